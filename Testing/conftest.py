@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference values, which is not part of the project."""
+    folder = os.environ.get("SHAPECOMPLEX_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SHAPECOMPLEX_TEST_DATA does not name the folder of real test data")
+    return Path(folder).resolve()

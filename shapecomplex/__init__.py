@@ -1,0 +1,1 @@
+"""Atlases and group statistics for complexes of brain structures and fibre bundles."""

@@ -1,0 +1,1 @@
+"""The kernel sums, and the mapping of work over subjects."""

@@ -1,0 +1,1 @@
+"""Geodesic shooting, flow and their adjoint."""

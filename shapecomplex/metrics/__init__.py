@@ -1,0 +1,1 @@
+"""Distances between shapes, with their gradients."""

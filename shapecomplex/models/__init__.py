@@ -1,0 +1,1 @@
+"""Alignment and the atlas: settings and shapes in, plain arrays out."""

@@ -1,0 +1,1 @@
+"""Shapes and their geometry, in RAS and in mm."""

@@ -1,0 +1,120 @@
+"""A study: each subject's shapes, and what else is known of the subjects."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, TypeAlias
+
+from shapecomplex.errors import InputError, Problems, suggestion
+from shapecomplex.shapes.types import Complex, Shape
+
+Covariate: TypeAlias = dict[str, str | float]  # by subject; a missing value has no entry
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a shape was read from."""
+
+    place: str  # for messages: 'study.csv, row 7 (subject s06), column "amygdala"'
+    file: str  # as the table gives it, with its #label
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What reading a study leaves behind besides the shapes."""
+
+    sources: dict[tuple[str, str], Source] = field(default_factory=dict)  # by subject, structure
+    notes: tuple[str, ...] = ()  # what was assumed, dropped or mended
+
+
+class Study(Mapping[str, Complex]):
+    """``study[subject][structure]`` is a shape, ``study.covariates[column][subject]`` a value.
+
+    A subject may lack a structure, or a covariate's value.
+    """
+
+    def __init__(
+        self,
+        shapes: Mapping[str, Mapping[str, Shape | None]],
+        covariates: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
+        problems = Problems()
+        if not isinstance(shapes, Mapping) or not shapes:
+            raise InputError("The study has no subjects. Give {subject: {structure: shape}}.")
+        self._shapes: dict[str, Complex] = {}
+        for subject, structures in shapes.items():
+            with problems.collect(f"Subject {subject}"):
+                self._shapes[subject] = _checked_complex(subject, structures)
+        self.covariates: dict[str, Covariate] = {}
+        for column, values in (covariates or {}).items():
+            with problems.collect(f'Covariate "{column}"'):
+                self.covariates[str(column)] = _checked_covariate(values, shapes)
+        problems.raise_any()
+        self.provenance = Provenance()
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(self._shapes)
+
+    @property
+    def structures(self) -> list[str]:
+        return list(dict.fromkeys(name for shapes in self._shapes.values() for name in shapes))
+
+    def __getitem__(self, subject: str) -> Complex:
+        return dict(self._shapes[subject])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._shapes)
+
+    def __len__(self) -> int:
+        return len(self._shapes)
+
+    def __repr__(self) -> str:
+        return f"Study({len(self)} subjects; {', '.join(self.structures)})"
+
+
+def place_of(study: Study, subject: str, structure: str) -> str:
+    """How a message points at one shape of a study."""
+    source = study.provenance.sources.get((subject, structure))
+    return f"{source.place}: {source.file}" if source else f'Subject {subject}, "{structure}"'
+
+
+def _checked_complex(subject: object, structures: object) -> Complex:
+    if not isinstance(subject, str) or not subject.strip():
+        raise InputError('the id is not text, or is empty. Use an id such as "s01".')
+    if not isinstance(structures, Mapping):
+        raise InputError("the shapes have no names. Give {structure: shape}.")
+    present = {name: shape for name, shape in structures.items() if shape is not None}
+    if not present:
+        raise InputError("there is no shape at all. Give one, or leave the subject out.")
+    problems = Problems()
+    for name, shape in present.items():
+        if not isinstance(name, str) or not name.strip():
+            problems.add(f"the structure {name!r} is not named by text. Give it a name.")
+        elif not isinstance(shape, Shape):
+            problems.add(
+                f'"{name}" is a {type(shape).__name__}. Give a Surface, a Bundle or Landmarks; '
+                "shapecomplex.read makes one from a file."
+            )
+    problems.raise_any()
+    return present
+
+
+def _checked_covariate(values: object, subjects: Mapping[str, object]) -> Covariate:
+    if not isinstance(values, Mapping):
+        raise InputError("the values have no subjects. Give {subject: value}.")
+    checked: Covariate = {}
+    for subject, value in values.items():
+        if subject not in subjects:
+            known = suggestion(str(subject), map(str, subjects))
+            raise InputError(f"the study has no subject {subject!r}. {known}")
+        if isinstance(value, Real) and not isinstance(value, bool):
+            if math.isinf(value):
+                raise InputError(f"the value of {subject} is infinite. Give a number, or None.")
+            if not math.isnan(value):
+                checked[subject] = float(value)
+        elif value is not None and str(value).strip():
+            checked[subject] = str(value).strip()
+    return checked

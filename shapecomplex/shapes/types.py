@@ -1,0 +1,166 @@
+"""The kinds of shape. Each is immutable, and is checked when it is made."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from shapecomplex.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+
+
+def as_points(points: ArrayLike, what: str = "points") -> Array:
+    """A read-only (n, 3) float64 copy, with at least one row and only finite numbers."""
+    try:
+        array = np.array(points, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"The {what} are not an array of numbers. Give x, y, z per row.") from None
+    if array.size == 0:
+        raise InputError(f"There are no {what}. Give at least one row of x, y, z.")
+    if array.ndim != 2 or array.shape[1] != 3:
+        raise InputError(f"The {what} have the shape {array.shape}. Give x, y, z per row.")
+    if bad := int((~np.isfinite(array).all(axis=1)).sum()):
+        raise InputError(
+            f"{bad} of the {len(array)} {what} are NaN or infinite. "
+            "Remove them, or export the shape again."
+        )
+    return _frozen(array)
+
+
+def _frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Surface:
+    """A triangle mesh: ``points`` (n, 3), and ``triangles`` (m, 3) of indices into them."""
+
+    kind: ClassVar[str] = "surface"
+    points: Array
+    triangles: Array
+
+    def __init__(self, points: ArrayLike, triangles: ArrayLike) -> None:
+        points = as_points(points)
+        try:
+            given = np.array(triangles, dtype=np.float64)
+        except (TypeError, ValueError):
+            given = np.empty(0)
+        if given.ndim != 2 or given.shape[1] != 3 or len(given) == 0:
+            raise InputError("A surface needs triangles. Give three point indices per row.")
+        if not ((given >= 0) & (given < len(points)) & (given == np.floor(given))).all():
+            raise InputError(
+                f"A triangle names a point that does not exist. Indices must be whole numbers "
+                f"from 0 to {len(points) - 1}."
+            )
+        object.__setattr__(self, "points", points)
+        object.__setattr__(self, "triangles", _frozen(given.astype(np.int32, order="C")))
+
+    @property
+    def cells(self) -> Array:
+        return self.triangles
+
+    @property
+    def cell_weights(self) -> Array:
+        return np.ones(len(self.triangles))
+
+    def with_points(self, points: ArrayLike) -> Self:
+        """The same mesh with its points elsewhere."""
+        return _with_points(self, points, ("triangles",))
+
+    def __repr__(self) -> str:
+        return f"Surface({len(self.points)} points, {len(self.triangles)} triangles)"
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Bundle:
+    """Any curves, each with a weight. A closed curve repeats its first point at its end."""
+
+    kind: ClassVar[str] = "bundle"
+    points: Array
+    offsets: Array  # streamline i is points[offsets[i]:offsets[i + 1]]
+    weights: Array
+
+    def __init__(self, streamlines: Iterable[ArrayLike], weights: ArrayLike | None = None) -> None:
+        try:
+            lines = [np.asarray(line, dtype=np.float64) for line in streamlines]
+        except (TypeError, ValueError):
+            lines = []
+        if not lines or any(s.ndim != 2 or s.shape[1] != 3 or len(s) < 2 for s in lines):
+            raise InputError(
+                "A bundle needs streamlines. Give a list of arrays, each with two or more rows "
+                "of x, y, z."
+            )
+        try:
+            weights = np.ones(len(lines)) if weights is None else np.array(weights, np.float64)
+        except (TypeError, ValueError):
+            weights = np.empty(0)
+        if weights.shape != (len(lines),) or not (np.isfinite(weights) & (weights > 0)).all():
+            raise InputError(f"Give one positive weight for each of the {len(lines)} streamlines.")
+        object.__setattr__(self, "points", as_points(np.concatenate(lines)))
+        object.__setattr__(self, "offsets", _frozen(np.cumsum([0, *map(len, lines)])))
+        object.__setattr__(self, "weights", _frozen(weights))
+
+    @cached_property
+    def streamlines(self) -> list[Array]:
+        return np.split(self.points, self.offsets[1:-1])
+
+    @cached_property
+    def cells(self) -> Array:
+        """The segments, as (m, 2) indices into ``points``."""
+        starts = np.delete(np.arange(len(self.points), dtype=np.int32), self.offsets[1:] - 1)
+        return _frozen(np.column_stack([starts, starts + 1]))
+
+    @property
+    def cell_weights(self) -> Array:
+        return np.repeat(self.weights, np.diff(self.offsets) - 1)
+
+    def with_points(self, points: ArrayLike) -> Self:
+        """The same streamlines with their points elsewhere."""
+        return _with_points(self, points, ("offsets", "weights"))
+
+    def __repr__(self) -> str:
+        return f"Bundle({len(self.weights)} streamlines, {len(self.points)} points)"
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Landmarks:
+    """Points that correspond, in order, from subject to subject."""
+
+    kind: ClassVar[str] = "landmarks"
+    points: Array
+
+    def __init__(self, points: ArrayLike) -> None:
+        object.__setattr__(self, "points", as_points(points))
+
+    @property
+    def cells(self) -> Array:
+        return np.arange(len(self.points), dtype=np.int32)[:, None]
+
+    @property
+    def cell_weights(self) -> Array:
+        return np.ones(len(self.points))
+
+    def with_points(self, points: ArrayLike) -> Self:
+        return _with_points(self, points, ())
+
+    def __repr__(self) -> str:
+        return f"Landmarks({len(self.points)} points)"
+
+
+Shape: TypeAlias = Surface | Bundle | Landmarks
+Complex: TypeAlias = dict[str, Shape]  # one subject's shapes, or the template's, by structure
+
+
+def _with_points(shape: Any, points: ArrayLike, shared: tuple[str, ...]) -> Any:
+    """A copy that shares the connectivity, which is read-only and was checked before."""
+    points = as_points(points)
+    if len(points) != len(shape.points):
+        raise InputError(f"The shape has {len(shape.points)} points, not {len(points)}.")
+    copy = object.__new__(type(shape))
+    vars(copy).update({name: getattr(shape, name) for name in shared}, points=points)
+    return copy
