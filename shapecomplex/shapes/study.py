@@ -19,6 +19,7 @@ class Source:
     place: str  # for messages: 'study.csv, row 7 (subject s06), column "amygdala"'
     file: str  # as the table gives it, with its #label
     sha256: str
+    frame: str = "ras"  # "ras" or "lps": the frame in which the file's coordinates were stored
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,42 @@
+"""One module for each format. To add a format, write its reader and list it here.
+
+A reader takes the file's bytes and its path, and returns a ``Mesh`` or a ``LabelMap``.
+
+Meshes are parsed with NumPy. On a damaged file VTK's readers end the process (vtk, ply), return
+part of the shape without a word (ply, stl, obj) or print to standard error (all of them).
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from shapecomplex.files.formats.nifti import read_mgh, read_nifti
+from shapecomplex.files.formats.nrrd import read_nrrd
+from shapecomplex.files.formats.obj import read_obj
+from shapecomplex.files.formats.ply import read_ply
+from shapecomplex.files.formats.stl import read_stl
+from shapecomplex.files.formats.tractograms import read_tck, read_trk
+from shapecomplex.files.formats.vtk_legacy import read_vtk
+from shapecomplex.files.formats.vtk_xml import read_vtp
+from shapecomplex.files.label_maps import LabelMap
+from shapecomplex.files.meshes import Mesh
+
+READERS: dict[str, Callable[[bytes, Path], Mesh | LabelMap]] = {
+    ".nii": read_nifti,
+    ".nii.gz": read_nifti,
+    ".mgz": read_mgh,
+    ".mgh": read_mgh,
+    ".nrrd": read_nrrd,
+    ".nhdr": read_nrrd,
+    ".vtk": read_vtk,
+    ".vtp": read_vtp,
+    ".stl": read_stl,
+    ".ply": read_ply,
+    ".obj": read_obj,
+    ".trk": read_trk,
+    ".tck": read_tck,
+}
+
+
+def extension_of(name: str) -> str | None:
+    """The extension by which a file is read, if it has one."""
+    return next((extension for extension in READERS if name.lower().endswith(extension)), None)

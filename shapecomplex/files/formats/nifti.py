@@ -1,0 +1,82 @@
+"""NIfTI and FreeSurfer's MGZ, through nibabel. Both are RAS by definition."""
+
+import gzip
+import logging
+import math
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+from nibabel.freesurfer.mghformat import MGHHeader
+from nibabel.nifti1 import Nifti1Header
+from nibabel.nifti2 import Nifti2Header
+
+from shapecomplex.files.label_maps import LabelMap, single_layer
+from shapecomplex.files.remarks import CONVERTED_UNITS, Note, cut_short, damaged, not_a
+from shapecomplex.shapes.types import Array
+
+MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
+_UNHEARD = logging.Logger("nibabel's header checks", logging.CRITICAL + 1)
+
+
+def read_nifti(data: bytes, path: Path) -> LabelMap:
+    data = _expanded(data)
+    header = _nifti_header(data)
+    affine, notes = header.get_best_affine(), _orientation_notes(header)
+    if scale := MILLIMETRES.get(int(header["xyzt_units"]) % 8):
+        affine[:3] *= scale
+        notes.append(CONVERTED_UNITS)
+    return LabelMap(_voxels(header, data), affine, "ras", notes=tuple(notes))
+
+
+def read_mgh(data: bytes, path: Path) -> LabelMap:
+    data = _expanded(data)
+    if not data.startswith(b"\0\0\0\1"):
+        raise not_a("a FreeSurfer MGH")
+    if len(data) < MGHHeader().get_data_offset():
+        raise cut_short()
+    header = MGHHeader.from_fileobj(BytesIO(data), check=False)
+    return LabelMap(_voxels(header, data), header.get_affine().astype(np.float64), "ras")
+
+
+def _expanded(data: bytes) -> bytes:
+    """nibabel would stop at the last voxel, before the checksum that reveals damage."""
+    try:
+        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+    except EOFError as error:
+        raise cut_short() from error
+
+
+def _nifti_header(data: bytes) -> Nifti1Header:
+    for header_type, magic in (Nifti1Header, data[344:347]), (Nifti2Header, data[4:7]):
+        if magic == header_type.single_magic:
+            header = header_type(data[: header_type.sizeof_hdr], check=False)
+            header.check_fix(logger=_UNHEARD)  # mends small faults, and raises on the others
+            if header.get_data_offset() == 0:
+                header.set_data_offset(header_type.single_vox_offset)
+            return header
+    raise cut_short() if len(data) < Nifti1Header.sizeof_hdr else not_a("a NIfTI")
+
+
+def _orientation_notes(header: Nifti1Header) -> list[Note]:
+    if not header["sform_code"] and not header["qform_code"]:
+        return [Note("With no orientation in the header, the axes were taken to run L, A, S")]
+    if header["sform_code"] and header["qform_code"] and not _forms_agree(header):
+        return [Note("The header's qform and sform disagree, and the sform was used")]
+    return []
+
+
+def _forms_agree(header: Nifti1Header) -> bool:
+    try:
+        return np.allclose(header.get_qform(), header.get_sform(), rtol=1e-3, atol=0.01)
+    except ValueError:  # the quaternion is not a rotation
+        return False
+
+
+def _voxels(header: Nifti1Header | MGHHeader, data: bytes) -> Array:
+    shape = [int(size) for size in header.get_data_shape()]
+    if min(shape) < 1:
+        raise damaged("its header gives the image no size")
+    if header.get_data_offset() + math.prod(shape) * header.get_data_dtype().itemsize > len(data):
+        raise cut_short()
+    return single_layer(header.data_from_fileobj(BytesIO(data)))

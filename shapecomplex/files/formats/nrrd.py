@@ -1,0 +1,114 @@
+"""NRRD, with its header attached or apart, and Slicer's segmentations, through pynrrd."""
+
+import re
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import nrrd
+import numpy as np
+from nibabel.affines import from_matvec
+
+from shapecomplex.errors import InputError
+from shapecomplex.files.frames import Frame
+from shapecomplex.files.label_maps import LabelMap, Segment, single_layer
+from shapecomplex.files.remarks import CONVERTED_UNITS, Note, cut_short, damaged, not_a
+from shapecomplex.shapes.types import Array
+
+Header = dict[str, Any]
+
+SPACES: dict[str, tuple[Frame, int]] = {  # the frame, and the sign that x takes in it
+    "right-anterior-superior": ("ras", 1),
+    "ras": ("ras", 1),
+    "left-anterior-superior": ("ras", -1),
+    "las": ("ras", -1),
+    "left-posterior-superior": ("lps", 1),
+    "lps": ("lps", 1),
+}
+MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "μm": 1e-3, "nm": 1e-6}
+UNIT_WORDS = {"milli": "m", "centi": "c", "micro": "u", "nano": "n", "": ""}
+
+
+def read_nrrd(data: bytes, path: Path) -> LabelMap:
+    if not data.startswith(b"NRRD"):
+        raise not_a("an NRRD")
+    text, *body = re.split(rb"\r?\n\r?\n", data, maxsplit=1)
+    # Given bytes, pynrrd would drop the accents from the names of segments and data files.
+    header = nrrd.read_header(text.decode(errors="replace").split("\n"))
+    data_file = _data_file(header, path)
+    if not data_file and not any(body):
+        raise cut_short()
+    image = _image(header, b"".join(body), path)
+    axes = _spatial_axes(header)
+    layered = image.ndim == 4 and len(axes) == 3 and "Segment0_ID" in header
+    voxels = np.moveaxis(image, axes, range(len(axes)))
+    voxels = voxels if layered else single_layer(voxels)
+    frame, sign = SPACES.get(header.get("space", "").lower(), (None, 1))
+    scales = _millimetres_per_unit(header)
+    affine = np.diag([*scales * [sign, 1, 1], 1]) @ _affine(header, axes)
+    notes = [CONVERTED_UNITS] if any(scales != 1) else []
+    if "space directions" not in header and "spacings" not in header:
+        notes.append(Note("With no voxel size in the header, it was taken to be 1 mm"))
+    segments = _segments(header, voxels.shape[3])
+    return LabelMap(voxels, affine, frame, segments, tuple(notes), data_file)
+
+
+def _data_file(header: Header, path: Path) -> Path | None:
+    name = header.get("data file") or header.get("datafile")
+    if name and not (path.parent / name).is_file():
+        raise InputError(f'keeps its voxels in "{name}", which does not exist. Put that beside it.')
+    return path.parent / name if name else None
+
+
+def _image(header: Header, body: bytes, path: Path) -> Array:
+    try:
+        return nrrd.read_data(header, BytesIO(body), str(path))
+    except nrrd.NRRDError as error:
+        if "Size of the data" not in str(error):
+            raise
+        raise damaged("its voxels do not fill its size, so it was probably cut short") from error
+
+
+def _spatial_axes(header: Header) -> list[int]:
+    if "space directions" not in header:
+        return list(range(header["dimension"]))
+    directions = enumerate(header["space directions"])
+    return [axis for axis, step in directions if step is not None and not np.isnan(step).all()]
+
+
+def _affine(header: Header, axes: list[int]) -> Array:
+    if "space directions" in header:
+        steps = np.array([header["space directions"][axis] for axis in axes[:3]]).T
+    else:
+        steps = np.diag(header.get("spacings", np.ones(3))[:3])
+    if steps.shape != (3, 3):
+        raise damaged("its header does not give three directions in space")
+    return from_matvec(steps, header.get("space origin", np.zeros(3)))
+
+
+def _millimetres_per_unit(header: Header) -> Array:
+    scales = []
+    for unit in (header.get("space units") or header.get("units") or ["mm"] * 3)[-3:]:
+        short = re.sub(
+            r"^(milli|centi|micro|nano|)(meter|metre|n)s?$",
+            lambda word: UNIT_WORDS[word[1]] + "m",
+            unit.casefold().strip("?"),
+        )
+        if short not in MILLIMETRES:
+            raise InputError(f'gives its lengths in "{unit}", an unknown unit. Save it in mm.')
+        scales.append(MILLIMETRES[short])
+    return np.array(scales)
+
+
+def _segments(header: Header, layers: int) -> tuple[Segment, ...]:
+    segments: list[Segment] = []
+    while f"Segment{len(segments)}_ID" in header:
+        key = f"Segment{len(segments)}"
+        # In older files each segment has a layer to itself, and no label value.
+        layer = int(header.get(f"{key}_Layer", len(segments) if layers > 1 else 0))
+        if not 0 <= layer < layers:
+            raise damaged(f"a segment lies in layer {layer}, which it lacks")
+        label = header.get(f"{key}_LabelValue")
+        name = header.get(f"{key}_Name") or header[f"{key}_ID"]
+        segments.append(Segment(name, layer, None if label is None else int(label)))
+    return tuple(segments)

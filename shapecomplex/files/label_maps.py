@@ -1,0 +1,157 @@
+"""A label map, and the part of it that ``#53``, ``#1+2`` or ``#Segment name`` picks."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from shapecomplex.errors import InputError, suggestion
+from shapecomplex.files.contour import bounding_box, mask_surface
+from shapecomplex.files.frames import Frame
+from shapecomplex.files.remarks import Note, damaged, listed
+from shapecomplex.shapes.types import Array, Surface
+
+ROUNDING = 1e-3  # labels that were stored with a scale factor come back slightly off
+
+
+@dataclass(frozen=True)
+class Segment:
+    name: str
+    layer: int
+    label: int | None  # None: all of the layer that is not zero
+
+
+@dataclass(frozen=True)
+class LabelMap:
+    """What a reader of images returns."""
+
+    voxels: Array  # (i, j, k, layers); only a Slicer segmentation has more than one layer
+    affine: Array  # from voxel indices to mm in the file's own frame
+    frame: Frame | None  # None if the file does not state it
+    segments: tuple[Segment, ...] = ()
+    notes: tuple[Note, ...] = ()
+    data_file: Path | None = None  # where a detached header keeps its voxels
+
+
+def single_layer(image: Array) -> Array:
+    """A 3-D image as the voxels of a label map."""
+    if image.ndim < 3 or np.prod(image.shape[3:]) != 1:
+        size = " × ".join(map(str, image.shape))
+        raise InputError(
+            f"is a {image.ndim}-D image ({size}), and a label map is 3-D. "
+            "Save the one volume that holds the labels as a file of its own."
+        )
+    return image.reshape(*image.shape[:3], 1)
+
+
+def prepared(labels: LabelMap) -> LabelMap:
+    """Checked, and cropped to its labels, which makes every later pass over it short."""
+    if labels.voxels.dtype.kind not in "iuf":
+        raise InputError("holds colours or complex numbers, not labels. Give a label map.")
+    if not np.isfinite(labels.affine).all() or np.linalg.matrix_rank(labels.affine[:3, :3]) < 3:
+        raise damaged("its header gives the voxels no valid size or direction")
+    used = _labelled(labels)
+    if not used.any():
+        raise InputError("has no labels: every voxel is 0. Check that the segmentation was saved.")
+    box = bounding_box(used)
+    voxels = _as_labels(labels.voxels[box])
+    _refuse_scan(voxels)
+    shift = np.eye(4)
+    shift[:3, 3] = [axis.start for axis in box]
+    return replace(labels, voxels=voxels, affine=labels.affine @ shift)
+
+
+def _labelled(labels: LabelMap) -> Array:
+    return np.asarray(labels.voxels.any(axis=3))
+
+
+def _as_labels(voxels: Array) -> Array:
+    if voxels.dtype.kind != "f":
+        return voxels.astype(voxels.dtype.newbyteorder("="))  # a copy, which frees the full image
+    if bad := int((~np.isfinite(voxels)).sum()):
+        raise InputError(f"has NaN or infinite values in {bad} of its voxels. Set them to 0.")
+    whole = np.rint(voxels)
+    if np.abs(voxels - whole).max() > ROUNDING or not whole.any():
+        raise InputError(
+            f"holds values that are not whole numbers (from {voxels.min():.3g} to "
+            f"{voxels.max():.3g}), so it is a probability map, a scan, or labels that were "
+            "interpolated. Threshold or segment it, and resample labels by nearest neighbour."
+        )
+    return whole
+
+
+def _refuse_scan(voxels: Array) -> None:
+    """Labels come in patches. In a scan stored as integers, few voxels equal their neighbour."""
+    filled = voxels[1:] != 0
+    alike = np.count_nonzero(filled & (voxels[1:] == voxels[:-1]))
+    if alike < 0.3 * np.count_nonzero(filled) and (count := len(np.unique(voxels))) > 50:
+        raise InputError(
+            f"has {count} different values that change from voxel to voxel, so it is a scan and "
+            "not a label map. Segment it, and give the segmentation."
+        )
+
+
+def label_surface(labels: LabelMap, selector: str | None) -> Surface:
+    """The surface of what the text after ``#`` picks; with None, of all that is not zero."""
+    if selector is None:
+        return mask_surface(_labelled(labels), labels.affine)
+    # A segment's own name may hold a plus sign.
+    parts = [selector] if _named(labels, selector) else selector.split("+")
+    mask = _mask(labels, parts[0].strip())
+    for part in parts[1:]:
+        mask |= _mask(labels, part.strip())
+    return mask_surface(mask, labels.affine)
+
+
+def _mask(labels: LabelMap, part: str) -> Array:
+    if segments := _named(labels, part):
+        return _segment_mask(labels, segments, part)
+    if re.fullmatch(r"-?[0-9]{1,15}", part):
+        return _label_mask(labels, int(part))
+    if labels.segments:
+        names = [segment.name for segment in labels.segments]
+        raise InputError(f'has no segment "{part}". {suggestion(part, names)}')
+    raise InputError(
+        f'does not name its labels, so "{part}" picks nothing. Give a number, as in #53 or #1+2. '
+        + _labels_present(labels)
+    )
+
+
+def _named(labels: LabelMap, name: str) -> list[Segment]:
+    def plain(text: str) -> str:
+        return unicodedata.normalize("NFKC", text).strip().casefold()
+
+    alike = [segment for segment in labels.segments if plain(segment.name) == plain(name)]
+    return [segment for segment in alike if segment.name == name] or alike
+
+
+def _segment_mask(labels: LabelMap, segments: list[Segment], name: str) -> Array:
+    if len(segments) > 1:
+        raise InputError(f'has {len(segments)} segments named "{name}". Rename them in Slicer.')
+    layer, label = labels.voxels[..., segments[0].layer], segments[0].label
+    mask = layer != 0 if label is None else layer == label
+    if not mask.any():
+        raise InputError(f'has no voxel in its segment "{name}". Draw it, or pick another.')
+    return mask
+
+
+def _label_mask(labels: LabelMap, label: int) -> Array:
+    if label == 0:
+        raise InputError(f"has 0 as its background. Pick a label. {_labels_present(labels)}")
+    found = labels.voxels == label
+    layers = [layer for layer in range(found.shape[3]) if found[..., layer].any()]
+    if not layers:
+        raise InputError(f"has no label {label}. {_labels_present(labels)} Pick among those.")
+    if len(layers) > 1:
+        names = ", ".join(f'"{s.name}"' for s in labels.segments if s.label in (label, None))
+        raise InputError(
+            f"has the label {label} in {len(layers)} layers. Pick a segment by its name: {names}."
+        )
+    return found[..., layers[0]]
+
+
+def _labels_present(labels: LabelMap) -> str:
+    present = [int(value) for value in np.unique(labels.voxels) if value != 0]
+    return f"Its labels are {listed(present, limit=200)}."

@@ -1,0 +1,50 @@
+"""What readers say of a file. A reader's error is a predicate: its caller puts the name first."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from shapecomplex.errors import InputError
+
+
+class Note(NamedTuple):
+    """Something assumed, dropped or mended. Notes with the same text are added up."""
+
+    text: str
+    amount: int = 0  # how many streamlines, faces and so on, where that applies
+    loss: bool = False  # part of the file's content was left out
+
+
+CONVERTED_UNITS = Note("Coordinates in other units were converted to mm")
+
+
+def damaged(detail: str) -> InputError:
+    return InputError(f"is damaged: {detail}. Copy it again from its source, or export it again.")
+
+
+def cut_short() -> InputError:
+    return damaged("it ends before all its data, so it was probably cut short")
+
+
+def not_a(format_name: str) -> InputError:
+    return InputError(
+        f"is not {format_name} file, though its name says so. "
+        "Give it the extension of its real format, or export it again."
+    )
+
+
+def summarise(notes: Iterable[tuple[str, Note]]) -> list[str]:
+    """One sentence for each kind of note, from pairs of a file's name and a note."""
+    by_text: dict[str, list[tuple[str, Note]]] = {}
+    for file, note in notes:
+        by_text.setdefault(note.text, []).append((file, note))
+    sentences = []
+    for text, found in by_text.items():
+        total = sum(note.amount for _, note in found)
+        files = listed(list(dict.fromkeys(file for file, _ in found)))
+        sentences.append(f"{text}: {total} in {files}." if total else f"{text}: {files}.")
+    return sentences
+
+
+def listed(names: Sequence[object], limit: int = 3) -> str:
+    shown = ", ".join(map(str, names[:limit]))
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"

@@ -1,0 +1,100 @@
+"""The values of the columns that are not files: all numbers, or else all text."""
+
+import re
+from collections import Counter
+
+from shapecomplex.errors import Problems
+from shapecomplex.files.remarks import listed
+from shapecomplex.files.tables.cells import as_name, is_missing, is_placeholder
+from shapecomplex.files.tables.layout import Row, Table
+from shapecomplex.files.tables.numerals import decimal_marks, readings, value_of
+from shapecomplex.shapes.study import Covariate
+
+FORMULA_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|#+)")
+
+
+def read_covariates(
+    table: Table, columns: list[str], problems: Problems, notes: list[str]
+) -> dict[str, Covariate]:
+    numeric = [c for c in columns if _is_numeric([row.cells[c] for row in table.rows])]
+    marks = decimal_marks(row.cells[column] for row in table.rows for column in numeric)
+    if not marks and table.separator == ";":  # spreadsheets turn to it where the comma is taken
+        marks = {"," if any("," in row.cells[c] for row in table.rows for c in numeric) else "."}
+    covariates = {
+        column: _numbers(table, column, marks, problems)
+        if column in numeric
+        else _words(table, column, problems, notes)
+        for column in columns
+    }
+    if absent := [
+        f'"{row.cells[column]}" in "{column}" of {row.subject}'
+        for column in columns
+        for row in table.rows
+        if row.cells[column] and row.subject not in covariates[column]
+    ]:
+        notes.append(f"Some cells were taken to mean that there is no value: {listed(absent)}.")
+    return covariates
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    given = {cell for cell in cells if not is_placeholder(cell)}
+    if not given or not all(map(readings, given)):
+        return False
+    # Codes stay text where numbers would make two of them one: 07 and 007, or very long ones.
+    codes = [cell for cell in given if cell.isdecimal()]
+    return len({float(code) for code in codes}) == len(codes)
+
+
+def _numbers(table: Table, column: str, table_marks: set[str], problems: Problems) -> Covariate:
+    rows = [row for row in table.rows if not is_placeholder(row.cells[column])]
+    column_marks = decimal_marks(row.cells[column] for row in rows)
+    values: Covariate = {}
+    for row in rows:
+        cell = row.cells[column]
+        if (value := value_of(cell, column_marks, table_marks)) is not None:
+            values[row.subject] = value
+        else:
+            small, large = sorted(readings(cell).values(), key=abs)
+            problems.add(
+                f'{table.place(row, column)}: "{cell}" may mean {small:g} or {large:g}. '
+                f"Write {cell}0 for the first, or {large:g} for the second."
+            )
+    return values
+
+
+def _words(table: Table, column: str, problems: Problems, notes: list[str]) -> Covariate:
+    rows = [row for row in table.rows if not is_missing(row.cells[column])]
+    for row in rows:
+        if FORMULA_ERROR.fullmatch(cell := row.cells[column]):
+            problems.add(
+                f'{table.place(row, column)}: "{cell}" is a spreadsheet\'s error, not a value. '
+                "Correct the formula, or empty the cell."
+            )
+    notes += _odd_ones_out(rows, column)
+    words = {row.subject: as_name(row.cells[column]) for row in rows}
+    usual = _usual_spellings(list(words.values()))
+    if changed := [f'"{word}" as "{usual[word]}"' for word in usual if usual[word] != word]:
+        notes.append(f'In the column "{column}", case was ignored: {listed(changed)}.')
+    return {subject: usual[word] for subject, word in words.items()}
+
+
+def _odd_ones_out(rows: list[Row], column: str) -> list[str]:
+    """One slip among numbers turns a column into groups, which the user must hear of."""
+    odd = [f'"{r.cells[column]}" in row {r.number}' for r in rows if not readings(r.cells[column])]
+    if not odd or 2 * len(odd) > len(rows):
+        return []
+    return [f'The column "{column}" was read as text, not as numbers, because of {listed(odd)}.']
+
+
+def _usual_spellings(words: list[str]) -> dict[str, str]:
+    """Control and control are one group, spelt as most rows have it, whatever their order."""
+    counts = Counter(words)
+    usual: dict[str, str] = {}
+    for word in sorted(counts, key=lambda word: (counts[word], word), reverse=True):
+        usual.setdefault(_without_case(word), word)
+    return {word: usual[_without_case(word)] for word in counts}
+
+
+def _without_case(word: str) -> str:
+    is_genotype = re.fullmatch(r"([a-z])\1", word.casefold())  # AA, Aa and aa do differ
+    return word if is_genotype else word.casefold()

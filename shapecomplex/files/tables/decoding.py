@@ -1,0 +1,88 @@
+"""From a text file's bytes to its text, whatever encoding it was saved in."""
+
+import codecs
+import re
+from collections.abc import Callable
+from contextlib import suppress
+
+from charset_normalizer import from_bytes
+
+from shapecomplex.errors import InputError
+
+MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+WESTERN = ("cp1252", "mac_roman", "cp850")
+OTHERS = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp949", "cp950")
+
+
+def decode_text(data: bytes, evidence: Callable[[str], int]) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be assumed. An error is a predicate.
+
+    ``evidence`` scores a reading of the text. It decides between code pages, which no file marks.
+    """
+    if encoding := _marked_encoding(data):
+        with suppress(UnicodeError):
+            return _without_controls(data.decode(encoding)), []
+        raise _not_text()
+    with suppress(UnicodeError):
+        return _without_controls(data.decode()), []
+    readings = _readings(data)
+    if not readings:
+        raise _not_text()
+    encoding = max(readings, key=lambda name: evidence(readings[name]))
+    example = re.findall(r"[\w-]*[^\x00-\x7f][\w-]*", readings[encoding])[0]
+    note = (
+        f'The table is not in Unicode, and was read as {encoding}, which gives "{example}". '
+        'If that is wrong, save it as "CSV UTF-8".'
+    )
+    return _without_controls(readings[encoding]), [note]
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[::2].count(0), data[1::2].count(0)
+    if max(even, odd) > len(data) / 8:  # the upper halves of ASCII letters
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _readings(data: bytes) -> dict[str, str]:
+    """The text in each code page that fits, the likeliest first."""
+    readings = {}
+    for encoding in (*WESTERN, *OTHERS):
+        with suppress(UnicodeError):
+            readings[encoding] = data.decode(encoding)
+    # Statistics tell scripts apart, but not Latin code pages, with a few accents to go by.
+    if re.search(rb"[\x80-\xff]{3}|[\x80-\xff].[\x80-\xff].[\x80-\xff]", data):
+        likeliest = from_bytes(data, cp_isolation=list(readings)).best()
+        if likeliest is not None:
+            return {likeliest.encoding: str(likeliest)} | readings
+    latin = [name for name in (*WESTERN, "cp1250") if name in readings]
+    latin.sort(key=lambda name: _oddity(readings[name]))
+    return {name: readings[name] for name in latin} | readings
+
+
+def _oddity(text: str) -> int:
+    """A wrong code page puts symbols, or capitals, in the middle of words."""
+    after = re.findall(r"(?<=[a-z])[^\x00-\x7f]", text)
+    before = re.findall(r"[^\x00-\x7f](?=[a-z])", text)
+    odd = [c for c in after if not c.islower()] + [c for c in before if not c.isalpha()]
+    return sum(character not in "²³°’\xa0" for character in odd)
+
+
+def _without_controls(text: str) -> str:
+    text = text.rstrip("\0\x1a")  # padding, and DOS's mark for the end of a file
+    if re.search(r"[\x00-\x08]", text):
+        raise _not_text()
+    return text
+
+
+def _not_text() -> InputError:
+    return InputError('is not readable text. Save the table as "CSV UTF-8" or as xlsx.')
