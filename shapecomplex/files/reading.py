@@ -49,7 +49,7 @@ def read(path: str | os.PathLike[str], *, untagged_frame: str | None = None) -> 
 
 
 def path_text(path: str | os.PathLike[str]) -> str:
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fsdecode(path):
         raise InputError(f"{path!r} is not the name of a file. Give a path.")
     return os.fsdecode(path)
 

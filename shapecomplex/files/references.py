@@ -1,6 +1,7 @@
 """From ``s01/aseg.mgz#53`` to a file on disk and the part of it that is wanted."""
 
 import os
+import sys
 import unicodedata
 from contextlib import suppress
 from difflib import get_close_matches
@@ -30,7 +31,9 @@ def _locate(file: str, folder: Path) -> Path:
     portable = file.replace("\\", "/")
     spellings = [file, portable, *(unicodedata.normalize(f, portable) for f in ("NFC", "NFD"))]
     if portable.startswith("~/"):
-        spellings.append(str(Path.home() / portable[2:]))
+        spellings.append(os.path.expanduser(portable))  # noqa: PTH111  (it never raises)
+    if sys.getfilesystemencoding() != "utf-8":  # a cluster job's bare locale; the disk is UTF-8
+        spellings.append(os.fsdecode(portable.encode(errors="replace")))
     paths = (folder / spelling for spelling in dict.fromkeys(spellings))
     return next(filter(is_file, paths), folder / portable)
 

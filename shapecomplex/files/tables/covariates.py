@@ -1,6 +1,7 @@
 """The values of the columns that are not files: all numbers, or else all text."""
 
 import re
+import unicodedata
 from collections import Counter
 
 from shapecomplex.errors import Problems
@@ -19,7 +20,7 @@ def read_covariates(
     numeric = [c for c in columns if _is_numeric([row.cells[c] for row in table.rows])]
     marks = decimal_marks(row.cells[column] for row in table.rows for column in numeric)
     if not marks and table.separator == ";":  # spreadsheets turn to it where the comma is taken
-        marks = {"," if any("," in row.cells[c] for row in table.rows for c in numeric) else "."}
+        marks = {","}
     covariates = {
         column: _numbers(table, column, marks, problems)
         if column in numeric
@@ -38,11 +39,8 @@ def read_covariates(
 
 def _is_numeric(cells: list[str]) -> bool:
     given = {cell for cell in cells if not is_placeholder(cell)}
-    if not given or not all(map(readings, given)):
-        return False
-    # Codes stay text where numbers would make two of them one: 07 and 007, or very long ones.
-    codes = [cell for cell in given if cell.isdecimal()]
-    return len({float(code) for code in codes}) == len(codes)
+    is_code = any(cell.isdecimal() and len(cell) > 15 for cell in given)  # a float would round it
+    return bool(given) and all(map(readings, given)) and not is_code
 
 
 def _numbers(table: Table, column: str, table_marks: set[str], problems: Problems) -> Covariate:
@@ -74,7 +72,7 @@ def _words(table: Table, column: str, problems: Problems, notes: list[str]) -> C
     words = {row.subject: as_name(row.cells[column]) for row in rows}
     usual = _usual_spellings(list(words.values()))
     if changed := [f'"{word}" as "{usual[word]}"' for word in usual if usual[word] != word]:
-        notes.append(f'In the column "{column}", case was ignored: {listed(changed)}.')
+        notes.append(f'In the column "{column}", spellings were made one: {listed(changed)}.')
     return {subject: usual[word] for subject, word in words.items()}
 
 
@@ -91,10 +89,10 @@ def _usual_spellings(words: list[str]) -> dict[str, str]:
     counts = Counter(words)
     usual: dict[str, str] = {}
     for word in sorted(counts, key=lambda word: (counts[word], word), reverse=True):
-        usual.setdefault(_without_case(word), word)
-    return {word: usual[_without_case(word)] for word in counts}
+        usual.setdefault(_plain(word), word)
+    return {word: usual[_plain(word)] for word in counts}
 
 
-def _without_case(word: str) -> str:
+def _plain(word: str) -> str:
     is_genotype = re.fullmatch(r"([a-z])\1", word.casefold())  # AA, Aa and aa do differ
-    return word if is_genotype else word.casefold()
+    return word if is_genotype else unicodedata.normalize("NFKC", word).casefold().rstrip(".")

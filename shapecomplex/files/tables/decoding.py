@@ -16,8 +16,8 @@ MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-WESTERN = ("cp1252", "mac_roman", "cp850")
-OTHERS = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp949", "cp950")
+LATIN = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1254", "cp1257")  # the commonest first
+OTHERS = ("cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950")
 
 
 def decode_text(data: bytes, evidence: Callable[[str], int]) -> tuple[str, list[str]]:
@@ -26,14 +26,14 @@ def decode_text(data: bytes, evidence: Callable[[str], int]) -> tuple[str, list[
     ``evidence`` scores a reading of the text. It decides between code pages, which no file marks.
     """
     if encoding := _marked_encoding(data):
-        with suppress(UnicodeError):
+        try:
             return _without_controls(data.decode(encoding)), []
-        raise _not_text()
+        except UnicodeError:
+            raise _not_text(data.decode(encoding, "replace").partition("\ufffd")[0]) from None
     with suppress(UnicodeError):
         return _without_controls(data.decode()), []
+    _refuse_mixture(data)
     readings = _readings(data)
-    if not readings:
-        raise _not_text()
     encoding = max(readings, key=lambda name: evidence(readings[name]))
     example = re.findall(r"[\w-]*[^\x00-\x7f][\w-]*", readings[encoding])[0]
     note = (
@@ -53,18 +53,25 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
+def _refuse_mixture(data: bytes) -> None:
+    """UTF-8 with a few stray bytes: any code page would garble all its other accents."""
+    text = data.decode(errors="replace")
+    if 2 * text.count("\ufffd") <= sum(not character.isascii() for character in text):
+        raise _not_text(text.partition("\ufffd")[0])
+
+
 def _readings(data: bytes) -> dict[str, str]:
     """The text in each code page that fits, the likeliest first."""
     readings = {}
-    for encoding in (*WESTERN, *OTHERS):
+    for encoding in (*LATIN, *OTHERS):
         with suppress(UnicodeError):
             readings[encoding] = data.decode(encoding)
     # Statistics tell scripts apart, but not Latin code pages, with a few accents to go by.
     if re.search(rb"[\x80-\xff]{3}|[\x80-\xff].[\x80-\xff].[\x80-\xff]", data):
         likeliest = from_bytes(data, cp_isolation=list(readings)).best()
-        if likeliest is not None:
+        if likeliest is not None and likeliest.encoding in OTHERS:
             return {likeliest.encoding: str(likeliest)} | readings
-    latin = [name for name in (*WESTERN, "cp1250") if name in readings]
+    latin = [name for name in LATIN if name in readings]
     latin.sort(key=lambda name: _oddity(readings[name]))
     return {name: readings[name] for name in latin} | readings
 
@@ -79,10 +86,14 @@ def _oddity(text: str) -> int:
 
 def _without_controls(text: str) -> str:
     text = text.rstrip("\0\x1a")  # padding, and DOS's mark for the end of a file
-    if re.search(r"[\x00-\x08]", text):
-        raise _not_text()
+    if control := re.search(r"[\x00-\x08]", text):
+        raise _not_text(text[: control.start()])
     return text
 
 
-def _not_text() -> InputError:
-    return InputError('is not readable text. Save the table as "CSV UTF-8" or as xlsx.')
+def _not_text(readable: str) -> InputError:
+    line = readable.count("\n") + 1
+    return InputError(
+        f"has bytes in line {line} that are not text, or are in another encoding than the rest. "
+        'Type that line again, and save the table as "CSV UTF-8" or as xlsx.'
+    )

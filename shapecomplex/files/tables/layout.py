@@ -97,8 +97,7 @@ def _filled(cells: list[str]) -> int:
 
 
 def _is_subject(cells: list[str]) -> bool:
-    named = _named_ids(cells) is not None
-    return _filled(cells) > 1 and not named and any(map(names_shape_file, cells))
+    return _filled(cells) > 1 and _named_ids(cells) != 0 and any(map(names_shape_file, cells))
 
 
 def _is_comment(cells: list[str]) -> bool:

@@ -10,6 +10,7 @@ from shapecomplex.files.frames import turn
 from shapecomplex.shapes.types import Array, Bundle, Complex
 
 POINTS_A_SUBJECT = 6000
+SUBJECTS_COMPARED = 20
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ def find_strays(
             if gap := _stray_gap(clouds[subject], group, guessed):
                 strays.append(Stray(subject, group, gap))
                 break
-    return [stray for stray in strays if not _is_chance(stray, strays, clouds)]
+    groups = {stray.structures for stray in strays}
+    usual = {group: _usual_gaps(list(clouds.values()), group) for group in groups}
+    return [stray for stray in strays if not _is_chance(stray, *usual[stray.structures])]
 
 
 def _clouds(shapes: Complex) -> dict[str, Array]:
@@ -54,10 +57,12 @@ def _stray_gap(clouds: dict[str, Array], group: tuple[str, ...], guessed: list[s
     own, rest = _divided(clouds, group)
     # Lengths are judged by the structures' own size, so that the unit does not matter.
     reach = min(_radius(own), _radius(rest))
-    gap = _gap(own, rest)
-    if gap <= reach or _gap(turn(own, "lps"), rest) >= min(reach, gap / 4):
-        return 0.0
     others = [name for name in guessed if name not in group]
+    # Files that are all untagged mostly share their frame, so it takes more to doubt one.
+    least = reach if others else reach / 2
+    gap = _gap(own, rest)
+    if gap <= least or _gap(turn(own, "lps"), rest) >= min(reach, gap / 4):
+        return 0.0
     if any(_are_twins(clouds[a], clouds[b]) for a in group for b in others):
         return 0.0
     return gap
@@ -74,13 +79,17 @@ def _are_twins(a: Array, b: Array) -> bool:
     return bool(small > 0.75 * large and np.linalg.norm((a.mean(0) - b.mean(0))[1:]) < large)
 
 
-def _is_chance(stray: Stray, strays: list[Stray], clouds: dict[str, dict[str, Array]]) -> bool:
+def _usual_gaps(clouds: list[dict[str, Array]], group: tuple[str, ...]) -> tuple[float, float]:
+    """The median gap between the group and the rest: as read, and in the other frame."""
+    divided = [_divided(own, group) for own in clouds if own.keys() > set(group)]
+    gaps = [(_gap(a, b), _gap(turn(a, "lps"), b)) for a, b in divided[:SUBJECTS_COMPARED]]
+    as_read, turned = np.median(gaps, axis=0)
+    return as_read, turned
+
+
+def _is_chance(stray: Stray, usual_gap: float, usual_turned_gap: float) -> bool:
     """Where the same gap is normal, some head will lie so that the other frame closes it."""
-    alike = [own for own in clouds.values() if own.keys() > set(stray.structures)]
-    if 2 * sum(s.structures == stray.structures for s in strays) >= len(alike):
-        return False
-    usual = np.median([_gap(*_divided(own, stray.structures)) for own in alike[:20]])
-    return bool(stray.gap_mm < 1.5 * usual)
+    return stray.gap_mm < 1.5 * usual_gap and usual_turned_gap > usual_gap / 2
 
 
 def _gap(a: Array, b: Array) -> float:
