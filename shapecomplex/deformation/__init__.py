@@ -1,1 +1,3 @@
 """Geodesic shooting, flow and their adjoint."""
+
+KERNELS = ("gaussian", "cauchy")

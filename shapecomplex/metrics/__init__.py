@@ -1,1 +1,3 @@
 """Distances between shapes, with their gradients."""
+
+METRICS = ("varifold", "current", "landmark")

@@ -28,6 +28,7 @@ class Provenance:
 
     sources: dict[tuple[str, str], Source] = field(default_factory=dict)  # by subject, structure
     notes: tuple[str, ...] = ()  # what was assumed, dropped or mended
+    untagged_frames: dict[str, str] = field(default_factory=dict)  # as taken, by structure
 
 
 class Study(Mapping[str, Complex]):

@@ -1,0 +1,85 @@
+"""The formulas in plain float64 NumPy, sharing no code with the product."""
+
+import numpy as np
+from vtkmodules.vtkCommonDataModel import vtkTriangle
+from vtkmodules.vtkFiltersCore import vtkImplicitPolyDataDistance
+
+from shapecomplex.shapes.polydata import to_polydata
+
+
+def kernel(x, y, width, kind="gaussian"):
+    squared = ((x[:, None] - y[None]) ** 2).sum(-1) / width**2
+    return np.exp(-squared) if kind == "gaussian" else 1 / (1 + squared)
+
+
+def shoot(x, c, a, width, steps, kind="gaussian"):
+    def rates(x, c, a):
+        k = kernel(c, c, width, kind)
+        pull = (k if kind == "gaussian" else k**2) * (a @ a.T)
+        force = 2 / width**2 * (pull[..., None] * (c[:, None] - c[None])).sum(1)
+        return kernel(x, c, width, kind) @ a, k @ a, force
+
+    state, h = (x, c, a), 1 / steps
+    for _ in range(steps):
+        first = rates(*state)
+        second = rates(*(s + h * d for s, d in zip(state, first, strict=True)))
+        state = tuple(s + h / 2 * (d + e) for s, d, e in zip(state, first, second, strict=True))
+    return state
+
+
+def diracs(shape, points):
+    corners = points[shape.cells]
+    if corners.shape[1] == 2:
+        vectors = corners[:, 1] - corners[:, 0]
+    else:
+        vectors = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+    return corners.mean(1), vectors * shape.cell_weights[:, None]
+
+
+def squared_distance(a, b, metric, width, points=None):
+    points = a.points if points is None else points
+    if metric == "landmark":
+        return ((points - b.points) ** 2).sum()
+
+    def product(first, second):
+        (x, u), (y, v) = first, second
+        dots = u @ v.T
+        if metric == "varifold":
+            dots = dots**2 / np.outer(np.linalg.norm(u, axis=1), np.linalg.norm(v, axis=1))
+        return (kernel(x, y, width) * dots).sum()
+
+    first, second = diracs(a, points), diracs(b, b.points)
+    return product(first, first) - 2 * product(first, second) + product(second, second)
+
+
+def slope(function, x, direction, step=1e-5):
+    return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def vtk_distances(points, surface):
+    distance = vtkImplicitPolyDataDistance()
+    distance.SetInput(to_polydata(surface))
+    return np.abs([distance.EvaluateFunction(point) for point in points])
+
+
+def vtk_mean_distance(a, b):
+    return (vtk_distances(a.points, b).mean() + vtk_distances(b.points, a).mean()) / 2
+
+
+def vtk_crossings(surfaces):
+    """Pairs of triangles without a common point that VTK finds to cut each other."""
+    from scipy.spatial import KDTree
+
+    corners = np.concatenate([s.points[s.triangles] for s in surfaces])
+    centres = corners.mean(1)
+    reach = np.linalg.norm(corners - centres[:, None], axis=2).max()
+    i, j = KDTree(centres).query_pairs(2 * reach, output_type="ndarray").T
+    low, high = corners.min(1), corners.max(1)
+    near = ((low[i] <= high[j]) & (low[j] <= high[i])).all(1)
+    i, j = i[near], j[near]
+    apart = ~(corners[i][:, :, None] == corners[j][:, None]).all(-1).any((1, 2))
+    return {
+        (a, b)
+        for a, b in zip(i[apart], j[apart], strict=True)
+        if vtkTriangle.TrianglesIntersect(*corners[a], *corners[b])
+    }

@@ -1,0 +1,68 @@
+"""The interface to the kernel sums. Another device joins by implementing ``Backend``.
+
+Arrays in and out are float64, with one point per row. Lengths are in kernel widths, and
+callers centre their coordinates, because the sums run in float32. What a back end returns as
+``Any`` is its own, may live on its device, and is only handed back to it.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+REACH = 4  # on a grid, a Dirac reaches this many nodes to either side
+NODES_PER_WIDTH = 2
+
+
+class Diracs(NamedTuple):
+    """The cells of a shape as positions and vectors, or a gradient in those."""
+
+    centres: Array
+    vectors: Array
+
+
+class Backend(Protocol):
+    def shoot(self, control_points: Array, momenta: Array, steps: int, kernel: str) -> Any:
+        """The path of the control points and momenta, in Heun steps from time 0 to 1."""
+
+    def end(self, path: Any) -> tuple[Array, Array]:
+        """The control points and momenta at time 1."""
+
+    def energy(self, path: Any) -> tuple[float, Array, Array]:
+        """αᵀKα at time 0, and its gradients in the control points and the momenta."""
+
+    def flow(self, path: Any, points: Array) -> tuple[Array, Any]:
+        """The points at time 1, and the trail that ``pull_back`` needs."""
+
+    def pull_back(self, path: Any, trail: Any, gradient: Array) -> tuple[Array, Array, Array]:
+        """From a gradient in the moved points, those in the points, control points, momenta."""
+
+    def diracs(self, points: Array, cells: Array, weights: Array) -> Diracs:
+        """The weighted Diracs of segments (m, 2) or triangles (m, 3)."""
+
+    def diracs_adjoint(
+        self, points: Array, cells: Array, weights: Array, gradient: Diracs
+    ) -> Array:
+        """From a gradient in the Diracs, that in the points."""
+
+    def products(self, first: Diracs, second: Diracs, varifold: bool) -> tuple[Array, Diracs]:
+        """The inner product of each Dirac of ``first`` with ``second``, and its gradient."""
+
+    def spread(self, target: Diracs, varifold: bool) -> Any:
+        """A target on a grid."""
+
+    def grid_distance(self, source: Diracs, spread: Any) -> tuple[float, Diracs]:
+        """The squared distance to a spread target, and its gradient in the source."""
+
+    def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
+        """Each query's distance to the nearest cell in its row of ``candidates``, in float64."""
+
+
+@cache
+def backend() -> Backend:
+    """Imported late, because importing Numba takes a second."""
+    from shapecomplex.compute.cpu.backend import CpuBackend
+
+    return CpuBackend()

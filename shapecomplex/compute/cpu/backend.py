@@ -1,0 +1,153 @@
+"""Lays arrays out for the Numba kernels, and calls them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.backend import NODES_PER_WIDTH, REACH, Array, Diracs
+from shapecomplex.compute.cpu import cells as cell_kernels
+from shapecomplex.compute.cpu import dense, geodesic, grid, nearest
+from shapecomplex.compute.cpu.lanes import LANES
+from shapecomplex.compute.cpu.vectors import pack, unpack
+
+
+class Path(NamedTuple):
+    states: Array
+    size: int
+    cauchy: bool
+
+
+class Spread(NamedTuple):
+    nodes: Array  # (nx, ny, pairs, nz, 2)
+    corner: Array  # the first node, in steps from the origin
+    varifold: bool
+    squared_sum: float
+
+
+class CpuBackend:
+    def shoot(self, control_points: Array, momenta: Array, steps: int, kernel: str) -> Path:
+        states = _series(pack(control_points, momenta), 2 * steps + 1)
+        path = Path(states, len(control_points), kernel == "cauchy")
+        geodesic.shoot(*path)
+        return path
+
+    def end(self, path: Path) -> tuple[Array, Array]:
+        return _halves(path.states[-1], path.size)
+
+    def energy(self, path: Path) -> tuple[float, Array, Array]:
+        # The rates are Hamilton's equations, so they are the energy's own gradient.
+        velocity, force = _halves(geodesic.rates(path.states[0], *path[1:]), path.size)
+        momenta = unpack(path.states[0, 3:], path.size)
+        return float(np.vdot(momenta, velocity)), -2 * force, 2 * velocity
+
+    def flow(self, path: Path, points: Array) -> tuple[Array, Array]:
+        trail = _series(pack(points), len(path.states))
+        geodesic.flow(trail, *path)
+        # Only the displacement takes on float32's rounding, so that no momenta means no change.
+        return points + unpack(trail[-1] - trail[0], len(points)), trail
+
+    def pull_back(self, path: Path, trail: Array, gradient: Array) -> tuple[Array, Array, Array]:
+        scale = np.abs(gradient).max() or 1.0  # keeps float32 in range, whatever the units
+        by_points, by_path = pack(gradient / scale), np.zeros_like(path.states)
+        geodesic.flow_adjoint(by_points, by_path, trail, *path)
+        geodesic.shoot_adjoint(path.states, by_path, *path[1:])
+        by_control_points, by_momenta = _halves(by_path[0], path.size)
+        return (
+            scale * unpack(by_points, len(gradient)),
+            scale * by_control_points,
+            scale * by_momenta,
+        )
+
+    def diracs(self, points: Array, cells: Array, weights: Array) -> Diracs:
+        return Diracs(*cell_kernels.diracs(*_mesh(points, cells, weights)))
+
+    def diracs_adjoint(
+        self, points: Array, cells: Array, weights: Array, gradient: Diracs
+    ) -> Array:
+        return cell_kernels.diracs_adjoint(*_mesh(points, cells, weights), *map(_plain, gradient))
+
+    def products(self, first: Diracs, second: Diracs, varifold: bool) -> tuple[Array, Diracs]:
+        u, v = first.vectors, second.vectors
+        if varifold:
+            root = _root_length(u)
+            u, v = u / root, v / _root_length(v)
+        out = dense.products(pack(first.centres, u), len(u), pack(second.centres, v), varifold)
+        values, by_u = out[6], out[3:6].T
+        if varifold:  # through u = n / √|n|, where u·by_u is twice the value
+            by_u = by_u / root - u * (values[:, None] / root**3)
+        return values, Diracs(out[:3].T, by_u)
+
+    def spread(self, target: Diracs, varifold: bool) -> Spread:
+        nodes, corner, positions = _empty_grid(target.centres, varifold)
+        grid.spread(_rows(nodes), positions, _plain(target.vectors), varifold)
+        return Spread(nodes, corner, varifold, grid.squared_sum(_rows(nodes)))
+
+    def grid_distance(self, source: Diracs, spread: Spread) -> tuple[float, Diracs]:
+        # The difference is formed around the source alone; the rest of the target adds its norm.
+        nodes, corner, positions = _empty_grid(source.centres, spread.varifold)
+        low = np.maximum(corner, spread.corner)
+        high = np.maximum(
+            low, np.minimum(corner + _size(nodes), spread.corner + _size(spread.nodes))
+        )
+        shared = spread.nodes[_box(low - spread.corner, high - spread.corner)]
+        np.negative(shared, out=nodes[_box(low - corner, high - corner)])
+        rows, vectors = _rows(nodes), _plain(source.vectors)
+        outside = max(spread.squared_sum - grid.squared_sum(rows), 0.0)
+        grid.spread(rows, positions, vectors, spread.varifold)
+        by_positions, by_vectors = grid.gather(rows, positions, vectors, spread.varifold)
+        scale = np.pi**-1.5
+        gradient = Diracs(2 * scale * NODES_PER_WIDTH * by_positions, 2 * scale * by_vectors)
+        return scale * (grid.squared_sum(rows) + outside), gradient
+
+    def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
+        indices = _plain(cells, np.int32), _plain(candidates, np.int64)
+        return nearest.nearest(_plain(queries), _plain(points), *indices)
+
+
+def _series(first: Array, length: int) -> Array:
+    series = np.empty((length, *first.shape), np.float32)
+    series[0] = first
+    return series
+
+
+def _halves(state: Array, count: int) -> tuple[Array, Array]:
+    return unpack(state[:3], count), unpack(state[3:], count)
+
+
+def _plain(array: Array, dtype: type = np.float64) -> Array:
+    """Numba compiles again for each layout, and for read-only arrays, so it only sees this one."""
+    return np.require(array, dtype, ["C", "W"])
+
+
+def _mesh(points: Array, cells: Array, weights: Array) -> tuple[Array, Array, Array]:
+    return _plain(points), _plain(cells, np.int32), _plain(weights)
+
+
+def _root_length(vectors: Array) -> Array:
+    """√|n|, or 1 for a cell of no size, which then contributes nothing."""
+    root = np.einsum("ij,ij->i", vectors, vectors) ** 0.25
+    return np.where(root > 1e-30, root, 1.0)[:, None]
+
+
+def _empty_grid(centres: Array, varifold: bool) -> tuple[Array, Array, Array]:
+    """Zeroed nodes around the centres, the first node, and the centres in steps from it."""
+    # The origin lies midway between nodes, so that a flat shape feels no pull out of its plane.
+    steps = np.ascontiguousarray(centres.T) * NODES_PER_WIDTH + 0.5
+    corner = np.floor(steps.min(axis=1)).astype(int) - REACH
+    nx, ny, nz = np.floor(steps.max(axis=1)).astype(int) + REACH + 2 - corner
+    nz += -nz % (LANES // 2)
+    nodes = np.zeros((nx, ny, 3 if varifold else 2, nz, 2), np.float32)
+    return nodes, corner, _plain((steps - corner[:, None]).T)
+
+
+def _rows(nodes: Array) -> Array:
+    return nodes.reshape(*nodes.shape[:2], -1)
+
+
+def _size(nodes: Array) -> Array:
+    return np.take(nodes.shape, [0, 1, 3])
+
+
+def _box(low: Array, high: Array) -> tuple[slice, ...]:
+    x, y, z = map(slice, low, high)
+    return x, y, slice(None), z

@@ -1,0 +1,159 @@
+"""Sixteen float32 values as one Numba value.
+
+Left to itself, LLVM vectorises few of our loops, and none that calls ``exp``. With an explicit
+vector type a kernel reads like its formula, and LLVM maps it to AVX-512, AVX2 or NEON.
+
+Numba's disk cache watches only the file that a kernel is defined in. After a change here,
+delete ``__pycache__``.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(ir.IntType(32), LANES)
+_FUSE = ("contract",)  # a * b + c becomes one instruction; nothing is reordered
+
+# 2^f on [-1/2, 1/2], highest power first: relative error 2e-7, and exactly 1 at 0.
+_EXP2 = (1.3264727e-3, 9.6715129e-3, 5.5507336e-2, 0.24022242, 0.69314698, 1.0)
+# Kernel values stay above 2^-60, so that their products are never denormal, which is slow.
+_LOWEST_EXPONENT = -60.0
+# Adding this rounds a float32 to a whole number, which is then in the lowest bits.
+_ROUNDER = 1.5 * 2**23
+
+jit = numba.njit(nogil=True, cache=True, error_model="numpy")
+inline = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_lanes = _Lanes()
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _constant(value: float) -> Any:
+    return ir.Constant(_FLOATS, [value] * LANES)
+
+
+def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == _lanes:
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float32)
+    first = builder.insert_element(_constant(0.0), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(_INTS, [0] * LANES))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array_type, index_type = signature.args[:2]
+    array = context.make_array(array_type)(context, builder, args[0])
+    index = [
+        context.cast(builder, value, kind, types.intp)
+        for value, kind in zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True)
+    ]
+    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    return builder.bitcast(pointer, _FLOATS.as_pointer())
+
+
+def _is_packed(array: Any) -> bool:
+    return array.dtype == types.float32 and array.layout == "C"
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The lanes that start at ``array[index]``. ``index`` is a tuple, and is not checked."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4, typ=_FLOATS)
+
+    return (_lanes(array, index), emit) if _is_packed(array) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, _lanes), emit) if _is_packed(array) else None
+
+
+@intrinsic
+def zeros(_: Any) -> Any:
+    return _lanes(), lambda *_: _constant(0.0)
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, count = args[0], LANES
+        while count > 1:
+            count //= 2
+            mask = ir.VectorType(ir.IntType(32), count)
+            low = builder.shuffle_vector(vector, vector, mask(list(range(count))))
+            high = builder.shuffle_vector(vector, vector, mask(list(range(count, 2 * count))))
+            vector = builder.fadd(low, high)
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float32(_lanes), emit
+
+
+@intrinsic
+def exp2(_: Any, value: Any) -> Any:
+    """2^x for x <= 0: a polynomial in the fraction, with the whole part added to its exponent."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lowest = _constant(_LOWEST_EXPONENT)
+        x = builder.select(builder.fcmp_ordered(">", args[0], lowest), args[0], lowest)
+        rounded = builder.fadd(x, _constant(_ROUNDER))
+        fraction = builder.fsub(x, builder.fsub(rounded, _constant(_ROUNDER)))
+        power = _constant(_EXP2[0])
+        for coefficient in _EXP2[1:]:
+            product = builder.fmul(power, fraction, flags=_FUSE)
+            power = builder.fadd(product, _constant(coefficient), flags=_FUSE)
+        exponent = builder.shl(builder.bitcast(rounded, _INTS), ir.Constant(_INTS, [23] * LANES))
+        return builder.bitcast(builder.add(builder.bitcast(power, _INTS), exponent), _FLOATS)
+
+    return _lanes(_lanes), emit
+
+
+def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            a = _widen(context, builder, args[0], left)
+            b = _widen(context, builder, args[1], right)
+            return getattr(builder, instruction)(a, b, flags=_FUSE)
+
+        return _lanes(left, right), emit
+
+    def choose(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        return implementation if _lanes in (left, right) else None
+
+    for name in operators:
+        overload(name, strict=False, jit_options={"forceinline": True})(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

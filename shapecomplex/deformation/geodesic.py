@@ -1,0 +1,81 @@
+"""One diffeomorphism: the geodesic that control points and momenta shoot."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from shapecomplex.compute.backend import Array, backend
+
+MOST_STEPS = 40
+
+
+class Parameters(NamedTuple):
+    """What shoots a geodesic, or a gradient in that."""
+
+    control_points: Array
+    momenta: Array
+
+
+@dataclass(frozen=True)
+class Deformation:
+    """A family of diffeomorphisms: a kernel, its width in mm, and a number of Heun steps."""
+
+    width: float
+    kernel: str = "gaussian"
+    steps: int = 10
+
+    def matrix(self, first: Array, second: Array) -> Array:
+        """K(first, second), in float64."""
+        squared = cdist(first, second, "sqeuclidean") / self.width**2
+        return 1 / (1 + squared) if self.kernel == "cauchy" else np.exp(-squared)
+
+    def apply(self, points: Array, parameters: Parameters) -> Array:
+        return Geodesic(self, parameters).flow(points)[0]
+
+
+class Geodesic:
+    """Converts between millimetres and the back end's centred kernel widths."""
+
+    def __init__(self, deformation: Deformation, parameters: Parameters) -> None:
+        self._width = deformation.width
+        self._origin = parameters.control_points.mean(axis=0)
+        self._path = backend().shoot(
+            (parameters.control_points - self._origin) / self._width,
+            parameters.momenta / self._width,
+            deformation.steps,
+            deformation.kernel,
+        )
+
+    def end(self) -> Parameters:
+        control_points, momenta = backend().end(self._path)
+        return Parameters(control_points * self._width + self._origin, momenta * self._width)
+
+    def energy(self) -> tuple[float, Parameters]:
+        """αᵀKα in mm², and its gradient."""
+        value, by_control_points, by_momenta = backend().energy(self._path)
+        width = self._width
+        return value * width**2, Parameters(by_control_points * width, by_momenta * width)
+
+    def flow(self, points: Array) -> tuple[Array, Any]:
+        """The moved points, and the trail that ``pull_back`` needs."""
+        start = (points - self._origin) / self._width
+        moved, trail = backend().flow(self._path, start)
+        return points + (moved - start) * self._width, trail
+
+    def pull_back(self, trail: Any, gradient: Array) -> tuple[Array, Parameters]:
+        """The exact adjoint of the discrete steps: gradients in the points and parameters."""
+        by_points, *by_parameters = backend().pull_back(self._path, trail, gradient)
+        return by_points, Parameters(*by_parameters)
+
+
+def steps_for(
+    deformation: Deformation, points: Array, parameters: Parameters, tolerance: float
+) -> int:
+    """The fewest steps that keep every point within ``tolerance`` mm of the converged flow."""
+    finer = Deformation(deformation.width, deformation.kernel, 2 * deformation.steps)
+    gap = deformation.apply(points, parameters) - finer.apply(points, parameters)
+    # Heun's error falls as 1/steps², so halving the step shows three quarters of it.
+    error = 4 / 3 * np.linalg.norm(gap, axis=1).max()
+    return int(np.clip(np.ceil(deformation.steps * np.sqrt(error / tolerance)), 1, MOST_STEPS))

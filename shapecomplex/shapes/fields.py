@@ -1,0 +1,101 @@
+"""Closed surfaces as signed distance maps, and even meshes from such maps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+from vtkmodules.vtkCommonDataModel import vtkImageData
+from vtkmodules.vtkFiltersCore import vtkFlyingEdges3D
+from vtkmodules.vtkImagingStencil import vtkImageStencilToImage, vtkPolyDataToImageStencil
+
+from shapecomplex.shapes import topology
+from shapecomplex.shapes.crossings import crossing_triangles
+from shapecomplex.shapes.geometry import cell_masses
+from shapecomplex.shapes.polydata import to_polydata, to_surface
+from shapecomplex.shapes.remeshing import slid
+from shapecomplex.shapes.types import Array, Surface
+
+_SMALLEST_PIECE = 0.05  # of the area; less is a speck of the map, not anatomy
+
+
+@dataclass(frozen=True)
+class Grid:
+    corner: Array
+    step: float
+    size: tuple[int, ...]
+
+    @classmethod
+    def around(cls, low: Array, high: Array, step: float, margin: int) -> "Grid":
+        """Symmetric about the box's centre, so that it does not depend on an axis's sign."""
+        size = np.ceil((high - low) / step - 1e-6).astype(int) + 1 + 2 * margin
+        return cls((low + high - (size - 1) * step) / 2, step, tuple(map(int, size)))
+
+    def nodes(self) -> Array:
+        return np.indices(self.size).reshape(3, -1).T * self.step + self.corner
+
+    def sample(self, values: Array, points: Array) -> Array:
+        """Linear interpolation. Beyond the grid a distance map goes on growing."""
+        index = (points - self.corner) / self.step
+        inside = np.clip(index, 0, np.subtract(self.size, 1))
+        beyond = np.linalg.norm(index - inside, axis=1) * self.step
+        return ndimage.map_coordinates(values, inside.T, order=1) + beyond
+
+
+def signed_distance(surface: Surface, grid: Grid) -> Array:
+    """Negative inside, to about half a step."""
+    stencil = vtkPolyDataToImageStencil()
+    stencil.SetInputData(
+        to_polydata(surface.with_points((surface.points - grid.corner) / grid.step))
+    )
+    stencil.SetOutputWholeExtent([end for n in grid.size for end in (0, n - 1)])
+    image = vtkImageStencilToImage()
+    image.SetInputConnection(stencil.GetOutputPort())
+    image.Update()
+    flat = vtk_to_numpy(image.GetOutput().GetPointData().GetScalars())
+    inside = flat.reshape(grid.size, order="F") > 0
+    if not inside.any():  # thinner than a step: mark the nodes that it passes
+        inside[tuple(np.rint((surface.points - grid.corner) / grid.step).astype(int).T)] = True
+    depth, height = ndimage.distance_transform_edt(inside), ndimage.distance_transform_edt(~inside)
+    return np.where(inside, 0.5 - depth, height - 0.5) * grid.step
+
+
+def even_mesh(values: Array, grid: Grid, edge: float) -> Surface | None:
+    """The zero level as a closed mesh with edges of about ``edge``, or None if it is empty."""
+    far = grid.corner + (np.array(grid.size) - 1) * grid.step
+    coarse = Grid.around(grid.corner, far, edge, margin=1)
+    rough = _contour(grid.sample(values, coarse.nodes()).reshape(coarse.size), coarse)
+    if rough is None:
+        return None
+    piece = topology.pieces(rough)
+    areas = np.bincount(piece, cell_masses(rough))
+    rough = topology.outward(topology.kept(rough, (areas >= _SMALLEST_PIECE * areas.max())[piece]))
+    relaxed = _relaxed(rough, values, grid, edge)
+    # A contour never crosses itself, but sliding its points can fold a thin part.
+    return rough if len(crossing_triangles(relaxed.points, relaxed.triangles)) else relaxed
+
+
+def _contour(values: Array, grid: Grid) -> Surface | None:
+    if not (values < 0).any():
+        return None
+    # Keeps the contour off the nodes, where it would make triangles of no size.
+    values = np.copysign(np.maximum(np.abs(values), 0.02 * grid.step), values)
+    image = vtkImageData()
+    image.SetDimensions(*grid.size)
+    image.GetPointData().SetScalars(numpy_to_vtk(values.ravel(order="F"), deep=True))
+    contour = vtkFlyingEdges3D()
+    contour.SetInputData(image)
+    contour.SetValue(0, 0.0)
+    contour.ComputeNormalsOff()
+    contour.Update()
+    surface = to_surface(contour.GetOutput())
+    return surface.with_points(surface.points * grid.step + grid.corner)
+
+
+def _relaxed(surface: Surface, values: Array, grid: Grid, edge: float) -> Surface:
+    """Slide each point to the centroid of its triangles, and put it back on the zero level."""
+    for _ in range(15):
+        points, normals = slid(surface).points, topology.point_normals(surface)
+        height = np.clip(grid.sample(values, points), -0.2 * edge, 0.2 * edge)
+        surface = surface.with_points(points - 0.7 * height[:, None] * normals)
+    return surface

@@ -1,0 +1,114 @@
+"""Evens out the triangles of a closed surface, keeping its shape and its topology."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from shapecomplex.shapes import topology
+from shapecomplex.shapes.geometry import cell_centres, cell_masses, to_points, unit
+from shapecomplex.shapes.types import Array, Surface
+
+_LONGEST, _SHORTEST = 1.45, 0.6  # edges, against the wanted length
+_FLAT = 0.7  # the least cosine between a triangle's normals before and after a change
+
+Triangle = tuple[int, int, int]
+
+
+def remeshed(surface: Surface, edge: float) -> Surface:
+    """Split long edges, collapse short ones, flip towards six neighbours, and relax."""
+    for _ in range(4):
+        mesh = _Mesh(surface)
+        for a, b in mesh.edges(lambda length: length > _LONGEST * edge)[::-1]:
+            mesh.split(a, b)
+        for a, b in mesh.edges(lambda length: length < _SHORTEST * edge):
+            mesh.collapse(a, b, _LONGEST * edge)
+        for a, b in mesh.edges(lambda length: length > 0):
+            mesh.flip(a, b)
+        surface = slid(slid(mesh.surface()))
+    return surface
+
+
+def slid(surface: Surface) -> Surface:
+    """Each point moves to the centroid of its triangles, within its tangent plane."""
+    areas, normals = cell_masses(surface), topology.point_normals(surface)
+    centroids = to_points(surface, cell_centres(surface) * areas[:, None])
+    slide = centroids / to_points(surface, areas)[:, None] - surface.points
+    slide -= normals * (slide * normals).sum(axis=1, keepdims=True)
+    # At a ridge or a tip there is no tangent plane, and sliding would blunt it.
+    mean_normal = to_points(
+        surface, unit(_normals(surface.points[surface.triangles])) * areas[:, None]
+    )
+    flatness = np.linalg.norm(mean_normal, axis=1) / to_points(surface, areas)
+    return surface.with_points(surface.points + slide * flatness[:, None] ** 4)
+
+
+def _normals(corners: Array) -> Array:
+    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+
+
+class _Mesh:
+    """``_next[a][b] = c`` for each triangle (a, b, c), so ``_next[a]`` is the ring around a."""
+
+    def __init__(self, surface: Surface) -> None:
+        self._points = list(surface.points)
+        self._next: dict[int, dict[int, int]] = defaultdict(dict)
+        self._replace([], surface.triangles.tolist())
+
+    def surface(self) -> Surface:
+        triangles = [
+            (a, b, c) for a, ring in self._next.items() for b, c in ring.items() if a < min(b, c)
+        ]
+        return topology.kept(Surface(self._points, triangles), np.ones(len(triangles), bool))
+
+    def edges(self, wanted: Callable[[Array], Array]) -> list[list[int]]:
+        """From the shortest to the longest."""
+        pairs = np.array([(a, b) for a, ring in self._next.items() for b in ring if a < b])
+        points = np.array(self._points)
+        lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
+        order = np.argsort(lengths, kind="stable")
+        return pairs[order[wanted(lengths[order])]].tolist()
+
+    def split(self, a: int, b: int) -> None:
+        c, d, middle = self._next[a][b], self._next[b][a], len(self._points)
+        self._points.append((self._points[a] + self._points[b]) / 2)
+        halves = [(a, middle, c), (middle, b, c), (b, middle, d), (middle, a, d)]
+        self._replace([(a, b, c), (b, a, d)], halves)
+
+    def collapse(self, a: int, b: int, longest: float) -> None:
+        if b not in self._next[a]:
+            return
+        common = self._next[a].keys() & self._next[b].keys()
+        if len(common) != 2 or min(len(self._next[c]) for c in common) < 5:
+            return  # it would pinch the surface, or leave a spike
+        around = [(end, u, v) for end in (a, b) for u, v in self._next[end].items()]
+        stay = [(end, u, v) for end, u, v in around if not {u, v} & {a, b}]
+        before = self._corners(stay)
+        after = before.copy()
+        after[:, 0] = middle = (self._points[a] + self._points[b]) / 2
+        turn = (unit(_normals(before)) * unit(_normals(after))).sum(axis=1)
+        if turn.min() > _FLAT and np.linalg.norm(after[:, 1] - middle, axis=1).max() < longest:
+            self._points[a] = middle
+            self._replace(around, [(a, u, v) for _, u, v in stay])
+
+    def flip(self, a: int, b: int) -> None:
+        if b not in self._next[a]:
+            return
+        c, d = self._next[a][b], self._next[b][a]
+        gain = len(self._next[a]) + len(self._next[b]) - len(self._next[c]) - len(self._next[d])
+        if gain <= 2 or d in self._next[c] or min(len(self._next[a]), len(self._next[b])) < 5:
+            return
+        old, new = [(a, b, c), (b, a, d)], [(a, d, c), (b, c, d)]
+        normals = unit(_normals(self._corners(old + new)))
+        if (normals @ normals.T).min() > _FLAT:
+            self._replace(old, new)
+
+    def _corners(self, triangles: list[Triangle]) -> Array:
+        return np.array([[self._points[i] for i in triangle] for triangle in triangles])
+
+    def _replace(self, old: list[Triangle], new: list[Triangle]) -> None:
+        for a, b, c in old:
+            for start, end in ((a, b), (b, c), (c, a)):
+                self._next[start].pop(end, None)
+        for a, b, c in new:
+            self._next[a][b], self._next[b][c], self._next[c][a] = c, a, b
