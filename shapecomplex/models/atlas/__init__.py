@@ -1,0 +1,1 @@
+"""The deformation atlas of Durrleman 2014."""

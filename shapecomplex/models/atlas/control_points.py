@@ -1,0 +1,62 @@
+"""Where control points start."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from shapecomplex.errors import InputError
+from shapecomplex.shapes.fields import Grid
+from shapecomplex.shapes.geometry import apply, farthest_points, principal_frame, stacked
+from shapecomplex.shapes.types import Array, Complex
+
+MOST = 5000  # the work grows with the square of their number
+_NEAR = 0.9  # of a step; every point has a node within 0.87
+
+
+def starting(template: Complex, wanted: int | Array | None, width: float) -> Array:
+    if isinstance(wanted, int):
+        return spread_evenly(template, wanted, width)
+    if wanted is None:
+        points = lattice(template, width)
+        if len(points) > MOST:
+            raise InputError(
+                f"A deformation width of {width:g} mm needs {len(points)} control points for these "
+                f"shapes, and the limit is {MOST}. Widen it, or give control_points a count."
+            )
+        return points
+    if (gap := KDTree(stacked(template)).query(wanted)[0].min()) > 2 * width:
+        raise InputError(
+            f"The given control points are {gap:.3g} mm from the template, and could not move it. "
+            "Give them in template space, in RAS, or give a count."
+        )
+    return wanted
+
+
+def lattice(template: Complex, step: float, reach: float = 0.0) -> Array:
+    """The nodes near the shapes, of a lattice along their principal axes."""
+    frame = principal_frame(template.values())
+    points = apply(np.linalg.inv(frame), stacked(template))
+    grid = Grid.around(points.min(axis=0), points.max(axis=0), step, margin=0)
+    reach = max(reach, _NEAR * step)
+    # Only nodes around the points are listed, since far-apart structures span a vast lattice.
+    span = int(np.ceil(reach / step))
+    around = np.indices((2 * span + 1,) * 3).reshape(3, -1).T - span
+    nodes = np.unique(np.rint((points - grid.corner) / step).astype(int), axis=0)
+    nodes = np.unique((nodes[:, None] + around).reshape(-1, 3), axis=0)
+    nodes = nodes[((nodes >= 0) & (nodes < grid.size)).all(axis=1)] * step + grid.corner
+    return apply(frame, nodes[KDTree(points).query(nodes)[0] <= reach])
+
+
+def spread_evenly(template: Complex, count: int, width: float) -> Array:
+    """Exactly ``count`` points that share out the space around the shapes."""
+    step = width / 2
+    room = lattice(template, step)
+    while len(room) < 4 * count and step > width / 20:
+        step /= 1.3
+        room = lattice(template, step, reach=width / 3)
+    points = farthest_points(room, count)
+    for _ in range(10):  # Lloyd's steps draw them in from the extremes
+        owner = KDTree(points).query(room)[1]
+        sizes = np.bincount(owner, minlength=len(points))[:, None]
+        sums = np.column_stack([np.bincount(owner, axis, len(points)) for axis in room.T])
+        points = np.where(sizes > 0, sums / np.maximum(sizes, 1), points)
+    return points

@@ -1,0 +1,99 @@
+"""Widths and noise from the data. Each rule scales with the study, and ignores its pose."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.metrics.clouds import cloud_of, overlap
+from shapecomplex.metrics.distances import distance_to
+from shapecomplex.models.atlas.control_points import lattice
+from shapecomplex.shapes.geometry import cell_masses, cell_size, radius
+from shapecomplex.shapes.smoothing import smoothed
+from shapecomplex.shapes.types import Complex, Landmarks, Shape
+
+_DEFORMATION_WIDTH = 0.55  # of the structures' radius
+_METRIC_WIDTH = 0.3  # of the structure's radius
+_FEWEST_CONTROL_POINTS, _MOST_CONTROL_POINTS = 80, 1000
+_JAGGED = 0.04  # the share of its length or area that smoothing takes from a jagged shape
+_CLOSENESS = 30.0  # a misfit costs this many times the deformation that would remove it
+_LARGEST_MOVE = 1.0  # in deformation widths, that a subject's whole misfit could pay for
+
+
+def deformation_width(subjects: Sequence[Complex], structures: Sequence[str]) -> float:
+    radii = [_usual_radius([own[name] for own in subjects if name in own]) for name in structures]
+    # Lone landmarks have no size of their own, only their distances from each other.
+    radii = [r for r in radii if r > 0] or [max(radius(*own.values()) for own in subjects) or 1.0]
+    width = _DEFORMATION_WIDTH * float(np.exp(np.mean(np.log(radii))))
+    fullest = max(subjects, key=lambda own: (len(own), radius(*own.values())))
+    has_cells = not all(isinstance(shape, Landmarks) for shape in fullest.values())
+    for _ in range(14):  # a lone curve is large for the little that it holds
+        if len(lattice(fullest, width)) >= _FEWEST_CONTROL_POINTS or not has_cells:
+            break
+        width /= 1.1
+    while len(lattice(fullest, width)) > _MOST_CONTROL_POINTS:
+        width *= 1.1
+    return width
+
+
+def metric_width(shapes: Sequence[Shape], deformation_width: float) -> float:
+    """No finer than the cells, below which the metric would see the mesh and not the shape."""
+    cells = float(np.median([cell_size(shape) for shape in _sample(shapes, 6)]))
+    return max(min(_METRIC_WIDTH * _usual_radius(shapes), 0.75 * deformation_width), cells)
+
+
+def smoothing(shapes: Sequence[Shape], width: float) -> int:
+    """How many passes jagged shapes need, and none for others.
+
+    A varifold counts the zigzag of voxels as length or area, and a smooth template would
+    wrinkle to match it.
+    """
+    sample = _sample(shapes, 6)
+    if np.median([cell_size(shape) for shape in sample]) > 0.6 * width:
+        return 0  # at this scale a corner is anatomy
+    losses = [1 - cell_masses(smoothed(s, 20)).sum() / cell_masses(s).sum() for s in sample]
+    return 20 if np.mean(losses) > _JAGGED else 0
+
+
+def stiffness(shape: Shape, metric: str, width: float | None) -> float:
+    """d² for a small shift, over the squared shift, summed over the three directions."""
+    distance, shift = distance_to(shape, shape, metric, width), 0.1 * (width or 1.0)
+    return sum(distance(shape.points + shift * axis)[0] for axis in np.eye(3)) / shift**2
+
+
+def noise(
+    template: Shape,
+    shapes: Sequence[Shape],
+    metric: str,
+    width: float | None,
+    deformation_width: float,
+    workers: Workers,
+) -> float:
+    """Balances the two halves of the cost, patch by patch of one deformation width.
+
+    Shifting the structure by u costs about patches × u² as a deformation, and
+    stiffness × u² / (2 noise²) as a misfit. Where subjects differ by more than a deformation can
+    explain, as sparse bundles do, the noise rises so that the misfit cannot pay for a wild one.
+    """
+    cloud = cloud_of(template, deformation_width)
+    patches = 1 / overlap(cloud, cloud, deformation_width)[0]
+    close = stiffness(template, metric, width) / _CLOSENESS
+    sample = _sample(shapes, 16)
+    pairs = zip(sample, sample[len(sample) // 2 :] + sample[: len(sample) // 2], strict=True)
+    apart = workers.map(lambda pair: distance_to(*pair, metric, width)(pair[1].points)[0], pairs)
+    tame = float(np.median(apart)) / 2 / (_LARGEST_MOVE * deformation_width) ** 2
+    return float(np.sqrt(max(close, tame) / (2 * patches)))
+
+
+def metric(shape: Shape) -> str:
+    return "landmark" if isinstance(shape, Landmarks) else "varifold"
+
+
+def _usual_radius(shapes: Sequence[Shape]) -> float:
+    return float(np.median([radius(shape) for shape in shapes]))
+
+
+def _sample(shapes: Sequence[Shape], most: int) -> list[Shape]:
+    """Spread over the range of sizes, so that the table's order does not matter."""
+    ordered, count = sorted(shapes, key=radius), min(most, len(shapes))
+    return [ordered[int((i + 0.5) * len(shapes) / count)] for i in range(count)]

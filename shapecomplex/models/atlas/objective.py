@@ -1,0 +1,198 @@
+"""The whole cost as a function of one vector, and its descent."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation.cascade import Cascade, Stage
+from shapecomplex.deformation.geodesic import Deformation, Parameters
+from shapecomplex.models.atlas.cost import SubjectCost
+from shapecomplex.models.atlas.scaling import Scaling
+from shapecomplex.shapes.geometry import farthest_points
+from shapecomplex.shapes.types import Array
+
+_TEMPLATE_STEPS = 2  # any smooth invertible map will do, so this one need not be accurate
+_MOST_TEMPLATE_CONTROL_POINTS = 2000
+# Within a round, reshaping the template costs this share of what the same deformation would cost
+# every subject. That keeps its points from drifting along it, and it from wrinkling.
+_RELUCTANCE = 0.1
+_SETTLED = 2e-4  # the relative gain per iteration, over the last few, at which a descent stops
+_PATIENCE = 4
+
+
+@dataclass(frozen=True)
+class State:
+    """All that is estimated. The dicts are by the name of the deformation."""
+
+    points: Array  # the template's, stacked
+    stages: dict[str, Stage]
+    control_points: dict[str, Array]
+    momenta: dict[str, Array]  # (subjects, control points, 3)
+
+    def parameters(self, subject: int) -> list[Parameters]:
+        return [Parameters(self.control_points[n], self.momenta[n][subject]) for n in self.stages]
+
+    def deformed(self, subject: int) -> Array:
+        return Cascade(list(self.stages.values()), self.parameters(subject), self.points).points
+
+
+def momenta_scalings(state: State, weights: Array) -> dict[str, Scaling]:
+    return {
+        name: Scaling(
+            stage.deformation,
+            state.control_points[name],
+            state.points[stage.rows],
+            weights[stage.rows],
+        )
+        for name, stage in state.stages.items()
+    }
+
+
+class Head:
+    """The template's own shape: one more deformation, of a finer width, shared by all."""
+
+    def __init__(self, points: Array, width: float, weights: Array, subjects: int) -> None:
+        self._weight = _RELUCTANCE * subjects
+        self._stage, self._points = Stage(Deformation(width, steps=_TEMPLATE_STEPS)), points
+        self.control_points = farthest_points(points, _MOST_TEMPLATE_CONTROL_POINTS, 0.75 * width)
+        # Undirected, or sliding along the shape would be cheap, and would spoil the triangles.
+        self.scaling = Scaling(
+            self._stage.deformation, self.control_points, points, weights / _RELUCTANCE, False
+        )
+
+    def cascade(self, z: Array) -> Cascade:
+        parameters = Parameters(self.control_points, self.scaling.momenta(z) / self._weight**0.5)
+        return Cascade([self._stage], [parameters], self._points)
+
+    def pull_back(self, cascade: Cascade, by_points: Array) -> tuple[float, Array]:
+        """The head's own cost, and the whole gradient in its variables."""
+        ((energy, by_energy),) = cascade.energies()
+        by_momenta = cascade.pull_back(by_points)[1][0].momenta + self._weight * by_energy.momenta
+        return self._weight * energy, self.scaling.gradient(by_momenta) / self._weight**0.5
+
+
+class Objective:
+    """The cost around a state, in scaled variables that start at zero.
+
+    With ``centred``, the subjects' momenta keep their sum, so a template that starts at their
+    centre stays there. Without a head the template is fixed.
+    """
+
+    def __init__(
+        self,
+        subjects: Sequence[SubjectCost],
+        start: State,
+        scalings: Mapping[str, Scaling],
+        workers: Workers,
+        *,
+        head: Head | None = None,
+        move_control_points: bool = False,
+        centred: bool = False,
+    ) -> None:
+        self._subjects, self._start, self._scalings = subjects, start, scalings
+        self._workers, self._head, self._centred = workers, head, centred
+        self._shapes = {("momenta", name): m.shape for name, m in start.momenta.items()}
+        self._strides: dict[str, Array] = {}
+        if move_control_points:
+            for name, points in start.control_points.items():
+                self._shapes["control points", name] = points.shape
+                self._strides[name] = _strides(start, name, scalings[name])
+        if head:
+            self._shapes["template", ""] = head.control_points.shape
+        self._ends = np.cumsum([np.prod(shape) for shape in self._shapes.values()])
+        self.size = int(self._ends[-1])
+
+    def state(self, x: Array) -> State:
+        return self._unpack(x)[0]
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        state, shaping = self._unpack(x)
+        stages, cost = list(state.stages.values()), 0.0
+        by_points = np.zeros_like(state.points)
+        by = {key: np.zeros(shape) for key, shape in self._shapes.items()}
+        evaluations = self._workers.each(
+            lambda i: self._subjects[i](stages, state.parameters(i), state.points),
+            range(len(self._subjects)),
+        )
+        for i, evaluation in enumerate(evaluations):
+            cost += evaluation.cost
+            by_points += evaluation.by_points
+            for name, gradient in zip(state.stages, evaluation.by_stage, strict=True):
+                by["momenta", name][i] = gradient.momenta
+                if name in self._strides:
+                    by["control points", name] += gradient.control_points * self._strides[name]
+        for name, scaling in self._scalings.items():
+            by["momenta", name] = self._centre(scaling.gradient(by["momenta", name]))
+        if self._head and shaping:
+            reluctance, by["template", ""] = self._head.pull_back(shaping, by_points)
+            cost += reluctance
+        return cost, np.concatenate([part.ravel() for part in by.values()])
+
+    def _centre(self, by_subject: Array) -> Array:
+        return by_subject - by_subject.mean(axis=0) if self._centred else by_subject
+
+    def _unpack(self, x: Array) -> tuple[State, Cascade | None]:
+        parts = zip(self._shapes.items(), np.split(x, self._ends[:-1]), strict=True)
+        z = {key: part.reshape(shape) for (key, shape), part in parts}
+        start = self._start
+        momenta = {
+            name: start.momenta[name] + scaling.momenta(self._centre(z["momenta", name]))
+            for name, scaling in self._scalings.items()
+        }
+        control_points = start.control_points | {
+            name: start.control_points[name] + strides * z["control points", name]
+            for name, strides in self._strides.items()
+        }
+        shaping = self._head.cascade(z["template", ""]) if self._head else None
+        points = shaping.points if shaping else start.points
+        return replace(
+            start, points=points, control_points=control_points, momenta=momenta
+        ), shaping
+
+
+def _strides(state: State, name: str, scaling: Scaling) -> Array:
+    """Moving a control point by one width acts like changing its momentum by its own size."""
+    width = state.stages[name].deformation.width
+    strength = (state.momenta[name] ** 2).sum(axis=(0, 2)) / width**2
+    curvature = (strength + strength.mean() + 1e-4) * (scaling.diagonal + scaling.diagonal.mean())
+    return 1 / np.sqrt(curvature)[:, None]
+
+
+def descend(
+    objective: Objective, iterations: int, on_iteration: Callable[[float], None] | None = None
+) -> tuple[State, list[float], bool]:
+    """L-BFGS. Returns the state, the cost after each iteration, and whether it settled."""
+    origin = np.zeros(objective.size)
+    first, slope = objective(origin)
+    # SciPy's first step has length one: make that half of Newton's step.
+    length = float(np.linalg.norm(slope)) / 2
+    if first <= 0 or length**2 < 1e-12 * first:
+        return objective.state(origin), [], True
+    costs: list[float] = []
+
+    def scaled(x: Array) -> tuple[float, Array]:
+        cost, gradient = objective(x * length) if x.any() else (first, slope)
+        if not (np.isfinite(cost) and np.isfinite(gradient).all()):
+            return 1e3, origin  # a wild trial step: the line search draws back
+        return cost / first, gradient * (length / first)
+
+    def record(intermediate_result: OptimizeResult) -> None:
+        costs.append(float(intermediate_result.fun * first))
+        if on_iteration:
+            on_iteration(costs[-1])
+        if _settled(costs):
+            raise StopIteration
+
+    options = {"maxiter": iterations, "maxcor": 20, "maxls": 8, "ftol": 0, "gtol": 0}
+    found = minimize(scaled, origin, jac=True, method="L-BFGS-B", callback=record, options=options)
+    return objective.state(found.x * length), costs, _settled(costs) or len(costs) < iterations
+
+
+def _settled(costs: Sequence[float]) -> bool:
+    return (
+        len(costs) > _PATIENCE
+        and costs[-1 - _PATIENCE] - costs[-1] < _PATIENCE * _SETTLED * costs[-1]
+    )

@@ -1,0 +1,87 @@
+"""Variables in which the cost is nearly round, so that L-BFGS needs few iterations.
+
+Near a fit, moving each point by u costs about ½ Σ uᵀWu, where W is stiff across the shape and
+soft along it. With J = K(points, control points), the Hessian in the momenta is then JᵀWJ + 2K.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.linalg import cholesky
+from scipy.linalg.lapack import dtrtri
+
+from shapecomplex.deformation.geodesic import Deformation
+from shapecomplex.models.atlas.cost import Term
+from shapecomplex.models.atlas.defaults import stiffness
+from shapecomplex.shapes import geometry
+from shapecomplex.shapes.types import Array, Complex, Shape, Surface
+
+_SOFT = 0.05  # the stiffness along a shape, against that across it
+_RIDGE = 0.01  # of the mean diagonal; holds back momenta that only cancel each other
+_MOST_DIRECTED = 1200  # control points; beyond, one matrix serves all three coordinates
+_ROWS_AT_ONCE = 2048
+
+
+def point_stiffness(template: Complex, terms: Mapping[str, Term]) -> Array:
+    """W, as (points, 3, 3)."""
+    return np.concatenate(
+        [
+            _directions(shape, terms[name].metric)
+            * (stiffness(shape, terms[name].metric, terms[name].width) / terms[name].noise ** 2)
+            for name, shape in template.items()
+        ]
+    )
+
+
+def _directions(shape: Shape, metric: str) -> Array:
+    """Matrices whose traces sum to one."""
+    if metric == "landmark":
+        return np.tile(np.eye(3) / (3 * len(shape.points)), (len(shape.points), 1, 1))
+    axes, masses = geometry.unit(geometry.cell_vectors(shape)), geometry.cell_masses(shape)
+    outer = axes[:, :, None] * axes[:, None, :]
+    across = outer if isinstance(shape, Surface) else (np.eye(3) - outer) / 2
+    blend = (across + _SOFT * np.eye(3)) / (1 + 3 * _SOFT)
+    return geometry.to_points(shape, blend * (masses / masses.sum())[:, None, None])
+
+
+class Scaling:
+    """momenta = L⁻ᵀ z, where L Lᵀ is the Hessian. It acts on arrays (..., control points, 3)."""
+
+    def __init__(
+        self,
+        deformation: Deformation,
+        control_points: Array,
+        points: Array,
+        weights: Array,
+        directed: bool = True,
+    ) -> None:
+        count = len(control_points)
+        self._axes = axes = 3 if directed and count <= _MOST_DIRECTED else 1
+        if axes == 1:
+            weights = np.trace(weights, axis1=1, axis2=2)[:, None, None] / 2
+        hessian: Array = np.zeros((count, axes, count, axes))
+        for start in range(0, len(points), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            reach = deformation.matrix(points[rows], control_points)
+            reach[reach < 1e-12] = 0  # products of the rest would be denormal, and slow
+            for a, b in zip(*np.triu_indices(axes), strict=True):
+                hessian[:, a, :, b] += reach.T @ (reach * weights[rows, a, b, None])
+                hessian[:, b, :, a] = hessian[:, a, :, b]
+        for axis in range(axes):
+            hessian[:, axis, :, axis] += 2 * deformation.matrix(control_points, control_points)
+        hessian = hessian.reshape(count * axes, -1)
+        self.diagonal = hessian.diagonal().reshape(count, axes).mean(axis=1)
+        hessian[np.diag_indices(len(hessian))] += _RIDGE * self.diagonal.mean()
+        hessian[np.abs(hessian) < 1e-12 * self.diagonal.mean()] = 0
+        self._inverse = dtrtri(cholesky(hessian, lower=True, check_finite=False), lower=1)[0]
+
+    def momenta(self, z: Array) -> Array:
+        return self._times(self._inverse.T, z)
+
+    def gradient(self, by_momenta: Array) -> Array:
+        return self._times(self._inverse, by_momenta)
+
+    def _times(self, matrix: Array, array: Array) -> Array:
+        if self._axes == 1:
+            return matrix @ array
+        return (array.reshape(-1, len(matrix)) @ matrix.T).reshape(array.shape)

@@ -1,0 +1,129 @@
+"""The one description of a setting, from which flags, settings files and the docs derive."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, Self
+
+from shapecomplex.errors import InputError, Problems, suggestion
+
+Convert = Callable[[Any], Any]  # takes a value or its text, and raises InputError
+
+
+@dataclass(frozen=True)
+class Description:
+    label: str  # a clinician's words first
+    help: str
+    convert: Convert
+    metavar: str
+    unit: str = ""
+    by_structure: bool = False  # also takes {structure: value}
+
+    @property
+    def title(self) -> str:
+        return f"{self.label}, {self.unit}" if self.unit else self.label
+
+
+def setting(default: Any, description: Description) -> Any:
+    return field(default=default, metadata={"description": description})
+
+
+def positive(value: Any) -> float:
+    number = math.nan
+    if isinstance(value, str | Real) and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except ValueError:
+            number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{value!r} is not a positive number. Give one such as 5 or 2.5.")
+    return number
+
+
+def whole(least: int) -> Convert:
+    def convert(value: Any) -> int:
+        if isinstance(value, str) and value.strip().isdecimal():
+            value = int(value)
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+            raise InputError(f"{value!r} will not do. Give a whole number, {least} or more.")
+        return int(value)
+
+    return convert
+
+
+def one_of(*choices: str) -> Convert:
+    def convert(value: Any) -> str:
+        word = str(value).strip().lower()
+        if word not in choices:
+            raise InputError(f"{value!r} is not known. {suggestion(word, choices)}")
+        return word
+
+    return convert
+
+
+def for_structure(value: Any, structure: str) -> Any:
+    """A setting's value for one structure, or None where a dict leaves it to the default."""
+    return value.get(structure) if isinstance(value, Mapping) else value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What every fit takes. A value of None is worked out from the data or the machine."""
+
+    iterations: int = setting(
+        60,
+        Description(
+            "Most iterations", "The fit stops sooner once the cost settles.", whole(1), "N"
+        ),
+    )
+    threads: int | None = setting(
+        None,
+        Description(
+            "Threads", "The result does not depend on it. Default: every core.", whole(1), "N"
+        ),
+    )
+    device: str = setting(
+        "auto",
+        Description(
+            "Device", "Where the sums run. Both mean the CPU.", one_of("auto", "cpu"), "auto|cpu"
+        ),
+    )
+
+    @classmethod
+    def descriptions(cls) -> dict[str, Description]:
+        return {f.name: f.metadata["description"] for f in fields(cls)}
+
+    @classmethod
+    def checked(
+        cls, given: Mapping[str, Any], structures: Collection[str] | None, problems: Problems
+    ) -> Self:
+        """The settings that are right. What is wrong with the others goes to ``problems``."""
+        known, values = cls.descriptions(), {}
+        for name, value in given.items():
+            if name not in known:
+                problems.add(f'There is no setting "{name}". {suggestion(name, known)}')
+            elif value is not None:
+                with problems.collect(f'Setting "{name}"'):
+                    values[name] = _converted(known[name], value, structures)
+        return cls(**values)
+
+
+def _converted(description: Description, value: Any, structures: Collection[str] | None) -> Any:
+    if not isinstance(value, Mapping):
+        return description.convert(value)
+    if not description.by_structure:
+        raise InputError("it holds for all structures at once. Give one value.")
+    problems, values = Problems(), {}
+    for name, own in value.items():
+        if structures is not None and name not in structures:
+            problems.add(
+                f'the study has no structure "{name}". {suggestion(str(name), structures)}'
+            )
+        elif own is not None:
+            with problems.collect(f'"{name}"'):
+                values[name] = description.convert(own)
+    problems.raise_any()
+    return values
