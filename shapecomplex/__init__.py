@@ -1,1 +1,57 @@
-"""Atlases and group statistics for complexes of brain structures and fibre bundles."""
+"""Atlases and group statistics for complexes of brain structures and fibre bundles.
+
+The names in ``__all__`` are the public interface. The modules behind them are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from shapecomplex.errors import InputError
+from shapecomplex.version import __version__
+
+if TYPE_CHECKING:
+    from shapecomplex.shapes.study import Study
+    from shapecomplex.shapes.types import Bundle, Landmarks, Surface
+    from shapecomplex.workflow.atlas import fit_atlas, register
+    from shapecomplex.workflow.inputs import read, read_study, write
+    from shapecomplex.workflow.result import Result, load
+    from shapecomplex.workflow.tools import deform, squared_distance
+
+__all__ = [
+    "Bundle",
+    "InputError",
+    "Landmarks",
+    "Result",
+    "Study",
+    "Surface",
+    "__version__",
+    "deform",
+    "fit_atlas",
+    "load",
+    "read",
+    "read_study",
+    "register",
+    "squared_distance",
+    "write",
+]
+
+_HOMES = {
+    "shapes.study": ("Study",),
+    "shapes.types": ("Bundle", "Landmarks", "Surface"),
+    "workflow.atlas": ("fit_atlas", "register"),
+    "workflow.inputs": ("read", "read_study", "write"),
+    "workflow.result": ("Result", "load"),
+    "workflow.tools": ("deform", "squared_distance"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that the import and ``--help`` need no SciPy, VTK or Numba."""
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from support import reference
+from support.shapes import posed, random_pose
+
+import shapecomplex as sc
+
+
+def mean_error(result):
+    return np.mean([error for own in result.fit_errors.values() for error in own.values()])
+
+
+@pytest.fixture(scope="module")
+def sixteen(shared):
+    study = sc.read_study(shared / "data/hoa2-subcortical/sixteen.csv")
+    return study, sc.fit_atlas(study)
+
+
+def test_sixteen_subjects_fit_closely_with_a_centred_template_that_does_not_cross(sixteen):
+    study, result = sixteen
+    assert mean_error(result) <= 0.30
+    first = result.subjects[0]
+    measured = reference.vtk_mean_distance(
+        result.fitted(first)["amygdala"], study[first]["amygdala"]
+    )
+    assert result.fit_errors[first]["amygdala"] == pytest.approx(measured, rel=0.1)
+    assert not reference.vtk_crossings(result.template.values())
+    momenta = result.momenta["global"]
+    assert np.linalg.norm(momenta.mean(0)) < 0.1 * np.linalg.norm(momenta, axis=(1, 2)).mean()
+
+
+@pytest.mark.parametrize("change", ["pose", "scale"])
+def test_sixteen_subjects_give_one_template_in_any_pose_or_scale(sixteen, change):
+    (study, result), random = sixteen, np.random.default_rng(0)
+    poses = {
+        s: random_pose(random) if change == "pose" else np.diag([10.0, 10, 10, 1]) for s in study
+    }
+    other = sc.fit_atlas(sc.Study({s: posed(pose, study[s]) for s, pose in poses.items()}))
+    first = result.subjects[0]
+    back = np.linalg.inv(poses[first] @ result.alignment(first)) @ other.alignment(first)
+    for name, shape in posed(back, other.template).items():
+        assert reference.vtk_mean_distance(shape, result.template[name]) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("folder", "most"), [("dipy-bundles", 1.6), ("schizophrenia-outlines", 0.6)]
+)
+def test_real_curves_fit_with_the_defaults(shared, folder, most):
+    assert mean_error(sc.fit_atlas(sc.read_study(shared / "data" / folder / "study.csv"))) < most

@@ -1,0 +1,108 @@
+import json
+
+import numpy as np
+import pytest
+from support.shapes import two_nuclei
+
+import shapecomplex as sc
+from shapecomplex.cli.main import main
+
+QUICK = ["--iterations", "3", "--quiet"]
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = ["subject,group,big,small"]
+    for subject, shapes in two_nuclei(3).items():
+        for name, shape in shapes.items():
+            sc.write(shape, f"{subject}_{name}.vtk", frame="lps")
+        rows.append(f"{subject},a,{subject}_big.vtk,{subject}_small.vtk")
+    (tmp_path / "study.csv").write_text("\n".join(rows))
+    return tmp_path / "study.csv"
+
+
+def test_check_describes_a_good_study(table, capsys):
+    assert main(["check", "study.csv"]) == 0
+    assert "3 subjects" in capsys.readouterr().out
+
+
+def test_atlas_and_register_write_results_in_the_inputs_frame(table, capsys):
+    assert main(["atlas", "study.csv", "-o", "out", "--iterations", "3"]) == 0
+    printed = capsys.readouterr()
+    assert "Fitting" in printed.err
+    assert "mean fit error" in printed.out
+    assert b"SPACE=LPS" in (table.parent / "out/fitted/s1/big.vtk").read_bytes()[:200]
+    assert len(json.loads((table.parent / "out/summary.json").read_bytes())["inputs"]) == 6
+    assert main(["register", "out", "study.csv", "-o", "more", *QUICK]) == 0
+    np.testing.assert_array_equal(
+        sc.load("more").template["big"].points, sc.load("out").template["big"].points
+    )
+    assert main(["register", "out", "study.csv", "-o", "out", "--overwrite"]) == 2
+    assert main(["atlas", "study.csv", "-o", "out", *QUICK]) == 2
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_flags_win_over_a_settings_file_whose_paths_are_its_own(table, encoding):
+    (table.parent / "own").mkdir()
+    text = "Deformation-Width = 7\r\nalign = “none”\r\n"
+    text += "[noise]\r\nbig = 2\r\nsmall = 3\r\n[template]\r\nbig = '../s0_big.vtk'"
+    (table.parent / "own/s.toml").write_bytes(text.encode(encoding))
+    assert (
+        main(
+            [
+                "atlas",
+                "study.csv",
+                "-o",
+                "out",
+                "--settings",
+                "own/s.toml",
+                "--noise",
+                "small=4",
+                *QUICK,
+            ]
+        )
+        == 0
+    )
+    used = sc.load("out").settings
+    assert (used["deformation_width"], used["align"]) == (7, "none")
+    assert used["noise"] == {"big": 2, "small": 4}
+    assert used["template"] == {"big": "given", "small": "mean"}
+
+
+def test_all_bad_input_is_reported_at_once_and_nothing_is_written(table, capsys):
+    (table.parent / "s0_big.vtk").unlink()
+    (table.parent / "s1_big.vtk").write_bytes(b"")
+    broken = table.parent / "s2_small.vtk"
+    broken.write_bytes(broken.read_bytes()[:500])
+    table.write_text(table.read_text() + "\ns1,a,s2_big.vtk,s1_small.vtk")
+    status = main(
+        ["atlas", "--metric-widht", "3", "study.csv", "-o", "out", "--noise", "-1", "--quiet"]
+    )
+    message = capsys.readouterr().err
+    assert status == 2
+    assert "There are 6 problems" in message
+    for words in ("s0_big.vtk", "s1_big.vtk", "s2_small.vtk", "row 5", '"--metric-width"', "noise"):
+        assert words in message
+    assert not (table.parent / "out").exists()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["atlas", "study.csv"],
+        ["atlas", "absent.csv", "-o", "out"],
+        ["atlas", "study.csv", "-o", "study.csv"],
+        ["atlas", "study.csv", "-o", "out", "--settings", "study.csv"],
+        ["atlas", "study.csv", "-o", "out", "--noise", "1", "--noise", "big=2"],
+        ["register", "absent", "study.csv", "-o", "out"],
+        ["demo", "-o", ".", "--overwrite"],
+        ["atlass"],
+    ],
+    ids=" ".join,
+)
+def test_a_wrong_command_line_ends_with_status_two(table, capsys, words):
+    before = table.read_bytes()
+    assert main(words) == 2
+    assert "problem" in capsys.readouterr().err
+    assert table.read_bytes() == before

@@ -1,0 +1,3 @@
+from shapecomplex.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,27 @@
+"""The entry point. Exit status 0 is success, and 2 is bad input."""
+
+import sys
+from collections.abc import Sequence
+
+from shapecomplex.cli.arguments import parse
+from shapecomplex.errors import InputError, Problems
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # a console's code page may lack a subject's letters
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    try:
+        problems = Problems()
+        arguments = parse(sys.argv[1:] if words is None else words, problems)
+        from shapecomplex.cli.commands import COMMANDS  # late, so that --help is quick
+
+        COMMANDS[arguments.command](arguments, problems)
+    except InputError as error:
+        count = len(error.problems)
+        heading = "There is a problem:" if count == 1 else f"There are {count} problems:"
+        print(heading, *(f"- {problem}" for problem in error.problems), sep="\n", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Stopped.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,58 @@
+"""What the commands print on standard output."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import mean, median
+
+from shapecomplex.shapes.study import Study
+from shapecomplex.workflow.result import Result
+
+
+def table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def notes(sentences: Sequence[str]) -> None:
+    for sentence in sentences:
+        print(f"Note: {sentence}")
+
+
+def study(checked: Study, remarks: Sequence[str]) -> None:
+    print(f"{len(checked)} subjects.")
+    rows = [["structure", "kind", "subjects", "points (median)"]]
+    for name in checked.structures:
+        shapes = [own[name] for own in checked.values() if name in own]
+        points = median(len(shape.points) for shape in shapes)
+        rows.append([name, shapes[0].kind, str(len(shapes)), f"{points:.0f}"])
+    table(rows)
+    print(f"Covariates: {', '.join(checked.covariates) or 'none'}.")
+    notes(remarks)
+    print("No problems found.")
+
+
+def result(fitted: Result, folder: Path) -> None:
+    used, errors = fitted.settings, fitted.fit_errors
+    print(
+        f"Fitted {len(errors)} subjects. Alignment: {used['align']}. Deformation width: "
+        f"{used['deformation_width']:.3g} mm, with {used['control_points']} control points."
+    )
+    rows = [["structure", "metric", "metric width", "noise", "mean fit error", "worst subject"]]
+    for name in fitted.template:
+        own = {subject: found[name] for subject, found in errors.items() if name in found}
+        if own:
+            worst, width = max(own, key=own.__getitem__), used["metric_width"].get(name)
+            rows.append(
+                [
+                    name,
+                    used["metric"][name],
+                    f"{width:.3g} mm" if width else "-",
+                    f"{used['noise'][name]:.3g}",
+                    f"{mean(own.values()):.3g} mm",
+                    f"{own[worst]:.3g} mm ({worst})",
+                ]
+            )
+    table(rows)
+    notes(fitted.notes)
+    print(f"The result is in {folder}")

@@ -1,0 +1,39 @@
+"""Nested values as JSON, with their arrays and shapes beside it in an npz file. No pickle."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
+
+
+def split(value: Any, arrays: dict[str, Array]) -> Any:
+    """What JSON can hold. Arrays go to ``arrays``, and leave their key behind."""
+    if isinstance(value, np.ndarray):
+        key = str(len(arrays))
+        arrays[key] = value
+        return {"array": key}
+    if isinstance(value, Shape):
+        parts = [n for n in ("points", "triangles", "offsets", "weights") if hasattr(value, n)]
+        return {value.kind: {name: split(getattr(value, name), arrays) for name in parts}}
+    if isinstance(value, Mapping):  # tagged like the rest, so that no name of a user's is special
+        return {"map": {name: split(item, arrays) for name, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [split(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def joined(value: Any, arrays: Mapping[str, Array]) -> Any:
+    """The inverse of ``split``."""
+    if isinstance(value, list):
+        return [joined(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    if tag == "array":
+        return arrays[content]
+    parts = {name: joined(item, arrays) for name, item in content.items()}
+    if tag == "bundle":
+        return Bundle(np.split(parts["points"], parts["offsets"][1:-1]), parts["weights"])
+    return {"map": dict, "surface": Surface, "landmarks": Landmarks}[tag](**parts)

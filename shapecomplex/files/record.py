@@ -1,0 +1,77 @@
+"""All that a fit leaves behind, and its stored form. A change here is a new format version."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from shapecomplex.deformation.cascade import Stage
+from shapecomplex.deformation.geodesic import Deformation
+from shapecomplex.metrics.clouds import Cloud
+from shapecomplex.models.alignment.groupwise import Aligner
+from shapecomplex.models.alignment.pose import Reference
+from shapecomplex.models.atlas.cost import Term
+from shapecomplex.models.atlas.model import Atlas, Fit
+from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.shapes.study import Provenance, Source, Study
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Record:
+    run: str  # tells this run's folder from another's
+    registered: bool  # the subjects were fitted to an atlas of others
+    study: Study  # prepared, and in the subjects' own spaces
+    settings: AtlasSettings  # as given, so that a refit works its defaults out afresh
+    fit: Fit
+    fit_errors: dict[str, dict[str, float]]  # mm, by subject and structure
+    notes: tuple[str, ...]
+
+
+def to_plain(record: Record) -> dict[str, Any]:
+    """As dicts, lists, numbers, text, arrays and shapes."""
+    study, fit, atlas = record.study, record.fit, record.fit.atlas
+    reference = atlas.aligner.reference
+    return {
+        "run": record.run,
+        "registered": record.registered,
+        "shapes": dict(study),
+        "covariates": study.covariates,
+        "sources": [[*key, asdict(source)] for key, source in study.provenance.sources.items()],
+        "settings": vars(record.settings),
+        "template": atlas.template,
+        "terms": {name: asdict(term) for name, term in atlas.terms.items()},
+        "stages": {name: asdict(stage) for name, stage in atlas.stages.items()},
+        "control_points": atlas.control_points,
+        "align": atlas.aligner.align,
+        "upright": atlas.aligner.upright,
+        "reference": [reference.clouds, reference.widths, reference.size],
+        "alignments": fit.alignments,
+        "momenta": fit.momenta,
+        "costs": fit.costs,
+        "settled": fit.settled,
+        "fit_errors": record.fit_errors,
+        "notes": record.notes,
+    }
+
+
+def from_plain(plain: dict[str, Any]) -> Record:
+    study = Study(plain["shapes"], plain["covariates"])
+    study.provenance = Provenance({(s, n): Source(**own) for s, n, own in plain["sources"]})
+    clouds, widths, size = plain["reference"]
+    reference = Reference({name: Cloud(*cloud) for name, cloud in clouds.items()}, widths, size)
+    atlas = Atlas(
+        plain["template"],
+        {name: Term(**term) for name, term in plain["terms"].items()},
+        {n: Stage(Deformation(**s["deformation"]), s["moves"]) for n, s in plain["stages"].items()},
+        plain["control_points"],
+        Aligner(plain["align"], reference, plain["upright"]),
+    )
+    return Record(
+        plain["run"],
+        plain["registered"],
+        study,
+        AtlasSettings(**plain["settings"]),
+        Fit(atlas, plain["alignments"], plain["momenta"], plain["costs"], plain["settled"]),
+        plain["fit_errors"],
+        tuple(plain["notes"]),
+    )

@@ -1,0 +1,164 @@
+"""The result folder. ``arrays.npz`` holds all that is read back; the rest is for people."""
+
+import json
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.errors import InputError
+from shapecomplex.files import arrays
+from shapecomplex.files.names import file_names, write_csv
+from shapecomplex.files.record import FORMAT_VERSION, Record, from_plain, to_plain
+from shapecomplex.files.staging import check_writable
+from shapecomplex.files.writing import write
+from shapecomplex.models.atlas.model import settings_used
+from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.version import __version__
+
+SUMMARY, ARRAYS = "summary.json", "arrays.npz"
+ENTRIES = (SUMMARY, ARRAYS, "subjects.csv", "template", "fitted")
+_FORMAT = "shapecomplex-result"
+
+
+def check_target(folder: Path, overwrite: bool, run: str | None = None) -> None:
+    """A result never takes the place of other files, nor unasked of another run's."""
+    check_writable(folder)
+    if clashes := [name for name in ENTRIES if (folder / name).exists()]:
+        try:
+            held = _read_summary(folder).get("run")
+        except InputError:
+            raise InputError(
+                f"{folder} is no result, but already has {', '.join(clashes)}, which a result "
+                "would replace. Choose another folder."
+            ) from None
+        if not overwrite and held != run:
+            raise InputError(
+                f"{folder} holds the result of another run. Choose another folder, or pass "
+                "--overwrite (in Python, overwrite=True) to replace it."
+            )
+
+
+def write_record(record: Record, draft: Path) -> None:
+    write_arrays(draft / ARRAYS, to_plain(record))
+    write_json(draft / SUMMARY, _summary(record))
+    write_shapes(record, record.fit.atlas.template, draft / "template")
+    folders = file_names(record.study)
+    for index, subject in enumerate(record.study):
+        write_shapes(record, record.fit.fitted(index), draft / "fitted" / folders[subject], subject)
+
+
+def write_subjects(record: Record, draft: Path, more: Mapping[str, Iterable[float]]) -> None:
+    """One row per subject: covariates, fit errors, and ``more`` columns."""
+    study, errors = record.study, record.fit_errors.values()
+    columns: list[tuple[str, Iterable[object]]] = [("subject", study)]
+    columns += [(name, map(values.get, study)) for name, values in study.covariates.items()]
+    columns.append(("fit_error_mm", [float(np.mean(list(own.values()))) for own in errors]))
+    for name in record.fit.atlas.template:
+        columns.append((f"fit_error_mm_{name}", [own.get(name) for own in errors]))
+    header, values = zip(*columns, *more.items(), strict=True)
+    write_csv(draft / "subjects.csv", header, zip(*values, strict=True))
+
+
+def write_shapes(
+    record: Record,
+    shapes: Complex,
+    folder: Path,
+    subject: str | None = None,
+    point_data: Mapping[str, Mapping[str, Array]] | None = None,
+) -> None:
+    """In the frame of the inputs, so that they overlay them even where the tag is ignored."""
+    sources = record.study.provenance.sources
+    usual = Counter(source.frame for source in sources.values()).most_common(1)
+    names = file_names(record.fit.atlas.template)
+    folder.mkdir(parents=True)
+    for name, shape in shapes.items():
+        source = sources.get((subject or "", name))
+        frame = source.frame if source else usual[0][0] if usual else "ras"
+        write(
+            shape,
+            folder / f"{names[name]}.vtk",
+            frame=frame,
+            point_data=(point_data or {}).get(name),
+        )
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    path.write_text(json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False), "utf-8")
+
+
+def write_arrays(path: Path, plain: Mapping[str, Any]) -> None:
+    found: dict[str, Any] = {}
+    contents = json.dumps(arrays.split(plain, found))
+    np.savez_compressed(path, contents=np.frombuffer(contents.encode(), np.uint8), **found)
+
+
+def read_arrays(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as found:
+            return arrays.joined(json.loads(found["contents"].tobytes()), found)
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        TypeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Copy the whole folder again, or fit again."
+        ) from error
+
+
+def read_record(folder: Path) -> Record:
+    version = _read_summary(folder).get("format_version")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, and ShapeComplex {__version__} reads up to "
+            f"{FORMAT_VERSION}. Update ShapeComplex."
+        )
+    return from_plain(read_arrays(folder / ARRAYS))
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+    except (OSError, ValueError):
+        summary = None
+    if not isinstance(summary, dict) or summary.get("format") != _FORMAT:
+        cause = (
+            f"its {SUMMARY} is missing or damaged" if folder.is_dir() else "there is no such folder"
+        )
+        raise InputError(f"{folder} is not a result: {cause}. Give the folder that a fit wrote.")
+    return summary
+
+
+def _summary(record: Record) -> dict[str, Any]:
+    study, errors = record.study, record.fit_errors
+    return {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "run": record.run,
+        "model": "atlas",
+        "registered": record.registered,
+        "subjects": study.subjects,
+        "structures": list(record.fit.atlas.template),
+        "settings": settings_used(record.fit.atlas, record.settings),
+        "notes": list(record.notes),
+        "fit_error_mm": errors,
+        "costs": record.fit.costs.tolist(),
+        "file_names": {
+            "subjects": file_names(study),
+            "structures": file_names(record.fit.atlas.template),
+        },
+        "inputs": [
+            {"subject": subject, "structure": name, "file": source.file, "sha256": source.sha256}
+            for (subject, name), source in study.provenance.sources.items()
+        ],
+    }

@@ -1,0 +1,95 @@
+"""Builds an atlas of a study, and registers new subjects to it."""
+
+import uuid
+from dataclasses import replace
+from typing import Any
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import Problems
+from shapecomplex.files.record import Record
+from shapecomplex.metrics.surface_distance import mean_distance
+from shapecomplex.models.atlas import fit as atlas_fit
+from shapecomplex.models.atlas import register as atlas_register
+from shapecomplex.models.atlas.model import Fit
+from shapecomplex.models.atlas.prepare import prepared
+from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.progress import Report, map_reporting
+from shapecomplex.models.settings import Settings
+from shapecomplex.shapes.study import Study
+from shapecomplex.workflow import check
+from shapecomplex.workflow.inputs import atlas_settings
+from shapecomplex.workflow.progress import ProgressOption, reporting
+from shapecomplex.workflow.result import Result, record_of
+
+
+def fit_atlas(study: Study, *, progress: ProgressOption = False, **settings: Any) -> Result:
+    """The mean anatomy of a study, and each subject's deformation of it.
+
+    The settings are align, deformation_width, metric, metric_width, noise, template,
+    control_points, kernel, iterations, seed, threads and device. All have defaults.
+    ``progress`` is True for a bar on standard error, or a function that is told of each step.
+    """
+    check.check_study(study)
+    problems = Problems()
+    checked = atlas_settings(settings, study, problems)
+    check.check_atlas(study, checked, problems)
+    problems.raise_any()
+    with Workers(checked.threads) as workers, reporting(progress) as report:
+        study = _prepared(study, workers)
+        fit = atlas_fit.fit_atlas(list(study.values()), checked, workers, report)
+        return _result(study, checked, fit, False, workers, report)
+
+
+def register(
+    result: Result, study: Study, *, progress: ProgressOption = False, **settings: Any
+) -> Result:
+    """Fit new subjects to a finished atlas, whose template, control points and widths stay fixed.
+
+    The settings are iterations, threads and device.
+    """
+    record = record_of(result)
+    check.check_study(study)
+    problems = Problems()
+    checked = Settings.checked(settings, None, problems)
+    check.check_registration(study, record.fit.atlas, problems)
+    problems.raise_any()
+    with Workers(checked.threads) as workers, reporting(progress) as report:
+        study = _prepared(study, workers)
+        subjects = list(study.values())
+        fit = atlas_register.register(
+            record.fit.atlas, subjects, checked.iterations, workers, report
+        )
+        return _result(study, replace(record.settings, **vars(checked)), fit, True, workers, report)
+
+
+def _prepared(study: Study, workers: Workers) -> Study:
+    shapes = dict(zip(study, workers.map(prepared, study.values()), strict=True))
+    ready = Study(shapes, study.covariates)
+    ready.provenance = study.provenance
+    return ready
+
+
+def _result(
+    study: Study,
+    settings: AtlasSettings,
+    fit: Fit,
+    registered: bool,
+    workers: Workers,
+    report: Report,
+) -> Result:
+    subjects = list(study.values())
+
+    def errors_of(index: int) -> dict[str, float]:
+        return {
+            name: mean_distance(
+                shape, subjects[index][name], fit.atlas.terms[name].metric == "landmark"
+            )
+            for name, shape in fit.fitted(index).items()
+            if name in subjects[index]
+        }
+
+    measured = map_reporting(errors_of, range(len(study)), "Measuring the fit", workers, report)
+    errors = dict(zip(study, measured, strict=True))
+    notes = check.study_notes(study, list(fit.atlas.template))
+    notes += check.fit_notes(study, fit.atlas, errors)
+    return Result(Record(uuid.uuid4().hex, registered, study, settings, fit, errors, tuple(notes)))

@@ -1,0 +1,62 @@
+"""The public readers and writers, and settings that name files."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+from shapecomplex.errors import Problems
+from shapecomplex.files import study_table, writing
+from shapecomplex.files.reading import read
+from shapecomplex.files.settings_file import names_a_file
+from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.shapes.study import Study
+from shapecomplex.shapes.types import Shape
+from shapecomplex.workflow.progress import ProgressOption, reporting
+
+__all__ = ["atlas_settings", "read", "read_study", "write"]
+
+
+def read_study(
+    path: str | PathLike[str],
+    *,
+    untagged_frame: str | Mapping[str, str] | None = None,
+    threads: int | None = None,
+    progress: ProgressOption = False,
+) -> Study:
+    """The study in a CSV, TSV or xlsx table with one row per subject, and all of its files.
+
+    ``untagged_frame`` is "ras" or "lps", or a dict of them by structure, for files that do not
+    state their frame. All that is wrong is raised at once, in one InputError.
+    """
+    with reporting(progress) as report:
+        return study_table.read_study(
+            path,
+            untagged_frame=untagged_frame,
+            threads=threads,
+            on_progress=lambda done, total: report("Reading", done, total),
+        )
+
+
+def write(shape: Shape, path: str | PathLike[str], *, frame: str = "ras") -> None:
+    """Write a shape in the format that the extension names. The file states its ``frame``."""
+    writing.write(shape, path, frame=frame)
+
+
+def atlas_settings(
+    given: Mapping[str, Any], study: Study | None, problems: Problems
+) -> AtlasSettings:
+    """Checked, with the files that they name read. Without a study, structures go unchecked."""
+    untagged = study.provenance.untagged_frames if study else {}
+
+    def loaded(setting: str, value: Any, structure: str | None) -> Any:
+        if isinstance(value, Mapping):
+            return {name: loaded(setting, own, name) for name, own in value.items()}
+        if not names_a_file(value):
+            return value
+        with problems.collect(f'Setting "{setting}"'):
+            frames = [untagged.get(structure or ""), *untagged.values(), None]
+            return read(value, untagged_frame=frames[0] or frames[1])
+        return None
+
+    files = {n: loaded(n, given[n], None) for n in ("template", "control_points") if n in given}
+    return AtlasSettings.checked({**given, **files}, study.structures if study else None, problems)

@@ -1,0 +1,106 @@
+"""Progress with the time left, as a bar on standard error or for a caller's function."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, TypeAlias
+
+from shapecomplex.errors import InputError
+from shapecomplex.models.progress import Report, silent
+
+_SECONDS_BETWEEN_LINES = 10  # in a log file, where a bar cannot be redrawn
+
+
+class Progress(NamedTuple):
+    stage: str
+    done: int
+    total: int
+    seconds_left: float | None  # in this stage; None until a step is done
+
+
+ProgressOption: TypeAlias = bool | Callable[[Progress], object] | None
+
+
+@contextmanager
+def reporting(progress: ProgressOption) -> Iterator[Report]:
+    if callable(progress):
+        yield _timed(progress)
+    elif progress not in (True, False, None):
+        raise InputError(f'Setting "progress": {progress!r} will not do. Give True or a function.')
+    elif not progress:
+        yield silent
+    elif sys.stderr.isatty():
+        with _bar() as show:
+            yield _timed(show)
+    else:
+        yield _timed(_lines())
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _timed(show: Callable[[Progress], object]) -> Report:
+    current, started, first = "", 0.0, 0
+
+    def report(stage: str, done: int, total: int) -> None:
+        nonlocal current, started, first
+        if stage != current or done == 0:
+            current, started, first = stage, time.monotonic(), done
+        pace = (time.monotonic() - started) / (done - first) if done > first else None
+        left = None if pace is None else pace * (total - done)
+        show(Progress(stage, done, total, left))
+
+    return report
+
+
+def _time_left(progress: Progress) -> str:
+    if progress.done == progress.total:
+        return "done"
+    return "" if progress.seconds_left is None else f"about {duration(progress.seconds_left)} left"
+
+
+@contextmanager
+def _bar() -> Iterator[Callable[[Progress], None]]:
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description:<24}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TextColumn("{task.fields[left]}"),
+    )
+    with bars.Progress(*columns, console=Console(stderr=True)) as display:
+        tasks: dict[str, bars.TaskID] = {}
+
+        def show(now: Progress) -> None:
+            if now.stage not in tasks:
+                tasks[now.stage] = display.add_task(now.stage, left="")
+            display.update(
+                tasks[now.stage], completed=now.done, total=now.total, left=_time_left(now)
+            )
+
+        yield show
+
+
+def _lines() -> Callable[[Progress], None]:
+    stage, printed = "", 0.0
+
+    def show(now: Progress) -> None:
+        nonlocal stage, printed
+        if now.stage != stage:
+            stage, printed = now.stage, time.monotonic() - _SECONDS_BETWEEN_LINES + 2
+            print(f"{now.stage} ...", file=sys.stderr, flush=True)
+        elif now.done < now.total and time.monotonic() - printed >= _SECONDS_BETWEEN_LINES:
+            printed = time.monotonic()
+            print(
+                f"{now.stage}: {now.done / now.total:.0%}, {_time_left(now)}",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    return show
