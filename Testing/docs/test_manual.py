@@ -1,0 +1,63 @@
+"""Runs the manual's examples. `UPDATE_MANUAL=1 pytest Testing/docs` rewrites its settings table."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from shapecomplex.cli.main import main
+from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.workflow.demo import write_demo
+from shapecomplex.workflow.demo_anatomy import demo_study
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_demo(demo_study(per_group=4, edge=3.0), tmp_path, overwrite=False)
+    names = {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, names)
+        elif language == "toml":
+            Path("settings.toml").write_text(text)
+        else:
+            for line in text.splitlines():
+                program, *words = shlex.split(line, comments=True)
+                assert program == "shapecomplex"
+                assert main(words) == 0, line
+
+
+@each_page
+def test_the_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#:]+)[^)]*\)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_settings_table_follows_the_code():
+    rows = ["| setting | values | by structure | meaning |", "|---|---|---|---|"]
+    for name, about in AtlasSettings.descriptions().items():
+        default = getattr(AtlasSettings(), name)
+        meaning = f"{about.title}. {about.help}" + (
+            "" if default is None else f" Default: {default}."
+        )
+        values, by_structure = about.metavar.replace("|", ", "), "yes" * about.by_structure
+        rows.append(f"| `{name}` | {values} | {by_structure} | {meaning} |")
+    page = ROOT / "docs/settings.md"
+    before, start, rest = page.read_text("utf-8").partition("<!-- table of AtlasSettings -->\n")
+    expected = before + start + "\n".join([*rows, rest[rest.index("<!-- end -->") :]])
+    if os.environ.get("UPDATE_MANUAL"):
+        page.write_text(expected, "utf-8")
+    assert page.read_text("utf-8") == expected

@@ -1,0 +1,32 @@
+"""Runs a command in the project's environment, and first sets that up if need be.
+
+    python Testing/run.py shapecomplex demo -o demo
+    python Testing/run.py pytest
+
+It needs only Python. All that it installs goes into .tools and .venv in the checkout.
+"""
+
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def main() -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("ShapeComplex needs Python 3.11 or later.")
+    tools = ROOT / ".tools" / ("Scripts" if os.name == "nt" else "bin")
+    if not any(tools.glob("uv*")):
+        venv.create(ROOT / ".tools", with_pip=True)
+        subprocess.run([tools / "python", "-m", "pip", "install", "--quiet", "uv"], check=True)
+    python = [] if (ROOT / ".venv").exists() else ["--python", sys.executable]
+    return subprocess.call(
+        [tools / "uv", "run", "--project", ROOT, "--frozen", *python, *sys.argv[1:]]
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())
