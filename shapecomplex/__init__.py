@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from shapecomplex.shapes.study import Study
     from shapecomplex.shapes.types import Bundle, Landmarks, Surface
     from shapecomplex.workflow.atlas import fit_atlas, register
+    from shapecomplex.workflow.comparison import compare
     from shapecomplex.workflow.inputs import read, read_study, write
     from shapecomplex.workflow.result import Result, load
     from shapecomplex.workflow.tools import deform, squared_distance
+    from shapecomplex.workflow.validation import cross_validate
 
 __all__ = [
     "Bundle",
@@ -25,6 +27,8 @@ __all__ = [
     "Study",
     "Surface",
     "__version__",
+    "compare",
+    "cross_validate",
     "deform",
     "fit_atlas",
     "load",
@@ -39,6 +43,8 @@ _HOMES = {
     "shapes.study": ("Study",),
     "shapes.types": ("Bundle", "Landmarks", "Surface"),
     "workflow.atlas": ("fit_atlas", "register"),
+    "workflow.comparison": ("compare",),
+    "workflow.validation": ("cross_validate",),
     "workflow.inputs": ("read", "read_study", "write"),
     "workflow.result": ("Result", "load"),
     "workflow.tools": ("deform", "squared_distance"),

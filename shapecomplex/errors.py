@@ -1,6 +1,6 @@
 """The one exception for bad input, and a way to report many problems at once."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 
@@ -45,3 +45,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if close:
         return f'Did you mean "{by_folded[close[0]]}"?'
     return f"Choose from: {', '.join(by_folded.values())}." if by_folded else "There is none."
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.spatial import ConvexHull
 from support import reference
 from support.shapes import arcs, egg, ellipsoid, posed, random_pose, two_nuclei
 
@@ -254,6 +255,8 @@ def test_every_problem_is_reported_at_once():
         ({"template": ellipsoid()}, "several structures"),
         ({"template": {"big": "absent.vtk"}}, "absent.vtk"),
         ({"noise": float("nan")}, "positive"),
+        ({"metric_width": 0.001}, "cannot see"),
+        ({"align": "none", "template": {"big": ellipsoid(centre=200)}}, "from the subjects"),
     ],
 )
 def test_settings_that_cannot_work_are_refused(settings, words):
@@ -264,3 +267,35 @@ def test_settings_that_cannot_work_are_refused(settings, words):
 def test_registration_refuses_an_unknown_structure(result):
     with pytest.raises(sc.InputError, match='no structure "smal"'):
         sc.register(result, sc.Study({"new": {"smal": ellipsoid()}}))
+
+
+def test_a_subject_in_other_units_is_refused_unless_size_is_removed():
+    shapes = NUCLEI | {"s2": posed(np.diag([1e-3, 1e-3, 1e-3, 1]), NUCLEI["s2"])}
+    with pytest.raises(sc.InputError, match=r"Subject s2.*other units"):
+        fit(shapes)
+    assert worst_error(fit(shapes, align="similarity", iterations=5)) < 0.15
+
+
+def test_a_subject_that_came_upside_down_is_turned_back_and_named():
+    shapes = {s: {"big": own["big"]} for s, own in NUCLEI.items()}
+    shapes["s3"] = posed(np.diag([-1.0, 1, -1, 1]), shapes["s3"])
+    result = fit(shapes, iterations=2)
+    assert result.alignment("s3")[0, 0] < -0.95
+    assert any("60°" in note and "s3" in note for note in result.notes)
+
+
+def test_a_users_mesh_of_another_size_keeps_its_axes():
+    shapes = {s: {"big": own["big"]} for s, own in NUCLEI.items()}
+    own = posed(np.diag([0.6, 0.6, 0.6, 1]), shapes["s0"])
+    assert np.trace(fit(shapes, template=own, iterations=2).alignment("s0")[:3, :3]) > 2.98
+
+
+def test_boxes_of_twelve_triangles_fit():
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T - 0.5
+    triangles = ConvexHull(corners).simplices
+    boxes = {f"s{i}": {"box": sc.Surface(corners * (10 + i, 8, 6), triangles)} for i in range(3)}
+    result = fit(boxes)
+    assert volume(result.template["box"]) == pytest.approx(11 * 8 * 6, rel=0.05)
+    assert (
+        reference.vtk_distances(result.fitted("s0")["box"].points, boxes["s0"]["box"]).mean() < 0.15
+    )

@@ -7,7 +7,8 @@ from typing import Any, NoReturn
 
 from shapecomplex.errors import InputError, Problems, suggestion
 from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.settings import Settings
+from shapecomplex.models.settings import FitSettings, Settings
+from shapecomplex.stats.settings import CompareSettings, ValidationSettings
 from shapecomplex.version import __version__
 
 _SETTING = "setting:"  # marks a setting among the parsed arguments
@@ -116,12 +117,45 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     _add_result(register)
     _add_study(register)
     _add_output(register)
-    _add_settings(register, Settings)
+    _add_settings(register, FitSettings)
+
+    compare = command("compare", "test whether the groups differ, and map where")
+    _add_result(compare)
+    _add_question(compare)
+    _add_settings(compare, CompareSettings)
+
+    validate = command("cross-validate", "classify held-out subjects, with an atlas per fold")
+    _add_result(validate)
+    _add_question(validate)
+    _add_settings(validate, ValidationSettings)
+
+    sweep = command("sweep", "fit and test again with other settings, to show how much they matter")
+    _add_study(sweep)
+    _add_output(sweep)
+    _add_question(sweep)
+    _add_settings(sweep, AtlasSettings, CompareSettings)
     return parser, group.choices
 
 
 def _add_result(parser: _Parser) -> None:
     parser.add_argument("result", type=Path, metavar="FOLDER", help="the result folder of an atlas")
+
+
+def _add_question(parser: _Parser) -> None:
+    parser.add_argument(
+        "--by", required=True, metavar="COLUMN", help="the groups, or a number such as age"
+    )
+    lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    parser.add_argument(
+        "--groups",
+        **lists,
+        metavar="GROUP",
+        help="the groups to use, the reference first; A+B merges two",
+    )
+    parser.add_argument("--adjust", **lists, metavar="COLUMN", help="covariates to allow for")
+    parser.add_argument(
+        "--blocks", metavar="COLUMN", help="ties repeat scans, twins or matched pairs"
+    )
 
 
 def _add_study(parser: _Parser) -> None:
@@ -142,14 +176,22 @@ def _add_output(parser: _Parser) -> None:
         "-o", "--output", type=Path, required=True, metavar="FOLDER", help="where to write"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
+    parser.add_argument(
+        "--sd",
+        nargs="+",
+        default=["2"],
+        metavar="SD",
+        help="standard deviations at which to write the modes' meshes. Default: 2.",
+    )
 
 
-def _add_settings(parser: _Parser, settings: type[Settings]) -> None:
+def _add_settings(parser: _Parser, *kinds: type[Settings]) -> None:
     parser.add_argument(
         "--settings", type=Path, metavar="FILE.toml", help="settings; flags win over it"
     )
-    for name, about in settings.descriptions().items():
-        default = getattr(settings(), name)
+    owners = {name: kind for kind in kinds for name in kind.descriptions()}
+    for name, kind in owners.items():
+        about, default = kind.descriptions()[name], getattr(kind(), name)
         parser.add_argument(
             flag(name),
             dest=_SETTING + name,

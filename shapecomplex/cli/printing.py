@@ -1,10 +1,12 @@
 """What the commands print on standard output."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from statistics import mean, median
 
+from shapecomplex.report.sections import section_for
 from shapecomplex.shapes.study import Study
+from shapecomplex.stats.findings import Analysis
+from shapecomplex.workflow.population import Population
 from shapecomplex.workflow.result import Result
 
 
@@ -32,7 +34,7 @@ def study(checked: Study, remarks: Sequence[str]) -> None:
     print("No problems found.")
 
 
-def result(fitted: Result, folder: Path) -> None:
+def result(fitted: Result) -> None:
     used, errors = fitted.settings, fitted.fit_errors
     print(
         f"Fitted {len(errors)} subjects. Alignment: {used['align']}. Deformation width: "
@@ -55,4 +57,13 @@ def result(fitted: Result, folder: Path) -> None:
             )
     table(rows)
     notes(fitted.notes)
-    print(f"The result is in {folder}")
+
+
+def analysis(found: Analysis, population: Population) -> None:
+    section = section_for(found, population.atlas.template, population.atlas.aligner.align)
+    print()
+    print(section.title, section.headline, *section.sentences, sep="\n")
+    for own in section.tables:
+        print(f"{own.title}:")
+        table([own.header, *own.rows])
+    notes(found.notes)

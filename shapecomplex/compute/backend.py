@@ -23,7 +23,18 @@ class Diracs(NamedTuple):
     vectors: Array
 
 
+class LinearModel(NamedTuple):
+    """Each array has one column per subject."""
+
+    basis: Array  # orthonormal rows that span the model
+    contrasts: Array  # rows that give the effects from the data
+    weights: Array  # rows that give each effect's variance from the squared residuals
+
+
 class Backend(Protocol):
+    def load(self) -> None:
+        """Compile the kernels of a fit, or read them from the cache, ahead of their first use."""
+
     def shoot(self, control_points: Array, momenta: Array, steps: int, kernel: str) -> Any:
         """The path of the control points and momenta, in Heun steps from time 0 to 1."""
 
@@ -58,6 +69,12 @@ class Backend(Protocol):
 
     def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
         """Each query's distance to the nearest cell in its row of ``candidates``, in float64."""
+
+    def vector_fields(self, fields: Array) -> Any:
+        """One vector per subject and point, (subjects, points, 3), of about unit spread."""
+
+    def hotelling(self, fields: Any, orders: Array, model: LinearModel, shrinkage: float) -> Array:
+        """T² as (orders, contrasts, points). In an order, row i of the model gets that subject."""
 
 
 @cache

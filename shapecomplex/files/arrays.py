@@ -1,11 +1,15 @@
 """Nested values as JSON, with their arrays and shapes beside it in an npz file. No pickle."""
 
 from collections.abc import Mapping
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
 
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
+from shapecomplex.stats import findings
+
+_FINDINGS = {name: kind for name, kind in vars(findings).items() if is_dataclass(kind)}
 
 
 def split(value: Any, arrays: dict[str, Array]) -> Any:
@@ -17,6 +21,10 @@ def split(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, Shape):
         parts = [n for n in ("points", "triangles", "offsets", "weights") if hasattr(value, n)]
         return {value.kind: {name: split(getattr(value, name), arrays) for name in parts}}
+    if type(value) in _FINDINGS.values():
+        return {
+            type(value).__name__: {name: split(item, arrays) for name, item in vars(value).items()}
+        }
     if isinstance(value, Mapping):  # tagged like the rest, so that no name of a user's is special
         return {"map": {name: split(item, arrays) for name, item in value.items()}}
     if isinstance(value, list | tuple):
@@ -25,9 +33,9 @@ def split(value: Any, arrays: dict[str, Array]) -> Any:
 
 
 def joined(value: Any, arrays: Mapping[str, Array]) -> Any:
-    """The inverse of ``split``."""
+    """The inverse of ``split``, with every sequence as a tuple."""
     if isinstance(value, list):
-        return [joined(item, arrays) for item in value]
+        return tuple(joined(item, arrays) for item in value)
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
@@ -36,4 +44,5 @@ def joined(value: Any, arrays: Mapping[str, Array]) -> Any:
     parts = {name: joined(item, arrays) for name, item in content.items()}
     if tag == "bundle":
         return Bundle(np.split(parts["points"], parts["offsets"][1:-1]), parts["weights"])
-    return {"map": dict, "surface": Surface, "landmarks": Landmarks}[tag](**parts)
+    kinds: dict[str, Any] = {"surface": Surface, "landmarks": Landmarks, **_FINDINGS}
+    return parts if tag == "map" else kinds[tag](**parts)

@@ -11,8 +11,13 @@ _LONGEST = 60  # characters, of up to four bytes each
 
 
 def file_names(names: Iterable[str]) -> dict[str, str]:
+    names = list(names)
+    return dict(zip(names, unique_file_names(names), strict=True))
+
+
+def unique_file_names(names: Iterable[str]) -> list[str]:
     """For each name, one that is valid on every system, and unique even where case is ignored."""
-    chosen: dict[str, str] = {}
+    chosen = []
     taken: set[str] = set()
     for name in names:
         stem = re.sub(r"[^\w .+()-]", "_", unicodedata.normalize("NFC", name))[:_LONGEST]
@@ -24,7 +29,7 @@ def file_names(names: Iterable[str]) -> dict[str, str]:
             number += 1
             unique = f"{stem}_{number}"
         taken.add(unique.casefold())
-        chosen[name] = unique
+        chosen.append(unique)
     return chosen
 
 

@@ -25,6 +25,7 @@ class Record:
     fit: Fit
     fit_errors: dict[str, dict[str, float]]  # mm, by subject and structure
     notes: tuple[str, ...]
+    seconds: float  # that the fit took, to tell the cost of fitting again
 
 
 def to_plain(record: Record) -> dict[str, Any]:
@@ -51,6 +52,7 @@ def to_plain(record: Record) -> dict[str, Any]:
         "settled": fit.settled,
         "fit_errors": record.fit_errors,
         "notes": record.notes,
+        "seconds": record.seconds,
     }
 
 
@@ -74,4 +76,5 @@ def from_plain(plain: dict[str, Any]) -> Record:
         Fit(atlas, plain["alignments"], plain["momenta"], plain["costs"], plain["settled"]),
         plain["fit_errors"],
         tuple(plain["notes"]),
+        plain["seconds"],
     )

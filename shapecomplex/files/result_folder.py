@@ -21,7 +21,9 @@ from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.version import __version__
 
 SUMMARY, ARRAYS = "summary.json", "arrays.npz"
-ENTRIES = (SUMMARY, ARRAYS, "subjects.csv", "template", "fitted")
+REPORT = "report.html"
+ANALYSES = ("compare", "cross-validate", "sweep")
+ENTRIES = (SUMMARY, ARRAYS, REPORT, "subjects.csv", "template", "fitted", "modes", *ANALYSES)
 _FORMAT = "shapecomplex-result"
 
 
@@ -29,18 +31,24 @@ def check_target(folder: Path, overwrite: bool, run: str | None = None) -> None:
     """A result never takes the place of other files, nor unasked of another run's."""
     check_writable(folder)
     if clashes := [name for name in ENTRIES if (folder / name).exists()]:
-        try:
-            held = _read_summary(folder).get("run")
-        except InputError:
+        held = run_in(folder)
+        if held is None:
             raise InputError(
                 f"{folder} is no result, but already has {', '.join(clashes)}, which a result "
                 "would replace. Choose another folder."
-            ) from None
+            )
         if not overwrite and held != run:
             raise InputError(
                 f"{folder} holds the result of another run. Choose another folder, or pass "
                 "--overwrite (in Python, overwrite=True) to replace it."
             )
+
+
+def run_in(folder: Path) -> str | None:
+    try:
+        return str(_read_summary(folder).get("run"))
+    except InputError:
+        return None
 
 
 def write_record(record: Record, draft: Path) -> None:
@@ -88,7 +96,18 @@ def write_shapes(
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    path.write_text(json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False), "utf-8")
+    path.write_text(json.dumps(_as_json(content), indent=2, ensure_ascii=False), "utf-8")
+
+
+def _as_json(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {name: _as_json(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def write_arrays(path: Path, plain: Mapping[str, Any]) -> None:

@@ -29,19 +29,30 @@ def setting(default: Any, description: Description) -> Any:
     return field(default=default, metadata={"description": description})
 
 
+def _number(value: Any) -> float:
+    try:
+        return (
+            float(value)
+            if isinstance(value, str | Real) and not isinstance(value, bool)
+            else math.nan
+        )
+    except ValueError:
+        return math.nan
+
+
 def positive(value: Any) -> float:
-    number = math.nan
-    if isinstance(value, str | Real) and not isinstance(value, bool):
-        try:
-            number = float(value)
-        except ValueError:
-            number = math.nan
-    if not 0 < number < math.inf:
+    if not 0 < (number := _number(value)) < math.inf:
         raise InputError(f"{value!r} is not a positive number. Give one such as 5 or 2.5.")
     return number
 
 
-def whole(least: int) -> Convert:
+def finite(value: Any) -> float:
+    if not math.isfinite(number := _number(value)):
+        raise InputError(f"{value!r} is not a number. Give one such as 2 or -1.5.")
+    return number
+
+
+def whole(least: int, most: int = 2**63) -> Convert:
     def convert(value: Any) -> int:
         if isinstance(value, str) and value.strip().isdecimal():
             value = int(value)
@@ -49,6 +60,8 @@ def whole(least: int) -> Convert:
             value = int(value)
         if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
             raise InputError(f"{value!r} will not do. Give a whole number, {least} or more.")
+        if int(value) > most:
+            raise InputError(f"{value} is too many. The limit is {most}.")
         return int(value)
 
     return convert
@@ -71,24 +84,12 @@ def for_structure(value: Any, structure: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What every fit takes. A value of None is worked out from the data or the machine."""
+    """What everything takes. A value of None is worked out from the data or the machine."""
 
-    iterations: int = setting(
-        60,
-        Description(
-            "Most iterations", "The fit stops sooner once the cost settles.", whole(1), "N"
-        ),
-    )
     threads: int | None = setting(
         None,
         Description(
             "Threads", "The result does not depend on it. Default: every core.", whole(1), "N"
-        ),
-    )
-    device: str = setting(
-        "auto",
-        Description(
-            "Device", "Where the sums run. Both mean the CPU.", one_of("auto", "cpu"), "auto|cpu"
         ),
     )
 
@@ -111,6 +112,22 @@ class Settings:
         return cls(**values)
 
 
+@dataclass(frozen=True, kw_only=True)
+class FitSettings(Settings):
+    iterations: int = setting(
+        60,
+        Description(
+            "Most iterations", "The fit stops sooner once the cost settles.", whole(1), "N"
+        ),
+    )
+    device: str = setting(
+        "auto",
+        Description(
+            "Device", "Where the sums run. Both mean the CPU.", one_of("auto", "cpu"), "auto|cpu"
+        ),
+    )
+
+
 def _converted(description: Description, value: Any, structures: Collection[str] | None) -> Any:
     if not isinstance(value, Mapping):
         return description.convert(value)
@@ -122,7 +139,7 @@ def _converted(description: Description, value: Any, structures: Collection[str]
             problems.add(
                 f'the study has no structure "{name}". {suggestion(str(name), structures)}'
             )
-        elif own is not None:
+        if own is not None:
             with problems.collect(f'"{name}"'):
                 values[name] = description.convert(own)
     problems.raise_any()

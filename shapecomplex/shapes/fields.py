@@ -16,7 +16,7 @@ from shapecomplex.shapes.polydata import to_polydata, to_surface
 from shapecomplex.shapes.remeshing import slid
 from shapecomplex.shapes.types import Array, Surface
 
-_SMALLEST_PIECE = 0.05  # of the area; less is a speck of the map, not anatomy
+_SMALLEST_PIECE = 0.01  # of the largest one's area; less is a speck of the map
 
 
 @dataclass(frozen=True)

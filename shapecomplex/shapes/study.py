@@ -62,7 +62,8 @@ class Study(Mapping[str, Complex]):
 
     @property
     def structures(self) -> list[str]:
-        return list(dict.fromkeys(name for shapes in self._shapes.values() for name in shapes))
+        fullest_first = sorted(self._shapes.values(), key=len, reverse=True)
+        return list(dict.fromkeys(name for shapes in fullest_first for name in shapes))
 
     def __getitem__(self, subject: str) -> Complex:
         return dict(self._shapes[subject])

@@ -1,5 +1,7 @@
 """How a surface's triangles hang together, and which way they face."""
 
+from typing import TypeGuard
+
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
@@ -7,7 +9,7 @@ from vtkmodules.vtkFiltersCore import vtkPolyDataNormals
 
 from shapecomplex.shapes.geometry import cell_centres, cell_vectors, to_points, unit
 from shapecomplex.shapes.polydata import to_polydata, to_surface
-from shapecomplex.shapes.types import Array, Surface
+from shapecomplex.shapes.types import Array, Shape, Surface
 
 
 def _edges(surface: Surface) -> tuple[Array, Array]:
@@ -34,6 +36,10 @@ def is_closed(surface: Surface) -> bool:
     start, end = _edges(surface)
     keys = np.minimum(start, end) * len(surface.points) + np.maximum(start, end)
     return not (np.unique(keys[start != end], return_counts=True)[1] % 2).any()
+
+
+def is_solid(shape: Shape) -> TypeGuard[Surface]:
+    return isinstance(shape, Surface) and is_closed(shape)
 
 
 def _cone_volumes(surface: Surface) -> Array:

@@ -1,5 +1,6 @@
 """Builds an atlas of a study, and registers new subjects to it."""
 
+import time
 import uuid
 from dataclasses import replace
 from typing import Any
@@ -7,18 +8,17 @@ from typing import Any
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
 from shapecomplex.files.record import Record
-from shapecomplex.metrics.surface_distance import mean_distance
 from shapecomplex.models.atlas import fit as atlas_fit
 from shapecomplex.models.atlas import register as atlas_register
-from shapecomplex.models.atlas.model import Fit
+from shapecomplex.models.atlas.model import Fit, fit_errors
 from shapecomplex.models.atlas.prepare import prepared
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.progress import Report, map_reporting
-from shapecomplex.models.settings import Settings
+from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import check
 from shapecomplex.workflow.inputs import atlas_settings
-from shapecomplex.workflow.progress import ProgressOption, reporting
+from shapecomplex.workflow.progress import ProgressOption, load_kernels, reporting
 from shapecomplex.workflow.result import Result, record_of
 
 
@@ -35,9 +35,10 @@ def fit_atlas(study: Study, *, progress: ProgressOption = False, **settings: Any
     check.check_atlas(study, checked, problems)
     problems.raise_any()
     with Workers(checked.threads) as workers, reporting(progress) as report:
+        started = load_kernels(report)
         study = _prepared(study, workers)
         fit = atlas_fit.fit_atlas(list(study.values()), checked, workers, report)
-        return _result(study, checked, fit, False, workers, report)
+        return _result(study, checked, fit, False, started, workers, report)
 
 
 def register(
@@ -50,16 +51,19 @@ def register(
     record = record_of(result)
     check.check_study(study)
     problems = Problems()
-    checked = Settings.checked(settings, None, problems)
+    checked = FitSettings.checked(settings, None, problems)
     check.check_registration(study, record.fit.atlas, problems)
     problems.raise_any()
     with Workers(checked.threads) as workers, reporting(progress) as report:
+        started = load_kernels(report)
         study = _prepared(study, workers)
         subjects = list(study.values())
         fit = atlas_register.register(
             record.fit.atlas, subjects, checked.iterations, workers, report
         )
-        return _result(study, replace(record.settings, **vars(checked)), fit, True, workers, report)
+        return _result(
+            study, replace(record.settings, **vars(checked)), fit, True, started, workers, report
+        )
 
 
 def _prepared(study: Study, workers: Workers) -> Study:
@@ -74,22 +78,19 @@ def _result(
     settings: AtlasSettings,
     fit: Fit,
     registered: bool,
+    started: float,
     workers: Workers,
     report: Report,
 ) -> Result:
-    subjects = list(study.values())
+    subjects, seconds = list(study.values()), time.monotonic() - started
 
     def errors_of(index: int) -> dict[str, float]:
-        return {
-            name: mean_distance(
-                shape, subjects[index][name], fit.atlas.terms[name].metric == "landmark"
-            )
-            for name, shape in fit.fitted(index).items()
-            if name in subjects[index]
-        }
+        return fit_errors(fit, index, subjects[index])
 
     measured = map_reporting(errors_of, range(len(study)), "Measuring the fit", workers, report)
     errors = dict(zip(study, measured, strict=True))
     notes = check.study_notes(study, list(fit.atlas.template))
-    notes += check.fit_notes(study, fit.atlas, errors)
-    return Result(Record(uuid.uuid4().hex, registered, study, settings, fit, errors, tuple(notes)))
+    notes += check.fit_notes(study, fit, errors)
+    return Result(
+        Record(uuid.uuid4().hex, registered, study, settings, fit, errors, tuple(notes), seconds)
+    )

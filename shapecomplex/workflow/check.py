@@ -2,21 +2,23 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from statistics import median_high
 
 import numpy as np
 
-from shapecomplex.errors import InputError, Problems, suggestion
+from shapecomplex.errors import InputError, Problems, listed, suggestion
 from shapecomplex.models.atlas import control_points
 from shapecomplex.models.atlas.fit import metrics_of
-from shapecomplex.models.atlas.model import Atlas
+from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.settings import for_structure
 from shapecomplex.shapes.crossings import crossings
-from shapecomplex.shapes.geometry import cell_masses, cell_size
+from shapecomplex.shapes.geometry import point_masses, radius
 from shapecomplex.shapes.study import Study, place_of
-from shapecomplex.shapes.types import Shape
+from shapecomplex.shapes.topology import is_solid, pieces
+from shapecomplex.shapes.types import Complex, Shape, Surface
 
-_MOST_NAMED = 8
+_OTHER_UNITS, _ODD_SIZE = 5.0, 2.0  # times the usual radius, or its inverse
 
 
 def check_study(study: object) -> None:
@@ -45,15 +47,23 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
                 f'"{name}" has only points, and the {metric} metric needs triangles or lines. '
                 f"Use --metric {name}=landmark."
             )
+        width, size = for_structure(settings.metric_width, name), _radius(usual)
+        if width and metric != "landmark" and not size / 100 < width < size * 100:
+            problems.add(
+                f'A metric width of {width:g} mm cannot see "{name}", whose radius is {size:.3g} mm. '
+                "Give about a third of that, or leave it to the default."
+            )
         start = for_structure(settings.template, name)
         if isinstance(start, Shape):
             with problems.collect(f'The template of "{name}"'):
                 _check_shape(start, usual, metric, "the subjects have")
-        elif start == "ellipsoid" and (usual.kind != "surface" or metric == "landmark"):
+        elif start == "ellipsoid" and (metric == "landmark" or not any(map(is_solid, shapes))):
             problems.add(
-                f'"{name}" cannot start from an ellipsoid, which only stands in for surfaces '
+                f'"{name}" cannot start from an ellipsoid, which only stands in for closed surfaces '
                 "without corresponding points. Give the template by structure."
             )
+    if settings.align in ("none", "rigid"):
+        _check_units(study, _sizes(study), problems)
     if isinstance(settings.template, Shape) and len(study.structures) > 1:
         problems.add(
             'Setting "template": one mesh cannot start several structures. Name its structure, '
@@ -62,6 +72,10 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
 
 
 def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
+    if atlas.aligner.align in ("none", "rigid"):
+        _check_units(
+            study, {name: radius(shape) for name, shape in atlas.template.items()}, problems
+        )
     for name in study.structures:
         if name in atlas.template:
             metric = atlas.terms[name].metric
@@ -70,6 +84,32 @@ def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
             problems.add(
                 f'The atlas has no structure "{name}". Rename or remove that column. '
                 + suggestion(name, atlas.template)
+            )
+
+
+def _sizes(study: Study) -> dict[str, float]:
+    return {
+        name: median_high(_radius(own[name]) for own in study.values() if name in own)
+        for name in study.structures
+    }
+
+
+def _radius(shape: Shape) -> float:
+    return radius(shape) if point_masses(shape).any() else 0.0
+
+
+def _relative_sizes(shapes: Complex, usual: Mapping[str, float]) -> dict[str, float]:
+    return {n: _radius(s) / usual[n] for n, s in shapes.items() if usual.get(n) and _radius(s)}
+
+
+def _check_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:
+    for subject, shapes in study.items():
+        ratios = list(_relative_sizes(shapes, usual).values())
+        if ratios and (min(ratios) > _OTHER_UNITS or max(ratios) < 1 / _OTHER_UNITS):
+            problems.add(
+                f"{place_of(study, subject, next(iter(shapes)))}: this subject is "
+                f"{np.median(ratios):.3g} times the usual size, so it is probably in other units. "
+                'Save it in mm, or set align to "similarity".'
             )
 
 
@@ -99,18 +139,18 @@ def _check_shape(shape: Shape, usual: Shape, metric: str, whose: str) -> None:
             f"it has {len(shape.points)} points, but {whose} {len(usual.points)}. The landmark "
             "metric needs the same points in the same order; surfaces and curves can use varifold."
         )
-    if not cell_masses(shape).any():
+    if not point_masses(shape).any():
         raise InputError("it has no area or length at all. Export it again.")
 
 
-def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
-
-
 def study_notes(study: Study, structures: Sequence[str]) -> list[str]:
-    notes = list(study.provenance.notes)
+    notes, usual = list(study.provenance.notes), _sizes(study)
+    ratios = {subject: _relative_sizes(shapes, usual) for subject, shapes in study.items()}
     for name in structures:
+        if odd := [
+            s for s, own in ratios.items() if not 1 / _ODD_SIZE < own.get(name, 1) < _ODD_SIZE
+        ]:
+            notes.append(f'"{name}" is over twice or under half the usual size in {listed(odd)}.')
         if lacking := [subject for subject, shapes in study.items() if name not in shapes]:
             notes.append(
                 f'"{name}" is missing in {listed(lacking)}. The fit goes on without it there.'
@@ -118,13 +158,19 @@ def study_notes(study: Study, structures: Sequence[str]) -> list[str]:
     return notes
 
 
-def fit_notes(study: Study, atlas: Atlas, errors: Mapping[str, Mapping[str, float]]) -> list[str]:
-    notes = []
+def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]]) -> list[str]:
+    notes, atlas = [], fit.atlas
+    poses = zip(study, np.linalg.inv(fit.alignments), strict=True)
+    if turned := [subject for subject, pose in poses if atlas.aligner.is_turned_over(pose)]:
+        notes.append(
+            f"Turned by over 60° to match the rest, which came in a common pose: {listed(turned)}. "
+            "Check that the frame and the side are right."
+        )
     for first, second in crossings(atlas.template):
         other = "itself" if first == second else f'"{second}"'
         notes.append(
             f'In the template, "{first}" crosses {other}, as it did in the starting mesh. Unless '
-            "they are meant to overlap, give a template that does not."
+            "they are meant to overlap, start from a mesh of your own that does not."
         )
     for name, term in atlas.terms.items():
         if term.width is None:
@@ -139,10 +185,13 @@ def fit_notes(study: Study, atlas: Atlas, errors: Mapping[str, Mapping[str, floa
                 f'"{name}" is jagged, so it was smoothed for the fit. '
                 "Fit errors are to the shapes as given."
             )
-        sizes = [cell_size(own[name]) for own in study.values() if name in own]
-        if sizes and (size := float(np.median(sizes))) > 1.5 * term.width:
-            notes.append(
-                f'The cells of "{name}" are about {size:.2g} mm, and its metric width only '
-                f"{term.width:.2g} mm, so the fit sees the mesh as well as the shape. Widen it."
-            )
+        shape = atlas.template[name]
+        surfaces = [s for own in study.values() if isinstance(s := own.get(name), Surface)]
+        if isinstance(shape, Surface) and surfaces:
+            count = pieces(shape).max()
+            if all(pieces(surface).max() > count for surface in surfaces):
+                notes.append(
+                    f'"{name}" has more pieces in every subject than in the template. A small '
+                    "piece that matters needs a column of its own."
+                )
     return notes

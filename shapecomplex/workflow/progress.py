@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, TypeAlias
 
+from shapecomplex.compute.backend import backend
 from shapecomplex.errors import InputError
 from shapecomplex.models.progress import Report, silent
 
@@ -35,6 +36,15 @@ def reporting(progress: ProgressOption) -> Iterator[Report]:
             yield _timed(show)
     else:
         yield _timed(_lines())
+
+
+def load_kernels(report: Report) -> float:
+    """A stage of its own, or compiling would count towards the time left. Returns when it ended."""
+    stage = "Loading or compiling kernels"
+    report(stage, 0, 1)
+    backend().load()
+    report(stage, 1, 1)
+    return time.monotonic()
 
 
 def duration(seconds: float) -> str:
@@ -69,7 +79,7 @@ def _bar() -> Iterator[Callable[[Progress], None]]:
     from rich.console import Console
 
     columns = (
-        bars.TextColumn("{task.description:<24}", markup=False),
+        bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
         bars.TaskProgressColumn(),
         bars.TextColumn("{task.fields[left]}"),

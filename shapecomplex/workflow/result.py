@@ -1,17 +1,25 @@
 """What a fit returns."""
 
+from collections.abc import Sequence
 from copy import deepcopy
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.files import result_folder
+from shapecomplex.files.analyses import read_analyses
 from shapecomplex.files.record import Record
-from shapecomplex.files.staging import staged
-from shapecomplex.models.atlas.model import settings_used
+from shapecomplex.models.atlas.model import GLOBAL, settings_used
+from shapecomplex.models.settings import finite
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.stats.findings import Analysis
+from shapecomplex.workflow import saving
+from shapecomplex.workflow.population import Population
+
+SD = (2.0,)
 
 
 class Result:
@@ -22,6 +30,8 @@ class Result:
 
     def __init__(self, record: Record) -> None:
         self._record = record
+        self._population = Population(record)
+        self._analyses: list[Analysis] = []  # the latest first
 
     @property
     def subjects(self) -> list[str]:
@@ -76,13 +86,28 @@ class Result:
         """The 4×4 from template space to that subject's space."""
         return self._record.fit.alignments[self._index(subject)].copy()
 
-    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the result folder. Another run's result is replaced only with ``overwrite``."""
-        folder = Path(folder)
-        result_folder.check_target(folder, overwrite, self._record.run)
-        with staged(folder, result_folder.ENTRIES) as draft:
-            result_folder.write_record(self._record, draft)
-            result_folder.write_subjects(self._record, draft, {})
+    def mode(self, index: int, sd: float = 2.0, *, deformation: str = GLOBAL) -> Complex:
+        """The subjects' mean, moved ``sd`` standard deviations along a principal mode (from 0).
+
+        The subject who is farthest along a mode is on its positive side.
+        """
+        check_deformation(self._record, deformation)
+        count = len(self._population.modes.variances)
+        if not isinstance(index, Integral) or not 0 <= index < count:
+            raise InputError(f"There is no mode {index!r}. The {count} modes count from 0.")
+        return self._population.mode(index, finite(sd))
+
+    def save(
+        self, folder: str | PathLike[str], *, overwrite: bool = False, sd: Sequence[float] = SD
+    ) -> None:
+        """Write the result folder, with the report and the analyses that were run on this result.
+
+        Another run's result is replaced only with ``overwrite``. ``sd`` says at which standard
+        deviations, to either side, the meshes of the modes are written.
+        """
+        saving.save(
+            self._population, self._analyses, Path(folder), overwrite, standard_deviations(sd)
+        )
 
     def _index(self, subject: str) -> int:
         if subject not in self._record.study:
@@ -97,7 +122,9 @@ class Result:
 
 def load(folder: str | PathLike[str]) -> Result:
     """Open a result folder. It needs none of the study's files."""
-    return Result(result_folder.read_record(Path(folder)))
+    result = Result(result_folder.read_record(Path(folder)))
+    result._analyses = read_analyses(Path(folder))
+    return result
 
 
 def record_of(result: object) -> Record:
@@ -106,3 +133,23 @@ def record_of(result: object) -> Record:
             f"The result is a {type(result).__name__}. Give what a fit returned, or load(folder)."
         )
     return result._record
+
+
+def population_of(result: Result, deformation: str = GLOBAL) -> Population:
+    check_deformation(record_of(result), deformation)
+    return result._population
+
+
+def remember(result: Result, analysis: Analysis) -> None:
+    result._analyses = saving.merged([analysis], result._analyses)
+
+
+def check_deformation(record: Record, deformation: str) -> None:
+    if deformation not in record.fit.momenta:
+        known = suggestion(str(deformation), record.fit.momenta)
+        raise InputError(f"This result has no deformation {deformation!r}. {known}")
+
+
+def standard_deviations(sd: Any) -> list[float]:
+    values = sd if isinstance(sd, Sequence) and not isinstance(sd, str) else [sd]
+    return sorted({abs(finite(value)) for value in values} - {0})

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapecomplex.compute.backend import NODES_PER_WIDTH, REACH, Array, Diracs
+from shapecomplex.compute.backend import NODES_PER_WIDTH, REACH, Array, Diracs, LinearModel
 from shapecomplex.compute.cpu import cells as cell_kernels
-from shapecomplex.compute.cpu import dense, geodesic, grid, nearest
+from shapecomplex.compute.cpu import dense, geodesic, grid, nearest, pointwise
 from shapecomplex.compute.cpu.lanes import LANES
 from shapecomplex.compute.cpu.vectors import pack, unpack
 
@@ -25,6 +25,15 @@ class Spread(NamedTuple):
 
 
 class CpuBackend:
+    def load(self) -> None:
+        points, mesh = np.eye(3), (np.array([[0, 1, 2]]), np.ones(1))
+        path = self.shoot(points, points, 1, "gaussian")
+        self.pull_back(path, self.flow(path, points)[1], points)
+        cells = self.diracs(points, *mesh)
+        self.products(cells, cells, True)
+        self.diracs_adjoint(points, *mesh, self.grid_distance(cells, self.spread(cells, True))[1])
+        self.nearest(points, points, mesh[0], np.zeros((3, 1)))
+
     def shoot(self, control_points: Array, momenta: Array, steps: int, kernel: str) -> Path:
         states = _series(pack(control_points, momenta), 2 * steps + 1)
         path = Path(states, len(control_points), kernel == "cauchy")
@@ -102,6 +111,18 @@ class CpuBackend:
     def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
         indices = _plain(cells, np.int32), _plain(candidates, np.int64)
         return nearest.nearest(_plain(queries), _plain(points), *indices)
+
+    def vector_fields(self, fields: Array) -> tuple[Array, int]:
+        rows = pack(fields.transpose(1, 0, 2).reshape(fields.shape[1], -1))
+        blocks = rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2)
+        return _plain(blocks, np.float32), fields.shape[1]
+
+    def hotelling(
+        self, fields: tuple[Array, int], orders: Array, model: LinearModel, shrinkage: float
+    ) -> Array:
+        data, points = fields
+        rows = (_plain(part, np.float32) for part in model)
+        return pointwise.hotelling(data, _plain(orders, np.int64), *rows, shrinkage)[..., :points]
 
 
 def _series(first: Array, length: int) -> Array:

@@ -20,14 +20,15 @@ from shapecomplex.models.alignment.pose import (
     search,
 )
 from shapecomplex.models.progress import Report, map_reporting
-from shapecomplex.shapes.geometry import affine, apply, radius, transformed_complex
+from shapecomplex.shapes.geometry import affine, apply, joint_moments, radius, transformed_complex
 from shapecomplex.shapes.types import Array, Complex
 
 _ROUNDS = 2
 # A nearly symmetric structure can fit a little better upside down, by chance. So where most
 # subjects come within this tilt of each other, a subject is turned over only for a clear gain.
 _UPRIGHT_TILT = np.radians(60)
-_CLEAR_GAIN = 3.0
+_CLEAR_GAIN = 1.5
+_IN_THE_RUNNING = 6.0  # of the best misfit
 _SAME_MISFIT = 1e-4
 
 
@@ -46,7 +47,18 @@ class Aligner:
         clouds = moved(start, _clouds(shapes, self.reference, self.align))
         found = search(clouds, self.reference, self.align)
         pose = _chosen(found, self.upright is not None).pose @ start
-        return _polished(shapes, self.reference, pose, self.align)
+        for _ in range(_ROUNDS):  # as often as the atlas's own subjects were
+            pose = _polished(shapes, self.reference, pose, self.align)
+        return pose
+
+    def rigid_pose(self, shapes: Complex) -> Array:
+        """For shapes of any size, which is kept. A rigid fit would tilt a smaller one."""
+        pose = replace(self, align="similarity").pose(shapes)
+        centre, rotation = joint_moments(shapes.values())[0], nearest_rotation(pose[:3, :3])
+        return affine(rotation, apply(pose, centre) - rotation @ centre)
+
+    def is_turned_over(self, pose: Array) -> bool:
+        return self.upright is not None and angle(pose, self.upright) > _UPRIGHT_TILT
 
     def moved(self, rigid: Array) -> "Aligner":
         """For a template space that lies elsewhere."""
@@ -171,7 +183,7 @@ def _judged(
     distinct = [candidates[0]]
     for candidate in candidates[1:]:
         new = all(angle(candidate.pose, other.pose) > 0.1 for other in distinct)
-        if new and candidate.misfit < 2 * _CLEAR_GAIN * best + _SAME_MISFIT:
+        if new and candidate.misfit < _IN_THE_RUNNING * best + _SAME_MISFIT:
             distinct.append(candidate)
     family = "rigid" if align == "rigid" else "similarity"
     return [refine(clouds, mean, candidate.pose, family) for candidate in distinct]

@@ -14,7 +14,8 @@ from shapecomplex.deformation.geodesic import Parameters
 from shapecomplex.metrics.distances import distance_to
 from shapecomplex.shapes.geometry import rows_of
 from shapecomplex.shapes.smoothing import smoothed
-from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.shapes.subdivision import subdivided
+from shapecomplex.shapes.types import Array, Complex, Shape
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class Term:
     width: float | None  # none for landmarks
     noise: float
     smoothing: int = 0  # passes over each subject's shape before it is compared
+
+
+def as_compared(shape: Shape, width: float | None, smoothing: int) -> Shape:
+    """With cells much larger than the width, the metric would see the mesh and not the shape."""
+    return shape if width is None else subdivided(smoothed(shape, smoothing), 1.5 * width)
 
 
 class Evaluation(NamedTuple):
@@ -40,7 +46,10 @@ class SubjectCost:
             (
                 rows[name],
                 distance_to(
-                    smoothed(subject[name], term.smoothing), template[name], term.metric, term.width
+                    as_compared(subject[name], term.width, term.smoothing),
+                    template[name],
+                    term.metric,
+                    term.width,
                 ),
                 1 / (2 * term.noise**2),
             )

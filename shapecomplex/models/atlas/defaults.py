@@ -8,8 +8,9 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.metrics.clouds import cloud_of, overlap
 from shapecomplex.metrics.distances import distance_to
 from shapecomplex.models.atlas.control_points import lattice
-from shapecomplex.shapes.geometry import cell_masses, cell_size, radius
+from shapecomplex.shapes.geometry import cell_masses, cell_size, radius, stacked
 from shapecomplex.shapes.smoothing import smoothed
+from shapecomplex.shapes.subdivision import subdivided
 from shapecomplex.shapes.types import Complex, Landmarks, Shape
 
 _DEFORMATION_WIDTH = 0.55  # of the structures' radius
@@ -22,10 +23,16 @@ _LARGEST_MOVE = 1.0  # in deformation widths, that a subject's whole misfit coul
 
 def deformation_width(subjects: Sequence[Complex], structures: Sequence[str]) -> float:
     radii = [_usual_radius([own[name] for own in subjects if name in own]) for name in structures]
+    most = max(map(len, subjects))
+    full = sorted(
+        (own for own in subjects if len(own) == most), key=lambda own: radius(*own.values())
+    )
+    usual = full[len(full) // 2]
     # Lone landmarks have no size of their own, only their distances from each other.
-    radii = [r for r in radii if r > 0] or [max(radius(*own.values()) for own in subjects) or 1.0]
+    everyone = Landmarks(np.concatenate([stacked(own)[:1] for own in subjects]))
+    radii = [r for r in radii if r > 0] or [radius(*usual.values()) or 5 * radius(everyone) or 1.0]
     width = _DEFORMATION_WIDTH * float(np.exp(np.mean(np.log(radii))))
-    fullest = max(subjects, key=lambda own: (len(own), radius(*own.values())))
+    fullest = {name: subdivided(shape, width / 3) for name, shape in usual.items()}
     has_cells = not all(isinstance(shape, Landmarks) for shape in fullest.values())
     for _ in range(14):  # a lone curve is large for the little that it holds
         if len(lattice(fullest, width)) >= _FEWEST_CONTROL_POINTS or not has_cells:
@@ -37,9 +44,10 @@ def deformation_width(subjects: Sequence[Complex], structures: Sequence[str]) ->
 
 
 def metric_width(shapes: Sequence[Shape], deformation_width: float) -> float:
-    """No finer than the cells, below which the metric would see the mesh and not the shape."""
+    """Coarse cells widen it a little, which saves subdividing them."""
     cells = float(np.median([cell_size(shape) for shape in _sample(shapes, 6)]))
-    return max(min(_METRIC_WIDTH * _usual_radius(shapes), 0.75 * deformation_width), cells)
+    size = _usual_radius(shapes)
+    return max(min(_METRIC_WIDTH * size, 0.75 * deformation_width), min(cells, 0.4 * size))
 
 
 def smoothing(shapes: Sequence[Shape], width: float) -> int:

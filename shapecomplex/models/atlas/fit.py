@@ -1,17 +1,17 @@
 """From subjects and settings to an atlas: align, choose defaults, start, and estimate."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.cascade import Stage
 from shapecomplex.deformation.geodesic import Deformation
+from shapecomplex.errors import InputError
 from shapecomplex.metrics.orientation import self_oriented
 from shapecomplex.models.alignment.groupwise import Aligner, align_group
 from shapecomplex.models.atlas import control_points, defaults
-from shapecomplex.models.atlas.cost import Term
+from shapecomplex.models.atlas.cost import Term, as_compared
 from shapecomplex.models.atlas.estimate import estimate
 from shapecomplex.models.atlas.model import GLOBAL, Atlas, Fit
 from shapecomplex.models.atlas.prepare import needs_orienting, oriented, prepared
@@ -19,8 +19,7 @@ from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.atlas.start import starting_template
 from shapecomplex.models.progress import Report
 from shapecomplex.models.settings import for_structure
-from shapecomplex.shapes.geometry import radius, transformed_complex
-from shapecomplex.shapes.smoothing import smoothed
+from shapecomplex.shapes.geometry import joint_moments, radius, transformed_complex
 from shapecomplex.shapes.types import Array, Complex, Shape
 
 _FIRST_STEPS = 3
@@ -28,7 +27,8 @@ _FIRST_STEPS = 3
 
 def metrics_of(subjects: Sequence[Complex], settings: AtlasSettings) -> dict[str, str]:
     """By structure, in the study's order."""
-    examples = {name: shape for shapes in subjects for name, shape in shapes.items()}
+    fullest_first = sorted(subjects, key=len, reverse=True)
+    examples = {name: shape for shapes in fullest_first for name, shape in shapes.items()}
     return {
         name: for_structure(settings.metric, name) or defaults.metric(shape)
         for name, shape in examples.items()
@@ -71,8 +71,16 @@ def _align(
     corresponding = [name for name, metric in metrics.items() if metric == "landmark"]
     aligner, poses = align_group(subjects, align, corresponding, workers, report)
     if own_template and align != "none":  # the user's mesh stays where it is, and sets the space
-        to_mesh = np.linalg.inv(replace(aligner, align="rigid").pose(own_template))
+        to_mesh = np.linalg.inv(aligner.rigid_pose(own_template))
         return aligner.moved(to_mesh), [to_mesh @ pose for pose in poses]
+    for name, shape in own_template.items():
+        points, masses = aligner.reference.clouds[name]
+        gap = np.linalg.norm(joint_moments([shape])[0] - masses @ points)
+        if gap > 3 * max(aligner.reference.size, radius(shape)):
+            raise InputError(
+                f'The template of "{name}" is {gap:.3g} mm from the subjects. Check its frame, or '
+                'set align to "rigid".'
+            )
     return aligner, poses
 
 
@@ -96,7 +104,10 @@ def _first_atlas(
         name: defaults.smoothing(shapes[name], widths[name]) if metric == "varifold" else 0
         for name, metric in metrics.items()
     }
-    aligned = [{name: smoothed(s, passes[name]) for name, s in own.items()} for own in aligned]
+    aligned = [
+        {name: as_compared(s, widths.get(name), passes[name]) for name, s in own.items()}
+        for own in aligned
+    ]
     shapes = {name: [own[name] for own in aligned if name in own] for name in metrics}
     finest = {name: min(own, width / 2) for name, own in widths.items()}
     template, edges = starting_template(

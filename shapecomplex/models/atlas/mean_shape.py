@@ -9,7 +9,7 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.fields import Grid, even_mesh, signed_distance
 from shapecomplex.shapes.geometry import transformed
-from shapecomplex.shapes.topology import volume
+from shapecomplex.shapes.topology import kept, volume
 from shapecomplex.shapes.types import Array, Complex, Surface
 
 _MOST_AVERAGED = 32  # it is only the start: the fit then sees everyone
@@ -26,7 +26,7 @@ def mean_surfaces(
     frame: Array,
     workers: Workers,
 ) -> Complex:
-    """Average the signed distance maps, cut at the mean volume, keep neighbours apart, and mesh.
+    """Average the signed distance maps, cut at the usual volume, keep neighbours apart, and mesh.
 
     A structure whose mean is empty is left out.
     """
@@ -55,6 +55,7 @@ def _mean_field(surfaces: Sequence[Surface], edge: float, frame: Array, workers:
         np.linspace(0, len(surfaces) - 1, min(len(surfaces), _MOST_AVERAGED)).round().astype(int)
     )
     local = [transformed(np.linalg.inv(frame), surfaces[i]) for i in np.argsort(volumes)[picks]]
+    local = [kept(surface, np.ones(len(surface.triangles), bool)) for surface in local]
     low = np.min([surface.points.min(axis=0) for surface in local], axis=0)
     high = np.max([surface.points.max(axis=0) for surface in local], axis=0)
     step = max(0.6 * edge, float(np.prod(high - low + 6 * edge) / _MOST_NODES) ** (1 / 3))
@@ -63,7 +64,7 @@ def _mean_field(surfaces: Sequence[Surface], edge: float, frame: Array, workers:
     for distance in workers.each(lambda surface: signed_distance(surface, grid), local):
         total += distance
     mean = ndimage.gaussian_filter(total / len(local), 0.8, mode="nearest")
-    return mean - np.quantile(mean, np.clip(volumes.mean() / step**3 / mean.size, 0, 1)), grid
+    return mean - np.quantile(mean, np.clip(np.median(volumes) / step**3 / mean.size, 0, 1)), grid
 
 
 def _inside(first: Field, second: Field) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from shapecomplex.deformation.cascade import Cascade, Stage
 from shapecomplex.deformation.geodesic import Parameters
+from shapecomplex.metrics.surface_distance import mean_distance
 from shapecomplex.models.alignment.groupwise import Aligner
 from shapecomplex.models.atlas.cost import Term
 from shapecomplex.models.atlas.settings import AtlasSettings
@@ -48,6 +49,15 @@ class Fit:
         """The deformed template, in the subject's own space."""
         momenta = {name: np.asarray(own[subject]) for name, own in self.momenta.items()}
         return transformed_complex(self.alignments[subject], self.atlas.deformed(momenta))
+
+
+def fit_errors(fit: Fit, index: int, subject: Complex) -> dict[str, float]:
+    """In mm, for each structure that the subject has."""
+    return {
+        name: mean_distance(shape, subject[name], fit.atlas.terms[name].metric == "landmark")
+        for name, shape in fit.fitted(index).items()
+        if name in subject
+    }
 
 
 def settings_used(atlas: Atlas, given: AtlasSettings) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 from shapecomplex.deformation import KERNELS
 from shapecomplex.metrics import METRICS
 from shapecomplex.models.alignment import ALIGNMENTS
-from shapecomplex.models.settings import Description, Settings, one_of, positive, setting, whole
+from shapecomplex.models.settings import Description, FitSettings, one_of, positive, setting, whole
 from shapecomplex.shapes.types import Array, Landmarks, Shape, as_points
 
 STARTS = ("mean", "ellipsoid")
@@ -25,7 +25,7 @@ def _control_points(value: Any) -> int | Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AtlasSettings(Settings):
+class AtlasSettings(FitSettings):
     align: str = setting(
         "rigid",
         Description(

@@ -39,7 +39,7 @@ def starting_template(
             template[name] = _pointwise_mean(shapes[name])
     crossed = {name for pair in crossings(template) for name in pair}
     closed = {
-        name: [shape for shape in shapes[name] if _is_solid(shape)]
+        name: [shape for shape in shapes[name] if topology.is_solid(shape)]
         for name, start in starts.items()
         if start == "mean" and name in widths and (name not in template or name in crossed)
     }
@@ -47,7 +47,7 @@ def starting_template(
     edges = {name: _edge(own, widths[name]) for name, own in closed.items()}
     if closed:
         frame = geometry.principal_frame(own_shape for own in closed.values() for own_shape in own)
-        template |= mean_surfaces(closed, edges, frame, workers)  # type: ignore[arg-type]
+        template |= mean_surfaces(closed, edges, frame, workers)
     rest = [name for name, start in starts.items() if start == "mean" and name not in template]
     for name, shape in _most_central(subjects, rest, reference, workers).items():
         template[name] = _thinned(shape, widths[name], seed)
@@ -55,10 +55,6 @@ def starting_template(
     edges |= {name: _edge(shapes[name], widths[name]) for name in round_ones}
     template |= _shrunk_apart({n: _ellipsoid(shapes[n], edges[n]) for n in round_ones}, template)
     return {name: template[name] for name in starts}, {n: edges[n] for n in edges if n not in rest}
-
-
-def _is_solid(shape: Shape) -> bool:
-    return isinstance(shape, Surface) and topology.is_closed(shape)
 
 
 def _pointwise_mean(shapes: Sequence[Shape]) -> Shape:

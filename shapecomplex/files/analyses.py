@@ -1,0 +1,130 @@
+"""The folders of tests, cross-validations and sweeps within a result."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, astuple
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.files.names import file_names, unique_file_names, write_csv
+from shapecomplex.files.record import Record
+from shapecomplex.files.result_folder import (
+    ANALYSES,
+    ARRAYS,
+    SUMMARY,
+    read_arrays,
+    write_arrays,
+    write_json,
+    write_shapes,
+)
+from shapecomplex.shapes.types import Array
+from shapecomplex.stats.findings import Analysis, Findings, Maps, Sweep, Validation
+from shapecomplex.stats.overview import overview
+
+_KINDS = dict(zip((Findings, Validation, Sweep), ANALYSES, strict=True))
+_TRIAL_COLUMNS = (
+    "experiment variant control_points fit_error_mm data_term_removed p_value p_overall "
+    "hotelling_p lda_balanced_accuracy ml_balanced_accuracy"
+)
+
+
+def folders_of(analyses: Sequence[Analysis]) -> list[Path]:
+    """By column. The latest comes first and has the plain name; others get _2, _3 and so on."""
+    folders = []
+    for index, analysis in enumerate(analyses):
+        earlier = [
+            other.asked.by for other in analyses[: index + 1] if type(other) is type(analysis)
+        ]
+        folders.append(Path(_KINDS[type(analysis)], unique_file_names(earlier)[-1]))
+    return folders
+
+
+def read_analyses(folder: Path) -> list[Analysis]:
+    found = [
+        read_arrays(own / ARRAYS)
+        for kind in ANALYSES
+        for own in (folder / kind).glob("*")
+        if (own / SUMMARY).exists() or (own / ARRAYS).exists()
+    ]
+    return [own["analysis"] for own in sorted(found, key=lambda own: own["rank"])]
+
+
+def write_analysis(record: Record, analysis: Analysis, rank: int, folder: Path) -> None:
+    folder.mkdir(parents=True)
+    write_arrays(folder / ARRAYS, {"analysis": analysis, "rank": rank})
+    if isinstance(analysis, Findings):
+        summary = _write_findings(record, analysis, folder)
+    elif isinstance(analysis, Validation):
+        summary = _write_validation(analysis, folder)
+    else:
+        columns, rows = _TRIAL_COLUMNS.split(), [astuple(trial) for trial in analysis.trials]
+        write_csv(folder / "sweep.csv", columns, rows)
+        summary = {
+            "trials": [dict(zip(columns, row, strict=True)) for row in rows],
+            "notes": analysis.notes,
+        }
+    write_json(folder / SUMMARY, asdict(analysis.asked) | summary)
+
+
+def _point_data(maps: Maps) -> dict[str, Array]:
+    named = {"magnitude": maps.magnitude, **vars(maps)}
+    return {name: values for name, values in named.items() if values is not None}
+
+
+def _write_findings(record: Record, findings: Findings, folder: Path) -> dict[str, Any]:
+    template, points, structures, volumes = record.fit.atlas.template, [], [], []
+    titles = [
+        " minus ".join(contrast.groups[::-1]) or "per unit" for contrast in findings.contrasts
+    ]
+    names = file_names(titles)
+    columns = ["magnitude", "normal", "log_area", "p_fwe", "p_fdr", "p_fwe_log_area"]
+    for title, contrast in zip(titles, findings.contrasts, strict=True):
+        data = {name: _point_data(maps) for name, maps in contrast.maps.items()}
+        target = folder / "maps" / (names[title] if len(titles) > 1 else "")
+        write_shapes(record, {name: template[name] for name in data}, target, point_data=data)
+        for name, own in data.items():
+            absent = np.full(len(template[name].points), np.nan)
+            table = np.column_stack(
+                [template[name].points, own["displacement"], *(own.get(c, absent) for c in columns)]
+            )
+            points += [[title, name, index, *row] for index, row in enumerate(table.tolist())]
+            structures.append(
+                {
+                    "contrast": title,
+                    "structure": name,
+                    **asdict(overview(template[name], contrast.maps[name])),
+                }
+            )
+        volumes += [
+            {"contrast": title, "structure": n, **asdict(v)} for n, v in contrast.volumes.items()
+        ]
+    place = ["contrast", "structure", "point", "r", "a", "s", "move_r", "move_a", "move_s"]
+    write_csv(folder / "points.csv", place + columns, points)
+    for name, rows in (("structures", structures), ("volumes", volumes)):
+        if rows:
+            write_csv(folder / f"{name}.csv", list(rows[0]), [list(row.values()) for row in rows])
+    numbers = {
+        n: v
+        for n, v in vars(findings).items()
+        if n not in ("asked", "contrasts", "axes", "mean_names", "mean_values")
+    }
+    return numbers | {"structures": structures, "volumes": volumes}
+
+
+def _write_validation(validation: Validation, folder: Path) -> dict[str, Any]:
+    both = {"lda": validation.lda, "ml": validation.ml}
+    rates = [
+        [n, rate, getattr(own, rate), *span]
+        for n, own in both.items()
+        for rate, span in own.intervals.items()
+    ]
+    write_csv(folder / "rates.csv", ["classifier", "rate", "value", "low", "high"], rates)
+    curves = [[name, *point] for name, own in both.items() for point in own.roc.tolist()]
+    write_csv(folder / "roc.csv", ["classifier", "one_minus_specificity", "sensitivity"], curves)
+    scores = [
+        [s, group, *(own.scores[s] for own in both.values())]
+        for s, group in validation.group_of.items()
+    ]
+    write_csv(folder / "predictions.csv", ["subject", "group", "lda_score", "ml_score"], scores)
+    return {name: value for name, value in asdict(validation).items() if name != "asked"}

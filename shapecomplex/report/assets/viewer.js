@@ -1,0 +1,160 @@
+"use strict";
+(() => {
+  const byId = (id) => document.getElementById(id);
+  const scene = JSON.parse(byId("scene").textContent);
+  const [view, slider, motionMenu, colourMenu] = ["view", "slider", "motion", "colouring"].map(byId);
+  const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["toImage"]] };
+
+  const GREY = "#c9c6bd";
+  const STRUCTURES = ["#56B4E9", "#E69F00", "#009E73", "#CC79A7", "#F0E442", "#0072B2", "#D55E00"];
+  const SCALES = {
+    signed: ["#2166ac", "#4393c3", "#92c5de", "#d1e5f0", "#f7f7f7", "#fddbc7", "#f4a582", "#d6604d", "#b2182b"],
+    size: ["#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725"],
+    p: ["#fcce25", "#f89540", "#e16462", "#b12a90", "#6a00a8"],
+  };
+
+  const floats = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
+  const channels = (hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16));
+  const element = (tag, properties = {}, ...children) => {
+    const made = Object.assign(document.createElement(tag), properties);
+    made.append(...children); // strings become text, never markup
+    return made;
+  };
+  const xyz = ([x, y, z]) => ({ x, y, z });
+
+  const template = floats(scene.points);
+  for (const own of scene.motions) own.frames = own.frames.map(floats);
+  const motion = () => scene.motions[motionMenu.value];
+  const colourings = () => scene.maps[motion()?.maps] ?? [];
+  const colouring = () => colourings()[colourMenu.value];
+  const shown = scene.structures.map((own) => element("input", { type: "checkbox", checked: true }));
+
+  // The rows of a structure's points in drawing order; -1 lifts the pen between streamlines.
+  for (const own of scene.structures) {
+    const starts = new Set(own.offsets?.slice(1));
+    own.rows = [];
+    for (let i = 0; i < own.end - own.start; i++) own.rows.push(...(starts.has(i) ? [-1] : []), own.start + i);
+  }
+
+  function points() {
+    if (!motion()) return template;
+    const { frames, low, high } = motion();
+    const place = ((slider.value - low) / (high - low)) * (frames.length - 1);
+    const first = Math.min(Math.floor(place), frames.length - 2);
+    return frames[first].map((value, i) => value + (place - first) * (frames[first + 1][i] - value));
+  }
+
+  function coordinates() {
+    const now = points();
+    const along = (axis) => scene.structures.map((own) => own.rows.map((row) => (row < 0 ? null : now[3 * row + axis])));
+    return xyz([0, 1, 2].map(along));
+  }
+
+  function colourOf(value, { scale, low, high }) {
+    if (value === undefined || Number.isNaN(value)) return GREY;
+    const stops = SCALES[scale];
+    const place = Math.min(Math.max((value - low) / (high - low), 0), 1) * (stops.length - 1);
+    const first = Math.min(Math.floor(place), stops.length - 2);
+    const [a, b] = [stops[first], stops[first + 1]].map(channels);
+    return `rgb(${a.map((c, i) => Math.round(c + (place - first) * (b[i] - c)))})`;
+  }
+
+  function traces() {
+    const at = coordinates();
+    const values = colouring() && floats(colouring().values);
+    const meshes = scene.structures.map((own, n) => {
+      const plain = STRUCTURES[n % STRUCTURES.length];
+      const color = values ? own.rows.map((row) => colourOf(values[row], colouring())) : plain;
+      const common = { x: at.x[n], y: at.y[n], z: at.z[n], text: own.label, hoverinfo: "text", visible: shown[n].checked };
+      if (own.kind === "bundle") return { ...common, type: "scatter3d", mode: "lines", line: { color, width: 3 } };
+      if (own.kind === "landmarks") return { ...common, type: "scatter3d", mode: "markers", marker: { color, size: 5 } };
+      const [i, j, k] = own.triangles;
+      const lighting = { ambient: 0.62, diffuse: 0.5, specular: 0.08, fresnel: 0.05, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
+      return { ...common, type: "mesh3d", i, j, k, lighting, lightposition: xyz([0.3, 0.6, -4]), [values ? "vertexcolor" : "color"]: color };
+    });
+    const ends = (axis) => [0, 1, 2].flatMap((n) => (n === axis ? [0.97, -0.97] : [0, 0]).map((side) => side * scene.reach[axis]));
+    const letters = { ...xyz([0, 1, 2].map(ends)), text: [..."RLAPSI"], textposition: "middle center", textfont: { color: "#586672" } };
+    return [...meshes, { ...letters, type: "scatter3d", mode: "text", hoverinfo: "skip" }];
+  }
+
+  function layout() {
+    const [xaxis, yaxis, zaxis] = scene.reach.map((reach) => ({ visible: false, showspikes: false, range: [-reach, reach] }));
+    const longest = Math.max(...scene.reach);
+    const camera = { eye: xyz(scene.camera.eye.map((c) => 1.12 * c)), up: xyz(scene.camera.up) };
+    const aspectratio = xyz(scene.reach.map((reach) => reach / longest));
+    return {
+      margin: { l: 0, r: 0, t: 0, b: 0 },
+      showlegend: false,
+      uirevision: "kept",
+      scene: { xaxis, yaxis, zaxis, camera, aspectratio, aspectmode: "manual", dragmode: "orbit" },
+    };
+  }
+
+  function legend() {
+    const swatch = (colour, text) => element("span", {}, element("span", { className: "swatch", style: `background:${colour}` }), text);
+    if (!colouring()) return scene.structures.map((own, n) => swatch(STRUCTURES[n % STRUCTURES.length], own.name));
+    const { title, unit, scale, low, high, grey } = colouring();
+    const ticks = [0, 0.5, 1].map((share) => {
+      const value = low + share * (high - low);
+      const text = Number((scale === "p" ? 10 ** -value : value).toPrecision(2));
+      return element("span", { style: `left:${100 * share}%` }, `${scale === "signed" && text > 0 ? "+" : ""}${text}`);
+    });
+    const bar = element("div", { className: "bar", style: `background:linear-gradient(to right,${SCALES[scale]})` }, ...ticks);
+    return [element("span", {}, scale === "p" ? title : `${title}, ${unit}`), bar, ...(grey ? [swatch(GREY, grey)] : [])];
+  }
+
+  function describe() {
+    if (!motion()) return "";
+    const { kind, ends } = motion();
+    const at = Number(slider.value);
+    const share = (value) => `${Math.round(100 * Math.abs(value))}%`;
+    if (kind === "mode") return at === 0 ? "The mean" : `${at > 0 ? "+" : ""}${at.toFixed(2)} standard deviations`;
+    if (kind === "discriminant") return at === 0 ? "Between the two" : `Towards ${ends[+(at > 0)]}, by ${share(at)} of the gap`;
+    if (at === 0 || at === 1) return `The mean of ${ends[at]}`;
+    if (at > 0 && at < 1) return `${share(at)} of the way to ${ends[1]}`;
+    return `Exaggerated: ${share(at > 1 ? at - 1 : at)} beyond ${ends[+(at > 1)]}`;
+  }
+
+  function draw() {
+    byId("legend").replaceChildren(...legend());
+    byId("position").value = describe();
+    return Plotly.react(view, traces(), layout(), CONFIG);
+  }
+
+  function move() {
+    byId("position").value = describe();
+    return Plotly.restyle(view, coordinates(), scene.structures.map((_, n) => n));
+  }
+
+  function chooseMotion() {
+    Object.assign(slider, { min: motion()?.low ?? 0, max: motion()?.high ?? 0, disabled: !motion() });
+    slider.value = 0;
+    colourMenu.replaceChildren(...colourings().map((own, n) => new Option(own.title, n)), new Option("By structure", -1));
+    return draw();
+  }
+
+  let playing = false;
+  async function play() {
+    playing = !playing;
+    byId("play").textContent = playing ? "Pause" : "Play";
+    for (const start = performance.now(); playing && motion(); ) {
+      const { low, high } = motion();
+      slider.value = low + ((high - low) * (1 + Math.sin((performance.now() - start) / 700))) / 2;
+      await move();
+      await new Promise(requestAnimationFrame);
+    }
+  }
+
+  motionMenu.append(...scene.motions.map((own, n) => new Option(own.title, n)));
+  byId("structures").append(...scene.structures.map((own, n) => element("label", {}, shown[n], ` ${own.name}`)));
+  motionMenu.onchange = chooseMotion;
+  for (const control of [colourMenu, ...shown]) control.onchange = draw;
+  slider.oninput = move;
+  byId("play").onclick = play;
+
+  const plots = [...document.querySelectorAll(".plot")].map((place) => {
+    const figure = JSON.parse(place.firstElementChild.textContent);
+    return Plotly.newPlot(place, figure.data, figure.layout, CONFIG);
+  });
+  Promise.all([chooseMotion(), ...plots]).then(() => (document.body.dataset.ready = "true"));
+})();

@@ -1,0 +1,179 @@
+"""The charts, as Plotly figures in plain dicts."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.report.content import Content
+from shapecomplex.report.sections import trial_name
+from shapecomplex.stats.design import LEVEL
+from shapecomplex.stats.findings import Analysis, Findings, Sweep, Validation
+from shapecomplex.stats.question import label_of
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    caption: str
+    figure: dict[str, Any]
+    wide: bool = False
+
+
+def as_text(text: str) -> str:
+    """Plotly reads tags and links in its labels."""
+    return escape(text, quote=False)
+
+
+def _figure(traces: Sequence[dict[str, Any]], x: Any, y: Any, **layout: Any) -> dict[str, Any]:
+    def axis(given: Any) -> dict[str, Any]:
+        own = {"title": given} if isinstance(given, str) else given
+        return {
+            "automargin": True,
+            "zeroline": False,
+            **own,
+            "title": {"text": own["title"], "standoff": 8},
+        }
+
+    frame = {
+        "xaxis": axis(x),
+        "yaxis": axis(y),
+        "colorway": COLOURS,
+        "height": 290,
+        "margin": {"l": 10, "r": 10, "t": 28, "b": 10},
+        "legend": {"orientation": "h", "y": 1, "yanchor": "bottom"},
+    }
+    return {"data": traces, "layout": frame | layout}
+
+
+def _curve(values: Iterable[float], name: str = "", **more: Any) -> dict[str, Any]:
+    ys = [float(value) for value in values]
+    return {"x": list(range(1, len(ys) + 1)), "y": ys, "name": name, "mode": "lines+markers"} | more
+
+
+def analysis_plots(analysis: Analysis) -> list[Plot]:
+    if isinstance(analysis, Validation):
+        both = {"LDA": analysis.lda, "maximum likelihood": analysis.ml}
+        traces = [
+            {"x": c.roc[:, 0].tolist(), "y": c.roc[:, 1].tolist(), "name": n, "mode": "lines"}
+            for n, c in both.items()
+        ]
+        traces.append(
+            {
+                "x": [0, 1],
+                "y": [0, 1],
+                "mode": "lines",
+                "name": "guessing",
+                "line": {"color": "#999", "dash": "dot"},
+            }
+        )
+        share = {"tickformat": ".0%", "range": [-0.02, 1.02]}
+        figure = _figure(
+            traces,
+            {"title": "1 − specificity", **share},
+            {"title": "sensitivity", **share},
+            height=340,
+        )
+        return [Plot("ROC curve", "The nearer to the top left corner, the better.", figure)]
+    if isinstance(analysis, Sweep):
+        names = [as_text(trial_name(own.experiment, own.variant)) for own in analysis.trials]
+        traces = [
+            {
+                "x": [getattr(own, field) for own in analysis.trials],
+                "y": names,
+                "name": name,
+                "mode": "markers",
+                "marker": {"size": 9, "symbol": symbol},
+            }
+            for name, field, symbol in (
+                ("headline", "p_value", "circle"),
+                ("paper's T²", "hotelling_p", "diamond-open"),
+            )
+        ]
+        line = {
+            "type": "line",
+            "x0": LEVEL,
+            "x1": LEVEL,
+            "y0": 0,
+            "y1": 1,
+            "yref": "paper",
+            "line": {"color": "#999", "dash": "dot"},
+        }
+        x, y = (
+            {"title": "p (exploratory)", "type": "log", "dtick": 1, "exponentformat": "none"},
+            {"title": "", "autorange": "reversed"},
+        )
+        figure = _figure(traces, x, y, height=110 + 22 * len(names), shapes=[line])
+        return [Plot("p-values across the sweep", "The dotted line is 0.05.", figure, wide=True)]
+    return []
+
+
+def quality_plots(content: Content) -> list[Plot]:
+    quality, plots = content.quality, []
+    whole = {
+        "title": "modes",
+        "tickformat": "d",
+        "tick0": 1,
+        "dtick": max(1, len(quality.generalisation) // 7),
+    }
+    if len(quality.variances) > 1:
+        shares = (quality.variances / quality.variances.sum())[:40]
+        traces = [
+            _curve(shares, "each mode (spectrum)") | {"type": "bar", "mode": None},
+            _curve(quality.compactness[:40], "together (compactness)"),
+        ]
+        spectrum = _figure(traces, "mode", {"title": "share of the variance", "tickformat": ".0%"})
+        plots += [
+            _scores(content),
+            Plot("Spectrum", "How much of the variation the modes hold.", spectrum),
+        ]
+    if len(quality.generalisation):
+        traces = [
+            _curve(quality.generalisation, "generalisation"),
+            _curve(quality.specificity, "specificity"),
+        ]
+        caption = (
+            "Generalisation: how far the others' modes miss a left-out subject. Specificity: how far "
+            "a random shape of the model is from the nearest subject. Lower is better."
+        )
+        figure = _figure(traces, whole, {"title": "mean distance, mm", "rangemode": "tozero"})
+        plots.append(Plot("The modes as a model", caption, figure))
+    costs = _figure([_curve(content.costs, mode="lines")], "iteration", "cost, mm²")
+    return [
+        *plots,
+        Plot(
+            "Convergence",
+            "The cost should level off. Its last few values leave out the template's own term.",
+            costs,
+        ),
+    ]
+
+
+def _scores(content: Content) -> Plot:
+    """Coloured by what was last tested."""
+    scores = (content.modes.scores / np.sqrt(content.modes.variances))[:, :2]
+    tested = next((own.asked for own, _ in content.analyses if isinstance(own, Findings)), None)
+    column = content.covariates[tested.by] if tested and tested.groups else {}
+    labels = np.array(
+        [label_of(column.get(s, "no value" if column else "")) for s in content.fit_errors]
+    )
+    subjects = np.array([as_text(subject) for subject in content.fit_errors])
+    traces = [
+        {
+            "x": scores[labels == label, 0].tolist(),
+            "y": scores[labels == label, 1].tolist(),
+            "text": subjects[labels == label].tolist(),
+            "name": as_text(label),
+            "mode": "markers",
+            "marker": {"size": 9},
+            "hoverinfo": "text",
+        }
+        for label in sorted(set(labels))
+    ]
+    figure = _figure(traces, "mode 1, standard deviations", "mode 2, standard deviations")
+    return Plot("Subjects along the first two modes", "Point at one to see who it is.", figure)

@@ -1,0 +1,238 @@
+"""Each analysis in plain sentences and tables, for the page and for the terminal alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from shapecomplex.report.words import NONE, joined, number, p_text, percent, title_of
+from shapecomplex.shapes.types import Complex, Shape
+from shapecomplex.stats.findings import Analysis, Contrast, Findings, Maps, Sweep, Validation
+from shapecomplex.stats.overview import overview
+from shapecomplex.stats.permutations import is_significant
+
+_EXTENT = {"surface": "surface", "bundle": "length", "landmarks": "points"}
+_SIZE = {
+    "none": "Subjects were not aligned, so position and size count as differences.",
+    "rigid": "Position was removed and size was kept, so a difference in size counts.",
+    "similarity": "Position and overall size were removed; the volumes are as measured.",
+    "affine": "Position, size and stretching were removed; the volumes are as measured.",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    headline: str
+    sentences: Sequence[str]
+    tables: Sequence[Table]
+
+
+def section_for(analysis: Analysis, template: Complex, align: str) -> Section:
+    if isinstance(analysis, Findings):
+        return _findings(analysis, template, align)
+    return _validation(analysis) if isinstance(analysis, Validation) else _sweep(analysis)
+
+
+def _findings(findings: Findings, template: Complex, align: str) -> Section:
+    asked, p, found = findings.asked, p_text(findings.p_value), is_significant(findings.p_value)
+    if asked.groups:
+        who = joined([f"{name} (n = {size})" for name, size in findings.sizes.items()])
+        headline = (
+            f"Shape differs between {who}"
+            if found
+            else f"No difference in shape was found between {who}"
+        )
+    else:
+        who = f"{asked.by} (n = {len(findings.subjects)})"
+        headline = (
+            f"Shape changes with {who}" if found else f"No change of shape was found with {who}"
+        )
+    sentences = (
+        []
+        if found
+        else ["That does not show that there is none: a small study can miss a real one."]
+    )
+    for contrast in findings.contrasts:
+        sentences += _where(contrast, template, asked.by, found)
+    if found and not is_significant(findings.p_pointwise):
+        sentences.append("The difference is spread out: no single place stands out from chance.")
+    if not found and is_significant(findings.p_pointwise):
+        sentences.append(
+            "Some points pass the map's own correction, but the test as a whole does not."
+        )
+    sentences.append(_SIZE[align])
+    if asked.groups:
+        sentences.append(f"The reference group is {asked.groups[0]}.")
+    count = f"{'all ' * findings.exact}{findings.permutations:,} permutations"
+    tests = [
+        ("Headline: the next two as one test", p),
+        ("  The whole complex (T² with a ridge)", p_text(findings.p_overall)),
+        ("  The strongest point", p_text(findings.p_pointwise)),
+        (
+            f"Hotelling's T² of Durrleman 2014 ({number(findings.hotelling_t2)})",
+            p_text(findings.hotelling_p),
+        ),
+    ]
+    tables = [Table(f"Tests, by {count}", ("test", "p"), tests)]
+    for contrast in findings.contrasts:
+        tables += _contrast_tables(contrast, template, asked.by)
+    return Section(title_of(asked), f"{headline}: p = {p}.", sentences, tables)
+
+
+def _where(contrast: Contrast, template: Complex, by: str, found: bool) -> list[str]:
+    if not found:
+        return []
+    lead = (
+        f"In {contrast.groups[1]}, against {contrast.groups[0]}"
+        if contrast.groups
+        else f"Per unit of {by}"
+    )
+    marked = {n: m for n, m in contrast.maps.items() if is_significant(m.p_fwe).any()}
+    sentences = [f"{lead}: {_place(name, template[name], maps)}" for name, maps in marked.items()]
+    if marked and (rest := [name for name in contrast.maps if name not in marked]):
+        sentences.append(f"No point stands out from chance in {joined(rest)}.")
+    for name, volume in contrast.volumes.items():
+        if is_significant(volume.p_fwe):
+            change = f"{number(100 * abs(volume.difference) / volume.reference)}% {'larger' if volume.difference > 0 else 'smaller'}"
+            sentences.append(
+                f"{lead}: the volume of {name} is {change} (corrected p = {p_text(volume.p_fwe)})."
+            )
+    return sentences
+
+
+def _place(name: str, shape: Shape, maps: Maps) -> str:
+    own, way = overview(shape, maps), ""
+    if own.peak_normal_mm is not None:
+        across = abs(own.peak_normal_mm) > 0.7 * own.peak_mm
+        way = (
+            (" outward" if own.peak_normal_mm > 0 else " inward")
+            if across
+            else ", mostly along the surface"
+        )
+    return (
+        f"{name} is displaced over {percent(own.significant_share)} of its {_EXTENT[shape.kind]}, "
+        f"by up to {own.peak_mm:.2g} mm{way}."
+    )
+
+
+def _contrast_tables(contrast: Contrast, template: Complex, by: str) -> list[Table]:
+    what = " minus ".join(contrast.groups[::-1]) or f"per unit of {by}"
+    rows = []
+    for name, maps in contrast.maps.items():
+        own = overview(template[name], maps)
+        normal = NONE if own.peak_normal_mm is None else f"{own.peak_normal_mm:+.2g} mm"
+        rows.append(
+            (
+                name,
+                percent(own.significant_share),
+                p_text(own.smallest_p_fwe),
+                f"{own.peak_mm:.2g} mm",
+                normal,
+            )
+        )
+    header = ("structure", "significant", "least corrected p", "peak", "of it outward")
+    volumes = [
+        (
+            name,
+            f"{number(own.reference)} mm³",
+            f"{number(own.difference, '+')} mm³ ({100 * own.difference / own.reference:+.2g}%)",
+            p_text(own.p),
+            p_text(own.p_fwe),
+        )
+        for name, own in contrast.volumes.items()
+    ]
+    columns = (
+        "structure",
+        contrast.groups[0] if contrast.groups else "mean",
+        "difference",
+        "p",
+        "corrected p",
+    )
+    return [Table(f"Displacement, {what}", header, rows)] + [
+        Table(f"Volume, {what}", columns, volumes)
+    ] * bool(volumes)
+
+
+def _validation(validation: Validation) -> Section:
+    (negative, positive), lda = validation.asked.groups, validation.lda
+    low, high = lda.intervals["balanced_accuracy"]
+    names = {
+        "sensitivity": "sensitivity",
+        "specificity": "specificity",
+        "balanced_accuracy": "balanced accuracy",
+        "auc": "area under the ROC curve",
+    }
+    rows = [
+        (
+            label,
+            *(
+                f"{getattr(own, rate):.0%} ({own.intervals[rate][0]:.0%} to {own.intervals[rate][1]:.0%})"
+                for own in (lda, validation.ml)
+            ),
+        )
+        for rate, label in names.items()
+    ]
+    atlases = "each with an atlas of its own" if validation.rebuilt else "on the fixed atlas"
+    sentences = [
+        f"It recognises {lda.sensitivity:.0%} of {positive} and {lda.specificity:.0%} of {negative}. "
+        f"Guessing gives 50%{', which the interval includes' * (low <= 0.5 <= high)}.",
+        f"Subjects were held out in {validation.folds} folds ({validation.scheme}), {atlases}.",
+    ]
+    return Section(
+        f"Classification by {title_of(validation.asked)}",
+        f"Shape tells the group of a new subject with a balanced accuracy of {lda.balanced_accuracy:.0%} "
+        f"(95% interval {low:.0%} to {high:.0%}).",
+        sentences,
+        [
+            Table(
+                "Held-out subjects, with 95% intervals", ("rate", "LDA", "maximum likelihood"), rows
+            )
+        ],
+    )
+
+
+def _sweep(sweep: Sweep) -> Section:
+    count = sum(is_significant(trial.p_value) for trial in sweep.trials)
+    header = (
+        "change",
+        "control points",
+        "fit error",
+        "misfit removed",
+        "headline p",
+        "whole complex p",
+        "paper's T² p",
+        "LDA",
+        "ML",
+    )
+    rows = [
+        (
+            trial_name(own.experiment, own.variant),
+            str(own.control_points),
+            f"{own.fit_error:#.2g} mm",
+            percent(own.explained),
+            *map(p_text, (own.p_value, own.p_overall, own.hotelling_p)),
+            *map(percent, (own.lda_accuracy, own.ml_accuracy)),
+        )
+        for own in sweep.trials
+    ]
+    sentences = [
+        "These p-values are exploratory: report the one as fitted, and not the smallest.",
+        "LDA and ML are balanced accuracies of held-out subjects on each row's one atlas, which has "
+        "seen their shapes but no labels. For figures to publish, use cross-validate.",
+    ]
+    return Section(
+        f"Robustness of {title_of(sweep.asked)}",
+        f"The headline p-value is at most 0.05 in {count} of {len(sweep.trials)} variants of the analysis.",
+        sentences,
+        [Table("One change at a time", header, rows)],
+    )
+
+
+def trial_name(experiment: str, variant: str) -> str:
+    return f"{experiment}: {variant}" if variant else experiment

@@ -1,0 +1,42 @@
+"""Numbers and questions in words."""
+
+import math
+from collections.abc import Sequence
+
+from shapecomplex.stats.findings import Asked
+from shapecomplex.stats.permutations import is_significant
+
+NONE = "-"
+
+
+def p_text(p: float) -> str:
+    """Two digits, or more where rounding would carry it across 0.05."""
+    if math.isnan(p):
+        return NONE
+    digits = 1 - math.floor(math.log10(p)) if p < 1 else 2
+    while is_significant(round(p, digits)) != is_significant(p):
+        digits += 1
+    text = f"{p:.{digits}f}"
+    return text.rstrip("0") if p < 0.01 else text
+
+
+def percent(share: float) -> str:
+    if math.isnan(share):
+        return NONE
+    return "under 1%" if 0 < share < 0.005 else f"{share:.0%}"
+
+
+def number(value: float, sign: str = "") -> str:
+    """Three digits, without an exponent for large numbers."""
+    return f"{value:{sign},.0f}" if abs(value) >= 100 else f"{value:{sign}.3g}"
+
+
+def joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def title_of(asked: Asked) -> str:
+    title = f"{asked.by}: {' against '.join(asked.groups[::-1])}" if asked.groups else asked.by
+    if asked.adjust:
+        title += f", adjusted for {joined(asked.adjust)}"
+    return title + (f", in blocks of {asked.blocks}" if asked.blocks else "")

@@ -1,0 +1,190 @@
+"""The permutation test of a difference: over the whole complex, at each point, and in volume."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import false_discovery_control
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import InputError
+from shapecomplex.models.progress import Report
+from shapecomplex.shapes.types import Array
+from shapecomplex.stats import statistics
+from shapecomplex.stats.axes import discriminant_weights, mean_weights
+from shapecomplex.stats.cautions import cautions
+from shapecomplex.stats.design import Design, design_for
+from shapecomplex.stats.findings import Asked, Axes, Contrast, Findings, Maps, Volume
+from shapecomplex.stats.measures import Structure, features_of
+from shapecomplex.stats.permutations import draw, share_reaching, smallest_p
+from shapecomplex.stats.question import Question
+from shapecomplex.stats.settings import CompareSettings
+
+
+@dataclass(frozen=True)
+class Part:
+    """Structures that the same subjects have, and so share a design."""
+
+    names: list[str]
+    design: Design
+
+
+def asked_by(question: Question) -> Asked:
+    return Asked(question.by, question.groups, question.adjust, question.blocks)
+
+
+def parts_of(question: Question, present: Mapping[str, Array]) -> tuple[list[Part], list[str]]:
+    """The parts that can be tested, the largest first, and why the others cannot."""
+    design_for(question)  # if everyone together allows no test, that is the message
+    sharing: dict[bytes, list[str]] = {}
+    for name, mask in present.items():
+        sharing.setdefault(mask.tobytes(), []).append(name)
+    parts, reasons = [], []
+    for names in sharing.values():
+        try:
+            parts.append(Part(names, design_for(question, present[names[0]])))
+        except InputError as error:
+            reasons.append(
+                f"Not tested, since too few subjects have it: {', '.join(names)}. {error}"
+            )
+    if not parts:
+        raise InputError(*reasons)
+    return sorted(parts, key=lambda part: (-len(part.design.values), -len(part.names))), reasons
+
+
+def compare(
+    question: Question,
+    structures: Mapping[str, Structure],
+    settings: CompareSettings,
+    workers: Workers,
+    report: Report,
+) -> Findings:
+    parts, reasons = parts_of(question, {name: own.present for name, own in structures.items()})
+    orders, exact = draw([part.design for part in parts], settings.permutations, settings.seed)
+    designs = {name: (p.design, o) for p, o in zip(parts, orders, strict=True) for name in p.names}
+    designs = {name: designs[name] for name in structures if name in designs}
+
+    def family(measure: Callable[[Structure], Array | None]) -> _Family:
+        fields = {name: measure(structures[name]) for name in designs}
+        return _Family(
+            {
+                n: statistics.pointwise(*designs[n], f, workers)
+                for n, f in fields.items()
+                if f is not None
+            }
+        )
+
+    report("Permuting", 0, 4)
+    moves = family(lambda own: own.displacements)
+    report("Permuting", 1, 4)
+    areas = family(lambda own: own.log_areas)
+    volumes = family(lambda own: None if own.volumes is None else own.volumes[:, None])
+    report("Permuting", 2, 4)
+    wholes = [
+        (part.design, order, features_of([structures[name] for name in part.names]))
+        for part, order in zip(parts, orders, strict=True)
+    ]
+    overall = [statistics.ridged_t2(*whole, settings.ridge, workers) for whole in wholes]
+    report("Permuting", 3, 4)
+    papers = [statistics.papers_t2(*whole, settings.modes, workers) for whole in wholes]
+    report("Permuting", 4, 4)
+
+    first = parts[0].design
+    contrasts = [
+        Contrast(
+            tuple(question.groups[group] for group in pair),
+            {n: _maps(n, index, structures[n], designs[n][0], moves, areas) for n in designs},
+            {n: _volume(n, index, structures[n], designs[n][0], volumes) for n in volumes.tests},
+        )
+        for index, pair in enumerate(first.pairs or [()])
+    ]
+    used = np.any([part.design.pooling.any(axis=0) for part in parts], axis=0)
+    stops: list[float] = list(range(len(question.groups)))
+    stops = stops or [first.values.mean() + side * first.values.std(ddof=1) for side in (-1, 1)]
+    axes = [
+        Axes(
+            tuple(part.names),
+            question.subjects,
+            np.array([mean_weights(design, stop) for stop in stops]),
+            discriminant_weights(design, features, settings.ridge),
+        )
+        for part, (design, _, features) in zip(parts, wholes, strict=True)
+    ]
+    return Findings(
+        asked=asked_by(question),
+        p_value=smallest_p([*overall, moves.largest]),
+        p_overall=smallest_p(overall),
+        p_pointwise=smallest_p([moves.largest]),
+        hotelling_t2=float(papers[0][0]),
+        hotelling_p=smallest_p(papers),
+        contrasts=tuple(contrasts),
+        axes=tuple(axes),
+        mean_values=tuple(map(float, stops)),
+        mean_names=question.groups or tuple(f"{question.by} {stop:.4g}" for stop in stops),
+        subjects=tuple(s for s, is_used in zip(question.subjects, used, strict=True) if is_used),
+        sizes={
+            name: int((question.values[used] == i).sum()) for i, name in enumerate(question.groups)
+        },
+        left_out=question.left_out,
+        paired=first.paired,
+        permutations=len(orders[0]) - (not exact),
+        exact=exact,
+        ridge=settings.ridge,
+        added_ridge=statistics.added_ridge(first),
+        modes=settings.modes,
+        seed=settings.seed,
+        notes=(*cautions(question, structures, first, wholes[0][2]), *reasons),
+    )
+
+
+class _Family:
+    """Point-wise tests that are corrected together: over all points, structures and pairs."""
+
+    def __init__(self, tests: dict[str, statistics.Pointwise]) -> None:
+        self.tests = tests
+        self.p_fwe: dict[str, Array] = {}
+        self.p_fdr: dict[str, Array] = {}
+        if tests:
+            self.largest = np.max([test.largest for test in tests.values()], axis=0)
+            self.p_fwe = {
+                n: share_reaching(self.largest, test.observed) for n, test in tests.items()
+            }
+            self.p_fdr = dict(
+                zip(tests, _yekutieli([test.p for test in tests.values()]), strict=True)
+            )
+
+
+def _yekutieli(p_values: Sequence[Array]) -> list[Array]:
+    joined = np.concatenate(p_values, axis=1)
+    corrected = false_discovery_control(joined.ravel(), method="by").reshape(joined.shape)
+    return np.split(corrected, np.cumsum([own.shape[1] for own in p_values])[:-1], axis=1)
+
+
+def _maps(
+    name: str, index: int, structure: Structure, design: Design, moves: _Family, areas: _Family
+) -> Maps:
+    displacement = design.effects(structure.displacements)[index]
+    normals, log_areas = structure.normals, structure.log_areas
+    return Maps(
+        displacement,
+        None if normals is None else (displacement * normals).sum(axis=1),
+        None if log_areas is None else design.effects(log_areas)[index],
+        moves.p_fwe[name][index],
+        moves.p_fdr[name][index],
+        None if log_areas is None else areas.p_fwe[name][index],
+    )
+
+
+def _volume(
+    name: str, index: int, structure: Structure, design: Design, volumes: _Family
+) -> Volume:
+    assert structure.volumes is not None
+    rows = design.rows(structure.volumes)
+    return Volume(
+        float(
+            rows[design.values == design.pairs[index][0]].mean() if design.pairs else rows.mean()
+        ),
+        float(design.effects(structure.volumes)[index]),
+        float(volumes.tests[name].p[index, 0]),
+        float(volumes.p_fwe[name][index, 0]),
+    )

@@ -1,0 +1,189 @@
+"""The linear model behind a test, and the rows that may be exchanged under it."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import combinations
+from math import factorial, prod
+
+import numpy as np
+from scipy.linalg import orth
+
+from shapecomplex.compute.backend import LinearModel
+from shapecomplex.errors import InputError, listed
+from shapecomplex.shapes.types import Array
+from shapecomplex.stats.question import Question
+
+LEVEL = 0.05
+_FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
+
+
+@dataclass(frozen=True)
+class Design:
+    """A *row* is a subject, or the mean of a block where whole blocks are exchanged."""
+
+    pooling: Array  # (rows, the question's subjects): makes rows of subjects
+    units: Array  # each row's subject or block: the same number in every design of one question
+    strata: Array  # rows are only exchanged within one
+    values: Array  # the group's index, or the number
+    labels: Array  # rows with one label are alike to the model
+    nuisance: Array  # (k, rows), orthonormal
+    model: LinearModel  # without the strata's own means, which no permutation changes
+    pairs: tuple[tuple[int, int], ...]  # the groups of each contrast; none for a number
+    spare: int  # degrees of freedom
+    paired: bool
+
+    def rows(self, data: Array) -> Array:
+        """From (the question's subjects, ...). Those who are not in this design may hold NaN."""
+        used = self.pooling.any(axis=0)
+        return np.tensordot(self.pooling[:, used], data[used], 1)
+
+    def residuals(self, data: Array) -> Array:
+        """The rows less what the covariates explain: what Freedman and Lane permute."""
+        rows = self.rows(data)
+        return rows - np.tensordot(self.nuisance.T, np.tensordot(self.nuisance, rows, 1), 1)
+
+    def effects(self, data: Array) -> Array:
+        """(contrasts, ...): adjusted differences of means, or the slope."""
+        return np.tensordot(self.model.contrasts, self.rows(data), 1)
+
+
+def varying_blocks(question: Question) -> Array:
+    """For each subject, whether the tested value varies within its block."""
+    block, values = question.block, question.values
+    return np.array([np.ptp(values[block == own]) > 0 for own in block])
+
+
+def design_for(question: Question, present: Array | None = None) -> Design:
+    """For the subjects of a mask. An InputError says why they allow no test."""
+    present = np.ones(len(question.subjects), bool) if present is None else present
+    paired = bool(varying_blocks(question).any())
+    pooling, units, strata = _rows(question, present, paired)
+    values = np.array([question.values[row.argmax()] for row in pooling])
+    _check_sizes(question, values, pooling, paired)
+    groups = len(question.groups)
+    tested = np.eye(groups)[values.astype(int), 1:] if groups else values[:, None]
+    covariates = pooling @ question.nuisance
+    in_stratum = np.unique(strata)[:, None] == strata
+    means = in_stratum / np.sqrt(in_stratum.sum(axis=1, keepdims=True))
+    adjusted = _basis(_less(_standardised(covariates), means))
+    nuisance = np.vstack([means, adjusted])
+    free = _less(tested, nuisance)
+    if len(_basis(_less(_standardised(tested), nuisance))) < tested.shape[1]:
+        raise InputError(_confounded(question))
+    basis = np.vstack([adjusted, _basis(_standardised(free))])
+    leverage = (means**2).sum(axis=0) + (basis**2).sum(axis=0)
+    spare = len(values) - len(means) - len(basis)
+    if spare < _FEWEST_SPARE:
+        raise InputError(
+            f"{len(values)} {_unit(question, paired)} are too few to estimate the spread, after "
+            f"{', '.join([question.by, *question.adjust])}. Adjust for less, or add subjects."
+        )
+    _check_reach(question, values, strata, paired)
+    pairs = tuple(combinations(range(groups), 2))
+    slopes = np.linalg.pinv(free)
+    from_reference = np.vstack([np.zeros(len(values)), slopes])
+    contrasts = (
+        np.array([from_reference[b] - from_reference[a] for a, b in pairs]) if groups else slopes
+    )
+    weights = _variance_weights(contrasts, 1 - leverage, values if groups else None)
+    labels = np.unique(np.column_stack([values, covariates]), axis=0, return_inverse=True)[1]
+    model = LinearModel(basis, contrasts, weights)
+    return Design(
+        pooling, units, strata, values, labels.ravel(), nuisance, model, pairs, spare, paired
+    )
+
+
+def labellings(labels: Array, strata: Array) -> int:
+    """In how many ways the labels can be dealt to the rows."""
+    return prod(
+        factorial(int((strata == stratum).sum()))
+        // prod(map(factorial, Counter(labels[strata == stratum]).values()))
+        for stratum in np.unique(strata)
+    )
+
+
+def _rows(question: Question, present: Array, paired: bool) -> tuple[Array, Array, Array]:
+    """Sorted by value, so that designs that lack a few subjects deal much the same labels."""
+    block, values = question.block, question.values
+    if paired:
+        varies = [
+            own.any() and np.ptp(values[own]) > 0 for own in (present & (block == b) for b in block)
+        ]
+        units = np.flatnonzero(present & varies)
+        units = units[np.lexsort((values[units], block[units]))]
+        return np.eye(len(block))[units], units, block[units]
+    units, first = np.unique(block[present], return_index=True)
+    units = units[np.argsort(values[present][first], kind="stable")]
+    members = (units[:, None] == block) & present
+    return members / members.sum(axis=1, keepdims=True), units, np.zeros(len(units), int)
+
+
+def _standardised(columns: Array) -> Array:
+    centred = columns - columns.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    varies = lengths > 1e-10 * np.abs(columns).max(axis=0, initial=0)
+    return centred[:, varies] / lengths[varies]
+
+
+def _less(columns: Array, basis: Array) -> Array:
+    return columns - basis.T @ (basis @ columns)
+
+
+def _basis(columns: Array) -> Array:
+    """Orthonormal rows, from columns of length one at most, less those that are only rounding."""
+    largest = np.linalg.norm(columns, 2) if columns.size else 0.0
+    return orth(columns, rcond=1e-6 / largest).T if largest > 1e-6 else np.empty((0, len(columns)))
+
+
+def _variance_weights(contrasts: Array, freedom: Array, groups: Array | None) -> Array:
+    """Each group has its own variance, as in Welch's test; along a number, each row has."""
+    if groups is None:
+        return contrasts**2 / np.maximum(freedom, 0.05)
+    together = groups[:, None] == groups
+    return (contrasts**2 @ together) / np.maximum(freedom @ together, 0.05)
+
+
+def _unit(question: Question, paired: bool) -> str:
+    return f"blocks of {question.blocks}" if question.blocks and not paired else "subjects"
+
+
+def _check_sizes(question: Question, values: Array, pooling: Array, paired: bool) -> None:
+    if not question.groups and len(np.unique(values)) < 2:
+        raise InputError(f'"{question.by}" does not vary among the subjects that are left.')
+    small = []
+    for index, name in enumerate(question.groups):
+        if (values == index).sum() < 2:
+            members = np.array(question.subjects)[pooling[values == index].any(axis=0)]
+            small.append(
+                f'"{name}" ({"only " + listed(list(members)) if len(members) else "nobody"})'
+            )
+    if small:
+        raise InputError(
+            f"A group needs two {_unit(question, paired)} or more to have a spread, unlike "
+            f"{listed(small)} of {question.by}. Pick or merge groups, with --groups."
+        )
+
+
+def _confounded(question: Question) -> str:
+    if not question.adjust:
+        return f'Some groups of "{question.by}" never share a block with the rest. Pick groups that do.'
+    return (
+        f'"{question.by}" follows entirely from {" and ".join(question.adjust)}, so nothing of it is '
+        "left to test after adjusting. Leave out the covariate that repeats it."
+    )
+
+
+def _check_reach(question: Question, values: Array, strata: Array, paired: bool) -> None:
+    """Groups of equal size can swap names, which gives the same statistic."""
+    profiles = Counter(
+        tuple(np.bincount(strata[values == group], minlength=strata.max() + 1))
+        for group in range(len(question.groups))
+    )
+    ties = prod(map(factorial, profiles.values())) if question.groups else 2
+    ways = labellings(values, strata)
+    if ties > LEVEL * min(ways, 10**30):
+        raise InputError(
+            f"With {len(values)} {_unit(question, paired)}, {question.by} can be dealt in only {ways} "
+            f"ways, so no p-value can be under {ties / ways:.2g}, and none can reach {LEVEL}. It "
+            "takes at least 4 + 3 subjects, or 6 pairs."
+        )

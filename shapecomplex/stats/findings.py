@@ -1,0 +1,138 @@
+"""What the analyses find. These are stored, so a change here is a new format version."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shapecomplex.shapes.types import Array
+
+
+@dataclass(frozen=True)
+class Maps:
+    """One value per template point: the second group minus the first, or the change per unit."""
+
+    displacement: Array  # (points, 3), mm
+    normal: Array | None  # mm, positive outward; for surfaces
+    log_area: Array | None  # positive for expansion; for surfaces
+    p_fwe: Array  # of the displacement, by the permutation maximum
+    p_fdr: Array  # of the displacement, by Benjamini-Yekutieli
+    p_fwe_log_area: Array | None
+
+    @property
+    def magnitude(self) -> Array:
+        return np.linalg.norm(self.displacement, axis=1)
+
+
+@dataclass(frozen=True)
+class Volume:
+    """In mm³, in the subjects' own spaces, whatever the alignment."""
+
+    reference: float  # the mean of the first group, or of everyone along a number
+    difference: float  # adjusted; or the change per unit
+    p: float
+    p_fwe: float  # over the structures, and pairs of groups
+
+
+@dataclass(frozen=True)
+class Contrast:
+    groups: tuple[str, ...]  # two, or none for a number
+    maps: dict[str, Maps]  # by structure; one that could not be tested is absent
+    volumes: dict[str, Volume]
+
+
+@dataclass(frozen=True)
+class Asked:
+    """An analysis replaces an earlier one only if it asks the same."""
+
+    by: str
+    groups: tuple[str, ...]
+    adjust: tuple[str, ...]
+    blocks: str | None
+
+
+@dataclass(frozen=True)
+class Axes:
+    """For structures that the same subjects have. Each row weighs the subjects' momenta."""
+
+    structures: tuple[str, ...]
+    subjects: tuple[str, ...]
+    means: Array  # a row per group, or for one standard deviation to each side of a number's mean
+    discriminant: Array  # of the first two, up to its length
+
+
+@dataclass(frozen=True)
+class Findings:
+    asked: Asked
+    p_value: float  # the headline: the two tests below as one
+    p_overall: float  # T² with a ridge
+    p_pointwise: float  # the largest point-wise statistic
+    hotelling_t2: float  # the paper's
+    hotelling_p: float
+    contrasts: tuple[Contrast, ...]
+    axes: tuple[Axes, ...]
+    mean_names: tuple[str, ...]  # the groups, or the two values of a number
+    mean_values: tuple[float, ...]
+    subjects: tuple[str, ...]
+    sizes: dict[str, int]  # by group
+    left_out: dict[str, str]
+    paired: bool
+    permutations: int
+    exact: bool
+    ridge: float
+    added_ridge: float  # in the overall test, for unequal sizes
+    modes: int | None
+    seed: int
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """The second group is the positive one. Rates are shares, from 0 to 1."""
+
+    sensitivity: float
+    specificity: float
+    balanced_accuracy: float
+    auc: float
+    intervals: dict[str, tuple[float, float]]  # 95%, for each of the four
+    roc: Array  # (k, 2): 1 - specificity, sensitivity
+    scores: dict[str, float]  # each subject's mean when held out; positive says the second group
+
+
+@dataclass(frozen=True)
+class Validation:
+    asked: Asked
+    lda: Classifier
+    ml: Classifier
+    group_of: dict[str, str]
+    scheme: str  # "leave-two-out" or "k-fold"
+    folds: int
+    rebuilt: bool  # whether each fold had an atlas of its own
+    ridge: float
+    seed: int
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One row of a sweep. What does not apply is NaN."""
+
+    experiment: str
+    variant: str
+    control_points: int
+    fit_error: float  # mm
+    explained: float  # the share of the data term that the deformations remove
+    p_value: float
+    p_overall: float
+    hotelling_p: float
+    lda_accuracy: float  # balanced, with the classifier cross-validated on this one atlas
+    ml_accuracy: float
+
+
+@dataclass(frozen=True)
+class Sweep:
+    asked: Asked
+    trials: tuple[Trial, ...]
+    notes: tuple[str, ...]
+
+
+Analysis = Findings | Validation | Sweep

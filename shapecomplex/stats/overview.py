@@ -1,0 +1,33 @@
+"""A structure's maps in a few numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shapecomplex.shapes.geometry import point_masses
+from shapecomplex.shapes.types import Shape
+from shapecomplex.stats.findings import Maps
+from shapecomplex.stats.permutations import is_significant
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The peak is the largest displacement among the significant points, or else among all."""
+
+    significant_share: float  # of the area or length
+    smallest_p_fwe: float
+    peak_point: int
+    peak_mm: float
+    peak_normal_mm: float | None
+
+
+def overview(shape: Shape, maps: Maps) -> Overview:
+    significant = is_significant(maps.p_fwe)
+    peak = int((maps.magnitude * (significant | ~significant.any())).argmax())
+    return Overview(
+        float(np.average(significant, weights=point_masses(shape))),
+        float(maps.p_fwe.min()),
+        peak,
+        float(maps.magnitude[peak]),
+        None if maps.normal is None else float(maps.normal[peak]),
+    )

@@ -1,0 +1,67 @@
+"""The settings of the analyses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from shapecomplex.errors import InputError
+from shapecomplex.models.settings import Description, Settings, positive, setting, whole
+
+LEAVE_TWO_OUT = "leave-two-out"
+
+
+def _folds(value: Any) -> int | str:
+    if str(value).strip().lower() == LEAVE_TWO_OUT:
+        return LEAVE_TWO_OUT
+    try:
+        return whole(2)(value)
+    except InputError:
+        raise InputError(f'{value!r} will not do. Give 2 or more, or "{LEAVE_TWO_OUT}".') from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnalysisSettings(Settings):
+    seed: int = setting(0, Description("Seed", "Fixes the random draws.", whole(0), "N"))
+    ridge: float = setting(
+        0.1,
+        Description(
+            "Ridge",
+            "What is added to a covariance before it is inverted, as a share of its mean eigenvalue.",
+            positive,
+            "SHARE",
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings(AnalysisSettings):
+    permutations: int = setting(
+        10_000,
+        Description(
+            "Permutations",
+            "If there are no more labellings than this, all are used.",
+            whole(19, 10**6),
+            "N",
+        ),
+    )
+    modes: int | None = setting(
+        None,
+        Description(
+            "Modes in the paper's T²",
+            "Default: those that hold 95% of the variance within groups.",
+            whole(1),
+            "N",
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationSettings(AnalysisSettings):
+    folds: int | str | None = setting(
+        None,
+        Description(
+            "Folds",
+            "Default: leave-two-out up to 64 atlases, and 10 folds beyond.",
+            _folds,
+            f"N|{LEAVE_TWO_OUT}",
+        ),
+    )

@@ -1,0 +1,120 @@
+"""The test statistics, for every permutation. With several groups each is the largest of any pair."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.backend import backend
+from shapecomplex.compute.workers import Workers
+from shapecomplex.shapes.types import Array
+from shapecomplex.stats.design import Design
+from shapecomplex.stats.permutations import TIE
+from shapecomplex.stats.span import MOST_COMPONENTS, components
+
+EXPLAINED = 0.95  # of the variance within groups, by the modes of the paper's T²
+# Of the trace. With much less, a small group's noisy covariance makes heavy tails, which cost
+# power and let unequal spreads pass for a difference.
+_SHRINKAGE = 0.5
+_NUMBERS_AT_ONCE = 1_000_000
+
+
+class Pointwise(NamedTuple):
+    observed: Array  # (contrasts, points)
+    p: Array  # the same, uncorrected
+    largest: Array  # for each permutation
+
+
+def pointwise(design: Design, orders: Array, fields: Array, workers: Workers) -> Pointwise:
+    """Hotelling's T² with each group's own variance, for (subjects, points, 3) or scalars."""
+    residuals = design.residuals(fields)
+    if residuals.ndim == 2:
+        residuals = residuals[..., None] * [1, 0, 0]
+    spread = np.sqrt((residuals**2).mean(axis=(0, 2), keepdims=True))
+    varies = spread > 1e-9 * np.abs(design.rows(fields)).max()
+    data = backend().vector_fields(
+        np.divide(residuals, spread, np.zeros_like(residuals), where=varies)
+    )
+    observed = backend().hotelling(data, orders[:1], design.model, _SHRINKAGE)[0]
+
+    def tally(batch: Array) -> tuple[Array, Array]:
+        values = backend().hotelling(data, batch, design.model, _SHRINKAGE)
+        return (values >= observed * np.float32(TIE)).sum(axis=0), values.max(axis=(1, 2))
+
+    reached, largest = np.zeros(observed.shape), []
+    for count, most in workers.each(tally, _batches(orders, observed.size)):
+        reached += count
+        largest.append(most)
+    return Pointwise(observed, reached / len(orders), np.concatenate(largest))
+
+
+def ridged_t2(
+    design: Design, orders: Array, features: Array, ridge: float, workers: Workers
+) -> Array:
+    """bᵀ(V + εI)⁻¹b, with V from each group's own variance, and ε a share of its mean eigenvalue."""
+    scores, _ = _scores(design, features)
+    identity, ridge = np.eye(scores.shape[1]), ridge + added_ridge(design)
+
+    def statistic(batch: Array) -> Array:
+        effects, residuals = _fitted(design, scores[batch])
+        found = []
+        for effect, weights in zip(effects, design.model.weights, strict=True):
+            variance = residuals.transpose(0, 2, 1) @ (residuals * weights[:, None])
+            shift = ridge * np.trace(variance, axis1=1, axis2=2) / len(identity) + 1e-12
+            solved = np.linalg.solve(variance + shift[:, None, None] * identity, effect[..., None])
+            found.append((solved[..., 0] * effect).sum(axis=1))
+        return np.max(found, axis=0)
+
+    return np.concatenate(workers.map(statistic, _batches(orders, scores.size)))
+
+
+def added_ridge(design: Design) -> float:
+    """With unequal sizes, a small ridge takes a difference in spread for one in means.
+
+    This depends on the sizes alone, so the permutation test stays exact.
+    """
+    if not design.pairs:
+        return 1.0
+    sizes = np.bincount(design.values.astype(int))
+    return min(3.0 * float(sizes.max() / sizes.min() - 1), 10.0)
+
+
+def papers_t2(
+    design: Design, orders: Array, features: Array, modes: int | None, workers: Workers
+) -> Array:
+    """Durrleman's T², on the leading modes within groups, found again in each permutation."""
+    scores, beyond = _scores(design, features)
+
+    def statistic(batch: Array) -> Array:
+        effects, residuals = _fitted(design, scores[batch])
+        sums, axes = np.linalg.eigh(residuals.transpose(0, 2, 1) @ residuals)
+        sums, axes = sums[:, ::-1], axes[:, :, ::-1]
+        before = np.cumsum(sums, axis=1) - sums
+        wanted = before < EXPLAINED * (sums.sum(axis=1, keepdims=True) + beyond)
+        kept = (np.arange(sums.shape[1]) < modes if modes else wanted) & (sums > 1e-10)
+        inverse = np.divide(design.spare, sums, np.zeros_like(sums), where=kept)
+        along = np.einsum("cpf,pfm->cpm", effects, axes, optimize=True)
+        scale = (design.model.contrasts**2).sum(axis=1, keepdims=True)
+        return ((along**2 * inverse).sum(axis=2) / scale).max(axis=0)
+
+    return np.concatenate(workers.map(statistic, _batches(orders, scores.size)))
+
+
+def _scores(design: Design, features: Array) -> tuple[Array, float]:
+    """What is permuted, with a sum of squares of one; and the part of that which is left out."""
+    scores = components(design.residuals(features)).scores
+    if scores.size == 0:
+        return np.zeros((len(scores), 1)), 0.0
+    scores = scores / np.linalg.norm(scores)
+    return scores[:, :MOST_COMPONENTS], float((scores[:, MOST_COMPONENTS:] ** 2).sum())
+
+
+def _fitted(design: Design, permuted: Array) -> tuple[Array, Array]:
+    """Effects (contrasts, permutations, features), and the residuals of the whole model."""
+    basis, contrasts, _ = design.model
+    return (contrasts @ permuted).transpose(1, 0, 2), permuted - basis.T @ (basis @ permuted)
+
+
+def _batches(orders: Array, size: int) -> Sequence[Array]:
+    step = max(1, _NUMBERS_AT_ONCE // size)
+    return [orders[start : start + step] for start in range(0, len(orders), step)]

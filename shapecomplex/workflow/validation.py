@@ -1,0 +1,176 @@
+"""Can a subject's group be told from its shape? Nothing about a held-out subject is learnt from."""
+
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import InputError, listed
+from shapecomplex.models.atlas.fit import fit_atlas
+from shapecomplex.models.atlas.model import GLOBAL, Atlas, Fit
+from shapecomplex.models.atlas.register import register
+from shapecomplex.models.progress import Report, map_reporting, silent
+from shapecomplex.shapes.types import Array
+from shapecomplex.stats.classify import Trained, folds_for, train
+from shapecomplex.stats.compare import asked_by
+from shapecomplex.stats.findings import Classifier, Validation
+from shapecomplex.stats.question import Question, left_out_notes
+from shapecomplex.stats.scores import summarise
+from shapecomplex.stats.settings import ValidationSettings
+from shapecomplex.workflow.comparison import checked
+from shapecomplex.workflow.population import Population, velocities_by_structure
+from shapecomplex.workflow.progress import ProgressOption, duration, reporting
+from shapecomplex.workflow.result import Result, population_of, remember
+
+
+class Scores:
+    """The rates of LDA, as shares. The second of ``groups`` is the positive one."""
+
+    def __init__(self, validation: Validation) -> None:
+        own = deepcopy(validation)
+        self.lda: Classifier = own.lda
+        self.ml: Classifier = own.ml
+        self.sensitivity: float = own.lda.sensitivity
+        self.specificity: float = own.lda.specificity
+        self.balanced_accuracy: float = own.lda.balanced_accuracy
+        self.groups: tuple[str, ...] = own.asked.groups
+        self.notes: list[str] = list(own.notes)
+
+    def __repr__(self) -> str:
+        return f"Scores(sensitivity {self.sensitivity:.0%}, specificity {self.specificity:.0%})"
+
+
+def cross_validate(
+    result: Result,
+    by: str,
+    *,
+    groups: Sequence[Any] | None = None,
+    adjust: str | Sequence[str] | None = None,
+    blocks: str | None = None,
+    deformation: str = GLOBAL,
+    progress: ProgressOption = True,
+    **settings: Any,
+) -> Scores:
+    """Classify held-out subjects, with an atlas built anew for each fold. That takes minutes.
+
+    ``groups``, ``adjust`` and ``blocks`` are as in ``compare``. The settings are folds, ridge,
+    seed and threads. ``result.save`` then writes the scores too.
+    """
+    population, asked = population_of(result, deformation), (by, groups, adjust, blocks)
+    plan = plan_for(
+        population, *checked(population.record.study, asked, ValidationSettings, settings)
+    )
+    with reporting(progress) as report:
+        validation = plan.run(report)
+    remember(result, validation)
+    return Scores(validation)
+
+
+@dataclass(frozen=True)
+class Fold:
+    atlas: Atlas
+    classifier: Trained
+    scores: Array  # (held-out subjects, 2)
+
+
+@dataclass(frozen=True)
+class Plan:
+    population: Population
+    question: Question
+    settings: ValidationSettings
+    scheme: str
+    held: list[Array]
+    structures: list[str]  # those that everyone has
+
+    @property
+    def rebuilds(self) -> bool:
+        """Registered subjects had no part in their atlas, so it can stay."""
+        return not self.population.record.registered
+
+    @property
+    def statement(self) -> str:
+        if not self.rebuilds:
+            return f"Classifying in {len(self.held)} folds"
+        record = self.population.record
+        seconds = len(self.held) * record.seconds * len(self.question.subjects) / len(record.study)
+        size = np.mean([(~mask).sum() for mask in self.held])
+        return (
+            f"Building {len(self.held)} atlases of {size:.0f} subjects (about {duration(seconds)})"
+        )
+
+    def run(self, report: Report) -> Validation:
+        with Workers(self.settings.threads) as workers:
+            # Whole folds keep threads busier than the subjects of one do, if there are enough.
+            outer, inner = (workers, Workers(1))[
+                :: 1 if len(self.held) >= 3 * workers.threads else -1
+            ]
+            scores = map_reporting(
+                lambda mask: self.fold(mask, inner).scores, self.held, self.statement, outer, report
+            )
+        return self.summary(scores)
+
+    def fold(self, held: Array, workers: Workers) -> Fold:
+        record, subjects = self.population.record, np.array(self.question.subjects)
+        if not self.rebuilds:
+            features = self.features(record.fit)[self.population.rows(self.question.subjects)]
+            return Fold(record.fit.atlas, *self.classify(features[~held], features[held], held))
+        shapes = [[record.study[subject] for subject in subjects[mask]] for mask in (~held, held)]
+        known = {name for own in shapes[0] for name in own}
+        fit = fit_atlas(shapes[0], record.settings, workers, silent)
+        unseen = [
+            {name: shape for name, shape in own.items() if name in known} for own in shapes[1]
+        ]
+        others = register(fit.atlas, unseen, record.settings.iterations, workers, silent)
+        return Fold(fit.atlas, *self.classify(self.features(fit), self.features(others), held))
+
+    def features(self, fit: Fit) -> Array:
+        return flattened(velocities_by_structure(fit), self.structures)
+
+    def classify(self, training: Array, unseen: Array, held: Array) -> tuple[Trained, Array]:
+        labels, nuisance = self.question.values.astype(int), self.question.nuisance
+        classifier = train(training, labels[~held], nuisance[~held], self.settings.ridge)
+        return classifier, classifier.scores(unseen, nuisance[held])
+
+    def summary(self, scores: Sequence[Array]) -> Validation:
+        question, seed = self.question, self.settings.seed
+        who = np.concatenate([np.flatnonzero(mask) for mask in self.held])
+        lda, ml = (summarise(question, who, own, seed) for own in np.concatenate(scores).T)
+        notes = left_out_notes(question)
+        if unused := [n for n in self.population.atlas.template if n not in self.structures]:
+            notes.append(f"The classifiers do not use what some subjects lack: {listed(unused)}.")
+        names = (question.groups[int(value)] for value in question.values)
+        return Validation(
+            asked=asked_by(question),
+            lda=lda,
+            ml=ml,
+            group_of=dict(zip(question.subjects, names, strict=True)),
+            scheme=self.scheme,
+            folds=len(self.held),
+            rebuilt=self.rebuilds,
+            ridge=self.settings.ridge,
+            seed=seed,
+            notes=tuple(notes),
+        )
+
+
+def flattened(velocities: Mapping[str, Array], names: Sequence[str]) -> Array:
+    joined = np.concatenate([velocities[name] for name in names], axis=1)
+    if joined.size == 0:
+        raise InputError(f"No control point is nearest to {listed(names)}. Fit with more of them.")
+    return joined.reshape(len(joined), -1)
+
+
+def plan_for(population: Population, question: Question, settings: ValidationSettings) -> Plan:
+    study = population.record.study
+    scheme, held = folds_for(question, settings.folds, settings.seed)
+    # The lack of a structure shows in the momenta, and would be learnt in place of shape.
+    common = [n for n in population.atlas.template if all(n in study[s] for s in question.subjects)]
+    if not common:
+        raise InputError(
+            "No structure is present in every subject, so a classifier would learn who lacks "
+            "what. Fit a study of the subjects who share some structures."
+        )
+    return Plan(population, question, settings, scheme, held, common)
