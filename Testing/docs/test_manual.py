@@ -9,12 +9,17 @@ import pytest
 
 from shapecomplex.cli.main import main
 from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.stats.settings import CompareSettings, ValidationSettings
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_anatomy import demo_study
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+QUICKER = {
+    "atlas": ["--iterations", "2", "--deformation-width", "12"],
+    "sweep": ["--iterations", "1", "--deformation-width", "20", "--metric-width", "7"],
+}
 
 
 def blocks(page):
@@ -26,7 +31,7 @@ def blocks(page):
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_demo(demo_study(per_group=4, edge=3.0), tmp_path, overwrite=False)
+    write_demo(demo_study(per_group=5, edge=3.0), tmp_path, overwrite=False)
     names = {}
     for language, text in blocks(page):
         if language == "python":
@@ -37,7 +42,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             for line in text.splitlines():
                 program, *words = shlex.split(line, comments=True)
                 assert program == "shapecomplex"
-                assert main(words) == 0, line
+                assert main([*words, *QUICKER.get(words[0], [])]) == 0, line
 
 
 @each_page
@@ -46,17 +51,18 @@ def test_the_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_settings_table_follows_the_code():
-    rows = ["| setting | values | by structure | meaning |", "|---|---|---|---|"]
-    for name, about in AtlasSettings.descriptions().items():
-        default = getattr(AtlasSettings(), name)
+@pytest.mark.parametrize("kind", [AtlasSettings, CompareSettings, ValidationSettings])
+def test_the_settings_tables_follow_the_code(kind):
+    rows = ["| setting | values | meaning |", "|---|---|---|"]
+    for name, about in kind.descriptions().items():
+        default = getattr(kind(), name)
         meaning = f"{about.title}. {about.help}" + (
             "" if default is None else f" Default: {default}."
         )
-        values, by_structure = about.metavar.replace("|", ", "), "yes" * about.by_structure
-        rows.append(f"| `{name}` | {values} | {by_structure} | {meaning} |")
+        values = about.metavar.replace("|", ", ") + "; by structure" * about.by_structure
+        rows.append(f"| `{name}` | {values} | {meaning} |")
     page = ROOT / "docs/settings.md"
-    before, start, rest = page.read_text("utf-8").partition("<!-- table of AtlasSettings -->\n")
+    before, start, rest = page.read_text("utf-8").partition(f"<!-- table of {kind.__name__} -->\n")
     expected = before + start + "\n".join([*rows, rest[rest.index("<!-- end -->") :]])
     if os.environ.get("UPDATE_MANUAL"):
         page.write_text(expected, "utf-8")

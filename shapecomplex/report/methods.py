@@ -8,12 +8,13 @@ from shapecomplex.stats.findings import Findings, Validation
 from shapecomplex.version import __version__
 
 _ATLAS = (
-    "Durrleman S, Prastawa M, Charon N, Korenberg JR, Joshi S, Gerig G, Trouvé A (2014). Morphometry "
-    "of anatomical shape complexes with dense deformations and sparse parameters. NeuroImage 101."
+    "Durrleman S, Prastawa M, Charon N, Korenberg JR, Joshi S, Gerig G, Trouvé A (2014). "
+    "Morphometry of anatomical shape complexes with dense deformations and sparse parameters. "
+    "NeuroImage 101."
 )
 _VARIFOLD = (
-    "Charon N, Trouvé A (2013). The varifold representation of nonoriented shapes for diffeomorphic "
-    "registration. SIAM Journal on Imaging Sciences 6."
+    "Charon N, Trouvé A (2013). The varifold representation of nonoriented shapes for "
+    "diffeomorphic registration. SIAM Journal on Imaging Sciences 6."
 )
 _CURRENT = "Vaillant M, Glaunès J (2005). Surface matching via currents. Information Processing in Medical Imaging."
 _ADJUSTING = (
@@ -53,8 +54,9 @@ def _atlas(content: Content) -> str:
     used = content.settings
     widths: Mapping[str, float] = used["metric_width"]
     terms = [
-        f"{name} by the {metric} metric ({f'width {widths[name]:.3g} mm, ' if name in widths else ''}"
-        f"noise {used['noise'][name]:.3g})"
+        f"{name} by the {metric} metric "
+        f"({f'width {widths[name]:.3g} mm, ' if name in widths else ''}noise "
+        f"{used['noise'][name]:.3g})"
         for name, metric in used["metric"].items()
     ]
     aligned = "without alignment" if used["align"] == "none" else f"after {used['align']} alignment"
@@ -63,10 +65,10 @@ def _atlas(content: Content) -> str:
     )
     return (
         f"The shapes of {len(content.fit_errors)} subjects {what} (Durrleman et al. 2014) with "
-        f"ShapeComplex {__version__}, {aligned}. Deformations had a {used['kernel'].title()} kernel of "
-        f"{used['deformation_width']:.3g} mm, {used['control_points']} control points and "
-        f"{used['steps']} Heun steps, and were fitted in {len(content.costs)} iterations. "
-        f"We compared {joined(terms)}."
+        f"ShapeComplex {__version__}, {aligned}. Deformations had a {used['kernel'].title()} "
+        f"kernel of {used['deformation_width']:.3g} mm, {used['control_points']} control points "
+        f"and {used['steps']} Heun steps, and were fitted in {len(content.costs)} iterations. We "
+        f"compared {joined(terms)}."
     )
 
 
@@ -84,13 +86,13 @@ def _test(findings: Findings) -> str:
     )
     return (
         f"The effect of {title_of(asked)}, was tested by {how}"
-        f"{f', with seed {findings.seed}' * (not findings.exact)}. The headline p-value is the smaller of "
-        "two, calibrated within the same permutations: that of a T² of the velocities at the control "
-        f"points (with a ridge of {findings.ridge + findings.added_ridge:.3g} times the mean "
-        "eigenvalue), and that of the largest T² of the displacement at any template point. Both "
-        "allow for unequal variances. Maps were corrected over all points by the permutation "
-        "maximum, and by the false discovery rate (Benjamini and Yekutieli 2001). The T² of "
-        f"Durrleman et al. used {modes}."
+        f"{f', with seed {findings.seed}' * (not findings.exact)}. The headline p-value is the "
+        "smaller of two, calibrated within the same permutations: that of a T² of the velocities "
+        f"at the control points (with a ridge of {findings.ridge + findings.added_ridge:.3g} "
+        "times the mean eigenvalue), and that of the largest T² of the displacement at any "
+        "template point. Both allow for unequal variances. Maps were corrected over all points by "
+        "the permutation maximum, and by the false discovery rate (Benjamini and Yekutieli 2001). "
+        f"The T² of Durrleman et al. used {modes}."
     )
 
 
@@ -102,8 +104,8 @@ def _validation(validation: Validation) -> str:
         else "The atlas stayed fixed."
     )
     return (
-        f"Classification by {title_of(validation.asked)}, used linear discriminant analysis and the "
-        "maximum-likelihood rule of Durrleman et al. on the velocities, with a ridge of "
+        f"Classification by {title_of(validation.asked)}, used linear discriminant analysis and "
+        "the maximum-likelihood rule of Durrleman et al. on the velocities, with a ridge of "
         f"{validation.ridge:g} times the mean eigenvalue, in {validation.folds} folds "
         f"({validation.scheme}). {atlas} Intervals come from resampling "
         f"{f'each {validation.asked.blocks}' if validation.asked.blocks else 'subjects'}."

@@ -138,8 +138,8 @@ def quality_plots(content: Content) -> list[Plot]:
             _curve(quality.specificity, "specificity"),
         ]
         caption = (
-            "Generalisation: how far the others' modes miss a left-out subject. Specificity: how far "
-            "a random shape of the model is from the nearest subject. Lower is better."
+            "Generalisation: how far the others' modes miss a left-out subject. Specificity: how "
+            "far a random shape of the model is from the nearest subject. Lower is better."
         )
         figure = _figure(traces, whole, {"title": "mean distance, mm", "rangemode": "tozero"})
         plots.append(Plot("The modes as a model", caption, figure))

@@ -67,7 +67,8 @@ def _structure(name: str, template: Complex, rows: slice) -> dict[str, Any]:
 def _motion(motion: Motion, content: Content, name_the_test: bool) -> dict[str, Any]:
     if motion.findings is None:
         variances = content.quality.variances
-        title = f"Mode {motion.index + 1} ({variances[motion.index] / variances.sum():.0%} of the variance)"
+        share = variances[motion.index] / variances.sum()
+        title = f"Mode {motion.index + 1} ({share:.0%} of the variance)"
     else:
         first, second = motion.ends
         title = (

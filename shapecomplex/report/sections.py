@@ -99,7 +99,8 @@ def _where(contrast: Contrast, template: Complex, by: str, found: bool) -> list[
         sentences.append(f"No point stands out from chance in {joined(rest)}.")
     for name, volume in contrast.volumes.items():
         if is_significant(volume.p_fwe):
-            change = f"{number(100 * abs(volume.difference) / volume.reference)}% {'larger' if volume.difference > 0 else 'smaller'}"
+            way = "larger" if volume.difference > 0 else "smaller"
+            change = f"{number(100 * abs(volume.difference) / volume.reference)}% {way}"
             sentences.append(
                 f"{lead}: the volume of {name} is {change} (corrected p = {p_text(volume.p_fwe)})."
             )
@@ -172,7 +173,8 @@ def _validation(validation: Validation) -> Section:
         (
             label,
             *(
-                f"{getattr(own, rate):.0%} ({own.intervals[rate][0]:.0%} to {own.intervals[rate][1]:.0%})"
+                f"{getattr(own, rate):.0%} ({own.intervals[rate][0]:.0%} to "
+                f"{own.intervals[rate][1]:.0%})"
                 for own in (lda, validation.ml)
             ),
         )
@@ -180,14 +182,14 @@ def _validation(validation: Validation) -> Section:
     ]
     atlases = "each with an atlas of its own" if validation.rebuilt else "on the fixed atlas"
     sentences = [
-        f"It recognises {lda.sensitivity:.0%} of {positive} and {lda.specificity:.0%} of {negative}. "
-        f"Guessing gives 50%{', which the interval includes' * (low <= 0.5 <= high)}.",
+        f"It recognises {lda.sensitivity:.0%} of {positive} and {lda.specificity:.0%} of "
+        f"{negative}. Guessing gives 50%{', which the interval includes' * (low <= 0.5 <= high)}.",
         f"Subjects were held out in {validation.folds} folds ({validation.scheme}), {atlases}.",
     ]
     return Section(
         f"Classification by {title_of(validation.asked)}",
-        f"Shape tells the group of a new subject with a balanced accuracy of {lda.balanced_accuracy:.0%} "
-        f"(95% interval {low:.0%} to {high:.0%}).",
+        "Shape tells the group of a new subject with a balanced accuracy of "
+        f"{lda.balanced_accuracy:.0%} (95% interval {low:.0%} to {high:.0%}).",
         sentences,
         [
             Table(
@@ -223,12 +225,13 @@ def _sweep(sweep: Sweep) -> Section:
     ]
     sentences = [
         "These p-values are exploratory: report the one as fitted, and not the smallest.",
-        "LDA and ML are balanced accuracies of held-out subjects on each row's one atlas, which has "
-        "seen their shapes but no labels. For figures to publish, use cross-validate.",
+        "LDA and ML are balanced accuracies of held-out subjects on each row's one atlas, which "
+        "has seen their shapes but no labels. For figures to publish, use cross-validate.",
     ]
     return Section(
         f"Robustness of {title_of(sweep.asked)}",
-        f"The headline p-value is at most 0.05 in {count} of {len(sweep.trials)} variants of the analysis.",
+        f"The headline p-value is at most 0.05 in {count} of {len(sweep.trials)} variants of the "
+        "analysis.",
         sentences,
         [Table("One change at a time", header, rows)],
     )

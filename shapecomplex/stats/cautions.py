@@ -58,8 +58,8 @@ def _spreads(question: Question, design: Design, features: Array) -> list[str]:
             notes.append(
                 f'The groups differ in both size and spread: "{question.groups[small]}" has '
                 f"{sizes[small]} against {sizes[large]}, and {ratio:.2f} times the spread of "
-                f'"{question.groups[large]}". The headline test allows for that only approximately, '
-                "and the paper's T² not at all, so distrust a p-value near 0.05."
+                f'"{question.groups[large]}". The headline test allows for that only '
+                "approximately, and the paper's T² not at all, so distrust a p-value near 0.05."
             )
     return notes
 

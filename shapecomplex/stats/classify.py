@@ -61,7 +61,8 @@ def folds_for(question: Question, folds: int | str | None, seed: int) -> tuple[s
     if len(question.groups) != 2:
         has = f"{len(question.groups)} groups" if question.groups else "numbers"
         raise InputError(
-            f'A classifier tells two groups apart, and "{question.by}" has {has}. Pick two with --groups.'
+            f'A classifier tells two groups apart, and "{question.by}" has {has}. Pick two with '
+            "--groups."
         )
     design_for(question)
     block, blocks = question.block, np.unique(question.block)

@@ -168,8 +168,8 @@ def _confounded(question: Question) -> str:
     if not question.adjust:
         return f'Some groups of "{question.by}" never share a block with the rest. Pick groups that do.'
     return (
-        f'"{question.by}" follows entirely from {" and ".join(question.adjust)}, so nothing of it is '
-        "left to test after adjusting. Leave out the covariate that repeats it."
+        f'"{question.by}" follows entirely from {" and ".join(question.adjust)}, so nothing of it '
+        "is left to test after adjusting. Leave out the covariate that repeats it."
     )
 
 
@@ -183,7 +183,7 @@ def _check_reach(question: Question, values: Array, strata: Array, paired: bool)
     ways = labellings(values, strata)
     if ties > LEVEL * min(ways, 10**30):
         raise InputError(
-            f"With {len(values)} {_unit(question, paired)}, {question.by} can be dealt in only {ways} "
-            f"ways, so no p-value can be under {ties / ways:.2g}, and none can reach {LEVEL}. It "
-            "takes at least 4 + 3 subjects, or 6 pairs."
+            f"With {len(values)} {_unit(question, paired)}, {question.by} can be dealt in only "
+            f"{ways} ways, so no p-value can be under {ties / ways:.2g}, and none can reach "
+            f"{LEVEL}. It takes at least 4 + 3 subjects, or 6 pairs."
         )

@@ -7,7 +7,7 @@ import numpy as np
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.span import MOST_COMPONENTS, Components, ridge_of
 
-_OUTLIER_RIDGE = 1.0  # few subjects say little about the small modes
+_OUTLIER_RIDGE = 0.1
 _MOST_MODES, _MOST_LEFT_OUT, _MOST_POINTS, _SAMPLES = 20, 30, 400, 100
 
 

@@ -13,8 +13,8 @@ from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array
 
 _CONTROL = re.compile(
-    r"(healthy[ _-]?)?(controls?|ctrls?|ctl|con|ctr|cn|hc|nc|hv|td)|healthy|normal|wt|wild[ _-]?type"
-    r"|sham|placebo|baseline|pre|before"
+    r"(healthy[ _-]?)?(controls?|ctrls?|ctl|con|ctr|cn|hc|nc|hv|td)|healthy|normal"
+    r"|wt|wild[ _-]?type|sham|placebo|baseline|pre|before"
 )
 
 
@@ -90,7 +90,8 @@ def label_of(value: object) -> str:
 def left_out_notes(question: Question) -> list[str]:
     reasons = dict.fromkeys(question.left_out.values())
     return [
-        f"Left out ({reason}): {', '.join(s for s, why in question.left_out.items() if why == reason)}."
+        f"Left out ({reason}): "
+        f"{', '.join(s for s, why in question.left_out.items() if why == reason)}."
         for reason in reasons
     ]
 
@@ -117,8 +118,8 @@ def _members(by: str, column: Covariate, groups: Any) -> dict[str, list[str]]:
         groups = [[label] for label in labels]
     if isinstance(groups, str) or not isinstance(groups, Sequence) or len(groups) < 2:
         raise InputError(
-            f'A comparison needs two groups or more, and "{by}" has: {listed(labels) or "no values"}. '
-            "Name the groups, or test another column."
+            f'A comparison needs two groups or more, and "{by}" has: '
+            f"{listed(labels) or 'no values'}. Name the groups, or test another column."
         )
     members, problems = [], Problems()
     for group in groups:

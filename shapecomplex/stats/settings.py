@@ -25,7 +25,8 @@ class AnalysisSettings(Settings):
         0.1,
         Description(
             "Ridge",
-            "What is added to a covariance before it is inverted, as a share of its mean eigenvalue.",
+            "What is added to a covariance before it is inverted, as a share of its mean "
+            "eigenvalue.",
             positive,
             "SHARE",
         ),

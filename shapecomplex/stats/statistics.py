@@ -1,4 +1,4 @@
-"""The test statistics, for every permutation. With several groups each is the largest of any pair."""
+"""The statistics under every permutation. With several groups, each is the largest of any pair."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -51,7 +51,7 @@ def pointwise(design: Design, orders: Array, fields: Array, workers: Workers) ->
 def ridged_t2(
     design: Design, orders: Array, features: Array, ridge: float, workers: Workers
 ) -> Array:
-    """bᵀ(V + εI)⁻¹b, with V from each group's own variance, and ε a share of its mean eigenvalue."""
+    """bᵀ(V + εI)⁻¹b, with each group's own variance in V, and ε a share of its mean eigenvalue."""
     scores, _ = _scores(design, features)
     identity, ridge = np.eye(scores.shape[1]), ridge + added_ridge(design)
 

@@ -50,8 +50,8 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
         width, size = for_structure(settings.metric_width, name), _radius(usual)
         if width and metric != "landmark" and not size / 100 < width < size * 100:
             problems.add(
-                f'A metric width of {width:g} mm cannot see "{name}", whose radius is {size:.3g} mm. '
-                "Give about a third of that, or leave it to the default."
+                f'A metric width of {width:g} mm cannot see "{name}", whose radius is {size:.3g} '
+                "mm. Give about a third of that, or leave it to the default."
             )
         start = for_structure(settings.template, name)
         if isinstance(start, Shape):
@@ -59,8 +59,8 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
                 _check_shape(start, usual, metric, "the subjects have")
         elif start == "ellipsoid" and (metric == "landmark" or not any(map(is_solid, shapes))):
             problems.add(
-                f'"{name}" cannot start from an ellipsoid, which only stands in for closed surfaces '
-                "without corresponding points. Give the template by structure."
+                f'"{name}" cannot start from an ellipsoid, which only stands in for closed '
+                "surfaces without corresponding points. Give the template by structure."
             )
     if settings.align in ("none", "rigid"):
         _check_units(study, _sizes(study), problems)

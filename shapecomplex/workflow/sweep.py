@@ -60,10 +60,10 @@ def _refits(base: Population) -> Iterator[tuple[str, str, dict[str, Any]]]:
         yield "control points", str(count), {"control_points": count}
     for factor in _FACTORS:
         width = factor * used["deformation_width"]
-        yield "deformation width", f"{factor - 1:+.0%}", {"deformation_width": width}
+        yield "deformation width", f"× {factor:g}", {"deformation_width": width}
     for factor in _FACTORS if used["metric_width"] else ():
         widths = {name: factor * width for name, width in used["metric_width"].items()}
-        yield "metric width", f"{factor - 1:+.0%}", {"metric_width": widths}
+        yield "metric width", f"× {factor:g}", {"metric_width": widths}
     for name in base.atlas.template if len(base.atlas.template) > 1 else ():
         yield "structures", name, {}
 

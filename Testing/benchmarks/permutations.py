@@ -1,0 +1,13 @@
+"""Times 10,000 permutations of 20 + 20 subjects of the demo's anatomy, maps included."""
+
+import time
+
+import shapecomplex as sc
+from shapecomplex.workflow.demo_anatomy import demo_study
+
+if __name__ == "__main__":
+    result = sc.fit_atlas(demo_study(per_group=20), iterations=10)
+    start = time.perf_counter()
+    test = sc.compare(result, by="group", permutations=10_000)
+    points = sum(len(maps.p_fwe) for maps in test.maps.values())
+    print(f"{time.perf_counter() - start:.1f} s for {points} template points")

@@ -1,0 +1,137 @@
+import csv
+import os
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+from support.shapes import arcs, two_nuclei
+
+import shapecomplex as sc
+from shapecomplex.report.words import p_text
+
+SCRIPT, FORMULA = "<script>window.ran=1</script>", "=1+1"
+IMAGE, LINK = "<img src=x onerror=window.ran=1>", '<a href="x">b</a>'
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    ids, shapes = [SCRIPT, FORMULA, *"cdefgh"], {}
+    for index, (subject, own) in enumerate(zip(ids, two_nuclei(8).values(), strict=True)):
+        small = own["small"].with_points(own["small"].points + (0, 3 * (index % 2), 0))
+        marks = sc.Landmarks(own["big"].points[:1] * 1.5)
+        shapes[subject] = {
+            IMAGE: own["big"],
+            "small": small,
+            "tract": arcs(index, 3),
+            "mark": marks,
+        }
+    study = sc.Study(shapes, {"@group": {s: ("-a", LINK)[i % 2] for i, s in enumerate(ids)}})
+    result = sc.register(
+        sc.fit_atlas(study, iterations=3, deformation_width=8), study, iterations=8
+    )
+    path = tmp_path_factory.mktemp("report")
+    result.save(path / "plain")
+    sc.compare(result, by="@group")
+    sc.cross_validate(result, by="@group", progress=False)
+    result.save(path / "tested")
+    return path
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if not path:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=path, args=[*QUIET, "--enable-unsafe-swiftshader"]
+        )
+
+
+@pytest.fixture
+def opened(browser, folder):
+    """Opens a report without a network, and fails on any error or request."""
+    context, faults = browser.new_context(offline=True), []
+
+    def open_page(name):
+        page, address = context.new_page(), (folder / name / "report.html").as_uri()
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on(
+            "request",
+            lambda r: (
+                r.url == address or r.url.startswith(("data:", "blob:")) or faults.append(r.url)
+            ),
+        )
+        page.goto(address)
+        page.wait_for_selector("body[data-ready]", timeout=120_000)
+        return page
+
+    yield open_page
+    context.close()
+    assert faults == []
+
+
+def drawn(page, index):
+    return np.array(page.evaluate(f"[...'xyz'].map((axis) => view.data[{index}][axis])")).T
+
+
+def test_the_slider_moves_the_view_from_one_groups_mean_to_the_others(opened, folder):
+    page = opened("tested")
+    test = sc.compare(sc.load(folder / "tested"), by="@group")
+    before, picture = drawn(page, 1), page.locator("#view").screenshot()
+    page.locator("#slider").fill("1")
+    expected = test.mean(LINK)["small"].points - test.mean("-a")["small"].points
+    np.testing.assert_allclose(drawn(page, 1) - before, expected, atol=1e-4)
+    assert page.locator("#view").screenshot() != picture
+    assert page.locator("#position").inner_text() == f"The mean of {LINK}"
+    assert f"p = {p_text(test.p_value)}." in page.locator(".headline").first.inner_text()
+    for index in range(page.locator("#colouring option").count()):
+        page.select_option("#colouring", index=index)
+        assert page.locator("#legend").inner_text()
+    page.click("#play")
+    page.wait_for_function("() => slider.value !== '1'")
+
+
+def test_a_report_without_a_test_moves_along_the_modes(opened, folder):
+    page, result = opened("plain"), sc.load(folder / "plain")
+    page.select_option("#motion", index=1)
+    before = drawn(page, 0)
+    page.locator("#slider").fill("-2")
+    expected = result.mode(1, sd=-2)[IMAGE].points - result.mode(1, sd=0)[IMAGE].points
+    np.testing.assert_allclose(drawn(page, 0) - before, expected, atol=1e-4)
+
+
+def test_users_text_stays_text_in_the_page(opened):
+    page = opened("tested")
+    text = page.locator("main").inner_text()
+    assert all(name in text for name in (SCRIPT, FORMULA, IMAGE, LINK))
+    assert LINK in page.locator(".legendtext").all_text_contents()
+    assert page.evaluate("window.ran") is None
+    assert page.locator("img[src=x], .plot a").count() == 0
+
+
+def test_users_text_stays_text_in_every_csv_file(folder):
+    cells = set()
+    for path in folder.rglob("*.csv"):
+        with path.open(encoding="utf-8-sig") as file:
+            cells |= {cell for row in csv.reader(file) for cell in row}
+    assert {f"'{FORMULA}", "'@group", "'-a", SCRIPT} <= cells
+    assert not [cell for cell in cells if cell.startswith(("=", "@", "+", "-a"))]
+
+
+@pytest.mark.parametrize(
+    ("p", "text"),
+    [(1 / 10001, "0.0001"), (0.05, "0.050"), (0.0503, "0.0503"), (0.0286, "0.029"), (1.0, "1.00")],
+)
+def test_rounding_never_carries_a_p_value_across_the_level(p, text):
+    assert p_text(p) == text
