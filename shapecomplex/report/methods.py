@@ -16,7 +16,10 @@ _VARIFOLD = (
     "Charon N, Trouvé A (2013). The varifold representation of nonoriented shapes for "
     "diffeomorphic registration. SIAM Journal on Imaging Sciences 6."
 )
-_CURRENT = "Vaillant M, Glaunès J (2005). Surface matching via currents. Information Processing in Medical Imaging."
+_CURRENT = (
+    "Vaillant M, Glaunès J (2005). Surface matching via currents. Information Processing in "
+    "Medical Imaging."
+)
 _ADJUSTING = (
     "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels. "
     "Journal of Business & Economic Statistics 1."

@@ -166,7 +166,7 @@ def _check_sizes(question: Question, values: Array, pooling: Array, paired: bool
 
 def _confounded(question: Question) -> str:
     if not question.adjust:
-        return f'Some groups of "{question.by}" never share a block with the rest. Pick groups that do.'
+        return f'Some groups of "{question.by}" share no block with the rest. Pick others.'
     return (
         f'"{question.by}" follows entirely from {" and ".join(question.adjust)}, so nothing of it '
         "is left to test after adjusting. Leave out the covariate that repeats it."
