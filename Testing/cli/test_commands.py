@@ -5,6 +5,7 @@ import pytest
 from support.shapes import two_nuclei
 
 import shapecomplex as sc
+from shapecomplex.cli.commands import COMMANDS
 from shapecomplex.cli.main import main
 
 QUICK = ["--iterations", "3", "--quiet"]
@@ -106,3 +107,10 @@ def test_a_wrong_command_line_ends_with_status_two(table, capsys, words):
     assert main(words) == 2
     assert "problem" in capsys.readouterr().err
     assert table.read_bytes() == before
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert "--threads" in capsys.readouterr().out

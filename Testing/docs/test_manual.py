@@ -55,12 +55,8 @@ def test_the_links_lead_somewhere(page):
 def test_the_settings_tables_follow_the_code(kind):
     rows = ["| setting | values | meaning |", "|---|---|---|"]
     for name, about in kind.descriptions().items():
-        default = getattr(kind(), name)
-        meaning = f"{about.title}. {about.help}" + (
-            "" if default is None else f" Default: {default}."
-        )
         values = about.metavar.replace("|", ", ") + "; by structure" * about.by_structure
-        rows.append(f"| `{name}` | {values} | {meaning} |")
+        rows.append(f"| `{name}` | {values} | {kind.meaning(name)} |")
     page = ROOT / "docs/settings.md"
     before, start, rest = page.read_text("utf-8").partition(f"<!-- table of {kind.__name__} -->\n")
     expected = before + start + "\n".join([*rows, rest[rest.index("<!-- end -->") :]])

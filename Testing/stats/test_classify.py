@@ -88,5 +88,14 @@ def test_a_perfect_score_does_not_claim_certainty():
         question_of({"group": groups(8, 8)}), np.arange(16), np.repeat([-1.0, 1], 8), 0
     )
     assert found.intervals["sensitivity"] == pytest.approx(
-        (stats.binomtest(8, 8).proportion_ci().low, 1)
+        (stats.binomtest(8, 8).proportion_ci(method="wilson").low, 1)
     )
+
+
+def test_a_covariate_that_differs_between_groups_is_not_read_through_noise():
+    random, labels, right = np.random.default_rng(0), np.arange(60) % 2, []
+    for _ in range(40):
+        features, age = random.normal(size=(60, 100)), random.normal(2.0 * labels)[:, None]
+        scores = train(features[:40], labels[:40], age[:40], 0.1).scores(features[40:], age[40:])
+        right.append((scores[:, 0] > 0) == labels[40:])
+    assert np.mean(right) == pytest.approx(0.5, abs=0.05)

@@ -279,6 +279,11 @@ def test_subjects_with_a_missing_value_are_left_out_by_name():
         ({"group": groups(9, 1)}, {}, r'"b" \(only s009\)'),
         ({"group": groups(3, 3)}, {}, "none can reach 0.05"),
         ({"group": groups(5, 5), "id": [*range(5)] * 2}, {"blocks": "id"}, "only 32 ways"),
+        (
+            {"group": groups(5, 5), "id": np.arange(10) // 2},
+            {"blocks": "id"},
+            "only for s004, s005",
+        ),
         ({"group": groups(6)}, {}, "two groups or more"),
         (
             {"group": groups(5, 5), "site": [1] * 5 + [7] * 5},
@@ -300,3 +305,36 @@ def test_subjects_with_a_missing_value_are_left_out_by_name():
 def test_a_test_that_cannot_be_done_says_why(columns, asked, words):
     with pytest.raises(sc.InputError, match=words):
         design_for(question_of(columns, **asked))
+
+
+def test_the_adjusted_discriminant_uses_the_residual_covariance():
+    age, features = np.random.default_rng(0).normal(60, 9, 12), momenta(12).reshape(12, -1)
+    features += np.outer(age, momenta(1, 1))
+    design = design_for(question_of({"group": groups(7, 5), "age": age}, adjust="age"))
+    model = np.column_stack([np.arange(12) >= 7, np.ones(12), age])
+    fitted = np.linalg.lstsq(model, features)[0]
+    within = (features - model @ fitted).T @ (features - model @ fitted)
+    axis = np.linalg.solve(within + 0.1 * np.trace(within) / 12 * np.eye(180), fitted[0])
+    found = discriminant_weights(design, features, 0.1) @ features
+    np.testing.assert_allclose(
+        found / np.linalg.norm(found), axis / np.linalg.norm(axis), atol=1e-8
+    )
+
+
+def test_a_slope_within_blocks_is_that_of_least_squares():
+    random = np.random.default_rng(0)
+    person, age = np.repeat(range(7), [2, 3, 4, 2, 3, 4, 2]), random.uniform(60, 70, 20)
+    volumes = random.normal(3000, 300, 7)[person] - 20 * age + random.normal(0, 9, 20)
+    found = run(with_volumes(volumes), {"age": age, "id": person}, by="age", blocks="id")
+    expected = np.linalg.lstsq(np.column_stack([age, np.eye(7)[person]]), volumes)[0][0]
+    assert found.contrasts[0].volumes["x"].difference == pytest.approx(expected)
+    assert (found.permutations, found.blocks_used) == (128, 7)
+
+
+def test_a_structure_with_no_control_point_of_its_own_is_still_mapped():
+    own = structure(momenta(12))
+    bare = Structure(np.arange(12) > 0, own.velocities[:, :0], own.displacements)
+    assert run({"x": own, "y": bare}, {"group": groups(6, 6)}).contrasts[0].maps.keys() == {
+        "x",
+        "y",
+    }

@@ -71,6 +71,17 @@ def null_study(design, seed):
         )
         momenta += 3 * random_momenta(random, 10)[person]
         columns["person"], asked = person, {"blocks": "person"}
+    elif design == "small sites":
+        columns["site"] = list("aaaabbcdefaaaabbghhh")
+        columns["scanner"] = list("xyzxxxxxxxxxxxxxxxxx")
+        momenta += 2 * random_momenta(random, 8)[np.unique(columns["site"], return_inverse=True)[1]]
+        asked = {"adjust": ["site", "scanner"]}
+    elif design in ("rescanned visits", "own trends"):
+        person, visit = np.arange(32) // 4, np.arange(32) % 4
+        time = visit // 2 if design == "rescanned visits" else visit + random.uniform(0, 0.5, 32)
+        momenta = 0.3 * random_momenta(random, 32) + 2 * random_momenta(random, 8)[person]
+        momenta += time[:, None, None] * random_momenta(random, 8)[person]
+        columns, asked = {"group": time, "person": person}, {"blocks": "person"}
     elif design == "unequal spreads":
         momenta[group == 1] *= 1.5
     structures = {"x": structure(momenta)}
@@ -90,6 +101,9 @@ NULL_DESIGNS = (
     "three groups",
     "number",
     "missing structure",
+    "small sites",
+    "rescanned visits",
+    "own trends",
 )
 
 

@@ -142,9 +142,7 @@ def _add_result(parser: _Parser) -> None:
 
 
 def _add_question(parser: _Parser) -> None:
-    parser.add_argument(
-        "--by", required=True, metavar="COLUMN", help="the groups, or a number such as age"
-    )
+    parser.add_argument("--by", required=True, metavar="COLUMN", help="the covariate in question")
     lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
     parser.add_argument(
         "--groups",
@@ -191,12 +189,11 @@ def _add_settings(parser: _Parser, *kinds: type[Settings]) -> None:
     )
     owners = {name: kind for kind in kinds for name in kind.descriptions()}
     for name, kind in owners.items():
-        about, default = kind.descriptions()[name], getattr(kind(), name)
+        about, meaning = kind.descriptions()[name], kind.meaning(name)
         parser.add_argument(
             flag(name),
             dest=_SETTING + name,
             action="append",
             metavar="[STRUCTURE=]" * about.by_structure + about.metavar,
-            help=f"{about.title}. {about.help}"
-            + ("" if default is None else f" Default: {default}."),
+            help=meaning.replace("%", "%%"),
         )

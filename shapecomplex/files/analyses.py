@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from shapecomplex.files.arrays import read_arrays, write_arrays
 from shapecomplex.files.names import file_names, unique_file_names, write_csv
 from shapecomplex.files.record import Record
 from shapecomplex.files.result_folder import (
     ANALYSES,
     ARRAYS,
     SUMMARY,
-    read_arrays,
-    write_arrays,
     write_json,
     write_shapes,
 )

@@ -1,11 +1,16 @@
 """Nested values as JSON, with their arrays and shapes beside it in an npz file. No pickle."""
 
+import json
+import zipfile
+import zlib
 from collections.abc import Mapping
 from dataclasses import is_dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from shapecomplex.errors import InputError
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
 from shapecomplex.stats import findings
 
@@ -46,3 +51,28 @@ def joined(value: Any, arrays: Mapping[str, Array]) -> Any:
         return Bundle(np.split(parts["points"], parts["offsets"][1:-1]), parts["weights"])
     kinds: dict[str, Any] = {"surface": Surface, "landmarks": Landmarks, **_FINDINGS}
     return parts if tag == "map" else kinds[tag](**parts)
+
+
+def write_arrays(path: Path, plain: Mapping[str, Any], compress: bool = True) -> None:
+    found: dict[str, Any] = {}
+    contents = json.dumps(split(plain, found))
+    save = np.savez_compressed if compress else np.savez
+    save(path, contents=np.frombuffer(contents.encode(), np.uint8), **found)
+
+
+def read_arrays(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as found:
+            return joined(json.loads(found["contents"].tobytes()), found)
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        KeyError,
+        TypeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Copy the whole folder again, or fit again."
+        ) from error

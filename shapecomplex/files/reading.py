@@ -66,6 +66,13 @@ class ShapeFile:
                 digest.update(self._content.data_file.read_bytes())
         self._sha256 = digest.hexdigest()
 
+    def labels(self) -> list[str]:
+        """What may follow the # of a label map."""
+        if not isinstance(content := self._content, LabelMap):
+            return []
+        numbers = [str(int(value)) for value in np.unique(content.voxels) if value]
+        return [segment.name for segment in content.segments] or numbers
+
     def pick(self, selector: str | None) -> Stored:
         content = self._content
         if isinstance(content, LabelMap):

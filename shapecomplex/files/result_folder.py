@@ -1,8 +1,6 @@
 """The result folder. ``arrays.npz`` holds all that is read back; the rest is for people."""
 
 import json
-import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.errors import InputError
-from shapecomplex.files import arrays
+from shapecomplex.files.arrays import read_arrays, write_arrays
 from shapecomplex.files.names import file_names, write_csv
 from shapecomplex.files.record import FORMAT_VERSION, Record, from_plain, to_plain
 from shapecomplex.files.staging import check_writable
@@ -108,30 +106,6 @@ def _as_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_as_json(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def write_arrays(path: Path, plain: Mapping[str, Any]) -> None:
-    found: dict[str, Any] = {}
-    contents = json.dumps(arrays.split(plain, found))
-    np.savez_compressed(path, contents=np.frombuffer(contents.encode(), np.uint8), **found)
-
-
-def read_arrays(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as found:
-            return arrays.joined(json.loads(found["contents"].tobytes()), found)
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        TypeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise InputError(
-            f"{path} is missing or damaged ({error}). Copy the whole folder again, or fit again."
-        ) from error
 
 
 def read_record(folder: Path) -> Record:

@@ -32,14 +32,30 @@ def read_study(
     path, problems = Path(path_text(path)), Problems()
     notes: list[str] = []
     table = read_table(path, problems, notes)
-    structures = _structures(table, path.parent, problems)
+    structures = structure_columns(table, path.parent, problems)
+    return study_of(
+        table, structures, path.parent, untagged_frame, threads, on_progress, problems, notes
+    )
+
+
+def study_of(
+    table: Table,
+    structures: list[str],
+    folder: Path,
+    untagged_frame: UntaggedFrame,
+    threads: int | None,
+    on_progress: OnProgress | None,
+    problems: Problems,
+    notes: list[str],
+) -> Study:
+    """``problems`` and ``notes`` are those that were found so far."""
     covariates = read_covariates(
         table, [column for column in table.columns if column not in structures], problems, notes
     )
     told: dict[str, Frame] = {}
     with problems.collect():
         told = frames_by_structure(untagged_frame, structures)
-    entries = find_entries(table, structures, path.parent, problems)
+    entries = find_entries(table, structures, folder, problems)
     stored = read_entries(entries, threads, on_progress, problems)
     frames = choose_frames(stored, told, notes)
 
@@ -61,7 +77,7 @@ def read_study(
     return study
 
 
-def _structures(table: Table, folder: Path, problems: Problems) -> list[str]:
+def structure_columns(table: Table, folder: Path, problems: Problems) -> list[str]:
     structures = [c for c in table.columns if names_files([r.cells[c] for r in table.rows], folder)]
     if not structures:
         problems.add(

@@ -5,8 +5,10 @@ from itertools import count
 from typing import TypeAlias, TypeVar
 
 from shapecomplex.compute.workers import Workers
+from shapecomplex.shapes.types import Complex
 
 Report: TypeAlias = Callable[[str, int, int], None]  # the stage, the steps done, and in all
+Preview: TypeAlias = Callable[[Complex], None]  # is shown the template so far
 Item = TypeVar("Item")
 Out = TypeVar("Out")
 

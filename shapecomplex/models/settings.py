@@ -98,6 +98,11 @@ class Settings:
         return {f.name: f.metadata["description"] for f in fields(cls)}
 
     @classmethod
+    def meaning(cls, name: str) -> str:
+        about, default = cls.descriptions()[name], getattr(cls(), name)
+        return f"{about.title}. {about.help}" + ("" if default is None else f" Default: {default}.")
+
+    @classmethod
     def checked(
         cls, given: Mapping[str, Any], structures: Collection[str] | None, problems: Problems
     ) -> Self:

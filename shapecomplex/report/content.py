@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array, Complex
-from shapecomplex.stats.findings import Analysis, Findings
+from shapecomplex.stats.findings import Analysis
 from shapecomplex.stats.quality import Quality
 from shapecomplex.stats.span import Components
 
@@ -15,12 +15,14 @@ from shapecomplex.stats.span import Components
 class Motion:
     """A path of the template, between whose frames the slider interpolates."""
 
-    kind: Literal["means", "discriminant", "mode"]
-    index: int  # of the contrast, or of the mode
-    stops: Array  # evenly spaced
-    frames: Array  # (stops, stacked points, 3)
-    ends: tuple[str, ...] = ()
-    findings: Findings | None = None
+    title: str
+    kind: Literal["means", "discriminant", "mode", "subject"]
+    low: float
+    high: float
+    frames: Array  # (evenly spaced stops, stacked points, 3)
+    momenta: Array  # (2, control points, 3), at the two ends
+    ends: tuple[str, ...] = ()  # the groups, or the subject
+    maps: int | None = None  # the index of its contrast, among those of all tests
 
 
 @dataclass(frozen=True)

@@ -85,17 +85,17 @@ def _test(findings: Findings) -> str:
     modes = (
         f"{findings.modes} modes"
         if findings.modes
-        else "the modes that hold 95% of the variance within groups"
+        else "the modes that hold 95% of the residual variance"
     )
     return (
-        f"The effect of {title_of(asked)}, was tested by {how}"
+        f"We tested {title_of(asked)}, by {how}"
         f"{f', with seed {findings.seed}' * (not findings.exact)}. The headline p-value is the "
         "smaller of two, calibrated within the same permutations: that of a T² of the velocities "
         f"at the control points (with a ridge of {findings.ridge + findings.added_ridge:.3g} "
         "times the mean eigenvalue), and that of the largest T² of the displacement at any "
         "template point. Both allow for unequal variances. Maps were corrected over all points by "
         "the permutation maximum, and by the false discovery rate (Benjamini and Yekutieli 2001). "
-        f"The T² of Durrleman et al. used {modes}."
+        f"Volumes were tested by the same permutations. The T² of Durrleman et al. used {modes}."
     )
 
 
@@ -111,5 +111,6 @@ def _validation(validation: Validation) -> str:
         "the maximum-likelihood rule of Durrleman et al. on the velocities, with a ridge of "
         f"{validation.ridge:g} times the mean eigenvalue, in {validation.folds} folds "
         f"({validation.scheme}). {atlas} Intervals come from resampling "
-        f"{f'each {validation.asked.blocks}' if validation.asked.blocks else 'subjects'}."
+        f"{f'each {validation.asked.blocks}' if validation.asked.blocks else 'subjects'}, and are "
+        "at least Wilson's."
     )

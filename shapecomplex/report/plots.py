@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from shapecomplex.report.colours import SERIES
 from shapecomplex.report.content import Content
 from shapecomplex.report.sections import trial_name
 from shapecomplex.stats.design import LEVEL
 from shapecomplex.stats.findings import Analysis, Findings, Sweep, Validation
 from shapecomplex.stats.question import label_of
-
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ def _figure(traces: Sequence[dict[str, Any]], x: Any, y: Any, **layout: Any) -> 
     frame = {
         "xaxis": axis(x),
         "yaxis": axis(y),
-        "colorway": COLOURS,
+        "colorway": SERIES,
         "height": 290,
         "margin": {"l": 10, "r": 10, "t": 28, "b": 10},
         "legend": {"orientation": "h", "y": 1, "yanchor": "bottom"},
@@ -162,6 +160,7 @@ def _scores(content: Content) -> Plot:
     labels = np.array(
         [label_of(column.get(s, "no value" if column else "")) for s in content.fit_errors]
     )
+    reference = tested.groups[0] if tested and tested.groups else ""
     subjects = np.array([as_text(subject) for subject in content.fit_errors])
     traces = [
         {
@@ -173,7 +172,7 @@ def _scores(content: Content) -> Plot:
             "marker": {"size": 9},
             "hoverinfo": "text",
         }
-        for label in sorted(set(labels))
+        for label in sorted(set(labels), key=lambda own: (own != reference, own))
     ]
     figure = _figure(traces, "mode 1, standard deviations", "mode 2, standard deviations")
     return Plot("Subjects along the first two modes", "Point at one to see who it is.", figure)

@@ -59,55 +59,66 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
         else ["That does not show that there is none: a small study can miss a real one."]
     )
     for contrast in findings.contrasts:
-        sentences += _where(contrast, template, asked.by, found)
+        sentences += _where(contrast, template, findings) if found else []
     if found and not is_significant(findings.p_pointwise):
         sentences.append("The difference is spread out: no single place stands out from chance.")
     if not found and is_significant(findings.p_pointwise):
         sentences.append(
             "Some points pass the map's own correction, but the test as a whole does not."
         )
+    if not findings.exact and findings.p_value * (findings.permutations + 1) < 1.5:
+        sentences.append(
+            f"That p-value is the smallest that {findings.permutations:,} permutations can give."
+        )
+    if asked.blocks:
+        how = "within each of" if findings.paired else "the means of"
+        sentences.append(
+            f"The test compares {how} {findings.blocks_used} blocks of {asked.blocks}."
+        )
     sentences.append(_SIZE[align])
     if asked.groups:
         sentences.append(f"The reference group is {asked.groups[0]}.")
     count = f"{'all ' * findings.exact}{findings.permutations:,} permutations"
     tests = [
-        ("Headline: the next two as one test", p),
+        ("Headline, which combines these two", p),
         ("  The whole complex (T² with a ridge)", p_text(findings.p_overall)),
         ("  The strongest point", p_text(findings.p_pointwise)),
         (
-            f"Hotelling's T² of Durrleman 2014 ({number(findings.hotelling_t2)})",
+            f"Durrleman's Hotelling test, T² = {number(findings.hotelling_t2)}",
             p_text(findings.hotelling_p),
         ),
     ]
     tables = [Table(f"Tests, by {count}", ("test", "p"), tests)]
     for contrast in findings.contrasts:
-        tables += _contrast_tables(contrast, template, asked.by)
-    return Section(title_of(asked), f"{headline}: p = {p}.", sentences, tables)
+        tables += _contrast_tables(contrast, template, findings)
+    return Section(f"Test of {title_of(asked)}", f"{headline}: p = {p}.", sentences, tables)
 
 
-def _where(contrast: Contrast, template: Complex, by: str, found: bool) -> list[str]:
-    if not found:
-        return []
-    lead = (
-        f"In {contrast.groups[1]}, against {contrast.groups[0]}"
-        if contrast.groups
-        else f"Per unit of {by}"
-    )
+def _per_step(findings: Findings) -> str:
+    return f"per standard deviation of {findings.asked.by} ({number(findings.step)})"
+
+
+def _where(contrast: Contrast, template: Complex, findings: Findings) -> list[str]:
+    step, lead = findings.step, "As it rises, " + _per_step(findings)
+    if contrast.groups:
+        lead = f"In {contrast.groups[1]}, against {contrast.groups[0]}"
     marked = {n: m for n, m in contrast.maps.items() if is_significant(m.p_fwe).any()}
-    sentences = [f"{lead}: {_place(name, template[name], maps)}" for name, maps in marked.items()]
+    sentences = [
+        f"{lead}: {_place(name, template[name], maps, step)}" for name, maps in marked.items()
+    ]
     if marked and (rest := [name for name in contrast.maps if name not in marked]):
-        sentences.append(f"No point stands out from chance in {joined(rest)}.")
+        sentences.append(f"{lead}: no point stands out from chance in {joined(rest)}.")
     for name, volume in contrast.volumes.items():
         if is_significant(volume.p_fwe):
             way = "larger" if volume.difference > 0 else "smaller"
-            change = f"{number(100 * abs(volume.difference) / volume.reference)}% {way}"
+            change = f"{number(100 * step * abs(volume.difference) / volume.reference)}% {way}"
             sentences.append(
                 f"{lead}: the volume of {name} is {change} (corrected p = {p_text(volume.p_fwe)})."
             )
     return sentences
 
 
-def _place(name: str, shape: Shape, maps: Maps) -> str:
+def _place(name: str, shape: Shape, maps: Maps, step: float) -> str:
     own, way = overview(shape, maps), ""
     if own.peak_normal_mm is not None:
         across = abs(own.peak_normal_mm) > 0.7 * own.peak_mm
@@ -117,32 +128,39 @@ def _place(name: str, shape: Shape, maps: Maps) -> str:
             else ", mostly along the surface"
         )
     return (
-        f"{name} is displaced over {percent(own.significant_share)} of its {_EXTENT[shape.kind]}, "
-        f"by up to {own.peak_mm:.2g} mm{way}."
+        f"{percent(own.significant_share)} of the {_EXTENT[shape.kind]} of {name} is displaced, "
+        f"by up to {step * own.peak_mm:.2g} mm{way}."
     )
 
 
-def _contrast_tables(contrast: Contrast, template: Complex, by: str) -> list[Table]:
-    what = " minus ".join(contrast.groups[::-1]) or f"per unit of {by}"
+def _contrast_tables(contrast: Contrast, template: Complex, findings: Findings) -> list[Table]:
+    what, step = " minus ".join(contrast.groups[::-1]) or _per_step(findings), findings.step
     rows = []
     for name, maps in contrast.maps.items():
         own = overview(template[name], maps)
-        normal = NONE if own.peak_normal_mm is None else f"{own.peak_normal_mm:+.2g} mm"
+        normal = NONE if own.peak_normal_mm is None else f"{step * own.peak_normal_mm:+.2g} mm"
         rows.append(
             (
                 name,
                 percent(own.significant_share),
                 p_text(own.smallest_p_fwe),
-                f"{own.peak_mm:.2g} mm",
+                f"{step * own.peak_mm:.2g} mm",
                 normal,
             )
         )
-    header = ("structure", "significant", "least corrected p", "peak", "of it outward")
+    header = (
+        "structure",
+        "share significant",
+        "smallest corrected p",
+        "peak shift",
+        "its outward part",
+    )
     volumes = [
         (
             name,
             f"{number(own.reference)} mm³",
-            f"{number(own.difference, '+')} mm³ ({100 * own.difference / own.reference:+.2g}%)",
+            f"{number(step * own.difference, '+')} mm³ "
+            f"({100 * step * own.difference / own.reference:+.1f}%)",
             p_text(own.p),
             p_text(own.p_fwe),
         )
@@ -188,8 +206,9 @@ def _validation(validation: Validation) -> Section:
     ]
     return Section(
         f"Classification by {title_of(validation.asked)}",
-        "Shape tells the group of a new subject with a balanced accuracy of "
-        f"{lda.balanced_accuracy:.0%} (95% interval {low:.0%} to {high:.0%}).",
+        f"Shape {'tells' if low > 0.5 else 'was not shown to tell'} a subject's group better than "
+        f"guessing: LDA has a balanced accuracy of {lda.balanced_accuracy:.0%} (95% interval "
+        f"{low:.0%} to {high:.0%}).",
         sentences,
         [
             Table(
@@ -200,7 +219,8 @@ def _validation(validation: Validation) -> Section:
 
 
 def _sweep(sweep: Sweep) -> Section:
-    count = sum(is_significant(trial.p_value) for trial in sweep.trials)
+    varied = [trial for trial in sweep.trials if not trial.experiment.startswith("modes")]
+    count = sum(is_significant(trial.p_value) for trial in varied)
     header = (
         "change",
         "control points",
@@ -230,7 +250,7 @@ def _sweep(sweep: Sweep) -> Section:
     ]
     return Section(
         f"Robustness of {title_of(sweep.asked)}",
-        f"The headline p-value is at most 0.05 in {count} of {len(sweep.trials)} variants of the "
+        f"The headline p-value is at most 0.05 in {count} of {len(varied)} variants of the "
         "analysis.",
         sentences,
         [Table("One change at a time", header, rows)],

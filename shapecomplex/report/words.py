@@ -36,7 +36,10 @@ def joined(words: Sequence[str]) -> str:
 
 
 def title_of(asked: Asked) -> str:
-    title = f"{asked.by}: {' against '.join(asked.groups[::-1])}" if asked.groups else asked.by
+    title = f"the effect of {asked.by}"
+    if asked.groups:
+        groups = asked.groups
+        title = f"{asked.by}: {joined(groups) if groups[2:] else ' against '.join(groups[::-1])}"
     if asked.adjust:
         title += f", adjusted for {joined(asked.adjust)}"
     return title + (f", in blocks of {asked.blocks}" if asked.blocks else "")

@@ -4,6 +4,7 @@ The same weights make the velocities and the momenta, so no kernel matrix is eve
 """
 
 import numpy as np
+from scipy.linalg import orth
 
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.design import Design
@@ -23,9 +24,9 @@ def mean_weights(design: Design, value: float) -> Array:
 
 def discriminant_weights(design: Design, features: Array, ridge: float) -> Array:
     """(Σ + εI)⁻¹ times the first contrast's effect, up to its length."""
-    basis = np.vstack([design.nuisance, design.model.basis])
+    basis = orth(np.vstack([design.nuisance, design.model.basis]).T, rcond=1e-6).T
     within = np.eye(basis.shape[1]) - basis.T @ basis
-    rows = design.rows(features).reshape(len(within), -1)
+    rows = design.rows(features)
     residuals, contrast = within @ rows, design.model.contrasts[0]
     inner = residuals @ residuals.T + ridge_of(residuals, ridge) * np.eye(len(within))
     explained = np.linalg.solve(inner, residuals @ (contrast @ rows))

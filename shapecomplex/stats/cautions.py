@@ -6,9 +6,10 @@ import numpy as np
 
 from shapecomplex.errors import listed
 from shapecomplex.shapes.types import Array
-from shapecomplex.stats.design import Design, varying_blocks
+from shapecomplex.stats.design import Design
 from shapecomplex.stats.measures import Structure
 from shapecomplex.stats.question import Question, left_out_notes
+from shapecomplex.stats.rows import varying_blocks
 
 _UNEQUAL_SIZES, _UNEQUAL_SPREADS = 1.5, 1.25
 _MOSTLY_EXPLAINED = 0.75
@@ -31,6 +32,16 @@ def cautions(
         notes.append(
             f"The test compares within each {question.blocks}. Left out, since {question.by} does "
             f"not vary within theirs: {', '.join(subjects[~varying])}."
+        )
+    has_all = np.all([structure.present for structure in structures.values()], axis=0)
+    if not design.paired and (alone := has_all & ~design.pooling.any(axis=0)).any():
+        notes.append(
+            "Left out, since nobody shares their category of a covariate to compare them with: "
+            f"{', '.join(subjects[alone])}."
+        )
+    for name in question.codes:
+        notes.append(
+            f'"{name}" is adjusted for as a number. If it codes categories, write it in words.'
         )
     if not question.groups and len(values := np.unique(question.values)) <= 5:
         notes.append(
@@ -65,9 +76,10 @@ def _spreads(question: Question, design: Design, features: Array) -> list[str]:
 
 
 def _overlap(question: Question, design: Design) -> list[str]:
-    if not question.adjust or design.paired or len(design.pairs) > 1:
+    if not question.adjust or len(design.pairs) > 1:
         return []
-    plain = ((design.values - design.values.mean()) ** 2).sum()
+    sets = design.strata if design.paired else np.zeros_like(design.strata)
+    plain = sum(np.var(own := design.values[sets == s]) * len(own) for s in np.unique(sets))
     explained = 1 - 1 / (design.model.contrasts**2).sum() / plain
     if explained < _MOSTLY_EXPLAINED:
         return []

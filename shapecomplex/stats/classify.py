@@ -7,8 +7,9 @@ import numpy as np
 
 from shapecomplex.errors import InputError
 from shapecomplex.shapes.types import Array
-from shapecomplex.stats.design import design_for, varying_blocks
+from shapecomplex.stats.design import design_for
 from shapecomplex.stats.question import Question
+from shapecomplex.stats.rows import varying_blocks
 from shapecomplex.stats.settings import LEAVE_TWO_OUT
 from shapecomplex.stats.span import ridge_of, solve_ridged
 
@@ -46,14 +47,18 @@ class Trained:
 
 
 def train(features: Array, labels: Array, nuisance: Array, ridge: float) -> Trained:
-    """The covariates are fitted beside the group, so that they take none of its difference."""
-    centre, indicators = nuisance.mean(axis=0), np.eye(2)[labels]
+    """The covariates are fitted without the group.
+
+    Beside it, the noise of their slopes would be in both the means and the held-out features,
+    and the classifier would read the covariate.
+    """
+    centre = nuisance.mean(axis=0)
     scale = np.where(nuisance.std(axis=0) > 0, nuisance.std(axis=0), 1.0)
-    model = np.column_stack([indicators, (nuisance - centre) / scale])
-    fitted = np.linalg.lstsq(model, features, rcond=1e-10)[0]
-    residuals = features - model @ fitted
-    by_group = residuals[labels == 0], residuals[labels == 1]
-    return Trained(fitted[2:] / scale[:, None], centre, fitted[:2], by_group, ridge)
+    slopes = np.linalg.pinv((nuisance - centre) / scale, rcond=1e-10) @ features / scale[:, None]
+    features = features - (nuisance - centre) @ slopes
+    means = np.array([features[labels == group].mean(axis=0) for group in (0, 1)])
+    residuals = features - means[labels]
+    return Trained(slopes, centre, means, (residuals[labels == 0], residuals[labels == 1]), ridge)
 
 
 def folds_for(question: Question, folds: int | str | None, seed: int) -> tuple[str, list[Array]]:

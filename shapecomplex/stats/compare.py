@@ -100,7 +100,8 @@ def compare(
     ]
     used = np.any([part.design.pooling.any(axis=0) for part in parts], axis=0)
     stops: list[float] = list(range(len(question.groups)))
-    stops = stops or [first.values.mean() + side * first.values.std(ddof=1) for side in (-1, 1)]
+    values = question.values[used]
+    stops = stops or [values.mean() + side * values.std(ddof=1) for side in (-1, 1)]
     axes = [
         Axes(
             tuple(part.names),
@@ -120,20 +121,25 @@ def compare(
         contrasts=tuple(contrasts),
         axes=tuple(axes),
         mean_values=tuple(map(float, stops)),
-        mean_names=question.groups or tuple(f"{question.by} {stop:.4g}" for stop in stops),
+        mean_names=question.groups
+        or tuple(f"{question.by} {float(f'{stop:.4g}'):.12g}" for stop in stops),
         subjects=tuple(s for s, is_used in zip(question.subjects, used, strict=True) if is_used),
         sizes={
             name: int((question.values[used] == i).sum()) for i, name in enumerate(question.groups)
         },
         left_out=question.left_out,
         paired=first.paired,
+        blocks_used=len(np.unique(question.block[used])),
         permutations=len(orders[0]) - (not exact),
         exact=exact,
         ridge=settings.ridge,
         added_ridge=statistics.added_ridge(first),
         modes=settings.modes,
         seed=settings.seed,
-        notes=(*cautions(question, structures, first, wholes[0][2]), *reasons),
+        notes=(
+            *cautions(question, {n: structures[n] for n in designs}, first, wholes[0][2]),
+            *reasons,
+        ),
     )
 
 

@@ -12,6 +12,7 @@ from shapecomplex.compute.backend import LinearModel
 from shapecomplex.errors import InputError, listed
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.question import Question
+from shapecomplex.stats.rows import rows_of, varying_blocks
 
 LEVEL = 0.05
 _FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
@@ -19,12 +20,12 @@ _FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
 
 @dataclass(frozen=True)
 class Design:
-    """A *row* is a subject, or the mean of a block where whole blocks are exchanged."""
+    """The first four fields are those of ``Rows``."""
 
-    pooling: Array  # (rows, the question's subjects): makes rows of subjects
-    units: Array  # each row's subject or block: the same number in every design of one question
-    strata: Array  # rows are only exchanged within one
-    values: Array  # the group's index, or the number
+    pooling: Array
+    units: Array
+    strata: Array
+    values: Array
     labels: Array  # rows with one label are alike to the model
     nuisance: Array  # (k, rows), orthonormal
     model: LinearModel  # without the strata's own means, which no permutation changes
@@ -47,18 +48,24 @@ class Design:
         return np.tensordot(self.model.contrasts, self.rows(data), 1)
 
 
-def varying_blocks(question: Question) -> Array:
-    """For each subject, whether the tested value varies within its block."""
-    block, values = question.block, question.values
-    return np.array([np.ptp(values[block == own]) > 0 for own in block])
-
-
 def design_for(question: Question, present: Array | None = None) -> Design:
     """For the subjects of a mask. An InputError says why they allow no test."""
     present = np.ones(len(question.subjects), bool) if present is None else present
-    paired = bool(varying_blocks(question).any())
-    pooling, units, strata = _rows(question, present, paired)
-    values = np.array([question.values[row.argmax()] for row in pooling])
+    varying = varying_blocks(question)
+    try:
+        return _design(question, present, bool(varying.any()))
+    except InputError as error:
+        if varying.all() or not varying.any():
+            raise
+        raise InputError(
+            f"{question.by} varies within a {question.blocks} only for "
+            f"{listed(list(np.array(question.subjects)[varying]))}, so only they can be compared. "
+            f"To compare whole blocks instead, leave those subjects out. {error}"
+        ) from None
+
+
+def _design(question: Question, present: Array, paired: bool) -> Design:
+    pooling, units, strata, values = rows_of(question, present, paired)
     _check_sizes(question, values, pooling, paired)
     groups = len(question.groups)
     tested = np.eye(groups)[values.astype(int), 1:] if groups else values[:, None]
@@ -67,6 +74,10 @@ def design_for(question: Question, present: Array | None = None) -> Design:
     means = in_stratum / np.sqrt(in_stratum.sum(axis=1, keepdims=True))
     adjusted = _basis(_less(_standardised(covariates), means))
     nuisance = np.vstack([means, adjusted])
+    # A row that the covariates fit exactly has a residual of zero, which must not pass for data.
+    alone = (nuisance**2).sum(axis=0) > 1 - 1e-9
+    if alone.any() and not alone.all() and not paired:
+        return _design(question, present & ~pooling[alone].any(axis=0), paired)
     free = _less(tested, nuisance)
     if len(_basis(_less(_standardised(tested), nuisance))) < tested.shape[1]:
         raise InputError(_confounded(question))
@@ -100,22 +111,6 @@ def labellings(labels: Array, strata: Array) -> int:
         // prod(map(factorial, Counter(labels[strata == stratum]).values()))
         for stratum in np.unique(strata)
     )
-
-
-def _rows(question: Question, present: Array, paired: bool) -> tuple[Array, Array, Array]:
-    """Sorted by value, so that designs that lack a few subjects deal much the same labels."""
-    block, values = question.block, question.values
-    if paired:
-        varies = [
-            own.any() and np.ptp(values[own]) > 0 for own in (present & (block == b) for b in block)
-        ]
-        units = np.flatnonzero(present & varies)
-        units = units[np.lexsort((values[units], block[units]))]
-        return np.eye(len(block))[units], units, block[units]
-    units, first = np.unique(block[present], return_index=True)
-    units = units[np.argsort(values[present][first], kind="stable")]
-    members = (units[:, None] == block) & present
-    return members / members.sum(axis=1, keepdims=True), units, np.zeros(len(units), int)
 
 
 def _standardised(columns: Array) -> Array:
@@ -184,6 +179,6 @@ def _check_reach(question: Question, values: Array, strata: Array, paired: bool)
     if ties > LEVEL * min(ways, 10**30):
         raise InputError(
             f"With {len(values)} {_unit(question, paired)}, {question.by} can be dealt in only "
-            f"{ways} ways, so no p-value can be under {ties / ways:.2g}, and none can reach "
-            f"{LEVEL}. It takes at least 4 + 3 subjects, or 6 pairs."
+            f"{ways} ways, so no p-value can be under {min(ties / ways, 1):.2g}, and none can "
+            f"reach {LEVEL}. It takes at least 4 + 3 subjects, or 6 pairs."
         )

@@ -76,6 +76,7 @@ class Findings:
     sizes: dict[str, int]  # by group
     left_out: dict[str, str]
     paired: bool
+    blocks_used: int
     permutations: int
     exact: bool
     ridge: float
@@ -83,6 +84,11 @@ class Findings:
     modes: int | None
     seed: int
     notes: tuple[str, ...]
+
+    @property
+    def step(self) -> float:
+        """What effects are shown per: a number's standard deviation, since its unit may be tiny."""
+        return 1.0 if self.asked.groups else (self.mean_values[1] - self.mean_values[0]) / 2
 
 
 @dataclass(frozen=True)

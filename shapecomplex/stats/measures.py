@@ -21,4 +21,6 @@ class Structure:
 
 def features_of(structures: list[Structure]) -> Array:
     velocities = np.concatenate([structure.velocities for structure in structures], axis=1)
+    if velocities.size == 0:  # so few control points that none is nearest to these
+        return np.zeros((len(velocities), 1))
     return velocities.reshape(len(velocities), -1)

@@ -30,6 +30,8 @@ class Question:
     values: Array  # the index of the group, or the number
     nuisance: Array  # (subjects, k), without the constant
     block: Array  # each subject is its own where there are no blocks
+    level: Array  # of the finest category that is adjusted for, within which labels are exchanged
+    codes: tuple[str, ...]  # adjusted for as numbers, though they look like categories
     left_out: dict[str, str]  # why, by subject
 
 
@@ -69,6 +71,7 @@ def ask(
     values = [index[label_of(covariates[by][s])] if members else covariates[by][s] for s in used]
     columns = [_encoded(name, [covariates[name][s] for s in used]) for name in adjust]
     ties = [label_of(covariates[blocks][s]) for s in used] if blocks else used
+    block = np.unique(ties, return_inverse=True)[1]
     return Question(
         by,
         tuple(members),
@@ -77,7 +80,9 @@ def ask(
         used,
         np.array(values, dtype=float),
         np.column_stack([np.empty((len(used), 0)), *columns]),
-        np.unique(ties, return_inverse=True)[1],
+        block,
+        _finest_category([[covariates[name][s] for s in used] for name in adjust], block),
+        tuple(name for name, own in zip(adjust, columns, strict=True) if _looks_coded(own)),
         left_out,
     )
 
@@ -116,10 +121,14 @@ def _members(by: str, column: Covariate, groups: Any) -> dict[str, list[str]]:
             return {}
         _refuse_numbers_as_text(by, list(column.values()))
         groups = [[label] for label in labels]
-    if isinstance(groups, str) or not isinstance(groups, Sequence) or len(groups) < 2:
+    elif isinstance(groups, str) or not isinstance(groups, Sequence) or len(groups) < 2:
+        raise InputError(
+            f"Name two groups or more, each on its own: --groups {' '.join(labels[:2])}"
+        )
+    if len(groups) < 2:
         raise InputError(
             f'A comparison needs two groups or more, and "{by}" has: '
-            f"{listed(labels) or 'no values'}. Name the groups, or test another column."
+            f"{listed(labels) or 'no values'}. Test another column."
         )
     members, problems = [], Problems()
     for group in groups:
@@ -154,7 +163,7 @@ def _refuse_numbers_as_text(name: str, values: Sequence[object]) -> None:
     if words and len(labels) - len(words) > max(len(words), 3):
         raise InputError(
             f'"{name}" holds numbers, but also {listed(words)}. Make those numbers or leave them '
-            "empty, in the study table."
+            "empty in the study table, and fit again."
         )
 
 
@@ -165,3 +174,20 @@ def _encoded(name: str, values: Sequence[str | float]) -> Array:
     _refuse_numbers_as_text(name, values)
     labels, index = np.unique([label_of(value) for value in values], return_inverse=True)
     return np.eye(len(labels))[index, 1:]
+
+
+def _finest_category(columns: Sequence[Sequence[str | float]], block: Array) -> Array:
+    """Exchanging within its levels is exact. Across them, small levels pass for an effect."""
+    finest = np.zeros(len(block), int)
+    for values in columns:
+        labels, level = np.unique([label_of(value) for value in values], return_inverse=True)
+        is_category = len(labels) == 2 or any(isinstance(value, str) for value in values)
+        nests = len(set(zip(block, level, strict=True))) == block.max() + 1
+        if is_category and nests and level.max() > finest.max():
+            finest = level
+    return finest
+
+
+def _looks_coded(encoded: Array) -> bool:
+    levels = np.unique(encoded)
+    return 2 < len(levels) <= len(encoded) / 2 and bool(np.isin(levels, range(13)).all())

@@ -31,11 +31,12 @@ def summarise(question: Question, who: Array, scores: Array, seed: int) -> Class
     found = rates(once)
     resampled = [rates(once * counts[question.block[who]]) for counts in _resamples(question, seed)]
     low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
-    # With no error to resample, the bootstrap would claim certainty: take the binomial limit.
+    # With few errors to resample, the bootstrap claims too much: Wilson's interval is the least.
     units = [len(np.unique(question.block[question.values == group])) for group in (1, 0)]
-    limits = 0.025 ** (1 / np.array([*units, sum(units), min(units)]))
-    low = np.where(low > 1 - 1e-9, limits, low)
-    high = np.where(high < 1e-9, 1 - limits, high)
+    sizes, z = np.array([*units, *[4 / (1 / units[0] + 1 / units[1])] * 2]), 1.959964
+    spread = z * np.sqrt(np.maximum(found * (1 - found), 0) / sizes + (z / (2 * sizes)) ** 2)
+    bounds = (found + z**2 / (2 * sizes) + np.outer([-1, 1], spread)) / (1 + z**2 / sizes)
+    low, high = np.clip([np.minimum(low, bounds[0]), np.maximum(high, bounds[1])], 0, 1)
     means = np.bincount(who, scores * once)
     return Classifier(
         **dict(zip(_RATES, found.tolist(), strict=True)),

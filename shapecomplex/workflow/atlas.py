@@ -13,7 +13,7 @@ from shapecomplex.models.atlas import register as atlas_register
 from shapecomplex.models.atlas.model import Fit, fit_errors
 from shapecomplex.models.atlas.prepare import prepared
 from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.progress import Report, map_reporting
+from shapecomplex.models.progress import Preview, Report, map_reporting
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import check
@@ -34,11 +34,18 @@ def fit_atlas(study: Study, *, progress: ProgressOption = False, **settings: Any
     checked = atlas_settings(settings, study, problems)
     check.check_atlas(study, checked, problems)
     problems.raise_any()
-    with Workers(checked.threads) as workers, reporting(progress) as report:
+    with reporting(progress) as report:
+        return fit_checked(study, checked, report)
+
+
+def fit_checked(
+    study: Study, settings: AtlasSettings, report: Report, preview: Preview | None = None
+) -> Result:
+    with Workers(settings.threads) as workers:
         started = load_kernels(report)
         study = _prepared(study, workers)
-        fit = atlas_fit.fit_atlas(list(study.values()), checked, workers, report)
-        return _result(study, checked, fit, False, started, workers, report)
+        fit = atlas_fit.fit_atlas(list(study.values()), settings, workers, report, preview)
+        return _result(study, settings, fit, False, started, workers, report)
 
 
 def register(

@@ -160,6 +160,11 @@ def study_notes(study: Study, structures: Sequence[str]) -> list[str]:
 
 def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]]) -> list[str]:
     notes, atlas = [], fit.atlas
+    recent = fit.costs[-12:-4]  # before the last round
+    if not fit.settled and (len(recent) < 2 or recent[-1] < (1 - 0.003 * len(recent)) * recent[0]):
+        notes.append(
+            "The fit stopped at its limit with the cost still falling. Allow more iterations."
+        )
     poses = zip(study, np.linalg.inv(fit.alignments), strict=True)
     if turned := [subject for subject, pose in poses if atlas.aligner.is_turned_over(pose)]:
         notes.append(

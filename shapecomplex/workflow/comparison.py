@@ -43,18 +43,20 @@ class Comparison:
         findings = self._findings
         if not self.groups:
             low, high = findings.mean_values
-            return self._population.between(findings, 0, 1, (finite(group) - low) / (high - low))
+            return self._population.between(
+                findings, 0, 1, (finite(group) - low) / (high - low)
+            ).shapes
         name = label_of(group)
         if name not in self.groups:
             raise InputError(f'There is no group "{name}". {suggestion(name, self.groups)}')
-        return self._population.between(findings, 0, self.groups.index(name), 1)
+        return self._population.between(findings, 0, self.groups.index(name), 1).shapes
 
     def discriminant(self, sd: float) -> Complex:
         """The shape ``sd`` standard deviations along the axis that best tells the groups apart.
 
         Zero is midway between the first two groups, and the second lies on the positive side.
         """
-        return self._population.discriminant(self._findings, finite(sd), in_sd=True)
+        return self._population.discriminant(self._findings, finite(sd), in_sd=True).shapes
 
     def __repr__(self) -> str:
         what = " against ".join(self.groups[::-1]) or "as a number"

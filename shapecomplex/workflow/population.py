@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -32,6 +33,13 @@ def velocities_by_structure(fit: Fit) -> dict[str, Array]:
     ]
     owner = np.argmin(gaps, axis=0)
     return {name: velocities[:, owner == index] for index, name in enumerate(atlas.template)}
+
+
+class Posture(NamedTuple):
+    """The template somewhere along a motion."""
+
+    shapes: Complex
+    momenta: Array
 
 
 class Population:
@@ -87,11 +95,16 @@ class Population:
             shapes = [self.record.fit.fitted(row)[name] for row in self.rows(subjects)]
         return np.array([topology.volume(s) if isinstance(s, Surface) else np.nan for s in shapes])
 
-    def mode(self, index: int, sd: float) -> Complex:
+    def mode(self, index: int, sd: float) -> Posture:
         weights = 1 / len(self._momenta) + sd * self.modes.combination(index)
-        return self._shot(np.tensordot(weights, self._momenta, 1))
+        momenta = np.tensordot(weights, self._momenta, 1)
+        return Posture(self._shot(momenta), momenta)
 
-    def between(self, findings: Findings, first: int, second: int, position: float) -> Complex:
+    def towards(self, subject: str, position: float) -> Posture:
+        momenta = position * self._momenta[self._rows[subject]]
+        return Posture(self._shot(momenta), momenta)
+
+    def between(self, findings: Findings, first: int, second: int, position: float) -> Posture:
         """At 0, one of the findings' means; at 1, another."""
 
         def momenta(axes: Axes) -> Array:
@@ -101,7 +114,7 @@ class Population:
 
         return self._by_part(findings, [momenta(axes) for axes in findings.axes])
 
-    def discriminant(self, findings: Findings, position: float, in_sd: bool = False) -> Complex:
+    def discriminant(self, findings: Findings, position: float, in_sd: bool = False) -> Posture:
         """From midway between the first two means, in units of their distance or of the spread."""
         kernel, parts = kernel_of(self.atlas), []
         for axes in findings.axes:
@@ -119,14 +132,14 @@ class Population:
     def _weighted(self, axes: Axes, weights: Array) -> Array:
         return np.tensordot(weights, self._momenta[self.rows(axes.subjects)], 1)
 
-    def _by_part(self, findings: Findings, momenta: Sequence[Array]) -> Complex:
+    def _by_part(self, findings: Findings, momenta: Sequence[Array]) -> Posture:
         """Each structure moves by the momenta of those who have it."""
         shapes = dict(self.atlas.template)
         for axes, own in zip(findings.axes, momenta, strict=True):
             shapes |= {
                 name: shape for name, shape in self._shot(own).items() if name in axes.structures
             }
-        return shapes
+        return Posture(shapes, momenta[0])
 
     def _shot(self, momenta: Array) -> Complex:
         return self.atlas.deformed({GLOBAL: momenta})

@@ -95,7 +95,7 @@ class Result:
         count = len(self._population.modes.variances)
         if not isinstance(index, Integral) or not 0 <= index < count:
             raise InputError(f"There is no mode {index!r}. The {count} modes count from 0.")
-        return self._population.mode(index, finite(sd))
+        return self._population.mode(index, finite(sd)).shapes
 
     def save(
         self, folder: str | PathLike[str], *, overwrite: bool = False, sd: Sequence[float] = SD
@@ -138,6 +138,10 @@ def record_of(result: object) -> Record:
 def population_of(result: Result, deformation: str = GLOBAL) -> Population:
     check_deformation(record_of(result), deformation)
     return result._population
+
+
+def analyses_of(result: Result) -> list[Analysis]:
+    return list(result._analyses)
 
 
 def remember(result: Result, analysis: Analysis) -> None:

@@ -14,13 +14,13 @@ from shapecomplex.files.names import file_names, write_csv
 from shapecomplex.files.result_folder import ANALYSES, REPORT, write_shapes
 from shapecomplex.files.staging import staged
 from shapecomplex.models.atlas.model import settings_used
-from shapecomplex.report.content import Content, Motion
+from shapecomplex.report.content import Content
 from shapecomplex.report.page import render
-from shapecomplex.shapes.geometry import stacked
 from shapecomplex.stats.findings import Analysis, Findings
+from shapecomplex.workflow.motions import MODES_SHOWN, motions
 from shapecomplex.workflow.population import Population
 
-_MODES_SHOWN, _MODES_SCORED = 5, 10
+_MODES_SCORED = 10
 _QUALITY_COLUMNS = ("mode", "variance_mm2", "compactness", "generalisation_mm", "specificity_mm")
 
 
@@ -74,11 +74,11 @@ def _write_modes(population: Population, sd: Sequence[float], draft: Path) -> No
         folder / "modes.json",
         {"subjects": record.study.subjects, "scores": scores, **asdict(quality)},
     )
-    for index in range(min(len(modes.variances), _MODES_SHOWN)):
+    for index in range(min(len(modes.variances), MODES_SHOWN)):
         for value in (side * own for own in sd for side in (-1, 1)):
             write_shapes(
                 record,
-                population.mode(index, value),
+                population.mode(index, value).shapes,
                 folder / f"mode_{index + 1}" / f"{value:+g}sd",
             )
 
@@ -91,13 +91,13 @@ def _write_analyses(population: Population, analyses: Sequence[Analysis], draft:
             for index, name in enumerate(file_names(analysis.mean_names).values()):
                 write_shapes(
                     record,
-                    population.between(analysis, index, index, 0),
+                    population.between(analysis, index, index, 0).shapes,
                     draft / folder / "means" / name,
                 )
             for side in (-1, 1):
                 write_shapes(
                     record,
-                    population.discriminant(analysis, side),
+                    population.discriminant(analysis, side).shapes,
                     draft / folder / "discriminant" / f"{side:+}",
                 )
     content = Content(
@@ -111,30 +111,6 @@ def _write_analyses(population: Population, analyses: Sequence[Analysis], draft:
         modes=population.modes,
         quality=population.quality,
         analyses=list(zip(analyses, (folder.as_posix() for folder in folders), strict=True)),
-        motions=_motions(population, analyses),
+        motions=motions(population, analyses),
     )
     (draft / REPORT).write_text(render(content), "utf-8")
-
-
-def _motions(population: Population, analyses: Sequence[Analysis]) -> list[Motion]:
-    motions = []
-    for findings in (own for own in analyses if isinstance(own, Findings)):
-        names = findings.mean_names
-        for index, contrast in enumerate(findings.contrasts):
-            a, b = (names.index(name) for name in contrast.groups) if contrast.groups else (0, 1)
-            stops = np.linspace(-1, 2, 7)
-            frames = [stacked(population.between(findings, a, b, stop)) for stop in stops]
-            motions.append(
-                Motion("means", index, stops, np.array(frames), (names[a], names[b]), findings)
-            )
-        stops = np.linspace(-1, 1, 5)
-        frames = [stacked(population.discriminant(findings, stop)) for stop in stops]
-        motions.append(Motion("discriminant", 0, stops, np.array(frames), names[:2], findings))
-    for index in range(min(len(population.modes.variances), _MODES_SHOWN)):
-        stops = np.linspace(-3, 3, 7)
-        motions.append(
-            Motion(
-                "mode", index, stops, np.array([stacked(population.mode(index, s)) for s in stops])
-            )
-        )
-    return motions

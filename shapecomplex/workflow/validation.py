@@ -117,12 +117,11 @@ class Plan:
         if not self.rebuilds:
             features = self.features(record.fit)[self.population.rows(self.question.subjects)]
             return Fold(record.fit.atlas, *self.classify(features[~held], features[held], held))
-        shapes = [[record.study[subject] for subject in subjects[mask]] for mask in (~held, held)]
-        known = {name for own in shapes[0] for name in own}
-        fit = fit_atlas(shapes[0], record.settings, workers, silent)
-        unseen = [
-            {name: shape for name, shape in own.items() if name in known} for own in shapes[1]
-        ]
+        training, unseen = (
+            [{name: record.study[s][name] for name in self.structures} for s in subjects[mask]]
+            for mask in (~held, held)
+        )
+        fit = fit_atlas(training, record.settings, workers, silent)
         others = register(fit.atlas, unseen, record.settings.iterations, workers, silent)
         return Fold(fit.atlas, *self.classify(self.features(fit), self.features(others), held))
 
@@ -141,6 +140,10 @@ class Plan:
         notes = left_out_notes(question)
         if unused := [n for n in self.population.atlas.template if n not in self.structures]:
             notes.append(f"The classifiers do not use what some subjects lack: {listed(unused)}.")
+        if np.ptp(sizes := np.bincount(question.values.astype(int))) > 0.2 * sizes.min():
+            notes.append(
+                "The groups differ in size, and maximum likelihood favours the larger. Use LDA."
+            )
         names = (question.groups[int(value)] for value in question.values)
         return Validation(
             asked=asked_by(question),

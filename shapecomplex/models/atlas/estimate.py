@@ -20,7 +20,7 @@ from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.objective import Head, Objective, State, descend, momenta_scalings
 from shapecomplex.models.atlas.scaling import point_stiffness
 from shapecomplex.models.atlas.untangle import untangled
-from shapecomplex.models.progress import Report
+from shapecomplex.models.progress import Preview, Report
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import stacked, unstacked
 from shapecomplex.shapes.remeshing import remeshed
@@ -43,16 +43,19 @@ def estimate(
     poses: Array,
     workers: Workers,
     report: Report,
+    preview: Preview | None,
 ) -> Fit:
     """From a first atlas and aligned subjects. ``edges`` names the meshes that may be remeshed."""
     rounds = _Rounds(subjects, atlas, workers)
     levels = coarse_levels(subjects, atlas.template, atlas.terms, workers)
     total, done = iterations + COARSE_ITERATIONS * (len(levels) + 1), 0
 
-    def advance(_: float) -> None:
+    def advance(state: State) -> None:
         nonlocal done
         done += 1
         report("Fitting", done, total)
+        if preview:
+            preview(unstacked(rounds.template, state.points))
 
     report("Fitting", 0, total)
     for attempt, level in enumerate([*levels, *[atlas.terms] * _MOST_WARM_UPS], -len(levels)):
@@ -103,7 +106,7 @@ class _Rounds:
         self.state = replace(self.state, points=stacked(self.template))
 
     def run(
-        self, iterations: int, advance: Callable[[float], None], reshape: bool = True
+        self, iterations: int, advance: Callable[[State], None], reshape: bool = True
     ) -> tuple[list[float], bool]:
         weights = point_stiffness(self.template, self._terms)
         objective = Objective(

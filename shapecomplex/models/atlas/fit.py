@@ -17,7 +17,7 @@ from shapecomplex.models.atlas.model import GLOBAL, Atlas, Fit
 from shapecomplex.models.atlas.prepare import needs_orienting, oriented, prepared
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.atlas.start import starting_template
-from shapecomplex.models.progress import Report
+from shapecomplex.models.progress import Preview, Report
 from shapecomplex.models.settings import for_structure
 from shapecomplex.shapes.geometry import joint_moments, radius, transformed_complex
 from shapecomplex.shapes.types import Array, Complex, Shape
@@ -36,7 +36,11 @@ def metrics_of(subjects: Sequence[Complex], settings: AtlasSettings) -> dict[str
 
 
 def fit_atlas(
-    subjects: Sequence[Complex], settings: AtlasSettings, workers: Workers, report: Report
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None = None,
 ) -> Fit:
     """The subjects are prepared, and in their own spaces."""
     metrics = metrics_of(subjects, settings)
@@ -57,7 +61,9 @@ def fit_atlas(
     )
     report("Starting the template", 1, 1)
 
-    return estimate(aligned, atlas, edges, settings.iterations, np.array(poses), workers, report)
+    return estimate(
+        aligned, atlas, edges, settings.iterations, np.array(poses), workers, report, preview
+    )
 
 
 def _align(
@@ -84,6 +90,20 @@ def _align(
     return aligner, poses
 
 
+def default_widths(
+    subjects: Sequence[Complex], settings: AtlasSettings
+) -> tuple[float, dict[str, float]]:
+    """The deformation's and each metric's, as given or from the data."""
+    metrics = metrics_of(subjects, settings)
+    width = settings.deformation_width or defaults.deformation_width(subjects, list(metrics))
+    return width, {
+        name: for_structure(settings.metric_width, name)
+        or defaults.metric_width([own[name] for own in subjects if name in own], width)
+        for name, metric in metrics.items()
+        if metric != "landmark"
+    }
+
+
 def _first_atlas(
     aligned: Sequence[Complex],
     starts: Mapping[str, str | Shape],
@@ -93,13 +113,7 @@ def _first_atlas(
     workers: Workers,
 ) -> tuple[Atlas, dict[str, float]]:
     shapes = {name: [own[name] for own in aligned if name in own] for name in metrics}
-    width = settings.deformation_width or defaults.deformation_width(aligned, list(metrics))
-    widths = {
-        name: for_structure(settings.metric_width, name)
-        or defaults.metric_width(shapes[name], width)
-        for name, metric in metrics.items()
-        if metric != "landmark"
-    }
+    width, widths = default_widths(aligned, settings)
     passes = {
         name: defaults.smoothing(shapes[name], widths[name]) if metric == "varifold" else 0
         for name, metric in metrics.items()

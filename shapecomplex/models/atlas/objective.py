@@ -104,12 +104,14 @@ class Objective:
             self._shapes["template", ""] = head.control_points.shape
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes.values()])
         self.size = int(self._ends[-1])
+        self.latest = start  # the state that was last evaluated
 
     def state(self, x: Array) -> State:
         return self._unpack(x)[0]
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         state, shaping = self._unpack(x)
+        self.latest = state
         stages, cost = list(state.stages.values()), 0.0
         by_points = np.zeros_like(state.points)
         by = {key: np.zeros(shape) for key, shape in self._shapes.items()}
@@ -162,7 +164,7 @@ def _strides(state: State, name: str, scaling: Scaling) -> Array:
 
 
 def descend(
-    objective: Objective, iterations: int, on_iteration: Callable[[float], None] | None = None
+    objective: Objective, iterations: int, on_iteration: Callable[[State], None] | None = None
 ) -> tuple[State, list[float], bool]:
     """L-BFGS. Returns the state, the cost after each iteration, and whether it settled."""
     origin = np.zeros(objective.size)
@@ -182,7 +184,7 @@ def descend(
     def record(intermediate_result: OptimizeResult) -> None:
         costs.append(float(intermediate_result.fun * first))
         if on_iteration:
-            on_iteration(costs[-1])
+            on_iteration(objective.latest)
         if _settled(costs):
             raise StopIteration
 

@@ -5,13 +5,7 @@
   const [view, slider, motionMenu, colourMenu] = ["view", "slider", "motion", "colouring"].map(byId);
   const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["toImage"]] };
 
-  const GREY = "#c9c6bd";
-  const STRUCTURES = ["#56B4E9", "#E69F00", "#009E73", "#CC79A7", "#F0E442", "#0072B2", "#D55E00"];
-  const SCALES = {
-    signed: ["#2166ac", "#4393c3", "#92c5de", "#d1e5f0", "#f7f7f7", "#fddbc7", "#f4a582", "#d6604d", "#b2182b"],
-    size: ["#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725"],
-    p: ["#fcce25", "#f89540", "#e16462", "#b12a90", "#6a00a8"],
-  };
+  const { grey: GREY, palette: STRUCTURES, scales: SCALES } = scene;
 
   const floats = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
   const channels = (hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16));

@@ -1,0 +1,86 @@
+"""The maps of a test as ways to colour the template, for the report and for Slicer alike."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.stats.design import LEVEL
+from shapecomplex.stats.findings import Analysis, Contrast, Findings
+from shapecomplex.stats.permutations import is_significant
+
+
+def colourings(template: Complex, analyses: Iterable[Analysis]) -> list[list[dict[str, Any]]]:
+    """For each contrast of each test. A p-value's scale is its negative logarithm."""
+    tests = [own for own in analyses if isinstance(own, Findings)]
+    return [_of_contrast(template, own, test) for test in tests for own in test.contrasts]
+
+
+def _of_contrast(template: Complex, contrast: Contrast, test: Findings) -> list[dict[str, Any]]:
+    """The first is shown first. NaN is drawn grey."""
+    per = "" if contrast.groups else f" per SD of {test.asked.by}"
+
+    def gathered(field: str) -> Array:
+        parts = [getattr(contrast.maps.get(name), field, None) for name in template]
+        sizes = [len(shape.points) for shape in template.values()]
+        return np.concatenate(
+            [np.full(n, np.nan) if v is None else v for v, n in zip(parts, sizes, strict=True)]
+        )
+
+    normal, magnitude, log_area = (
+        test.step * gathered(f) for f in ("normal", "magnitude", "log_area")
+    )
+    area = 100 * np.expm1(log_area)
+    marked, area_marked = (is_significant(gathered(p)) for p in ("p_fwe", "p_fwe_log_area"))
+    surfaces = not np.isnan(normal).all()
+    found = []
+    if marked.any():
+        found += [
+            _effect("Outward shift, where significant", f"mm{per}", normal, True, marked)
+        ] * surfaces
+        place = 0 if np.isnan(normal[marked]).any() else len(found)
+        found.insert(
+            place, _effect("Displacement, where significant", f"mm{per}", magnitude, False, marked)
+        )
+    found += [_effect("Outward shift", f"mm{per}", normal, True)] * surfaces
+    found.append(_effect("Displacement", f"mm{per}", magnitude, False))
+    if area_marked.any():
+        found.append(
+            _effect("Change in area, where significant", f"%{per}", area, True, area_marked)
+        )
+    found += [_effect("Change in area", f"%{per}", area, True)] * surfaces
+    for field, name in (("p_fwe", "family-wise"), ("p_fdr", "false discovery rate")):
+        p = gathered(field)
+        values = np.where(is_significant(p), -np.log10(p), np.nan)
+        found.append(
+            {
+                "title": f"Corrected p ({name})",
+                "unit": "p",
+                "scale": "p",
+                "low": -np.log10(LEVEL),
+                "high": max(3.0, float(-np.log10(np.nanmin(p)))),
+                "values": values,
+                "grey": "not significant",
+            }
+        )
+    if not marked.any():  # or the picture would open on what looks like a finding
+        found.insert(0, found.pop(-2))
+    return found
+
+
+def _effect(
+    title: str, unit: str, values: Array, signed: bool, marked: Array | None = None
+) -> dict[str, Any]:
+    top = float(np.abs(np.nan_to_num(values)).max()) or 1.0
+    shown = values if marked is None else np.where(marked, values, np.nan)
+    grey = "no value" if marked is None else "not significant"
+    return {
+        "title": title,
+        "unit": unit,
+        "scale": "signed" if signed else "size",
+        "low": -top * signed,
+        "high": top,
+        "values": shown,
+        "grey": grey if np.isnan(shown).any() else None,
+    }
