@@ -1,10 +1,10 @@
 import csv
-import os
 import shutil
 
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
+from support import lacking
 from support.shapes import arcs, two_nuclei
 
 import shapecomplex as sc
@@ -50,7 +50,7 @@ def browser():
         filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
     )
     if not path:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+        lacking("Chromium is not installed")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(
             executable_path=path, args=[*QUIET, "--enable-unsafe-swiftshader"]

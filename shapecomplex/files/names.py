@@ -39,9 +39,14 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
         csv.writer(file).writerows([_cell(value) for value in row] for row in [header, *rows])
 
 
+def as_cell_text(text: str) -> str:
+    """A spreadsheet would run some as formulas."""
+    return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r")) else text
+
+
 def _cell(value: object) -> str:
-    if isinstance(value, str):  # a spreadsheet would run these as formulas
-        return f"'{value}" if value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
+    if isinstance(value, str):
+        return as_cell_text(value)
     if isinstance(value, float):
         return "" if value != value else f"{value:.12g}"
     return "" if value is None else str(value)

@@ -1,16 +1,19 @@
 """How a model says how far it is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import count
-from typing import TypeAlias, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
-from shapecomplex.compute.workers import Workers
 from shapecomplex.shapes.types import Complex
 
 Report: TypeAlias = Callable[[str, int, int], None]  # the stage, the steps done, and in all
 Preview: TypeAlias = Callable[[Complex], None]  # is shown the template so far
 Item = TypeVar("Item")
 Out = TypeVar("Out")
+
+
+class Mapper(Protocol):
+    def each(self, function: Callable[[Item], Out], items: Iterable[Item]) -> Iterator[Out]: ...
 
 
 def silent(stage: str, done: int, total: int) -> None:
@@ -21,7 +24,7 @@ def map_reporting(
     function: Callable[[Item], Out],
     items: Sequence[Item],
     stage: str,
-    workers: Workers,
+    workers: Mapper,
     report: Report,
 ) -> list[Out]:
     """``workers.map``, with a report from the caller's thread after each item."""
@@ -31,3 +34,9 @@ def map_reporting(
         results.append(result)
         report(stage, done, len(items))
     return results
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

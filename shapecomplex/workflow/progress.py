@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from shapecomplex.compute.backend import backend
 from shapecomplex.errors import InputError
-from shapecomplex.models.progress import Report, silent
+from shapecomplex.models.progress import Report, duration, silent
 
 _SECONDS_BETWEEN_LINES = 10  # in a log file, where a bar cannot be redrawn
 
@@ -45,12 +45,6 @@ def load_kernels(report: Report) -> float:
     backend().load()
     report(stage, 1, 1)
     return time.monotonic()
-
-
-def duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 def _timed(show: Callable[[Progress], object]) -> Report:

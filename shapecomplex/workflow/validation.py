@@ -12,7 +12,7 @@ from shapecomplex.errors import InputError, listed
 from shapecomplex.models.atlas.fit import fit_atlas
 from shapecomplex.models.atlas.model import GLOBAL, Atlas, Fit
 from shapecomplex.models.atlas.register import register
-from shapecomplex.models.progress import Report, map_reporting, silent
+from shapecomplex.models.progress import Report, duration, map_reporting, silent
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.classify import Trained, folds_for, train
 from shapecomplex.stats.compare import asked_by
@@ -22,7 +22,7 @@ from shapecomplex.stats.scores import summarise
 from shapecomplex.stats.settings import ValidationSettings
 from shapecomplex.workflow.comparison import checked
 from shapecomplex.workflow.population import Population, velocities_by_structure
-from shapecomplex.workflow.progress import ProgressOption, duration, reporting
+from shapecomplex.workflow.progress import ProgressOption, reporting
 from shapecomplex.workflow.result import Result, population_of, remember
 
 

@@ -1,0 +1,73 @@
+"""The Slicer module for the atlas. What all modules share is in shapecomplex.panels."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import slicer
+from slicer.ScriptedLoadableModule import ScriptedLoadableModule, ScriptedLoadableModuleTest
+
+# Installed, the package lies beside this file. In a source checkout it is one folder up.
+_CHECKOUT = Path(__file__).resolve().parents[1]
+if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
+    sys.path.append(str(_CHECKOUT))
+
+from shapecomplex.models.atlas.settings import AtlasSettings  # noqa: E402
+from shapecomplex.panels.logic import StudyLogic  # noqa: E402
+from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
+
+
+class ShapeComplexAtlas(ScriptedLoadableModule):
+    def __init__(self, parent: Any) -> None:
+        super().__init__(parent)
+        parent.title = "ShapeComplex Atlas"
+        parent.categories = ["Shape Analysis"]
+        parent.dependencies = []
+        parent.contributors = ["The ShapeComplex contributors"]
+        parent.helpText = (
+            "Builds the mean anatomy of several structures, tests whether groups differ, and shows "
+            "where. To see how, press <b>Example</b>, <b>Build the atlas</b> and <b>Compare</b>, "
+            "and move the slider. For your own study, give a table with one row per subject, a "
+            "folder with a subfolder per subject, or the scene's nodes in a folder per subject. "
+            "It is for research, and is not a medical device."
+        )
+        parent.acknowledgementText = (
+            "The method is that of Durrleman et al., Morphometry of anatomical shape complexes "
+            "with dense deformations and sparse parameters, NeuroImage 2014. The report lists the "
+            "papers to cite."
+        )
+
+
+class ShapeComplexAtlasLogic(StudyLogic):
+    settings_kind = AtlasSettings
+    result_name = "Atlas"
+
+
+class ShapeComplexAtlasWidget(StudyPanel):
+    logic_kind = ShapeComplexAtlasLogic
+
+
+class ShapeComplexAtlasTest(ScriptedLoadableModuleTest):
+    """Clears the scene, runs the example, and looks for its planted dent."""
+
+    def runTest(self, **_: Any) -> None:
+        self.test_the_example()
+
+    def test_the_example(self) -> None:
+        slicer.mrmlScene.Clear()
+        logic = ShapeComplexAtlasLogic()
+        if not logic.isInstalled() and slicer.util.confirmOkCancelDisplay(
+            "The test needs to download some Python packages into a folder of its own. Go on?"
+        ):
+            logic.installDependencies()
+        logic.loadExample()
+        logic.fit(iterations=10)
+        self.assertLess(logic.compare("group", permutations=999)["p_value"], 0.01)
+        model = logic.modelNodes()["hippocampus"]
+        controls = slicer.util.arrayFromModelPoints(model).copy()
+        logic.show(position=1)
+        moves = np.linalg.norm(slicer.util.arrayFromModelPoints(model) - controls, axis=1)
+        self.assertGreater(moves.max(), 1.5)
+        self.assertLess(np.median(moves), 0.6)
+        self.delayDisplay("The dent was found.")

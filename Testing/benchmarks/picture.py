@@ -1,0 +1,47 @@
+"""Runs the example in the test host, and draws the panel beside the 3-D view.
+
+PYTHONPATH=Testing python Testing/benchmarks/picture.py Resources/Screenshots/atlas.png
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from host import strict_qt
+from host.application import Host
+from PyQt5 import QtGui
+
+ROOT = Path(__file__).parents[2]
+
+
+def draw(host: Host, panel: object, path: str) -> None:
+    widget = strict_qt.raw(panel.parent)
+    widget.resize(450, widget.layout().totalHeightForWidth(450))
+    host.idle(200)
+    host.view.renderWindow().SetSize(1000, widget.height())
+    pixels = host.pixels().astype(np.uint8)
+    height, width, _ = pixels.shape
+    picture = QtGui.QImage(widget.width() + width, height, QtGui.QImage.Format_RGB888)
+    painter = QtGui.QPainter(picture)
+    painter.drawPixmap(0, 0, widget.grab())
+    data = pixels.tobytes()
+    painter.drawImage(
+        widget.width(), 0, QtGui.QImage(data, width, height, 3 * width, QtGui.QImage.Format_RGB888)
+    )
+    painter.end()
+    picture.save(path)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as home:
+        host = Host(Path(home))
+        strict_qt.application.setFont(QtGui.QFont("DejaVu Sans", 9))
+        panel = host.open_panel(host.load_module(ROOT / "ShapeComplexAtlas/ShapeComplexAtlas.py"))
+        for name in ("Example", "Build the atlas", "Compare"):
+            host.click(panel, name)
+        panel.control("slider").setValue(100)
+        view = host.view.mrmlViewNode()
+        view.SetBoxVisible(False)
+        view.SetAxisLabelsVisible(False)
+        draw(host, panel, sys.argv[1])

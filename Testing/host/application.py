@@ -1,0 +1,190 @@
+"""The few parts of the Slicer application that the modules use, around the real libraries."""
+
+import importlib.util
+import os
+import sys
+import types
+import unittest
+from pathlib import Path
+
+os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
+
+import numpy as np
+import slicer
+import vtk
+from vtkmodules.util.numpy_support import vtk_to_numpy
+
+from host import strict_qt
+from host.strict_qt import ctk, qt
+
+_LOGICS = {
+    "colors": "vtkSlicerColorLogic",
+    "cameras": "vtkSlicerCamerasModuleLogic",
+    "models": "vtkSlicerModelsLogic",
+    "markups": "vtkSlicerMarkupsLogic",
+    "plots": "vtkSlicerPlotsLogic",
+    "segmentations": "vtkSlicerSegmentationsModuleLogic",
+    "volumes": "vtkSlicerVolumesLogic",
+}
+_MANAGERS = ("Camera", "View", "Model", "ColorLegend")
+
+
+class ScriptedLoadableModule:
+    def __init__(self, parent):
+        self.parent = parent
+
+
+class ScriptedLoadableModuleWidget:
+    def __init__(self, parent):
+        self.parent, self.layout = parent, parent.layout()
+
+    def setup(self):
+        """Slicer adds its developer tools here."""
+
+
+class ScriptedLoadableModuleLogic:
+    def __init__(self):
+        self.moduleName = type(self).__name__.removesuffix("Logic")
+
+    def getParameterNode(self):
+        kind = "vtkMRMLScriptedModuleNode"
+        if not (node := slicer.mrmlScene.GetSingletonNode(self.moduleName, kind)):
+            node = getattr(slicer, kind)()
+            node.SetSingletonTag(self.moduleName)
+            node = slicer.mrmlScene.AddNode(node)
+        return node
+
+
+class ScriptedLoadableModuleTest(unittest.TestCase):
+    def delayDisplay(self, message):
+        print(message)
+
+
+class View:
+    """Slicer's displayable managers on a window that is not on any screen."""
+
+    def __init__(self, logic):
+        self._node = slicer.vtkMRMLViewNode()
+        self._node.SetLayoutName("1")
+        slicer.mrmlScene.AddNode(self._node)
+        self._window, renderer = vtk.vtkRenderWindow(), vtk.vtkRenderer()
+        self._window.SetOffScreenRendering(True)
+        self._window.SetMultiSamples(0)
+        self._window.SetSize(640, 480)
+        self._window.AddRenderer(renderer)
+        self._interactor = vtk.vtkGenericRenderWindowInteractor()
+        self._interactor.SetRenderWindow(self._window)
+        factory = slicer.vtkMRMLThreeDViewDisplayableManagerFactory.GetInstance()
+        factory.SetMRMLApplicationLogic(logic)
+        for name in _MANAGERS:
+            factory.RegisterDisplayableManager(f"vtkMRML{name}DisplayableManager")
+        self._group = slicer.vtkMRMLDisplayableManagerGroup()
+        self._group.Initialize(factory, renderer)
+        self._group.SetMRMLDisplayableNode(self._node)
+
+    def mrmlViewNode(self):
+        return self._node
+
+    def renderWindow(self):
+        return self._window
+
+    def forceRender(self):
+        self._window.Render()
+
+
+class Host:
+    """There is one per process. ``home`` takes the caches and temporary files."""
+
+    def __init__(self, home):
+        self.consent, self.questions = True, []
+        scene = slicer.mrmlScene = slicer.vtkMRMLScene()
+        self._logic = logic = slicer.vtkSlicerApplicationLogic()
+        logic.SetMRMLScene(scene)
+        logic.SetSliceLogics(vtk.vtkCollection())
+        logic.SetViewLogics(vtk.vtkCollection())
+        self._io, cache = slicer.vtkDataIOManager(), slicer.vtkCacheManager()
+        cache.SetRemoteCacheDirectory(str(home / "cache" / "SlicerIO"))
+        self._io.SetCacheManager(cache)
+        scene.SetDataIOManager(self._io)
+        scene.SetCacheManager(cache)
+        slicer.modules = types.SimpleNamespace()
+        for name, kind in _LOGICS.items():
+            own = getattr(slicer, kind)()
+            own.SetMRMLApplicationLogic(logic)
+            logic.SetModuleLogic(name.title(), own)
+            own.SetMRMLScene(scene)
+            setattr(slicer.modules, name, types.SimpleNamespace(logic=lambda own=own: own))
+        slicer.modules.colors.logic().AddDefaultColorNodes()
+        self.view = View(logic)
+        widget = types.SimpleNamespace(threeDView=lambda: self.view)
+        layout = types.SimpleNamespace(threeDViewCount=1, threeDWidget=lambda _: widget)
+        slicer.app = types.SimpleNamespace(
+            cachePath=str(home / "cache" / "SlicerIO"),
+            temporaryPath=str(home / "temporary"),
+            layoutManager=lambda: layout,
+            processEvents=strict_qt.application.processEvents,
+        )
+        slicer.util.confirmOkCancelDisplay = lambda text: (
+            self.questions.append(text) or self.consent
+        )
+        slicer.util.getModuleLogic = lambda name: self.panels[name].logic
+        self.panels = {}
+        bases = types.ModuleType("slicer.ScriptedLoadableModule")
+        vars(bases).update(
+            {n: own for n, own in globals().items() if n.startswith("ScriptedLoadableModule")}
+        )
+        sys.modules.update({"qt": qt, "ctk": ctk, bases.__name__: bases})
+        # Like the real one, this launcher runs Python as its child.
+        launcher = home / "bin" / "PythonSlicer"
+        launcher.parent.mkdir(parents=True)
+        launcher.write_text(f'#!/bin/sh\n"{sys.executable}" "$@"\n')
+        launcher.chmod(0o755)
+        os.environ["PATH"] = f"{launcher.parent}{os.pathsep}{os.environ['PATH']}"
+
+    def load_module(self, path):
+        """As Slicer does for a file on its module path."""
+        sys.path.append(str(Path(path).parent))
+        spec = importlib.util.spec_from_file_location(Path(path).stem, path)
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+
+    def open_panel(self, module):
+        parent = qt.QWidget()
+        parent.setLayout(qt.QVBoxLayout())
+        panel = self.panels[module.__name__] = getattr(module, f"{module.__name__}Widget")(parent)
+        panel.setup()
+        parent.resize(430, 900)
+        parent.show()
+        return panel
+
+    def click(self, panel, name, wait=True):
+        button = panel.control(name)
+        assert button.enabled, f"{name} is disabled"
+        assert button.visible, f"{name} is hidden"
+        button.click()
+        while wait and panel.logic.runner.job:
+            self.idle()
+
+    def idle(self, milliseconds=30):
+        """Only the event loop runs, as when the user waits."""
+        loop = strict_qt.QtCore.QEventLoop()
+        strict_qt.QtCore.QTimer.singleShot(milliseconds, loop.quit)
+        loop.exec()
+        if strict_qt.slot_errors:
+            raise strict_qt.slot_errors.pop()
+
+    def pixels(self):
+        self.view.forceRender()
+        picture = vtk.vtkWindowToImageFilter()
+        picture.SetInput(self.view.renderWindow())
+        picture.Update()
+        width, height, _ = picture.GetOutput().GetDimensions()
+        values = vtk_to_numpy(picture.GetOutput().GetPointData().GetScalars())
+        return np.array(values.reshape(height, width, 3)[::-1], int)
+
+    def save_scene(self, path):
+        assert slicer.mrmlScene.WriteToMRB(str(path))
+
+    def load_scene(self, path):
+        assert slicer.mrmlScene.ReadFromMRB(str(path), False)

@@ -1,0 +1,292 @@
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import shapecomplex as sc
+from shapecomplex.workflow.demo import write_demo
+
+
+def points(slicer, panel, name):
+    return slicer.util.arrayFromModelPoints(panel.logic.viewer.model_nodes()[name]).copy()
+
+
+def choose(menu, start):
+    menu.setCurrentIndex(next(i for i in range(menu.count) if menu.itemText(i).startswith(start)))
+
+
+def census(slicer):
+    scene = slicer.mrmlScene
+    nodes = map(scene.GetNthNode, range(scene.GetNumberOfNodes()))
+    return {n.GetID(): n.GetVisibility() if n.IsA("vtkMRMLDisplayNode") else None for n in nodes}
+
+
+def blue_pixels(pixels):
+    red, green, blue = pixels.transpose(2, 0, 1)
+    return ((blue > red + 45) & (green > red + 20))[:, : 3 * pixels.shape[1] // 4].sum()
+
+
+def test_from_the_example_to_a_saved_scene_whose_slider_still_works(host, slicer, panel, tmp_path):
+    host.click(panel, "Example")
+    assert panel.control("subjects").rowCount == 24
+    assert "No problems" in panel.control("summary").text
+    assert panel.control("deformation_width").placeholderText.startswith("automatic: 5.")
+    panel.control("iterations").setText("10")
+    empty = host.pixels()
+    host.click(panel, "Build the atlas")
+    assert (host.pixels() != empty).any(axis=2).mean() > 0.05
+    host.click(panel, "Compare")
+    assert panel.control("headline").text.startswith("Shape differs between control")
+    panel.logic.saveResult(tmp_path / "result")
+    test = sc.compare(sc.load(tmp_path / "result"), by="group", permutations=19)
+    control, patient = (test.mean(group)["hippocampus"].points for group in test.groups)
+
+    def slide():
+        pictures = []
+        for tick, expected in ((0, control), (100, patient)):
+            panel.control("slider").setValue(tick)
+            np.testing.assert_allclose(points(slicer, panel, "hippocampus"), expected, atol=1e-4)
+            pictures.append(host.pixels())
+        assert (np.abs(pictures[0] - pictures[1]).max(axis=2) > 20).sum() > 300
+        assert blue_pixels(pictures[1]) > 300  # the dent
+        return pictures[1]
+
+    before = slide()
+    host.save_scene(tmp_path / "scene.mrb")
+    slicer.mrmlScene.Clear()
+    assert not panel.control("slider").enabled
+    assert (panel.control("subjects").rowCount, blue_pixels(host.pixels())) == (0, 0)
+    for folder in (
+        slicer.app.temporaryPath,
+        Path(slicer.app.cachePath).parent / "ShapeComplex/example",
+    ):
+        shutil.rmtree(folder)  # as on another machine
+    host.load_scene(tmp_path / "scene.mrb")
+    assert (panel.control("slider").value, panel.control("iterations").text) == (100, "10")
+    assert np.abs(slide() - before).mean() < 0.5
+    assert len(slicer.util.getNodesByClass("vtkMRMLModelNode")) == 3
+
+
+@pytest.fixture
+def running(host, slicer, panel, nuclei, stored, tmp_path):
+    """A fit that has begun to show its template, over an earlier result."""
+    panel.logic.openResult(stored)
+    panel.logic.loadTable(write_demo(nuclei, tmp_path, False))
+    panel.control("deformation_width").setText("1.5")
+    before = census(slicer), host.pixels()
+    host.click(panel, "Build the atlas", wait=False)
+    job = panel.logic.runner.job
+    while not slicer.mrmlScene.GetFirstNodeByName("big (so far)") or not job.step["seconds_left"]:
+        host.idle()
+        assert job.running
+    assert panel.control("stage").text.startswith("Fitting: about ")
+    (worker,) = (
+        Path(f"/proc/{job.process_id()}/task/{job.process_id()}/children").read_text().split()
+    )
+    yield int(worker), before
+    for _ in range(100):
+        if not is_alive(worker):
+            break
+        host.idle()
+    assert not is_alive(worker)
+    assert not job.folder.exists()
+
+
+def is_alive(process):
+    try:
+        return "zombie" not in Path(f"/proc/{process}/status").read_text()
+    except OSError:
+        return False
+
+
+def test_cancel_ends_the_worker_and_leaves_the_scene_as_it_was(host, slicer, panel, running):
+    host.click(panel, "Cancel")
+    assert census(slicer) == running[1][0]
+    np.testing.assert_array_equal(host.pixels(), running[1][1])
+    assert not panel.control("problems").visible
+
+
+def test_a_killed_worker_gives_a_message_and_leaves_the_scene(host, slicer, panel, running):
+    os.kill(running[0], signal.SIGKILL)
+    while panel.logic.runner.job:
+        host.idle()
+    assert "ended unexpectedly" in panel.control("problems").text
+    assert census(slicer) == running[1][0]
+    assert panel.control("Build the atlas").enabled
+
+
+def test_closing_the_scene_ends_the_run(host, slicer, panel, running):
+    slicer.mrmlScene.Clear()
+    host.idle(300)
+    assert panel.logic.runner.job is None
+    assert not slicer.util.getNodesByClass("vtkMRMLModelNode")
+    assert not panel.logic.resultNodes()
+
+
+def test_problems_show_beside_their_subject(host, panel, nuclei, tmp_path):
+    from host import strict_qt
+
+    table = write_demo(nuclei, tmp_path, False)
+    (tmp_path / "demo-shapes/s3_small.vtk").write_bytes(b"")
+    strict_qt.answers.append(table)
+    host.click(panel, "Table...")
+    subjects = panel.control("subjects")
+    assert [row for row in range(8) if subjects.item(row, 0).text()] == [3]
+    assert "s3_small.vtk is empty" in subjects.item(3, 0).text()
+    panel.control("noise").setText("big=2; smal=3")
+    subjects.selectRow(3)
+    host.click(panel, "Remove")
+    host.click(panel, "Build the atlas")
+    assert 'Did you mean "small"' in panel.control("problems").text
+    assert not panel.logic.resultNodes()
+
+
+def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, tmp_path):
+    from host import strict_qt
+
+    for subject, shapes in nuclei.items():
+        for name, shape in shapes.items():
+            sc.write(shape, tmp_path / subject / f"{subject}_{name}.vtk")
+    strict_qt.answers.append(tmp_path)
+    host.click(panel, "Folder...")
+    panel.control("iterations").setText("3")
+    host.click(panel, "Build the atlas")
+    table = panel.control("subjects")
+    for first, group in enumerate(["<b>well</b>", "ill; 5%"]):
+        table.clearSelection()
+        for row in range(first, 8, 2):
+            table.item(row, 0).setSelected(True)
+        table.item(first, 0).setText(group)
+    host.click(panel, "Compare")
+    assert (
+        panel.control("headline").text
+        == "Shape differs between <b>well</b> (n = 4) and ill; 5% (n = 4): p = 0.029."
+    )
+    assert list(panel.logic.modelNodes()) == ["big", "small"]
+    panel.logic.setCovariate("group", {"s0": "ill; 5%"})
+    panel.logic.setCovariate("age", {f"s{i}": 60.5 + i * i for i in range(8)})
+    panel.logic.compare("age", permutations=99)
+    assert not any("well" in title for title in panel.logic.motions())  # it no longer holds
+
+
+def test_every_way_to_explore_and_export(host, slicer, panel, stored, tmp_path):
+    from host import strict_qt
+
+    strict_qt.answers.append(stored)
+    host.click(panel, "Open a result...")
+    result, slider = sc.load(stored), panel.control("slider")
+    test = sc.compare(result, by="group")
+
+    panel.control("overlay").click()
+    ghost = panel.logic.state.node("overlay1")
+    np.testing.assert_allclose(
+        slicer.util.arrayFromModelPoints(ghost), test.mean("a")["small"].points, atol=1e-4
+    )
+    np.testing.assert_allclose(
+        points(slicer, panel, "small"), test.mean("b")["small"].points, atol=1e-4
+    )
+    assert ghost.GetDisplayNode().GetOpacity() < 0.5
+    panel.control("overlay").click()
+    assert not ghost.GetScene()
+
+    choose(panel.control("colouring"), "Corrected p (family")
+    model = panel.logic.modelNodes()["big"]
+    shown, p = slicer.util.arrayFromModelPointData(model, "ShapeComplex"), test.maps["big"].p_fwe
+    np.testing.assert_allclose(10.0**-shown, np.where(p <= 0.05, p, np.nan), rtol=1e-5)
+    assert (
+        "-log10 p" in slicer.modules.colors.logic().GetColorLegendDisplayNode(model).GetTitleText()
+    )
+
+    choose(panel.control("motion"), "Mode 2")
+    choose(panel.control("colouring"), "Distance")
+    slider.setValue(-150)
+    expected = result.mode(1, sd=-1.5)["big"].points
+    np.testing.assert_allclose(points(slicer, panel, "big"), expected, atol=0.02)
+    distances = np.linalg.norm(expected - result.template["big"].points, axis=1)
+    np.testing.assert_allclose(
+        slicer.util.arrayFromModelPointData(model, "ShapeComplex"), distances, atol=0.02
+    )
+
+    choose(panel.control("motion"), "Onto s3")
+    slider.setValue(100)
+    back = np.linalg.inv(result.alignment("s3"))
+    np.testing.assert_allclose(
+        points(slicer, panel, "big"),
+        result.fitted("s3")["big"].points @ back[:3, :3].T + back[:3, 3],
+        atol=1e-4,
+    )
+    panel.control("arrows").click()
+    drawn = slicer.util.arrayFromModelPoints(panel.logic.state.node("arrows"))
+    tips = result.control_points["global"] + result.momenta["global"][3]
+    assert np.linalg.norm(drawn[:, None] - tips, axis=2).min(axis=0).max() < 1e-3
+
+    host.click(panel, "Play")
+    seen = {(host.idle(60), slider.value) for _ in range(8)}
+    host.click(panel, "Play")
+    assert len(seen) > 3
+
+    host.click(panel, "Scores")
+    host.click(panel, "ROC")
+    table, chart = panel.logic.showScores()
+    assert slicer.util.arrayFromTableColumn(table, "mode 1").std(ddof=1) == pytest.approx(1)
+    assert chart.GetNumberOfPlotSeriesNodes() == 2
+    table, chart = panel.logic.showRoc()
+    rates = sc.cross_validate(result, by="group", progress=False)
+    assert slicer.util.arrayFromTableColumn(table, "LDA")[0] == rates.sensitivity
+
+    strict_qt.answers += [tmp_path, tmp_path, tmp_path / "figure.png", tmp_path, tmp_path]
+    for name in ("Meshes...", "Meshes...", "Figure...", "Result...", "Report", "Result..."):
+        host.click(panel, name)
+    assert "already has" in panel.control("problems").text
+    for name in ("big.vtk", "big 2.vtk"):
+        np.testing.assert_allclose(sc.read(tmp_path / name).points, points(slicer, panel, "big"))
+    assert strict_qt.QtGui.QImage(str(tmp_path / "figure.png")).width() == 640
+    assert sc.load(tmp_path).subjects == result.subjects
+    assert "Shape differs" in Path(strict_qt.opened_urls[-1]).read_text("utf-8")
+
+
+def test_all_that_is_shown_belongs_to_the_selected_result(
+    host, slicer, panel, stored, nuclei, tmp_path
+):
+    first = panel.logic.openResult(stored)
+    panel.logic.showRoc()
+    sc.fit_atlas(
+        sc.Study({s: {"big": own["big"]} for s, own in nuclei.items()}), iterations=1
+    ).save(tmp_path)
+    panel.logic.openResult(tmp_path)
+    assert [n.GetName() for n in slicer.util.getNodesByClass("vtkMRMLModelNode")] == ["big (atlas)"]
+    assert not slicer.util.getNodesByClass("vtkMRMLPlotChartNode")
+    assert not panel.control("ROC").enabled
+    panel.control("result").setCurrentIndex(0)
+    assert len(slicer.util.getNodesByClass("vtkMRMLModelNode")) == 2
+    slicer.mrmlScene.RemoveNode(panel.logic.modelNodes()["small"])
+    panel.control("slider").setValue(50)
+    assert len(slicer.util.getNodesByClass("vtkMRMLModelNode")) == 2
+    slicer.mrmlScene.RemoveNode(first)
+    host.idle()
+    assert not slicer.util.getNodesByClass("vtkMRMLModelNode")
+
+
+def test_without_packages_or_network_the_panel_opens_and_says_what_to_do(
+    host, monkeypatch, tmp_path
+):
+    from shapecomplex.panels import dependencies
+
+    monkeypatch.setattr(dependencies, "REQUIREMENTS", {"rich": "9999"})
+    monkeypatch.setenv("PIP_NO_INDEX", "1")
+    monkeypatch.setenv("PIP_FIND_LINKS", str(tmp_path))
+    panel = host.open_panel(host.module)
+    assert panel.control("Install").visible
+    host.consent = False
+    host.click(panel, "Example")
+    assert (len(host.questions), panel.logic.runner.job) == (1, None)
+    host.consent = True
+    host.click(panel, "Example")
+    assert "Check the network" in panel.control("problems").text
+    assert not dependencies.folder().exists()
+    with pytest.raises(sc.InputError, match="Press Install"):
+        panel.logic.loadExample()
+    panel.cleanup()

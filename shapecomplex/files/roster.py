@@ -1,0 +1,72 @@
+"""A study table that is still being put together: text only, and nothing read yet."""
+
+import re
+import uuid
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+
+@dataclass
+class Roster:
+    """A cell of a structure names a file, with its #label. A missing cell is absent or empty."""
+
+    cells: dict[str, dict[str, str]] = field(default_factory=dict)  # by subject, then by column
+    structures: list[str] = field(default_factory=list)
+    covariates: list[str] = field(default_factory=list)
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex)  # survives edits
+
+    @classmethod
+    def of(cls, plain: Mapping[str, Any]) -> Self:
+        """The inverse of ``asdict``."""
+        return cls(
+            plain["cells"], list(plain["structures"]), list(plain["covariates"]), plain["identity"]
+        )
+
+    def add(self, subject: str, structure: str, cell: str) -> None:
+        """A subject's second shape of one name gets a column of its own, and replaces nothing."""
+        row = self.cells.setdefault(subject, {})
+        structure = unused(structure, [*row, *self.covariates])
+        row[structure] = cell
+        if structure not in self.structures:
+            self.structures.append(structure)
+
+
+def as_cell(value: object) -> str:
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def unused(name: str, taken: Iterable[str]) -> str:
+    known = set(taken)
+    names = (name if count == 1 else f"{name} {count}" for count in range(1, len(known) + 2))
+    return next(own for own in names if own not in known)
+
+
+def without_subject(name: str, subject: str) -> str:
+    """The structure in "s01_amygdala"."""
+    rest = re.sub(rf"(?<![^\W_]){re.escape(subject)}(?![^\W_])", "", name, count=1)
+    return rest.strip(" _-.") or "shape"
+
+
+def subjects_and_structures(names: Sequence[str]) -> list[tuple[str, str]]:
+    """Splits names such as "s01_left_amygdala", "amygdala_s01" or "hippo1".
+
+    The subject runs up to the end of the first number. If that tells nobody apart, each name is
+    a subject with one structure.
+    """
+    found = [re.search(r"^(.*?\d+[a-zA-Z]?)[ _.-]+(\D.*)$", name) for name in names]
+    if all(found):
+        pairs = [(own[1], own[2]) for own in found if own]
+    else:
+        ends = [
+            re.search(r"^(\D+?)[ _.-]*((?:(?<=[ _.-])[a-zA-Z]+-?)?\d+)$", name) for name in names
+        ]
+        pairs = [(own[2], own[1]) for own in ends if own] if all(ends) else []
+    if pairs and len(set(pairs)) == len(pairs) and max(Counter(s for _, s in pairs).values()) > 1:
+        return pairs
+    structure, subjects = re.split(r"\d", names[0])[0].strip(" _-."), list[str]()
+    for name in names:
+        subjects.append(unused(name, subjects))
+    shared = len(structure) > 2 and all(name.startswith(structure) for name in names)
+    return [(subject, structure if shared else "shape") for subject in subjects]

@@ -1,0 +1,123 @@
+"""Rosters from a table or a folder, and the study that a roster describes."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from shapecomplex.errors import InputError, Problems
+from shapecomplex.files.entries import OnProgress
+from shapecomplex.files.formats import READERS, extension_of
+from shapecomplex.files.frames import UntaggedFrame
+from shapecomplex.files.reading import ShapeFile
+from shapecomplex.files.references import parse_reference
+from shapecomplex.files.roster import Roster, as_cell, subjects_and_structures, without_subject
+from shapecomplex.files.study_table import structure_columns, study_of
+from shapecomplex.files.tables.cells import TypedNumber, is_placeholder
+from shapecomplex.files.tables.covariates import read_covariates
+from shapecomplex.files.tables.layout import Row, Table, read_table
+from shapecomplex.shapes.study import Covariate, Study
+
+
+class _RosterTable(Table):
+    def place(self, row: Row, column: str | None = None) -> str:
+        return f'Subject {row.subject}, "{column}"' if column else f"Subject {row.subject}"
+
+
+def roster_of_table(path: Path, notes: list[str]) -> Roster:
+    """Its files are named in full, and its numbers with a decimal point. They are not read."""
+    problems = Problems()
+    table = read_table(path, problems, notes)
+    structures = structure_columns(table, path.parent, problems)
+    others = [column for column in table.columns if column not in structures]
+    covariates = read_covariates(table, others, problems, notes)
+    problems.raise_any()
+    roster = Roster({row.subject: {} for row in table.rows}, structures, others)
+    for row in table.rows:
+        for name in (name for name in structures if not is_placeholder(row.cells[name])):
+            _, file, selector = parse_reference(row.cells[name], path.absolute().parent)
+            roster.cells[row.subject][name] = (
+                f"{file}#{selector}" if selector is not None else str(file)
+            )
+    for name, values in covariates.items():
+        for subject, value in values.items():
+            roster.cells[subject][name] = as_cell(value)
+    return roster
+
+
+def roster_of_folder(folder: Path) -> Roster:
+    """Each subfolder is a subject; or else the files' names hold subject and structure."""
+    if not folder.is_dir():
+        raise InputError(f"There is no folder {folder}. Choose the one that holds the subjects.")
+    found = [
+        (own.name, without_subject(_stem(file), own.name), file)
+        for own in sorted(folder.iterdir())
+        for file in _shape_files(own)
+    ]
+    if len({subject for subject, _, _ in found}) < 2:
+        files = _shape_files(folder)
+        names = subjects_and_structures([_stem(file) for file in files]) if files else []
+        found = [(*pair, file) for pair, file in zip(names, files, strict=True)]
+    if not found:
+        raise InputError(
+            f"{folder} has no shapes. It needs a folder for each subject, or files such as "
+            f"s01_amygdala.vtk, of the types {', '.join(READERS)}."
+        )
+    roster, labels = Roster(), dict[str, list[str]]()
+    for subject, structure, file in found:
+        if structure not in labels:  # the first subject's label map says which there are
+            labels[structure] = []
+            with suppress(InputError):  # the check will say what is wrong with it
+                labels[structure] = ShapeFile(file).labels()
+        for label in labels[structure] if len(labels[structure]) > 1 else [""]:
+            name = f"{structure} {label}".strip() if label.isdecimal() or not label else label
+            roster.add(subject, name, f"{file.absolute()}{'#' * bool(label)}{label}")
+    return roster
+
+
+def _shape_files(folder: Path) -> list[Path]:
+    files = sorted(folder.iterdir()) if folder.is_dir() and not folder.name.startswith(".") else []
+    return [own for own in files if extension_of(own.name) and not own.name.startswith(".")]
+
+
+def _stem(file: Path) -> str:
+    return file.name[: -len(extension_of(file.name) or "")].removesuffix(".seg")
+
+
+def _table(roster: Roster) -> Table:
+    columns = roster.structures + roster.covariates
+    rows = [
+        Row(number, subject, {column: _cell(cells.get(column, "")) for column in columns})
+        for number, (subject, cells) in enumerate(roster.cells.items(), 1)
+    ]
+    return _RosterTable("Subjects", ",", columns, rows)
+
+
+def _cell(text: str) -> str:
+    """In a roster, a point is always a decimal point."""
+    text = text.strip()
+    return (
+        TypedNumber(text)
+        if text.lstrip("-").replace(".", "", 1).isdecimal() and "." in text
+        else text
+    )
+
+
+def covariates_of(roster: Roster) -> dict[str, Covariate]:
+    problems = Problems()
+    covariates = read_covariates(_table(roster), roster.covariates, problems, [])
+    problems.raise_any()
+    return covariates
+
+
+def study_of_roster(
+    roster: Roster, untagged_frame: UntaggedFrame, on_progress: OnProgress, notes: list[str]
+) -> Study:
+    return study_of(
+        _table(roster),
+        roster.structures,
+        Path(),
+        untagged_frame,
+        None,
+        on_progress,
+        Problems(),
+        notes,
+    )

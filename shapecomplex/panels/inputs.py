@@ -1,0 +1,109 @@
+"""The roster's nodes: held by reference, and written out when the worker needs them."""
+
+import re
+import uuid
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from shapecomplex.errors import InputError, Problems, suggestion
+from shapecomplex.files.roster import Roster, as_cell
+from shapecomplex.panels.scene.export import export
+from shapecomplex.panels.scene.state import State
+from shapecomplex.panels.scene.subjects import LABELLED, MESHES
+
+_NODE = re.compile(r"\0(input\w+)(?:#(.*))?", re.DOTALL)  # no file's name starts with a null
+
+
+def roster_of(state: State, subjects: Mapping[str, Any], covariates: Mapping[str, Any]) -> Roster:
+    """A shape is a file, a node, or a node with a segment's name or id, or a label."""
+    roster, problems, roles = Roster(covariates=list(covariates)), Problems(), dict[Any, str]()
+    for subject, shapes in subjects.items():
+        for name, given in shapes.items():
+            with problems.collect(f'Subject {subject}, "{name}"'):
+                if given is not None:
+                    roster.add(str(subject), name, _cell(given, roles))
+    for name, values in covariates.items():
+        for subject, value in values.items():
+            if str(subject) not in roster.cells:
+                problems.add(
+                    f'Covariate "{name}": there is no subject {subject!r}. '
+                    f"{suggestion(str(subject), roster.cells)}"
+                )
+            elif value is not None:
+                roster.cells[str(subject)][name] = as_cell(value)
+    problems.raise_any()
+    for node, role in roles.items():
+        state.refer(role, node)
+    return roster
+
+
+def _cell(given: Any, roles: dict[Any, str]) -> str:
+    if isinstance(given, str | PathLike):
+        return str(Path(given).absolute())
+    node, part = given if isinstance(given, tuple) else (given, None)
+    if not (hasattr(node, "IsA") and any(map(node.IsA, MESHES + LABELLED)) and node.GetScene()):
+        raise InputError("give a file, or a model, segmentation, label map or markup of the scene.")
+    if node.IsA("vtkMRMLSegmentationNode"):
+        part = _segment_id(node.GetSegmentation(), part)
+    role = roles.setdefault(node, f"input{uuid.uuid4().hex[:12]}")
+    return f"\0{role}" if part is None else f"\0{role}#{part}"
+
+
+def _segment_id(segments: Any, wanted: str | None) -> str:
+    ids = [segments.GetNthSegmentID(index) for index in range(segments.GetNumberOfSegments())]
+    names = {own: segments.GetSegment(own).GetName() for own in ids}
+    found = [own for own in ids if wanted in (None, names[own])] or [
+        own for own in ids if own == wanted
+    ]
+    if wanted in ids and wanted in found:
+        return str(wanted)
+    if len(found) != 1:
+        raise InputError(
+            f"name one segment, as (node, name). {suggestion(str(wanted), names.values())}"
+        )
+    return str(found[0])
+
+
+def describe(state: State, cell: str) -> str:
+    """A cell as the user knows it."""
+    if not (match := _NODE.fullmatch(cell)):
+        return re.split(r"[/\\]", cell)[-1]
+    if not (node := state.node(match[1])):
+        return "(deleted)"
+    segment = node.IsA("vtkMRMLSegmentationNode") and node.GetSegmentation().GetSegment(match[2])
+    part = segment.GetName() if segment else match[2]
+    return f"{node.GetName()}#{part}" if part else str(node.GetName())
+
+
+def exported(state: State, roster: Roster, folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
+    """The roster with files in place of nodes, and what to call those files in messages."""
+    cells, names, problems = (
+        {s: dict(row) for s, row in roster.cells.items()},
+        dict[str, str](),
+        Problems(),
+    )
+    for subject, row in cells.items():
+        for column in roster.structures:
+            if not (match := _NODE.fullmatch(row.get(column, ""))):
+                continue
+            node, known_as = state.node(match[1]), describe(state, row[column])
+            with problems.collect(f'Subject {subject}, "{column}": {known_as}'):
+                if not node:
+                    raise InputError("its node is no longer in the scene. List the subjects again.")
+                row[column] = export(node, match[2], folder / f"node-{len(names)}")
+                names[row[column]] = known_as
+                names[row[column].removesuffix(f"#{match[2]}")] = node.GetName()
+    problems.raise_any()
+    return asdict(replace(roster, cells=cells)), names
+
+
+def plain(value: Any, folder: Path) -> Any:
+    """Settings with files in place of nodes, such as a model that is the template."""
+    if isinstance(value, Mapping):
+        return {name: plain(own, folder) for name, own in value.items()}
+    if hasattr(value, "IsA"):
+        return export(value, None, folder / value.GetID())
+    return str(Path(value).absolute()) if isinstance(value, PathLike) else value

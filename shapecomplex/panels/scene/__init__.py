@@ -1,0 +1,1 @@
+"""Shapes and results as MRML nodes. No widget is made here."""

@@ -1,0 +1,116 @@
+"""Scores and ROC curves as table and plot nodes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import slicer
+from vtkmodules.util.numpy_support import numpy_to_vtk
+from vtkmodules.vtkCommonCore import vtkStringArray
+from vtkmodules.vtkCommonDataModel import vtkTable
+
+from shapecomplex.errors import InputError
+from shapecomplex.files.names import as_cell_text
+from shapecomplex.files.roster import as_cell
+from shapecomplex.panels.scene.state import State
+from shapecomplex.report.colours import SERIES, channels
+
+_CHARTS = ("scores", "roc")
+
+
+def clear(state: State) -> None:
+    for chart in _CHARTS:
+        for prefix in (f"{chart}-series", f"{chart}-data"):
+            state.remove_from(prefix, 0)
+        for role in (f"{chart}-chart", f"{chart}-table"):
+            state.remove(role)
+
+
+def scores(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
+    """The table and the chart of the subjects' mode scores, in standard deviations."""
+    subjects, values = np.array(exhibit["subjects"]), exhibit["scores"]
+    columns: dict[str, Any] = {"subject": subjects, "fit error, mm": exhibit["fit_errors"]}
+    columns |= {f"mode {index + 1}": own for index, own in enumerate(values.T)}
+    for name, own in exhibit["covariates"].items():
+        columns[f"{name} (covariate)" if name in columns else name] = [
+            as_cell(own.get(s, "")) for s in subjects
+        ]
+    group = exhibit["covariates"].get(exhibit["by"], {})
+    labels = np.array(
+        [as_cell(group.get(subject, "no value" if group else "subjects")) for subject in subjects]
+    )
+    x, y = np.pad(values, ((0, 0), (0, 2))).T[:2]
+    series = {
+        label: {
+            "mode 1": x[labels == label],
+            "mode 2": y[labels == label],
+            "subject": subjects[labels == label],
+        }
+        for label in map(str, np.unique(labels))
+    }
+    chart = _chart(state, "scores", "Mode scores, in standard deviations", series, lines=False)
+    return _table(state, "scores-table", "Mode scores", columns), chart
+
+
+def roc(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
+    """The table of the classifiers' rates, and the chart of their ROC curves."""
+    if not (classifiers := exhibit["classifiers"]):
+        raise InputError("There is no ROC curve yet. Cross-validate first.")
+    rates = list(classifiers["LDA"]["intervals"])
+    columns: dict[str, Any] = {"rate": rates}
+    for name, own in classifiers.items():
+        low, high = zip(*own["intervals"].values(), strict=True)
+        columns |= {name: [own[rate] for rate in rates], f"{name}, low": low, f"{name}, high": high}
+    series = {
+        name: {"1 - specificity": own["roc"][:, 0], "sensitivity": own["roc"][:, 1]}
+        for name, own in classifiers.items()
+    }
+    chart = _chart(state, "roc", "ROC of held-out subjects", series, lines=True)
+    return _table(state, "roc-table", "Classification", columns), chart
+
+
+def _table(state: State, role: str, name: str, columns: Mapping[str, Sequence[Any]]) -> Any:
+    table = vtkTable()
+    for title, values in columns.items():
+        if isinstance(values[0], str):
+            column = vtkStringArray()
+            for value in values:
+                column.InsertNextValue(
+                    as_cell_text(str(value))
+                )  # Slicer saves tables for spreadsheets
+        else:
+            column = numpy_to_vtk(np.array(values, float), deep=True)
+        column.SetName(as_cell_text(title))
+        table.AddColumn(column)
+    node = state.own(role, "vtkMRMLTableNode", name)
+    node.SetAndObserveTable(table)
+    node.SetUseColumnTitleAsColumnHeader(True)
+    return node
+
+
+def _chart(
+    state: State, role: str, title: str, series: Mapping[str, dict[str, Any]], lines: bool
+) -> Any:
+    chart, kinds = (
+        state.own(f"{role}-chart", "vtkMRMLPlotChartNode", title),
+        slicer.vtkMRMLPlotSeriesNode,
+    )
+    chart.RemoveAllPlotSeriesNodeIDs()
+    chart.SetTitle(title)
+    for index, (name, columns) in enumerate(series.items()):
+        x, y, *labels = columns
+        node = state.own(f"{role}-series{index}", "vtkMRMLPlotSeriesNode", name)
+        node.SetAndObserveTableNodeID(
+            _table(state, f"{role}-data{index}", f"{role}: {name}", columns).GetID()
+        )
+        node.SetPlotType(kinds.PlotTypeScatter)
+        node.SetXColumnName(x)
+        node.SetYColumnName(y)
+        node.SetLabelColumnName("".join(labels))
+        node.SetLineStyle(kinds.LineStyleSolid if lines else kinds.LineStyleNone)
+        node.SetMarkerStyle(kinds.MarkerStyleNone if lines else kinds.MarkerStyleCircle)
+        node.SetColor(*channels(SERIES[index % len(SERIES)]))
+        chart.AddAndObservePlotSeriesNodeID(node.GetID())
+        chart.SetXAxisTitle(x)
+        chart.SetYAxisTitle(y)
+    return chart

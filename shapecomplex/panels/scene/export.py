@@ -1,0 +1,123 @@
+"""Writes nodes as the files that the worker reads, in world coordinates."""
+
+import gzip
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import slicer
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonDataModel import vtkPolyData
+from vtkmodules.vtkCommonMath import vtkMatrix4x4
+from vtkmodules.vtkCommonTransforms import vtkGeneralTransform
+from vtkmodules.vtkFiltersGeneral import vtkTransformPolyDataFilter
+from vtkmodules.vtkIOLegacy import vtkPolyDataWriter
+
+from shapecomplex.errors import InputError
+from shapecomplex.shapes.polydata import to_polydata
+from shapecomplex.shapes.types import Array, Bundle, Landmarks
+
+
+def export(node: Any, selector: str | None, stem: Path) -> str:
+    """The cell that names what was written. A label map is written once for all its labels."""
+    if node.IsA("vtkMRMLSegmentationNode"):
+        return _segment(node, selector, stem)
+    if node.IsA("vtkMRMLLabelMapVolumeNode"):
+        path = stem.with_name(f"{node.GetID()}.nrrd")
+        if not node.GetImageData():
+            raise InputError("is empty. Load its voxels, or remove it.")
+        if not path.exists():
+            matrix = vtkMatrix4x4()
+            node.GetIJKToRASMatrix(matrix)
+            _write_voxels(slicer.util.arrayFromVolume(node), _to_world(node) @ _array(matrix), path)
+        return f"{path}#{selector}" if selector else str(path)
+    if node.IsA("vtkMRMLMarkupsCurveNode"):
+        if node.GetNumberOfControlPoints() < 2:
+            raise InputError("has fewer than two points. Draw it, or remove it.")
+        points = vtk_to_numpy(node.GetCurvePointsWorld().GetData())
+        if node.GetCurveClosed() and (points[0] != points[-1]).any():
+            points = np.vstack([points, points[0]])
+        return write_mesh(to_polydata(Bundle([points])), stem.with_suffix(".vtk"))
+    if node.IsA("vtkMRMLMarkupsNode"):
+        if node.GetNumberOfDefinedControlPoints() < max(node.GetNumberOfControlPoints(), 1):
+            raise InputError("has points that are not placed. Place them, or remove it.")
+        return write_mesh(
+            to_polydata(Landmarks(slicer.util.arrayFromMarkupsControlPoints(node, True))),
+            stem.with_suffix(".vtk"),
+        )
+    # Of a fibre bundle, this is all of it: the filtered data are shuffled and subsampled.
+    return write_mesh(_in_world(node, node.GetPolyData()), stem.with_suffix(".vtk"))
+
+
+def _segment(node: Any, segment: str | None, stem: Path) -> str:
+    if not node.GetSegmentation().GetSegment(segment or ""):
+        raise InputError("no longer has that segment. List the subjects again.")
+    if node.GetSegmentation().GetSourceRepresentationName() != "Binary labelmap":
+        surface = vtkPolyData()
+        node.GetClosedSurfaceRepresentation(segment, surface)
+        return write_mesh(_in_world(node, surface), stem.with_suffix(".vtk"))
+    image, matrix = slicer.vtkOrientedImageData(), vtkMatrix4x4()
+    node.GetBinaryLabelmapRepresentation(segment, image)
+    if image.IsEmpty():
+        raise InputError("is empty. Draw it, or remove it.")
+    image.GetImageToWorldMatrix(matrix)
+    corner = np.eye(4)
+    corner[:3, 3] = image.GetExtent()[::2]
+    voxels = vtk_to_numpy(image.GetPointData().GetScalars()).reshape(image.GetDimensions()[::-1])
+    path = stem.with_suffix(".nrrd")
+    _write_voxels(voxels != 0, _to_world(node) @ _array(matrix) @ corner, path)
+    return str(path)
+
+
+def _array(matrix: vtkMatrix4x4) -> Array:
+    return np.asarray(slicer.util.arrayFromVTKMatrix(matrix))
+
+
+def _to_world(node: Any) -> Array:
+    matrix, parent = vtkMatrix4x4(), node.GetParentTransformNode()
+    if parent and not parent.IsTransformToWorldLinear():
+        raise InputError("is under a warping transform. Harden that in the Data module.")
+    slicer.vtkMRMLTransformNode.GetMatrixTransformBetweenNodes(parent, None, matrix)
+    return _array(matrix)
+
+
+def _in_world(node: Any, polydata: vtkPolyData | None) -> vtkPolyData:
+    if not polydata or not polydata.GetNumberOfPoints():
+        raise InputError("has no surface or lines. Remove it.")
+    geometry, transform = vtkPolyData(), vtkGeneralTransform()
+    geometry.CopyStructure(polydata)
+    slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(
+        node.GetParentTransformNode(), None, transform
+    )
+    mover = vtkTransformPolyDataFilter()
+    mover.SetInputData(geometry)
+    mover.SetTransform(transform)
+    mover.Update()
+    return mover.GetOutput()
+
+
+def write_mesh(polydata: vtkPolyData, path: Path) -> str:
+    writer = vtkPolyDataWriter()
+    writer.SetInputData(polydata)
+    writer.SetHeader("SPACE=RAS")
+    writer.SetFileTypeToBinary()
+    writer.SetFileVersion(vtkPolyDataWriter.VTK_LEGACY_READER_VERSION_4_2)
+    writer.SetFileName(str(path))
+    with suppress(OSError):  # the writer's failure says it
+        path.parent.mkdir(parents=True, exist_ok=True)
+    if not writer.Write():
+        raise InputError(f"{path} cannot be written. Free some space, or choose another folder.")
+    return str(path)
+
+
+def _write_voxels(voxels: Array, to_world: Array, path: Path) -> None:
+    """``voxels`` is indexed k, j, i, as Slicer's arrays are."""
+    *axes, origin = ("({!r},{!r},{!r})".format(*column.tolist()) for column in to_world[:3].T)
+    kind, stored = ("uchar", "u1") if voxels.dtype == bool else ("float", "<f4")
+    header = (
+        f"NRRD0004\ntype: {kind}\ndimension: 3\nspace: right-anterior-superior\n"
+        f"sizes: {' '.join(map(str, voxels.shape[::-1]))}\nspace directions: {' '.join(axes)}\n"
+        f"kinds: domain domain domain\nendian: little\nencoding: gzip\nspace origin: {origin}\n\n"
+    )
+    path.write_bytes(header.encode() + gzip.compress(voxels.astype(stored).tobytes(), 1, mtime=0))

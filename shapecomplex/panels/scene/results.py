@@ -1,0 +1,83 @@
+"""A result in the scene: its parcel as a text node, which is saved and moved with the scene."""
+
+import base64
+import binascii
+import io
+import tempfile
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import slicer
+
+from shapecomplex.errors import InputError
+from shapecomplex.files.arrays import read_arrays
+from shapecomplex.files.staging import staged
+from shapecomplex.panels.scene.state import OURS, nodes_of
+from shapecomplex.workflow.jobs import EXHIBIT, EXHIBIT_VERSION, RESULT
+
+_MODULE, _REVISION = "ShapeComplex.Module", "ShapeComplex.Revision"
+
+
+def results_of(module: str) -> list[Any]:
+    return [node for node in nodes_of("vtkMRMLTextNode") if node.GetAttribute(_MODULE) == module]
+
+
+def revision_of(node: Any) -> str:
+    return str(node.GetAttribute(_REVISION)) if node else ""
+
+
+def new_result(module: str, name: str) -> Any:
+    node = slicer.vtkMRMLTextNode()
+    node.SetName(slicer.mrmlScene.GenerateUniqueName(name))
+    node.SetAttribute(OURS, "result")
+    node.SetAttribute(_MODULE, module)
+    node.SetForceCreateStorageNode(slicer.vtkMRMLTextNode.CreateStorageNodeAlways)
+    return node
+
+
+def store(node: Any, parcel: Path) -> None:
+    node.SetText(base64.encodebytes(parcel.read_bytes()).decode("ascii"))
+    node.SetAttribute(_REVISION, uuid.uuid4().hex)
+    if not node.GetScene():
+        slicer.mrmlScene.AddNode(node)
+        node.AddDefaultStorageNode()
+
+
+def parcel_of(node: Any) -> bytes:
+    try:
+        data = base64.b64decode(node.GetText() or "")
+    except (binascii.Error, ValueError):
+        data = b""
+    if not zipfile.is_zipfile(io.BytesIO(data)):
+        raise InputError(
+            f'The result "{node.GetName()}" is missing from this scene, or damaged. Save the scene '
+            "as one .mrb file where it was made, or fit again."
+        )
+    return data
+
+
+def exhibit_of(node: Any) -> dict[str, Any]:
+    with (
+        zipfile.ZipFile(io.BytesIO(parcel_of(node))) as parcel,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        exhibit = read_arrays(Path(parcel.extract(EXHIBIT, folder)))
+    if exhibit["version"] > EXHIBIT_VERSION:
+        raise InputError(f'"{node.GetName()}" is from a newer ShapeComplex. Update the extension.')
+    return exhibit
+
+
+def unpack(node: Any, folder: Path) -> None:
+    """As the result folder that the command line writes. Nothing that is there is replaced."""
+    with zipfile.ZipFile(io.BytesIO(parcel_of(node))) as parcel:
+        members = [name for name in parcel.namelist() if name.startswith(f"{RESULT}/")]
+        entries = sorted({name.split("/")[1] for name in members} - {"", ".", ".."})
+        if any((folder / entry).exists() for entry in entries):
+            raise InputError(f"{folder} already has a result's files. Choose an empty folder.")
+        with staged(folder, entries) as draft:
+            parcel.extractall(draft, members)
+            for entry in entries:
+                (draft / RESULT / entry).rename(draft / entry)
+            (draft / RESULT).rmdir()

@@ -1,0 +1,93 @@
+"""A module's state, in its parameter node. Scenes store it, so a change is a new format version."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import slicer
+
+from shapecomplex.files.roster import Roster
+
+OURS = "ShapeComplex.Role"  # the attribute of every node that we make
+
+
+class State:
+    """Values are JSON. Nodes are held by reference, never by name or id."""
+
+    def __init__(self, parameter_node: Callable[[], Any]) -> None:
+        self._node = parameter_node
+
+    def text(self, name: str) -> str:
+        return str(self._node().GetParameter(name) or "")
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return json.loads(text) if (text := self.text(name)) else default
+
+    def set(self, **values: Any) -> None:
+        with self.changing():
+            for name, value in values.items():
+                # Scene files give a meaning of their own to % and ;, but keep JSON's escapes.
+                text = json.dumps(value).replace("%", "\\u0025").replace(";", "\\u003b")
+                self._node().SetParameter(name, text)
+
+    def changing(self) -> Any:
+        """A block after which observers are told once."""
+        return slicer.util.NodeModify(self._node())
+
+    @property
+    def roster(self) -> Roster:
+        return Roster.of(own) if (own := self.get("roster")) else Roster(identity="none")
+
+    def set_roster(self, roster: Roster, **values: Any) -> None:
+        self.set(roster=asdict(roster), **values)
+
+    def node(self, role: str) -> Any:
+        return self._node().GetNodeReference(role)
+
+    def refer(self, role: str, node: Any) -> None:
+        self._node().SetNodeReferenceID(role, node.GetID() if node else None)
+
+    def own(self, role: str, kind: str, name: str) -> Any:
+        """Our node in that role, made if it is not there."""
+        if not (node := self.node(role)):
+            node = slicer.mrmlScene.AddNewNodeByClass(kind, name)
+            node.SetAttribute(OURS, role)
+            self.refer(role, node)
+        elif node.GetName() != name:
+            node.SetName(name)
+        return node
+
+    def remove(self, role: str) -> None:
+        if node := self.node(role):
+            self.refer(role, None)
+            remove_node(node)
+
+    def numbered(self, prefix: str) -> dict[int, Any]:
+        """The nodes in the roles prefix0, prefix1 and so on."""
+        roles: list[str] = []
+        self._node().GetNodeReferenceRoles(roles)
+        numbers = (role.removeprefix(prefix) for role in roles)
+        return {int(n): node for n in numbers if n.isdecimal() and (node := self.node(prefix + n))}
+
+    def remove_from(self, prefix: str, first: int) -> None:
+        for number in self.numbered(prefix):
+            if number >= first:
+                self.remove(f"{prefix}{number}")
+
+
+def remove_node(node: Any) -> None:
+    """With its display and storage nodes."""
+    helpers = []
+    if node.IsA("vtkMRMLDisplayableNode"):
+        helpers += [node.GetNthDisplayNode(i) for i in range(node.GetNumberOfDisplayNodes())]
+    if node.IsA("vtkMRMLStorableNode"):
+        helpers.append(node.GetStorageNode())
+    for own in (*helpers[::-1], node):
+        if own and own.GetScene():
+            slicer.mrmlScene.RemoveNode(own)
+
+
+def nodes_of(kind: str) -> list[Any]:
+    scene = slicer.mrmlScene
+    return [scene.GetNthNodeByClass(i, kind) for i in range(scene.GetNumberOfNodesByClass(kind))]

@@ -1,0 +1,90 @@
+"""Finds the subjects among the scene's nodes."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import slicer
+
+from shapecomplex.errors import InputError
+from shapecomplex.files.roster import subjects_and_structures, unused, without_subject
+from shapecomplex.panels.scene.state import OURS, nodes_of
+
+# A fibre bundle is a model node too.
+MESHES = ("vtkMRMLModelNode", "vtkMRMLMarkupsCurveNode", "vtkMRMLMarkupsFiducialNode")
+LABELLED = ("vtkMRMLSegmentationNode", "vtkMRMLLabelMapVolumeNode")
+
+Part = tuple[Any, str | None]  # a node, and a segment's id or a label
+
+
+def subjects_in_scene() -> dict[str, dict[str, Part]]:
+    """Folders of the subject hierarchy are subjects. Without folders, the nodes' names tell."""
+    nodes = [
+        node
+        for node in nodes_of("vtkMRMLDisplayableNode")
+        if any(map(node.IsA, MESHES + LABELLED))
+        and not (node.GetHideFromEditors() or node.GetAttribute(OURS))
+    ]
+    if not nodes:
+        raise InputError(
+            "The scene has no models, segmentations, label maps or curves. Load them, and put each "
+            "subject's into a folder in the Data module."
+        )
+    subjects: dict[str, dict[str, Part]] = {}
+    for subject, members in _by_folder(nodes) or _by_name(nodes):
+        parts = subjects.setdefault(unused(subject, subjects), {})
+        for name, node in members:
+            for structure, selector in _parts(node, name):
+                parts[unused(structure, parts)] = node, selector
+    return subjects
+
+
+def _by_folder(nodes: list[Any]) -> list[tuple[str, list[tuple[str, Any]]]]:
+    """The subjects are the level of folders that has the most of them, or the highest such."""
+    hierarchy = slicer.vtkMRMLSubjectHierarchyNode.GetSubjectHierarchyNode(slicer.mrmlScene)
+    levels: dict[int, dict[int, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    for node in nodes:
+        folders, item = list[int](), hierarchy.GetItemByDataNode(node)
+        while (
+            item and (item := hierarchy.GetItemParent(item)) and item != hierarchy.GetSceneItemID()
+        ):
+            folders.insert(0, item)
+        for depth, folder in enumerate(folders):
+            levels[depth][folder].append(node)
+    # Below the subjects, folders repeat their names: "T1" in every patient.
+    level = max(
+        levels.values(), key=lambda own: len({hierarchy.GetItemName(f) for f in own}), default={}
+    )
+    if len(level) < 2:
+        return []
+    named = [(hierarchy.GetItemName(folder), members) for folder, members in level.items()]
+    return [(name, [(_structure(node, name), node) for node in members]) for name, members in named]
+
+
+def _structure(node: Any, subject: str) -> str:
+    """Slicer tells nodes of one name apart by _1, _2 and so on."""
+    name = without_subject(node.GetName() or "", subject)
+    stem, _, number = name.rpartition("_")
+    return stem if stem and number.isdecimal() else name
+
+
+def _by_name(nodes: list[Any]) -> list[tuple[str, list[tuple[str, Any]]]]:
+    subjects = defaultdict(list)
+    pairs = subjects_and_structures([node.GetName() or "unnamed" for node in nodes])
+    for (subject, structure), node in zip(pairs, nodes, strict=True):
+        subjects[subject].append((structure, node))
+    return list(subjects.items())
+
+
+def _parts(node: Any, name: str) -> list[tuple[str, str | None]]:
+    if node.IsA("vtkMRMLSegmentationNode"):
+        segments = node.GetSegmentation()
+        ids = map(segments.GetNthSegmentID, range(segments.GetNumberOfSegments()))
+        return [(segments.GetSegment(own).GetName(), own) for own in ids]
+    if node.IsA("vtkMRMLLabelMapVolumeNode") and node.GetImageData():
+        labels = [
+            str(int(value)) for value in np.unique(slicer.util.arrayFromVolume(node)) if value
+        ]
+        if len(labels) > 1:
+            return [(f"label {label}", label) for label in labels]
+    return [(name, None)]

@@ -1,0 +1,1 @@
+"""The panel. It decides nothing: it shows the logic's state, and calls the logic."""

@@ -1,0 +1,143 @@
+"""The panel of a module: its steps from top to bottom, kept in line with the scene."""
+
+from collections.abc import Callable
+from typing import Any
+
+import qt
+import slicer
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
+from vtkmodules.vtkCommonCore import vtkCommand
+
+from shapecomplex.errors import InputError
+from shapecomplex.panels import dependencies
+from shapecomplex.panels.logic import StudyLogic
+from shapecomplex.panels.widgets.explore import Explore
+from shapecomplex.panels.widgets.export import Export
+from shapecomplex.panels.widgets.parts import label
+from shapecomplex.panels.widgets.run import Run
+from shapecomplex.panels.widgets.settings import SettingsForm
+from shapecomplex.panels.widgets.status import Status
+from shapecomplex.panels.widgets.subjects import Subjects
+
+_NEEDS = (
+    "ShapeComplex computes with a few Python packages (about 100 MB), which are not installed yet. "
+    "They go into a folder of its own, and Slicer's stay as they are."
+)
+
+
+class StudyPanel(ScriptedLoadableModuleWidget):
+    logic_kind: type[StudyLogic]
+
+    def setup(self) -> None:
+        super().setup()
+        self.logic = self.logic_kind()
+        self.exhibit: dict[str, Any] = {}
+        self.problems: tuple[str, ...] = ()
+        self._then: Callable[[], object] | None = None  # what waits for the installation
+        self._action: Callable[[], object] | None = None
+        self._observed: list[tuple[Any, int]] = []
+        self._add_banner()
+        self.settings, self.explore = SettingsForm(self), Explore(self)
+        self.sections: list[Any] = [
+            Subjects(self),
+            self.settings,
+            Run(self),
+            Status(self),
+            self.explore,
+            Export(self),
+        ]
+        for section in self.sections:
+            self.layout.addWidget(section.box)
+        self.layout.addStretch(1)
+        self.logic.runner.listeners.append(self._on_job)
+        self._on_scene()
+
+    def cleanup(self) -> None:
+        self.explore.stop()
+        self.logic.runner.listeners.clear()
+        self.logic.cancel()
+        self._stop_observing()
+
+    def exit(self) -> None:
+        self.explore.stop()
+
+    def control(self, name: str) -> Any:
+        """A widget by its text or name, for the self-test."""
+        owners = [{"Install": self.install}, *(section.controls for section in self.sections)]
+        return next(controls[name] for controls in owners if name in controls)
+
+    def attempt(self, action: Callable[[], object]) -> None:
+        """Run what the user asked for, and show in the panel why if it cannot be done."""
+        self._action, had, self.problems = action, self.problems, ()
+        try:
+            action()
+        except InputError as error:
+            self.problems = error.problems
+        if self.problems != had:
+            self._refresh()
+
+    def ready(self) -> bool:
+        """Whether the worker can run. If not, offer to install, and then try the action again."""
+        if not dependencies.missing():
+            return True
+        if slicer.util.confirmOkCancelDisplay(f"{_NEEDS}\n\nDownload and install them now?"):
+            self.logic.installDependencies(wait=False)
+            self._then = self._action
+        return False
+
+    def _add_banner(self) -> None:
+        self.banner, text, self.install = qt.QWidget(), label(), qt.QPushButton("Install")
+        text.setText(_NEEDS)
+        self.install.connect(
+            "clicked()", lambda: self.attempt(lambda: self.logic.installDependencies(wait=False))
+        )
+        layout = qt.QVBoxLayout(self.banner)
+        layout.addWidget(text)
+        layout.addWidget(self.install)
+        self.layout.addWidget(self.banner)
+        self.banner.setVisible(bool(dependencies.missing()))
+
+    def _on_job(self) -> None:
+        runner = self.logic.runner
+        self.install.setEnabled(not runner.job)
+        if not runner.job:
+            self.problems, missing = runner.problems, dependencies.missing()
+            self.banner.setVisible(bool(missing))
+            then, self._then = self._then, None
+            if then and not missing:
+                self.attempt(then)
+        self._refresh()
+
+    def _on_scene(self, *_: object) -> None:
+        """After a scene is closed or loaded, the parameter node and the models may be others."""
+        self._stop_observing()
+        scene, events = slicer.mrmlScene, slicer.vtkMRMLScene
+        watched = [
+            (scene, events.EndCloseEvent, self._on_scene),
+            (scene, events.EndImportEvent, self._on_scene),
+            (scene, events.EndBatchProcessEvent, self._refresh),
+            (scene, events.NodeRemovedEvent, self._refresh),
+            (self.logic.getParameterNode(), vtkCommand.ModifiedEvent, self._refresh),
+        ]
+        self._observed = [(own, own.AddObserver(event, call)) for own, event, call in watched]
+        self.logic.viewer.forget()
+        self.attempt(self.logic.viewer.update)
+        self._refresh()
+
+    def _stop_observing(self) -> None:
+        for own, tag in self._observed:
+            own.RemoveObserver(tag)
+        self._observed = []
+
+    def _refresh(self, *_: object) -> None:
+        if slicer.mrmlScene.IsBatchProcessing():
+            return
+        had = self.exhibit
+        try:
+            self.exhibit = self.logic.viewer.exhibit
+        except InputError as error:
+            self.exhibit, self.problems = {}, error.problems
+        if had and not self.exhibit:  # the result was deleted, so what showed it goes too
+            self.logic.viewer.clear()
+        for section in self.sections:
+            section.refresh()

@@ -1,0 +1,102 @@
+"""The few kinds of widget that panels are built from."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import ctk
+import qt
+
+WARNING_COLOUR = "#d9480f"  # legible on Slicer's light and dark styles
+
+
+class Section:
+    """One numbered step of a panel. ``controls`` are its widgets by name."""
+
+    title: str
+
+    def __init__(self, panel: Any) -> None:
+        self.panel, self.logic = panel, panel.logic
+        self.box, self.layout = folding(self.title)
+        self.controls: dict[str, Any] = {}
+        self._seen: dict[str, Any] = {}
+
+    def refresh(self) -> None:
+        """Show the logic's state."""
+
+    def changed(self, what: str, now: Any) -> bool:
+        """Whether ``what`` differs from last time, so that a step of the slider redraws little."""
+        before, self._seen[what] = self._seen.get(what, self), now
+        return bool(before != now)
+
+    def button(self, text: str, tip: str, action: Callable[[], object]) -> Any:
+        button = self.controls[text] = qt.QPushButton(text)
+        button.setToolTip(tip)
+        button.connect("clicked()", lambda: self.panel.attempt(action))
+        return button
+
+    def menu(self, name: str, on_choice: Callable[[int], object] | None = None) -> Any:
+        menu = self.controls[name] = qt.QComboBox()
+        # A long subject's name must not widen the panel.
+        menu.setSizeAdjustPolicy(qt.QComboBox.AdjustToMinimumContentsLengthWithIcon)
+        menu.setMinimumContentsLength(8)
+        if on_choice:
+            menu.connect(
+                "currentIndexChanged(int)", lambda i: self.panel.attempt(lambda: on_choice(i))
+            )
+        return menu
+
+    def row(self, *widgets: Any) -> Any:
+        row = qt.QHBoxLayout()
+        for widget in widgets:
+            row.addWidget(widget)
+        self.layout.addRow(row)
+        return row
+
+
+def folding(title: str, collapsed: bool = False) -> tuple[Any, Any]:
+    box = ctk.ctkCollapsibleButton()
+    box.text = title
+    layout = qt.QFormLayout(box)
+    layout.setFieldGrowthPolicy(qt.QFormLayout.AllNonFixedFieldsGrow)
+    layout.setVerticalSpacing(4)
+    box.collapsed = collapsed
+    return box, layout
+
+
+def label(style: str = "") -> Any:
+    """For text that may hold users' words, which must not be taken for markup."""
+    made = qt.QLabel()
+    made.setTextFormat(qt.Qt.PlainText)
+    made.setWordWrap(True)
+    made.setTextInteractionFlags(qt.Qt.TextSelectableByMouse)
+    made.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Preferred)
+    made.setStyleSheet(style)
+    return made
+
+
+def say(made: Any, lines: Iterable[str], most: int = 5) -> None:
+    lines = list(lines)
+    rest = [f"... and {len(lines) - most} more."] * (len(lines) > most)
+    made.setText("\n".join(lines[:most] + rest))
+    made.setVisible(bool(lines))
+
+
+@contextmanager
+def quietly(widget: Any) -> Iterator[None]:
+    blocked = widget.blockSignals(True)
+    try:
+        yield
+    finally:
+        widget.blockSignals(blocked)
+
+
+def fill(menu: Any, texts: Iterable[str], chosen: int | None = None) -> None:
+    """Without ``chosen``, the choice stays if it is still there."""
+    texts = list(texts)
+    if chosen is None:
+        chosen = texts.index(menu.currentText) if menu.currentText in texts else 0
+    with quietly(menu):
+        menu.clear()
+        menu.addItems(texts)
+        menu.setCurrentIndex(chosen if texts else -1)

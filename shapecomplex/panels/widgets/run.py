@@ -1,0 +1,115 @@
+"""Step 3: fit, and ask the question."""
+
+from typing import Any
+
+import qt
+
+from shapecomplex.panels.widgets.parts import Section, fill, folding
+
+_NONE = "(none)"
+
+
+class Run(Section):
+    title = "3. Run"
+
+    def __init__(self, panel: Any) -> None:
+        super().__init__(panel)
+        build = self.button("Build the atlas", "Fit the template and every subject", self._fit)
+        build.setStyleSheet("font-weight: bold")
+        self.row(
+            build, self.button("Open a result...", "A folder that was saved before", self._open)
+        )
+        self.by = self.menu("by")
+        self.row(
+            self.by,
+            self.button(
+                "Compare",
+                "Test whether shape depends on this, and map where",
+                lambda: self._ask(self.logic.compare),
+            ),
+            self.button(
+                "Cross-validate",
+                "Classify held-out subjects. It builds many atlases.",
+                lambda: self._ask(self.logic.crossValidate),
+            ),
+        )
+        more, layout = folding("Groups, covariates and pairs", collapsed=True)
+        self.groups = self.controls["groups"] = qt.QLineEdit()
+        self.groups.setPlaceholderText("all; or as in: control, MCI+AD")
+        self.groups.setToolTip("The groups to use, the reference first. A plus sign merges.")
+        self.adjust = self.controls["adjust"] = qt.QListWidget()
+        self.adjust.setFixedHeight(62)
+        self.blocks = self.menu("blocks")
+        self.blocks.setToolTip("The column that ties repeat scans, twins or matched pairs")
+        for title, field in (
+            ("Groups", self.groups),
+            ("Adjust for", self.adjust),
+            ("Blocks", self.blocks),
+        ):
+            layout.addRow(title, field)
+        self.layout.addRow(more)
+
+    def refresh(self) -> None:
+        state, exhibit = self.logic.state, self.panel.exhibit
+        self.box.setEnabled(not self.logic.runner.job)
+        if not self.changed(
+            "columns",
+            (
+                state.text("roster"),
+                state.text("question"),
+                exhibit.get("roster"),
+                state.text("revision"),
+            ),
+        ):
+            return
+        roster, asked = state.roster, state.get("question", {})
+        own = not exhibit or exhibit["roster"] == roster.identity
+        columns = roster.covariates if own else list(exhibit["covariates"])
+        for menu, name, texts in (
+            (self.by, "by", columns),
+            (self.blocks, "blocks", [_NONE, *columns]),
+        ):
+            fresh = menu.currentText not in texts or self.changed(name, asked.get(name))
+            fill(
+                menu,
+                texts,
+                texts.index(asked[name]) if fresh and asked.get(name) in texts else None,
+            )
+        ticked = asked.get("adjust", ()) if self.changed("asked", asked) else self._ticked()
+        if self.changed("groups", asked.get("groups")):
+            self.groups.setText(", ".join(asked.get("groups") or ()))
+        self.adjust.clear()
+        for name in columns:
+            self.adjust.addItem(name)
+            self.adjust.item(self.adjust.count - 1).setCheckState(
+                qt.Qt.Checked if name in ticked else qt.Qt.Unchecked
+            )
+        self.controls["Build the atlas"].setEnabled(bool(roster.cells))
+        for name in ("by", "Compare", "Cross-validate"):
+            self.controls[name].setEnabled(bool(exhibit and columns))
+
+    def _ticked(self) -> list[str]:
+        items = map(self.adjust.item, range(self.adjust.count))
+        return [item.text() for item in items if item.checkState() == qt.Qt.Checked]
+
+    def _fit(self) -> None:
+        if self.panel.ready():
+            self.logic.fit(wait=False, **self.panel.settings.given())
+
+    def _open(self) -> None:
+        if (
+            path := qt.QFileDialog.getExistingDirectory(self.box, "Result folder")
+        ) and self.panel.ready():
+            self.logic.openResult(path, wait=False)
+
+    def _ask(self, analyse: Any) -> None:
+        question = {
+            "by": self.by.currentText,
+            "groups": [name.strip() for name in self.groups.text.split(",") if name.strip()]
+            or None,
+            "adjust": self._ticked(),
+            "blocks": self.blocks.currentText if self.blocks.currentIndex > 0 else None,
+        }
+        self.logic.state.set(question=question)
+        if self.panel.ready():
+            analyse(**question, wait=False)

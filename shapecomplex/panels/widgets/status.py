@@ -1,0 +1,38 @@
+"""What is under way, and what went wrong."""
+
+from typing import Any
+
+import qt
+
+from shapecomplex.models.progress import duration
+from shapecomplex.panels.widgets.parts import WARNING_COLOUR, label, say
+
+
+class Status:
+    def __init__(self, panel: Any) -> None:
+        self.panel, self.box = panel, qt.QWidget()
+        self.stage, self.problems = label(), label(f"color: {WARNING_COLOUR}")
+        self.bar, self.cancel = qt.QProgressBar(), qt.QPushButton("Cancel")
+        self.cancel.connect("clicked()", panel.logic.cancel)
+        self.controls = {"stage": self.stage, "problems": self.problems, "Cancel": self.cancel}
+        layout, row = qt.QVBoxLayout(self.box), qt.QHBoxLayout()
+        row.addWidget(self.bar)
+        row.addWidget(self.cancel)
+        layout.addWidget(self.stage)
+        layout.addLayout(row)
+        layout.addWidget(self.problems)
+
+    def refresh(self) -> None:
+        job = self.panel.logic.runner.job
+        self.box.setVisible(bool(job or self.panel.problems))
+        say(self.problems, self.panel.problems)
+        for widget in (self.stage, self.bar, self.cancel):
+            widget.setVisible(bool(job))
+        if job:
+            step = job.step
+            left = f": about {duration(step['seconds_left'])} left" if step["seconds_left"] else ""
+            self.stage.setText(step["stage"] + left)
+            self.bar.setRange(
+                0, step["total"] if step["total"] > 1 else 0
+            )  # no range: it only moves
+            self.bar.setValue(step["done"])

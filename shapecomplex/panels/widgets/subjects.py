@@ -1,0 +1,163 @@
+"""Step 1: who is in the study."""
+
+from html import escape
+from typing import Any
+
+import qt
+
+from shapecomplex.errors import InputError
+from shapecomplex.panels import inputs
+from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, label, quietly, say
+
+
+class Subjects(Section):
+    title = "1. Subjects"
+
+    def __init__(self, panel: Any) -> None:
+        super().__init__(panel)
+        self.row(
+            self.button(
+                "Table...", "A CSV or Excel file with one row per subject", self._from_table
+            ),
+            self.button("Folder...", "A folder with a subfolder per subject", self._from_folder),
+            self.button("Scene", "The scene's nodes, with a folder per subject", self._from_scene),
+            self.button("Example", "A made-up study with a planted difference", self._example),
+        )
+        self.table = self.controls["subjects"] = qt.QTableWidget()
+        self.table.setFixedHeight(132)
+        self.table.setWordWrap(False)
+        self.table.verticalHeader().setDefaultSectionSize(21)
+        self.table.connect("cellChanged(int,int)", self._on_edit)
+        self.layout.addRow(self.table)
+        self.name = self.controls["covariate"] = qt.QLineEdit()
+        self.name.setPlaceholderText("new covariate")
+        self.row(
+            self.name,
+            self.button("Add", "Add a column for this covariate", self._add),
+            self.button("Remove", "Take the selected rows or columns off the list", self._remove),
+            self.button("Check", "Read every shape, and show any problems", self._check),
+        )
+        self.summary = self.controls["summary"] = label()
+        self.layout.addRow(self.summary)
+        self._columns: list[str | None] = []
+        self._editing = False
+
+    def refresh(self) -> None:
+        state = self.logic.state
+        self.box.setEnabled(not self.logic.runner.job)
+        if self.changed("table", (state.text("roster"), state.text("check"), self.panel.problems)):
+            roster, check = state.roster, state.get("check", {})
+            problems = [*check.get("problems", ()), *self.panel.problems]
+            by_subject = {
+                subject: [p.removeprefix(f"Subject {subject}").lstrip(",: ") for p in own]
+                for subject in roster.cells
+                if (
+                    own := [
+                        p
+                        for p in dict.fromkeys(problems)
+                        if p.startswith((f'Subject {subject}, "', f"Subject {subject}:"))
+                    ]
+                )
+            }
+            if not self._editing:  # Qt would lose the cell that is being left
+                self._fill(roster, by_subject)
+            say(self.summary, self._summary(roster, check, by_subject), 4)
+
+    def _summary(self, roster: Any, check: dict[str, Any], by_subject: dict[str, Any]) -> list[str]:
+        if not roster.cells:
+            return ["Choose where the subjects are, or try the example."]
+        line = f"{len(roster.cells)} subjects, with {', '.join(roster.structures)}."
+        if by_subject:
+            line += f" Problems: {len(by_subject)} of them, marked in the table."
+        elif check and not check["problems"]:
+            line += " No problems."
+        others = [p for p in check.get("problems", ()) if not p.startswith("Subject ")]
+        return [line, *others, *check.get("notes", ())]
+
+    def _fill(self, roster: Any, problems: dict[str, list[str]]) -> None:
+        self._columns = [None] * bool(problems) + roster.covariates + roster.structures
+        with quietly(self.table):
+            self.table.clear()
+            self.table.setRowCount(len(roster.cells))
+            self.table.setColumnCount(len(self._columns))
+            self.table.setHorizontalHeaderLabels([name or "problem" for name in self._columns])
+            self.table.setVerticalHeaderLabels(list(roster.cells))
+            for row, (subject, cells) in enumerate(roster.cells.items()):
+                for column, name in enumerate(self._columns):
+                    text = cells.get(name, "") if name else " ".join(problems.get(subject, ()))
+                    self.table.setItem(row, column, self._item(text, name, roster))
+        for column, name in enumerate(self._columns):
+            self.table.setColumnWidth(
+                column, 70 if name in roster.covariates else 130 if name else 240
+            )
+        if problems:
+            self.table.scrollToItem(
+                self.table.item(list(roster.cells).index(next(iter(problems))), 0)
+            )
+
+    def _item(self, text: str, name: str | None, roster: Any) -> Any:
+        shown = inputs.describe(self.logic.state, text) if name in roster.structures else text
+        item = qt.QTableWidgetItem(shown)
+        if name not in roster.covariates:
+            item.setFlags(qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable)
+            item.setToolTip(f"<p>{escape(shown)}</p>" if shown else "")
+        if name is None:
+            item.setForeground(qt.QBrush(qt.QColor(WARNING_COLOUR)))
+        return item
+
+    def _on_edit(self, row: int, column: int) -> None:
+        """What is typed goes into every selected cell of the column."""
+        subjects, text = list(self.logic.state.roster.cells), self.table.item(row, column).text()
+        rows = {item.row() for item in self.table.selectedItems() if item.column() == column}
+        rows = rows if row in rows else {row}
+        with quietly(self.table):
+            for other in rows:
+                self.table.item(other, column).setText(text)
+        self._editing = True
+        try:
+            self.logic.setCovariate(self._columns[column], {subjects[own]: text for own in rows})
+        finally:
+            self._editing = False
+
+    def _from_table(self) -> None:
+        kinds = "Study tables (*.csv *.tsv *.txt *.xlsx)"
+        if (
+            path := qt.QFileDialog.getOpenFileName(self.box, "Study table", "", kinds)
+        ) and self.panel.ready():
+            self.logic.loadTable(path, wait=False)
+
+    def _from_folder(self) -> None:
+        if (
+            path := qt.QFileDialog.getExistingDirectory(self.box, "Folder of subjects")
+        ) and self.panel.ready():
+            self.logic.loadFolder(path, wait=False)
+
+    def _from_scene(self) -> None:
+        self.logic.useScene()
+
+    def _example(self) -> None:
+        if self.panel.ready():
+            self.logic.loadExample(wait=False)
+
+    def _check(self) -> None:
+        if self.panel.ready():
+            self.logic.check(wait=False, **self.panel.settings.given())
+
+    def _add(self) -> None:
+        self.logic.setCovariate(self.name.text, {})
+        self.name.clear()
+
+    def _remove(self) -> None:
+        chosen = {(item.row(), item.column()) for item in self.table.selectedItems()}
+        if not chosen:
+            raise InputError("Select subjects, or click a column's heading, and press Remove.")
+        subjects = list(self.logic.state.roster.cells)
+        whole = [
+            n
+            for c, n in enumerate(self._columns)
+            if all((r, c) in chosen for r in range(len(subjects)))
+        ]
+        if whole:
+            self.logic.leaveOut(columns=whole)
+        else:
+            self.logic.leaveOut(subjects=[subjects[row] for row, _ in chosen])

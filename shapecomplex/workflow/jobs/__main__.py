@@ -1,0 +1,39 @@
+"""Runs the job in the folder that is named on the command line."""
+
+import json
+import os
+import sys
+import threading
+import time
+from pathlib import Path
+
+from shapecomplex.errors import InputError
+from shapecomplex.files.arrays import read_arrays, write_arrays
+from shapecomplex.workflow.jobs import ALIVE, REPLY, REQUEST
+
+
+def _end_with(path: Path) -> None:
+    """PythonSlicer is only a launcher, and killing that would leave this process running."""
+    while path.exists():
+        time.sleep(0.2)
+    os._exit(1)
+
+
+def main(folder: Path) -> None:
+    threading.Thread(target=_end_with, args=(folder / ALIVE,), daemon=True).start()
+    from shapecomplex.workflow.jobs.tasks import TASKS, Job  # slow, so after the watch has begun
+    from shapecomplex.workflow.progress import reporting
+
+    try:
+        request = read_arrays(folder / REQUEST)
+        with reporting(lambda step: print(json.dumps(step._asdict()), flush=True)) as report:
+            reply = TASKS[request["task"]](Job(folder, request, report))
+    except InputError as error:
+        reply = {"failure": error.problems}
+    except MemoryError:
+        reply = {"failure": ["Memory ran out. Widen the deformation, or use fewer structures."]}
+    write_arrays(folder / REPLY, reply, compress=False)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

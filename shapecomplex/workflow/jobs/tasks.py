@@ -1,0 +1,199 @@
+"""What a panel can ask of the worker. Each task takes a job, and returns its reply."""
+
+import time
+import zipfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from shapecomplex.errors import InputError, Problems
+from shapecomplex.files import rosters
+from shapecomplex.files.arrays import read_arrays, write_arrays
+from shapecomplex.files.roster import Roster
+from shapecomplex.models.atlas.fit import default_widths
+from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.progress import Report
+from shapecomplex.shapes.study import Study
+from shapecomplex.shapes.types import Complex
+from shapecomplex.stats.findings import Findings, Validation
+from shapecomplex.stats.settings import ValidationSettings
+from shapecomplex.workflow import check
+from shapecomplex.workflow.atlas import fit_checked
+from shapecomplex.workflow.comparison import checked, find
+from shapecomplex.workflow.demo import write_demo
+from shapecomplex.workflow.demo_anatomy import demo_study
+from shapecomplex.workflow.inputs import atlas_settings
+from shapecomplex.workflow.jobs import EXHIBIT, PARCEL, PREVIEW, RESULT
+from shapecomplex.workflow.jobs.exhibit import displacement_grid, exhibit_of
+from shapecomplex.workflow.result import (
+    Result,
+    analyses_of,
+    load,
+    population_of,
+    record_of,
+    remember,
+)
+from shapecomplex.workflow.validation import plan_for
+
+Reply = dict[str, Any]
+_SECONDS_BETWEEN_PREVIEWS = 0.3
+
+
+@dataclass(frozen=True)
+class Job:
+    folder: Path
+    request: dict[str, Any]
+    report: Report
+
+    @property
+    def roster(self) -> Roster:
+        return Roster.of(self.request["roster"])
+
+
+def gather(job: Job) -> Reply:
+    """A roster from a table, a folder or the example, and its check."""
+    source, path = job.request["source"], Path(job.request["path"])
+    notes: list[str] = []
+    if source == "example":
+        path = write_demo(demo_study(), path, overwrite=True)
+    roster = (
+        rosters.roster_of_folder(path)
+        if source == "folder"
+        else rosters.roster_of_table(path, notes)
+    )
+    return {"roster": asdict(roster)} | _check(job, roster, notes)
+
+
+def check_roster(job: Job) -> Reply:
+    return _check(job, job.roster, [])
+
+
+def _check(job: Job, roster: Roster, notes: list[str]) -> Reply:
+    try:
+        study, settings = _inputs(job, roster, notes)
+    except InputError as error:
+        return {"problems": error.problems, "notes": notes}
+    width, widths = default_widths(list(study.values()), settings)
+    return {
+        "problems": [],
+        "notes": check.study_notes(study, study.structures),
+        "defaults": {"deformation_width": width, "metric_width": widths},
+    }
+
+
+def _inputs(job: Job, roster: Roster, notes: list[str]) -> tuple[Study, AtlasSettings]:
+    problems, given, study = Problems(), dict(job.request["settings"]), None
+    frame = given.pop("untagged_frame", None)
+    with problems.collect():
+        study = rosters.study_of_roster(
+            roster, frame, lambda *step: job.report("Reading", *step), notes
+        )
+    settings = atlas_settings(given, study, problems)
+    if study:
+        check.check_atlas(study, settings, problems)
+    problems.raise_any()
+    assert study
+    return study, settings
+
+
+def fit(job: Job) -> Reply:
+    shown = 0.0
+
+    def preview(template: Complex) -> None:
+        nonlocal shown
+        if time.monotonic() - shown > _SECONDS_BETWEEN_PREVIEWS:
+            shown, draft = time.monotonic(), job.folder / f"next-{PREVIEW}"
+            write_arrays(draft, template, compress=False)
+            with suppress(OSError):  # on Windows, while the panel reads the last one
+                draft.replace(job.folder / PREVIEW)
+
+    result = fit_checked(*_inputs(job, job.roster, []), job.report, preview)
+    return _parcelled(job, result, job.roster.identity)
+
+
+def open_result(job: Job) -> Reply:
+    return _parcelled(job, load(job.request["path"]), "")
+
+
+def compare(job: Job) -> Reply:
+    result, roster = _unpacked(job)
+    request = job.request
+    found = find(
+        population_of(result), request["asked"], request["settings"], lambda s: job.report(*s[:3])
+    )
+    return _analysed(job, result, roster, found)
+
+
+def cross_validate(job: Job) -> Reply:
+    result, roster = _unpacked(job)
+    asked = checked(
+        record_of(result).study, job.request["asked"], ValidationSettings, job.request["settings"]
+    )
+    return _analysed(job, result, roster, plan_for(population_of(result), *asked).run(job.report))
+
+
+def transform(job: Job) -> Reply:
+    result, _ = _unpacked(job)
+    result.alignment(job.request["subject"])  # says so if there is no such subject
+    return displacement_grid(population_of(result), job.request["subject"])
+
+
+def _unpacked(job: Job) -> tuple[Result, str]:
+    """With the covariates as they stand in the panel, if it still lists that study."""
+    with zipfile.ZipFile(job.folder / PARCEL) as parcel:
+        parcel.extractall(job.folder / "before")
+    result = load(job.folder / "before" / RESULT)
+    identity = read_arrays(job.folder / "before" / EXHIBIT)["roster"]
+    if "roster" not in job.request or job.roster.identity != identity:
+        return result, identity
+    record, before = record_of(result), result.covariates
+    edited = rosters.covariates_of(job.roster)
+    covariates = {
+        n: {s: v for s, v in own.items() if s in record.study} for n, own in edited.items()
+    }
+    study = Study(record.study, covariates)
+    study.provenance = record.study.provenance
+    changed = Result(replace(record, study=study))
+    for analysis in analyses_of(result)[::-1]:  # one that rests on an edited column no longer holds
+        columns = filter(None, (analysis.asked.by, *analysis.asked.adjust, analysis.asked.blocks))
+        if all(study.covariates.get(name) == before[name] for name in columns):
+            remember(changed, analysis)
+    return changed, identity
+
+
+def _analysed(job: Job, result: Result, roster: str, analysis: Findings | Validation) -> Reply:
+    remember(result, analysis)
+    _parcelled(job, result, roster)
+    if isinstance(analysis, Findings):
+        names = ("p_value", "hotelling_t2", "hotelling_p", "left_out", "notes")
+        return {"groups": analysis.asked.groups} | {name: getattr(analysis, name) for name in names}
+    rates = ("sensitivity", "specificity", "balanced_accuracy", "auc", "intervals")
+    return {"groups": analysis.asked.groups, "notes": analysis.notes} | {
+        n: getattr(analysis.lda, n) for n in rates
+    }
+
+
+def _parcelled(job: Job, result: Result, roster: str) -> Reply:
+    job.report("Preparing the view", 0, 2)
+    content = job.folder / "after"
+    result.save(content / RESULT)
+    job.report("Preparing the view", 1, 2)
+    write_arrays(content / EXHIBIT, exhibit_of(result, roster), compress=False)
+    with zipfile.ZipFile(job.folder / PARCEL, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as parcel:
+        for path in sorted(content.rglob("*")):
+            parcel.write(path, path.relative_to(content))
+    job.report("Preparing the view", 2, 2)
+    return {}
+
+
+TASKS: dict[str, Callable[[Job], Reply]] = {
+    "gather": gather,
+    "check": check_roster,
+    "fit": fit,
+    "open": open_result,
+    "compare": compare,
+    "cross-validate": cross_validate,
+    "transform": transform,
+}
