@@ -14,7 +14,7 @@ if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
     sys.path.append(str(_CHECKOUT))
 
 from shapecomplex.models.atlas.settings import AtlasSettings  # noqa: E402
-from shapecomplex.panels.logic import StudyLogic  # noqa: E402
+from shapecomplex.panels.logic.study import StudyLogic  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
 
 

@@ -116,3 +116,22 @@ def test_a_damaged_or_newer_folder_says_so(result, tmp_path):
     summary.write_text(json.dumps(json.loads(summary.read_bytes()) | {"format_version": 99}))
     with pytest.raises(sc.InputError, match="Update ShapeComplex"):
         sc.load(tmp_path)
+
+
+def test_a_folder_of_format_one_opens_whole(tmp_path):
+    """The files in Testing/stored were written by that format's release, and never change."""
+    stored = Path(__file__).parents[1] / "stored"
+    shutil.unpack_archive(stored / "result-1.zip", tmp_path / "old")
+    result, values = sc.load(tmp_path / "old"), json.loads((stored / "values-1.json").read_bytes())
+    np.testing.assert_allclose(result.fitted("s3")["marks"].points, values["fitted_s3"], atol=1e-4)
+    result.save(tmp_path / "new")
+    summaries = {
+        p.parts[-3]: json.loads(p.read_bytes()) for p in tmp_path.glob("new/*/group/summary.json")
+    }
+    assert summaries.keys() == {"compare", "cross-validate", "sweep"}
+    assert summaries["compare"]["p_value"] == values["p_value"]
+    mean = sc.read(tmp_path / "new/compare/group/means/b/marks.vtk")
+    np.testing.assert_allclose(mean.points, values["mean_b"], atol=1e-4)
+    assert (
+        sc.register(result, sc.Study({"new": result.fitted("s3")})).fit_errors["new"]["marks"] < 0.3
+    )

@@ -1,4 +1,4 @@
-"""Runs the manual's examples. `UPDATE_MANUAL=1 pytest Testing/docs` rewrites its settings table."""
+"""Runs the manual's examples. UPDATE_MANUAL=1 makes it rewrite the tables of settings."""
 
 import os
 import re

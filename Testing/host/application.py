@@ -67,6 +67,7 @@ class View:
         self._node = slicer.vtkMRMLViewNode()
         self._node.SetLayoutName("1")
         slicer.mrmlScene.AddNode(self._node)
+        self._node.SetMappedInLayout(True)
         self._window, renderer = vtk.vtkRenderWindow(), vtk.vtkRenderer()
         self._window.SetOffScreenRendering(True)
         self._window.SetMultiSamples(0)
@@ -117,7 +118,9 @@ class Host:
         slicer.modules.colors.logic().AddDefaultColorNodes()
         self.view = View(logic)
         widget = types.SimpleNamespace(threeDView=lambda: self.view)
-        layout = types.SimpleNamespace(threeDViewCount=1, threeDWidget=lambda _: widget)
+        layout = types.SimpleNamespace(
+            threeDViewCount=1, threeDWidget=lambda _: widget, setLayout=self._set_layout
+        )
         slicer.app = types.SimpleNamespace(
             cachePath=str(home / "cache" / "SlicerIO"),
             temporaryPath=str(home / "temporary"),
@@ -140,6 +143,11 @@ class Host:
         launcher.write_text(f'#!/bin/sh\n"{sys.executable}" "$@"\n')
         launcher.chmod(0o755)
         os.environ["PATH"] = f"{launcher.parent}{os.pathsep}{os.environ['PATH']}"
+
+    def _set_layout(self, layout):
+        kinds = slicer.vtkMRMLLayoutNode
+        with_3d = (kinds.SlicerLayoutOneUp3DView, kinds.SlicerLayoutConventionalPlotView)
+        self.view.mrmlViewNode().SetMappedInLayout(layout in with_3d)
 
     def load_module(self, path):
         """As Slicer does for a file on its module path."""

@@ -142,6 +142,7 @@ for _module in (QtCore, QtGui, QtWidgets):
     vars(qt).update(
         {name: Class(own) for name, own in vars(_module).items() if name.startswith("Q")}
     )
+qt.Signal = None  # PythonQt has it, for subclasses, which this refuses
 qt.QFileDialog = types.SimpleNamespace(
     getOpenFileName=_answer, getSaveFileName=_answer, getExistingDirectory=_answer
 )

@@ -56,7 +56,7 @@ def panel(host):
 def nuclei():
     shapes = two_nuclei(8)
     for index, own in enumerate(shapes.values()):
-        own["small"] = own["small"].with_points(own["small"].points + (0, 3 * (index % 2), 0))
+        own["small"] = own["small"].with_points(own["small"].points + (0, 6 * (index % 2), 0))
     return shapecomplex.Study(shapes, {"group": {s: "ab"[i % 2] for i, s in enumerate(shapes)}})
 
 

@@ -1,5 +1,8 @@
 """The logic on nodes, as from Slicer's Python console."""
 
+import re
+from pathlib import Path
+
 import nibabel
 import numpy as np
 import pytest
@@ -186,10 +189,22 @@ def test_the_transform_moves_points_as_the_product_does_and_warps_a_volume(
         ("fornix_s01 cst_s01 fornix_s02", "s01:fornix s01:cst s02:fornix"),
         (
             "hippocampus_001 hippocampus_003",
-            "hippocampus_001:hippocampus hippocampus_003:hippocampus",
+            "001:hippocampus 003:hippocampus",
         ),
         ("anna ben", "anna:shape ben:shape"),
     ],
 )
 def test_names_tell_subject_and_structure(names, expected):
     assert [":".join(pair) for pair in subjects_and_structures(names.split())] == expected.split()
+
+
+def test_the_manuals_example_runs_and_the_panel_follows_it(
+    slicer, panel, nuclei, tmp_path, monkeypatch, capsys
+):
+    for subject, shapes in nuclei.items():
+        in_folder(slicer, subject, [model(slicer, shape, name) for name, shape in shapes.items()])
+    monkeypatch.chdir(tmp_path)
+    manual = (Path(__file__).parents[2] / "docs/slicer.md").read_text("utf-8")
+    exec(re.search(r"```python slicer\n(.*?)```", manual, re.S)[1], {"slicer": slicer})
+    assert float(capsys.readouterr().out) == pytest.approx(2 / 70)
+    assert panel.control("position").text == "+2.00 standard deviations"

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import signal
@@ -75,7 +76,7 @@ def running(host, slicer, panel, nuclei, stored, tmp_path):
     """A fit that has begun to show its template, over an earlier result."""
     panel.logic.openResult(stored)
     panel.logic.loadTable(write_demo(nuclei, tmp_path, False))
-    panel.control("deformation_width").setText("1.5")
+    panel.control("deformation_width").setText("3")
     before = census(slicer), host.pixels()
     host.click(panel, "Build the atlas", wait=False)
     job = panel.logic.runner.job
@@ -265,7 +266,15 @@ def test_all_that_is_shown_belongs_to_the_selected_result(
     slicer.mrmlScene.RemoveNode(panel.logic.modelNodes()["small"])
     panel.control("slider").setValue(50)
     assert len(slicer.util.getNodesByClass("vtkMRMLModelNode")) == 2
-    slicer.mrmlScene.RemoveNode(first)
+    host.click(panel, "Delete")
+    assert not first.GetScene()
+    assert list(panel.logic.modelNodes()) == ["big"]
+    slicer.app.layoutManager().setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutOneUpRedSliceView)
+    with pytest.raises(sc.InputError, match="no 3-D view"):
+        panel.logic.saveFigure(tmp_path / "figure.png")
+    host.click(panel, "Scores")
+    panel.logic.saveFigure(tmp_path / "figure.png")
+    slicer.mrmlScene.RemoveNode(*panel.logic.resultNodes())
     host.idle()
     assert not slicer.util.getNodesByClass("vtkMRMLModelNode")
 
@@ -290,3 +299,18 @@ def test_without_packages_or_network_the_panel_opens_and_says_what_to_do(
     with pytest.raises(sc.InputError, match="Press Install"):
         panel.logic.loadExample()
     panel.cleanup()
+
+
+def test_a_scene_of_format_one_opens_whole(host, slicer, panel, tmp_path):
+    stored = Path(__file__).parents[1] / "stored"
+    host.load_scene(shutil.copy(stored / "scene-1.mrb", tmp_path))
+    values = json.loads((stored / "values-1.json").read_bytes())
+    np.testing.assert_allclose(points(slicer, panel, "marks"), values["mean_b"], atol=1e-4)
+    panel.control("slider").setValue(0)
+    assert np.abs(points(slicer, panel, "marks") - values["mean_b"]).max() > 0.05
+    assert [panel.control("subjects").item(0, column).text() for column in (0, 1)] == [
+        "60",
+        "first",
+    ]
+    assert panel.control("iterations").text == "6"
+    assert panel.logic.showRoc()[1].GetNumberOfPlotSeriesNodes() == 2

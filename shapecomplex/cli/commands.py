@@ -21,7 +21,7 @@ from shapecomplex.workflow import atlas, check, saving
 from shapecomplex.workflow.comparison import checked, find
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_anatomy import demo_study
-from shapecomplex.workflow.inputs import atlas_settings, read_study
+from shapecomplex.workflow.inputs import atlas_settings, checked_inputs, read_study
 from shapecomplex.workflow.population import Population
 from shapecomplex.workflow.progress import reporting
 from shapecomplex.workflow.result import (
@@ -49,10 +49,7 @@ def run_atlas(arguments: Namespace, problems: Problems) -> None:
 
 def run_demo(arguments: Namespace, problems: Problems) -> None:
     _check_output(arguments, problems)
-    study = demo_study()
-    settings = atlas_settings(_settings(arguments, problems), study, problems)
-    check.check_atlas(study, settings, problems)
-    problems.raise_any()
+    study, settings = checked_inputs(demo_study(), _settings(arguments, problems), problems)
     table = write_demo(study, arguments.output, arguments.overwrite)
     print(f"Made up a study, in which patients have a dent in the hippocampus: {table}")
     result = atlas.fit_atlas(read_study(table), progress=not arguments.quiet, **vars(settings))
@@ -180,12 +177,7 @@ def _study(arguments: Namespace, given: dict[str, Any], problems: Problems) -> S
 def _atlas_inputs(arguments: Namespace, problems: Problems) -> tuple[Study, AtlasSettings]:
     given = _settings(arguments, problems)
     study = _study(arguments, given, problems)
-    settings = atlas_settings(given, study, problems)
-    if study:
-        check.check_atlas(study, settings, problems)
-    problems.raise_any()
-    assert study
-    return study, settings
+    return checked_inputs(study, given, problems)
 
 
 def _check_output(arguments: Namespace, problems: Problems) -> None:

@@ -31,7 +31,7 @@ def home() -> Path:
 
 
 def folder() -> Path:
-    wanted = hashlib.sha256(repr(lacking_in_slicer()).encode()).hexdigest()[:8]
+    wanted = hashlib.sha256(repr(REQUIREMENTS).encode()).hexdigest()[:8]
     return home() / f"python{sys.version_info.major}.{sys.version_info.minor}-{wanted}"
 
 
@@ -60,9 +60,13 @@ def python() -> str:
 
 
 def pip_arguments(target: Path) -> list[str]:
-    """Numba may bring a NumPy of its own. That stays in ``target``, which only the worker sees."""
+    """All of them, so that nothing depends on what other extensions install or remove.
+
+    Numba may bring a NumPy of its own. That stays in ``target``, which only the worker sees.
+    """
     options = ["--only-binary=:all:", "--disable-pip-version-check", "--no-input", "--retries=2"]
-    return ["-m", "pip", "install", *options, "--target", str(target), *lacking_in_slicer()]
+    wanted = [f"{name}>={least}" for name, least in REQUIREMENTS.items()]
+    return ["install", *options, "--target", str(target), *wanted]
 
 
 def worker_arguments(job: Path) -> list[str]:

@@ -3,7 +3,7 @@
 import json
 import shutil
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -40,13 +40,10 @@ class Job:
         self._unread, self._errors = b"", b""
         self._process, self._timer = qt.QProcess(), qt.QTimer()
 
-    def start_worker(self, request: dict[str, Any]) -> None:
+    def start(self, request: dict[str, Any]) -> None:
         write_arrays(self.folder / REQUEST, request, compress=False)
         (self.folder / ALIVE).touch()
-        self.start(dependencies.worker_arguments(self.folder))
-
-    def start(self, arguments: Sequence[str]) -> None:
-        self._process.start(dependencies.python(), list(arguments))
+        self._process.start(dependencies.python(), dependencies.worker_arguments(self.folder))
         if not self._process.waitForStarted():
             raise InputError(
                 f"Slicer's Python could not be started: {self._process.errorString()}."

@@ -39,7 +39,7 @@ class Runner:
         job = Job("Installing packages", dependencies.home())
         self._drive(
             job,
-            lambda: job.start(dependencies.pip_arguments(job.folder / "packages")),
+            lambda: job.start({"pip": dependencies.pip_arguments(job.folder / "packages")}),
             finish,
             wait,
         )
@@ -61,7 +61,7 @@ class Runner:
         job = Job(stage)
         return self._drive(
             job,
-            lambda: job.start_worker(request(job)),
+            lambda: job.start(request(job)),
             lambda _: finish(job, job.reply()),
             wait,
             preview,

@@ -17,7 +17,7 @@ from shapecomplex.models.progress import Preview, Report, map_reporting
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import check
-from shapecomplex.workflow.inputs import atlas_settings
+from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.progress import ProgressOption, load_kernels, reporting
 from shapecomplex.workflow.result import Result, record_of
 
@@ -30,10 +30,7 @@ def fit_atlas(study: Study, *, progress: ProgressOption = False, **settings: Any
     ``progress`` is True for a bar on standard error, or a function that is told of each step.
     """
     check.check_study(study)
-    problems = Problems()
-    checked = atlas_settings(settings, study, problems)
-    check.check_atlas(study, checked, problems)
-    problems.raise_any()
+    _, checked = checked_inputs(study, settings, Problems())
     with reporting(progress) as report:
         return fit_checked(study, checked, report)
 

@@ -11,9 +11,10 @@ from shapecomplex.files.settings_file import names_a_file
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Shape
+from shapecomplex.workflow import check
 from shapecomplex.workflow.progress import ProgressOption, reporting
 
-__all__ = ["atlas_settings", "read", "read_study", "write"]
+__all__ = ["atlas_settings", "checked_inputs", "read", "read_study", "write"]
 
 
 def read_study(
@@ -60,3 +61,15 @@ def atlas_settings(
 
     files = {n: loaded(n, given[n], None) for n in ("template", "control_points") if n in given}
     return AtlasSettings.checked({**given, **files}, study.structures if study else None, problems)
+
+
+def checked_inputs(
+    study: Study | None, given: Mapping[str, Any], problems: Problems
+) -> tuple[Study, AtlasSettings]:
+    """Raises all problems, those so far included. Without a study there is at least one."""
+    settings = atlas_settings(given, study, problems)
+    if study:
+        check.check_atlas(study, settings, problems)
+    problems.raise_any()
+    assert study
+    return study, settings

@@ -14,9 +14,20 @@ from shapecomplex.shapes.types import Complex
 
 
 def view() -> Any:
-    """None where Slicer runs without its main window."""
-    layout = slicer.app.layoutManager()
-    return layout.threeDWidget(0).threeDView() if layout and layout.threeDViewCount else None
+    """The first that is on screen, or None."""
+    layout = slicer.app.layoutManager()  # there is none without the main window
+    views = (
+        [layout.threeDWidget(i).threeDView() for i in range(layout.threeDViewCount)]
+        if layout
+        else []
+    )
+    return next((own for own in views if own.mrmlViewNode().IsViewVisibleInLayout()), None)
+
+
+def show_beside_a_plot() -> None:
+    """Left to itself, Slicer would show the plot in place of the 3-D view."""
+    if layout := slicer.app.layoutManager():
+        layout.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutConventionalPlotView)
 
 
 def camera_node() -> Any:
@@ -26,6 +37,8 @@ def camera_node() -> Any:
 
 def look_at(shapes: Complex, eye: Any = None, up: Any = None) -> None:
     """From a direction, or else from the present one."""
+    if (layout := slicer.app.layoutManager()) and not view():
+        layout.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutOneUp3DView)
     if not (node := camera_node()):
         return
     points = np.concatenate([shape.points for shape in shapes.values()])

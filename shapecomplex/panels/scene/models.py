@@ -46,7 +46,6 @@ def show_shape(node: Any, shape: Shape, index: int, opacity: float = 1.0) -> Non
         display.SetAmbient(0.15)
         display.SetLineWidth(2)
         display.SetPointSize(8)
-        display.SetVisibility2D(True)
     node.GetDisplayNode().SetLighting(isinstance(shape, Surface))
 
 
@@ -90,7 +89,10 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
     )
     legend.SetUseColorNamesForLabels(False)
     legend.SetLabelFormat("%.2g")
-    legend.SetPosition(0.9, 0.5)
+    legend.GetLabelTextProperty().SetFontFamilyToArial()
+    legend.SetNumberOfLabels(7)
+    legend.SetSize(0.075, 0.3)  # the font follows from it
+    legend.SetPosition(0.02, 0.97)
     legend.SetVisibility(True)
 
 

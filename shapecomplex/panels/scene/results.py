@@ -31,6 +31,7 @@ def revision_of(node: Any) -> str:
 def new_result(module: str, name: str) -> Any:
     node = slicer.vtkMRMLTextNode()
     node.SetName(slicer.mrmlScene.GenerateUniqueName(name))
+    node.SetHideFromEditors(True)  # the Data module would put all of its text into a tooltip
     node.SetAttribute(OURS, "result")
     node.SetAttribute(_MODULE, module)
     node.SetForceCreateStorageNode(slicer.vtkMRMLTextNode.CreateStorageNodeAlways)

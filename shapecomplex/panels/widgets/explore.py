@@ -6,6 +6,7 @@ from statistics import mean
 from typing import Any
 
 import qt
+import slicer
 
 from shapecomplex.panels.widgets.parts import Section, fill, label, quietly, say
 
@@ -37,7 +38,10 @@ class Explore(Section):
         self.position.setAlignment(qt.Qt.AlignHCenter)
         self.timer = qt.QTimer()
         self.timer.connect("timeout()", self._swing)
-        self.layout.addRow("Result", self.results)
+        results = qt.QHBoxLayout()
+        results.addWidget(self.results, 1)
+        results.addWidget(self.button("Delete", "Take this result out of the scene", self._delete))
+        self.layout.addRow("Result", results)
         self.layout.addRow(self.headline)
         self.layout.addRow(self.details)
         self.layout.addRow("Move", self.motions)
@@ -76,6 +80,11 @@ class Explore(Section):
         ):
             self.logic.show(position=1)  # the other group, or there would be nothing to see
         self.logic.show(**{name: on})
+
+    def _delete(self) -> None:
+        node = self.logic.state.node("result")
+        if node and slicer.util.confirmOkCancelDisplay("Delete this result from the scene?"):
+            self.logic.deleteResult(node)
 
     def _toggle(self) -> None:
         if self.timer.isActive():

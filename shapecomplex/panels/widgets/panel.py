@@ -10,7 +10,7 @@ from vtkmodules.vtkCommonCore import vtkCommand
 
 from shapecomplex.errors import InputError
 from shapecomplex.panels import dependencies
-from shapecomplex.panels.logic import StudyLogic
+from shapecomplex.panels.logic.study import StudyLogic
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.export import Export
 from shapecomplex.panels.widgets.parts import label

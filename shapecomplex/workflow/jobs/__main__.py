@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import sys
 import threading
 import time
@@ -21,11 +22,15 @@ def _end_with(path: Path) -> None:
 
 def main(folder: Path) -> None:
     threading.Thread(target=_end_with, args=(folder / ALIVE,), daemon=True).start()
-    from shapecomplex.workflow.jobs.tasks import TASKS, Job  # slow, so after the watch has begun
+    request = read_arrays(folder / REQUEST)
+    if "pip" in request:  # here, so that it ends with the job too
+        sys.argv[1:] = request["pip"]
+        runpy.run_module("pip", run_name="__main__")
+        return
+    from shapecomplex.workflow.jobs.tasks import TASKS, Job  # these need the packages
     from shapecomplex.workflow.progress import reporting
 
     try:
-        request = read_arrays(folder / REQUEST)
         with reporting(lambda step: print(json.dumps(step._asdict()), flush=True)) as report:
             reply = TASKS[request["task"]](Job(folder, request, report))
     except InputError as error:

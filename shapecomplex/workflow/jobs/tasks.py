@@ -24,7 +24,7 @@ from shapecomplex.workflow.atlas import fit_checked
 from shapecomplex.workflow.comparison import checked, find
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_anatomy import demo_study
-from shapecomplex.workflow.inputs import atlas_settings
+from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.jobs import EXHIBIT, PARCEL, PREVIEW, RESULT
 from shapecomplex.workflow.jobs.exhibit import displacement_grid, exhibit_of
 from shapecomplex.workflow.result import (
@@ -90,12 +90,7 @@ def _inputs(job: Job, roster: Roster, notes: list[str]) -> tuple[Study, AtlasSet
         study = rosters.study_of_roster(
             roster, frame, lambda *step: job.report("Reading", *step), notes
         )
-    settings = atlas_settings(given, study, problems)
-    if study:
-        check.check_atlas(study, settings, problems)
-    problems.raise_any()
-    assert study
-    return study, settings
+    return checked_inputs(study, given, problems)
 
 
 def fit(job: Job) -> Reply:

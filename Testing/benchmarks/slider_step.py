@@ -1,0 +1,42 @@
+"""Times a step of the panel's slider on a template of 20,000 triangles, drawing aside.
+
+PYTHONPATH=Testing python Testing/benchmarks/slider_step.py
+"""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from host.application import Host
+from support.shapes import ellipsoid
+
+import shapecomplex as sc
+
+ROOT = Path(__file__).parents[2]
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as home:
+        shapes = {
+            f"s{i}": {
+                n: ellipsoid((10 + i / 20, 7, 5), (0, 20 * k, 0), 3336) for k, n in enumerate("abc")
+            }
+            for i in range(24)
+        }
+        result = sc.fit_atlas(sc.Study(shapes), metric="landmark", align="none", iterations=2)
+        result.save(Path(home, "result"))
+        host = Host(Path(home))
+        panel = host.open_panel(host.load_module(ROOT / "ShapeComplexAtlas/ShapeComplexAtlas.py"))
+        panel.logic.setSubjects({s: dict.fromkeys("abc", "shape.vtk") for s in shapes})
+        panel.logic.openResult(Path(home, "result"))
+        print(sum(len(shape.triangles) for shape in result.template.values()), "triangles")
+        for view in ({}, {"colouring": "Distance"}, {"arrows": True}):
+            panel.logic.show(**view)
+            seconds = []
+            for tick in range(-99, 100):
+                start = time.perf_counter()
+                panel.control("slider").setValue(tick)
+                seconds.append(time.perf_counter() - start)
+            host.idle()
+            median, slow = 1000 * np.quantile(seconds, [0.5, 0.95])
+            print(f"{view or 'plain'}: median {median:.1f} ms, 95th percentile {slow:.1f} ms")

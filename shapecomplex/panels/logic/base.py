@@ -1,0 +1,30 @@
+"""A module's state, its view and its worker."""
+
+from os import PathLike
+
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
+
+from shapecomplex.panels import dependencies
+from shapecomplex.panels.runner import Runner
+from shapecomplex.panels.scene.state import State
+from shapecomplex.panels.scene.viewer import Viewer
+
+File = str | PathLike[str]
+
+
+class BaseLogic(ScriptedLoadableModuleLogic):
+    def __init__(self) -> None:
+        super().__init__()
+        self.state = State(self.getParameterNode)
+        self.viewer, self.runner = Viewer(self.state), Runner()
+
+    def isInstalled(self) -> bool:
+        return not dependencies.missing()
+
+    def installDependencies(self, wait: bool = True) -> None:
+        """Download what the worker needs into a private folder, if it is not there yet."""
+        if dependencies.missing():
+            self.runner.install(wait)
+
+    def cancel(self) -> None:
+        self.runner.cancel()

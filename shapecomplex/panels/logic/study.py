@@ -1,0 +1,137 @@
+"""Checks, fits and tests, in the worker."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from shapecomplex.errors import InputError
+from shapecomplex.models.settings import Settings
+from shapecomplex.panels import inputs
+from shapecomplex.panels.logic.base import File
+from shapecomplex.panels.logic.viewing import ViewingLogic
+from shapecomplex.panels.process import Job
+from shapecomplex.panels.scene import results
+from shapecomplex.panels.scene.preview import Preview
+from shapecomplex.panels.scene.transforms import transform_node
+from shapecomplex.workflow.jobs import PARCEL
+
+
+class StudyLogic(ViewingLogic):
+    """The methods in camelCase are the public ones. Bad input raises InputError.
+
+    Those that compute wait for the worker, unless ``wait`` is false. The panel then hears of the
+    end, and of any problems, through ``runner``.
+    """
+
+    settings_kind: type[Settings]
+    result_name: str
+
+    def check(self, wait: bool = True, **settings: Any) -> list[str]:
+        """Read every shape, and return the problems."""
+
+        def finish(job: Job, reply: dict[str, Any]) -> list[str]:
+            self.state.set(check=reply)
+            return list(reply["problems"])
+
+        return self._with_shapes("check", "Checking", settings, finish, wait)
+
+    def fit(self, wait: bool = True, **settings: Any) -> Any:
+        """Takes the settings of ``shapecomplex.fit_atlas``. Returns the result's node."""
+        ours = [n for role in ("model", "overlay") for n in self.state.numbered(role).values()]
+        preview = Preview(ours + list(filter(None, [self.state.node("arrows")])))
+        return self._with_shapes("fit", "Starting", settings, self._add_result, wait, preview)
+
+    def openResult(self, folder: File, wait: bool = True) -> Any:
+        """Bring a result folder into the scene. Returns its node."""
+        request = {"task": "open", "path": str(Path(folder).absolute())}
+        return self.runner.run("Opening", lambda _: request, self._add_result, wait)
+
+    def compare(
+        self,
+        by: str,
+        groups: Any = None,
+        adjust: Any = None,
+        blocks: str | None = None,
+        wait: bool = True,
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """As ``shapecomplex.compare``. Returns p_value and the like; the maps go to the view."""
+        return self._analyse("compare", (by, groups, adjust, blocks), settings, wait)
+
+    def crossValidate(
+        self,
+        by: str,
+        groups: Any = None,
+        adjust: Any = None,
+        blocks: str | None = None,
+        wait: bool = True,
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """As ``shapecomplex.cross_validate``. Returns the rates of LDA."""
+        return self._analyse("cross-validate", (by, groups, adjust, blocks), settings, wait)
+
+    def addTransform(self, subject: str, inverse: bool = False, wait: bool = True) -> Any:
+        """A transform node from the template to a subject, or with ``inverse`` back."""
+
+        def finish(job: Job, grid: dict[str, Any]) -> Any:
+            node = transform_node(
+                grid, f"{subject} to template" if inverse else f"template to {subject}"
+            )
+            if inverse:
+                node.Inverse()
+            return node
+
+        return self._on_result({"task": "transform", "subject": subject}, finish, wait)
+
+    def _with_shapes(
+        self,
+        task: str,
+        stage: str,
+        settings: dict[str, Any],
+        finish: Callable[..., Any],
+        wait: bool,
+        preview: Preview | None = None,
+    ) -> Any:
+        roster = self.state.roster
+        if not roster.cells:
+            raise InputError("There are no subjects yet. Load a table, a folder or the example.")
+
+        def request(job: Job) -> dict[str, Any]:
+            files, job.names = inputs.exported(self.state, roster, job.folder)
+            return {"task": task, "roster": files, "settings": inputs.plain(settings, job.folder)}
+
+        return self.runner.run(stage, request, finish, wait, preview)
+
+    def _add_result(self, job: Job, _: dict[str, Any]) -> Any:
+        node = results.new_result(self.moduleName, self.result_name)
+        results.store(node, job.folder / PARCEL)
+        self.selectResult(node)
+        return node
+
+    def _on_result(self, request: dict[str, Any], finish: Callable[..., Any], wait: bool) -> Any:
+        self._exhibit()
+
+        def prepared(job: Job) -> dict[str, Any]:
+            (job.folder / PARCEL).write_bytes(results.parcel_of(self.state.node("result")))
+            return request
+
+        return self.runner.run("Starting", prepared, finish, wait)
+
+    def _analyse(
+        self, task: str, asked: Sequence[Any], settings: dict[str, Any], wait: bool
+    ) -> Any:
+        node = self.state.node("result")
+
+        def finish(job: Job, reply: dict[str, Any]) -> dict[str, Any]:
+            results.store(node, job.folder / PARCEL)
+            self.selectResult(node)
+            return reply
+
+        request = {
+            "task": task,
+            "asked": asked,
+            "settings": settings,
+            "roster": asdict(self.state.roster),
+        }
+        return self._on_result(request, finish, wait)

@@ -1,0 +1,79 @@
+"""Lists and edits the subjects."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from shapecomplex.errors import InputError, suggestion
+from shapecomplex.files.roster import Roster, as_cell
+from shapecomplex.panels import dependencies, inputs
+from shapecomplex.panels.logic.base import BaseLogic, File
+from shapecomplex.panels.process import Job
+from shapecomplex.panels.scene.subjects import subjects_in_scene
+
+
+class SubjectsLogic(BaseLogic):
+    def loadTable(self, path: File, wait: bool = True) -> None:
+        self._gather("table", Path(path), wait)
+
+    def loadFolder(self, path: File, wait: bool = True) -> None:
+        self._gather("folder", Path(path), wait)
+
+    def loadExample(self, wait: bool = True) -> None:
+        self._gather("example", dependencies.home() / "example", wait)
+
+    def useScene(self) -> None:
+        self.setSubjects(subjects_in_scene())
+
+    def setSubjects(
+        self, subjects: Mapping[str, Mapping[str, Any]], covariates: Mapping[str, Any] | None = None
+    ) -> None:
+        """{subject: {structure: shape}}, and {covariate: {subject: value}}."""
+        self.runner.require_idle()
+        roster = inputs.roster_of(self.state, subjects, covariates or {})
+        self._list(roster, {})
+
+    def setCovariate(self, name: str, values: Mapping[str, object]) -> None:
+        """Add or change a covariate. It counts in the next comparison, without a new fit."""
+        roster, name = self.state.roster, name.strip()
+        if not name or name in roster.structures:
+            raise InputError("A covariate needs a name that no structure has.")
+        for subject, value in values.items():
+            if subject not in roster.cells:
+                raise InputError(
+                    f"There is no subject {subject!r}. {suggestion(subject, roster.cells)}"
+                )
+            roster.cells[subject][name] = "" if value is None else as_cell(value)
+        roster.covariates += [name] * (name not in roster.covariates)
+        self.state.set_roster(roster)
+
+    def leaveOut(self, subjects: Sequence[str] = (), columns: Sequence[str] = ()) -> None:
+        """Take subjects, structures or covariates off the list."""
+        roster = self.state.roster
+        roster.structures = [name for name in roster.structures if name not in columns]
+        roster.covariates = [name for name in roster.covariates if name not in columns]
+        roster.cells = {
+            subject: {name: cell for name, cell in row.items() if name not in columns}
+            for subject, row in roster.cells.items()
+            if subject not in subjects
+        }
+        self.state.set_roster(roster, check={})
+
+    def _list(self, roster: Roster, check: dict[str, Any]) -> None:
+        if not roster.covariates and "group" not in roster.structures:
+            roster.covariates = ["group"]
+        self.state.set_roster(roster, check=check)
+
+    def _gather(self, source: str, path: Path, wait: bool) -> None:
+        frame = self.state.get("settings", {}).get("untagged_frame") or None
+        request = {
+            "task": "gather",
+            "source": source,
+            "path": str(path.absolute()),
+            "settings": {"untagged_frame": frame},
+        }
+
+        def finish(job: Job, reply: dict[str, Any]) -> None:
+            self._list(Roster.of(reply.pop("roster")), reply)
+
+        self.runner.run("Reading", lambda _: request, finish, wait)

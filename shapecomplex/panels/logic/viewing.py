@@ -1,0 +1,134 @@
+"""Shows and exports a result. None of it needs the worker."""
+
+from pathlib import Path
+from typing import Any
+
+import qt
+import slicer
+
+from shapecomplex.errors import InputError, suggestion
+from shapecomplex.files.names import file_names
+from shapecomplex.files.roster import unused
+from shapecomplex.models.settings import finite
+from shapecomplex.panels.logic.base import File
+from shapecomplex.panels.logic.subjects import SubjectsLogic
+from shapecomplex.panels.scene import camera, charts, export, results
+from shapecomplex.panels.scene.state import remove_node
+
+
+class ViewingLogic(SubjectsLogic):
+    def resultNodes(self) -> list[Any]:
+        return results.results_of(self.moduleName)
+
+    def selectResult(self, node: Any) -> None:
+        """Everything that is shown then belongs to this result."""
+        exhibit = results.exhibit_of(node)
+        charts.clear(self.state)
+        colouring = exhibit["colourings"][0][0]["title"] if exhibit["colourings"] else None
+        with self.state.changing():
+            self.state.refer("result", node)
+            self.state.set(
+                view={"colouring": colouring} if colouring else {},
+                revision=results.revision_of(node),
+            )
+        self.viewer.update()
+        camera.look_at(exhibit["template"], **exhibit["camera"])
+
+    def deleteResult(self, node: Any) -> None:
+        self.runner.require_idle()
+        selected = node is self.state.node("result")
+        remove_node(node)
+        if selected and (others := self.resultNodes()):
+            self.selectResult(others[-1])
+        self.viewer.update()
+
+    def motions(self) -> list[str]:
+        """What ``show`` can move along."""
+        return [motion["title"] for motion in self._exhibit()["motions"]]
+
+    def show(
+        self,
+        motion: str | int | None = None,
+        position: float | None = None,
+        colouring: str | None = None,
+        overlay: bool | None = None,
+        arrows: bool | None = None,
+    ) -> None:
+        """Change the view. A motion or colouring is named by the start of its title."""
+        motions, view = self._exhibit()["motions"], self.viewer.view
+        if motion is not None:
+            view |= {"motion": _pick(motion, self.motions(), "motion"), "position": 0.0}
+        own = motions[view["motion"]]
+        if motion is not None or colouring is not None:
+            titles = list(self.viewer.colourings(own))
+            kept = view["colouring"] if view["colouring"] in titles else titles[0]
+            view["colouring"] = titles[_pick(colouring or kept, titles, "colouring")]
+        if position is not None:
+            view["position"] = finite(position)
+            if not own["low"] <= view["position"] <= own["high"]:
+                raise InputError(f'"{own["title"]}" runs from {own["low"]} to {own["high"]}.')
+        switches = {"overlay": overlay, "arrows": arrows}
+        self.state.set(
+            view=view | {name: bool(on) for name, on in switches.items() if on is not None}
+        )
+        self.viewer.update()
+
+    def modelNodes(self) -> dict[str, Any]:
+        """By structure, as they are shown."""
+        self._exhibit()
+        self.viewer.update()
+        return self.viewer.model_nodes()
+
+    def showScores(self) -> tuple[Any, Any]:
+        """The table node and the chart node of the subjects' mode scores."""
+        return self._plotted(*charts.scores(self.state, self._exhibit()))
+
+    def showRoc(self) -> tuple[Any, Any]:
+        """The table node of the classifiers' rates, and the chart node of their ROC curves."""
+        return self._plotted(*charts.roc(self.state, self._exhibit()))
+
+    def saveResult(self, folder: File) -> None:
+        self._exhibit()
+        results.unpack(self.state.node("result"), Path(folder))
+
+    def openReport(self) -> Path:
+        self._exhibit()
+        name = f"ShapeComplex-{results.revision_of(self.state.node('result'))}"
+        report = Path(slicer.app.temporaryPath, file_names([name])[name], "report.html")
+        if not report.exists():
+            self.saveResult(report.parent)
+        qt.QDesktopServices.openUrl(qt.QUrl.fromLocalFile(str(report)))
+        return report
+
+    def saveMeshes(self, folder: File) -> list[Path]:
+        """The models as they are shown, with their colour values. No file is replaced."""
+        nodes, paths = self.modelNodes(), list[Path]()
+        taken = {path.stem for path in Path(folder).glob("*.vtk")}
+        for node, name in zip(nodes.values(), file_names(nodes).values(), strict=True):
+            paths.append(Path(folder, f"{unused(name, taken)}.vtk"))
+            export.write_mesh(node.GetPolyData(), paths[-1])
+        return paths
+
+    def saveFigure(self, path: File) -> None:
+        """The first 3-D view, as PNG."""
+        camera.save_figure(Path(path))
+
+    def _exhibit(self) -> dict[str, Any]:
+        if not self.viewer.exhibit:
+            raise InputError("There is no result yet. Run the fit, or open a result folder.")
+        return self.viewer.exhibit
+
+    def _plotted(self, table: Any, chart: Any) -> tuple[Any, Any]:
+        camera.show_beside_a_plot()
+        slicer.modules.plots.logic().ShowChartInLayout(chart)
+        return table, chart
+
+
+def _pick(wanted: str | int, titles: list[str], what: str) -> int:
+    if not isinstance(wanted, str) and wanted in range(len(titles)):
+        return wanted
+    for ending in ("", " (", " ", ","):  # "Mode 1" is not "Mode 10"
+        for index, title in enumerate(titles):
+            if title == wanted or (ending and title.startswith(f"{wanted}{ending}")):
+                return index
+    raise InputError(f"There is no {what} {wanted!r}. {suggestion(str(wanted), titles[:20])}")
