@@ -44,7 +44,7 @@ def shuffled(seed: int) -> list[float]:
     labels = np.random.default_rng(seed).permutation(list("ab" * 8))
     study = sc.Study(shapes, {"group": dict(zip(ids, labels, strict=True))})
     result = sc.fit_atlas(study, iterations=8, align="none", threads=1)
-    scores = sc.cross_validate(result, by="group", folds=4, progress=False, threads=1)
+    scores = sc.cross_validate(result, by="group", folds=4, seed=seed, progress=False, threads=1)
     return [scores.lda.balanced_accuracy, scores.ml.balanced_accuracy]
 
 

@@ -168,11 +168,14 @@ def test_the_transform_moves_points_as_the_product_does_and_warps_a_volume(
     assert volume.HardenTransform()
     matrix = vtk.vtkMatrix4x4()
     volume.GetIJKToRASMatrix(matrix)
-    found = slicer.util.arrayFromVTKMatrix(matrix) @ [
-        *np.argwhere(slicer.util.arrayFromVolume(volume)).mean(0)[::-1],
-        1,
-    ]
-    np.testing.assert_allclose(found[:3], moved(forward, [centre])[0], atol=0.15)
+    to_world = slicer.util.arrayFromVTKMatrix(matrix)
+    warped = (
+        np.argwhere(slicer.util.arrayFromVolume(volume))[:, ::-1] @ to_world[:3, :3].T
+        + to_world[:3, 3]
+    )
+    reach = 3 + 0.25 * 3**0.5  # the ball's radius, and half a voxel's diagonal
+    assert np.linalg.norm(warped - centre, axis=1).max() > reach + 0.5
+    assert 2.8 < np.linalg.norm(moved(back, warped) - centre, axis=1).max() < reach
 
     name = forward.GetName()
     host.save_scene(tmp_path / "scene.mrb")

@@ -80,7 +80,10 @@ def running(host, slicer, panel, nuclei, stored, tmp_path):
     before = census(slicer), host.pixels()
     host.click(panel, "Build the atlas", wait=False)
     job = panel.logic.runner.job
-    while not slicer.mrmlScene.GetFirstNodeByName("big (so far)") or not job.step["seconds_left"]:
+    while (
+        not slicer.mrmlScene.GetFirstNodeByName("big (so far)")
+        or (job.step["seconds_left"] or 0) < 1
+    ):
         host.idle()
         assert job.running
     assert panel.control("stage").text.startswith("Fitting: about ")
@@ -132,13 +135,17 @@ def test_problems_show_beside_their_subject(host, panel, nuclei, tmp_path):
 
     table = write_demo(nuclei, tmp_path, False)
     (tmp_path / "demo-shapes/s3_small.vtk").write_bytes(b"")
+    (tmp_path / "demo-shapes/s5_big.vtk").unlink()
     strict_qt.answers.append(table)
     host.click(panel, "Table...")
     subjects = panel.control("subjects")
-    assert [row for row in range(8) if subjects.item(row, 0).text()] == [3]
-    assert "s3_small.vtk is empty" in subjects.item(3, 0).text()
+    assert [row for row in range(8) if subjects.item(row, 0).text()] == [3, 5]
+    assert subjects.item(3, 0).text().startswith('"small": s3_small.vtk is empty')
     panel.control("noise").setText("big=2; smal=3")
     subjects.selectRow(3)
+    host.click(panel, "Remove")
+    assert "s5_big.vtk does not exist" in subjects.item(4, 0).text()
+    subjects.selectRow(4)
     host.click(panel, "Remove")
     host.click(panel, "Build the atlas")
     assert 'Did you mean "small"' in panel.control("problems").text
@@ -167,10 +174,18 @@ def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, t
         == "Shape differs between <b>well</b> (n = 4) and ill; 5% (n = 4): p = 0.029."
     )
     assert list(panel.logic.modelNodes()) == ["big", "small"]
+    strict_qt.answers.append(tmp_path)
+    host.click(panel, "Folder...")  # listed again, they are the same study, with what was typed
+    assert (table.item(1, 0).text(), panel.control("caution").visible) == ("ill; 5%", False)
     panel.logic.setCovariate("group", {"s0": "ill; 5%"})
+    assert "table has changed" in panel.control("caution").text
     panel.logic.setCovariate("age", {f"s{i}": 60.5 + i * i for i in range(8)})
     panel.logic.compare("age", permutations=99)
     assert not any("well" in title for title in panel.logic.motions())  # it no longer holds
+    assert not panel.control("caution").visible
+    panel.logic.setSubjects({f"s{i}": {"big": "other.vtk"} for i in range(8)}, {"site": {"s0": 1}})
+    assert "not from the table above" in panel.control("caution").text
+    assert panel.control("by").findText("site") == -1
 
 
 def test_every_way_to_explore_and_export(host, slicer, panel, stored, tmp_path):
@@ -221,7 +236,8 @@ def test_every_way_to_explore_and_export(host, slicer, panel, stored, tmp_path):
     )
     panel.control("arrows").click()
     drawn = slicer.util.arrayFromModelPoints(panel.logic.state.node("arrows"))
-    tips = result.control_points["global"] + result.momenta["global"][3]
+    gain = int(panel.logic.state.node("arrows").GetName().split()[2])
+    tips = result.control_points["global"] + gain * result.momenta["global"][3]
     assert np.linalg.norm(drawn[:, None] - tips, axis=2).min(axis=0).max() < 1e-3
 
     host.click(panel, "Play")
@@ -313,4 +329,6 @@ def test_a_scene_of_format_one_opens_whole(host, slicer, panel, tmp_path):
         "first",
     ]
     assert panel.control("iterations").text == "6"
+    host.load_scene(tmp_path / "scene-1.mrb")
+    assert len(slicer.util.getNodesByClass("vtkMRMLModelNode")) == 3 + 2  # and each scene's input
     assert panel.logic.showRoc()[1].GetNumberOfPlotSeriesNodes() == 2

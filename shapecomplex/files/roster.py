@@ -1,7 +1,6 @@
 """A study table that is still being put together: text only, and nothing read yet."""
 
 import re
-import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,14 +14,28 @@ class Roster:
     cells: dict[str, dict[str, str]] = field(default_factory=dict)  # by subject, then by column
     structures: list[str] = field(default_factory=list)
     covariates: list[str] = field(default_factory=list)
-    identity: str = field(default_factory=lambda: uuid.uuid4().hex)  # survives edits
 
     @classmethod
     def of(cls, plain: Mapping[str, Any]) -> Self:
         """The inverse of ``asdict``."""
-        return cls(
-            plain["cells"], list(plain["structures"]), list(plain["covariates"]), plain["identity"]
-        )
+        return cls(plain["cells"], list(plain["structures"]), list(plain["covariates"]))
+
+    def shared_subjects(self, other: "Roster") -> list[str]:
+        """An id alone does not tell: every study has an s01. A shape in common does."""
+        return [
+            subject
+            for subject, row in self.cells.items()
+            if {row.get(name) for name in self.structures}
+            & ({other.cells.get(subject, {}).get(name) for name in other.structures} - {None, ""})
+        ]
+
+    def continues(self, earlier: "Roster") -> bool:
+        """Whether it lists the same study, perhaps with subjects added or removed."""
+        shared = self.shared_subjects(earlier)
+        return bool(shared) and len(shared) == len(self.cells.keys() & earlier.cells.keys())
+
+    def column(self, name: str, subjects: Iterable[str]) -> list[str]:
+        return [self.cells.get(subject, {}).get(name, "") for subject in subjects]
 
     def add(self, subject: str, structure: str, cell: str) -> None:
         """A subject's second shape of one name gets a column of its own, and replaces nothing."""

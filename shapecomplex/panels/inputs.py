@@ -19,7 +19,7 @@ _NODE = re.compile(r"\0(input\w+)(?:#(.*))?", re.DOTALL)  # no file's name start
 
 def roster_of(state: State, subjects: Mapping[str, Any], covariates: Mapping[str, Any]) -> Roster:
     """A shape is a file, a node, or a node with a segment's name or id, or a label."""
-    roster, problems, roles = Roster(covariates=list(covariates)), Problems(), dict[Any, str]()
+    roster, problems, roles = Roster(covariates=list(covariates)), Problems(), nodes_in(state)
     for subject, shapes in subjects.items():
         for name, given in shapes.items():
             with problems.collect(f'Subject {subject}, "{name}"'):
@@ -38,6 +38,13 @@ def roster_of(state: State, subjects: Mapping[str, Any], covariates: Mapping[str
     for node, role in roles.items():
         state.refer(role, node)
     return roster
+
+
+def nodes_in(state: State) -> dict[Any, str]:
+    """The listed nodes, with their roles."""
+    cells = (cell for row in state.roster.cells.values() for cell in row.values())
+    roles = {match[1] for match in map(_NODE.fullmatch, cells) if match}
+    return {node: role for role in roles if (node := state.node(role))}
 
 
 def _cell(given: Any, roles: dict[Any, str]) -> str:

@@ -127,6 +127,10 @@ def _place(name: str, shape: Shape, maps: Maps, step: float) -> str:
             if across
             else ", mostly along the surface"
         )
+    if maps.normal is not None:
+        marked = maps.normal[is_significant(maps.p_fwe)]
+        if min(marked.max(), -marked.min()) > 0.3 * own.peak_mm:
+            way = ", in places outward and in others inward"
     return (
         f"{percent(own.significant_share)} of the {_EXTENT[shape.kind]} of {name} is displaced, "
         f"by up to {step * own.peak_mm:.2g} mm{way}."

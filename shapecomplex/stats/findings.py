@@ -49,6 +49,10 @@ class Asked:
     adjust: tuple[str, ...]
     blocks: str | None
 
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.by, *self.adjust, self.blocks) if name]
+
 
 @dataclass(frozen=True)
 class Axes:

@@ -39,8 +39,15 @@ class StudyLogic(ViewingLogic):
     def fit(self, wait: bool = True, **settings: Any) -> Any:
         """Takes the settings of ``shapecomplex.fit_atlas``. Returns the result's node."""
         ours = [n for role in ("model", "overlay") for n in self.state.numbered(role).values()]
-        preview = Preview(ours + list(filter(None, [self.state.node("arrows")])))
-        return self._with_shapes("fit", "Starting", settings, self._add_result, wait, preview)
+        listed = [n for n in inputs.nodes_in(self.state) if not n.IsA("vtkMRMLVolumeNode")]
+        preview = Preview([*ours, *listed, *filter(None, [self.state.node("arrows")])])
+
+        def finish(job: Job, reply: dict[str, Any]) -> Any:
+            for node in listed:  # they lie where the template is, and would cover it
+                node.SetDisplayVisibility(False)
+            return self._add_result(job, reply)
+
+        return self._with_shapes("fit", "Starting", settings, finish, wait, preview)
 
     def openResult(self, folder: File, wait: bool = True) -> Any:
         """Bring a result folder into the scene. Returns its node."""
@@ -99,7 +106,12 @@ class StudyLogic(ViewingLogic):
 
         def request(job: Job) -> dict[str, Any]:
             files, job.names = inputs.exported(self.state, roster, job.folder)
-            return {"task": task, "roster": files, "settings": inputs.plain(settings, job.folder)}
+            return {
+                "task": task,
+                "roster": files,
+                "listed": asdict(roster),
+                "settings": inputs.plain(settings, job.folder),
+            }
 
         return self.runner.run(stage, request, finish, wait, preview)
 
@@ -128,10 +140,12 @@ class StudyLogic(ViewingLogic):
             self.selectResult(node)
             return reply
 
-        request = {
-            "task": task,
-            "asked": asked,
-            "settings": settings,
-            "roster": asdict(self.state.roster),
-        }
+        request = {"task": task, "asked": asked, "settings": settings}
+        if self.lists_the_result():
+            roster = self.state.roster
+            if asked[0] in roster.covariates and not any(roster.column(asked[0], roster.cells)):
+                raise InputError(
+                    f"Type each subject's {asked[0]} into the table of subjects first."
+                )
+            request["roster"] = asdict(roster)
         return self._on_result(request, finish, wait)

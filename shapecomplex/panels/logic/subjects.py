@@ -37,7 +37,7 @@ class SubjectsLogic(BaseLogic):
         """Add or change a covariate. It counts in the next comparison, without a new fit."""
         roster, name = self.state.roster, name.strip()
         if not name or name in roster.structures:
-            raise InputError("A covariate needs a name that no structure has.")
+            raise InputError("Type a name for the covariate, other than a structure's.")
         for subject, value in values.items():
             if subject not in roster.cells:
                 raise InputError(
@@ -57,9 +57,24 @@ class SubjectsLogic(BaseLogic):
             for subject, row in roster.cells.items()
             if subject not in subjects
         }
-        self.state.set_roster(roster, check={})
+        # What was wrong with the others still is. Without that, it takes a new check to tell.
+        gone = [f"Subject {s}{end}" for s in subjects for end in ",:"]
+        gone += [f'Subject {s}, "{name}"' for s in roster.cells for name in columns]
+        known = self.state.get("check", {}).get("problems", ())
+        left = [p for p in known if p.startswith("Subject ") and not p.startswith(tuple(gone))]
+        self.state.set_roster(roster, check={"problems": left} if left else {})
 
     def _list(self, roster: Roster, check: dict[str, Any]) -> None:
+        earlier = self.state.roster
+        if not roster.covariates and (
+            shared := roster.shared_subjects(earlier)
+        ):  # keep what was typed
+            roster.covariates = [
+                name for name in earlier.covariates if name not in roster.structures
+            ]
+            for name in roster.covariates:
+                for subject, text in zip(shared, earlier.column(name, shared), strict=True):
+                    roster.cells[subject][name] = text
         if not roster.covariates and "group" not in roster.structures:
             roster.covariates = ["group"]
         self.state.set_roster(roster, check=check)

@@ -8,7 +8,7 @@ import slicer
 
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.files.names import file_names
-from shapecomplex.files.roster import unused
+from shapecomplex.files.roster import Roster, unused
 from shapecomplex.models.settings import finite
 from shapecomplex.panels.logic.base import File
 from shapecomplex.panels.logic.subjects import SubjectsLogic
@@ -61,7 +61,10 @@ class ViewingLogic(SubjectsLogic):
         own = motions[view["motion"]]
         if motion is not None or colouring is not None:
             titles = list(self.viewer.colourings(own))
-            kept = view["colouring"] if view["colouring"] in titles else titles[0]
+            gains_maps = own["maps"] is not None and self.viewer.motion["maps"] is None
+            kept = (
+                view["colouring"] if view["colouring"] in titles and not gains_maps else titles[0]
+            )
             view["colouring"] = titles[_pick(colouring or kept, titles, "colouring")]
         if position is not None:
             view["position"] = finite(position)
@@ -112,6 +115,26 @@ class ViewingLogic(SubjectsLogic):
     def saveFigure(self, path: File) -> None:
         """The first 3-D view, as PNG."""
         camera.save_figure(Path(path))
+
+    def lists_the_result(self) -> bool:
+        """Whether the table of subjects is that of the selected result."""
+        return self.state.roster.continues(Roster.of(self._exhibit()["roster"]))
+
+    def caution(self) -> str:
+        """Where the table and the selected result disagree."""
+        exhibit, now = self._exhibit(), self.state.roster
+        if not self.lists_the_result():
+            return "This result is not from the table above, and keeps its own covariates." * bool(
+                now.cells
+            )
+        then, subjects = Roster.of(exhibit["roster"]), exhibit["subjects"]
+        if any(
+            now.column(c, subjects) != then.column(c, subjects) for c in exhibit["columns_used"]
+        ):
+            return (
+                "The table has changed, and these findings are still the old ones. Compare again."
+            )
+        return ""
 
     def _exhibit(self) -> dict[str, Any]:
         if not self.viewer.exhibit:

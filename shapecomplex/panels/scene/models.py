@@ -92,7 +92,7 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
     legend.GetLabelTextProperty().SetFontFamilyToArial()
     legend.SetNumberOfLabels(7)
     legend.SetSize(0.075, 0.3)  # the font follows from it
-    legend.SetPosition(0.02, 0.97)
+    legend.SetPosition(0.02, 0.72)  # its title goes above
     legend.SetVisibility(True)
 
 
@@ -118,6 +118,8 @@ def arrows(points: Array, vectors: Array, radius: float) -> vtkPolyData:
     places.GetPointData().SetVectors(numpy_to_vtk(np.ascontiguousarray(vectors, float), deep=True))
     ball, arrow, joined = vtkSphereSource(), vtkArrowSource(), vtkAppendPolyData()
     ball.SetRadius(radius)
+    ball.SetThetaResolution(6)
+    ball.SetPhiResolution(4)
     arrow.SetShaftRadius(0.06)
     arrow.SetTipRadius(0.15)
     for source in (ball, arrow):

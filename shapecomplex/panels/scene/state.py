@@ -37,7 +37,7 @@ class State:
 
     @property
     def roster(self) -> Roster:
-        return Roster.of(own) if (own := self.get("roster")) else Roster(identity="none")
+        return Roster.of(own) if (own := self.get("roster")) else Roster()
 
     def set_roster(self, roster: Roster, **values: Any) -> None:
         self.set(roster=asdict(roster), **values)
@@ -62,6 +62,13 @@ class State:
         if node := self.node(role):
             self.refer(role, None)
             remove_node(node)
+
+    def remove_orphans(self) -> None:
+        """A scene that is loaded over another takes the roles, and leaves their holders behind."""
+        for node in nodes_of("vtkMRMLNode"):
+            role = node.GetAttribute(OURS)
+            if role and role not in ("result", "preview") and self.node(role) is not node:
+                remove_node(node)
 
     def numbered(self, prefix: str) -> dict[int, Any]:
         """The nodes in the roles prefix0, prefix1 and so on."""
@@ -89,5 +96,4 @@ def remove_node(node: Any) -> None:
 
 
 def nodes_of(kind: str) -> list[Any]:
-    scene = slicer.mrmlScene
-    return [scene.GetNthNodeByClass(i, kind) for i in range(scene.GetNumberOfNodesByClass(kind))]
+    return list(slicer.util.getNodesByClass(kind))

@@ -118,14 +118,18 @@ class Viewer:
             if view["overlay"]:
                 ghost = self._state.own(f"overlay{index}", "vtkMRMLModelNode", f"{name} (overlay)")
                 models.show_shape(ghost, shape.with_points(start[rows]), index, opacity=0.3)
+                ghost.GetDisplayNode().SetColor(1, 1, 1)  # a tint would pass for a value of the map
         self._state.remove_from("model", len(template))
         self._state.remove_from("overlay", len(template) * view["overlay"])
         models.colour(self._state, nodes, colouring)
 
     def _draw_arrows(self, momenta: Array) -> None:
-        node = self._state.own("arrows", "vtkMRMLModelNode", "control points and momenta")
-        radius = self.exhibit["settings"]["deformation_width"] / 25
-        node.SetAndObservePolyData(models.arrows(self.exhibit["control_points"], momenta, radius))
+        width = self.exhibit["settings"]["deformation_width"]
+        longest = max(float(np.linalg.norm(self.motion["momenta"], axis=2).max()), 1e-3 * width)
+        gain = max(1, round(1.5 * width / longest))
+        node = self._state.own("arrows", "vtkMRMLModelNode", f"momenta (magnified {gain} times)")
+        points = self.exhibit["control_points"]
+        node.SetAndObservePolyData(models.arrows(points, gain * momenta, width / 35))
         if not node.GetDisplayNode():
             node.CreateDefaultDisplayNodes()
             node.GetDisplayNode().SetColor(0.84, 0.2, 0.1)

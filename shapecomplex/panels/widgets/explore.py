@@ -8,7 +8,7 @@ from typing import Any
 import qt
 import slicer
 
-from shapecomplex.panels.widgets.parts import Section, fill, label, quietly, say
+from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, fill, label, quietly, say
 
 _TICKS = 100  # of the slider, per unit of a motion
 _FRAME_MS, _SECONDS_PER_SWING = 33, 4.0
@@ -42,6 +42,8 @@ class Explore(Section):
         results.addWidget(self.results, 1)
         results.addWidget(self.button("Delete", "Take this result out of the scene", self._delete))
         self.layout.addRow("Result", results)
+        self.caution = self.controls["caution"] = label(f"color: {WARNING_COLOUR}")
+        self.layout.addRow(self.caution)
         self.layout.addRow(self.headline)
         self.layout.addRow(self.details)
         self.layout.addRow("Move", self.motions)
@@ -55,7 +57,7 @@ class Explore(Section):
                 "Keep the shape at the slider's zero, such as the first group's mean, as a "
                 "transparent copy",
             ),
-            self._switch("arrows", "Momenta", "Control points, and momenta as arrows in mm"),
+            self._switch("arrows", "Momenta", "Control points, and momenta as magnified arrows"),
             self.button(
                 "Scores", "A table and a plot of the subjects along the modes", logic.showScores
             ),
@@ -118,6 +120,8 @@ class Explore(Section):
         revision = logic.state.text("revision") if exhibit else None
         if self.changed("exhibit", revision):
             self._describe(exhibit)
+        if self.changed("caution", (revision, logic.state.text("roster"))):
+            say(self.caution, filter(None, [logic.caution() if exhibit else ""]))
         if not exhibit:
             return
         view, motion = logic.viewer.view, logic.viewer.motion

@@ -120,6 +120,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
             (self.logic.getParameterNode(), vtkCommand.ModifiedEvent, self._refresh),
         ]
         self._observed = [(own, own.AddObserver(event, call)) for own, event, call in watched]
+        self.logic.state.remove_orphans()
         self.logic.viewer.forget()
         self.attempt(self.logic.viewer.update)
         self._refresh()

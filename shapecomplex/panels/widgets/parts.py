@@ -48,6 +48,7 @@ class Section:
 
     def row(self, *widgets: Any) -> Any:
         row = qt.QHBoxLayout()
+        row.setSpacing(5)
         for widget in widgets:
             row.addWidget(widget)
         self.layout.addRow(row)

@@ -21,6 +21,7 @@ class Run(Section):
         )
         self.by = self.menu("by")
         self.row(
+            qt.QLabel("Test"),
             self.by,
             self.button(
                 "Compare",
@@ -33,6 +34,7 @@ class Run(Section):
                 lambda: self._ask(self.logic.crossValidate),
             ),
         )
+        self.by.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
         more, layout = folding("Groups, covariates and pairs", collapsed=True)
         self.groups = self.controls["groups"] = qt.QLineEdit()
         self.groups.setPlaceholderText("all; or as in: control, MCI+AD")
@@ -57,13 +59,13 @@ class Run(Section):
             (
                 state.text("roster"),
                 state.text("question"),
-                exhibit.get("roster"),
+                bool(exhibit),
                 state.text("revision"),
             ),
         ):
             return
         roster, asked = state.roster, state.get("question", {})
-        own = not exhibit or exhibit["roster"] == roster.identity
+        own = not exhibit or self.logic.lists_the_result()
         columns = roster.covariates if own else list(exhibit["covariates"])
         for menu, name, texts in (
             (self.by, "by", columns),
@@ -76,7 +78,7 @@ class Run(Section):
                 texts.index(asked[name]) if fresh and asked.get(name) in texts else None,
             )
         ticked = asked.get("adjust", ()) if self.changed("asked", asked) else self._ticked()
-        if self.changed("groups", asked.get("groups")):
+        if self.changed("groups", (asked.get("groups"), bool(roster.cells or exhibit))):
             self.groups.setText(", ".join(asked.get("groups") or ()))
         self.adjust.clear()
         for name in columns:
@@ -107,7 +109,7 @@ class Run(Section):
             "by": self.by.currentText,
             "groups": [name.strip() for name in self.groups.text.split(",") if name.strip()]
             or None,
-            "adjust": self._ticked(),
+            "adjust": [name for name in self._ticked() if name != self.by.currentText],
             "blocks": self.blocks.currentText if self.blocks.currentIndex > 0 else None,
         }
         self.logic.state.set(question=question)

@@ -28,7 +28,7 @@ class SettingsForm(Section):
         self._defaults = vars(self.logic.settings_kind())
         self._about = self.logic.settings_kind.descriptions() | {"untagged_frame": _FRAME}
         expert, expert_layout = folding("Expert settings", collapsed=True)
-        expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapLongRows)
+        expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
         for name in sorted(self._about, key=lambda own: own in ("threads", "device")):
             about, field = self._about[name], self._field(name)
             hint = " By structure, write: hippocampus=4; amygdala=3" * about.by_structure

@@ -30,7 +30,11 @@ class Status:
             widget.setVisible(bool(job))
         if job:
             step = job.step
-            left = f": about {duration(step['seconds_left'])} left" if step["seconds_left"] else ""
+            left = (
+                f": about {duration(step['seconds_left'])} left"
+                if (step["seconds_left"] or 0) > 0.5
+                else ""
+            )
             self.stage.setText(step["stage"] + left)
             self.bar.setRange(
                 0, step["total"] if step["total"] > 1 else 0

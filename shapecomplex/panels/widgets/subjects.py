@@ -1,6 +1,8 @@
 """Step 1: who is in the study."""
 
+import os
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import qt
@@ -24,7 +26,8 @@ class Subjects(Section):
             self.button("Example", "A made-up study with a planted difference", self._example),
         )
         self.table = self.controls["subjects"] = qt.QTableWidget()
-        self.table.setFixedHeight(132)
+        self.table.setFixedHeight(174)
+        self.table.setTextElideMode(qt.Qt.ElideMiddle)
         self.table.setWordWrap(False)
         self.table.verticalHeader().setDefaultSectionSize(21)
         self.table.connect("cellChanged(int,int)", self._on_edit)
@@ -85,10 +88,13 @@ class Subjects(Section):
             for row, (subject, cells) in enumerate(roster.cells.items()):
                 for column, name in enumerate(self._columns):
                     text = cells.get(name, "") if name else " ".join(problems.get(subject, ()))
+                    for file in roster.structures if name is None else ():  # the cause must show
+                        folder = str(Path(cells.get(file, "").partition("#")[0]).parent)
+                        text = text.replace(f": {folder}{os.sep}", ": ")
                     self.table.setItem(row, column, self._item(text, name, roster))
         for column, name in enumerate(self._columns):
             self.table.setColumnWidth(
-                column, 70 if name in roster.covariates else 130 if name else 240
+                column, 70 if name in roster.covariates else 130 if name else 330
             )
         if problems:
             self.table.scrollToItem(
@@ -157,7 +163,7 @@ class Subjects(Section):
             for c, n in enumerate(self._columns)
             if all((r, c) in chosen for r in range(len(subjects)))
         ]
-        if whole:
+        if 0 < len(whole) < len(self._columns):
             self.logic.leaveOut(columns=whole)
         else:
             self.logic.leaveOut(subjects=[subjects[row] for row, _ in chosen])

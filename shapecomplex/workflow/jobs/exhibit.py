@@ -21,8 +21,8 @@ _MOST_MODES = 50
 _NODES_PER_WIDTH, _MARGIN, _MOST_NODES = 4, 2.5, 4e6
 
 
-def exhibit_of(result: Result, roster: str) -> dict[str, Any]:
-    """``roster`` is the identity of the roster that it was fitted from."""
+def exhibit_of(result: Result, roster: dict[str, Any]) -> dict[str, Any]:
+    """``roster`` is the panel's, as it stood when it was last used; empty if there was none."""
     population, analyses, template = population_of(result), analyses_of(result), result.template
     modes = population.modes
     test = next((own for own in analyses if isinstance(own, Findings)), None)
@@ -31,6 +31,7 @@ def exhibit_of(result: Result, roster: str) -> dict[str, Any]:
     return {
         "version": EXHIBIT_VERSION,
         "roster": roster,
+        "columns_used": [c for own in analyses for c in own.asked.columns],
         "subjects": result.subjects,
         "covariates": result.covariates,
         "settings": result.settings,

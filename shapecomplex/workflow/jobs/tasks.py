@@ -105,11 +105,11 @@ def fit(job: Job) -> Reply:
                 draft.replace(job.folder / PREVIEW)
 
     result = fit_checked(*_inputs(job, job.roster, []), job.report, preview)
-    return _parcelled(job, result, job.roster.identity)
+    return _parcelled(job, result, job.request["listed"])
 
 
 def open_result(job: Job) -> Reply:
-    return _parcelled(job, load(job.request["path"]), "")
+    return _parcelled(job, load(job.request["path"]), asdict(Roster()))
 
 
 def compare(job: Job) -> Reply:
@@ -135,14 +135,13 @@ def transform(job: Job) -> Reply:
     return displacement_grid(population_of(result), job.request["subject"])
 
 
-def _unpacked(job: Job) -> tuple[Result, str]:
-    """With the covariates as they stand in the panel, if it still lists that study."""
+def _unpacked(job: Job) -> tuple[Result, Reply]:
+    """With the covariates as they stand in the panel, if it sent them."""
     with zipfile.ZipFile(job.folder / PARCEL) as parcel:
         parcel.extractall(job.folder / "before")
     result = load(job.folder / "before" / RESULT)
-    identity = read_arrays(job.folder / "before" / EXHIBIT)["roster"]
-    if "roster" not in job.request or job.roster.identity != identity:
-        return result, identity
+    if "roster" not in job.request:
+        return result, read_arrays(job.folder / "before" / EXHIBIT)["roster"]
     record, before = record_of(result), result.covariates
     edited = rosters.covariates_of(job.roster)
     covariates = {
@@ -152,13 +151,12 @@ def _unpacked(job: Job) -> tuple[Result, str]:
     study.provenance = record.study.provenance
     changed = Result(replace(record, study=study))
     for analysis in analyses_of(result)[::-1]:  # one that rests on an edited column no longer holds
-        columns = filter(None, (analysis.asked.by, *analysis.asked.adjust, analysis.asked.blocks))
-        if all(study.covariates.get(name) == before[name] for name in columns):
+        if all(study.covariates.get(name) == before[name] for name in analysis.asked.columns):
             remember(changed, analysis)
-    return changed, identity
+    return changed, job.request["roster"]
 
 
-def _analysed(job: Job, result: Result, roster: str, analysis: Findings | Validation) -> Reply:
+def _analysed(job: Job, result: Result, roster: Reply, analysis: Findings | Validation) -> Reply:
     remember(result, analysis)
     _parcelled(job, result, roster)
     if isinstance(analysis, Findings):
@@ -170,7 +168,7 @@ def _analysed(job: Job, result: Result, roster: str, analysis: Findings | Valida
     }
 
 
-def _parcelled(job: Job, result: Result, roster: str) -> Reply:
+def _parcelled(job: Job, result: Result, roster: Reply) -> Reply:
     job.report("Preparing the view", 0, 2)
     content = job.folder / "after"
     result.save(content / RESULT)
