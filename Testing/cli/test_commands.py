@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -114,3 +116,26 @@ def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert "--threads" in capsys.readouterr().out
+
+
+def test_the_result_is_saved_when_nobody_reads_the_output(table):
+    command = [
+        sys.executable,
+        "-u",
+        "-m",
+        "shapecomplex",
+        "atlas",
+        "study.csv",
+        "-o",
+        "out",
+        *QUICK,
+    ]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert len(sc.load("out").subjects) == 3
+
+
+def test_an_empty_settings_file_is_not_taken_for_the_defaults(table, capsys):
+    (table.parent / "s.toml").touch()
+    assert main(["check", "study.csv", "--settings", "s.toml"]) == 2
+    assert "s.toml is empty" in capsys.readouterr().err

@@ -51,7 +51,7 @@ def run_demo(arguments: Namespace, problems: Problems) -> None:
     _check_output(arguments, problems)
     study, settings = checked_inputs(demo_study(), _settings(arguments, problems), problems)
     table = write_demo(study, arguments.output, arguments.overwrite)
-    print(f"Made up a study, in which patients have a dent in the hippocampus: {table}")
+    printing.say(f"Made up a study, in which patients have a dent in the hippocampus: {table}")
     result = atlas.fit_atlas(read_study(table), progress=not arguments.quiet, **vars(settings))
     shared = {"threads": settings.threads, "seed": settings.seed}
     findings = find(population_of(result), ["group"], shared, not arguments.quiet)
@@ -123,7 +123,7 @@ def _analysis_inputs(arguments: Namespace, problems: Problems) -> tuple[Populati
 def _add(population: Population, analysis: Analysis, arguments: Namespace) -> None:
     printing.analysis(analysis, population)  # first, so that a failed write loses nothing
     folder = saving.add(population, analysis, arguments.result)
-    print(f"The numbers are in {folder}, and the report is {arguments.result / REPORT}")
+    printing.say(f"The numbers are in {folder}, and the report is {arguments.result / REPORT}")
 
 
 def run_register(arguments: Namespace, problems: Problems) -> None:
@@ -193,7 +193,7 @@ def _finish(result: Result, arguments: Namespace, findings: Findings | None = No
         remember(result, findings)
         printing.analysis(findings, population_of(result))
     result.save(arguments.output, overwrite=arguments.overwrite, sd=arguments.sd)
-    print(f"The result is in {arguments.output}. Open {arguments.output / REPORT}")
+    printing.say(f"The result is in {arguments.output}. Open {arguments.output / REPORT}")
 
 
 COMMANDS: dict[str, Callable[[Namespace, Problems], None]] = {

@@ -1,5 +1,7 @@
 """What the commands print on standard output."""
 
+import os
+import sys
 from collections.abc import Sequence
 from statistics import mean, median
 
@@ -10,33 +12,41 @@ from shapecomplex.workflow.population import Population
 from shapecomplex.workflow.result import Result
 
 
+def say(*lines: str) -> None:
+    """A reader that has gone, such as `head`, must not keep a result from being saved."""
+    try:
+        print(*lines, sep="\n", flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        print("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
+        say("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def notes(sentences: Sequence[str]) -> None:
     for sentence in sentences:
-        print(f"Note: {sentence}")
+        say(f"Note: {sentence}")
 
 
 def study(checked: Study, remarks: Sequence[str]) -> None:
-    print(f"{len(checked)} subjects.")
+    say(f"{len(checked)} subjects.")
     rows = [["structure", "kind", "subjects", "points (median)"]]
     for name in checked.structures:
         shapes = [own[name] for own in checked.values() if name in own]
         points = median(len(shape.points) for shape in shapes)
         rows.append([name, shapes[0].kind, str(len(shapes)), f"{points:.0f}"])
     table(rows)
-    print(f"Covariates: {', '.join(checked.covariates) or 'none'}.")
+    say(f"Covariates: {', '.join(checked.covariates) or 'none'}.")
     notes(remarks)
-    print("No problems found.")
+    say("No problems found.")
 
 
 def result(fitted: Result) -> None:
     used, errors = fitted.settings, fitted.fit_errors
-    print(
+    say(
         f"Fitted {len(errors)} subjects. Alignment: {used['align']}. Deformation width: "
         f"{used['deformation_width']:.3g} mm, with {used['control_points']} control points."
     )
@@ -61,9 +71,9 @@ def result(fitted: Result) -> None:
 
 def analysis(found: Analysis, population: Population) -> None:
     section = section_for(found, population.atlas.template, population.atlas.aligner.align)
-    print()
-    print(section.title, section.headline, *section.sentences, sep="\n")
+    say()
+    say(section.title, section.headline, *section.sentences)
     for own in section.tables:
-        print(f"{own.title}:")
+        say(f"{own.title}:")
         table([own.header, *own.rows])
     notes(found.notes)

@@ -27,6 +27,8 @@ def read_settings(path: Path) -> dict[str, Any]:
             f"{path}: {error}. Write one setting per line, with a decimal point in numbers and "
             'quotes around words: noise = 2.5, or align = "rigid". Write paths with /.'
         ) from None
+    if not text.strip():
+        raise InputError(f"{path} is empty. Save it again, or leave out --settings.")
     settings: dict[str, Any] = {}
     for key, value in content.items():
         name = re.sub(r"[- ]", "_", key.strip().lstrip("-").lower())

@@ -20,11 +20,11 @@ def scene(content: Content) -> dict[str, Any]:
     template, points = content.template, stacked(content.template)
     origin = (points.min(axis=0) + points.max(axis=0)) / 2
     analyses = [own for own, _ in content.analyses]
-    first = next((own.contrasts[0] for own in analyses if isinstance(own, Findings)), None)
+    contrasts = [c for own in analyses if isinstance(own, Findings) for c in own.contrasts]
     return {
         "points": _packed(points - origin),
         "reach": (np.ptp(points, axis=0) / 2 + 0.12 * np.ptp(points, axis=0).max() + 1e-6).tolist(),
-        "camera": camera(template, first),
+        "cameras": [camera(template, own) for own in contrasts] or [camera(template, None)],
         "structures": [
             _structure(name, template, rows) for name, rows in rows_of(template).items()
         ],

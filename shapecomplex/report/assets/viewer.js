@@ -71,15 +71,18 @@
     return [...meshes, { ...letters, type: "scatter3d", mode: "text", hoverinfo: "skip" }];
   }
 
+  let facing = 0;
   function layout() {
     const [xaxis, yaxis, zaxis] = scene.reach.map((reach) => ({ visible: false, showspikes: false, range: [-reach, reach] }));
     const longest = Math.max(...scene.reach);
-    const camera = { eye: xyz(scene.camera.eye.map((c) => 1.12 * c)), up: xyz(scene.camera.up) };
+    facing = motion()?.maps ?? facing; // another test turns the view to its own finding
+    const { eye, up } = scene.cameras[facing];
+    const camera = { eye: xyz(eye.map((c) => 1.12 * c)), up: xyz(up) };
     const aspectratio = xyz(scene.reach.map((reach) => reach / longest));
     return {
       margin: { l: 0, r: 0, t: 0, b: 0 },
       showlegend: false,
-      uirevision: "kept",
+      uirevision: `view ${facing}`,
       scene: { xaxis, yaxis, zaxis, camera, aspectratio, aspectmode: "manual", dragmode: "orbit" },
     };
   }
