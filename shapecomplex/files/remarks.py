@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from shapecomplex import errors
 from shapecomplex.errors import InputError
 
 
@@ -46,5 +47,5 @@ def summarise(notes: Iterable[tuple[str, Note]]) -> list[str]:
 
 
 def listed(names: Sequence[object], limit: int = 3) -> str:
-    shown = ", ".join(map(str, names[:limit]))
-    return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
+    """Shorter than other lists, since a note may stand beside many like it."""
+    return errors.listed([str(name) for name in names], limit)

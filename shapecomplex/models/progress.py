@@ -1,7 +1,6 @@
 """How a model says how far it is."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import count
 from typing import Protocol, TypeAlias, TypeVar
 
 from shapecomplex.shapes.types import Complex
@@ -30,7 +29,7 @@ def map_reporting(
     """``workers.map``, with a report from the caller's thread after each item."""
     report(stage, 0, len(items))
     results = []
-    for done, result in zip(count(1), workers.each(function, items)):
+    for done, result in enumerate(workers.each(function, items), 1):
         results.append(result)
         report(stage, done, len(items))
     return results

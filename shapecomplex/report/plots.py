@@ -154,7 +154,7 @@ def quality_plots(content: Content) -> list[Plot]:
 
 def _scores(content: Content) -> Plot:
     """Coloured by what was last tested."""
-    scores = (content.modes.scores / np.sqrt(content.modes.variances))[:, :2]
+    scores = content.modes.standard_scores[:, :2]
     tested = next((own.asked for own, _ in content.analyses if isinstance(own, Findings)), None)
     column = content.covariates[tested.by] if tested and tested.groups else {}
     labels = np.array(

@@ -1,8 +1,9 @@
 """Takes the zigzag of pixels and voxels out of a shape."""
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array, diags_array
+from scipy.sparse import csr_array, diags_array
 
+from shapecomplex.shapes.topology import neighbours
 from shapecomplex.shapes.types import Bundle, Shape
 
 _SHRINK, _SWELL = 0.5, -0.52  # Taubin's two steps, which together keep the size
@@ -21,9 +22,7 @@ def smoothed(shape: Shape, passes: int) -> Shape:
 
 def _laplacian(shape: Shape) -> csr_array:
     """From each point to the mean of its neighbours."""
-    start, end, size = shape.cells.ravel(), np.roll(shape.cells, 1, 1).ravel(), len(shape.points)
-    links = coo_array((np.ones(len(start)), (start, end)), shape=(size, size))
-    links = csr_array((links + links.T) > 0, dtype=np.float64)
+    links = neighbours(shape)
     degree = links.sum(axis=1)
     moves = degree > (1 if isinstance(shape, Bundle) else 0)
     return diags_array(moves / np.maximum(degree, 1)) @ links - diags_array(moves * 1.0)

@@ -12,16 +12,16 @@ from shapecomplex.shapes.polydata import to_polydata, to_surface
 from shapecomplex.shapes.types import Array, Shape, Surface
 
 
-def _edges(surface: Surface) -> tuple[Array, Array]:
-    """Where each edge of each triangle starts and ends."""
-    triangles = surface.triangles.astype(np.int64)
-    return triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
+def _edges(shape: Shape) -> tuple[Array, Array]:
+    """Where each edge of each cell starts and ends."""
+    cells = shape.cells.astype(np.int64)
+    return cells.ravel(), np.roll(cells, -1, axis=1).ravel()
 
 
-def neighbours(surface: Surface) -> csr_array:
+def neighbours(shape: Shape) -> csr_array:
     """The symmetric 0/1 matrix of points that share an edge."""
-    start, end = _edges(surface)
-    size = len(surface.points)
+    start, end = _edges(shape)
+    size = len(shape.points)
     directed = coo_array((np.ones(len(start)), (start, end)), shape=(size, size))
     return csr_array((directed + directed.T) > 0, dtype=np.float64)
 

@@ -13,6 +13,11 @@ class Components(NamedTuple):
     scores: Array  # (subjects, components), in the features' unit
     variances: Array
 
+    @property
+    def standard_scores(self) -> Array:
+        """The scores in standard deviations."""
+        return self.scores / np.sqrt(self.variances)
+
     def combination(self, index: int) -> Array:
         """The weights of the subjects that make one standard deviation along a component."""
         scores = self.scores[:, index]

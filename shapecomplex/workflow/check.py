@@ -99,7 +99,8 @@ def _radius(shape: Shape) -> float:
 
 
 def _relative_sizes(shapes: Complex, usual: Mapping[str, float]) -> dict[str, float]:
-    return {n: _radius(s) / usual[n] for n, s in shapes.items() if usual.get(n) and _radius(s)}
+    radii = {name: _radius(shape) for name, shape in shapes.items() if usual.get(name)}
+    return {name: radius / usual[name] for name, radius in radii.items() if radius}
 
 
 def _check_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:

@@ -5,8 +5,6 @@ from dataclasses import asdict
 from itertools import zip_longest
 from pathlib import Path
 
-import numpy as np
-
 from shapecomplex.errors import InputError
 from shapecomplex.files import result_folder
 from shapecomplex.files.analyses import folders_of, read_analyses, write_analysis
@@ -59,7 +57,7 @@ def add(population: Population, analysis: Analysis, folder: Path) -> Path:
 
 def _write_modes(population: Population, sd: Sequence[float], draft: Path) -> None:
     record, modes, quality = population.record, population.modes, population.quality
-    scores = (modes.scores / np.sqrt(modes.variances))[:, :_MODES_SCORED]
+    scores = modes.standard_scores[:, :_MODES_SCORED]
     columns = {f"mode_{index + 1}": own.tolist() for index, own in enumerate(scores.T)}
     result_folder.write_subjects(
         record, draft, {"unusualness": quality.unusualness.tolist(), **columns}

@@ -104,9 +104,8 @@ class Plan:
     def run(self, report: Report) -> Validation:
         with Workers(self.settings.threads) as workers:
             # Whole folds keep threads busier than the subjects of one do, if there are enough.
-            outer, inner = (workers, Workers(1))[
-                :: 1 if len(self.held) >= 3 * workers.threads else -1
-            ]
+            by_fold = len(self.held) >= 3 * workers.threads
+            outer, inner = (workers, Workers(1)) if by_fold else (Workers(1), workers)
             scores = map_reporting(
                 lambda mask: self.fold(mask, inner).scores, self.held, self.statement, outer, report
             )

@@ -9,6 +9,7 @@ from shapecomplex.files.formats.cursor import Cursor, numbers
 from shapecomplex.files.frames import Frame, tag, tagged_frame
 from shapecomplex.files.meshes import Cells, Mesh
 from shapecomplex.files.remarks import cut_short, damaged
+from shapecomplex.shapes.geometry import cell_vectors, unit
 from shapecomplex.shapes.types import Array, Surface
 
 HEADER_SIZE = 80
@@ -49,11 +50,8 @@ def _merged(corners: Array) -> tuple[Array, Array]:
 
 
 def write_stl(surface: Surface, frame: Frame) -> bytes:
-    a, b, c = surface.points[surface.triangles.T]
-    normals = np.cross(b - a, c - a)
-    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-    facets = np.zeros(len(normals), FACET)
-    facets["normal"] = normals / np.where(lengths > 0, lengths, 1)
+    facets = np.zeros(len(surface.triangles), FACET)
+    facets["normal"] = unit(cell_vectors(surface))
     facets["corners"] = surface.points[surface.triangles]
     header = f"ShapeComplex output. {tag(frame)}".encode().ljust(HEADER_SIZE)
     return header + len(facets).to_bytes(4, "little") + facets.tobytes()

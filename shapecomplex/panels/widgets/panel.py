@@ -62,7 +62,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         self.explore.stop()
 
     def control(self, name: str) -> Any:
-        """A widget by its text or name, for the self-test."""
+        """A widget by its text or name, for tests."""
         owners = [{"Install": self.install}, *(section.controls for section in self.sections)]
         return next(controls[name] for controls in owners if name in controls)
 

@@ -45,7 +45,7 @@ def exhibit_of(result: Result, roster: dict[str, Any]) -> dict[str, Any]:
             for own in motions(population, analyses, _MOST_MODES) + onto_subjects(population)
         ],
         "colourings": colourings(template, analyses),
-        "scores": (modes.scores / np.sqrt(modes.variances))[:, :10],
+        "scores": modes.standard_scores[:, :10],
         "by": test.asked.by if test and test.asked.groups else None,
         "findings": [[own.headline, *own.sentences] for own in sections],
         "classifiers": {"LDA": asdict(validation.lda), "maximum likelihood": asdict(validation.ml)}
