@@ -52,6 +52,31 @@ def squared_distance(a, b, metric, width, points=None):
     return product(first, first) - 2 * product(first, second) + product(second, second)
 
 
+def streamline_products(first, second, widths):
+    """The weighted-current product of each pair from two lists of streamlines, unweighted."""
+    y = np.concatenate([(t[1:] + t[:-1]) / 2 for t in second])
+    v = np.concatenate([np.diff(t, axis=0) for t in second])
+    owner = np.repeat(np.arange(len(second)), [len(t) - 1 for t in second])
+    rows = []
+    for s in first:
+        terms = kernel((s[1:] + s[:-1]) / 2, y, widths[0]) * (np.diff(s, axis=0) @ v.T)
+        rows.append(np.bincount(owner, terms.sum(0)))
+    products = np.array(rows)
+    for side, width in zip((0, -1), widths[1:], strict=True):
+        products *= kernel(
+            *(np.array([s[side] for s in lines]) for lines in (first, second)), width
+        )
+    return products
+
+
+def weighted_current_distance(a, b, widths, points=None):
+    """d², and the squared norm of ``b``."""
+    lines = np.split(a.points if points is None else points, a.offsets[1:-1]) + b.streamlines
+    products = streamline_products(lines, lines, widths)
+    signed, count = np.concatenate([a.weights, -b.weights]), len(a.weights)
+    return signed @ products @ signed, b.weights @ products[count:, count:] @ b.weights
+
+
 def slope(function, x, direction, step=1e-5):
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
 

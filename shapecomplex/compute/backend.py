@@ -23,6 +23,14 @@ class Diracs(NamedTuple):
     vectors: Array
 
 
+class StreamlineGradients(NamedTuple):
+    """Each streamline's product with a bundle, and its gradient in that streamline."""
+
+    values: Array
+    by_points: Array  # through the segments alone
+    by_ends: Array  # (n, 6)
+
+
 class LinearModel(NamedTuple):
     """Each array has one column per subject."""
 
@@ -66,6 +74,27 @@ class Backend(Protocol):
 
     def grid_distance(self, source: Diracs, spread: Any) -> tuple[float, Diracs]:
         """The squared distance to a spread target, and its gradient in the source."""
+
+    def streamlines(self, points: Array, offsets: Array, ends: Array) -> Any:
+        """Streamlines as weighted currents. ``ends`` is (n, 6), each end in its own width."""
+
+    def streamline_squares(self, streamlines: Any) -> Array:
+        """Each streamline's product with itself."""
+
+    def streamline_row(self, streamlines: Any, index: int) -> Array:
+        """Each streamline's product with one of them."""
+
+    def streamline_sums(self, first: Any, second: Any, weights: Array) -> Array:
+        """The product of each streamline of ``first`` with the weighted sum of ``second``."""
+
+    def streamline_gradients(self, first: Any, second: Any, weights: Array) -> StreamlineGradients:
+        """``streamline_sums``, with the gradients in ``first``."""
+
+    def streamline_norm(self, streamlines: Any, weights: Array) -> float:
+        """The squared norm of the weighted sum."""
+
+    def streamline_likeness(self, streamlines: Any, enough: float) -> Array:
+        """Each streamline's largest cosine with another, or any that is at least ``enough``."""
 
     def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
         """Each query's distance to the nearest cell in its row of ``candidates``, in float64."""

@@ -1,3 +1,4 @@
 """Distances between shapes, with their gradients."""
 
-METRICS = ("varifold", "current", "landmark")
+WEIGHTED_CURRENT = "weighted-current"
+METRICS = ("varifold", "current", WEIGHTED_CURRENT, "landmark")

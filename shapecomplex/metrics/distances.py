@@ -5,8 +5,16 @@ from typing import Literal, Protocol
 import numpy as np
 
 from shapecomplex.compute.backend import NODES_PER_WIDTH, REACH, Diracs, backend
-from shapecomplex.shapes.types import Array, Shape
+from shapecomplex.metrics import WEIGHTED_CURRENT
+from shapecomplex.metrics.weighted_currents import (
+    WeightedCurrentDistance,
+    Widths,
+    squared_difference,
+    three_widths,
+)
+from shapecomplex.shapes.types import Array, Bundle, Shape
 
+Width = float | Widths  # three are for a weighted current: path, start and end
 Method = Literal["auto", "dense", "grid"]
 
 # The grid's work for one cell and for one node, in pairs of the dense sum.
@@ -21,17 +29,24 @@ class Distance(Protocol):
 
 
 def distance_to(
-    target: Shape, source: Shape, metric: str, width: float | None, method: Method = "auto"
+    target: Shape, source: Shape, metric: str, width: Width | None, method: Method = "auto"
 ) -> Distance:
     """Prepare the target once, for many positions of the source."""
     if metric == "landmark":
         return LandmarkDistance(target)
     assert width is not None
+    if metric == WEIGHTED_CURRENT:
+        assert isinstance(target, Bundle) and isinstance(source, Bundle)
+        return WeightedCurrentDistance(target, source, three_widths(width))
+    assert not isinstance(width, tuple)
     return KernelDistance(target, source, metric == "varifold", width, method)
 
 
-def exact_distance(a: Shape, b: Shape, metric: str, width: float | None) -> float:
+def exact_distance(a: Shape, b: Shape, metric: str, width: Width | None) -> float:
     """By the dense sum, unless that would take more than a few seconds."""
+    if metric == WEIGHTED_CURRENT:
+        assert isinstance(a, Bundle) and isinstance(b, Bundle) and width is not None
+        return squared_difference(a, b, three_widths(width))
     dense = (len(a.cells) + len(b.cells)) ** 2 < 2e10
     return distance_to(b, a, metric, width, "dense" if dense else "auto")(a.points)[0]
 

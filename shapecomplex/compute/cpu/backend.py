@@ -4,10 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shapecomplex.compute.backend import NODES_PER_WIDTH, REACH, Array, Diracs, LinearModel
+from shapecomplex.compute.backend import (
+    NODES_PER_WIDTH,
+    REACH,
+    Array,
+    Diracs,
+    LinearModel,
+    StreamlineGradients,
+)
 from shapecomplex.compute.cpu import cells as cell_kernels
 from shapecomplex.compute.cpu import dense, geodesic, grid, nearest, pointwise
+from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.lanes import LANES
+from shapecomplex.compute.cpu.streamlines import Packed
 from shapecomplex.compute.cpu.vectors import pack, unpack
 
 
@@ -107,6 +116,40 @@ class CpuBackend:
         scale = np.pi**-1.5
         gradient = Diracs(2 * scale * NODES_PER_WIDTH * by_positions, 2 * scale * by_vectors)
         return scale * (grid.squared_sum(rows) + outside), gradient
+
+    def streamlines(self, points: Array, offsets: Array, ends: Array) -> Packed:
+        counts = np.diff(offsets).astype(np.int64) - 1
+        padded = counts + -counts % LANES
+        firsts = np.cumsum(padded) - padded
+        segments = np.zeros((6, padded.sum()), np.float32)
+        line_kernels.lay_out(_plain(points), _plain(offsets, np.int64), firsts, segments)
+        return Packed(segments, firsts, counts, pack(ends))
+
+    def streamline_squares(self, streamlines: Packed) -> Array:
+        return line_kernels.own_products(streamlines)
+
+    def streamline_row(self, streamlines: Packed, index: int) -> Array:
+        return line_kernels.row(streamlines, index)
+
+    def streamline_sums(self, first: Packed, second: Packed, weights: Array) -> Array:
+        return line_kernels.sums(first, second, _plain(weights), False)
+
+    def streamline_gradients(
+        self, first: Packed, second: Packed, weights: Array
+    ) -> StreamlineGradients:
+        scale = np.abs(weights).max()  # keeps float32 in range, whatever the weights
+        values, by_segments, by_ends = line_kernels.gradients(first, second, weights / scale)
+        offsets = np.append(0, np.cumsum(first.counts + 1))
+        by_points = line_kernels.to_points(by_segments, offsets, first.firsts)
+        return StreamlineGradients(scale * values, scale * by_points, scale * by_ends)
+
+    def streamline_norm(self, streamlines: Packed, weights: Array) -> float:
+        earlier = line_kernels.sums(streamlines, streamlines, _plain(weights), True)
+        return float(weights @ (2 * earlier + weights * self.streamline_squares(streamlines)))
+
+    def streamline_likeness(self, streamlines: Packed, enough: float) -> Array:
+        norms = np.sqrt(np.maximum(self.streamline_squares(streamlines), 0.0))
+        return line_kernels.likeness(streamlines, norms, enough)
 
     def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
         indices = _plain(cells, np.int32), _plain(candidates, np.int64)

@@ -1,0 +1,198 @@
+"""Weighted currents: sums over pairs of streamlines. Lengths are in kernel widths.
+
+With segments (x, u) and (y, v), and both end points as one vector of six, e and f,
+
+    <s, t> = exp(-|e - f|²) Σ exp(-|x - y|²) u·v
+
+The lanes hold 16 segments of s, so its gradient needs no sums across them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.backend import Array
+from shapecomplex.compute.cpu.lanes import LANES, inline, jit, store, total, zeros
+from shapecomplex.compute.cpu.vectors import (
+    dot,
+    gaussian,
+    get3,
+    load3,
+    minus,
+    plus,
+    store3,
+    zero3,
+)
+
+# Pairs whose end-point kernel is lower are skipped. They hold a few millionths of a norm.
+_VANISHING = 1e-7
+_TILE = 512  # streamlines that stay in the cache while all others pass them
+
+
+class Packed(NamedTuple):
+    segments: Array  # rows x and u; each streamline is padded to whole lanes with u = 0
+    firsts: Array  # each streamline's first column
+    counts: Array  # and its number of segments
+    ends: Array  # six rows
+
+
+@jit
+def lay_out(points: Array, offsets: Array, firsts: Array, segments: Array) -> None:
+    for i in range(len(firsts)):
+        for p in range(offsets[i], offsets[i + 1] - 1):
+            column = firsts[i] + p - offsets[i]
+            for k in range(3):
+                segments[k, column] = (points[p + 1, k] + points[p, k]) / 2
+                segments[3 + k, column] = points[p + 1, k] - points[p, k]
+
+
+@jit
+def to_points(by_segments: Array, offsets: Array, firsts: Array) -> Array:
+    """The adjoint of ``lay_out``."""
+    out = np.zeros((offsets[-1], 3))
+    for i in range(len(firsts)):
+        for p in range(offsets[i], offsets[i + 1] - 1):
+            column = firsts[i] + p - offsets[i]
+            for k in range(3):
+                out[p, k] += by_segments[k, column] / 2 - by_segments[3 + k, column]
+                out[p + 1, k] += by_segments[k, column] / 2 + by_segments[3 + k, column]
+    return out
+
+
+@inline
+def _near(
+    own: Array, i: int, ends: Array, low: int, high: int, least: float, kernels: Array, near: Array
+) -> int:
+    """Count and list those of a tile whose end-point kernel with i is above ``least``."""
+    start, end = get3(own, 0, i), get3(own, 3, i)
+    for j in range(low, high, LANES):
+        a, b = minus(start, load3(ends, 0, j)), minus(end, load3(ends, 3, j))
+        store(kernels, (j - low,), gaussian(dot(a, a) + dot(b, b)))
+    count = 0
+    for j in range(max(high - low, 0)):
+        near[np.uintp(count)] = low + j
+        count += kernels[j] > least
+    return count
+
+
+@inline
+def _along(own: Array, first: int, count: int, other: Array, low: int, size: int) -> Any:
+    """The product of two streamlines as plain currents."""
+    value = zeros()
+    for column in range(first, first + count, LANES):
+        x, u = load3(own, 0, column), load3(own, 3, column)
+        for step in range(size):
+            j = np.uintp(low + step)  # unsigned, or Numba tests each index for wrapping
+            d = minus(x, get3(other, 0, j))
+            value += gaussian(dot(d, d)) * dot(u, get3(other, 3, j))
+    return total(value)
+
+
+@inline
+def _buffers() -> tuple[Array, Array]:
+    return np.empty(_TILE, np.float32), np.empty(_TILE, np.int64)
+
+
+@jit
+def own_products(a: Packed) -> Array:
+    out = np.empty(len(a.counts))
+    for i in range(len(out)):
+        out[i] = _along(a.segments, a.firsts[i], a.counts[i], a.segments, a.firsts[i], a.counts[i])
+    return out
+
+
+@jit
+def sums(a: Packed, b: Packed, weights: Array, earlier: bool) -> Array:
+    """Σ_j w_j <a_i, b_j> for each i; over j < i alone if ``earlier``."""
+    out = np.zeros(len(a.counts))
+    kernels, near = _buffers()
+    for low in range(0, len(weights), _TILE):
+        for i in range(low if earlier else 0, len(out)):
+            high = min(low + _TILE, i if earlier else len(weights))
+            first, count, value = a.firsts[i], a.counts[i], 0.0
+            for n in range(_near(a.ends, i, b.ends, low, high, _VANISHING, kernels, near)):
+                j = near[n]
+                along = _along(a.segments, first, count, b.segments, b.firsts[j], b.counts[j])
+                value += weights[j] * kernels[j - low] * along
+            out[i] += value
+    return out
+
+
+@jit
+def row(a: Packed, i: int) -> Array:
+    """<a_i, a_j> for each j."""
+    out = np.zeros(len(a.counts))
+    kernels, near = _buffers()
+    first, count = a.firsts[i], a.counts[i]
+    for low in range(0, len(out), _TILE):
+        high = min(low + _TILE, len(out))
+        for n in range(_near(a.ends, i, a.ends, low, high, _VANISHING, kernels, near)):
+            j = near[n]
+            along = _along(a.segments, first, count, a.segments, a.firsts[j], a.counts[j])
+            out[j] = kernels[j - low] * along
+    return out
+
+
+@jit
+def likeness(a: Packed, norms: Array, enough: float) -> Array:
+    """Each streamline's largest cosine with another. The search stops at ``enough``."""
+    out = np.zeros(len(norms))
+    kernels, near = _buffers()
+    tiles = -(-len(out) // _TILE)
+    for i in range(len(out)):
+        first, count = a.firsts[i], a.counts[i]
+        for tile in range(tiles):
+            low = (i // _TILE + tile) % tiles * _TILE  # in a sorted bundle its like are close by
+            high, least = min(low + _TILE, len(out)), max(out[i], _VANISHING)
+            for n in range(_near(a.ends, i, a.ends, low, high, least, kernels, near)):
+                j = near[n]
+                # The end-point kernel bounds the cosine.
+                if j != i and out[i] < min(kernels[j - low], enough) and norms[i] * norms[j] > 0:
+                    along = _along(a.segments, first, count, a.segments, a.firsts[j], a.counts[j])
+                    out[i] = max(out[i], kernels[j - low] * along / (norms[i] * norms[j]))
+            if out[i] >= enough:
+                break
+    return out
+
+
+@jit
+def gradients(a: Packed, b: Packed, weights: Array) -> tuple[Array, Array, Array]:
+    """Σ_j w_j <a_i, b_j> for each i, and its gradients in the segments and in the ends of a_i."""
+    values, by_ends = np.zeros(len(a.counts)), np.zeros((len(a.counts), 6))
+    by_segments, lanes = np.zeros(a.segments.shape), np.empty((6, LANES), np.float32)
+    kernels, near = _buffers()
+    for low in range(0, len(weights), _TILE):
+        high = min(low + _TILE, len(weights))
+        for i in range(len(values)):
+            found = _near(a.ends, i, b.ends, low, high, _VANISHING, kernels, near)
+            for column in range(a.firsts[i], a.firsts[i] + a.counts[i], LANES):
+                x, u = load3(a.segments, 0, column), load3(a.segments, 3, column)
+                by_x, by_u = zero3(), zero3()
+                for n in range(found):
+                    j = near[n]
+                    along, pull, turn = _pair(x, u, b.segments, b.firsts[j], b.counts[j])
+                    factor = weights[j] * kernels[j - low]
+                    by_x, by_u = plus(by_x, -2 * factor, pull), plus(by_u, factor, turn)
+                    values[i] += factor * along
+                    for k in range(6):
+                        by_ends[i, k] -= 2 * factor * along * (a.ends[k, i] - b.ends[k, j])
+                store3(lanes, 0, 0, by_x)
+                store3(lanes, 3, 0, by_u)
+                for k in range(6):
+                    for lane in range(LANES):
+                        by_segments[k, column + lane] += lanes[k, lane]
+    return values, by_segments, by_ends
+
+
+@inline
+def _pair(x: Any, u: Any, other: Array, low: int, size: int) -> Any:
+    """Σ k u·v, and for each lane Σ k u·v (x - y) and Σ k v."""
+    value, pull, turn = zeros(), zero3(), zero3()
+    for step in range(size):
+        j = np.uintp(low + step)
+        d, v = minus(x, get3(other, 0, j)), get3(other, 3, j)
+        k = gaussian(dot(d, d))
+        term = k * dot(u, v)
+        value += term
+        pull, turn = plus(pull, term, d), plus(turn, k, v)
+    return total(value), pull, turn

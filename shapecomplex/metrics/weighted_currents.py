@@ -1,0 +1,100 @@
+"""Bundles as weighted currents (Gori 2018): alike if their paths and both their ends are."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from shapecomplex.compute.backend import backend
+from shapecomplex.shapes.streamlines import ends, lengths, weighted_quantile
+from shapecomplex.shapes.types import Array, Bundle
+
+Widths: TypeAlias = tuple[float, float, float]  # path, start, end; mm
+
+_PER_SPREAD = 0.5
+_PATH_PER_LENGTH = 0.14
+_END_PER_LENGTH = 0.1
+
+
+def three_widths(width: float | Widths) -> Widths:
+    path, start, end = map(float, np.broadcast_to(width, 3))
+    return path, start, end
+
+
+class Space:
+    """The kernels' coordinates: centred on a bundle, and in widths."""
+
+    def __init__(self, around: Bundle, widths: Widths) -> None:
+        self.path_width = widths[0]
+        self.end_widths = np.array(widths[1:])[:, None]
+        self._origin = ends(around).mean(axis=(0, 1))
+
+    def ends(self, points: Array, offsets: Array) -> Array:
+        """Both ends of each streamline, as (n, 6)."""
+        both = points[np.column_stack([offsets[:-1], offsets[1:] - 1])]
+        return ((both - self._origin) / self.end_widths).reshape(-1, 6)
+
+    def packed(self, points: Array, offsets: Array) -> Any:
+        scaled = points - self._origin
+        scaled /= self.path_width
+        return backend().streamlines(scaled, offsets, self.ends(points, offsets))
+
+
+class WeightedCurrentDistance:
+    """<a,a> - 2<a,b> + <b,b>"""
+
+    def __init__(self, target: Bundle, source: Bundle, widths: Widths) -> None:
+        self._space = Space(target, widths)
+        self._offsets, self._weights = source.offsets, source.weights
+        self._target = self._space.packed(target.points, target.offsets), target.weights
+        self._target_norm = backend().streamline_norm(*self._target)
+
+    def __call__(self, points: Array) -> tuple[float, Array]:
+        space, offsets, weights = self._space, self._offsets, self._weights
+        if not np.abs(points).max() < 1e15 * space.path_width:  # the kernel would skip them all
+            return np.nan, np.full(points.shape, np.nan)
+        source, gradients = space.packed(points, offsets), backend().streamline_gradients
+        own, cross = gradients(source, source, weights), gradients(source, *self._target)
+        value = weights @ (own.values - 2 * cross.values) + self._target_norm
+        gradient = (own.by_points - cross.by_points) / space.path_width
+        by_ends = (own.by_ends - cross.by_ends).reshape(-1, 2, 3) / space.end_widths
+        gradient[offsets[:-1]] += by_ends[:, 0]
+        gradient[offsets[1:] - 1] += by_ends[:, 1]
+        unit = space.path_width**2
+        gradient *= np.repeat(2 * unit * weights, np.diff(offsets))[:, None]
+        return max(float(value), 0.0) * unit, gradient
+
+
+def squared_norm(bundle: Bundle, widths: Widths) -> float:
+    packed = Space(bundle, widths).packed(bundle.points, bundle.offsets)
+    return backend().streamline_norm(packed, bundle.weights) * widths[0] ** 2
+
+
+def squared_difference(a: Bundle, b: Bundle, widths: Widths) -> float:
+    """d² without its gradient, in half the time or less."""
+    space = Space(b, widths)
+    first, second = space.packed(a.points, a.offsets), space.packed(b.points, b.offsets)
+    norm = backend().streamline_norm
+    cross = a.weights @ backend().streamline_sums(first, second, b.weights)
+    value = norm(first, a.weights) - 2 * cross + norm(second, b.weights)
+    return max(float(value), 0.0) * widths[0] ** 2
+
+
+def default_widths(bundles: Sequence[Bundle]) -> Widths:
+    """From the length of the streamlines and the spread of their ends. They must run alike."""
+    path, start, end = map(float, np.median([_widths(bundle) for bundle in bundles], axis=0))
+    return path, start, end
+
+
+def end_spreads(tips: Array, weights: Array) -> Array:
+    """The median distance of the starts from their centre, and that of the ends."""
+    gaps = np.linalg.norm(tips - np.average(tips, axis=0, weights=weights), axis=2)
+    return np.array([weighted_quantile(side, weights, 0.5) for side in gaps.T])
+
+
+def _widths(bundle: Bundle) -> Array:
+    each = lengths(bundle)
+    length = weighted_quantile(each, bundle.weights, 0.5) or each.max() or 1.0
+    spreads = end_spreads(ends(bundle), bundle.weights)
+    at_ends = np.maximum(_PER_SPREAD * spreads, _END_PER_LENGTH * length)
+    return np.array([max(_PATH_PER_LENGTH * length, at_ends.min()), *at_ends])
