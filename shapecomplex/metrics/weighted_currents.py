@@ -11,9 +11,9 @@ from shapecomplex.shapes.types import Array, Bundle
 
 Widths: TypeAlias = tuple[float, float, float]  # path, start, end; mm
 
-_PER_SPREAD = 0.5
+_PER_SPREAD = 0.45
 _PATH_PER_LENGTH = 0.14
-_END_PER_LENGTH = 0.1
+_END_PER_LENGTH = 0.12
 
 
 def three_widths(width: float | Widths) -> Widths:

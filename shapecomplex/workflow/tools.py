@@ -1,29 +1,42 @@
 """The engine's parts, for use on their own."""
 
+from collections.abc import Sequence
+
 from numpy.typing import ArrayLike
 
+from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import KERNELS
 from shapecomplex.deformation.geodesic import Deformation, Parameters
 from shapecomplex.errors import InputError, Problems
-from shapecomplex.metrics import METRICS
-from shapecomplex.metrics.distances import exact_distance
+from shapecomplex.metrics import METRICS, WEIGHTED_CURRENT
+from shapecomplex.metrics.directions import against_the_rest, running_alike
+from shapecomplex.metrics.distances import Width, exact_distance
+from shapecomplex.metrics.prototypes import choose
+from shapecomplex.metrics.weighted_currents import default_widths, three_widths
 from shapecomplex.models.settings import one_of, positive, whole
-from shapecomplex.shapes.types import Array, Shape, as_points
+from shapecomplex.models.widths import metric_width
+from shapecomplex.shapes.streamlines import chained, lengths, resampled, selected
+from shapecomplex.shapes.types import Array, Bundle, Shape, as_points
+
+_MOST_REVERSED = 0.1  # of the weight of a bundle that still counts as running one way
+_MOST_POINTS = 200_000  # prototypes of a larger bundle are chosen on a resampled copy
+_COPY_MARGIN = 0.97  # the error on the copy is not quite that on the streamlines themselves
 
 
 def squared_distance(
-    a: Shape, b: Shape, *, metric: str = "varifold", width: float | None = None
+    a: Shape, b: Shape, *, metric: str = "varifold", width: float | Sequence[float] | None = None
 ) -> float:
     """d² between the shapes as given: nothing is aligned, oriented or normalised.
 
-    ``metric`` is "varifold" or "current", with a ``width`` in mm, or "landmark".
+    ``metric`` is "varifold" or "current", with a ``width`` in mm, or "landmark". For two bundles
+    it may be "weighted-current", with ``width=(path, start, end)``, or one number for all three.
     """
-    problems = Problems()
+    problems, widths = Problems(), None
     with problems.collect('Setting "metric"'):
         metric = one_of(*METRICS)(metric)
     if metric != "landmark":
         with problems.collect('Setting "width"'):
-            width = positive(width)
+            widths = _width_of(metric, width)
     if not (isinstance(a, Shape) and isinstance(b, Shape)):
         problems.add("Give two shapes: each a Surface, a Bundle or Landmarks.")
     elif metric == "landmark" and len(a.points) != len(b.points):
@@ -31,10 +44,47 @@ def squared_distance(
             f"The shapes have {len(a.points)} and {len(b.points)} points, and the landmark metric "
             "needs the same number. Use varifold."
         )
+    elif metric == WEIGHTED_CURRENT and not a.kind == b.kind == "bundle":
+        problems.add(f"The {metric} metric needs two bundles, not {a} and {b}.")
     elif metric != "landmark" and (a.kind != b.kind or a.kind == "landmarks"):
         problems.add(f"The {metric} metric needs two surfaces or two bundles, not {a} and {b}.")
     problems.raise_any()
-    return exact_distance(a, b, metric, width)
+    return exact_distance(a, b, metric, widths)
+
+
+def prototypes(
+    bundle: Bundle, *, tolerance: float = 0.05, width: float | Sequence[float] | None = None
+) -> Bundle:
+    """A few of the bundle's streamlines, with weights that add up to about the bundle's own.
+
+    Their weighted current differs from the bundle's by at most ``tolerance`` of its norm.
+    ``width`` is (path, start, end) in mm, or one number; by default it follows the bundle's size.
+
+    Loose segments are joined into curves first. If nine tenths of the streamlines run one way,
+    all keep their direction. Otherwise they are turned to start where they fan out more, and the
+    tolerance holds for the bundle so turned.
+    """
+    problems, widths = Problems(), None
+    if not isinstance(bundle, Bundle):
+        problems.add(f"Prototypes need a Bundle, not a {type(bundle).__name__}.")
+    elif not lengths(bundle).any():
+        problems.add("No streamline of the bundle has any length. Export the bundle again.")
+    with problems.collect('Setting "tolerance"'):
+        if (tolerance := positive(tolerance)) >= 1:
+            raise InputError(f"{tolerance:g} is not below 1. For an error of 5%, give 0.05.")
+    if width is not None:
+        with problems.collect('Setting "width"'):
+            widths = three_widths(metric_width(width))
+    problems.raise_any()
+    with Workers(threads=1):
+        bundle = chained(bundle)
+        if bundle.weights @ against_the_rest(bundle) > _MOST_REVERSED * bundle.weights.sum():
+            bundle = running_alike(bundle)
+        widths, copy = widths or default_widths([bundle]), bundle
+        if len(bundle.points) > _MOST_POINTS:
+            copy = min(bundle, resampled(bundle, widths[0]), key=lambda b: len(b.points))
+        choice = choose(copy, widths, tolerance * (1 if copy is bundle else _COPY_MARGIN))
+    return selected(bundle, choice.which, choice.weights)
 
 
 def deform(
@@ -64,3 +114,10 @@ def deform(
             "control points. Give one for each."
         )
     return Deformation(width, kernel, steps).apply(as_points(points), parameters)
+
+
+def _width_of(metric: str, value: object) -> Width:
+    width = metric_width(value)
+    if isinstance(width, tuple) and metric != WEIGHTED_CURRENT:
+        raise InputError(f'Three widths are for the metric "{WEIGHTED_CURRENT}". Give one.')
+    return width

@@ -1,0 +1,213 @@
+"""A bundle as a few of its own streamlines, with weights: Gori's weighted prototypes."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.backend import backend
+from shapecomplex.metrics.pursuit import Pursuit
+from shapecomplex.metrics.weighted_currents import Space, Widths
+from shapecomplex.shapes.streamlines import selected
+from shapecomplex.shapes.types import Array, Bundle
+
+_ORTHOGONAL = 0.02  # an outlier's cosine with every other streamline is lower
+_MOST_OUTLYING = 0.1  # of the weight, for in a sparse bundle it is normal to be alone
+_OUTLIERS_ROOM = 0.8  # of the tolerance
+_MOST_CANDIDATES = 5000
+_MOST_AT_ONCE = 1500  # prototypes from one factor
+_MOST_EXACT = 12_000  # streamlines; beyond, the error is estimated from a sample
+_PROBES = 3000
+_LEAF = 16
+_MARGIN = 2.0  # standard errors by which an estimated error must be within the tolerance
+_ROUNDING = 3e-7  # of a squared norm
+
+
+class Reduction(NamedTuple):
+    bundle: Bundle  # real streamlines, with positive weights on the input's scale
+    error: float  # the relative norm of the difference from the bundle less its outliers
+    outliers: float  # the share of the weight that was set aside
+
+
+class Choice(NamedTuple):
+    which: Array  # indices into the bundle, ascending
+    weights: Array
+    error: float
+    outliers: float
+
+
+def reduce(
+    bundle: Bundle,
+    widths: Widths,
+    tolerance: float,
+    most: int | None = None,
+    drop_outliers: bool = True,
+) -> Reduction:
+    """Within the tolerance of the whole bundle, outliers and all, unless ``most`` are too few.
+
+    The streamlines must run alike. The error of a large bundle is an unbiased estimate.
+    """
+    which, weights, error, outliers = choose(bundle, widths, tolerance, most, drop_outliers)
+    return Reduction(selected(bundle, which, weights), error, outliers)
+
+
+def choose(
+    bundle: Bundle,
+    widths: Widths,
+    tolerance: float,
+    most: int | None = None,
+    drop_outliers: bool = True,
+) -> Choice:
+    """``reduce``, as indices."""
+    target = _Target(bundle, Space(bundle, widths), np.arange(len(bundle.weights)))
+    outliers = target.outliers(tolerance) if drop_outliers else np.empty(0, int)
+    which, weights = _approximation(target, outliers, tolerance, most)
+    order, total = np.argsort(which), bundle.weights.sum()
+    error = target.error(which, weights, outliers)
+    share = float(bundle.weights[outliers].sum() / total)
+    return Choice(which[order], total * weights[order], error, share)
+
+
+class _Target:
+    """Some of a bundle's streamlines, as the sum to approximate. Indices are the bundle's."""
+
+    def __init__(self, bundle: Bundle, space: Space, members: Array) -> None:
+        self._bundle, self._space = bundle, space
+        self.shares = bundle.weights / bundle.weights.sum()
+        # With neighbours side by side, an evenly spaced sample covers the bundle evenly.
+        tips = space.ends(bundle.points, bundle.offsets)[members]
+        self.members = members[_neighbourly_order(tips)]
+        self._all = self.packed(self.members), self.shares[self.members]
+        self._probes: tuple[Any, Array] | None = None
+        if len(members) <= _MOST_EXACT:
+            self.norm = backend().streamline_norm(*self._all)
+        else:
+            # One at random from each stratum, so that they owe nothing to the choice of prototypes.
+            probes = self.packed(self._drawn(np.random.default_rng(0).random(_PROBES)))
+            self._probes = probes, self.products(probes)
+            self.norm = float(self._probes[1].mean() * self._all[1].sum())
+
+    def packed(self, which: Array) -> Any:
+        offsets = self._bundle.offsets
+        counts = offsets[which + 1] - offsets[which]
+        new = np.append(0, np.cumsum(counts))
+        rows = np.repeat(offsets[which] - new[:-1], counts) + np.arange(new[-1])
+        return self._space.packed(self._bundle.points[rows], new)
+
+    def products(self, packed: Any) -> Array:
+        return backend().streamline_sums(packed, *self._all)
+
+    def part(self, members: Array) -> "_Target":
+        return _Target(self._bundle, self._space, members)
+
+    def candidates(self) -> Array:
+        if len(self.members) <= _MOST_CANDIDATES:
+            return self.members
+        return np.unique(self._drawn(np.full(_MOST_CANDIDATES, 1 / np.e)))
+
+    def outliers(self, tolerance: float) -> Array:
+        """The loneliest streamlines, as far as the tolerance can spare them."""
+        packed, shares = self._all
+        likeness = backend().streamline_likeness(packed, _ORTHOGONAL)
+        squares = shares**2 * backend().streamline_squares(packed)
+        room = (_OUTLIERS_ROOM * tolerance) ** 2 * self.norm
+        alone = np.flatnonzero((likeness < _ORTHOGONAL) & (squares < room))
+        alone = alone[np.argsort(likeness[alone], kind="stable")]
+        spared = (np.cumsum(squares[alone]) < room) & (np.cumsum(shares[alone]) < _MOST_OUTLYING)
+        return self.members[alone[spared]]
+
+    def missing(
+        self, which: Array, weights: Array, explained: float | None = None
+    ) -> tuple[float, float]:
+        """|B - P|², and its standard error. For a least-squares P, ``explained`` is |P|²."""
+        if explained is not None and self._probes is None:
+            return self.norm - explained, 0.0
+        chosen = self.packed(which)
+        own = cross = explained or 0.0
+        if explained is None:
+            own = backend().streamline_norm(chosen, weights)
+            cross = float(weights @ self.products(chosen))
+        if self._probes is None:
+            return self.norm - 2 * cross + own, 0.0
+        # |B - P|² = <B - P, B> - <B - P, P>, and the first is a mean over the streamlines of B.
+        probes, products = self._probes
+        terms = (products - backend().streamline_sums(probes, chosen, weights)) * self._all[1].sum()
+        variance = np.mean(np.diff(terms) ** 2) / 2 / len(terms)  # within strata
+        return float(terms.mean()) - (cross - own), float(np.sqrt(variance))
+
+    def error(self, which: Array, weights: Array, outliers: Array) -> float:
+        missing, norm = self.missing(which, weights)[0], self.norm
+        if len(outliers):
+            aside, shares = self.packed(outliers), self.shares[outliers]
+            own, cross = backend().streamline_norm(aside, shares), shares @ self.products(aside)
+            fitted = shares @ backend().streamline_sums(aside, self.packed(which), weights)
+            missing, norm = missing - 2 * (cross - fitted) + own, norm - 2 * cross + own
+        return float(np.sqrt(max(missing, 0.0) / norm)) if norm > 0 else 0.0
+
+    def _drawn(self, places: Array) -> Array:
+        """A streamline from each of as many strata of equal weight, at these places in them."""
+        running = np.cumsum(self._all[1])
+        marks = (np.arange(len(places)) + places) / len(places) * running[-1]
+        return self.members[np.searchsorted(running, marks)]
+
+
+def _approximation(
+    target: _Target, outliers: Array, tolerance: float, most: int | None
+) -> tuple[Array, Array]:
+    """Indices and weights. The outliers count towards the error, but cannot be chosen."""
+    kept = target.members[~np.isin(target.members, outliers)]
+    allowed = (tolerance**2 - _ROUNDING) * target.norm
+    if allowed > 0 or (most is not None and most < len(kept) and target.norm > 0):
+        which, weights, reached = _pursued(target, outliers, allowed, most or _MOST_AT_ONCE)
+        if reached or (most is not None and most < len(kept)):
+            return which, weights
+    # One factor cannot hold that many prototypes, so each half of the bundle gets its own.
+    if allowed > 0 and most is None and len(kept) > _MOST_AT_ONCE:
+        halves = [target.part(half) for half in np.array_split(kept, 2)]
+        for tighter in (tolerance, tolerance / 2):
+            parts = [_approximation(half, outliers[:0], tighter, None) for half in halves]
+            which, weights = map(np.concatenate, zip(*parts, strict=True))
+            missing, doubt = target.missing(which, weights)
+            if missing + _MARGIN * doubt <= allowed:
+                return which, weights
+    return kept[:most], target.shares[kept[:most]]
+
+
+def _pursued(
+    target: _Target, outliers: Array, allowed: float, most: int
+) -> tuple[Array, Array, bool]:
+    """Indices and weights, and whether the squared error came within what is allowed."""
+    candidates = target.candidates()
+    candidates = candidates[~np.isin(candidates, outliers)]
+    packed = target.packed(candidates)
+    pursuit = Pursuit(
+        partial(backend().streamline_row, packed),
+        backend().streamline_squares(packed),
+        target.products(packed),
+        min(most, len(candidates)),
+    )
+    missing, excess = target.norm, target.norm - allowed
+    while True:
+        # An estimate of the error gets sharper as the error falls, so halve it and look again.
+        going = pursuit.explain(pursuit.explained + max(min(excess, missing / 2), missing / 200))
+        which = candidates[pursuit.chosen]
+        missing, doubt = target.missing(which, pursuit.weights, pursuit.explained)
+        excess = missing + _MARGIN * doubt - allowed
+        if excess <= 0 or missing <= 0 or not going:
+            return which, pursuit.weights, excess <= 0
+
+
+def _neighbourly_order(tips: Array) -> Array:
+    """By halving along the principal axis, again and again, which ignores the pose."""
+    pending, done = [np.arange(len(tips))], []
+    while pending:
+        group = pending.pop()
+        if len(group) <= _LEAF:
+            done.append(group)
+            continue
+        centred = tips[group] - tips[group].mean(axis=0)
+        along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
+        along *= np.sign((along * along) @ along)  # an axis has no sign of its own
+        group = group[np.argsort(along, kind="stable")]
+        pending += [group[len(group) // 2 :], group[: len(group) // 2]]
+    return np.concatenate(done)
