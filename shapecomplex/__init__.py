@@ -12,11 +12,11 @@ from shapecomplex.version import __version__
 if TYPE_CHECKING:
     from shapecomplex.shapes.study import Study
     from shapecomplex.shapes.types import Bundle, Landmarks, Surface
-    from shapecomplex.workflow.atlas import fit_atlas, register
+    from shapecomplex.workflow.atlas import fit_atlas, fit_double, register
     from shapecomplex.workflow.comparison import compare
     from shapecomplex.workflow.inputs import read, read_study, write
     from shapecomplex.workflow.result import Result, load
-    from shapecomplex.workflow.tools import deform, squared_distance
+    from shapecomplex.workflow.tools import deform, prototypes, squared_distance
     from shapecomplex.workflow.validation import cross_validate
 
 __all__ = [
@@ -31,7 +31,9 @@ __all__ = [
     "cross_validate",
     "deform",
     "fit_atlas",
+    "fit_double",
     "load",
+    "prototypes",
     "read",
     "read_study",
     "register",
@@ -42,12 +44,12 @@ __all__ = [
 _HOMES = {
     "shapes.study": ("Study",),
     "shapes.types": ("Bundle", "Landmarks", "Surface"),
-    "workflow.atlas": ("fit_atlas", "register"),
+    "workflow.atlas": ("fit_atlas", "fit_double", "register"),
     "workflow.comparison": ("compare",),
     "workflow.validation": ("cross_validate",),
     "workflow.inputs": ("read", "read_study", "write"),
     "workflow.result": ("Result", "load"),
-    "workflow.tools": ("deform", "squared_distance"),
+    "workflow.tools": ("deform", "prototypes", "squared_distance"),
 }
 
 

@@ -91,7 +91,7 @@ def test_the_optimisers_gradient_matches_finite_differences_in_each_block(centre
         state,
         momenta_scalings(state, weights),
         Workers(1),
-        head=Head(state.points, 6.0, weights, 3),
+        heads=[Head(state.points, 6.0, weights, 3)],
         move_control_points=True,
         centred=centred,
     )

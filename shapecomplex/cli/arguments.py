@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from shapecomplex.errors import InputError, Problems, suggestion
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.settings import FitSettings, Settings
+from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSettings
+from shapecomplex.models.settings import NO, YES, YES_OR_NO, FitSettings, Settings
 from shapecomplex.stats.settings import CompareSettings, ValidationSettings
 from shapecomplex.version import __version__
 
@@ -17,6 +17,7 @@ _SETTING = "setting:"  # marks a setting among the parsed arguments
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         self.flags: list[str] = []
+        self.switches: list[str] = []
         super().__init__(allow_abbrev=False, **options)
 
     def add_argument(self, *names: str, **options: Any) -> argparse.Action:
@@ -33,7 +34,7 @@ def parse(words: Sequence[str], problems: Problems) -> argparse.Namespace:
     if not words:
         words = ["--help"]
     if words[0] in commands:
-        words = [words[0], *_known(words[1:], commands[words[0]].flags, problems)]
+        words = [words[0], *_known(words[1:], commands[words[0]], problems)]
     try:
         return parser.parse_args(words)
     except InputError as error:
@@ -64,14 +65,18 @@ def flag(setting: str) -> str:
     return "--" + setting.replace("_", "-")
 
 
-def _known(words: Sequence[str], flags: Sequence[str], problems: Problems) -> list[str]:
+def _known(words: Sequence[str], parser: _Parser, problems: Problems) -> list[str]:
     kept: list[str] = []
-    rest = list(words)
+    rest, flags = list(words), parser.flags
     while rest:
         word = rest.pop(0)
         name, has_value, _ = word.partition("=")
         if word == "--":
             return [*kept, word, *rest]
+        if (switch := word.replace("--no-", "--", 1)) in parser.switches:
+            told = switch == word and rest and rest[0].lower() in YES + NO
+            kept.append(f"{switch}={rest.pop(0) if told else 'yes' if switch == word else 'no'}")
+            continue
         if not word.startswith("--") or name in flags:
             kept.append(word)
             continue
@@ -99,19 +104,28 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
     demo = command("demo", "make up a study with a planted difference, and analyse it")
     demo.add_argument(
-        "model", nargs="?", choices=["atlas"], default="atlas", help="the model to show"
+        "model", nargs="?", choices=list(MODELS), default="atlas", help="the model to show"
     )
     _add_output(demo)
-    _add_settings(demo, AtlasSettings)
+    _add_settings(demo, DoubleSettings, AtlasSettings)
 
     check = command("check", "read a study and report all that is wrong, without fitting")
     _add_study(check)
-    _add_settings(check, AtlasSettings)
+    check.add_argument(
+        "--model", choices=list(MODELS), default="atlas", help="what to check for. Default: atlas."
+    )
+    _add_settings(check, DoubleSettings, AtlasSettings)
 
-    atlas = command("atlas", "build the mean anatomy, and each subject's deformation of it")
-    _add_study(atlas)
-    _add_output(atlas)
-    _add_settings(atlas, AtlasSettings)
+    purposes = {
+        "atlas": "build the mean anatomy, and each subject's deformation of it",
+        "double": "build an atlas that separates the bundles' connectivity from shape",
+    }
+    for name, kind in MODELS.items():
+        fit = command(name, purposes[name])
+        fit.set_defaults(model=name)
+        _add_study(fit)
+        _add_output(fit)
+        _add_settings(fit, kind)
 
     register = command("register", "fit new subjects to a finished atlas")
     _add_result(register)
@@ -122,11 +136,13 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     compare = command("compare", "test whether the groups differ, and map where")
     _add_result(compare)
     _add_question(compare)
+    _add_deformation(compare)
     _add_settings(compare, CompareSettings)
 
-    validate = command("cross-validate", "classify held-out subjects, with an atlas per fold")
+    validate = command("cross-validate", "tell the group of held-out subjects from their shapes")
     _add_result(validate)
     _add_question(validate)
+    _add_deformation(validate)
     _add_settings(validate, ValidationSettings)
 
     sweep = command("sweep", "fit and test again with other settings, to show how much they matter")
@@ -153,6 +169,15 @@ def _add_question(parser: _Parser) -> None:
     parser.add_argument("--adjust", **lists, metavar="COLUMN", help="covariates to allow for")
     parser.add_argument(
         "--blocks", metavar="COLUMN", help="ties repeat scans, twins or matched pairs"
+    )
+
+
+def _add_deformation(parser: _Parser) -> None:
+    parser.add_argument(
+        "--deformation",
+        metavar="NAME",
+        help="of a double atlas: white (or white:BUNDLE) for connectivity, global for shape. "
+        "Default: each in turn.",
     )
 
 
@@ -190,8 +215,11 @@ def _add_settings(parser: _Parser, *kinds: type[Settings]) -> None:
     owners = {name: kind for kind in kinds for name in kind.descriptions()}
     for name, kind in owners.items():
         about, meaning = kind.descriptions()[name], kind.meaning(name)
+        switch = about.metavar == YES_OR_NO
+        parser.switches += [flag(name)] * switch
         parser.add_argument(
             flag(name),
+            nargs="?" if switch else None,
             dest=_SETTING + name,
             action="append",
             metavar="[STRUCTURE=]" * about.by_structure + about.metavar,

@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from shapecomplex.cli import printing
@@ -11,74 +11,86 @@ from shapecomplex.errors import InputError, Problems
 from shapecomplex.files.result_folder import REPORT, check_target
 from shapecomplex.files.settings_file import read_settings
 from shapecomplex.files.staging import check_writable
-from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
 from shapecomplex.models.settings import FitSettings
+from shapecomplex.report.words import joined
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.design import design_for
 from shapecomplex.stats.findings import Analysis, Findings
-from shapecomplex.stats.settings import CompareSettings, ValidationSettings
-from shapecomplex.workflow import atlas, check, saving
+from shapecomplex.stats.settings import CompareSettings
+from shapecomplex.workflow import atlas, check, notes, saving
 from shapecomplex.workflow.comparison import checked, find
-from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_anatomy import demo_study
+from shapecomplex.workflow.demo import DEMOS, write_demo
 from shapecomplex.workflow.inputs import atlas_settings, checked_inputs, read_study
-from shapecomplex.workflow.population import Population
+from shapecomplex.workflow.population import Populations
 from shapecomplex.workflow.progress import reporting
 from shapecomplex.workflow.result import (
     Result,
     load,
     population_of,
+    populations_of,
     record_of,
     remember,
     standard_deviations,
 )
 from shapecomplex.workflow.sweep import sweep
-from shapecomplex.workflow.validation import plan_for
+from shapecomplex.workflow.validation import planned
 
 
 def run_check(arguments: Namespace, problems: Problems) -> None:
     study, _ = _atlas_inputs(arguments, problems)
-    printing.study(study, check.study_notes(study, study.structures))
+    printing.study(study, notes.study_notes(study, study.structures))
 
 
 def run_atlas(arguments: Namespace, problems: Problems) -> None:
     _check_output(arguments, problems)
     study, settings = _atlas_inputs(arguments, problems)
-    _finish(atlas.fit_atlas(study, progress=not arguments.quiet, **vars(settings)), arguments)
+    _finish(_fitted(study, settings, arguments), arguments)
 
 
 def run_demo(arguments: Namespace, problems: Problems) -> None:
     _check_output(arguments, problems)
-    study, settings = checked_inputs(demo_study(), _settings(arguments, problems), problems)
+    demo, kind = DEMOS[arguments.model], MODELS[arguments.model]
+    given = _settings(arguments, problems)
+    if isinstance(metric := given.get("metric", {}), Mapping) and demo.metric:
+        given["metric"] = {**demo.metric, **metric}
+    study, settings = checked_inputs(demo.study(), given, problems, kind)
     table = write_demo(study, arguments.output, arguments.overwrite)
-    printing.say(f"Made up a study, in which patients have a dent in the hippocampus: {table}")
-    result = atlas.fit_atlas(read_study(table), progress=not arguments.quiet, **vars(settings))
+    printing.say(f"Made up a study, in which {demo.planted}: {table}")
+    result = _fitted(read_study(table), settings, arguments)
     shared = {"threads": settings.threads, "seed": settings.seed}
-    findings = find(population_of(result), ["group"], shared, not arguments.quiet)
-    _finish(result, arguments, findings)
+    tests = [
+        find(own, ["group"], shared, not arguments.quiet) for own in populations_of(result).values()
+    ]
+    _finish(result, arguments, tests)
 
 
 def run_compare(arguments: Namespace, problems: Problems) -> None:
-    population, given = _analysis_inputs(arguments, problems)
+    populations, names, given = _analysis_inputs(arguments, problems)
     with problems.collect():
-        checked(population.record.study, _asked(arguments), CompareSettings, given)
+        checked(populations.record.study, _asked(arguments), CompareSettings, given)
     problems.raise_any()
-    _add(population, find(population, _asked(arguments), given, not arguments.quiet), arguments)
+    tests, failures = [], Problems()
+    for name in names:  # a bundle that few subjects have must not cost the other tests
+        with failures.collect(f'The deformation "{name}"' * (len(names) > 1)):
+            tests.append(find(populations[name], _asked(arguments), given, not arguments.quiet))
+    if tests:
+        _add(populations, tests, arguments)
+    failures.raise_any()
 
 
 def run_cross_validate(arguments: Namespace, problems: Problems) -> None:
-    population, given = _analysis_inputs(arguments, problems)
+    populations, names, given = _analysis_inputs(arguments, problems)
     with problems.collect():
-        plan = plan_for(
-            population,
-            *checked(population.record.study, _asked(arguments), ValidationSettings, given),
-        )
+        plans = [planned(populations, name, _asked(arguments), given) for name in names]
     problems.raise_any()
-    if arguments.quiet:  # the progress would have said it
-        print(f"{plan.statement}.", file=sys.stderr, flush=True)
-    with reporting(not arguments.quiet) as report:
-        validation = plan.run(report)
-    _add(population, validation, arguments)
+    found = []
+    for plan in plans:
+        if arguments.quiet:  # the progress would have said it
+            print(f"{plan.statement}.", file=sys.stderr, flush=True)
+        with reporting(not arguments.quiet) as report:
+            found.append(plan.run(report))
+    _add(populations, found, arguments)
 
 
 def run_sweep(arguments: Namespace, problems: Problems) -> None:
@@ -97,33 +109,45 @@ def run_sweep(arguments: Namespace, problems: Problems) -> None:
             design_for(question)
     problems.raise_any()
     assert study
-    result = atlas.fit_atlas(study, progress=not arguments.quiet, **vars(settings))
+    result = _fitted(study, settings, arguments)
     population = population_of(result)
-    _finish(result, arguments, find(population, _asked(arguments), testing, not arguments.quiet))
+    _finish(result, arguments, [find(population, _asked(arguments), testing, not arguments.quiet)])
     with reporting(not arguments.quiet) as report:
         swept = sweep(population, question, test_settings, report)
     arguments.result = arguments.output
-    _add(population, swept, arguments)
+    _add(populations_of(result), [swept], arguments)
 
 
 def _asked(arguments: Namespace) -> list[Any]:
     return [arguments.by, arguments.groups, arguments.adjust, arguments.blocks]
 
 
-def _analysis_inputs(arguments: Namespace, problems: Problems) -> tuple[Population, dict[str, Any]]:
+def _fitted(study: Study, settings: AtlasSettings, arguments: Namespace) -> Result:
+    with reporting(not arguments.quiet) as report:
+        return atlas.fit_checked(study, settings, report)
+
+
+def _analysis_inputs(
+    arguments: Namespace, problems: Problems
+) -> tuple[Populations, list[str], dict[str, Any]]:
+    """With the deformations to analyse, and the settings."""
     given = _settings(arguments, problems)
     try:
-        population = population_of(load(arguments.result))
+        populations = populations_of(load(arguments.result))
         check_writable(arguments.result)
+        names = list(populations)
+        if arguments.deformation is not None:
+            names = [populations.named(arguments.deformation).deformation]
     except InputError as error:
         raise InputError(*problems.found, *error.problems) from None
-    return population, given
+    return populations, names, given
 
 
-def _add(population: Population, analysis: Analysis, arguments: Namespace) -> None:
-    printing.analysis(analysis, population)  # first, so that a failed write loses nothing
-    folder = saving.add(population, analysis, arguments.result)
-    printing.say(f"The numbers are in {folder}, and the report is {arguments.result / REPORT}")
+def _add(populations: Populations, analyses: Sequence[Analysis], arguments: Namespace) -> None:
+    for analysis in analyses:  # first, so that a failed write loses nothing
+        printing.analysis(analysis, populations.of(analysis))
+    folders = joined([str(own) for own in saving.add(populations, analyses, arguments.result)])
+    printing.say(f"The numbers are in {folders}, and the report is {arguments.result / REPORT}")
 
 
 def run_register(arguments: Namespace, problems: Problems) -> None:
@@ -177,7 +201,7 @@ def _study(arguments: Namespace, given: dict[str, Any], problems: Problems) -> S
 def _atlas_inputs(arguments: Namespace, problems: Problems) -> tuple[Study, AtlasSettings]:
     given = _settings(arguments, problems)
     study = _study(arguments, given, problems)
-    return checked_inputs(study, given, problems)
+    return checked_inputs(study, given, problems, MODELS[arguments.model])
 
 
 def _check_output(arguments: Namespace, problems: Problems) -> None:
@@ -187,11 +211,12 @@ def _check_output(arguments: Namespace, problems: Problems) -> None:
         standard_deviations(arguments.sd)
 
 
-def _finish(result: Result, arguments: Namespace, findings: Findings | None = None) -> None:
+def _finish(result: Result, arguments: Namespace, tests: Sequence[Findings] = ()) -> None:
     printing.result(result)
-    if findings:
-        remember(result, findings)
+    for findings in tests:
         printing.analysis(findings, population_of(result))
+    for findings in tests[::-1]:
+        remember(result, findings)
     result.save(arguments.output, overwrite=arguments.overwrite, sd=arguments.sd)
     printing.say(f"The result is in {arguments.output}. Open {arguments.output / REPORT}")
 
@@ -200,6 +225,7 @@ COMMANDS: dict[str, Callable[[Namespace, Problems], None]] = {
     "demo": run_demo,
     "check": run_check,
     "atlas": run_atlas,
+    "double": run_atlas,
     "register": run_register,
     "compare": run_compare,
     "cross-validate": run_cross_validate,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from statistics import mean, median
 
 from shapecomplex.report.sections import section_for
+from shapecomplex.report.words import aspect_of, millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.findings import Analysis
 from shapecomplex.workflow.population import Population
@@ -50,6 +51,11 @@ def result(fitted: Result) -> None:
         f"Fitted {len(errors)} subjects. Alignment: {used['align']}. Deformation width: "
         f"{used['deformation_width']:.3g} mm, with {used['control_points']} control points."
     )
+    for name, count in used.get("white_control_points", {}).items():
+        say(
+            f'{aspect_of(name, True)} (the deformation "{name}"): width '
+            f"{millimetres(used['white_width'])}, with {count} control points."
+        )
     rows = [["structure", "metric", "metric width", "noise", "mean fit error", "worst subject"]]
     for name in fitted.template:
         own = {subject: found[name] for subject, found in errors.items() if name in found}
@@ -59,7 +65,7 @@ def result(fitted: Result) -> None:
                 [
                     name,
                     used["metric"][name],
-                    f"{width:.3g} mm" if width else "-",
+                    millimetres(width) if width else "-",
                     f"{used['noise'][name]:.3g}",
                     f"{mean(own.values()):.3g} mm",
                     f"{own[worst]:.3g} mm ({worst})",

@@ -41,3 +41,11 @@ class Cascade:
             gradient[stage.rows], by_parameters = geodesic.pull_back(trail, gradient[stage.rows])
             by_stage.append(by_parameters)
         return gradient, by_stage[::-1]
+
+
+def undone(stages: Sequence[Stage], parameters: Sequence[Parameters], points: Array) -> Array:
+    """Where points came from, that all of the stages have moved."""
+    for stage, own in zip(stages[::-1], parameters[::-1], strict=True):
+        end = Geodesic(stage.deformation, own).end()
+        points = stage.deformation.apply(points, Parameters(end.control_points, -end.momenta))
+    return points

@@ -29,13 +29,21 @@ _TRIAL_COLUMNS = (
 
 
 def folders_of(analyses: Sequence[Analysis]) -> list[Path]:
-    """By column. The latest comes first and has the plain name; others get _2, _3 and so on."""
+    """By column, and then by deformation if there are several.
+
+    The latest comes first and has the plain name; others get _2, _3 and so on.
+    """
     folders = []
+    deformations = file_names(sorted({own.asked.deformation or "" for own in analyses}))
     for index, analysis in enumerate(analyses):
+        deformation = analysis.asked.deformation
         earlier = [
-            other.asked.by for other in analyses[: index + 1] if type(other) is type(analysis)
+            other.asked.by
+            for other in analyses[: index + 1]
+            if type(other) is type(analysis) and other.asked.deformation == deformation
         ]
-        folders.append(Path(_KINDS[type(analysis)], unique_file_names(earlier)[-1]))
+        folder = Path(_KINDS[type(analysis)], unique_file_names(earlier)[-1])
+        folders.append(folder / deformations[deformation] if deformation else folder)
     return folders
 
 
@@ -43,7 +51,8 @@ def read_analyses(folder: Path) -> list[Analysis]:
     found = [
         read_arrays(own / ARRAYS)
         for kind in ANALYSES
-        for own in (folder / kind).glob("*")
+        for pattern in ("*", "*/*")
+        for own in (folder / kind).glob(pattern)
         if (own / SUMMARY).exists() or (own / ARRAYS).exists()
     ]
     return [own["analysis"] for own in sorted(found, key=lambda own: own["rank"])]
@@ -95,6 +104,10 @@ def _write_findings(record: Record, findings: Findings, folder: Path) -> dict[st
                     **asdict(overview(template[name], contrast.maps[name])),
                 }
             )
+        for bundle, name in file_names(contrast.densities).items():
+            on = {surface: vars(own) for surface, own in contrast.densities[bundle].items()}
+            where = folder / "densities" / (names[title] if len(titles) > 1 else "") / name
+            write_shapes(record, {n: template[n] for n in on}, where, point_data=on)
         volumes += [
             {"contrast": title, "structure": n, **asdict(v)} for n, v in contrast.volumes.items()
         ]
@@ -112,7 +125,7 @@ def _write_findings(record: Record, findings: Findings, folder: Path) -> dict[st
 
 
 def _write_validation(validation: Validation, folder: Path) -> dict[str, Any]:
-    both = {"lda": validation.lda, "ml": validation.ml}
+    both = validation.classifiers
     rates = [
         [n, rate, getattr(own, rate), *span]
         for n, own in both.items()
@@ -125,5 +138,6 @@ def _write_validation(validation: Validation, folder: Path) -> dict[str, Any]:
         [s, group, *(own.scores[s] for own in both.values())]
         for s, group in validation.group_of.items()
     ]
-    write_csv(folder / "predictions.csv", ["subject", "group", "lda_score", "ml_score"], scores)
+    header = ["subject", "group", *(f"{name}_score" for name in both)]
+    write_csv(folder / "predictions.csv", header, scores)
     return {name: value for name, value in asdict(validation).items() if name != "asked"}

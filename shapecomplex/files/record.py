@@ -8,12 +8,15 @@ from shapecomplex.deformation.geodesic import Deformation
 from shapecomplex.metrics.clouds import Cloud
 from shapecomplex.models.alignment.groupwise import Aligner
 from shapecomplex.models.alignment.pose import Reference
+from shapecomplex.models.atlas.bayes import Prior
 from shapecomplex.models.atlas.cost import Term
 from shapecomplex.models.atlas.model import Atlas, Fit
-from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
 from shapecomplex.shapes.study import Provenance, Source, Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What format 1 meant without saying it. Fields that dataclasses gained have such defaults too.
+_ADDED_IN_FORMAT_2: dict[str, Any] = {"model": "atlas", "priors": {}, "learnt": {}}
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,14 @@ def to_plain(record: Record) -> dict[str, Any]:
         "shapes": dict(study),
         "covariates": study.covariates,
         "sources": [[*key, asdict(source)] for key, source in study.provenance.sources.items()],
+        "model": record.settings.model,
         "settings": vars(record.settings),
         "template": atlas.template,
         "terms": {name: asdict(term) for name, term in atlas.terms.items()},
         "stages": {name: asdict(stage) for name, stage in atlas.stages.items()},
         "control_points": atlas.control_points,
+        "priors": {name: asdict(prior) for name, prior in atlas.priors.items()},
+        "learnt": atlas.learnt,
         "align": atlas.aligner.align,
         "upright": atlas.aligner.upright,
         "reference": [reference.clouds, reference.widths, reference.size],
@@ -57,6 +63,7 @@ def to_plain(record: Record) -> dict[str, Any]:
 
 
 def from_plain(plain: dict[str, Any]) -> Record:
+    plain = _ADDED_IN_FORMAT_2 | plain
     study = Study(plain["shapes"], plain["covariates"])
     study.provenance = Provenance({(s, n): Source(**own) for s, n, own in plain["sources"]})
     clouds, widths, size = plain["reference"]
@@ -67,12 +74,14 @@ def from_plain(plain: dict[str, Any]) -> Record:
         {n: Stage(Deformation(**s["deformation"]), s["moves"]) for n, s in plain["stages"].items()},
         plain["control_points"],
         Aligner(plain["align"], reference, plain["upright"]),
+        {name: Prior(**prior) for name, prior in plain["priors"].items()},
+        plain["learnt"],
     )
     return Record(
         plain["run"],
         plain["registered"],
         study,
-        AtlasSettings(**plain["settings"]),
+        MODELS[plain["model"]](**plain["settings"]),
         Fit(atlas, plain["alignments"], plain["momenta"], plain["costs"], plain["settled"]),
         plain["fit_errors"],
         tuple(plain["notes"]),

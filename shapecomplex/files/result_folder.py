@@ -58,7 +58,7 @@ def write_record(record: Record, draft: Path) -> None:
         write_shapes(record, record.fit.fitted(index), draft / "fitted" / folders[subject], subject)
 
 
-def write_subjects(record: Record, draft: Path, more: Mapping[str, Iterable[float]]) -> None:
+def write_subjects(record: Record, draft: Path, more: Mapping[str, Iterable[object]]) -> None:
     """One row per subject: covariates, fit errors, and ``more`` columns."""
     study, errors = record.study, record.fit_errors.values()
     columns: list[tuple[str, Iterable[object]]] = [("subject", study)]
@@ -110,7 +110,7 @@ def _as_json(value: Any) -> Any:
 
 def read_record(folder: Path) -> Record:
     version = _read_summary(folder).get("format_version")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{folder} has format version {version}, and ShapeComplex {__version__} reads up to "
             f"{FORMAT_VERSION}. Update ShapeComplex."
@@ -138,7 +138,7 @@ def _summary(record: Record) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "run": record.run,
-        "model": "atlas",
+        "model": record.settings.model,
         "registered": record.registered,
         "subjects": study.subjects,
         "structures": list(record.fit.atlas.template),

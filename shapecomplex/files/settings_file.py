@@ -10,7 +10,7 @@ from shapecomplex.errors import InputError
 from shapecomplex.files.formats import extension_of
 from shapecomplex.files.tables.decoding import decode_text
 
-_MAY_NAME_FILES = ("template", "control_points")
+MAY_NAME_FILES = ("template", "control_points", "white_control_points")
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def read_settings(path: Path) -> dict[str, Any]:
         name = re.sub(r"[- ]", "_", key.strip().lstrip("-").lower())
         if name in settings:
             raise InputError(f'{path} sets "{name}" twice. Remove one.')
-        settings[name] = _located(value, path.parent) if name in _MAY_NAME_FILES else value
+        settings[name] = _located(value, path.parent) if name in MAY_NAME_FILES else value
     return settings
 
 

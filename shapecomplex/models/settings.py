@@ -9,6 +9,8 @@ from typing import Any, Self
 from shapecomplex.errors import InputError, Problems, suggestion
 
 Convert = Callable[[Any], Any]  # takes a value or its text, and raises InputError
+YES_OR_NO = "yes|no"  # the metavar of a switch
+YES, NO = ("yes", "true", "on", "1"), ("no", "false", "off", "0")
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,18 @@ def one_of(*choices: str) -> Convert:
     return convert
 
 
+def yes_or_no(value: Any) -> bool:
+    if (word := str(value).strip().lower()) not in YES + NO:
+        raise InputError(f"{value!r} will not do. Give yes or no.")
+    return word in YES
+
+
+def share(value: Any) -> float:
+    if not 0 < (number := _number(value)) < 1:
+        raise InputError(f"{value!r} is not between 0 and 1. For 5%, give 0.05.")
+    return number
+
+
 def for_structure(value: Any, structure: str) -> Any:
     """A setting's value for one structure, or None where a dict leaves it to the default."""
     return value.get(structure) if isinstance(value, Mapping) else value
@@ -100,6 +114,7 @@ class Settings:
     @classmethod
     def meaning(cls, name: str) -> str:
         about, default = cls.descriptions()[name], getattr(cls(), name)
+        default = YES_OR_NO.split("|")[not default] if isinstance(default, bool) else default
         return f"{about.title}. {about.help}" + ("" if default is None else f" Default: {default}.")
 
     @classmethod

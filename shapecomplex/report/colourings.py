@@ -1,10 +1,11 @@
 """The maps of a test as ways to colour the template, for the report and for Slicer alike."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from shapecomplex.report.words import DENSITY_UNIT
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats.design import LEVEL
 from shapecomplex.stats.findings import Analysis, Contrast, Findings
@@ -17,16 +18,65 @@ def colourings(template: Complex, analyses: Iterable[Analysis]) -> list[list[dic
     return [_of_contrast(template, own, test) for test in tests for own in test.contrasts]
 
 
+def densities_along(
+    template: Complex, frames: Sequence[Mapping[str, Mapping[str, Array]]]
+) -> list[dict[str, Any]]:
+    """For each bundle, from its densities by surface in each frame of a motion."""
+    return [
+        _effect(
+            f"Ends of {bundle}, as it moves",
+            DENSITY_UNIT,
+            np.array([_stacked(template, own[bundle]) for own in frames], np.float32),
+            False,
+        )
+        for bundle in frames[0]
+    ]
+
+
+def travel_along(frames: Array, deviations: float | None) -> dict[str, Any]:
+    """How far each point moves over a motion, or per standard deviation that it spans."""
+    travel = np.linalg.norm(frames[-1:] - frames[:1], axis=2)
+    if deviations:
+        return _effect("Displacement per standard deviation", "mm", travel / deviations, False)
+    return _effect("Displacement from one end of the axis to the other", "mm", travel, False)
+
+
+def _stacked(template: Complex, values: Mapping[str, Array | None]) -> Array:
+    """NaN for the structures that have none."""
+    return np.concatenate(
+        [
+            np.full(len(shape.points), np.nan) if (own := values.get(name)) is None else own
+            for name, shape in template.items()
+        ]
+    )
+
+
+def _of_densities(
+    template: Complex, contrast: Contrast, test: Findings, per: str
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """Those that show a significant difference, and the rest."""
+    significant, rest = [], []
+    for bundle, surfaces in contrast.densities.items():
+        first, second, difference, p = (
+            _stacked(template, {name: getattr(own, field) for name, own in surfaces.items()})
+            for field in ("first", "second", "difference", "p_fwe")
+        )
+        title, change = f"Ends of {bundle}", (DENSITY_UNIT + per, test.step * difference, True)
+        if (marked := is_significant(p)).any():
+            significant.append(_effect(f"{title}: difference, where significant", *change, marked))
+        rest.append(_effect(f"{title}: difference", *change))
+        top = {"high": float(np.nanmax([first, second])) or 1.0}
+        for name, values in zip(contrast.groups or test.mean_names, (first, second), strict=True):
+            rest.append(_effect(f"{title} in {name}", DENSITY_UNIT, values, False) | top)
+    return significant, rest
+
+
 def _of_contrast(template: Complex, contrast: Contrast, test: Findings) -> list[dict[str, Any]]:
     """The first is shown first. NaN is drawn grey."""
     per = "" if contrast.groups else f" per SD of {test.asked.by}"
 
     def gathered(field: str) -> Array:
-        parts = [getattr(contrast.maps.get(name), field, None) for name in template]
-        sizes = [len(shape.points) for shape in template.values()]
-        return np.concatenate(
-            [np.full(n, np.nan) if v is None else v for v, n in zip(parts, sizes, strict=True)]
-        )
+        return _stacked(template, {n: getattr(own, field) for n, own in contrast.maps.items()})
 
     normal, magnitude, log_area = (
         test.step * gathered(f) for f in ("normal", "magnitude", "log_area")
@@ -64,9 +114,11 @@ def _of_contrast(template: Complex, contrast: Contrast, test: Findings) -> list[
                 "grey": "not significant",
             }
         )
+    significant, rest = _of_densities(template, contrast, test, per)
     if not marked.any():  # or the picture would open on what looks like a finding
         found.insert(0, found.pop(-2))
-    return found
+        return found + significant + rest
+    return significant + found + rest
 
 
 def _effect(

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats.findings import Analysis
@@ -19,10 +20,23 @@ class Motion:
     kind: Literal["means", "discriminant", "mode", "subject"]
     low: float
     high: float
-    frames: Array  # (evenly spaced stops, stacked points, 3)
+    frames: Array  # (evenly spaced stops, the stacked points that move, 3)
     momenta: Array  # (2, control points, 3), at the two ends
     ends: tuple[str, ...] = ()  # the groups, or the subject
     maps: int | None = None  # the index of its contrast, among those of all tests
+    deformation: str = GLOBAL
+    rows: Array | None = None  # the stacked points that move, unless all do
+    shadings: Sequence[dict[str, Any]] = ()  # colourings with a row of values per frame, or one
+
+
+@dataclass(frozen=True)
+class Variation:
+    """How the subjects vary under one deformation."""
+
+    deformation: str | None  # of a double atlas
+    subjects: Sequence[str]
+    modes: Components
+    quality: Quality
 
 
 @dataclass(frozen=True)
@@ -34,7 +48,6 @@ class Content:
     fit_errors: Mapping[str, Mapping[str, float]]  # by subject, in the order of the arrays' rows
     costs: Array
     notes: Sequence[str]
-    modes: Components
-    quality: Quality
+    variations: Sequence[Variation]
     analyses: Sequence[tuple[Analysis, str]]  # the latest first, each with its folder
     motions: Sequence[Motion]

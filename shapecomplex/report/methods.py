@@ -1,16 +1,25 @@
 """A methods paragraph with the settings used, and the papers to cite."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
+from shapecomplex.metrics import WEIGHTED_CURRENT
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.content import Content
-from shapecomplex.report.words import joined, title_of
+from shapecomplex.report.words import joined, millimetres, title_of
 from shapecomplex.stats.findings import Findings, Validation
+from shapecomplex.stats.settings import LEAVE_ONE_OUT
 from shapecomplex.version import __version__
 
 _ATLAS = (
     "Durrleman S, Prastawa M, Charon N, Korenberg JR, Joshi S, Gerig G, Trouvé A (2014). "
     "Morphometry of anatomical shape complexes with dense deformations and sparse parameters. "
     "NeuroImage 101."
+)
+_DOUBLE = (
+    "Gori P, Colliot O, Marrakchi-Kacem L, Worbe Y, Routier A, Poupon C, Hartmann A, Ayache N, "
+    "Durrleman S (2018). Double diffeomorphism: combining morphometry and structural connectivity "
+    "analysis. IEEE Transactions on Medical Imaging 37."
 )
 _VARIFOLD = (
     "Charon N, Trouvé A (2013). The varifold representation of nonoriented shapes for "
@@ -31,7 +40,7 @@ _DISCOVERIES = (
 
 
 def paragraphs(content: Content) -> list[str]:
-    found = [_atlas(content)]
+    found = [" ".join([_atlas(content), *_after_gori(content.settings)])]
     for analysis, _ in content.analyses:
         if isinstance(analysis, Findings):
             found.append(_test(analysis))
@@ -45,6 +54,7 @@ def references(content: Content) -> list[str]:
     tests = [own for own, _ in content.analyses if isinstance(own, Findings)]
     cited = {
         _ATLAS: True,
+        _DOUBLE: any("Gori" in paragraph for paragraph in paragraphs(content)),
         _VARIFOLD: "varifold" in metrics,
         _CURRENT: "current" in metrics,
         _ADJUSTING: any(test.asked.adjust for test in tests),
@@ -55,10 +65,10 @@ def references(content: Content) -> list[str]:
 
 def _atlas(content: Content) -> str:
     used = content.settings
-    widths: Mapping[str, float] = used["metric_width"]
+    widths: Mapping[str, Any] = used["metric_width"]
     terms = [
         f"{name} by the {metric} metric "
-        f"({f'width {widths[name]:.3g} mm, ' if name in widths else ''}noise "
+        f"({f'width {millimetres(widths[name])}, ' if name in widths else ''}noise "
         f"{used['noise'][name]:.3g})"
         for name, metric in used["metric"].items()
     ]
@@ -75,6 +85,28 @@ def _atlas(content: Content) -> str:
     )
 
 
+def _after_gori(used: Mapping[str, Any]) -> Iterator[str]:
+    if "matter" in used:
+        white = [name for name, matter in used["matter"].items() if matter == "white"]
+        counts = joined([str(count) for count in used["white_control_points"].values()])
+        yield (
+            f"Before that deformation, {'one each' if used['per_bundle'] else 'another'} moved "
+            f"{joined(white)} alone (a double diffeomorphism, Gori et al. 2018), with a kernel of "
+            f"{millimetres(used['white_width'])} and {counts} control points. Only the grey matter "
+            "was used to align."
+        )
+    if WEIGHTED_CURRENT in used["metric"].values():
+        yield (
+            "Weighted currents (Gori et al. 2018) have a width for the path and one for each end, "
+            f"and were reduced to weighted prototypes with a tolerance of {used['tolerance']:.0%}."
+        )
+    if used["bayesian"]:
+        yield (
+            "The covariance of the momenta, and each noise that was not given, were estimated "
+            "under inverse Wishart priors (Gori et al. 2018)."
+        )
+
+
 def _test(findings: Findings) -> str:
     asked = findings.asked
     how = f"{'all ' * findings.exact}{findings.permutations:,} permutations"
@@ -87,19 +119,40 @@ def _test(findings: Findings) -> str:
         if findings.modes
         else "the modes that hold 95% of the residual variance"
     )
+    on_grey = asked.deformation == GLOBAL
+    where = "on the grey matter" if on_grey else "at the control points"
+    densities = any(contrast.densities for contrast in findings.contrasts)
+    measures = "The densities of the streamlines' ends" if densities else "Volumes"
     return (
         f"We tested {title_of(asked)}, by {how}"
         f"{f', with seed {findings.seed}' * (not findings.exact)}. The headline p-value is the "
         "smaller of two, calibrated within the same permutations: that of a T² of the velocities "
-        f"at the control points (with a ridge of {findings.ridge + findings.added_ridge:.3g} "
+        f"{where} (with a ridge of {findings.ridge + findings.added_ridge:.3g} "
         "times the mean eigenvalue), and that of the largest T² of the displacement at any "
-        "template point. Both allow for unequal variances. Maps were corrected over all points by "
+        f"{'grey' if on_grey else 'bundle' if asked.deformation else 'template'} point. Both "
+        "allow for unequal variances. Maps were corrected over all points by "
         "the permutation maximum, and by the false discovery rate (Benjamini and Yekutieli 2001). "
-        f"Volumes were tested by the same permutations. The T² of Durrleman et al. used {modes}."
+        f"{measures} were tested by the same permutations. The T² of Durrleman et al. used {modes}."
     )
 
 
 def _validation(validation: Validation) -> str:
+    intervals = (
+        "Intervals come from resampling "
+        f"{f'each {validation.asked.blocks}' if validation.asked.blocks else 'subjects'}, and are "
+        "at least Wilson's."
+    )
+    if validation.scheme == LEAVE_ONE_OUT:
+        singles = "Single deformations were fitted from the same template. " * bool(
+            validation.beside
+        )
+        return (
+            f"Classification by {title_of(validation.asked)}, used the regularised linear "
+            "discriminant analysis of Gori et al. (2018) on the momenta, in "
+            f"{validation.folds} folds (leave-one-out). The atlas stayed fixed; it was built "
+            f"without the groups' labels. {singles}The p-value is from "
+            f"{validation.permutations:,} permutations. {intervals}"
+        )
     atlas = (
         "The alignment, the default settings and the atlas were estimated anew in each fold, and "
         "the held-out subjects were registered to it."
@@ -110,7 +163,5 @@ def _validation(validation: Validation) -> str:
         f"Classification by {title_of(validation.asked)}, used linear discriminant analysis and "
         "the maximum-likelihood rule of Durrleman et al. on the velocities, with a ridge of "
         f"{validation.ridge:g} times the mean eigenvalue, in {validation.folds} folds "
-        f"({validation.scheme}). {atlas} Intervals come from resampling "
-        f"{f'each {validation.asked.blocks}' if validation.asked.blocks else 'subjects'}, and are "
-        "at least Wilson's."
+        f"({validation.scheme}). {atlas} {intervals}"
     )

@@ -1,5 +1,6 @@
 """Puts the page together."""
 
+from dataclasses import replace
 from importlib.resources import files
 
 import numpy as np
@@ -11,10 +12,11 @@ from shapecomplex.report.content import Content
 from shapecomplex.report.plots import analysis_plots, quality_plots
 from shapecomplex.report.scene import scene
 from shapecomplex.report.sections import Table, section_for
-from shapecomplex.report.words import joined
+from shapecomplex.report.words import aspect_of, joined
 from shapecomplex.stats.findings import Findings
 from shapecomplex.version import __version__
 
+Unusual = dict[str | None, dict[str, float]]  # by deformation and subject
 _RANKED = 8
 _STANDS_OUT = 2.0  # times the median
 
@@ -23,12 +25,13 @@ def render(content: Content) -> str:
     from plotly.offline import get_plotlyjs  # slow to import
 
     align = content.settings["align"]
+    leads = {a.asked.deformation: a for a, _ in content.analyses[::-1] if isinstance(a, Findings)}
     parts = [
         {
             "section": section_for(own, content.template, align),
             "plots": analysis_plots(own),
             "folder": folder,
-            "is_test": isinstance(own, Findings),
+            "is_lead": own is leads.get(own.asked.deformation),
         }
         for own, folder in sorted(
             content.analyses, key=lambda pair: not isinstance(pair[0], Findings)
@@ -37,11 +40,15 @@ def render(content: Content) -> str:
     errors = {
         subject: float(np.mean(list(own.values()))) for subject, own in content.fit_errors.items()
     }
-    unusual = dict(zip(errors, content.quality.unusualness.tolist(), strict=True))
+    unusual = {
+        own.deformation: dict(zip(own.subjects, own.quality.unusualness.tolist(), strict=True))
+        for own in content.variations
+    }
     template = Environment(autoescape=True, undefined=StrictUndefined).from_string(
         _asset("page.html")
     )
     return template.render(
+        topic="Connectivity and shape" if len(content.variations) > 1 else "Shape",
         subjects=len(errors),
         structures=joined(list(content.template)),
         mean_error=np.mean([e for own in content.fit_errors.values() for e in own.values()]),
@@ -64,29 +71,36 @@ def _asset(name: str) -> str:
     return (files(__package__) / "assets" / name).read_text("utf-8")
 
 
-def _rankings(errors: dict[str, float], unusual: dict[str, float]) -> list[Table]:
+def _rankings(errors: dict[str, float], unusual: Unusual) -> list[Table]:
     def top(values: dict[str, float], form: str) -> list[tuple[str, str]]:
         ranked = sorted(values, key=values.__getitem__, reverse=True)[:_RANKED]
         return [(subject, form.format(values[subject])) for subject in ranked]
 
     tables = [Table("Worst fits", ("subject", "mean distance"), top(errors, "{:#.2g} mm"))]
-    if not np.isnan(list(unusual.values())).any():
-        header = ("subject", "times the median distance")
-        tables.append(Table("Most unusual deformations", header, top(unusual, "{:.2f}")))
+    for deformation, own in unusual.items():
+        if own and not np.isnan(list(own.values())).any():
+            title = f"Most unusual {aspect_of(deformation) if deformation else 'deformations'}"
+            header = ("subject", "times the median distance")
+            tables.append(Table(title, header, top(own, "{:.2f}")))
     return tables
 
 
-def _warnings(content: Content, errors: dict[str, float], unusual: dict[str, float]) -> list[str]:
+def _warnings(content: Content, errors: dict[str, float], unusual: Unusual) -> list[str]:
     notes = [*content.notes, *(note for own, _ in content.analyses for note in own.notes)]
     usual = float(np.median(list(errors.values())))
     if poor := [subject for subject, error in errors.items() if error > _STANDS_OUT * usual > 0]:
         notes.append(
             f"The fit error is over twice the median in {joined(poor)}. Check the segmentation."
         )
-    if odd := [subject for subject, score in unusual.items() if score > _STANDS_OUT]:
-        notes.append(
-            f"The deformation is unusual in {joined(odd)}. Check the segmentation and the side."
-        )
-    if (tests := sum(isinstance(own, Findings) for own, _ in content.analyses)) > 1:
-        notes.append(f"This page has {tests} comparisons. No p-value is corrected for that.")
+    for deformation, own in unusual.items():
+        if odd := [subject for subject, score in own.items() if score > _STANDS_OUT]:
+            what = aspect_of(deformation) if deformation else "deformation"
+            notes.append(
+                f"The {what} is unusual in {joined(odd)}. Check the segmentation and the side."
+            )
+    tests = {
+        replace(a.asked, deformation=None) for a, _ in content.analyses if isinstance(a, Findings)
+    }
+    if len(tests) > 1:
+        notes.append(f"This page has {len(tests)} comparisons. No p-value is corrected for that.")
     return list(dict.fromkeys(notes))

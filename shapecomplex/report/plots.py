@@ -1,15 +1,16 @@
 """The charts, as Plotly figures in plain dicts."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
 
 import numpy as np
 
 from shapecomplex.report.colours import SERIES
-from shapecomplex.report.content import Content
+from shapecomplex.report.content import Content, Variation
 from shapecomplex.report.sections import trial_name
+from shapecomplex.report.words import CLASSIFIERS, aspect_of
 from shapecomplex.stats.design import LEVEL
 from shapecomplex.stats.findings import Analysis, Findings, Sweep, Validation
 from shapecomplex.stats.question import label_of
@@ -56,7 +57,7 @@ def _curve(values: Iterable[float], name: str = "", **more: Any) -> dict[str, An
 
 def analysis_plots(analysis: Analysis) -> list[Plot]:
     if isinstance(analysis, Validation):
-        both = {"LDA": analysis.lda, "maximum likelihood": analysis.ml}
+        both = {CLASSIFIERS[name]: own for name, own in analysis.classifiers.items()}
         traces = [
             {"x": c.roc[:, 0].tolist(), "y": c.roc[:, 1].tolist(), "name": n, "mode": "lines"}
             for n, c in both.items()
@@ -112,7 +113,14 @@ def analysis_plots(analysis: Analysis) -> list[Plot]:
 
 
 def quality_plots(content: Content) -> list[Plot]:
-    quality, plots = content.quality, []
+    costs = _figure([_curve(content.costs, mode="lines")], "iteration", "cost, mm²")
+    caption = "The cost should level off. Its last few values leave out the template's own term."
+    plots = [plot for own in content.variations for plot in _of_variation(content, own)]
+    return [*plots, Plot("Convergence", caption, costs)]
+
+
+def _of_variation(content: Content, variation: Variation) -> list[Plot]:
+    quality, plots = variation.quality, []
     whole = {
         "title": "modes",
         "tickformat": "d",
@@ -127,7 +135,7 @@ def quality_plots(content: Content) -> list[Plot]:
         ]
         spectrum = _figure(traces, "mode", {"title": "share of the variance", "tickformat": ".0%"})
         plots += [
-            _scores(content),
+            _scores(content, variation),
             Plot("Spectrum", "How much of the variation the modes hold.", spectrum),
         ]
     if len(quality.generalisation):
@@ -141,27 +149,20 @@ def quality_plots(content: Content) -> list[Plot]:
         )
         figure = _figure(traces, whole, {"title": "mean distance, mm", "rangemode": "tozero"})
         plots.append(Plot("The modes as a model", caption, figure))
-    costs = _figure([_curve(content.costs, mode="lines")], "iteration", "cost, mm²")
-    return [
-        *plots,
-        Plot(
-            "Convergence",
-            "The cost should level off. Its last few values leave out the template's own term.",
-            costs,
-        ),
-    ]
+    which = f": {aspect_of(variation.deformation)}" if variation.deformation else ""
+    return [replace(plot, title=plot.title + which) for plot in plots]
 
 
-def _scores(content: Content) -> Plot:
+def _scores(content: Content, variation: Variation) -> Plot:
     """Coloured by what was last tested."""
-    scores = content.modes.standard_scores[:, :2]
+    scores = variation.modes.standard_scores[:, :2]
     tested = next((own.asked for own, _ in content.analyses if isinstance(own, Findings)), None)
     column = content.covariates[tested.by] if tested and tested.groups else {}
     labels = np.array(
-        [label_of(column.get(s, "no value" if column else "")) for s in content.fit_errors]
+        [label_of(column.get(s, "no value" if column else "")) for s in variation.subjects]
     )
     reference = tested.groups[0] if tested and tested.groups else ""
-    subjects = np.array([as_text(subject) for subject in content.fit_errors])
+    subjects = np.array([as_text(subject) for subject in variation.subjects])
     traces = [
         {
             "x": scores[labels == label, 0].tolist(),

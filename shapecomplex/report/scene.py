@@ -7,7 +7,7 @@ import numpy as np
 
 from shapecomplex.report.colourings import colourings
 from shapecomplex.report.colours import GREY, SCALES, STRUCTURES
-from shapecomplex.report.content import Content
+from shapecomplex.report.content import Content, Motion
 from shapecomplex.report.plots import as_text
 from shapecomplex.shapes.geometry import joint_moments, principal_axes, rows_of, stacked
 from shapecomplex.shapes.topology import outward, point_normals
@@ -28,19 +28,25 @@ def scene(content: Content) -> dict[str, Any]:
         "structures": [
             _structure(name, template, rows) for name, rows in rows_of(template).items()
         ],
-        "motions": [
-            vars(own)
-            | {"frames": [_packed(frame - origin) for frame in own.frames], "momenta": None}
-            for own in content.motions
-        ],
-        "maps": [
-            [own | {"values": _packed(own["values"])} for own in choices]
-            for choices in colourings(template, analyses)
-        ],
+        "motions": [_motion(own, origin) for own in content.motions],
+        "maps": [list(map(_colouring, choices)) for choices in colourings(template, analyses)],
         "scales": SCALES,
         "grey": GREY,
         "palette": STRUCTURES,
     }
+
+
+def _motion(motion: Motion, origin: Array) -> dict[str, Any]:
+    return vars(motion) | {
+        "frames": [_packed(frame - origin) for frame in motion.frames],
+        "momenta": None,
+        "rows": None if motion.rows is None else motion.rows.tolist(),
+        "shadings": list(map(_colouring, motion.shadings)),
+    }
+
+
+def _colouring(colouring: dict[str, Any]) -> dict[str, Any]:
+    return colouring | {"values": list(map(_packed, np.atleast_2d(colouring["values"])))}
 
 
 def _packed(values: Array) -> str:

@@ -1,14 +1,30 @@
 """Each analysis in plain sentences and tables, for the page and for the terminal alike."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from shapecomplex.report.words import NONE, joined, number, p_text, percent, title_of
+import numpy as np
+
+from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.report.words import (
+    CLASSIFIERS,
+    NONE,
+    aspect_of,
+    joined,
+    number,
+    p_text,
+    percent,
+    title_of,
+)
+from shapecomplex.shapes.geometry import point_masses
 from shapecomplex.shapes.types import Complex, Shape
 from shapecomplex.stats.findings import Analysis, Contrast, Findings, Maps, Sweep, Validation
 from shapecomplex.stats.overview import overview
 from shapecomplex.stats.permutations import is_significant
+from shapecomplex.stats.settings import LEAVE_ONE_OUT
 
+_MM2_PER_CM2 = 100
 _EXTENT = {"surface": "surface", "bundle": "length", "landmarks": "points"}
 _SIZE = {
     "none": "Subjects were not aligned, so position and size count as differences.",
@@ -16,6 +32,10 @@ _SIZE = {
     "similarity": "Position and overall size were removed; the volumes are as measured.",
     "affine": "Position, size and stretching were removed; the volumes are as measured.",
 }
+_SCOPE = (
+    "Connectivity is where a bundle runs and ends, once the grey matter is brought to one shape.",
+    "Shape is that of the grey matter alone.",
+)
 
 
 @dataclass(frozen=True)
@@ -41,17 +61,20 @@ def section_for(analysis: Analysis, template: Complex, align: str) -> Section:
 
 def _findings(findings: Findings, template: Complex, align: str) -> Section:
     asked, p, found = findings.asked, p_text(findings.p_value), is_significant(findings.p_value)
+    aspect, subject = aspect_of(asked.deformation), aspect_of(asked.deformation, True)
     if asked.groups:
         who = joined([f"{name} (n = {size})" for name, size in findings.sizes.items()])
         headline = (
-            f"Shape differs between {who}"
+            f"{subject} differs between {who}"
             if found
-            else f"No difference in shape was found between {who}"
+            else f"No difference in {aspect} was found between {who}"
         )
     else:
         who = f"{asked.by} (n = {len(findings.subjects)})"
         headline = (
-            f"Shape changes with {who}" if found else f"No change of shape was found with {who}"
+            f"{subject} changes with {who}"
+            if found
+            else f"No change of {aspect} was found with {who}"
         )
     sentences = (
         []
@@ -75,7 +98,10 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
         sentences.append(
             f"The test compares {how} {findings.blocks_used} blocks of {asked.blocks}."
         )
-    sentences.append(_SIZE[align])
+    if asked.deformation in (None, GLOBAL):
+        sentences.append(_SIZE[align])
+    if asked.deformation:
+        sentences.append(_SCOPE[asked.deformation == GLOBAL])
     if asked.groups:
         sentences.append(f"The reference group is {asked.groups[0]}.")
     count = f"{'all ' * findings.exact}{findings.permutations:,} permutations"
@@ -91,7 +117,17 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
     tables = [Table(f"Tests, by {count}", ("test", "p"), tests)]
     for contrast in findings.contrasts:
         tables += _contrast_tables(contrast, template, findings)
-    return Section(f"Test of {title_of(asked)}", f"{headline}: p = {p}.", sentences, tables)
+    headline += f": p = {p}{_over_deformations(findings) * found}."
+    return Section(f"Test of {title_of(asked)}", headline, sentences, tables)
+
+
+def _over_deformations(findings: Findings) -> str:
+    """Bonferroni's correction."""
+    if findings.deformations == 1:
+        return ""
+    p = min(1.0, findings.deformations * findings.p_value)
+    how = "" if is_significant(p) else "but only "
+    return f" ({how}{p_text(p)} after allowing for the {findings.deformations} deformations)"
 
 
 def _per_step(findings: Findings) -> str:
@@ -108,6 +144,12 @@ def _where(contrast: Contrast, template: Complex, findings: Findings) -> list[st
     ]
     if marked and (rest := [name for name in contrast.maps if name not in marked]):
         sentences.append(f"{lead}: no point stands out from chance in {joined(rest)}.")
+    for bundle, surface, moved, p in _ends(contrast, template):
+        if is_significant(p):
+            sentences.append(
+                f"{lead}: the ends of {bundle} lie elsewhere on {surface}, with a net shift of "
+                f"{step * moved:.0f}% of the streamlines (smallest corrected p = {p_text(p)})."
+            )
     for name, volume in contrast.volumes.items():
         if is_significant(volume.p_fwe):
             way = "larger" if volume.difference > 0 else "smaller"
@@ -116,6 +158,20 @@ def _where(contrast: Contrast, template: Complex, findings: Findings) -> list[st
                 f"{lead}: the volume of {name} is {change} (corrected p = {p_text(volume.p_fwe)})."
             )
     return sentences
+
+
+def _ends(contrast: Contrast, template: Complex) -> list[tuple[str, str, float, float]]:
+    """Bundle, surface, half the integral of the absolute difference, and the smallest p."""
+    return [
+        (
+            bundle,
+            name,
+            float(np.abs(own.difference) @ point_masses(template[name])) / _MM2_PER_CM2 / 2,
+            float(own.p_fwe.min()),
+        )
+        for bundle, surfaces in contrast.densities.items()
+        for name, own in surfaces.items()
+    ]
 
 
 def _place(name: str, shape: Shape, maps: Maps, step: float) -> str:
@@ -177,14 +233,22 @@ def _contrast_tables(contrast: Contrast, template: Complex, findings: Findings) 
         "p",
         "corrected p",
     )
-    return [Table(f"Displacement, {what}", header, rows)] + [
-        Table(f"Volume, {what}", columns, volumes)
-    ] * bool(volumes)
+    ends = [
+        (f"{bundle} on {surface}", f"{step * moved:.1f}%", p_text(p))
+        for bundle, surface, moved, p in _ends(contrast, template)
+    ]
+    tables = [
+        Table(f"Displacement, {what}", header, rows),
+        Table(f"Volume, {what}", columns, volumes),
+        Table(f"Density of ends, {what}", ("ends", "net shift", header[2]), ends),
+    ]
+    return [table for table in tables if table.rows]
 
 
 def _validation(validation: Validation) -> Section:
     (negative, positive), lda = validation.asked.groups, validation.lda
     low, high = lda.intervals["balanced_accuracy"]
+    classifiers, deformation = validation.classifiers, validation.asked.deformation
     names = {
         "sensitivity": "sensitivity",
         "specificity": "specificity",
@@ -197,7 +261,7 @@ def _validation(validation: Validation) -> Section:
             *(
                 f"{getattr(own, rate):.0%} ({own.intervals[rate][0]:.0%} to "
                 f"{own.intervals[rate][1]:.0%})"
-                for own in (lda, validation.ml)
+                for own in classifiers.values()
             ),
         )
         for rate, label in names.items()
@@ -208,17 +272,31 @@ def _validation(validation: Validation) -> Section:
         f"{negative}. Guessing gives 50%{', which the interval includes' * (low <= 0.5 <= high)}.",
         f"Subjects were held out in {validation.folds} folds ({validation.scheme}), {atlases}.",
     ]
+    tells, p = low > 0.5, ""
+    if lda.p_value is not None:
+        tells, p = is_significant(lda.p_value), f", p = {p_text(lda.p_value)}"
+        each = (p_text(own.p_value or math.nan) for own in classifiers.values())
+        rows.append((f"p, by {validation.permutations:,} permutations", *each))
+    if validation.beside:
+        found = (
+            f"{own.balanced_accuracy:.0%} for a {CLASSIFIERS[n]}"
+            for n, own in validation.beside.items()
+        )
+        sentences.append(f"The same classifier reaches {joined(list(found))}.")
+    if validation.scheme == LEAVE_ONE_OUT and deformation == GLOBAL:
+        sentences.append(
+            "The global deformation moves the bundles too, so it can hold part of a difference in "
+            "connectivity. The test of shape looks at the grey matter alone."
+        )
+    who = "The global deformation" if deformation == GLOBAL else aspect_of(deformation, True)
+    header = ("rate", *(CLASSIFIERS[name] for name in classifiers))
     return Section(
         f"Classification by {title_of(validation.asked)}",
-        f"Shape {'tells' if low > 0.5 else 'was not shown to tell'} a subject's group better than "
+        f"{who} {'tells' if tells else 'was not shown to tell'} a subject's group better than "
         f"guessing: LDA has a balanced accuracy of {lda.balanced_accuracy:.0%} (95% interval "
-        f"{low:.0%} to {high:.0%}).",
+        f"{low:.0%} to {high:.0%}{p}).",
         sentences,
-        [
-            Table(
-                "Held-out subjects, with 95% intervals", ("rate", "LDA", "maximum likelihood"), rows
-            )
-        ],
+        [Table("Held-out subjects, with 95% intervals", header, rows)],
     )
 
 

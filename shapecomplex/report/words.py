@@ -3,10 +3,18 @@
 import math
 from collections.abc import Sequence
 
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.stats.findings import Asked
 from shapecomplex.stats.permutations import is_significant
 
 NONE = "-"
+DENSITY_UNIT = "% of streamlines per cm²"
+CLASSIFIERS = {
+    "lda": "LDA",
+    "ml": "maximum likelihood",
+    "everything": "single deformation of everything",
+    "bundles": "single deformation of the bundles",
+}
 
 
 def p_text(p: float) -> str:
@@ -35,11 +43,28 @@ def joined(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def millimetres(width: float | Sequence[float]) -> str:
+    """One width, or a weighted current's three."""
+    return (
+        ", ".join(f"{own:.3g}" for own in (width if isinstance(width, Sequence) else [width]))
+        + " mm"
+    )
+
+
+def aspect_of(deformation: str | None, capital: bool = False) -> str:
+    """What a deformation stands for."""
+    bundle = (deformation or "").partition(":")[2]
+    word = "shape" if deformation in (None, GLOBAL) else "connectivity"
+    return (word.title() if capital else word) + (f" of {bundle}" if bundle else "")
+
+
 def title_of(asked: Asked) -> str:
     title = f"the effect of {asked.by}"
     if asked.groups:
         groups = asked.groups
         title = f"{asked.by}: {joined(groups) if groups[2:] else ' against '.join(groups[::-1])}"
+    if asked.deformation:
+        title += f", in {aspect_of(asked.deformation)}"
     if asked.adjust:
         title += f", adjusted for {joined(asked.adjust)}"
     return title + (f", in blocks of {asked.blocks}" if asked.blocks else "")

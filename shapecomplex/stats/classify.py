@@ -10,7 +10,7 @@ from shapecomplex.shapes.types import Array
 from shapecomplex.stats.design import design_for
 from shapecomplex.stats.question import Question
 from shapecomplex.stats.rows import varying_blocks
-from shapecomplex.stats.settings import LEAVE_TWO_OUT
+from shapecomplex.stats.settings import LEAVE_ONE_OUT, LEAVE_TWO_OUT
 from shapecomplex.stats.span import ridge_of, solve_ridged
 
 _MOST_PAIRS, _USUAL_FOLDS = 64, 10
@@ -77,7 +77,9 @@ def folds_for(question: Question, folds: int | str | None, seed: int) -> tuple[s
         pairs = [(own,) for own in blocks]  # a pair already holds one of each group
     else:
         pairs = list(product(blocks[share == 0], blocks[share == 1]))
-    if folds == LEAVE_TWO_OUT or (folds is None and len(pairs) <= _MOST_PAIRS):
+    if folds == LEAVE_ONE_OUT:
+        scheme, held = LEAVE_ONE_OUT, [block == own for own in blocks]
+    elif folds == LEAVE_TWO_OUT or (folds is None and len(pairs) <= _MOST_PAIRS):
         scheme, held = LEAVE_TWO_OUT, [np.isin(block, pair) for pair in pairs]
     else:
         count = min(_USUAL_FOLDS, len(blocks)) if folds is None else int(folds)

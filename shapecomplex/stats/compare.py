@@ -14,11 +14,13 @@ from shapecomplex.stats import statistics
 from shapecomplex.stats.axes import discriminant_weights, mean_weights
 from shapecomplex.stats.cautions import cautions
 from shapecomplex.stats.design import Design, design_for
-from shapecomplex.stats.findings import Asked, Axes, Contrast, Findings, Maps, Volume
+from shapecomplex.stats.findings import Asked, Axes, Contrast, Density, Findings, Maps, Volume
 from shapecomplex.stats.measures import Structure, features_of
 from shapecomplex.stats.permutations import draw, share_reaching, smallest_p
 from shapecomplex.stats.question import Question
 from shapecomplex.stats.settings import CompareSettings
+
+_FAINT = 0.02  # of a bundle's peak density; where it is lower, a difference is not tested
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,8 @@ class Part:
     design: Design
 
 
-def asked_by(question: Question) -> Asked:
-    return Asked(question.by, question.groups, question.adjust, question.blocks)
+def asked_by(question: Question, deformation: str | None = None) -> Asked:
+    return Asked(question.by, question.groups, question.adjust, question.blocks, deformation)
 
 
 def parts_of(question: Question, present: Mapping[str, Array]) -> tuple[list[Part], list[str]]:
@@ -79,6 +81,16 @@ def compare(
     report("Permuting", 1, 4)
     areas = family(lambda own: own.log_areas)
     volumes = family(lambda own: None if own.volumes is None else own.volumes[:, None])
+    reached = {name: _reached(structures[name]) for name in designs}
+    ends = _Family(
+        {
+            name: statistics.pointwise(
+                *designs[name], _joined(structures[name].densities)[:, mask], workers
+            )
+            for name, mask in reached.items()
+            if mask.any()
+        }
+    )
     report("Permuting", 2, 4)
     wholes = [
         (part.design, order, features_of([structures[name] for name in part.names]))
@@ -90,18 +102,23 @@ def compare(
     report("Permuting", 4, 4)
 
     first = parts[0].design
+    used = np.any([part.design.pooling.any(axis=0) for part in parts], axis=0)
+    stops: list[float] = list(range(len(question.groups)))
+    values = question.values[used]
+    stops = stops or [values.mean() + side * values.std(ddof=1) for side in (-1, 1)]
     contrasts = [
         Contrast(
             tuple(question.groups[group] for group in pair),
             {n: _maps(n, index, structures[n], designs[n][0], moves, areas) for n in designs},
             {n: _volume(n, index, structures[n], designs[n][0], volumes) for n in volumes.tests},
+            {
+                n: _densities(index, pair or stops, structures[n], designs[n][0], reached[n], p)
+                for n, p in ends.p_fwe.items()
+            },
         )
         for index, pair in enumerate(first.pairs or [()])
     ]
-    used = np.any([part.design.pooling.any(axis=0) for part in parts], axis=0)
-    stops: list[float] = list(range(len(question.groups)))
-    values = question.values[used]
-    stops = stops or [values.mean() + side * values.std(ddof=1) for side in (-1, 1)]
+    subjects = np.array(question.subjects)
     axes = [
         Axes(
             tuple(part.names),
@@ -123,7 +140,7 @@ def compare(
         mean_values=tuple(map(float, stops)),
         mean_names=question.groups
         or tuple(f"{question.by} {float(f'{stop:.4g}'):.12g}" for stop in stops),
-        subjects=tuple(s for s, is_used in zip(question.subjects, used, strict=True) if is_used),
+        subjects=tuple(subjects[used].tolist()),
         sizes={
             name: int((question.values[used] == i).sum()) for i, name in enumerate(question.groups)
         },
@@ -140,6 +157,10 @@ def compare(
             *cautions(question, {n: structures[n] for n in designs}, first, wholes[0][2]),
             *reasons,
         ),
+        members={
+            name: tuple(subjects[used & (question.values == index)].tolist())
+            for index, name in enumerate(question.groups)
+        },
     )
 
 
@@ -179,6 +200,36 @@ def _maps(
         moves.p_fdr[name][index],
         None if log_areas is None else areas.p_fwe[name][index],
     )
+
+
+def _joined(densities: Mapping[str, Array]) -> Array:
+    return np.hstack(list(densities.values()))
+
+
+def _reached(structure: Structure) -> Array:
+    """Which points of all surfaces a bundle's ends come near, whatever the groups."""
+    if not structure.densities:
+        return np.zeros(0, bool)
+    mean = _joined(structure.densities)[structure.present].mean(axis=0)
+    return mean > _FAINT * mean.max()
+
+
+def _densities(
+    index: int,
+    stops: Sequence[float],
+    structure: Structure,
+    design: Design,
+    reached: Array,
+    p_fwe: Array,
+) -> dict[str, Density]:
+    p = np.ones(len(reached))
+    p[reached] = p_fwe[index]
+    parts = np.split(p, np.cumsum([own.shape[1] for own in structure.densities.values()])[:-1])
+    first, second = (mean_weights(design, stop) for stop in stops)
+    return {
+        name: Density(first @ own, second @ own, design.effects(own)[index], own_p)
+        for (name, own), own_p in zip(structure.densities.items(), parts, strict=True)
+    }
 
 
 def _volume(

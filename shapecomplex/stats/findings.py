@@ -1,6 +1,9 @@
-"""What the analyses find. These are stored, so a change here is a new format version."""
+"""What the analyses find. These are stored, so a change here is a new format version.
 
-from dataclasses import dataclass
+A field's default is what the formats that lack it meant.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -34,10 +37,21 @@ class Volume:
 
 
 @dataclass(frozen=True)
+class Density:
+    """Of a bundle's ends, at each point of a grey surface, in % of the streamlines per cm²."""
+
+    first: Array  # the first group's mean, or that one standard deviation below a number's mean
+    second: Array
+    difference: Array  # or the change per unit
+    p_fwe: Array
+
+
+@dataclass(frozen=True)
 class Contrast:
     groups: tuple[str, ...]  # two, or none for a number
     maps: dict[str, Maps]  # by structure; one that could not be tested is absent
     volumes: dict[str, Volume]
+    densities: dict[str, dict[str, Density]] = field(default_factory=dict)  # by bundle, by surface
 
 
 @dataclass(frozen=True)
@@ -48,6 +62,7 @@ class Asked:
     groups: tuple[str, ...]
     adjust: tuple[str, ...]
     blocks: str | None
+    deformation: str | None = None  # of a double atlas
 
     @property
     def columns(self) -> list[str]:
@@ -88,6 +103,8 @@ class Findings:
     modes: int | None
     seed: int
     notes: tuple[str, ...]
+    members: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each group
+    deformations: int = 1  # that the atlas has, and that may each be tested
 
     @property
     def step(self) -> float:
@@ -106,20 +123,27 @@ class Classifier:
     intervals: dict[str, tuple[float, float]]  # 95%, for each of the four
     roc: Array  # (k, 2): 1 - specificity, sensitivity
     scores: dict[str, float]  # each subject's mean when held out; positive says the second group
+    p_value: float | None = None  # of the balanced accuracy, by permutation
 
 
 @dataclass(frozen=True)
 class Validation:
     asked: Asked
     lda: Classifier
-    ml: Classifier
+    ml: Classifier | None  # none with leave-one-out
     group_of: dict[str, str]
-    scheme: str  # "leave-two-out" or "k-fold"
+    scheme: str  # "leave-one-out", "leave-two-out" or "k-fold"
     folds: int
     rebuilt: bool  # whether each fold had an atlas of its own
     ridge: float
     seed: int
     notes: tuple[str, ...]
+    permutations: int = 0
+    beside: dict[str, Classifier] = field(default_factory=dict)  # by what one deformation moved
+
+    @property
+    def classifiers(self) -> dict[str, Classifier]:
+        return {"lda": self.lda} | ({"ml": self.ml} if self.ml else {}) | self.beside
 
 
 @dataclass(frozen=True)

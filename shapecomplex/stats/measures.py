@@ -1,6 +1,6 @@
 """What a model hands to the statistics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Structure:
     normals: Array | None = None  # (points, 3), outward; for surfaces
     log_areas: Array | None = None  # (subjects, points); for surfaces
     volumes: Array | None = None  # mm³; for closed surfaces
+    densities: dict[str, Array] = field(default_factory=dict)  # of its ends, on each surface
 
 
 def features_of(structures: list[Structure]) -> Array:

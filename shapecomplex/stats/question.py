@@ -92,6 +92,25 @@ def label_of(value: object) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
 
 
+def groups_of(question: Question) -> dict[str, str]:
+    pairs = zip(question.subjects, question.values, strict=True)
+    return {subject: question.groups[int(value)] for subject, value in pairs}
+
+
+def members_of(
+    subjects: Sequence[str], covariates: Mapping[str, Covariate], by: Any, group: Any
+) -> list[str]:
+    """Those whose covariate ``by`` has the value ``group``."""
+    problems = Problems()
+    by = _column(by, covariates, problems)
+    problems.raise_any()
+    labels = {s: label_of(covariates[by][s]) for s in subjects if s in covariates[by]}
+    known = sorted(set(labels.values()))
+    if (found := _matching(label_of(group), known)) is None:
+        raise InputError(f'No subject has "{group}" as {by}. {suggestion(label_of(group), known)}')
+    return [subject for subject, label in labels.items() if label == found]
+
+
 def left_out_notes(question: Question) -> list[str]:
     reasons = dict.fromkeys(question.left_out.values())
     return [

@@ -6,16 +6,18 @@ from typing import Any
 from shapecomplex.errors import InputError
 from shapecomplex.models.settings import Description, Settings, positive, setting, whole
 
-LEAVE_TWO_OUT = "leave-two-out"
+LEAVE_ONE_OUT, LEAVE_TWO_OUT = "leave-one-out", "leave-two-out"
 
 
 def _folds(value: Any) -> int | str:
-    if str(value).strip().lower() == LEAVE_TWO_OUT:
-        return LEAVE_TWO_OUT
+    if (word := str(value).strip().lower()) in (LEAVE_ONE_OUT, LEAVE_TWO_OUT):
+        return word
     try:
         return whole(2)(value)
     except InputError:
-        raise InputError(f'{value!r} will not do. Give 2 or more, or "{LEAVE_TWO_OUT}".') from None
+        raise InputError(
+            f'{value!r} will not do. Give 2 or more, "{LEAVE_ONE_OUT}" or "{LEAVE_TWO_OUT}".'
+        ) from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,8 +63,14 @@ class ValidationSettings(AnalysisSettings):
         None,
         Description(
             "Folds",
-            "Default: leave-two-out up to 64 atlases, and 10 folds beyond.",
+            "Leave-one-out is Gori's classifier, on the atlas as it is; the others build an atlas "
+            "per fold. Default: leave-one-out for a double atlas, and otherwise leave-two-out up "
+            "to 64 atlases and 10 folds beyond.",
             _folds,
-            f"N|{LEAVE_TWO_OUT}",
+            f"N|{LEAVE_ONE_OUT}|{LEAVE_TWO_OUT}",
         ),
+    )
+    permutations: int = setting(
+        1000,
+        Description("Permutations", "For the p-value of leave-one-out.", whole(19, 10**5), "N"),
     )

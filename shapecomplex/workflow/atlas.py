@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +11,16 @@ from shapecomplex.errors import Problems
 from shapecomplex.files.record import Record
 from shapecomplex.models.atlas import fit as atlas_fit
 from shapecomplex.models.atlas import register as atlas_register
+from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.model import Fit, fit_errors
 from shapecomplex.models.atlas.prepare import prepared
-from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.models.progress import Preview, Report, map_reporting
 from shapecomplex.models.settings import FitSettings
+from shapecomplex.shapes.geometry import transformed
 from shapecomplex.shapes.study import Study
-from shapecomplex.workflow import check
+from shapecomplex.shapes.types import Complex
+from shapecomplex.workflow import check, notes
 from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.progress import ProgressOption, load_kernels, reporting
 from shapecomplex.workflow.result import Result, record_of
@@ -26,11 +30,27 @@ def fit_atlas(study: Study, *, progress: ProgressOption = False, **settings: Any
     """The mean anatomy of a study, and each subject's deformation of it.
 
     The settings are align, deformation_width, metric, metric_width, noise, template,
-    control_points, kernel, iterations, seed, threads and device. All have defaults.
-    ``progress`` is True for a bar on standard error, or a function that is told of each step.
+    control_points, kernel, bayesian, tolerance, iterations, seed, threads and device. All have
+    defaults. ``progress`` is True for a bar on standard error, or a function that is told of each
+    step.
     """
+    return fit_model(AtlasSettings, study, settings, progress)
+
+
+def fit_double(study: Study, *, progress: ProgressOption = False, **settings: Any) -> Result:
+    """An atlas in which the white matter first slides over the grey, and then everything deforms.
+
+    It takes the settings of ``fit_atlas``, and matter, per_bundle, white_width and
+    white_control_points.
+    """
+    return fit_model(DoubleSettings, study, settings, progress)
+
+
+def fit_model(
+    kind: type[AtlasSettings], study: Study, given: Mapping[str, Any], progress: ProgressOption
+) -> Result:
     check.check_study(study)
-    _, checked = checked_inputs(study, settings, Problems())
+    _, checked = checked_inputs(study, given, Problems(), kind)
     with reporting(progress) as report:
         return fit_checked(study, checked, report)
 
@@ -40,9 +60,11 @@ def fit_checked(
 ) -> Result:
     with Workers(settings.threads) as workers:
         started = load_kernels(report)
-        study = _prepared(study, workers)
+        subjects = list(study.values())
+        metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
+        study = _prepared(study, metrics, white, workers)
         fit = atlas_fit.fit_atlas(list(study.values()), settings, workers, report, preview)
-        return _result(study, settings, fit, False, started, workers, report)
+        return _result(study, settings, fit, len(study) == 1, started, workers, report)
 
 
 def register(
@@ -60,21 +82,30 @@ def register(
     problems.raise_any()
     with Workers(checked.threads) as workers, reporting(progress) as report:
         started = load_kernels(report)
-        study = _prepared(study, workers)
-        subjects = list(study.values())
-        fit = atlas_register.register(
-            record.fit.atlas, subjects, checked.iterations, workers, report
-        )
-        return _result(
-            study, replace(record.settings, **vars(checked)), fit, True, started, workers, report
-        )
+        atlas, used = record.fit.atlas, replace(record.settings, **vars(checked))
+        study = _prepared(study, atlas.metrics, atlas.white, workers)
+        fit = atlas_register.register(atlas, list(study.values()), used, workers, report)
+        return _result(study, used, fit, True, started, workers, report)
 
 
-def _prepared(study: Study, workers: Workers) -> Study:
-    shapes = dict(zip(study, workers.map(prepared, study.values()), strict=True))
-    ready = Study(shapes, study.covariates)
-    ready.provenance = study.provenance
-    return ready
+def _prepared(
+    study: Study, metrics: Mapping[str, str], white: Collection[str], workers: Workers
+) -> Study:
+    return _with_shapes(study, workers.map(lambda s: prepared(s, metrics, white), study.values()))
+
+
+def _with_prototypes(study: Study, fit: Fit) -> Study:
+    """They are all that the fit saw of a bundle, and a small share of its size."""
+    subjects = list(study.values())
+    for shapes, alignment, found in zip(subjects, fit.alignments, fit.reductions, strict=False):
+        shapes |= {name: transformed(alignment, own.bundle) for name, own in found.items()}
+    return _with_shapes(study, subjects)
+
+
+def _with_shapes(study: Study, subjects: Sequence[Complex]) -> Study:
+    changed = Study(dict(zip(study, subjects, strict=True)), study.covariates)
+    changed.provenance = study.provenance
+    return changed
 
 
 def _result(
@@ -86,6 +117,7 @@ def _result(
     workers: Workers,
     report: Report,
 ) -> Result:
+    study = _with_prototypes(study, fit)
     subjects, seconds = list(study.values()), time.monotonic() - started
 
     def errors_of(index: int) -> dict[str, float]:
@@ -93,8 +125,8 @@ def _result(
 
     measured = map_reporting(errors_of, range(len(study)), "Measuring the fit", workers, report)
     errors = dict(zip(study, measured, strict=True))
-    notes = check.study_notes(study, list(fit.atlas.template))
-    notes += check.fit_notes(study, fit, errors)
+    remarks = notes.study_notes(study, list(fit.atlas.template))
+    remarks += notes.fit_notes(study, fit, errors) + notes.bundle_notes(study, fit, settings)
     return Result(
-        Record(uuid.uuid4().hex, registered, study, settings, fit, errors, tuple(notes), seconds)
+        Record(uuid.uuid4().hex, registered, study, settings, fit, errors, tuple(remarks), seconds)
     )

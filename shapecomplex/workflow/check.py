@@ -1,24 +1,27 @@
-"""What stops a fit, found before it starts, and what the user should know."""
+"""What stops a fit, found before it starts."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from statistics import median_high
 
 import numpy as np
 
 from shapecomplex.errors import InputError, Problems, listed, suggestion
+from shapecomplex.metrics import WEIGHTED_CURRENT
+from shapecomplex.metrics.distances import Width
 from shapecomplex.models.atlas import control_points
-from shapecomplex.models.atlas.fit import metrics_of
-from shapecomplex.models.atlas.model import Atlas, Fit
-from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.atlas.defaults import metrics_of, white_of
+from shapecomplex.models.atlas.model import Atlas
+from shapecomplex.models.atlas.prepare import is_loose
+from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.models.settings import for_structure
-from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import point_masses, radius
+from shapecomplex.shapes.streamlines import chained
 from shapecomplex.shapes.study import Study, place_of
-from shapecomplex.shapes.topology import is_solid, pieces
-from shapecomplex.shapes.types import Complex, Shape, Surface
+from shapecomplex.shapes.topology import is_solid
+from shapecomplex.shapes.types import Bundle, Complex, Shape
 
-_OTHER_UNITS, _ODD_SIZE = 5.0, 2.0  # times the usual radius, or its inverse
+_OTHER_UNITS = 5.0  # times the usual radius, or its inverse
 
 
 def check_study(study: object) -> None:
@@ -30,14 +33,18 @@ def check_study(study: object) -> None:
 
 
 def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> None:
-    if len(study) < 2:
-        problems.add("An atlas needs two subjects or more. To fit one to an atlas, use register.")
-    wanted = settings.control_points
-    if (
-        wanted is not None
-        and (wanted if isinstance(wanted, int) else len(wanted)) > control_points.MOST
-    ):
-        problems.add(f'Setting "control_points": the limit is {control_points.MOST}. Give fewer.')
+    given = [isinstance(for_structure(settings.template, n), Shape) for n in study.structures]
+    if len(study) < 2 and not all(given):
+        problems.add(
+            "An atlas needs two subjects or more. To fit one to an atlas, use register; to fit it "
+            "to meshes of your own, give a template for every structure."
+        )
+    for setting in ("control_points", "white_control_points"):
+        wanted = getattr(settings, setting, 0)
+        if (wanted if isinstance(wanted, int) else np.size(wanted) // 3) > control_points.MOST:
+            problems.add(f'Setting "{setting}": the limit is {control_points.MOST}. Give fewer.')
+    if isinstance(settings, DoubleSettings):
+        _check_matter(study, white_of(list(study.values()), settings), problems)
     for name, metric in metrics_of(list(study.values()), settings).items():
         shapes = [own[name] for own in study.values() if name in own]
         usual = _usual(shapes, metric)
@@ -47,12 +54,13 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
                 f'"{name}" has only points, and the {metric} metric needs triangles or lines. '
                 f"Use --metric {name}=landmark."
             )
-        width, size = for_structure(settings.metric_width, name), _radius(usual)
-        if width and metric != "landmark" and not size / 100 < width < size * 100:
+        elif usual.kind == "surface" and metric == WEIGHTED_CURRENT:
             problems.add(
-                f'A metric width of {width:g} mm cannot see "{name}", whose radius is {size:.3g} '
-                "mm. Give about a third of that, or leave it to the default."
+                f'"{name}" is a surface, and the {metric} metric needs streamlines. Use --metric '
+                f"{name}=varifold."
             )
+        with problems.collect():
+            _check_width(name, for_structure(settings.metric_width, name), metric, _radius(usual))
         start = for_structure(settings.template, name)
         if isinstance(start, Shape):
             with problems.collect(f'The template of "{name}"'):
@@ -63,7 +71,7 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
                 "surfaces without corresponding points. Give the template by structure."
             )
     if settings.align in ("none", "rigid"):
-        _check_units(study, _sizes(study), problems)
+        _check_units(study, usual_sizes(study), problems)
     if isinstance(settings.template, Shape) and len(study.structures) > 1:
         problems.add(
             'Setting "template": one mesh cannot start several structures. Name its structure, '
@@ -71,7 +79,49 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
         )
 
 
+def _check_width(name: str, width: Width | None, metric: str, size: float) -> None:
+    if width is None or metric == "landmark":
+        return
+    if isinstance(width, tuple) and metric != WEIGHTED_CURRENT:
+        raise InputError(
+            f'Three metric widths are for a weighted current, and "{name}" has the {metric} '
+            "metric. Give the widths by structure, as in --metric-width BUNDLE=7,10,5."
+        )
+    if not size / 100 < np.min(width) < size * 100:
+        raise InputError(
+            f'A metric width of {np.min(width):g} mm cannot see "{name}", whose radius is '
+            f"{size:.3g} mm. Give about a third of that, or leave it to the default."
+        )
+
+
+def _check_matter(study: Study, white: Collection[str], problems: Problems) -> None:
+    names = study.structures
+    if not white:
+        problems.add(
+            f"A double atlas needs a fibre bundle, and none of {listed(names)} counts as white "
+            "matter. Add a column of streamline files, or build a single atlas."
+        )
+    elif len(white) == len(names):
+        problems.add(
+            f"A double atlas needs grey matter for the bundles to slide over, and all of "
+            f"{listed(names)} counts as white. Add a column with the cortex or a nucleus, name "
+            "curves that are grey as in --matter NAME=grey, or build a single atlas."
+        )
+    else:
+        _check_grey(study, white, problems)
+
+
+def _check_grey(study: Study, white: Collection[str], problems: Problems) -> None:
+    for subject, shapes in study.items():
+        if all(name in white for name in shapes):
+            problems.add(
+                f"{place_of(study, subject, next(iter(shapes)))}: this subject has no grey matter, "
+                "so its connectivity cannot be told from its shape. Give it some, or leave it out."
+            )
+
+
 def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
+    _check_grey(study, atlas.white, problems)
     if atlas.aligner.align in ("none", "rigid"):
         _check_units(
             study, {name: radius(shape) for name, shape in atlas.template.items()}, problems
@@ -87,7 +137,7 @@ def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
             )
 
 
-def _sizes(study: Study) -> dict[str, float]:
+def usual_sizes(study: Study) -> dict[str, float]:
     return {
         name: median_high(_radius(own[name]) for own in study.values() if name in own)
         for name in study.structures
@@ -98,14 +148,14 @@ def _radius(shape: Shape) -> float:
     return radius(shape) if point_masses(shape).any() else 0.0
 
 
-def _relative_sizes(shapes: Complex, usual: Mapping[str, float]) -> dict[str, float]:
+def relative_sizes(shapes: Complex, usual: Mapping[str, float]) -> dict[str, float]:
     radii = {name: _radius(shape) for name, shape in shapes.items() if usual.get(name)}
     return {name: radius / usual[name] for name, radius in radii.items() if radius}
 
 
 def _check_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:
     for subject, shapes in study.items():
-        ratios = list(_relative_sizes(shapes, usual).values())
+        ratios = list(relative_sizes(shapes, usual).values())
         if ratios and (min(ratios) > _OTHER_UNITS or max(ratios) < 1 / _OTHER_UNITS):
             problems.add(
                 f"{place_of(study, subject, next(iter(shapes)))}: this subject is "
@@ -142,62 +192,8 @@ def _check_shape(shape: Shape, usual: Shape, metric: str, whose: str) -> None:
         )
     if not point_masses(shape).any():
         raise InputError("it has no area or length at all. Export it again.")
-
-
-def study_notes(study: Study, structures: Sequence[str]) -> list[str]:
-    notes, usual = list(study.provenance.notes), _sizes(study)
-    ratios = {subject: _relative_sizes(shapes, usual) for subject, shapes in study.items()}
-    for name in structures:
-        if odd := [
-            s for s, own in ratios.items() if not 1 / _ODD_SIZE < own.get(name, 1) < _ODD_SIZE
-        ]:
-            notes.append(f'"{name}" is over twice or under half the usual size in {listed(odd)}.')
-        if lacking := [subject for subject, shapes in study.items() if name not in shapes]:
-            notes.append(
-                f'"{name}" is missing in {listed(lacking)}. The fit goes on without it there.'
-            )
-    return notes
-
-
-def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]]) -> list[str]:
-    notes, atlas = [], fit.atlas
-    recent = fit.costs[-12:-4]  # before the last round
-    if not fit.settled and (len(recent) < 2 or recent[-1] < (1 - 0.003 * len(recent)) * recent[0]):
-        notes.append(
-            "The fit stopped at its limit with the cost still falling. Allow more iterations."
+    if isinstance(shape, Bundle) and metric == WEIGHTED_CURRENT and is_loose(chained(shape)):
+        raise InputError(
+            "it holds loose segments that do not join into streamlines, and a weighted current "
+            "needs their ends. Export whole streamlines, or give it the varifold metric."
         )
-    poses = zip(study, np.linalg.inv(fit.alignments), strict=True)
-    if turned := [subject for subject, pose in poses if atlas.aligner.is_turned_over(pose)]:
-        notes.append(
-            f"Turned by over 60° to match the rest, which came in a common pose: {listed(turned)}. "
-            "Check that the frame and the side are right."
-        )
-    for first, second in crossings(atlas.template):
-        other = "itself" if first == second else f'"{second}"'
-        notes.append(
-            f'In the template, "{first}" crosses {other}, as it did in the starting mesh. Unless '
-            "they are meant to overlap, start from a mesh of your own that does not."
-        )
-    for name, term in atlas.terms.items():
-        if term.width is None:
-            continue
-        if poor := [s for s, own in errors.items() if own.get(name, 0.0) > term.width / 2]:
-            notes.append(
-                f'"{name}" fits poorly in {listed(poor)}: more than {term.width / 2:.2g} mm off on '
-                "average. Look at those files, and at the alignment."
-            )
-        if term.smoothing:
-            notes.append(
-                f'"{name}" is jagged, so it was smoothed for the fit. '
-                "Fit errors are to the shapes as given."
-            )
-        shape = atlas.template[name]
-        surfaces = [s for own in study.values() if isinstance(s := own.get(name), Surface)]
-        if isinstance(shape, Surface) and surfaces:
-            count = pieces(shape).max()
-            if all(pieces(surface).max() > count for surface in surfaces):
-                notes.append(
-                    f'"{name}" has more pieces in every subject than in the template. A small '
-                    "piece that matters needs a column of its own."
-                )
-    return notes

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.errors import InputError, Problems, suggestion
-from shapecomplex.models.atlas.model import GLOBAL
+from shapecomplex.errors import InputError, Problems, listed, suggestion
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.settings import finite
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.stats import compare as testing
-from shapecomplex.stats.findings import Findings, Maps, Volume
+from shapecomplex.stats.findings import Density, Findings, Maps, Volume
 from shapecomplex.stats.question import Question, ask, label_of
 from shapecomplex.stats.settings import AnalysisSettings, CompareSettings
 from shapecomplex.workflow.population import Population
@@ -36,6 +37,7 @@ class Comparison:
         self.notes: list[str] = list(own.notes)
         self.maps: dict[str, Maps] = own.contrasts[0].maps
         self.volumes: dict[str, Volume] = own.contrasts[0].volumes
+        self.densities: dict[str, dict[str, Density]] = own.contrasts[0].densities
         self.pairs = {contrast.groups: contrast for contrast in own.contrasts if contrast.groups}
 
     def mean(self, group: str | float) -> Complex:
@@ -79,6 +81,8 @@ def compare(
     ``groups`` picks groups, the reference first; a list within it merges some. ``adjust`` names
     covariates to allow for, and ``blocks`` the one that ties repeat scans or pairs. The settings
     are permutations, ridge, modes, seed and threads. ``result.save`` then writes the test too.
+
+    Of a double atlas, "global" tests the shape of the grey matter, and "white" the connectivity.
     """
     population = population_of(result, deformation)
     findings = find(population, (by, groups, adjust, blocks), settings, progress)
@@ -92,7 +96,13 @@ def find(
     question, settings = checked(population.record.study, asked, CompareSettings, given)
     with Workers(settings.threads) as workers, reporting(progress) as report:
         structures = population.structures(question.subjects)
-        return testing.compare(question, structures, settings, workers, report)
+        if not structures:
+            raise InputError(
+                f"None of these subjects has {listed(population.names)}. Test another deformation."
+            )
+        found = testing.compare(question, structures, settings, workers, report)
+    asked_of = testing.asked_by(question, population.label)
+    return replace(found, asked=asked_of, deformations=len(population.atlas.stages))
 
 
 def checked(

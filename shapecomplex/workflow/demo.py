@@ -1,14 +1,34 @@
-"""Writes the demo's study as a user would have it: a table and mesh files."""
+"""Writes a demo's study as a user would have it: a table and mesh files."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from shapecomplex.errors import InputError
 from shapecomplex.files.names import write_csv
 from shapecomplex.files.staging import staged
 from shapecomplex.files.writing import write
 from shapecomplex.shapes.study import Study
+from shapecomplex.workflow.demo_anatomy import demo_study
+from shapecomplex.workflow.demo_circuit import demo_circuits
 
 TABLE, SHAPES = "study.csv", "demo-shapes"
+
+
+class Demo(NamedTuple):
+    study: Callable[[], Study]
+    planted: str
+    metric: dict[str, str]  # where the default is not the one to use
+
+
+DEMOS = {
+    "atlas": Demo(demo_study, "patients have a dent in the hippocampus", {}),
+    "double": Demo(
+        demo_circuits,
+        "the patients' bundle meets the cortex farther forward, and their nucleus is smaller",
+        {"cortex": "landmark"},
+    ),
+}
 
 
 def write_demo(study: Study, folder: Path, overwrite: bool) -> Path:

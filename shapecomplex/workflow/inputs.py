@@ -7,7 +7,7 @@ from typing import Any
 from shapecomplex.errors import Problems
 from shapecomplex.files import study_table, writing
 from shapecomplex.files.reading import read
-from shapecomplex.files.settings_file import names_a_file
+from shapecomplex.files.settings_file import MAY_NAME_FILES, names_a_file
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Shape
@@ -44,7 +44,10 @@ def write(shape: Shape, path: str | PathLike[str], *, frame: str = "ras") -> Non
 
 
 def atlas_settings(
-    given: Mapping[str, Any], study: Study | None, problems: Problems
+    given: Mapping[str, Any],
+    study: Study | None,
+    problems: Problems,
+    kind: type[AtlasSettings] = AtlasSettings,
 ) -> AtlasSettings:
     """Checked, with the files that they name read. Without a study, structures go unchecked."""
     untagged = study.provenance.untagged_frames if study else {}
@@ -59,15 +62,18 @@ def atlas_settings(
             return read(value, untagged_frame=frames[0] or frames[1])
         return None
 
-    files = {n: loaded(n, given[n], None) for n in ("template", "control_points") if n in given}
-    return AtlasSettings.checked({**given, **files}, study.structures if study else None, problems)
+    files = {n: loaded(n, given[n], None) for n in MAY_NAME_FILES if n in given}
+    return kind.checked({**given, **files}, study.structures if study else None, problems)
 
 
 def checked_inputs(
-    study: Study | None, given: Mapping[str, Any], problems: Problems
+    study: Study | None,
+    given: Mapping[str, Any],
+    problems: Problems,
+    kind: type[AtlasSettings] = AtlasSettings,
 ) -> tuple[Study, AtlasSettings]:
     """Raises all problems, those so far included. Without a study there is at least one."""
-    settings = atlas_settings(given, study, problems)
+    settings = atlas_settings(given, study, problems, kind)
     if study:
         check.check_atlas(study, settings, problems)
     problems.raise_any()

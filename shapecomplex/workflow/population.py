@@ -1,38 +1,27 @@
 """A fit as the statistics see it, and the statistics' answers as shapes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import InputError, suggestion
 from shapecomplex.files.record import Record
-from shapecomplex.models.atlas.model import GLOBAL, Atlas, Fit
+from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.atlas.model import Fit
+from shapecomplex.models.atlas.single import single_deformations
+from shapecomplex.models.progress import Report
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import point_masses, stacked
 from shapecomplex.shapes.types import Array, Complex, Surface
-from shapecomplex.stats.findings import Axes, Findings
+from shapecomplex.stats.findings import Analysis, Axes, Findings
 from shapecomplex.stats.measures import Structure
 from shapecomplex.stats.quality import Quality, quality
 from shapecomplex.stats.span import Components, components
-
-
-def kernel_of(atlas: Atlas) -> Array:
-    points = atlas.control_points[GLOBAL]
-    return atlas.stages[GLOBAL].deformation.matrix(points, points)
-
-
-def velocities_by_structure(fit: Fit) -> dict[str, Array]:
-    """v = Kα, as (subjects, control points, 3), each control point with its nearest structure."""
-    atlas = fit.atlas
-    velocities = kernel_of(atlas) @ fit.momenta[GLOBAL]
-    gaps = [
-        KDTree(s.points).query(atlas.control_points[GLOBAL])[0] for s in atlas.template.values()
-    ]
-    owner = np.argmin(gaps, axis=0)
-    return {name: velocities[:, owner == index] for index, name in enumerate(atlas.template)}
+from shapecomplex.workflow import features
+from shapecomplex.workflow.densities import Densities, densities_on
 
 
 class Posture(NamedTuple):
@@ -43,10 +32,28 @@ class Posture(NamedTuple):
 
 
 class Population:
-    def __init__(self, record: Record) -> None:
-        self.record, self.atlas = record, record.fit.atlas
-        self._momenta = record.fit.momenta[GLOBAL]
+    """The subjects, as one deformation sees them. Its modes are those of ``subjects``."""
+
+    def __init__(
+        self, record: Record, deformation: str = GLOBAL, among: Collection[str] | None = None
+    ) -> None:
+        self.record, self.atlas, self.deformation = record, record.fit.atlas, deformation
+        self.names = features.structures_of(self.atlas, deformation)
+        self.subjects = [
+            subject
+            for subject, shapes in record.study.items()
+            if (among is None or subject in among) and shapes.keys() & self.names
+        ]
+        self._momenta = record.fit.momenta[deformation]
         self._rows = {subject: row for row, subject in enumerate(record.study)}
+
+    @property
+    def label(self) -> str | None:
+        """The deformation, where there are several to tell apart."""
+        return self.deformation if self.atlas.white else None
+
+    def among(self, subjects: Collection[str]) -> "Population":
+        return Population(self.record, self.deformation, subjects)
 
     def rows(self, subjects: Sequence[str]) -> list[int]:
         return [self._rows[subject] for subject in subjects]
@@ -59,19 +66,34 @@ class Population:
 
     @cached_property
     def modes(self) -> Components:
-        return components(kernel_of(self.atlas) @ self._momenta)
+        if not self.subjects:
+            return Components(np.empty((0, 0)), np.empty(0))
+        velocities = features.velocities(self.record.fit, self.deformation)
+        return components(velocities[self.rows(self.subjects)])
 
     @cached_property
     def quality(self) -> Quality:
-        moves = np.array([stacked(shapes) for shapes in self.deformed]) - stacked(
-            self.atlas.template
+        start, *moved = (
+            stacked({name: shapes[name] for name in self.names})
+            for shapes in (
+                self.atlas.template,
+                *(self.deformed[r] for r in self.rows(self.subjects)),
+            )
         )
-        return quality(self.modes, moves)
+        return quality(self.modes, np.reshape(moved, (-1, *start.shape)) - start)
+
+    @cached_property
+    def densities(self) -> Callable[[Complex], Densities]:
+        """Of the bundles that this deformation slides, on the template's grey matter."""
+        sliding = self.names if self.deformation != GLOBAL else []
+        return densities_on(self.atlas, self.atlas.template, sliding)
 
     def structures(self, subjects: Sequence[str]) -> dict[str, Structure]:
         """Those that any of the subjects has."""
         rows, study, found = self.rows(subjects), self.record.study, {}
-        for name, velocities in velocities_by_structure(self.record.fit).items():
+        by_structure = features.velocities_by_structure(self.record.fit, self.deformation)
+        ends = [self.densities(self.deformed[row]) for row in rows]
+        for name, velocities in by_structure.items():
             template, shapes = self.atlas.template[name], [self.deformed[row][name] for row in rows]
             present = np.array([name in study[subject] for subject in subjects])
             moves = np.array([shape.points for shape in shapes]) - template.points
@@ -81,8 +103,11 @@ class Population:
                 log_areas = np.log(np.maximum([point_masses(shape) for shape in shapes], 1e-300))
             if present.any():
                 volumes = self._volumes(name, subjects)
+                densities = {
+                    s: np.array([own[name][s] for own in ends]) for s in ends[0].get(name, ())
+                }
                 found[name] = Structure(
-                    present, velocities[rows], moves, normals, log_areas, volumes
+                    present, velocities[rows], moves, normals, log_areas, volumes, densities
                 )
         return found
 
@@ -96,8 +121,8 @@ class Population:
         return np.array([topology.volume(s) if isinstance(s, Surface) else np.nan for s in shapes])
 
     def mode(self, index: int, sd: float) -> Posture:
-        weights = 1 / len(self._momenta) + sd * self.modes.combination(index)
-        momenta = np.tensordot(weights, self._momenta, 1)
+        weights = 1 / len(self.subjects) + sd * self.modes.combination(index)
+        momenta = np.tensordot(weights, self._momenta[self.rows(self.subjects)], 1)
         return Posture(self._shot(momenta), momenta)
 
     def towards(self, subject: str, position: float) -> Posture:
@@ -116,7 +141,7 @@ class Population:
 
     def discriminant(self, findings: Findings, position: float, in_sd: bool = False) -> Posture:
         """From midway between the first two means, in units of their distance or of the spread."""
-        kernel, parts = kernel_of(self.atlas), []
+        kernel, parts = self.atlas.kernel(self.deformation), []
         for axes in findings.axes:
             first, second = self._weighted(axes, axes.means[:2])
             direction = self._weighted(axes, axes.discriminant)
@@ -134,12 +159,48 @@ class Population:
 
     def _by_part(self, findings: Findings, momenta: Sequence[Array]) -> Posture:
         """Each structure moves by the momenta of those who have it."""
-        shapes = dict(self.atlas.template)
-        for axes, own in zip(findings.axes, momenta, strict=True):
-            shapes |= {
-                name: shape for name, shape in self._shot(own).items() if name in axes.structures
-            }
+        shapes, shots = dict(self.atlas.template), [self._shot(own) for own in momenta]
+        shapes |= {name: shape for name, shape in shots[0].items() if name not in self.names}
+        for axes, shot in zip(findings.axes, shots, strict=True):
+            shapes |= {name: shot[name] for name in axes.structures}
         return Posture(shapes, momenta[0])
 
     def _shot(self, momenta: Array) -> Complex:
-        return self.atlas.deformed({GLOBAL: momenta})
+        return self.atlas.deformed({self.deformation: momenta})
+
+
+class Populations(Mapping[str, Population]):
+    """By deformation, in the order in which they act."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self._all = {name: Population(record, name) for name in record.fit.atlas.stages}
+        self._singles: dict[str, Fit] = {}
+
+    def named(self, deformation: object) -> Population:
+        if not isinstance(deformation, str) or deformation not in self._all:
+            known = suggestion(str(deformation), self._all)
+            raise InputError(f"This result has no deformation {deformation!r}. {known}")
+        return self._all[deformation]
+
+    def of(self, analysis: Analysis) -> Population:
+        return self._all[analysis.asked.deformation or GLOBAL]
+
+    def single_deformations(self, workers: Workers, report: Report) -> dict[str, Fit]:
+        """None unless the atlas is a double one. They are fitted once."""
+        record = self.record
+        if record.fit.atlas.white and not self._singles:
+            subjects = list(record.study.values())
+            self._singles = single_deformations(
+                record.fit, subjects, record.settings, workers, report
+            )
+        return self._singles
+
+    def __getitem__(self, deformation: str) -> Population:
+        return self._all[deformation]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._all)
+
+    def __len__(self) -> int:
+        return len(self._all)

@@ -1,6 +1,6 @@
 """What a fit returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from numbers import Integral
 from os import PathLike
@@ -11,13 +11,16 @@ from shapecomplex.errors import InputError, suggestion
 from shapecomplex.files import result_folder
 from shapecomplex.files.analyses import read_analyses
 from shapecomplex.files.record import Record
-from shapecomplex.models.atlas.model import GLOBAL, settings_used
+from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.atlas.model import settings_used
 from shapecomplex.models.settings import finite
 from shapecomplex.shapes.study import Covariate
-from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.shapes.types import Array, Complex, Shape
 from shapecomplex.stats.findings import Analysis
+from shapecomplex.stats.question import members_of
 from shapecomplex.workflow import saving
-from shapecomplex.workflow.population import Population
+from shapecomplex.workflow.densities import Densities, densities_on
+from shapecomplex.workflow.population import Population, Populations
 
 SD = (2.0,)
 
@@ -30,7 +33,7 @@ class Result:
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        self._population = Population(record)
+        self._populations = Populations(record)
         self._analyses: list[Analysis] = []  # the latest first
 
     @property
@@ -86,16 +89,54 @@ class Result:
         """The 4×4 from template space to that subject's space."""
         return self._record.fit.alignments[self._index(subject)].copy()
 
-    def mode(self, index: int, sd: float = 2.0, *, deformation: str = GLOBAL) -> Complex:
+    def after_white(self, subject: str) -> Complex:
+        """A double atlas's template between the two deformations, in template space."""
+        fit, index = self._record.fit, self._index(subject)
+        self._need_white("after_white")
+        return fit.atlas.deformed({n: own[index] for n, own in fit.momenta.items() if n != GLOBAL})
+
+    def end_density(self, shapes: Mapping[str, Shape]) -> Densities:
+        """Where the bundles end: by bundle and grey surface, in % of the streamlines per cm².
+
+        ``shapes`` are the template, a mode, a group's mean, or what ``after_white`` gives.
+        """
+        self._need_white("end_density")
+        atlas, own = self._record.fit.atlas, dict(shapes) if isinstance(shapes, Mapping) else {}
+        found = densities_on(atlas, own, atlas.white)(own)
+        if not found:
+            raise InputError(
+                "A density needs a bundle and a grey surface, under the atlas's names. Give all "
+                "structures, as in result.end_density(result.template)."
+            )
+        return found
+
+    def mode(
+        self,
+        index: int,
+        sd: float = 2.0,
+        *,
+        deformation: str = GLOBAL,
+        by: str | None = None,
+        group: str | float | None = None,
+    ) -> Complex:
         """The subjects' mean, moved ``sd`` standard deviations along a principal mode (from 0).
 
-        The subject who is farthest along a mode is on its positive side.
+        With ``by`` and ``group``, mean and modes are those of one group. The subject who is
+        farthest along a mode is on its positive side.
         """
-        check_deformation(self._record, deformation)
-        count = len(self._population.modes.variances)
+        population = self._populations.named(deformation)
+        if (by is None) != (group is None):
+            raise InputError(
+                'Give both the column and the group, as in by="group", group="control".'
+            )
+        if by is not None:
+            population = population.among(
+                members_of(self.subjects, self._record.study.covariates, by, group)
+            )
+        count = len(population.modes.variances)
         if not isinstance(index, Integral) or not 0 <= index < count:
             raise InputError(f"There is no mode {index!r}. The {count} modes count from 0.")
-        return self._population.mode(index, finite(sd)).shapes
+        return population.mode(index, finite(sd)).shapes
 
     def save(
         self, folder: str | PathLike[str], *, overwrite: bool = False, sd: Sequence[float] = SD
@@ -106,8 +147,12 @@ class Result:
         deviations, to either side, the meshes of the modes are written.
         """
         saving.save(
-            self._population, self._analyses, Path(folder), overwrite, standard_deviations(sd)
+            self._populations, self._analyses, Path(folder), overwrite, standard_deviations(sd)
         )
+
+    def _need_white(self, what: str) -> None:
+        if not self._record.fit.atlas.white:
+            raise InputError(f"{what} needs a double atlas. Fit one with fit_double.")
 
     def _index(self, subject: str) -> int:
         if subject not in self._record.study:
@@ -135,9 +180,13 @@ def record_of(result: object) -> Record:
     return result._record
 
 
+def populations_of(result: Result) -> Populations:
+    record_of(result)
+    return result._populations
+
+
 def population_of(result: Result, deformation: str = GLOBAL) -> Population:
-    check_deformation(record_of(result), deformation)
-    return result._population
+    return populations_of(result).named(deformation)
 
 
 def analyses_of(result: Result) -> list[Analysis]:
@@ -146,12 +195,6 @@ def analyses_of(result: Result) -> list[Analysis]:
 
 def remember(result: Result, analysis: Analysis) -> None:
     result._analyses = saving.merged([analysis], result._analyses)
-
-
-def check_deformation(record: Record, deformation: str) -> None:
-    if deformation not in record.fit.momenta:
-        known = suggestion(str(deformation), record.fit.momenta)
-        raise InputError(f"This result has no deformation {deformation!r}. {known}")
 
 
 def standard_deviations(sd: Any) -> list[float]:

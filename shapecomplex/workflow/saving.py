@@ -12,11 +12,12 @@ from shapecomplex.files.names import file_names, write_csv
 from shapecomplex.files.result_folder import ANALYSES, REPORT, write_shapes
 from shapecomplex.files.staging import staged
 from shapecomplex.models.atlas.model import settings_used
-from shapecomplex.report.content import Content
+from shapecomplex.report.content import Content, Variation
 from shapecomplex.report.page import render
+from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats.findings import Analysis, Findings
 from shapecomplex.workflow.motions import MODES_SHOWN, motions
-from shapecomplex.workflow.population import Population
+from shapecomplex.workflow.population import Population, Populations
 
 _MODES_SCORED = 10
 _QUALITY_COLUMNS = ("mode", "variance_mm2", "compactness", "generalisation_mm", "specificity_mm")
@@ -29,86 +30,103 @@ def merged(later: Sequence[Analysis], earlier: Sequence[Analysis]) -> list[Analy
 
 
 def save(
-    population: Population,
+    populations: Populations,
     analyses: Sequence[Analysis],
     folder: Path,
     overwrite: bool,
     sd: Sequence[float],
 ) -> None:
-    record = population.record
+    record = populations.record
     result_folder.check_target(folder, overwrite, record.run)
     if result_folder.run_in(folder) == record.run:
         analyses = merged(analyses, read_analyses(folder))
     with staged(folder, result_folder.ENTRIES) as draft:
         result_folder.write_record(record, draft)
-        _write_modes(population, sd, draft)
-        _write_analyses(population, analyses, draft)
+        columns: dict[str, list[float | None]] = {}
+        names = file_names(populations)
+        for name, population in populations.items():
+            columns |= _subject_columns(population)
+            _write_modes(
+                population, sd, draft / "modes" / (names[name] if population.label else "")
+            )
+        result_folder.write_subjects(record, draft, columns)
+        _write_analyses(populations, analyses, draft)
 
 
-def add(population: Population, analysis: Analysis, folder: Path) -> Path:
-    """Into the folder that the population was loaded from. Returns where the analysis is."""
-    if result_folder.run_in(folder) != population.record.run:
+def add(populations: Populations, later: Sequence[Analysis], folder: Path) -> list[Path]:
+    """Into the folder that the result was loaded from. Returns where these analyses are."""
+    if result_folder.run_in(folder) != populations.record.run:
         raise InputError(f"{folder} was replaced by another run meanwhile. Run this again.")
-    analyses = merged([analysis], read_analyses(folder))
+    analyses = merged(later, read_analyses(folder))
     with staged(folder, (REPORT, *ANALYSES)) as draft:
-        _write_analyses(population, analyses, draft)
-    return folder / folders_of(analyses)[0]
+        _write_analyses(populations, analyses, draft)
+    return [folder / own for own in folders_of(analyses)[: len(later)]]
 
 
-def _write_modes(population: Population, sd: Sequence[float], draft: Path) -> None:
-    record, modes, quality = population.record, population.modes, population.quality
+def _subject_columns(population: Population) -> dict[str, list[float | None]]:
+    scores = population.modes.standard_scores[:, :_MODES_SCORED].T
+    named = {"unusualness": population.quality.unusualness}
+    named |= {f"mode_{index + 1}": own for index, own in enumerate(scores)}
+    prefix, columns = f"{population.label}_" if population.label else "", {}
+    for name, values in named.items():
+        by_subject = dict(zip(population.subjects, values.tolist(), strict=True))
+        columns[prefix + name] = [by_subject.get(subject) for subject in population.record.study]
+    return columns
+
+
+def _write_modes(population: Population, sd: Sequence[float], folder: Path) -> None:
+    modes, quality = population.modes, population.quality
     scores = modes.standard_scores[:, :_MODES_SCORED]
-    columns = {f"mode_{index + 1}": own.tolist() for index, own in enumerate(scores.T)}
-    result_folder.write_subjects(
-        record, draft, {"unusualness": quality.unusualness.tolist(), **columns}
-    )
-    folder = draft / "modes"
-    folder.mkdir()
+    folder.mkdir(parents=True)
     curves = (quality.variances, quality.compactness, quality.generalisation, quality.specificity)
     write_csv(
         folder / "modes.csv", _QUALITY_COLUMNS, zip_longest(range(1, len(curves[0]) + 1), *curves)
     )
     result_folder.write_json(
         folder / "modes.json",
-        {"subjects": record.study.subjects, "scores": scores, **asdict(quality)},
+        {"subjects": population.subjects, "scores": scores, **asdict(quality)},
     )
     for index in range(min(len(modes.variances), MODES_SHOWN)):
         for value in (side * own for own in sd for side in (-1, 1)):
-            write_shapes(
-                record,
-                population.mode(index, value).shapes,
-                folder / f"mode_{index + 1}" / f"{value:+g}sd",
-            )
+            place = folder / f"mode_{index + 1}" / f"{value:+g}sd"
+            _write_posture(population, population.mode(index, value).shapes, place)
 
 
-def _write_analyses(population: Population, analyses: Sequence[Analysis], draft: Path) -> None:
-    record, folders = population.record, folders_of(analyses)
+def _write_posture(population: Population, shapes: Complex, folder: Path) -> None:
+    """Where bundles slide, the grey surfaces carry the density of their ends."""
+    data: dict[str, dict[str, Array]] = {}
+    densities = population.densities(shapes)
+    for bundle, name in file_names(densities).items():
+        for surface, values in densities[bundle].items():
+            data.setdefault(surface, {})[f"density_{name}"] = values
+    write_shapes(population.record, shapes, folder, point_data=data)
+
+
+def _write_analyses(populations: Populations, analyses: Sequence[Analysis], draft: Path) -> None:
+    record, folders = populations.record, folders_of(analyses)
     for rank, (analysis, folder) in enumerate(zip(analyses, folders, strict=True)):
         write_analysis(record, analysis, rank, draft / folder)
         if isinstance(analysis, Findings):
+            population = populations.of(analysis)
             for index, name in enumerate(file_names(analysis.mean_names).values()):
-                write_shapes(
-                    record,
-                    population.between(analysis, index, index, 0).shapes,
-                    draft / folder / "means" / name,
-                )
+                shapes = population.between(analysis, index, index, 0).shapes
+                _write_posture(population, shapes, draft / folder / "means" / name)
             for side in (-1, 1):
-                write_shapes(
-                    record,
-                    population.discriminant(analysis, side).shapes,
-                    draft / folder / "discriminant" / f"{side:+}",
-                )
+                shapes = population.discriminant(analysis, side).shapes
+                _write_posture(population, shapes, draft / folder / "discriminant" / f"{side:+}")
     content = Content(
-        template=population.atlas.template,
+        template=record.fit.atlas.template,
         registered=record.registered,
-        settings=settings_used(population.atlas, record.settings),
+        settings=settings_used(record.fit.atlas, record.settings),
         covariates=record.study.covariates,
         fit_errors=record.fit_errors,
         costs=record.fit.costs,
         notes=record.notes,
-        modes=population.modes,
-        quality=population.quality,
+        variations=[
+            Variation(own.label, own.subjects, own.modes, own.quality)
+            for own in populations.values()
+        ],
         analyses=list(zip(analyses, (folder.as_posix() for folder in folders), strict=True)),
-        motions=motions(population, analyses),
+        motions=motions(populations, analyses),
     )
     (draft / REPORT).write_text(render(content), "utf-8")

@@ -9,7 +9,7 @@ import numpy as np
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
 from shapecomplex.metrics.distances import distance_to
-from shapecomplex.models.atlas.cost import as_compared
+from shapecomplex.models.atlas.cost import as_compared, times
 from shapecomplex.models.atlas.fit import fit_atlas
 from shapecomplex.models.atlas.model import fit_errors, settings_used
 from shapecomplex.models.atlas.prepare import oriented
@@ -62,7 +62,7 @@ def _refits(base: Population) -> Iterator[tuple[str, str, dict[str, Any]]]:
         width = factor * used["deformation_width"]
         yield "deformation width", f"× {factor:g}", {"deformation_width": width}
     for factor in _FACTORS if used["metric_width"] else ():
-        widths = {name: factor * width for name, width in used["metric_width"].items()}
+        widths = {name: times(factor, width) for name, width in used["metric_width"].items()}
         yield "metric width", f"× {factor:g}", {"metric_width": widths}
     for name in base.atlas.template if len(base.atlas.template) > 1 else ():
         yield "structures", name, {}
@@ -170,4 +170,5 @@ class _Trials:
         except InputError:  # too few to hold any out
             return np.nan, np.nan
         found = plan.summary([plan.classify(features[~m], features[m], m)[1] for m in plan.held])
+        assert found.ml
         return found.lda.balanced_accuracy, found.ml.balanced_accuracy

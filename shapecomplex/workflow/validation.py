@@ -9,21 +9,24 @@ import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, listed
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.atlas.fit import fit_atlas
-from shapecomplex.models.atlas.model import GLOBAL, Atlas, Fit
+from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.register import register
 from shapecomplex.models.progress import Report, duration, map_reporting, silent
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.classify import Trained, folds_for, train
 from shapecomplex.stats.compare import asked_by
 from shapecomplex.stats.findings import Classifier, Validation
-from shapecomplex.stats.question import Question, left_out_notes
+from shapecomplex.stats.question import Question, groups_of, left_out_notes
 from shapecomplex.stats.scores import summarise
-from shapecomplex.stats.settings import ValidationSettings
+from shapecomplex.stats.settings import LEAVE_ONE_OUT, ValidationSettings
 from shapecomplex.workflow.comparison import checked
-from shapecomplex.workflow.population import Population, velocities_by_structure
+from shapecomplex.workflow.features import velocities_by_structure
+from shapecomplex.workflow.fixed_atlas import FixedPlan, fixed_plan
+from shapecomplex.workflow.population import Population, Populations
 from shapecomplex.workflow.progress import ProgressOption, reporting
-from shapecomplex.workflow.result import Result, population_of, remember
+from shapecomplex.workflow.result import Result, populations_of, remember
 
 
 class Scores:
@@ -32,7 +35,9 @@ class Scores:
     def __init__(self, validation: Validation) -> None:
         own = deepcopy(validation)
         self.lda: Classifier = own.lda
-        self.ml: Classifier = own.ml
+        self.ml: Classifier | None = own.ml
+        self.beside: dict[str, Classifier] = own.beside
+        self.p_value: float | None = own.lda.p_value
         self.sensitivity: float = own.lda.sensitivity
         self.specificity: float = own.lda.specificity
         self.balanced_accuracy: float = own.lda.balanced_accuracy
@@ -56,17 +61,26 @@ def cross_validate(
 ) -> Scores:
     """Classify held-out subjects, with an atlas built anew for each fold. That takes minutes.
 
-    ``groups``, ``adjust`` and ``blocks`` are as in ``compare``. The settings are folds, ridge,
-    seed and threads. ``result.save`` then writes the scores too.
+    A double atlas is by default left as it is, and its subjects are left out one by one.
+    ``groups``, ``adjust`` and ``blocks`` are as in ``compare``. The settings are folds,
+    permutations, ridge, seed and threads. ``result.save`` then writes the scores too.
     """
-    population, asked = population_of(result, deformation), (by, groups, adjust, blocks)
-    plan = plan_for(
-        population, *checked(population.record.study, asked, ValidationSettings, settings)
-    )
+    plan = planned(populations_of(result), deformation, (by, groups, adjust, blocks), settings)
     with reporting(progress) as report:
         validation = plan.run(report)
     remember(result, validation)
     return Scores(validation)
+
+
+def planned(
+    populations: Populations, deformation: str, asked: Sequence[Any], given: dict[str, Any]
+) -> "Plan | FixedPlan":
+    """``asked`` is by, groups, adjust and blocks."""
+    population = populations.named(deformation)
+    question, settings = checked(populations.record.study, asked, ValidationSettings, given)
+    if settings.folds == LEAVE_ONE_OUT or (settings.folds is None and population.atlas.white):
+        return fixed_plan(populations, population, question, settings)
+    return plan_for(population, question, settings)
 
 
 @dataclass(frozen=True)
@@ -121,11 +135,12 @@ class Plan:
             for mask in (~held, held)
         )
         fit = fit_atlas(training, record.settings, workers, silent)
-        others = register(fit.atlas, unseen, record.settings.iterations, workers, silent)
+        others = register(fit.atlas, unseen, record.settings, workers, silent)
         return Fold(fit.atlas, *self.classify(self.features(fit), self.features(others), held))
 
     def features(self, fit: Fit) -> Array:
-        return flattened(velocities_by_structure(fit), self.structures)
+        found = velocities_by_structure(fit, self.population.deformation)
+        return flattened(found, [name for name in self.structures if name in found])
 
     def classify(self, training: Array, unseen: Array, held: Array) -> tuple[Trained, Array]:
         labels, nuisance = self.question.values.astype(int), self.question.nuisance
@@ -137,18 +152,17 @@ class Plan:
         who = np.concatenate([np.flatnonzero(mask) for mask in self.held])
         lda, ml = (summarise(question, who, own, seed) for own in np.concatenate(scores).T)
         notes = left_out_notes(question)
-        if unused := [n for n in self.population.atlas.template if n not in self.structures]:
+        if unused := [n for n in self.population.names if n not in self.structures]:
             notes.append(f"The classifiers do not use what some subjects lack: {listed(unused)}.")
         if np.ptp(sizes := np.bincount(question.values.astype(int))) > 0.2 * sizes.min():
             notes.append(
                 "The groups differ in size, and maximum likelihood favours the larger. Use LDA."
             )
-        names = (question.groups[int(value)] for value in question.values)
         return Validation(
-            asked=asked_by(question),
+            asked=asked_by(question, self.population.label),
             lda=lda,
             ml=ml,
-            group_of=dict(zip(question.subjects, names, strict=True)),
+            group_of=groups_of(question),
             scheme=self.scheme,
             folds=len(self.held),
             rebuilt=self.rebuilds,
@@ -170,9 +184,10 @@ def plan_for(population: Population, question: Question, settings: ValidationSet
     scheme, held = folds_for(question, settings.folds, settings.seed)
     # The lack of a structure shows in the momenta, and would be learnt in place of shape.
     common = [n for n in population.atlas.template if all(n in study[s] for s in question.subjects)]
-    if not common:
+    if not set(common) & set(population.names) or set(common) <= set(population.atlas.white):
         raise InputError(
-            "No structure is present in every subject, so a classifier would learn who lacks "
-            "what. Fit a study of the subjects who share some structures."
+            f"No structure {'that this needs ' * bool(common)}is present in every subject, so a "
+            "classifier would learn who lacks what. Fit a study of the subjects who share some "
+            "structures."
         )
     return Plan(population, question, settings, scheme, held, common)

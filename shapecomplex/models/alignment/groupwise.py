@@ -40,9 +40,14 @@ class Aligner:
     reference: Reference
     upright: Array | None  # the usual rotation into template space, if the subjects share one
 
+    def known(self, shapes: Complex) -> Complex:
+        """The structures that a pose goes by."""
+        return {name: shape for name, shape in shapes.items() if name in self.reference.clouds}
+
     def pose(self, shapes: Complex) -> Array:
         if self.align == "none":
             return np.eye(4)
+        shapes = self.known(shapes)
         start = np.eye(4) if self.upright is None else affine(self.upright, np.zeros(3))
         clouds = moved(start, _clouds(shapes, self.reference, self.align))
         found = search(clouds, self.reference, self.align)

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
+from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.clouds import cloud_of, overlap
-from shapecomplex.metrics.distances import distance_to
+from shapecomplex.metrics.distances import Width, distance_to
 from shapecomplex.models.atlas.control_points import lattice
-from shapecomplex.shapes.geometry import cell_masses, cell_size, radius, stacked
+from shapecomplex.models.atlas.cost import path_width
+from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.settings import for_structure
+from shapecomplex.shapes.geometry import S, cell_masses, cell_size, radius, stacked
 from shapecomplex.shapes.smoothing import smoothed
 from shapecomplex.shapes.subdivision import subdivided
-from shapecomplex.shapes.types import Complex, Landmarks, Shape
+from shapecomplex.shapes.types import Bundle, Complex, Landmarks, Shape
 
 _DEFORMATION_WIDTH = 0.55  # of the structures' radius
 _METRIC_WIDTH = 0.3  # of the structure's radius
@@ -43,9 +47,16 @@ def deformation_width(subjects: Sequence[Complex], structures: Sequence[str]) ->
     return width
 
 
+def residual_dimensions(template: Shape, width: Width | None) -> int:
+    """Λ: the nodes of a grid over the structure at its metric width, or three per landmark."""
+    if width is None:
+        return template.points.size
+    return len(lattice({"": template}, path_width(width)))
+
+
 def metric_width(shapes: Sequence[Shape], deformation_width: float) -> float:
     """Coarse cells widen it a little, which saves subdividing them."""
-    cells = float(np.median([cell_size(shape) for shape in _sample(shapes, 6)]))
+    cells = float(np.median([cell_size(shape) for shape in sample(shapes, 6)]))
     size = _usual_radius(shapes)
     return max(min(_METRIC_WIDTH * size, 0.75 * deformation_width), min(cells, 0.4 * size))
 
@@ -56,16 +67,16 @@ def smoothing(shapes: Sequence[Shape], width: float) -> int:
     A varifold counts the zigzag of voxels as length or area, and a smooth template would
     wrinkle to match it.
     """
-    sample = _sample(shapes, 6)
-    if np.median([cell_size(shape) for shape in sample]) > 0.6 * width:
+    some = sample(shapes, 6)
+    if np.median([cell_size(shape) for shape in some]) > 0.6 * width:
         return 0  # at this scale a corner is anatomy
-    losses = [1 - cell_masses(smoothed(s, 20)).sum() / cell_masses(s).sum() for s in sample]
+    losses = [1 - cell_masses(smoothed(s, 20)).sum() / cell_masses(s).sum() for s in some]
     return 20 if np.mean(losses) > _JAGGED else 0
 
 
-def stiffness(shape: Shape, metric: str, width: float | None) -> float:
+def stiffness(shape: Shape, metric: str, width: Width | None) -> float:
     """d² for a small shift, over the squared shift, summed over the three directions."""
-    distance, shift = distance_to(shape, shape, metric, width), 0.1 * (width or 1.0)
+    distance, shift = distance_to(shape, shape, metric, width), 0.1 * path_width(width or 1.0)
     return sum(distance(shape.points + shift * axis)[0] for axis in np.eye(3)) / shift**2
 
 
@@ -73,7 +84,7 @@ def noise(
     template: Shape,
     shapes: Sequence[Shape],
     metric: str,
-    width: float | None,
+    width: Width | None,
     deformation_width: float,
     workers: Workers,
 ) -> float:
@@ -86,14 +97,33 @@ def noise(
     cloud = cloud_of(template, deformation_width)
     patches = 1 / overlap(cloud, cloud, deformation_width)[0]
     close = stiffness(template, metric, width) / _CLOSENESS
-    sample = _sample(shapes, 16)
-    pairs = zip(sample, sample[len(sample) // 2 :] + sample[: len(sample) // 2], strict=True)
+    some = sample(shapes, 16) + [template] * (len(shapes) == 1)
+    pairs = zip(some, some[len(some) // 2 :] + some[: len(some) // 2], strict=True)
     apart = workers.map(lambda pair: distance_to(*pair, metric, width)(pair[1].points)[0], pairs)
     tame = float(np.median(apart)) / 2 / (_LARGEST_MOVE * deformation_width) ** 2
     return float(np.sqrt(max(close, tame) / (2 * patches)))
 
 
-def metric(shape: Shape) -> str:
+def metrics_of(subjects: Sequence[Complex], settings: AtlasSettings) -> dict[str, str]:
+    """By structure, in the study's order."""
+    return {
+        name: for_structure(settings.metric, name) or _metric(shape, settings.is_white(name, shape))
+        for name, shape in _examples(subjects).items()
+    }
+
+
+def white_of(subjects: Sequence[Complex], settings: AtlasSettings) -> list[str]:
+    return [name for name, shape in _examples(subjects).items() if settings.is_white(name, shape)]
+
+
+def _examples(subjects: Sequence[Complex]) -> Complex:
+    fullest_first = sorted(subjects, key=len, reverse=True)
+    return {name: shape for shapes in fullest_first for name, shape in shapes.items()}
+
+
+def _metric(shape: Shape, white: bool) -> str:
+    if white and isinstance(shape, Bundle):
+        return WEIGHTED_CURRENT
     return "landmark" if isinstance(shape, Landmarks) else "varifold"
 
 
@@ -101,7 +131,7 @@ def _usual_radius(shapes: Sequence[Shape]) -> float:
     return float(np.median([radius(shape) for shape in shapes]))
 
 
-def _sample(shapes: Sequence[Shape], most: int) -> list[Shape]:
+def sample(shapes: Sequence[S], most: int) -> list[S]:
     """Spread over the range of sizes, so that the table's order does not matter."""
     ordered, count = sorted(shapes, key=radius), min(most, len(shapes))
     return [ordered[int((i + 0.5) * len(shapes) / count)] for i in range(count)]

@@ -1,21 +1,24 @@
 """A finished atlas, and subjects fitted to it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from shapecomplex.deformation.cascade import Cascade, Stage
 from shapecomplex.deformation.geodesic import Parameters
+from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.metrics.surface_distance import mean_distance
 from shapecomplex.models.alignment.groupwise import Aligner
+from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.atlas.bayes import Covariance, Prior
 from shapecomplex.models.atlas.cost import Term
-from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
+from shapecomplex.models.atlas.stages import moved_by
 from shapecomplex.models.settings import for_structure
 from shapecomplex.shapes.geometry import stacked, transformed_complex, unstacked
 from shapecomplex.shapes.types import Array, Complex
-
-GLOBAL = "global"
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,31 @@ class Atlas:
     stages: dict[str, Stage]
     control_points: dict[str, Array]
     aligner: Aligner
+    priors: dict[str, Prior] = field(default_factory=dict)  # of a Bayesian atlas
+    learnt: dict[str, Array] = field(default_factory=dict)  # the momenta that gave its covariances
 
-    def deformed(self, momenta: dict[str, Array]) -> Complex:
-        """The template moved by one set of momenta per deformation, in template space."""
-        parameters = [Parameters(self.control_points[n], momenta[n]) for n in self.stages]
-        cascade = Cascade(list(self.stages.values()), parameters, stacked(self.template))
+    @property
+    def white(self) -> list[str]:
+        """The structures that slide."""
+        first = [moved_by(s, self.template) for name, s in self.stages.items() if name != GLOBAL]
+        return [name for name in self.template if any(name in names for names in first)]
+
+    @property
+    def metrics(self) -> dict[str, str]:
+        return {name: term.metric for name, term in self.terms.items()}
+
+    def kernel(self, deformation: str) -> Array:
+        points = self.control_points[deformation]
+        return self.stages[deformation].deformation.matrix(points, points)
+
+    def covariances(self) -> dict[str, Covariance]:
+        return {n: Covariance(self.priors[n], self.kernel(n), a) for n, a in self.learnt.items()}
+
+    def deformed(self, momenta: Mapping[str, Array]) -> Complex:
+        """The template moved by the deformations that have momenta, in template space."""
+        names = [name for name in self.stages if name in momenta]
+        parameters = [Parameters(self.control_points[name], momenta[name]) for name in names]
+        cascade = Cascade([self.stages[n] for n in names], parameters, stacked(self.template))
         return unstacked(self.template, cascade.points)
 
 
@@ -44,6 +67,8 @@ class Fit:
     momenta: dict[str, Array]  # (subjects, control points, 3), by deformation
     costs: Array
     settled: bool
+    # In template space. It is not stored: the prototypes take the bundles' place in the study.
+    reductions: tuple[dict[str, Reduction], ...] = ()
 
     def fitted(self, subject: int) -> Complex:
         """The deformed template, in the subject's own space."""
@@ -64,7 +89,7 @@ def settings_used(atlas: Atlas, given: AtlasSettings) -> dict[str, Any]:
     """Every setting that shaped the result, with the defaults filled in."""
     deformation, terms = atlas.stages[GLOBAL].deformation, atlas.terms
     starts = {name: for_structure(given.template, name) or "mean" for name in terms}
-    return {
+    used = {
         "align": atlas.aligner.align,
         "deformation_width": deformation.width,
         "metric": {name: term.metric for name, term in terms.items()},
@@ -76,4 +101,16 @@ def settings_used(atlas: Atlas, given: AtlasSettings) -> dict[str, Any]:
         "steps": deformation.steps,
         "iterations": given.iterations,
         "seed": given.seed,
+        "bayesian": bool(atlas.priors),
+        "tolerance": given.tolerance,
+    }
+    if not isinstance(given, DoubleSettings):
+        return used
+    first = {name: stage for name, stage in atlas.stages.items() if name != GLOBAL}
+    return used | {
+        "matter": {name: "white" if name in atlas.white else "grey" for name in terms},
+        "per_bundle": given.per_bundle,
+        "white_width": next(iter(first.values())).deformation.width,
+        "white_control_points": {name: len(atlas.control_points[name]) for name in first},
+        "white_steps": {name: stage.deformation.steps for name, stage in first.items()},
     }

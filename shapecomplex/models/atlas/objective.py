@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult, minimize
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.cascade import Cascade, Stage
 from shapecomplex.deformation.geodesic import Deformation, Parameters
+from shapecomplex.models.atlas.bayes import Penalty
 from shapecomplex.models.atlas.cost import SubjectCost
 from shapecomplex.models.atlas.scaling import Scaling
 from shapecomplex.shapes.geometry import farthest_points
@@ -52,10 +53,21 @@ def momenta_scalings(state: State, weights: Array) -> dict[str, Scaling]:
 
 
 class Head:
-    """The template's own shape: one more deformation, of a finer width, shared by all."""
+    """The template's own shape: one more deformation, of a finer width, shared by all.
 
-    def __init__(self, points: Array, width: float, weights: Array, subjects: int) -> None:
-        self._weight = _RELUCTANCE * subjects
+    It acts on ``rows`` of the points. What slides in the subjects needs a head of its own.
+    """
+
+    def __init__(
+        self,
+        points: Array,
+        width: float,
+        weights: Array,
+        subjects: int,
+        rows: Array | slice = slice(None),
+    ) -> None:
+        self.rows, self._weight = rows, _RELUCTANCE * subjects
+        points, weights = points[rows], weights[rows]
         self._stage, self._points = Stage(Deformation(width, steps=_TEMPLATE_STEPS)), points
         self.control_points = farthest_points(points, _MOST_TEMPLATE_CONTROL_POINTS, 0.75 * width)
         # Undirected, or sliding along the shape would be cheap, and would spoil the triangles.
@@ -70,7 +82,8 @@ class Head:
     def pull_back(self, cascade: Cascade, by_points: Array) -> tuple[float, Array]:
         """The head's own cost, and the whole gradient in its variables."""
         ((energy, by_energy),) = cascade.energies()
-        by_momenta = cascade.pull_back(by_points)[1][0].momenta + self._weight * by_energy.momenta
+        by_momenta = cascade.pull_back(by_points[self.rows])[1][0].momenta
+        by_momenta += self._weight * by_energy.momenta
         return self._weight * energy, self.scaling.gradient(by_momenta) / self._weight**0.5
 
 
@@ -78,7 +91,8 @@ class Objective:
     """The cost around a state, in scaled variables that start at zero.
 
     With ``centred``, the subjects' momenta keep their sum, so a template that starts at their
-    centre stays there. Without a head the template is fixed.
+    centre stays there. Without heads the template is fixed. ``penalties``, by deformation, take
+    the place of αᵀKα.
     """
 
     def __init__(
@@ -88,20 +102,24 @@ class Objective:
         scalings: Mapping[str, Scaling],
         workers: Workers,
         *,
-        head: Head | None = None,
+        heads: Sequence[Head] = (),
+        penalties: Mapping[str, Penalty] | None = None,
         move_control_points: bool = False,
         centred: bool = False,
     ) -> None:
         self._subjects, self._start, self._scalings = subjects, start, scalings
-        self._workers, self._head, self._centred = workers, head, centred
-        self._shapes = {("momenta", name): m.shape for name, m in start.momenta.items()}
+        self._workers, self._heads, self._centred = workers, heads, centred
+        self._penalties = penalties or {}
+        self._shapes: dict[tuple[str, str | int], tuple[int, ...]] = {
+            ("momenta", name): m.shape for name, m in start.momenta.items()
+        }
         self._strides: dict[str, Array] = {}
         if move_control_points:
             for name, points in start.control_points.items():
                 self._shapes["control points", name] = points.shape
                 self._strides[name] = _strides(start, name, scalings[name])
-        if head:
-            self._shapes["template", ""] = head.control_points.shape
+        for index, head in enumerate(heads):
+            self._shapes["template", index] = head.control_points.shape
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes.values()])
         self.size = int(self._ends[-1])
         self.latest = start  # the state that was last evaluated
@@ -116,7 +134,9 @@ class Objective:
         by_points = np.zeros_like(state.points)
         by = {key: np.zeros(shape) for key, shape in self._shapes.items()}
         evaluations = self._workers.each(
-            lambda i: self._subjects[i](stages, state.parameters(i), state.points),
+            lambda i: self._subjects[i](
+                stages, state.parameters(i), state.points, not self._penalties
+            ),
             range(len(self._subjects)),
         )
         for i, evaluation in enumerate(evaluations):
@@ -126,17 +146,24 @@ class Objective:
                 by["momenta", name][i] = gradient.momenta
                 if name in self._strides:
                     by["control points", name] += gradient.control_points * self._strides[name]
+        for name, penalty in self._penalties.items():
+            deformation = state.stages[name].deformation
+            value, gradient = penalty(deformation, state.control_points[name], state.momenta[name])
+            cost += value
+            by["momenta", name] += gradient.momenta
+            if name in self._strides:
+                by["control points", name] += gradient.control_points * self._strides[name]
         for name, scaling in self._scalings.items():
             by["momenta", name] = self._centre(scaling.gradient(by["momenta", name]))
-        if self._head and shaping:
-            reluctance, by["template", ""] = self._head.pull_back(shaping, by_points)
+        for index, head in enumerate(self._heads):
+            reluctance, by["template", index] = head.pull_back(shaping[index], by_points)
             cost += reluctance
         return cost, np.concatenate([part.ravel() for part in by.values()])
 
     def _centre(self, by_subject: Array) -> Array:
         return by_subject - by_subject.mean(axis=0) if self._centred else by_subject
 
-    def _unpack(self, x: Array) -> tuple[State, Cascade | None]:
+    def _unpack(self, x: Array) -> tuple[State, list[Cascade]]:
         parts = zip(self._shapes.items(), np.split(x, self._ends[:-1]), strict=True)
         z = {key: part.reshape(shape) for (key, shape), part in parts}
         start = self._start
@@ -148,8 +175,10 @@ class Objective:
             name: start.control_points[name] + strides * z["control points", name]
             for name, strides in self._strides.items()
         }
-        shaping = self._head.cascade(z["template", ""]) if self._head else None
-        points = shaping.points if shaping else start.points
+        shaping = [head.cascade(z["template", index]) for index, head in enumerate(self._heads)]
+        points = start.points.copy() if shaping else start.points
+        for head, cascade in zip(self._heads, shaping, strict=True):
+            points[head.rows] = cascade.points
         return replace(
             start, points=points, control_points=control_points, momenta=momenta
         ), shaping

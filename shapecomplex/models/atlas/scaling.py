@@ -14,34 +14,55 @@ from shapecomplex.deformation.geodesic import Deformation
 from shapecomplex.models.atlas.cost import Term
 from shapecomplex.models.atlas.defaults import stiffness
 from shapecomplex.shapes import geometry
-from shapecomplex.shapes.types import Array, Complex, Shape, Surface
+from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
 
 _SOFT = 0.05  # the stiffness along a shape, against that across it
 _RIDGE = 0.01  # of the mean diagonal; holds back momenta that only cancel each other
 _MOST_DIRECTED = 1200  # control points; beyond, one matrix serves all three coordinates
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE, _MOST_POINTS = 2048, 12_000
 
 
 def point_stiffness(template: Complex, terms: Mapping[str, Term]) -> Array:
     """W, as (points, 3, 3)."""
     return np.concatenate(
         [
-            _directions(shape, terms[name].metric)
+            _directions(shape, terms[name])
             * (stiffness(shape, terms[name].metric, terms[name].width) / terms[name].noise ** 2)
             for name, shape in template.items()
         ]
     )
 
 
-def _directions(shape: Shape, metric: str) -> Array:
+def _directions(shape: Shape, term: Term) -> Array:
     """Matrices whose traces sum to one."""
-    if metric == "landmark":
+    if term.metric == "landmark":
         return np.tile(np.eye(3) / (3 * len(shape.points)), (len(shape.points), 1, 1))
     axes, masses = geometry.unit(geometry.cell_vectors(shape)), geometry.cell_masses(shape)
     outer = axes[:, :, None] * axes[:, None, :]
     across = outer if isinstance(shape, Surface) else (np.eye(3) - outer) / 2
     blend = (across + _SOFT * np.eye(3)) / (1 + 3 * _SOFT)
-    return geometry.to_points(shape, blend * (masses / masses.sum())[:, None, None])
+    found = geometry.to_points(shape, blend * (masses / masses.sum())[:, None, None])
+    if isinstance(shape, Bundle) and isinstance(term.width, tuple):
+        # A path resists in two directions, and each end in three.
+        shares = np.array([2, 3, 3]) / np.square(term.width)
+        path, *ends = shares / shares.sum()
+        found *= path
+        for share, rows in zip(ends, (shape.offsets[:-1], shape.offsets[1:] - 1), strict=True):
+            found[rows] += (share * shape.weights / shape.weights.sum() / 3)[
+                :, None, None
+            ] * np.eye(3)
+    return found
+
+
+def _merged(points: Array, weights: Array, size: float) -> tuple[Array, Array]:
+    """Points much closer than the width move as one, so those of a fine mesh are pooled."""
+    if len(points) <= _MOST_POINTS:
+        return points, weights
+    boxes = np.floor((points - points.min(axis=0)) / size).astype(np.int64)
+    owner = np.unique(np.ravel_multi_index(boxes.T, boxes.max(axis=0) + 1), return_inverse=True)[1]
+    columns = np.hstack([points, weights.reshape(-1, 9)]).T
+    sums = np.column_stack([np.bincount(owner, column) for column in columns])
+    return sums[:, :3] / np.bincount(owner)[:, None], sums[:, 3:].reshape(-1, 3, 3)
 
 
 class Scaling:
@@ -56,6 +77,7 @@ class Scaling:
         directed: bool = True,
     ) -> None:
         count = len(control_points)
+        points, weights = _merged(points, weights, deformation.width / 3)
         self._axes = axes = 3 if directed and count <= _MOST_DIRECTED else 1
         if axes == 1:
             weights = np.trace(weights, axis1=1, axis2=2)[:, None, None] / 2

@@ -3,13 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 from shapecomplex.deformation import KERNELS
+from shapecomplex.errors import InputError
 from shapecomplex.metrics import METRICS
 from shapecomplex.models.alignment import ALIGNMENTS
-from shapecomplex.models.settings import Description, FitSettings, one_of, positive, setting, whole
-from shapecomplex.shapes.types import Array, Landmarks, Shape, as_points
+from shapecomplex.models.settings import (
+    YES_OR_NO,
+    Description,
+    FitSettings,
+    for_structure,
+    one_of,
+    positive,
+    setting,
+    share,
+    whole,
+    yes_or_no,
+)
+from shapecomplex.models.widths import metric_width
+from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, as_points
 
 STARTS = ("mean", "ellipsoid")
 
@@ -21,11 +34,28 @@ def _template(value: Any) -> str | Shape:
 def _control_points(value: Any) -> int | Array:
     if isinstance(value, str | Real):
         return whole(1)(value)
+    if isinstance(value, Shape) and not isinstance(value, Landmarks):
+        raise InputError(f"it holds a {value.kind}. Give a count, or a file with points alone.")
     return as_points(value.points if isinstance(value, Landmarks) else value, "control points")
+
+
+def _matter(value: Any) -> str:
+    return one_of("white", "grey")(str(value).lower().replace("gray", "grey"))
+
+
+_BAYESIAN = Description(
+    "Learn the noise and the variation (Bayesian)",
+    "Estimates the covariance of the deformations, and each noise that is not given. A double "
+    "atlas does so unless told not to.",
+    yes_or_no,
+    YES_OR_NO,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class AtlasSettings(FitSettings):
+    model: ClassVar[str] = "atlas"
+
     align: str = setting(
         "rigid",
         Description(
@@ -50,18 +80,22 @@ class AtlasSettings(FitSettings):
         None,
         Description(
             "How shapes are compared (metric)",
-            "Landmark needs corresponding points. Default: varifold, or landmark for bare points.",
+            "Landmark needs corresponding points. Weighted-current also compares where "
+            "streamlines end. Default: varifold; landmark for bare points; weighted-current for "
+            "the white matter of a double atlas.",
             one_of(*METRICS),
             "|".join(METRICS),
             by_structure=True,
         ),
     )
-    metric_width: float | Mapping[str, float] | None = setting(
+    metric_width: float | tuple[float, float, float] | Mapping[str, Any] | None = setting(
         None,
         Description(
             "Detail of the comparison (metric width)",
-            "Bumps smaller than this are ignored. Default: from each structure's size.",
-            positive,
+            "Bumps smaller than this are ignored. A weighted current takes three, as in 7,10,5: "
+            "for the path, for the end that fans out more, and for the other end. Default: from "
+            "each structure's size.",
+            metric_width,
             "MM",
             "mm",
             by_structure=True,
@@ -112,3 +146,73 @@ class AtlasSettings(FitSettings):
         0,
         Description("Seed", "Picks the streamlines of a large bundle's template.", whole(0), "N"),
     )
+    bayesian: bool = setting(False, _BAYESIAN)
+    tolerance: float = setting(
+        0.05,
+        Description(
+            "Tolerance of the prototypes",
+            "The share of a weighted current's norm by which a subject's few prototypes may miss "
+            "its bundle.",
+            share,
+            "SHARE",
+        ),
+    )
+
+    def is_white(self, structure: str, shape: Shape) -> bool:
+        """Whether it slides over the rest, before everything deforms."""
+        return False
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoubleSettings(AtlasSettings):
+    model: ClassVar[str] = "double"
+
+    bayesian: bool = setting(True, _BAYESIAN)
+    matter: str | Mapping[str, str] | None = setting(
+        None,
+        Description(
+            "White or grey matter",
+            "White matter slides over the grey. Default: white for bundles, grey for the rest.",
+            _matter,
+            "white|grey",
+            by_structure=True,
+        ),
+    )
+    per_bundle: bool = setting(
+        False,
+        Description(
+            "One white deformation per bundle",
+            "Lets bundles that cross or touch slide independently.",
+            yes_or_no,
+            YES_OR_NO,
+        ),
+    )
+    white_width: float | None = setting(
+        None,
+        Description(
+            "Detail of the white deformation (kernel width)",
+            "Streamlines closer than this slide together. Default: the deformation width.",
+            positive,
+            "MM",
+            "mm",
+        ),
+    )
+    white_control_points: int | Array | None = setting(
+        None,
+        Description(
+            "Control points of each white deformation",
+            "A count, or their starting positions in template space. Default: a lattice around "
+            "the bundles, one white width apart.",
+            _control_points,
+            "N|FILE",
+        ),
+    )
+
+    def is_white(self, structure: str, shape: Shape) -> bool:
+        told = for_structure(self.matter, structure)
+        return told == "white" if told else isinstance(shape, Bundle)
+
+
+MODELS: dict[str, type[AtlasSettings]] = {
+    kind.model: kind for kind in (AtlasSettings, DoubleSettings)
+}

@@ -19,7 +19,10 @@
   const template = floats(scene.points);
   for (const own of scene.motions) own.frames = own.frames.map(floats);
   const motion = () => scene.motions[motionMenu.value];
-  const colourings = () => scene.maps[motion()?.maps] ?? [];
+  const colourings = () => {
+    const [maps, shadings] = [scene.maps[motion()?.maps] ?? [], motion()?.shadings ?? []];
+    return motion()?.kind === "means" ? [...maps, ...shadings] : [...shadings, ...maps];
+  };
   const colouring = () => colourings()[colourMenu.value];
   const shown = scene.structures.map((own) => element("input", { type: "checkbox", checked: true }));
 
@@ -30,12 +33,20 @@
     for (let i = 0; i < own.end - own.start; i++) own.rows.push(...(starts.has(i) ? [-1] : []), own.start + i);
   }
 
-  function points() {
-    if (!motion()) return template;
-    const { frames, low, high } = motion();
+  function atSlider(frames) {
+    if (frames.length === 1) return frames[0];
+    const { low, high } = motion();
     const place = ((slider.value - low) / (high - low)) * (frames.length - 1);
     const first = Math.min(Math.floor(place), frames.length - 2);
     return frames[first].map((value, i) => value + (place - first) * (frames[first + 1][i] - value));
+  }
+
+  function points() {
+    if (!motion()) return template;
+    const { frames, rows } = motion();
+    const [moved, all] = [atSlider(frames), template.slice()];
+    rows?.forEach((row, i) => all.set(moved.subarray(3 * i, 3 * i + 3), 3 * row));
+    return rows ? all : moved;
   }
 
   function coordinates() {
@@ -55,7 +66,7 @@
 
   function traces() {
     const at = coordinates();
-    const values = colouring() && floats(colouring().values);
+    const values = colouring() && atSlider((colouring().decoded ??= colouring().values.map(floats)));
     const meshes = scene.structures.map((own, n) => {
       const plain = STRUCTURES[n % STRUCTURES.length];
       const color = values ? own.rows.map((row) => colourOf(values[row], colouring())) : plain;
@@ -64,7 +75,7 @@
       if (own.kind === "landmarks") return { ...common, type: "scatter3d", mode: "markers", marker: { color, size: 5 } };
       const [i, j, k] = own.triangles;
       const lighting = { ambient: 0.62, diffuse: 0.5, specular: 0.08, fresnel: 0.05, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
-      return { ...common, type: "mesh3d", i, j, k, lighting, lightposition: xyz([0.3, 0.6, -4]), [values ? "vertexcolor" : "color"]: color };
+      return { ...common, type: "mesh3d", i, j, k, lighting, opacity: byId("clear").checked ? 0.55 : 1, lightposition: xyz([0.3, 0.6, -4]), [values ? "vertexcolor" : "color"]: color };
     });
     const ends = (axis) => [0, 1, 2].flatMap((n) => (n === axis ? [0.97, -0.97] : [0, 0]).map((side) => side * scene.reach[axis]));
     const letters = { ...xyz([0, 1, 2].map(ends)), text: [..."RLAPSI"], textposition: "middle center", textfont: { color: "#586672" } };
@@ -119,6 +130,7 @@
   }
 
   function move() {
+    if (colouring()?.values.length > 1) return draw();
     byId("position").value = describe();
     return Plotly.restyle(view, coordinates(), scene.structures.map((_, n) => n));
   }
@@ -145,7 +157,7 @@
   motionMenu.append(...scene.motions.map((own, n) => new Option(own.title, n)));
   byId("structures").append(...scene.structures.map((own, n) => element("label", {}, shown[n], ` ${own.name}`)));
   motionMenu.onchange = chooseMotion;
-  for (const control of [colourMenu, ...shown]) control.onchange = draw;
+  for (const control of [colourMenu, byId("clear"), ...shown]) control.onchange = draw;
   slider.oninput = move;
   byId("play").onclick = play;
 

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.deformation.geodesic import Parameters
-from shapecomplex.models.atlas.model import GLOBAL
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.colourings import colourings
 from shapecomplex.report.scene import camera
 from shapecomplex.report.sections import section_for
+from shapecomplex.report.words import CLASSIFIERS
 from shapecomplex.shapes.geometry import stacked
 from shapecomplex.stats.findings import Findings, Validation
 from shapecomplex.workflow.jobs import EXHIBIT_VERSION
 from shapecomplex.workflow.motions import motions, onto_subjects
 from shapecomplex.workflow.population import Population
-from shapecomplex.workflow.result import Result, analyses_of, population_of
+from shapecomplex.workflow.result import Result, analyses_of, population_of, populations_of
 
 _MOST_MODES = 50
 _NODES_PER_WIDTH, _MARGIN, _MOST_NODES = 4, 2.5, 4e6
@@ -42,13 +43,14 @@ def exhibit_of(result: Result, roster: dict[str, Any]) -> dict[str, Any]:
         "camera": camera(template, test.contrasts[0] if test else None),
         "motions": [
             vars(own)
-            for own in motions(population, analyses, _MOST_MODES) + onto_subjects(population)
+            for own in motions(populations_of(result), analyses, _MOST_MODES)
+            + onto_subjects(population)
         ],
         "colourings": colourings(template, analyses),
         "scores": modes.standard_scores[:, :10],
         "by": test.asked.by if test and test.asked.groups else None,
         "findings": [[own.headline, *own.sentences] for own in sections],
-        "classifiers": {"LDA": asdict(validation.lda), "maximum likelihood": asdict(validation.ml)}
+        "classifiers": {CLASSIFIERS[n]: asdict(own) for n, own in validation.classifiers.items()}
         if validation
         else {},
     }

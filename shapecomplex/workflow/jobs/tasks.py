@@ -12,14 +12,13 @@ from shapecomplex.errors import InputError, Problems
 from shapecomplex.files import rosters
 from shapecomplex.files.arrays import read_arrays, write_arrays
 from shapecomplex.files.roster import Roster
-from shapecomplex.models.atlas.fit import default_widths
+from shapecomplex.models.atlas.first_atlas import default_widths
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.progress import Report
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.stats.findings import Findings, Validation
 from shapecomplex.stats.settings import ValidationSettings
-from shapecomplex.workflow import check
 from shapecomplex.workflow.atlas import fit_checked
 from shapecomplex.workflow.comparison import checked, find
 from shapecomplex.workflow.demo import write_demo
@@ -27,6 +26,7 @@ from shapecomplex.workflow.demo_anatomy import demo_study
 from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.jobs import EXHIBIT, PARCEL, PREVIEW, RESULT
 from shapecomplex.workflow.jobs.exhibit import displacement_grid, exhibit_of
+from shapecomplex.workflow.notes import study_notes
 from shapecomplex.workflow.result import (
     Result,
     analyses_of,
@@ -78,7 +78,7 @@ def _check(job: Job, roster: Roster, notes: list[str]) -> Reply:
     width, widths = default_widths(list(study.values()), settings)
     return {
         "problems": [],
-        "notes": check.study_notes(study, study.structures),
+        "notes": study_notes(study, study.structures),
         "defaults": {"deformation_width": width, "metric_width": widths},
     }
 

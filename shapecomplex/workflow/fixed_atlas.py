@@ -1,0 +1,102 @@
+"""Gori's classification: on the momenta of one fixed atlas, beside those of single deformations."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import InputError
+from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.atlas.bayes import gram, prior_for, products_under
+from shapecomplex.models.atlas.model import Fit
+from shapecomplex.models.progress import Report
+from shapecomplex.stats.classify import folds_for
+from shapecomplex.stats.compare import asked_by
+from shapecomplex.stats.findings import Classifier, Validation
+from shapecomplex.stats.leave_one_out import leave_one_out
+from shapecomplex.stats.question import Question, ask, groups_of, left_out_notes
+from shapecomplex.stats.settings import LEAVE_ONE_OUT, ValidationSettings
+from shapecomplex.workflow.population import Population, Populations
+
+
+@dataclass(frozen=True)
+class FixedPlan:
+    populations: Populations
+    population: Population
+    question: Question
+    settings: ValidationSettings
+    folds: int
+
+    @property
+    def statement(self) -> str:
+        more = ", beside single deformations" * bool(self.population.atlas.white)
+        return f"Classifying in {self.folds} folds{more}"
+
+    def run(self, report: Report) -> Validation:
+        population, question = self.population, self.question
+        with Workers(self.settings.threads) as workers:
+            singles = self.populations.single_deformations(workers, report)
+            report(self.statement, 0, 1)
+            lda = self._classified(population.record.fit, population.deformation)
+            beside = {name: self._classified(fit, GLOBAL) for name, fit in singles.items()}
+            report(self.statement, 1, 1)
+        return Validation(
+            asked=asked_by(question, population.label),
+            lda=lda,
+            ml=None,
+            group_of=groups_of(question),
+            scheme=LEAVE_ONE_OUT,
+            folds=self.folds,
+            rebuilt=False,
+            ridge=0.0,
+            seed=self.settings.seed,
+            notes=tuple(left_out_notes(question)),
+            permutations=self.settings.permutations,
+            beside=beside,
+        )
+
+    def _classified(self, fit: Fit, deformation: str) -> Classifier:
+        """Γ is the atlas's if others gave it, and else that of each fold's training subjects."""
+        atlas, settings = fit.atlas, self.settings
+        momenta = fit.momenta[deformation][self.population.rows(self.question.subjects)]
+        if self.population.record.registered and atlas.learnt:
+            fixed = gram(momenta, atlas.covariances()[deformation].solve(momenta))
+            return leave_one_out(
+                self.question, lambda _: fixed, settings.permutations, settings.seed
+            )
+        plain = gram(momenta, atlas.kernel(deformation) @ momenta)
+        prior = prior_for(atlas.control_points[deformation], atlas.stages[GLOBAL].deformation.width)
+        return leave_one_out(
+            self.question,
+            lambda training: products_under(prior, plain, training),
+            settings.permutations,
+            settings.seed,
+        )
+
+
+def fixed_plan(
+    populations: Populations,
+    population: Population,
+    question: Question,
+    settings: ValidationSettings,
+) -> FixedPlan:
+    """The lack of a structure shows in the momenta, so those who lack any are left out."""
+    study, names = population.record.study, population.atlas.template
+    lacking = {
+        subject: f"lacks {', '.join(missing)}"
+        for subject in question.subjects
+        if (missing := [name for name in names if name not in study[subject]])
+    }
+    if len(lacking) == len(question.subjects):
+        raise InputError(
+            "No subject has every structure, so a classifier would learn who lacks what. Fit a "
+            "study of the structures that most subjects have."
+        )
+    if lacking and question.groups:
+        kept = [subject for subject in question.subjects if subject not in lacking]
+        asked = (question.by, question.groups, question.adjust, question.blocks)
+        question = replace(
+            ask(kept, study.covariates, *asked), left_out=question.left_out | lacking
+        )
+    folds_for(question, LEAVE_ONE_OUT, settings.seed)
+    return FixedPlan(populations, population, question, settings, len(np.unique(question.block)))

@@ -1,0 +1,106 @@
+"""What the user should know of a study and of its fit."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from shapecomplex.errors import listed
+from shapecomplex.models.atlas.cost import path_width
+from shapecomplex.models.atlas.model import Fit
+from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.shapes.crossings import crossings
+from shapecomplex.shapes.study import Study
+from shapecomplex.shapes.topology import pieces
+from shapecomplex.shapes.types import Surface
+from shapecomplex.workflow.check import relative_sizes, usual_sizes
+
+_ODD_SIZE = 2.0  # times the usual radius, or its inverse
+_MANY_OUTLIERS = 0.01  # of a bundle
+
+
+def study_notes(study: Study, structures: Sequence[str]) -> list[str]:
+    notes, usual = list(study.provenance.notes), usual_sizes(study)
+    ratios = {subject: relative_sizes(shapes, usual) for subject, shapes in study.items()}
+    for name in structures:
+        if odd := [
+            s for s, own in ratios.items() if not 1 / _ODD_SIZE < own.get(name, 1) < _ODD_SIZE
+        ]:
+            notes.append(f'"{name}" is over twice or under half the usual size in {listed(odd)}.')
+        if lacking := [subject for subject, shapes in study.items() if name not in shapes]:
+            notes.append(
+                f'"{name}" is missing in {listed(lacking)}. The fit goes on without it there.'
+            )
+    return notes
+
+
+def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]]) -> list[str]:
+    notes, atlas = [], fit.atlas
+    recent = fit.costs[-12:-4]  # before the last round
+    if not fit.settled and (len(recent) < 2 or recent[-1] < (1 - 0.003 * len(recent)) * recent[0]):
+        notes.append(
+            "The fit stopped at its limit with the cost still falling. Allow more iterations."
+        )
+    poses = zip(study, np.linalg.inv(fit.alignments), strict=True)
+    if turned := [subject for subject, pose in poses if atlas.aligner.is_turned_over(pose)]:
+        notes.append(
+            f"Turned by over 60° to match the rest, which came in a common pose: {listed(turned)}. "
+            "Check that the frame and the side are right."
+        )
+    for first, second in crossings(atlas.template):
+        other = "itself" if first == second else f'"{second}"'
+        notes.append(
+            f'In the template, "{first}" crosses {other}, as it did in the starting mesh. Unless '
+            "they are meant to overlap, start from a mesh of your own that does not."
+        )
+    for name, term in atlas.terms.items():
+        if term.width is None:
+            continue
+        limit = path_width(term.width) / 2
+        if poor := [s for s, own in errors.items() if own.get(name, 0.0) > limit]:
+            notes.append(
+                f'"{name}" fits poorly in {listed(poor)}: more than {limit:.2g} mm off on '
+                "average. Look at those files, and at the alignment."
+            )
+        if term.smoothing:
+            notes.append(
+                f'"{name}" is jagged, so it was smoothed for the fit. '
+                "Fit errors are to the shapes as given."
+            )
+        shape = atlas.template[name]
+        surfaces = [s for own in study.values() if isinstance(s := own.get(name), Surface)]
+        if isinstance(shape, Surface) and surfaces:
+            count = pieces(shape).max()
+            if all(pieces(surface).max() > count for surface in surfaces):
+                notes.append(
+                    f'"{name}" has more pieces in every subject than in the template. A small '
+                    "piece that matters needs a column of its own."
+                )
+    return notes
+
+
+def bundle_notes(study: Study, fit: Fit, settings: AtlasSettings) -> list[str]:
+    notes, atlas = [], fit.atlas
+    for name in atlas.template:
+        found = {s: own[name] for s, own in zip(study, fit.reductions, strict=False) if name in own}
+        if odd := [
+            f"{s} ({r.outliers:.0%})" for s, r in found.items() if r.outliers > _MANY_OUTLIERS
+        ]:
+            notes.append(
+                f'Streamlines of "{name}" that resemble no other were set aside in {listed(odd)}.'
+            )
+        rough = [
+            f"{s} ({r.error:.0%})" for s, r in found.items() if r.error > 1.1 * settings.tolerance
+        ]
+        if rough:
+            notes.append(
+                f'The prototypes of "{name}" are at their limit, and miss the bundle by more than '
+                f"the tolerance in {listed(rough)}. Widen its metric, or split the bundle."
+            )
+    grey = [name for name in atlas.template if name not in atlas.white]
+    if atlas.white and all(atlas.terms[name].metric != "landmark" for name in grey):
+        notes.append(
+            "No grey matter has corresponding points. It can then drift along itself, so part of "
+            "a bundle's slide counts as shape, and part of such a drift as connectivity. If the "
+            "points of the cortex do correspond, give it the landmark metric."
+        )
+    return notes
