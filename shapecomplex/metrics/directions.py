@@ -8,7 +8,9 @@ from shapecomplex.shapes.types import Array, Bundle
 
 _POINTS = 8  # whole paths are compared, since the ends of a U say little
 _MOST_VOTERS = 400
-_AT_ONCE = 256
+_AT_ONCE = 64
+_SAY_OF_AN_END = 0.3  # with more, or with more reach, the close ends of a U would mislead
+_REACH_OF_AN_END = 0.25 / _POINTS  # of the softening, which is a sum over all points
 
 
 def running_alike(bundle: Bundle) -> Bundle:
@@ -61,11 +63,18 @@ def _votes(paths: Array, voters: Array, shares: Array) -> Array:
 
 def _agreement(paths: Array, voters: Array, softening: float) -> Array:
     """Positive where a pair is closer as it runs than with one reversed, and large if close."""
-    direct, reverse = (
-        softening / (_squared_gaps(paths, others) + softening)
-        for others in (voters, voters[:, ::-1])
+    whole = _closeness(paths, voters, softening) - _closeness(paths, voters[:, ::-1], softening)
+    # Branches that leave one nucleus in opposite directions have only that end in common.
+    start, end = (
+        _closeness(paths[:, [side]], voters[:, :1], _REACH_OF_AN_END * softening)
+        - _closeness(paths[:, [side]], voters[:, -1:], _REACH_OF_AN_END * softening)
+        for side in (0, -1)
     )
-    return direct * direct - reverse * reverse
+    return whole + _SAY_OF_AN_END * (start - end)
+
+
+def _closeness(first: Array, second: Array, softening: float) -> Array:
+    return (softening / (_squared_gaps(first, second) + softening)) ** 2
 
 
 def _softening(voters: Array) -> float:

@@ -50,13 +50,24 @@ def canonical(bundle: Bundle) -> Bundle:
 
     Duplicates are merged, streamlines of no length dropped, and the weights sum to one.
     """
+    lines, weights = _merged(bundle, either_way=True)
+    return Bundle(lines, weights / math.fsum(weights))
+
+
+def distinct(bundle: Bundle, either_way: bool) -> Bundle:
+    """``canonical`` on the bundle's own scale. Directions are kept unless ``either_way``."""
+    return Bundle(*_merged(bundle, either_way))
+
+
+def _merged(bundle: Bundle, either_way: bool) -> tuple[list[Array], Array]:
     if np.signbit(bundle.points[bundle.points == 0]).any():
         bundle = bundle.with_points(bundle.points + 0.0)  # -0.0 has other bytes than 0.0
     each = lengths(bundle)
     found: dict[bytes, tuple[Array, list[float]]] = {}
     for line, weight, length in zip(_lines(bundle), bundle.weights.tolist(), each, strict=True):
         if length > 0:
-            forward, backward = line.tobytes(), line[::-1].tobytes()
+            forward = line.tobytes()
+            backward = line[::-1].tobytes() if either_way else forward
             key = hashlib.blake2b(min(forward, backward), digest_size=16).digest()
             found.setdefault(key, (line if forward <= backward else line[::-1], []))[1].append(
                 weight
@@ -67,7 +78,7 @@ def canonical(bundle: Bundle) -> Bundle:
     weights = np.array([math.fsum(parts) for parts in repeats])
     # By length, so that the order does not depend on the pose either.
     order = np.argsort(lengths(Bundle(lines)), kind="stable")
-    return Bundle([lines[i] for i in order], weights[order] / math.fsum(weights))
+    return [lines[i] for i in order], weights[order]
 
 
 def resampled(bundle: Bundle, width: float) -> Bundle:
