@@ -3,8 +3,10 @@ import pytest
 from support import reference
 
 import shapecomplex as sc
+from shapecomplex.errors import InputError
 from shapecomplex.metrics.distances import distance_to, exact_distance
 from shapecomplex.metrics.weighted_currents import squared_norm
+from shapecomplex.models.widths import metric_width
 
 METRIC, WIDTHS = "weighted-current", (7.0, 10.0, 5.0)
 
@@ -58,3 +60,59 @@ def test_a_wild_trial_step_never_looks_like_a_good_one():
     distance = distance_to(a, a, METRIC, WIDTHS)
     assert distance(a.points)[0] < 1e-6 * squared_norm(a, WIDTHS) < distance(a.points * 1e4)[0]
     assert np.isnan(distance(a.points * np.nan)[0])
+
+
+@pytest.mark.parametrize(("width", "meant"), [(WIDTHS, WIDTHS), ("7,10,5", WIDTHS), (6, (6, 6, 6))])
+def test_the_public_distance_takes_one_width_or_three(width, meant):
+    a, b = ragged(0), ragged(1)
+    expected = reference.weighted_current_distance(a, b, meant)[0]
+    found = sc.squared_distance(a, b, metric=METRIC, width=width)
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+def test_each_end_has_its_own_width():
+    line = np.outer([0, 1], [10.0, 0, 0])
+    a, b = sc.Bundle([line]), sc.Bundle([line + [[0, 3, 0], [0, 0, 0]]])
+    cross = 100 * np.exp(-((1.5 / 7) ** 2) - (3 / 10) ** 2)
+    found = sc.squared_distance(a, b, metric=METRIC, width=WIDTHS)
+    assert found == pytest.approx(100 + 109 - 2 * cross, rel=1e-5)
+
+
+def test_the_public_distance_explains_bad_input():
+    a = ragged(0)
+    with pytest.raises(InputError, match="needs two bundles"):
+        sc.squared_distance(a, sc.Landmarks(a.points), metric=METRIC, width=5)
+    with pytest.raises(InputError, match='Setting "width"'):
+        sc.squared_distance(a, a, metric=METRIC)
+    with pytest.raises(InputError, match="Three widths are for"):
+        sc.squared_distance(a, a, metric="varifold", width=WIDTHS)
+
+
+@pytest.mark.parametrize(
+    "given",
+    ["7,10,5", "7 10 5", " 7, 10, 5", "7;10;5", "[7.0, 10, 5]", [7, 10, 5], np.array(WIDTHS)],
+)
+def test_three_widths_are_read(given):
+    assert metric_width(given) == WIDTHS
+
+
+@pytest.mark.parametrize("given", [7.5, "7.5", [7.5], np.float32(7.5)])
+def test_one_width_is_read(given):
+    assert metric_width(given) == 7.5
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ("7,5", "decimal comma"),
+        ("7,5 10", "decimal comma"),
+        ("7 10", "holds 2 numbers"),
+        ([], "holds 0 numbers"),
+        ("7,0,5", "not a positive"),
+        ("", "not a positive"),
+        (True, "not a positive"),
+    ],
+)
+def test_a_bad_width_is_explained(given, message):
+    with pytest.raises(InputError, match=message):
+        metric_width(given)

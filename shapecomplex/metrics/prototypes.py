@@ -1,5 +1,6 @@
 """A bundle as a few of its own streamlines, with weights: Gori's weighted prototypes."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +18,10 @@ _OUTLIERS_ROOM = 0.8  # of the tolerance
 _MOST_CANDIDATES = 5000
 _MOST_AT_ONCE = 1500  # prototypes from one factor
 _MOST_EXACT = 12_000  # streamlines; beyond, the error is estimated from a sample
-_PROBES = 3000
+_FEWEST_PROBES, _MOST_PROBES = 1500, 3000
+_PROBED_PAIRS = 100_000_000  # each probe meets every streamline, so a larger bundle gets fewer
+_CANDIDATES_EACH = 3  # with fewer for each prototype, the choice would be a poor one
+_BLOCK = 128
 _LEAF = 16
 _MARGIN = 2.0  # standard errors by which an estimated error must be within the tolerance
 _ROUNDING = 3e-7  # of a squared norm
@@ -79,12 +83,15 @@ class _Target:
         self.members = members[_neighbourly_order(tips)]
         self._all = self.packed(self.members), self.shares[self.members]
         self._probes: tuple[Any, Array] | None = None
+        self._known = np.full(len(self.shares), np.nan)  # products with the sum
         if len(members) <= _MOST_EXACT:
-            self.norm = backend().streamline_norm(*self._all)
+            self._known[self.members] = self._own_products()
+            self.norm = float(self._all[1] @ self._known[self.members])
         else:
+            count = np.clip(_PROBED_PAIRS // len(members), _FEWEST_PROBES, _MOST_PROBES)
             # One at random from each stratum, so that they owe nothing to the choice of prototypes.
-            probes = self.packed(self._drawn(np.random.default_rng(0).random(_PROBES)))
-            self._probes = probes, self.products(probes)
+            probes = self._drawn(np.random.default_rng(0).random(count))
+            self._probes = self.packed(probes), self.products(probes)
             self.norm = float(self._probes[1].mean() * self._all[1].sum())
 
     def packed(self, which: Array) -> Any:
@@ -94,16 +101,25 @@ class _Target:
         rows = np.repeat(offsets[which] - new[:-1], counts) + np.arange(new[-1])
         return self._space.packed(self._bundle.points[rows], new)
 
-    def products(self, packed: Any) -> Array:
-        return backend().streamline_sums(packed, *self._all)
+    def products(self, which: Array) -> Array:
+        """With the sum. Nearly all the time goes here, so none is taken twice."""
+        new = np.unique(which[np.isnan(self._known[which])])
+        if len(new):
+            self._known[new] = backend().streamline_sums(self.packed(new), *self._all)
+        return self._known[which]
 
     def part(self, members: Array) -> "_Target":
         return _Target(self._bundle, self._space, members)
 
-    def candidates(self) -> Array:
+    def candidates(self, most: int) -> Iterator[tuple[Array, int]]:
+        """Sets to try in turn, each with the most prototypes to take from it."""
         if len(self.members) <= _MOST_CANDIDATES:
-            return self.members
-        return np.unique(self._drawn(np.full(_MOST_CANDIDATES, 1 / np.e)))
+            yield self.members, most
+            return
+        drawn = self._drawn(np.full(_MOST_CANDIDATES, 1 / np.e))
+        if self._probes is not None:  # each then costs a pass over the bundle, and half often do
+            yield np.unique(drawn[::2]), min(most, len(drawn) // 2 // _CANDIDATES_EACH)
+        yield np.unique(drawn), most
 
     def outliers(self, tolerance: float) -> Array:
         """The loneliest streamlines, as far as the tolerance can spare them."""
@@ -126,7 +142,7 @@ class _Target:
         own = cross = explained or 0.0
         if explained is None:
             own = backend().streamline_norm(chosen, weights)
-            cross = float(weights @ self.products(chosen))
+            cross = float(weights @ self.products(which))
         if self._probes is None:
             return self.norm - 2 * cross + own, 0.0
         # |B - P|² = <B - P, B> - <B - P, P>, and the first is a mean over the streamlines of B.
@@ -139,10 +155,21 @@ class _Target:
         missing, norm = self.missing(which, weights)[0], self.norm
         if len(outliers):
             aside, shares = self.packed(outliers), self.shares[outliers]
-            own, cross = backend().streamline_norm(aside, shares), shares @ self.products(aside)
+            own, cross = backend().streamline_norm(aside, shares), shares @ self.products(outliers)
             fitted = shares @ backend().streamline_sums(aside, self.packed(which), weights)
             missing, norm = missing - 2 * (cross - fitted) + own, norm - 2 * cross + own
         return float(np.sqrt(max(missing, 0.0) / norm)) if norm > 0 else 0.0
+
+    def _own_products(self) -> Array:
+        """Every member's product with the sum, taking each pair once."""
+        shares, out = self._all[1], np.zeros(len(self.members))
+        for low in range(0, len(out), _BLOCK):
+            rest = self.packed(self.members[low:])
+            for i in range(low, min(low + _BLOCK, len(out))):
+                row = backend().streamline_row(rest, i - low)
+                out[i] += row @ shares[low:]
+                out[low + _BLOCK :] += shares[i] * row[_BLOCK:]
+        return out
 
     def _drawn(self, places: Array) -> Array:
         """A streamline from each of as many strata of equal weight, at these places in them."""
@@ -158,8 +185,12 @@ def _approximation(
     kept = target.members[~np.isin(target.members, outliers)]
     allowed = (tolerance**2 - _ROUNDING) * target.norm
     if allowed > 0 or (most is not None and most < len(kept) and target.norm > 0):
-        which, weights, reached = _pursued(target, outliers, allowed, most or _MOST_AT_ONCE)
-        if reached or (most is not None and most < len(kept)):
+        for candidates, count in target.candidates(most or _MOST_AT_ONCE):
+            usable = candidates[~np.isin(candidates, outliers)]
+            which, weights, reached = _pursued(target, usable, allowed, count)
+            if reached:
+                return which, weights
+        if most is not None and most < len(kept):
             return which, weights
     # One factor cannot hold that many prototypes, so each half of the bundle gets its own.
     if allowed > 0 and most is None and len(kept) > _MOST_AT_ONCE:
@@ -174,16 +205,14 @@ def _approximation(
 
 
 def _pursued(
-    target: _Target, outliers: Array, allowed: float, most: int
+    target: _Target, candidates: Array, allowed: float, most: int
 ) -> tuple[Array, Array, bool]:
     """Indices and weights, and whether the squared error came within what is allowed."""
-    candidates = target.candidates()
-    candidates = candidates[~np.isin(candidates, outliers)]
     packed = target.packed(candidates)
     pursuit = Pursuit(
         partial(backend().streamline_row, packed),
         backend().streamline_squares(packed),
-        target.products(packed),
+        target.products(candidates),
         min(most, len(candidates)),
     )
     missing, excess = target.norm, target.norm - allowed

@@ -26,7 +26,7 @@ class Pursuit:
         self._pivots, self._residuals = squares.copy(), products.copy()
         self._tries = np.zeros(len(squares), int)
         self.chosen: list[int] = []
-        self.weights = np.empty(0)
+        self.weights: Array = np.empty(0)
         self.explained = 0.0  # the approximation's squared norm, and what it takes off the error
 
     def explain(self, goal: float) -> bool:

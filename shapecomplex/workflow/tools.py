@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from shapecomplex.compute.workers import Workers
@@ -15,7 +16,7 @@ from shapecomplex.metrics.prototypes import choose
 from shapecomplex.metrics.weighted_currents import default_widths, three_widths
 from shapecomplex.models.settings import one_of, positive, whole
 from shapecomplex.models.widths import metric_width
-from shapecomplex.shapes.streamlines import chained, lengths, resampled, selected
+from shapecomplex.shapes.streamlines import chained, distinct, lengths, resampled, selected
 from shapecomplex.shapes.types import Array, Bundle, Shape, as_points
 
 _MOST_REVERSED = 0.1  # of the weight of a bundle that still counts as running one way
@@ -62,7 +63,8 @@ def prototypes(
 
     Loose segments are joined into curves first. If nine tenths of the streamlines run one way,
     all keep their direction. Otherwise they are turned to start where they fan out more, and the
-    tolerance holds for the bundle so turned.
+    tolerance holds for the bundle so turned. Beyond 200,000 points the error is measured on a
+    resampled copy, and beyond 12,000 streamlines it is estimated, each with a margin.
     """
     problems, widths = Problems(), None
     if not isinstance(bundle, Bundle):
@@ -78,7 +80,9 @@ def prototypes(
     problems.raise_any()
     with Workers(threads=1):
         bundle = chained(bundle)
-        if bundle.weights @ against_the_rest(bundle) > _MOST_REVERSED * bundle.weights.sum():
+        mixed = np.average(against_the_rest(bundle), weights=bundle.weights) > _MOST_REVERSED
+        bundle = distinct(bundle, either_way=bool(mixed))  # or a repeated outlier is not alone
+        if mixed:
             bundle = running_alike(bundle)
         widths, copy = widths or default_widths([bundle]), bundle
         if len(bundle.points) > _MOST_POINTS:
