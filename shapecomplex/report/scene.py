@@ -9,7 +9,7 @@ from shapecomplex.report.colourings import colourings
 from shapecomplex.report.colours import GREY, SCALES, STRUCTURES
 from shapecomplex.report.content import Content, Motion
 from shapecomplex.report.plots import as_text
-from shapecomplex.shapes.geometry import joint_moments, principal_axes, rows_of, stacked
+from shapecomplex.shapes.geometry import joint_moments, principal_axes, rows_of, stacked, unit
 from shapecomplex.shapes.topology import outward, point_normals
 from shapecomplex.shapes.types import Array, Bundle, Complex, Surface
 from shapecomplex.stats.findings import Contrast, Findings
@@ -71,7 +71,12 @@ def camera(template: Complex, contrast: Contrast | None) -> dict[str, list[float
     """Broadside on, from the side that shows the strongest difference."""
     axes = principal_axes(joint_moments(template.values())[1])
     eye = axes[:, 2] * np.sign(axes[np.abs(axes[:, 2]).argmax(), 2])
-    if contrast:
+    if contrast and contrast.densities:  # from above the place where the ends differ most
+        on = [pair for own in contrast.densities.values() for pair in own.items()]
+        name, density = max(on, key=lambda pair: np.abs(pair[1].difference).max())
+        peak = template[name].points[np.abs(density.difference).argmax()]
+        eye = eye + 0.6 * unit(peak - joint_moments(template.values())[0])
+    elif contrast:
         found = {name: overview(template[name], maps) for name, maps in contrast.maps.items()}
         name = min(found, key=lambda n: (found[n].smallest_p_fwe, -found[n].peak_mm))
         if isinstance(shape := template[name], Surface):

@@ -101,8 +101,14 @@ def find(
                 f"None of these subjects has {listed(population.names)}. Test another deformation."
             )
         found = testing.compare(question, structures, settings, workers, report)
-    asked_of = testing.asked_by(question, population.label)
-    return replace(found, asked=asked_of, deformations=len(population.atlas.stages))
+    if not population.label:
+        return found
+    return replace(
+        found,
+        asked=testing.asked_by(question, population.label),
+        axes=tuple(map(population.by_covariance, found.axes)),
+        deformations=len(population.atlas.stages),
+    )
 
 
 def checked(

@@ -7,7 +7,7 @@ import numpy as np
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
 from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.bayes import gram, prior_for, products_under
+from shapecomplex.models.atlas.bayes import gram, products_under
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.progress import Report
 from shapecomplex.stats.classify import folds_for
@@ -65,7 +65,7 @@ class FixedPlan:
                 self.question, lambda _: fixed, settings.permutations, settings.seed
             )
         plain = gram(momenta, atlas.kernel(deformation) @ momenta)
-        prior = prior_for(atlas.control_points[deformation], atlas.stages[GLOBAL].deformation.width)
+        prior = atlas.prior(deformation)
         return leave_one_out(
             self.question,
             lambda training: products_under(prior, plain, training),

@@ -1,6 +1,7 @@
 """A fit as the statistics see it, and the statistics' answers as shapes."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.files.record import Record
 from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.atlas.bayes import discriminant_under, gram
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.atlas.single import single_deformations
 from shapecomplex.models.progress import Report
@@ -153,6 +155,18 @@ class Population:
                 unit = np.sqrt(max(np.vdot(second - first, kernel @ (second - first)), 0))
             parts.append((first + second) / 2 + position * unit * direction)
         return self._by_part(findings, parts)
+
+    def by_covariance(self, axes: Axes) -> Axes:
+        """With Gori's discriminant axis.
+
+        Under a mere ridge, a slide's spread within the groups would turn the axis away from it.
+        """
+        momenta = self._momenta[self.rows(axes.subjects)]
+        used, weights = axes.means.any(axis=0), np.zeros(len(momenta))
+        plain = gram(momenta[used], self.atlas.kernel(self.deformation) @ momenta[used])
+        contrast = (axes.means[1] - axes.means[0])[used]
+        weights[used] = discriminant_under(self.atlas.prior(self.deformation), plain, contrast)
+        return replace(axes, discriminant=weights)
 
     def _weighted(self, axes: Axes, weights: Array) -> Array:
         return np.tensordot(weights, self._momenta[self.rows(axes.subjects)], 1)

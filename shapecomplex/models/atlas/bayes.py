@@ -78,6 +78,11 @@ def products_under(prior: Prior, plain: Array, learnt_from: Array) -> Array:
     return plain - theirs.T @ np.linalg.solve(shift + theirs[:, learnt_from], theirs)
 
 
+def discriminant_under(prior: Prior, plain: Array, contrast: Array) -> Array:
+    """From G, the weights of the subjects in K⁻¹Γ⁻¹ Σ cᵢαᵢ, up to a factor."""
+    return np.linalg.solve(prior.weight * prior.variance * np.eye(len(plain)) + plain, contrast)
+
+
 def prior_for(control_points: Array, width: float) -> Prior:
     """``width`` is the global deformation's, so that all deformations share one τ."""
     return Prior(_COVARIANCE_WEIGHT * control_points.size, (SPREAD * width) ** 2)

@@ -12,7 +12,7 @@ from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.metrics.surface_distance import mean_distance
 from shapecomplex.models.alignment.groupwise import Aligner
 from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.bayes import Covariance, Prior
+from shapecomplex.models.atlas.bayes import Covariance, Prior, prior_for
 from shapecomplex.models.atlas.cost import Term
 from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.models.atlas.stages import moved_by
@@ -46,6 +46,11 @@ class Atlas:
     def kernel(self, deformation: str) -> Array:
         points = self.control_points[deformation]
         return self.stages[deformation].deformation.matrix(points, points)
+
+    def prior(self, deformation: str) -> Prior:
+        """Also of an atlas that is not Bayesian, for its classifier."""
+        width = self.stages[GLOBAL].deformation.width
+        return self.priors.get(deformation) or prior_for(self.control_points[deformation], width)
 
     def covariances(self) -> dict[str, Covariance]:
         return {n: Covariance(self.priors[n], self.kernel(n), a) for n, a in self.learnt.items()}

@@ -1,0 +1,153 @@
+"""A double atlas from the table to the report, and what is refused."""
+
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support.circuits import QUICK, circuits, cortical_end
+
+import shapecomplex as sc
+from shapecomplex.cli.arguments import given_settings, parse
+from shapecomplex.cli.main import main
+from shapecomplex.errors import Problems
+from shapecomplex.workflow.demo import write_demo
+
+SMALL = {"vertices": 300, "streamlines": 60}
+
+
+@pytest.fixture(scope="module")
+def slid(tmp_path_factory):
+    """Connectivity differs, and shape does not."""
+    folder = tmp_path_factory.mktemp("double")
+    table = write_demo(circuits(12, 0, per_group=5, **SMALL), folder, False)
+    flags = "--metric cortex=landmark --deformation-width 14 --iterations 10 --quiet".split()
+    assert main(["double", str(table), "-o", str(folder / "out"), *flags]) == 0
+    return folder / "out"
+
+
+def test_a_slide_is_found_in_connectivity_and_not_in_shape(slid):
+    result = sc.load(slid)
+    white, overall = (sc.compare(result, "group", deformation=n) for n in ("white", "global"))
+    assert white.p_value < 0.01
+    assert overall.p_value > 0.05
+    assert (list(white.maps), list(overall.maps)) == (["bundle"], ["cortex", "nucleus"])
+    for shapes in (
+        (white.mean("a"), white.mean("b")),
+        (white.discriminant(-1), white.discriminant(1)),
+    ):
+        first, second = (cortical_end(own["bundle"])[1] for own in shapes)
+        assert second - first == pytest.approx(12, rel=0.25)
+
+
+def test_the_densities_are_the_groups_means_and_differ_where_the_ends_went(slid):
+    result = sc.load(slid)
+    density = sc.compare(result, "group", deformation="white").densities["bundle"]["cortex"]
+    each = [result.end_density(result.after_white(s))["bundle"]["cortex"] for s in result.subjects]
+    np.testing.assert_allclose(density.first, np.mean(each[:5], axis=0), atol=1e-9)
+    np.testing.assert_allclose(density.difference, density.second - density.first, atol=1e-9)
+    front = result.template["cortex"].points[:, 1]
+    gain, loss = density.difference.argmax(), density.difference.argmin()
+    assert front[gain] - front[loss] == pytest.approx(12, abs=5)
+    assert max(density.p_fwe[[gain, loss]]) <= 0.05
+    assert (density.p_fwe[np.abs(front - front.mean()) > 28] == 1).all()
+
+
+def test_a_groups_modes_lie_around_its_own_mean(slid):
+    result = sc.load(slid)
+    mean = sc.compare(result, "group", deformation="white").mean("b")["bundle"]
+    centre, moved = (
+        result.mode(0, sd, deformation="white", by="group", group="b") for sd in (0, 1)
+    )
+    np.testing.assert_allclose(centre["bundle"].points, mean.points, atol=1e-4)
+    assert 0 < np.abs(moved["bundle"].points - mean.points).max() < 3
+    with pytest.raises(sc.InputError, match='No subject has "c" as group'):
+        result.mode(0, by="group", group="c")
+    with pytest.raises(sc.InputError, match="both the column and the group"):
+        result.mode(0, by="group")
+
+
+def test_the_commands_analyse_each_deformation_and_the_folder_keeps_all(slid, tmp_path, capsys):
+    folder = shutil.copytree(slid, tmp_path / "out")
+    for command in ("compare", "cross-validate"):
+        assert main([command, str(folder), "--by", "group", "--quiet"]) == 0
+    printed = capsys.readouterr().out
+    assert (
+        "Connectivity differs between a (n = 5) and b (n = 5): p = 0.0079 (0.016 after" in printed
+    )
+    assert "No difference in shape was found" in printed
+    sc.load(folder).save(tmp_path / "again")
+    scores = json.loads((tmp_path / "again/cross-validate/group/white/summary.json").read_bytes())
+    assert (scores["lda"]["balanced_accuracy"], scores["scheme"]) == (1, "leave-one-out")
+    assert scores["lda"]["p_value"] < 0.03
+    assert list(scores["beside"]) == ["everything", "bundles"]
+    assert (
+        b"difference"
+        in (tmp_path / "again/compare/group/white/densities/bundle/cortex.vtk").read_bytes()
+    )
+    assert b"density_bundle" in (tmp_path / "again/modes/white/mode_1/+2sd/cortex.vtk").read_bytes()
+    with (folder / "subjects.csv").open(encoding="utf-8-sig") as file:
+        signs = [float(row["white_mode_1"]) > 0 for row in csv.DictReader(file)]
+    assert signs == [signs[0]] * 5 + [not signs[0]] * 5
+    assert main(["compare", str(folder), "--by", "group", "--deformation", "whit"]) == 2
+    assert 'Did you mean "white"?' in capsys.readouterr().err
+
+
+def test_registered_subjects_are_classified_and_one_without_the_bundle_is_left_out(slid, tmp_path):
+    study = circuits(12, 0, per_group=5, seed=3, **SMALL)
+    shapes = dict(study) | {"s0": study["s0"] | {"bundle": None}}
+    result = sc.register(sc.load(slid), sc.Study(shapes, study.covariates), iterations=5)
+    scores = sc.cross_validate(result, "group", deformation="white", progress=False)
+    assert scores.balanced_accuracy == 1
+    assert scores.notes == ["Left out (lacks bundle): s0."]
+    assert "s0" not in sc.compare(result, "group", deformation="white").subjects
+    result.save(tmp_path)
+
+
+def test_folds_build_a_double_atlas_each():
+    result = sc.fit_double(circuits(12, 0, per_group=4, vertices=150, streamlines=30), **QUICK)
+    scores = sc.cross_validate(result, "group", deformation="white", folds=2, progress=False)
+    assert (scores.balanced_accuracy, scores.p_value, scores.beside) == (1, None, {})
+
+
+def without(study, name, subjects):
+    return sc.Study({s: own | {name: None} if s in subjects else own for s, own in study.items()})
+
+
+def test_a_study_that_cannot_be_a_double_atlas_is_told_why():
+    study = circuits(0, 0, per_group=2, vertices=100, streamlines=10)
+    coarser = circuits(0, 0, per_group=1, vertices=90, streamlines=10)["s1"]
+    cases = [
+        (without(study, "bundle", study), {}, "needs a fibre bundle, and none of cortex, nucleus"),
+        (study, {"matter": "white"}, "needs grey matter"),
+        (without(without(study, "cortex", ["s2"]), "nucleus", ["s2"]), {}, "Subject s2.*no grey"),
+        (
+            sc.Study({**study, "s1": coarser}),
+            QUICK,
+            's1, "cortex": it has 90 points, but most.* 100',
+        ),
+        (study, {"metric": "weighted-current"}, '"cortex" is a surface'),
+        (study, {"metric_width": (7, 10, 5)}, "Three metric widths are for a weighted current"),
+        (study, {"per_bundle": "maybe"}, "Give yes or no"),
+    ]
+    for own, settings, message in cases:
+        with pytest.raises(sc.InputError, match=message):
+            sc.fit_double(own, **settings)
+    single = sc.fit_atlas(without(study, "bundle", study), **QUICK)
+    with pytest.raises(sc.InputError, match="needs a double atlas"):
+        single.after_white("s0")
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--per-bundle", "yes"),
+        ("--no-per-bundle", "no"),
+        ("--per-bundle No", "No"),
+        ("--per-bundle=on", "on"),
+    ],
+)
+def test_a_switch_is_read_however_it_is_typed(flags, expected):
+    arguments = parse(["double", *flags.split(), "study.csv", "-o", "out"], Problems())
+    assert given_settings(arguments, Problems()) == {"per_bundle": expected}
