@@ -8,16 +8,18 @@ from pathlib import Path
 import pytest
 
 from shapecomplex.cli.main import main
-from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.stats.settings import CompareSettings, ValidationSettings
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_anatomy import demo_study
+from shapecomplex.workflow.demo_circuit import demo_circuits
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 QUICKER = {
     "atlas": ["--iterations", "2", "--deformation-width", "12"],
+    "double": ["--iterations", "2", "--deformation-width", "18"],
     "sweep": ["--iterations", "1", "--deformation-width", "20", "--metric-width", "7"],
 }
 
@@ -31,7 +33,9 @@ def blocks(page):
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_demo(demo_study(per_group=5, edge=3.0), tmp_path, overwrite=False)
+    double = page.name == "double.md"
+    study = demo_circuits(4, vertices=200, streamlines=30) if double else demo_study(5, edge=3.0)
+    write_demo(study, tmp_path, overwrite=False)
     names = {}
     for language, text in blocks(page):
         if language == "python":
@@ -51,10 +55,14 @@ def test_the_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("kind", [AtlasSettings, CompareSettings, ValidationSettings])
+@pytest.mark.parametrize(
+    "kind", [AtlasSettings, DoubleSettings, CompareSettings, ValidationSettings]
+)
 def test_the_settings_tables_follow_the_code(kind):
     rows = ["| setting | values | meaning |", "|---|---|---|"]
     for name, about in kind.descriptions().items():
+        if kind is DoubleSettings and name in AtlasSettings.descriptions():
+            continue
         values = about.metavar.replace("|", ", ") + "; by structure" * about.by_structure
         rows.append(f"| `{name}` | {values} | {kind.meaning(name)} |")
     page = ROOT / "docs/settings.md"

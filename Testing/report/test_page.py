@@ -1,10 +1,7 @@
 import csv
-import shutil
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
-from support import lacking
 from support.shapes import arcs, two_nuclei
 
 import shapecomplex as sc
@@ -12,12 +9,6 @@ from shapecomplex.report.words import p_text
 
 SCRIPT, FORMULA = "<script>window.ran=1</script>", "=1+1"
 IMAGE, LINK = "<img src=x onerror=window.ran=1>", '<a href="x">b</a>'
-QUIET = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-]
 
 
 @pytest.fixture(scope="module")
@@ -42,43 +33,6 @@ def folder(tmp_path_factory):
     sc.cross_validate(result, by="@group", progress=False)
     result.save(path / "tested")
     return path
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(
-        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-    )
-    if not path:
-        lacking("Chromium is not installed")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=path, args=[*QUIET, "--enable-unsafe-swiftshader"]
-        )
-
-
-@pytest.fixture
-def opened(browser, folder):
-    """Opens a report without a network, and fails on any error or request."""
-    context, faults = browser.new_context(offline=True), []
-
-    def open_page(name):
-        page, address = context.new_page(), (folder / name / "report.html").as_uri()
-        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        page.on("pageerror", lambda error: faults.append(str(error)))
-        page.on(
-            "request",
-            lambda r: (
-                r.url == address or r.url.startswith(("data:", "blob:")) or faults.append(r.url)
-            ),
-        )
-        page.goto(address)
-        page.wait_for_selector("body[data-ready]", timeout=120_000)
-        return page
-
-    yield open_page
-    context.close()
-    assert faults == []
 
 
 def drawn(page, index):

@@ -1,0 +1,49 @@
+"""The demo of the double atlas, from its command to its page."""
+
+import json
+
+import numpy as np
+import pytest
+
+import shapecomplex as sc
+from shapecomplex.cli.main import main
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("report")
+    flags = "--iterations 6 --deformation-width 16 --tolerance 0.15 --quiet".split()
+    assert main(["demo", "double", "-o", str(path / "demo"), *flags]) == 0
+    return path
+
+
+def test_the_demo_finds_both_planted_differences(folder):
+    summaries = list((folder / "demo/compare/group").glob("*/summary.json"))
+    assert {path.parent.name for path in summaries} == {"white", "global"}
+    assert all(json.loads(path.read_bytes())["p_value"] < 0.01 for path in summaries)
+
+
+def test_a_white_mode_slides_the_bundle_and_its_density_over_a_fixed_cortex(opened, folder):
+    page, result = opened("demo"), sc.load(folder / "demo")
+    titles = page.locator("#motion option").all_text_contents()
+    page.select_option(
+        "#motion", index=[t.startswith("Connectivity: mode 1") for t in titles].index(True)
+    )
+
+    def shown():
+        cortex, bundle = (
+            np.array(page.evaluate(f"view.data[{index}].y"), float) for index in (0, 2)
+        )
+        return cortex, bundle[np.isfinite(bundle)], page.evaluate("view.data[0].vertexcolor")
+
+    cortex, bundle, colours = shown()
+    page.locator("#slider").fill("2")
+    page.wait_for_function(
+        "(first) => String(view.data[0].vertexcolor) !== String(first)", arg=colours
+    )
+    ends = [result.mode(0, sd, deformation="white") for sd in (0, 2)]
+    expected = (ends[1]["bundle"].points - ends[0]["bundle"].points)[:, 1]
+    np.testing.assert_array_equal(shown()[0], cortex)
+    np.testing.assert_allclose(shown()[1] - bundle, expected, atol=1e-3)
+    density = result.end_density(ends[1])["bundle"]["cortex"]
+    assert shown()[2][density.argmax()] != shown()[2][density.argmin()] == colours[density.argmin()]
