@@ -34,6 +34,7 @@ slicerMacroBuildScriptedModule(
   )
 
 add_subdirectory(ShapeComplexAtlas)
+add_subdirectory(DoubleDiffeo)
 
 include(${Slicer_EXTENSION_GENERATE_CONFIG})
 include(${Slicer_EXTENSION_CPACK})

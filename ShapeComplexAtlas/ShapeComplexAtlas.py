@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import slicer
 from slicer.ScriptedLoadableModule import ScriptedLoadableModule, ScriptedLoadableModuleTest
 
 # Installed, the package lies beside this file. In a source checkout it is one folder up.
@@ -15,6 +14,7 @@ if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
 
 from shapecomplex.models.atlas.settings import AtlasSettings  # noqa: E402
 from shapecomplex.panels.logic.study import StudyLogic  # noqa: E402
+from shapecomplex.panels.selftest import logic_with_example, moves  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
 
 
@@ -55,19 +55,10 @@ class ShapeComplexAtlasTest(ScriptedLoadableModuleTest):
         self.test_the_example()
 
     def test_the_example(self) -> None:
-        slicer.mrmlScene.Clear()
-        logic = ShapeComplexAtlasLogic()
-        if not logic.isInstalled() and slicer.util.confirmOkCancelDisplay(
-            "The test needs to download some Python packages into a folder of its own. Go on?"
-        ):
-            logic.installDependencies()
-        logic.loadExample()
+        logic = logic_with_example(ShapeComplexAtlasLogic)
         logic.fit(iterations=10)
         self.assertLess(logic.compare("group", permutations=999)["p_value"], 0.01)
-        model = logic.modelNodes()["hippocampus"]
-        controls = slicer.util.arrayFromModelPoints(model).copy()
-        logic.show(position=1)
-        moves = np.linalg.norm(slicer.util.arrayFromModelPoints(model) - controls, axis=1)
-        self.assertGreater(moves.max(), 1.5)
-        self.assertLess(np.median(moves), 0.6)
+        moved = moves(logic, position=1)["hippocampus"]
+        self.assertGreater(moved.max(), 1.5)
+        self.assertLess(np.median(moved), 0.6)
         self.delayDisplay("The dent was found.")

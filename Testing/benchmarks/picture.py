@@ -1,6 +1,7 @@
-"""Runs the example in the test host, and draws the panel beside the 3-D view.
+"""Runs a module's example in the test host, and draws the panel beside the 3-D view.
 
 PYTHONPATH=Testing python Testing/benchmarks/picture.py Resources/Screenshots/atlas.png
+For the other module, end with: Resources/Screenshots/double.png DoubleDiffeo
 """
 
 import sys
@@ -37,10 +38,12 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as home:
         host = Host(Path(home))
         strict_qt.application.setFont(QtGui.QFont("DejaVu Sans", 9))
-        panel = host.open_panel(host.load_module(ROOT / "ShapeComplexAtlas/ShapeComplexAtlas.py"))
+        module = sys.argv[2] if sys.argv[2:] else "ShapeComplexAtlas"
+        panel = host.open_panel(host.load_module(ROOT / module / f"{module}.py"))
         for name in ("Example", "Build the atlas", "Compare"):
             host.click(panel, name)
-        panel.control("slider").setValue(100)
+        for track in panel.explore.tracks.values():
+            track.slider.setValue(100)
         view = host.view.mrmlViewNode()
         view.SetBoxVisible(False)
         view.SetAxisLabelsVisible(False)

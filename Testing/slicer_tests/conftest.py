@@ -26,6 +26,7 @@ def session_host(tmp_path_factory):
     if not host.view.renderWindow().SupportsOpenGL():
         lacking("The test host needs EGL and Mesa")
     host.module = host.load_module(ROOT / "ShapeComplexAtlas/ShapeComplexAtlas.py")
+    host.double = host.load_module(ROOT / "DoubleDiffeo/DoubleDiffeo.py")
     return host
 
 

@@ -41,9 +41,12 @@ def packages():
 host, before = Host(Path(sys.argv[1])), packages()
 module = host.load_module(sys.argv[2])
 panel = host.open_panel(module)
+double = host.load_module(Path(sys.argv[2]).with_name("DoubleDiffeo.py"))
+host.open_panel(double)
 asked_to_install = panel.control("Install").visible
 host.click(panel, "Example")
 subjects = panel.control("subjects").rowCount
+double.DoubleDiffeoTest().runTest()
 module.ShapeComplexAtlasTest().runTest()
 Path(sys.argv[3]).write_text(json.dumps({
     "asked": [asked_to_install, len(host.questions), panel.control("Install").visible],
@@ -87,9 +90,10 @@ def test_cmake_and_the_archive_list_the_same_files(tmp_path):
         }
     assert set((tmp_path / "build/files.txt").read_text().splitlines()) == packed
     # Slicer takes every script at the top for a module.
-    assert [line.split()[0] for line in packed if "/" not in line and ".py " in line] == [
-        "ShapeComplexAtlas.py"
-    ]
+    assert {line.split()[0] for line in packed if "/" not in line and ".py " in line} == {
+        "ShapeComplexAtlas.py",
+        "DoubleDiffeo.py",
+    }
 
 
 @pytest.mark.parametrize(
@@ -99,7 +103,8 @@ def test_cmake_and_the_archive_list_the_same_files(tmp_path):
 def test_the_archive_has_one_top_folder_in_slicers_layout(tmp_path, flags, inside):
     with archive(tmp_path, *flags) as zipped:
         (top,) = {name.split("/")[0] for name in zipped.namelist()}
-        assert f"{top}/{inside}{MODULES}Resources/Icons/ShapeComplexAtlas.png" in zipped.namelist()
+        for module in ("ShapeComplexAtlas", "DoubleDiffeo"):
+            assert f"{top}/{inside}{MODULES}Resources/Icons/{module}.png" in zipped.namelist()
         assert b"\ncategory Shape Analysis\n" in zipped.read(
             f"{top}/{inside}share/Slicer-5.12/ShapeComplex.s4ext"
         )

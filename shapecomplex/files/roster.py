@@ -14,11 +14,13 @@ class Roster:
     cells: dict[str, dict[str, str]] = field(default_factory=dict)  # by subject, then by column
     structures: list[str] = field(default_factory=list)
     covariates: list[str] = field(default_factory=list)
+    metric: dict[str, str] = field(default_factory=dict)  # what an example needs, by structure
 
     @classmethod
     def of(cls, plain: Mapping[str, Any]) -> Self:
         """The inverse of ``asdict``."""
-        return cls(plain["cells"], list(plain["structures"]), list(plain["covariates"]))
+        columns = list(plain["structures"]), list(plain["covariates"])
+        return cls(plain["cells"], *columns, dict(plain.get("metric", {})))
 
     def shared_subjects(self, other: "Roster") -> list[str]:
         """An id alone does not tell: every study has an s01. A shape in common does."""

@@ -4,6 +4,7 @@ from os import PathLike
 
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 
+from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.runner import Runner
 from shapecomplex.panels.scene.state import State
@@ -13,10 +14,13 @@ File = str | PathLike[str]
 
 
 class BaseLogic(ScriptedLoadableModuleLogic):
+    settings_kind: type[AtlasSettings]
+    result_name: str
+
     def __init__(self) -> None:
         super().__init__()
         self.state = State(self.getParameterNode)
-        self.viewer, self.runner = Viewer(self.state), Runner()
+        self.viewer, self.runner = Viewer(self.state, self.result_name.lower()), Runner()
 
     def isInstalled(self) -> bool:
         return not dependencies.missing()

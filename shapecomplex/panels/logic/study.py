@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.settings import Settings
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.panels import inputs
 from shapecomplex.panels.logic.base import File
 from shapecomplex.panels.logic.viewing import ViewingLogic
 from shapecomplex.panels.process import Job
-from shapecomplex.panels.scene import results
+from shapecomplex.panels.scene import results, turns
 from shapecomplex.panels.scene.preview import Preview
 from shapecomplex.panels.scene.transforms import transform_node
 from shapecomplex.workflow.jobs import PARCEL
@@ -24,9 +24,6 @@ class StudyLogic(ViewingLogic):
     end, and of any problems, through ``runner``.
     """
 
-    settings_kind: type[Settings]
-    result_name: str
-
     def check(self, wait: bool = True, **settings: Any) -> list[str]:
         """Read every shape, and return the problems."""
 
@@ -37,10 +34,9 @@ class StudyLogic(ViewingLogic):
         return self._with_shapes("check", "Checking", settings, finish, wait)
 
     def fit(self, wait: bool = True, **settings: Any) -> Any:
-        """Takes the settings of ``shapecomplex.fit_atlas``. Returns the result's node."""
-        ours = [n for role in ("model", "overlay") for n in self.state.numbered(role).values()]
+        """Takes the settings of ``fit_atlas``, or of ``fit_double``. Returns the result's node."""
         listed = [n for n in inputs.nodes_in(self.state) if not n.IsA("vtkMRMLVolumeNode")]
-        preview = Preview([*ours, *listed, *filter(None, [self.state.node("arrows")])])
+        preview = Preview([*turns.shown_nodes(), *listed])
 
         def finish(job: Job, reply: dict[str, Any]) -> Any:
             for node in listed:  # they lie where the template is, and would cover it
@@ -51,7 +47,8 @@ class StudyLogic(ViewingLogic):
 
     def openResult(self, folder: File, wait: bool = True) -> Any:
         """Bring a result folder into the scene. Returns its node."""
-        request = {"task": "open", "path": str(Path(folder).absolute())}
+        path = str(Path(folder).absolute())
+        request = {"task": "open", "model": self.settings_kind.model, "path": path}
         return self.runner.run("Opening", lambda _: request, self._add_result, wait)
 
     def compare(
@@ -63,7 +60,10 @@ class StudyLogic(ViewingLogic):
         wait: bool = True,
         **settings: Any,
     ) -> dict[str, Any]:
-        """As ``shapecomplex.compare``. Returns p_value and the like; the maps go to the view."""
+        """As ``shapecomplex.compare``. Returns p_value and the like; the maps go to the view.
+
+        A double atlas tests each deformation, and returns these by deformation.
+        """
         return self._analyse("compare", (by, groups, adjust, blocks), settings, wait)
 
     def crossValidate(
@@ -75,16 +75,19 @@ class StudyLogic(ViewingLogic):
         wait: bool = True,
         **settings: Any,
     ) -> dict[str, Any]:
-        """As ``shapecomplex.cross_validate``. Returns the rates of LDA."""
+        """As ``shapecomplex.cross_validate``. Returns the rates of LDA, as ``compare`` does."""
         return self._analyse("cross-validate", (by, groups, adjust, blocks), settings, wait)
 
     def addTransform(self, subject: str, inverse: bool = False, wait: bool = True) -> Any:
-        """A transform node from the template to a subject, or with ``inverse`` back."""
+        """A transform node from the template to a subject, or with ``inverse`` back.
+
+        Of a double atlas it is the global deformation: no one warp can slide bundles over cortex.
+        """
+        name = f"{subject} to template" if inverse else f"template to {subject}"
+        name += " (global deformation)" * bool(self._exhibit()["sliding"])
 
         def finish(job: Job, grid: dict[str, Any]) -> Any:
-            node = transform_node(
-                grid, f"{subject} to template" if inverse else f"template to {subject}"
-            )
+            node = transform_node(grid, name)
             if inverse:
                 node.Inverse()
             return node
@@ -108,6 +111,7 @@ class StudyLogic(ViewingLogic):
             files, job.names = inputs.exported(self.state, roster, job.folder)
             return {
                 "task": task,
+                "model": self.settings_kind.model,
                 "roster": files,
                 "listed": asdict(roster),
                 "settings": inputs.plain(settings, job.folder),
@@ -138,7 +142,7 @@ class StudyLogic(ViewingLogic):
         def finish(job: Job, reply: dict[str, Any]) -> dict[str, Any]:
             results.store(node, job.folder / PARCEL)
             self.selectResult(node)
-            return reply
+            return reply if self._exhibit()["sliding"] else reply[GLOBAL]
 
         request = {"task": task, "asked": asked, "settings": settings}
         if self.lists_the_result():

@@ -20,7 +20,7 @@ class SubjectsLogic(BaseLogic):
         self._gather("folder", Path(path), wait)
 
     def loadExample(self, wait: bool = True) -> None:
-        self._gather("example", dependencies.home() / "example", wait)
+        self._gather("example", dependencies.home() / "example" / self.settings_kind.model, wait)
 
     def useScene(self) -> None:
         self.setSubjects(subjects_in_scene())
@@ -83,6 +83,7 @@ class SubjectsLogic(BaseLogic):
         frame = self.state.get("settings", {}).get("untagged_frame") or None
         request = {
             "task": "gather",
+            "model": self.settings_kind.model,
             "source": source,
             "path": str(path.absolute()),
             "settings": {"untagged_frame": frame},

@@ -9,11 +9,14 @@ import slicer
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.files.names import file_names
 from shapecomplex.files.roster import Roster, unused
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.settings import finite
 from shapecomplex.panels.logic.base import File
 from shapecomplex.panels.logic.subjects import SubjectsLogic
-from shapecomplex.panels.scene import camera, charts, export, results
+from shapecomplex.panels.scene import camera, charts, export, results, turns
+from shapecomplex.panels.scene.pose import Pose, key
 from shapecomplex.panels.scene.state import remove_node
+from shapecomplex.workflow.jobs import MODULES
 
 
 class ViewingLogic(SubjectsLogic):
@@ -23,14 +26,14 @@ class ViewingLogic(SubjectsLogic):
     def selectResult(self, node: Any) -> None:
         """Everything that is shown then belongs to this result."""
         exhibit = results.exhibit_of(node)
+        if (model := "double" if exhibit["sliding"] else "atlas") != self.settings_kind.model:
+            raise InputError(f'Select "{node.GetName()}" in its own module, {MODULES[model]}.')
         charts.clear(self.state)
-        colouring = exhibit["colourings"][0][0]["title"] if exhibit["colourings"] else None
+        colouring = next(iter(Pose(exhibit, {}).colourings()))
         with self.state.changing():
             self.state.refer("result", node)
-            self.state.set(
-                view={"colouring": colouring} if colouring else {},
-                revision=results.revision_of(node),
-            )
+            self.state.set(view={"colouring": colouring}, revision=results.revision_of(node))
+        turns.take_turn(self.state)
         self.viewer.update()
         camera.look_at(exhibit["template"], **exhibit["camera"])
 
@@ -42,9 +45,13 @@ class ViewingLogic(SubjectsLogic):
             self.selectResult(others[-1])
         self.viewer.update()
 
-    def motions(self) -> list[str]:
+    def motions(self, deformation: str = GLOBAL) -> list[str]:
         """What ``show`` can move along."""
-        return [motion["title"] for motion in self._exhibit()["motions"]]
+        sliders = self._exhibit()["motions"]
+        if deformation not in sliders:
+            known = suggestion(str(deformation), sliders)
+            raise InputError(f"There is no slider for the deformation {deformation!r}. {known}")
+        return [motion["title"] for motion in sliders[deformation]]
 
     def show(
         self,
@@ -53,28 +60,41 @@ class ViewingLogic(SubjectsLogic):
         colouring: str | None = None,
         overlay: bool | None = None,
         arrows: bool | None = None,
+        deformation: str = GLOBAL,
     ) -> None:
-        """Change the view. A motion or colouring is named by the start of its title."""
-        motions, view = self._exhibit()["motions"], self.viewer.view
+        """Change the view. A motion or colouring is named by the start of its title.
+
+        ``deformation`` says whose motion and position are meant: "white" is connectivity.
+        """
+        titles, view = self.motions(deformation), self.viewer.view
         if motion is not None:
-            view |= {"motion": _pick(motion, self.motions(), "motion"), "position": 0.0}
-        own = motions[view["motion"]]
+            view[key(deformation, "motion")] = _pick(motion, titles, "motion")
+            view[key(deformation, "position")] = 0.0
+        pose = Pose(self._exhibit(), view)
         if motion is not None or colouring is not None:
-            titles = list(self.viewer.colourings(own))
-            gains_maps = own["maps"] is not None and self.viewer.motion["maps"] is None
-            kept = (
-                view["colouring"] if view["colouring"] in titles and not gains_maps else titles[0]
-            )
-            view["colouring"] = titles[_pick(colouring or kept, titles, "colouring")]
+            titles = list(pose.colourings())
+            wanted = colouring or self._colouring_for(pose, deformation, titles)
+            view["colouring"] = titles[_pick(wanted, titles, "colouring")]
         if position is not None:
-            view["position"] = finite(position)
-            if not own["low"] <= view["position"] <= own["high"]:
+            own, at = pose.sliders[deformation].motion, finite(position)
+            if not own["low"] <= at <= own["high"]:
                 raise InputError(f'"{own["title"]}" runs from {own["low"]} to {own["high"]}.')
+            view[key(deformation, "position")] = at
         switches = {"overlay": overlay, "arrows": arrows}
         self.state.set(
             view=view | {name: bool(on) for name, on in switches.items() if on is not None}
         )
+        if turns.is_waiting(self.state):
+            turns.take_turn(self.state)
         self.viewer.update()
+
+    def _colouring_for(self, pose: Pose, slider: str, titles: list[str]) -> str:
+        """The present one, unless the new motion lacks it, or brings the maps of a test."""
+        before, after = (own.sliders[slider].motion["maps"] for own in (self.viewer.pose, pose))
+        present = self.viewer.view["colouring"]
+        if present in titles and not (before is None and after is not None):
+            return str(present)
+        return next(iter(pose.colourings_of(slider)), titles[0])
 
     def modelNodes(self) -> dict[str, Any]:
         """By structure, as they are shown."""
@@ -150,7 +170,7 @@ class ViewingLogic(SubjectsLogic):
 def _pick(wanted: str | int, titles: list[str], what: str) -> int:
     if not isinstance(wanted, str) and wanted in range(len(titles)):
         return wanted
-    for ending in ("", " (", " ", ","):  # "Mode 1" is not "Mode 10"
+    for ending in ("", " (", " ", ",", ":"):  # "Mode 1" is not "Mode 10"
         for index, title in enumerate(titles):
             if title == wanted or (ending and title.startswith(f"{wanted}{ending}")):
                 return index

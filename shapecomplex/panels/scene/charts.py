@@ -28,9 +28,14 @@ def clear(state: State) -> None:
 
 def scores(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
     """The table and the chart of the subjects' mode scores, in standard deviations."""
-    subjects, values = np.array(exhibit["subjects"]), exhibit["scores"]
+    subjects, modes = np.array(exhibit["subjects"]), exhibit["scores"]
     columns: dict[str, Any] = {"subject": subjects, "fit error, mm": exhibit["fit_errors"]}
-    columns |= {f"mode {index + 1}": own for index, own in enumerate(values.T)}
+    for name, values in modes.items():
+        columns |= {f"{name} {index + 1}": own for index, own in enumerate(values.T)}
+    first, *others = modes  # a double atlas plots connectivity against shape
+    axes = f"{first} 1", f"{others[-1]} 1" if others else f"{first} 2"
+    places = {axis: columns.get(axis, np.zeros(len(subjects))) for axis in axes}
+    placed = np.isfinite(list(places.values())).all(axis=0)
     for name, own in exhibit["covariates"].items():
         columns[f"{name} (covariate)" if name in columns else name] = [
             as_cell(own.get(s, "")) for s in subjects
@@ -39,14 +44,12 @@ def scores(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
     labels = np.array(
         [as_cell(group.get(subject, "no value" if group else "subjects")) for subject in subjects]
     )
-    x, y = np.pad(values, ((0, 0), (0, 2))).T[:2]
     series = {
         label: {
-            "mode 1": x[labels == label],
-            "mode 2": y[labels == label],
-            "subject": subjects[labels == label],
+            name: own[placed & (labels == label)]
+            for name, own in (places | {"subject": subjects}).items()
         }
-        for label in map(str, np.unique(labels))
+        for label in map(str, np.unique(labels[placed]))
     }
     chart = _chart(state, "scores", "Mode scores, in standard deviations", series, lines=False)
     return _table(state, "scores-table", "Mode scores", columns), chart
@@ -56,7 +59,7 @@ def roc(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
     """The table of the classifiers' rates, and the chart of their ROC curves."""
     if not (classifiers := exhibit["classifiers"]):
         raise InputError("There is no ROC curve yet. Cross-validate first.")
-    rates = list(classifiers["LDA"]["intervals"])
+    rates = list(classifiers[next(iter(classifiers))]["intervals"])
     columns: dict[str, Any] = {"rate": rates}
     for name, own in classifiers.items():
         low, high = zip(*own["intervals"].values(), strict=True)
@@ -98,7 +101,7 @@ def _chart(
     chart.RemoveAllPlotSeriesNodeIDs()
     chart.SetTitle(title)
     for index, (name, columns) in enumerate(series.items()):
-        x, y, *labels = columns
+        x, y, *labels = map(as_cell_text, columns)
         node = state.own(f"{role}-series{index}", "vtkMRMLPlotSeriesNode", name)
         node.SetAndObserveTableNodeID(
             _table(state, f"{role}-data{index}", f"{role}: {name}", columns).GetID()

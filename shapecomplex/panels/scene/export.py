@@ -15,6 +15,7 @@ from vtkmodules.vtkFiltersGeneral import vtkTransformPolyDataFilter
 from vtkmodules.vtkIOLegacy import vtkPolyDataWriter
 
 from shapecomplex.errors import InputError
+from shapecomplex.files.meshes import WEIGHTS
 from shapecomplex.shapes.polydata import to_polydata
 from shapecomplex.shapes.types import Array, Bundle, Landmarks
 
@@ -87,6 +88,8 @@ def _in_world(node: Any, polydata: vtkPolyData | None) -> vtkPolyData:
         raise InputError("has no surface or lines. Remove it.")
     geometry, transform = vtkPolyData(), vtkGeneralTransform()
     geometry.CopyStructure(polydata)
+    if weights := polydata.GetCellData().GetArray(WEIGHTS):
+        geometry.GetCellData().AddArray(weights)
     slicer.vtkMRMLTransformNode.GetTransformBetweenNodes(
         node.GetParentTransformNode(), None, transform
     )

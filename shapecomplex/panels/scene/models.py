@@ -1,5 +1,6 @@
 """Shapes as model nodes, with their colours and legend."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from vtkmodules.vtkCommonDataModel import vtkPolyData
 from vtkmodules.vtkFiltersCore import vtkAppendPolyData, vtkGlyph3D, vtkPolyDataNormals
 from vtkmodules.vtkFiltersSources import vtkArrowSource, vtkSphereSource
 
+from shapecomplex.files.meshes import WEIGHTS
+from shapecomplex.panels.scene import bundles
 from shapecomplex.panels.scene.state import State
 from shapecomplex.report.colours import GREY, SCALES, STRUCTURES, channels
 from shapecomplex.shapes.polydata import to_polydata
-from shapecomplex.shapes.types import Array, Landmarks, Shape, Surface
+from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
 
 VALUES = "ShapeComplex"  # the array that colours a model
+_LEGEND_COLUMNS = 34
 
 
 def normals_of(shape: Shape) -> Array | None:
@@ -33,20 +37,34 @@ def show_shape(node: Any, shape: Shape, index: int, opacity: float = 1.0) -> Non
     polydata = to_polydata(shape)
     if (normals := normals_of(shape)) is not None:
         polydata.GetPointData().SetNormals(numpy_to_vtk(normals, deep=True))
-    values = numpy_to_vtk(np.zeros(len(shape.points), np.float32), deep=True)
-    values.SetName(VALUES)
-    polydata.GetPointData().AddArray(values)
+    polydata.GetPointData().AddArray(_named(VALUES, np.zeros(len(shape.points), np.float32)))
+    if isinstance(shape, Bundle):
+        polydata.GetCellData().AddArray(_named(WEIGHTS, shape.weights))
+    new = not (node.GetPolyData() and node.GetDisplayNode())
     node.SetAndObservePolyData(polydata)
-    if not node.GetDisplayNode():  # otherwise the look that the user gave it stays
-        node.CreateDefaultDisplayNodes()
-        display = node.GetDisplayNode()
-        display.SetColor(*channels(STRUCTURES[index % len(STRUCTURES)]))
-        display.SetOpacity(opacity)
-        display.SetBackfaceCulling(False)
-        display.SetAmbient(0.15)
-        display.SetLineWidth(2)
-        display.SetPointSize(8)
+    if node.IsA(bundles.FIBRES):
+        bundles.renew(node)
+    if new:  # otherwise the look that the user gave it stays
+        dress(node, index, opacity)
     node.GetDisplayNode().SetLighting(isinstance(shape, Surface))
+
+
+def dress(node: Any, index: int, opacity: float = 1.0) -> None:
+    """The look of the structure with this index. A fibre bundle's first display is its lines."""
+    node.CreateDefaultDisplayNodes()
+    display = node.GetDisplayNode()
+    display.SetColor(*channels(STRUCTURES[index % len(STRUCTURES)]))
+    display.SetOpacity(opacity)
+    display.SetBackfaceCulling(False)
+    display.SetAmbient(0.15 if opacity == 1 else 0.4)
+    display.SetLineWidth(2)
+    display.SetPointSize(8)
+
+
+def _named(name: str, values: Array) -> Any:
+    array = numpy_to_vtk(values, deep=True)
+    array.SetName(name)
+    return array
 
 
 def move(node: Any, points: Array, normals: Array | None, values: Array | None) -> None:
@@ -68,12 +86,15 @@ def move(node: Any, points: Array, normals: Array | None, values: Array | None) 
 
 def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> None:
     """By the models' values, or by structure. The first model carries the legend."""
-    for node in nodes:
-        node.GetDisplayNode().SetScalarVisibility(colouring is not None)
     colours = slicer.modules.colors.logic()
-    if colouring is None:
-        if legend := colours.GetColorLegendDisplayNode(nodes[0]):
+    for node in nodes:
+        display = node.GetDisplayNode()
+        if node.IsA(bundles.FIBRES):  # it would go by orientation. This resets the range, too.
+            (display.SetColorModeToScalarData if colouring else display.SetColorModeToSolid)()
+        display.SetScalarVisibility(colouring is not None)
+        if legend := colours.GetColorLegendDisplayNode(node):
             legend.SetVisibility(False)
+    if colouring is None:
         return
     table = _colour_table(state, colouring["scale"])
     for display in (node.GetDisplayNode() for node in nodes):
@@ -81,19 +102,25 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
         display.SetAndObserveColorNodeID(table.GetID())
         display.SetScalarRangeFlag(slicer.vtkMRMLDisplayNode.UseManualScalarRange)
         display.SetScalarRange(colouring["low"], colouring["high"])
-    unit = "-log10 p" if colouring["scale"] == "p" else colouring["unit"]
-    title = colouring["title"].removesuffix(", where significant").replace(" (", "\n(")
     legend = colours.AddDefaultColorLegendDisplayNode(nodes[0])
-    legend.SetTitleText(
-        f"{title}\n{unit}" + (f"\ngrey: {colouring['grey']}" if colouring["grey"] else "")
-    )
+    legend.SetTitleText(_legend_title(colouring))
     legend.SetUseColorNamesForLabels(False)
-    legend.SetLabelFormat("%.2g")
+    form = "%.2g" if colouring["high"] < 99 else "%.0f"
+    legend.SetLabelFormat(form)
     legend.GetLabelTextProperty().SetFontFamilyToArial()
-    legend.SetNumberOfLabels(7)
-    legend.SetSize(0.075, 0.3)  # the font follows from it
+    labels = [form % value for value in np.linspace(colouring["low"], colouring["high"], 7)]
+    legend.SetNumberOfLabels(len(labels))
+    legend.SetSize(0.015 * max(2.6, *map(len, labels)), 0.3)  # the font follows from it
     legend.SetPosition(0.02, 0.72)  # its title goes above
     legend.SetVisibility(True)
+
+
+def _legend_title(colouring: dict[str, Any]) -> str:
+    title = colouring["title"].removesuffix(", where significant").replace(" (", "\n(")
+    lines = [*title.splitlines(), "-log10 p" if colouring["scale"] == "p" else colouring["unit"]]
+    lines += [f"grey: {colouring['grey']}"] * bool(colouring["grey"])
+    text = "\n".join(textwrap.fill(line, _LEGEND_COLUMNS) for line in lines)
+    return text.replace("$", r"\$")  # VTK takes what stands between two for a formula
 
 
 def _colour_table(state: State, scale: str) -> Any:

@@ -14,6 +14,7 @@ import slicer
 from shapecomplex.errors import InputError
 from shapecomplex.files.arrays import read_arrays
 from shapecomplex.files.staging import staged
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.panels.scene.state import OURS, nodes_of
 from shapecomplex.workflow.jobs import EXHIBIT, EXHIBIT_VERSION, RESULT
 
@@ -67,7 +68,19 @@ def exhibit_of(node: Any) -> dict[str, Any]:
         exhibit = read_arrays(Path(parcel.extract(EXHIBIT, folder)))
     if exhibit["version"] > EXHIBIT_VERSION:
         raise InputError(f'"{node.GetName()}" is from a newer ShapeComplex. Update the extension.')
-    return exhibit
+    return _from_version_1(exhibit) if exhibit["version"] == 1 else exhibit
+
+
+def _from_version_1(exhibit: dict[str, Any]) -> dict[str, Any]:
+    """It knew one deformation, and held the findings of earlier questions too."""
+    added = {"deformation": GLOBAL, "rows": None, "shadings": ()}
+    return exhibit | {
+        "motions": {GLOBAL: [added | own for own in exhibit["motions"]]},
+        "control_points": {GLOBAL: exhibit["control_points"]},
+        "scores": {"mode": exhibit["scores"]},
+        "findings": exhibit["findings"][:1],
+        "sliding": None,
+    }
 
 
 def unpack(node: Any, folder: Path) -> None:

@@ -50,6 +50,8 @@ class State:
 
     def own(self, role: str, kind: str, name: str) -> Any:
         """Our node in that role, made if it is not there."""
+        if (node := self.node(role)) and node.GetClassName() != kind:
+            self.remove(role)
         if not (node := self.node(role)):
             node = slicer.mrmlScene.AddNewNodeByClass(kind, name)
             node.SetAttribute(OURS, role)
@@ -65,9 +67,12 @@ class State:
 
     def remove_orphans(self) -> None:
         """A scene that is loaded over another takes the roles, and leaves their holders behind."""
+        modules = nodes_of("vtkMRMLScriptedModuleNode")
         for node in nodes_of("vtkMRMLNode"):
             role = node.GetAttribute(OURS)
-            if role and role not in ("result", "preview") and self.node(role) is not node:
+            if role in (None, "result", "preview"):
+                continue
+            if not any(module.GetNodeReference(role) is node for module in modules):
                 remove_node(node)
 
     def numbered(self, prefix: str) -> dict[int, Any]:
@@ -88,6 +93,8 @@ def remove_node(node: Any) -> None:
     helpers = []
     if node.IsA("vtkMRMLDisplayableNode"):
         helpers += [node.GetNthDisplayNode(i) for i in range(node.GetNumberOfDisplayNodes())]
+    for display in [own for own in helpers if own and own.IsA("vtkMRMLFiberBundleDisplayNode")]:
+        helpers.insert(0, display.GetDiffusionTensorDisplayPropertiesNode())
     if node.IsA("vtkMRMLStorableNode"):
         helpers.append(node.GetStorageNode())
     for own in (*helpers[::-1], node):

@@ -4,21 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.panels.scene import charts, models, results
+from shapecomplex.models.atlas import GLOBAL, WHITE
+from shapecomplex.panels.scene import bundles, charts, models, results, turns
+from shapecomplex.panels.scene.bundles import MODEL
+from shapecomplex.panels.scene.pose import BY_STRUCTURE, Pose, Slider, key
 from shapecomplex.panels.scene.state import State
-from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
-BY_STRUCTURE, BY_MOVEMENT = "By structure", "Distance from the template"
-VIEW = {"motion": 0, "position": 0.0, "colouring": BY_STRUCTURE, "overlay": False, "arrows": False}
+VIEW = {"colouring": BY_STRUCTURE, "overlay": False, "arrows": False}
+_ARROW_COLOURS = {GLOBAL: (0.84, 0.2, 0.1), WHITE: (0.0, 0.3, 0.7)}
+_OPACITY_OVER_BUNDLES = 0.6
 
 
 class Viewer:
-    def __init__(self, state: State) -> None:
-        self._state = state
+    def __init__(self, state: State, label: str) -> None:
+        """``label`` ends the names of the models."""
+        self._state, self._label = state, label
         self._exhibit: dict[str, Any] = {}
         self._revision = ""
         self._shown: tuple[Any, ...] = ()
+        self._colouring: dict[str, Any] | None = None
         self._normals: list[Array | None] = []
+        self._tubes: dict[str, bundles.Tubes] = {}  # by role
 
     @property
     def exhibit(self) -> dict[str, Any]:
@@ -34,24 +41,8 @@ class Viewer:
         return VIEW | self._state.get("view", {})
 
     @property
-    def motion(self) -> dict[str, Any]:
-        return self.exhibit["motions"][self.view["motion"]]
-
-    def colourings(self, motion: dict[str, Any]) -> dict[str, Any]:
-        """By title, the best to start with first."""
-        maps = () if motion["maps"] is None else self.exhibit["colourings"][motion["maps"]]
-        farthest = float(np.linalg.norm(motion["frames"] - self._template_points(), axis=2).max())
-        moving = {
-            "title": BY_MOVEMENT,
-            "unit": "mm",
-            "scale": "size",
-            "low": 0,
-            "high": farthest or 1,
-        }
-        return {own["title"]: own for own in maps} | {
-            BY_STRUCTURE: None,
-            BY_MOVEMENT: moving | {"grey": None},
-        }
+    def pose(self) -> Pose:
+        return Pose(self.exhibit, self.view)
 
     def model_nodes(self) -> dict[str, Any]:
         names = self.exhibit.get("template", {})
@@ -65,78 +56,95 @@ class Viewer:
         if not self.exhibit:
             self.clear()
             return
-        view, motion = self.view, self.motion
-        wanted = (self._revision, *(view[key] for key in ("motion", "colouring", "overlay")))
-        if wanted != self._shown or not all(self.model_nodes().values()):
-            self._build(view, motion)
+        view, state, waiting = self.view, self._state, turns.is_waiting(self._state)
+        pose = Pose(self.exhibit, view)
+        motions = (view.get(key(name, "motion"), 0) for name in pose.sliders)
+        wanted = (self._revision, view["colouring"], view["overlay"], *motions)
+        nodes = [*self.model_nodes().values(), *map(state.node, self._tubes)]
+        if wanted != self._shown or not all(nodes):
+            self._build(view, pose)
             self._shown = wanted
-        place = (view["position"] - motion["low"]) / (motion["high"] - motion["low"])
-        points = _between(motion["frames"], place)
-        moved = None
-        if view["colouring"] == BY_MOVEMENT:
-            moved = np.linalg.norm(points - self._template_points(), axis=1)
+        points = pose.points()
+        values = pose.values(self._colouring, points) if self._colouring else None
         for node, rows, normals in zip(
-            self.model_nodes().values(), self._rows(), self._normals, strict=True
+            self.model_nodes().values(), pose.rows(), self._normals, strict=True
         ):
-            turned = None if normals is None else _between(normals, place)
-            models.move(node, points[rows], turned, None if moved is None else moved[rows])
-        if view["arrows"]:
-            self._draw_arrows(_between(motion["momenta"], place))
-        elif self._state.node("arrows"):
-            self._state.remove("arrows")
+            turned = None if normals is None else pose.sliders[GLOBAL].between(normals)
+            models.move(node, points[rows], turned, None if values is None else values[rows])
+        for role, tubes in self._tubes.items():
+            tubes.draw(state.node(role))
+        for name, slider in pose.sliders.items():
+            if view["arrows"]:
+                self._draw_arrows(name, slider)
+            else:
+                state.remove(key(name, "arrows"))
+        if waiting:
+            turns.keep_waiting(state)
 
     def clear(self) -> None:
-        for prefix in ("model", "overlay"):
+        for prefix in ("model", "tubes", "overlay"):
             self._state.remove_from(prefix, 0)
-        self._state.remove("arrows")
+        for slider in _ARROW_COLOURS:
+            self._state.remove(key(slider, "arrows"))
         charts.clear(self._state)
         self.forget()
 
-    def _template_points(self) -> Array:
-        return np.concatenate([shape.points for shape in self.exhibit["template"].values()])
-
-    def _rows(self) -> list[slice]:
-        ends = np.cumsum([0, *(len(shape.points) for shape in self.exhibit["template"].values())])
-        return list(map(slice, ends[:-1], ends[1:]))
-
-    def _build(self, view: dict[str, Any], motion: dict[str, Any]) -> None:
-        template: Complex = self.exhibit["template"]
-        colouring = self.colourings(motion)[view["colouring"]]
-        start = _between(motion["frames"], -motion["low"] / (motion["high"] - motion["low"]))
-        nodes, self._normals = [], []
+    def _build(self, view: dict[str, Any], pose: Pose) -> None:
+        template, state = self.exhibit["template"], self._state
+        frames, start = pose.sliders[GLOBAL].motion["frames"], pose.at_zero().points()
+        nodes, self._normals, self._tubes = [], [], {}
         for index, ((name, shape), rows) in enumerate(
-            zip(template.items(), self._rows(), strict=True)
+            zip(template.items(), pose.rows(), strict=True)
         ):
-            nodes.append(self._state.own(f"model{index}", "vtkMRMLModelNode", f"{name} (atlas)"))
-            models.show_shape(nodes[-1], shape, index)
-            if colouring and "values" in colouring:
-                models.move(nodes[-1], shape.points, None, colouring["values"][rows])
-            normals = [
-                models.normals_of(shape.with_points(frame[rows])) for frame in motion["frames"]
-            ]
+            nodes += self._structure(index, name, shape)
+            normals = [models.normals_of(shape.with_points(frame[rows])) for frame in frames]
             self._normals.append(None if normals[0] is None else np.array(normals))
             if view["overlay"]:
-                ghost = self._state.own(f"overlay{index}", "vtkMRMLModelNode", f"{name} (overlay)")
+                ghost = state.own(f"overlay{index}", MODEL, f"{name} (overlay)")
                 models.show_shape(ghost, shape.with_points(start[rows]), index, opacity=0.3)
                 ghost.GetDisplayNode().SetColor(1, 1, 1)  # a tint would pass for a value of the map
-        self._state.remove_from("model", len(template))
-        self._state.remove_from("overlay", len(template) * view["overlay"])
-        models.colour(self._state, nodes, colouring)
+        for prefix in ("model", "tubes"):
+            state.remove_from(prefix, len(template))
+        state.remove_from("overlay", len(template) * view["overlay"])
+        self._colouring = pose.colourings()[view["colouring"]]
+        models.colour(state, nodes, self._colouring)
 
-    def _draw_arrows(self, momenta: Array) -> None:
-        width = self.exhibit["settings"]["deformation_width"]
-        longest = max(float(np.linalg.norm(self.motion["momenta"], axis=2).max()), 1e-3 * width)
+    def _structure(self, index: int, name: str, shape: Shape) -> list[Any]:
+        """Its nodes. Only the bundles of a double atlas are prototypes."""
+        state, role = self._state, f"tubes{index}"
+        prototypes = isinstance(shape, Bundle) and self.exhibit["sliding"]
+        kind = bundles.node_class() if prototypes else MODEL
+        node = state.own(f"model{index}", kind, f"{name} ({self._label})")
+        models.show_shape(node, shape, index, _OPACITY_OVER_BUNDLES if self._covers(shape) else 1.0)
+        if not (prototypes and isinstance(shape, Bundle)):
+            state.remove(role)
+            return [node]
+        tubes = state.own(role, MODEL, f"{name} ({self._label}, tubes)")
+        self._tubes[role] = bundles.Tubes(node, shape)
+        self._tubes[role].draw(tubes)
+        if not tubes.GetDisplayNode():
+            models.dress(tubes, index)
+            node.GetDisplayNode().SetLineWidth(1)  # or they would show through thin tubes
+        return [tubes, node]
+
+    def _covers(self, shape: Shape) -> bool:
+        """Whether it is a surface wider than the bundles, as a cortex is."""
+        if not (isinstance(shape, Surface) and (sliding := self.exhibit["sliding"])):
+            return False
+        white = (self.exhibit["template"][name] for name in sliding["structures"])
+        own, *others = (np.linalg.norm(np.ptp(s.points, axis=0)) for s in (shape, *white))
+        return bool(own > min(others))
+
+    def _draw_arrows(self, name: str, slider: Slider) -> None:
+        motion, settings = slider.motion, self.exhibit["settings"]
+        width = settings["deformation_width" if name == GLOBAL else "white_width"]
+        longest = max(float(np.linalg.norm(motion["momenta"], axis=2).max()), 1e-3 * width)
         gain = max(1, round(1.5 * width / longest))
-        node = self._state.own("arrows", "vtkMRMLModelNode", f"momenta (magnified {gain} times)")
-        points = self.exhibit["control_points"]
-        node.SetAndObservePolyData(models.arrows(points, gain * momenta, width / 35))
+        title = f"{name} momenta" if self.exhibit["sliding"] else "momenta"
+        node = self._state.own(key(name, "arrows"), MODEL, f"{title} (magnified {gain} times)")
+        points = self.exhibit["control_points"][motion["deformation"]]
+        momenta = gain * slider.between(motion["momenta"])
+        node.SetAndObservePolyData(models.arrows(points, momenta, width / 35))
         if not node.GetDisplayNode():
             node.CreateDefaultDisplayNodes()
-            node.GetDisplayNode().SetColor(0.84, 0.2, 0.1)
-
-
-def _between(frames: Array, place: float) -> Array:
-    """From 0 at the first frame to 1 at the last."""
-    index = min(int(place * (len(frames) - 1)), len(frames) - 2)
-    share = np.float32(place * (len(frames) - 1) - index)
-    return frames[index] + share * (frames[index + 1] - frames[index])
+            node.GetDisplayNode().SetColor(*_ARROW_COLOURS[name])

@@ -1,17 +1,14 @@
 """Step 4: the result, live in the view."""
 
-import math
-import time
 from statistics import mean
 from typing import Any
 
 import qt
 import slicer
 
+from shapecomplex.panels.scene.pose import key
 from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, fill, label, quietly, say
-
-_TICKS = 100  # of the slider, per unit of a motion
-_FRAME_MS, _SECONDS_PER_SWING = 33, 4.0
+from shapecomplex.panels.widgets.track import Track
 
 
 class Explore(Section):
@@ -25,19 +22,9 @@ class Explore(Section):
         self.results = self.menu(
             "result", lambda index: logic.selectResult(logic.resultNodes()[index])
         )
-        self.motions = self.menu("motion", lambda index: logic.show(motion=index))
         self.colourings = self.menu(
             "colouring", lambda _: logic.show(colouring=self.colourings.currentText)
         )
-        self.slider = self.controls["slider"] = qt.QSlider(qt.Qt.Horizontal)
-        self.slider.connect(
-            "valueChanged(int)",
-            lambda tick: panel.attempt(lambda: logic.show(position=tick / _TICKS)),
-        )
-        self.position = self.controls["position"] = label()
-        self.position.setAlignment(qt.Qt.AlignHCenter)
-        self.timer = qt.QTimer()
-        self.timer.connect("timeout()", self._swing)
         results = qt.QHBoxLayout()
         results.addWidget(self.results, 1)
         results.addWidget(self.button("Delete", "Take this result out of the scene", self._delete))
@@ -46,10 +33,12 @@ class Explore(Section):
         self.layout.addRow(self.caution)
         self.layout.addRow(self.headline)
         self.layout.addRow(self.details)
-        self.layout.addRow("Move", self.motions)
         self.layout.addRow("Colour", self.colourings)
-        self.row(self.button("Play", "Swing to and fro", self._toggle), self.slider)
-        self.layout.addRow(self.position)
+        self.tracks = {name: Track(self, name) for name in panel.sliders}
+        for name, track in self.tracks.items():
+            self.layout.addRow(panel.sliders[name], track.menu)
+            self.row(track.play, track.slider)
+            self.layout.addRow(track.position)
         self.row(
             self._switch(
                 "overlay",
@@ -73,14 +62,11 @@ class Explore(Section):
         return box
 
     def _switched(self, name: str, on: bool) -> None:
-        viewer = self.logic.viewer
-        if (
-            name == "overlay"
-            and on
-            and viewer.motion["kind"] == "means"
-            and viewer.view["position"] == 0
-        ):
-            self.logic.show(position=1)  # the other group, or there would be nothing to see
+        sliders = self.logic.viewer.pose.sliders
+        if name == "overlay" and on and not any(own.position for own in sliders.values()):
+            for deformation, own in sliders.items():
+                if own.motion["kind"] == "means":  # the other group, or there is nothing to see
+                    self.logic.show(position=1, deformation=deformation)
         self.logic.show(**{name: on})
 
     def _delete(self) -> None:
@@ -88,22 +74,9 @@ class Explore(Section):
         if node and slicer.util.confirmOkCancelDisplay("Delete this result from the scene?"):
             self.logic.deleteResult(node)
 
-    def _toggle(self) -> None:
-        if self.timer.isActive():
-            self.stop()
-        else:
-            self.timer.start(_FRAME_MS)
-            self.controls["Play"].setText("Pause")
-
     def stop(self) -> None:
-        self.timer.stop()
-        self.controls["Play"].setText("Play")
-
-    def _swing(self) -> None:
-        share = (1 + math.sin(2 * math.pi * time.monotonic() / _SECONDS_PER_SWING)) / 2
-        self.slider.setValue(
-            round(self.slider.minimum + share * (self.slider.maximum - self.slider.minimum))
-        )
+        for track in self.tracks.values():
+            track.stop()
 
     def refresh(self) -> None:
         logic, exhibit = self.logic, self.panel.exhibit
@@ -124,15 +97,15 @@ class Explore(Section):
             say(self.caution, filter(None, [logic.caution() if exhibit else ""]))
         if not exhibit:
             return
-        view, motion = logic.viewer.view, logic.viewer.motion
-        if self.changed("menus", (revision, view["motion"], view["colouring"])):
-            titles = list(logic.viewer.colourings(motion))
-            fill(self.motions, logic.motions(), view["motion"])
+        view, pose = logic.viewer.view, logic.viewer.pose
+        motions = [view.get(key(name, "motion")) for name in self.tracks]
+        if self.changed("menus", (revision, motions, view["colouring"])):
+            titles = list(pose.colourings())
             fill(self.colourings, titles, titles.index(view["colouring"]))
-        with quietly(self.slider):
-            self.slider.setRange(round(motion["low"] * _TICKS), round(motion["high"] * _TICKS))
-            self.slider.setValue(round(view["position"] * _TICKS))
-        self.position.setText(_in_words(motion, view["position"]))
+            for track in self.tracks.values():
+                track.list_motions(view)
+        for name, track in self.tracks.items():
+            track.follow(pose.sliders[name])
         for name in ("overlay", "arrows"):
             with quietly(self.controls[name]):
                 self.controls[name].setChecked(view[name])
@@ -140,35 +113,17 @@ class Explore(Section):
     def _describe(self, exhibit: dict[str, Any]) -> None:
         self.changed("menus", None)
         self.controls["ROC"].setEnabled(bool(exhibit.get("classifiers")))
-        headline, details = [], []
+        headlines, details = [], []
         if exhibit:
             count, error = len(exhibit["subjects"]), mean(exhibit["fit_errors"])
-            fitted = f"{count} subjects, fitted to {error:.2g} mm."
-            first, *sentences = exhibit["findings"][0] if exhibit["findings"] else [fitted]
-            headline, details = (
-                [first],
-                [*sentences[:2], *(f"Note: {note}" for note in exhibit["notes"])],
-            )
+            findings = exhibit["findings"] or [[f"{count} subjects, fitted to {error:.2g} mm."]]
+            headlines = [own[0] for own in findings]
+            each = 2 if len(findings) == 1 else 1
+            details = [sentence for own in findings for sentence in own[1 : 1 + each]]
+            details += [f"Note: {note}" for note in exhibit["notes"]]
         else:
-            for menu in (self.motions, self.colourings):
-                fill(menu, [])
-            self.position.setText("")
-        say(self.headline, headline)
-        say(self.details, details, 4)
-
-
-def _in_words(motion: dict[str, Any], at: float) -> str:
-    kind, ends = motion["kind"], motion["ends"]
-    if kind == "mode":
-        return f"{at:+.2f} standard deviations" if at else "The mean"
-    if kind == "discriminant":
-        return f"Towards {ends[at > 0]}, by {abs(at):.0%} of the gap" if at else "Between the two"
-    if at in (0, 1):
-        return (
-            ("The template", f"The fit to {ends[0]}")[int(at)]
-            if kind == "subject"
-            else f"The mean of {ends[int(at)]}"
-        )
-    if 0 < at < 1:
-        return f"{at:.0%} of the way to {ends[-1]}"
-    return f"Exaggerated: {max(at - 1, -at):.0%} beyond {ends[at > 1]}"
+            fill(self.colourings, [])
+            for track in self.tracks.values():
+                track.clear()
+        say(self.headline, headlines, len(headlines))
+        say(self.details, details, max(4, len(headlines) + 2))

@@ -22,6 +22,9 @@ class Export(Section):
         fill(self.direction, ["from template", "to template"])
         tip = "Put this subject's deformation into the scene, to warp a volume or a model"
         self.row(self.subject, self.direction, self.button("Add transform", tip, self._transform))
+        note = self.controls["transform note"] = label()
+        self.layout.addRow(note)
+        say(note, filter(None, [panel.transform_note]))
         self.saved = self.controls["saved"] = label()
         self.layout.addRow(self.saved)
 

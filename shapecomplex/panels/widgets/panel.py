@@ -1,6 +1,6 @@
 """The panel of a module: its steps from top to bottom, kept in line with the scene."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import qt
@@ -9,8 +9,10 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 from vtkmodules.vtkCommonCore import vtkCommand
 
 from shapecomplex.errors import InputError
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.logic.study import StudyLogic
+from shapecomplex.panels.scene import turns
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.export import Export
 from shapecomplex.panels.widgets.parts import label
@@ -27,6 +29,10 @@ _NEEDS = (
 
 class StudyPanel(ScriptedLoadableModuleWidget):
     logic_kind: type[StudyLogic]
+    sliders: Mapping[str, str] = {GLOBAL: "Move"}  # their labels, by deformation
+    basic_settings: tuple[str, ...] = ("align", "deformation_width")
+    validation_tip = "Classify held-out subjects. It builds many atlases."
+    transform_note = ""
 
     def setup(self) -> None:
         super().setup()
@@ -57,6 +63,11 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         self.logic.runner.listeners.clear()
         self.logic.cancel()
         self._stop_observing()
+
+    def enter(self) -> None:
+        self.banner.setVisible(bool(dependencies.missing()))  # another module may have installed
+        if self.exhibit and not self.logic.runner.job:
+            turns.take_turn(self.logic.state)
 
     def exit(self) -> None:
         self.explore.stop()

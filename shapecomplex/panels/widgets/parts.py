@@ -29,8 +29,8 @@ class Section:
         before, self._seen[what] = self._seen.get(what, self), now
         return bool(before != now)
 
-    def button(self, text: str, tip: str, action: Callable[[], object]) -> Any:
-        button = self.controls[text] = qt.QPushButton(text)
+    def button(self, text: str, tip: str, action: Callable[[], object], name: str = "") -> Any:
+        button = self.controls[name or text] = qt.QPushButton(text)
         button.setToolTip(tip)
         button.connect("clicked()", lambda: self.panel.attempt(action))
         return button

@@ -30,7 +30,7 @@ class Run(Section):
             ),
             self.button(
                 "Cross-validate",
-                "Classify held-out subjects. It builds many atlases.",
+                panel.validation_tip,
                 lambda: self._ask(self.logic.crossValidate),
             ),
         )

@@ -7,11 +7,10 @@ from typing import Any
 import qt
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.settings import Description, one_of
+from shapecomplex.models.settings import NO, YES, Description, one_of
 from shapecomplex.panels.widgets.parts import Section, fill, folding, quietly
 
 _AUTOMATIC = "automatic"
-_BASIC = ("align", "deformation_width")
 _FRAME = Description(
     "Frame of files that state none",
     "Default: lps, as Slicer reads models, or ras if all are bundles.",
@@ -25,15 +24,21 @@ class SettingsForm(Section):
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
-        self._defaults = vars(self.logic.settings_kind())
+        self._defaults = {
+            name: (YES if own else NO)[0] if isinstance(own, bool) else own
+            for name, own in vars(self.logic.settings_kind()).items()
+        }
         self._about = self.logic.settings_kind.descriptions() | {"untagged_frame": _FRAME}
+        self._edits: dict[str, Any] = {}  # of the settings that can be typed
         expert, expert_layout = folding("Expert settings", collapsed=True)
         expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
         for name in sorted(self._about, key=lambda own: own in ("threads", "device")):
             about, field = self._about[name], self._field(name)
-            hint = " By structure, write: hippocampus=4; amygdala=3" * about.by_structure
+            hint = f" By structure, write: {self._example(name)}" * about.by_structure
             field.setToolTip(f"<p>{about.help}{hint}</p>")
-            (self.layout if name in _BASIC else expert_layout).addRow(about.title, field)
+            (self.layout if name in panel.basic_settings else expert_layout).addRow(
+                about.title, field
+            )
         self.layout.addRow(expert)
 
     def _choices(self, name: str) -> list[str]:
@@ -42,14 +47,27 @@ class SettingsForm(Section):
             return []
         return [_AUTOMATIC] * (self._defaults.get(name) is None) + metavar.split("|")
 
+    def _example(self, name: str) -> str:
+        choices = self._choices(name)
+        return f"cortex={choices[-1]}" if choices else "hippocampus=4; amygdala=3"
+
     def _field(self, name: str) -> Any:
-        if choices := self._choices(name):
+        choices = self._choices(name)
+        if choices and not self._about[name].by_structure:
             menu = self.menu(name, lambda index: self._store(name, choices[index]))
             fill(menu, choices)
             return menu
-        edit = self.controls[name] = qt.QLineEdit()
-        edit.connect("textChanged(QString)", lambda text: self._store(name, text))
-        return edit
+        if choices:  # one for all structures is picked, and one for each is typed
+            field = self.menu(name)
+            field.setEditable(True)
+            field.setInsertPolicy(qt.QComboBox.NoInsert)
+            fill(field, choices, -1)
+            signal, self._edits[name] = "editTextChanged(QString)", field.lineEdit()
+        else:
+            field = self._edits[name] = self.controls[name] = qt.QLineEdit()
+            signal = "textChanged(QString)"
+        field.connect(signal, lambda text: self._store(name, text))
+        return field
 
     def _store(self, name: str, text: str) -> None:
         state = self.logic.state
@@ -70,32 +88,35 @@ class SettingsForm(Section):
     def _by_structure(self, name: str, text: str) -> dict[str, str]:
         pairs = [part.partition("=") for part in re.split(r";|,(?=[^;,]*=)", text) if part.strip()]
         if not all(sign for _, sign, _ in pairs):
-            raise InputError(f"{self._about[name].label}: write it as hippocampus=4; amygdala=3.")
+            raise InputError(f"{self._about[name].label}: write it as {self._example(name)}.")
         return {structure.strip(): value.strip() for structure, _, value in pairs}
 
     def refresh(self) -> None:
         state = self.logic.state
         self.box.setEnabled(not self.logic.runner.job)
-        if not self.changed("form", tuple(map(state.text, ("settings", "check", "revision")))):
+        if not self.changed("form", tuple(map(state.text, ("settings", "check", "roster")))):
             return
         typed, found = state.get("settings", {}), state.get("check", {}).get("defaults", {})
+        needed = {"metric": _short(state.roster.metric)}
         for name, field in self.controls.items():
             text, default = typed.get(name, ""), self._defaults.get(name)
-            if choices := self._choices(name):
+            if (edit := self._edits.get(name)) is None:
+                choices = self._choices(name)
                 fill(field, choices, choices.index(text or default or _AUTOMATIC))
                 continue
-            if field.text != text:
+            if edit.text != text:
                 with quietly(field):
-                    field.setText(text)
+                    edit.setText(text)
             worked_out = (
                 f"{_AUTOMATIC}: {_short(found[name])}"
                 if found.get(name) and not text
-                else _AUTOMATIC
+                else needed.get(name) or _AUTOMATIC
             )
-            field.setPlaceholderText(worked_out if default is None else str(default))
+            edit.setPlaceholderText(worked_out if default is None else str(default))
 
 
 def _short(value: Any) -> str:
+    """As it would be typed."""
     if isinstance(value, Mapping):
-        return "; ".join(f"{name}={own:.3g}" for name, own in value.items())
-    return f"{value:.3g}"
+        return "; ".join(f"{name}={_short(own)}" for name, own in value.items())
+    return value if isinstance(value, str) else f"{value:.3g}"

@@ -2,7 +2,7 @@
 
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -12,30 +12,34 @@ from shapecomplex.errors import InputError, Problems
 from shapecomplex.files import rosters
 from shapecomplex.files.arrays import read_arrays, write_arrays
 from shapecomplex.files.roster import Roster
+from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.first_atlas import default_widths
-from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.atlas.prepare import prepared
+from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
 from shapecomplex.models.progress import Report
+from shapecomplex.report.words import aspect_of, millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.stats.findings import Findings, Validation
-from shapecomplex.stats.settings import ValidationSettings
 from shapecomplex.workflow.atlas import fit_checked
-from shapecomplex.workflow.comparison import checked, find
-from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_anatomy import demo_study
+from shapecomplex.workflow.comparison import find
+from shapecomplex.workflow.demo import DEMOS, write_demo
 from shapecomplex.workflow.inputs import checked_inputs
-from shapecomplex.workflow.jobs import EXHIBIT, PARCEL, PREVIEW, RESULT
+from shapecomplex.workflow.jobs import EXHIBIT, MODULES, PARCEL, PREVIEW, RESULT
 from shapecomplex.workflow.jobs.exhibit import displacement_grid, exhibit_of
 from shapecomplex.workflow.notes import study_notes
+from shapecomplex.workflow.population import Populations
+from shapecomplex.workflow.progress import ProgressOption
 from shapecomplex.workflow.result import (
     Result,
     analyses_of,
     load,
     population_of,
+    populations_of,
     record_of,
     remember,
 )
-from shapecomplex.workflow.validation import plan_for
+from shapecomplex.workflow.validation import planned
 
 Reply = dict[str, Any]
 _SECONDS_BETWEEN_PREVIEWS = 0.3
@@ -56,13 +60,14 @@ def gather(job: Job) -> Reply:
     """A roster from a table, a folder or the example, and its check."""
     source, path = job.request["source"], Path(job.request["path"])
     notes: list[str] = []
-    if source == "example":
-        path = write_demo(demo_study(), path, overwrite=True)
-    roster = (
-        rosters.roster_of_folder(path)
-        if source == "folder"
-        else rosters.roster_of_table(path, notes)
-    )
+    if source == "folder":
+        roster = rosters.roster_of_folder(path)
+    elif source == "table":
+        roster = rosters.roster_of_table(path, notes)
+    else:
+        demo = DEMOS[job.request["model"]]
+        roster = rosters.roster_of_table(write_demo(demo.study(), path, overwrite=True), notes)
+        roster.metric = demo.metric
     return {"roster": asdict(roster)} | _check(job, roster, notes)
 
 
@@ -73,24 +78,32 @@ def check_roster(job: Job) -> Reply:
 def _check(job: Job, roster: Roster, notes: list[str]) -> Reply:
     try:
         study, settings = _inputs(job, roster, notes)
+        subjects = list(study.values())
+        if white := white_of(subjects, settings):  # their widths need whole streamlines
+            metrics = metrics_of(subjects, settings)
+            subjects = [prepared(own, metrics, white) for own in subjects]
+        width, widths = default_widths(subjects, settings)
     except InputError as error:
         return {"problems": error.problems, "notes": notes}
-    width, widths = default_widths(list(study.values()), settings)
+    typed = {name: millimetres(own).removesuffix(" mm") for name, own in widths.items()}
     return {
         "problems": [],
         "notes": study_notes(study, study.structures),
-        "defaults": {"deformation_width": width, "metric_width": widths},
+        "defaults": {"deformation_width": width, "metric_width": typed},
     }
 
 
 def _inputs(job: Job, roster: Roster, notes: list[str]) -> tuple[Study, AtlasSettings]:
     problems, given, study = Problems(), dict(job.request["settings"]), None
     frame = given.pop("untagged_frame", None)
+    own = {name: metric for name, metric in roster.metric.items() if name in roster.structures}
+    if own and isinstance(metric := given.get("metric") or {}, Mapping):
+        given["metric"] = {**own, **metric}
     with problems.collect():
         study = rosters.study_of_roster(
             roster, frame, lambda *step: job.report("Reading", *step), notes
         )
-    return checked_inputs(study, given, problems)
+    return checked_inputs(study, given, problems, MODELS[job.request["model"]])
 
 
 def fit(job: Job) -> Reply:
@@ -109,24 +122,31 @@ def fit(job: Job) -> Reply:
 
 
 def open_result(job: Job) -> Reply:
-    return _parcelled(job, load(job.request["path"]), asdict(Roster()))
+    result = load(job.request["path"])
+    if (model := record_of(result).settings.model) != job.request["model"]:
+        raise InputError(
+            f"{job.request['path']} holds a {'double' if model == 'double' else 'single'} atlas. "
+            f"Open it in the module {MODULES[model]}."
+        )
+    return _parcelled(job, result, asdict(Roster()))
 
 
 def compare(job: Job) -> Reply:
-    result, roster = _unpacked(job)
-    request = job.request
-    found = find(
-        population_of(result), request["asked"], request["settings"], lambda s: job.report(*s[:3])
+    asked, given = job.request["asked"], job.request["settings"]
+    return _analysed(
+        job, lambda populations, name: find(populations[name], asked, given, _steps_to(job.report))
     )
-    return _analysed(job, result, roster, found)
+
+
+def _steps_to(report: Report) -> ProgressOption:
+    return lambda step: report(*step[:3])
 
 
 def cross_validate(job: Job) -> Reply:
-    result, roster = _unpacked(job)
-    asked = checked(
-        record_of(result).study, job.request["asked"], ValidationSettings, job.request["settings"]
+    asked, given = job.request["asked"], job.request["settings"]
+    return _analysed(
+        job, lambda populations, name: planned(populations, name, asked, given).run(job.report)
     )
-    return _analysed(job, result, roster, plan_for(population_of(result), *asked).run(job.report))
 
 
 def transform(job: Job) -> Reply:
@@ -156,9 +176,25 @@ def _unpacked(job: Job) -> tuple[Result, Reply]:
     return changed, job.request["roster"]
 
 
-def _analysed(job: Job, result: Result, roster: Reply, analysis: Findings | Validation) -> Reply:
-    remember(result, analysis)
-    _parcelled(job, result, roster)
+def _analysed(job: Job, analyse: Callable[[Populations, str], Findings | Validation]) -> Reply:
+    """The main numbers, by deformation."""
+    result, roster = _unpacked(job)
+    populations, found, failures = populations_of(result), {}, {}
+    for name in populations:  # a bundle that few subjects have must not cost the other tests
+        try:
+            found[name] = analyse(populations, name)
+        except InputError as error:
+            failures[name] = error.problems
+    if not found:
+        raise InputError(*dict.fromkeys(p for own in failures.values() for p in own))
+    for analysis in reversed(found.values()):
+        remember(result, analysis)
+    notes = [f"{aspect_of(n, True)} was not tested. {' '.join(own)}" for n, own in failures.items()]
+    _parcelled(job, result, roster, notes)
+    return {name: _numbers(analysis) for name, analysis in found.items()}
+
+
+def _numbers(analysis: Findings | Validation) -> Reply:
     if isinstance(analysis, Findings):
         names = ("p_value", "hotelling_t2", "hotelling_p", "left_out", "notes")
         return {"groups": analysis.asked.groups} | {name: getattr(analysis, name) for name in names}
@@ -168,12 +204,12 @@ def _analysed(job: Job, result: Result, roster: Reply, analysis: Findings | Vali
     }
 
 
-def _parcelled(job: Job, result: Result, roster: Reply) -> Reply:
+def _parcelled(job: Job, result: Result, roster: Reply, notes: Sequence[str] = ()) -> Reply:
     job.report("Preparing the view", 0, 2)
     content = job.folder / "after"
     result.save(content / RESULT)
     job.report("Preparing the view", 1, 2)
-    write_arrays(content / EXHIBIT, exhibit_of(result, roster), compress=False)
+    write_arrays(content / EXHIBIT, exhibit_of(result, roster, notes), compress=False)
     with zipfile.ZipFile(job.folder / PARCEL, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as parcel:
         for path in sorted(content.rglob("*")):
             parcel.write(path, path.relative_to(content))

@@ -1,0 +1,93 @@
+"""The template as the sliders leave it, and the ways to colour it. No node is touched here."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapecomplex.models.atlas import GLOBAL, WHITE
+from shapecomplex.shapes.types import Array
+from shapecomplex.workflow.jobs.fields import displaced
+
+BY_STRUCTURE, BY_MOVEMENT = "By structure", "Distance from the template"
+
+
+def key(slider: str, name: str) -> str:
+    """Under which the stored view has a slider's "motion" or "position"."""
+    return name if slider == GLOBAL else f"{slider}_{name}"
+
+
+class Slider(NamedTuple):
+    motion: dict[str, Any]
+    position: float
+
+    def between(self, frames: Array) -> Array:
+        """``frames`` are evenly spaced over the motion. A single one holds everywhere."""
+        if len(frames) == 1:
+            return frames[0]
+        low, high = self.motion["low"], self.motion["high"]
+        place = (self.position - low) / (high - low) * (len(frames) - 1)
+        index = min(int(place), len(frames) - 2)
+        return frames[index] + np.float32(place - index) * (frames[index + 1] - frames[index])
+
+
+class Pose:
+    """An atlas has the slider GLOBAL, and a double one has WHITE before it."""
+
+    def __init__(self, exhibit: dict[str, Any], view: dict[str, Any]) -> None:
+        self._exhibit = exhibit
+        self.sliders = {
+            name: Slider(
+                motions[view.get(key(name, "motion"), 0)], view.get(key(name, "position"), 0.0)
+            )
+            for name, motions in exhibit["motions"].items()
+        }
+
+    def at_zero(self) -> "Pose":
+        pose = Pose(self._exhibit, {})
+        pose.sliders = {name: Slider(own.motion, 0.0) for name, own in self.sliders.items()}
+        return pose
+
+    def template_points(self) -> Array:
+        return np.concatenate([shape.points for shape in self._exhibit["template"].values()])
+
+    def rows(self) -> list[slice]:
+        """Of each structure, among the stacked points."""
+        ends = np.cumsum([0, *(len(shape.points) for shape in self._exhibit["template"].values())])
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    def points(self) -> Array:
+        """As in the model: the white matter slides first, and then everything deforms."""
+        shape, sliding = self.sliders[GLOBAL], self._exhibit["sliding"]
+        points = shape.between(shape.motion["frames"])
+        if sliding:
+            white, slid = self.sliders[WHITE], self.template_points()
+            slid[white.motion["rows"]] = white.between(white.motion["frames"])
+            field = shape.between(shape.motion["fields"])
+            rows = sliding["rows"]
+            points[rows] = displaced(slid[rows], sliding["centres"], sliding["width"], field)
+        return points
+
+    def colourings_of(self, slider: str) -> dict[str, Any]:
+        """By title, the best to start with first. Their values have a row per frame, or one."""
+        motion = self.sliders[slider].motion
+        maps = () if motion["maps"] is None else self._exhibit["colourings"][motion["maps"]]
+        found = (*maps, *motion["shadings"]) if slider == GLOBAL else (*motion["shadings"], *maps)
+        return {
+            own["title"]: own | {"slider": slider, "values": np.atleast_2d(own["values"])}
+            for own in found
+        }
+
+    def colourings(self) -> dict[str, Any]:
+        """Those of each slider, and those that are always there."""
+        found, template, farthest = dict[str, Any](), self.template_points(), 0.0
+        for name, (motion, _) in self.sliders.items():
+            found |= self.colourings_of(name)
+            start = template if motion["rows"] is None else template[motion["rows"]]
+            farthest = max(farthest, float(np.linalg.norm(motion["frames"] - start, axis=2).max()))
+        moving = {"title": BY_MOVEMENT, "unit": "mm", "scale": "size", "grey": None}
+        return found | {BY_STRUCTURE: None, BY_MOVEMENT: moving | {"low": 0, "high": farthest or 1}}
+
+    def values(self, colouring: dict[str, Any], points: Array) -> Array:
+        if "values" in colouring:
+            return self.sliders[colouring["slider"]].between(colouring["values"])
+        return np.linalg.norm(points - self.template_points(), axis=1)

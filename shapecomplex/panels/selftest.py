@@ -1,0 +1,32 @@
+"""What the modules' self-tests share."""
+
+from typing import Any
+
+import numpy as np
+import slicer
+
+from shapecomplex.panels.logic.study import StudyLogic
+from shapecomplex.shapes.types import Array
+
+
+def logic_with_example(kind: type[StudyLogic]) -> StudyLogic:
+    """In a cleared scene."""
+    slicer.mrmlScene.Clear()
+    logic = kind()
+    if not logic.isInstalled() and slicer.util.confirmOkCancelDisplay(
+        "The test needs to download some Python packages into a folder of its own. Go on?"
+    ):
+        logic.installDependencies()
+    logic.loadExample()
+    return logic
+
+
+def moves(logic: StudyLogic, **view: Any) -> dict[str, Array]:
+    """By structure, how far each point goes when this view is shown, in mm."""
+    points = slicer.util.arrayFromModelPoints
+    before = {name: points(node).copy() for name, node in logic.modelNodes().items()}
+    logic.show(**view)
+    return {
+        name: np.linalg.norm(points(node) - before[name], axis=1)
+        for name, node in logic.modelNodes().items()
+    }
