@@ -135,3 +135,21 @@ def test_a_folder_of_format_one_opens_whole(tmp_path):
     assert (
         sc.register(result, sc.Study({"new": result.fitted("s3")})).fit_errors["new"]["marks"] < 0.3
     )
+
+
+def test_new_subjects_of_an_atlas_that_kept_loose_segments_keep_theirs(monkeypatch):
+    """Format 1 did not chain them. Chained, a subject would weigh 20 times as much."""
+    along = np.linspace(0, 40, 21)
+
+    def segments(bend):
+        lines = [np.column_stack([along, bend * np.sin(along / 13), 0 * along + z]) for z in (0, 3)]
+        pairs = [line[i : i + 2] for line in lines for i in range(20)]
+        return {"tract": sc.Bundle(pairs[::2] + pairs[1::2])}
+
+    with monkeypatch.context() as patch:
+        patch.setattr("shapecomplex.models.atlas.prepare.chained", lambda bundle: bundle)
+        old = sc.fit_atlas(sc.Study({"a": segments(4), "b": segments(7)}), align="none")
+    again = sc.register(old, sc.Study({"a": segments(4)}))
+    np.testing.assert_allclose(
+        again.fitted("a")["tract"].points, old.fitted("a")["tract"].points, atol=0.2
+    )

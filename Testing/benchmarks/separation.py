@@ -13,9 +13,15 @@ from support.circuits import CORTEX, circuits, ends_moved, slide_found
 
 import shapecomplex as sc
 from shapecomplex.models.atlas import bayes
+from shapecomplex.shapes.geometry import stacked, unstacked
 
 STUDIES = 20
-PLANTED = {"nothing": (0, 0), "a slide": (12, 0), "a smaller nucleus": (0, 0.12)}
+PLANTED = {  # slide, shrinkage and warp
+    "nothing": (0, 0, 0),
+    "a slide": (12, 0, 0),
+    "a smaller nucleus": (0, 0.12, 0),
+    "a warp of everything": (0, 0, 6),
+}
 VARIANTS = {
     "defaults": ({}, {}),
     "w × 0.1": ({}, {"_COVARIANCE_WEIGHT": 0.1}),
@@ -38,9 +44,19 @@ def recovered(variant):
     return slide_found(near), slide_found(far), ends_moved(none).mean()
 
 
+def warped(shapes, height):
+    """Forward, by a Gaussian of 25 mm around the nucleus."""
+    points = stacked(shapes)
+    bump = np.exp(-((points - [0, 0, 8]) ** 2).sum(axis=1, keepdims=True) / 25**2)
+    return unstacked(shapes, points + bump * [0, height, 0])
+
+
 def rejected(planted, seed):
     """Connectivity, shape, and the largest difference in mm that each finds."""
-    study = circuits(*planted, per_group=6, seed=seed, vertices=300, streamlines=100)
+    study = circuits(*planted[:2], per_group=6, seed=seed, vertices=300, streamlines=100)
+    groups = study.covariates["group"]
+    shapes = {s: warped(own, planted[2] * (groups[s] == "b")) for s, own in study.items()}
+    study = sc.Study(shapes, study.covariates)
     result = sc.fit_double(study, metric=CORTEX, deformation_width=12, iterations=20, threads=1)
     tests = [sc.compare(result, "group", deformation=n, threads=1) for n in ("white", "global")]
     peaks = [max(own.magnitude.max() for own in test.maps.values()) for test in tests]

@@ -12,6 +12,8 @@ import shapecomplex as sc
 from shapecomplex.cli.arguments import given_settings, parse
 from shapecomplex.cli.main import main
 from shapecomplex.errors import Problems
+from shapecomplex.report.sections import _net_shift
+from shapecomplex.stats.findings import Density
 from shapecomplex.workflow.demo import write_demo
 
 SMALL = {"vertices": 300, "streamlines": 60}
@@ -100,7 +102,8 @@ def test_registered_subjects_are_classified_and_one_without_the_bundle_is_left_o
     result = sc.register(sc.load(slid), sc.Study(shapes, study.covariates), iterations=5)
     scores = sc.cross_validate(result, "group", deformation="white", progress=False)
     assert scores.balanced_accuracy == 1
-    assert scores.notes == ["Left out (lacks bundle): s0."]
+    assert scores.notes[0] == "Left out (lacks bundle): s0."
+    assert "favours the larger" in scores.notes[1]
     assert "s0" not in sc.compare(result, "group", deformation="white").subjects
     result.save(tmp_path)
 
@@ -151,3 +154,22 @@ def test_a_study_that_cannot_be_a_double_atlas_is_told_why():
 def test_a_switch_is_read_however_it_is_typed(flags, expected):
     arguments = parse(["double", *flags.split(), "study.csv", "-o", "out"], Problems())
     assert given_settings(arguments, Problems()) == {"per_bundle": expected}
+
+
+def test_check_warns_of_a_bundle_in_another_space_and_of_drift(tmp_path, capsys):
+    study = circuits(0, 0, per_group=2, vertices=300, streamlines=10)
+    moved = study["s2"]["bundle"].with_points(study["s2"]["bundle"].points + [0, 150, 0])
+    table = write_demo(sc.Study({**study, "s2": study["s2"] | {"bundle": moved}}), tmp_path, False)
+    assert main(["check", str(table), "--per-bundle", "--metric", "cortex=landmark"]) == 0
+    printed = capsys.readouterr().out
+    assert '"bundle" ends over 15 mm from all grey matter in s2.' in printed
+    assert "without corresponding points: nucleus." in printed
+
+
+def test_the_net_shift_of_two_ends_on_one_surface_is_a_share_of_them():
+    square = sc.Surface([[0, 0, 0], [10, 0, 0], [10, 10, 0], [0, 10, 0]], [[0, 1, 2], [0, 2, 3]])
+    for ends in (1, 2):
+        first, second = np.zeros((2, 4))
+        first[0] = second[2] = 300 * ends  # each of these corners has a third of 1 cm²
+        density = Density(first, second, second - first, np.ones(4))
+        assert _net_shift(density, square) == pytest.approx(100)

@@ -45,5 +45,6 @@ def test_a_white_mode_slides_the_bundle_and_its_density_over_a_fixed_cortex(open
     expected = (ends[1]["bundle"].points - ends[0]["bundle"].points)[:, 1]
     np.testing.assert_array_equal(shown()[0], cortex)
     np.testing.assert_allclose(shown()[1] - bundle, expected, atol=1e-3)
-    density = result.end_density(ends[1])["bundle"]["cortex"]
-    assert shown()[2][density.argmax()] != shown()[2][density.argmin()] == colours[density.argmin()]
+    before, after = (result.end_density(own)["bundle"]["cortex"] for own in ends)
+    gained, bare = (after - before).argmax(), (after + before).argmin()
+    assert colours[gained] != shown()[2][gained] != shown()[2][bare] == colours[bare]

@@ -36,6 +36,8 @@ def built(session_host, tmp_path_factory):
     import slicer
     from host import fibres
 
+    from shapecomplex.panels.scene.state import remove_node
+
     host, folder = session_host, tmp_path_factory.mktemp("double")
     slicer.mrmlScene.Clear()
     panel = host.open_panel(host.double)
@@ -58,7 +60,7 @@ def built(session_host, tmp_path_factory):
         host.click(panel, name)
         assert not panel.problems
     for node in inputs:
-        slicer.mrmlScene.RemoveNode(node)
+        remove_node(node)
     panel.logic.saveResult(folder / "result")
     host.save_scene(folder / "scene.mrb")
     panel.cleanup()
@@ -222,9 +224,8 @@ def test_both_modules_share_a_scene_and_take_turns(host, slicer, double, panel, 
         panel.logic.openResult(built / "result")
     with pytest.raises(sc.InputError, match="its own module, DoubleDiffeo"):
         panel.logic.selectResult(*double.logic.resultNodes())
-    shutil.unpack_archive(ROOT / "Testing/stored/result-1.zip", tmp_path)
-    (folder,) = {path.parent for path in tmp_path.rglob("subjects.csv")}
-    panel.logic.openResult(folder)
+    shutil.unpack_archive(ROOT / "Testing/stored/result-1.zip", tmp_path / "single")
+    panel.logic.openResult(tmp_path / "single")
     theirs = visible(slicer)
     assert theirs == {node.GetName() for node in panel.logic.modelNodes().values()}
     host.save_scene(tmp_path / "both.mrb")

@@ -112,7 +112,9 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     check = command("check", "read a study and report all that is wrong, without fitting")
     _add_study(check)
     check.add_argument(
-        "--model", choices=list(MODELS), default="atlas", help="what to check for. Default: atlas."
+        "--model",
+        choices=list(MODELS),
+        help="what to check for. Default: atlas, unless a setting is another model's.",
     )
     _add_settings(check, DoubleSettings, AtlasSettings)
 

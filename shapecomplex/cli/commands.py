@@ -11,7 +11,7 @@ from shapecomplex.errors import InputError, Problems
 from shapecomplex.files.result_folder import REPORT, check_target
 from shapecomplex.files.settings_file import read_settings
 from shapecomplex.files.staging import check_writable
-from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
+from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSettings
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.report.words import joined
 from shapecomplex.shapes.study import Study
@@ -38,8 +38,8 @@ from shapecomplex.workflow.validation import planned
 
 
 def run_check(arguments: Namespace, problems: Problems) -> None:
-    study, _ = _atlas_inputs(arguments, problems)
-    printing.study(study, notes.study_notes(study, study.structures))
+    study, settings = _atlas_inputs(arguments, problems)
+    printing.study(study, notes.input_notes(study, settings))
 
 
 def run_atlas(arguments: Namespace, problems: Problems) -> None:
@@ -136,8 +136,9 @@ def _analysis_inputs(
         populations = populations_of(load(arguments.result))
         check_writable(arguments.result)
         names = list(populations)
-        if arguments.deformation is not None:
-            names = [populations.named(arguments.deformation).deformation]
+        if (wanted := arguments.deformation) is not None:
+            each = [name for name in names if name.partition(":")[0] == wanted]
+            names = each or [populations.named(wanted).deformation]
     except InputError as error:
         raise InputError(*problems.found, *error.problems) from None
     return populations, names, given
@@ -201,7 +202,9 @@ def _study(arguments: Namespace, given: dict[str, Any], problems: Problems) -> S
 def _atlas_inputs(arguments: Namespace, problems: Problems) -> tuple[Study, AtlasSettings]:
     given = _settings(arguments, problems)
     study = _study(arguments, given, problems)
-    return checked_inputs(study, given, problems, MODELS[arguments.model])
+    only_double = DoubleSettings.descriptions().keys() - AtlasSettings.descriptions().keys()
+    model = arguments.model or ("double" if only_double & given.keys() else "atlas")
+    return checked_inputs(study, given, problems, MODELS[model])
 
 
 def _check_output(arguments: Namespace, problems: Problems) -> None:

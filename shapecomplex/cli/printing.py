@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from statistics import mean, median
 
 from shapecomplex.report.sections import section_for
-from shapecomplex.report.words import aspect_of, millimetres
+from shapecomplex.report.words import aspect_of, counted, millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.findings import Analysis
 from shapecomplex.workflow.population import Population
@@ -33,7 +33,7 @@ def notes(sentences: Sequence[str]) -> None:
 
 
 def study(checked: Study, remarks: Sequence[str]) -> None:
-    say(f"{len(checked)} subjects.")
+    say(f"{counted(len(checked), 'subject')}.")
     rows = [["structure", "kind", "subjects", "points (median)"]]
     for name in checked.structures:
         shapes = [own[name] for own in checked.values() if name in own]
@@ -48,7 +48,7 @@ def study(checked: Study, remarks: Sequence[str]) -> None:
 def result(fitted: Result) -> None:
     used, errors = fitted.settings, fitted.fit_errors
     say(
-        f"Fitted {len(errors)} subjects. Alignment: {used['align']}. Deformation width: "
+        f"Fitted {counted(len(errors), 'subject')}. Alignment: {used['align']}. Deformation width: "
         f"{used['deformation_width']:.3g} mm, with {used['control_points']} control points."
     )
     for name, count in used.get("white_control_points", {}).items():

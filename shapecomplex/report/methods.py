@@ -6,7 +6,7 @@ from typing import Any
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.content import Content
-from shapecomplex.report.words import joined, millimetres, title_of
+from shapecomplex.report.words import counted, joined, millimetres, title_of
 from shapecomplex.stats.findings import Findings, Validation
 from shapecomplex.stats.settings import LEAVE_ONE_OUT
 from shapecomplex.version import __version__
@@ -40,7 +40,7 @@ _DISCOVERIES = (
 
 
 def paragraphs(content: Content) -> list[str]:
-    found = [" ".join([_atlas(content), *_after_gori(content.settings)])]
+    found = [" ".join([_atlas(content), *_after_gori(content.settings, content.registered)])]
     for analysis, _ in content.analyses:
         if isinstance(analysis, Findings):
             found.append(_test(analysis))
@@ -77,24 +77,26 @@ def _atlas(content: Content) -> str:
         "were registered to a fixed atlas" if content.registered else "were used to build an atlas"
     )
     return (
-        f"The shapes of {len(content.fit_errors)} subjects {what} (Durrleman et al. 2014) with "
-        f"ShapeComplex {__version__}, {aligned}. Deformations had a {used['kernel'].title()} "
+        f"The shapes of {counted(len(content.fit_errors), 'subject')} {what} (Durrleman et al. "
+        f"2014) with ShapeComplex {__version__}, {aligned}. Deformations had a "
+        f"{used['kernel'].title()} "
         f"kernel of {used['deformation_width']:.3g} mm, {used['control_points']} control points "
         f"and {used['steps']} Heun steps, and were fitted in {len(content.costs)} iterations. We "
         f"compared {joined(terms)}."
     )
 
 
-def _after_gori(used: Mapping[str, Any]) -> Iterator[str]:
+def _after_gori(used: Mapping[str, Any], registered: bool) -> Iterator[str]:
     if "matter" in used:
         white = [name for name, matter in used["matter"].items() if matter == "white"]
         counts = joined([str(count) for count in used["white_control_points"].values()])
         yield (
             f"Before that deformation, {'one each' if used['per_bundle'] else 'another'} moved "
             f"{joined(white)} alone (a double diffeomorphism, Gori et al. 2018), with a kernel of "
-            f"{millimetres(used['white_width'])} and {counts} control points. Only the grey matter "
-            "was used to align."
+            f"{millimetres(used['white_width'])} and {counts} control points."
         )
+        if used["align"] != "none":
+            yield "Only the grey matter was used to align."
     if WEIGHTED_CURRENT in used["metric"].values():
         yield (
             "Weighted currents (Gori et al. 2018) have a width for the path and one for each end, "
@@ -102,8 +104,9 @@ def _after_gori(used: Mapping[str, Any]) -> Iterator[str]:
         )
     if used["bayesian"]:
         yield (
-            "The covariance of the momenta, and each noise that was not given, were estimated "
-            "under inverse Wishart priors (Gori et al. 2018)."
+            "The covariance of the momenta, and each noise that was not given, were "
+            f"{'those of the atlas, ' * registered}estimated under inverse Wishart priors "
+            "(Gori et al. 2018)."
         )
 
 

@@ -12,7 +12,7 @@ from shapecomplex.report.content import Content
 from shapecomplex.report.plots import analysis_plots, quality_plots
 from shapecomplex.report.scene import scene
 from shapecomplex.report.sections import Table, section_for
-from shapecomplex.report.words import aspect_of, joined
+from shapecomplex.report.words import aspect_of, counted, joined
 from shapecomplex.stats.findings import Findings
 from shapecomplex.version import __version__
 
@@ -49,10 +49,11 @@ def render(content: Content) -> str:
     )
     return template.render(
         topic="Connectivity and shape" if len(content.variations) > 1 else "Shape",
-        subjects=len(errors),
+        subjects=counted(len(errors), "subject"),
         structures=joined(list(content.template)),
         mean_error=np.mean([e for own in content.fit_errors.values() for e in own.values()]),
         registered=content.registered,
+        see_through=len(content.variations) > 1,  # or the cortex hides the bundles
         parts=parts,
         warnings=_warnings(content, errors, unusual),
         rankings=_rankings(errors, unusual),

@@ -19,7 +19,15 @@ from shapecomplex.report.words import (
 )
 from shapecomplex.shapes.geometry import point_masses
 from shapecomplex.shapes.types import Complex, Shape
-from shapecomplex.stats.findings import Analysis, Contrast, Findings, Maps, Sweep, Validation
+from shapecomplex.stats.findings import (
+    Analysis,
+    Contrast,
+    Density,
+    Findings,
+    Maps,
+    Sweep,
+    Validation,
+)
 from shapecomplex.stats.overview import overview
 from shapecomplex.stats.permutations import is_significant
 from shapecomplex.stats.settings import LEAVE_ONE_OUT
@@ -102,6 +110,11 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
         sentences.append(_SIZE[align])
     if asked.deformation:
         sentences.append(_SCOPE[asked.deformation == GLOBAL])
+    if found and asked.deformation not in (None, GLOBAL):
+        sentences.append(
+            "A large difference in shape can leak a millimetre or so into this test, so weigh the "
+            "size of the shift too."
+        )
     if asked.groups:
         sentences.append(f"The reference group is {asked.groups[0]}.")
     count = f"{'all ' * findings.exact}{findings.permutations:,} permutations"
@@ -110,24 +123,25 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
         ("  The whole complex (T² with a ridge)", p_text(findings.p_overall)),
         ("  The strongest point", p_text(findings.p_pointwise)),
         (
-            f"Durrleman's Hotelling test, T² = {number(findings.hotelling_t2)}",
+            f"Durrleman's Hotelling test, T² = {number(findings.hotelling_t2)}"
+            + f" in {joined(findings.axes[0].structures)}" * (len(findings.axes) > 1),
             p_text(findings.hotelling_p),
         ),
     ]
     tables = [Table(f"Tests, by {count}", ("test", "p"), tests)]
     for contrast in findings.contrasts:
         tables += _contrast_tables(contrast, template, findings)
-    headline += f": p = {p}{_over_deformations(findings) * found}."
+    headline += f": p = {p}{_over_deformations(findings.p_value, findings.deformations) * found}."
     return Section(f"Test of {title_of(asked)}", headline, sentences, tables)
 
 
-def _over_deformations(findings: Findings) -> str:
+def _over_deformations(p: float, deformations: int) -> str:
     """Bonferroni's correction."""
-    if findings.deformations == 1:
+    if deformations == 1:
         return ""
-    p = min(1.0, findings.deformations * findings.p_value)
+    p = min(1.0, deformations * p)
     how = "" if is_significant(p) else "but only "
-    return f" ({how}{p_text(p)} after allowing for the {findings.deformations} deformations)"
+    return f" ({how}{p_text(p)} after allowing for the {deformations} deformations)"
 
 
 def _per_step(findings: Findings) -> str:
@@ -148,7 +162,7 @@ def _where(contrast: Contrast, template: Complex, findings: Findings) -> list[st
         if is_significant(p):
             sentences.append(
                 f"{lead}: the ends of {bundle} lie elsewhere on {surface}, with a net shift of "
-                f"{step * moved:.0f}% of the streamlines (smallest corrected p = {p_text(p)})."
+                f"{step * moved:.0f}% (smallest corrected p = {p_text(p)})."
             )
     for name, volume in contrast.volumes.items():
         if is_significant(volume.p_fwe):
@@ -161,17 +175,19 @@ def _where(contrast: Contrast, template: Complex, findings: Findings) -> list[st
 
 
 def _ends(contrast: Contrast, template: Complex) -> list[tuple[str, str, float, float]]:
-    """Bundle, surface, half the integral of the absolute difference, and the smallest p."""
+    """Bundle, surface, the net shift in %, and the smallest p."""
     return [
-        (
-            bundle,
-            name,
-            float(np.abs(own.difference) @ point_masses(template[name])) / _MM2_PER_CM2 / 2,
-            float(own.p_fwe.min()),
-        )
+        (bundle, name, _net_shift(own, template[name]), float(own.p_fwe.min()))
         for bundle, surfaces in contrast.densities.items()
         for name, own in surfaces.items()
     ]
+
+
+def _net_shift(density: Density, surface: Shape) -> float:
+    """Of the streamlines, or of their ends where a surface has more than one of each."""
+    areas = point_masses(surface) / _MM2_PER_CM2
+    per_streamline = (density.first + density.second) @ areas / 200
+    return float(np.abs(density.difference) @ areas / 2 / max(1, per_streamline))
 
 
 def _place(name: str, shape: Shape, maps: Maps, step: float) -> str:
@@ -274,7 +290,9 @@ def _validation(validation: Validation) -> Section:
     ]
     tells, p = low > 0.5, ""
     if lda.p_value is not None:
-        tells, p = is_significant(lda.p_value), f", p = {p_text(lda.p_value)}"
+        tells = is_significant(lda.p_value)
+        p = f", with p = {p_text(lda.p_value)}"
+        p += _over_deformations(lda.p_value, validation.deformations) * tells
         each = (p_text(own.p_value or math.nan) for own in classifiers.values())
         rows.append((f"p, by {validation.permutations:,} permutations", *each))
     if validation.beside:
@@ -294,7 +312,7 @@ def _validation(validation: Validation) -> Section:
         f"Classification by {title_of(validation.asked)}",
         f"{who} {'tells' if tells else 'was not shown to tell'} a subject's group better than "
         f"guessing: LDA has a balanced accuracy of {lda.balanced_accuracy:.0%} (95% interval "
-        f"{low:.0%} to {high:.0%}{p}).",
+        f"{low:.0%} to {high:.0%}){p}.",
         sentences,
         [Table("Held-out subjects, with 95% intervals", header, rows)],
     )

@@ -94,3 +94,8 @@ def folds_for(question: Question, folds: int | str | None, seed: int) -> tuple[s
                 "or add subjects."
             )
     return scheme, held
+
+
+def is_unbalanced(question: Question) -> bool:
+    sizes = np.bincount(question.values.astype(int))
+    return bool(np.ptp(sizes) > 0.2 * sizes.min())

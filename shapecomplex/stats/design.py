@@ -87,7 +87,8 @@ def _design(question: Question, present: Array, paired: bool) -> Design:
     if spare < _FEWEST_SPARE:
         raise InputError(
             f"{len(values)} {_unit(question, paired)} are too few to estimate the spread, after "
-            f"{', '.join([question.by, *question.adjust])}. Adjust for less, or add subjects."
+            f"{', '.join([question.by, *question.adjust])}. "
+            + ("Adjust for less, or add subjects." if question.adjust else "Add subjects.")
         )
     _check_reach(question, values, strata, paired)
     pairs = tuple(combinations(range(groups), 2))

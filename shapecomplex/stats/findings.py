@@ -140,6 +140,7 @@ class Validation:
     notes: tuple[str, ...]
     permutations: int = 0
     beside: dict[str, Classifier] = field(default_factory=dict)  # by what one deformation moved
+    deformations: int = 1  # that the atlas has, and that may each be tested
 
     @property
     def classifiers(self) -> dict[str, Classifier]:

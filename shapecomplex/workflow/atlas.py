@@ -13,7 +13,7 @@ from shapecomplex.models.atlas import fit as atlas_fit
 from shapecomplex.models.atlas import register as atlas_register
 from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.model import Fit, fit_errors
-from shapecomplex.models.atlas.prepare import prepared
+from shapecomplex.models.atlas.prepare import left_loose, prepared
 from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.models.progress import Preview, Report, map_reporting
 from shapecomplex.models.settings import FitSettings
@@ -83,15 +83,21 @@ def register(
     with Workers(checked.threads) as workers, reporting(progress) as report:
         started = load_kernels(report)
         atlas, used = record.fit.atlas, replace(record.settings, **vars(checked))
-        study = _prepared(study, atlas.metrics, atlas.white, workers)
+        loose = left_loose(record.study.values())
+        study = _prepared(study, atlas.metrics, atlas.white, workers, loose)
         fit = atlas_register.register(atlas, list(study.values()), used, workers, report)
         return _result(study, used, fit, True, started, workers, report)
 
 
 def _prepared(
-    study: Study, metrics: Mapping[str, str], white: Collection[str], workers: Workers
+    study: Study,
+    metrics: Mapping[str, str],
+    white: Collection[str],
+    workers: Workers,
+    loose: Collection[str] = (),
 ) -> Study:
-    return _with_shapes(study, workers.map(lambda s: prepared(s, metrics, white), study.values()))
+    subjects = workers.map(lambda own: prepared(own, metrics, white, loose), study.values())
+    return _with_shapes(study, subjects)
 
 
 def _with_prototypes(study: Study, fit: Fit) -> Study:
@@ -126,6 +132,7 @@ def _result(
     measured = map_reporting(errors_of, range(len(study)), "Measuring the fit", workers, report)
     errors = dict(zip(study, measured, strict=True))
     remarks = notes.study_notes(study, list(fit.atlas.template))
+    remarks += notes.matter_notes(study, fit.atlas.metrics, fit.atlas.white)
     remarks += notes.fit_notes(study, fit, errors) + notes.bundle_notes(study, fit, settings)
     return Result(
         Record(uuid.uuid4().hex, registered, study, settings, fit, errors, tuple(remarks), seconds)

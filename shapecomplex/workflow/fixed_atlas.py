@@ -10,7 +10,7 @@ from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.atlas.bayes import gram, products_under
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.progress import Report
-from shapecomplex.stats.classify import folds_for
+from shapecomplex.stats.classify import folds_for, is_unbalanced
 from shapecomplex.stats.compare import asked_by
 from shapecomplex.stats.findings import Classifier, Validation
 from shapecomplex.stats.leave_one_out import leave_one_out
@@ -50,10 +50,22 @@ class FixedPlan:
             rebuilt=False,
             ridge=0.0,
             seed=self.settings.seed,
-            notes=tuple(left_out_notes(question)),
+            notes=tuple(self._notes()),
             permutations=self.settings.permutations,
             beside=beside,
+            deformations=len(self.populations),
         )
+
+    def _notes(self) -> list[str]:
+        notes = left_out_notes(self.question)
+        if is_unbalanced(self.question):
+            notes.append(
+                "The groups differ in size, and this classifier favours the larger. Its p-value "
+                "allows for that, but its sensitivity and specificity do not."
+            )
+        if ":" in self.population.deformation and len(self.population.atlas.white) > 1:
+            notes.append("The single deformations beside it move all bundles, and not this alone.")
+        return notes
 
     def _classified(self, fit: Fit, deformation: str) -> Classifier:
         """Γ is the atlas's if others gave it, and else that of each fold's training subjects."""

@@ -1,21 +1,26 @@
 """What the user should know of a study and of its fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from shapecomplex.errors import listed
 from shapecomplex.models.atlas.cost import path_width
+from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.shapes.crossings import crossings
+from shapecomplex.shapes.streamlines import ends
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.topology import pieces
-from shapecomplex.shapes.types import Surface
+from shapecomplex.shapes.types import Bundle, Complex, Shape, Surface
 from shapecomplex.workflow.check import relative_sizes, usual_sizes
 
 _ODD_SIZE = 2.0  # times the usual radius, or its inverse
 _MANY_OUTLIERS = 0.01  # of a bundle
+_TOUCHING, _FAR = 5, 15  # mm, from a bundle's ends to grey matter
+_MOST_ENDS = 2000
 
 
 def study_notes(study: Study, structures: Sequence[str]) -> list[str]:
@@ -96,11 +101,49 @@ def bundle_notes(study: Study, fit: Fit, settings: AtlasSettings) -> list[str]:
                 f'The prototypes of "{name}" are at their limit, and miss the bundle by more than '
                 f"the tolerance in {listed(rough)}. Widen its metric, or split the bundle."
             )
-    grey = [name for name in atlas.template if name not in atlas.white]
-    if atlas.white and all(atlas.terms[name].metric != "landmark" for name in grey):
+    return notes
+
+
+def input_notes(study: Study, settings: AtlasSettings) -> list[str]:
+    """What is known before a fit."""
+    subjects = list(study.values())
+    metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
+    return study_notes(study, study.structures) + matter_notes(study, metrics, white)
+
+
+def matter_notes(study: Study, metrics: Mapping[str, str], white: Collection[str]) -> list[str]:
+    """Of a double atlas: how the bundles meet the grey matter."""
+    notes, reached = [], set()
+    for bundle in white:
+        gaps = {s: _gaps(own[bundle], own, white) for s, own in study.items() if bundle in own}
+        reached |= {name for own in gaps.values() for name, gap in own.items() if gap < _TOUCHING}
+        if far := [s for s, own in gaps.items() if min(own.values(), default=0) > _FAR]:
+            notes.append(
+                f'"{bundle}" ends over {_FAR} mm from all grey matter in {listed(far)}. Check that '
+                "both are in one space. For files that state no frame, see --untagged-frame."
+            )
+    grey = [name for name in metrics if name not in white]
+    drifting = [name for name in grey if metrics[name] != "landmark"]
+    if white and drifting == grey:
         notes.append(
             "No grey matter has corresponding points. It can then drift along itself, so part of "
             "a bundle's slide counts as shape, and part of such a drift as connectivity. If the "
             "points of the cortex do correspond, give it the landmark metric."
         )
+    elif met := [name for name in drifting if name in reached]:
+        notes.append(
+            f"Bundles end on grey matter without corresponding points: {listed(met)}. A drift "
+            "along it can pass for a small shift of their ends."
+        )
     return notes
+
+
+def _gaps(bundle: Shape, shapes: Complex, white: Collection[str]) -> dict[str, float]:
+    """By grey structure: within how many mm of its points a tenth of the bundle's ends lie."""
+    tips = ends(bundle).reshape(-1, 3) if isinstance(bundle, Bundle) else bundle.points
+    tips = tips[np.random.default_rng(0).integers(len(tips), size=min(len(tips), _MOST_ENDS))]
+    return {
+        name: float(np.quantile(KDTree(shape.points).query(tips)[0], 0.1))
+        for name, shape in shapes.items()
+        if name not in white
+    }

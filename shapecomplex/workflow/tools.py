@@ -14,7 +14,7 @@ from shapecomplex.metrics.directions import against_the_rest, running_alike
 from shapecomplex.metrics.distances import Width, exact_distance
 from shapecomplex.metrics.prototypes import choose
 from shapecomplex.metrics.weighted_currents import default_widths, three_widths
-from shapecomplex.models.settings import one_of, positive, whole
+from shapecomplex.models.settings import one_of, positive, share, whole
 from shapecomplex.models.widths import metric_width
 from shapecomplex.shapes.streamlines import chained, distinct, lengths, resampled, selected
 from shapecomplex.shapes.types import Array, Bundle, Shape, as_points
@@ -72,8 +72,7 @@ def prototypes(
     elif not lengths(bundle).any():
         problems.add("No streamline of the bundle has any length. Export the bundle again.")
     with problems.collect('Setting "tolerance"'):
-        if (tolerance := positive(tolerance)) >= 1:
-            raise InputError(f"{tolerance:g} is not below 1. For an error of 5%, give 0.05.")
+        tolerance = share(tolerance)
     if width is not None:
         with problems.collect('Setting "width"'):
             widths = three_widths(metric_width(width))

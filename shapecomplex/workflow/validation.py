@@ -15,7 +15,7 @@ from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.register import register
 from shapecomplex.models.progress import Report, duration, map_reporting, silent
 from shapecomplex.shapes.types import Array
-from shapecomplex.stats.classify import Trained, folds_for, train
+from shapecomplex.stats.classify import Trained, folds_for, is_unbalanced, train
 from shapecomplex.stats.compare import asked_by
 from shapecomplex.stats.findings import Classifier, Validation
 from shapecomplex.stats.question import Question, groups_of, left_out_notes
@@ -154,7 +154,7 @@ class Plan:
         notes = left_out_notes(question)
         if unused := [n for n in self.population.names if n not in self.structures]:
             notes.append(f"The classifiers do not use what some subjects lack: {listed(unused)}.")
-        if np.ptp(sizes := np.bincount(question.values.astype(int))) > 0.2 * sizes.min():
+        if is_unbalanced(question):
             notes.append(
                 "The groups differ in size, and maximum likelihood favours the larger. Use LDA."
             )

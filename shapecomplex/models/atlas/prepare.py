@@ -1,6 +1,6 @@
 """Removes from the subjects' shapes what is an accident of how they were made."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.directions import running_alike, running_like
@@ -13,17 +13,38 @@ from shapecomplex.shapes.types import Bundle, Complex, Shape, Surface
 _LOOSE = 0.5  # of the radius: two-point lines shorter than this are no whole streamlines
 
 
-def prepared(shapes: Complex, metrics: Mapping[str, str], white: Collection[str] = ()) -> Complex:
-    """Surfaces face outward, and each bundle's weights sum to one. No point moves."""
-    return {name: _prepared(own, metrics[name], name in white) for name, own in shapes.items()}
+def prepared(
+    shapes: Complex,
+    metrics: Mapping[str, str],
+    white: Collection[str] = (),
+    loose: Collection[str] = (),
+) -> Complex:
+    """Surfaces face outward, and each bundle's weights sum to one. No point moves.
+
+    Segments are chained, except those of the structures in ``loose``.
+    """
+    return {
+        name: _prepared(own, metrics[name], name in white, name in loose)
+        for name, own in shapes.items()
+    }
 
 
-def _prepared(shape: Shape, metric: str, white: bool) -> Shape:
+def left_loose(subjects: Iterable[Complex]) -> set[str]:
+    """An atlas of format 1 weighs each segment as a streamline, and its new subjects must too."""
+    return {
+        name
+        for shapes in subjects
+        for name, shape in shapes.items()
+        if isinstance(shape, Bundle) and len(chained(shape).weights) < len(shape.weights)
+    }
+
+
+def _prepared(shape: Shape, metric: str, white: bool, loose: bool) -> Shape:
     if isinstance(shape, Surface):
         return topology.outward(shape)
     if not isinstance(shape, Bundle):
         return shape
-    if metric == "landmark":
+    if metric == "landmark" or (loose and not white and metric != WEIGHTED_CURRENT):
         return with_unit_weight(shape)
     return (canonical if white or metric == WEIGHTED_CURRENT else with_unit_weight)(chained(shape))
 

@@ -27,7 +27,7 @@ from shapecomplex.workflow.demo import DEMOS, write_demo
 from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.jobs import EXHIBIT, MODULES, PARCEL, PREVIEW, RESULT
 from shapecomplex.workflow.jobs.exhibit import displacement_grid, exhibit_of
-from shapecomplex.workflow.notes import study_notes
+from shapecomplex.workflow.notes import input_notes
 from shapecomplex.workflow.population import Populations
 from shapecomplex.workflow.progress import ProgressOption
 from shapecomplex.workflow.result import (
@@ -88,7 +88,7 @@ def _check(job: Job, roster: Roster, notes: list[str]) -> Reply:
     typed = {name: millimetres(own).removesuffix(" mm") for name, own in widths.items()}
     return {
         "problems": [],
-        "notes": study_notes(study, study.structures),
+        "notes": input_notes(study, settings),
         "defaults": {"deformation_width": width, "metric_width": typed},
     }
 
