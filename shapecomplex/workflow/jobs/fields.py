@@ -10,9 +10,10 @@ import numpy as np
 
 from shapecomplex.shapes.types import Array
 
-_SPACING = 0.55  # of the centres, in widths
+_SPACING, _WIDEST_SPACING = 0.45, 0.55  # of the centres, in widths
 _MOST_CENTRES = 1500  # a step of the slider takes time in proportion
 _RIDGE = 1e-5  # keeps the coefficients small enough for float32
+_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 _POINTS_AT_ONCE = 256  # so that their Gaussians stay in the cache
 
 
@@ -20,10 +21,12 @@ class FieldFit:
     """For fields of one smoothness ``width``, at the ``places`` where they will be evaluated."""
 
     def __init__(self, places: Iterable[Array], width: float) -> None:
-        fine = _SPACING * width / 3
-        self.samples = _thinned(np.concatenate([_thinned(own, fine) for own in places]), fine)
-        while len(centres := _thinned(self.samples, _SPACING * width)) > _MOST_CENTRES:
-            width *= 1.1
+        step = _SPACING * width
+        fine = _WIDEST_SPACING * width / 3
+        self.samples = _corners(np.concatenate([_thinned(own, fine / 2) for own in places]), fine)
+        while len(centres := _thinned(self.samples, step)) > _MOST_CENTRES:
+            step *= 1.1
+        width = max(width, step / _WIDEST_SPACING)
         self.centres, self.width = centres, width
         self._basis = _gaussians(self.samples, centres, width)
         self._inverse = np.linalg.inv(self._basis.T @ self._basis + _RIDGE * np.eye(len(centres)))
@@ -48,6 +51,12 @@ def _gaussians(points: Array, centres: Array, width: float) -> Array:
     exponents -= (centres**2).sum(axis=1)
     # Beyond this floor, float32 reaches numbers so small that the processor slows down.
     return np.exp(np.maximum(exponents, -40, out=exponents), out=exponents)
+
+
+def _corners(points: Array, step: float) -> Array:
+    """Of the lattice's cells that hold points. They enclose them, so nothing is extrapolated."""
+    cells = np.unique(points // step, axis=0)
+    return step * np.unique((cells[:, None] + _CORNERS).reshape(-1, 3), axis=0)
 
 
 def _thinned(points: Array, step: float) -> Array:
