@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -173,3 +174,18 @@ def test_the_net_shift_of_two_ends_on_one_surface_is_a_share_of_them():
         first[0] = second[2] = 300 * ends  # each of these corners has a third of 1 cm²
         density = Density(first, second, second - first, np.ones(4))
         assert _net_shift(density, square) == pytest.approx(100)
+
+
+def test_a_folder_of_format_two_opens_whole(tmp_path):
+    stored = Path(__file__).parents[1] / "stored"
+    shutil.unpack_archive(stored / "result-2.zip", tmp_path / "old")
+    result, values = sc.load(tmp_path / "old"), json.loads((stored / "values-2.json").read_bytes())
+    fitted = result.fitted("s3")
+    np.testing.assert_allclose(fitted["bundle"].points[:3], values["fitted_s3"], atol=1e-3)
+    result.save(tmp_path / "new")
+    assert len(list(tmp_path.glob("new/*/group/*/summary.json"))) == 3
+    test = tmp_path / "new/compare/group/white"
+    assert json.loads((test / "summary.json").read_bytes())["p_value"] == values["p_value"]
+    mean = sc.read(test / "means/b/bundle.vtk")
+    np.testing.assert_allclose(mean.points[:3], values["mean_b"], atol=1e-3)
+    assert sc.register(result, sc.Study({"new": fitted})).fit_errors["new"]["cortex"] < 0.3

@@ -1,5 +1,6 @@
 """The module DoubleDiffeo. One fit, made through the panel, serves all of these."""
 
+import json
 import re
 import shutil
 from pathlib import Path
@@ -264,3 +265,13 @@ def test_the_forms_take_switches_shares_and_three_widths(panel, empty):
     choose(panel.control("metric"), "automatic")
     assert "metric" not in panel.settings.given()
     assert empty.settings.given() == {}
+
+
+def test_a_scene_of_format_two_opens_whole(host, slicer, empty, tmp_path):
+    host.load_scene(shutil.copy(ROOT / "Testing/stored/scene-2.mrb", tmp_path))
+    mean = json.loads((ROOT / "Testing/stored/values-2.json").read_bytes())["mean_b"]
+    choose(empty.control("motion"), "Onto")  # at its start, so that shape moves nothing
+    np.testing.assert_allclose(points(slicer, empty.logic.modelNodes()["bundle"])[:3], mean, 1e-4)
+    empty.control("white_slider").setValue(0)
+    assert np.abs(points(slicer, empty.logic.modelNodes()["bundle"])[:3] - mean).max() > 0.05
+    assert empty.logic.showRoc()[1].GetNumberOfPlotSeriesNodes() == 3
