@@ -13,7 +13,7 @@ import shapecomplex as sc
 from shapecomplex.cli.arguments import given_settings, parse
 from shapecomplex.cli.main import main
 from shapecomplex.errors import Problems
-from shapecomplex.report.sections import _net_shift
+from shapecomplex.report.sections import _net_shift, section_for
 from shapecomplex.stats.findings import Density
 from shapecomplex.workflow.demo import write_demo
 
@@ -57,6 +57,14 @@ def test_the_densities_are_the_groups_means_and_differ_where_the_ends_went(slid)
     assert (density.p_fwe[np.abs(front - front.mean()) > 28] == 1).all()
 
 
+def test_a_shift_so_small_that_shape_can_cause_it_says_so_in_the_headline(slid):
+    result = sc.load(slid)
+    findings = sc.compare(result, "group", deformation="white")._findings
+    maps = findings.contrasts[0].maps
+    maps["bundle"].displacement[:] *= 0.9 / maps["bundle"].magnitude.max()
+    assert "only 0.9 mm at most" in section_for(findings, result.template, "rigid").headline
+
+
 def test_a_groups_modes_lie_around_its_own_mean(slid):
     result = sc.load(slid)
     mean = sc.compare(result, "group", deformation="white").mean("b")["bundle"]
@@ -80,6 +88,7 @@ def test_the_commands_analyse_each_deformation_and_the_folder_keeps_all(slid, tm
         "Connectivity differs between a (n = 5) and b (n = 5): p = 0.0079 (0.016 after" in printed
     )
     assert "No difference in shape was found" in printed
+    assert "shape alone can cause" not in printed
     sc.load(folder).save(tmp_path / "again")
     scores = json.loads((tmp_path / "again/cross-validate/group/white/summary.json").read_bytes())
     assert (scores["lda"]["balanced_accuracy"], scores["scheme"]) == (1, "leave-one-out")

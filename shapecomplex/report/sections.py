@@ -33,6 +33,7 @@ from shapecomplex.stats.permutations import is_significant
 from shapecomplex.stats.settings import LEAVE_ONE_OUT
 
 _MM2_PER_CM2 = 100
+_LEAK_MM = 2.0  # twice what a warp of 6 mm was measured to leave in connectivity
 _EXTENT = {"surface": "surface", "bundle": "length", "landmarks": "points"}
 _SIZE = {
     "none": "Subjects were not aligned, so position and size count as differences.",
@@ -110,11 +111,6 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
         sentences.append(_SIZE[align])
     if asked.deformation:
         sentences.append(_SCOPE[asked.deformation == GLOBAL])
-    if found and asked.deformation not in (None, GLOBAL):
-        sentences.append(
-            "A large difference in shape can leak a millimetre or so into this test, so weigh the "
-            "size of the shift too."
-        )
     if asked.groups:
         sentences.append(f"The reference group is {asked.groups[0]}.")
     count = f"{'all ' * findings.exact}{findings.permutations:,} permutations"
@@ -132,7 +128,17 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
     for contrast in findings.contrasts:
         tables += _contrast_tables(contrast, template, findings)
     headline += f": p = {p}{_over_deformations(findings.p_value, findings.deformations) * found}."
+    headline += _leak(findings) * found
     return Section(f"Test of {title_of(asked)}", headline, sentences, tables)
+
+
+def _leak(findings: Findings) -> str:
+    """It belongs in the headline, since many read no further."""
+    maps = [own for contrast in findings.contrasts for own in contrast.maps.values()]
+    peak = findings.step * max(own.magnitude.max() for own in maps)
+    if findings.asked.deformation in (None, GLOBAL) or peak > _LEAK_MM:
+        return ""
+    return f" But it is only {peak:.2g} mm at most, which a difference in shape alone can cause."
 
 
 def _over_deformations(p: float, deformations: int) -> str:
