@@ -130,7 +130,7 @@ def test_one_streamline_is_its_own_prototype(rows):
         ({"bundle": tract(2)}, "need a Bundle, not a list"),
         ({"bundle": sc.Bundle([np.ones((2, 3))])}, "any length"),
         ({"tolerance": 5}, '"tolerance".*give 0.05'),
-        ({"tolerance": 0}, '"tolerance".*not a positive number'),
+        ({"tolerance": 0}, '"tolerance".*not between 0 and 1'),
         ({"width": (7, 10)}, '"width".*path, start, end'),
         ({"width": (7, np.nan, 5)}, '"width".*not a positive number'),
     ],
