@@ -11,7 +11,7 @@ from shapecomplex.version import __version__
 
 if TYPE_CHECKING:
     from shapecomplex.shapes.study import Study
-    from shapecomplex.shapes.types import Bundle, Landmarks, Surface
+    from shapecomplex.shapes.types import Bundle, HybridPoints, Landmarks, Surface
     from shapecomplex.workflow.atlas import fit_atlas, fit_double, register
     from shapecomplex.workflow.comparison import compare
     from shapecomplex.workflow.inputs import read, read_study, write
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bundle",
+    "HybridPoints",
     "InputError",
     "Landmarks",
     "Result",
@@ -43,7 +44,7 @@ __all__ = [
 
 _HOMES = {
     "shapes.study": ("Study",),
-    "shapes.types": ("Bundle", "Landmarks", "Surface"),
+    "shapes.types": ("Bundle", "HybridPoints", "Landmarks", "Surface"),
     "workflow.atlas": ("fit_atlas", "fit_double", "register"),
     "workflow.comparison": ("compare",),
     "workflow.validation": ("cross_validate",),

@@ -7,7 +7,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.spatial import KDTree
 
-from shapecomplex.shapes.types import Array, Bundle, Complex, Landmarks, Shape, Surface
+from shapecomplex.shapes.types import (
+    Array,
+    Bundle,
+    Complex,
+    HybridPoints,
+    Landmarks,
+    Shape,
+    Surface,
+)
 
 S = TypeVar("S", bound=Shape)
 
@@ -31,7 +39,7 @@ def cell_vectors(shape: Shape) -> Array:
 
 
 def cell_masses(shape: Shape) -> Array:
-    if isinstance(shape, Landmarks):
+    if isinstance(shape, Landmarks | HybridPoints):
         return shape.cell_weights
     vectors = cell_vectors(shape)
     return np.sqrt(np.einsum("ij,ij->i", vectors, vectors)) * shape.cell_weights

@@ -98,8 +98,8 @@ def _checked_complex(subject: object, structures: object) -> Complex:
             problems.add(f"the structure {name!r} is not named by text. Give it a name.")
         elif not isinstance(shape, Shape):
             problems.add(
-                f'"{name}" is a {type(shape).__name__}. Give a Surface, a Bundle or Landmarks; '
-                "shapecomplex.read makes one from a file."
+                f'"{name}" is a {type(shape).__name__}. Give a Surface, a Bundle, Landmarks or '
+                "HybridPoints; shapecomplex.read makes one from a file."
             )
     problems.raise_any()
     return present

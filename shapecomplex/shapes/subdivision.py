@@ -3,14 +3,14 @@
 import numpy as np
 
 from shapecomplex.shapes.geometry import cell_size
-from shapecomplex.shapes.types import Bundle, Landmarks, Shape, Surface
+from shapecomplex.shapes.types import Bundle, Shape, Surface
 
 _MOST_CELLS = 200_000
 
 
 def subdivided(shape: Shape, size: float) -> Shape:
     """Halve every edge until the usual one is at most ``size``."""
-    if isinstance(shape, Landmarks):
+    if not isinstance(shape, Surface | Bundle):
         return shape
     while len(shape.cells) < _MOST_CELLS and cell_size(shape) > size:
         shape = _quartered(shape) if isinstance(shape, Surface) else _halved(shape)

@@ -1,9 +1,9 @@
 """The kinds of shape. Each is immutable, and is checked when it is made."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -152,7 +152,98 @@ class Landmarks:
         return f"Landmarks({len(self.points)} points)"
 
 
-Shape: TypeAlias = Surface | Bundle | Landmarks
+class Grid(NamedTuple):
+    """The voxels of an image."""
+
+    affine: Array  # from indices to RAS
+    size: tuple[int, int, int]
+
+
+DIFFUSIVITIES = ("md", "ad", "rd")  # mean, axial and radial
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class HybridPoints:
+    """Voxels of white matter: ``points``, unit fibre ``axes`` of either sign, and FA ``values``.
+
+    ``diffusivities`` may give each point's "md", "ad" and "rd".
+    """
+
+    kind: ClassVar[str] = "voxels"
+    points: Array
+    axes: Array
+    values: Array
+    diffusivities: dict[str, Array]
+    _grid: Grid | None  # of the image that they were read from
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        axes: ArrayLike,
+        values: ArrayLike,
+        *,
+        diffusivities: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        points, axes = as_points(points), as_points(axes, "axes")
+        lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+        if len(axes) != len(points) or not lengths.all():
+            raise InputError(
+                f"Give one axis that is not zero for each of the {len(points)} points."
+            )
+        more = diffusivities or {}
+        if not isinstance(more, Mapping) or not set(more) <= set(DIFFUSIVITIES):
+            raise InputError(f"Give the diffusivities by name: {', '.join(DIFFUSIVITIES)}.")
+        vars(self).update(
+            points=points,
+            axes=_frozen(axes / lengths),
+            values=_per_point(values, len(points), "value"),
+            diffusivities={n: _per_point(own, len(points), n.upper()) for n, own in more.items()},
+            _grid=None,
+        )
+
+    cells, cell_weights = Landmarks.cells, Landmarks.cell_weights
+
+    def with_points(self, points: ArrayLike) -> Self:
+        """The same axes and values, elsewhere."""
+        copy = _with_points(self, points, ("axes", "values", "diffusivities"))
+        vars(copy)["_grid"] = None
+        return copy
+
+    def __repr__(self) -> str:
+        return f"HybridPoints({len(self.points)} points)"
+
+
+def hybrid_points(
+    points: Array,
+    axes: Array,
+    values: Array,
+    diffusivities: Mapping[str, Array] | None = None,
+    grid: Grid | None = None,
+) -> HybridPoints:
+    """From arrays that are known to be right. NaN marks a value that a subject lacks."""
+    made = object.__new__(HybridPoints)
+    arrays = {"points": points, "axes": axes, "values": values, **(diffusivities or {})}
+    own = {name: _frozen(np.array(array, np.float64, order="C")) for name, array in arrays.items()}
+    more = {name: own.pop(name) for name in diffusivities or {}}
+    vars(made).update(own, diffusivities=more, _grid=grid)
+    return made
+
+
+def grid_of(voxels: HybridPoints) -> Grid | None:
+    return voxels._grid
+
+
+def _per_point(values: ArrayLike, count: int, what: str) -> Array:
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.shape != (count,) or not np.isfinite(array).all():
+        raise InputError(f"Give one finite {what} for each of the {count} points.")
+    return _frozen(array)
+
+
+Shape: TypeAlias = Surface | Bundle | Landmarks | HybridPoints
 Complex: TypeAlias = dict[str, Shape]  # one subject's shapes, or the template's, by structure
 
 
