@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from shapecomplex.errors import InputError, Problems, suggestion
-from shapecomplex.shapes.types import Array, Bundle, Shape
+from shapecomplex.shapes.types import Array, Bundle, HybridPoints, Shape, hybrid_points
 
 Frame: TypeAlias = Literal["ras", "lps"]
 UntaggedFrame: TypeAlias = str | Mapping[str, str] | None
@@ -32,7 +32,12 @@ def turn(vectors: Array, frame: Frame) -> Array:
 
 
 def turn_shape(shape: Shape, frame: Frame) -> Shape:
-    return shape if frame == "ras" else shape.with_points(turn(shape.points, frame))
+    if frame == "ras":
+        return shape
+    points = turn(shape.points, frame)
+    if isinstance(shape, HybridPoints):
+        return hybrid_points(points, turn(shape.axes, frame), shape.values, shape.diffusivities)
+    return shape.with_points(points)
 
 
 def tag(frame: Frame) -> str:

@@ -14,9 +14,19 @@ from shapecomplex.errors import InputError
 from shapecomplex.files.frames import Frame
 from shapecomplex.files.remarks import Note, damaged
 from shapecomplex.shapes.polydata import to_polydata, to_surface
-from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
+from shapecomplex.shapes.types import (
+    DIFFUSIVITIES,
+    Array,
+    Bundle,
+    HybridPoints,
+    Landmarks,
+    Shape,
+    Surface,
+)
 
 WEIGHTS = "streamline_weight"  # the array in which a file keeps a bundle's weights
+AXIS, FA = "axis", "FA"  # the arrays that make points voxels of white matter
+VOXEL_ARRAYS = {AXIS: 3, FA: 1} | {name.upper(): 1 for name in DIFFUSIVITIES}  # with their widths
 FARTHEST_MM = 1e12  # no anatomy in any unit reaches this, but misread bytes do
 
 
@@ -61,6 +71,7 @@ class Mesh:
     weights: Array | None = None  # one a line
     notes: tuple[Note, ...] = ()
     ends_mid_line: bool = False  # text that stops in a list of cells, without a line break
+    voxel_arrays: dict[str, Array] = field(default_factory=dict)  # flat, as they are stored
 
 
 def whole_numbers(values: ArrayLike) -> Array:
@@ -72,7 +83,7 @@ def whole_numbers(values: ArrayLike) -> Array:
 
 
 def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
-    """Faces make a surface, or else lines a bundle, or else the points are landmarks."""
+    """Faces make a surface, or else lines a bundle, or else the points are voxels or landmarks."""
     _check(mesh)
     notes = list(mesh.notes)
     shape: Shape
@@ -80,6 +91,8 @@ def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
         shape = _surface(mesh, notes)
     elif mesh.lines:
         shape = _bundle(mesh, notes)
+    elif {AXIS, FA} <= mesh.voxel_arrays.keys():
+        shape = _voxels(mesh, notes)
     else:
         shape = Landmarks(mesh.points)
     if mesh.ends_mid_line and not _looks_whole(mesh, shape):
@@ -167,6 +180,28 @@ def _join_segments(lines: Cells, weights: Array) -> tuple[Cells, Array]:
     starts = np.append(True, (pairs[1:, 0] != pairs[:-1, 1]) | (weights[1:] != weights[:-1]))
     sizes = np.diff(np.append(np.flatnonzero(starts), len(pairs))) + 1
     return Cells(sizes, pairs[np.column_stack([starts, np.ones_like(starts)])]), weights[starts]
+
+
+def voxel_arrays(voxels: HybridPoints) -> dict[str, Array]:
+    """What a file keeps at the points."""
+    diffusivities = {name.upper(): own for name, own in voxels.diffusivities.items()}
+    return {AXIS: voxels.axes, FA: voxels.values, **diffusivities}
+
+
+def _voxels(mesh: Mesh, notes: list[Note]) -> HybridPoints:
+    count = len(mesh.points)
+    for name, values in mesh.voxel_arrays.items():
+        if values.size != count * VOXEL_ARRAYS[name]:
+            raise damaged(f'its array "{name}" does not match its {count} points')
+    arrays = {name: values.reshape(count, -1) for name, values in mesh.voxel_arrays.items()}
+    keep = np.isfinite(np.hstack(list(arrays.values()))).all(axis=1) & arrays[AXIS].any(axis=1)
+    if not keep.any():
+        raise InputError("has no point with both an axis and an FA. Export it again.")
+    if dropped := int((~keep).sum()):
+        notes.append(Note("Points without an axis or a value were dropped", dropped, loss=True))
+    axes, values = arrays.pop(AXIS)[keep], arrays.pop(FA)[keep, 0]
+    diffusivities = {name.lower(): own[keep, 0] for name, own in arrays.items()}
+    return HybridPoints(mesh.points[keep], axes, values, diffusivities=diffusivities)
 
 
 def _looks_whole(mesh: Mesh, shape: Shape) -> bool:

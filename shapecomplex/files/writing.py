@@ -12,8 +12,9 @@ from shapecomplex.errors import InputError
 from shapecomplex.files.atomic import write_atomically
 from shapecomplex.files.formats import obj, ply, stl, tractograms, vtk_writers
 from shapecomplex.files.frames import Frame, as_frame, turn, turn_shape
+from shapecomplex.files.meshes import voxel_arrays
 from shapecomplex.files.reading import path_text
-from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
+from shapecomplex.shapes.types import Array, Bundle, HybridPoints, Shape, Surface
 
 ANY_SHAPE = {".vtk": vtk_writers.write_vtk, ".vtp": vtk_writers.write_vtp}
 SURFACES = {".stl": stl.write_stl, ".ply": ply.write_ply, ".obj": obj.write_obj}
@@ -31,6 +32,7 @@ def write(
 
     ``frame`` is the frame of the stored coordinates; trk and tck are RAS whatever it says.
     ``point_data`` gives a number or an RAS vector for each point, and needs vtk or vtp.
+    HybridPoints bring their own: "axis", "FA" and any of "MD", "AD" and "RD".
     """
     target = Path(path_text(path))
     extension = target.suffix.lower()
@@ -48,9 +50,13 @@ def _encode(
     shape: Shape, extension: str, frame: Frame, point_data: Mapping[str, ArrayLike]
 ) -> bytes:
     if not isinstance(shape, Shape):
-        raise InputError(f"a {type(shape).__name__} is not a Surface, a Bundle or Landmarks.")
+        raise InputError(
+            f"a {type(shape).__name__} is not a Surface, a Bundle, Landmarks or HybridPoints."
+        )
     if extension in ANY_SHAPE:
         count = len(shape.points)
+        if isinstance(shape, HybridPoints):
+            point_data = {**voxel_arrays(shape), **point_data}
         arrays = {name: _per_point(name, data, count, frame) for name, data in point_data.items()}
         return ANY_SHAPE[extension](turn_shape(shape, frame), frame, arrays)
     if point_data:

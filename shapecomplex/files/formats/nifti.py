@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from nibabel.freesurfer.mghformat import MGHHeader
-from nibabel.nifti1 import Nifti1Header
+from nibabel.nifti1 import Nifti1Header, Nifti1Image
 from nibabel.nifti2 import Nifti2Header
 
 from shapecomplex.files.label_maps import LabelMap, single_layer
@@ -37,6 +37,20 @@ def read_mgh(data: bytes, path: Path) -> LabelMap:
         raise cut_short()
     header = MGHHeader.from_fileobj(BytesIO(data), check=False)
     return LabelMap(_voxels(header, data), header.get_affine().astype(np.float64), "ras")
+
+
+def nifti_bytes(volume: Array, affine: Array, description: str) -> bytes:
+    """A .nii.gz file of a 3-D or 4-D volume. The same arguments give the same bytes."""
+    header = Nifti1Header()
+    header.set_xyzt_units("mm")
+    header["descrip"] = description.encode()[:79].decode(errors="ignore").encode()
+    header.set_data_shape(volume.shape)
+    header.set_sform(affine, "aligned")
+    header.set_qform(affine, "aligned")
+    if not _forms_agree(header):  # a qform cannot hold a shear
+        header["qform_code"] = 0
+    image = Nifti1Image(volume.astype(np.float32), None, header)
+    return gzip.compress(image.to_bytes(), compresslevel=6, mtime=0)
 
 
 def _expanded(data: bytes) -> bytes:

@@ -10,7 +10,7 @@ import numpy as np
 from shapecomplex.errors import InputError
 from shapecomplex.files.formats.cursor import Cursor, numbers, quoted
 from shapecomplex.files.frames import tagged_frame
-from shapecomplex.files.meshes import WEIGHTS, Cells, Mesh, whole_numbers
+from shapecomplex.files.meshes import VOXEL_ARRAYS, WEIGHTS, Cells, Mesh, whole_numbers
 from shapecomplex.files.remarks import Note, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
@@ -64,6 +64,7 @@ class _Parser:
         self.points = np.empty((0, 3))
         self.cells = dict.fromkeys(CELL_KINDS, Cells())
         self.weights: Array | None = None
+        self.voxel_arrays: dict[str, Array] = {}
         self.owner, self.tuples = b"", 0  # whose arrays follow, and how long they are
         if not self.cursor.line().lower().startswith(b"# vtk datafile"):
             raise not_a("a legacy VTK")
@@ -86,7 +87,8 @@ class _Parser:
         vertices, lines, polygons, strips = self.cells.values()
         weights = None if self.weights is None else self.weights[len(vertices) :][: len(lines)]
         unended = self.is_text and keyword in CELL_KINDS[1:] and self.cursor.data[-1:].isdigit()
-        return Mesh(self.points, self.frame, polygons, strips, lines, weights, (), unended)
+        mesh = Mesh(self.points, self.frame, polygons, strips, lines, weights, (), unended)
+        return replace(mesh, voxel_arrays=self.voxel_arrays)
 
     def _section(self, keyword: bytes) -> None:
         cursor = self.cursor
@@ -148,6 +150,8 @@ class _Parser:
                 self.frame = self.frame or tagged_frame(b"SPACE=" + strings[0])
         elif name == WEIGHTS.encode() and self.owner == b"CELL_DATA":
             self.weights = self._numbers(kind, count)
+        elif self._describes_voxels(text := name.decode(errors="replace"), components):
+            self.voxel_arrays[text] = self._numbers(kind, count)
         elif self.is_text:
             self.cursor.words(count)
         elif kind.lower() == b"bit":
@@ -155,6 +159,10 @@ class _Parser:
         else:
             self._numbers(kind, count)
         self._skip_metadata(components)
+
+    def _describes_voxels(self, name: str, components: int) -> bool:
+        only_points = not any(self.cells[kind] for kind in CELL_KINDS[1:])
+        return only_points and self.owner == b"POINT_DATA" and VOXEL_ARRAYS.get(name) == components
 
     def _numbers(self, kind: bytes, count: int) -> Array:
         if self.is_text:
