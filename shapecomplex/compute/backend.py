@@ -39,6 +39,33 @@ class LinearModel(NamedTuple):
     weights: Array  # rows that give each effect's variance from the squared residuals
 
 
+class ComponentArrays(NamedTuple):
+    """The components of a hybrid mixture, with σ as the unit of length. Neighbours come in runs."""
+
+    centres: Array
+    axes: Array
+    values: Array
+    log_peaks: Array  # of each weighted density, at its own centre, axis and value
+    dof: Array  # Student's ν, 3 or more
+    kappas: Array  # Watson's κ, 0 or more
+    precision: float  # of the values: 1 / 2σ²
+
+
+class PosteriorSums(NamedTuple):
+    """Over the voxels, for each component. P is the posterior, and P* = P (ν + 3)/(ν + d²)."""
+
+    masses: Array  # P
+    pulls: Array  # P*
+    gaps: Array  # P* (x − centre)
+    squares: Array  # P* d²
+    residuals: Array  # P (measured − value)
+    residual_squares: Array
+    logs: Array  # P log(1 + d²/ν)
+    scatters: Array  # P n nᵀ
+    log_likelihood: float
+    pairs: int  # that were evaluated
+
+
 class Backend(Protocol):
     def load(self) -> None:
         """Compile the kernels of a fit, or read them from the cache, ahead of their first use."""
@@ -98,6 +125,12 @@ class Backend(Protocol):
 
     def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
         """Each query's distance to the nearest cell in its row of ``candidates``, in float64."""
+
+    def posterior_sums(self, voxels: Array, components: ComponentArrays, tolerance: float) -> PosteriorSums:
+        """A voxel is a row of position, axis, value, and what is measured against the values.
+
+        Less than the share ``tolerance`` of each voxel's density is left out.
+        """
 
     def vector_fields(self, fields: Array) -> Any:
         """One vector per subject and point, (subjects, points, 3), of about unit spread."""

@@ -8,12 +8,14 @@ from shapecomplex.compute.backend import (
     NODES_PER_WIDTH,
     REACH,
     Array,
+    ComponentArrays,
     Diracs,
     LinearModel,
+    PosteriorSums,
     StreamlineGradients,
 )
 from shapecomplex.compute.cpu import cells as cell_kernels
-from shapecomplex.compute.cpu import dense, geodesic, grid, nearest, pointwise
+from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, nearest, pointwise
 from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.lanes import LANES
 from shapecomplex.compute.cpu.streamlines import Packed
@@ -155,10 +157,36 @@ class CpuBackend:
         indices = _plain(cells, np.int32), _plain(candidates, np.int64)
         return nearest.nearest(_plain(queries), _plain(points), *indices)
 
+    def posterior_sums(
+        self, voxels: Array, components: ComponentArrays, tolerance: float
+    ) -> PosteriorSums:
+        centres, axes, values, log_peaks, dof, kappas, precision = components
+        count, bits = len(centres), 1 / np.log(2)
+        columns = values, bits * log_peaks, 1 / dof, (dof + 3) / 2, bits * kappas
+        rows = pack(centres, axes, np.column_stack(columns))
+        rows[:, count:] = rows[:, count - 1 : count]
+        rows[mixture.PEAK, count:] = mixture.NEVER
+        found, log_likelihood, pairs = mixture.posterior_sums(
+            _plain(voxels.T, np.float32), _in_blocks(rows), bits * precision, float(tolerance)
+        )
+        sums = found.transpose(1, 0, 2).reshape(mixture.SUMS, -1)[:, :count]
+        scatters = sums[[9, 10, 11, 10, 12, 13, 11, 13, 14]].T.reshape(-1, 3, 3)
+        return PosteriorSums(
+            sums[0],
+            sums[1],
+            sums[2:5].T,
+            sums[5],
+            sums[6],
+            sums[7],
+            sums[8] / bits,
+            scatters,
+            log_likelihood / bits,
+            pairs,
+        )
+
     def vector_fields(self, fields: Array) -> tuple[Array, int]:
         rows = pack(fields.transpose(1, 0, 2).reshape(fields.shape[1], -1))
-        blocks = rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2)
-        return _plain(blocks, np.float32), fields.shape[1]
+        return _in_blocks(rows), fields.shape[1]
 
     def hotelling(
         self, fields: tuple[Array, int], orders: Array, model: LinearModel, shrinkage: float
@@ -166,6 +194,10 @@ class CpuBackend:
         data, points = fields
         rows = (_plain(part, np.float32) for part in model)
         return pointwise.hotelling(data, _plain(orders, np.int64), *rows, shrinkage)[..., :points]
+
+
+def _in_blocks(rows: Array) -> Array:
+    return _plain(rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2), np.float32)
 
 
 def _series(first: Array, length: int) -> Array:

@@ -9,6 +9,7 @@ delete ``__pycache__``.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -23,6 +24,11 @@ _FUSE = ("contract",)  # a * b + c becomes one instruction; nothing is reordered
 
 # 2^f on [-1/2, 1/2], highest power first: relative error 2e-7, and exactly 1 at 0.
 _EXP2 = (1.3264727e-3, 9.6715129e-3, 5.5507336e-2, 0.24022242, 0.69314698, 1.0)
+# log2(1 + f) / f on [√½ - 1, √2 - 1], highest power first: the product errs by 1e-7.
+_LOG2 = (
+    -0.14275973, 0.23265258, -0.24927182, 0.28728888, -0.36022518, 0.48091671, -0.72135293, 1.442695
+)  # fmt: skip
+_BITS_OF_ROOT_HALF = 0x3F3504F3
 # Kernel values stay above 2^-60, so that their products are never denormal, which is slow.
 _LOWEST_EXPONENT = -60.0
 # Adding this rounds a float32 to a whole number, which is then in the lowest bits.
@@ -97,21 +103,68 @@ def zeros(_: Any) -> Any:
     return _lanes(), lambda *_: _constant(0.0)
 
 
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _by_halves(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
+    count = LANES
+    while count > 1:
+        count //= 2
+        mask = ir.VectorType(ir.IntType(32), count)
+        low = builder.shuffle_vector(vector, vector, mask(list(range(count))))
+        high = builder.shuffle_vector(vector, vector, mask(list(range(count, 2 * count))))
+        vector = join(low, high)
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+def _polynomial(builder: Any, coefficients: tuple[float, ...], x: Any) -> Any:
+    value = _constant(coefficients[0])
+    for coefficient in coefficients[1:]:
+        product = builder.fmul(value, x, flags=_FUSE)
+        value = builder.fadd(product, _constant(coefficient), flags=_FUSE)
+    return value
+
+
 @intrinsic
 def total(_: Any, value: Any) -> Any:
-    """The sum of the lanes, by halves."""
+    """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, count = args[0], LANES
-        while count > 1:
-            count //= 2
-            mask = ir.VectorType(ir.IntType(32), count)
-            low = builder.shuffle_vector(vector, vector, mask(list(range(count))))
-            high = builder.shuffle_vector(vector, vector, mask(list(range(count, 2 * count))))
-            vector = builder.fadd(low, high)
-        return builder.extract_element(vector, ir.IntType(32)(0))
+        return _by_halves(builder, args[0], builder.fadd)
 
     return types.float32(_lanes), emit
+
+
+@intrinsic
+def largest(_: Any, value: Any) -> Any:
+    """The largest of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _by_halves(builder, args[0], partial(_larger, builder))
+
+    return types.float32(_lanes), emit
+
+
+@intrinsic
+def larger(_: Any, first: Any, second: Any) -> Any:
+    return _lanes(_lanes, _lanes), lambda _, builder, __, args: _larger(builder, *args)
+
+
+@intrinsic
+def log2(_: Any, value: Any) -> Any:
+    """For x > 0: its exponent, and a polynomial in what is left."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits, shift = builder.bitcast(args[0], _INTS), ir.Constant(_INTS, [23] * LANES)
+        above = builder.sub(bits, ir.Constant(_INTS, [_BITS_OF_ROOT_HALF] * LANES))
+        exponent = builder.ashr(above, shift)
+        rest = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), _FLOATS)
+        fraction = builder.fsub(rest, _constant(1.0))
+        part = builder.fmul(_polynomial(builder, _LOG2, fraction), fraction, flags=_FUSE)
+        return builder.fadd(part, builder.sitofp(exponent, _FLOATS), flags=_FUSE)
+
+    return _lanes(_lanes), emit
 
 
 @intrinsic
@@ -119,14 +172,10 @@ def exp2(_: Any, value: Any) -> Any:
     """2^x for x <= 0: a polynomial in the fraction, with the whole part added to its exponent."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lowest = _constant(_LOWEST_EXPONENT)
-        x = builder.select(builder.fcmp_ordered(">", args[0], lowest), args[0], lowest)
+        x = _larger(builder, args[0], _constant(_LOWEST_EXPONENT))
         rounded = builder.fadd(x, _constant(_ROUNDER))
         fraction = builder.fsub(x, builder.fsub(rounded, _constant(_ROUNDER)))
-        power = _constant(_EXP2[0])
-        for coefficient in _EXP2[1:]:
-            product = builder.fmul(power, fraction, flags=_FUSE)
-            power = builder.fadd(product, _constant(coefficient), flags=_FUSE)
+        power = _polynomial(builder, _EXP2, fraction)
         exponent = builder.shl(builder.bitcast(rounded, _INTS), ir.Constant(_INTS, [23] * LANES))
         return builder.bitcast(builder.add(builder.bitcast(power, _INTS), exponent), _FLOATS)
 

@@ -14,7 +14,7 @@ from shapecomplex.shapes.types import Array, Complex
 
 Clouds = dict[str, Cloud]
 
-_AXIS_SWAPS = Rotation.create_group("O").as_matrix()  # the 24 ways to pair two sets of axes
+AXIS_SWAPS = Rotation.create_group("O").as_matrix()  # the 24 ways to pair two sets of axes
 _TRIED = 6  # of those, the best few are followed to their minimum
 _HOPEFUL = 3.0  # but only within this factor of the best,
 _SAME_BASIN = np.radians(15)  # and not from this near a minimum that is known
@@ -139,7 +139,7 @@ def search(clouds: Clouds, reference: Reference, align: str) -> list[Candidate]:
     def pose_of(rotation: Array) -> Array:
         return affine(scale * rotation, goal - scale * rotation @ centre)
 
-    rotations = list(principal_axes(goal_spread) @ _AXIS_SWAPS @ principal_axes(spread).T)
+    rotations = list(principal_axes(goal_spread) @ AXIS_SWAPS @ principal_axes(spread).T)
     rotations.append(_matching_rotation(shared, reference, centre, goal))
     if (normal := _common_normal(spread, goal_spread)) is not None:
         # Turning a flat drawing over would mirror it.

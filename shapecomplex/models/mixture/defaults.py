@@ -1,0 +1,55 @@
+"""What the settings leave to the data."""
+
+from collections.abc import Sequence
+from statistics import median_high
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from shapecomplex.models.mixture.maximisation import Floors
+from shapecomplex.models.mixture.model import Voxels
+from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.models.settings import for_structure
+from shapecomplex.shapes.geometry import radius
+
+_VOXELS_PER_COMPONENT, _PAPERS_VOXELS = 5, 10_000
+_WIDTH_PER_RADIUS, _WIDTH_IN_VOXELS = 0.4, (4.0, 10.0)
+
+
+def usual_counts(subjects: Sequence[Voxels]) -> dict[str, int]:
+    """Of voxels, by region. A subject that has the most regions gives their order."""
+    names = dict.fromkeys(name for own in sorted(subjects, key=len, reverse=True) for name in own)
+    return {n: median_high(len(own[n].points) for own in subjects if n in own) for n in names}
+
+
+def component_counts(subjects: Sequence[Voxels], settings: MixtureSettings) -> dict[str, int]:
+    return {
+        name: for_structure(settings.components, name)
+        or max(round(min(count, np.sqrt(count * _PAPERS_VOXELS)) / _VOXELS_PER_COMPONENT), 1)
+        for name, count in usual_counts(subjects).items()
+    }
+
+
+def spacing_of(subjects: Sequence[Voxels]) -> float:
+    """The edge of a cubic voxel with as many neighbours as these have, in mm."""
+    found = []
+    for own in subjects:
+        points = max((voxels.points for voxels in own.values()), key=len)
+        some = points[:: len(points) // 500 + 1]
+        # In a cubic lattice, the six nearest lie one edge away.
+        gaps = KDTree(points).query(some, range(2, min(len(points), 7) + 1))[0]
+        found.append(np.quantile(gaps.mean(axis=1), 0.25))
+    return float(np.median(found))
+
+
+def floors_of(subjects: Sequence[Voxels], spacing: float) -> Floors:
+    values = np.concatenate([voxels.values for own in subjects for voxels in own.values()])
+    return Floors(0.35 * spacing, 0.05 * float(values.std()) + 1e-3 * (np.abs(values).max() or 1))
+
+
+def deformation_width(
+    subjects: Sequence[Voxels], settings: MixtureSettings, spacing: float
+) -> float:
+    size = np.median([max(map(radius, own.values())) for own in subjects])
+    least, most = np.multiply(_WIDTH_IN_VOXELS, spacing)
+    return settings.deformation_width or float(np.clip(_WIDTH_PER_RADIUS * size, least, most))

@@ -1,0 +1,169 @@
+"""EM over all subjects, for either stage, with momentum wherever that lowers the cost."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.models.alignment.pose import nearest_rotation
+from shapecomplex.models.mixture.expectation import Evidence, Prepared, evidence_of, placed
+from shapecomplex.models.mixture.field import Field
+from shapecomplex.models.mixture.maximisation import (
+    Floors,
+    balanced_scales,
+    next_coefficients,
+    next_region,
+    pose_step,
+)
+from shapecomplex.models.mixture.model import Regions, Voxels
+from shapecomplex.shapes.geometry import affine, apply
+from shapecomplex.shapes.types import Array
+
+_CALM_ITERATIONS = 3
+_LEAST_ITERATIONS = 10  # ν and κ take this long, however still the subjects are
+_MOST_MOMENTUM = 0.85
+
+
+@dataclass(frozen=True)
+class State:
+    regions: Regions
+    poses: Array  # (subjects, 4, 4), into template space
+    coefficients: Array  # (subjects, anchors, 3), of the field
+
+
+class Expected(NamedTuple):
+    state: State
+    prepared: dict[str, Prepared]
+    evidence: list[dict[str, Evidence]]
+    cost: float  # the negative penalised log-likelihood, per voxel
+
+
+class Descent(NamedTuple):
+    state: State
+    costs: list[float]
+    settled: bool
+
+
+@dataclass(frozen=True)
+class Em:
+    """With a ``field`` the displacements are fitted, and otherwise the poses."""
+
+    subjects: Sequence[Voxels]
+    workers: Workers
+    floors: Floors | None  # none where the template stays fixed
+    align: str = "none"
+    field: Field | None = None
+    flexibility: float = 1.0
+
+    def expect(self, state: State) -> Expected:
+        prepared = {name: Prepared.of(own, self.field) for name, own in state.regions.items()}
+        evidence = self.workers.map(
+            lambda k: evidence_of(self.subjects[k], state.poses[k], state.coefficients[k], prepared),
+            range(len(self.subjects)),
+        )
+        each = [seen for own in evidence for seen in own.values()]
+        penalty = (state.coefficients**2).sum() / (2 * self.flexibility**2)
+        cost = penalty - sum(seen.sums.log_likelihood for seen in each)
+        return Expected(state, prepared, evidence, float(cost / sum(seen.voxels for seen in each)))
+
+    def maximise(self, expected: Expected) -> State:
+        state, prepared, evidence, _ = expected
+        if self.field:
+            found = self.workers.map(
+                lambda pair: next_coefficients(*pair, prepared, self.flexibility),
+                zip(evidence, state.coefficients, strict=True),
+            )
+            mean = np.mean(found, axis=0) if self.floors else 0.0  # the template takes it over
+            state = replace(state, coefficients=np.array(found) - mean)
+        elif self.align != "none":
+            steps = self._pose_steps(evidence, state.regions)
+            state = replace(state, poses=np.array(steps) @ state.poses)
+            evidence = [
+                {name: seen.moved(step) for name, seen in own.items()}
+                for own, step in zip(evidence if self.floors else (), steps, strict=False)
+            ]
+        if self.floors is None:
+            return state
+        regions = {}
+        for name, region in state.regions.items():
+            rows = [k for k, own in enumerate(evidence) if name in own]
+            moves = [placed(prepared[name], state.coefficients[k])[0] for k in rows]
+            regions[name] = next_region(
+                region,
+                [evidence[k][name] for k in rows],
+                [own - region.centres for own in moves],
+                self.floors,
+            )
+        return replace(state, regions=regions)
+
+    def _pose_steps(self, evidence: Sequence[dict[str, Evidence]], regions: Regions) -> list[Array]:
+        steps = [pose_step(own, regions) for own in evidence]
+        if self.align == "rigid":
+            scales = [1.0] * len(steps)
+        else:
+            scales = balanced_scales(steps) if self.floors else [step.scale() for step in steps]
+        return [step.matrix(scale) for step, scale in zip(steps, scales, strict=True)]
+
+    def descend(
+        self,
+        state: State,
+        iterations: int,
+        calm: float,
+        on_step: Callable[[int, State], None] = lambda *_: None,
+    ) -> Descent:
+        """Until no subject moves by ``calm`` mm in an iteration any more."""
+        expected, last, costs, run, still = self.expect(state), state, [], 0, 0
+        for done in range(1, iterations + 1):
+            before, plain = expected, self.maximise(expected)
+            momentum = min(run / (run + 3), _MOST_MOMENTUM)
+            expected, run = self.expect(_ahead(last, plain, momentum)), run + 1
+            if momentum and expected.cost > before.cost:
+                expected, run = self.expect(plain), 1
+            last = plain
+            costs.append(expected.cost)
+            on_step(done, expected.state)
+            still = still + 1 if _largest_move(before, expected.state) < calm else 0
+            if still >= _CALM_ITERATIONS and (done >= _LEAST_ITERATIONS or not self.floors):
+                return Descent(expected.state, costs, True)
+        return Descent(expected.state, costs, False)
+
+
+def _ahead(last: State, now: State, momentum: float) -> State:
+    if not momentum:
+        return now
+
+    def beyond(old: Array, new: Array) -> Array:
+        return new + momentum * (new - old)
+
+    middle, poses = next(iter(now.regions.values())).centres.mean(axis=0), []
+    for old, new in zip(last.poses, now.poses, strict=True):
+        step = new @ np.linalg.inv(old)
+        scale = np.cbrt(np.linalg.det(step[:3, :3]))
+        turn = nearest_rotation((1 - momentum) * np.eye(3) + momentum * step[:3, :3] / scale)
+        linear, shift = scale**momentum * turn, momentum * (apply(step, middle) - middle)
+        ahead = affine(linear, middle + shift - linear @ middle) @ new
+        poses.append(new if np.array_equal(old, new) else ahead)
+    regions = {
+        name: replace(own, centres=beyond(last.regions[name].centres, own.centres))
+        for name, own in now.regions.items()
+    }
+    return State(regions, np.array(poses), beyond(last.coefficients, now.coefficients))
+
+
+def _largest_move(before: Expected, after: State) -> float:
+    """The root mean square over a subject's components, apart from what all subjects share."""
+    moves = []
+    for prepared in before.prepared.values():
+        some = slice(None, None, len(prepared.region.centres) // 100 + 1)
+        if prepared.basis:
+            moves.append(
+                prepared.basis.at_centres[some] @ (after.coefficients - before.state.coefficients)
+            )
+        else:
+            steps = after.poses @ np.linalg.inv(before.state.poses) - np.eye(4)
+            moves.append(np.array([apply(step, prepared.region.centres[some]) for step in steps]))
+    joined = np.concatenate(moves, axis=1)
+    joined -= joined.mean(axis=0) * (len(joined) > 1)
+    return float(np.sqrt((joined**2).sum(axis=2).mean(axis=1).max()))

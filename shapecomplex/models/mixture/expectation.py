@@ -1,0 +1,141 @@
+"""The E-step of one subject: what its voxels say of each component."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.backend import ComponentArrays, PosteriorSums, backend
+from shapecomplex.models.mixture.distributions import student_log_peak, watson_log_peak
+from shapecomplex.models.mixture.field import Field
+from shapecomplex.models.mixture.model import Region, Voxels
+from shapecomplex.shapes.geometry import unit
+from shapecomplex.shapes.types import Array, HybridPoints
+
+TOLERANCE = 1e-3  # the bound on the share of a voxel's density that is skipped
+_TINY = 1e-30
+
+
+class Basis(NamedTuple):
+    """For a region's components, and one column per coefficient of the field."""
+
+    at_centres: Array
+    along_axes: Array  # the derivatives
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A region with all that the subjects' E-steps share."""
+
+    region: Region
+    log_peaks: Array
+    basis: Basis | None = None
+
+    @classmethod
+    def of(cls, region: Region, field: Field | None = None) -> "Prepared":
+        log_peaks = (
+            np.log(region.shares)
+            + student_log_peak(region.dof)
+            + watson_log_peak(region.kappas)
+            - np.log(region.sigma**3 * region.value_sigma * np.sqrt(2 * np.pi))
+        )
+        if field is None:
+            return cls(region, log_peaks)
+        gaussians = field.gaussians(region.centres)
+        parts = gaussians, field.slopes(region.centres, region.axes, gaussians)
+        whitening = _flushed(field.whitening)
+        return cls(region, log_peaks, Basis(*(_flushed(_flushed(p) @ whitening) for p in parts)))
+
+
+def _flushed(array: Array) -> Array:
+    """As float32, without entries whose products would be denormal, which is slow."""
+    array = array.astype(np.float32)
+    array[np.abs(array) < 1e-10] = 0
+    return array
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """One subject's, for one region, in template space."""
+
+    sums: PosteriorSums
+    targets: Array  # where its voxels pull each component
+    within: float  # the weighted squared distances of the voxels to their targets
+    scatters: Array  # of its axes, turned back with the deformation
+    voxels: int
+
+    def moved(self, step: Array) -> "Evidence":
+        """As a further similarity would leave it."""
+        scale = np.cbrt(np.linalg.det(step[:3, :3]))
+        turn = step[:3, :3] / scale
+        return replace(
+            self,
+            targets=self.targets @ step[:3, :3].T + step[:3, 3],
+            within=self.within * scale**2,
+            scatters=(self.scatters.reshape(-1, 9) @ np.kron(turn, turn).T).reshape(-1, 3, 3),
+        )
+
+
+def posterior_sums(
+    voxels: HybridPoints,
+    pose: Array,
+    prepared: Prepared,
+    centres: Array,
+    axes: Array,
+    measured: Array | None = None,
+    tolerance: float = TOLERANCE,
+) -> PosteriorSums:
+    """For the components at ``centres`` and along ``axes``. Lengths in the sums are in σ."""
+    region, scale = prepared.region, np.cbrt(np.linalg.det(pose[:3, :3]))
+    origin, middle = region.centres[0], region.values[0]  # for float32's sake
+    rows = np.empty((8, len(voxels.points)), np.float32)
+    rows[:3] = (pose[:3, :3] @ voxels.points.T + (pose[:3, 3] - origin)[:, None]) / region.sigma
+    rows[3:6] = (pose[:3, :3] / scale) @ voxels.axes.T
+    rows[6] = voxels.values - middle
+    rows[7] = rows[6] if measured is None else measured - middle
+    components = ComponentArrays(
+        (centres - origin) / region.sigma,
+        axes,
+        region.values - middle,
+        prepared.log_peaks + 3 * np.log(scale),
+        region.dof,
+        region.kappas,
+        0.5 / region.value_sigma**2,
+    )
+    return backend().posterior_sums(rows.T, components, tolerance)
+
+
+def placed(prepared: Prepared, coefficients: Array) -> tuple[Array, Array]:
+    """The centres and the axes of the components under a subject's displacement."""
+    region = prepared.region
+    if prepared.basis is None:
+        return region.centres, region.axes
+    moves, turns = (part @ coefficients.astype(np.float32) for part in prepared.basis)
+    return region.centres + moves, unit(region.axes + turns)
+
+
+def evidence_of(
+    subject: Voxels, pose: Array, coefficients: Array, regions: dict[str, Prepared]
+) -> dict[str, Evidence]:
+    found = {}
+    for name, voxels in subject.items():
+        prepared, sigma = regions[name], regions[name].region.sigma
+        centres, axes = placed(prepared, coefficients)
+        sums = posterior_sums(voxels, pose, prepared, centres, axes)
+        gaps = sums.gaps / (sums.pulls[:, None] + _TINY)
+        within = max(float(sums.squares.sum() - np.vdot(gaps, sums.gaps)), 0.0) * sigma**2
+        scatters = sums.scatters
+        if prepared.basis is not None:
+            scatters = _turned(scatters, axes, prepared.region.axes)
+        found[name] = Evidence(sums, centres + sigma * gaps, within, scatters, len(voxels.points))
+    return found
+
+
+def _turned(scatters: Array, start: Array, end: Array) -> Array:
+    """By the least rotation from each start to its end, which is two reflections."""
+    for normal in (start, unit(start + end)):
+        image = np.einsum("jab,jb->ja", scatters, normal)
+        image -= normal * np.einsum("ja,ja->j", image, normal)[:, None]
+        change = 2 * image[:, :, None] * normal[:, None]
+        scatters = scatters - change - change.transpose(0, 2, 1)
+    return scatters

@@ -1,0 +1,112 @@
+"""A mixture, and the subjects' transforms of it. These are stored."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from shapecomplex.models.mixture.field import Field
+from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.shapes.geometry import apply, unit
+from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
+
+Voxels: TypeAlias = dict[str, HybridPoints]  # one subject's, by region
+
+
+@dataclass(frozen=True)
+class Region:
+    """The components of one region, in template space. Neighbours come in runs."""
+
+    centres: Array
+    axes: Array
+    values: Array
+    shares: Array  # π
+    dof: Array  # ν
+    kappas: Array
+    sigma: float  # mm
+    value_sigma: float
+
+
+Regions: TypeAlias = dict[str, Region]
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """New subjects pass through the same levels as the study's own did, from coarse to fine."""
+
+    rigid_levels: tuple[Regions, ...]
+    nonrigid_levels: tuple[Regions, ...]
+    field: Field | None
+    flexibility: float  # mm
+    spacing: float  # of the voxels, mm
+    upright: bool  # whether the subjects came in a common pose
+
+    @property
+    def regions(self) -> Regions:
+        return (self.nonrigid_levels or self.rigid_levels)[-1]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One region of all subjects, at the components. NaN where a subject barely covers one."""
+
+    scalars: dict[str, Array]  # (subjects, components), by measure
+    axes: Array  # (subjects, components, 3), in template space
+
+
+@dataclass(frozen=True)
+class MixtureFit:
+    mixture: Mixture
+    alignments: Array  # (subjects, 4, 4), from template space
+    weights: Array  # (subjects, anchors, 3), of the field
+    readings: dict[str, Reading]
+    costs: Array
+    rigid_iterations: int  # of the costs, so many are stage 1's
+    settled: bool
+
+    @property
+    def template(self) -> Voxels:
+        return {
+            name: hybrid_points(own.centres, own.axes, own.values)
+            for name, own in self.mixture.regions.items()
+        }
+
+    def deformed(self, index: int, points: Array) -> Array:
+        """In template space."""
+        field = self.mixture.field
+        return points + field.displacements(points, self.weights[index]) if field else points
+
+    def jacobians(self, index: int, points: Array) -> Array:
+        if field := self.mixture.field:
+            return field.jacobians(points, self.weights[index])
+        return np.broadcast_to(np.eye(3), (len(points), 3, 3))
+
+    def fitted(self, index: int) -> Voxels:
+        """The components in a subject's space, with the values and axes that it has there."""
+        found, alignment = {}, self.alignments[index]
+        for name, region in self.mixture.regions.items():
+            reading = self.readings[name]
+            linear = alignment[:3, :3] @ self.jacobians(index, region.centres)
+            scalars = {measure: own[index] for measure, own in reading.scalars.items()}
+            found[name] = hybrid_points(
+                apply(alignment, self.deformed(index, region.centres)),
+                unit(np.einsum("jab,jb->ja", linear, reading.axes[index])),
+                scalars.pop("fa"),
+                scalars,
+            )
+        return found
+
+
+def settings_used(mixture: Mixture, settings: MixtureSettings) -> dict[str, Any]:
+    regions, field = mixture.regions, mixture.field
+    return {
+        "components": {name: len(own.centres) for name, own in regions.items()},
+        "align": settings.align,
+        "nonrigid": settings.nonrigid,
+        "deformation_width": field.width if field else None,
+        "flexibility": mixture.flexibility if field else None,
+        "anchors": len(field.anchors) if field else 0,
+        "read_out": settings.read_out,
+        "iterations": settings.iterations,
+        "seed": settings.seed,
+    }

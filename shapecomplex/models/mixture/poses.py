@@ -1,0 +1,88 @@
+"""Each subject's first pose, from any starting one, against a coarse mixture."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.models.alignment.pose import AXIS_SWAPS, Candidate, angle
+from shapecomplex.models.mixture.em import Em, State
+from shapecomplex.models.mixture.model import Regions, Voxels
+from shapecomplex.shapes.geometry import affine, moments, principal_axes
+from shapecomplex.shapes.types import Array
+
+_TRIED, _FIRST_STEPS, _MORE_STEPS = 4, 2, 20
+_SAME, _UPRIGHT = np.radians(20), np.radians(60)
+_MOST_KAPPA, _BLUR = 3.0, 1.3  # one subject must pass for another, in a rough pose
+# In log-likelihood per voxel: by how much a pose must win to be beyond doubt, and to overrule the
+# pose that a subject came in when the others came in a common one.
+_CLEAR, _OVERRULING = 0.05, 0.4
+
+
+class Poses(NamedTuple):
+    poses: Array
+    upright: bool
+    doubtful: list[int]  # the subjects that another pose fits about as well
+
+
+def first_poses(
+    subjects: Sequence[Voxels],
+    coarse: Regions,
+    align: str,
+    workers: Workers,
+    upright: bool | None = None,
+) -> Poses:
+    """Unless told, the subjects are ``upright`` if the pose as given is the best for most."""
+    blurred = {
+        name: replace(
+            own,
+            kappas=np.minimum(own.kappas, _MOST_KAPPA),
+            dof=np.minimum(own.dof, 10.0),
+            sigma=_BLUR * own.sigma,
+            value_sigma=max(own.value_sigma, float(own.values.std())) * 2,
+        )
+        for name, own in coarse.items()
+    }
+    found = workers.map(lambda subject: _search(subject, blurred, align), subjects)
+    losses = [own[0].misfit - min(other.misfit for other in own) for own in found]
+    level = [angle(own[0].pose, np.eye(4)) < _UPRIGHT for own in found]
+    if upright is None:
+        upright = bool(np.mean(np.less(losses, _CLEAR) & level) > 0.5)
+    poses, doubtful = [], []
+    for index, own in enumerate(found):
+        trusted = upright and level[index] and losses[index] < _OVERRULING
+        best = own[0] if trusted else min(own, key=lambda candidate: candidate.misfit)
+        rivals = [other.misfit for other in own if angle(other.pose, best.pose) > _UPRIGHT]
+        doubtful += [index] * (not trusted and min(rivals, default=np.inf) < best.misfit + _CLEAR)
+        poses.append(best.pose)
+    return Poses(np.array(poses), upright, doubtful)
+
+
+def _search(subject: Voxels, regions: Regions, align: str) -> list[Candidate]:
+    """The first is from the pose as given, merely shifted."""
+    shared = {name: own for name, own in subject.items() if name in regions}
+    points = np.concatenate([own.points for own in shared.values()])
+    centre, spread = moments(points, np.ones(len(points)))
+    goal, goal_spread = moments(
+        np.concatenate([regions[name].centres for name in shared]),
+        np.concatenate([regions[name].shares * len(own.points) for name, own in shared.items()]),
+    )
+    goal_spread += np.eye(3) * np.mean([regions[name].sigma / _BLUR for name in shared]) ** 2
+    scale = np.sqrt(np.trace(goal_spread) / np.trace(spread)) if align == "similarity" else 1.0
+    em = Em([shared], Workers(1), None, "rigid")
+
+    def refined(pose: Array, steps: int) -> Candidate:
+        found = em.descend(State(regions, pose[None], np.zeros((1, 0, 3))), steps, calm)
+        return Candidate(found.costs[-1], found.state.poses[0])
+
+    calm = 0.01 * min(own.sigma for own in regions.values())
+    turns = [np.eye(3), *(principal_axes(goal_spread) @ AXIS_SWAPS @ principal_axes(spread).T)]
+    given, *others = (affine(scale * turn, goal - scale * turn @ centre) for turn in turns)
+    found = [refined(given, _FIRST_STEPS + _MORE_STEPS)]
+    starts = sorted((refined(pose, _FIRST_STEPS) for pose in others), key=lambda own: own.misfit)
+    for start in starts[:_TRIED]:
+        if all(angle(start.pose, known.pose) > _SAME for known in found):
+            found.append(refined(start.pose, _MORE_STEPS))
+    return found
