@@ -43,14 +43,14 @@ def test_shapes_come_with_their_source(tmp_path):
 
 
 def test_each_image_is_decoded_once_and_let_go(tmp_path, monkeypatch):
-    decoded, held, decode = [], [], reading._decode
+    decoded, held, decode = [], [], reading.prepared
 
-    def watched(data, path):
+    def watched(labels):
         held.append(sum(image() is not None for image in decoded))
-        decoded.append(weakref.ref(content := decode(data, path)))
+        decoded.append(weakref.ref(content := decode(labels)))
         return content
 
-    monkeypatch.setattr(reading, "_decode", watched)
+    monkeypatch.setattr(reading, "prepared", watched)
     for i in range(3):
         save_nifti(tmp_path / f"{i}.nii", two_blocks())
     rows = [f"s{i},{i}.nii#1,{i}.nii#53,./{i}.nii#7" for i in range(3)]

@@ -1,9 +1,11 @@
 """The cells of a study table that name files, and the reading of those files on threads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from shapecomplex.compute.workers import available_cores
 from shapecomplex.errors import InputError, Problems
@@ -15,6 +17,8 @@ from shapecomplex.files.tables.layout import Table
 
 MOST_THREADS = 8  # by default: each holds a whole image while it decodes it
 
+Key = TypeVar("Key")
+Done = TypeVar("Done")
 OnProgress = Callable[[int, int], None]
 Picked = dict[str | None, Stored | str]  # by selector: the shape, or what is wrong
 
@@ -57,7 +61,8 @@ def read_entries(
     wanted: dict[Path, list[str | None]] = {}
     for entry in entries:
         wanted.setdefault(entry.reference.path, []).append(entry.reference.selector)
-    picked = _read_files(wanted, _thread_count(threads), on_progress)
+    tasks = {path: partial(_pick_all, path, selectors) for path, selectors in wanted.items()}
+    picked = on_threads(tasks, threads, on_progress)
     stored = {}
     for entry in entries:
         found = picked[entry.reference.path][entry.reference.selector]
@@ -76,19 +81,19 @@ def _thread_count(threads: int | None) -> int:
     return threads
 
 
-def _read_files(
-    wanted: dict[Path, list[str | None]], threads: int, on_progress: OnProgress | None
-) -> dict[Path, Picked]:
+def on_threads(
+    tasks: Mapping[Key, Callable[[], Done]], threads: int | None, on_progress: OnProgress | None
+) -> dict[Key, Done]:
     report = on_progress or (lambda done, total: None)
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(_thread_count(threads))
     try:
-        futures = {path: pool.submit(_pick_all, path, wanted[path]) for path in wanted}
+        futures = {key: pool.submit(task) for key, task in tasks.items()}
         report(0, len(futures))
         for done, _ in enumerate(as_completed(futures.values()), 1):
             report(done, len(futures))
     finally:
         pool.shutdown(cancel_futures=True)  # Ctrl-C does not wait for the files not yet begun
-    return {path: future.result() for path, future in futures.items()}
+    return {key: future.result() for key, future in futures.items()}
 
 
 def _pick_all(path: Path, selectors: list[str | None]) -> Picked:

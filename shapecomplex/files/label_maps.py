@@ -41,7 +41,9 @@ def single_layer(image: Array) -> Array:
         size = " × ".join(map(str, image.shape))
         raise InputError(
             f"is a {image.ndim}-D image ({size}), and a label map is 3-D. "
-            "Save the one volume that holds the labels as a file of its own."
+            "Save the one volume that holds the labels as a file of its own. If it is "
+            'diffusion data, a study table takes tensors in a column "tensor"; to a '
+            "diffusion-weighted series, fit tensors first."
         )
     return image.reshape(*image.shape[:3], 1)
 
@@ -50,8 +52,7 @@ def prepared(labels: LabelMap) -> LabelMap:
     """Checked, and cropped to its labels, which makes every later pass over it short."""
     if labels.voxels.dtype.kind not in "iuf":
         raise InputError("holds colours or complex numbers, not labels. Give a label map.")
-    if not np.isfinite(labels.affine).all() or np.linalg.matrix_rank(labels.affine[:3, :3]) < 3:
-        raise damaged("its header gives the voxels no valid size or direction")
+    check_affine(labels.affine)
     used = _labelled(labels)
     if not used.any():
         raise InputError("has no labels: every voxel is 0. Check that the segmentation was saved.")
@@ -61,6 +62,11 @@ def prepared(labels: LabelMap) -> LabelMap:
     shift = np.eye(4)
     shift[:3, 3] = [axis.start for axis in box]
     return replace(labels, voxels=voxels, affine=labels.affine @ shift)
+
+
+def check_affine(affine: Array) -> None:
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise damaged("its header gives the voxels no valid size or direction")
 
 
 def _labelled(labels: LabelMap) -> Array:
@@ -94,15 +100,19 @@ def _refuse_scan(voxels: Array) -> None:
 
 
 def label_surface(labels: LabelMap, selector: str | None) -> Surface:
-    """The surface of what the text after ``#`` picks; with None, of all that is not zero."""
+    return mask_surface(label_mask(labels, selector), labels.affine)
+
+
+def label_mask(labels: LabelMap, selector: str | None) -> Array:
+    """What the text after ``#`` picks; with None, all that is not zero."""
     if selector is None:
-        return mask_surface(_labelled(labels), labels.affine)
+        return _labelled(labels)
     # A segment's own name may hold a plus sign.
     parts = [selector] if _named(labels, selector) else selector.split("+")
     mask = _mask(labels, parts[0].strip())
     for part in parts[1:]:
         mask |= _mask(labels, part.strip())
-    return mask_surface(mask, labels.affine)
+    return mask
 
 
 def _mask(labels: LabelMap, part: str) -> Array:

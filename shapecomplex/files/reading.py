@@ -1,22 +1,22 @@
 """Reads a shape from a file of any format."""
 
-import hashlib
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.formats import READERS, extension_of
+from shapecomplex.files.decoding import decode, decoding
+from shapecomplex.files.diffusion.images import may_hold_tensors
+from shapecomplex.files.diffusion.options import DiffusionOptions
+from shapecomplex.files.diffusion.scan import Input, read_scan
 from shapecomplex.files.frames import Frame, as_frame, default_frame, turn_shape
 from shapecomplex.files.label_maps import LabelMap, label_surface, prepared
-from shapecomplex.files.meshes import Mesh, to_shape
-from shapecomplex.files.references import file_bytes, parse_reference
-from shapecomplex.files.remarks import Note, damaged, summarise
+from shapecomplex.files.meshes import to_shape
+from shapecomplex.files.references import parse_reference
+from shapecomplex.files.remarks import Note, summarise
 from shapecomplex.shapes.types import Shape
 
 
@@ -30,22 +30,42 @@ class Stored:
     sha256: str
 
 
-def read(path: str | os.PathLike[str], *, untagged_frame: str | None = None) -> Shape:
-    """The surface, bundle or landmarks in a file, in RAS and millimetres.
+def read(
+    path: str | os.PathLike[str],
+    *,
+    untagged_frame: str | None = None,
+    mask: str | os.PathLike[str] | None = None,
+    tensor_convention: str | None = None,
+    fa_threshold: float | None = None,
+) -> Shape:
+    """The surface, bundle, landmarks or voxels of white matter in a file, in RAS and millimetres.
 
     After the name of a label map, ``#53`` picks a label, ``#1+2`` joins labels and
     ``#Left hippocampus`` picks a segment. A file that does not state its frame is taken to be in
     ``untagged_frame``: by default "lps", or "ras" for a bundle.
+
+    Tensors give the voxels within the label map ``mask`` whose FA is above ``fa_threshold``: by
+    default all of the mask or, without one, those above 0.2. ``tensor_convention`` is "fsl",
+    "mrtrix", "ants" or "dipy", and by default is worked out from the file.
     """
     told = None if untagged_frame is None else as_frame(untagged_frame, "untagged_frame")
+    options = DiffusionOptions.checked(tensor_convention, fa_threshold)
     reference = parse_reference(path_text(path), Path())
-    try:
-        stored = ShapeFile(reference.path).pick(reference.selector)
-    except InputError as error:
-        raise InputError(f"{reference.file} {error}") from error
-    for sentence in summarise((reference.file, note) for note in stored.notes if note.loss):
+    shape: Shape
+    if mask is not None or options.given or may_hold_tensors(reference.path):
+        masks = {} if mask is None else {"": Input(parse_reference(path_text(mask), Path()), told)}
+        scan = read_scan([Input(reference, told)], masks, options)
+        (shape,), notes = scan.regions.values(), scan.notes
+    else:
+        try:
+            stored = ShapeFile(reference.path).pick(reference.selector)
+        except InputError as error:
+            raise InputError(f"{reference.file} {error}") from error
+        shape = turn_shape(stored.shape, stored.frame or told or default_frame([stored.shape]))
+        notes = [(reference.file, note) for note in stored.notes]
+    for sentence in summarise((file, note) for file, note in notes if note.loss):
         warnings.warn(sentence, stacklevel=2)
-    return turn_shape(stored.shape, stored.frame or told or default_frame([stored.shape]))
+    return shape
 
 
 def path_text(path: str | os.PathLike[str]) -> str:
@@ -58,13 +78,9 @@ class ShapeFile:
     """A file, decoded once, from which shapes are picked. An error is a predicate."""
 
     def __init__(self, path: Path) -> None:
-        with _decoding():
-            data = file_bytes(path)
-            self._content = _decode(data, path)
-            digest = hashlib.sha256(data)
-            if isinstance(self._content, LabelMap) and self._content.data_file:
-                digest.update(self._content.data_file.read_bytes())
-        self._sha256 = digest.hexdigest()
+        content, self._sha256 = decode(path)
+        with decoding():
+            self._content = prepared(content) if isinstance(content, LabelMap) else content
 
     def labels(self) -> list[str]:
         """What may follow the # of a label map."""
@@ -82,29 +98,3 @@ class ShapeFile:
             raise InputError(f'is not a label map, so "#{selector}" picks nothing. Remove that.')
         shape, notes = to_shape(content)
         return Stored(shape, content.frame, tuple(notes), self._sha256)
-
-
-def _decode(data: bytes, path: Path) -> Mesh | LabelMap:
-    if (extension := extension_of(path.name)) is None:
-        kind = f'the extension "{path.suffix}"' if path.suffix else "no extension"
-        raise InputError(
-            f"has {kind}, and is not of a supported format. "
-            f"Convert it to one of {', '.join(READERS)}."
-        )
-    content = READERS[extension](data, path)
-    return prepared(content) if isinstance(content, LabelMap) else content
-
-
-@contextmanager
-def _decoding() -> Iterator[None]:
-    """Decoders fail on damaged bytes with exceptions of every kind. All mean the same here."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except InputError:
-        raise
-    except MemoryError as error:
-        raise InputError("is too large for the memory that is free. Crop or thin it.") from error
-    except Exception as error:
-        detail = " ".join(str(error).split())[:120].rstrip(".") or type(error).__name__
-        raise damaged(f"it cannot be decoded ({detail})") from error

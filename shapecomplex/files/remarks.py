@@ -12,10 +12,14 @@ class Note(NamedTuple):
 
     text: str
     amount: int = 0  # how many streamlines, faces and so on, where that applies
-    loss: bool = False  # part of the file's content was left out
+    loss: bool = False  # content was left out or is in doubt, so `read` warns of it
 
 
 CONVERTED_UNITS = Note("Coordinates in other units were converted to mm")
+
+
+def untagged(frame: str) -> Note:
+    return Note(f"Files that state no frame were read as {frame.upper()}")
 
 
 def damaged(detail: str) -> InputError:

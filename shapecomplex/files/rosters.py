@@ -4,6 +4,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from shapecomplex.errors import InputError, Problems
+from shapecomplex.files.diffusion.folders import named_for_diffusion
+from shapecomplex.files.diffusion.options import DiffusionOptions
 from shapecomplex.files.entries import OnProgress
 from shapecomplex.files.formats import READERS, extension_of
 from shapecomplex.files.frames import UntaggedFrame
@@ -62,7 +64,7 @@ def roster_of_folder(folder: Path) -> Roster:
             f"s01_amygdala.vtk, of the types {', '.join(READERS)}."
         )
     roster, labels = Roster(), dict[str, list[str]]()
-    for subject, structure, file in found:
+    for subject, structure, file in named_for_diffusion(found):
         if structure not in labels:  # the first subject's label map says which there are
             labels[structure] = []
             with suppress(InputError):  # the check will say what is wrong with it
@@ -109,13 +111,20 @@ def covariates_of(roster: Roster) -> dict[str, Covariate]:
 
 
 def study_of_roster(
-    roster: Roster, untagged_frame: UntaggedFrame, on_progress: OnProgress, notes: list[str]
+    roster: Roster,
+    untagged_frame: UntaggedFrame,
+    on_progress: OnProgress,
+    notes: list[str],
+    *,
+    tensor_convention: str | None = None,
+    fa_threshold: float | None = None,
 ) -> Study:
     return study_of(
         _table(roster),
         roster.structures,
         Path(),
         untagged_frame,
+        DiffusionOptions.checked(tensor_convention, fa_threshold),
         None,
         on_progress,
         Problems(),

@@ -1,6 +1,7 @@
 """Settles the frame of each file of a study, and says where that looks wrong."""
 
 from shapecomplex.errors import Problems
+from shapecomplex.files import remarks
 from shapecomplex.files.entries import Entry
 from shapecomplex.files.frames import Frame, default_frame, other
 from shapecomplex.files.reading import Stored
@@ -15,7 +16,7 @@ def choose_frames(
     default = default_frame(found.shape for found in stored.values() if not found.frame)
     frames = {e: found.frame or told.get(e.structure, default) for e, found in stored.items()}
     notes += summarise(
-        (e.reference.file, Note(f"Files that state no frame were read as {frames[e].upper()}"))
+        (e.reference.file, remarks.untagged(frames[e]))
         for e, found in stored.items()
         if not found.frame
     )

@@ -3,7 +3,10 @@
 import os
 from pathlib import Path
 
-from shapecomplex.errors import Problems
+from shapecomplex.errors import InputError, Problems
+from shapecomplex.files.diffusion import cohort
+from shapecomplex.files.diffusion.columns import diffusion_columns
+from shapecomplex.files.diffusion.options import DiffusionOptions
 from shapecomplex.files.entries import OnProgress, find_entries, read_entries
 from shapecomplex.files.frames import Frame, UntaggedFrame, frames_by_structure, turn_shape
 from shapecomplex.files.reading import path_text
@@ -12,7 +15,7 @@ from shapecomplex.files.study_frames import check_frames, choose_frames
 from shapecomplex.files.tables.cells import names_files
 from shapecomplex.files.tables.covariates import read_covariates
 from shapecomplex.files.tables.layout import Table, read_table
-from shapecomplex.shapes.study import Provenance, Source, Study
+from shapecomplex.shapes.study import Covariate, Provenance, Source, Study
 from shapecomplex.shapes.types import Complex
 
 
@@ -20,21 +23,32 @@ def read_study(
     path: str | os.PathLike[str],
     *,
     untagged_frame: UntaggedFrame = None,
+    tensor_convention: str | None = None,
+    fa_threshold: float | None = None,
     threads: int | None = None,
     on_progress: OnProgress | None = None,
 ) -> Study:
     """The study in a CSV, TSV or xlsx table that has one row for each subject.
 
     ``untagged_frame`` is "ras" or "lps", or a dict of them by structure, for files that do not
-    state their frame. ``on_progress(done, total)`` counts files, on the caller's thread.
+    state their frame. ``on_progress(done, total)`` counts files, or scans, on the caller's thread.
     All that is wrong with the table and its files is raised at once, in one InputError.
     """
     path, problems = Path(path_text(path)), Problems()
+    options = DiffusionOptions.checked(tensor_convention, fa_threshold)
     notes: list[str] = []
     table = read_table(path, problems, notes)
     structures = structure_columns(table, path.parent, problems)
     return study_of(
-        table, structures, path.parent, untagged_frame, threads, on_progress, problems, notes
+        table,
+        structures,
+        path.parent,
+        untagged_frame,
+        options,
+        threads,
+        on_progress,
+        problems,
+        notes,
     )
 
 
@@ -43,6 +57,7 @@ def study_of(
     structures: list[str],
     folder: Path,
     untagged_frame: UntaggedFrame,
+    options: DiffusionOptions,
     threads: int | None,
     on_progress: OnProgress | None,
     problems: Problems,
@@ -55,6 +70,21 @@ def study_of(
     told: dict[str, Frame] = {}
     with problems.collect():
         told = frames_by_structure(untagged_frame, structures)
+    try:
+        data = diffusion_columns(table, structures, folder)
+    except InputError as error:
+        raise InputError(*problems.found, *error.problems) from None
+    if data:
+        cells = cohort.subjects_cells(table, structures, data, folder, problems)
+        scans = cohort.read_scans(cells, data, told, options, threads, on_progress, problems)
+        problems.raise_any()
+        regions, origins = cohort.gathered(scans, cells, data, notes)
+        return _study(regions, covariates, Provenance(origins, tuple(notes), dict(told)))
+    for name in options.given:
+        problems.add(
+            f'{table.name}: {name} is given, but no column "tensor", or "fa" with "v1", holds '
+            "diffusion data. Name the column so, or leave the setting out."
+        )
     entries = find_entries(table, structures, folder, problems)
     stored = read_entries(entries, threads, on_progress, problems)
     frames = choose_frames(stored, told, notes)
@@ -70,10 +100,16 @@ def study_of(
     problems.raise_any()
 
     notes += summarise((e.reference.file, note) for e in stored for note in stored[e].notes)
-    study = Study(shapes, covariates)
     # What the user said also holds for files named later, such as a template.
     taken = {entry.structure: frame for entry, frame in untagged.items()} | told
-    study.provenance = Provenance(sources, tuple(notes), dict(taken))
+    return _study(shapes, covariates, Provenance(sources, tuple(notes), dict(taken)))
+
+
+def _study(
+    shapes: dict[str, Complex], covariates: dict[str, Covariate], provenance: Provenance
+) -> Study:
+    study = Study(shapes, covariates)
+    study.provenance = provenance
     return study
 
 

@@ -21,6 +21,8 @@ def read_study(
     path: str | PathLike[str],
     *,
     untagged_frame: str | Mapping[str, str] | None = None,
+    tensor_convention: str | None = None,
+    fa_threshold: float | None = None,
     threads: int | None = None,
     progress: ProgressOption = False,
 ) -> Study:
@@ -28,11 +30,16 @@ def read_study(
 
     ``untagged_frame`` is "ras" or "lps", or a dict of them by structure, for files that do not
     state their frame. All that is wrong is raised at once, in one InputError.
+
+    A column "tensor", or the pair "fa" and "v1", holds diffusion data, and each other column of
+    files is then a region's mask. ``tensor_convention`` and ``fa_threshold`` are as in ``read``.
     """
     with reporting(progress) as report:
         return study_table.read_study(
             path,
             untagged_frame=untagged_frame,
+            tensor_convention=tensor_convention,
+            fa_threshold=fa_threshold,
             threads=threads,
             on_progress=lambda done, total: report("Reading", done, total),
         )

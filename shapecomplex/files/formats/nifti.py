@@ -11,22 +11,37 @@ from nibabel.freesurfer.mghformat import MGHHeader
 from nibabel.nifti1 import Nifti1Header, Nifti1Image
 from nibabel.nifti2 import Nifti2Header
 
+from shapecomplex.files.diffusion.volume import Volume
 from shapecomplex.files.label_maps import LabelMap, single_layer
 from shapecomplex.files.remarks import CONVERTED_UNITS, Note, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
 MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
+GZIP = b"\x1f\x8b"
+SYMMETRIC_MATRIX, FSL_VECTOR = 1005, 2003  # intent codes
 _UNHEARD = logging.Logger("nibabel's header checks", logging.CRITICAL + 1)
 
 
 def read_nifti(data: bytes, path: Path) -> LabelMap:
     data = _expanded(data)
     header = _nifti_header(data)
-    affine, notes = header.get_best_affine(), _orientation_notes(header)
-    if scale := MILLIMETRES.get(int(header["xyzt_units"]) % 8):
-        affine[:3] *= scale
-        notes.append(CONVERTED_UNITS)
-    return LabelMap(_voxels(header, data), affine, "ras", notes=tuple(notes))
+    affine, notes = _geometry(header)
+    return LabelMap(single_layer(_voxels(header, data)), affine, "ras", notes=notes)
+
+
+def read_nifti_volume(data: bytes, path: Path) -> Volume:
+    data = _expanded(data)
+    header = _nifti_header(data)
+    affine, notes = _geometry(header)
+    values = _voxels(header, data)
+    values = values.squeeze(tuple(i for i in range(3, values.ndim) if values.shape[i] == 1))
+    return Volume(values, affine, "ras", notes, writer=_writer(header))
+
+
+def values_per_voxel(path: Path) -> int:
+    with path.open("rb") as file:
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP) else file
+        return math.prod(_nifti_header(stream.read(Nifti2Header.sizeof_hdr)).get_data_shape()[3:])
 
 
 def read_mgh(data: bytes, path: Path) -> LabelMap:
@@ -36,7 +51,9 @@ def read_mgh(data: bytes, path: Path) -> LabelMap:
     if len(data) < MGHHeader().get_data_offset():
         raise cut_short()
     header = MGHHeader.from_fileobj(BytesIO(data), check=False)
-    return LabelMap(_voxels(header, data), header.get_affine().astype(np.float64), "ras")
+    return LabelMap(
+        single_layer(_voxels(header, data)), header.get_affine().astype(np.float64), "ras"
+    )
 
 
 def nifti_bytes(volume: Array, affine: Array, description: str) -> bytes:
@@ -56,7 +73,7 @@ def nifti_bytes(volume: Array, affine: Array, description: str) -> bytes:
 def _expanded(data: bytes) -> bytes:
     """nibabel would stop at the last voxel, before the checksum that reveals damage."""
     try:
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+        return gzip.decompress(data) if data.startswith(GZIP) else data
     except EOFError as error:
         raise cut_short() from error
 
@@ -70,6 +87,24 @@ def _nifti_header(data: bytes) -> Nifti1Header:
                 header.set_data_offset(header_type.single_vox_offset)
             return header
     raise cut_short() if len(data) < Nifti1Header.sizeof_hdr else not_a("a NIfTI")
+
+
+def _geometry(header: Nifti1Header) -> tuple[Array, tuple[Note, ...]]:
+    affine, notes = header.get_best_affine(), _orientation_notes(header)
+    if scale := MILLIMETRES.get(int(header["xyzt_units"]) % 8):
+        affine[:3] *= scale
+        notes.append(CONVERTED_UNITS)
+    return affine, tuple(notes)
+
+
+def _writer(header: Nifti1Header) -> str | None:
+    """Only a hint: the program that last saved a file may not be the one that fitted it."""
+    description, intent = header["descrip"].item().lower(), int(header["intent_code"])
+    if intent == SYMMETRIC_MATRIX:
+        return "ants"
+    if b"mrtrix" in description:
+        return "mrtrix"
+    return "fsl" if intent == FSL_VECTOR or description.startswith(b"fsl") else None
 
 
 def _orientation_notes(header: Nifti1Header) -> list[Note]:
@@ -93,4 +128,4 @@ def _voxels(header: Nifti1Header | MGHHeader, data: bytes) -> Array:
         raise damaged("its header gives the image no size")
     if header.get_data_offset() + math.prod(shape) * header.get_data_dtype().itemsize > len(data):
         raise cut_short()
-    return single_layer(header.data_from_fileobj(BytesIO(data)))
+    return np.asarray(header.data_from_fileobj(BytesIO(data)))

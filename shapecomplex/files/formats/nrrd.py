@@ -1,7 +1,9 @@
 """NRRD, with its header attached or apart, and Slicer's segmentations, through pynrrd."""
 
 import re
+from dataclasses import replace
 from io import BytesIO
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from shapecomplex.errors import InputError
+from shapecomplex.files.diffusion.volume import Volume
 from shapecomplex.files.frames import Frame
 from shapecomplex.files.label_maps import LabelMap, Segment, single_layer
 from shapecomplex.files.remarks import CONVERTED_UNITS, Note, cut_short, damaged, not_a
@@ -25,32 +28,79 @@ SPACES: dict[str, tuple[Frame, int]] = {  # the frame, and the sign that x takes
     "left-posterior-superior": ("lps", 1),
     "lps": ("lps", 1),
 }
+SPATIAL = ("domain", "space")  # kinds of axis
 MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "μm": 1e-3, "nm": 1e-6}
 UNIT_WORDS = {"milli": "m", "centi": "c", "micro": "u", "nano": "n", "": ""}
 
 
 def read_nrrd(data: bytes, path: Path) -> LabelMap:
-    if not data.startswith(b"NRRD"):
-        raise not_a("an NRRD")
+    header, volume = _read(data, path)
+    layered = volume.values.ndim == 4 and len(_spatial_axes(header)) == 3 and _is_segments(header)
+    voxels = volume.values if layered else single_layer(volume.values)
+    segments = _segments(header, voxels.shape[3])
+    return LabelMap(voxels, volume.affine, volume.frame, segments, volume.notes, volume.data_file)
+
+
+def read_nrrd_volume(data: bytes, path: Path) -> Volume:
+    header, volume = _read(data, path)
+    values, measured = volume.values, header.get("measurement frame")
+    kinds = [kind.lower() for kind in header.get("kinds", []) if kind.lower() not in SPATIAL]
+    kind = kinds[0] if kinds else ""
+    # Tensors may keep the keys of the series that they were fitted to.
+    if "matrix" not in kind and values.ndim > 3 and "DWMRI_gradient_0000" in header:
+        kind = "dwi"
+    return replace(
+        volume,
+        values=values.squeeze(tuple(i for i in range(3, values.ndim) if values.shape[i] == 1)),
+        kind=kind,
+        space=np.diag([_space(header)[1], 1.0, 1.0]),
+        measurement_frame=None if measured is None else measured.T,  # it lists the columns
+    )
+
+
+def values_per_voxel(path: Path) -> int:
+    with path.open("rb") as file:
+        header = _header(b"".join(takewhile(lambda line: line not in (b"\n", b"\r\n"), file)))
+    sizes = np.delete(header["sizes"], _spatial_axes(header)[:3])
+    return 1 if _is_segments(header) else int(sizes.prod())
+
+
+def _read(data: bytes, path: Path) -> tuple[Header, Volume]:
     text, *body = re.split(rb"\r?\n\r?\n", data, maxsplit=1)
-    # Given bytes, pynrrd would drop the accents from the names of segments and data files.
-    header = nrrd.read_header(text.decode(errors="replace").split("\n"))
+    header = _header(text)
     data_file = _data_file(header, path)
     if not data_file and not any(body):
         raise cut_short()
     image = _image(header, b"".join(body), path)
     axes = _spatial_axes(header)
-    layered = image.ndim == 4 and len(axes) == 3 and "Segment0_ID" in header
-    voxels = np.moveaxis(image, axes, range(len(axes)))
-    voxels = voxels if layered else single_layer(voxels)
-    frame, sign = SPACES.get(header.get("space", "").lower(), (None, 1))
+    values = np.moveaxis(image, axes, range(len(axes)))
+    if values.ndim < 3:
+        size = " × ".join(map(str, values.shape))
+        raise InputError(
+            f"is a {values.ndim}-D image ({size}), not a 3-D one. Give the whole volume."
+        )
+    frame, sign = _space(header)
     scales = _millimetres_per_unit(header)
     affine = np.diag([*scales * [sign, 1, 1], 1]) @ _affine(header, axes)
     notes = [CONVERTED_UNITS] if any(scales != 1) else []
     if "space directions" not in header and "spacings" not in header:
         notes.append(Note("With no voxel size in the header, it was taken to be 1 mm"))
-    segments = _segments(header, voxels.shape[3])
-    return LabelMap(voxels, affine, frame, segments, tuple(notes), data_file)
+    return header, Volume(values, affine, frame, tuple(notes), data_file)
+
+
+def _header(text: bytes) -> Header:
+    if not text.startswith(b"NRRD"):
+        raise not_a("an NRRD")
+    # Given bytes, pynrrd would drop the accents from the names of segments and data files.
+    return nrrd.read_header(text.decode(errors="replace").split("\n"))
+
+
+def _space(header: Header) -> tuple[Frame | None, int]:
+    return SPACES.get(header.get("space", "").lower(), (None, 1))
+
+
+def _is_segments(header: Header) -> bool:
+    return "Segment0_ID" in header
 
 
 def _data_file(header: Header, path: Path) -> Path | None:
@@ -71,7 +121,9 @@ def _image(header: Header, body: bytes, path: Path) -> Array:
 
 def _spatial_axes(header: Header) -> list[int]:
     if "space directions" not in header:
-        return list(range(header["dimension"]))
+        kinds = enumerate(header.get("kinds", []))
+        named = [axis for axis, kind in kinds if kind.lower() in SPATIAL]
+        return named if len(named) == 3 else list(range(header["dimension"]))
     directions = enumerate(header["space directions"])
     return [axis for axis, step in directions if step is not None and not np.isnan(step).all()]
 
@@ -80,7 +132,7 @@ def _affine(header: Header, axes: list[int]) -> Array:
     if "space directions" in header:
         steps = np.array([header["space directions"][axis] for axis in axes[:3]]).T
     else:
-        steps = np.diag(header.get("spacings", np.ones(3))[:3])
+        steps = np.diag(header["spacings"][axes[:3]] if "spacings" in header else np.ones(3))
     if steps.shape != (3, 3):
         raise damaged("its header does not give three directions in space")
     return from_matvec(steps, header.get("space origin", np.zeros(3)))

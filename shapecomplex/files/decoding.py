@@ -1,0 +1,51 @@
+"""What every reading of a file begins with: its format, its checksum, and a guard for damage."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from shapecomplex.errors import InputError
+from shapecomplex.files.formats import READERS, extension_of
+from shapecomplex.files.label_maps import LabelMap
+from shapecomplex.files.meshes import Mesh
+from shapecomplex.files.references import file_bytes
+from shapecomplex.files.remarks import damaged
+
+
+def decode(path: Path) -> tuple[Mesh | LabelMap, str]:
+    """A file's content and its SHA-256. An error is a predicate."""
+    with decoding():
+        data = file_bytes(path)
+        if (extension := extension_of(path.name)) is None:
+            kind = f'the extension "{path.suffix}"' if path.suffix else "no extension"
+            raise InputError(
+                f"has {kind}, and is not of a supported format. "
+                f"Convert it to one of {', '.join(READERS)}."
+            )
+        content = READERS[extension](data, path)
+        return content, checksum(data, content.data_file if isinstance(content, LabelMap) else None)
+
+
+def checksum(data: bytes, data_file: Path | None) -> str:
+    digest = hashlib.sha256(data)
+    if data_file:
+        digest.update(data_file.read_bytes())
+    return digest.hexdigest()
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Decoders fail on damaged bytes with exceptions of every kind. All mean the same here."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError:
+        raise
+    except MemoryError as error:
+        raise InputError("is too large for the memory that is free. Crop or thin it.") from error
+    except Exception as error:
+        detail = " ".join(str(error).split())[:120].rstrip(".") or type(error).__name__
+        raise damaged(f"it cannot be decoded ({detail})") from error
