@@ -8,7 +8,7 @@ from shapecomplex.files.diffusion.images import values_per_voxel
 
 Found = tuple[str, str, Path]  # a subject, a structure and its file
 # What a tensor fit leaves beside the tensors. None of it is a region.
-BY_PRODUCTS = {FA, V1, *"v2 v3 l1 l2 l3 md ad rd adc mo s0 sse b0 evals".split()}
+BY_PRODUCTS = {FA, V1, *"v2 v3 l1 l2 l3 md ad rd adc ga mo mode s0 sse b0 evals".split()}
 
 
 def named_for_diffusion(found: list[Found]) -> list[Found]:
