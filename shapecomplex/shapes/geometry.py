@@ -1,6 +1,6 @@
 """Mass, size and pose of shapes. Mass is area for a surface, and length for curves."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -126,12 +126,12 @@ def transformed_complex(matrix: Array, shapes: Complex) -> Complex:
     return {name: transformed(matrix, shape) for name, shape in shapes.items()}
 
 
-def stacked(shapes: Complex) -> Array:
+def stacked(shapes: Mapping[str, Shape]) -> Array:
     """The points of all structures, in order."""
     return np.concatenate([shape.points for shape in shapes.values()])
 
 
-def rows_of(shapes: Complex) -> dict[str, slice]:
+def rows_of(shapes: Mapping[str, Shape]) -> dict[str, slice]:
     """Where each structure is in ``stacked``."""
     ends = np.cumsum([len(shape.points) for shape in shapes.values()])
     return {

@@ -8,7 +8,7 @@ from shapecomplex.shapes.geometry import affine, apply, unit
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, Grid, HybridPoints, hybrid_points
 
-LESION, LESION_RADIUS = np.array([4.0, 12.0, 12.0]), 8.0  # it fades over the last 2 mm
+LESION, LESION_RADIUS = np.array([4.0, 12.0, 12.0]), 10.0  # it fades over the last 2 mm
 _ARCH, _HALF_WIDTH, _REACH = np.array([32.0, 16.0]), 14.0, np.array([22.0, 50.0, 32.0])
 _BUMPS, _BUMP_WIDTH = 40, 22.0
 _MD = 0.8e-3  # mm²/s

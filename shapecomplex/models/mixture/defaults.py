@@ -6,14 +6,19 @@ from statistics import median_high
 import numpy as np
 from scipy.spatial import KDTree
 
-from shapecomplex.models.mixture.maximisation import Floors
+from shapecomplex.models.mixture.distributions import MOST_KAPPA
+from shapecomplex.models.mixture.maximisation import Limits
 from shapecomplex.models.mixture.model import Voxels
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.settings import for_structure
 from shapecomplex.shapes.geometry import radius
 
 _VOXELS_PER_COMPONENT, _PAPERS_VOXELS = 5, 10_000
-_WIDTH_PER_RADIUS, _WIDTH_IN_VOXELS = 0.4, (4.0, 10.0)
+_WIDTH_PER_RADIUS, _WIDTH_IN_VOXELS = 0.8, (5.0, 10.0)
+_LEAST_SIGMA = 0.35  # voxels
+# With sharper components, a deformation would shrink a lesion away, and slide a subject to where
+# its axes match, in place of showing that they differ.
+_LEAST_VALUE_SIGMA, _MOST_KAPPA_IF_NONRIGID = 0.15, 5.0  # the first is a share of the mean FA
 
 
 def usual_counts(subjects: Sequence[Voxels]) -> dict[str, int]:
@@ -42,9 +47,13 @@ def spacing_of(subjects: Sequence[Voxels]) -> float:
     return float(np.median(found))
 
 
-def floors_of(subjects: Sequence[Voxels], spacing: float) -> Floors:
+def limits_of(subjects: Sequence[Voxels], settings: MixtureSettings, spacing: float) -> Limits:
     values = np.concatenate([voxels.values for own in subjects for voxels in own.values()])
-    return Floors(0.35 * spacing, 0.05 * float(values.std()) + 1e-3 * (np.abs(values).max() or 1))
+    return Limits(
+        _LEAST_SIGMA * spacing,
+        _LEAST_VALUE_SIGMA * float(np.abs(values).mean() or 1),
+        _MOST_KAPPA_IF_NONRIGID if settings.nonrigid else MOST_KAPPA,
+    )
 
 
 def deformation_width(

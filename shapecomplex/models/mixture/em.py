@@ -8,10 +8,10 @@ import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.models.alignment.pose import nearest_rotation
-from shapecomplex.models.mixture.expectation import Evidence, Prepared, evidence_of, placed
+from shapecomplex.models.mixture.expectation import Evidence, Place, Prepared, evidence_of, moves_of
 from shapecomplex.models.mixture.field import Field
 from shapecomplex.models.mixture.maximisation import (
-    Floors,
+    Limits,
     balanced_scales,
     next_coefficients,
     next_region,
@@ -30,7 +30,14 @@ _MOST_MOMENTUM = 0.85
 class State:
     regions: Regions
     poses: Array  # (subjects, 4, 4), into template space
+    turns: Array  # (subjects, 3, 3), of the axes into template space
     coefficients: Array  # (subjects, anchors, 3), of the field
+
+    @classmethod
+    def at(cls, regions: Regions, poses: Array) -> "State":
+        """With no displacement, and axes that turn as the points do."""
+        turns = poses[:, :3, :3] / np.cbrt(np.linalg.det(poses))[:, None, None]
+        return cls(regions, poses, turns, np.zeros((len(poses), 0, 3)))
 
 
 class Expected(NamedTuple):
@@ -52,17 +59,24 @@ class Em:
 
     subjects: Sequence[Voxels]
     workers: Workers
-    floors: Floors | None  # none where the template stays fixed
+    limits: Limits | None  # none where the template stays fixed
     align: str = "none"
     field: Field | None = None
     flexibility: float = 1.0
+    tied: bool = False  # whether the axes turn with the pose, and so help to find it
+    # The displacements whose Jacobians turn the axes. They are held for a level: if the axes
+    # followed each step without a say in it, the steps would no longer lower the cost.
+    held: Array | None = None
 
     def expect(self, state: State) -> Expected:
         prepared = {name: Prepared.of(own, self.field) for name, own in state.regions.items()}
-        evidence = self.workers.map(
-            lambda k: evidence_of(self.subjects[k], state.poses[k], state.coefficients[k], prepared),
-            range(len(self.subjects)),
-        )
+        held = state.coefficients if self.held is None else self.held
+
+        def of_subject(k: int) -> dict[str, Evidence]:
+            place = Place(state.poses[k], state.turns[k], state.coefficients[k], held[k])
+            return evidence_of(self.subjects[k], place, prepared)
+
+        evidence = self.workers.map(of_subject, range(len(self.subjects)))
         each = [seen for own in evidence for seen in own.values()]
         penalty = (state.coefficients**2).sum() / (2 * self.flexibility**2)
         cost = penalty - sum(seen.sums.log_likelihood for seen in each)
@@ -75,36 +89,38 @@ class Em:
                 lambda pair: next_coefficients(*pair, prepared, self.flexibility),
                 zip(evidence, state.coefficients, strict=True),
             )
-            mean = np.mean(found, axis=0) if self.floors else 0.0  # the template takes it over
+            mean = np.mean(found, axis=0) if self.limits else 0.0  # the template takes it over
             state = replace(state, coefficients=np.array(found) - mean)
         elif self.align != "none":
-            steps = self._pose_steps(evidence, state.regions)
-            state = replace(state, poses=np.array(steps) @ state.poses)
+            steps, turns = self._pose_steps(evidence, state.regions)
+            state = replace(state, poses=steps @ state.poses, turns=turns @ state.turns)
             evidence = [
-                {name: seen.moved(step) for name, seen in own.items()}
-                for own, step in zip(evidence if self.floors else (), steps, strict=False)
+                {name: seen.moved(step, turn) for name, seen in own.items()}
+                for own, step, turn in zip(
+                    evidence if self.limits else (), steps, turns, strict=False
+                )
             ]
-        if self.floors is None:
+        if self.limits is None:
             return state
         regions = {}
         for name, region in state.regions.items():
             rows = [k for k, own in enumerate(evidence) if name in own]
-            moves = [placed(prepared[name], state.coefficients[k])[0] for k in rows]
+            moves = [moves_of(prepared[name], state.coefficients[k]) for k in rows]
             regions[name] = next_region(
-                region,
-                [evidence[k][name] for k in rows],
-                [own - region.centres for own in moves],
-                self.floors,
+                region, [evidence[k][name] for k in rows], moves, self.limits
             )
         return replace(state, regions=regions)
 
-    def _pose_steps(self, evidence: Sequence[dict[str, Evidence]], regions: Regions) -> list[Array]:
-        steps = [pose_step(own, regions) for own in evidence]
+    def _pose_steps(
+        self, evidence: Sequence[dict[str, Evidence]], regions: Regions
+    ) -> tuple[Array, Array]:
+        steps = [pose_step(own, regions, self.tied) for own in evidence]
         if self.align == "rigid":
             scales = [1.0] * len(steps)
         else:
-            scales = balanced_scales(steps) if self.floors else [step.scale() for step in steps]
-        return [step.matrix(scale) for step, scale in zip(steps, scales, strict=True)]
+            scales = balanced_scales(steps) if self.limits else [step.scale() for step in steps]
+        poses = [step.matrix(scale) for step, scale in zip(steps, scales, strict=True)]
+        return np.array(poses), np.array([step.axis_turn for step in steps])
 
     def descend(
         self,
@@ -114,23 +130,25 @@ class Em:
         on_step: Callable[[int, State], None] = lambda *_: None,
     ) -> Descent:
         """Until no subject moves by ``calm`` mm in an iteration any more."""
+        if self.held is None:
+            return replace(self, held=state.coefficients).descend(state, iterations, calm, on_step)
         expected, last, costs, run, still = self.expect(state), state, [], 0, 0
         for done in range(1, iterations + 1):
             before, plain = expected, self.maximise(expected)
             momentum = min(run / (run + 3), _MOST_MOMENTUM)
-            expected, run = self.expect(_ahead(last, plain, momentum)), run + 1
+            expected, run = self.expect(_ahead(last, plain, momentum, self.tied)), run + 1
             if momentum and expected.cost > before.cost:
                 expected, run = self.expect(plain), 1
             last = plain
             costs.append(expected.cost)
             on_step(done, expected.state)
             still = still + 1 if _largest_move(before, expected.state) < calm else 0
-            if still >= _CALM_ITERATIONS and (done >= _LEAST_ITERATIONS or not self.floors):
+            if still >= _CALM_ITERATIONS and (done >= _LEAST_ITERATIONS or not self.limits):
                 return Descent(expected.state, costs, True)
         return Descent(expected.state, costs, False)
 
 
-def _ahead(last: State, now: State, momentum: float) -> State:
+def _ahead(last: State, now: State, momentum: float, tied: bool) -> State:
     if not momentum:
         return now
 
@@ -149,7 +167,9 @@ def _ahead(last: State, now: State, momentum: float) -> State:
         name: replace(own, centres=beyond(last.regions[name].centres, own.centres))
         for name, own in now.regions.items()
     }
-    return State(regions, np.array(poses), beyond(last.coefficients, now.coefficients))
+    if tied:
+        return State.at(regions, np.array(poses))
+    return State(regions, np.array(poses), now.turns, beyond(last.coefficients, now.coefficients))
 
 
 def _largest_move(before: Expected, after: State) -> float:

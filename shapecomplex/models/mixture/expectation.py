@@ -16,6 +16,15 @@ TOLERANCE = 1e-3  # the bound on the share of a voxel's density that is skipped
 _TINY = 1e-30
 
 
+class Place(NamedTuple):
+    """How one subject meets the template."""
+
+    pose: Array
+    turn: Array  # of its axes
+    coefficients: Array  # of the field that displaces the components
+    held: Array  # of the field that turns their axes
+
+
 class Basis(NamedTuple):
     """For a region's components, and one column per coefficient of the field."""
 
@@ -64,10 +73,9 @@ class Evidence:
     scatters: Array  # of its axes, turned back with the deformation
     voxels: int
 
-    def moved(self, step: Array) -> "Evidence":
-        """As a further similarity would leave it."""
+    def moved(self, step: Array, turn: Array) -> "Evidence":
+        """As a further similarity of the points, and a turn of the axes, would leave it."""
         scale = np.cbrt(np.linalg.det(step[:3, :3]))
-        turn = step[:3, :3] / scale
         return replace(
             self,
             targets=self.targets @ step[:3, :3].T + step[:3, 3],
@@ -79,6 +87,7 @@ class Evidence:
 def posterior_sums(
     voxels: HybridPoints,
     pose: Array,
+    turn: Array,
     prepared: Prepared,
     centres: Array,
     axes: Array,
@@ -90,7 +99,7 @@ def posterior_sums(
     origin, middle = region.centres[0], region.values[0]  # for float32's sake
     rows = np.empty((8, len(voxels.points)), np.float32)
     rows[:3] = (pose[:3, :3] @ voxels.points.T + (pose[:3, 3] - origin)[:, None]) / region.sigma
-    rows[3:6] = (pose[:3, :3] / scale) @ voxels.axes.T
+    rows[3:6] = turn @ voxels.axes.T
     rows[6] = voxels.values - middle
     rows[7] = rows[6] if measured is None else measured - middle
     components = ComponentArrays(
@@ -105,23 +114,22 @@ def posterior_sums(
     return backend().posterior_sums(rows.T, components, tolerance)
 
 
-def placed(prepared: Prepared, coefficients: Array) -> tuple[Array, Array]:
-    """The centres and the axes of the components under a subject's displacement."""
-    region = prepared.region
+def moves_of(prepared: Prepared, coefficients: Array) -> Array:
+    """A subject's displacement of the centres."""
     if prepared.basis is None:
-        return region.centres, region.axes
-    moves, turns = (part @ coefficients.astype(np.float32) for part in prepared.basis)
-    return region.centres + moves, unit(region.axes + turns)
+        return np.zeros(3)
+    return prepared.basis.at_centres @ coefficients.astype(np.float32)
 
 
-def evidence_of(
-    subject: Voxels, pose: Array, coefficients: Array, regions: dict[str, Prepared]
-) -> dict[str, Evidence]:
+def evidence_of(subject: Voxels, place: Place, regions: dict[str, Prepared]) -> dict[str, Evidence]:
     found = {}
     for name, voxels in subject.items():
         prepared, sigma = regions[name], regions[name].region.sigma
-        centres, axes = placed(prepared, coefficients)
-        sums = posterior_sums(voxels, pose, prepared, centres, axes)
+        centres = prepared.region.centres + moves_of(prepared, place.coefficients)
+        axes = prepared.region.axes
+        if prepared.basis is not None:
+            axes = unit(axes + prepared.basis.along_axes @ place.held.astype(np.float32))
+        sums = posterior_sums(voxels, place.pose, place.turn, prepared, centres, axes)
         gaps = sums.gaps / (sums.pulls[:, None] + _TINY)
         within = max(float(sums.squares.sum() - np.vdot(gaps, sums.gaps)), 0.0) * sigma**2
         scatters = sums.scatters

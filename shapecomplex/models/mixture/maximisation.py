@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from shapecomplex.models.alignment.pose import nearest_rotation
 from shapecomplex.models.mixture.distributions import kappas_for, leading_axes, next_dof
-from shapecomplex.models.mixture.expectation import Evidence, Prepared, placed
+from shapecomplex.models.mixture.expectation import Evidence, Prepared, moves_of
 from shapecomplex.models.mixture.model import Region, Regions
 from shapecomplex.shapes.geometry import affine
 from shapecomplex.shapes.types import Array
@@ -17,17 +17,19 @@ from shapecomplex.shapes.types import Array
 _EMPTY = 1e-3  # voxels; a component with less stays as it is
 
 
-class Floors(NamedTuple):
+class Limits(NamedTuple):
     """Without them, components would collapse onto the voxels' lattice or onto single values."""
 
-    sigma: float
-    value_sigma: float
+    sigma: float  # the least
+    value_sigma: float  # the least
+    kappa: float  # the most
 
 
 class PoseStep(NamedTuple):
     """At the scale a, the subject's expected log-likelihood is −A a²/2 + B a + C log a."""
 
     turn: Array
+    axis_turn: Array
     start: Array  # this point goes
     end: Array  # to that
     a: float
@@ -42,8 +44,11 @@ class PoseStep(NamedTuple):
         return affine(scale * self.turn, self.end - scale * self.turn @ self.start)
 
 
-def pose_step(evidence: Mapping[str, Evidence], regions: Regions) -> PoseStep:
-    """Watson's term is convex in the rotation, so raising its tangent raises it too."""
+def pose_step(evidence: Mapping[str, Evidence], regions: Regions, tied: bool) -> PoseStep:
+    """Unless ``tied``, the axes turn on their own, or fibres that differ would turn the anatomy.
+
+    Watson's term is convex in the rotation, so raising its tangent raises it too.
+    """
     own = [(seen, regions[name]) for name, seen in evidence.items()]
     weights = np.concatenate([seen.sums.pulls / region.sigma**2 for seen, region in own])
     targets = np.concatenate([seen.targets for seen, _ in own])
@@ -55,11 +60,15 @@ def pose_step(evidence: Mapping[str, Evidence], regions: Regions) -> PoseStep:
         (2 * r.kappas * r.axes.T) @ np.einsum("jab,jb->ja", seen.scatters, r.axes)
         for seen, r in own
     )
-    joint = by_position + by_axes
-    turn = nearest_rotation(joint + 1e-9 * np.abs(joint).max() * np.eye(3))  # none, in a tie
+    pulls = [by_position + by_axes] * 2 if tied else [by_position, by_axes]
+    turn, axis_turn = (  # in a tie, no turn
+        nearest_rotation(own + (1e-6 * np.abs(own).max() + 1e-300) * np.eye(3)) for own in pulls
+    )
     spread = np.vdot(arms, targets - start) + sum(s.within / r.sigma**2 for s, r in own)
     voxels = sum(seen.voxels for seen, _ in own)
-    return PoseStep(turn, start, end, spread + 1e-9, np.vdot(turn, by_position), 3.0 * voxels)
+    return PoseStep(
+        turn, axis_turn, start, end, spread + 1e-9, np.vdot(turn, by_position), 3.0 * voxels
+    )
 
 
 def balanced_scales(steps: Sequence[PoseStep]) -> list[float]:
@@ -88,7 +97,7 @@ def next_coefficients(
         assert prepared.basis
         roots = np.sqrt(seen.sums.pulls + 1e-6)[:, None] * (flexibility / prepared.region.sigma)
         weighted = prepared.basis.at_centres * roots.astype(np.float32)
-        gaps = roots * (seen.targets - placed(prepared, coefficients)[0])
+        gaps = roots * (seen.targets - prepared.region.centres - moves_of(prepared, coefficients))
         hessian += weighted.T @ weighted
         gradient = gradient + weighted.T @ gaps.astype(np.float32)
     hessian += 1e-6 * hessian.max() * np.eye(len(hessian))  # more than the rounding
@@ -96,7 +105,7 @@ def next_coefficients(
 
 
 def next_region(
-    region: Region, evidence: Sequence[Evidence], displacements: Sequence[Array], floors: Floors
+    region: Region, evidence: Sequence[Evidence], displacements: Sequence[Array], limits: Limits
 ) -> Region:
     """``displacements`` are each subject's, of the centres."""
     masses, pulls, residuals, squares, logs = (
@@ -105,7 +114,9 @@ def next_region(
     )
     alive, count = masses > _EMPTY, masses.sum()
     mass = np.where(alive, masses, np.inf)
-    gaps = [s.targets - own - region.centres for s, own in zip(evidence, displacements, strict=True)]
+    gaps = [
+        s.targets - own - region.centres for s, own in zip(evidence, displacements, strict=True)
+    ]
     pairs = list(zip(evidence, gaps, strict=True))
     shift = sum(seen.sums.pulls[:, None] * gap for seen, gap in pairs)
     shift = shift / np.where(alive, pulls, np.inf)[:, None]
@@ -118,7 +129,7 @@ def next_region(
         region.values + residuals / mass,
         np.maximum(masses / count, 1e-12),
         np.where(alive, next_dof(region.dof, pulls / mass, logs / mass), region.dof),
-        np.where(alive, kappas_for(leading / mass), region.kappas),
-        max(float(np.sqrt(spread / (3 * count))), floors.sigma),
-        max(float(np.sqrt(value_spread / count)), floors.value_sigma),
+        np.where(alive, np.minimum(kappas_for(leading / mass), limits.kappa), region.kappas),
+        max(float(np.sqrt(spread / (3 * count))), limits.sigma),
+        max(float(np.sqrt(value_spread / count)), limits.value_sigma),
     )

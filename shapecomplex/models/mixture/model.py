@@ -1,10 +1,11 @@
 """A mixture, and the subjects' transforms of it. These are stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from shapecomplex.models.mixture import ORIENTATION
 from shapecomplex.models.mixture.field import Field
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.shapes.geometry import apply, unit
@@ -53,11 +54,15 @@ class Reading:
     scalars: dict[str, Array]  # (subjects, components), by measure
     axes: Array  # (subjects, components, 3), in template space
 
+    def of(self, measure: str) -> Array:
+        return self.axes if measure == ORIENTATION else self.scalars[measure]
+
 
 @dataclass(frozen=True)
 class MixtureFit:
     mixture: Mixture
     alignments: Array  # (subjects, 4, 4), from template space
+    turns: Array  # (subjects, 3, 3), that best match their axes to the template's
     weights: Array  # (subjects, anchors, 3), of the field
     readings: dict[str, Reading]
     costs: Array
@@ -70,6 +75,15 @@ class MixtureFit:
             name: hybrid_points(own.centres, own.axes, own.values)
             for name, own in self.mixture.regions.items()
         }
+
+    def of(self, rows: Array) -> "MixtureFit":
+        """With the subjects in another order."""
+        readings = {
+            name: Reading({m: values[rows] for m, values in own.scalars.items()}, own.axes[rows])
+            for name, own in self.readings.items()
+        }
+        each = {name: getattr(self, name)[rows] for name in ("alignments", "turns", "weights")}
+        return replace(self, readings=readings, **each)
 
     def deformed(self, index: int, points: Array) -> Array:
         """In template space."""

@@ -71,10 +71,10 @@ def _search(subject: Voxels, regions: Regions, align: str) -> list[Candidate]:
     )
     goal_spread += np.eye(3) * np.mean([regions[name].sigma / _BLUR for name in shared]) ** 2
     scale = np.sqrt(np.trace(goal_spread) / np.trace(spread)) if align == "similarity" else 1.0
-    em = Em([shared], Workers(1), None, "rigid")
+    em = Em([shared], Workers(1), None, "rigid", tied=True)
 
     def refined(pose: Array, steps: int) -> Candidate:
-        found = em.descend(State(regions, pose[None], np.zeros((1, 0, 3))), steps, calm)
+        found = em.descend(State.at(regions, pose[None]), steps, calm)
         return Candidate(found.costs[-1], found.state.poses[0])
 
     calm = 0.01 * min(own.sigma for own in regions.values())

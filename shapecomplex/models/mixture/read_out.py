@@ -45,6 +45,7 @@ def _reading(
         jacobians = fit.jacobians(index, region.centres)
         place = (
             np.linalg.inv(fit.alignments[index]),
+            fit.turns[index],
             prepared,
             fit.deformed(index, region.centres),
             unit(np.einsum("jab,jb->ja", jacobians, region.axes)),
@@ -52,10 +53,17 @@ def _reading(
         for measure, values in {"fa": voxels.values, **voxels.diffusivities}.items():
             scale = _scale(values) / _scale(region.values)  # it is summed less the component's FA
             sums = posterior_sums(voxels, *place, values / scale)
-            covered = sums.masses > _COVERED * len(values) * np.maximum(region.shares, 0.1 / size[1])
+            covered = sums.masses > _COVERED * len(values) * np.maximum(
+                region.shares, 0.1 / size[1]
+            )
             means = region.values[covered] + sums.residuals[covered] / sums.masses[covered]
             found.scalars[measure][index, covered] = scale * means
-        axes = leading_axes(sums.scatters[covered])[0]
+        # Back as the points were turned, or a difference in all axes alike would be lost.
+        axes = (
+            leading_axes(sums.scatters[covered])[0]
+            @ fit.turns[index]
+            @ fit.alignments[index, :3, :3]
+        )
         found.axes[index, covered] = unit(
             np.linalg.solve(jacobians[covered], axes[..., None])[..., 0]
         )

@@ -69,7 +69,7 @@ class MixtureSettings(FitSettings):
         Description(
             "Flexibility",
             "The displacement that is expected along each axis. Smaller is stiffer. Default: a "
-            "tenth of the deformation width.",
+            "twentieth of the deformation width.",
             positive,
             "MM",
             "mm",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from shapecomplex.models.mixture.distributions import LEAST_DOF, leading_axes
-from shapecomplex.models.mixture.maximisation import Floors
+from shapecomplex.models.mixture.maximisation import Limits
 from shapecomplex.models.mixture.model import Region
 from shapecomplex.shapes.geometry import principal_axes
 from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
@@ -23,7 +23,7 @@ def sampled(voxels: HybridPoints, count: int, seed: int) -> HybridPoints:
 
 
 def first_region(
-    samples: Sequence[HybridPoints], count: int, floors: Floors, seed: int, coarser: Region | None
+    samples: Sequence[HybridPoints], count: int, limits: Limits, seed: int, coarser: Region | None
 ) -> Region:
     """From voxels in template space. ν and κ start at 3 and 1, or as a coarser level left them."""
     points, axes, values = (
@@ -48,8 +48,8 @@ def first_region(
         np.full(count, 1 / count),
         np.full(count, np.median(coarser.dof) if coarser else LEAST_DOF),
         np.full(count, np.median(coarser.kappas) if coarser else 1.0),
-        max(float(np.sqrt(np.mean(gaps**2) / 2)), floors.sigma),
-        max(float(np.std(values - means[owner])), floors.value_sigma),
+        max(float(np.sqrt(np.mean(gaps**2) / 2)), limits.sigma),
+        max(float(np.std(values - means[owner])), limits.value_sigma),
     )
 
 

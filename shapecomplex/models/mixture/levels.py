@@ -1,0 +1,159 @@
+"""Each stage from coarse to fine, with a new start from k-means at each level."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.models.alignment.pose import nearest_rotation
+from shapecomplex.models.mixture import defaults
+from shapecomplex.models.mixture.em import Descent, Em, State
+from shapecomplex.models.mixture.field import Field
+from shapecomplex.models.mixture.maximisation import Limits
+from shapecomplex.models.mixture.model import Regions, Voxels
+from shapecomplex.models.mixture.poses import Poses, first_poses
+from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.models.mixture.start import first_region, sampled
+from shapecomplex.models.progress import Preview, Report
+from shapecomplex.shapes.geometry import affine, apply, unit
+from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
+
+_COARSER = (16, 4, 1)  # each level has so many times fewer components
+_FEWEST, _SEARCHED = 24, 64  # components of a coarse level, and of the search for poses
+_VOXELS_PER_COMPONENT = 16  # of a subject at a coarse level, and of all subjects for k-means
+_CALM = {"Aligning": 1e-3, "Deforming": 1e-2}  # in σ per iteration
+
+
+@dataclass(frozen=True)
+class Levels:
+    subjects: Sequence[Voxels]
+    settings: MixtureSettings
+    limits: Limits
+    workers: Workers
+    report: Report
+    preview: Preview | None
+
+    def first_poses(self, counts: Mapping[str, int]) -> Poses:
+        """Against a subject of usual size, and then against all others that are placed by then."""
+        seed, poses = self.settings.seed, np.tile(np.eye(4), (len(self.subjects), 1, 1))
+        if self.settings.align == "none":
+            return Poses(poses, True, [])
+        self.report("Finding poses", 0, 1)
+        usual = defaults.usual_counts(self.subjects)
+        coarse = {n: max(_SEARCHED * usual[n] // sum(usual.values()), 8) for n in counts}
+        few = [thinned(own, coarse, seed) for own in self.subjects]
+        oddness = [
+            (-len(own), sum(abs(len(voxels.points) - usual[n]) for n, voxels in own.items()))
+            for own in self.subjects
+        ]
+        placed, regions, doubtful = [oddness.index(min(oddness))], {}, []
+        upright, waiting = None, set(range(len(few)))
+        while waiting:  # one that shares no region with the first waits for one that does
+            for k in placed:
+                new = {
+                    n: _posed(own, poses[k], poses[k][:3, :3])
+                    for n, own in few[k].items()
+                    if n not in regions
+                }
+                regions |= self._coarse(new, coarse)
+            placed = [k for k in sorted(waiting) if few[k].keys() & regions.keys()]
+            poses[placed], upright, unsure = first_poses(
+                [few[k] for k in placed], regions, self.settings.align, self.workers, upright
+            )
+            doubtful += [placed[k] for k in unsure]
+            waiting -= set(placed)
+        self.report("Finding poses", 1, 1)
+        return Poses(poses, bool(upright), doubtful)
+
+    def _coarse(self, subject: Voxels, counts: Mapping[str, int]) -> Regions:
+        if not subject:
+            return {}
+        regions = {
+            name: first_region([own], counts[name], self.limits, self.settings.seed, None)
+            for name, own in subject.items()
+        }
+        state = State.at(regions, np.eye(4)[None])
+        return Em([subject], Workers(1), self.limits).descend(state, 5, 0.0).state.regions
+
+    def descend(
+        self, stage: str, counts: Mapping[str, int], state: State, em: Em
+    ) -> tuple[tuple[Regions, ...], Descent]:
+        """Each level starts from k-means of the voxels as the last one has placed them."""
+        plans = [{n: min(max(c // f, _FEWEST), c) for n, c in counts.items()} for f in _COARSER]
+        plans = [plan for index, plan in enumerate(plans) if plan not in plans[index + 1 :]]
+        levels, most = [], self.settings.iterations
+        for plan in plans:
+            finest, seed = plan is plans[-1], self.settings.seed
+            subjects = [own if finest else thinned(own, plan, seed) for own in self.subjects]
+            state = replace(state, regions=self._restarted(plan, state, em.field))
+            on_step = self._watcher(f"{stage}, {sum(plan.values()):,} components", most)
+            on_step(0, state)
+            found = replace(em, subjects=subjects).descend(
+                state, most, calm_of(stage, state.regions), on_step
+            )
+            state = found.state
+            if not em.field and em.align != "none":
+                state = _centred(state)
+            on_step(most, state)
+            levels.append(state.regions)
+        return tuple(levels), found._replace(state=state)
+
+    def _watcher(self, title: str, most: int) -> Callable[[int, State], None]:
+        def on_step(done: int, state: State) -> None:
+            self.report(title, done, most)
+            if self.preview:
+                own = state.regions.items()
+                self.preview({n: hybrid_points(r.centres, r.axes, r.values) for n, r in own})
+
+        return on_step
+
+    def _restarted(self, counts: Mapping[str, int], state: State, field: Field | None) -> Regions:
+        regions, seed = {}, self.settings.seed
+        for name, count in counts.items():
+            rows, samples = [k for k, own in enumerate(self.subjects) if name in own], []
+            for k in rows:
+                share = -(-_VOXELS_PER_COMPONENT * count // len(rows))
+                own = _posed(
+                    sampled(self.subjects[k][name], share, seed + k), state.poses[k], state.turns[k]
+                )
+                if field:
+                    weights = field.whitening @ state.coefficients[k]
+                    own = own.with_points(field.origins(own.points, weights))
+                samples.append(own)
+            regions[name] = first_region(samples, count, self.limits, seed, state.regions.get(name))
+        return regions
+
+
+def counts_of(regions: Regions) -> dict[str, int]:
+    return {name: len(own.centres) for name, own in regions.items()}
+
+
+def calm_of(stage: str, regions: Regions) -> float:
+    return _CALM[stage] * min(own.sigma for own in regions.values())
+
+
+def thinned(subject: Voxels, counts: Mapping[str, int], seed: int) -> Voxels:
+    return {n: sampled(own, _VOXELS_PER_COMPONENT * counts[n], seed) for n, own in subject.items()}
+
+
+def _posed(voxels: HybridPoints, pose: Array, turn: Array) -> HybridPoints:
+    axes = unit(voxels.axes @ turn.T)
+    return hybrid_points(apply(pose, voxels.points), axes, voxels.values)
+
+
+def _centred(state: State) -> State:
+    """The template in the subjects' mean pose, so that their transforms average to the identity."""
+    alignments = np.linalg.inv(state.poses)
+    middle = np.mean([own.shares @ own.centres for own in state.regions.values()], axis=0)
+    turn = nearest_rotation(sum(nearest_rotation(own[:3, :3]) for own in alignments))
+    move = affine(turn, apply(alignments.mean(axis=0), middle) - turn @ middle)
+    poses = move @ state.poses
+    tilt = nearest_rotation(
+        (State.at({}, poses).turns @ state.turns.transpose(0, 2, 1)).sum(axis=0)
+    )
+    regions = {
+        name: replace(own, centres=apply(move, own.centres), axes=own.axes @ tilt.T)
+        for name, own in state.regions.items()
+    }
+    return replace(state, regions=regions, poses=poses, turns=tilt @ state.turns)

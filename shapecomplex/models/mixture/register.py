@@ -1,0 +1,63 @@
+"""Fits new subjects to a finished mixture."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.models.mixture.em import Descent, Em, State
+from shapecomplex.models.mixture.fit import Outcome, finished
+from shapecomplex.models.mixture.levels import calm_of, counts_of, thinned
+from shapecomplex.models.mixture.model import Mixture, Regions, Voxels
+from shapecomplex.models.mixture.poses import first_poses
+from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.models.progress import Report, map_reporting
+
+
+def register(
+    mixture: Mixture,
+    subjects: Sequence[Voxels],
+    settings: MixtureSettings,
+    workers: Workers,
+    report: Report,
+) -> Outcome:
+    """Each subject on its own, so that none depends on who comes with it."""
+    poses, doubtful = np.tile(np.eye(4), (len(subjects), 1, 1)), []
+    if settings.align != "none":
+        coarse = mixture.rigid_levels[0]
+        few = [thinned(own, counts_of(coarse), settings.seed) for own in subjects]
+        poses, _, doubtful = first_poses(few, coarse, settings.align, workers, mixture.upright)
+
+    def through(stage: str, levels: Sequence[Regions], em: Em, state: State) -> Descent:
+        for regions in levels:
+            own = em.subjects[0]
+            own = own if regions is levels[-1] else thinned(own, counts_of(regions), settings.seed)
+            found = replace(em, subjects=[own]).descend(
+                replace(state, regions=regions), settings.iterations, calm_of(stage, regions)
+            )
+            state = found.state
+        return found
+
+    def fitted(index: int) -> Descent:
+        em = Em([subjects[index]], Workers(1), None, settings.align)
+        state = State.at({}, poses[index][None])
+        found = through("Aligning", mixture.rigid_levels, em, state)
+        if field := mixture.field:
+            em = replace(em, field=field, flexibility=mixture.flexibility)
+            state = replace(found.state, coefficients=np.zeros((1, len(field.anchors), 3)))
+            found = through("Deforming", mixture.nonrigid_levels, em, state)
+        return found
+
+    each = map_reporting(fitted, range(len(subjects)), "Registering", workers, report)
+    longest = max(len(own.costs) for own in each)
+    costs = np.mean([np.pad(own.costs, (0, longest - len(own.costs)), "edge") for own in each], 0)
+    state = State(
+        mixture.regions,
+        np.concatenate([own.state.poses for own in each]),
+        np.concatenate([own.state.turns for own in each]),
+        np.concatenate([own.state.coefficients for own in each]),
+    )
+    joined = Descent(state, costs.tolist(), all(own.settled for own in each))
+    rigid = 0 if mixture.field else longest
+    return Outcome(finished(mixture, joined, rigid, subjects, settings, workers, report), doubtful)
