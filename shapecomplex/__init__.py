@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from shapecomplex.workflow.atlas import fit_atlas, fit_double, register
     from shapecomplex.workflow.comparison import compare
     from shapecomplex.workflow.inputs import read, read_study, write
-    from shapecomplex.workflow.result import Result, load
+    from shapecomplex.workflow.loading import load
+    from shapecomplex.workflow.mixture.fit import fit_mixture
+    from shapecomplex.workflow.result import Result
     from shapecomplex.workflow.tools import deform, prototypes, squared_distance
     from shapecomplex.workflow.validation import cross_validate
 
@@ -33,6 +35,7 @@ __all__ = [
     "deform",
     "fit_atlas",
     "fit_double",
+    "fit_mixture",
     "load",
     "prototypes",
     "read",
@@ -49,7 +52,9 @@ _HOMES = {
     "workflow.comparison": ("compare",),
     "workflow.validation": ("cross_validate",),
     "workflow.inputs": ("read", "read_study", "write"),
-    "workflow.result": ("Result", "load"),
+    "workflow.result": ("Result",),
+    "workflow.loading": ("load",),
+    "workflow.mixture.fit": ("fit_mixture",),
     "workflow.tools": ("deform", "prototypes", "squared_distance"),
 }
 

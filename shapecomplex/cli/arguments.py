@@ -7,11 +7,13 @@ from typing import Any, NoReturn
 
 from shapecomplex.errors import InputError, Problems, suggestion
 from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSettings
+from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.settings import NO, YES, YES_OR_NO, FitSettings, Settings
-from shapecomplex.stats.settings import CompareSettings, ValidationSettings
+from shapecomplex.stats.settings import CompareSettings, MeasureSettings, ValidationSettings
 from shapecomplex.version import __version__
 
 _SETTING = "setting:"  # marks a setting among the parsed arguments
+_MODELS: dict[str, type[Settings]] = {**MODELS, MixtureSettings.model: MixtureSettings}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -104,32 +106,33 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
     demo = command("demo", "make up a study with a planted difference, and analyse it")
     demo.add_argument(
-        "model", nargs="?", choices=list(MODELS), default="atlas", help="the model to show"
+        "model", nargs="?", choices=list(_MODELS), default="atlas", help="the model to show"
     )
     _add_output(demo)
-    _add_settings(demo, DoubleSettings, AtlasSettings)
+    _add_settings(demo, MixtureSettings, DoubleSettings, AtlasSettings)
 
     check = command("check", "read a study and report all that is wrong, without fitting")
     _add_study(check)
     check.add_argument(
         "--model",
-        choices=list(MODELS),
-        help="what to check for. Default: atlas, unless a setting is another model's.",
+        choices=list(_MODELS),
+        help="what to check for. Default: what the study and the settings suggest.",
     )
-    _add_settings(check, DoubleSettings, AtlasSettings)
+    _add_settings(check, MixtureSettings, DoubleSettings, AtlasSettings)
 
     purposes = {
         "atlas": "build the mean anatomy, and each subject's deformation of it",
         "double": "build an atlas that separates the bundles' connectivity from shape",
+        "mixture": "register white matter from tensors, to compare its FA and fibre axes",
     }
-    for name, kind in MODELS.items():
+    for name, kind in _MODELS.items():
         fit = command(name, purposes[name])
         fit.set_defaults(model=name)
         _add_study(fit)
         _add_output(fit)
         _add_settings(fit, kind)
 
-    register = command("register", "fit new subjects to a finished atlas")
+    register = command("register", "fit new subjects to a finished atlas or mixture")
     _add_result(register)
     _add_study(register)
     _add_output(register)
@@ -139,7 +142,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     _add_result(compare)
     _add_question(compare)
     _add_deformation(compare)
-    _add_settings(compare, CompareSettings)
+    _add_settings(compare, CompareSettings, MeasureSettings)
 
     validate = command("cross-validate", "tell the group of held-out subjects from their shapes")
     _add_result(validate)
@@ -150,17 +153,19 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     sweep = command("sweep", "fit and test again with other settings, to show how much they matter")
     _add_study(sweep)
     _add_output(sweep)
-    _add_question(sweep)
-    _add_settings(sweep, AtlasSettings, CompareSettings)
+    _add_question(sweep, required=False)
+    _add_settings(sweep, MixtureSettings, AtlasSettings, CompareSettings, MeasureSettings)
     return parser, group.choices
 
 
 def _add_result(parser: _Parser) -> None:
-    parser.add_argument("result", type=Path, metavar="FOLDER", help="the result folder of an atlas")
+    parser.add_argument("result", type=Path, metavar="FOLDER", help="the result folder of a fit")
 
 
-def _add_question(parser: _Parser) -> None:
-    parser.add_argument("--by", required=True, metavar="COLUMN", help="the covariate in question")
+def _add_question(parser: _Parser, required: bool = True) -> None:
+    parser.add_argument(
+        "--by", required=required, metavar="COLUMN", help="the covariate in question"
+    )
     lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
     parser.add_argument(
         "--groups",
@@ -193,6 +198,20 @@ def _add_study(parser: _Parser) -> None:
         action="append",
         metavar="[STRUCTURE=]ras|lps",
         help="The frame of files that do not state one. Default: lps, or ras if all are bundles.",
+    )
+    parser.add_argument(
+        "--tensor-convention",
+        dest=f"{_SETTING}tensor_convention",
+        action="append",
+        metavar="fsl|mrtrix|ants|dipy",
+        help="The program that wrote NIfTI tensors or V1. Default: worked out for each file.",
+    )
+    parser.add_argument(
+        "--fa-threshold",
+        dest=f"{_SETTING}fa_threshold",
+        action="append",
+        metavar="FA",
+        help="Only voxels with a higher FA are used. Default: 0.2 without a mask, none with one.",
     )
 
 

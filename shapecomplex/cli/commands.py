@@ -2,18 +2,17 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-from shapecomplex.cli import printing
-from shapecomplex.cli.arguments import given_settings
+from shapecomplex.cli import mixture, printing
+from shapecomplex.cli.inputs import asked_in, check_output, settings_in, split_settings, study_in
 from shapecomplex.errors import InputError, Problems
-from shapecomplex.files.result_folder import REPORT, check_target
-from shapecomplex.files.settings_file import read_settings
 from shapecomplex.files.staging import check_writable
 from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSettings
+from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.settings import FitSettings
-from shapecomplex.report.words import joined
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.design import design_for
 from shapecomplex.stats.findings import Analysis, Findings
@@ -22,36 +21,56 @@ from shapecomplex.workflow import atlas, check, notes, saving
 from shapecomplex.workflow.comparison import checked, find
 from shapecomplex.workflow.demo import DEMOS, write_demo
 from shapecomplex.workflow.inputs import atlas_settings, checked_inputs, read_study
+from shapecomplex.workflow.loading import load
+from shapecomplex.workflow.mixture.check import check_registration
+from shapecomplex.workflow.mixture.fit import mixture_inputs
+from shapecomplex.workflow.mixture.result import mixture_of
 from shapecomplex.workflow.population import Populations
 from shapecomplex.workflow.progress import reporting
 from shapecomplex.workflow.result import (
     Result,
-    load,
     population_of,
     populations_of,
     record_of,
     remember,
-    standard_deviations,
 )
 from shapecomplex.workflow.sweep import sweep
 from shapecomplex.workflow.validation import planned
 
 
 def run_check(arguments: Namespace, problems: Problems) -> None:
-    study, settings = _atlas_inputs(arguments, problems)
-    printing.study(study, notes.input_notes(study, settings))
+    given = settings_in(arguments, problems)
+    study = study_in(arguments, given, problems)
+    if (model := arguments.model or _suggested(study, given)) == "mixture":
+        study, _ = mixture_inputs(study, given, problems)
+        printing.study(study, notes.study_notes(study, study.structures))
+    else:
+        study, settings = checked_inputs(study, given, problems, MODELS[model])
+        printing.study(study, notes.input_notes(study, settings))
+
+
+def _suggested(study: Study | None, given: Mapping[str, Any]) -> str:
+    """The model, by the study or else by a setting that no single atlas has."""
+    others = given.keys() - AtlasSettings.descriptions().keys()
+    if check.has_voxels(study) if study else others & MixtureSettings.descriptions().keys():
+        return "mixture"
+    return "double" if others & DoubleSettings.descriptions().keys() else "atlas"
 
 
 def run_atlas(arguments: Namespace, problems: Problems) -> None:
-    _check_output(arguments, problems)
-    study, settings = _atlas_inputs(arguments, problems)
+    check_output(arguments, problems)
+    given = settings_in(arguments, problems)
+    study = study_in(arguments, given, problems)
+    study, settings = checked_inputs(study, given, problems, MODELS[arguments.model])
     _finish(_fitted(study, settings, arguments), arguments)
 
 
 def run_demo(arguments: Namespace, problems: Problems) -> None:
-    _check_output(arguments, problems)
+    check_output(arguments, problems)
+    if arguments.model == "mixture":
+        return mixture.run_demo(arguments, problems)
     demo, kind = DEMOS[arguments.model], MODELS[arguments.model]
-    given = _settings(arguments, problems)
+    given = settings_in(arguments, problems)
     if isinstance(metric := given.get("metric", {}), Mapping) and demo.metric:
         given["metric"] = {**demo.metric, **metric}
     study, settings = checked_inputs(demo.study(), given, problems, kind)
@@ -66,23 +85,28 @@ def run_demo(arguments: Namespace, problems: Problems) -> None:
 
 
 def run_compare(arguments: Namespace, problems: Problems) -> None:
-    populations, names, given = _analysis_inputs(arguments, problems)
+    given = settings_in(arguments, problems)
+    result = _loaded(arguments, problems)
+    if record := mixture_of(result):
+        return mixture.run_compare(record, given, arguments, problems)
+    populations, names = _deformations(result, arguments, problems)
     with problems.collect():
-        checked(populations.record.study, _asked(arguments), CompareSettings, given)
+        checked(populations.record.study, asked_in(arguments), CompareSettings, given)
     problems.raise_any()
     tests, failures = [], Problems()
     for name in names:  # a bundle that few subjects have must not cost the other tests
         with failures.collect(f'The deformation "{name}"' * (len(names) > 1)):
-            tests.append(find(populations[name], _asked(arguments), given, not arguments.quiet))
+            tests.append(find(populations[name], asked_in(arguments), given, not arguments.quiet))
     if tests:
         _add(populations, tests, arguments)
     failures.raise_any()
 
 
 def run_cross_validate(arguments: Namespace, problems: Problems) -> None:
-    populations, names, given = _analysis_inputs(arguments, problems)
+    given = settings_in(arguments, problems)
+    populations, names = _deformations(_loaded(arguments, problems), arguments, problems)
     with problems.collect():
-        plans = [planned(populations, name, _asked(arguments), given) for name in names]
+        plans = [planned(populations, name, asked_in(arguments), given) for name in names]
     problems.raise_any()
     found = []
     for plan in plans:
@@ -94,32 +118,33 @@ def run_cross_validate(arguments: Namespace, problems: Problems) -> None:
 
 
 def run_sweep(arguments: Namespace, problems: Problems) -> None:
-    _check_output(arguments, problems)
-    given = _settings(arguments, problems)
-    testing = {name: given[name] for name in CompareSettings.descriptions() if name in given}
-    given = {
-        n: v for n, v in given.items() if n not in testing or n in AtlasSettings.descriptions()
-    }
-    study = _study(arguments, given, problems)
+    check_output(arguments, problems)
+    given = settings_in(arguments, problems)
+    study = study_in(arguments, given, problems)
+    if _suggested(study, given) == "mixture":
+        return mixture.run_sweep(study, given, arguments, problems)
+    given, testing = split_settings(given, AtlasSettings, CompareSettings)
+    if arguments.by is None:
+        raise InputError(
+            *problems.found, "The sweep of an atlas needs a question. Add --by COLUMN."
+        )
     settings = atlas_settings(given, study, problems)
     if study:
         check.check_atlas(study, settings, problems)
         with problems.collect():
-            question, test_settings = checked(study, _asked(arguments), CompareSettings, testing)
+            question, test_settings = checked(study, asked_in(arguments), CompareSettings, testing)
             design_for(question)
     problems.raise_any()
     assert study
     result = _fitted(study, settings, arguments)
     population = population_of(result)
-    _finish(result, arguments, [find(population, _asked(arguments), testing, not arguments.quiet)])
+    _finish(
+        result, arguments, [find(population, asked_in(arguments), testing, not arguments.quiet)]
+    )
     with reporting(not arguments.quiet) as report:
         swept = sweep(population, question, test_settings, report)
     arguments.result = arguments.output
     _add(populations_of(result), [swept], arguments)
-
-
-def _asked(arguments: Namespace) -> list[Any]:
-    return [arguments.by, arguments.groups, arguments.adjust, arguments.blocks]
 
 
 def _fitted(study: Study, settings: AtlasSettings, arguments: Namespace) -> Result:
@@ -127,28 +152,39 @@ def _fitted(study: Study, settings: AtlasSettings, arguments: Namespace) -> Resu
         return atlas.fit_checked(study, settings, report)
 
 
-def _analysis_inputs(
-    arguments: Namespace, problems: Problems
-) -> tuple[Populations, list[str], dict[str, Any]]:
-    """With the deformations to analyse, and the settings."""
-    given = _settings(arguments, problems)
+@contextmanager
+def _stopping(problems: Problems) -> Iterator[None]:
+    """What goes wrong here ends the checks, and is told with the problems so far."""
     try:
-        populations = populations_of(load(arguments.result))
+        yield
+    except InputError as error:
+        raise InputError(*problems.found, *error.problems) from None
+
+
+def _loaded(arguments: Namespace, problems: Problems) -> Result:
+    with _stopping(problems):
+        result = load(arguments.result)
         check_writable(arguments.result)
+    return result
+
+
+def _deformations(
+    result: Result, arguments: Namespace, problems: Problems
+) -> tuple[Populations, list[str]]:
+    """With those to analyse."""
+    with _stopping(problems):
+        populations = populations_of(result)
         names = list(populations)
         if (wanted := arguments.deformation) is not None:
             each = [name for name in names if name.partition(":")[0] == wanted]
             names = each or [populations.named(wanted).deformation]
-    except InputError as error:
-        raise InputError(*problems.found, *error.problems) from None
-    return populations, names, given
+    return populations, names
 
 
 def _add(populations: Populations, analyses: Sequence[Analysis], arguments: Namespace) -> None:
     for analysis in analyses:  # first, so that a failed write loses nothing
         printing.analysis(analysis, populations.of(analysis))
-    folders = joined([str(own) for own in saving.add(populations, analyses, arguments.result)])
-    printing.say(f"The numbers are in {folders}, and the report is {arguments.result / REPORT}")
+    printing.added(saving.add(populations, analyses, arguments.result), arguments.result)
 
 
 def run_register(arguments: Namespace, problems: Problems) -> None:
@@ -156,62 +192,21 @@ def run_register(arguments: Namespace, problems: Problems) -> None:
     with problems.collect():
         result = load(arguments.result)
     if arguments.output.resolve() == arguments.result.resolve():
-        problems.add(f"{arguments.output} holds the atlas itself. Choose another output folder.")
+        problems.add(f"{arguments.output} holds the template itself. Choose another output folder.")
     else:
-        _check_output(arguments, problems)
-    given = _settings(arguments, problems)
-    study = _study(arguments, given, problems)
+        check_output(arguments, problems)
+    given = settings_in(arguments, problems)
+    study = study_in(arguments, given, problems)
     settings = FitSettings.checked(given, None, problems)
-    if result and study:
+    if result and study and (record := mixture_of(result)):
+        check_registration(study, record, problems)
+    elif result and study:
         check.check_registration(study, record_of(result).fit.atlas, problems)
     problems.raise_any()
     assert result and study
     _finish(
         atlas.register(result, study, progress=not arguments.quiet, **vars(settings)), arguments
     )
-
-
-def _settings(arguments: Namespace, problems: Problems) -> dict[str, Any]:
-    settings: dict[str, Any] = {}
-    if arguments.settings:
-        with problems.collect():
-            settings = read_settings(arguments.settings)
-    for name, value in given_settings(arguments, problems).items():
-        under = settings.get(name)
-        if isinstance(value, Mapping) and under is not None and not isinstance(under, Mapping):
-            problems.add(
-                f'{arguments.settings} sets "{name}" for all structures, and a flag for only some. '
-                "Give it by structure in the file too."
-            )
-        both = isinstance(value, Mapping) and isinstance(under, Mapping)
-        settings[name] = {**settings[name], **value} if both else value
-    return settings
-
-
-def _study(arguments: Namespace, given: dict[str, Any], problems: Problems) -> Study | None:
-    """Takes ``untagged_frame`` out of the settings."""
-    frame = given.pop("untagged_frame", None)
-    threads = FitSettings.checked({"threads": given.get("threads")}, None, problems).threads
-    with problems.collect():
-        return read_study(
-            arguments.study, untagged_frame=frame, threads=threads, progress=not arguments.quiet
-        )
-    return None
-
-
-def _atlas_inputs(arguments: Namespace, problems: Problems) -> tuple[Study, AtlasSettings]:
-    given = _settings(arguments, problems)
-    study = _study(arguments, given, problems)
-    only_double = DoubleSettings.descriptions().keys() - AtlasSettings.descriptions().keys()
-    model = arguments.model or ("double" if only_double & given.keys() else "atlas")
-    return checked_inputs(study, given, problems, MODELS[model])
-
-
-def _check_output(arguments: Namespace, problems: Problems) -> None:
-    with problems.collect():
-        check_target(arguments.output, arguments.overwrite)
-    with problems.collect("--sd"):
-        standard_deviations(arguments.sd)
 
 
 def _finish(result: Result, arguments: Namespace, tests: Sequence[Findings] = ()) -> None:
@@ -221,7 +216,7 @@ def _finish(result: Result, arguments: Namespace, tests: Sequence[Findings] = ()
     for findings in tests[::-1]:
         remember(result, findings)
     result.save(arguments.output, overwrite=arguments.overwrite, sd=arguments.sd)
-    printing.say(f"The result is in {arguments.output}. Open {arguments.output / REPORT}")
+    printing.saved(arguments.output)
 
 
 COMMANDS: dict[str, Callable[[Namespace, Problems], None]] = {
@@ -229,6 +224,7 @@ COMMANDS: dict[str, Callable[[Namespace, Problems], None]] = {
     "check": run_check,
     "atlas": run_atlas,
     "double": run_atlas,
+    "mixture": mixture.run_mixture,
     "register": run_register,
     "compare": run_compare,
     "cross-validate": run_cross_validate,

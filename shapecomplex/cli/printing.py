@@ -3,12 +3,17 @@
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from statistics import mean, median
 
-from shapecomplex.report.sections import section_for
-from shapecomplex.report.words import aspect_of, counted, millimetres
+from shapecomplex.files.result_folder import REPORT
+from shapecomplex.report.headlines import Table
+from shapecomplex.report.mixture.sections import quality_table
+from shapecomplex.report.sections import Section, section_for
+from shapecomplex.report.words import aspect_of, counted, joined, millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.findings import Analysis
+from shapecomplex.workflow.mixture.result import MixtureResult
 from shapecomplex.workflow.population import Population
 from shapecomplex.workflow.result import Result
 
@@ -45,7 +50,35 @@ def study(checked: Study, remarks: Sequence[str]) -> None:
     say("No problems found.")
 
 
+def saved(folder: Path) -> None:
+    say(f"The result is in {folder}. Open {folder / REPORT}")
+
+
+def added(places: Sequence[Path], folder: Path) -> None:
+    where = joined([str(own) for own in places])
+    say(f"The numbers are in {where}, and the report is {folder / REPORT}")
+
+
 def result(fitted: Result) -> None:
+    if isinstance(fitted, MixtureResult):
+        _mixture(fitted)
+    else:
+        _atlas(fitted)
+    notes(fitted.notes)
+
+
+def _mixture(fitted: MixtureResult) -> None:
+    used = fitted.settings
+    counts = joined([f"{count:,} for {name}" for name, count in used["components"].items()])
+    width = millimetres(used["deformation_width"]) if used["nonrigid"] else "none"
+    say(
+        f"Fitted {counted(len(fitted.subjects), 'subject')}. Alignment: {used['align']}. "
+        f"Deformation width: {width}. Components: {counts}."
+    )
+    _titled(quality_table(fitted.quality, {"all": fitted.subjects}))
+
+
+def _atlas(fitted: Result) -> None:
     used, errors = fitted.settings, fitted.fit_errors
     say(
         f"Fitted {counted(len(errors), 'subject')}. Alignment: {used['align']}. Deformation width: "
@@ -72,14 +105,20 @@ def result(fitted: Result) -> None:
                 ]
             )
     table(rows)
-    notes(fitted.notes)
 
 
 def analysis(found: Analysis, population: Population) -> None:
-    section = section_for(found, population.atlas.template, population.atlas.aligner.align)
-    say()
-    say(section.title, section.headline, *section.sentences)
-    for own in section.tables:
-        say(f"{own.title}:")
-        table([own.header, *own.rows])
+    section(section_for(found, population.atlas.template, population.atlas.aligner.align))
     notes(found.notes)
+
+
+def section(told: Section) -> None:
+    say()
+    say(told.title, told.headline, *told.sentences)
+    for own in told.tables:
+        _titled(own)
+
+
+def _titled(own: Table) -> None:
+    say(f"{own.title}:")
+    table([own.header, *own.rows])

@@ -18,36 +18,46 @@ from shapecomplex.files.result_folder import (
     write_shapes,
 )
 from shapecomplex.shapes.types import Array
-from shapecomplex.stats.findings import Analysis, Findings, Maps, Sweep, Validation
+from shapecomplex.stats.findings import (
+    Analysis,
+    ComponentSweep,
+    Findings,
+    Maps,
+    MeasureFindings,
+    MixtureAnalysis,
+    Sweep,
+    Validation,
+)
 from shapecomplex.stats.overview import overview
 
-_KINDS = dict(zip((Findings, Validation, Sweep), ANALYSES, strict=True))
+_KINDS: dict[type, str] = dict(zip((Findings, Validation, Sweep), ANALYSES, strict=True))
+_KINDS |= {MeasureFindings: _KINDS[Findings], ComponentSweep: _KINDS[Sweep]}
 _TRIAL_COLUMNS = (
     "experiment variant control_points fit_error_mm data_term_removed p_value p_overall "
     "hotelling_p lda_balanced_accuracy ml_balanced_accuracy"
 )
 
 
-def folders_of(analyses: Sequence[Analysis]) -> list[Path]:
-    """By column, and then by deformation if there are several.
+def folders_of(analyses: Sequence[Analysis | MixtureAnalysis]) -> list[Path]:
+    """By column, and then by deformation or measure if there are several.
 
     The latest comes first and has the plain name; others get _2, _3 and so on.
     """
     folders = []
-    deformations = file_names(sorted({own.asked.deformation or "" for own in analyses}))
+    aspects = file_names(sorted({own.asked.aspect or "" for own in analyses}))
     for index, analysis in enumerate(analyses):
-        deformation = analysis.asked.deformation
+        aspect = analysis.asked.aspect
         earlier = [
             other.asked.by
             for other in analyses[: index + 1]
-            if type(other) is type(analysis) and other.asked.deformation == deformation
+            if type(other) is type(analysis) and other.asked.aspect == aspect
         ]
         folder = Path(_KINDS[type(analysis)], unique_file_names(earlier)[-1])
-        folders.append(folder / deformations[deformation] if deformation else folder)
+        folders.append(folder / aspects[aspect] if aspect else folder)
     return folders
 
 
-def read_analyses(folder: Path) -> list[Analysis]:
+def read_analyses(folder: Path) -> list[Any]:
     found = [
         read_arrays(own / ARRAYS)
         for kind in ANALYSES

@@ -11,7 +11,16 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.errors import InputError
-from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
+from shapecomplex.shapes.types import (
+    Array,
+    Bundle,
+    Grid,
+    HybridPoints,
+    Landmarks,
+    Shape,
+    Surface,
+    hybrid_points,
+)
 from shapecomplex.stats import findings
 
 _FINDINGS = {name: kind for name, kind in vars(findings).items() if is_dataclass(kind)}
@@ -23,6 +32,9 @@ def split(value: Any, arrays: dict[str, Array]) -> Any:
         key = str(len(arrays))
         arrays[key] = value
         return {"array": key}
+    if isinstance(value, HybridPoints):
+        named = {name.removeprefix("_"): own for name, own in vars(value).items()}
+        return {value.kind: {name: split(own, arrays) for name, own in named.items()}}
     if isinstance(value, Shape):
         parts = [n for n in ("points", "triangles", "offsets", "weights") if hasattr(value, n)]
         return {value.kind: {name: split(getattr(value, name), arrays) for name in parts}}
@@ -49,6 +61,9 @@ def joined(value: Any, arrays: Mapping[str, Array]) -> Any:
     parts = {name: joined(item, arrays) for name, item in content.items()}
     if tag == "bundle":
         return Bundle(np.split(parts["points"], parts["offsets"][1:-1]), parts["weights"])
+    if tag == HybridPoints.kind:
+        parts["grid"] = parts["grid"] and Grid(*parts["grid"])
+        return hybrid_points(**parts)
     kinds: dict[str, Any] = {"surface": Surface, "landmarks": Landmarks, **_FINDINGS}
     return parts if tag == "map" else kinds[tag](**parts)
 

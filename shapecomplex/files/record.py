@@ -10,11 +10,12 @@ from shapecomplex.models.alignment.groupwise import Aligner
 from shapecomplex.models.alignment.pose import Reference
 from shapecomplex.models.atlas.bayes import Prior
 from shapecomplex.models.atlas.cost import Term
-from shapecomplex.models.atlas.model import Atlas, Fit
+from shapecomplex.models.atlas.model import Atlas, Fit, settings_used
 from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
 from shapecomplex.shapes.study import Provenance, Source, Study
+from shapecomplex.shapes.types import Complex
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # which added mixtures
 # What format 1 meant without saying it. Fields that dataclasses gained have such defaults too.
 _ADDED_IN_FORMAT_2: dict[str, Any] = {"model": "atlas", "priors": {}, "learnt": {}}
 
@@ -30,17 +31,38 @@ class Record:
     notes: tuple[str, ...]
     seconds: float  # that the fit took, to tell the cost of fitting again
 
+    @property
+    def template(self) -> Complex:
+        return dict(self.fit.atlas.template)
+
+    @property
+    def used(self) -> dict[str, Any]:
+        """The settings, with what was left to the data filled in."""
+        return settings_used(self.fit.atlas, self.settings)
+
+
+def study_to_plain(study: Study) -> dict[str, Any]:
+    return {
+        "shapes": dict(study),
+        "covariates": study.covariates,
+        "sources": [[*key, asdict(source)] for key, source in study.provenance.sources.items()],
+    }
+
+
+def study_from_plain(plain: dict[str, Any]) -> Study:
+    study = Study(plain["shapes"], plain["covariates"])
+    study.provenance = Provenance({(s, n): Source(**own) for s, n, own in plain["sources"]})
+    return study
+
 
 def to_plain(record: Record) -> dict[str, Any]:
     """As dicts, lists, numbers, text, arrays and shapes."""
-    study, fit, atlas = record.study, record.fit, record.fit.atlas
+    fit, atlas = record.fit, record.fit.atlas
     reference = atlas.aligner.reference
     return {
         "run": record.run,
         "registered": record.registered,
-        "shapes": dict(study),
-        "covariates": study.covariates,
-        "sources": [[*key, asdict(source)] for key, source in study.provenance.sources.items()],
+        **study_to_plain(record.study),
         "model": record.settings.model,
         "settings": vars(record.settings),
         "template": atlas.template,
@@ -64,8 +86,6 @@ def to_plain(record: Record) -> dict[str, Any]:
 
 def from_plain(plain: dict[str, Any]) -> Record:
     plain = _ADDED_IN_FORMAT_2 | plain
-    study = Study(plain["shapes"], plain["covariates"])
-    study.provenance = Provenance({(s, n): Source(**own) for s, n, own in plain["sources"]})
     clouds, widths, size = plain["reference"]
     reference = Reference({name: Cloud(*cloud) for name, cloud in clouds.items()}, widths, size)
     atlas = Atlas(
@@ -80,7 +100,7 @@ def from_plain(plain: dict[str, Any]) -> Record:
     return Record(
         plain["run"],
         plain["registered"],
-        study,
+        study_from_plain(plain),
         MODELS[plain["model"]](**plain["settings"]),
         Fit(atlas, plain["alignments"], plain["momenta"], plain["costs"], plain["settled"]),
         plain["fit_errors"],

@@ -10,12 +10,12 @@ import numpy as np
 
 from shapecomplex.errors import InputError
 from shapecomplex.files.arrays import read_arrays, write_arrays
+from shapecomplex.files.mixture_record import MixtureRecord, mixture_from_plain, mixture_to_plain
 from shapecomplex.files.names import file_names, write_csv
 from shapecomplex.files.record import FORMAT_VERSION, Record, from_plain, to_plain
 from shapecomplex.files.staging import check_writable
 from shapecomplex.files.writing import write
-from shapecomplex.models.atlas.model import settings_used
-from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.shapes.types import Array, Shape
 from shapecomplex.version import __version__
 
 SUMMARY, ARRAYS = "summary.json", "arrays.npz"
@@ -23,6 +23,7 @@ REPORT = "report.html"
 ANALYSES = ("compare", "cross-validate", "sweep")
 ENTRIES = (SUMMARY, ARRAYS, REPORT, "subjects.csv", "template", "fitted", "modes", *ANALYSES)
 _FORMAT = "shapecomplex-result"
+AnyRecord = Record | MixtureRecord
 
 
 def check_target(folder: Path, overwrite: bool, run: str | None = None) -> None:
@@ -49,30 +50,31 @@ def run_in(folder: Path) -> str | None:
         return None
 
 
-def write_record(record: Record, draft: Path) -> None:
-    write_arrays(draft / ARRAYS, to_plain(record))
+def write_record(record: AnyRecord, draft: Path) -> None:
+    plain = to_plain(record) if isinstance(record, Record) else mixture_to_plain(record)
+    write_arrays(draft / ARRAYS, plain)
     write_json(draft / SUMMARY, _summary(record))
-    write_shapes(record, record.fit.atlas.template, draft / "template")
+    write_shapes(record, record.template, draft / "template")
     folders = file_names(record.study)
     for index, subject in enumerate(record.study):
         write_shapes(record, record.fit.fitted(index), draft / "fitted" / folders[subject], subject)
 
 
-def write_subjects(record: Record, draft: Path, more: Mapping[str, Iterable[object]]) -> None:
+def write_subjects(record: AnyRecord, draft: Path, more: Mapping[str, Iterable[object]]) -> None:
     """One row per subject: covariates, fit errors, and ``more`` columns."""
     study, errors = record.study, record.fit_errors.values()
     columns: list[tuple[str, Iterable[object]]] = [("subject", study)]
     columns += [(name, map(values.get, study)) for name, values in study.covariates.items()]
     columns.append(("fit_error_mm", [float(np.mean(list(own.values()))) for own in errors]))
-    for name in record.fit.atlas.template:
+    for name in record.template:
         columns.append((f"fit_error_mm_{name}", [own.get(name) for own in errors]))
     header, values = zip(*columns, *more.items(), strict=True)
     write_csv(draft / "subjects.csv", header, zip(*values, strict=True))
 
 
 def write_shapes(
-    record: Record,
-    shapes: Complex,
+    record: AnyRecord,
+    shapes: Mapping[str, Shape],
     folder: Path,
     subject: str | None = None,
     point_data: Mapping[str, Mapping[str, Array]] | None = None,
@@ -80,7 +82,7 @@ def write_shapes(
     """In the frame of the inputs, so that they overlay them even where the tag is ignored."""
     sources = record.study.provenance.sources
     usual = Counter(source.frame for source in sources.values()).most_common(1)
-    names = file_names(record.fit.atlas.template)
+    names = file_names(record.template)
     folder.mkdir(parents=True)
     for name, shape in shapes.items():
         source = sources.get((subject or "", name))
@@ -108,14 +110,15 @@ def _as_json(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-def read_record(folder: Path) -> Record:
+def read_record(folder: Path) -> AnyRecord:
     version = _read_summary(folder).get("format_version")
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{folder} has format version {version}, and ShapeComplex {__version__} reads up to "
             f"{FORMAT_VERSION}. Update ShapeComplex."
         )
-    return from_plain(read_arrays(folder / ARRAYS))
+    plain = read_arrays(folder / ARRAYS)
+    return mixture_from_plain(plain) if "mixture" in plain else from_plain(plain)
 
 
 def _read_summary(folder: Path) -> dict[str, Any]:
@@ -131,7 +134,7 @@ def _read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
-def _summary(record: Record) -> dict[str, Any]:
+def _summary(record: AnyRecord) -> dict[str, Any]:
     study, errors = record.study, record.fit_errors
     return {
         "format": _FORMAT,
@@ -141,14 +144,14 @@ def _summary(record: Record) -> dict[str, Any]:
         "model": record.settings.model,
         "registered": record.registered,
         "subjects": study.subjects,
-        "structures": list(record.fit.atlas.template),
-        "settings": settings_used(record.fit.atlas, record.settings),
+        "structures": list(record.template),
+        "settings": record.used,
         "notes": list(record.notes),
         "fit_error_mm": errors,
         "costs": record.fit.costs.tolist(),
         "file_names": {
             "subjects": file_names(study),
-            "structures": file_names(record.fit.atlas.template),
+            "structures": file_names(record.template),
         },
         "inputs": [
             {"subject": subject, "structure": name, "file": source.file, "sha256": source.sha256}

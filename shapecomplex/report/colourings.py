@@ -23,7 +23,7 @@ def densities_along(
 ) -> list[dict[str, Any]]:
     """For each bundle, from its densities by surface in each frame of a motion."""
     return [
-        _effect(
+        effect(
             f"Ends of {bundle}, as it moves",
             DENSITY_UNIT,
             np.array([_stacked(template, own[bundle]) for own in frames], np.float32),
@@ -37,8 +37,8 @@ def travel_along(frames: Array, deviations: float | None) -> dict[str, Any]:
     """How far each point moves over a motion, or per standard deviation that it spans."""
     travel = np.linalg.norm(frames[-1:] - frames[:1], axis=2)
     if deviations:
-        return _effect("Displacement per standard deviation", "mm", travel / deviations, False)
-    return _effect("Displacement from one end of the axis to the other", "mm", travel, False)
+        return effect("Displacement per standard deviation", "mm", travel / deviations, False)
+    return effect("Displacement from one end of the axis to the other", "mm", travel, False)
 
 
 def _stacked(template: Complex, values: Mapping[str, Array | None]) -> Array:
@@ -63,11 +63,11 @@ def _of_densities(
         )
         title, change = f"Ends of {bundle}", (DENSITY_UNIT + per, test.step * difference, True)
         if (marked := is_significant(p)).any():
-            significant.append(_effect(f"{title}: difference, where significant", *change, marked))
-        rest.append(_effect(f"{title}: difference", *change))
+            significant.append(effect(f"{title}: difference, where significant", *change, marked))
+        rest.append(effect(f"{title}: difference", *change))
         top = {"high": float(np.nanmax([first, second])) or 1.0}
         for name, values in zip(contrast.groups or test.mean_names, (first, second), strict=True):
-            rest.append(_effect(f"{title} in {name}", DENSITY_UNIT, values, False) | top)
+            rest.append(effect(f"{title} in {name}", DENSITY_UNIT, values, False) | top)
     return significant, rest
 
 
@@ -87,33 +87,20 @@ def _of_contrast(template: Complex, contrast: Contrast, test: Findings) -> list[
     found = []
     if marked.any():
         found += [
-            _effect("Outward shift, where significant", f"mm{per}", normal, True, marked)
+            effect("Outward shift, where significant", f"mm{per}", normal, True, marked)
         ] * surfaces
         place = 0 if np.isnan(normal[marked]).any() else len(found)
         found.insert(
-            place, _effect("Displacement, where significant", f"mm{per}", magnitude, False, marked)
+            place, effect("Displacement, where significant", f"mm{per}", magnitude, False, marked)
         )
-    found += [_effect("Outward shift", f"mm{per}", normal, True)] * surfaces
-    found.append(_effect("Displacement", f"mm{per}", magnitude, False))
+    found += [effect("Outward shift", f"mm{per}", normal, True)] * surfaces
+    found.append(effect("Displacement", f"mm{per}", magnitude, False))
     if area_marked.any():
         found.append(
-            _effect("Change in area, where significant", f"%{per}", area, True, area_marked)
+            effect("Change in area, where significant", f"%{per}", area, True, area_marked)
         )
-    found += [_effect("Change in area", f"%{per}", area, True)] * surfaces
-    for field, name in (("p_fwe", "family-wise"), ("p_fdr", "false discovery rate")):
-        p = gathered(field)
-        values = np.where(is_significant(p), -np.log10(p), np.nan)
-        found.append(
-            {
-                "title": f"Corrected p ({name})",
-                "unit": "p",
-                "scale": "p",
-                "low": -np.log10(LEVEL),
-                "high": max(3.0, float(-np.log10(np.nanmin(p)))),
-                "values": values,
-                "grey": "not significant",
-            }
-        )
+    found += [effect("Change in area", f"%{per}", area, True)] * surfaces
+    found += p_colourings(gathered("p_fwe"), gathered("p_fdr"))
     significant, rest = _of_densities(template, contrast, test, per)
     if not marked.any():  # or the picture would open on what looks like a finding
         found.insert(0, found.pop(-2))
@@ -121,7 +108,23 @@ def _of_contrast(template: Complex, contrast: Contrast, test: Findings) -> list[
     return significant + found + rest
 
 
-def _effect(
+def p_colourings(p_fwe: Array, p_fdr: Array) -> list[dict[str, Any]]:
+    def colouring(p: Array, name: str) -> dict[str, Any]:
+        logs = -np.log10(np.maximum(p, 1e-300))
+        return {
+            "title": f"Corrected p ({name})",
+            "unit": "p",
+            "scale": "p",
+            "low": -np.log10(LEVEL),
+            "high": max(3.0, float(np.nanmax(logs))),
+            "values": np.where(is_significant(p), logs, np.nan),
+            "grey": "not significant",
+        }
+
+    return [colouring(p_fwe, "family-wise"), colouring(p_fdr, "false discovery rate")]
+
+
+def effect(
     title: str, unit: str, values: Array, signed: bool, marked: Array | None = None
 ) -> dict[str, Any]:
     top = float(np.abs(np.nan_to_num(values)).max()) or 1.0

@@ -7,7 +7,7 @@ from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.content import Content
 from shapecomplex.report.words import counted, joined, millimetres, title_of
-from shapecomplex.stats.findings import Findings, Validation
+from shapecomplex.stats.findings import Findings, Outcome, Validation
 from shapecomplex.stats.settings import LEAVE_ONE_OUT
 from shapecomplex.version import __version__
 
@@ -29,11 +29,11 @@ _CURRENT = (
     "Vaillant M, Glaunès J (2005). Surface matching via currents. Information Processing in "
     "Medical Imaging."
 )
-_ADJUSTING = (
+ADJUSTING = (
     "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels. "
     "Journal of Business & Economic Statistics 1."
 )
-_DISCOVERIES = (
+DISCOVERIES = (
     "Benjamini Y, Yekutieli D (2001). The control of the false discovery rate in multiple testing "
     "under dependency. Annals of Statistics 29."
 )
@@ -57,8 +57,8 @@ def references(content: Content) -> list[str]:
         _DOUBLE: any("Gori" in paragraph for paragraph in paragraphs(content)),
         _VARIFOLD: "varifold" in metrics,
         _CURRENT: "current" in metrics,
-        _ADJUSTING: any(test.asked.adjust for test in tests),
-        _DISCOVERIES: bool(tests),
+        ADJUSTING: any(test.asked.adjust for test in tests),
+        DISCOVERIES: bool(tests),
     }
     return [paper for paper, used in cited.items() if used]
 
@@ -110,13 +110,18 @@ def _after_gori(used: Mapping[str, Any], registered: bool) -> Iterator[str]:
         )
 
 
-def _test(findings: Findings) -> str:
+def permutations_of(findings: Outcome) -> str:
     asked = findings.asked
     how = f"{'all ' * findings.exact}{findings.permutations:,} permutations"
     if asked.blocks:
         how += f" {'within each' if findings.paired else 'of the means of each'} {asked.blocks}"
     if asked.adjust:
         how += " (Freedman and Lane 1983)"
+    return how + f", with seed {findings.seed}" * (not findings.exact)
+
+
+def _test(findings: Findings) -> str:
+    asked = findings.asked
     modes = (
         f"{findings.modes} modes"
         if findings.modes
@@ -127,8 +132,8 @@ def _test(findings: Findings) -> str:
     densities = any(contrast.densities for contrast in findings.contrasts)
     measures = "The densities of the streamlines' ends" if densities else "Volumes"
     return (
-        f"We tested {title_of(asked)}, by {how}"
-        f"{f', with seed {findings.seed}' * (not findings.exact)}. The headline p-value is the "
+        f"We tested {title_of(asked)}, by {permutations_of(findings)}"
+        ". The headline p-value is the "
         "smaller of two, calibrated within the same permutations: that of a T² of the velocities "
         f"{where} (with a ridge of {findings.ridge + findings.added_ridge:.3g} "
         "times the mean eigenvalue), and that of the largest T² of the displacement at any "

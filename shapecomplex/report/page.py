@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 from jinja2 import Environment, StrictUndefined
@@ -9,9 +10,10 @@ from markupsafe import Markup
 
 from shapecomplex.report import methods
 from shapecomplex.report.content import Content
+from shapecomplex.report.headlines import Table
 from shapecomplex.report.plots import analysis_plots, quality_plots
 from shapecomplex.report.scene import scene
-from shapecomplex.report.sections import Table, section_for
+from shapecomplex.report.sections import section_for
 from shapecomplex.report.words import aspect_of, counted, joined
 from shapecomplex.stats.findings import Findings
 from shapecomplex.version import __version__
@@ -22,8 +24,6 @@ _STANDS_OUT = 2.0  # times the median
 
 
 def render(content: Content) -> str:
-    from plotly.offline import get_plotlyjs  # slow to import
-
     align = content.settings["align"]
     leads = {a.asked.deformation: a for a, _ in content.analyses[::-1] if isinstance(a, Findings)}
     parts = [
@@ -44,10 +44,8 @@ def render(content: Content) -> str:
         own.deformation: dict(zip(own.subjects, own.quality.unusualness.tolist(), strict=True))
         for own in content.variations
     }
-    template = Environment(autoescape=True, undefined=StrictUndefined).from_string(
-        _asset("page.html")
-    )
-    return template.render(
+    return filled(
+        model="atlas",
         topic="Connectivity and shape" if len(content.variations) > 1 else "Shape",
         subjects=counted(len(errors), "subject"),
         structures=joined(list(content.template)),
@@ -56,12 +54,21 @@ def render(content: Content) -> str:
         see_through=len(content.variations) > 1,  # or the cortex hides the bundles
         parts=parts,
         warnings=_warnings(content, errors, unusual),
-        rankings=_rankings(errors, unusual),
+        rankings=rankings(errors, unusual),
         quality=quality_plots(content),
         methods=methods.paragraphs(content),
         references=methods.references(content),
-        version=__version__,
         scene=scene(content),
+    )
+
+
+def filled(**fields: Any) -> str:
+    from plotly.offline import get_plotlyjs  # slow to import
+
+    environment = Environment(autoescape=True, undefined=StrictUndefined)
+    return environment.from_string(_asset("page.html")).render(
+        **fields,
+        version=__version__,
         style=Markup(_asset("page.css")),
         plotly=Markup(get_plotlyjs()),
         script=Markup(_asset("viewer.js")),
@@ -72,7 +79,7 @@ def _asset(name: str) -> str:
     return (files(__package__) / "assets" / name).read_text("utf-8")
 
 
-def _rankings(errors: dict[str, float], unusual: Unusual) -> list[Table]:
+def rankings(errors: dict[str, float], unusual: Unusual) -> list[Table]:
     def top(values: dict[str, float], form: str) -> list[tuple[str, str]]:
         ranked = sorted(values, key=values.__getitem__, reverse=True)[:_RANKED]
         return [(subject, form.format(values[subject])) for subject in ranked]
@@ -86,13 +93,18 @@ def _rankings(errors: dict[str, float], unusual: Unusual) -> list[Table]:
     return tables
 
 
-def _warnings(content: Content, errors: dict[str, float], unusual: Unusual) -> list[str]:
-    notes = [*content.notes, *(note for own, _ in content.analyses for note in own.notes)]
+def poor_fits(errors: dict[str, float]) -> list[str]:
     usual = float(np.median(list(errors.values())))
     if poor := [subject for subject, error in errors.items() if error > _STANDS_OUT * usual > 0]:
-        notes.append(
+        return [
             f"The fit error is over twice the median in {joined(poor)}. Check the segmentation."
-        )
+        ]
+    return []
+
+
+def _warnings(content: Content, errors: dict[str, float], unusual: Unusual) -> list[str]:
+    notes = [*content.notes, *(note for own, _ in content.analyses for note in own.notes)]
+    notes += poor_fits(errors)
     for deformation, own in unusual.items():
         if odd := [subject for subject, score in own.items() if score > _STANDS_OUT]:
             what = aspect_of(deformation) if deformation else "deformation"

@@ -29,7 +29,7 @@ def as_text(text: str) -> str:
     return escape(text, quote=False)
 
 
-def _figure(traces: Sequence[dict[str, Any]], x: Any, y: Any, **layout: Any) -> dict[str, Any]:
+def figure(traces: Sequence[dict[str, Any]], x: Any, y: Any, **layout: Any) -> dict[str, Any]:
     def axis(given: Any) -> dict[str, Any]:
         own = {"title": given} if isinstance(given, str) else given
         return {
@@ -50,7 +50,7 @@ def _figure(traces: Sequence[dict[str, Any]], x: Any, y: Any, **layout: Any) -> 
     return {"data": traces, "layout": frame | layout}
 
 
-def _curve(values: Iterable[float], name: str = "", **more: Any) -> dict[str, Any]:
+def curve(values: Iterable[float], name: str = "", **more: Any) -> dict[str, Any]:
     ys = [float(value) for value in values]
     return {"x": list(range(1, len(ys) + 1)), "y": ys, "name": name, "mode": "lines+markers"} | more
 
@@ -72,13 +72,13 @@ def analysis_plots(analysis: Analysis) -> list[Plot]:
             }
         )
         share = {"tickformat": ".0%", "range": [-0.02, 1.02]}
-        figure = _figure(
+        chart = figure(
             traces,
             {"title": "1 − specificity", **share},
             {"title": "sensitivity", **share},
             height=340,
         )
-        return [Plot("ROC curve", "The nearer to the top left corner, the better.", figure)]
+        return [Plot("ROC curve", "The nearer to the top left corner, the better.", chart)]
     if isinstance(analysis, Sweep):
         names = [as_text(trial_name(own.experiment, own.variant)) for own in analysis.trials]
         traces = [
@@ -107,13 +107,13 @@ def analysis_plots(analysis: Analysis) -> list[Plot]:
             {"title": "p (exploratory)", "type": "log", "dtick": 1, "exponentformat": "none"},
             {"title": "", "autorange": "reversed"},
         )
-        figure = _figure(traces, x, y, height=110 + 22 * len(names), shapes=[line])
-        return [Plot("p-values across the sweep", "The dotted line is 0.05.", figure, wide=True)]
+        chart = figure(traces, x, y, height=110 + 22 * len(names), shapes=[line])
+        return [Plot("p-values across the sweep", "The dotted line is 0.05.", chart, wide=True)]
     return []
 
 
 def quality_plots(content: Content) -> list[Plot]:
-    costs = _figure([_curve(content.costs, mode="lines")], "iteration", "cost, mm²")
+    costs = figure([curve(content.costs, mode="lines")], "iteration", "cost, mm²")
     caption = "The cost should level off. Its last few values leave out the template's own term."
     plots = [plot for own in content.variations for plot in _of_variation(content, own)]
     return [*plots, Plot("Convergence", caption, costs)]
@@ -130,25 +130,25 @@ def _of_variation(content: Content, variation: Variation) -> list[Plot]:
     if len(quality.variances) > 1:
         shares = (quality.variances / quality.variances.sum())[:40]
         traces = [
-            _curve(shares, "each mode (spectrum)") | {"type": "bar", "mode": None},
-            _curve(quality.compactness[:40], "together (compactness)"),
+            curve(shares, "each mode (spectrum)") | {"type": "bar", "mode": None},
+            curve(quality.compactness[:40], "together (compactness)"),
         ]
-        spectrum = _figure(traces, "mode", {"title": "share of the variance", "tickformat": ".0%"})
+        spectrum = figure(traces, "mode", {"title": "share of the variance", "tickformat": ".0%"})
         plots += [
             _scores(content, variation),
             Plot("Spectrum", "How much of the variation the modes hold.", spectrum),
         ]
     if len(quality.generalisation):
         traces = [
-            _curve(quality.generalisation, "generalisation"),
-            _curve(quality.specificity, "specificity"),
+            curve(quality.generalisation, "generalisation"),
+            curve(quality.specificity, "specificity"),
         ]
         caption = (
             "Generalisation: how far the others' modes miss a left-out subject. Specificity: how "
             "far a random shape of the model is from the nearest subject. Lower is better."
         )
-        figure = _figure(traces, whole, {"title": "mean distance, mm", "rangemode": "tozero"})
-        plots.append(Plot("The modes as a model", caption, figure))
+        chart = figure(traces, whole, {"title": "mean distance, mm", "rangemode": "tozero"})
+        plots.append(Plot("The modes as a model", caption, chart))
     which = f": {aspect_of(variation.deformation)}" if variation.deformation else ""
     return [replace(plot, title=plot.title + which) for plot in plots]
 
@@ -175,5 +175,5 @@ def _scores(content: Content, variation: Variation) -> Plot:
         }
         for label in sorted(set(labels), key=lambda own: (own != reference, own))
     ]
-    figure = _figure(traces, "mode 1, standard deviations", "mode 2, standard deviations")
-    return Plot("Subjects along the first two modes", "Point at one to see who it is.", figure)
+    chart = figure(traces, "mode 1, standard deviations", "mode 2, standard deviations")
+    return Plot("Subjects along the first two modes", "Point at one to see who it is.", chart)

@@ -1,6 +1,7 @@
 """The data of the 3-D view: meshes, motions and colourings."""
 
 import base64
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,32 @@ from shapecomplex.stats.overview import overview
 
 
 def scene(content: Content) -> dict[str, Any]:
-    template, points = content.template, stacked(content.template)
-    origin = (points.min(axis=0) + points.max(axis=0)) / 2
-    analyses = [own for own, _ in content.analyses]
+    template, analyses = content.template, [own for own, _ in content.analyses]
     contrasts = [c for own in analyses if isinstance(own, Findings) for c in own.contrasts]
+    cameras = [camera(template, own) for own in contrasts] or [camera(template, None)]
+    return scene_of(template, cameras, content.motions, colourings(template, analyses))
+
+
+def scene_of(
+    template: Complex,
+    cameras: Sequence[dict[str, list[float]]],
+    motions: Sequence[Motion],
+    maps: Sequence[Sequence[dict[str, Any]]],
+    general: Sequence[dict[str, Any]] = (),
+) -> dict[str, Any]:
+    """``cameras`` and ``maps`` are by contrast. The ``general`` colourings go with any motion."""
+    points = stacked(template)
+    origin = (points.min(axis=0) + points.max(axis=0)) / 2
     return {
         "points": _packed(points - origin),
         "reach": (np.ptp(points, axis=0) / 2 + 0.12 * np.ptp(points, axis=0).max() + 1e-6).tolist(),
-        "cameras": [camera(template, own) for own in contrasts] or [camera(template, None)],
+        "cameras": cameras,
         "structures": [
             _structure(name, template, rows) for name, rows in rows_of(template).items()
         ],
-        "motions": [_motion(own, origin) for own in content.motions],
-        "maps": [list(map(_colouring, choices)) for choices in colourings(template, analyses)],
+        "motions": [_motion(own, origin) for own in motions],
+        "maps": [list(map(_colouring, choices)) for choices in maps],
+        "general": list(map(_colouring, general)),
         "scales": SCALES,
         "grey": GREY,
         "palette": STRUCTURES,

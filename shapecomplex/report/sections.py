@@ -7,6 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.report.headlines import (
+    Table,
+    design_sentences,
+    headline_of,
+    lead_of,
+    tests_table,
+    what_of,
+)
 from shapecomplex.report.words import (
     CLASSIFIERS,
     NONE,
@@ -48,13 +56,6 @@ _SCOPE = (
 
 
 @dataclass(frozen=True)
-class Table:
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-
-
-@dataclass(frozen=True)
 class Section:
     title: str
     headline: str
@@ -69,67 +70,23 @@ def section_for(analysis: Analysis, template: Complex, align: str) -> Section:
 
 
 def _findings(findings: Findings, template: Complex, align: str) -> Section:
-    asked, p, found = findings.asked, p_text(findings.p_value), is_significant(findings.p_value)
-    aspect, subject = aspect_of(asked.deformation), aspect_of(asked.deformation, True)
-    if asked.groups:
-        who = joined([f"{name} (n = {size})" for name, size in findings.sizes.items()])
-        headline = (
-            f"{subject} differs between {who}"
-            if found
-            else f"No difference in {aspect} was found between {who}"
-        )
-    else:
-        who = f"{asked.by} (n = {len(findings.subjects)})"
-        headline = (
-            f"{subject} changes with {who}"
-            if found
-            else f"No change of {aspect} was found with {who}"
-        )
-    sentences = (
-        []
-        if found
-        else ["That does not show that there is none: a small study can miss a real one."]
-    )
+    deformation, found = findings.asked.deformation, is_significant(findings.p_value)
+    papers = f"Durrleman's Hotelling test, T² = {number(findings.hotelling_t2)}"
+    papers += f" in {joined(findings.axes[0].structures)}" * (len(findings.axes) > 1)
+    tables = [tests_table(findings, "The whole complex", (papers, p_text(findings.hotelling_p)))]
+    sentences, headline = [], headline_of(findings)
     for contrast in findings.contrasts:
         sentences += _where(contrast, template, findings) if found else []
-    if found and not is_significant(findings.p_pointwise):
-        sentences.append("The difference is spread out: no single place stands out from chance.")
-    if not found and is_significant(findings.p_pointwise):
-        sentences.append(
-            "Some points pass the map's own correction, but the test as a whole does not."
-        )
-    if not findings.exact and findings.p_value * (findings.permutations + 1) < 1.5:
-        sentences.append(
-            f"That p-value is the smallest that {findings.permutations:,} permutations can give."
-        )
-    if asked.blocks:
-        how = "within each of" if findings.paired else "the means of"
-        sentences.append(
-            f"The test compares {how} {findings.blocks_used} blocks of {asked.blocks}."
-        )
-    if asked.deformation in (None, GLOBAL):
-        sentences.append(_SIZE[align])
-    if asked.deformation:
-        sentences.append(_SCOPE[asked.deformation == GLOBAL])
-    if asked.groups:
-        sentences.append(f"The reference group is {asked.groups[0]}.")
-    count = f"{'all ' * findings.exact}{findings.permutations:,} permutations"
-    tests = [
-        ("Headline, which combines these two", p),
-        ("  The whole complex (T² with a ridge)", p_text(findings.p_overall)),
-        ("  The strongest point", p_text(findings.p_pointwise)),
-        (
-            f"Durrleman's Hotelling test, T² = {number(findings.hotelling_t2)}"
-            + f" in {joined(findings.axes[0].structures)}" * (len(findings.axes) > 1),
-            p_text(findings.hotelling_p),
-        ),
-    ]
-    tables = [Table(f"Tests, by {count}", ("test", "p"), tests)]
-    for contrast in findings.contrasts:
         tables += _contrast_tables(contrast, template, findings)
-    headline += f": p = {p}{_over_deformations(findings.p_value, findings.deformations) * found}."
-    headline += _leak(findings) * found
-    return Section(f"Test of {title_of(asked)}", headline, sentences, tables)
+    scope = [_SIZE[align]] * (deformation in (None, GLOBAL))
+    scope += [_SCOPE[deformation == GLOBAL]] * bool(deformation)
+    headline += f"{_over_deformations(findings.p_value, findings.deformations) * found}."
+    return Section(
+        f"Test of {title_of(findings.asked)}",
+        headline + _leak(findings) * found,
+        sentences + design_sentences(findings, scope),
+        tables,
+    )
 
 
 def _leak(findings: Findings) -> str:
@@ -150,14 +107,8 @@ def _over_deformations(p: float, deformations: int) -> str:
     return f" ({how}{p_text(p)} after allowing for the {deformations} deformations)"
 
 
-def _per_step(findings: Findings) -> str:
-    return f"per standard deviation of {findings.asked.by} ({number(findings.step)})"
-
-
 def _where(contrast: Contrast, template: Complex, findings: Findings) -> list[str]:
-    step, lead = findings.step, "As it rises, " + _per_step(findings)
-    if contrast.groups:
-        lead = f"In {contrast.groups[1]}, against {contrast.groups[0]}"
+    step, lead = findings.step, lead_of(contrast.groups, findings)
     marked = {n: m for n, m in contrast.maps.items() if is_significant(m.p_fwe).any()}
     sentences = [
         f"{lead}: {_place(name, template[name], maps, step)}" for name, maps in marked.items()
@@ -216,7 +167,7 @@ def _place(name: str, shape: Shape, maps: Maps, step: float) -> str:
 
 
 def _contrast_tables(contrast: Contrast, template: Complex, findings: Findings) -> list[Table]:
-    what, step = " minus ".join(contrast.groups[::-1]) or _per_step(findings), findings.step
+    what, step = what_of(contrast.groups, findings), findings.step
     rows = []
     for name, maps in contrast.maps.items():
         own = overview(template[name], maps)

@@ -4,11 +4,18 @@ import math
 from collections.abc import Sequence
 
 from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.mixture import ORIENTATION
+from shapecomplex.shapes.types import DIFFUSIVITIES
 from shapecomplex.stats.findings import Asked
 from shapecomplex.stats.permutations import is_significant
 
 NONE = "-"
 DENSITY_UNIT = "% of streamlines per cm²"
+MEASURE_UNITS = {  # as shown, with the factor from the stored unit
+    "fa": ("", 1.0),
+    **dict.fromkeys(DIFFUSIVITIES, ("µm²/ms", 1e3)),
+    ORIENTATION: ("°", 1.0),
+}
 CLASSIFIERS = {
     "lda": "LDA",
     "ml": "maximum likelihood",
@@ -55,11 +62,14 @@ def millimetres(width: float | Sequence[float]) -> str:
     )
 
 
-def aspect_of(deformation: str | None, capital: bool = False) -> str:
-    """What a deformation stands for."""
-    bundle = (deformation or "").partition(":")[2]
-    word = "shape" if deformation in (None, GLOBAL) else "connectivity"
-    return (word.title() if capital else word) + (f" of {bundle}" if bundle else "")
+def aspect_of(name: str | None, capital: bool = False) -> str:
+    """What a deformation stands for, or a mixture's measure."""
+    bundle, word = (name or "").partition(":")[2], "connectivity"
+    if name in (None, GLOBAL):
+        word = "shape"
+    elif name in MEASURE_UNITS:
+        word = "fibre orientation" if name == ORIENTATION else name.upper()
+    return (word[0].upper() + word[1:] if capital else word) + (f" of {bundle}" if bundle else "")
 
 
 def title_of(asked: Asked) -> str:
@@ -67,8 +77,8 @@ def title_of(asked: Asked) -> str:
     if asked.groups:
         groups = asked.groups
         title = f"{asked.by}: {joined(groups) if groups[2:] else ' against '.join(groups[::-1])}"
-    if asked.deformation:
-        title += f", in {aspect_of(asked.deformation)}"
+    if asked.aspect:
+        title += f", in {aspect_of(asked.aspect)}"
     if asked.adjust:
         title += f", adjusted for {joined(asked.adjust)}"
     return title + (f", in blocks of {asked.blocks}" if asked.blocks else "")

@@ -127,15 +127,10 @@ class Bundle:
         return f"Bundle({len(self.weights)} streamlines, {len(self.points)} points)"
 
 
-@dataclass(frozen=True, eq=False, init=False, repr=False)
-class Landmarks:
-    """Points that correspond, in order, from subject to subject."""
+class _Points:
+    """Each point is a cell of its own."""
 
-    kind: ClassVar[str] = "landmarks"
     points: Array
-
-    def __init__(self, points: ArrayLike) -> None:
-        object.__setattr__(self, "points", as_points(points))
 
     @property
     def cells(self) -> Array:
@@ -144,6 +139,17 @@ class Landmarks:
     @property
     def cell_weights(self) -> Array:
         return np.ones(len(self.points))
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Landmarks(_Points):
+    """Points that correspond, in order, from subject to subject."""
+
+    kind: ClassVar[str] = "landmarks"
+    points: Array
+
+    def __init__(self, points: ArrayLike) -> None:
+        object.__setattr__(self, "points", as_points(points))
 
     def with_points(self, points: ArrayLike) -> Self:
         return _with_points(self, points, ())
@@ -163,7 +169,7 @@ DIFFUSIVITIES = ("md", "ad", "rd")  # mean, axial and radial
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class HybridPoints:
+class HybridPoints(_Points):
     """Voxels of white matter: ``points``, unit fibre ``axes`` of either sign, and FA ``values``.
 
     ``diffusivities`` may give each point's "md", "ad" and "rd".
@@ -200,8 +206,6 @@ class HybridPoints:
             diffusivities={n: _per_point(own, len(points), n.upper()) for n, own in more.items()},
             _grid=None,
         )
-
-    cells, cell_weights = Landmarks.cells, Landmarks.cell_weights
 
     def with_points(self, points: ArrayLike) -> Self:
         """The same axes and values, elsewhere."""

@@ -7,7 +7,6 @@ import numpy as np
 from shapecomplex.errors import listed
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.design import Design
-from shapecomplex.stats.measures import Structure
 from shapecomplex.stats.question import Question, left_out_notes
 from shapecomplex.stats.rows import varying_blocks
 
@@ -16,24 +15,24 @@ _MOSTLY_EXPLAINED = 0.75
 
 
 def cautions(
-    question: Question, structures: Mapping[str, Structure], design: Design, features: Array
+    question: Question, present: Mapping[str, Array], design: Design, features: Array
 ) -> list[str]:
     notes = left_out_notes(question)
     subjects = np.array(question.subjects)
-    for name, structure in structures.items():
-        if not structure.present.all():
+    for name, has in present.items():
+        if not has.all():
             lacking = [
                 f"{', '.join(subjects[mask])} ({group})"
                 for index, group in enumerate(question.groups)
-                if (mask := ~structure.present & (question.values == index)).any()
-            ] or list(subjects[~structure.present])
+                if (mask := ~has & (question.values == index)).any()
+            ] or list(subjects[~has])
             notes.append(f'"{name}" is tested without those who lack it: {"; ".join(lacking)}.')
     if design.paired and not (varying := varying_blocks(question)).all():
         notes.append(
             f"The test compares within each {question.blocks}. Left out, since {question.by} does "
             f"not vary within theirs: {', '.join(subjects[~varying])}."
         )
-    has_all = np.all([structure.present for structure in structures.values()], axis=0)
+    has_all = np.all(list(present.values()), axis=0)
     if not design.paired and (alone := has_all & ~design.pooling.any(axis=0)).any():
         notes.append(
             "Left out, since nobody shares their category of a covariate to compare them with: "

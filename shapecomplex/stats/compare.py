@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.stats import false_discovery_control
@@ -18,7 +19,7 @@ from shapecomplex.stats.findings import Asked, Axes, Contrast, Density, Findings
 from shapecomplex.stats.measures import Structure, features_of
 from shapecomplex.stats.permutations import draw, share_reaching, smallest_p
 from shapecomplex.stats.question import Question
-from shapecomplex.stats.settings import CompareSettings
+from shapecomplex.stats.settings import AnalysisSettings, CompareSettings
 
 _FAINT = 0.02  # of a bundle's peak density; where it is lower, a difference is not tested
 
@@ -66,9 +67,9 @@ def compare(
     designs = {name: (p.design, o) for p, o in zip(parts, orders, strict=True) for name in p.names}
     designs = {name: designs[name] for name in structures if name in designs}
 
-    def family(measure: Callable[[Structure], Array | None]) -> _Family:
+    def family(measure: Callable[[Structure], Array | None]) -> Family:
         fields = {name: measure(structures[name]) for name in designs}
-        return _Family(
+        return Family(
             {
                 n: statistics.pointwise(*designs[n], f, workers)
                 for n, f in fields.items()
@@ -82,7 +83,7 @@ def compare(
     areas = family(lambda own: own.log_areas)
     volumes = family(lambda own: None if own.volumes is None else own.volumes[:, None])
     reached = {name: _reached(structures[name]) for name in designs}
-    ends = _Family(
+    ends = Family(
         {
             name: statistics.pointwise(
                 *designs[name], _joined(structures[name].densities)[:, mask], workers
@@ -102,15 +103,15 @@ def compare(
     report("Permuting", 4, 4)
 
     first = parts[0].design
-    used = np.any([part.design.pooling.any(axis=0) for part in parts], axis=0)
-    stops: list[float] = list(range(len(question.groups)))
-    values = question.values[used]
-    stops = stops or [values.mean() + side * values.std(ddof=1) for side in (-1, 1)]
+    stops = stops_of(question, parts)
     contrasts = [
         Contrast(
             tuple(question.groups[group] for group in pair),
             {n: _maps(n, index, structures[n], designs[n][0], moves, areas) for n in designs},
-            {n: _volume(n, index, structures[n], designs[n][0], volumes) for n in volumes.tests},
+            {
+                n: total_of(n, index, structures[n].volumes, designs[n][0], volumes)
+                for n in volumes.tests
+            },
             {
                 n: _densities(index, pair or stops, structures[n], designs[n][0], reached[n], p)
                 for n, p in ends.p_fwe.items()
@@ -118,7 +119,6 @@ def compare(
         )
         for index, pair in enumerate(first.pairs or [()])
     ]
-    subjects = np.array(question.subjects)
     axes = [
         Axes(
             tuple(part.names),
@@ -128,7 +128,9 @@ def compare(
         )
         for part, (design, _, features) in zip(parts, wholes, strict=True)
     ]
+    present = {name: structures[name].present for name in designs}
     return Findings(
+        **common_fields(question, parts, len(orders[0]), exact, settings),
         asked=asked_by(question),
         p_value=smallest_p([*overall, moves.largest]),
         p_overall=smallest_p(overall),
@@ -137,34 +139,51 @@ def compare(
         hotelling_p=smallest_p(papers),
         contrasts=tuple(contrasts),
         axes=tuple(axes),
-        mean_values=tuple(map(float, stops)),
-        mean_names=question.groups
-        or tuple(f"{question.by} {float(f'{stop:.4g}'):.12g}" for stop in stops),
-        subjects=tuple(subjects[used].tolist()),
-        sizes={
-            name: int((question.values[used] == i).sum()) for i, name in enumerate(question.groups)
-        },
-        left_out=question.left_out,
-        paired=first.paired,
-        blocks_used=len(np.unique(question.block[used])),
-        permutations=len(orders[0]) - (not exact),
-        exact=exact,
-        ridge=settings.ridge,
-        added_ridge=statistics.added_ridge(first),
         modes=settings.modes,
-        seed=settings.seed,
-        notes=(
-            *cautions(question, {n: structures[n] for n in designs}, first, wholes[0][2]),
-            *reasons,
-        ),
-        members={
-            name: tuple(subjects[used & (question.values == index)].tolist())
-            for index, name in enumerate(question.groups)
-        },
+        notes=(*cautions(question, present, first, wholes[0][2]), *reasons),
     )
 
 
-class _Family:
+def _used(parts: Sequence[Part]) -> Array:
+    return np.any([part.design.pooling.any(axis=0) for part in parts], axis=0)
+
+
+def stops_of(question: Question, parts: Sequence[Part]) -> list[float]:
+    """Where means are taken: in each group, or a standard deviation to each side of a number's."""
+    values = question.values[_used(parts)]
+    return list(range(len(question.groups))) or [
+        values.mean() + side * values.std(ddof=1) for side in (-1, 1)
+    ]
+
+
+def common_fields(
+    question: Question, parts: Sequence[Part], orders: int, exact: bool, settings: AnalysisSettings
+) -> dict[str, Any]:
+    """Those of an ``Outcome`` that say who was tested, and how."""
+    used, stops, subjects = _used(parts), stops_of(question, parts), np.array(question.subjects)
+    members = {
+        name: tuple(subjects[used & (question.values == index)].tolist())
+        for index, name in enumerate(question.groups)
+    }
+    return {
+        "mean_values": tuple(map(float, stops)),
+        "mean_names": question.groups
+        or tuple(f"{question.by} {float(f'{stop:.4g}'):.12g}" for stop in stops),
+        "subjects": tuple(subjects[used].tolist()),
+        "sizes": {name: len(own) for name, own in members.items()},
+        "members": members,
+        "left_out": question.left_out,
+        "paired": parts[0].design.paired,
+        "blocks_used": len(np.unique(question.block[used])),
+        "permutations": orders - (not exact),
+        "exact": exact,
+        "ridge": settings.ridge,
+        "added_ridge": statistics.added_ridge(parts[0].design),
+        "seed": settings.seed,
+    }
+
+
+class Family:
     """Point-wise tests that are corrected together: over all points, structures and pairs."""
 
     def __init__(self, tests: dict[str, statistics.Pointwise]) -> None:
@@ -177,18 +196,18 @@ class _Family:
                 n: share_reaching(self.largest, test.observed) for n, test in tests.items()
             }
             self.p_fdr = dict(
-                zip(tests, _yekutieli([test.p for test in tests.values()]), strict=True)
+                zip(tests, yekutieli([test.p for test in tests.values()]), strict=True)
             )
 
 
-def _yekutieli(p_values: Sequence[Array]) -> list[Array]:
+def yekutieli(p_values: Sequence[Array]) -> list[Array]:
     joined = np.concatenate(p_values, axis=1)
     corrected = false_discovery_control(joined.ravel(), method="by").reshape(joined.shape)
     return np.split(corrected, np.cumsum([own.shape[1] for own in p_values])[:-1], axis=1)
 
 
 def _maps(
-    name: str, index: int, structure: Structure, design: Design, moves: _Family, areas: _Family
+    name: str, index: int, structure: Structure, design: Design, moves: Family, areas: Family
 ) -> Maps:
     displacement = design.effects(structure.displacements)[index]
     normals, log_areas = structure.normals, structure.log_areas
@@ -232,16 +251,15 @@ def _densities(
     }
 
 
-def _volume(
-    name: str, index: int, structure: Structure, design: Design, volumes: _Family
-) -> Volume:
-    assert structure.volumes is not None
-    rows = design.rows(structure.volumes)
+def total_of(name: str, index: int, values: Array | None, design: Design, family: Family) -> Volume:
+    """Of one number per subject."""
+    assert values is not None
+    rows = design.rows(values)
     return Volume(
         float(
             rows[design.values == design.pairs[index][0]].mean() if design.pairs else rows.mean()
         ),
-        float(design.effects(structure.volumes)[index]),
-        float(volumes.tests[name].p[index, 0]),
-        float(volumes.p_fwe[name][index, 0]),
+        float(design.effects(values)[index]),
+        float(family.tests[name].p[index, 0]),
+        float(family.p_fwe[name][index, 0]),
     )

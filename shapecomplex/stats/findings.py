@@ -28,7 +28,7 @@ class Maps:
 
 @dataclass(frozen=True)
 class Volume:
-    """In mm³, in the subjects' own spaces, whatever the alignment."""
+    """In mm³, in the subjects' own spaces, whatever the alignment. Or a region's mean."""
 
     reference: float  # the mean of the first group, or of everyone along a number
     difference: float  # adjusted; or the change per unit
@@ -63,6 +63,12 @@ class Asked:
     adjust: tuple[str, ...]
     blocks: str | None
     deformation: str | None = None  # of a double atlas
+    measure: str | None = None  # of a mixture
+
+    @property
+    def aspect(self) -> str | None:
+        """What is tested, where a result has several things to test."""
+        return self.deformation or self.measure
 
     @property
     def columns(self) -> list[str]:
@@ -79,16 +85,14 @@ class Axes:
     discriminant: Array  # of the first two, up to its length
 
 
-@dataclass(frozen=True)
-class Findings:
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """What the tests of all models have."""
+
     asked: Asked
     p_value: float  # the headline: the two tests below as one
     p_overall: float  # T² with a ridge
     p_pointwise: float  # the largest point-wise statistic
-    hotelling_t2: float  # the paper's
-    hotelling_p: float
-    contrasts: tuple[Contrast, ...]
-    axes: tuple[Axes, ...]
     mean_names: tuple[str, ...]  # the groups, or the two values of a number
     mean_values: tuple[float, ...]
     subjects: tuple[str, ...]
@@ -100,16 +104,49 @@ class Findings:
     exact: bool
     ridge: float
     added_ridge: float  # in the overall test, for unequal sizes
-    modes: int | None
     seed: int
     notes: tuple[str, ...]
     members: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each group
-    deformations: int = 1  # that the atlas has, and that may each be tested
 
     @property
     def step(self) -> float:
         """What effects are shown per: a number's standard deviation, since its unit may be tiny."""
         return 1.0 if self.asked.groups else (self.mean_values[1] - self.mean_values[0]) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings(Outcome):
+    hotelling_t2: float  # the paper's
+    hotelling_p: float
+    modes: int | None
+    contrasts: tuple[Contrast, ...]
+    axes: tuple[Axes, ...]
+    deformations: int = 1  # that the atlas has, and that may each be tested
+
+
+@dataclass(frozen=True)
+class ComponentMaps:
+    """One value per component of a mixture. Where untested, NaN and p-values of 1."""
+
+    difference: Array  # second group minus first, or per unit; between mean axes, in degrees
+    p: Array  # uncorrected: of a t-test, or for axes by permutation
+    p_fwe: Array  # by the permutation maximum
+    p_fdr: Array  # by Benjamini-Yekutieli
+
+
+@dataclass(frozen=True)
+class MeasureContrast:
+    groups: tuple[str, ...]  # two, or none for a number
+    maps: dict[str, ComponentMaps]  # by region
+    means: dict[str, Volume]  # over each subject's own voxels
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureFindings(Outcome):
+    contrasts: tuple[MeasureContrast, ...]
+    weighed: tuple[str, ...]  # the subjects of the weights' columns
+    weights: dict[str, Array]  # by region, with a row for each of the means
+    subject_space: str  # the subject in whose space the maps are written too
 
 
 @dataclass(frozen=True)
@@ -170,4 +207,26 @@ class Sweep:
     notes: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class ComponentTrial:
+    """One region of one mixture in a sweep. The last two are NaN where nothing was tested."""
+
+    factor: float
+    region: str
+    components: int
+    distance_mm: float
+    axis_error_rad: float
+    fa_rmse: float
+    p_value: float
+    share_p_fdr: float
+
+
+@dataclass(frozen=True)
+class ComponentSweep:
+    asked: Asked
+    trials: tuple[ComponentTrial, ...]
+    notes: tuple[str, ...]
+
+
 Analysis = Findings | Validation | Sweep
+MixtureAnalysis = MeasureFindings | ComponentSweep

@@ -6,7 +6,7 @@ import numpy as np
 
 from shapecomplex.shapes.geometry import point_masses
 from shapecomplex.shapes.types import Shape
-from shapecomplex.stats.findings import Maps
+from shapecomplex.stats.findings import ComponentMaps, Maps
 from shapecomplex.stats.permutations import is_significant
 
 
@@ -31,3 +31,24 @@ def overview(shape: Shape, maps: Maps) -> Overview:
         float(maps.magnitude[peak]),
         None if maps.normal is None else float(maps.normal[peak]),
     )
+
+
+@dataclass(frozen=True)
+class ComponentOverview:
+    """Shares are of the tested components. The peak is as in ``Overview``, but by ``p_fdr``."""
+
+    tested: int
+    share_p_fdr: float
+    share_p_fdr_1_percent: float  # the level of Ravikumar et al.
+    share_p_fwe: float
+    peak_difference: float
+
+
+def component_overview(maps: ComponentMaps) -> ComponentOverview:
+    tested, marked = np.isfinite(maps.difference), is_significant(maps.p_fdr)
+    peak = (np.abs(np.nan_to_num(maps.difference)) * (marked | ~marked.any()) + tested).argmax()
+    fdr, strict, fwe = (
+        float(own.sum() / max(tested.sum(), 1))
+        for own in (marked, maps.p_fdr <= 0.01, is_significant(maps.p_fwe))
+    )
+    return ComponentOverview(int(tested.sum()), fdr, strict, fwe, float(maps.difference[peak]))

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.settings import Description, Settings, positive, setting, whole
+from shapecomplex.models.mixture import MEASURES
+from shapecomplex.models.settings import Description, Settings, one_of, positive, setting, whole
 
 LEAVE_ONE_OUT, LEAVE_TWO_OUT = "leave-one-out", "leave-two-out"
 
@@ -36,7 +37,7 @@ class AnalysisSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompareSettings(AnalysisSettings):
+class PermutationSettings(AnalysisSettings):
     permutations: int = setting(
         10_000,
         Description(
@@ -46,6 +47,34 @@ class CompareSettings(AnalysisSettings):
             "N",
         ),
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureSettings(PermutationSettings):
+    measure: str = setting(
+        "fa",
+        Description(
+            "Measure",
+            "What a mixture's groups are compared in. Unless told, the command line and the panel "
+            "test orientation too.",
+            one_of(*MEASURES),
+            "|".join(MEASURES),
+        ),
+    )
+    subject_space: str | None = setting(
+        None,
+        Description(
+            "Subject for the images",
+            "Maps are written in template space and in this subject's. Default: the first of the "
+            "reference group.",
+            str,
+            "SUBJECT",
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings(PermutationSettings):
     modes: int | None = setting(
         None,
         Description(

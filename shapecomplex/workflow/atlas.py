@@ -22,6 +22,8 @@ from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.workflow import check, notes
 from shapecomplex.workflow.inputs import checked_inputs
+from shapecomplex.workflow.mixture.fit import register_to_mixture
+from shapecomplex.workflow.mixture.result import mixture_of
 from shapecomplex.workflow.progress import ProgressOption, load_kernels, reporting
 from shapecomplex.workflow.result import Result, record_of
 
@@ -70,12 +72,14 @@ def fit_checked(
 def register(
     result: Result, study: Study, *, progress: ProgressOption = False, **settings: Any
 ) -> Result:
-    """Fit new subjects to a finished atlas, whose template, control points and widths stay fixed.
+    """Fit new subjects to a finished atlas or mixture, whose template and settings stay fixed.
 
     The settings are iterations, threads and device.
     """
-    record = record_of(result)
     check.check_study(study)
+    if mixture := mixture_of(result):
+        return register_to_mixture(mixture, study, settings, progress)
+    record = record_of(result)
     problems = Problems()
     checked = FitSettings.checked(settings, None, problems)
     check.check_registration(study, record.fit.atlas, problems)

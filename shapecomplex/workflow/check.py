@@ -19,7 +19,7 @@ from shapecomplex.shapes.geometry import point_masses, radius
 from shapecomplex.shapes.streamlines import chained
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.topology import is_solid
-from shapecomplex.shapes.types import Bundle, Complex, Shape
+from shapecomplex.shapes.types import Bundle, Complex, HybridPoints, Shape
 
 _OTHER_UNITS = 5.0  # times the usual radius, or its inverse
 
@@ -33,6 +33,8 @@ def check_study(study: object) -> None:
 
 
 def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> None:
+    if _holds_voxels(study, problems):
+        return
     given = [isinstance(for_structure(settings.template, n), Shape) for n in study.structures]
     if len(study) < 2 and not all(given):
         problems.add(
@@ -71,12 +73,27 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
                 "surfaces without corresponding points. Give the template by structure."
             )
     if settings.align in ("none", "rigid"):
-        _check_units(study, usual_sizes(study), problems)
+        check_units(study, usual_sizes(study), problems)
     if isinstance(settings.template, Shape) and len(study.structures) > 1:
         problems.add(
             'Setting "template": one mesh cannot start several structures. Name its structure, '
             f"as in --template {study.structures[0]}=FILE."
         )
+
+
+def has_voxels(study: Study) -> bool:
+    return any(
+        isinstance(own, HybridPoints) for shapes in study.values() for own in shapes.values()
+    )
+
+
+def _holds_voxels(study: Study, problems: Problems) -> bool:
+    if found := has_voxels(study):
+        problems.add(
+            "This study holds diffusion data, and an atlas needs surfaces or curves. Fit a mixture "
+            "to it, or remove the columns of tensors, FA and V1 to compare the masks' shapes."
+        )
+    return found
 
 
 def _check_width(name: str, width: Width | None, metric: str, size: float) -> None:
@@ -121,9 +138,11 @@ def _check_grey(study: Study, white: Collection[str], problems: Problems) -> Non
 
 
 def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
+    if _holds_voxels(study, problems):
+        return
     _check_grey(study, atlas.white, problems)
     if atlas.aligner.align in ("none", "rigid"):
-        _check_units(
+        check_units(
             study, {name: radius(shape) for name, shape in atlas.template.items()}, problems
         )
     for name in study.structures:
@@ -153,7 +172,7 @@ def relative_sizes(shapes: Complex, usual: Mapping[str, float]) -> dict[str, flo
     return {name: radius / usual[name] for name, radius in radii.items() if radius}
 
 
-def _check_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:
+def check_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:
     for subject, shapes in study.items():
         ratios = list(relative_sizes(shapes, usual).values())
         if ratios and (min(ratios) > _OTHER_UNITS or max(ratios) < 1 / _OTHER_UNITS):
@@ -181,6 +200,7 @@ def _check_shapes(
 
 def _check_shape(shape: Shape, usual: Shape, metric: str, whose: str) -> None:
     words = {"surface": "a surface", "bundle": "curves", "landmarks": "only points"}
+    words["voxels"] = "diffusion data"
     if shape.kind != usual.kind:
         raise InputError(
             f"it holds {words[shape.kind]}, but {whose} {words[usual.kind]}. Give the right file."

@@ -15,6 +15,8 @@ from shapecomplex.stats import compare as testing
 from shapecomplex.stats.findings import Density, Findings, Maps, Volume
 from shapecomplex.stats.question import Question, ask, label_of
 from shapecomplex.stats.settings import AnalysisSettings, CompareSettings
+from shapecomplex.workflow.mixture.comparison import MeasureComparison, find_measure
+from shapecomplex.workflow.mixture.result import mixture_of
 from shapecomplex.workflow.population import Population
 from shapecomplex.workflow.progress import ProgressOption, reporting
 from shapecomplex.workflow.result import Result, population_of, remember
@@ -75,7 +77,7 @@ def compare(
     deformation: str = GLOBAL,
     progress: ProgressOption = False,
     **settings: Any,
-) -> Comparison:
+) -> Comparison | MeasureComparison:
     """Test by permutation whether shape depends on the covariate ``by``, and map where.
 
     ``groups`` picks groups, the reference first; a list within it merges some. ``adjust`` names
@@ -83,7 +85,14 @@ def compare(
     are permutations, ridge, modes, seed and threads. ``result.save`` then writes the test too.
 
     Of a double atlas, "global" tests the shape of the grey matter, and "white" the connectivity.
+    A mixture takes ``measure``: "fa" (the default), "md", "ad", "rd" or "orientation".
     """
+    if mixture := mixture_of(result):
+        if deformation != GLOBAL:
+            raise InputError("A mixture has no deformations to test. Give a measure instead.")
+        measured = find_measure(mixture, (by, groups, adjust, blocks), settings, progress)
+        remember(result, measured)
+        return MeasureComparison(measured)
     population = population_of(result, deformation)
     findings = find(population, (by, groups, adjust, blocks), settings, progress)
     remember(result, findings)

@@ -1,4 +1,4 @@
-"""Writes a demo's study as a user would have it: a table and mesh files."""
+"""Writes a demo's study as a user would have it: a table, and meshes or images."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,8 +9,10 @@ from shapecomplex.files.names import write_csv
 from shapecomplex.files.staging import staged
 from shapecomplex.files.writing import write
 from shapecomplex.shapes.study import Study
+from shapecomplex.shapes.types import Complex, HybridPoints
 from shapecomplex.workflow.demo_anatomy import demo_study
 from shapecomplex.workflow.demo_circuit import demo_circuits
+from shapecomplex.workflow.demo_tracts import as_images, demo_tensors
 
 TABLE, SHAPES = "study.csv", "demo-shapes"
 
@@ -28,6 +30,7 @@ DEMOS = {
         "the patients' bundle meets the cortex farther forward, and their nucleus is smaller",
         {"cortex": "landmark"},
     ),
+    "mixture": Demo(demo_tensors, "patients have a lesion in which FA is 0.10 lower", {}),
 }
 
 
@@ -39,13 +42,24 @@ def write_demo(study: Study, folder: Path, overwrite: bool) -> Path:
         raise InputError(f"{folder} already holds a study. Choose another folder{remedy}.")
     with staged(folder, (TABLE, SHAPES)) as draft:
         (draft / SHAPES).mkdir()
-        rows = []
+        rows, files = [], {}
         for subject, shapes in study.items():
-            files = [f"{SHAPES}/{subject}_{name}.vtk" for name in shapes]
-            for shape, file in zip(shapes.values(), files, strict=True):
-                write(shape, draft / file)
-            rows.append(
-                [subject, *(values[subject] for values in study.covariates.values()), *files]
-            )
-        write_csv(draft / TABLE, ["subject", *study.covariates, *study.structures], rows)
+            files = _written(shapes, draft, f"{SHAPES}/{subject}")
+            known = [values[subject] for values in study.covariates.values()]
+            rows.append([subject, *known, *files.values()])
+        write_csv(draft / TABLE, ["subject", *study.covariates, *files], rows)
     return folder / TABLE
+
+
+def _written(shapes: Complex, folder: Path, stem: str) -> dict[str, str]:
+    """The files, by column."""
+    files = {}
+    for name, shape in shapes.items():
+        if isinstance(shape, HybridPoints):
+            for column, data in zip(("tensor", name), as_images(shape), strict=True):
+                files[column] = f"{stem}_{column}.nii.gz"
+                (folder / files[column]).write_bytes(data)
+        else:
+            files[name] = f"{stem}_{name}.vtk"
+            write(shape, folder / files[name])
+    return files

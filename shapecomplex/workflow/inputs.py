@@ -15,6 +15,7 @@ from shapecomplex.workflow import check
 from shapecomplex.workflow.progress import ProgressOption, reporting
 
 __all__ = ["atlas_settings", "checked_inputs", "read", "read_study", "write"]
+READING = ("untagged_frame", "tensor_convention", "fa_threshold")  # the settings of read_study
 
 
 def read_study(

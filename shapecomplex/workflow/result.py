@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from functools import cached_property
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError, suggestion
-from shapecomplex.files import result_folder
-from shapecomplex.files.analyses import read_analyses
 from shapecomplex.files.record import Record
+from shapecomplex.files.result_folder import AnyRecord
 from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.model import settings_used
 from shapecomplex.models.settings import finite
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array, Complex, Shape
-from shapecomplex.stats.findings import Analysis
+from shapecomplex.stats.findings import Analysis, MixtureAnalysis
 from shapecomplex.stats.question import members_of
 from shapecomplex.workflow import saving
 from shapecomplex.workflow.densities import Densities, densities_on
@@ -31,25 +30,37 @@ class Result:
     What it hands out are copies, so changing them changes nothing here.
     """
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
-        self._populations = Populations(record)
-        self._analyses: list[Analysis] = []  # the latest first
+    def __init__(self, record: AnyRecord) -> None:
+        self._stored = record
+        self._analyses: list[Any] = []  # the latest first
+
+    @property
+    def _record(self) -> Record:
+        if not isinstance(self._stored, Record):
+            raise InputError(
+                "This result is a mixture, which has no momenta, modes or classifier. Use compare, "
+                "or build an atlas of the regions' shapes."
+            )
+        return self._stored
+
+    @cached_property
+    def _populations(self) -> Populations:
+        return Populations(self._record)
 
     @property
     def subjects(self) -> list[str]:
         """The ids, in the table's order."""
-        return self._record.study.subjects
+        return self._stored.study.subjects
 
     @property
     def covariates(self) -> dict[str, Covariate]:
         """By column, then by subject."""
-        return deepcopy(self._record.study.covariates)
+        return deepcopy(self._stored.study.covariates)
 
     @property
     def template(self) -> Complex:
         """By structure, in template space."""
-        return dict(self._record.fit.atlas.template)
+        return self._stored.template
 
     @property
     def control_points(self) -> dict[str, Array]:
@@ -64,30 +75,30 @@ class Result:
     @property
     def costs(self) -> Array:
         """The cost after each iteration."""
-        return self._record.fit.costs.copy()
+        return self._stored.fit.costs.copy()
 
     @property
     def fit_errors(self) -> dict[str, dict[str, float]]:
         """The mean surface distance of the fit in mm, by subject, then by structure."""
-        return deepcopy(self._record.fit_errors)
+        return deepcopy(self._stored.fit_errors)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The values that were used, defaults included."""
-        return settings_used(self._record.fit.atlas, self._record.settings)
+        return self._stored.used
 
     @property
     def notes(self) -> list[str]:
         """What was assumed, and what deserves a look."""
-        return list(self._record.notes)
+        return list(self._stored.notes)
 
     def fitted(self, subject: str) -> Complex:
         """The deformed template, in that subject's own space."""
-        return self._record.fit.fitted(self._index(subject))
+        return dict(self._stored.fit.fitted(self._index(subject)))
 
     def alignment(self, subject: str) -> Array:
         """The 4×4 from template space to that subject's space."""
-        return self._record.fit.alignments[self._index(subject)].copy()
+        return self._stored.fit.alignments[self._index(subject)].copy()
 
     def after_white(self, subject: str) -> Complex:
         """A double atlas's template between the two deformations, in template space."""
@@ -155,7 +166,7 @@ class Result:
             raise InputError(f"{what} needs a double atlas. Fit one with fit_double.")
 
     def _index(self, subject: str) -> int:
-        if subject not in self._record.study:
+        if subject not in self._stored.study:
             raise InputError(
                 f"There is no subject {subject!r}. {suggestion(str(subject), self.subjects)}"
             )
@@ -165,18 +176,16 @@ class Result:
         return f"Result({len(self.subjects)} subjects; {', '.join(self.template)})"
 
 
-def load(folder: str | PathLike[str]) -> Result:
-    """Open a result folder. It needs none of the study's files."""
-    result = Result(result_folder.read_record(Path(folder)))
-    result._analyses = read_analyses(Path(folder))
-    return result
-
-
-def record_of(result: object) -> Record:
+def stored_in(result: object) -> AnyRecord:
     if not isinstance(result, Result):
         raise InputError(
             f"The result is a {type(result).__name__}. Give what a fit returned, or load(folder)."
         )
+    return result._stored
+
+
+def record_of(result: Result) -> Record:
+    stored_in(result)
     return result._record
 
 
@@ -189,11 +198,11 @@ def population_of(result: Result, deformation: str = GLOBAL) -> Population:
     return populations_of(result).named(deformation)
 
 
-def analyses_of(result: Result) -> list[Analysis]:
+def analyses_of(result: Result) -> list[Any]:
     return list(result._analyses)
 
 
-def remember(result: Result, analysis: Analysis) -> None:
+def remember(result: Result, analysis: Analysis | MixtureAnalysis) -> None:
     result._analyses = saving.merged([analysis], result._analyses)
 
 

@@ -1,17 +1,18 @@
 """Writes the result folder, and adds analyses to it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 from shapecomplex.errors import InputError
 from shapecomplex.files import result_folder
 from shapecomplex.files.analyses import folders_of, read_analyses, write_analysis
 from shapecomplex.files.names import file_names, write_csv
-from shapecomplex.files.result_folder import ANALYSES, REPORT, write_shapes
+from shapecomplex.files.result_folder import ANALYSES, REPORT, AnyRecord, write_shapes
 from shapecomplex.files.staging import staged
-from shapecomplex.models.atlas.model import settings_used
 from shapecomplex.report.content import Content, Variation
 from shapecomplex.report.page import render
 from shapecomplex.shapes.types import Array, Complex
@@ -23,10 +24,33 @@ _MODES_SCORED = 10
 _QUALITY_COLUMNS = ("mode", "variance_mm2", "compactness", "generalisation_mm", "specificity_mm")
 
 
-def merged(later: Sequence[Analysis], earlier: Sequence[Analysis]) -> list[Analysis]:
+def merged(later: Sequence[Any], earlier: Sequence[Any]) -> list[Any]:
     """An analysis replaces one of its kind that asks the same, and no other."""
     asked = {(type(analysis), analysis.asked) for analysis in later}
     return [*later, *(own for own in earlier if (type(own), own.asked) not in asked)]
+
+
+@contextmanager
+def replacing(
+    record: AnyRecord, analyses: Sequence[Any], folder: Path, overwrite: bool
+) -> Iterator[tuple[Path, Sequence[Any]]]:
+    """A draft of the folder with the record in it, and the analyses that belong there."""
+    result_folder.check_target(folder, overwrite, record.run)
+    if result_folder.run_in(folder) == record.run:
+        analyses = merged(analyses, read_analyses(folder))
+    with staged(folder, result_folder.ENTRIES) as draft:
+        result_folder.write_record(record, draft)
+        yield draft, analyses
+
+
+@contextmanager
+def adding(run: str, later: Sequence[Any], folder: Path) -> Iterator[tuple[Path, Sequence[Any]]]:
+    """A draft of the folder's report and analyses, and all that belong there."""
+    if result_folder.run_in(folder) != run:
+        raise InputError(f"{folder} was replaced by another run meanwhile. Run this again.")
+    analyses = merged(later, read_analyses(folder))
+    with staged(folder, (REPORT, *ANALYSES)) as draft:
+        yield draft, analyses
 
 
 def save(
@@ -37,11 +61,7 @@ def save(
     sd: Sequence[float],
 ) -> None:
     record = populations.record
-    result_folder.check_target(folder, overwrite, record.run)
-    if result_folder.run_in(folder) == record.run:
-        analyses = merged(analyses, read_analyses(folder))
-    with staged(folder, result_folder.ENTRIES) as draft:
-        result_folder.write_record(record, draft)
+    with replacing(record, analyses, folder, overwrite) as (draft, analyses):
         columns: dict[str, list[float | None]] = {}
         names = file_names(populations)
         for name, population in populations.items():
@@ -55,10 +75,7 @@ def save(
 
 def add(populations: Populations, later: Sequence[Analysis], folder: Path) -> list[Path]:
     """Into the folder that the result was loaded from. Returns where these analyses are."""
-    if result_folder.run_in(folder) != populations.record.run:
-        raise InputError(f"{folder} was replaced by another run meanwhile. Run this again.")
-    analyses = merged(later, read_analyses(folder))
-    with staged(folder, (REPORT, *ANALYSES)) as draft:
+    with adding(populations.record.run, later, folder) as (draft, analyses):
         _write_analyses(populations, analyses, draft)
     return [folder / own for own in folders_of(analyses)[: len(later)]]
 
@@ -117,7 +134,7 @@ def _write_analyses(populations: Populations, analyses: Sequence[Analysis], draf
     content = Content(
         template=record.fit.atlas.template,
         registered=record.registered,
-        settings=settings_used(record.fit.atlas, record.settings),
+        settings=record.used,
         covariates=record.study.covariates,
         fit_errors=record.fit_errors,
         costs=record.fit.costs,

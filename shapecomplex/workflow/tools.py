@@ -47,7 +47,7 @@ def squared_distance(
         )
     elif metric == WEIGHTED_CURRENT and not a.kind == b.kind == "bundle":
         problems.add(f"The {metric} metric needs two bundles, not {a} and {b}.")
-    elif metric != "landmark" and (a.kind != b.kind or a.kind == "landmarks"):
+    elif metric != "landmark" and (a.kind != b.kind or a.kind not in ("surface", "bundle")):
         problems.add(f"The {metric} metric needs two surfaces or two bundles, not {a} and {b}.")
     problems.raise_any()
     return exact_distance(a, b, metric, widths)

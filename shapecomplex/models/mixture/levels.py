@@ -47,7 +47,8 @@ class Levels:
             (-len(own), sum(abs(len(voxels.points) - usual[n]) for n, voxels in own.items()))
             for own in self.subjects
         ]
-        placed, regions, doubtful = [oddness.index(min(oddness))], {}, []
+        placed, doubtful = [oddness.index(min(oddness))], []
+        regions: Regions = {}
         upright, waiting = None, set(range(len(few)))
         while waiting:  # one that shares no region with the first waits for one that does
             for k in placed:
@@ -146,7 +147,7 @@ def _centred(state: State) -> State:
     """The template in the subjects' mean pose, so that their transforms average to the identity."""
     alignments = np.linalg.inv(state.poses)
     middle = np.mean([own.shares @ own.centres for own in state.regions.values()], axis=0)
-    turn = nearest_rotation(sum(nearest_rotation(own[:3, :3]) for own in alignments))
+    turn = nearest_rotation(np.sum([nearest_rotation(own[:3, :3]) for own in alignments], axis=0))
     move = affine(turn, apply(alignments.mean(axis=0), middle) - turn @ middle)
     poses = move @ state.poses
     tilt = nearest_rotation(

@@ -29,7 +29,9 @@ class Residuals(NamedTuple):
 
 def residuals_of(fit: MixtureFit, subjects: Sequence[Voxels]) -> dict[str, Residuals]:
     found = {
-        name: Residuals(*np.full((3, *own.axes.shape[:2]), np.nan), np.full(len(subjects), np.nan))
+        name: Residuals._make(
+            [*np.full((3, *own.axes.shape[:2]), np.nan), np.full(len(subjects), np.nan)]
+        )
         for name, own in fit.readings.items()
     }
     for index, subject in enumerate(subjects):

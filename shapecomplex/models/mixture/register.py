@@ -23,7 +23,8 @@ def register(
     report: Report,
 ) -> Outcome:
     """Each subject on its own, so that none depends on who comes with it."""
-    poses, doubtful = np.tile(np.eye(4), (len(subjects), 1, 1)), []
+    poses = np.tile(np.eye(4), (len(subjects), 1, 1))
+    doubtful: list[int] = []
     if settings.align != "none":
         coarse = mixture.rigid_levels[0]
         few = [thinned(own, counts_of(coarse), settings.seed) for own in subjects]

@@ -1,4 +1,4 @@
-"""Components from k-means of the pooled voxels, and the samples of voxels that coarse levels use."""
+"""Components from k-means of the pooled voxels, and samples of voxels for the coarse levels."""
 
 from collections.abc import Sequence
 

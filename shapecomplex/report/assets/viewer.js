@@ -21,7 +21,9 @@
   const motion = () => scene.motions[motionMenu.value];
   const colourings = () => {
     const [maps, shadings] = [scene.maps[motion()?.maps] ?? [], motion()?.shadings ?? []];
-    return motion()?.kind === "means" ? [...maps, ...shadings] : [...shadings, ...maps];
+    const [first, ...rest] = scene.general;
+    const lead = first ? [first] : [];
+    return motion()?.kind === "means" ? [...maps, ...shadings, ...scene.general] : [...lead, ...shadings, ...maps, ...rest];
   };
   const colouring = () => colourings()[colourMenu.value];
   const shown = scene.structures.map((own) => element("input", { type: "checkbox", checked: true }));
@@ -64,14 +66,21 @@
     return `rgb(${a.map((c, i) => Math.round(c + (place - first) * (b[i] - c)))})`;
   }
 
+  // A glyph is a line from an even row to the next.
+  function directionOf(row, now) {
+    const start = 3 * (row - (row % 2));
+    const along = [0, 1, 2].map((axis) => Math.abs(now[start + 3 + axis] - now[start + axis]));
+    return row < 0 ? GREY : `rgb(${along.map((part) => Math.round((235 * part) / Math.hypot(...along)))})`;
+  }
+
   function traces() {
-    const at = coordinates();
+    const [at, now, byDirection] = [coordinates(), points(), colouring()?.scale === "direction"];
     const values = colouring() && atSlider((colouring().decoded ??= colouring().values.map(floats)));
     const meshes = scene.structures.map((own, n) => {
       const plain = STRUCTURES[n % STRUCTURES.length];
-      const color = values ? own.rows.map((row) => colourOf(values[row], colouring())) : plain;
+      const color = values ? own.rows.map((row) => (byDirection ? directionOf(row, now) : colourOf(values[row], colouring()))) : plain;
       const common = { x: at.x[n], y: at.y[n], z: at.z[n], text: own.label, hoverinfo: "text", visible: shown[n].checked };
-      if (own.kind === "bundle") return { ...common, type: "scatter3d", mode: "lines", line: { color, width: 3 } };
+      if (own.kind === "bundle") return { ...common, type: "scatter3d", mode: "lines", line: { color, width: scene.general.length ? 7 : 3 } };
       if (own.kind === "landmarks") return { ...common, type: "scatter3d", mode: "markers", marker: { color, size: 5 } };
       const [i, j, k] = own.triangles;
       const lighting = { ambient: 0.62, diffuse: 0.5, specular: 0.08, fresnel: 0.05, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
@@ -102,13 +111,14 @@
     const swatch = (colour, text) => element("span", {}, element("span", { className: "swatch", style: `background:${colour}` }), text);
     if (!colouring()) return scene.structures.map((own, n) => swatch(STRUCTURES[n % STRUCTURES.length], own.name));
     const { title, unit, scale, low, high, grey } = colouring();
+    if (scale === "direction") return [swatch("#eb0000", "left–right"), swatch("#00eb00", "front–back"), swatch("#0000eb", "up–down")];
     const ticks = [0, 0.5, 1].map((share) => {
       const value = low + share * (high - low);
       const text = Number((scale === "p" ? 10 ** -value : value).toPrecision(2));
       return element("span", { style: `left:${100 * share}%` }, `${scale === "signed" && text > 0 ? "+" : ""}${text}`);
     });
     const bar = element("div", { className: "bar", style: `background:linear-gradient(to right,${SCALES[scale]})` }, ...ticks);
-    return [element("span", {}, scale === "p" ? title : `${title}, ${unit}`), bar, ...(grey ? [swatch(GREY, grey)] : [])];
+    return [element("span", {}, scale === "p" || unit === "FA" ? title : `${title}, ${unit}`), bar, ...(grey ? [swatch(GREY, grey)] : [])];
   }
 
   function describe() {
@@ -118,6 +128,7 @@
     const share = (value) => `${Math.round(100 * Math.abs(value))}%`;
     if (kind === "mode") return at === 0 ? "The mean" : `${at > 0 ? "+" : ""}${at.toFixed(2)} standard deviations`;
     if (kind === "discriminant") return at === 0 ? "Between the two" : `Towards ${ends[+(at > 0)]}, by ${share(at)} of the gap`;
+    if (kind === "subject") return at === 0 ? "The template" : at === 1 ? ends[0] : `${share(at)} of the way to ${ends[0]}`;
     if (at === 0 || at === 1) return `The mean of ${ends[at]}`;
     if (at > 0 && at < 1) return `${share(at)} of the way to ${ends[1]}`;
     return `Exaggerated: ${share(at > 1 ? at - 1 : at)} beyond ${ends[+(at > 1)]}`;
@@ -130,7 +141,7 @@
   }
 
   function move() {
-    if (colouring()?.values.length > 1) return draw();
+    if (colouring()?.values.length > 1 || colouring()?.scale === "direction") return draw();
     byId("position").value = describe();
     return Plotly.restyle(view, coordinates(), scene.structures.map((_, n) => n));
   }

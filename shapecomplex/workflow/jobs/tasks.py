@@ -27,13 +27,13 @@ from shapecomplex.workflow.demo import DEMOS, write_demo
 from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.jobs import EXHIBIT, MODULES, PARCEL, PREVIEW, RESULT
 from shapecomplex.workflow.jobs.exhibit import displacement_grid, exhibit_of
+from shapecomplex.workflow.loading import load
 from shapecomplex.workflow.notes import input_notes
 from shapecomplex.workflow.population import Populations
 from shapecomplex.workflow.progress import ProgressOption
 from shapecomplex.workflow.result import (
     Result,
     analyses_of,
-    load,
     population_of,
     populations_of,
     record_of,

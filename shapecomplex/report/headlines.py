@@ -1,0 +1,76 @@
+"""What is said of a test whatever the model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from shapecomplex.report.words import aspect_of, joined, number, p_text
+from shapecomplex.stats.findings import Outcome
+from shapecomplex.stats.permutations import is_significant
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def headline_of(test: Outcome) -> str:
+    """Without its full stop."""
+    asked, found = test.asked, is_significant(test.p_value)
+    aspect, subject = aspect_of(asked.aspect), aspect_of(asked.aspect, True)
+    if asked.groups:
+        who = joined([f"{name} (n = {size})" for name, size in test.sizes.items()])
+        yes, no = f"{subject} differs between", f"No difference in {aspect} was found between"
+    else:
+        who = f"{asked.by} (n = {len(test.subjects)})"
+        yes, no = f"{subject} changes with", f"No change of {aspect} was found with"
+    return f"{yes if found else no} {who}: p = {p_text(test.p_value)}"
+
+
+def design_sentences(test: Outcome, scope: Sequence[str] = (), marked: bool = False) -> list[str]:
+    """How to read the headline. ``marked`` says that a map has findings by another correction."""
+    asked, found, sentences = test.asked, is_significant(test.p_value), []
+    local = marked or is_significant(test.p_pointwise)
+    if not found:
+        sentences.append(
+            "That does not show that there is none: a small study can miss a real one."
+        )
+    if found and not local:
+        sentences.append("The difference is spread out: no single place stands out from chance.")
+    if not found and local:
+        sentences.append(
+            "Some points pass the map's own correction, but the test as a whole does not."
+        )
+    if not test.exact and test.p_value * (test.permutations + 1) < 1.5:
+        sentences.append(
+            f"That p-value is the smallest that {test.permutations:,} permutations can give."
+        )
+    if asked.blocks:
+        how = "within each of" if test.paired else "the means of"
+        sentences.append(f"The test compares {how} {test.blocks_used} blocks of {asked.blocks}.")
+    return [*sentences, *scope, *(f"The reference group is {name}." for name in asked.groups[:1])]
+
+
+def tests_table(test: Outcome, whole: str, *more: tuple[str, str]) -> Table:
+    rows = [
+        ("Headline, which combines these two", p_text(test.p_value)),
+        (f"  {whole} (T² with a ridge)", p_text(test.p_overall)),
+        ("  The strongest point", p_text(test.p_pointwise)),
+        *more,
+    ]
+    count = f"{'all ' * test.exact}{test.permutations:,} permutations"
+    return Table(f"Tests, by {count}", ("test", "p"), rows)
+
+
+def lead_of(groups: Sequence[str], test: Outcome) -> str:
+    """How a sentence on one contrast begins."""
+    return f"In {groups[1]}, against {groups[0]}" if groups else f"As it rises, {_per_step(test)}"
+
+
+def what_of(groups: Sequence[str], test: Outcome) -> str:
+    return " minus ".join(groups[::-1]) or _per_step(test)
+
+
+def _per_step(test: Outcome) -> str:
+    return f"per standard deviation of {test.asked.by} ({number(test.step)})"

@@ -1,0 +1,98 @@
+"""Fits a mixture to a study, and registers new subjects to it."""
+
+import time
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import Problems
+from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
+from shapecomplex.models.mixture import fit as mixture_fit
+from shapecomplex.models.mixture.model import Voxels
+from shapecomplex.models.mixture.register import register
+from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.models.progress import Preview, Report
+from shapecomplex.models.settings import FitSettings
+from shapecomplex.shapes.study import Study
+from shapecomplex.workflow.check import check_study
+from shapecomplex.workflow.mixture.check import check_mixture, check_registration
+from shapecomplex.workflow.mixture.notes import fit_notes
+from shapecomplex.workflow.mixture.result import MixtureResult
+from shapecomplex.workflow.notes import study_notes
+from shapecomplex.workflow.progress import ProgressOption, reporting
+
+
+def fit_mixture(
+    study: Study, *, progress: ProgressOption = False, **settings: Any
+) -> MixtureResult:
+    """A template of white matter, and each subject's FA and fibre axis at its components.
+
+    The settings are components, align, nonrigid, deformation_width, flexibility, read_out,
+    iterations, seed, threads and device. All have defaults.
+    """
+    check_study(study)
+    _, checked = mixture_inputs(study, settings, Problems())
+    with reporting(progress) as report:
+        return fit_checked_mixture(study, checked, report)
+
+
+def mixture_inputs(
+    study: Study | None, given: Mapping[str, Any], problems: Problems
+) -> tuple[Study, MixtureSettings]:
+    """Raises all problems, those so far included. Without a study there is at least one."""
+    settings = MixtureSettings.checked(given, study.structures if study else None, problems)
+    if study:
+        check_mixture(study, settings, problems)
+    problems.raise_any()
+    assert study
+    return study, settings
+
+
+def fit_checked_mixture(
+    study: Study, settings: MixtureSettings, report: Report, preview: Preview | None = None
+) -> MixtureResult:
+    return _fitted(
+        study,
+        settings,
+        False,
+        lambda own, workers: mixture_fit.fit_mixture(own, settings, workers, report, preview),
+    )
+
+
+def register_to_mixture(
+    record: MixtureRecord, study: Study, given: Mapping[str, Any], progress: ProgressOption
+) -> MixtureResult:
+    problems = Problems()
+    used = replace(record.settings, **vars(FitSettings.checked(given, None, problems)))
+    check_registration(study, record, problems)
+    problems.raise_any()
+    with reporting(progress) as report:
+        return _fitted(
+            study,
+            used,
+            True,
+            lambda own, workers: register(record.fit.mixture, own, used, workers, report),
+        )
+
+
+def _fitted(
+    study: Study,
+    settings: MixtureSettings,
+    registered: bool,
+    fitting: Callable[[Sequence[Voxels], Workers], mixture_fit.Outcome],
+) -> MixtureResult:
+    """In the order of the ids, so that the table's order changes nothing."""
+    subjects, ids, started = voxels_of(study), study.subjects, time.monotonic()
+    order = sorted(range(len(ids)), key=ids.__getitem__)
+    with Workers(settings.threads) as workers:
+        fit, doubtful = fitting([subjects[row] for row in order], workers)
+    fit, seconds = fit.of(np.argsort(order)), time.monotonic() - started
+    notes = study_notes(study, list(fit.readings))
+    notes += fit_notes(study, fit, [ids[order[row]] for row in doubtful])
+    return MixtureResult(
+        MixtureRecord(uuid.uuid4().hex, registered, study, settings, fit, tuple(notes), seconds)
+    )

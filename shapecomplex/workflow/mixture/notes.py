@@ -1,0 +1,61 @@
+"""What the user should know of a mixture's fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from shapecomplex.errors import listed
+from shapecomplex.models.alignment.pose import angle
+from shapecomplex.models.mixture.model import MixtureFit
+from shapecomplex.models.mixture.quality import angles_between
+from shapecomplex.shapes.geometry import unit
+from shapecomplex.shapes.study import Study
+
+_TURNED_OVER, _TWISTED = np.radians(60), np.radians(15)
+_COVERING = 0.8  # of a region's components
+_STILL_FALLING = 1e-3  # per voxel and iteration
+
+
+def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[str]:
+    notes, subjects = [], study.subjects
+
+    def note(flags: Sequence[bool], text: str) -> None:
+        if named := [subject for subject, flag in zip(subjects, flags, strict=True) if flag]:
+            notes.append(text.replace("{}", listed(named), 1))
+
+    if not fit.settled and (len(fit.costs) < 3 or fit.costs[-2] - fit.costs[-1] > _STILL_FALLING):
+        notes.append(
+            "The fit stopped at its limit with the cost still falling. Allow more iterations."
+        )
+    note(
+        [subject in doubtful for subject in subjects],
+        "Another pose fits about as well in {}, so one end may be taken for the other. Look at "
+        "those fits, or add a region that breaks the symmetry.",
+    )
+    note(
+        [fit.mixture.upright and angle(own, np.eye(4)) > _TURNED_OVER for own in fit.alignments],
+        "Turned by over 60° to match the rest, which came in a common pose: {}. Check that the "
+        "frame and the side are right.",
+    )
+    axes = np.concatenate([own.axes for own in fit.mixture.regions.values()])
+    twists = (turn @ own[:3, :3] for turn, own in zip(fit.turns, fit.alignments, strict=True))
+    note(
+        [np.median(angles_between(axes, unit(axes @ own.T))) > _TWISTED for own in twists],
+        "All fibres are turned by over 15° against the anatomy in {}. Check the b-vectors and "
+        "the tensor convention.",
+    )
+    centres = np.concatenate([own.centres for own in fit.mixture.regions.values()])
+    note(
+        [np.linalg.det(fit.jacobians(row, centres)).min() <= 0 for row in range(len(subjects))],
+        "The deformation folds in {}. Check those masks, or lower the flexibility.",
+    )
+    for name, reading in fit.readings.items():
+        covered = np.isfinite(reading.scalars["fa"]).mean(axis=1)
+        note(
+            [
+                name in study[s] and own < _COVERING
+                for s, own in zip(subjects, covered, strict=True)
+            ],
+            f'In {{}}, over a fifth of "{name}" has no value. Check those masks.',
+        )
+    return notes
