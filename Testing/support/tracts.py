@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import shapecomplex as sc
-from shapecomplex.workflow.demo_tracts import callosum
+from shapecomplex.workflow.demo_tracts import LESION, LESION_RADIUS, callosum
 
 
 def posed(voxels, turn, shift=0.0, scale=1.0):
@@ -36,3 +36,17 @@ def degrees_off(relative, turn):
     """Of the rotation within a similarity."""
     linear = relative[:3, :3] / np.cbrt(np.linalg.det(relative[:3, :3]))
     return np.degrees((Rotation.from_matrix(linear) * turn.inv()).magnitude())
+
+
+def rigid_errors(study, turns, components):
+    result = sc.fit_mixture(study, components=components, nonrigid=False)
+    back = np.linalg.inv(result.alignment("s0"))
+    return [degrees_off(result.alignment(s) @ back, turn) for s, turn in turns.items()]
+
+
+def lesion_found(result, test):
+    """The mean difference in the core, and the shares marked there and far away, at 1%."""
+    maps, points = test.maps["callosum"], result.template["callosum"].points
+    distances, marked = np.linalg.norm(points - LESION, axis=1), maps.p_fdr <= 0.01
+    core, far = distances < LESION_RADIUS - 4, distances > LESION_RADIUS + 4
+    return np.nanmean(maps.difference[core]), marked[core].mean(), marked[far].mean()

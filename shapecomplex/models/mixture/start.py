@@ -30,7 +30,9 @@ def first_region(
         np.concatenate([getattr(own, field) for own in samples])
         for field in ("points", "axes", "values")
     )
-    centres = points[np.random.default_rng(seed).permutation(len(points))[:count]]
+    random = np.random.default_rng(seed)
+    points += random.normal(0, 0.01 * limits.sigma, points.shape)  # or rounding would break ties
+    centres = points[random.permutation(len(points))[:count]]
     count = len(centres)
     for _ in range(_LLOYD_STEPS):
         gaps, owner = KDTree(centres).query(points)

@@ -9,9 +9,11 @@ from shapecomplex.report.mixture.content import MixtureContent
 from shapecomplex.report.mixture.plots import quality_plots
 from shapecomplex.report.mixture.sections import mixture_section, quality_table
 from shapecomplex.report.page import filled, poor_fits, rankings
-from shapecomplex.report.scene import camera, scene_of
+from shapecomplex.report.scene import scene_of
 from shapecomplex.report.words import counted, joined
 from shapecomplex.stats.findings import MeasureFindings
+
+_OBLIQUE = {"eye": [0.6, 0.45, 0.85], "up": [0.0, 0.0, 1.0]}  # end on, a glyph would vanish
 
 
 def render_mixture(content: MixtureContent) -> str:
@@ -38,10 +40,10 @@ def render_mixture(content: MixtureContent) -> str:
         notes.append(f"This page has {count} comparisons. No p-value is corrected for that.")
     if len(leads) > 1:
         notes.append(f"{len(leads)} measures were tested. No p-value is corrected for that.")
-    cameras = [camera(view.glyphs, None)] * max(len(view.maps), 1)
+    cameras = [_OBLIQUE] * max(len(view.maps), 1)
     return filled(
         model="mixture",
-        topic="White matter",
+        topic="FA and fibre axes",
         subjects=counted(len(errors), "subject"),
         structures=joined(list(view.glyphs)),
         mean_error=np.mean(list(errors.values())),

@@ -28,8 +28,8 @@ def quality_plots(content: MixtureContent) -> list[Plot]:
         for field, title in zip(QUALITIES, QUALITY_TITLES, strict=True)
     ]
     costs = figure([curve(content.fit.costs, mode="lines")], "iteration", "cost per voxel")
-    caption = "Each stage starts from new components, so the cost jumps between them."
-    return [*plots, Plot("Convergence", caption, costs), *_beside(content, maps)]
+    caption = "The alignment, and then the deformation. Each should level off."
+    return [*plots, *_beside(content, maps), Plot("Convergence", caption, costs)]
 
 
 def _histogram(values: dict[str, Any], title: str) -> Plot:
@@ -40,8 +40,8 @@ def _histogram(values: dict[str, Any], title: str) -> Plot:
         x = ((edges[1:] + edges[:-1]) / 2).tolist()
         traces.append({"x": x, "y": counts.tolist(), "name": as_text(group), "opacity": 0.6})
     bars = figure([own | {"type": "bar"} for own in traces], title, "components", barmode="overlay")
-    caption = "Over the components, each averaged over a group's subjects."
-    return Plot(title.partition(",")[0][0].upper() + title.partition(",")[0][1:], caption, bars)
+    caption = "From each component to its nearest voxel, averaged over a group's subjects."
+    return Plot(title[0].upper() + title[1:].partition(",")[0], caption, bars)
 
 
 def _beside(content: MixtureContent, maps: dict[str, dict[str, Any]]) -> list[Plot]:
