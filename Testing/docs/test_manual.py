@@ -9,10 +9,13 @@ import pytest
 
 from shapecomplex.cli.main import main
 from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
-from shapecomplex.stats.settings import CompareSettings, ValidationSettings
+from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.models.settings import FitSettings
+from shapecomplex.stats.settings import CompareSettings, MeasureSettings, ValidationSettings
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_anatomy import demo_study
 from shapecomplex.workflow.demo_circuit import demo_circuits
+from shapecomplex.workflow.demo_tracts import demo_tensors
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,6 +24,16 @@ QUICKER = {
     "atlas": ["--iterations", "2", "--deformation-width", "12"],
     "double": ["--iterations", "2", "--deformation-width", "18"],
     "sweep": ["--iterations", "1", "--deformation-width", "20", "--metric-width", "7"],
+    "mixture": ["--iterations", "2"],
+}
+BESIDES = {
+    DoubleSettings: AtlasSettings,
+    MixtureSettings: FitSettings,
+    MeasureSettings: CompareSettings,
+}
+STUDIES = {
+    "double.md": lambda: demo_circuits(4, vertices=200, streamlines=30),
+    **dict.fromkeys(["mixture.md", "files.md"], lambda: demo_tensors(4, voxel=4.0)),
 }
 
 
@@ -33,9 +46,8 @@ def blocks(page):
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    double = page.name == "double.md"
-    study = demo_circuits(4, vertices=200, streamlines=30) if double else demo_study(5, edge=3.0)
-    write_demo(study, tmp_path, overwrite=False)
+    write_demo(STUDIES.get(page.name, lambda: demo_study(5, edge=3.0))(), tmp_path, overwrite=False)
+    quicker = QUICKER | {"sweep": QUICKER["mixture"]} if page.name == "mixture.md" else QUICKER
     names = {}
     for language, text in blocks(page):
         if language == "python":
@@ -46,7 +58,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             for line in text.splitlines():
                 program, *words = shlex.split(line, comments=True)
                 assert program == "shapecomplex"
-                assert main([*words, *QUICKER.get(words[0], [])]) == 0, line
+                assert main([*words, *quicker.get(words[0], [])]) == 0, line
 
 
 @each_page
@@ -56,12 +68,20 @@ def test_the_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "kind", [AtlasSettings, DoubleSettings, CompareSettings, ValidationSettings]
+    "kind",
+    [
+        AtlasSettings,
+        DoubleSettings,
+        MixtureSettings,
+        CompareSettings,
+        MeasureSettings,
+        ValidationSettings,
+    ],
 )
 def test_the_settings_tables_follow_the_code(kind):
     rows = ["| setting | values | meaning |", "|---|---|---|"]
     for name, about in kind.descriptions().items():
-        if kind is DoubleSettings and name in AtlasSettings.descriptions():
+        if kind in BESIDES and name in BESIDES[kind].descriptions():
             continue
         values = about.metavar.replace("|", ", ") + "; by structure" * about.by_structure
         rows.append(f"| `{name}` | {values} | {kind.meaning(name)} |")

@@ -18,7 +18,7 @@ _WIDTH_PER_RADIUS, _WIDTH_IN_VOXELS = 0.8, (5.0, 10.0)
 _LEAST_SIGMA = 0.35  # voxels
 # With sharper components, a deformation would shrink a lesion away, and slide a subject to where
 # its axes match, in place of showing that they differ.
-_LEAST_VALUE_SIGMA, _MOST_KAPPA_IF_NONRIGID = 0.15, 5.0  # the first is a share of the mean FA
+_LEAST_VALUE_SIGMA, _MOST_KAPPA_IF_NONRIGID = 0.3, 5.0  # the first is a share of the mean FA
 
 
 def usual_counts(subjects: Sequence[Voxels]) -> dict[str, int]:

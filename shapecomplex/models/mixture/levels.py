@@ -22,7 +22,8 @@ from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
 _COARSER = (16, 4, 1)  # each level has so many times fewer components
 _FEWEST, _SEARCHED = 24, 64  # components of a coarse level, and of the search for poses
 _VOXELS_PER_COMPONENT = 16  # of a subject at a coarse level, and of all subjects for k-means
-_CALM = {"Aligning": 1e-3, "Deforming": 1e-2}  # in σ per iteration
+# In σ per iteration. Below these a deformation gets no truer; poses alone can be far more exact.
+_CALM, _CALM_IF_ONLY_ALIGNING = {"Aligning": 0.01, "Deforming": 0.02}, 1e-3
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Levels:
             on_step = self._watcher(f"{stage}, {sum(plan.values()):,} components", most)
             on_step(0, state)
             found = replace(em, subjects=subjects).descend(
-                state, most, calm_of(stage, state.regions), on_step
+                state, most, calm_of(stage, state.regions, self.settings), on_step
             )
             state = found.state
             if not em.field and em.align != "none":
@@ -130,8 +131,9 @@ def counts_of(regions: Regions) -> dict[str, int]:
     return {name: len(own.centres) for name, own in regions.items()}
 
 
-def calm_of(stage: str, regions: Regions) -> float:
-    return _CALM[stage] * min(own.sigma for own in regions.values())
+def calm_of(stage: str, regions: Regions, settings: MixtureSettings) -> float:
+    calm = _CALM[stage] if settings.nonrigid else _CALM_IF_ONLY_ALIGNING
+    return calm * min(own.sigma for own in regions.values())
 
 
 def thinned(subject: Voxels, counts: Mapping[str, int], seed: int) -> Voxels:

@@ -35,7 +35,9 @@ def register(
             own = em.subjects[0]
             own = own if regions is levels[-1] else thinned(own, counts_of(regions), settings.seed)
             found = replace(em, subjects=[own]).descend(
-                replace(state, regions=regions), settings.iterations, calm_of(stage, regions)
+                replace(state, regions=regions),
+                settings.iterations,
+                calm_of(stage, regions, settings),
             )
             state = found.state
         return found

@@ -1,25 +1,29 @@
 """What the user should know of a mixture's fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from shapecomplex.errors import listed
+from shapecomplex.files.mixture_record import voxels_of
 from shapecomplex.models.alignment.pose import angle
+from shapecomplex.models.mixture.defaults import spacing_of
 from shapecomplex.models.mixture.model import MixtureFit
 from shapecomplex.models.mixture.quality import angles_between
 from shapecomplex.shapes.geometry import unit
 from shapecomplex.shapes.study import Study
+from shapecomplex.shapes.types import HybridPoints, grid_of
 
 _TURNED_OVER, _TWISTED = np.radians(60), np.radians(15)
 _COVERING = 0.8  # of a region's components
+_ODD_VOLUME = 1.5  # times the median, or its inverse
 _STILL_FALLING = 1e-3  # per voxel and iteration
 
 
 def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[str]:
     notes, subjects = [], study.subjects
 
-    def note(flags: Sequence[bool], text: str) -> None:
+    def note(flags: Iterable[bool], text: str) -> None:
         if named := [subject for subject, flag in zip(subjects, flags, strict=True) if flag]:
             notes.append(text.replace("{}", listed(named), 1))
 
@@ -58,4 +62,18 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[st
             ],
             f'In {{}}, over a fifth of "{name}" has no value. Check those masks.',
         )
+        volumes = np.array([_volume(own.get(name)) for own in voxels_of(study)])
+        note(
+            np.abs(np.log(volumes / np.nanmedian(volumes))) > np.log(_ODD_VOLUME),
+            f'In {{}}, "{name}" is far from the usual volume. If a mask is cut short, the template '
+            "is squeezed into it, and the wrong places are compared.",
+        )
     return notes
+
+
+def _volume(voxels: HybridPoints | None) -> float:
+    if voxels is None:
+        return np.nan
+    grid = grid_of(voxels)
+    each = abs(np.linalg.det(grid.affine)) if grid else spacing_of([{"": voxels}]) ** 3
+    return float(len(voxels.points) * each)
