@@ -8,7 +8,7 @@ string(JSON address GET "${catalog_entry}" scm_url)
 
 set(EXTENSION_HOMEPAGE "${address}")
 set(EXTENSION_CONTRIBUTORS "The ShapeComplex contributors")
-set(EXTENSION_DESCRIPTION "Builds the mean anatomy of brain structures and fibre bundles, tests whether groups differ, and shows where.")
+set(EXTENSION_DESCRIPTION "Builds the mean anatomy of brain structures, fibre bundles and white matter, tests whether groups differ, and shows where.")
 set(EXTENSION_ICONURL "")
 set(EXTENSION_SCREENSHOTURLS "")
 if(address)
@@ -35,6 +35,7 @@ slicerMacroBuildScriptedModule(
 
 add_subdirectory(ShapeComplexAtlas)
 add_subdirectory(DoubleDiffeo)
+add_subdirectory(HybridMixtureRegistration)
 
 include(${Slicer_EXTENSION_GENERATE_CONFIG})
 include(${Slicer_EXTENSION_CPACK})

@@ -5,6 +5,7 @@ import os
 import sys
 import types
 import unittest
+from contextlib import contextmanager
 from pathlib import Path
 
 os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
@@ -116,10 +117,14 @@ class Host:
             own.SetMRMLScene(scene)
             setattr(slicer.modules, name, types.SimpleNamespace(logic=lambda own=own: own))
         slicer.modules.colors.logic().AddDefaultColorNodes()
+        slicer.vtkMRMLSliceNode.AddDefaultSliceOrientationPresets(scene)
         self.view = View(logic)
         widget = types.SimpleNamespace(threeDView=lambda: self.view)
         layout = types.SimpleNamespace(
-            threeDViewCount=1, threeDWidget=lambda _: widget, setLayout=self._set_layout
+            threeDViewCount=1,
+            threeDWidget=lambda _: widget,
+            setLayout=self._set_layout,
+            mrmlSliceLogics=logic.GetSliceLogics,
         )
         slicer.app = types.SimpleNamespace(
             cachePath=str(home / "cache" / "SlicerIO"),
@@ -147,7 +152,36 @@ class Host:
     def _set_layout(self, layout):
         kinds = slicer.vtkMRMLLayoutNode
         with_3d = (kinds.SlicerLayoutOneUp3DView, kinds.SlicerLayoutConventionalPlotView)
-        self.view.mrmlViewNode().SetMappedInLayout(layout in with_3d)
+        self.view.mrmlViewNode().SetMappedInLayout(
+            layout in (*with_3d, kinds.SlicerLayoutFourUpView)
+        )
+
+    @contextmanager
+    def slice_view(self, size=(200, 200)):
+        """Slicer's own slice logic. It adds nodes to the scene, so it is there only when asked."""
+        before, logic = set(slicer.mrmlScene.GetNodes()), slicer.vtkMRMLSliceLogic()
+        logic.SetMRMLApplicationLogic(self._logic)
+        logic.SetMRMLScene(slicer.mrmlScene)
+        logic.AddSliceNode("Red").SetOrientationToSagittal()
+        logic.ResizeSliceNode(*size)
+        self._logic.GetSliceLogics().AddItem(logic)
+        added = set(slicer.mrmlScene.GetNodes()) - before
+        try:
+            yield logic
+        finally:
+            self._logic.GetSliceLogics().RemoveItem(logic)
+            logic.SetMRMLScene(None)
+            for node in added:
+                if node.GetScene():
+                    slicer.mrmlScene.RemoveNode(node)
+
+    def slice_pixels(self, logic):
+        """Its layers blended, with the first row at the top."""
+        blend = logic.GetImageDataConnection().GetProducer()
+        blend.Update()
+        width, height, _ = blend.GetOutput().GetDimensions()
+        values = vtk_to_numpy(blend.GetOutput().GetPointData().GetScalars())
+        return np.array(values.reshape(height, width, -1)[::-1, :, :3], int)
 
     def load_module(self, path):
         """As Slicer does for a file on its module path."""

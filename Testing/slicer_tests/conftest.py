@@ -27,6 +27,7 @@ def session_host(tmp_path_factory):
         lacking("The test host needs EGL and Mesa")
     host.module = host.load_module(ROOT / "ShapeComplexAtlas/ShapeComplexAtlas.py")
     host.double = host.load_module(ROOT / "DoubleDiffeo/DoubleDiffeo.py")
+    host.mixture = host.load_module(ROOT / "HybridMixtureRegistration/HybridMixtureRegistration.py")
     return host
 
 

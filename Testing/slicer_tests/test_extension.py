@@ -43,6 +43,7 @@ module = host.load_module(sys.argv[2])
 panel = host.open_panel(module)
 double = host.load_module(Path(sys.argv[2]).with_name("DoubleDiffeo.py"))
 host.open_panel(double)
+host.open_panel(host.load_module(Path(sys.argv[2]).with_name("HybridMixtureRegistration.py")))
 asked_to_install = panel.control("Install").visible
 host.click(panel, "Example")
 subjects = panel.control("subjects").rowCount
@@ -93,6 +94,7 @@ def test_cmake_and_the_archive_list_the_same_files(tmp_path):
     assert {line.split()[0] for line in packed if "/" not in line and ".py " in line} == {
         "ShapeComplexAtlas.py",
         "DoubleDiffeo.py",
+        "HybridMixtureRegistration.py",
     }
 
 
@@ -103,7 +105,7 @@ def test_cmake_and_the_archive_list_the_same_files(tmp_path):
 def test_the_archive_has_one_top_folder_in_slicers_layout(tmp_path, flags, inside):
     with archive(tmp_path, *flags) as zipped:
         (top,) = {name.split("/")[0] for name in zipped.namelist()}
-        for module in ("ShapeComplexAtlas", "DoubleDiffeo"):
+        for module in ("ShapeComplexAtlas", "DoubleDiffeo", "HybridMixtureRegistration"):
             assert f"{top}/{inside}{MODULES}Resources/Icons/{module}.png" in zipped.namelist()
         assert b"\ncategory Shape Analysis\n" in zipped.read(
             f"{top}/{inside}share/Slicer-5.12/ShapeComplex.s4ext"

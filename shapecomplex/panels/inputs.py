@@ -12,7 +12,7 @@ from shapecomplex.errors import InputError, Problems, suggestion
 from shapecomplex.files.roster import Roster, as_cell
 from shapecomplex.panels.scene.export import export
 from shapecomplex.panels.scene.state import State
-from shapecomplex.panels.scene.subjects import LABELLED, MESHES
+from shapecomplex.panels.scene.subjects import LABELLED, MESHES, NO_TENSORS, SERIES, TENSORS
 
 _NODE = re.compile(r"\0(input\w+)(?:#(.*))?", re.DOTALL)  # no file's name starts with a null
 
@@ -51,8 +51,13 @@ def _cell(given: Any, roles: dict[Any, str]) -> str:
     if isinstance(given, str | PathLike):
         return str(Path(given).absolute())
     node, part = given if isinstance(given, tuple) else (given, None)
-    if not (hasattr(node, "IsA") and any(map(node.IsA, MESHES + LABELLED)) and node.GetScene()):
-        raise InputError("give a file, or a model, segmentation, label map or markup of the scene.")
+    in_scene = hasattr(node, "GetScene") and node.GetScene()
+    if in_scene and node.IsA(SERIES):
+        raise InputError(NO_TENSORS)
+    if not (in_scene and any(map(node.IsA, (*MESHES, *LABELLED, TENSORS)))):
+        raise InputError(
+            "give a file, or a model, segmentation, label map, markup or tensor node of the scene."
+        )
     if node.IsA("vtkMRMLSegmentationNode"):
         part = _segment_id(node.GetSegmentation(), part)
     role = roles.setdefault(node, f"input{uuid.uuid4().hex[:12]}")
@@ -85,7 +90,9 @@ def describe(state: State, cell: str) -> str:
     return f"{node.GetName()}#{part}" if part else str(node.GetName())
 
 
-def exported(state: State, roster: Roster, folder: Path) -> tuple[dict[str, Any], dict[str, str]]:
+def exported(
+    state: State, roster: Roster, folder: Path, as_masks: bool
+) -> tuple[dict[str, Any], dict[str, str]]:
     """The roster with files in place of nodes, and what to call those files in messages."""
     cells, names, problems = (
         {s: dict(row) for s, row in roster.cells.items()},
@@ -100,7 +107,7 @@ def exported(state: State, roster: Roster, folder: Path) -> tuple[dict[str, Any]
             with problems.collect(f'Subject {subject}, "{column}": {known_as}'):
                 if not node:
                     raise InputError("its node is no longer in the scene. List the subjects again.")
-                row[column] = export(node, match[2], folder / f"node-{len(names)}")
+                row[column] = export(node, match[2], folder / f"node-{len(names)}", as_masks)
                 names[row[column]] = known_as
                 names[row[column].removesuffix(f"#{match[2]}")] = node.GetName()
     problems.raise_any()

@@ -1,15 +1,17 @@
 """What the modules' self-tests share."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import slicer
 
-from shapecomplex.panels.logic.study import StudyLogic
+from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.shapes.types import Array
 
+Logic = TypeVar("Logic", bound=FittingLogic)
 
-def logic_with_example(kind: type[StudyLogic]) -> StudyLogic:
+
+def logic_with_example(kind: type[Logic]) -> Logic:
     """In a cleared scene."""
     slicer.mrmlScene.Clear()
     logic = kind()
@@ -21,7 +23,7 @@ def logic_with_example(kind: type[StudyLogic]) -> StudyLogic:
     return logic
 
 
-def moves(logic: StudyLogic, **view: Any) -> dict[str, Array]:
+def moves(logic: FittingLogic, **view: Any) -> dict[str, Array]:
     """By structure, how far each point goes when this view is shown, in mm."""
     points = slicer.util.arrayFromModelPoints
     before = {name: points(node).copy() for name, node in logic.modelNodes().items()}

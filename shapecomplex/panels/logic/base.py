@@ -5,6 +5,7 @@ from os import PathLike
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 
 from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.runner import Runner
 from shapecomplex.panels.scene.state import State
@@ -14,8 +15,9 @@ File = str | PathLike[str]
 
 
 class BaseLogic(ScriptedLoadableModuleLogic):
-    settings_kind: type[AtlasSettings]
+    settings_kind: type[AtlasSettings] | type[MixtureSettings]
     result_name: str
+    takes_tensors = False  # its other structures are then masks
 
     def __init__(self) -> None:
         super().__init__()

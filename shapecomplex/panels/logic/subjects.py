@@ -9,7 +9,7 @@ from shapecomplex.files.roster import Roster, as_cell
 from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.logic.base import BaseLogic, File
 from shapecomplex.panels.process import Job
-from shapecomplex.panels.scene.subjects import subjects_in_scene
+from shapecomplex.panels.scene.subjects import scans_in_scene, subjects_in_scene
 
 
 class SubjectsLogic(BaseLogic):
@@ -23,7 +23,7 @@ class SubjectsLogic(BaseLogic):
         self._gather("example", dependencies.home() / "example" / self.settings_kind.model, wait)
 
     def useScene(self) -> None:
-        self.setSubjects(subjects_in_scene())
+        self.setSubjects(scans_in_scene() if self.takes_tensors else subjects_in_scene())
 
     def setSubjects(
         self, subjects: Mapping[str, Mapping[str, Any]], covariates: Mapping[str, Any] | None = None
@@ -80,13 +80,12 @@ class SubjectsLogic(BaseLogic):
         self.state.set_roster(roster, check=check)
 
     def _gather(self, source: str, path: Path, wait: bool) -> None:
-        frame = self.state.get("settings", {}).get("untagged_frame") or None
         request = {
             "task": "gather",
             "model": self.settings_kind.model,
             "source": source,
             "path": str(path.absolute()),
-            "settings": {"untagged_frame": frame},
+            "settings": self.state.get("settings", {}),
         }
 
         def finish(job: Job, reply: dict[str, Any]) -> None:

@@ -26,7 +26,7 @@ class ViewingLogic(SubjectsLogic):
     def selectResult(self, node: Any) -> None:
         """Everything that is shown then belongs to this result."""
         exhibit = results.exhibit_of(node)
-        if (model := "double" if exhibit["sliding"] else "atlas") != self.settings_kind.model:
+        if (model := exhibit["model"]) != self.settings_kind.model:
             raise InputError(f'Select "{node.GetName()}" in its own module, {MODULES[model]}.')
         charts.clear(self.state)
         colouring = next(iter(Pose(exhibit, {}).colourings()))
@@ -80,6 +80,8 @@ class ViewingLogic(SubjectsLogic):
             if not own["low"] <= at <= own["high"]:
                 raise InputError(f'"{own["title"]}" runs from {own["low"]} to {own["high"]}.')
             view[key(deformation, "position")] = at
+        if arrows and "control_points" not in self._exhibit():
+            raise InputError("A mixture has no momenta to show as arrows. Leave that out.")
         switches = {"overlay": overlay, "arrows": arrows}
         self.state.set(
             view=view | {name: bool(on) for name, on in switches.items() if on is not None}
@@ -101,14 +103,6 @@ class ViewingLogic(SubjectsLogic):
         self._exhibit()
         self.viewer.update()
         return self.viewer.model_nodes()
-
-    def showScores(self) -> tuple[Any, Any]:
-        """The table node and the chart node of the subjects' mode scores."""
-        return self._plotted(*charts.scores(self.state, self._exhibit()))
-
-    def showRoc(self) -> tuple[Any, Any]:
-        """The table node of the classifiers' rates, and the chart node of their ROC curves."""
-        return self._plotted(*charts.roc(self.state, self._exhibit()))
 
     def saveResult(self, folder: File) -> None:
         self._exhibit()
@@ -160,11 +154,6 @@ class ViewingLogic(SubjectsLogic):
         if not self.viewer.exhibit:
             raise InputError("There is no result yet. Run the fit, or open a result folder.")
         return self.viewer.exhibit
-
-    def _plotted(self, table: Any, chart: Any) -> tuple[Any, Any]:
-        camera.show_beside_a_plot()
-        slicer.modules.plots.logic().ShowChartInLayout(chart)
-        return table, chart
 
 
 def _pick(wanted: str | int, titles: list[str], what: str) -> int:

@@ -16,14 +16,21 @@ from vtkmodules.vtkIOLegacy import vtkPolyDataWriter
 
 from shapecomplex.errors import InputError
 from shapecomplex.files.meshes import WEIGHTS
+from shapecomplex.panels.scene.subjects import TENSORS
+from shapecomplex.panels.scene.tensors import tensors_in_world
 from shapecomplex.shapes.polydata import to_polydata
 from shapecomplex.shapes.types import Array, Bundle, Landmarks
 
+_LABEL_MAP = "Binary labelmap"
+_VOXELS_ACROSS = 100  # a surface that is filled: finer than any diffusion scan
 
-def export(node: Any, selector: str | None, stem: Path) -> str:
+
+def export(node: Any, selector: str | None, stem: Path, as_mask: bool = False) -> str:
     """The cell that names what was written. A label map is written once for all its labels."""
     if node.IsA("vtkMRMLSegmentationNode"):
-        return _segment(node, selector, stem)
+        return _segment(node, selector, stem, as_mask)
+    if node.IsA(TENSORS):
+        return _tensors(node, stem.with_suffix(".nrrd"))
     if node.IsA("vtkMRMLLabelMapVolumeNode"):
         path = stem.with_name(f"{node.GetID()}.nrrd")
         if not node.GetImageData():
@@ -51,15 +58,18 @@ def export(node: Any, selector: str | None, stem: Path) -> str:
     return write_mesh(_in_world(node, node.GetPolyData()), stem.with_suffix(".vtk"))
 
 
-def _segment(node: Any, segment: str | None, stem: Path) -> str:
+def _segment(node: Any, segment: str | None, stem: Path, as_mask: bool) -> str:
     if not node.GetSegmentation().GetSegment(segment or ""):
         raise InputError("no longer has that segment. List the subjects again.")
-    if node.GetSegmentation().GetSourceRepresentationName() != "Binary labelmap":
+    image, matrix = slicer.vtkOrientedImageData(), vtkMatrix4x4()
+    if node.GetSegmentation().GetSourceRepresentationName() == _LABEL_MAP:
+        node.GetBinaryLabelmapRepresentation(segment, image)
+    elif as_mask:
+        image = _rasterised(node.GetSegmentation(), segment)
+    else:
         surface = vtkPolyData()
         node.GetClosedSurfaceRepresentation(segment, surface)
         return write_mesh(_in_world(node, surface), stem.with_suffix(".vtk"))
-    image, matrix = slicer.vtkOrientedImageData(), vtkMatrix4x4()
-    node.GetBinaryLabelmapRepresentation(segment, image)
     if image.IsEmpty():
         raise InputError("is empty. Draw it, or remove it.")
     image.GetImageToWorldMatrix(matrix)
@@ -71,14 +81,46 @@ def _segment(node: Any, segment: str | None, stem: Path) -> str:
     return str(path)
 
 
+def _rasterised(segments: Any, segment: str | None) -> Any:
+    """In a copy, so that the user's segmentation stays as it is."""
+    copy, bounds = slicer.vtkSegmentation(), [0.0] * 6
+    copy.SetSourceRepresentationName(segments.GetSourceRepresentationName())
+    copy.CopySegmentFromSegmentation(segments, segment)
+    copy.GetBounds(bounds)
+    if (size := max(np.subtract(bounds[1::2], bounds[::2]))) <= 0:
+        raise InputError("is empty. Draw it, or remove it.")
+    # Left to itself, Slicer takes 16 million voxels for any surface, and seconds to fill them.
+    grid, converter = slicer.vtkOrientedImageData(), slicer.vtkSegmentationConverter
+    grid.SetSpacing(*[size / _VOXELS_ACROSS] * 3)
+    grid.SetOrigin(*bounds[::2])
+    grid.SetDimensions(*[_VOXELS_ACROSS + 1] * 3)
+    copy.SetConversionParameter(
+        converter.GetReferenceImageGeometryParameterName(), converter.SerializeImageGeometry(grid)
+    )
+    if not copy.CreateRepresentation(_LABEL_MAP):
+        raise InputError("cannot be filled. Give it a binary labelmap in the Segmentations module.")
+    return copy.GetNthSegment(0).GetRepresentation(_LABEL_MAP)
+
+
+def _tensors(node: Any, path: Path) -> str:
+    if not (node.GetImageData() and node.GetImageData().GetPointData().GetTensors()):
+        raise InputError("is empty. Load its tensors, or remove it.")
+    # Hardening would not do, since it moves the voxels and leaves the tensors unturned.
+    to_world = _to_world(node, "Take it and its masks out of that; the fit aligns the subjects.")
+    grid = vtkMatrix4x4()
+    node.GetIJKToRASMatrix(grid)
+    _write_voxels(tensors_in_world(node, to_world), to_world @ _array(grid), path)
+    return str(path)
+
+
 def _array(matrix: vtkMatrix4x4) -> Array:
     return np.asarray(slicer.util.arrayFromVTKMatrix(matrix))
 
 
-def _to_world(node: Any) -> Array:
+def _to_world(node: Any, remedy: str = "Harden that in the Data module.") -> Array:
     matrix, parent = vtkMatrix4x4(), node.GetParentTransformNode()
     if parent and not parent.IsTransformToWorldLinear():
-        raise InputError("is under a warping transform. Harden that in the Data module.")
+        raise InputError(f"is under a warping transform. {remedy}")
     slicer.vtkMRMLTransformNode.GetMatrixTransformBetweenNodes(parent, None, matrix)
     return _array(matrix)
 
@@ -115,12 +157,16 @@ def write_mesh(polydata: vtkPolyData, path: Path) -> str:
 
 
 def _write_voxels(voxels: Array, to_world: Array, path: Path) -> None:
-    """``voxels`` is indexed k, j, i, as Slicer's arrays are."""
+    """``voxels`` is indexed k, j, i, as Slicer's arrays are. A fourth runs over a tensor."""
     *axes, origin = ("({!r},{!r},{!r})".format(*column.tolist()) for column in to_world[:3].T)
     kind, stored = ("uchar", "u1") if voxels.dtype == bool else ("float", "<f4")
+    sizes, kinds, frame = voxels.shape[2::-1], ["domain"] * 3, ""
+    if voxels.ndim == 4:
+        sizes, axes, kinds = (6, *sizes), ["none", *axes], ["3D-symmetric-matrix", *kinds]
+        frame = "measurement frame: (1,0,0) (0,1,0) (0,0,1)\n"
     header = (
-        f"NRRD0004\ntype: {kind}\ndimension: 3\nspace: right-anterior-superior\n"
-        f"sizes: {' '.join(map(str, voxels.shape[::-1]))}\nspace directions: {' '.join(axes)}\n"
-        f"kinds: domain domain domain\nendian: little\nencoding: gzip\nspace origin: {origin}\n\n"
+        f"NRRD0005\ntype: {kind}\ndimension: {voxels.ndim}\nspace: right-anterior-superior\n"
+        f"sizes: {' '.join(map(str, sizes))}\nspace directions: {' '.join(axes)}\n{frame}"
+        f"kinds: {' '.join(kinds)}\nendian: little\nencoding: gzip\nspace origin: {origin}\n\n"
     )
     path.write_bytes(header.encode() + gzip.compress(voxels.astype(stored).tobytes(), 1, mtime=0))

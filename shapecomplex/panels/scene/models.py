@@ -1,6 +1,5 @@
-"""Shapes as model nodes, with their colours and legend."""
+"""Shapes as model nodes, with their colours."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,15 @@ from vtkmodules.vtkFiltersCore import vtkAppendPolyData, vtkGlyph3D, vtkPolyData
 from vtkmodules.vtkFiltersSources import vtkArrowSource, vtkSphereSource
 
 from shapecomplex.files.meshes import WEIGHTS
-from shapecomplex.panels.scene import bundles
+from shapecomplex.panels.scene import bundles, legends
+from shapecomplex.panels.scene.pose import is_direction
 from shapecomplex.panels.scene.state import State
-from shapecomplex.report.colours import GREY, SCALES, STRUCTURES, channels
+from shapecomplex.report.colours import STRUCTURES, channels
 from shapecomplex.shapes.polydata import to_polydata
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
 
 VALUES = "ShapeComplex"  # the array that colours a model
-_LEGEND_COLUMNS = 34
+DIRECTIONS = "ShapeComplex direction"  # or this one, which holds the colours themselves
 
 
 def normals_of(shape: Shape) -> Array | None:
@@ -74,7 +74,7 @@ def move(node: Any, points: Array, normals: Array | None, values: Array | None) 
     pairs = (
         (polydata.GetPoints().GetData(), points),
         (data.GetNormals(), normals),
-        (data.GetArray(VALUES), values),
+        (data.GetArray(DIRECTIONS if values is not None and values.ndim == 2 else VALUES), values),
     )
     for array, new in pairs:
         if new is not None:
@@ -96,47 +96,22 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
             legend.SetVisibility(False)
     if colouring is None:
         return
-    table = _colour_table(state, colouring["scale"])
+    if is_direction(colouring):
+        for node in nodes:
+            blank = np.zeros((node.GetPolyData().GetNumberOfPoints(), 3), np.uint8)
+            node.GetPolyData().GetPointData().AddArray(_named(DIRECTIONS, blank))
+            node.GetDisplayNode().SetActiveScalarName(DIRECTIONS)
+            node.GetDisplayNode().SetScalarRangeFlag(slicer.vtkMRMLDisplayNode.UseDirectMapping)
+        return
+    scale = colouring["scale"]
+    table = state.own(f"colours-{scale}", "vtkMRMLColorTableNode", f"ShapeComplex {scale}")
+    legends.fill_table(table, scale)
     for display in (node.GetDisplayNode() for node in nodes):
         display.SetActiveScalarName(VALUES)
         display.SetAndObserveColorNodeID(table.GetID())
         display.SetScalarRangeFlag(slicer.vtkMRMLDisplayNode.UseManualScalarRange)
         display.SetScalarRange(colouring["low"], colouring["high"])
-    legend = colours.AddDefaultColorLegendDisplayNode(nodes[0])
-    legend.SetTitleText(_legend_title(colouring))
-    legend.SetUseColorNamesForLabels(False)
-    form = "%.2g" if colouring["high"] < 99 else "%.0f"
-    legend.SetLabelFormat(form)
-    legend.GetLabelTextProperty().SetFontFamilyToArial()
-    labels = [form % value for value in np.linspace(colouring["low"], colouring["high"], 7)]
-    legend.SetNumberOfLabels(len(labels))
-    legend.SetSize(0.015 * max(2.6, *map(len, labels)), 0.3)  # the font follows from it
-    legend.SetPosition(0.02, 0.72)  # its title goes above
-    legend.SetVisibility(True)
-
-
-def _legend_title(colouring: dict[str, Any]) -> str:
-    title = colouring["title"].removesuffix(", where significant").replace(" (", "\n(")
-    lines = [*title.splitlines(), "-log10 p" if colouring["scale"] == "p" else colouring["unit"]]
-    lines += [f"grey: {colouring['grey']}"] * bool(colouring["grey"])
-    text = "\n".join(textwrap.fill(line, _LEGEND_COLUMNS) for line in lines)
-    return text.replace("$", r"\$")  # VTK takes what stands between two for a formula
-
-
-def _colour_table(state: State, scale: str) -> Any:
-    table = state.own(f"colours-{scale}", "vtkMRMLColorTableNode", f"ShapeComplex {scale}")
-    stops = np.array([channels(own) for own in SCALES[scale]])
-    places = np.linspace(0, len(stops) - 1, 256)
-    changing = table.StartModify()
-    table.SetTypeToUser()
-    table.SetNumberOfColors(len(places))
-    for index, rgb in enumerate(
-        np.transpose([np.interp(places, range(len(stops)), c) for c in stops.T])
-    ):
-        table.SetColor(index, str(index), *rgb, 1.0)
-    table.GetLookupTable().SetNanColor(*channels(GREY), 1.0)
-    table.EndModify(changing)
-    return table
+    legends.show_legend(nodes[0], colouring)
 
 
 def arrows(points: Array, vectors: Array, radius: float) -> vtkPolyData:

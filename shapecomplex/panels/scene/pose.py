@@ -16,6 +16,11 @@ def key(slider: str, name: str) -> str:
     return name if slider == GLOBAL else f"{slider}_{name}"
 
 
+def is_direction(colouring: dict[str, Any] | None) -> bool:
+    """Whether glyphs take their colours from their axes, with no values and no legend."""
+    return bool(colouring and colouring["scale"] == "direction")
+
+
 class Slider(NamedTuple):
     motion: dict[str, Any]
     position: float
@@ -71,7 +76,9 @@ class Pose:
         """By title, the best to start with first. Their values have a row per frame, or one."""
         motion = self.sliders[slider].motion
         maps = () if motion["maps"] is None else self._exhibit["colourings"][motion["maps"]]
-        found = (*maps, *motion["shadings"]) if slider == GLOBAL else (*motion["shadings"], *maps)
+        shadings, general = motion["shadings"], self._exhibit["general"]
+        found = (*maps, *general[:1], *shadings, *general[1:])
+        found = found if slider == GLOBAL else (*shadings, *maps)
         return {
             own["title"]: own | {"slider": slider, "values": np.atleast_2d(own["values"])}
             for own in found
@@ -83,11 +90,22 @@ class Pose:
         for name, (motion, _) in self.sliders.items():
             found |= self.colourings_of(name)
             start = template if motion["rows"] is None else template[motion["rows"]]
-            farthest = max(farthest, float(np.linalg.norm(motion["frames"] - start, axis=2).max()))
+            farthest = max(farthest, float(self._lengths(motion["frames"] - start).max()))
         moving = {"title": BY_MOVEMENT, "unit": "mm", "scale": "size", "grey": None}
         return found | {BY_STRUCTURE: None, BY_MOVEMENT: moving | {"low": 0, "high": farthest or 1}}
 
     def values(self, colouring: dict[str, Any], points: Array) -> Array:
+        """One for each point; or red, green and blue, from 0 to 255."""
+        if is_direction(colouring):
+            axes = np.abs(points[1::2] - points[::2])
+            axes /= np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), 1e-12)
+            return np.rint(255 * axes).repeat(2, axis=0)
         if "values" in colouring:
             return self.sliders[colouring["slider"]].between(colouring["values"])
-        return np.linalg.norm(points - self.template_points(), axis=1)
+        return self._lengths(points - self.template_points())
+
+    def _lengths(self, moves: Array) -> Array:
+        """A glyph that only turns has not moved."""
+        if self._exhibit["model"] == "mixture":
+            moves = ((moves[..., ::2, :] + moves[..., 1::2, :]) / 2).repeat(2, axis=-2)
+        return np.linalg.norm(moves, axis=-1)

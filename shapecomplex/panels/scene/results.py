@@ -68,7 +68,9 @@ def exhibit_of(node: Any) -> dict[str, Any]:
         exhibit = read_arrays(Path(parcel.extract(EXHIBIT, folder)))
     if exhibit["version"] > EXHIBIT_VERSION:
         raise InputError(f'"{node.GetName()}" is from a newer ShapeComplex. Update the extension.')
-    return _from_version_1(exhibit) if exhibit["version"] == 1 else exhibit
+    for migrate in (_from_version_1, _from_version_2)[exhibit["version"] - 1 :]:
+        exhibit = migrate(exhibit)
+    return exhibit
 
 
 def _from_version_1(exhibit: dict[str, Any]) -> dict[str, Any]:
@@ -81,6 +83,11 @@ def _from_version_1(exhibit: dict[str, Any]) -> dict[str, Any]:
         "findings": exhibit["findings"][:1],
         "sliding": None,
     }
+
+
+def _from_version_2(exhibit: dict[str, Any]) -> dict[str, Any]:
+    """It knew no mixture."""
+    return exhibit | {"model": "double" if exhibit["sliding"] else "atlas", "general": ()}
 
 
 def unpack(node: Any, folder: Path) -> None:

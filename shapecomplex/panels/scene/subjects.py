@@ -1,6 +1,7 @@
 """Finds the subjects among the scene's nodes."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,47 @@ from shapecomplex.panels.scene.state import OURS, nodes_of
 # A fibre bundle is a model node too.
 MESHES = ("vtkMRMLModelNode", "vtkMRMLMarkupsCurveNode", "vtkMRMLMarkupsFiducialNode")
 LABELLED = ("vtkMRMLSegmentationNode", "vtkMRMLLabelMapVolumeNode")
+TENSORS, SERIES = "vtkMRMLDiffusionTensorVolumeNode", "vtkMRMLDiffusionWeightedVolumeNode"
+NO_TENSORS = (
+    "A diffusion-weighted series holds no tensors yet. Fit them first, as SlicerDMRI's Diffusion "
+    "Tensor Estimation does."
+)
 
 Part = tuple[Any, str | None]  # a node, and a segment's id or a label
 
 
 def subjects_in_scene() -> dict[str, dict[str, Part]]:
-    """Folders of the subject hierarchy are subjects. Without folders, the nodes' names tell."""
-    nodes = [
-        node
-        for node in nodes_of("vtkMRMLDisplayableNode")
-        if any(map(node.IsA, MESHES + LABELLED))
-        and not (node.GetHideFromEditors() or node.GetAttribute(OURS))
-    ]
-    if not nodes:
+    if not (nodes := _users_nodes(MESHES + LABELLED)):
         raise InputError(
             "The scene has no models, segmentations, label maps or curves. Load them, and put each "
             "subject's into a folder in the Data module."
         )
+    return _subjects(nodes)
+
+
+def scans_in_scene() -> dict[str, dict[str, Part]]:
+    """Each subject's tensors, and the masks of its regions."""
+    if not (tensors := _users_nodes([TENSORS])):
+        raise InputError(
+            NO_TENSORS
+            if _users_nodes([SERIES])
+            else "The scene has no tensor volumes. Load them as NRRD, and put each subject's into "
+            "a folder in the Data module, with its masks. For NIfTI, or FA with V1, use Table or "
+            "Folder."
+        )
+    return _subjects(tensors + _users_nodes(LABELLED))
+
+
+def _users_nodes(kinds: Sequence[str]) -> list[Any]:
+    return [
+        node
+        for node in nodes_of("vtkMRMLDisplayableNode")
+        if any(map(node.IsA, kinds)) and not (node.GetHideFromEditors() or node.GetAttribute(OURS))
+    ]
+
+
+def _subjects(nodes: list[Any]) -> dict[str, dict[str, Part]]:
+    """Folders of the subject hierarchy are subjects. Without folders, the nodes' names tell."""
     subjects: dict[str, dict[str, Part]] = {}
     for subject, members in _by_folder(nodes) or _by_name(nodes):
         parts = subjects.setdefault(unused(subject, subjects), {})
@@ -77,6 +102,8 @@ def _by_name(nodes: list[Any]) -> list[tuple[str, list[tuple[str, Any]]]]:
 
 
 def _parts(node: Any, name: str) -> list[tuple[str, str | None]]:
+    if node.IsA(TENSORS):
+        return [("tensor", None)]
     if node.IsA("vtkMRMLSegmentationNode"):
         segments = node.GetSegmentation()
         ids = map(segments.GetNthSegmentID, range(segments.GetNumberOfSegments()))

@@ -14,6 +14,7 @@ from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 VIEW = {"colouring": BY_STRUCTURE, "overlay": False, "arrows": False}
 _ARROW_COLOURS = {GLOBAL: (0.84, 0.2, 0.1), WHITE: (0.0, 0.3, 0.7)}
 _OPACITY_OVER_BUNDLES = 0.6
+_GLYPH_WIDTH = 4  # pixels
 
 
 class Viewer:
@@ -115,7 +116,11 @@ class Viewer:
         prototypes = isinstance(shape, Bundle) and self.exhibit["sliding"]
         kind = bundles.node_class() if prototypes else MODEL
         node = state.own(f"model{index}", kind, f"{name} ({self._label})")
+        new = not node.GetDisplayNode()
         models.show_shape(node, shape, index, _OPACITY_OVER_BUNDLES if self._covers(shape) else 1.0)
+        if new and self.exhibit["model"] == "mixture":
+            node.GetDisplayNode().SetLineWidth(_GLYPH_WIDTH)
+            node.GetDisplayNode().SetAmbient(0)  # unlit, they would be paler than their legend
         if not (prototypes and isinstance(shape, Bundle)):
             state.remove(role)
             return [node]

@@ -39,13 +39,17 @@ class Explore(Section):
             self.layout.addRow(panel.sliders[name], track.menu)
             self.row(track.play, track.slider)
             self.layout.addRow(track.position)
+        self._switches: list[str] = []
+        tip = (
+            "Keep the shape at the slider's zero, such as the first group's mean, as a "
+            "transparent copy"
+        )
+        self._add_tools(self._switch("overlay", "Overlay", tip))
+
+    def _add_tools(self, overlay: Any) -> None:
+        logic = self.logic
         self.row(
-            self._switch(
-                "overlay",
-                "Overlay",
-                "Keep the shape at the slider's zero, such as the first group's mean, as a "
-                "transparent copy",
-            ),
+            overlay,
             self._switch("arrows", "Momenta", "Control points, and momenta as magnified arrows"),
             self.button(
                 "Scores", "A table and a plot of the subjects along the modes", logic.showScores
@@ -53,9 +57,13 @@ class Explore(Section):
             self.button("ROC", "A table and a plot of the cross-validation", logic.showRoc),
         )
 
+    def _refresh_tools(self, exhibit: dict[str, Any]) -> None:
+        self.controls["ROC"].setEnabled(bool(exhibit.get("classifiers")))
+
     def _switch(self, name: str, text: str, tip: str) -> Any:
         box = self.controls[name] = qt.QCheckBox(text)
         box.setToolTip(tip)
+        self._switches.append(name)
         box.connect(
             "toggled(bool)", lambda on: self.panel.attempt(lambda: self._switched(name, on))
         )
@@ -106,13 +114,13 @@ class Explore(Section):
                 track.list_motions(view)
         for name, track in self.tracks.items():
             track.follow(pose.sliders[name])
-        for name in ("overlay", "arrows"):
+        for name in self._switches:
             with quietly(self.controls[name]):
                 self.controls[name].setChecked(view[name])
 
     def _describe(self, exhibit: dict[str, Any]) -> None:
         self.changed("menus", None)
-        self.controls["ROC"].setEnabled(bool(exhibit.get("classifiers")))
+        self._refresh_tools(exhibit)
         headlines, details = [], []
         if exhibit:
             count, error = len(exhibit["subjects"]), mean(exhibit["fit_errors"])

@@ -11,7 +11,7 @@ from vtkmodules.vtkCommonCore import vtkCommand
 from shapecomplex.errors import InputError
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.panels import dependencies
-from shapecomplex.panels.logic.study import StudyLogic
+from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.panels.scene import turns
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.export import Export
@@ -28,7 +28,8 @@ _NEEDS = (
 
 
 class StudyPanel(ScriptedLoadableModuleWidget):
-    logic_kind: type[StudyLogic]
+    logic_kind: type[FittingLogic]
+    run_kind, explore_kind = Run, Explore
     sliders: Mapping[str, str] = {GLOBAL: "Move"}  # their labels, by deformation
     basic_settings: tuple[str, ...] = ("align", "deformation_width")
     validation_tip = "Classify held-out subjects. It builds many atlases."
@@ -43,11 +44,11 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         self._action: Callable[[], object] | None = None
         self._observed: list[tuple[Any, int]] = []
         self._add_banner()
-        self.settings, self.explore = SettingsForm(self), Explore(self)
+        self.settings, self.explore = SettingsForm(self), self.explore_kind(self)
         self.sections: list[Any] = [
             Subjects(self),
             self.settings,
-            Run(self),
+            self.run_kind(self),
             Status(self),
             self.explore,
             Export(self),

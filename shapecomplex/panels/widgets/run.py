@@ -11,29 +11,18 @@ _NONE = "(none)"
 
 class Run(Section):
     title = "3. Run"
+    build_text = "Build the atlas"
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
-        build = self.button("Build the atlas", "Fit the template and every subject", self._fit)
+        build = self.button(self.build_text, "Fit the template and every subject", self._fit)
         build.setStyleSheet("font-weight: bold")
         self.row(
             build, self.button("Open a result...", "A folder that was saved before", self._open)
         )
         self.by = self.menu("by")
-        self.row(
-            qt.QLabel("Test"),
-            self.by,
-            self.button(
-                "Compare",
-                "Test whether shape depends on this, and map where",
-                lambda: self._ask(self.logic.compare),
-            ),
-            self.button(
-                "Cross-validate",
-                panel.validation_tip,
-                lambda: self._ask(self.logic.crossValidate),
-            ),
-        )
+        self._tests = [self.by, *self._test_controls()]
+        self.row(qt.QLabel("Test"), *self._tests)
         self.by.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
         more, layout = folding("Groups, covariates and pairs", collapsed=True)
         self.groups = self.controls["groups"] = qt.QLineEdit()
@@ -50,6 +39,20 @@ class Run(Section):
         ):
             layout.addRow(title, field)
         self.layout.addRow(more)
+
+    def _test_controls(self) -> list[Any]:
+        return [
+            self.button(
+                "Compare",
+                "Test whether shape depends on this, and map where",
+                lambda: self._ask(self.logic.compare),
+            ),
+            self.button(
+                "Cross-validate",
+                self.panel.validation_tip,
+                lambda: self._ask(self.logic.crossValidate),
+            ),
+        ]
 
     def refresh(self) -> None:
         state, exhibit = self.logic.state, self.panel.exhibit
@@ -86,9 +89,9 @@ class Run(Section):
             self.adjust.item(self.adjust.count - 1).setCheckState(
                 qt.Qt.Checked if name in ticked else qt.Qt.Unchecked
             )
-        self.controls["Build the atlas"].setEnabled(bool(roster.cells))
-        for name in ("by", "Compare", "Cross-validate"):
-            self.controls[name].setEnabled(bool(exhibit and columns))
+        self.controls[self.build_text].setEnabled(bool(roster.cells))
+        for control in self._tests:
+            control.setEnabled(bool(exhibit and columns))
 
     def _ticked(self) -> list[str]:
         items = map(self.adjust.item, range(self.adjust.count))
@@ -104,13 +107,14 @@ class Run(Section):
         ) and self.panel.ready():
             self.logic.openResult(path, wait=False)
 
-    def _ask(self, analyse: Any) -> None:
+    def _ask(self, analyse: Any, **more: Any) -> None:
         question = {
             "by": self.by.currentText,
             "groups": [name.strip() for name in self.groups.text.split(",") if name.strip()]
             or None,
             "adjust": [name for name in self._ticked() if name != self.by.currentText],
             "blocks": self.blocks.currentText if self.blocks.currentIndex > 0 else None,
+            **more,
         }
         self.logic.state.set(question=question)
         if self.panel.ready():

@@ -7,16 +7,33 @@ from typing import Any
 import qt
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.settings import NO, YES, Description, one_of
+from shapecomplex.files.diffusion.options import CONVENTIONS
+from shapecomplex.models.settings import NO, YES, Description, finite, one_of
 from shapecomplex.panels.widgets.parts import Section, fill, folding, quietly
 
 _AUTOMATIC = "automatic"
-_FRAME = Description(
-    "Frame of files that state none",
-    "Default: lps, as Slicer reads models, or ras if all are bundles.",
-    one_of("ras", "lps"),
-    "ras|lps",
-)
+_FRAME = {
+    "untagged_frame": Description(
+        "Frame of files that state none",
+        "Default: lps, as Slicer reads models, or ras if all are bundles.",
+        one_of("ras", "lps"),
+        "ras|lps",
+    )
+}
+_TENSORS = {
+    "fa_threshold": Description(
+        "Lowest FA",
+        "Only voxels with a higher FA are used. Default: 0.2 without a mask, none with one.",
+        finite,
+        "FA",
+    ),
+    "tensor_convention": Description(
+        "Program that wrote the tensors",
+        "For files. Default: worked out for each, from its header and the course of its fibres.",
+        one_of(*CONVENTIONS),
+        "|".join(CONVENTIONS),
+    ),
+}
 
 
 class SettingsForm(Section):
@@ -28,7 +45,8 @@ class SettingsForm(Section):
             name: (YES if own else NO)[0] if isinstance(own, bool) else own
             for name, own in vars(self.logic.settings_kind()).items()
         }
-        self._about = self.logic.settings_kind.descriptions() | {"untagged_frame": _FRAME}
+        self._about = self.logic.settings_kind.descriptions() | _FRAME
+        self._about |= _TENSORS if self.logic.takes_tensors else {}
         self._edits: dict[str, Any] = {}  # of the settings that can be typed
         expert, expert_layout = folding("Expert settings", collapsed=True)
         expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
@@ -48,6 +66,8 @@ class SettingsForm(Section):
         return [_AUTOMATIC] * (self._defaults.get(name) is None) + metavar.split("|")
 
     def _example(self, name: str) -> str:
+        if self.logic.takes_tensors:
+            return "callosum=800; cingulum=300"
         choices = self._choices(name)
         return f"cortex={choices[-1]}" if choices else "hippocampus=4; amygdala=3"
 

@@ -1,0 +1,85 @@
+"""A mixture's maps as volume nodes over the slices. They are the user's to keep or remove."""
+
+from typing import Any
+
+import numpy as np
+import slicer
+
+from shapecomplex.panels.scene import legends
+from shapecomplex.panels.scene.state import nodes_of
+from shapecomplex.shapes.types import Array
+
+_FA_OF = "ShapeComplex.FaOf"  # the run and the space, so that maps share their background
+_OPACITY = 0.8
+
+
+def add_map(painted: dict[str, Any], colouring: dict[str, Any], subject: str | None) -> Any:
+    """``painted`` is the worker's reply."""
+    space, values = "the template" if subject is None else subject, painted["map"]
+    title = colouring["title"] + ", as -log10 p" * (colouring["scale"] == "p")
+    node = _volume(values, painted["affine"], f"{title}, on {space}")
+    node.SetDescription(f"In {legends.unit_of(colouring)}, and 0 where there is no value.")
+    _colour(node, colouring)
+    background = _fa(painted, f"{painted['run']} {subject or ''}", f"FA of {space}")
+    strongest = np.abs(values if values.any() else painted["fa"])
+    peak = np.unravel_index(strongest.argmax(), values.shape)
+    _show(background, node, (painted["affine"] @ [*peak, 1])[:3])
+    return node
+
+
+def _volume(values: Array, affine: Array, name: str) -> Any:
+    if np.linalg.det(affine) < 0:  # Slicer's filters expect right-handed axes, as its loader gives
+        affine = affine @ [
+            [1, 0, 0, 0],
+            [0, 1, 0, 0],
+            [0, 0, -1, values.shape[2] - 1],
+            [0, 0, 0, 1],
+        ]
+        values = values[:, :, ::-1]
+    node = slicer.util.addVolumeFromArray(
+        values.T, affine, slicer.mrmlScene.GenerateUniqueName(name)
+    )
+    node.GetDisplayNode().SetAutoWindowLevel(False)
+    node.GetDisplayNode().SetInterpolate(False)  # it would blend values with the 0 around them
+    return node
+
+
+def _fa(painted: dict[str, Any], key: str, name: str) -> Any:
+    for node in nodes_of("vtkMRMLScalarVolumeNode"):
+        if node.GetAttribute(_FA_OF) == key:
+            return node
+    node = _volume(painted["fa"], painted["affine"], name)
+    node.SetAttribute(_FA_OF, key)
+    node.GetDisplayNode().SetWindowLevelMinMax(0, 1)
+    return node
+
+
+def _colour(node: Any, colouring: dict[str, Any]) -> None:
+    """As the glyphs are, but clear at 0."""
+    display = node.GetDisplayNode()
+    table = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLColorTableNode", f"{node.GetName()} colours")
+    legends.fill_table(table, colouring["scale"])
+    if colouring["low"] < 0:  # a threshold cannot take the middle out of a range
+        for index in (127, 128):
+            table.SetOpacity(index, 0)
+    else:
+        display.SetThreshold(1e-9, float(np.finfo(np.float32).max))
+        display.SetApplyThreshold(True)
+    display.SetAndObserveColorNodeID(table.GetID())
+    display.SetWindowLevelMinMax(colouring["low"], colouring["high"])
+    legends.show_legend(node, colouring)
+
+
+def _show(background: Any, foreground: Any, place: Array) -> None:
+    layout = slicer.app.layoutManager()
+    if layout and not any(own.IsViewVisibleInLayout() for own in nodes_of("vtkMRMLSliceNode")):
+        layout.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView)
+    slicer.util.setSliceViewerLayers(
+        background=background,
+        foreground=foreground,
+        label=None,
+        foregroundOpacity=_OPACITY,
+        fit=True,
+    )
+    for own in nodes_of("vtkMRMLSliceNode"):
+        own.JumpSliceByOffsetting(*place)

@@ -1,0 +1,77 @@
+"""The steps of a panel that differ for a mixture."""
+
+from typing import Any
+
+import qt
+
+from shapecomplex.models.mixture import MEASURES, ORIENTATION
+from shapecomplex.panels.widgets.explore import Explore
+from shapecomplex.panels.widgets.parts import fill
+from shapecomplex.panels.widgets.run import Run
+
+_MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in MEASURES}
+_MEASURES[ORIENTATION] = "Fibre orientation"
+_ROW_HEIGHT, _MOST_ROWS = 36, 3
+
+
+class MixtureRun(Run):
+    build_text = "Build the template"
+
+    def _test_controls(self) -> list[Any]:
+        self.measure = self.menu("measure")
+        self.measure.setMinimumContentsLength(14)
+        self.measure.setToolTip("What is compared. MD, AD and RD need tensors.")
+        fill(self.measure, _MEASURES.values())
+        tip = "Test whether the measure depends on this, and map where"
+        return [self.measure, self.button("Compare", tip, self._compare)]
+
+    def _compare(self) -> None:
+        self._ask(self.logic.compare, measure=list(_MEASURES)[self.measure.currentIndex])
+
+    def refresh(self) -> None:
+        super().refresh()
+        measure = self.logic.state.get("question", {}).get("measure")
+        if self.changed("measure", measure):
+            self.measure.setCurrentIndex(list(_MEASURES).index(measure))
+
+
+class MixtureExplore(Explore):
+    def _add_tools(self, overlay: Any) -> None:
+        self.colourings.setToolTip(
+            "Direction is red from left to right, green from front to back, and blue up and down"
+        )
+        self.space = self.menu("space")
+        self.space.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
+        tip = "Put these colours into the scene as a volume, and show it over FA in the slices"
+        self.row(overlay, self.space, self.button("Add map", tip, self._add_map))
+        self.quality = self.controls["quality"] = qt.QTableWidget()
+        self.quality.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
+        self.quality.horizontalHeader().setSectionResizeMode(qt.QHeaderView.Stretch)
+        self.layout.addRow(self.quality)
+
+    def _refresh_tools(self, exhibit: dict[str, Any]) -> None:
+        spaces = [f"in the space of {subject}" for subject in exhibit.get("subjects", ())]
+        fill(self.space, ["in template space", *spaces])
+        self.quality.setVisible(bool(exhibit))
+        if exhibit:
+            self._show_quality(**exhibit["quality"])
+
+    def _show_quality(self, title: str, header: Any, rows: Any) -> None:
+        """The first two columns name a row."""
+        table = self.quality
+        table.setToolTip(title)
+        table.setRowCount(len(rows))
+        table.setColumnCount(len(header) - 2)
+        table.setHorizontalHeaderLabels(list(header[2:]))
+        table.setVerticalHeaderLabels(["\n".join(row[:2]) for row in rows])
+        for index, row in enumerate(rows):
+            for column, text in enumerate(row[2:]):
+                item = qt.QTableWidgetItem(text)
+                item.setFlags(qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable)
+                table.setItem(index, column, item)
+        table.setFixedHeight(_ROW_HEIGHT * (min(len(rows), _MOST_ROWS) + 1))
+
+    def _add_map(self) -> None:
+        subject = [None, *self.panel.exhibit["subjects"]][self.space.currentIndex]
+        if self.panel.ready():
+            self.logic.addMap(subject, wait=False)
