@@ -13,7 +13,8 @@ import shapecomplex as sc
 from shapecomplex.shapes.geometry import apply, unit
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_tracts import demo_tensors
-from shapecomplex.workflow.result import stored_in
+from shapecomplex.workflow.jobs import grids
+from shapecomplex.workflow.result import analyses_of, stored_in
 
 ROOT = Path(__file__).parents[2]
 
@@ -148,7 +149,7 @@ def test_colours_show_the_groups_their_difference_and_p(slicer, mixture, result)
     mixture.logic.show(colouring="Difference in FA")
     np.testing.assert_allclose(shown(slicer, mixture)[whole], means[1] - means[0], atol=1e-5)
     mixture.logic.show(colouring="Corrected p (family-wise)")
-    p = sc.compare(result, by="group").maps["callosum"].p_fwe
+    p = analyses_of(result)[0].contrasts[0].maps["callosum"].p_fwe
     assert (p <= 0.05).any()
     wanted = np.where(p <= 0.05, -np.log10(p), np.nan)
     np.testing.assert_allclose(shown(slicer, mixture), wanted, atol=1e-5)
@@ -201,6 +202,8 @@ def test_maps_lie_over_fa_in_either_space(host, slicer, mixture, study, result, 
 
 
 def test_another_measure_and_the_exports(host, slicer, mixture, result, tmp_path):
+    from shapecomplex.panels.scene.transforms import transform_node
+
     choose(mixture.control("measure"), "RD")
     host.click(mixture, "Compare")
     assert mixture.control("headline").text.startswith("RD differs")
@@ -212,7 +215,8 @@ def test_another_measure_and_the_exports(host, slicer, mixture, result, tmp_path
 
     (path,) = mixture.logic.saveMeshes(tmp_path)
     assert len(sc.read(path).weights) == 60
-    warp = mixture.logic.addTransform("s03").GetTransformToParent()
+    grid = grids.of_mixture(stored_in(result).fit, 2)  # as the worker does, but seconds sooner
+    warp = transform_node(grid, "s03").GetTransformToParent()
     moved = [warp.TransformPoint(point) for point in result.template["callosum"].points]
     np.testing.assert_allclose(moved, result.fitted("s03")["callosum"].points, atol=0.05)
     host.click(mixture, "Delete")
