@@ -1,5 +1,7 @@
 """The module HybridMixtureRegistration. One fit, made through the panel, serves all of these."""
 
+import json
+import shutil
 from pathlib import Path
 
 import nibabel as nib
@@ -245,3 +247,18 @@ def test_a_folder_is_read_with_the_forms_settings(host, empty, study, tmp_path):
     counts = sorted((own["callosum"].values > 0.5).sum() for own in study.values())
     wanted = f"automatic: callosum={round(counts[5] / 5)}"
     assert empty.control("components").placeholderText == wanted
+
+
+def test_a_scene_of_format_three_opens_whole(host, slicer, empty, tmp_path):
+    host.load_scene(shutil.copy(ROOT / "Testing/stored/scene-3.mrb", tmp_path))
+    values = json.loads((ROOT / "Testing/stored/values-3.json").read_bytes())
+    assert empty.control("position").text == "The fit to s01"
+    assert empty.control("quality").rowCount == 3
+    empty.logic.show(motion="Onto s03", position=1, colouring="FA, as it moves")
+    fitted = np.array(values["fitted_s03"])
+    np.testing.assert_allclose(shown(slicer, empty)[:3], fitted[:, 6], atol=1e-5)
+    empty.logic.saveResult(tmp_path / "result")
+    centres = apply(sc.load(tmp_path / "result").alignment("s03"), glyphs(slicer, empty)[0])
+    np.testing.assert_allclose(centres[:3], fitted[:, :3], atol=1e-3)
+    empty.logic.show(motion="From", colouring="Difference in FA")
+    np.testing.assert_allclose(shown(slicer, empty)[:3], values["difference"], atol=1e-5)
