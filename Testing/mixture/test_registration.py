@@ -122,3 +122,34 @@ def test_three_scans_of_one_brain_align_to_the_identity(shared):
             relative = result.alignment(other) @ np.linalg.inv(result.alignment(subject))
             assert degrees_off(relative, Rotation.identity()) < 3
             assert np.linalg.norm(apply(relative, centre) - centre) < 1.5
+
+
+def scanned(inside, edges, turn, axis):
+    """A made-up region of even FA, on a lattice."""
+    points = (np.indices((41, 41, 41)).reshape(3, -1).T - 20) * edges
+    points = points[inside(turn.inv().apply(points))]
+    return {
+        "r": sc.HybridPoints(
+            points, np.tile(turn.apply(axis), (len(points), 1)), np.full(len(points), 0.6)
+        )
+    }
+
+
+def test_thick_slices_do_not_hold_a_tilted_head_in_place():
+    def inside(points):
+        return ((points / (22, 14, 9)) ** 2).sum(axis=1) < 1
+
+    turns = {s: Rotation.from_euler("y", 3 * (s > "b"), degrees=True) for s in "abcd"}
+    shapes = {s: scanned(inside, (1.5, 1.5, 3), turn, (1, 0, 0)) for s, turn in turns.items()}
+    result = sc.fit_mixture(sc.Study(shapes))
+    assert degrees_off(result.alignment("d") @ np.linalg.inv(result.alignment("a")), turns["d"]) < 1
+
+
+def test_a_round_tract_is_not_spun_until_its_fibres_match():
+    def inside(points):
+        return (np.abs(points[:, 0]) < 20) & (np.hypot(*points[:, 1:].T) < 7)
+
+    axes = {s: (1, 0.18 * side, 0.02) for s, side in zip("abcd", (-1, -1, 1, 1), strict=True)}
+    shapes = {s: scanned(inside, 2.0, Rotation.identity(), axis) for s, axis in axes.items()}
+    result = sc.fit_mixture(sc.Study(shapes), iterations=15)
+    assert max(degrees_off(result.alignment(s), Rotation.identity()) for s in shapes) < 10

@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel
@@ -13,6 +14,7 @@ from support.shapes import two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.report.mixture.sections import mixture_section
 from shapecomplex.shapes.geometry import apply
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_tracts import LESION, demo_tensors
@@ -53,7 +55,7 @@ def test_the_demos_images_hold_its_voxels(study, folder):
     np.testing.assert_allclose(np.abs((read.axes[order] * made.axes).sum(axis=1)), 1, atol=1e-5)
 
 
-def test_images_have_the_lesion_in_its_place_and_a_subjects_lie_on_its_own_grid(folder):
+def test_images_have_the_lesion_in_its_place_and_a_subjects_lie_on_its_own_grid(study, folder):
     result, images = sc.load(folder), folder / "compare/group/fa/images"
     maps = sc.compare(result, "group").maps["callosum"]
     for space, shape in (("template", result.template), ("subjects/s07", result.fitted("s07"))):
@@ -64,6 +66,10 @@ def test_images_have_the_lesion_in_its_place_and_a_subjects_lie_on_its_own_grid(
     mask = nibabel.load(folder.parent / "demo-shapes/s07_callosum.nii.gz")
     np.testing.assert_allclose(image.affine, mask.affine, atol=1e-5)
     np.testing.assert_array_equal(image.get_fdata() != 0, mask.get_fdata() > 0)
+    painted = nibabel.load(images / "template/difference.nii.gz")
+    usual = np.median([len(own["callosum"].points) for own in study.values()]) * 4**3
+    volume = np.count_nonzero(painted.get_fdata()) * np.linalg.det(painted.affine)
+    assert volume == pytest.approx(usual, rel=0.1)
     p = nibabel.load(images / "template/p_fdr.nii.gz")
     marked = apply(p.affine, np.argwhere(p.get_fdata() <= 0.05))
     assert np.linalg.norm(marked.mean(axis=0) - LESION) < 5
@@ -140,7 +146,19 @@ def test_a_subject_whose_fibres_are_all_turned_is_named(study):
         own.points, own.axes @ [[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]], own.values
     )
     result = sc.fit_mixture(sc.Study({**study, "s03": {"callosum": turned}}), **QUICK)
-    assert [n for n in result.notes if "against the anatomy in s03." in n]
+    assert [n for n in result.notes if n.startswith("In s03, the fibres run")]
+
+
+def test_a_test_warns_of_unlike_voxels_and_of_a_small_angle(study):
+    finer = demo_tensors(5, voxel=3.0)
+    mixed = sc.Study({s: (finer if s > "s05" else study)[s] for s in study}, study.covariates)
+    result = sc.fit_mixture(mixed, **QUICK)
+    assert (
+        "voxels are from 3 to 4 mm" in sc.compare(result, "group", measure="orientation").notes[-1]
+    )
+    found = replace(result._analyses[0], p_value=0.001)
+    found.contrasts[0].maps["callosum"].difference[:] = 2.0
+    assert "typically only 2°" in mixture_section(found).headline
 
 
 def test_a_sweep_lists_the_quality_by_the_number_of_components(folder, tmp_path, capsys):
@@ -192,3 +210,13 @@ def test_a_folder_of_format_three_opens_whole(tmp_path):
     assert (test / "images/subjects/s01/p_fdr.nii.gz").exists()
     new = sc.register(result, sc.Study({"new": {"callosum": own}}))
     assert new.fit_errors["new"]["callosum"] < 2
+
+
+def test_a_folder_holds_the_measures_of_one_question(folder, tmp_path):
+    result = sc.load(folder)
+    sc.compare(result, "group", adjust="age", permutations=19)
+    result.save(tmp_path)
+    found = sorted(
+        p.relative_to(tmp_path / "compare").as_posix() for p in tmp_path.glob("compare/*/*")
+    )
+    assert found == ["group/fa", "group_2/fa", "group_2/orientation"]

@@ -57,8 +57,8 @@ def given_settings(arguments: argparse.Namespace, problems: Problems) -> dict[st
                 settings[name] = by_structure
             else:
                 problems.add(
-                    f"{flag(name)} is given more than once. Give one value, or STRUCTURE=VALUE "
-                    "once for each structure that differs from the default."
+                    f"{flag(name)} is given more than once. Give one value. A setting that goes "
+                    "by structure takes STRUCTURE=VALUE, once for each."
                 )
     return settings
 

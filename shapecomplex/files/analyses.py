@@ -1,7 +1,7 @@
 """The folders of tests, cross-validations and sweeps within a result."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, astuple
+from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -41,18 +41,17 @@ _TRIAL_COLUMNS = (
 def folders_of(analyses: Sequence[Analysis | MixtureAnalysis]) -> list[Path]:
     """By column, and then by deformation or measure if there are several.
 
-    The latest comes first and has the plain name; others get _2, _3 and so on.
+    The latest question has the plain name; others get _2, _3 and so on.
     """
     folders = []
     aspects = file_names(sorted({own.asked.aspect or "" for own in analyses}))
-    for index, analysis in enumerate(analyses):
-        aspect = analysis.asked.aspect
-        earlier = [
-            other.asked.by
-            for other in analyses[: index + 1]
-            if type(other) is type(analysis) and other.asked.aspect == aspect
-        ]
-        folder = Path(_KINDS[type(analysis)], unique_file_names(earlier)[-1])
+    questions = [
+        (type(own), replace(own.asked, deformation=None, measure=None)) for own in analyses
+    ]
+    for analysis, question in zip(analyses, questions, strict=True):
+        alike = list(dict.fromkeys(own for own in questions if own[0] is question[0]))
+        name = unique_file_names(asked.by for _, asked in alike)[alike.index(question)]
+        folder, aspect = Path(_KINDS[type(analysis)], name), analysis.asked.aspect
         folders.append(folder / aspects[aspect] if aspect else folder)
     return folders
 

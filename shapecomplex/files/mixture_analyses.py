@@ -31,13 +31,13 @@ def write_quality(record: MixtureRecord, subjects: Sequence[str], folder: Path) 
 def write_template_image(record: MixtureRecord, path: Path) -> None:
     """The mean FA, to lay the maps over."""
     values = np.concatenate([own.values for own in record.fit.template.values()])
-    _write_image(in_template(record.fit), values, 0.0, path)
+    _write_image(owners_in(record, None), values, 0.0, path)
 
 
 def owners_in(record: MixtureRecord, subject: str | None) -> Owners:
     """In a subject's space, or else in the template's."""
     if subject is None:
-        return in_template(record.fit)
+        return in_template(record.fit, voxels_of(record.study))
     row = record.study.subjects.index(subject)
     return in_subject(record.fit, row, voxels_of(record.study)[row])
 

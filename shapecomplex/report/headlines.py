@@ -1,10 +1,10 @@
 """What is said of a test whatever the model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from shapecomplex.report.words import aspect_of, joined, number, p_text
-from shapecomplex.stats.findings import Outcome
+from shapecomplex.stats.findings import Asked, Outcome
 from shapecomplex.stats.permutations import is_significant
 
 
@@ -44,7 +44,7 @@ def design_sentences(test: Outcome, scope: Sequence[str] = (), marked: bool = Fa
         )
     if not test.exact and test.p_value * (test.permutations + 1) < 1.5:
         sentences.append(
-            f"That p-value is the smallest that {test.permutations:,} permutations can give."
+            f"The headline's p is the smallest that {test.permutations:,} permutations can give."
         )
     if asked.blocks:
         how = "within each of" if test.paired else "the means of"
@@ -61,6 +61,11 @@ def tests_table(test: Outcome, whole: str, *more: tuple[str, str]) -> Table:
     ]
     count = f"{'all ' * test.exact}{test.permutations:,} permutations"
     return Table(f"Tests, by {count}", ("test", "p"), rows)
+
+
+def several_measures(questions: Iterable[Asked]) -> list[str]:
+    count = len({own.measure for own in questions} - {None})
+    return [f"{count} measures were tested. No p-value is corrected for that."] * (count > 1)
 
 
 def lead_of(groups: Sequence[str], test: Outcome) -> str:

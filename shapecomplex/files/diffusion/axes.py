@@ -64,9 +64,9 @@ def settle_axes(field: Field, volume: Volume, stated: str | None) -> Convention:
         if not stated and frame != MEASURED:
             raise InputError(
                 f"should give its directions in {frame}, but its fibres run on much further "
-                f"{better}. The b-vectors probably did not match the image, or the image was "
-                "reoriented without its directions. Correct that and fit again or, to read it as "
-                "it is, pass --tensor-convention."
+                f"{better}. The b-vectors probably did not match the image, the image was "
+                "reoriented without its directions, or V1 is another eigenvector. Correct that "
+                "or, to read it as it is, pass --tensor-convention."
             )
         doubt = f"Check the directions: read in {frame}, but fibres run on much further {better}"
         notes.append(Note(doubt, loss=True))

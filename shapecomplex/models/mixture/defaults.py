@@ -11,11 +11,13 @@ from shapecomplex.models.mixture.maximisation import Limits
 from shapecomplex.models.mixture.model import Voxels
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.settings import for_structure
-from shapecomplex.shapes.geometry import radius
+from shapecomplex.shapes.geometry import radius, unit
 
 _VOXELS_PER_COMPONENT, _PAPERS_VOXELS = 5, 10_000
 _WIDTH_PER_RADIUS, _WIDTH_IN_VOXELS = 0.8, (5.0, 10.0)
-_LEAST_SIGMA = 0.35  # voxels
+# Of the longest voxel edge, if voxels are cubes or thick slices. With less, subjects would align
+# by their slices.
+_LEAST_SIGMA, _ELONGATION = (0.5, 0.75), (1.0, 2.0)
 # With sharper components, a deformation would shrink a lesion away, and slide a subject to where
 # its axes match, in place of showing that they differ.
 _LEAST_VALUE_SIGMA, _MOST_KAPPA_IF_NONRIGID = 0.3, 5.0  # the first is a share of the mean FA
@@ -47,10 +49,36 @@ def spacing_of(subjects: Sequence[Voxels]) -> float:
     return float(np.median(found))
 
 
-def limits_of(subjects: Sequence[Voxels], settings: MixtureSettings, spacing: float) -> Limits:
+def edges_of(subject: Voxels) -> tuple[float, float]:
+    """Its voxels' shortest, and their longest: the least step out of the nearest points' plane.
+
+    Points that lie on no lattice have no slices to align by, and count as cubes.
+    """
+    points = max((voxels.points for voxels in subject.values()), key=len)
+    some = points[:: len(points) // 100 + 1]
+    around = (
+        points[KDTree(points).query(some, range(2, min(len(points), 200) + 1))[1]] - some[:, None]
+    )
+    ways, each = unit(around), np.arange(len(some))
+    crossed = np.cross(ways[:, :1], ways)
+    normals = unit(crossed[each, (np.linalg.norm(crossed, axis=2) > 0.5).argmax(axis=1)])
+    leaving = np.abs(np.einsum("nka,na->nk", ways, normals)) > 0.5
+    shortest = np.linalg.norm(around[:, 0], axis=1)
+    edge, longest = (
+        np.median(shortest),
+        np.linalg.norm(around[each, leaving.argmax(axis=1)], axis=1),
+    )
+    on_lattice = np.median(np.abs(shortest - edge)) < 0.01 * edge
+    return float(edge) or 1e-9, float(np.median(longest) if on_lattice else edge)
+
+
+def limits_of(subjects: Sequence[Voxels], settings: MixtureSettings) -> Limits:
     values = np.concatenate([voxels.values for own in subjects for voxels in own.values()])
     return Limits(
-        _LEAST_SIGMA * spacing,
+        max(
+            edge * float(np.interp(edge / short, _ELONGATION, _LEAST_SIGMA))
+            for short, edge in map(edges_of, subjects)
+        ),
         _LEAST_VALUE_SIGMA * float(np.abs(values).mean() or 1),
         _MOST_KAPPA_IF_NONRIGID if settings.nonrigid else MOST_KAPPA,
     )

@@ -37,7 +37,7 @@ def fit_mixture(
     levels = Levels(
         subjects,
         settings,
-        defaults.limits_of(subjects, settings, spacing),
+        defaults.limits_of(subjects, settings),
         workers,
         report,
         preview,

@@ -13,6 +13,7 @@ from shapecomplex.models.mixture.field import Field
 from shapecomplex.models.mixture.maximisation import Limits
 from shapecomplex.models.mixture.model import Regions, Voxels
 from shapecomplex.models.mixture.poses import Poses, first_poses
+from shapecomplex.models.mixture.quality import angles_between
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.mixture.start import first_region, sampled
 from shapecomplex.models.progress import Preview, Report
@@ -22,6 +23,7 @@ from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
 _COARSER = (16, 4, 1)  # each level has so many times fewer components
 _FEWEST, _SEARCHED = 24, 64  # components of a coarse level, and of the search for poses
 _VOXELS_PER_COMPONENT = 16  # of a subject at a coarse level, and of all subjects for k-means
+_UNTWISTED = np.radians(2)
 # In σ per iteration. Below these a deformation gets no truer; poses alone can be far more exact.
 _CALM, _CALM_IF_ONLY_ALIGNING = {"Aligning": 0.01, "Deforming": 0.02}, 1e-3
 
@@ -84,10 +86,13 @@ class Levels:
         """Each level starts from k-means of the voxels as the last one has placed them."""
         plans = [{n: min(max(c // f, _FEWEST), c) for n, c in counts.items()} for f in _COARSER]
         plans = [plan for index, plan in enumerate(plans) if plan not in plans[index + 1 :]]
-        levels, most = [], self.settings.iterations
+        levels: list[Regions] = []
+        most = self.settings.iterations
         for plan in plans:
             finest, seed = plan is plans[-1], self.settings.seed
             subjects = [own if finest else thinned(own, plan, seed) for own in self.subjects]
+            if finest and levels and not self.settings.nonrigid and _axes_follow(state):
+                em, state = replace(em, tied=True), State.at(state.regions, state.poses)
             state = replace(state, regions=self._restarted(plan, state, em.field))
             on_step = self._watcher(f"{stage}, {sum(plan.values()):,} components", most)
             on_step(0, state)
@@ -143,6 +148,13 @@ def thinned(subject: Voxels, counts: Mapping[str, int], seed: int) -> Voxels:
 def _posed(voxels: HybridPoints, pose: Array, turn: Array) -> HybridPoints:
     axes = unit(voxels.axes @ turn.T)
     return hybrid_points(apply(pose, voxels.points), axes, voxels.values)
+
+
+def _axes_follow(state: State) -> bool:
+    """If all subjects' axes turn as their points do, they make the poses three times as exact."""
+    axes = np.concatenate([own.axes for own in state.regions.values()])
+    turned = axes @ state.turns @ State.at({}, state.poses).turns.transpose(0, 2, 1)
+    return bool(np.median(angles_between(axes, turned), axis=1).max() < _UNTWISTED)
 
 
 def _centred(state: State) -> State:

@@ -45,23 +45,27 @@ def first_poses(
         )
         for name, own in coarse.items()
     }
-    found = workers.map(lambda subject: _search(subject, blurred, align), subjects)
-    losses = [own[0].misfit - min(other.misfit for other in own) for own in found]
-    level = [angle(own[0].pose, np.eye(4)) < _UPRIGHT for own in found]
+    searches = workers.map(lambda subject: _search(subject, blurred, align), subjects)
+    as_given, found = zip(*searches, strict=True)
+    losses = [given.misfit - min(other.misfit for other in own) for given, own in searches]
+    level = [angle(own.pose, np.eye(4)) < _UPRIGHT for own in as_given]
     if upright is None:
         upright = bool(np.mean(np.less(losses, _CLEAR) & level) > 0.5)
     poses, doubtful = [], []
     for index, own in enumerate(found):
         trusted = upright and level[index] and losses[index] < _OVERRULING
-        best = own[0] if trusted else min(own, key=lambda candidate: candidate.misfit)
+        best = min(own, key=lambda candidate: candidate.misfit)
         rivals = [other.misfit for other in own if angle(other.pose, best.pose) > _UPRIGHT]
         doubtful += [index] * (not trusted and min(rivals, default=np.inf) < best.misfit + _CLEAR)
-        poses.append(best.pose)
+        poses.append(as_given[index].pose if trusted else best.pose)
     return Poses(np.array(poses), upright, doubtful)
 
 
-def _search(subject: Voxels, regions: Regions, align: str) -> list[Candidate]:
-    """The first is from the pose as given, merely shifted."""
+def _search(subject: Voxels, regions: Regions, align: str) -> tuple[Candidate, list[Candidate]]:
+    """The pose as given, refined by position alone; and the candidates, the first from that pose.
+
+    The axes help to tell poses apart, but would spin a round tract until its fibres match.
+    """
     shared = {name: own for name, own in subject.items() if name in regions}
     points = np.concatenate([own.points for own in shared.values()])
     centre, spread = moments(points, np.ones(len(points)))
@@ -71,9 +75,9 @@ def _search(subject: Voxels, regions: Regions, align: str) -> list[Candidate]:
     )
     goal_spread += np.eye(3) * np.mean([regions[name].sigma / _BLUR for name in shared]) ** 2
     scale = np.sqrt(np.trace(goal_spread) / np.trace(spread)) if align == "similarity" else 1.0
-    em = Em([shared], Workers(1), None, "rigid", tied=True)
 
-    def refined(pose: Array, steps: int) -> Candidate:
+    def refined(pose: Array, steps: int, tied: bool = True) -> Candidate:
+        em = Em([shared], Workers(1), None, "rigid", tied=tied)
         found = em.descend(State.at(regions, pose[None]), steps, calm)
         return Candidate(found.costs[-1], found.state.poses[0])
 
@@ -85,4 +89,4 @@ def _search(subject: Voxels, regions: Regions, align: str) -> list[Candidate]:
     for start in starts[:_TRIED]:
         if all(angle(start.pose, known.pose) > _SAME for known in found):
             found.append(refined(start.pose, _MORE_STEPS))
-    return found
+    return refined(given, _MORE_STEPS, tied=False), found

@@ -1,13 +1,15 @@
 """Which component each voxel of an image belongs to, in template space or in a subject's."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from shapecomplex.models.mixture.defaults import spacing_of
 from shapecomplex.models.mixture.model import MixtureFit, Voxels
 from shapecomplex.shapes.geometry import affine, apply, rows_of, stacked
-from shapecomplex.shapes.types import Array, Grid, grid_of
+from shapecomplex.shapes.types import Array, Grid, HybridPoints, grid_of
 
 _MOST_VOXELS = 20e6
 
@@ -21,16 +23,32 @@ class Owners(NamedTuple):
         return np.append(np.where(np.isnan(values), outside, values), outside)[self.components]
 
 
-def in_template(fit: MixtureFit) -> Owners:
-    """A voxel belongs to a component that is no farther from it than from its own neighbours."""
-    return _within_reach(stacked(fit.template), fit.mixture.spacing)
+def in_template(fit: MixtureFit, subjects: Sequence[Voxels]) -> Owners:
+    """Each region is as large as in the median subject, once that is aligned."""
+    scales = np.linalg.det(fit.alignments)
+    volume = sum(
+        np.median(found)
+        for name in fit.readings
+        if (
+            found := [
+                volume_of(s[name]) / k for s, k in zip(subjects, scales, strict=True) if name in s
+            ]
+        )
+    )
+    return _nearest(stacked(fit.template), fit.mixture.spacing, float(volume))
+
+
+def volume_of(voxels: HybridPoints) -> float:
+    grid = grid_of(voxels)
+    each = abs(np.linalg.det(grid.affine)) if grid else spacing_of([{"": voxels}]) ** 3
+    return float(len(voxels.points) * each)
 
 
 def in_subject(fit: MixtureFit, index: int, subject: Voxels) -> Owners:
     """On the subject's own grid and within its own regions, if it was read from an image."""
     fitted = fit.fitted(index)
     if (grid := grid_of(next(iter(subject.values())))) is None:
-        return _within_reach(stacked(fitted), fit.mixture.spacing)
+        return _nearest(stacked(fitted), fit.mixture.spacing, sum(map(volume_of, subject.values())))
     components, rows = np.full(grid.size, -1, np.int32), rows_of(fitted)
     for name, voxels in subject.items():
         cells = np.rint(apply(np.linalg.inv(grid.affine), voxels.points)).astype(int)
@@ -40,14 +58,16 @@ def in_subject(fit: MixtureFit, index: int, subject: Voxels) -> Owners:
     return Owners(grid, components)
 
 
-def _within_reach(centres: Array, spacing: float) -> Owners:
+def _nearest(centres: Array, spacing: float, volume: float) -> Owners:
+    """As many of the voxels nearest to the centres as make this volume."""
     tree = KDTree(centres)
     gap = float(np.median(tree.query(centres, 2)[0][:, 1])) if len(centres) > 1 else 0.0
-    reach = max(gap, spacing)
-    low, high = centres.min(axis=0) - 2 * reach, centres.max(axis=0) + 2 * reach
+    reach = 1.5 * max(gap, spacing)
+    low, high = centres.min(axis=0) - reach, centres.max(axis=0) + reach
     step = max(float(f"{spacing:.2g}"), float(np.cbrt(np.prod(high - low) / _MOST_VOXELS)))
     size = np.ceil((high - low) / step).astype(int) + 1
     grid = Grid(affine(step * np.eye(3), low), tuple(size.tolist()))
     places = np.indices(size).reshape(3, -1).T * step + low
-    nearest = tree.query(places, distance_upper_bound=reach)[1]
-    return Owners(grid, np.where(nearest < len(centres), nearest, -1).reshape(size))
+    gaps, nearest = tree.query(places, distance_upper_bound=reach)
+    limit = min(reach, np.sort(gaps)[min(round(volume / step**3), len(gaps) - 1)])
+    return Owners(grid, np.where(gaps <= limit, nearest, -1).reshape(size))

@@ -72,7 +72,8 @@ def of_contrast(
     title, marked = f"Difference in {aspect_of(measure)}", is_significant(gathered("p_fdr"))
     p_values = p_colourings(gathered("p_fwe"), gathered("p_fdr"))
     if not marked.any():  # or the picture would open on what looks like a finding
-        return [*p_values, effect(title, *change)]
+        some = is_significant(gathered("p_fwe")).any()
+        return [*p_values[:: 1 if some else -1], effect(title, *change)]
     where = effect(f"{title}, where significant", *change, marked)
     return [where, effect(title, *change), *p_values]
 

@@ -47,6 +47,9 @@ def _fit(content: MixtureContent) -> str:
 
 def _test(test: MeasureFindings) -> str:
     local = "Welch's t-tests" if test.asked.groups else "the t-tests of a linear model"
+    local = "paired t-tests" if test.asked.groups and test.paired else local
+    if test.asked.groups and test.asked.adjust:
+        local = "the t-tests of a linear model in which each group has its own variance"
     if test.asked.measure == ORIENTATION:
         local = "permutation tests of each axis's outer product, applied to the pooled mean axis"
     return (

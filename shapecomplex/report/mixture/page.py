@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from shapecomplex.report.headlines import several_measures
 from shapecomplex.report.mixture import methods
 from shapecomplex.report.mixture.content import MixtureContent
 from shapecomplex.report.mixture.plots import quality_plots
@@ -38,8 +39,7 @@ def render_mixture(content: MixtureContent) -> str:
     notes += poor_fits(errors)
     if (count := len({replace(own.asked, measure=None) for own in tests})) > 1:
         notes.append(f"This page has {count} comparisons. No p-value is corrected for that.")
-    if len(leads) > 1:
-        notes.append(f"{len(leads)} measures were tested. No p-value is corrected for that.")
+    notes += several_measures(own.asked for own in tests)
     cameras = [_OBLIQUE] * max(len(view.maps), 1)
     return filled(
         model="mixture",

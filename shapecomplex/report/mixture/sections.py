@@ -34,6 +34,7 @@ from shapecomplex.stats.overview import component_overview
 from shapecomplex.stats.permutations import is_significant
 
 QUALITY_TITLES = ("distance, mm", "axis error, rad", "FA error (RMS)")
+_LEAK_DEGREES = 5.0
 PAPERS_QUALITY = ("0.62 to 0.86", "0.05 to 0.12", "0.05 to 0.09")
 
 
@@ -77,20 +78,37 @@ def _test(test: MeasureFindings) -> Section:
         sentences.append(
             "An angle between mean axes has no sign, so noise alone makes it positive."
         )
-    return Section(f"Test of {title_of(test.asked)}", f"{headline_of(test)}.", sentences, tables)
+    headline = f"{headline_of(test)}." + _leak(test) * found
+    return Section(f"Test of {title_of(test.asked)}", headline, sentences, tables)
+
+
+def _leak(test: MeasureFindings) -> str:
+    """The registration turns the axes, so what moves it shows as a small angle."""
+    maps = [own for contrast in test.contrasts for own in contrast.maps.values()]
+    angles = np.concatenate([own.difference for own in maps]) * test.step
+    marked = np.concatenate([is_significant(np.minimum(m.p_fdr, m.p_fwe)) for m in maps])
+    usual = float(np.nanmedian(angles[marked] if marked.any() else angles))
+    if test.asked.measure != ORIENTATION or usual > _LEAK_DEGREES:
+        return ""
+    return (
+        f" But the angle is typically only {usual:.2g}°, which a difference in shape, FA or voxel "
+        "size can cause."
+    )
 
 
 def _where(contrast: MeasureContrast, test: MeasureFindings) -> list[str]:
     lead, aspect, sentences = lead_of(contrast.groups, test), aspect_of(test.asked.measure), []
     for name, maps in contrast.maps.items():
-        if (marked := maps.difference[is_significant(maps.p_fdr)]).size:
-            own = component_overview(maps)
+        counts = {"false discovery rate": maps.p_fdr, "family-wise correction": maps.p_fwe}
+        how = max(counts, key=lambda own: is_significant(counts[own]).sum())
+        if (marked := maps.difference[is_significant(counts[how])]).size:
+            tested = component_overview(maps).tested
             rising = np.mean(marked > 0)  # a few of the other sign are to be expected by chance
             way = "higher" if rising > 0.9 else "lower" if rising < 0.1 else "different"
             way = "turned" if test.asked.measure == ORIENTATION else way
             sentences.append(
-                f"{lead}: {aspect} is {way} in {percent(own.share_p_fdr)} of {name} "
-                f"({len(marked):,} of {own.tested:,} components), typically by "
+                f"{lead}: {aspect} is {way} in {percent(len(marked) / tested)} of {name} "
+                f"({len(marked):,} of {tested:,} components, by the {how}), typically by "
                 f"{_amount(test.step * float(np.median(np.abs(marked))), test)}."
             )
     for name, mean in contrast.means.items():

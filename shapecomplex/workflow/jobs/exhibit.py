@@ -8,6 +8,7 @@ import numpy as np
 
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.colourings import colourings
+from shapecomplex.report.headlines import several_measures
 from shapecomplex.report.scene import camera
 from shapecomplex.report.sections import section_for
 from shapecomplex.report.words import CLASSIFIERS, aspect_of
@@ -26,6 +27,7 @@ def shared_entries(result: Result, roster: dict[str, Any], notes: Sequence[str])
     """``roster`` is the panel's, as it stood when it was last used; empty if there was none."""
     analyses = analyses_of(result)
     remarks = [note for own in analyses for note in own.notes]
+    remarks += several_measures(own.asked for own in analyses)
     return {
         "version": EXHIBIT_VERSION,
         "model": stored_in(result).settings.model,

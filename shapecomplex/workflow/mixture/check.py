@@ -42,7 +42,7 @@ def check_registration(study: Study, record: MixtureRecord, problems: Problems) 
     for name in study.structures:
         if name not in template:
             problems.add(
-                f'The mixture has no region "{name}". Rename or remove that column. '
+                f'The mixture has no region "{name}". Give masks of its regions, by name. '
                 + suggestion(name, template)
             )
     if _check_voxels(study, problems) and record.settings.align != "similarity":

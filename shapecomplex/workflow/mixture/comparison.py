@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Problems, suggestion
 from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
 from shapecomplex.models.mixture import ORIENTATION
+from shapecomplex.models.mixture.defaults import edges_of
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import DIFFUSIVITIES, HybridPoints
 from shapecomplex.stats.components import Measured, compare_measure
@@ -17,6 +19,8 @@ from shapecomplex.stats.findings import ComponentMaps, MeasureFindings, Volume
 from shapecomplex.stats.question import Question, ask
 from shapecomplex.stats.settings import MeasureSettings
 from shapecomplex.workflow.progress import ProgressOption, reporting
+
+_SAME_VOXELS = 1.15  # the longest edge, over the shortest subject's
 
 
 class MeasureComparison:
@@ -79,7 +83,15 @@ def find_measure(
     if not (regions := {name: own for name, own in regions.items() if own.present.any()}):
         raise InputError(f"None of these subjects has a value of {measure}. Test other groups.")
     with Workers(settings.threads) as workers, reporting(progress) as report:
-        return compare_measure(question, regions, settings, workers, report)
+        found = compare_measure(question, regions, settings, workers, report)
+    edges = [edges_of(subjects[row])[1] for row in rows]
+    if max(edges) < _SAME_VOXELS * min(edges):
+        return found
+    caution = (
+        f"The subjects' voxels are from {min(edges):.2g} to {max(edges):.2g} mm long. If that goes "
+        f"with {question.by}, it can pass for a difference. Adjust for the protocol."
+    )
+    return replace(found, notes=(*found.notes, caution))
 
 
 def find_usual(

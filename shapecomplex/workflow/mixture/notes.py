@@ -7,12 +7,12 @@ import numpy as np
 from shapecomplex.errors import listed
 from shapecomplex.files.mixture_record import voxels_of
 from shapecomplex.models.alignment.pose import angle
-from shapecomplex.models.mixture.defaults import spacing_of
 from shapecomplex.models.mixture.model import MixtureFit
 from shapecomplex.models.mixture.quality import angles_between
+from shapecomplex.models.mixture.volumes import volume_of
 from shapecomplex.shapes.geometry import unit
 from shapecomplex.shapes.study import Study
-from shapecomplex.shapes.types import HybridPoints, grid_of
+from shapecomplex.shapes.types import Array
 
 _TURNED_OVER, _TWISTED = np.radians(60), np.radians(15)
 _COVERING = 0.8  # of a region's components
@@ -39,14 +39,12 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[st
     note(
         [fit.mixture.upright and angle(own, np.eye(4)) > _TURNED_OVER for own in fit.alignments],
         "Turned by over 60° to match the rest, which came in a common pose: {}. Check that the "
-        "frame and the side are right.",
+        "frame and the side are right, and that the regions are not round.",
     )
-    axes = np.concatenate([own.axes for own in fit.mixture.regions.values()])
-    twists = (turn @ own[:3, :3] for turn, own in zip(fit.turns, fit.alignments, strict=True))
     note(
-        [np.median(angles_between(axes, unit(axes @ own.T))) > _TWISTED for own in twists],
-        "All fibres are turned by over 15° against the anatomy in {}. Check the b-vectors and "
-        "the tensor convention.",
+        _twists(fit) > _TWISTED,
+        "In {}, the fibres run over 15° from the others' once the regions are aligned. Check that "
+        "the mask is in its place, and then the b-vectors and the tensor convention.",
     )
     centres = np.concatenate([own.centres for own in fit.mixture.regions.values()])
     note(
@@ -62,7 +60,9 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[st
             ],
             f'In {{}}, over a fifth of "{name}" has no value. Check those masks.',
         )
-        volumes = np.array([_volume(own.get(name)) for own in voxels_of(study)])
+        volumes = np.array(
+            [volume_of(own[name]) if name in own else np.nan for own in voxels_of(study)]
+        )
         note(
             np.abs(np.log(volumes / np.nanmedian(volumes))) > np.log(_ODD_VOLUME),
             f'In {{}}, "{name}" is far from the usual volume. If a mask is cut short, the template '
@@ -71,9 +71,10 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[st
     return notes
 
 
-def _volume(voxels: HybridPoints | None) -> float:
-    if voxels is None:
-        return np.nan
-    grid = grid_of(voxels)
-    each = abs(np.linalg.det(grid.affine)) if grid else spacing_of([{"": voxels}]) ** 3
-    return float(len(voxels.points) * each)
+def _twists(fit: MixtureFit) -> Array:
+    """Against the most central subject, since one that is far off would drag a mean along."""
+    axes = np.concatenate([own.axes for own in fit.mixture.regions.values()])
+    turned = unit(axes[:: len(axes) // 100 + 1] @ fit.turns @ fit.alignments[:, :3, :3])
+    among = [axes[:: len(axes) // 100 + 1], *turned]  # the template too, for a lone new subject
+    apart = np.array([np.median(angles_between(own, turned), axis=1) for own in among])
+    return apart[apart.sum(axis=1).argmin() if len(turned) > 2 else 0]
