@@ -63,7 +63,7 @@ def told(seconds):
 def step():
     study = demo_tensors(5, voxel=VOXEL)
     print(f"{np.mean([len(own['callosum'].points) for own in study.values()]):,.0f} voxels")
-    for width in (None, 6.3):  # the default, and one that needs rank 300
+    for width in (None, 6.3):  # the default, and one that needs nearly rank 300
         result, seconds = ours(study, width)
         print(f"ShapeComplex, rank {result.settings['anchors']}: {told(seconds)}")
     print(f"rustcpd, rank 300: {told(theirs(result, study, 's01'))}")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from shapecomplex.models.mixture.defaults import spacing_of
@@ -69,5 +70,8 @@ def _nearest(centres: Array, spacing: float, volume: float) -> Owners:
     grid = Grid(affine(step * np.eye(3), low), tuple(size.tolist()))
     places = np.indices(size).reshape(3, -1).T * step + low
     gaps, nearest = tree.query(places, distance_upper_bound=reach)
-    limit = min(reach, np.sort(gaps)[min(round(volume / step**3), len(gaps) - 1)])
-    return Owners(grid, np.where(gaps <= limit, nearest, -1).reshape(size))
+    # Smoothed, or there would be holes between the centres.
+    smooth = gaussian_filter(np.minimum(gaps, reach).reshape(size), gap / step / 2, mode="nearest")
+    limit = np.sort(smooth, axis=None)[min(round(volume / step**3), len(gaps) - 1)]
+    inside = (smooth.ravel() <= limit) & (gaps < reach)
+    return Owners(grid, np.where(inside, nearest, -1).reshape(size))

@@ -34,7 +34,7 @@ from shapecomplex.stats.overview import component_overview
 from shapecomplex.stats.permutations import is_significant
 
 QUALITY_TITLES = ("distance, mm", "axis error, rad", "FA error (RMS)")
-_LEAK_DEGREES = 5.0
+_LEAK_DEGREES = 10.0  # a tract that was only bent has been measured to leave over half of this
 PAPERS_QUALITY = ("0.62 to 0.86", "0.05 to 0.12", "0.05 to 0.09")
 
 
