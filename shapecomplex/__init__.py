@@ -11,18 +11,19 @@ from shapecomplex.version import __version__
 
 if TYPE_CHECKING:
     from shapecomplex.shapes.study import Study
-    from shapecomplex.shapes.types import Bundle, HybridPoints, Landmarks, Surface
-    from shapecomplex.workflow.atlas import fit_atlas, fit_double, register
+    from shapecomplex.shapes.types import Bundle, Current, HybridPoints, Landmarks, Surface
+    from shapecomplex.workflow.atlas import fit_atlas, fit_currents, fit_double, register
     from shapecomplex.workflow.comparison import compare
     from shapecomplex.workflow.inputs import read, read_study, write
     from shapecomplex.workflow.loading import load
     from shapecomplex.workflow.mixture.fit import fit_mixture
     from shapecomplex.workflow.result import Result
-    from shapecomplex.workflow.tools import deform, prototypes, squared_distance
+    from shapecomplex.workflow.tools import compress, deform, prototypes, squared_distance
     from shapecomplex.workflow.validation import cross_validate
 
 __all__ = [
     "Bundle",
+    "Current",
     "HybridPoints",
     "InputError",
     "Landmarks",
@@ -31,9 +32,11 @@ __all__ = [
     "Surface",
     "__version__",
     "compare",
+    "compress",
     "cross_validate",
     "deform",
     "fit_atlas",
+    "fit_currents",
     "fit_double",
     "fit_mixture",
     "load",
@@ -47,15 +50,15 @@ __all__ = [
 
 _HOMES = {
     "shapes.study": ("Study",),
-    "shapes.types": ("Bundle", "HybridPoints", "Landmarks", "Surface"),
-    "workflow.atlas": ("fit_atlas", "fit_double", "register"),
+    "shapes.types": ("Bundle", "Current", "HybridPoints", "Landmarks", "Surface"),
+    "workflow.atlas": ("fit_atlas", "fit_currents", "fit_double", "register"),
     "workflow.comparison": ("compare",),
     "workflow.validation": ("cross_validate",),
     "workflow.inputs": ("read", "read_study", "write"),
     "workflow.result": ("Result",),
     "workflow.loading": ("load",),
     "workflow.mixture.fit": ("fit_mixture",),
-    "workflow.tools": ("deform", "prototypes", "squared_distance"),
+    "workflow.tools": ("compress", "deform", "prototypes", "squared_distance"),
 }
 
 

@@ -122,6 +122,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
     purposes = {
         "atlas": "build the mean anatomy, and each subject's deformation of it",
+        "currents": "build an atlas without a mesh, for shapes in pieces or of differing topology",
         "double": "build an atlas that separates the bundles' connectivity from shape",
         "mixture": "register white matter from tensors, to compare its FA and fibre axes",
     }

@@ -223,6 +223,7 @@ COMMANDS: dict[str, Callable[[Namespace, Problems], None]] = {
     "demo": run_demo,
     "check": run_check,
     "atlas": run_atlas,
+    "currents": run_atlas,
     "double": run_atlas,
     "mixture": mixture.run_mixture,
     "register": run_register,

@@ -9,7 +9,7 @@ from statistics import mean, median
 from shapecomplex.files.result_folder import REPORT
 from shapecomplex.report.headlines import Table
 from shapecomplex.report.mixture.sections import quality_table
-from shapecomplex.report.sections import Section, section_for
+from shapecomplex.report.sections import Section, outlier_table, section_for
 from shapecomplex.report.words import aspect_of, counted, joined, millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.findings import Analysis
@@ -105,6 +105,9 @@ def _atlas(fitted: Result) -> None:
                 ]
             )
     table(rows)
+    if diracs := used.get("diracs"):
+        say(f"The template has {sum(diracs.values()):,} Diracs.")
+        _titled(outlier_table(fitted.outliers))
 
 
 def analysis(found: Analysis, population: Population) -> None:

@@ -94,7 +94,7 @@ def _write_findings(record: Record, findings: Findings, folder: Path) -> dict[st
     titles = [
         " minus ".join(contrast.groups[::-1]) or "per unit" for contrast in findings.contrasts
     ]
-    names = file_names(titles)
+    names, templates = file_names(titles), []
     columns = ["magnitude", "normal", "log_area", "p_fwe", "p_fdr", "p_fwe_log_area"]
     for title, contrast in zip(titles, findings.contrasts, strict=True):
         data = {name: _point_data(maps) for name, maps in contrast.maps.items()}
@@ -117,12 +117,20 @@ def _write_findings(record: Record, findings: Findings, folder: Path) -> dict[st
             on = {surface: vars(own) for surface, own in contrast.densities[bundle].items()}
             where = folder / "densities" / (names[title] if len(titles) > 1 else "") / name
             write_shapes(record, {n: template[n] for n in on}, where, point_data=on)
+        if arrows := {name: own.arrows for name, own in contrast.differences.items()}:
+            write_shapes(record, arrows, folder / "arrows" / (names[title] * (len(titles) > 1)))
+        templates += [
+            {"contrast": title, "structure": n, "size": own.size, "explained": own.explained}
+            | {"arrows": len(own.arrows.points), "p_fwe": findings.p_fwe_templates[n]}
+            for n, own in contrast.differences.items()
+        ]
         volumes += [
             {"contrast": title, "structure": n, **asdict(v)} for n, v in contrast.volumes.items()
         ]
     place = ["contrast", "structure", "point", "r", "a", "s", "move_r", "move_a", "move_s"]
     write_csv(folder / "points.csv", place + columns, points)
-    for name, rows in (("structures", structures), ("volumes", volumes)):
+    tables = {"structures": structures, "volumes": volumes, "templates": templates}
+    for name, rows in tables.items():
         if rows:
             write_csv(folder / f"{name}.csv", list(rows[0]), [list(row.values()) for row in rows])
     numbers = {
@@ -130,7 +138,7 @@ def _write_findings(record: Record, findings: Findings, folder: Path) -> dict[st
         for n, v in vars(findings).items()
         if n not in ("asked", "contrasts", "axes", "mean_names", "mean_values")
     }
-    return numbers | {"structures": structures, "volumes": volumes}
+    return numbers | tables
 
 
 def _write_validation(validation: Validation, folder: Path) -> dict[str, Any]:

@@ -12,8 +12,10 @@ import numpy as np
 
 from shapecomplex.errors import InputError
 from shapecomplex.shapes.types import (
+    DIRAC_KINDS,
     Array,
     Bundle,
+    Current,
     Grid,
     HybridPoints,
     Landmarks,
@@ -36,7 +38,9 @@ def split(value: Any, arrays: dict[str, Array]) -> Any:
         named = {name.removeprefix("_"): own for name, own in vars(value).items()}
         return {value.kind: {name: split(own, arrays) for name, own in named.items()}}
     if isinstance(value, Shape):
-        parts = [n for n in ("points", "triangles", "offsets", "weights") if hasattr(value, n)]
+        parts = [
+            n for n in ("points", "vectors", "triangles", "offsets", "weights") if hasattr(value, n)
+        ]
         return {value.kind: {name: split(getattr(value, name), arrays) for name in parts}}
     if type(value) in _FINDINGS.values():
         return {
@@ -64,6 +68,8 @@ def joined(value: Any, arrays: Mapping[str, Array]) -> Any:
     if tag == HybridPoints.kind:
         parts["grid"] = parts["grid"] and Grid(*parts["grid"])
         return hybrid_points(**parts)
+    if tag in DIRAC_KINDS:
+        return Current(**parts, kind=tag)
     kinds: dict[str, Any] = {"surface": Surface, "landmarks": Landmarks, **_FINDINGS}
     return parts if tag == "map" else kinds[tag](**parts)
 

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from shapecomplex.errors import InputError, Problems, suggestion
-from shapecomplex.shapes.types import Array, Bundle, HybridPoints, Shape, hybrid_points
+from shapecomplex.shapes.types import Array, Bundle, Current, HybridPoints, Shape, hybrid_points
 
 Frame: TypeAlias = Literal["ras", "lps"]
 UntaggedFrame: TypeAlias = str | Mapping[str, str] | None
@@ -37,6 +37,8 @@ def turn_shape(shape: Shape, frame: Frame) -> Shape:
     points = turn(shape.points, frame)
     if isinstance(shape, HybridPoints):
         return hybrid_points(points, turn(shape.axes, frame), shape.values, shape.diffusivities)
+    if isinstance(shape, Current):
+        return Current(points, turn(shape.vectors, frame), shape.kind)
     return shape.with_points(points)
 
 

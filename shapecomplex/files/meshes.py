@@ -16,8 +16,10 @@ from shapecomplex.files.remarks import Note, damaged
 from shapecomplex.shapes.polydata import to_polydata, to_surface
 from shapecomplex.shapes.types import (
     DIFFUSIVITIES,
+    DIRAC_KINDS,
     Array,
     Bundle,
+    Current,
     HybridPoints,
     Landmarks,
     Shape,
@@ -26,7 +28,9 @@ from shapecomplex.shapes.types import (
 
 WEIGHTS = "streamline_weight"  # the array in which a file keeps a bundle's weights
 AXIS, FA = "axis", "FA"  # the arrays that make points voxels of white matter
-VOXEL_ARRAYS = {AXIS: 3, FA: 1} | {name.upper(): 1 for name in DIFFUSIVITIES}  # with their widths
+POINT_ARRAYS = {AXIS: 3, FA: 1} | {name.upper(): 1 for name in DIFFUSIVITIES}  # with their widths
+DIRACS = {f"dirac_{kind}": kind for kind in DIRAC_KINDS}  # those that make them a current
+POINT_ARRAYS |= dict.fromkeys(DIRACS, 3)
 FARTHEST_MM = 1e12  # no anatomy in any unit reaches this, but misread bytes do
 
 
@@ -71,7 +75,7 @@ class Mesh:
     weights: Array | None = None  # one a line
     notes: tuple[Note, ...] = ()
     ends_mid_line: bool = False  # text that stops in a list of cells, without a line break
-    voxel_arrays: dict[str, Array] = field(default_factory=dict)  # flat, as they are stored
+    point_arrays: dict[str, Array] = field(default_factory=dict)  # flat, as they are stored
 
 
 def whole_numbers(values: ArrayLike) -> Array:
@@ -83,7 +87,7 @@ def whole_numbers(values: ArrayLike) -> Array:
 
 
 def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
-    """Faces make a surface, or else lines a bundle, or else the points are voxels or landmarks."""
+    """Faces make a surface, or else lines a bundle, or else the points are a shape of their own."""
     _check(mesh)
     notes = list(mesh.notes)
     shape: Shape
@@ -91,7 +95,9 @@ def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
         shape = _surface(mesh, notes)
     elif mesh.lines:
         shape = _bundle(mesh, notes)
-    elif {AXIS, FA} <= mesh.voxel_arrays.keys():
+    elif name := next((own for own in DIRACS if own in mesh.point_arrays), None):
+        shape = Current(mesh.points, _at_points(mesh)[name], DIRACS[name])
+    elif {AXIS, FA} <= mesh.point_arrays.keys():
         shape = _voxels(mesh, notes)
     else:
         shape = Landmarks(mesh.points)
@@ -182,18 +188,24 @@ def _join_segments(lines: Cells, weights: Array) -> tuple[Cells, Array]:
     return Cells(sizes, pairs[np.column_stack([starts, np.ones_like(starts)])]), weights[starts]
 
 
-def voxel_arrays(voxels: HybridPoints) -> dict[str, Array]:
+def point_arrays(shape: Shape) -> dict[str, Array]:
     """What a file keeps at the points."""
-    diffusivities = {name.upper(): own for name, own in voxels.diffusivities.items()}
-    return {AXIS: voxels.axes, FA: voxels.values, **diffusivities}
+    if isinstance(shape, HybridPoints):
+        diffusivities = {name.upper(): own for name, own in shape.diffusivities.items()}
+        return {AXIS: shape.axes, FA: shape.values, **diffusivities}
+    return {f"dirac_{shape.kind}": shape.vectors} if isinstance(shape, Current) else {}
+
+
+def _at_points(mesh: Mesh) -> dict[str, Array]:
+    count = len(mesh.points)
+    for name, values in mesh.point_arrays.items():
+        if values.size != count * POINT_ARRAYS[name]:
+            raise damaged(f'its array "{name}" does not match its {count} points')
+    return {name: values.reshape(count, -1) for name, values in mesh.point_arrays.items()}
 
 
 def _voxels(mesh: Mesh, notes: list[Note]) -> HybridPoints:
-    count = len(mesh.points)
-    for name, values in mesh.voxel_arrays.items():
-        if values.size != count * VOXEL_ARRAYS[name]:
-            raise damaged(f'its array "{name}" does not match its {count} points')
-    arrays = {name: values.reshape(count, -1) for name, values in mesh.voxel_arrays.items()}
+    arrays = _at_points(mesh)
     keep = np.isfinite(np.hstack(list(arrays.values()))).all(axis=1) & arrays[AXIS].any(axis=1)
     if not keep.any():
         raise InputError("has no point with both an axis and an FA. Export it again.")

@@ -15,9 +15,10 @@ from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
 from shapecomplex.shapes.study import Provenance, Source, Study
 from shapecomplex.shapes.types import Complex
 
-FORMAT_VERSION = 3  # which added mixtures
+FORMAT_VERSION = 4  # 3 added mixtures
 # What format 1 meant without saying it. Fields that dataclasses gained have such defaults too.
 _ADDED_IN_FORMAT_2: dict[str, Any] = {"model": "atlas", "priors": {}, "learnt": {}}
+_ADDED_IN_FORMAT_4: dict[str, Any] = {"misfits": {}, "usual_misfits": {}, "usual_energy": 0.0}
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,9 @@ def to_plain(record: Record) -> dict[str, Any]:
         "control_points": atlas.control_points,
         "priors": {name: asdict(prior) for name, prior in atlas.priors.items()},
         "learnt": atlas.learnt,
+        "usual_misfits": atlas.usual_misfits,
+        "usual_energy": atlas.usual_energy,
+        "misfits": fit.misfits,
         "align": atlas.aligner.align,
         "upright": atlas.aligner.upright,
         "reference": [reference.clouds, reference.widths, reference.size],
@@ -85,7 +89,7 @@ def to_plain(record: Record) -> dict[str, Any]:
 
 
 def from_plain(plain: dict[str, Any]) -> Record:
-    plain = _ADDED_IN_FORMAT_2 | plain
+    plain = _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_4 | plain
     clouds, widths, size = plain["reference"]
     reference = Reference({name: Cloud(*cloud) for name, cloud in clouds.items()}, widths, size)
     atlas = Atlas(
@@ -96,13 +100,22 @@ def from_plain(plain: dict[str, Any]) -> Record:
         Aligner(plain["align"], reference, plain["upright"]),
         {name: Prior(**prior) for name, prior in plain["priors"].items()},
         plain["learnt"],
+        plain["usual_misfits"],
+        plain["usual_energy"],
     )
     return Record(
         plain["run"],
         plain["registered"],
         study_from_plain(plain),
         MODELS[plain["model"]](**plain["settings"]),
-        Fit(atlas, plain["alignments"], plain["momenta"], plain["costs"], plain["settled"]),
+        Fit(
+            atlas,
+            plain["alignments"],
+            plain["momenta"],
+            plain["costs"],
+            plain["settled"],
+            misfits=plain["misfits"],
+        ),
         plain["fit_errors"],
         tuple(plain["notes"]),
         plain["seconds"],

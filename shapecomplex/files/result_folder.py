@@ -21,7 +21,17 @@ from shapecomplex.version import __version__
 SUMMARY, ARRAYS = "summary.json", "arrays.npz"
 REPORT = "report.html"
 ANALYSES = ("compare", "cross-validate", "sweep")
-ENTRIES = (SUMMARY, ARRAYS, REPORT, "subjects.csv", "template", "fitted", "modes", *ANALYSES)
+ENTRIES = (
+    SUMMARY,
+    ARRAYS,
+    REPORT,
+    "subjects.csv",
+    "template",
+    "fitted",
+    "modes",
+    "departures",
+    *ANALYSES,
+)
 _FORMAT = "shapecomplex-result"
 AnyRecord = Record | MixtureRecord
 

@@ -12,9 +12,9 @@ from shapecomplex.errors import InputError
 from shapecomplex.files.atomic import write_atomically
 from shapecomplex.files.formats import obj, ply, stl, tractograms, vtk_writers
 from shapecomplex.files.frames import Frame, as_frame, turn, turn_shape
-from shapecomplex.files.meshes import voxel_arrays
+from shapecomplex.files.meshes import point_arrays
 from shapecomplex.files.reading import path_text
-from shapecomplex.shapes.types import Array, Bundle, HybridPoints, Shape, Surface
+from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
 ANY_SHAPE = {".vtk": vtk_writers.write_vtk, ".vtp": vtk_writers.write_vtp}
 SURFACES = {".stl": stl.write_stl, ".ply": ply.write_ply, ".obj": obj.write_obj}
@@ -55,8 +55,7 @@ def _encode(
         )
     if extension in ANY_SHAPE:
         count = len(shape.points)
-        if isinstance(shape, HybridPoints):
-            point_data = {**voxel_arrays(shape), **point_data}
+        point_data = {**point_arrays(shape), **point_data}
         arrays = {name: _per_point(name, data, count, frame) for name, data in point_data.items()}
         return ANY_SHAPE[extension](turn_shape(shape, frame), frame, arrays)
     if point_data:

@@ -1,5 +1,6 @@
 """Squared distances from a moving shape to a fixed one, with their gradients."""
 
+from collections.abc import Sequence
 from typing import Literal, Protocol
 
 import numpy as np
@@ -73,7 +74,9 @@ class KernelDistance:
         self._origin = (target.points.min(axis=0) + target.points.max(axis=0)) / 2
         self._unit = width ** (2 * (source.cells.shape[1] - 1))  # length², or area²
         if method == "auto":
-            method = "grid" if _grid_is_faster(source, target, width) else "dense"
+            cells, extents = len(source.cells), [own.points / width for own in (source, target)]
+            faster = grid_is_faster(extents, cells, cells * (cells + len(target.cells)))
+            method = "grid" if faster else "dense"
         self._spread = backend().spread(self._target(), varifold) if method == "grid" else None
         self._dense_target: tuple[Diracs, float] | None = None
 
@@ -110,8 +113,7 @@ def _nodes(points: Array) -> float:
     return float(np.prod(extent * NODES_PER_WIDTH + 2 * REACH + 4))
 
 
-def _grid_is_faster(source: Shape, target: Shape, width: float) -> bool:
-    nodes = max(_nodes(source.points / width), _nodes(target.points / width))
-    cells = len(source.cells)
-    pairs = cells * (cells + len(target.cells))
+def grid_is_faster(extents: Sequence[Array], cells: int, pairs: int) -> bool:
+    """Than the dense sum, for so many cells on grids around these points, which are in widths."""
+    nodes = max(map(_nodes, extents))
     return nodes < _MOST_NODES and cells * _PAIRS_PER_CELL + nodes * _PAIRS_PER_NODE < pairs

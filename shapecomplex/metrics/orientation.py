@@ -13,12 +13,12 @@ _MOST_GUIDES = 2000  # cells of the reference that are consulted
 def oriented_like(shape: Shape, reference: Shape) -> Shape:
     """Reverse each streamline or piece whose current runs against the reference's."""
     against = _agreement(shape, reference, np.ones(len(reference.cells), bool)) < 0
-    return _reversed(shape, against)
+    return reversed_where(shape, against)
 
 
 def self_oriented(shape: Shape) -> Shape:
     """Grow one orientation outward from the largest streamline or piece."""
-    piece = _pieces(shape)
+    piece = pieces_of(shape)
     masses = np.bincount(piece, cell_masses(shape))
     settled = np.arange(len(masses)) == masses.argmax()
     while not settled.all():
@@ -26,11 +26,11 @@ def self_oriented(shape: Shape) -> Shape:
         certainty = np.where(settled, -1.0, np.abs(agreement) / np.maximum(masses, 1e-300))
         surest = np.argsort(-certainty, kind="stable")[: min(settled.sum(), (~settled).sum())]
         joining = np.isin(np.arange(len(masses)), surest)
-        shape, settled = _reversed(shape, joining & (agreement < 0)), settled | joining
+        shape, settled = reversed_where(shape, joining & (agreement < 0)), settled | joining
     return shape
 
 
-def _pieces(shape: Shape) -> Array:
+def pieces_of(shape: Shape) -> Array:
     if isinstance(shape, Surface):
         return topology.pieces(shape)
     assert isinstance(shape, Bundle)
@@ -49,10 +49,10 @@ def _agreement(shape: Shape, reference: Shape, consulted: Array) -> Array:
         return Diracs((cell_centres(of)[cells] - origin) / width, vectors[cells])
 
     products, _ = backend().products(diracs(shape, slice(None)), diracs(reference, guides), False)
-    return np.bincount(_pieces(shape), products)
+    return np.bincount(pieces_of(shape), products)
 
 
-def _reversed(shape: Shape, which: Array) -> Shape:
+def reversed_where(shape: Shape, which: Array) -> Shape:
     if isinstance(shape, Surface):
         return topology.flipped(shape, which[topology.pieces(shape)])
     assert isinstance(shape, Bundle)

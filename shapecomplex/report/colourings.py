@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.report.words import DENSITY_UNIT
+from shapecomplex.shapes.diracs import corners_of
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats.design import LEVEL
 from shapecomplex.stats.findings import Analysis, Contrast, Findings
@@ -41,11 +42,20 @@ def travel_along(frames: Array, deviations: float | None) -> dict[str, Any]:
     return effect("Displacement from one end of the axis to the other", "mm", travel, False)
 
 
+def departure(template: Complex, values: Mapping[str, Array]) -> dict[str, Any]:
+    """On one scale for all subjects."""
+    shown = effect("Departure from the model", "of the template", _stacked(template, values), False)
+    return shown | {"high": 1.0}
+
+
 def _stacked(template: Complex, values: Mapping[str, Array | None]) -> Array:
-    """NaN for the structures that have none."""
+    """At the points that are drawn. NaN for the structures that have none."""
     return np.concatenate(
         [
-            np.full(len(shape.points), np.nan) if (own := values.get(name)) is None else own
+            np.repeat(
+                np.full(len(shape.points), np.nan) if (own := values.get(name)) is None else own,
+                corners_of(shape),
+            )
             for name, shape in template.items()
         ]
     )

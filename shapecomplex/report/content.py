@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.currents.residuals import Outlier
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats.findings import Analysis
@@ -51,3 +52,4 @@ class Content:
     variations: Sequence[Variation]
     analyses: Sequence[tuple[Analysis, str]]  # the latest first, each with its folder
     motions: Sequence[Motion]
+    outliers: Mapping[str, Outlier]  # of an atlas of currents

@@ -54,7 +54,7 @@ def design_sentences(test: Outcome, scope: Sequence[str] = (), marked: bool = Fa
 
 def tests_table(test: Outcome, whole: str, *more: tuple[str, str]) -> Table:
     rows = [
-        ("Headline, which combines these two", p_text(test.p_value)),
+        ("Headline, which combines those indented", p_text(test.p_value)),
         (f"  {whole} (T² with a ridge)", p_text(test.p_overall)),
         ("  The strongest point", p_text(test.p_pointwise)),
         *more,

@@ -21,6 +21,10 @@ _DOUBLE = (
     "Durrleman S (2018). Double diffeomorphism: combining morphometry and structural connectivity "
     "analysis. IEEE Transactions on Medical Imaging 37."
 )
+_FORWARD = (
+    "Durrleman S, Pennec X, Trouvé A, Ayache N (2008). A forward model to build unbiased atlases "
+    "from curves and surfaces. Mathematical Foundations of Computational Anatomy."
+)
 _VARIFOLD = (
     "Charon N, Trouvé A (2013). The varifold representation of nonoriented shapes for "
     "diffeomorphic registration. SIAM Journal on Imaging Sciences 6."
@@ -37,10 +41,14 @@ DISCOVERIES = (
     "Benjamini Y, Yekutieli D (2001). The control of the false discovery rate in multiple testing "
     "under dependency. Annals of Statistics 29."
 )
+_TEMPLATES = (
+    " The headline also takes in a third test, of the norm of the difference between the groups' "
+    "templates, taken to first order in the deformations and corrected over the structures."
+)
 
 
 def paragraphs(content: Content) -> list[str]:
-    found = [" ".join([_atlas(content), *_after_gori(content.settings, content.registered)])]
+    found = [" ".join([_atlas(content), *_of_the_model(content.settings, content.registered)])]
     for analysis, _ in content.analyses:
         if isinstance(analysis, Findings):
             found.append(_test(analysis))
@@ -55,6 +63,7 @@ def references(content: Content) -> list[str]:
     cited = {
         _ATLAS: True,
         _DOUBLE: any("Gori" in paragraph for paragraph in paragraphs(content)),
+        _FORWARD: "diracs" in content.settings,
         _VARIFOLD: "varifold" in metrics,
         _CURRENT: "current" in metrics,
         ADJUSTING: any(test.asked.adjust for test in tests),
@@ -86,7 +95,13 @@ def _atlas(content: Content) -> str:
     )
 
 
-def _after_gori(used: Mapping[str, Any], registered: bool) -> Iterator[str]:
+def _of_the_model(used: Mapping[str, Any], registered: bool) -> Iterator[str]:
+    if "diracs" in used:
+        yield (
+            f"The template was a sum of {sum(used['diracs'].values()):,} Diracs, estimated under a "
+            "forward model and by matching pursuit (Durrleman et al. 2008), with a tolerance of "
+            f"{100 * used['tolerance']:.3g}%."
+        )
     if "matter" in used:
         white = [name for name, matter in used["matter"].items() if matter == "white"]
         counts = joined([str(count) for count in used["white_control_points"].values()])
@@ -102,7 +117,7 @@ def _after_gori(used: Mapping[str, Any], registered: bool) -> Iterator[str]:
             "Weighted currents (Gori et al. 2018) have a width for the path and one for each end, "
             f"and were reduced to weighted prototypes with a tolerance of {used['tolerance']:.0%}."
         )
-    if used["bayesian"]:
+    if used.get("bayesian"):
         yield (
             "The covariance of the momenta, and each noise that was not given, were "
             f"{'those of the atlas, ' * registered}estimated under inverse Wishart priors "
@@ -141,6 +156,8 @@ def _test(findings: Findings) -> str:
         "allow for unequal variances. Maps were corrected over all points by "
         "the permutation maximum, and by the false discovery rate (Benjamini and Yekutieli 2001). "
         f"{measures} were tested by the same permutations. The T² of Durrleman et al. used {modes}."
+        + _TEMPLATES
+        * (findings.p_templates is not None)
     )
 
 

@@ -13,7 +13,7 @@ from shapecomplex.report.content import Content
 from shapecomplex.report.headlines import Table
 from shapecomplex.report.plots import analysis_plots, quality_plots
 from shapecomplex.report.scene import scene
-from shapecomplex.report.sections import section_for
+from shapecomplex.report.sections import outlier_table, section_for
 from shapecomplex.report.words import aspect_of, counted, joined
 from shapecomplex.stats.findings import Findings
 from shapecomplex.version import __version__
@@ -54,7 +54,8 @@ def render(content: Content) -> str:
         see_through=len(content.variations) > 1,  # or the cortex hides the bundles
         parts=parts,
         warnings=_warnings(content, errors, unusual),
-        rankings=rankings(errors, unusual),
+        rankings=rankings(errors, unusual)
+        + [outlier_table(content.outliers)] * bool(content.outliers),
         quality=quality_plots(content),
         methods=methods.paragraphs(content),
         references=methods.references(content),
@@ -105,6 +106,8 @@ def poor_fits(errors: dict[str, float]) -> list[str]:
 def _warnings(content: Content, errors: dict[str, float], unusual: Unusual) -> list[str]:
     notes = [*content.notes, *(note for own, _ in content.analyses for note in own.notes)]
     notes += poor_fits(errors)
+    if far := [subject for subject, own in content.outliers.items() if own.score > _STANDS_OUT]:
+        notes.append(f"The cost is over twice the usual one in {joined(far)}. See departures/.")
     for deformation, own in unusual.items():
         if odd := [subject for subject, score in own.items() if score > _STANDS_OUT]:
             what = aspect_of(deformation) if deformation else "deformation"

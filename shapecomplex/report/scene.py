@@ -10,18 +10,52 @@ from shapecomplex.report.colourings import colourings
 from shapecomplex.report.colours import GREY, SCALES, STRUCTURES
 from shapecomplex.report.content import Content, Motion
 from shapecomplex.report.plots import as_text
-from shapecomplex.shapes.geometry import joint_moments, principal_axes, rows_of, stacked, unit
+from shapecomplex.shapes.diracs import drawn
+from shapecomplex.shapes.geometry import (
+    joint_moments,
+    principal_axes,
+    radius,
+    rows_of,
+    stacked,
+    unit,
+)
 from shapecomplex.shapes.topology import outward, point_normals
 from shapecomplex.shapes.types import Array, Bundle, Complex, Surface
 from shapecomplex.stats.findings import Contrast, Findings
 from shapecomplex.stats.overview import overview
+from shapecomplex.stats.permutations import is_significant
+
+_ARROW = 0.3  # a structure's longest, in radii of the whole
 
 
 def scene(content: Content) -> dict[str, Any]:
     template, analyses = content.template, [own for own, _ in content.analyses]
     contrasts = [c for own in analyses if isinstance(own, Findings) for c in own.contrasts]
     cameras = [camera(template, own) for own in contrasts] or [camera(template, None)]
-    return scene_of(template, cameras, content.motions, colourings(template, analyses))
+    found = scene_of(drawn(template), cameras, content.motions, colourings(template, analyses))
+    origin, tests = _middle(drawn(template)), [a for a in analyses if isinstance(a, Findings)]
+    each = (arrows_of(template, own, test) for test in tests for own in test.contrasts)
+    return found | {
+        "arrows": [
+            [(own[0] - origin).T.tolist(), own[1].T.tolist()] if own else None for own in each
+        ]
+    }
+
+
+def arrows_of(template: Complex, contrast: Contrast, test: Findings) -> tuple[Array, Array] | None:
+    """Points and vectors, in mm, of the templates' differences that are significant."""
+    points, vectors = [], []
+    for name, own in contrast.differences.items():
+        if is_significant(test.p_fwe_templates[name]):
+            longest = np.linalg.norm(own.arrows.vectors, axis=1).max() or 1.0
+            points.append(own.arrows.points)
+            vectors.append(own.arrows.vectors * (_ARROW * radius(*template.values()) / longest))
+    return (np.concatenate(points), np.concatenate(vectors)) if points else None
+
+
+def _middle(template: Complex) -> Array:
+    points = stacked(template)
+    return (points.min(axis=0) + points.max(axis=0)) / 2
 
 
 def scene_of(
@@ -32,12 +66,12 @@ def scene_of(
     general: Sequence[dict[str, Any]] = (),
 ) -> dict[str, Any]:
     """``cameras`` and ``maps`` are by contrast. The ``general`` colourings go with any motion."""
-    points = stacked(template)
-    origin = (points.min(axis=0) + points.max(axis=0)) / 2
+    points, origin = stacked(template), _middle(template)
     return {
         "points": _packed(points - origin),
         "reach": (np.ptp(points, axis=0) / 2 + 0.12 * np.ptp(points, axis=0).max() + 1e-6).tolist(),
         "cameras": cameras,
+        "arrows": [],
         "structures": [
             _structure(name, template, rows) for name, rows in rows_of(template).items()
         ],

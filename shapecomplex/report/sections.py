@@ -1,12 +1,13 @@
 """Each analysis in plain sentences and tables, for the page and for the terminal alike."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.currents.residuals import Outlier
 from shapecomplex.report.headlines import (
     Table,
     design_sentences,
@@ -43,6 +44,8 @@ from shapecomplex.stats.settings import LEAVE_ONE_OUT
 _MM2_PER_CM2 = 100
 _LEAK_MM = 2.0  # twice what a warp of 6 mm was measured to leave in connectivity
 _EXTENT = {"surface": "surface", "bundle": "length", "landmarks": "points"}
+_EXTENT |= {"tangent": "length", "normal": "surface"}
+_OUTLIERS_LISTED = 8
 _SIZE = {
     "none": "Subjects were not aligned, so position and size count as differences.",
     "rigid": "Position was removed and size was kept, so a difference in size counts.",
@@ -69,11 +72,23 @@ def section_for(analysis: Analysis, template: Complex, align: str) -> Section:
     return _validation(analysis) if isinstance(analysis, Validation) else _sweep(analysis)
 
 
+def outlier_table(outliers: Mapping[str, Outlier]) -> Table:
+    ranked = sorted(outliers.items(), key=lambda pair: -pair[1].score)[:_OUTLIERS_LISTED]
+    rows = [
+        (s, f"{own.score:.2f}", number(own.deformation), number(own.residual)) for s, own in ranked
+    ]
+    header = ("subject", "times the usual cost", "deformation", "residual")
+    return Table("Highest outlier scores", header, rows)
+
+
 def _findings(findings: Findings, template: Complex, align: str) -> Section:
     deformation, found = findings.asked.deformation, is_significant(findings.p_value)
     papers = f"Durrleman's Hotelling test, T² = {number(findings.hotelling_t2)}"
     papers += f" in {joined(findings.axes[0].structures)}" * (len(findings.axes) > 1)
-    tables = [tests_table(findings, "The whole complex", (papers, p_text(findings.hotelling_p)))]
+    more = [(papers, p_text(findings.hotelling_p))]
+    if findings.p_templates is not None:
+        more.insert(0, ("  The difference between templates", p_text(findings.p_templates)))
+    tables = [tests_table(findings, "The whole complex", *more)]
     sentences, headline = [], headline_of(findings)
     for contrast in findings.contrasts:
         sentences += _where(contrast, template, findings) if found else []
@@ -120,6 +135,12 @@ def _where(contrast: Contrast, template: Complex, findings: Findings) -> list[st
             sentences.append(
                 f"{lead}: the ends of {bundle} lie elsewhere on {surface}, with a net shift of "
                 f"{step * moved:.0f}% (smallest corrected p = {p_text(p)})."
+            )
+    for name, own in contrast.differences.items():
+        if len(findings.contrasts) == 1 and is_significant(p := findings.p_fwe_templates[name]):
+            sentences.append(
+                f"{lead}: the template of {name} differs by {percent(own.size)} of its norm "
+                f"(corrected p = {p_text(p)}). The arrows show where."
             )
     for name, volume in contrast.volumes.items():
         if is_significant(volume.p_fwe):
@@ -210,7 +231,18 @@ def _contrast_tables(contrast: Contrast, template: Complex, findings: Findings) 
         (f"{bundle} on {surface}", f"{step * moved:.1f}%", p_text(p))
         for bundle, surface, moved, p in _ends(contrast, template)
     ]
+    templates = [
+        (
+            name,
+            percent(own.size),
+            f"{len(own.arrows.points)}, holding {percent(own.explained)}",
+            p_text(findings.p_fwe_templates[name]),
+        )
+        for name, own in contrast.differences.items()
+    ]
+    p_of = "corrected p" + ", of any pair" * (len(findings.contrasts) > 1)
     tables = [
+        Table(f"Templates, {what}", ("structure", "share of the norm", "arrows", p_of), templates),
         Table(f"Displacement, {what}", header, rows),
         Table(f"Volume, {what}", columns, volumes),
         Table(f"Density of ends, {what}", ("ends", "net shift", header[2]), ends),

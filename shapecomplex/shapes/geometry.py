@@ -11,6 +11,7 @@ from shapecomplex.shapes.types import (
     Array,
     Bundle,
     Complex,
+    Current,
     HybridPoints,
     Landmarks,
     Shape,
@@ -34,6 +35,8 @@ def cell_centres(shape: Shape) -> Array:
 
 def cell_vectors(shape: Shape) -> Array:
     """A triangle's normal with its area as length, or a segment's own vector."""
+    if isinstance(shape, Current):
+        return shape.vectors
     a, b, *c = _corners(shape)
     return np.cross(b - a, c[0] - a) / 2 if c else b - a
 
@@ -119,6 +122,11 @@ def apply(matrix: Array, points: Array) -> Array:
 
 
 def transformed(matrix: Array, shape: S) -> S:
+    if isinstance(shape, Current):
+        linear = matrix[:3, :3]
+        if shape.kind == "normal":
+            linear = np.linalg.det(linear) * np.linalg.inv(linear).T
+        return Current(apply(matrix, shape.points), shape.vectors @ linear.T, shape.kind)  # type: ignore[return-value]
     return shape.with_points(apply(matrix, shape.points))  # type: ignore[return-value]
 
 

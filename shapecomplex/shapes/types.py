@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from shapecomplex.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
+DIRAC_KINDS = ("tangent", "normal")
 
 
 def as_points(points: ArrayLike, what: str = "points") -> Array:
@@ -158,6 +159,30 @@ class Landmarks(_Points):
         return f"Landmarks({len(self.points)} points)"
 
 
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Current(_Points):
+    """A sum of Diracs: ``vectors`` at ``points``. The ``kind`` is "tangent" or "normal"."""
+
+    points: Array
+    vectors: Array
+    kind: str
+
+    def __init__(self, points: ArrayLike, vectors: ArrayLike, kind: str) -> None:
+        points, vectors = as_points(points), as_points(vectors, "vectors")
+        if len(vectors) != len(points):
+            raise InputError(f"Give one vector for each of the {len(points)} points.")
+        if not isinstance(kind, str) or kind not in DIRAC_KINDS:
+            raise InputError(f'The kind is {kind!r}. Give "tangent" for curves, or "normal".')
+        vars(self).update(points=points, vectors=vectors, kind=kind)
+
+    def with_points(self, points: ArrayLike) -> Self:
+        """The same vectors, elsewhere."""
+        return _with_points(self, points, ("vectors", "kind"))
+
+    def __repr__(self) -> str:
+        return f"Current({len(self.points)} {self.kind}s)"
+
+
 class Grid(NamedTuple):
     """The voxels of an image."""
 
@@ -247,7 +272,7 @@ def _per_point(values: ArrayLike, count: int, what: str) -> Array:
     return _frozen(array)
 
 
-Shape: TypeAlias = Surface | Bundle | Landmarks | HybridPoints
+Shape: TypeAlias = Surface | Bundle | Landmarks | Current | HybridPoints
 Complex: TypeAlias = dict[str, Shape]  # one subject's shapes, or the template's, by structure
 
 

@@ -17,7 +17,7 @@ from shapecomplex.stats.cautions import cautions
 from shapecomplex.stats.design import Design, design_for
 from shapecomplex.stats.findings import Asked, Axes, Contrast, Density, Findings, Maps, Volume
 from shapecomplex.stats.measures import Structure, features_of
-from shapecomplex.stats.permutations import draw, share_reaching, smallest_p
+from shapecomplex.stats.permutations import corrected_together, draw, share_reaching, smallest_p
 from shapecomplex.stats.question import Question
 from shapecomplex.stats.settings import AnalysisSettings, CompareSettings
 
@@ -100,6 +100,12 @@ def compare(
     overall = [statistics.ridged_t2(*whole, settings.ridge, workers) for whole in wholes]
     report("Permuting", 3, 4)
     papers = [statistics.papers_t2(*whole, settings.modes, workers) for whole in wholes]
+    templates = {
+        name: statistics.plain_norm(*designs[name], own, workers)
+        for name in designs
+        if (own := structures[name].currents) is not None
+    }
+    p_fwe_templates, strongest = corrected_together(templates)
     report("Permuting", 4, 4)
 
     first = parts[0].design
@@ -132,7 +138,9 @@ def compare(
     return Findings(
         **common_fields(question, parts, len(orders[0]), exact, settings),
         asked=asked_by(question),
-        p_value=smallest_p([*overall, moves.largest]),
+        p_value=smallest_p([*overall, moves.largest, *strongest]),
+        p_templates=min(p_fwe_templates.values(), default=None),
+        p_fwe_templates=p_fwe_templates,
         p_overall=smallest_p(overall),
         p_pointwise=smallest_p([moves.largest]),
         hotelling_t2=float(papers[0][0]),

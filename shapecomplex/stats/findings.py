@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from shapecomplex.shapes.types import Array
+from shapecomplex.shapes.types import Array, Current
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,21 @@ class Density:
 
 
 @dataclass(frozen=True)
+class Difference:
+    """Between two groups' templates of currents: the second minus the first."""
+
+    arrows: Current
+    explained: float  # the share of its squared norm that the arrows hold
+    size: float  # its norm, over the template's
+
+
+@dataclass(frozen=True)
 class Contrast:
     groups: tuple[str, ...]  # two, or none for a number
     maps: dict[str, Maps]  # by structure; one that could not be tested is absent
     volumes: dict[str, Volume]
     densities: dict[str, dict[str, Density]] = field(default_factory=dict)  # by bundle, by surface
+    differences: dict[str, Difference] = field(default_factory=dict)  # by structure
 
 
 @dataclass(frozen=True)
@@ -121,6 +131,8 @@ class Findings(Outcome):
     modes: int | None
     contrasts: tuple[Contrast, ...]
     axes: tuple[Axes, ...]
+    p_templates: float | None = None  # of the differences between templates of currents
+    p_fwe_templates: dict[str, float] = field(default_factory=dict)  # the same, by structure
     deformations: int = 1  # that the atlas has, and that may each be tested
 
 

@@ -1,6 +1,6 @@
 """The permutations of a test, and p-values from them. The first is always the data as they are."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, product
 from typing import Any
 
@@ -11,6 +11,7 @@ from shapecomplex.stats.design import LEVEL, Design, labellings
 
 # Labellings that mirror each other give one statistic, but for float32's rounding.
 TIE = 1 - 1e-4
+_POSITIVE = 10.0  # standard deviations, since a tie is judged by a ratio
 
 
 def draw(designs: Sequence[Design], count: int, seed: int) -> tuple[list[Array], bool]:
@@ -50,6 +51,15 @@ def _deals(rows: tuple[int, ...], sizes: Sequence[int]) -> Iterator[tuple[int, .
 def share_reaching(null: Array, values: Array) -> Array:
     """The share of the permutations' statistics that is at least each value."""
     return (len(null) - np.searchsorted(np.sort(null), values * TIE)) / len(null)
+
+
+def corrected_together(tests: Mapping[str, Array]) -> tuple[dict[str, float], list[Array]]:
+    """Family-wise p-values by the largest standardised statistic, and that statistic if any."""
+    scaled = {
+        name: (own - own.mean()) / (own.std() or 1.0) + _POSITIVE for name, own in tests.items()
+    }
+    largest = [np.max(list(scaled.values()), axis=0)] if scaled else []
+    return {n: float(share_reaching(largest[0], own[0])) for n, own in scaled.items()}, largest
 
 
 def is_significant(p: Any) -> Any:

@@ -68,6 +68,11 @@ def ridged_t2(
     return np.concatenate(workers.map(statistic, _batches(orders, scores.size)))
 
 
+def plain_norm(design: Design, orders: Array, features: Array, workers: Workers) -> Array:
+    """|b|² over its own expectation, which is what a huge ridge leaves of T²."""
+    return ridged_t2(design, orders, features, 1e6, workers)
+
+
 def added_ridge(design: Design) -> float:
     """With unequal sizes, a small ridge takes a difference in spread for one in means.
 

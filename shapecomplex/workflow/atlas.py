@@ -2,19 +2,20 @@
 
 import time
 import uuid
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
 from shapecomplex.files.record import Record
-from shapecomplex.models.atlas import fit as atlas_fit
-from shapecomplex.models.atlas import register as atlas_register
 from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.model import Fit, fit_errors
 from shapecomplex.models.atlas.prepare import left_loose, prepared
-from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
+from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
+from shapecomplex.models.atlases import fit_any, register_any
+from shapecomplex.models.currents.prepare import prepared_currents
+from shapecomplex.models.currents.residuals import shift_errors, with_misfits
 from shapecomplex.models.progress import Preview, Report, map_reporting
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.geometry import transformed
@@ -37,6 +38,15 @@ def fit_atlas(study: Study, *, progress: ProgressOption = False, **settings: Any
     step.
     """
     return fit_model(AtlasSettings, study, settings, progress)
+
+
+def fit_currents(study: Study, *, progress: ProgressOption = False, **settings: Any) -> Result:
+    """An atlas whose template is a sum of Diracs, for shapes that no one mesh can stand for.
+
+    The settings are align, deformation_width, metric_width, noise, control_points, kernel,
+    tolerance, iterations, threads and device.
+    """
+    return fit_model(CurrentsSettings, study, settings, progress)
 
 
 def fit_double(study: Study, *, progress: ProgressOption = False, **settings: Any) -> Result:
@@ -62,10 +72,8 @@ def fit_checked(
 ) -> Result:
     with Workers(settings.threads) as workers:
         started = load_kernels(report)
-        subjects = list(study.values())
-        metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
-        study = _prepared(study, metrics, white, workers)
-        fit = atlas_fit.fit_atlas(list(study.values()), settings, workers, report, preview)
+        study = _prepared(study, settings, workers)
+        fit = fit_any(list(study.values()), settings, workers, report, preview)
         return _result(study, settings, fit, len(study) == 1, started, workers, report)
 
 
@@ -87,21 +95,24 @@ def register(
     with Workers(checked.threads) as workers, reporting(progress) as report:
         started = load_kernels(report)
         atlas, used = record.fit.atlas, replace(record.settings, **vars(checked))
-        loose = left_loose(record.study.values())
-        study = _prepared(study, atlas.metrics, atlas.white, workers, loose)
-        fit = atlas_register.register(atlas, list(study.values()), used, workers, report)
+        study = _prepared(study, used, workers, record)
+        fit = register_any(atlas, list(study.values()), used, workers, report)
         return _result(study, used, fit, True, started, workers, report)
 
 
 def _prepared(
-    study: Study,
-    metrics: Mapping[str, str],
-    white: Collection[str],
-    workers: Workers,
-    loose: Collection[str] = (),
+    study: Study, settings: AtlasSettings, workers: Workers, like: Record | None = None
 ) -> Study:
-    subjects = workers.map(lambda own: prepared(own, metrics, white, loose), study.values())
-    return _with_shapes(study, subjects)
+    """``like`` is the atlas that the subjects are registered to."""
+    subjects = list(study.values())
+    if isinstance(settings, CurrentsSettings):
+        return _with_shapes(study, workers.map(prepared_currents, subjects))
+    metrics = like.fit.atlas.metrics if like else metrics_of(subjects, settings)
+    white = like.fit.atlas.white if like else white_of(subjects, settings)
+    loose = left_loose(like.study.values() if like else ())
+    return _with_shapes(
+        study, workers.map(lambda own: prepared(own, metrics, white, loose), subjects)
+    )
 
 
 def _with_prototypes(study: Study, fit: Fit) -> Study:
@@ -133,7 +144,11 @@ def _result(
     def errors_of(index: int) -> dict[str, float]:
         return fit_errors(fit, index, subjects[index])
 
-    measured = map_reporting(errors_of, range(len(study)), "Measuring the fit", workers, report)
+    if fit.atlas.of_currents:
+        fit = with_misfits(fit, subjects, workers)
+        measured = shift_errors(fit)
+    else:
+        measured = map_reporting(errors_of, range(len(study)), "Measuring the fit", workers, report)
     errors = dict(zip(study, measured, strict=True))
     remarks = notes.study_notes(study, list(fit.atlas.template))
     remarks += notes.matter_notes(study, fit.atlas.metrics, fit.atlas.white)

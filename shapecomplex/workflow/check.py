@@ -13,13 +13,13 @@ from shapecomplex.models.atlas import control_points
 from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.model import Atlas
 from shapecomplex.models.atlas.prepare import is_loose
-from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
+from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
 from shapecomplex.models.settings import for_structure
 from shapecomplex.shapes.geometry import point_masses, radius
 from shapecomplex.shapes.streamlines import chained
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.topology import is_solid
-from shapecomplex.shapes.types import Bundle, Complex, HybridPoints, Shape
+from shapecomplex.shapes.types import Bundle, Complex, Current, HybridPoints, Shape
 
 _OTHER_UNITS = 5.0  # times the usual radius, or its inverse
 
@@ -34,6 +34,8 @@ def check_study(study: object) -> None:
 
 def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> None:
     if _holds_voxels(study, problems):
+        return
+    if _holds_diracs(study, problems):
         return
     given = [isinstance(for_structure(settings.template, n), Shape) for n in study.structures]
     if len(study) < 2 and not all(given):
@@ -52,9 +54,12 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
         usual = _usual(shapes, metric)
         _check_shapes(study, name, usual, metric, "most subjects have", problems)
         if usual.kind == "landmarks" and metric != "landmark":
+            remedy = f"Use --metric {name}=landmark."
+            if isinstance(settings, CurrentsSettings):
+                remedy = "Leave it out, or build an atlas of meshes."
             problems.add(
                 f'"{name}" has only points, and the {metric} metric needs triangles or lines. '
-                f"Use --metric {name}=landmark."
+                + remedy
             )
         elif usual.kind == "surface" and metric == WEIGHTED_CURRENT:
             problems.add(
@@ -94,6 +99,13 @@ def _holds_voxels(study: Study, problems: Problems) -> bool:
             "to it, or remove the columns of tensors, FA and V1 to compare the masks' shapes."
         )
     return found
+
+
+def _holds_diracs(study: Study, problems: Problems) -> bool:
+    found = [(s, n) for s, own in study.items() for n in own if isinstance(own[n], Current)]
+    for place in found:
+        problems.add(f"{place_of(study, *place)}: it holds Diracs. Give the curves or the surface.")
+    return bool(found)
 
 
 def _check_width(name: str, width: Width | None, metric: str, size: float) -> None:
@@ -140,6 +152,8 @@ def _check_grey(study: Study, white: Collection[str], problems: Problems) -> Non
 def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
     if _holds_voxels(study, problems):
         return
+    if _holds_diracs(study, problems):
+        return
     _check_grey(study, atlas.white, problems)
     if atlas.aligner.align in ("none", "rigid"):
         check_units(
@@ -148,7 +162,9 @@ def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
     for name in study.structures:
         if name in atlas.template:
             metric = atlas.terms[name].metric
-            _check_shapes(study, name, atlas.template[name], metric, "the atlas has", problems)
+            _check_shapes(
+                study, name, atlas.in_cells.template[name], metric, "the atlas has", problems
+            )
         else:
             problems.add(
                 f'The atlas has no structure "{name}". Rename or remove that column. '

@@ -12,9 +12,10 @@ from shapecomplex.models.settings import finite
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.stats import compare as testing
-from shapecomplex.stats.findings import Density, Findings, Maps, Volume
+from shapecomplex.stats.findings import Density, Difference, Findings, Maps, Volume
 from shapecomplex.stats.question import Question, ask, label_of
 from shapecomplex.stats.settings import AnalysisSettings, CompareSettings
+from shapecomplex.workflow import currents
 from shapecomplex.workflow.mixture.comparison import MeasureComparison, find_measure
 from shapecomplex.workflow.mixture.result import mixture_of
 from shapecomplex.workflow.population import Population
@@ -40,6 +41,8 @@ class Comparison:
         self.maps: dict[str, Maps] = own.contrasts[0].maps
         self.volumes: dict[str, Volume] = own.contrasts[0].volumes
         self.densities: dict[str, dict[str, Density]] = own.contrasts[0].densities
+        self.differences: dict[str, Difference] = own.contrasts[0].differences
+        self.p_fwe_templates: dict[str, float] = own.p_fwe_templates
         self.pairs = {contrast.groups: contrast for contrast in own.contrasts if contrast.groups}
 
     def mean(self, group: str | float) -> Complex:
@@ -109,7 +112,12 @@ def find(
             raise InputError(
                 f"None of these subjects has {listed(population.names)}. Test another deformation."
             )
+        if population.atlas.of_currents:
+            groups = currents.group_templates(population.record, question.subjects, workers)
+            structures = currents.with_features(structures, groups)
         found = testing.compare(question, structures, settings, workers, report)
+        if population.atlas.of_currents:
+            found = currents.with_differences(population.record, found, groups)
     if not population.label:
         return found
     return replace(

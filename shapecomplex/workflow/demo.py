@@ -12,6 +12,7 @@ from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex, HybridPoints
 from shapecomplex.workflow.demo_anatomy import demo_study
 from shapecomplex.workflow.demo_circuit import demo_circuits
+from shapecomplex.workflow.demo_sulci import demo_sulci
 from shapecomplex.workflow.demo_tracts import as_images, demo_tensors
 
 TABLE, SHAPES = "study.csv", "demo-shapes"
@@ -25,6 +26,7 @@ class Demo(NamedTuple):
 
 DEMOS = {
     "atlas": Demo(demo_study, "patients have a dent in the hippocampus", {}),
+    "currents": Demo(demo_sulci, "the patients' central sulcus bows 5 mm forward", {}),
     "double": Demo(
         demo_circuits,
         "the patients' bundle meets the cortex farther forward, and their nucleus is smaller",

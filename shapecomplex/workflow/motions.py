@@ -1,6 +1,7 @@
 """The paths along which a slider moves the template, as frames."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,12 +10,14 @@ import numpy as np
 from shapecomplex.report import colourings
 from shapecomplex.report.content import Motion
 from shapecomplex.report.words import aspect_of, title_of
+from shapecomplex.shapes.diracs import drawn
 from shapecomplex.shapes.geometry import stacked
 from shapecomplex.stats.findings import Analysis, Findings
+from shapecomplex.workflow.currents import departures_of, outliers_of
 from shapecomplex.workflow.population import Population, Populations, Posture
 
 MODES_SHOWN = 5
-_MODES_OF_A_GROUP = 2
+_MODES_OF_A_GROUP, _OUTLIERS_SHOWN = 2, 3
 _MANY_POINTS = 20_000  # beyond, a motion has fewer frames, or the report would be huge
 
 
@@ -40,10 +43,23 @@ def motions(
 
 
 def onto_subjects(population: Population) -> list[Motion]:
-    return [
-        _motion(population, f"Onto {s}", "subject", partial(population.towards, s), 0, 1, 3, (s,))
-        for s in population.record.study
-    ]
+    return [_onto(population, subject) for subject in population.record.study]
+
+
+def onto_outliers(population: Population) -> list[Motion]:
+    """None unless the template is of currents."""
+    found = outliers_of(population.record)
+    ranked = sorted(found, key=lambda subject: -found[subject].score)
+    return [_onto(population, subject) for subject in ranked[:_OUTLIERS_SHOWN]]
+
+
+def _onto(population: Population, subject: str) -> Motion:
+    posture = partial(population.towards, subject)
+    motion = _motion(population, f"Onto {subject}", "subject", posture, 0, 1, 3, (subject,))
+    if not population.atlas.of_currents:
+        return motion
+    values = departures_of(population.record, subject, on_template=True)
+    return replace(motion, shadings=[colourings.departure(population.atlas.template, values)])
 
 
 def _of_test(population: Population, test: Findings, which: str, maps: int) -> Iterator[Motion]:
@@ -81,7 +97,9 @@ def _motion(
     if len(stacked(atlas.template)[stage.rows]) > _MANY_POINTS:
         stops = (stops + 1) // 2
     postures = [posture(stop) for stop in np.linspace(low, high, stops)]
-    frames = np.array([stacked(own.shapes)[stage.rows] for own in postures], np.float32)
+    frames = np.array(
+        [stacked(drawn(own.shapes, atlas.template))[stage.rows] for own in postures], np.float32
+    )
     momenta = np.array([postures[0].momenta, postures[-1].momenta], np.float32)
     shadings = []
     if atlas.white:

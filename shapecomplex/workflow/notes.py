@@ -11,6 +11,7 @@ from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.shapes.crossings import crossings
+from shapecomplex.shapes.geometry import cell_masses
 from shapecomplex.shapes.streamlines import ends
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.topology import pieces
@@ -85,7 +86,13 @@ def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]])
 
 def bundle_notes(study: Study, fit: Fit, settings: AtlasSettings) -> list[str]:
     notes, atlas = [], fit.atlas
-    for name in atlas.template:
+    for name, shape in atlas.template.items():
+        lengths = [cell_masses(own[name]).sum() for own in study.values() if name in own]
+        if shape.kind == "tangent" and lengths and max(lengths) > _ODD_SIZE * min(lengths):
+            notes.append(
+                f'The total length of "{name}" varies over twofold between subjects, and a current '
+                "counts that as shape. For tractography, build an atlas of meshes."
+            )
         found = {s: own[name] for s, own in zip(study, fit.reductions, strict=False) if name in own}
         if odd := [
             f"{s} ({r.outliers:.0%})" for s, r in found.items() if r.outliers > _MANY_OUTLIERS

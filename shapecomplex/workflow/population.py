@@ -14,9 +14,10 @@ from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.atlas.bayes import discriminant_under, gram
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.atlas.single import single_deformations
+from shapecomplex.models.currents.residuals import own_field
 from shapecomplex.models.progress import Report
 from shapecomplex.shapes import topology
-from shapecomplex.shapes.geometry import point_masses, stacked
+from shapecomplex.shapes.geometry import point_masses, stacked, unit
 from shapecomplex.shapes.types import Array, Complex, Surface
 from shapecomplex.stats.findings import Analysis, Axes, Findings
 from shapecomplex.stats.measures import Structure
@@ -102,6 +103,9 @@ class Population:
             normals = log_areas = None
             if isinstance(template, Surface):
                 normals = topology.point_normals(topology.outward(template))
+            elif template.kind == "normal":
+                normals = unit(own_field(self.atlas, name))
+            if normals is not None:
                 log_areas = np.log(np.maximum([point_masses(shape) for shape in shapes], 1e-300))
             if present.any():
                 volumes = self._volumes(name, subjects)
@@ -150,10 +154,10 @@ class Population:
             direction /= np.sqrt(max(np.vdot(direction, kernel @ direction), 1e-300))
             if in_sd:
                 used = self._momenta[self.rows(axes.subjects)][np.abs(axes.means).sum(axis=0) > 0]
-                unit = np.tensordot(used, kernel @ direction, 2).std(ddof=1)
+                step = np.tensordot(used, kernel @ direction, 2).std(ddof=1)
             else:
-                unit = np.sqrt(max(np.vdot(second - first, kernel @ (second - first)), 0))
-            parts.append((first + second) / 2 + position * unit * direction)
+                step = np.sqrt(max(np.vdot(second - first, kernel @ (second - first)), 0))
+            parts.append((first + second) / 2 + position * step * direction)
         return self._by_part(findings, parts)
 
     def by_covariance(self, axes: Axes) -> Axes:

@@ -12,12 +12,14 @@ from shapecomplex.errors import InputError, suggestion
 from shapecomplex.files.record import Record
 from shapecomplex.files.result_folder import AnyRecord
 from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.currents.residuals import Outlier
 from shapecomplex.models.settings import finite
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array, Complex, Shape
 from shapecomplex.stats.findings import Analysis, MixtureAnalysis
 from shapecomplex.stats.question import members_of
 from shapecomplex.workflow import saving
+from shapecomplex.workflow.currents import departures_of, outliers_of
 from shapecomplex.workflow.densities import Densities, densities_on
 from shapecomplex.workflow.population import Population, Populations
 
@@ -121,6 +123,21 @@ class Result:
             )
         return found
 
+    @property
+    def outliers(self) -> dict[str, Outlier]:
+        """Of an atlas of currents, by subject: ``score``, ``deformation`` and ``residual``."""
+        self._need_currents("outliers")
+        return outliers_of(self._record)
+
+    def departure(self, subject: str) -> dict[str, Array]:
+        """Of an atlas of currents: how much is left unexplained at each of a subject's points.
+
+        1 is as much as a missing or an extra part would leave.
+        """
+        self._need_currents("departure")
+        self._index(subject)
+        return departures_of(self._record, subject)
+
     def mode(
         self,
         index: int,
@@ -164,6 +181,10 @@ class Result:
     def _need_white(self, what: str) -> None:
         if not self._record.fit.atlas.white:
             raise InputError(f"{what} needs a double atlas. Fit one with fit_double.")
+
+    def _need_currents(self, what: str) -> None:
+        if not self._record.fit.atlas.of_currents:
+            raise InputError(f"{what} needs an atlas of currents. Fit one with fit_currents.")
 
     def _index(self, subject: str) -> int:
         if subject not in self._stored.study:

@@ -13,11 +13,13 @@ from shapecomplex.files.analyses import folders_of, read_analyses, write_analysi
 from shapecomplex.files.names import file_names, write_csv
 from shapecomplex.files.result_folder import ANALYSES, REPORT, AnyRecord, write_shapes
 from shapecomplex.files.staging import staged
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.content import Content, Variation
 from shapecomplex.report.page import render
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats.findings import Analysis, Findings
-from shapecomplex.workflow.motions import MODES_SHOWN, motions
+from shapecomplex.workflow.currents import outliers_of, write_departures
+from shapecomplex.workflow.motions import MODES_SHOWN, motions, onto_outliers
 from shapecomplex.workflow.population import Population, Populations
 
 _MODES_SCORED = 10
@@ -69,6 +71,10 @@ def save(
             _write_modes(
                 population, sd, draft / "modes" / (names[name] if population.label else "")
             )
+        if outliers := list(outliers_of(record).values()):
+            headers = ("outlier_score", "cost_of_deformation", "cost_of_residual")
+            columns |= {name: [own[i] for own in outliers] for i, name in enumerate(headers)}
+            write_departures(record, draft / "departures")
         result_folder.write_subjects(record, draft, columns)
         _write_analyses(populations, analyses, draft)
 
@@ -144,6 +150,7 @@ def _write_analyses(populations: Populations, analyses: Sequence[Analysis], draf
             for own in populations.values()
         ],
         analyses=list(zip(analyses, (folder.as_posix() for folder in folders), strict=True)),
-        motions=motions(populations, analyses),
+        motions=motions(populations, analyses) + onto_outliers(populations[GLOBAL]),
+        outliers=outliers_of(record),
     )
     (draft / REPORT).write_text(render(content), "utf-8")

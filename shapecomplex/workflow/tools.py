@@ -9,15 +9,17 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import KERNELS
 from shapecomplex.deformation.geodesic import Deformation, Parameters
 from shapecomplex.errors import InputError, Problems
-from shapecomplex.metrics import METRICS, WEIGHTED_CURRENT
+from shapecomplex.metrics import METRICS, WEIGHTED_CURRENT, compression
+from shapecomplex.metrics.currents import squared_norm
 from shapecomplex.metrics.directions import against_the_rest, running_alike
 from shapecomplex.metrics.distances import Width, exact_distance
 from shapecomplex.metrics.prototypes import choose
 from shapecomplex.metrics.weighted_currents import default_widths, three_widths
 from shapecomplex.models.settings import one_of, positive, share, whole
 from shapecomplex.models.widths import metric_width
+from shapecomplex.shapes.diracs import current_of, kind_of, summed
 from shapecomplex.shapes.streamlines import chained, distinct, lengths, resampled, selected
-from shapecomplex.shapes.types import Array, Bundle, Shape, as_points
+from shapecomplex.shapes.types import Array, Bundle, Current, Shape, Surface, as_points
 
 _MOST_REVERSED = 0.1  # of the weight of a bundle that still counts as running one way
 _MOST_POINTS = 200_000  # prototypes of a larger bundle are chosen on a resampled copy
@@ -45,6 +47,15 @@ def squared_distance(
             f"The shapes have {len(a.points)} and {len(b.points)} points, and the landmark metric "
             "needs the same number. Use varifold."
         )
+    elif isinstance(a, Current) or isinstance(b, Current):
+        if metric != "current" or kind_of(a) != kind_of(b):
+            problems.add(
+                f'{a} and {b} can only be compared with metric="current", and if both are of '
+                "curves or both of surfaces."
+            )
+        problems.raise_any()
+        assert isinstance(widths, float)
+        return squared_norm(summed([current_of(a), current_of(b)], [1, -1]), widths, exact=True)
     elif metric == WEIGHTED_CURRENT and not a.kind == b.kind == "bundle":
         problems.add(f"The {metric} metric needs two bundles, not {a} and {b}.")
     elif metric != "landmark" and (a.kind != b.kind or a.kind not in ("surface", "bundle")):
@@ -88,6 +99,23 @@ def prototypes(
             copy = min(bundle, resampled(bundle, widths[0]), key=lambda b: len(b.points))
         choice = choose(copy, widths, tolerance * (1 if copy is bundle else _COPY_MARGIN))
     return selected(bundle, choice.which, choice.weights)
+
+
+def compress(shape: Shape, *, width: float, tolerance: float = 0.05) -> Current:
+    """A few Diracs that differ from the shape by at most ``tolerance`` of its norm as a current.
+
+    Curves and surfaces are taken as given, so pieces that run against each other cancel.
+    """
+    problems = Problems()
+    if not isinstance(shape, Surface | Bundle | Current):
+        problems.add(f"Give a Surface, a Bundle or a Current, not a {type(shape).__name__}.")
+    with problems.collect('Setting "width"'):
+        width = positive(width)
+    with problems.collect('Setting "tolerance"'):
+        tolerance = share(tolerance)
+    problems.raise_any()
+    with Workers(threads=1):
+        return compression.compress(current_of(shape), width, tolerance)
 
 
 def deform(

@@ -10,9 +10,8 @@ import numpy as np
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, listed
 from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.fit import fit_atlas
 from shapecomplex.models.atlas.model import Atlas, Fit
-from shapecomplex.models.atlas.register import register
+from shapecomplex.models.atlases import fit_any, register_any
 from shapecomplex.models.progress import Report, duration, map_reporting, silent
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.classify import Trained, folds_for, is_unbalanced, train
@@ -134,8 +133,8 @@ class Plan:
             [{name: record.study[s][name] for name in self.structures} for s in subjects[mask]]
             for mask in (~held, held)
         )
-        fit = fit_atlas(training, record.settings, workers, silent)
-        others = register(fit.atlas, unseen, record.settings, workers, silent)
+        fit = fit_any(training, record.settings, workers, silent)
+        others = register_any(fit.atlas, unseen, record.settings, workers, silent)
         return Fold(fit.atlas, *self.classify(self.features(fit), self.features(others), held))
 
     def features(self, fit: Fit) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from shapecomplex.errors import InputError
 from shapecomplex.files.formats.cursor import Cursor, numbers, quoted
 from shapecomplex.files.frames import tagged_frame
-from shapecomplex.files.meshes import VOXEL_ARRAYS, WEIGHTS, Cells, Mesh, whole_numbers
+from shapecomplex.files.meshes import POINT_ARRAYS, WEIGHTS, Cells, Mesh, whole_numbers
 from shapecomplex.files.remarks import Note, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
@@ -64,7 +64,7 @@ class _Parser:
         self.points = np.empty((0, 3))
         self.cells = dict.fromkeys(CELL_KINDS, Cells())
         self.weights: Array | None = None
-        self.voxel_arrays: dict[str, Array] = {}
+        self.point_arrays: dict[str, Array] = {}
         self.owner, self.tuples = b"", 0  # whose arrays follow, and how long they are
         if not self.cursor.line().lower().startswith(b"# vtk datafile"):
             raise not_a("a legacy VTK")
@@ -88,7 +88,7 @@ class _Parser:
         weights = None if self.weights is None else self.weights[len(vertices) :][: len(lines)]
         unended = self.is_text and keyword in CELL_KINDS[1:] and self.cursor.data[-1:].isdigit()
         mesh = Mesh(self.points, self.frame, polygons, strips, lines, weights, (), unended)
-        return replace(mesh, voxel_arrays=self.voxel_arrays)
+        return replace(mesh, point_arrays=self.point_arrays)
 
     def _section(self, keyword: bytes) -> None:
         cursor = self.cursor
@@ -151,7 +151,7 @@ class _Parser:
         elif name == WEIGHTS.encode() and self.owner == b"CELL_DATA":
             self.weights = self._numbers(kind, count)
         elif self._describes_voxels(text := name.decode(errors="replace"), components):
-            self.voxel_arrays[text] = self._numbers(kind, count)
+            self.point_arrays[text] = self._numbers(kind, count)
         elif self.is_text:
             self.cursor.words(count)
         elif kind.lower() == b"bit":
@@ -162,7 +162,7 @@ class _Parser:
 
     def _describes_voxels(self, name: str, components: int) -> bool:
         only_points = not any(self.cells[kind] for kind in CELL_KINDS[1:])
-        return only_points and self.owner == b"POINT_DATA" and VOXEL_ARRAYS.get(name) == components
+        return only_points and self.owner == b"POINT_DATA" and POINT_ARRAYS.get(name) == components
 
     def _numbers(self, kind: bytes, count: int) -> Array:
         if self.is_text:

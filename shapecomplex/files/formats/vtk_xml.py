@@ -14,7 +14,7 @@ from vtkmodules.vtkIOCore import vtkLZ4DataCompressor
 
 from shapecomplex.files.formats.cursor import Cursor, numbers
 from shapecomplex.files.frames import Frame, tagged_frame
-from shapecomplex.files.meshes import VOXEL_ARRAYS, WEIGHTS, Cells, Mesh, whole_numbers
+from shapecomplex.files.meshes import POINT_ARRAYS, WEIGHTS, Cells, Mesh, whole_numbers
 from shapecomplex.files.remarks import cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
@@ -38,12 +38,12 @@ def read_vtp(data: bytes, path: Path) -> Mesh:
     polygons, strips, lines = cells.values()
     frame = _frame(document)
     mesh = Mesh(np.concatenate(points), frame, polygons, strips, lines, np.concatenate(weights))
-    return mesh if any(cells.values()) else replace(mesh, voxel_arrays=_voxel_arrays(document))
+    return mesh if any(cells.values()) else replace(mesh, point_arrays=_point_arrays(document))
 
 
-def _voxel_arrays(document: "_Document") -> dict[str, Array]:
+def _point_arrays(document: "_Document") -> dict[str, Array]:
     arrays = {}
-    for name, width in VOXEL_ARRAYS.items():
+    for name, width in POINT_ARRAYS.items():
         pieces = document.root.findall(f"PolyData/Piece/PointData/*[@Name='{name}']")
         if pieces and all(int(own.get("NumberOfComponents", 1)) == width for own in pieces):
             arrays[name] = np.concatenate([document.decode(own) for own in pieces])

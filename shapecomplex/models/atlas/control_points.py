@@ -31,11 +31,11 @@ def starting(template: Complex, wanted: int | Array | None, width: float) -> Arr
     return wanted
 
 
-def lattice(template: Complex, step: float, reach: float = 0.0) -> Array:
+def lattice(template: Complex, step: float, reach: float = 0.0, margin: int = 0) -> Array:
     """The nodes near the shapes, of a lattice along their principal axes."""
     frame = principal_frame(template.values())
     points = apply(np.linalg.inv(frame), stacked(template))
-    grid = Grid.around(points.min(axis=0), points.max(axis=0), step, margin=0)
+    grid = Grid.around(points.min(axis=0), points.max(axis=0), step, margin=margin)
     reach = max(reach, _NEAR * step)
     # Only nodes around the points are listed, since far-apart structures span a vast lattice.
     span = int(np.ceil(reach / step))

@@ -1,13 +1,15 @@
 """A finished atlas, and subjects fitted to it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from shapecomplex.deformation.cascade import Cascade, Stage
 from shapecomplex.deformation.geodesic import Parameters
+from shapecomplex.deformation.transport import STEP, transport
 from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.metrics.surface_distance import mean_distance
 from shapecomplex.models.alignment.groupwise import Aligner
@@ -17,8 +19,9 @@ from shapecomplex.models.atlas.cost import Term
 from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.models.atlas.stages import moved_by
 from shapecomplex.models.settings import for_structure
+from shapecomplex.shapes.diracs import as_cells, current_of
 from shapecomplex.shapes.geometry import stacked, transformed_complex, unstacked
-from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.shapes.types import Array, Complex, Current
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,19 @@ class Atlas:
     aligner: Aligner
     priors: dict[str, Prior] = field(default_factory=dict)  # of a Bayesian atlas
     learnt: dict[str, Array] = field(default_factory=dict)  # the momenta that gave its covariances
+    # Of an atlas of currents: the medians of its own subjects' d², by structure, and of their αᵀKα.
+    usual_misfits: dict[str, float] = field(default_factory=dict)
+    usual_energy: float = 0.0
+
+    @property
+    def of_currents(self) -> bool:
+        return isinstance(next(iter(self.template.values())), Current)
+
+    @cached_property
+    def in_cells(self) -> "Atlas":
+        """With tiny cells for Diracs, so that the engine moves them as it does a mesh."""
+        size = STEP * self.stages[GLOBAL].deformation.width
+        return replace(self, template={n: as_cells(own, size) for n, own in self.template.items()})
 
     @property
     def white(self) -> list[str]:
@@ -57,10 +73,22 @@ class Atlas:
 
     def deformed(self, momenta: Mapping[str, Array]) -> Complex:
         """The template moved by the deformations that have momenta, in template space."""
+        if self.of_currents:
+            return {
+                n: self.pushed(current_of(s), momenta[GLOBAL]) for n, s in self.template.items()
+            }
         names = [name for name in self.stages if name in momenta]
         parameters = [Parameters(self.control_points[name], momenta[name]) for name in names]
         cascade = Cascade([self.stages[n] for n in names], parameters, stacked(self.template))
         return unstacked(self.template, cascade.points)
+
+    def pushed(self, current: Current, momenta: Array) -> Current:
+        deformation = self.stages[GLOBAL].deformation
+        move = partial(
+            deformation.apply, parameters=Parameters(self.control_points[GLOBAL], momenta)
+        )
+        way = transport(move, current.points, current.kind, deformation.width)
+        return Current(way.points, way.push(current.vectors), current.kind)
 
 
 @dataclass(frozen=True)
@@ -74,6 +102,7 @@ class Fit:
     settled: bool
     # In template space. It is not stored: the prototypes take the bundles' place in the study.
     reductions: tuple[dict[str, Reduction], ...] = ()
+    misfits: dict[str, Array] = field(default_factory=dict)  # of currents: d², or NaN, by structure
 
     def fitted(self, subject: int) -> Complex:
         """The deformed template, in the subject's own space."""
@@ -109,6 +138,9 @@ def settings_used(atlas: Atlas, given: AtlasSettings) -> dict[str, Any]:
         "bayesian": bool(atlas.priors),
         "tolerance": given.tolerance,
     }
+    if atlas.of_currents:
+        del used["template"], used["bayesian"], used["seed"]
+        return used | {"diracs": {name: len(own.points) for name, own in atlas.template.items()}}
     if not isinstance(given, DoubleSettings):
         return used
     first = {name: stage for name, stage in atlas.stages.items() if name != GLOBAL}

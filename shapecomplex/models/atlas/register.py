@@ -1,6 +1,7 @@
 """Fits new subjects to a finished atlas. No subject's result depends on the others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -27,8 +28,10 @@ def register(
     workers: Workers,
     report: Report,
     stage: str = "Registering",
+    turn: Callable[[Complex], Complex] | None = None,
 ) -> Fit:
-    """The subjects are prepared, and in their own spaces."""
+    """The subjects are prepared, and in their own spaces. ``turn`` orients one that is aligned."""
+    orient = turn or partial(oriented, guides=atlas.template, metrics=atlas.metrics)
     start = at_rest(atlas, 1)
     scalings = momenta_scalings(start, point_stiffness(atlas.template, atlas.terms))
     widths = {n: t.width for n, t in atlas.terms.items() if isinstance(t.width, tuple)}
@@ -36,7 +39,7 @@ def register(
 
     def fit_one(shapes: Complex) -> tuple[Array, State, list[float], bool, dict[str, Reduction]]:
         pose = atlas.aligner.pose(shapes)
-        aligned = oriented(transformed_complex(pose, shapes), atlas.template, atlas.metrics)
+        aligned = orient(transformed_complex(pose, shapes))
         aligned, reductions = reduced(aligned, widths, settings.tolerance)
 
         def around(state: State, terms: dict[str, Term]) -> Objective:

@@ -1,7 +1,7 @@
 """The settings of the atlas."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -213,6 +213,28 @@ class DoubleSettings(AtlasSettings):
         return told == "white" if told else isinstance(shape, Bundle)
 
 
+@dataclass(frozen=True, kw_only=True)
+class CurrentsSettings(AtlasSettings):
+    model: ClassVar[str] = "currents"
+
+    metric: str | Mapping[str, str] | None = "current"
+    tolerance: float = setting(
+        0.02,
+        Description(
+            "Tolerance of the template",
+            "The share of its norm that the template may lose by having few Diracs.",
+            share,
+            "SHARE",
+        ),
+    )
+
+    @classmethod
+    def descriptions(cls) -> dict[str, Description]:
+        """Without those that only a mesh has."""
+        fixed = ("metric", "template", "bayesian", "seed")
+        return {f.name: f.metadata["description"] for f in fields(cls) if f.name not in fixed}
+
+
 MODELS: dict[str, type[AtlasSettings]] = {
-    kind.model: kind for kind in (AtlasSettings, DoubleSettings)
+    kind.model: kind for kind in (AtlasSettings, CurrentsSettings, DoubleSettings)
 }

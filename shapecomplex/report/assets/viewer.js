@@ -7,6 +7,8 @@
 
   const { grey: GREY, palette: STRUCTURES, scales: SCALES } = scene;
 
+  const ARROWS = "#c2185b";
+
   const floats = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
   const channels = (hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16));
   const element = (tag, properties = {}, ...children) => {
@@ -73,6 +75,22 @@
     return row < 0 ? GREY : `rgb(${along.map((part) => Math.round((235 * part) / Math.hypot(...along)))})`;
   }
 
+  // A shaft and two barbs each, with the pen lifted between them.
+  function arrows() {
+    const own = motion()?.kind === "means" && scene.arrows[motion().maps];
+    if (!own) return [];
+    const [points, vectors] = own;
+    const { eye } = scene.cameras[motion().maps];
+    const along = (axis) =>
+      points[axis].flatMap((middle, i) => {
+        const [next, last] = [(axis + 1) % 3, (axis + 2) % 3];
+        const [run, side] = [vectors[axis][i], vectors[next][i] * eye[last] - vectors[last][i] * eye[next]];
+        const tip = middle + run / 2;
+        return [middle - run / 2, tip, null, tip - 0.3 * run + 0.15 * side, tip, tip - 0.3 * run - 0.15 * side, null];
+      });
+    return [{ ...xyz([0, 1, 2].map(along)), type: "scatter3d", mode: "lines", line: { color: ARROWS, width: 4 }, hoverinfo: "skip" }];
+  }
+
   function traces() {
     const [at, now, byDirection] = [coordinates(), points(), colouring()?.scale === "direction"];
     const values = colouring() && atSlider((colouring().decoded ??= colouring().values.map(floats)));
@@ -80,7 +98,7 @@
       const plain = STRUCTURES[n % STRUCTURES.length];
       const color = values ? own.rows.map((row) => (byDirection ? directionOf(row, now) : colourOf(values[row], colouring()))) : plain;
       const common = { x: at.x[n], y: at.y[n], z: at.z[n], text: own.label, hoverinfo: "text", visible: shown[n].checked };
-      if (own.kind === "bundle") return { ...common, type: "scatter3d", mode: "lines", line: { color, width: scene.general.length ? 7 : 3 } };
+      if (own.kind === "bundle") return { ...common, type: "scatter3d", mode: "lines", line: { color, width: own.offsets.length - 1 === (own.end - own.start) / 2 ? 7 : 3 } };
       if (own.kind === "landmarks") return { ...common, type: "scatter3d", mode: "markers", marker: { color, size: 5 } };
       const [i, j, k] = own.triangles;
       const lighting = { ambient: 0.62, diffuse: 0.5, specular: 0.08, fresnel: 0.05, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
@@ -88,7 +106,7 @@
     });
     const ends = (axis) => [0, 1, 2].flatMap((n) => (n === axis ? [0.97, -0.97] : [0, 0]).map((side) => side * scene.reach[axis]));
     const letters = { ...xyz([0, 1, 2].map(ends)), text: [..."RLAPSI"], textposition: "middle center", textfont: { color: "#586672" } };
-    return [...meshes, { ...letters, type: "scatter3d", mode: "text", hoverinfo: "skip" }];
+    return [...meshes, ...arrows(), { ...letters, type: "scatter3d", mode: "text", hoverinfo: "skip" }];
   }
 
   let facing = 0;
@@ -135,7 +153,8 @@
   }
 
   function draw() {
-    byId("legend").replaceChildren(...legend());
+    const key = arrows().map(() => element("span", { style: `color:${ARROWS}` }, "→ difference between the templates"));
+    byId("legend").replaceChildren(...legend(), ...key);
     byId("position").value = describe();
     return Plotly.react(view, traces(), layout(), CONFIG);
   }

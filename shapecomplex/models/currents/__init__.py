@@ -1,0 +1,1 @@
+"""Durrleman's forward model on currents: an atlas whose template has no mesh."""

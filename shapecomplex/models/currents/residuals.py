@@ -1,0 +1,110 @@
+"""What the deformed template leaves unexplained of a subject."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.metrics.currents import field_of, squared_norm
+from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.atlas.cost import as_compared
+from shapecomplex.models.atlas.defaults import stiffness
+from shapecomplex.models.atlas.model import Atlas, Fit
+from shapecomplex.models.currents.fit import running_with, width_of
+from shapecomplex.shapes.diracs import current_of, summed
+from shapecomplex.shapes.geometry import point_masses, transformed_complex
+from shapecomplex.shapes.types import Array, Complex, Current
+
+
+class Outlier(NamedTuple):
+    score: float  # the cost, over the usual one of the atlas's subjects with these structures
+    deformation: float  # αᵀKα
+    residual: float  # Σ d² / (2 noise²)
+
+
+def as_fitted(fit: Fit, index: int, subject: Complex) -> tuple[Complex, Complex]:
+    """The subject as it is compared, and the deformed template, both in template space."""
+    atlas, deformed = fit.atlas, fit.atlas.deformed({GLOBAL: fit.momenta[GLOBAL][index]})
+    aligned = transformed_complex(np.linalg.inv(fit.alignments[index]), subject)
+    aligned = {n: as_compared(own, atlas.terms[n].width, 0) for n, own in aligned.items()}
+    return running_with(aligned, deformed, atlas.terms), deformed
+
+
+def residuals_of(fit: Fit, index: int, subject: Complex) -> dict[str, Current]:
+    """The subject less the deformed template."""
+    shapes, deformed = as_fitted(fit, index, subject)
+    return {
+        name: summed([current_of(own), current_of(deformed[name])], [1, -1])
+        for name, own in shapes.items()
+    }
+
+
+def with_misfits(fit: Fit, subjects: Sequence[Complex], workers: Workers) -> Fit:
+    """With each d². An atlas's own subjects set what is usual."""
+    atlas = fit.atlas
+
+    def squared(index: int) -> dict[str, float]:
+        found = residuals_of(fit, index, subjects[index])
+        return {n: squared_norm(own, width_of(atlas.terms[n])) for n, own in found.items()}
+
+    each = workers.map(squared, range(len(subjects)))
+    misfits = {name: np.array([own.get(name, np.nan) for own in each]) for name in atlas.template}
+    if not atlas.usual_misfits:
+        usual = {name: float(np.nanmedian(own)) for name, own in misfits.items()}
+        atlas = replace(atlas, usual_misfits=usual, usual_energy=float(np.median(_energies(fit))))
+    return replace(fit, atlas=atlas, misfits=misfits)
+
+
+def outliers(fit: Fit) -> list[Outlier]:
+    atlas, names = fit.atlas, list(fit.atlas.template)
+    weights = np.array([0.5 / atlas.terms[name].noise ** 2 for name in names])
+    costs = np.column_stack([fit.misfits[name] for name in names]) * weights
+    present, energies = np.isfinite(costs), _energies(fit)
+    usual = present @ (weights * [atlas.usual_misfits[name] for name in names])
+    usual += atlas.usual_energy * present.mean(axis=1)
+    residuals = np.nansum(costs, axis=1)
+    scores = (energies + residuals) / np.maximum(usual, 1e-300)
+    return [Outlier(*row) for row in np.column_stack([scores, energies, residuals]).tolist()]
+
+
+def shift_errors(fit: Fit) -> list[dict[str, float]]:
+    """In mm: how far the template would have to move across itself to leave such a residual."""
+    found: list[dict[str, float]] = [{} for _ in fit.alignments]
+    scales = np.cbrt(np.abs(np.linalg.det(fit.alignments)))
+    for name, cells in fit.atlas.in_cells.template.items():
+        directions = 2 if fit.atlas.template[name].kind == "tangent" else 1  # that lie across it
+        across = stiffness(cells, "current", fit.atlas.terms[name].width) / directions
+        for own, squared, scale in zip(found, fit.misfits[name], scales, strict=True):
+            if np.isfinite(squared):
+                own[name] = float(scale * np.sqrt(squared / max(across, 1e-300)))
+    return found
+
+
+def departures(fit: Fit, index: int, subject: Complex, places: Complex) -> dict[str, Array]:
+    """At the points of ``places``, which are in the subject's space, the residual's field.
+
+    Its length is in units of the template's own: 1 is as much as a missing or an extra part.
+    """
+    places, found = transformed_complex(np.linalg.inv(fit.alignments[index]), places), {}
+    for name, residual in residuals_of(fit, index, subject).items():
+        field = field_of(residual, places[name].points, width_of(fit.atlas.terms[name]))
+        found[name] = np.linalg.norm(field, axis=1) / _strength(fit.atlas, name)
+    return found
+
+
+def own_field(atlas: Atlas, name: str) -> Array:
+    """The template's field at its own Diracs. It is steadier than their vectors."""
+    template = current_of(atlas.template[name])
+    return field_of(template, template.points, width_of(atlas.terms[name]))
+
+
+def _strength(atlas: Atlas, name: str) -> float:
+    lengths = np.linalg.norm(own_field(atlas, name), axis=1)
+    return float(np.average(lengths, weights=point_masses(atlas.template[name]) + 1e-300)) or 1.0
+
+
+def _energies(fit: Fit) -> Array:
+    momenta = fit.momenta[GLOBAL]
+    return np.einsum("sij,sij->s", momenta, fit.atlas.kernel(GLOBAL) @ momenta)
