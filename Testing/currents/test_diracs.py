@@ -21,7 +21,7 @@ from shapecomplex.workflow.demo_sulci import sulci
 DEFORMATION = Deformation(15.0)
 SHAPES = {
     "tangent": subdivided(sulci()["frontal"], 0.5),
-    "normal": subdivided(next(iter(two_nuclei(1)["s00"].values())), 0.8),
+    "normal": subdivided(next(iter(two_nuclei(1)["s0"].values())), 0.8),
 }
 each_kind = pytest.mark.parametrize("kind", SHAPES)
 

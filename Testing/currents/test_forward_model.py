@@ -42,7 +42,7 @@ def study_of(subjects, **covariates):
 
 @pytest.mark.parametrize("kind", ["lines", "surfaces"])
 def test_the_template_is_three_times_closer_to_the_truth_than_the_plain_mean(kind):
-    random, truth = np.random.default_rng(1), sulci() if kind == "lines" else two_nuclei(1)["s00"]
+    random, truth = np.random.default_rng(1), sulci() if kind == "lines" else two_nuclei(1)["s0"]
     subjects = warped(truth, 12, 2.5 if kind == "lines" else 1.2)
     if kind == "lines":
         subjects = [in_pieces(own, random) for own in subjects]
