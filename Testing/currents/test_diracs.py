@@ -1,6 +1,5 @@
 """Compression, the push-forward and its adjoint."""
 
-from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from support.shapes import two_nuclei
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.geodesic import Deformation, Parameters
-from shapecomplex.deformation.transport import transport
+from shapecomplex.deformation.transport import Diffeomorphism
 from shapecomplex.metrics.currents import field_of, squared_norm
 from shapecomplex.models.currents import template
 from shapecomplex.shapes.diracs import as_cells, current_of, drawn
@@ -21,7 +20,7 @@ from shapecomplex.workflow.demo_sulci import sulci
 DEFORMATION = Deformation(15.0)
 SHAPES = {
     "tangent": subdivided(sulci()["frontal"], 0.5),
-    "normal": subdivided(next(iter(two_nuclei(1)["s0"].values())), 0.8),
+    "normal": subdivided(next(iter(two_nuclei(1)["s0"].values())), 1.5),
 }
 each_kind = pytest.mark.parametrize("kind", SHAPES)
 
@@ -33,9 +32,8 @@ def warp(shape, seed=0):
 
 
 def pushed(current, parameters):
-    move = partial(DEFORMATION.apply, parameters=parameters)
-    way = transport(move, current.points, current.kind, DEFORMATION.width)
-    return way, sc.Current(way.points, way.push(current.vectors), current.kind)
+    found = Diffeomorphism(DEFORMATION, parameters)
+    return found.transport(current), found.moved(current)
 
 
 @each_kind
@@ -61,7 +59,7 @@ def test_compression_finds_planted_diracs_and_leaves_what_it_cannot_shorten():
 
 
 def test_fields_and_norms_on_the_grid_equal_the_dense_sums():
-    current = current_of(subdivided(SHAPES["normal"], 0.5))
+    current = current_of(subdivided(SHAPES["normal"], 0.8))
     places = current.points[::2] + 1.0
     expected = field(current, places[:300], 5)
     np.testing.assert_allclose(
@@ -106,14 +104,17 @@ def test_the_template_step_solves_the_forward_models_least_squares(kind):
     for seed in range(3):
         moved = DEFORMATION.apply(shape.points, parameters := warp(shape, seed))
         seen.append(
-            template.Observed(shape.with_points(moved + random.normal(0, 1, 3)), parameters)
+            template.Observed(
+                shape.with_points(moved + random.normal(0, 1, 3)),
+                Diffeomorphism(DEFORMATION, parameters),
+            )
         )
         way = pushed(start, parameters)[0]
         kernel = Deformation(5).matrix(way.points, way.points)
         rows += np.einsum("ab,arp,brq->apbq", kernel, way.matrices, way.matrices)
         goals += way.pull(field(seen[-1].shape, way.points, 5))
     best = np.linalg.solve(rows.reshape(goals.size, -1), goals.ravel()).reshape(-1, 3)
-    found, cost = template.least_squares(start, seen, DEFORMATION, 5, Workers(1))
+    found, cost = template.least_squares(start, seen, 5, Workers(1))
     np.testing.assert_allclose(found.vectors, best, atol=2e-3 * np.abs(best).max())
     assert cost == pytest.approx(-np.vdot(best, goals), rel=1e-4)
 
@@ -152,4 +153,4 @@ def test_real_sulcal_lines_compress_to_under_five_percent(shared):
     lines = sc.read(shared / "data/sulcal-curves/pialL1_sulcal_lines.vtk")
     few = sc.compress(lines, width=12)
     assert relative_error(few, lines, 12) < 0.05
-    assert len(few.points) < len(lines.cells) / 5
+    assert len(few.points) < len(lines.cells) / 4

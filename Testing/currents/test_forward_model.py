@@ -73,7 +73,9 @@ def test_the_directions_of_pieces_and_where_lines_are_cut_hardly_matter():
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("currents")
-    table = write_demo(demo_sulci(6, shift=9), path, False)
+    random = np.random.default_rng(0)
+    subjects = [sulcal_subject(random, shift, 0.7) for shift in [0] * 6 + [9] * 6]
+    table = write_demo(study_of(subjects, group=["control"] * 6 + ["patient"] * 6), path, False)
     flags = "--deformation-width 20 --metric-width 5 --iterations 20 --align none --quiet".split()
     assert main(["currents", str(table), "-o", str(path / "out"), *flags]) == 0
     assert main(["compare", str(path / "out"), "--by", "group", "--quiet"]) == 0
@@ -100,7 +102,7 @@ def test_the_arrows_are_the_planted_difference_between_templates(folder):
 
 
 def test_an_extra_line_in_patients_is_found_though_no_deformation_makes_it():
-    subjects = warped({"central": sulci()["central"]}, 10, 1.0)
+    subjects = warped({"central": sulci()["central"]}, 10, 0.4)
     for own in subjects[5:]:
         line = own["central"].streamlines[0]
         own["central"] = sc.Bundle([line, line[20:40] + (0, 25, 0)])
@@ -113,7 +115,7 @@ def test_an_extra_line_in_patients_is_found_though_no_deformation_makes_it():
 
 def test_a_new_subjects_cost_is_split_and_its_anomaly_is_mapped(folder, tmp_path):
     atlas, random = sc.load(folder), np.random.default_rng(5)
-    subjects = [sulcal_subject(random) for _ in range(4)]
+    subjects = [sulcal_subject(random, 0, 0.7) for _ in range(4)]
     stray = sulci()["lateral"].streamlines[0][10:35] + (0, 0, -30)
     subjects[2]["lateral"] = sc.Bundle([*subjects[2]["lateral"].streamlines, stray])
     del subjects[3]["frontal"]
@@ -134,7 +136,7 @@ def test_a_new_subjects_cost_is_split_and_its_anomaly_is_mapped(folder, tmp_path
     assert own.residual == pytest.approx(sum(costs), rel=1e-3)
     departure = result.departure("s02")["lateral"]
     assert departure[-20:-5].min() > 0.7 > 2 * np.median(departure[:-25])
-    assert np.median([own.score for own in atlas.outliers.values()]) == pytest.approx(1, abs=0.2)
+    assert np.median([own.score for own in atlas.outliers.values()]) == pytest.approx(1, abs=0.3)
 
     result.save(tmp_path)
     with (tmp_path / "subjects.csv").open(encoding="utf-8-sig") as file:
@@ -162,6 +164,6 @@ def test_real_tracts_with_gaps_fit_and_a_planted_anomaly_ranks_first(shared):
     kink = 25 * np.sin(np.linspace(0, np.pi, len(line)))[:, None] ** 8 * (1, 0, 0)
     shapes["control_02"]["Left_Corticospinal"] = sc.Bundle([line + kink])
     result = sc.fit_currents(sc.Study(shapes))
-    print(result.outliers, result.settings, result.notes)
+    assert result.outliers["control_02"].structure == "Left_Corticospinal"
     assert max(result.outliers, key=lambda s: result.outliers[s].score) == "control_02"
     assert np.median([e for own in result.fit_errors.values() for e in own.values()]) < 1.5

@@ -18,7 +18,7 @@ from shapecomplex.shapes.types import Complex
 FORMAT_VERSION = 4  # 3 added mixtures
 # What format 1 meant without saying it. Fields that dataclasses gained have such defaults too.
 _ADDED_IN_FORMAT_2: dict[str, Any] = {"model": "atlas", "priors": {}, "learnt": {}}
-_ADDED_IN_FORMAT_4: dict[str, Any] = {"misfits": {}, "usual_misfits": {}, "usual_energy": 0.0}
+_ADDED_IN_FORMAT_4: dict[str, Any] = {"misfits": {}, "usual_costs": {}}
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,7 @@ def to_plain(record: Record) -> dict[str, Any]:
         "control_points": atlas.control_points,
         "priors": {name: asdict(prior) for name, prior in atlas.priors.items()},
         "learnt": atlas.learnt,
-        "usual_misfits": atlas.usual_misfits,
-        "usual_energy": atlas.usual_energy,
+        "usual_costs": atlas.usual_costs,
         "misfits": fit.misfits,
         "align": atlas.aligner.align,
         "upright": atlas.aligner.upright,
@@ -100,8 +99,7 @@ def from_plain(plain: dict[str, Any]) -> Record:
         Aligner(plain["align"], reference, plain["upright"]),
         {name: Prior(**prior) for name, prior in plain["priors"].items()},
         plain["learnt"],
-        plain["usual_misfits"],
-        plain["usual_energy"],
+        plain["usual_costs"],
     )
     return Record(
         plain["run"],

@@ -10,19 +10,23 @@ from shapecomplex.shapes.types import Array, Current
 
 _SPACING = 0.3  # of the candidates, in widths, for a tolerance of 5%
 _MARGIN = 0.995  # for the grid's error in a norm
+_GRID_SUFFICES = 0.02  # for a tolerance down to this
 _LEAST_PIVOT = 1e-6  # a place that the chosen ones explain better would get a huge vector
 _MOST_NUMBERS = 1.2e8  # in the Cholesky factor: about 1 GB
 
 
 def compress(current: Current, width: float, tolerance: float) -> Current:
     """It differs from ``current`` by at most ``tolerance`` of its norm, which is verified."""
-    norm = squared_norm(current, width, exact=True)
+    exact = tolerance < _GRID_SUFFICES
+    norm = squared_norm(current, width, exact)
     allowed = (_MARGIN * tolerance) ** 2 * norm
     spacing = _SPACING * width * min(np.sqrt(tolerance / 0.05), 1.5)
     for attempt in range(3):  # with finer candidates each time, and more room for rounding
         places = _candidates(current, spacing / 2**attempt)
-        found = _pursued(current, places, width, norm - allowed * 0.8**attempt, len(places))[0]
-        if squared_norm(summed([current, found], [1, -1]), width, exact=True) <= allowed:
+        found = _pursued(
+            current, places, width, norm - allowed * 0.9 ** (attempt + 0.2), len(places), exact
+        )[0]
+        if squared_norm(summed([current, found], [1, -1]), width, exact) <= allowed:
             return found
     return current
 
@@ -51,14 +55,14 @@ def _candidates(current: Current, spacing: float) -> Array:
 
 
 def _pursued(
-    current: Current, places: Array, width: float, goal: float, most: int
+    current: Current, places: Array, width: float, goal: float, most: int, exact: bool = False
 ) -> tuple[Current, float]:
     """Takes the place where the residual field is largest, until ``goal`` is explained.
 
     Each row of the Cholesky factor is an orthonormal field, at all places. So all vectors are
     solved for anew at each step, without a solve.
     """
-    residuals, pivots = field_of(current, places, width), np.ones(len(places))
+    residuals, pivots = field_of(current, places, width, exact), np.ones(len(places))
     most, room = min(most, len(places)), int(_MOST_NUMBERS / len(places))
     factor, coordinates = np.empty((min(most, room), len(places))), np.empty((most, 3))
     scaled, explained = np.ascontiguousarray((places / width).T), 0.0

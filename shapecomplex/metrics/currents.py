@@ -6,15 +6,16 @@ from shapecomplex.compute.backend import Diracs, backend
 from shapecomplex.metrics.distances import grid_is_faster
 from shapecomplex.shapes.types import Array, Current
 
-_MOST_PAIRS = 2e9  # up to which a norm that must be exact is taken by the dense sum
+_MOST_PAIRS = 2e9  # up to which what must be exact is taken by the dense sum
 
 
-def field_of(current: Current, points: Array, width: float) -> Array:
+def field_of(current: Current, points: Array, width: float, exact: bool = False) -> Array:
     """Σ exp(−|point − x|² / width²) α, at each of the points."""
     source, origin, scale = _scaled(current, width)
     probes = Diracs((points - origin) / width, np.zeros_like(points))
     count = len(points) + len(current.points)
-    if grid_is_faster([probes.centres, source.centres], count, len(points) * len(current.points)):
+    pairs = len(points) * len(current.points)
+    if pairs > exact * _MOST_PAIRS and grid_is_faster([probes[0], source[0]], count, pairs):
         return -scale / 2 * backend().grid_distance(probes, backend().spread(source, False))[1][1]
     return scale * backend().products(probes, source, False)[1].vectors
 

@@ -75,9 +75,10 @@ def section_for(analysis: Analysis, template: Complex, align: str) -> Section:
 def outlier_table(outliers: Mapping[str, Outlier]) -> Table:
     ranked = sorted(outliers.items(), key=lambda pair: -pair[1].score)[:_OUTLIERS_LISTED]
     rows = [
-        (s, f"{own.score:.2f}", number(own.deformation), number(own.residual)) for s, own in ranked
+        (s, f"{own.score:.2f}", number(own.deformation), number(own.residual), own.structure)
+        for s, own in ranked
     ]
-    header = ("subject", "times the usual cost", "deformation", "residual")
+    header = ("subject", "times the usual cost", "deformation", "residual", "most unusual")
     return Table("Highest outlier scores", header, rows)
 
 

@@ -125,7 +125,7 @@ class Result:
 
     @property
     def outliers(self) -> dict[str, Outlier]:
-        """Of an atlas of currents, by subject: ``score``, ``deformation`` and ``residual``."""
+        """Of an atlas of currents, by subject: score, deformation, residual and structure."""
         self._need_currents("outliers")
         return outliers_of(self._record)
 

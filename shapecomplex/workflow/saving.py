@@ -64,7 +64,7 @@ def save(
 ) -> None:
     record = populations.record
     with replacing(record, analyses, folder, overwrite) as (draft, analyses):
-        columns: dict[str, list[float | None]] = {}
+        columns: dict[str, list[Any]] = {}
         names = file_names(populations)
         for name, population in populations.items():
             columns |= _subject_columns(population)
@@ -72,7 +72,12 @@ def save(
                 population, sd, draft / "modes" / (names[name] if population.label else "")
             )
         if outliers := list(outliers_of(record).values()):
-            headers = ("outlier_score", "cost_of_deformation", "cost_of_residual")
+            headers = (
+                "outlier_score",
+                "cost_of_deformation",
+                "cost_of_residual",
+                "outlier_structure",
+            )
             columns |= {name: [own[i] for own in outliers] for i, name in enumerate(headers)}
             write_departures(record, draft / "departures")
         result_folder.write_subjects(record, draft, columns)

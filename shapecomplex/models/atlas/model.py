@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from shapecomplex.deformation.cascade import Cascade, Stage
 from shapecomplex.deformation.geodesic import Parameters
-from shapecomplex.deformation.transport import STEP, transport
+from shapecomplex.deformation.transport import STEP, Diffeomorphism
 from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.metrics.surface_distance import mean_distance
 from shapecomplex.models.alignment.groupwise import Aligner
@@ -19,7 +19,7 @@ from shapecomplex.models.atlas.cost import Term
 from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.models.atlas.stages import moved_by
 from shapecomplex.models.settings import for_structure
-from shapecomplex.shapes.diracs import as_cells, current_of
+from shapecomplex.shapes.diracs import as_cells
 from shapecomplex.shapes.geometry import stacked, transformed_complex, unstacked
 from shapecomplex.shapes.types import Array, Complex, Current
 
@@ -35,9 +35,8 @@ class Atlas:
     aligner: Aligner
     priors: dict[str, Prior] = field(default_factory=dict)  # of a Bayesian atlas
     learnt: dict[str, Array] = field(default_factory=dict)  # the momenta that gave its covariances
-    # Of an atlas of currents: the medians of its own subjects' d², by structure, and of their αᵀKα.
-    usual_misfits: dict[str, float] = field(default_factory=dict)
-    usual_energy: float = 0.0
+    # Of an atlas of currents: the median cost of each structure in its own subjects.
+    usual_costs: dict[str, float] = field(default_factory=dict)
 
     @property
     def of_currents(self) -> bool:
@@ -74,21 +73,16 @@ class Atlas:
     def deformed(self, momenta: Mapping[str, Array]) -> Complex:
         """The template moved by the deformations that have momenta, in template space."""
         if self.of_currents:
-            return {
-                n: self.pushed(current_of(s), momenta[GLOBAL]) for n, s in self.template.items()
-            }
+            warp = self.diffeomorphism(momenta[GLOBAL])
+            return {name: warp.moved(own) for name, own in self.template.items()}
         names = [name for name in self.stages if name in momenta]
         parameters = [Parameters(self.control_points[name], momenta[name]) for name in names]
         cascade = Cascade([self.stages[n] for n in names], parameters, stacked(self.template))
         return unstacked(self.template, cascade.points)
 
-    def pushed(self, current: Current, momenta: Array) -> Current:
-        deformation = self.stages[GLOBAL].deformation
-        move = partial(
-            deformation.apply, parameters=Parameters(self.control_points[GLOBAL], momenta)
-        )
-        way = transport(move, current.points, current.kind, deformation.width)
-        return Current(way.points, way.push(current.vectors), current.kind)
+    def diffeomorphism(self, momenta: Array) -> Diffeomorphism:
+        parameters = Parameters(self.control_points[GLOBAL], momenta)
+        return Diffeomorphism(self.stages[GLOBAL].deformation, parameters)
 
 
 @dataclass(frozen=True)

@@ -154,14 +154,11 @@ def _estimated(
     settings: AtlasSettings,
     workers: Workers,
 ) -> Complex:
-    deformation, template = state.stages[GLOBAL].deformation, {}
+    warps, template = workers.map(atlas.diffeomorphism, state.momenta[GLOBAL]), {}
     for name, start in atlas.template.items():
         assert isinstance(start, Current)
-        seen = [
-            Observed(own[name], state.parameters(index)[0])
-            for index, own in enumerate(aligned)
-            if name in own
-        ]
+        pairs = zip(aligned, warps, strict=True)
+        seen = [Observed(own[name], warp) for own, warp in pairs if name in own]
         width = width_of(atlas.terms[name])
-        template[name] = next_template(start, seen, deformation, width, settings.tolerance, workers)
+        template[name] = next_template(start, seen, width, settings.tolerance, workers)
     return dict(template)

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.geodesic import Parameters
 from shapecomplex.metrics.currents import field_of
 from shapecomplex.models.atlas import GLOBAL, control_points
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.currents.fit import width_of
 from shapecomplex.models.currents.residuals import as_fitted
-from shapecomplex.models.currents.template import Observed, pulled_back
 from shapecomplex.shapes.diracs import current_of, summed
 from shapecomplex.shapes.types import Array, Complex, Current, Landmarks
 
@@ -26,21 +24,19 @@ class GroupTemplates:
         self, fit: Fit, rows: Sequence[int], subjects: Sequence[Complex], workers: Workers
     ) -> None:
         self._atlas, self._momenta, self._workers = fit.atlas, fit.momenta[GLOBAL][rows], workers
-        deformation = fit.atlas.stages[GLOBAL].deformation
 
         def pull(index: int) -> dict[str, Current]:
             shapes = as_fitted(fit, rows[index], subjects[index])[0]
-            own = Parameters(fit.atlas.control_points[GLOBAL], self._momenta[index])
-            return {
-                n: pulled_back(Observed(shape, own), deformation) for n, shape in shapes.items()
-            }
+            back = fit.atlas.diffeomorphism(self._momenta[index]).inverse
+            return {name: back.moved(shape) for name, shape in shapes.items()}
 
         self._pulled = workers.map(pull, range(len(rows)))
+        self._begun = workers.map(fit.atlas.diffeomorphism, _SMALL * self._momenta)
 
     def template(self, name: str, weights: Array) -> Current:
         used = np.flatnonzero(weights)
         mean = summed([self._pulled[index][name] for index in used], weights[used])
-        return self._atlas.pushed(mean, np.tensordot(weights, self._momenta, 1))
+        return self._atlas.diffeomorphism(np.tensordot(weights, self._momenta, 1)).moved(mean)
 
     def features(self, name: str) -> Array:
         """(subjects, numbers). To first order, weighted sums of rows are the groups' templates.
@@ -55,7 +51,7 @@ class GroupTemplates:
         def row(index: int) -> Array:
             if name not in self._pulled[index]:
                 return np.full(probes.size, np.nan)
-            moved = self._atlas.pushed(template, _SMALL * self._momenta[index])
+            moved = self._begun[index].moved(template)
             own = summed([self._pulled[index][name], moved, template], [1, 1 / _SMALL, -1 / _SMALL])
             return field_of(own, probes, width / np.sqrt(2)).ravel()
 

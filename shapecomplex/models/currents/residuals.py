@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.metrics.currents import field_of, squared_norm
@@ -19,9 +20,10 @@ from shapecomplex.shapes.types import Array, Complex, Current
 
 
 class Outlier(NamedTuple):
-    score: float  # the cost, over the usual one of the atlas's subjects with these structures
+    score: float  # each structure's cost over the usual one, as a root mean square
     deformation: float  # αᵀKα
     residual: float  # Σ d² / (2 noise²)
+    structure: str  # the one whose cost is most unusual
 
 
 def as_fitted(fit: Fit, index: int, subject: Complex) -> tuple[Complex, Complex]:
@@ -51,22 +53,34 @@ def with_misfits(fit: Fit, subjects: Sequence[Complex], workers: Workers) -> Fit
 
     each = workers.map(squared, range(len(subjects)))
     misfits = {name: np.array([own.get(name, np.nan) for own in each]) for name in atlas.template}
-    if not atlas.usual_misfits:
-        usual = {name: float(np.nanmedian(own)) for name, own in misfits.items()}
-        atlas = replace(atlas, usual_misfits=usual, usual_energy=float(np.median(_energies(fit))))
-    return replace(fit, atlas=atlas, misfits=misfits)
+    fit = replace(fit, misfits=misfits)
+    if atlas.usual_costs:
+        return fit
+    usual = dict(zip(atlas.template, np.nanmedian(_costs(fit), axis=0).tolist(), strict=True))
+    return replace(fit, atlas=replace(atlas, usual_costs=usual))
 
 
 def outliers(fit: Fit) -> list[Outlier]:
-    atlas, names = fit.atlas, list(fit.atlas.template)
-    weights = np.array([0.5 / atlas.terms[name].noise ** 2 for name in names])
-    costs = np.column_stack([fit.misfits[name] for name in names]) * weights
-    present, energies = np.isfinite(costs), _energies(fit)
-    usual = present @ (weights * [atlas.usual_misfits[name] for name in names])
-    usual += atlas.usual_energy * present.mean(axis=1)
-    residuals = np.nansum(costs, axis=1)
-    scores = (energies + residuals) / np.maximum(usual, 1e-300)
-    return [Outlier(*row) for row in np.column_stack([scores, energies, residuals]).tolist()]
+    """By structure, since the sum of many would drown one that is far off."""
+    names = list(fit.atlas.template)
+    ratios = _costs(fit) / np.maximum([fit.atlas.usual_costs[name] for name in names], 1e-300)
+    scores, worst = np.sqrt(np.nanmean(ratios**2, axis=1)), np.nanargmax(ratios, axis=1)
+    columns = scores, _energies(fit).sum(axis=1), np.nansum(_residual_costs(fit), axis=1)
+    rows = zip(np.column_stack(columns).tolist(), worst, strict=True)
+    return [Outlier._make([*numbers, names[index]]) for numbers, index in rows]
+
+
+def _costs(fit: Fit) -> Array:
+    """(subjects, structures). A control point's energy goes to the nearest structure."""
+    template, points = fit.atlas.template, fit.atlas.control_points[GLOBAL]
+    owner = np.argmin([KDTree(own.points).query(points)[0] for own in template.values()], axis=0)
+    shares = _energies(fit) @ np.eye(len(template))[owner]
+    return _residual_costs(fit) + np.maximum(shares, 0)
+
+
+def _residual_costs(fit: Fit) -> Array:
+    terms = fit.atlas.terms
+    return np.column_stack([fit.misfits[n] / (2 * terms[n].noise ** 2) for n in fit.atlas.template])
 
 
 def shift_errors(fit: Fit) -> list[dict[str, float]]:
@@ -106,5 +120,6 @@ def _strength(atlas: Atlas, name: str) -> float:
 
 
 def _energies(fit: Fit) -> Array:
+    """(subjects, control points): the terms of αᵀKα."""
     momenta = fit.momenta[GLOBAL]
-    return np.einsum("sij,sij->s", momenta, fit.atlas.kernel(GLOBAL) @ momenta)
+    return np.einsum("sij,sij->si", momenta, fit.atlas.kernel(GLOBAL) @ momenta)

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.cascade import Stage, undone
-from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
-from shapecomplex.deformation.transport import transport
+from shapecomplex.deformation.geodesic import Deformation
+from shapecomplex.deformation.transport import Diffeomorphism
 from shapecomplex.metrics.compression import compress
 from shapecomplex.metrics.currents import field_of
 from shapecomplex.shapes.diracs import current_of, summed
@@ -21,13 +20,8 @@ _STEPS, _RIDGE = 8, 1e-3  # of conjugate gradients, and of their preconditioner
 class Observed(NamedTuple):
     """One structure of one subject, in template space."""
 
-    shape: Shape  # a mesh, or tiny cells
-    parameters: Parameters
-
-
-def pulled_back(own: Observed, deformation: Deformation) -> Current:
-    points = undone([Stage(deformation)], [own.parameters], own.shape.points)
-    return current_of(own.shape.with_points(points))
+    shape: Shape
+    warp: Diffeomorphism
 
 
 def mean_template(currents: Sequence[Current], width: float, tolerance: float) -> Current:
@@ -37,7 +31,6 @@ def mean_template(currents: Sequence[Current], width: float, tolerance: float) -
 def next_template(
     template: Current,
     subjects: Sequence[Observed],
-    deformation: Deformation,
     width: float,
     tolerance: float,
     workers: Workers,
@@ -47,24 +40,22 @@ def next_template(
     The mean of the subjects pulled back is the backward model's template. It only proposes the
     places: the vectors are the forward model's.
     """
-    backward = workers.map(lambda own: pulled_back(own, deformation), subjects)
+    backward = workers.map(lambda own: own.warp.inverse.moved(own.shape), subjects)
     starts = mean_template(backward, width, tolerance), template
-    found = [least_squares(start, subjects, deformation, width, workers) for start in starts]
+    found = [least_squares(start, subjects, width, workers) for start in starts]
     return min(found, key=lambda pair: pair[1])[0]
 
 
 def least_squares(
     start: Current,
     subjects: Sequence[Observed],
-    deformation: Deformation,
     width: float,
     workers: Workers,
 ) -> tuple[Current, float]:
     """Vectors at these places that lower Σ |φ(template) − subject|², and that less a constant."""
 
     def carried(own: Observed) -> tuple[Callable[[Array], Array], Array]:
-        geodesic = Geodesic(deformation, own.parameters)
-        way = transport(lambda p: geodesic.flow(p)[0], start.points, start.kind, deformation.width)
+        way = own.warp.transport(start)
 
         def normal(vectors: Array) -> Array:
             pushed = Current(way.points, way.push(vectors), start.kind)
