@@ -1,6 +1,5 @@
 """Compression, the push-forward and its adjoint."""
 
-
 import numpy as np
 import pytest
 from support.diracs import diracs, field, mean_current, product, relative_error

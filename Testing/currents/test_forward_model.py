@@ -1,6 +1,9 @@
 """Templates, differences and outliers, against planted truths."""
 
 import csv
+import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -167,3 +170,19 @@ def test_real_tracts_with_gaps_fit_and_a_planted_anomaly_ranks_first(shared):
     assert result.outliers["control_02"].structure == "Left_Corticospinal"
     assert max(result.outliers, key=lambda s: result.outliers[s].score) == "control_02"
     assert np.median([e for own in result.fit_errors.values() for e in own.values()]) < 1.5
+
+
+def test_a_folder_of_format_four_opens_whole(tmp_path):
+    stored = Path(__file__).parents[1] / "stored"
+    shutil.unpack_archive(stored / "result-4.zip", tmp_path / "old")
+    result, values = sc.load(tmp_path / "old"), json.loads((stored / "values-4.json").read_bytes())
+    fitted = result.fitted("s03")["central"]
+    np.testing.assert_allclose([fitted.points[0], fitted.vectors[0]], values["fitted"], atol=1e-3)
+    assert result.outliers["s03"].score == pytest.approx(values["score"])
+    result.save(tmp_path / "new")
+    test = tmp_path / "new/compare/group"
+    assert json.loads((test / "summary.json").read_bytes())["p_templates"] == values["p_templates"]
+    np.testing.assert_allclose(
+        sc.read(test / "arrows/central.vtk").vectors[0], values["arrow"], 1e-4
+    )
+    assert sc.register(result, demo_sulci(1)).fit_errors["s01"]["central"] < 2

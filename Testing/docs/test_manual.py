@@ -15,6 +15,7 @@ from shapecomplex.stats.settings import CompareSettings, MeasureSettings, Valida
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_anatomy import demo_study
 from shapecomplex.workflow.demo_circuit import demo_circuits
+from shapecomplex.workflow.demo_sulci import demo_sulci
 from shapecomplex.workflow.demo_tracts import demo_tensors
 
 ROOT = Path(__file__).parents[2]
@@ -22,6 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 QUICKER = {
     "atlas": ["--iterations", "2", "--deformation-width", "12"],
+    "currents": ["--iterations", "2", "--deformation-width", "30"],
     "double": ["--iterations", "2", "--deformation-width", "18"],
     "sweep": ["--iterations", "1", "--deformation-width", "20", "--metric-width", "7"],
     "mixture": ["--iterations", "2"],
@@ -32,6 +34,7 @@ BESIDES = {
     MeasureSettings: CompareSettings,
 }
 STUDIES = {
+    "currents.md": lambda: demo_sulci(4),
     "double.md": lambda: demo_circuits(4, vertices=200, streamlines=30),
     **dict.fromkeys(["mixture.md", "files.md"], lambda: demo_tensors(4, voxel=4.0)),
 }

@@ -85,7 +85,7 @@ def rankings(errors: dict[str, float], unusual: Unusual) -> list[Table]:
         ranked = sorted(values, key=values.__getitem__, reverse=True)[:_RANKED]
         return [(subject, form.format(values[subject])) for subject in ranked]
 
-    tables = [Table("Worst fits", ("subject", "mean distance"), top(errors, "{:#.2g} mm"))]
+    tables = [Table("Worst fits", ("subject", "fit error"), top(errors, "{:#.2g} mm"))]
     for deformation, own in unusual.items():
         if own and not np.isnan(list(own.values())).any():
             title = f"Most unusual {aspect_of(deformation) if deformation else 'deformations'}"

@@ -41,7 +41,7 @@ def broken(line: Array, random: np.random.Generator, noise: float = 0.3) -> list
 
 
 def sulcal_subject(
-    random: np.random.Generator, shift: float = 0.0, strength: float = 2.0
+    random: np.random.Generator, shift: float = 0.0, strength: float = 1.2
 ) -> Complex:
     whole = sulci(shift)
     moved = unstacked(whole, varied(stacked(whole), random, strength))

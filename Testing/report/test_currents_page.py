@@ -1,0 +1,37 @@
+"""The demo of currents, from its command to its page."""
+
+import numpy as np
+import pytest
+
+import shapecomplex as sc
+from shapecomplex.cli.main import main
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("report")
+    flags = "--iterations 6 --deformation-width 22 --metric-width 6 --quiet".split()
+    assert main(["demo", "currents", "-o", str(path / "demo"), *flags]) == 0
+    return path
+
+
+def test_diracs_move_under_the_slider_beside_the_arrows(opened, folder):
+    page, result = opened("demo"), sc.load(folder / "demo")
+    test = sc.compare(result, "group")
+    assert "the template of central differs" in page.locator(".finding").first.inner_text()
+
+    def drawn(trace):
+        return np.array([page.evaluate(f"view.data[{trace}].{axis}") for axis in "xyz"], float).T
+
+    page.locator("#slider").fill("1")
+    page.wait_for_function("position.value.includes('patient')")
+    tips, mean = drawn(0), test.mean("patient")["central"]
+    origin = mean.points - (tips[::3] + tips[1::3]) / 2
+    assert np.ptp(origin, axis=0).max() < 1e-3
+    assert (((tips[1::3] - tips[::3]) * mean.vectors).sum(axis=1) > 0).all()
+    shafts, arrows = drawn(4), test.differences["central"].arrows
+    middles = (shafts[::7] + shafts[1::7]) / 2 + origin[0]
+    np.testing.assert_allclose(middles[: len(arrows.points)], arrows.points, atol=1e-3)
+    worst = max(result.outliers, key=lambda subject: result.outliers[subject].score)
+    page.select_option("#motion", label=f"Onto {worst}")
+    assert "Departure from the model" in page.locator("#legend").inner_text()
