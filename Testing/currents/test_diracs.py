@@ -141,6 +141,7 @@ def test_bad_input_is_explained():
         "give 0.05": lambda: sc.compress(line, width=5, tolerance=5),
         "both of surfaces": lambda: sc.squared_distance(one, line, metric="current", width=5),
         'metric="current"': lambda: sc.squared_distance(one, one, width=5),
+        "holds Diracs, but": lambda: sc.fit_atlas(sc.Study({"a": {"x": line}}), template=one),
         "holds Diracs": lambda: sc.fit_currents(sc.Study({"a": {"x": one}, "b": {"x": one}})),
     }
     for message, call in cases.items():

@@ -1,7 +1,7 @@
 """The commands and their flags. Flags of settings derive from the settings' own description."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -36,7 +36,7 @@ def parse(words: Sequence[str], problems: Problems) -> argparse.Namespace:
     if not words:
         words = ["--help"]
     if words[0] in commands:
-        words = [words[0], *_known(words[1:], commands[words[0]], problems)]
+        words = [words[0], *_known(words[1:], words[0], commands, problems)]
     try:
         return parser.parse_args(words)
     except InputError as error:
@@ -67,7 +67,10 @@ def flag(setting: str) -> str:
     return "--" + setting.replace("_", "-")
 
 
-def _known(words: Sequence[str], parser: _Parser, problems: Problems) -> list[str]:
+def _known(
+    words: Sequence[str], command: str, commands: Mapping[str, _Parser], problems: Problems
+) -> list[str]:
+    parser = commands[command]
     kept: list[str] = []
     rest, flags = list(words), parser.flags
     while rest:
@@ -82,7 +85,12 @@ def _known(words: Sequence[str], parser: _Parser, problems: Problems) -> list[st
         if not word.startswith("--") or name in flags:
             kept.append(word)
             continue
-        problems.add(f"There is no flag {name}. {suggestion(name, flags)}")
+        if command in _MODELS and (others := [m for m in _MODELS if name in commands[m].flags]):
+            problems.add(
+                f"{name} is a flag of {' and '.join(others)}, not {command}. Leave it out."
+            )
+        else:
+            problems.add(f"There is no flag {name}. {suggestion(name, flags)}")
         if not has_value and rest and not rest[0].startswith("-") and not Path(rest[0]).exists():
             rest.pop(0)  # its value
     return kept

@@ -44,7 +44,9 @@ def travel_along(frames: Array, deviations: float | None) -> dict[str, Any]:
 
 def departure(template: Complex, values: Mapping[str, Array]) -> dict[str, Any]:
     """On one scale for all subjects."""
-    shown = effect("Departure from the model", "of the template", _stacked(template, values), False)
+    shown = effect(
+        "Departure from the model", "1 for a missing part", _stacked(template, values), False
+    )
     return shown | {"high": 1.0}
 
 

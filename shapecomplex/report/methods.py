@@ -42,8 +42,8 @@ DISCOVERIES = (
     "under dependency. Annals of Statistics 29."
 )
 _TEMPLATES = (
-    " The headline also takes in a third test, of the norm of the difference between the groups' "
-    "templates, taken to first order in the deformations and corrected over the structures."
+    "The third is that of the norm of the difference between the groups' templates, taken to first "
+    "order in the deformations and corrected over the structures. "
 )
 
 
@@ -142,22 +142,22 @@ def _test(findings: Findings) -> str:
         if findings.modes
         else "the modes that hold 95% of the residual variance"
     )
+    of_currents = findings.p_templates is not None
     on_grey = asked.deformation == GLOBAL
     where = "on the grey matter" if on_grey else "at the control points"
     densities = any(contrast.densities for contrast in findings.contrasts)
     measures = "The densities of the streamlines' ends" if densities else "Volumes"
     return (
-        f"We tested {title_of(asked)}, by {permutations_of(findings)}"
-        ". The headline p-value is the "
-        "smaller of two, calibrated within the same permutations: that of a T² of the velocities "
+        f"We tested {title_of(asked)}, by {permutations_of(findings)}. The headline p-value is "
+        f"the {'smallest of three' if of_currents else 'smaller of two'}, calibrated within the "
+        "same permutations: that of a T² of the velocities "
         f"{where} (with a ridge of {findings.ridge + findings.added_ridge:.3g} "
         "times the mean eigenvalue), and that of the largest T² of the displacement at any "
         f"{'grey' if on_grey else 'bundle' if asked.deformation else 'template'} point. Both "
-        "allow for unequal variances. Maps were corrected over all points by "
-        "the permutation maximum, and by the false discovery rate (Benjamini and Yekutieli 2001). "
+        f"allow for unequal variances. {_TEMPLATES * of_currents}Maps were corrected over all "
+        "points by the permutation maximum, and by the false discovery rate (Benjamini and "
+        "Yekutieli 2001). "
         f"{measures} were tested by the same permutations. The T² of Durrleman et al. used {modes}."
-        + _TEMPLATES
-        * (findings.p_templates is not None)
     )
 
 

@@ -45,7 +45,7 @@ def render(content: Content) -> str:
         for own in content.variations
     }
     return filled(
-        model="atlas",
+        model="currents" if content.outliers else "atlas",
         topic="Connectivity and shape" if len(content.variations) > 1 else "Shape",
         subjects=counted(len(errors), "subject"),
         structures=joined(list(content.template)),

@@ -114,7 +114,11 @@ def analysis_plots(analysis: Analysis) -> list[Plot]:
 
 def quality_plots(content: Content) -> list[Plot]:
     costs = figure([curve(content.costs, mode="lines")], "iteration", "cost, mm²")
-    caption = "The cost should level off. Its last few values leave out the template's own term."
+    caption = "The cost should level off. "
+    if content.outliers:
+        caption += "It drops each time that the template is estimated anew."
+    else:
+        caption += "Its last few values leave out the template's own term."
     plots = [plot for own in content.variations for plot in _of_variation(content, own)]
     return [*plots, Plot("Convergence", caption, costs)]
 

@@ -52,6 +52,9 @@ _SIZE = {
     "similarity": "Position and overall size were removed; the volumes are as measured.",
     "affine": "Position, size and stretching were removed; the volumes are as measured.",
 }
+_TEMPLATES = (
+    "Two templates always differ a little, by noise. Arrows are drawn only where it is more."
+)
 _SCOPE = (
     "Connectivity is where a bundle runs and ends, once the grey matter is brought to one shape.",
     "Shape is that of the grey matter alone.",
@@ -78,8 +81,8 @@ def outlier_table(outliers: Mapping[str, Outlier]) -> Table:
         (s, f"{own.score:.2f}", number(own.deformation), number(own.residual), own.structure)
         for s, own in ranked
     ]
-    header = ("subject", "times the usual cost", "deformation", "residual", "most unusual")
-    return Table("Highest outlier scores", header, rows)
+    header = ("subject", "score", "deformation", "residual", "most unusual")
+    return Table("Highest outlier scores (each structure against its usual cost)", header, rows)
 
 
 def _findings(findings: Findings, template: Complex, align: str) -> Section:
@@ -96,6 +99,7 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
         tables += _contrast_tables(contrast, template, findings)
     scope = [_SIZE[align]] * (deformation in (None, GLOBAL))
     scope += [_SCOPE[deformation == GLOBAL]] * bool(deformation)
+    scope += [_TEMPLATES] * (findings.p_templates is not None)
     headline += f"{_over_deformations(findings.p_value, findings.deformations) * found}."
     return Section(
         f"Test of {title_of(findings.asked)}",
@@ -236,14 +240,18 @@ def _contrast_tables(contrast: Contrast, template: Complex, findings: Findings) 
         (
             name,
             percent(own.size),
-            f"{len(own.arrows.points)}, holding {percent(own.explained)}",
+            percent(own.explained),
             p_text(findings.p_fwe_templates[name]),
         )
         for name, own in contrast.differences.items()
     ]
     p_of = "corrected p" + ", of any pair" * (len(findings.contrasts) > 1)
     tables = [
-        Table(f"Templates, {what}", ("structure", "share of the norm", "arrows", p_of), templates),
+        Table(
+            f"Templates, {what}",
+            ("structure", "share of the norm", "part that its arrows hold", p_of),
+            templates,
+        ),
         Table(f"Displacement, {what}", header, rows),
         Table(f"Volume, {what}", columns, volumes),
         Table(f"Density of ends, {what}", ("ends", "net shift", header[2]), ends),

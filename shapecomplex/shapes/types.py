@@ -12,6 +12,13 @@ from shapecomplex.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
 DIRAC_KINDS = ("tangent", "normal")
+KINDS = {  # in words, for messages
+    "surface": "a surface",
+    "bundle": "curves",
+    "landmarks": "only points",
+    "voxels": "diffusion data",
+    **dict.fromkeys(DIRAC_KINDS, "Diracs"),
+}
 
 
 def as_points(points: ArrayLike, what: str = "points") -> Array:
@@ -180,7 +187,7 @@ class Current(_Points):
         return _with_points(self, points, ("vectors", "kind"))
 
     def __repr__(self) -> str:
-        return f"Current({len(self.points)} {self.kind}s)"
+        return f"Current({len(self.points)} {self.kind}{'s' * (len(self.points) > 1)})"
 
 
 class Grid(NamedTuple):

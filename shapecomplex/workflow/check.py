@@ -19,7 +19,7 @@ from shapecomplex.shapes.geometry import point_masses, radius
 from shapecomplex.shapes.streamlines import chained
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.topology import is_solid
-from shapecomplex.shapes.types import Bundle, Complex, Current, HybridPoints, Shape
+from shapecomplex.shapes.types import KINDS, Bundle, Complex, Current, HybridPoints, Shape
 
 _OTHER_UNITS = 5.0  # times the usual radius, or its inverse
 
@@ -40,8 +40,10 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
     given = [isinstance(for_structure(settings.template, n), Shape) for n in study.structures]
     if len(study) < 2 and not all(given):
         problems.add(
-            "An atlas needs two subjects or more. To fit one to an atlas, use register; to fit it "
-            "to meshes of your own, give a template for every structure."
+            "An atlas needs two subjects or more. To fit one to an atlas, use register"
+            + "; to fit it to meshes of your own, give a template for every structure"
+            * ("template" in settings.descriptions())
+            + "."
         )
     for setting in ("control_points", "white_control_points"):
         wanted = getattr(settings, setting, 0)
@@ -215,11 +217,9 @@ def _check_shapes(
 
 
 def _check_shape(shape: Shape, usual: Shape, metric: str, whose: str) -> None:
-    words = {"surface": "a surface", "bundle": "curves", "landmarks": "only points"}
-    words["voxels"] = "diffusion data"
     if shape.kind != usual.kind:
         raise InputError(
-            f"it holds {words[shape.kind]}, but {whose} {words[usual.kind]}. Give the right file."
+            f"it holds {KINDS[shape.kind]}, but {whose} {KINDS[usual.kind]}. Give the right file."
         )
     if metric == "landmark" and len(shape.points) != len(usual.points):
         raise InputError(

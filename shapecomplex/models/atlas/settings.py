@@ -22,7 +22,7 @@ from shapecomplex.models.settings import (
     yes_or_no,
 )
 from shapecomplex.models.widths import metric_width
-from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, as_points
+from shapecomplex.shapes.types import KINDS, Array, Bundle, Landmarks, Shape, as_points
 
 STARTS = ("mean", "ellipsoid")
 
@@ -35,7 +35,9 @@ def _control_points(value: Any) -> int | Array:
     if isinstance(value, str | Real):
         return whole(1)(value)
     if isinstance(value, Shape) and not isinstance(value, Landmarks):
-        raise InputError(f"it holds a {value.kind}. Give a count, or a file with points alone.")
+        raise InputError(
+            f"it holds {KINDS[value.kind]}. Give a count, or a file with points alone."
+        )
     return as_points(value.points if isinstance(value, Landmarks) else value, "control points")
 
 
@@ -218,6 +220,17 @@ class CurrentsSettings(AtlasSettings):
     model: ClassVar[str] = "currents"
 
     metric: str | Mapping[str, str] | None = "current"
+    metric_width: float | Mapping[str, Any] | None = setting(
+        None,
+        Description(
+            "Detail of the comparison (metric width)",
+            "Bumps smaller than this are ignored. Default: from each structure's size.",
+            positive,
+            "MM",
+            "mm",
+            by_structure=True,
+        ),
+    )
     tolerance: float = setting(
         0.02,
         Description(

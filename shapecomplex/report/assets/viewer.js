@@ -115,7 +115,16 @@
     const longest = Math.max(...scene.reach);
     facing = motion()?.maps ?? facing; // another test turns the view to its own finding
     const { eye, up } = scene.cameras[facing];
-    const camera = { eye: xyz(eye.map((c) => 1.12 * c)), up: xyz(up) };
+    // Far enough for a tall template to fit Plotly's 45° view.
+    const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+    const upward = up.map((c, axis) => c - dot(up, eye) * eye[axis]);
+    let distance = 1.12;
+    for (let row = 0; row < template.length; row += 3) {
+      const point = template.subarray(row, row + 3);
+      const needed = dot(point, eye) + (2.7 * Math.abs(dot(point, upward))) / Math.hypot(...upward);
+      distance = Math.max(distance, needed / longest / 2);
+    }
+    const camera = { eye: xyz(eye.map((c) => distance * c)), up: xyz(up) };
     const aspectratio = xyz(scene.reach.map((reach) => reach / longest));
     return {
       margin: { l: 0, r: 0, t: 0, b: 0 },
