@@ -12,9 +12,9 @@ _CHECKOUT = Path(__file__).resolve().parents[1]
 if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
     sys.path.append(str(_CHECKOUT))
 
-from shapecomplex.models.atlas.settings import AtlasSettings  # noqa: E402
-from shapecomplex.panels.logic.study import StudyLogic  # noqa: E402
+from shapecomplex.panels.logic.atlas import AtlasLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example, moves  # noqa: E402
+from shapecomplex.panels.widgets.currents import AtlasExplore  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
 
 
@@ -30,22 +30,23 @@ class ShapeComplexAtlas(ScriptedLoadableModule):
             "where. To see how, press <b>Example</b>, <b>Build the atlas</b> and <b>Compare</b>, "
             "and move the slider. For your own study, give a table with one row per subject, a "
             "folder with a subfolder per subject, or the scene's nodes in a folder per subject. "
-            "It is for research, and is not a medical device."
+            "For curves in pieces, or surfaces of differing topology, set <b>Template</b> to "
+            "currents. It is for research, and is not a medical device."
         )
         parent.acknowledgementText = (
             "The method is that of Durrleman et al., Morphometry of anatomical shape complexes "
             "with dense deformations and sparse parameters, NeuroImage 2014. The report lists the "
-            "papers to cite."
+            "papers to cite, also for a template of currents."
         )
 
 
-class ShapeComplexAtlasLogic(StudyLogic):
-    settings_kind = AtlasSettings
-    result_name = "Atlas"
+class ShapeComplexAtlasLogic(AtlasLogic):
+    """Slicer finds a module's logic by this name."""
 
 
 class ShapeComplexAtlasWidget(StudyPanel):
     logic_kind = ShapeComplexAtlasLogic
+    explore_kind = AtlasExplore
 
 
 class ShapeComplexAtlasTest(ScriptedLoadableModuleTest):

@@ -3,6 +3,7 @@
 PYTHONPATH=Testing python Testing/benchmarks/picture.py Resources/Screenshots/atlas.png
 For the others, end with: Resources/Screenshots/double.png DoubleDiffeo
 or with: Resources/Screenshots/mixture.png HybridMixtureRegistration
+or with: currents.png ShapeComplexAtlas currents
 """
 
 import sys
@@ -54,6 +55,8 @@ if __name__ == "__main__":
         strict_qt.application.setFont(QtGui.QFont("DejaVu Sans", 9))
         module = sys.argv[2] if sys.argv[2:] else "ShapeComplexAtlas"
         panel = host.open_panel(host.load_module(ROOT / module / f"{module}.py"))
+        if sys.argv[3:]:
+            panel.logic.setTemplateKind(sys.argv[3])
         for name in ("Example", panel.run_kind.build_text, "Compare"):
             host.click(panel, name)
         for track in panel.explore.tracks.values():

@@ -1,5 +1,6 @@
 """A module's state, its view and its worker."""
 
+from collections.abc import Mapping
 from os import PathLike
 
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
@@ -16,6 +17,7 @@ File = str | PathLike[str]
 
 class BaseLogic(ScriptedLoadableModuleLogic):
     settings_kind: type[AtlasSettings] | type[MixtureSettings]
+    template_kinds: Mapping[str, type[AtlasSettings]] = {}  # where the user has a choice
     result_name: str
     takes_tensors = False  # its other structures are then masks
 
@@ -23,6 +25,11 @@ class BaseLogic(ScriptedLoadableModuleLogic):
         super().__init__()
         self.state = State(self.getParameterNode)
         self.viewer, self.runner = Viewer(self.state, self.result_name.lower()), Runner()
+
+    @property
+    def chosen_kind(self) -> type[AtlasSettings] | type[MixtureSettings]:
+        """The settings of the next fit. Each result knows its own."""
+        return self.template_kinds.get(self.state.get("template_kind"), self.settings_kind)
 
     def isInstalled(self) -> bool:
         return not dependencies.missing()

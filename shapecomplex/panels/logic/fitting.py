@@ -84,7 +84,7 @@ class FittingLogic(ViewingLogic):
             files, job.names = inputs.exported(self.state, roster, job.folder, self.takes_tensors)
             return {
                 "task": task,
-                "model": self.settings_kind.model,
+                "model": self.chosen_kind.model,
                 "roster": files,
                 "names": job.names,
                 "listed": asdict(roster),
@@ -93,8 +93,9 @@ class FittingLogic(ViewingLogic):
 
         return self.runner.run(stage, request, finish, wait, preview)
 
-    def _add_result(self, job: Job, _: dict[str, Any]) -> Any:
-        node = results.new_result(self.moduleName, self.result_name)
+    def _add_result(self, job: Job, reply: dict[str, Any]) -> Any:
+        name = self.result_name + " of currents" * (reply["model"] == "currents")
+        node = results.new_result(self.moduleName, name)
         results.store(node, job.folder / PARCEL)
         self.selectResult(node)
         return node

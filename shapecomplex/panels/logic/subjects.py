@@ -20,7 +20,7 @@ class SubjectsLogic(BaseLogic):
         self._gather("folder", Path(path), wait)
 
     def loadExample(self, wait: bool = True) -> None:
-        self._gather("example", dependencies.home() / "example" / self.settings_kind.model, wait)
+        self._gather("example", dependencies.home() / "example" / self.chosen_kind.model, wait)
 
     def useScene(self) -> None:
         self.setSubjects(scans_in_scene() if self.takes_tensors else subjects_in_scene())
@@ -82,7 +82,7 @@ class SubjectsLogic(BaseLogic):
     def _gather(self, source: str, path: Path, wait: bool) -> None:
         request = {
             "task": "gather",
-            "model": self.settings_kind.model,
+            "model": self.chosen_kind.model,
             "source": source,
             "path": str(path.absolute()),
             "settings": self.state.get("settings", {}),

@@ -26,8 +26,8 @@ class ViewingLogic(SubjectsLogic):
     def selectResult(self, node: Any) -> None:
         """Everything that is shown then belongs to this result."""
         exhibit = results.exhibit_of(node)
-        if (model := exhibit["model"]) != self.settings_kind.model:
-            raise InputError(f'Select "{node.GetName()}" in its own module, {MODULES[model]}.')
+        if (module := MODULES[exhibit["model"]]) != MODULES[self.settings_kind.model]:
+            raise InputError(f'Select "{node.GetName()}" in its own module, {module}.')
         charts.clear(self.state)
         colouring = next(iter(Pose(exhibit, {}).colourings()))
         with self.state.changing():

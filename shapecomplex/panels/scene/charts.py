@@ -30,6 +30,8 @@ def scores(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
     """The table and the chart of the subjects' mode scores, in standard deviations."""
     subjects, modes = np.array(exhibit["subjects"]), exhibit["scores"]
     columns: dict[str, Any] = {"subject": subjects, "fit error, mm": exhibit["fit_errors"]}
+    if exhibit["outliers"]:
+        columns["outlier score"] = exhibit["outliers"]["scores"]
     for name, values in modes.items():
         columns |= {f"{name} {index + 1}": own for index, own in enumerate(values.T)}
     first, *others = modes  # a double atlas plots connectivity against shape

@@ -114,7 +114,7 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
     legends.show_legend(nodes[0], colouring)
 
 
-def arrows(points: Array, vectors: Array, radius: float) -> vtkPolyData:
+def arrows(points: Array, vectors: Array, radius: float, girth: float = 1.0) -> vtkPolyData:
     """A ball at each point, and an arrow to scale."""
     places = to_polydata(Landmarks(points))
     places.GetPointData().SetVectors(numpy_to_vtk(np.ascontiguousarray(vectors, float), deep=True))
@@ -122,8 +122,8 @@ def arrows(points: Array, vectors: Array, radius: float) -> vtkPolyData:
     ball.SetRadius(radius)
     ball.SetThetaResolution(6)
     ball.SetPhiResolution(4)
-    arrow.SetShaftRadius(0.06)
-    arrow.SetTipRadius(0.15)
+    arrow.SetShaftRadius(0.06 * girth)
+    arrow.SetTipRadius(0.15 * girth)
     for source in (ball, arrow):
         source.Update()
         source.GetOutput().GetPointData().Initialize()

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapecomplex.models.atlas import GLOBAL, WHITE
-from shapecomplex.shapes.types import Array
+from shapecomplex.shapes.types import Array, Surface
 from shapecomplex.workflow.jobs.fields import displaced
 
 BY_STRUCTURE, BY_MOVEMENT = "By structure", "Distance from the template"
+OF_GLYPHS = ("mixture", "currents")  # the models that show as separate segments or triangles
 
 
 def key(slider: str, name: str) -> str:
@@ -72,6 +73,11 @@ class Pose:
             points[rows] = displaced(slid[rows], sliding["centres"], sliding["width"], field)
         return points
 
+    def differences(self) -> tuple[Array, Array] | None:
+        """Points and vectors of the arrows between two groups' templates of currents."""
+        motion, found = self.sliders[GLOBAL].motion, self._exhibit["differences"]
+        return found[motion["maps"]] if found and motion["kind"] == "means" else None
+
     def colourings_of(self, slider: str) -> dict[str, Any]:
         """By title, the best to start with first. Their values have a row per frame, or one."""
         motion = self.sliders[slider].motion
@@ -105,7 +111,12 @@ class Pose:
         return self._lengths(points - self.template_points())
 
     def _lengths(self, moves: Array) -> Array:
-        """A glyph that only turns has not moved."""
-        if self._exhibit["model"] == "mixture":
-            moves = ((moves[..., ::2, :] + moves[..., 1::2, :]) / 2).repeat(2, axis=-2)
-        return np.linalg.norm(moves, axis=-1)
+        """A glyph or a Dirac that only turns or stretches has not moved."""
+        if self._exhibit["model"] not in OF_GLYPHS:
+            return np.linalg.norm(moves, axis=-1)
+        lengths = []
+        for shape, rows in zip(self._exhibit["template"].values(), self.rows(), strict=True):
+            corners = 3 if isinstance(shape, Surface) else 2
+            centres = moves[..., rows, :].reshape(*moves.shape[:-2], -1, corners, 3).mean(axis=-2)
+            lengths.append(np.linalg.norm(centres, axis=-1).repeat(corners, axis=-1))
+        return np.concatenate(lengths, axis=-1)

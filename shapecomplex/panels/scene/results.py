@@ -68,7 +68,7 @@ def exhibit_of(node: Any) -> dict[str, Any]:
         exhibit = read_arrays(Path(parcel.extract(EXHIBIT, folder)))
     if exhibit["version"] > EXHIBIT_VERSION:
         raise InputError(f'"{node.GetName()}" is from a newer ShapeComplex. Update the extension.')
-    for migrate in (_from_version_1, _from_version_2)[exhibit["version"] - 1 :]:
+    for migrate in (_from_version_1, _from_version_2, _from_version_3)[exhibit["version"] - 1 :]:
         exhibit = migrate(exhibit)
     return exhibit
 
@@ -88,6 +88,11 @@ def _from_version_1(exhibit: dict[str, Any]) -> dict[str, Any]:
 def _from_version_2(exhibit: dict[str, Any]) -> dict[str, Any]:
     """It knew no mixture."""
     return exhibit | {"model": "double" if exhibit["sliding"] else "atlas", "general": ()}
+
+
+def _from_version_3(exhibit: dict[str, Any]) -> dict[str, Any]:
+    """It knew no currents."""
+    return exhibit | {"differences": (), "outliers": None}
 
 
 def unpack(node: Any, folder: Path) -> None:

@@ -7,12 +7,13 @@ import numpy as np
 from shapecomplex.models.atlas import GLOBAL, WHITE
 from shapecomplex.panels.scene import bundles, charts, models, results, turns
 from shapecomplex.panels.scene.bundles import MODEL
-from shapecomplex.panels.scene.pose import BY_STRUCTURE, Pose, Slider, key
+from shapecomplex.panels.scene.pose import BY_STRUCTURE, OF_GLYPHS, Pose, Slider, key
 from shapecomplex.panels.scene.state import State
 from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
 VIEW = {"colouring": BY_STRUCTURE, "overlay": False, "arrows": False}
 _ARROW_COLOURS = {GLOBAL: (0.84, 0.2, 0.1), WHITE: (0.0, 0.3, 0.7)}
+_DIFFERENCE_COLOUR = (0.1, 0.1, 0.1)  # in no colour map
 _OPACITY_OVER_BUNDLES = 0.6
 _GLYPH_WIDTH = 4  # pixels
 
@@ -87,6 +88,7 @@ class Viewer:
             self._state.remove_from(prefix, 0)
         for slider in _ARROW_COLOURS:
             self._state.remove(key(slider, "arrows"))
+        self._state.remove("differences")
         charts.clear(self._state)
         self.forget()
 
@@ -109,6 +111,7 @@ class Viewer:
         state.remove_from("overlay", len(template) * view["overlay"])
         self._colouring = pose.colourings()[view["colouring"]]
         models.colour(state, nodes, self._colouring)
+        self._draw_differences(pose)
 
     def _structure(self, index: int, name: str, shape: Shape) -> list[Any]:
         """Its nodes. Only the bundles of a double atlas are prototypes."""
@@ -118,7 +121,7 @@ class Viewer:
         node = state.own(f"model{index}", kind, f"{name} ({self._label})")
         new = not node.GetDisplayNode()
         models.show_shape(node, shape, index, _OPACITY_OVER_BUNDLES if self._covers(shape) else 1.0)
-        if new and self.exhibit["model"] == "mixture":
+        if new and self.exhibit["model"] in OF_GLYPHS and isinstance(shape, Bundle):
             node.GetDisplayNode().SetLineWidth(_GLYPH_WIDTH)
             node.GetDisplayNode().SetAmbient(0)  # unlit, they would be paler than their legend
         if not (prototypes and isinstance(shape, Bundle)):
@@ -139,6 +142,19 @@ class Viewer:
         white = (self.exhibit["template"][name] for name in sliding["structures"])
         own, *others = (np.linalg.norm(np.ptp(s.points, axis=0)) for s in (shape, *white))
         return bool(own > min(others))
+
+    def _draw_differences(self, pose: Pose) -> None:
+        if not (arrows := pose.differences()):
+            self._state.remove("differences")
+            return
+        points, vectors = arrows
+        node = self._state.own("differences", MODEL, "difference between templates")
+        radius = np.linalg.norm(vectors, axis=1).max() / 60
+        # They lie along the curves, which thicker ones would hide.
+        node.SetAndObservePolyData(models.arrows(points, vectors, float(radius), girth=0.45))
+        if not node.GetDisplayNode():
+            node.CreateDefaultDisplayNodes()
+            node.GetDisplayNode().SetColor(*_DIFFERENCE_COLOUR)
 
     def _draw_arrows(self, name: str, slider: Slider) -> None:
         motion, settings = slider.motion, self.exhibit["settings"]

@@ -6,7 +6,7 @@ import qt
 
 from shapecomplex.models.mixture import MEASURES, ORIENTATION
 from shapecomplex.panels.widgets.explore import Explore
-from shapecomplex.panels.widgets.parts import fill
+from shapecomplex.panels.widgets.parts import fill, tabulate
 from shapecomplex.panels.widgets.run import Run
 
 _MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in MEASURES}
@@ -57,19 +57,9 @@ class MixtureExplore(Explore):
             self._show_quality(**exhibit["quality"])
 
     def _show_quality(self, title: str, header: Any, rows: Any) -> None:
-        """The first two columns name a row."""
-        table = self.quality
-        table.setToolTip(title)
-        table.setRowCount(len(rows))
-        table.setColumnCount(len(header) - 2)
-        table.setHorizontalHeaderLabels(list(header[2:]))
-        table.setVerticalHeaderLabels(["\n".join(row[:2]) for row in rows])
-        for index, row in enumerate(rows):
-            for column, text in enumerate(row[2:]):
-                item = qt.QTableWidgetItem(text)
-                item.setFlags(qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable)
-                table.setItem(index, column, item)
-        table.setFixedHeight(_ROW_HEIGHT * (min(len(rows), _MOST_ROWS) + 1))
+        self.quality.setToolTip(title)
+        tabulate(self.quality, header, rows, naming=2)
+        self.quality.setFixedHeight(_ROW_HEIGHT * (min(len(rows), _MOST_ROWS) + 1))
 
     def _add_map(self) -> None:
         subject = [None, *self.panel.exhibit["subjects"]][self.space.currentIndex]

@@ -1,6 +1,6 @@
 """The few kinds of widget that panels are built from."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -81,6 +81,19 @@ def say(made: Any, lines: Iterable[str], most: int = 5) -> None:
     rest = [f"... and {len(lines) - most} more."] * (len(lines) > most)
     made.setText("\n".join(lines[:most] + rest))
     made.setVisible(bool(lines))
+
+
+def tabulate(table: Any, header: Sequence[str], rows: Sequence[Sequence[str]], naming: int) -> None:
+    """Read-only. The first ``naming`` columns become a row's heading."""
+    table.setRowCount(len(rows))
+    table.setColumnCount(len(header) - naming)
+    table.setHorizontalHeaderLabels(list(header[naming:]))
+    table.setVerticalHeaderLabels(["\n".join(row[:naming]) for row in rows])
+    for index, row in enumerate(rows):
+        for column, text in enumerate(row[naming:]):
+            item = qt.QTableWidgetItem(text)
+            item.setFlags(qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable)
+            table.setItem(index, column, item)
 
 
 @contextmanager

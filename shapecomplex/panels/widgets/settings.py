@@ -12,6 +12,10 @@ from shapecomplex.models.settings import NO, YES, Description, finite, one_of
 from shapecomplex.panels.widgets.parts import Section, fill, folding, quietly
 
 _AUTOMATIC = "automatic"
+_KINDS = (
+    "<p>A mesh suits shapes that are alike in every subject. Currents need no mesh: they suit "
+    "curves in pieces, such as sulcal lines, and surfaces whose topology differs.</p>"
+)
 _FRAME = {
     "untagged_frame": Description(
         "Frame of files that state none",
@@ -41,23 +45,43 @@ class SettingsForm(Section):
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
-        self._defaults = {
-            name: (YES if own else NO)[0] if isinstance(own, bool) else own
-            for name, own in vars(self.logic.settings_kind()).items()
-        }
-        self._about = self.logic.settings_kind.descriptions() | _FRAME
-        self._about |= _TENSORS if self.logic.takes_tensors else {}
         self._edits: dict[str, Any] = {}  # of the settings that can be typed
+        self._titles: dict[str, Any] = {}
+        if kinds := list(self.logic.template_kinds):
+            menu = self.menu("template kind", lambda i: self.logic.setTemplateKind(kinds[i]))
+            menu.setToolTip(_KINDS)
+            fill(menu, kinds)
+            self.layout.addRow("Template", menu)
+        self._read(self.logic.settings_kind)  # the other kinds have no setting that it lacks
         expert, expert_layout = folding("Expert settings", collapsed=True)
         expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
         for name in sorted(self._about, key=lambda own: own in ("threads", "device")):
-            about, field = self._about[name], self._field(name)
-            hint = f" By structure, write: {self._example(name)}" * about.by_structure
-            field.setToolTip(f"<p>{about.help}{hint}</p>")
+            self._titles[name] = qt.QLabel()
             (self.layout if name in panel.basic_settings else expert_layout).addRow(
-                about.title, field
+                self._titles[name], self._field(name)
             )
         self.layout.addRow(expert)
+
+    def _read(self, kind: Any) -> None:
+        self._defaults = {
+            name: (YES if own else NO)[0] if isinstance(own, bool) else own
+            for name, own in vars(kind()).items()
+        }
+        self._about = kind.descriptions() | _FRAME
+        self._about |= _TENSORS if self.logic.takes_tensors else {}
+
+    def _show_kind(self, kind: Any) -> None:
+        """What was typed into a hidden field stays, for when it applies again."""
+        self._read(kind)
+        if kinds := self.logic.template_kinds:
+            fill(self.controls["template kind"], kinds, list(kinds.values()).index(kind))
+        for name, title in self._titles.items():
+            for widget in (title, self.controls[name]):
+                widget.setVisible(name in self._about)
+            if about := self._about.get(name):
+                hint = f" By structure, write: {self._example(name)}" * about.by_structure
+                title.setText(about.title)
+                self.controls[name].setToolTip(f"<p>{about.help}{hint}</p>")
 
     def _choices(self, name: str) -> list[str]:
         metavar = self._about[name].metavar
@@ -98,7 +122,7 @@ class SettingsForm(Section):
         typed = {
             n: text.strip()
             for n, text in self.logic.state.get("settings", {}).items()
-            if text.strip()
+            if text.strip() and n in self._about
         }
         return {
             name: self._by_structure(name, text) if "=" in text else text
@@ -114,12 +138,16 @@ class SettingsForm(Section):
     def refresh(self) -> None:
         state = self.logic.state
         self.box.setEnabled(not self.logic.runner.job)
-        if not self.changed("form", tuple(map(state.text, ("settings", "check", "roster")))):
+        sources = ("settings", "check", "roster", "template_kind")
+        if not self.changed("form", tuple(map(state.text, sources))):
             return
+        if self.changed("kind", self.logic.chosen_kind):
+            self._show_kind(self.logic.chosen_kind)
         typed, found = state.get("settings", {}), state.get("check", {}).get("defaults", {})
         needed = {"metric": _short(state.roster.metric)}
-        for name, field in self.controls.items():
-            text, default = typed.get(name, ""), self._defaults.get(name)
+        for name in self._about:
+            field, text = self.controls[name], typed.get(name, "")
+            default = self._defaults.get(name)
             if (edit := self._edits.get(name)) is None:
                 choices = self._choices(name)
                 fill(field, choices, choices.index(text or default or _AUTOMATIC))

@@ -9,10 +9,11 @@ REQUEST, REPLY, ALIVE, PREVIEW = "request.npz", "reply.npz", "alive", "preview.n
 # A parcel is a zip of the result folder and its exhibit. Scenes store it, so a change to either
 # is a new format version.
 PARCEL, RESULT, EXHIBIT = "parcel.zip", "result", "exhibit.npz"
-EXHIBIT_VERSION = 3
+EXHIBIT_VERSION = 4
 
 MODULES = {  # their titles, by model
     "atlas": "ShapeComplex Atlas",
+    "currents": "ShapeComplex Atlas",
     "double": "DoubleDiffeo",
     "mixture": "HybridMixtureRegistration",
 }

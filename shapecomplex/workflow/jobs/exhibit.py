@@ -9,9 +9,10 @@ import numpy as np
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.colourings import colourings
 from shapecomplex.report.headlines import several_measures
-from shapecomplex.report.scene import camera
-from shapecomplex.report.sections import section_for
+from shapecomplex.report.scene import arrows_of, camera
+from shapecomplex.report.sections import outlier_table, section_for
 from shapecomplex.report.words import CLASSIFIERS, aspect_of
+from shapecomplex.shapes.diracs import drawn
 from shapecomplex.stats.findings import Analysis, Findings, Validation
 from shapecomplex.workflow.jobs import EXHIBIT_VERSION
 from shapecomplex.workflow.jobs.sliders import two_sliders
@@ -40,11 +41,13 @@ def shared_entries(result: Result, roster: dict[str, Any], notes: Sequence[str])
         "notes": list(dict.fromkeys([*notes, *result.notes, *remarks])),
         "general": (),  # colourings that go with any motion
         "sliding": None,
+        "differences": (),  # of currents: arrows or None, for each contrast
+        "outliers": None,
     }
 
 
 def exhibit_of(result: Result, roster: dict[str, Any], notes: Sequence[str] = ()) -> dict[str, Any]:
-    """Of an atlas, single or double."""
+    """Of an atlas, single or double. Currents come as the segments or triangles that are drawn."""
     populations, analyses, template = populations_of(result), analyses_of(result), result.template
     atlas = populations.record.fit.atlas
     test = next(iter(_latest(analyses, Findings, populations)), None)
@@ -54,7 +57,7 @@ def exhibit_of(result: Result, roster: dict[str, Any], notes: Sequence[str] = ()
     moves += [own for population in populations.values() for own in onto_subjects(population)]
     maps = colourings(template, analyses)
     exhibit = shared_entries(result, roster, notes) | {
-        "template": template,
+        "template": drawn(template),
         "control_points": result.control_points,
         "camera": camera(template, test.contrasts[0] if test else None),
         "motions": {GLOBAL: [vars(own) for own in moves]},  # by slider
@@ -64,7 +67,22 @@ def exhibit_of(result: Result, roster: dict[str, Any], notes: Sequence[str] = ()
         "findings": [[own.headline, *own.sentences] for own in sections],
         "classifiers": _classifiers(_latest(analyses, Validation, populations)),
     }
+    if atlas.of_currents:
+        return exhibit | _of_currents(result, analyses)
     return exhibit | two_sliders(atlas, moves, maps) if atlas.white else exhibit
+
+
+def _of_currents(result: Result, analyses: Sequence[Analysis]) -> dict[str, Any]:
+    tests, outliers = [own for own in analyses if isinstance(own, Findings)], result.outliers
+    return {
+        "differences": [
+            arrows_of(result.template, own, test) for test in tests for own in test.contrasts
+        ],
+        "outliers": {
+            "scores": [outliers[subject].score for subject in result.subjects],
+            "table": asdict(outlier_table(outliers)),
+        },
+    }
 
 
 def _latest(analyses: Sequence[Analysis], kind: type, populations: Populations) -> list[Any]:

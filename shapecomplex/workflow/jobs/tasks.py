@@ -49,7 +49,12 @@ from shapecomplex.workflow.validation import planned
 
 Reply = dict[str, Any]
 _SECONDS_BETWEEN_PREVIEWS = 0.3
-_RESULTS = {"atlas": "a single atlas", "double": "a double atlas", "mixture": "a mixture"}
+_RESULTS = {
+    "atlas": "a single atlas",
+    "currents": "an atlas of currents",
+    "double": "a double atlas",
+    "mixture": "a mixture",
+}
 
 
 @dataclass(frozen=True)
@@ -169,7 +174,8 @@ def fit(job: Job) -> Reply:
 
 def open_result(job: Job) -> Reply:
     result = load(job.request["path"])
-    if (model := stored_in(result).settings.model) != job.request["model"]:
+    model = stored_in(result).settings.model
+    if MODULES[model] != MODULES[job.request["model"]]:
         raise InputError(
             f"{job.request['path']} holds {_RESULTS[model]}. "
             f"Open it in the module {MODULES[model]}."
@@ -290,7 +296,7 @@ def _parcelled(job: Job, result: Result, roster: Reply, notes: Sequence[str] = (
         for path in sorted(content.rglob("*")):
             parcel.write(path, path.relative_to(content))
     job.report("Preparing the view", 2, 2)
-    return {}
+    return {"model": exhibit["model"]}
 
 
 TASKS: dict[str, Callable[[Job], Reply]] = {
