@@ -9,8 +9,8 @@ from shapecomplex.panels.widgets.parts import label, say, tabulate
 
 _ROW_HEIGHT, _MOST_ROWS = 21, 4
 _ARROWS = (
-    "Black arrows: the significant difference between the templates. They run along curves and "
-    "across surfaces, and are not displacements."
+    "Black arrows: the significant difference between the templates. They lie along curves and "
+    "normal to surfaces, and are not displacements."
 )
 _TIP = "Click a subject to see where it departs from the model"
 
