@@ -12,6 +12,7 @@ from support.shapes import two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.models.currents.directions import running_together
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_sulci import broken, demo_sulci, sulcal_subject, sulci
 
@@ -186,3 +187,29 @@ def test_a_folder_of_format_four_opens_whole(tmp_path):
         sc.read(test / "arrows/central.vtk").vectors[0], values["arrow"], 1e-4
     )
     assert sc.register(result, demo_sulci(1)).fit_errors["s01"]["central"] < 2
+
+
+def hairpin(across):
+    """Its two arms run against each other."""
+    bend = np.linspace(-np.pi / 2, np.pi / 2, 12)
+    arm = np.column_stack([np.linspace(-40, -1, 30), np.full(30, -across / 2), np.zeros(30)])
+    tip = across / 2 * np.column_stack([np.cos(bend), np.sin(bend), 0 * bend])
+    return np.vstack([arm, tip, arm[::-1] * (1, -1, 1)])
+
+
+def test_a_hairpin_in_reversed_pieces_runs_one_way_again():
+    random, truth = np.random.default_rng(3), {"sulcus": sc.Bundle([hairpin(12)])}
+    subjects = [in_pieces(own, random)["sulcus"] for own in warped(truth, 8, 0.7)]
+    mixed = [sc.Bundle([p[:: random.choice([-1, 1])] for p in own.streamlines]) for own in subjects]
+    signs = [
+        product(found, own, 3) / product(own, own, 3)
+        for found, own in zip(running_together(mixed, 3), subjects, strict=True)
+    ]
+    np.testing.assert_allclose(signs, np.sign(signs[0]), atol=1e-6)
+
+
+def test_agreed_directions_stay_beside_an_opposite_line_and_a_lone_slip_is_mended():
+    arms, alone = np.split(hairpin(3), [30, 42])[::2], hairpin(3)[:30] + (0, 40, 0)
+    usual, shifted = sc.Bundle([*arms, alone]), sc.Bundle([arms[0] + (0, 3, 0), alone[::-1]])
+    found = running_together([usual] * 7 + [shifted], 3)[-1].streamlines
+    np.testing.assert_array_equal(found, [shifted.streamlines[0], alone])

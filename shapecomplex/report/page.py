@@ -107,7 +107,7 @@ def _warnings(content: Content, errors: dict[str, float], unusual: Unusual) -> l
     notes = [*content.notes, *(note for own, _ in content.analyses for note in own.notes)]
     notes += poor_fits(errors)
     if far := [subject for subject, own in content.outliers.items() if own.score > _STANDS_OUT]:
-        notes.append(f"The cost is over twice the usual one in {joined(far)}. See departures/.")
+        notes.append(f"The outlier score is over 2 in {joined(far)}. See departures/.")
     for deformation, own in unusual.items():
         if odd := [subject for subject, score in own.items() if score > _STANDS_OUT]:
             what = aspect_of(deformation) if deformation else "deformation"

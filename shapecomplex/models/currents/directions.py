@@ -4,69 +4,106 @@ Directions that the subjects mostly agree on are kept as they are.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from shapecomplex.metrics.currents import field_of
-from shapecomplex.metrics.orientation import oriented_like, pieces_of, reversed_where, self_oriented
+from shapecomplex.metrics.orientation import pieces_of, reversed_where
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.diracs import current_of, summed
-from shapecomplex.shapes.types import Array, Current, Shape
+from shapecomplex.shapes.geometry import unit
+from shapecomplex.shapes.streamlines import ends
+from shapecomplex.shapes.types import Array, Bundle, Current, Shape
 
 _AGREED = 0.8  # of the agreement's size: with this much in favour, directions were given with care
-# Then a piece is only turned if it lies right along the others, and runs against them.
-_AGAINST, _CLOSE = -0.7, 0.5
+# Then a piece is only turned if all that lies around it runs the other way: so many widths around,
+# and by this mean cosine. One that is merely displaced onto an opposite neighbour stays.
+_AROUND, _AGAINST = 2.0, -0.5
 _MOST_CONSULTED, _SWEEPS = 24, 3
+
+
+class _Chained(NamedTuple):
+    shape: Shape
+    chain: Array  # of each piece. Those of one chain run one way, and are turned together.
 
 
 def running_together(shapes: Sequence[Shape], width: float) -> list[Shape]:
     """One structure of all subjects, in template space."""
-    if len(shapes) < 2 or all(map(_is_settled, shapes)):
+    if len(shapes) < 2 or all(map(topology.is_solid, shapes)):
         return list(shapes)
-
-    def others(index: int, among: Sequence[Shape]) -> Current:
-        rest = [own for k, own in enumerate(among) if k != index]
-        rest = rest[:: len(rest) // _MOST_CONSULTED + 1]
-        return summed(list(map(current_of, rest)), np.ones(len(rest)))
-
-    products = [_agreement(own, others(i, shapes), width)[0] for i, own in enumerate(shapes)]
-    if _is_agreed(np.concatenate(products)):
-        return [_turned(own, others(i, shapes), width, True) for i, own in enumerate(shapes)]
-    free = [own for own in shapes if not _is_settled(own)]
-    guide = self_oriented(min(free, key=lambda own: pieces_of(own).max()))
-    turned = [own if _is_settled(own) else oriented_like(own, guide) for own in shapes]
-    for index in list(range(len(shapes))) * _SWEEPS:
-        turned[index] = _turned(turned[index], others(index, turned), width, False)
-    return turned
+    others = [_sum_of([*shapes[:k], *shapes[k + 1 :]]) for k in range(len(shapes))]
+    pairs = list(zip(shapes, others, strict=True))
+    if _is_agreed(np.concatenate([_products(own, rest, width) for own, rest in pairs])):
+        return [_mended(own, rest, width) for own, rest in pairs]
+    turned = [_chained(own, width) for own in shapes]
+    order = sorted(range(len(turned)), key=lambda k: len(set(turned[k].chain)))
+    for done, index in list(enumerate(order))[1:] + [(len(order), k) for k in order] * _SWEEPS:
+        guide = _sum_of([turned[k].shape for k in order[:done] if k != index])
+        turned[index] = _following(turned[index], guide, width)
+    return [own.shape for own in turned]
 
 
 def running_like(shape: Shape, template: Current, width: float) -> Shape:
-    if _is_settled(shape):
-        return shape
-    return _turned(shape, template, width, _is_agreed(_agreement(shape, template, width)[0]))
+    if _is_agreed(_products(shape, template, width)):
+        return _mended(shape, template, width)
+    return _following(_chained(shape, width), template, width).shape
 
 
-def _is_settled(shape: Shape) -> bool:
-    return isinstance(shape, Current) or topology.is_solid(shape)
+def _sum_of(shapes: Sequence[Shape]) -> Current:
+    some = shapes[:: len(shapes) // _MOST_CONSULTED + 1]
+    return summed(list(map(current_of, some)), np.ones(len(some)))
 
 
 def _is_agreed(products: Array) -> bool:
     return bool(products[products > 0].sum() >= _AGREED * np.abs(products).sum())
 
 
-def _turned(shape: Shape, guide: Current, width: float, trusted: bool) -> Shape:
-    if _is_settled(shape):
-        return shape
-    products, most, strengths = _agreement(shape, guide, width)
-    clear = (products < _AGAINST * most) & (strengths >= _CLOSE * np.median(strengths))
-    return reversed_where(shape, clear if trusted else products < 0)
-
-
-def _agreement(shape: Shape, guide: Current, width: float) -> tuple[Array, Array, Array]:
-    """For each piece: its product with the guide, the most that could be, and the field there."""
+def _products(shape: Shape, guide: Current, width: float) -> Array:
+    """Of each piece with the guide."""
     own = current_of(shape)
-    field, masses = field_of(guide, own.points, width), np.linalg.norm(own.vectors, axis=1)
-    piece = np.zeros(len(masses), int) if isinstance(shape, Current) else pieces_of(shape)
-    most = np.bincount(piece, masses * np.linalg.norm(field, axis=1))
-    products = np.bincount(piece, (field * own.vectors).sum(axis=1))
-    return products, most, most / np.maximum(np.bincount(piece, masses), 1e-300)
+    each = (field_of(guide, own.points, width) * own.vectors).sum(axis=1)
+    return np.bincount(pieces_of(shape), each)
+
+
+def _mended(shape: Shape, guide: Current, width: float) -> Shape:
+    if topology.is_solid(shape):
+        return shape
+    own, wide = current_of(shape), _AROUND * width
+    masses = np.outer(np.linalg.norm(guide.vectors, axis=1), (1, 0, 0))
+    density = field_of(Current(guide.points, masses, guide.kind), own.points, wide)[:, 0]
+    most = np.bincount(pieces_of(shape), density * np.linalg.norm(own.vectors, axis=1))
+    return reversed_where(shape, _products(shape, guide, wide) < _AGAINST * np.abs(most))
+
+
+def _following(own: _Chained, guide: Current, width: float) -> _Chained:
+    if topology.is_solid(own.shape):
+        return own
+    against = np.bincount(own.chain, _products(own.shape, guide, width)) < 0
+    return own._replace(shape=reversed_where(own.shape, against[own.chain]))
+
+
+def _chained(shape: Shape, width: float) -> _Chained:
+    """Two curves are one if their ends are each other's nearest, and face each other."""
+    chain = np.arange(pieces_of(shape).max() + 1)
+    if not isinstance(shape, Bundle) or len(chain) < 2:
+        return _Chained(shape, chain)
+    tips, lines = ends(shape).reshape(-1, 3), shape.streamlines
+    inner = [line[min(4, len(line) - 1) * side - (side < 0)] for line in lines for side in (1, -1)]
+    outward, each = unit(tips - inner), np.arange(len(tips))
+    gaps, near = KDTree(tips).query(tips, 3)
+    first = (near // 2 != each[:, None] // 2).argmax(axis=1)
+    gaps, partner = gaps[each, first], near[each, first]
+    linked = (partner[partner] == each) & (gaps < width) & ((outward * outward[partner]).sum(1) < 0)
+    seen, flips = np.zeros((2, len(chain)), bool)
+    for start in range(len(chain)):
+        waiting, seen[start] = [] if seen[start] else [start], True
+        while waiting:
+            line = waiting.pop()
+            for tip in (2 * line, 2 * line + 1):
+                if linked[tip] and not seen[other := partner[tip] // 2]:
+                    seen[other], chain[other] = True, start
+                    flips[other] = flips[line] ^ (tip % 2 == partner[tip] % 2)
+                    waiting.append(other)
+    return _Chained(reversed_where(shape, flips), chain)
