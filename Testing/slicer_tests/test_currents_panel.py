@@ -1,3 +1,4 @@
+import shutil
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -159,3 +160,16 @@ def test_diracs_of_curves_and_surfaces_from_the_fit_to_a_saved_scene(host, slice
     logic.openResult(tmp_path / "result")
     rates = sc.cross_validate(result, by="group", folds="leave-one-out", progress=False)
     assert logic.crossValidate("group", folds="leave-one-out")["auc"] == rates.lda.auc
+
+
+def test_a_scene_of_format_four_opens_whole(host, slicer, panel, tmp_path):
+    host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-4.mrb", tmp_path))
+    assert panel.control("template kind").currentText == "currents"
+    assert panel.control("outliers").item(0, 0).text() == "3.48"
+    firsts = [diracs(slicer, node)[0][0] for node in panel.logic.modelNodes().values()]
+    mean_b = [(10.0536, 15.5516, -0.0387), (1.0347, -2.6899, 5.1678)]  # from compare, at the time
+    np.testing.assert_allclose(firsts, mean_b, atol=1e-3)
+    assert panel.logic.state.node("differences")
+    panel.logic.show(motion="Onto s2", position=1, colouring="Departure")
+    panel.logic.saveResult(tmp_path / "result")
+    assert_shows(slicer, panel.logic, sc.load(tmp_path / "result").fitted("s2"))
