@@ -7,9 +7,9 @@ from pathlib import Path
 from statistics import mean, median
 
 from shapecomplex.files.result_folder import REPORT
-from shapecomplex.report.headlines import Table
+from shapecomplex.report.headlines import Section, Table
 from shapecomplex.report.mixture.sections import quality_table
-from shapecomplex.report.sections import Section, outlier_table, section_for
+from shapecomplex.report.sections import outlier_table, section_for
 from shapecomplex.report.words import aspect_of, counted, joined, millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.findings import Analysis

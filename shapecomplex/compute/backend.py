@@ -126,7 +126,9 @@ class Backend(Protocol):
     def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
         """Each query's distance to the nearest cell in its row of ``candidates``, in float64."""
 
-    def posterior_sums(self, voxels: Array, components: ComponentArrays, tolerance: float) -> PosteriorSums:
+    def posterior_sums(
+        self, voxels: Array, components: ComponentArrays, tolerance: float
+    ) -> PosteriorSums:
         """A voxel is a row of position, axis, value, and what is measured against the values.
 
         Less than the share ``tolerance`` of each voxel's density is left out.

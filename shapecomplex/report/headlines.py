@@ -15,6 +15,23 @@ class Table:
     rows: Sequence[Sequence[str]]
 
 
+@dataclass(frozen=True)
+class Section:
+    title: str
+    headline: str
+    sentences: Sequence[str]
+    tables: Sequence[Table]
+
+
+def over_deformations(p: float, deformations: int) -> str:
+    """Bonferroni's correction."""
+    if deformations == 1:
+        return ""
+    p = min(1.0, deformations * p)
+    how = "" if is_significant(p) else "but only "
+    return f" ({how}{p_text(p)} after allowing for the {deformations} deformations)"
+
+
 def headline_of(test: Outcome) -> str:
     """Without its full stop."""
     asked, found = test.asked, is_significant(test.p_value)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from shapecomplex.report.checks import trial_name
 from shapecomplex.report.colours import SERIES
 from shapecomplex.report.content import Content, Variation
-from shapecomplex.report.sections import trial_name
 from shapecomplex.report.words import CLASSIFIERS, aspect_of
 from shapecomplex.stats.design import LEVEL
 from shapecomplex.stats.findings import Analysis, Findings, Sweep, Validation

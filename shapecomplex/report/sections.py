@@ -1,25 +1,24 @@
 """Each analysis in plain sentences and tables, for the page and for the terminal alike."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
 
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.currents.residuals import Outlier
+from shapecomplex.report.checks import sweep_section, validation_section
 from shapecomplex.report.headlines import (
+    Section,
     Table,
     design_sentences,
     headline_of,
     lead_of,
+    over_deformations,
     tests_table,
     what_of,
 )
 from shapecomplex.report.words import (
-    CLASSIFIERS,
     NONE,
-    aspect_of,
     joined,
     number,
     p_text,
@@ -34,12 +33,10 @@ from shapecomplex.stats.findings import (
     Density,
     Findings,
     Maps,
-    Sweep,
     Validation,
 )
 from shapecomplex.stats.overview import overview
 from shapecomplex.stats.permutations import is_significant
-from shapecomplex.stats.settings import LEAVE_ONE_OUT
 
 _MM2_PER_CM2 = 100
 _LEAK_MM = 2.0  # twice what a warp of 6 mm was measured to leave in connectivity
@@ -61,18 +58,14 @@ _SCOPE = (
 )
 
 
-@dataclass(frozen=True)
-class Section:
-    title: str
-    headline: str
-    sentences: Sequence[str]
-    tables: Sequence[Table]
-
-
 def section_for(analysis: Analysis, template: Complex, align: str) -> Section:
     if isinstance(analysis, Findings):
         return _findings(analysis, template, align)
-    return _validation(analysis) if isinstance(analysis, Validation) else _sweep(analysis)
+    return (
+        validation_section(analysis)
+        if isinstance(analysis, Validation)
+        else sweep_section(analysis)
+    )
 
 
 def outlier_table(outliers: Mapping[str, Outlier]) -> Table:
@@ -100,7 +93,7 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
     scope = [_SIZE[align]] * (deformation in (None, GLOBAL))
     scope += [_SCOPE[deformation == GLOBAL]] * bool(deformation)
     scope += [_TEMPLATES] * (findings.p_templates is not None)
-    headline += f"{_over_deformations(findings.p_value, findings.deformations) * found}."
+    headline += f"{over_deformations(findings.p_value, findings.deformations) * found}."
     return Section(
         f"Test of {title_of(findings.asked)}",
         headline + _leak(findings) * found,
@@ -116,15 +109,6 @@ def _leak(findings: Findings) -> str:
     if findings.asked.deformation in (None, GLOBAL) or peak > _LEAK_MM:
         return ""
     return f" But it is only {peak:.2g} mm at most, which a difference in shape alone can cause."
-
-
-def _over_deformations(p: float, deformations: int) -> str:
-    """Bonferroni's correction."""
-    if deformations == 1:
-        return ""
-    p = min(1.0, deformations * p)
-    how = "" if is_significant(p) else "but only "
-    return f" ({how}{p_text(p)} after allowing for the {deformations} deformations)"
 
 
 def _where(contrast: Contrast, template: Complex, findings: Findings) -> list[str]:
@@ -257,103 +241,3 @@ def _contrast_tables(contrast: Contrast, template: Complex, findings: Findings) 
         Table(f"Density of ends, {what}", ("ends", "net shift", header[2]), ends),
     ]
     return [table for table in tables if table.rows]
-
-
-def _validation(validation: Validation) -> Section:
-    (negative, positive), lda = validation.asked.groups, validation.lda
-    low, high = lda.intervals["balanced_accuracy"]
-    classifiers, deformation = validation.classifiers, validation.asked.deformation
-    names = {
-        "sensitivity": "sensitivity",
-        "specificity": "specificity",
-        "balanced_accuracy": "balanced accuracy",
-        "auc": "area under the ROC curve",
-    }
-    rows = [
-        (
-            label,
-            *(
-                f"{getattr(own, rate):.0%} ({own.intervals[rate][0]:.0%} to "
-                f"{own.intervals[rate][1]:.0%})"
-                for own in classifiers.values()
-            ),
-        )
-        for rate, label in names.items()
-    ]
-    atlases = "each with an atlas of its own" if validation.rebuilt else "on the fixed atlas"
-    sentences = [
-        f"It recognises {lda.sensitivity:.0%} of {positive} and {lda.specificity:.0%} of "
-        f"{negative}. Guessing gives 50%{', which the interval includes' * (low <= 0.5 <= high)}.",
-        f"Subjects were held out in {validation.folds} folds ({validation.scheme}), {atlases}.",
-    ]
-    tells, p = low > 0.5, ""
-    if lda.p_value is not None:
-        tells = is_significant(lda.p_value)
-        p = f", with p = {p_text(lda.p_value)}"
-        p += _over_deformations(lda.p_value, validation.deformations) * tells
-        each = (p_text(own.p_value or math.nan) for own in classifiers.values())
-        rows.append((f"p, by {validation.permutations:,} permutations", *each))
-    if validation.beside:
-        found = (
-            f"{own.balanced_accuracy:.0%} for a {CLASSIFIERS[n]}"
-            for n, own in validation.beside.items()
-        )
-        sentences.append(f"The same classifier reaches {joined(list(found))}.")
-    if validation.scheme == LEAVE_ONE_OUT and deformation == GLOBAL:
-        sentences.append(
-            "The global deformation moves the bundles too, so it can hold part of a difference in "
-            "connectivity. The test of shape looks at the grey matter alone."
-        )
-    who = "The global deformation" if deformation == GLOBAL else aspect_of(deformation, True)
-    header = ("rate", *(CLASSIFIERS[name] for name in classifiers))
-    return Section(
-        f"Classification by {title_of(validation.asked)}",
-        f"{who} {'tells' if tells else 'was not shown to tell'} a subject's group better than "
-        f"guessing: LDA has a balanced accuracy of {lda.balanced_accuracy:.0%} (95% interval "
-        f"{low:.0%} to {high:.0%}){p}.",
-        sentences,
-        [Table("Held-out subjects, with 95% intervals", header, rows)],
-    )
-
-
-def _sweep(sweep: Sweep) -> Section:
-    varied = [trial for trial in sweep.trials if not trial.experiment.startswith("modes")]
-    count = sum(is_significant(trial.p_value) for trial in varied)
-    header = (
-        "change",
-        "control points",
-        "fit error",
-        "misfit removed",
-        "headline p",
-        "whole complex p",
-        "paper's T² p",
-        "LDA",
-        "ML",
-    )
-    rows = [
-        (
-            trial_name(own.experiment, own.variant),
-            str(own.control_points),
-            f"{own.fit_error:#.2g} mm",
-            percent(own.explained),
-            *map(p_text, (own.p_value, own.p_overall, own.hotelling_p)),
-            *map(percent, (own.lda_accuracy, own.ml_accuracy)),
-        )
-        for own in sweep.trials
-    ]
-    sentences = [
-        "These p-values are exploratory: report the one as fitted, and not the smallest.",
-        "LDA and ML are balanced accuracies of held-out subjects on each row's one atlas, which "
-        "has seen their shapes but no labels. For figures to publish, use cross-validate.",
-    ]
-    return Section(
-        f"Robustness of {title_of(sweep.asked)}",
-        f"The headline p-value is at most 0.05 in {count} of {len(varied)} variants of the "
-        "analysis.",
-        sentences,
-        [Table("One change at a time", header, rows)],
-    )
-
-
-def trial_name(experiment: str, variant: str) -> str:
-    return f"{experiment}: {variant}" if variant else experiment

@@ -26,7 +26,7 @@ from shapecomplex.compute.cpu.lanes import (
     total,
     zeros,
 )
-from shapecomplex.compute.cpu.vectors import Vector, dot, get3, load3, minus, point
+from shapecomplex.compute.cpu.vectors import Vector, dot, get3, load3, minus
 
 CENTRE, AXIS, VALUE, PEAK, INVERSE_DOF, POWER, KAPPA = 0, 3, 6, 7, 8, 9, 10  # a block's rows
 SUMS = 15

@@ -7,6 +7,7 @@ import numpy as np
 from shapecomplex.models.mixture import ORIENTATION
 from shapecomplex.models.mixture.quality import QUALITIES
 from shapecomplex.report.headlines import (
+    Section,
     Table,
     design_sentences,
     headline_of,
@@ -14,7 +15,6 @@ from shapecomplex.report.headlines import (
     tests_table,
     what_of,
 )
-from shapecomplex.report.sections import Section
 from shapecomplex.report.words import (
     MEASURE_UNITS,
     NONE,
