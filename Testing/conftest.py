@@ -8,6 +8,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that no process is left with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name != "slicer_tests")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference values, which is not part of the project."""
