@@ -4,6 +4,7 @@ import nibabel as nib
 import nrrd
 import numpy as np
 import pytest
+from files.other_writers import WRITERS
 from files.samples import (
     assert_same,
     ball,
@@ -40,6 +41,7 @@ MAKERS = {
     "text.vtk": lambda path: save_untagged(ball(), path),
     "text.stl": lambda path: save_with(vtkSTLWriter(), to_polydata(ball()), path),
     "lz4.vtp": save_lz4,
+    **WRITERS,
 }
 
 

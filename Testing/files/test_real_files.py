@@ -13,6 +13,7 @@ from shapecomplex.files.study_table import read_study
 AGREEING = [
     ["written-here/*"],
     ["rorden/example.*"],
+    ["freesurferformats/lh.tinysurface.*"],
     ["nibabel/standard.*"],
     ["nibabel/simple*"],
     ["mrtrix/tracks*", "mrtrix/out0.vtk"],
@@ -70,3 +71,20 @@ def test_a_real_structure_in_the_wrong_frame_is_found(shared, tmp_path, structur
     with pytest.raises(InputError, match=f"{structure}.vtk lies") as caught:
         read_study(path)
     assert len(caught.value.problems) == 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_every_file_loads_or_is_told_why_not(shared):
+    refused = {}
+    for path in (shared / "data/formats").glob("*/*"):
+        if extension_of(path.name) or path.name == "lh.tinysurface":
+            try:
+                read(path)
+            except InputError as error:
+                refused[path.name] = str(error)
+    empty = {"empty.trk", "empty.tck", "Closed_curve.mrk.json", "Open_curve.mrk.json"}
+    assert {name for name, why in refused.items() if "holds no points" not in why} == {
+        "base64bin.gii"
+    }
+    assert "not among its 10 points" in refused.pop("base64bin.gii")  # the sample was shortened
+    assert set(refused) == empty

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.formats import READERS, extension_of
+from shapecomplex.files.formats import READERS, extension_of, freesurfer
 from shapecomplex.files.label_maps import LabelMap
 from shapecomplex.files.meshes import Mesh
 from shapecomplex.files.references import file_bytes
@@ -19,7 +19,8 @@ def decode(path: Path) -> tuple[Mesh | LabelMap, str]:
     """A file's content and its SHA-256. An error is a predicate."""
     with decoding():
         data = file_bytes(path)
-        if (extension := extension_of(path.name)) is None:
+        by_content = ".surf" if data.startswith(freesurfer.MAGIC) else None  # it has any name
+        if (extension := by_content or extension_of(path.name)) is None:
             kind = f'the extension "{path.suffix}"' if path.suffix else "no extension"
             raise InputError(
                 f"has {kind}, and is not of a supported format. "

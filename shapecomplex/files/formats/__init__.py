@@ -9,12 +9,17 @@ part of the shape without a word (ply, stl, obj) or print to standard error (all
 from collections.abc import Callable
 from pathlib import Path
 
+from shapecomplex.files.formats import freesurfer
+from shapecomplex.files.formats.gifti import read_gifti
+from shapecomplex.files.formats.markups import read_markups
 from shapecomplex.files.formats.nifti import read_mgh, read_nifti
 from shapecomplex.files.formats.nrrd import read_nrrd
 from shapecomplex.files.formats.obj import read_obj
+from shapecomplex.files.formats.plain_text import read_byu, read_off
 from shapecomplex.files.formats.ply import read_ply
 from shapecomplex.files.formats.stl import read_stl
 from shapecomplex.files.formats.tractograms import read_tck, read_trk
+from shapecomplex.files.formats.trx import read_trx
 from shapecomplex.files.formats.vtk_legacy import read_vtk
 from shapecomplex.files.formats.vtk_xml import read_vtp
 from shapecomplex.files.label_maps import LabelMap
@@ -32,6 +37,14 @@ READERS: dict[str, Callable[[bytes, Path], Mesh | LabelMap]] = {
     ".stl": read_stl,
     ".ply": read_ply,
     ".obj": read_obj,
+    ".wobj": read_obj,
+    ".off": read_off,
+    ".byu": read_byu,
+    ".gii": read_gifti,
+    **dict.fromkeys(freesurfer.EXTENSIONS, freesurfer.read_freesurfer),
+    ".asc": freesurfer.read_freesurfer_text,
+    ".mrk.json": read_markups,
+    ".trx": read_trx,
     ".trk": read_trk,
     ".tck": read_tck,
 }

@@ -15,7 +15,7 @@ from shapecomplex.files.meshes import WEIGHTS, Cells, Mesh
 from shapecomplex.files.remarks import Note, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array, Bundle
 
-_WARNINGS = threading.Lock()  # catch_warnings changes the state of the whole process
+WARNINGS = threading.Lock()  # catch_warnings changes the state of the whole process
 
 
 def read_trk(data: bytes, path: Path) -> Mesh:
@@ -41,7 +41,7 @@ def read_tck(data: bytes, path: Path) -> Mesh:
 def _load(
     file_type: type[TrkFile | TckFile], data: bytes
 ) -> tuple[TrkFile | TckFile, list[Array], tuple[Note, ...]]:
-    with _WARNINGS, warnings.catch_warnings(record=True) as caught:
+    with WARNINGS, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", HeaderWarning)
         try:
             file = file_type.load(BytesIO(data))
