@@ -46,7 +46,9 @@ def run_check(arguments: Namespace, problems: Problems) -> None:
         printing.study(study, notes.study_notes(study, study.structures))
     else:
         study, settings = checked_inputs(study, given, problems, MODELS[model])
-        printing.study(study, notes.input_notes(study, settings))
+        with reporting(not arguments.quiet) as report:
+            aligned = notes.aligned_notes(study, settings, report)
+        printing.study(study, notes.input_notes(study, settings) + aligned)
 
 
 def _suggested(study: Study | None, given: Mapping[str, Any]) -> str:

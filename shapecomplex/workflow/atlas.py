@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
 from shapecomplex.files.record import Record
@@ -151,6 +153,8 @@ def _result(
         measured = map_reporting(errors_of, range(len(study)), "Measuring the fit", workers, report)
     errors = dict(zip(study, measured, strict=True))
     remarks = notes.study_notes(study, list(fit.atlas.template))
+    poses = list(np.linalg.inv(fit.alignments))
+    remarks += notes.mirror_notes(study, fit.atlas.aligner, poses, workers)
     remarks += notes.matter_notes(study, fit.atlas.metrics, fit.atlas.white)
     remarks += notes.fit_notes(study, fit, errors) + notes.bundle_notes(study, fit, settings)
     return Result(

@@ -1,27 +1,34 @@
 """What the user should know of a study and of its fit."""
 
+import hashlib
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import listed
+from shapecomplex.models.alignment.groupwise import Aligner
+from shapecomplex.models.alignment.mirrors import better_mirrored
 from shapecomplex.models.atlas.cost import path_width
 from shapecomplex.models.atlas.defaults import metrics_of, white_of
+from shapecomplex.models.atlas.fit import align_by_grey
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.progress import Report
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import cell_masses
 from shapecomplex.shapes.streamlines import ends
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.topology import pieces
-from shapecomplex.shapes.types import Bundle, Complex, Shape, Surface
+from shapecomplex.shapes.types import Array, Bundle, Complex, HybridPoints, Shape, Surface
 from shapecomplex.workflow.check import relative_sizes, usual_sizes
 
 _ODD_SIZE = 2.0  # times the usual radius, or its inverse
 _MANY_OUTLIERS = 0.01  # of a bundle
 _TOUCHING, _FAR = 5, 15  # mm, from a bundle's ends to grey matter
 _MOST_ENDS = 2000
+_FEWEST_POINTS = 4  # fewer landmarks may well coincide
 
 
 def study_notes(study: Study, structures: Sequence[str]) -> list[str]:
@@ -36,7 +43,42 @@ def study_notes(study: Study, structures: Sequence[str]) -> list[str]:
             notes.append(
                 f'"{name}" is missing in {listed(lacking)}. The fit goes on without it there.'
             )
-    return notes
+    return notes + _repeats(study)
+
+
+def _repeats(study: Study) -> list[str]:
+    """By content, which also finds a file that was copied under another name."""
+    holders: dict[bytes, list[str]] = {}
+    for subject, shapes in study.items():
+        for name, shape in shapes.items():
+            if len(shape.points) >= _FEWEST_POINTS:
+                digest = hashlib.blake2b(shape.points.tobytes())
+                digest.update(shape.values.tobytes() if isinstance(shape, HybridPoints) else b"")
+                holders.setdefault(digest.digest(), []).append(f'"{name}" of {subject}')
+    if repeats := [" = ".join(own[:3]) for own in holders.values() if len(own) > 1]:
+        return [f"Some shapes are identical: {listed(repeats)}. Check that no file is given twice."]
+    return []
+
+
+def mirror_notes(
+    study: Study, aligner: Aligner, poses: Sequence[Array], workers: Workers
+) -> list[str]:
+    found = better_mirrored(list(study.values()), aligner, poses, workers)
+    if not found:
+        return []
+    return [
+        f"Left and right may be swapped in {listed([study.subjects[i] for i in found])}, who fit "
+        "the others better in a mirror. Check their labels and frames. Nothing was mirrored."
+    ]
+
+
+def aligned_notes(study: Study, settings: AtlasSettings, report: Report) -> list[str]:
+    """What an alignment shows, without a fit."""
+    subjects = list(study.values())
+    metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
+    with Workers(settings.threads) as workers:
+        aligner, poses = align_by_grey(subjects, settings.align, metrics, white, workers, report)
+        return mirror_notes(study, aligner, poses, workers)
 
 
 def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]]) -> list[str]:

@@ -82,6 +82,20 @@ def _guides(
     return guides
 
 
+def align_by_grey(
+    subjects: Sequence[Complex],
+    align: str,
+    metrics: Mapping[str, str],
+    white: Collection[str],
+    workers: Workers,
+    report: Report,
+) -> tuple[Aligner, list[Array]]:
+    """So that a bundle's slide does not turn into a pose."""
+    corresponding = [name for name, metric in metrics.items() if metric == "landmark"]
+    grey = [{name: own[name] for name in own if name not in white} for own in subjects]
+    return align_group(grey, align, corresponding, workers, report)
+
+
 def _align(
     subjects: Sequence[Complex],
     align: str,
@@ -91,10 +105,7 @@ def _align(
     workers: Workers,
     report: Report,
 ) -> tuple[Aligner, list[Array]]:
-    """By the grey matter, so that a bundle's slide does not turn into a pose."""
-    corresponding = [name for name, metric in metrics.items() if metric == "landmark"]
-    grey = [{name: own[name] for name in own if name not in white} for own in subjects]
-    aligner, poses = align_group(grey, align, corresponding, workers, report)
+    aligner, poses = align_by_grey(subjects, align, metrics, white, workers, report)
     own_template = aligner.known(own_template)
     if own_template and align != "none":  # the user's mesh stays where it is, and sets the space
         to_mesh = np.linalg.inv(aligner.rigid_pose(own_template))
