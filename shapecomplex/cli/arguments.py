@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from shapecomplex.cli import deformetrica, table
 from shapecomplex.errors import InputError, Problems, suggestion
 from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSettings
 from shapecomplex.models.mixture.settings import MixtureSettings
@@ -119,6 +120,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     _add_output(demo)
     _add_settings(demo, MixtureSettings, DoubleSettings, AtlasSettings)
 
+    table.add_arguments(command("table", "make a study table from a folder of files"))
+
     check = command("check", "read a study and report all that is wrong, without fitting")
     _add_study(check)
     check.add_argument(
@@ -164,6 +167,11 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     _add_output(sweep)
     _add_question(sweep, required=False)
     _add_settings(sweep, MixtureSettings, AtlasSettings, CompareSettings, MeasureSettings)
+
+    project = command("deformetrica", "run a Deformetrica project, or open its finished output")
+    deformetrica.add_arguments(project)
+    _add_output(project)
+    _add_settings(project, FitSettings)
     return parser, group.choices
 
 

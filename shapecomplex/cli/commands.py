@@ -4,26 +4,24 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
 
-from shapecomplex.cli import mixture, printing
+from shapecomplex.cli import deformetrica, mixture, printing, table
+from shapecomplex.cli.check import run_check, suggested
 from shapecomplex.cli.inputs import asked_in, check_output, settings_in, split_settings, study_in
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.files.staging import check_writable
-from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.design import design_for
 from shapecomplex.stats.findings import Analysis, Findings
 from shapecomplex.stats.settings import CompareSettings
-from shapecomplex.workflow import atlas, check, notes, saving
+from shapecomplex.workflow import atlas, check, saving
 from shapecomplex.workflow.comparison import checked, find
 from shapecomplex.workflow.demo import DEMOS, write_demo
 from shapecomplex.workflow.inputs import atlas_settings, checked_inputs, read_study
 from shapecomplex.workflow.loading import load
 from shapecomplex.workflow.mixture.check import check_registration
-from shapecomplex.workflow.mixture.fit import mixture_inputs
 from shapecomplex.workflow.mixture.result import mixture_of
 from shapecomplex.workflow.population import Populations
 from shapecomplex.workflow.progress import reporting
@@ -36,27 +34,6 @@ from shapecomplex.workflow.result import (
 )
 from shapecomplex.workflow.sweep import sweep
 from shapecomplex.workflow.validation import planned
-
-
-def run_check(arguments: Namespace, problems: Problems) -> None:
-    given = settings_in(arguments, problems)
-    study = study_in(arguments, given, problems)
-    if (model := arguments.model or _suggested(study, given)) == "mixture":
-        study, _ = mixture_inputs(study, given, problems)
-        printing.study(study, notes.study_notes(study, study.structures))
-    else:
-        study, settings = checked_inputs(study, given, problems, MODELS[model])
-        with reporting(not arguments.quiet) as report:
-            aligned = notes.aligned_notes(study, settings, report)
-        printing.study(study, notes.input_notes(study, settings) + aligned)
-
-
-def _suggested(study: Study | None, given: Mapping[str, Any]) -> str:
-    """The model, by the study or else by a setting that no single atlas has."""
-    others = given.keys() - AtlasSettings.descriptions().keys()
-    if check.has_voxels(study) if study else others & MixtureSettings.descriptions().keys():
-        return "mixture"
-    return "double" if others & DoubleSettings.descriptions().keys() else "atlas"
 
 
 def run_atlas(arguments: Namespace, problems: Problems) -> None:
@@ -123,7 +100,7 @@ def run_sweep(arguments: Namespace, problems: Problems) -> None:
     check_output(arguments, problems)
     given = settings_in(arguments, problems)
     study = study_in(arguments, given, problems)
-    if _suggested(study, given) == "mixture":
+    if suggested(study, given) == "mixture":
         return mixture.run_sweep(study, given, arguments, problems)
     given, testing = split_settings(given, AtlasSettings, CompareSettings)
     if arguments.by is None:
@@ -232,4 +209,6 @@ COMMANDS: dict[str, Callable[[Namespace, Problems], None]] = {
     "compare": run_compare,
     "cross-validate": run_cross_validate,
     "sweep": run_sweep,
+    "table": table.run,
+    "deformetrica": deformetrica.run,
 }
