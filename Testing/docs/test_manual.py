@@ -21,11 +21,13 @@ from shapecomplex.workflow.demo_tracts import demo_tensors
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+FEW = ["--permutations", "199"]
 QUICKER = {
     "atlas": ["--iterations", "2", "--deformation-width", "12"],
     "currents": ["--iterations", "2", "--deformation-width", "30"],
     "double": ["--iterations", "2", "--deformation-width", "18"],
-    "sweep": ["--iterations", "1", "--deformation-width", "20", "--metric-width", "7"],
+    "sweep": ["--iterations", "1", "--deformation-width", "20", "--metric-width", "7", *FEW],
+    "compare": FEW,
     "mixture": ["--iterations", "2"],
 }
 BESIDES = {

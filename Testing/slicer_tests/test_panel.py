@@ -161,6 +161,7 @@ def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, t
     strict_qt.answers.append(tmp_path)
     host.click(panel, "Folder...")
     panel.control("iterations").setText("3")
+    panel.control("deformation_width").setText("8")
     host.click(panel, "Build the atlas")
     table = panel.control("subjects")
     for first, group in enumerate(["<b>well</b>", "ill; 5%"]):

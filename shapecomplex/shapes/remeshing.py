@@ -11,6 +11,7 @@ from shapecomplex.shapes.types import Array, Surface
 
 _LONGEST, _SHORTEST = 1.45, 0.6  # edges, against the wanted length
 _FLAT = 0.7  # the least cosine between a triangle's normals before and after a change
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 Triangle = tuple[int, int, int]
 
@@ -44,7 +45,9 @@ def slid(surface: Surface) -> Surface:
 
 
 def _normals(corners: Array) -> Array:
-    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    """Spelt out, since np.cross takes far longer to start than to do a few triangles."""
+    u, v = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    return u.take(_NEXT, 1) * v.take(_LAST, 1) - u.take(_LAST, 1) * v.take(_NEXT, 1)
 
 
 class _Mesh:

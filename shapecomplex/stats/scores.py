@@ -1,12 +1,13 @@
 """Rates, the ROC curve and their intervals, from held-out predictions."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.findings import Classifier
 from shapecomplex.stats.question import Question
 
-_RESAMPLES = 2000
+_RESAMPLES, _BATCHES = 2000, 20
 _RATES = ("sensitivity", "specificity", "balanced_accuracy", "auc")
 
 
@@ -15,21 +16,27 @@ def summarise(question: Question, who: Array, scores: Array, seed: int) -> Class
     positive = question.values[who] == 1
     once = 1 / np.bincount(who)[who]  # a subject counts once, however often it was held out
     order = np.unique(-scores, return_inverse=True)[1]
+    ranks = csr_array((np.ones(len(who)), (np.arange(len(who)), order)))
 
-    def curve(weights: Array) -> Array:
-        sums = [np.bincount(order, weights * side) for side in (~positive, positive)]
-        return np.vstack([(0, 0), np.cumsum(sums, axis=1).T / np.sum(sums, axis=1)])
+    def curves(weights: Array) -> Array:
+        """The false and the true positive rates, for each row of weights."""
+        sums = np.array([(weights * side) @ ranks for side in (~positive, positive)])
+        running = np.cumsum(np.pad(sums, ((0, 0), (0, 0), (1, 0))), axis=2)
+        return running / running[..., -1:]
 
     def rates(weights: Array) -> Array:
-        sensitivity = np.average(scores[positive] > 0, weights=weights[positive])
-        specificity = np.average(scores[~positive] <= 0, weights=weights[~positive])
-        false, true = curve(weights).T
-        return np.array(
+        sensitivity, specificity = (
+            (weights * (side & right)).sum(axis=1) / (weights * side).sum(axis=1)
+            for side, right in ((positive, scores > 0), (~positive, scores <= 0))
+        )
+        false, true = curves(weights)
+        return np.column_stack(
             [sensitivity, specificity, (sensitivity + specificity) / 2, np.trapezoid(true, false)]
         )
 
-    found = rates(once)
-    resampled = [rates(once * counts[question.block[who]]) for counts in _resamples(question, seed)]
+    (found,) = rates(once[None])
+    batches = np.array_split(_resamples(question, seed), _BATCHES)
+    resampled = np.vstack([rates(once * counts[:, question.block[who]]) for counts in batches])
     low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
     # With few errors to resample, the bootstrap claims too much: Wilson's interval is the least.
     units = [len(np.unique(question.block[question.values == group])) for group in (1, 0)]
@@ -43,7 +50,7 @@ def summarise(question: Question, who: Array, scores: Array, seed: int) -> Class
         intervals={
             name: (float(a), float(b)) for name, a, b in zip(_RATES, low, high, strict=True)
         },
-        roc=curve(once),
+        roc=curves(once[None])[:, 0].T,
         scores=dict(zip(question.subjects, map(float, means), strict=True)),
     )
 
