@@ -154,7 +154,7 @@ def _result(
     errors = dict(zip(study, measured, strict=True))
     remarks = notes.study_notes(study, list(fit.atlas.template))
     poses = list(np.linalg.inv(fit.alignments))
-    remarks += notes.mirror_notes(study, fit.atlas.aligner, poses, workers)
+    remarks += notes.suspect_notes(study, fit.atlas.aligner, poses, workers)
     remarks += notes.matter_notes(study, fit.atlas.metrics, fit.atlas.white)
     remarks += notes.fit_notes(study, fit, errors) + notes.bundle_notes(study, fit, settings)
     return Result(

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import listed
 from shapecomplex.models.alignment.groupwise import Aligner
-from shapecomplex.models.alignment.mirrors import better_mirrored
+from shapecomplex.models.alignment.suspects import suspects
 from shapecomplex.models.atlas.cost import path_width
 from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.fit import align_by_grey
@@ -60,16 +60,29 @@ def _repeats(study: Study) -> list[str]:
     return []
 
 
-def mirror_notes(
+def suspect_notes(
     study: Study, aligner: Aligner, poses: Sequence[Array], workers: Workers
 ) -> list[str]:
-    found = better_mirrored(list(study.values()), aligner, poses, workers)
-    if not found:
-        return []
-    return [
-        f"Left and right may be swapped in {listed([study.subjects[i] for i in found])}, who fit "
-        "the others better in a mirror. Check their labels and frames. Nothing was mirrored."
-    ]
+    found = suspects(list(study.values()), aligner, poses, workers)
+    named, notes = {study.subjects[index]: own for index, own in found.items()}, []
+    if mirrored := [subject for subject, own in named.items() if own.mirrored]:
+        notes.append(
+            f"Left and right may be swapped in {listed(mirrored)}, who fit the others better in a "
+            "mirror. Check their labels and frames. Nothing was mirrored."
+        )
+    for pair in dict.fromkeys(own.swapped for own in named.values() if own.swapped):
+        swapped = [subject for subject, own in named.items() if own.swapped == pair]
+        notes.append(
+            f'"{pair[0]}" and "{pair[1]}" may be swapped in {listed(swapped)}, who fit the others '
+            "better the other way round. Check those cells of the table. Nothing was swapped."
+        )
+    for name in study.structures:
+        if wild := [subject for subject, own in named.items() if name in own.wild]:
+            notes.append(
+                f'"{name}" is far from the usual shape or place in {listed(wild)}. Look at those '
+                "files, and at their labels and frames."
+            )
+    return notes
 
 
 def aligned_notes(study: Study, settings: AtlasSettings, report: Report) -> list[str]:
@@ -78,7 +91,7 @@ def aligned_notes(study: Study, settings: AtlasSettings, report: Report) -> list
     metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
     with Workers(settings.threads) as workers:
         aligner, poses = align_by_grey(subjects, settings.align, metrics, white, workers, report)
-        return mirror_notes(study, aligner, poses, workers)
+        return suspect_notes(study, aligner, poses, workers)
 
 
 def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]]) -> list[str]:

@@ -1,0 +1,80 @@
+"""Finds the subjects who do not fit the aligned group, and why."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.models.alignment.groupwise import Aligner
+from shapecomplex.models.alignment.pose import Clouds, Reference, moved, search
+from shapecomplex.shapes.geometry import transformed_complex
+from shapecomplex.shapes.types import Array, Complex
+
+_MIRROR = np.diag([-1.0, 1, 1, 1])
+_SUSPECT = 2.0  # times the median misfit; the others are not worth a search
+_CLEAR_GAIN = 2.0
+_ROUNDING = 1e-3
+_WORST = 4  # structures, among which swaps are tried
+_WILD, _LEAST_WILD = 10.0, 0.25  # times the median misfit; unrelated shapes have about 1
+
+
+class Suspect(NamedTuple):
+    """Mirrored, or else with two structures swapped, or else just unlike the rest."""
+
+    mirrored: bool = False
+    swapped: tuple[str, ...] = ()
+    wild: tuple[str, ...] = ()
+
+
+def suspects(
+    subjects: Sequence[Complex], aligner: Aligner, poses: Sequence[Array], workers: Workers
+) -> dict[int, Suspect]:
+    reference = aligner.reference
+
+    def aligned(index: int) -> Complex:
+        return transformed_complex(poses[index], aligner.known(subjects[index]))
+
+    def misfits_of(index: int) -> dict[str, float]:
+        clouds = reference.clouds_of(aligned(index))
+        return {name: reference.misfit(name, own)[0] for name, own in clouds.items()}
+
+    misfits = workers.map(misfits_of, range(len(subjects)))
+    names = {name for own in misfits for name in own}
+    usual = {n: float(np.median([own[n] for own in misfits if n in own])) for n in names}
+
+    def judged(index: int) -> Suspect:
+        own = misfits[index]
+        wild = tuple(n for n in own if own[n] > max(_WILD * usual[n], _LEAST_WILD))
+        if wild or sum(own.values()) > _SUSPECT * sum(usual[name] for name in own):
+            worst = sorted(own, key=lambda name: usual[name] - own[name])[:_WORST]
+            if cause := _cause(aligned(index), worst, reference):
+                return cause
+        return Suspect(wild=wild)
+
+    found = workers.map(judged, range(len(subjects)))
+    return {index: own for index, own in enumerate(found) if any(own)}
+
+
+def _cause(shapes: Complex, worst: Sequence[str], reference: Reference) -> Suspect | None:
+    """The mistake whose undoing fits clearly better, in any pose and at any size."""
+
+    def misfit(clouds: Clouds) -> float:
+        return min(own.misfit for own in search(clouds, reference, "similarity"))
+
+    clouds = reference.clouds_of(shapes)
+    trials = {Suspect(mirrored=True): misfit(moved(_MIRROR, clouds))}
+    for a, b in combinations([name for name in shapes if name in worst], 2):
+        if _may_swap(shapes, a, b, reference):
+            swapped = reference.clouds_of({a: shapes[b], b: shapes[a]})
+            trials[Suspect(swapped=(a, b))] = misfit(clouds | swapped)
+    best = min(trials, key=trials.__getitem__)
+    return best if misfit(clouds) > _CLEAR_GAIN * trials[best] + _ROUNDING else None
+
+
+def _may_swap(shapes: Complex, a: str, b: str, reference: Reference) -> bool:
+    free = a in reference.widths and b in reference.widths
+    return shapes[a].kind == shapes[b].kind and (
+        free or len(shapes[a].points) == len(shapes[b].points)
+    )
