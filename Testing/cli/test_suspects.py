@@ -1,17 +1,46 @@
 """What `check` and a fit warn of."""
 
+import re
+
+import numpy as np
+
 import shapecomplex as sc
 from shapecomplex.cli.main import main
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_anatomy import demo_study
 
 
-def test_a_mirrored_subject_and_a_repeated_shape_are_named(tmp_path, capsys):
-    shapes = dict(demo_study(4, edge=3.0))
+def test_each_planted_mistake_is_named_and_no_sound_subject(tmp_path, capsys):
+    shapes = dict(demo_study(5, edge=3.0))
+    shapes["s01"] |= {"putamen": shapes["s01"]["amygdala"], "amygdala": shapes["s01"]["putamen"]}
     shapes["s03"] = {n: s.with_points(s.points * (-1, 1, 1)) for n, s in shapes["s03"].items()}
     shapes["s05"]["amygdala"] = shapes["s06"]["amygdala"]
+    moved = shapes["s08"]["amygdala"]
+    shapes["s08"]["amygdala"] = moved.with_points(moved.points + (0, 12, 0))
     assert main(["check", str(write_demo(sc.Study(shapes), tmp_path, False)), "--quiet"]) == 0
-    fitted = sc.fit_atlas(sc.Study(shapes), iterations=1, deformation_width=20)
-    for told in (capsys.readouterr().out, " ".join(fitted.notes)):
-        assert "may be swapped in s03, who" in told
-        assert 'identical: "amygdala" of s05 = "amygdala" of s06.' in told
+    told = capsys.readouterr().out
+    assert '"amygdala" and "putamen" may be swapped in s01, who' in told
+    assert "Left and right may be swapped in s03, who" in told
+    assert 'identical: "amygdala" of s05 = "amygdala" of s06.' in told
+    assert "in shape or layout: s08." in told
+    assert set(re.findall(r"s\d\d", told)) == {"s01", "s03", "s05", "s06", "s08"}
+
+
+def test_a_fit_names_landmarks_in_another_order():
+    random = np.random.default_rng(0)
+    points = 10 * random.normal(size=(12, 3)) + 0.5 * random.normal(size=(8, 12, 3))
+    points[2] = points[2, ::-1]
+    study = sc.Study({f"s{i}": {"marks": sc.Landmarks(own)} for i, own in enumerate(points)})
+    assert "in shape or layout: s2." in " ".join(sc.fit_atlas(study, iterations=1).notes)
+
+
+def test_real_subjects_with_other_label_numbers_are_named(shared, tmp_path, capsys):
+    """In these three the labels from 7 on are one lower, so right ones pick left structures."""
+    odd, folder = {"192540", "361941", "523032"}, shared / "data/hoa2-subcortical"
+    header, *rows = (folder / "hundred.csv").read_text().splitlines()
+    rows = rows[:9] + [row for row in rows if row[:6] in odd]
+    text = "\n".join([header, *rows]).replace("labels/", f"{folder}/labels/")
+    (tmp_path / "study.csv").write_text(text)
+    assert main(["check", str(tmp_path / "study.csv"), "--quiet"]) == 0
+    (note,) = (line for line in capsys.readouterr().out.splitlines() if "sides" in line)
+    assert set(re.findall(r"\d{6}", note)) == odd

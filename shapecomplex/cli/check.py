@@ -11,22 +11,24 @@ from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSett
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import check, notes
+from shapecomplex.workflow.forecast.outlook import forecast_of
 from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.mixture.fit import mixture_inputs
-from shapecomplex.workflow.progress import reporting
+from shapecomplex.workflow.progress import load_kernels, reporting
 
 
 def run_check(arguments: Namespace, problems: Problems) -> None:
     given = settings_in(arguments, problems)
     study = study_in(arguments, given, problems)
+    settings: AtlasSettings | MixtureSettings
     if (model := arguments.model or suggested(study, given)) == "mixture":
-        study, _ = mixture_inputs(study, given, problems)
-        printing.study(study, notes.study_notes(study, study.structures))
+        study, settings = mixture_inputs(study, given, problems)
     else:
         study, settings = checked_inputs(study, given, problems, MODELS[model])
-        with reporting(not arguments.quiet) as report:
-            aligned = notes.aligned_notes(study, settings, report)
-        printing.study(study, notes.input_notes(study, settings) + aligned)
+    with reporting(not arguments.quiet) as report:
+        load_kernels(report)
+        remarks = notes.notes_ahead(study, settings, report)
+    printing.study(study, settings, forecast_of(study, settings), remarks)
 
 
 def suggested(study: Study | None, given: Mapping[str, Any]) -> str:

@@ -7,12 +7,16 @@ from pathlib import Path
 from statistics import mean, median
 
 from shapecomplex.files.result_folder import REPORT
+from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.report.headlines import Section, Table
 from shapecomplex.report.mixture.sections import quality_table
 from shapecomplex.report.sections import outlier_table, section_for
 from shapecomplex.report.words import aspect_of, counted, joined, millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.findings import Analysis
+from shapecomplex.workflow.forecast.atlas import AtlasForecast
+from shapecomplex.workflow.forecast.outlook import Forecast, expectation, settings_ahead
 from shapecomplex.workflow.mixture.result import MixtureResult
 from shapecomplex.workflow.population import Population
 from shapecomplex.workflow.result import Result
@@ -37,17 +41,28 @@ def notes(sentences: Sequence[str]) -> None:
         say(f"Note: {sentence}")
 
 
-def study(checked: Study, remarks: Sequence[str]) -> None:
+def study(
+    checked: Study,
+    settings: AtlasSettings | MixtureSettings,
+    forecast: Forecast,
+    remarks: Sequence[str],
+) -> None:
     say(f"{counted(len(checked), 'subject')}.")
     rows = [["structure", "kind", "subjects", "points (median)"]]
     for name in checked.structures:
         shapes = [own[name] for own in checked.values() if name in own]
         points = median(len(shape.points) for shape in shapes)
         rows.append([name, shapes[0].kind, str(len(shapes)), f"{points:.0f}"])
+    if isinstance(forecast, AtlasForecast):
+        rows[0] += ["metric", "metric width"]
+        for row in rows[1:]:
+            width = forecast.metric_widths.get(row[0])
+            row += [forecast.metrics[row[0]], millimetres(width) if width else "-"]
     table(rows)
     say(f"Covariates: {', '.join(checked.covariates) or 'none'}.")
+    say(*settings_ahead(forecast, settings), expectation(forecast))
     notes(remarks)
-    say("No problems found.")
+    say("No problems found." + " See the notes above." * bool(remarks))
 
 
 def saved(folder: Path) -> None:

@@ -84,7 +84,7 @@ class KernelDistance:
         points = (points - self._origin) / self._width
         source = backend().diracs(points, *self._mesh)
         # A wild trial step can fling points farther than any grid could reach.
-        if self._spread is not None and _nodes(points) < 2 * _MOST_NODES:
+        if self._spread is not None and grid_nodes(points) < 2 * _MOST_NODES:
             value, gradient = backend().grid_distance(source, self._spread)
         else:
             value, gradient = self._dense(source)
@@ -107,7 +107,7 @@ class KernelDistance:
         return max(float(own.sum() - 2 * cross.sum() + target_norm), 0.0), gradient
 
 
-def _nodes(points: Array) -> float:
+def grid_nodes(points: Array) -> float:
     """How many nodes a grid around these points has; NaN or infinite for such points."""
     extent = np.ptp(np.ascontiguousarray(points.T), axis=1)
     return float(np.prod(extent * NODES_PER_WIDTH + 2 * REACH + 4))
@@ -115,5 +115,9 @@ def _nodes(points: Array) -> float:
 
 def grid_is_faster(extents: Sequence[Array], cells: int, pairs: int) -> bool:
     """Than the dense sum, for so many cells on grids around these points, which are in widths."""
-    nodes = max(map(_nodes, extents))
-    return nodes < _MOST_NODES and cells * _PAIRS_PER_CELL + nodes * _PAIRS_PER_NODE < pairs
+    return grid_work(max(map(grid_nodes, extents)), cells) < pairs
+
+
+def grid_work(nodes: float, cells: float) -> float:
+    """In pairs of the dense sum."""
+    return cells * _PAIRS_PER_CELL + nodes * _PAIRS_PER_NODE if nodes < _MOST_NODES else np.inf

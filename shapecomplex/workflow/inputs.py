@@ -12,6 +12,7 @@ from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Shape
 from shapecomplex.workflow import check
+from shapecomplex.workflow.forecast.outlook import check_room
 from shapecomplex.workflow.progress import ProgressOption, reporting
 
 __all__ = ["atlas_settings", "checked_inputs", "read", "read_study", "write"]
@@ -86,4 +87,6 @@ def checked_inputs(
         check.check_atlas(study, settings, problems)
     problems.raise_any()
     assert study
+    check_room(study, settings, problems)
+    problems.raise_any()
     return study, settings

@@ -15,6 +15,7 @@ from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.fit import align_by_grey
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.progress import Report
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import cell_masses
@@ -76,22 +77,31 @@ def suspect_notes(
             f'"{pair[0]}" and "{pair[1]}" may be swapped in {listed(swapped)}, who fit the others '
             "better the other way round. Check those cells of the table. Nothing was swapped."
         )
-    for name in study.structures:
-        if wild := [subject for subject, own in named.items() if name in own.wild]:
-            notes.append(
-                f'"{name}" is far from the usual shape or place in {listed(wild)}. Look at those '
-                "files, and at their labels and frames."
-            )
+    # Among few structures, the alignment spreads one's misfit to the others.
+    wild = [
+        subject + f" ({', '.join(own.wild)})" * (len(study[subject]) >= 4 * len(own.wild))
+        for subject, own in named.items()
+        if own.wild
+    ]
+    if wild:
+        notes.append(
+            f"Far from the other subjects in shape or layout: {listed(wild)}. Check their label "
+            "numbers, sides and frames."
+        )
     return notes
 
 
-def aligned_notes(study: Study, settings: AtlasSettings, report: Report) -> list[str]:
-    """What an alignment shows, without a fit."""
+def notes_ahead(
+    study: Study, settings: AtlasSettings | MixtureSettings, report: Report
+) -> list[str]:
+    """All that can be known without a fit. For that, shapes are aligned."""
+    if isinstance(settings, MixtureSettings):
+        return study_notes(study, study.structures)
     subjects = list(study.values())
     metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
     with Workers(settings.threads) as workers:
         aligner, poses = align_by_grey(subjects, settings.align, metrics, white, workers, report)
-        return suspect_notes(study, aligner, poses, workers)
+        return input_notes(study, settings) + suspect_notes(study, aligner, poses, workers)
 
 
 def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]]) -> list[str]:

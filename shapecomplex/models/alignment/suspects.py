@@ -13,11 +13,11 @@ from shapecomplex.shapes.geometry import transformed_complex
 from shapecomplex.shapes.types import Array, Complex
 
 _MIRROR = np.diag([-1.0, 1, 1, 1])
-_SUSPECT = 2.0  # times the median misfit; the others are not worth a search
+_SUSPECT = 3.0  # times the median misfit; the others are not worth a search
 _CLEAR_GAIN = 2.0
 _ROUNDING = 1e-3
-_WORST = 4  # structures, among which swaps are tried
-_WILD, _LEAST_WILD = 10.0, 0.25  # times the median misfit; unrelated shapes have about 1
+_WORST = 3  # structures, among which swaps are tried
+_WILD = 0.25  # beyond what is suspect; unrelated shapes have a misfit of about 1
 
 
 class Suspect(NamedTuple):
@@ -46,9 +46,9 @@ def suspects(
 
     def judged(index: int) -> Suspect:
         own = misfits[index]
-        wild = tuple(n for n in own if own[n] > max(_WILD * usual[n], _LEAST_WILD))
+        wild = tuple(n for n in own if own[n] > _SUSPECT * usual[n] + _WILD)
         if wild or sum(own.values()) > _SUSPECT * sum(usual[name] for name in own):
-            worst = sorted(own, key=lambda name: usual[name] - own[name])[:_WORST]
+            worst = sorted(own, key=lambda n: usual[n] - own[n])[:_WORST] if wild else []
             if cause := _cause(aligned(index), worst, reference):
                 return cause
         return Suspect(wild=wild)

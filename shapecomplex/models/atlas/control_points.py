@@ -18,10 +18,7 @@ def starting(template: Complex, wanted: int | Array | None, width: float) -> Arr
     if wanted is None:
         points = lattice(template, width)
         if len(points) > MOST:
-            raise InputError(
-                f"A deformation width of {width:g} mm needs {len(points)} control points for these "
-                f"shapes, and the limit is {MOST}. Widen it, or give control_points a count."
-            )
+            raise InputError(too_many(width, len(points)))
         return points
     if (gap := KDTree(stacked(template)).query(wanted)[0].min()) > 2 * width:
         raise InputError(
@@ -29,6 +26,14 @@ def starting(template: Complex, wanted: int | Array | None, width: float) -> Arr
             "Give them in template space, in RAS, or give a count."
         )
     return wanted
+
+
+def too_many(width: float, count: int, overall: bool = True) -> str:
+    kind, prefix = ("deformation", "") if overall else ("white", "white_")
+    return (
+        f"A {kind} width of {width:g} mm needs about {count} control points for these shapes, and "
+        f"the limit is {MOST}. Widen it, or give {prefix}control_points a count."
+    )
 
 
 def lattice(template: Complex, step: float, reach: float = 0.0, margin: int = 0) -> Array:

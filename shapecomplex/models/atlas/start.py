@@ -152,3 +152,14 @@ def _shrunk_apart(ellipsoids: Complex, others: Complex) -> Complex:
             if name in crossed
         }
     return ellipsoids
+
+
+def expected_points(shapes: Sequence[Shape], width: float) -> int:
+    """About how many points the mean of such shapes gets, without making it."""
+    usual = shapes[len(shapes) // 2]
+    if topology.is_solid(usual) and not _correspond(shapes, width):
+        area = geometry.cell_masses(usual).sum()
+        return int(_POINTS_PER_SQUARED_EDGE * area / _edge(shapes, width) ** 2)
+    if isinstance(usual, Surface):
+        return min(len(usual.points), _MOST_POINTS)
+    return len(_thinned(usual, width, 0).points)

@@ -1,0 +1,1 @@
+"""What a fit will use and cost, known before it starts."""

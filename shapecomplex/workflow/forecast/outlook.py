@@ -1,0 +1,72 @@
+"""What the user is told of a forecast, and the refusal of a job that cannot fit."""
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import Problems
+from shapecomplex.models.atlas import GLOBAL, control_points
+from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.models.progress import duration
+from shapecomplex.report.words import counted, joined, millimetres
+from shapecomplex.shapes.study import Study
+from shapecomplex.workflow.forecast import machine
+from shapecomplex.workflow.forecast.atlas import AtlasForecast
+from shapecomplex.workflow.forecast.mixture import MixtureForecast
+
+Forecast = AtlasForecast | MixtureForecast
+_SURELY = 1.5  # a forecast may be this much too high, and must not refuse a job that would do
+_TIGHT = 0.7  # of the memory
+
+
+def forecast_of(study: Study, settings: AtlasSettings | MixtureSettings) -> Forecast:
+    """For inputs that have passed their checks."""
+    if isinstance(settings, MixtureSettings):
+        return MixtureForecast(study, settings)
+    with Workers(1):  # for its limit on BLAS's threads, which crawl on a busy machine
+        return AtlasForecast(study, settings)
+
+
+def check_room(study: Study, settings: AtlasSettings | MixtureSettings, problems: Problems) -> None:
+    forecast = forecast_of(study, settings)
+    if isinstance(forecast, AtlasForecast):
+        name, count = max(forecast.control_points.items(), key=lambda pair: pair[1])
+        if count > _SURELY * control_points.MOST:
+            width = forecast.deformation_width if name == GLOBAL else forecast.white_width
+            return problems.add(control_points.too_many(width, count, name == GLOBAL))
+    if (needed := forecast.bytes()) > _SURELY * (room := machine.memory()):
+        problems.add(
+            f"This fit needs about {_gigabytes(needed)} of memory, and there is "
+            f"{_gigabytes(room)}. {forecast.remedy}"
+        )
+
+
+def expectation(forecast: Forecast) -> str:
+    with Workers(1):
+        seconds, needed = forecast.work().seconds(forecast.threads), forecast.bytes()
+    told = (
+        f"The fit and its report should take about {duration(float(f'{seconds:.2g}'))} on "
+        f"{counted(forecast.threads, 'core')}, and {_gigabytes(needed)} of memory."
+    )
+    if needed > _TIGHT * (room := machine.memory()):
+        told += f" There is only {_gigabytes(room)}, so it may run out. {forecast.remedy}"
+    return told
+
+
+def settings_ahead(forecast: Forecast, settings: AtlasSettings | MixtureSettings) -> list[str]:
+    """The main ones, with the defaults filled in."""
+    width = millimetres(forecast.deformation_width)
+    first = f"Alignment: {settings.align}. At most {counted(settings.iterations, 'iteration')}."
+    if isinstance(forecast, MixtureForecast):
+        counts = joined([f"{count:,} for {name}" for name, count in forecast.components.items()])
+        width = width if getattr(settings, "nonrigid", True) else "none"
+        return [first, f"Deformation width: {width}. Components: {counts}."]
+    return [first] + [
+        f"Deformation width: {width}, with about {count} control points."
+        if name == GLOBAL
+        else f'The deformation "{name}": width {millimetres(forecast.white_width)}, with about '
+        f"{count} control points."
+        for name, count in forecast.control_points.items()
+    ]
+
+
+def _gigabytes(count: float) -> str:
+    return f"{count / 1e9:.2g} GB" if count < 99e9 else f"{count / 1e9:.0f} GB"

@@ -1,0 +1,35 @@
+"""Work in seconds of one core of the reference machine, and what it comes to here."""
+
+from typing import NamedTuple
+
+from shapecomplex.compute.workers import available_cores
+from shapecomplex.shapes.study import Study
+from shapecomplex.shapes.types import HybridPoints, Surface
+from shapecomplex.workflow.forecast.machine import slowness
+
+IDLE_BYTES = 310e6  # Python with its libraries and kernels, while it writes a report
+_BYTES_PER_POINT: dict[type, int] = {Surface: 48, HybridPoints: 80}
+_USEFUL_THREADS = 1.5  # for Python's own share of the work, which mostly takes turns
+
+
+class Work(NamedTuple):
+    kernels: float  # shared out by subject
+    python: float  # shared out by subject too, but in many small calls
+    serial: float
+
+    def seconds(self, threads: int) -> float:
+        shared = self.kernels / threads + self.python / min(threads, _USEFUL_THREADS)
+        return slowness() * (shared + self.serial)
+
+
+def busy_threads(study: Study, threads: int | None) -> int:
+    return min(threads or available_cores(), available_cores(), len(study))
+
+
+def held_bytes(study: Study) -> int:
+    """Of the shapes themselves."""
+    return sum(
+        len(own.points) * _BYTES_PER_POINT.get(type(own), 32)
+        for shapes in study.values()
+        for own in shapes.values()
+    )
