@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.atlas.fit import fit_atlas
+from shapecomplex.models.atlas.fit import extend_atlas, fit_atlas
 from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.register import register
 from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings
-from shapecomplex.models.currents.fit import fit_currents, register_currents
+from shapecomplex.models.currents.fit import extend_currents, fit_currents, register_currents
+from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.progress import Preview, Report
 from shapecomplex.shapes.types import Complex
 
@@ -18,9 +19,24 @@ def fit_any(
     workers: Workers,
     report: Report,
     preview: Preview | None = None,
+    journal: Journal = UNKEPT,
 ) -> Fit:
     fit = fit_currents if isinstance(settings, CurrentsSettings) else fit_atlas
-    return fit(subjects, settings, workers, report, preview)
+    return fit(subjects, settings, workers, report, preview, journal)
+
+
+def extend_any(
+    fit: Fit,
+    allowed: int,
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> Fit:
+    extend = extend_currents if fit.atlas.of_currents else extend_atlas
+    return extend(fit, allowed, subjects, settings, workers, report, preview, journal)
 
 
 def register_any(

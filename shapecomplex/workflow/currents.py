@@ -13,7 +13,7 @@ from shapecomplex.files.result_folder import write_shapes
 from shapecomplex.metrics.compression import strongest
 from shapecomplex.metrics.currents import squared_norm
 from shapecomplex.models.currents import residuals
-from shapecomplex.models.currents.fit import width_of
+from shapecomplex.models.currents.alternation import width_of
 from shapecomplex.models.currents.groups import GroupTemplates
 from shapecomplex.models.currents.residuals import Outlier
 from shapecomplex.shapes.diracs import current_of, summed

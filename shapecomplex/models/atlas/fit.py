@@ -8,16 +8,19 @@ import numpy as np
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
 from shapecomplex.metrics import WEIGHTED_CURRENT
+from shapecomplex.metrics.prototypes import Reduction
+from shapecomplex.metrics.weighted_currents import Widths
 from shapecomplex.models.alignment.groupwise import Aligner, align_group
 from shapecomplex.models.atlas import defaults
 from shapecomplex.models.atlas.bundles import reduced
-from shapecomplex.models.atlas.estimate import Freedom, estimate
+from shapecomplex.models.atlas.estimate import Freedom, Position, estimate
 from shapecomplex.models.atlas.first_atlas import bundle_widths, first_atlas
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.atlas.prepare import guide_from, oriented, prepared
 from shapecomplex.models.atlas.register import register
 from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.progress import Preview, Report, map_reporting
+from shapecomplex.models.journal import UNKEPT, Journal
+from shapecomplex.models.progress import Preview, Report
 from shapecomplex.models.settings import for_structure
 from shapecomplex.shapes.geometry import joint_moments, radius, transformed_complex
 from shapecomplex.shapes.types import Array, Complex, Shape
@@ -29,43 +32,110 @@ def fit_atlas(
     workers: Workers,
     report: Report,
     preview: Preview | None = None,
+    journal: Journal = UNKEPT,
 ) -> Fit:
     """The subjects are prepared, and in their own spaces. A lone one is only registered."""
     metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
-    starts = {name: for_structure(settings.template, name) or "mean" for name in metrics}
-    own = prepared({n: s for n, s in starts.items() if isinstance(s, Shape)}, metrics, white)
-    aligner, poses = _align(subjects, settings.align, metrics, white, own, workers, report)
+    starts, own = _starts(settings, metrics, white)
+    aligner, poses = journal.once(
+        "alignment", lambda: _align(subjects, settings.align, metrics, white, own, workers, report)
+    )
 
     guides = _guides(subjects, poses, own, metrics)
     aligned = workers.map(
         lambda i: oriented(transformed_complex(poses[i], subjects[i]), guides, metrics),
         range(len(subjects)),
     )
-    widths, reductions = bundle_widths(aligned, settings), []
-    if widths:
-        found = map_reporting(
-            lambda shapes: reduced(shapes, widths, settings.tolerance),
-            aligned,
-            "Choosing prototypes",
-            workers,
-            report,
-        )
-        aligned, reductions = [shapes for shapes, _ in found], [about for _, about in found]
+    widths = journal.once("widths", lambda: bundle_widths(aligned, settings))
+    reductions = _prototypes(aligned, widths, settings.tolerance, workers, report, journal)
+    for shapes, found in zip(aligned, reductions, strict=False):
+        shapes |= {name: reduction.bundle for name, reduction in found.items()}
 
     report("Starting the template", 0, 1)
-    atlas, edges = first_atlas(
-        aligned, starts | {n: guides[n] for n in own}, widths, aligner, settings, workers
+    given = starts | {name: guides[name] for name in own}
+    atlas, edges = journal.once(
+        "first", lambda: first_atlas(aligned, given, widths, aligner, settings, workers)
     )
     report("Starting the template", 1, 1)
     if len(subjects) == 1:
         return register(atlas, subjects, settings, workers, report)
     freedom = Freedom(
-        edges,
-        [name for name in widths if starts[name] == "mean"],
-        [n for n in metrics if settings.bayesian and not for_structure(settings.noise, n)],
+        edges, [name for name in widths if starts[name] == "mean"], _free_noises(metrics, settings)
     )
-    fit = estimate(aligned, atlas, freedom, settings, np.array(poses), workers, report, preview)
-    return replace(fit, reductions=tuple(reductions))
+    fit = estimate(
+        aligned, atlas, freedom, settings, np.array(poses), workers, report, preview, journal
+    )
+    return replace(fit, reductions=reductions)
+
+
+def extend_atlas(
+    fit: Fit,
+    allowed: int,
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> Fit:
+    """Goes on from a fit that was ``allowed`` fewer iterations. The subjects are its own."""
+    atlas, poses = fit.atlas, np.linalg.inv(fit.alignments)
+    widths = {n: term.width for n, term in atlas.terms.items() if isinstance(term.width, tuple)}
+    starts, own = _starts(settings, atlas.metrics, atlas.white)
+    guides = _guides(subjects, list(poses), own, atlas.metrics)
+
+    def align(index: int) -> Complex:
+        shapes = transformed_complex(poses[index], subjects[index])
+        # Prototypes already run as the template does.
+        rest = {name: shape for name, shape in shapes.items() if name not in widths}
+        return shapes | oriented(rest, guides, atlas.metrics)
+
+    aligned = workers.map(align, range(len(subjects)))
+    if noises := _free_noises(atlas.metrics, settings):
+        # Their priors rest on the first atlas, which a result does not hold.
+        given = starts | {name: guides[name] for name in own}
+        first, _ = journal.once(
+            "first", lambda: first_atlas(aligned, given, widths, atlas.aligner, settings, workers)
+        )
+        atlas = replace(atlas, template=first.template, terms=first.terms)
+    freedom, start = Freedom({}, (), noises), Position.after(fit, allowed)
+    found = estimate(
+        aligned, atlas, freedom, settings, poses, workers, report, preview, journal, start
+    )
+    return replace(found, alignments=fit.alignments)
+
+
+def _starts(
+    settings: AtlasSettings, metrics: Mapping[str, str], white: Collection[str]
+) -> tuple[dict[str, str | Shape], Complex]:
+    """What each structure starts from, and the user's own meshes among that, prepared."""
+    starts = {name: for_structure(settings.template, name) or "mean" for name in metrics}
+    own = {name: start for name, start in starts.items() if isinstance(start, Shape)}
+    return starts, prepared(own, metrics, white)
+
+
+def _free_noises(structures: Collection[str], settings: AtlasSettings) -> list[str]:
+    return [n for n in structures if settings.bayesian and not for_structure(settings.noise, n)]
+
+
+def _prototypes(
+    aligned: Sequence[Complex],
+    widths: Mapping[str, Widths],
+    tolerance: float,
+    workers: Workers,
+    report: Report,
+    journal: Journal,
+) -> tuple[dict[str, Reduction], ...]:
+    """Kept after each subject, since a large bundle takes a minute."""
+    if not widths:
+        return ()
+    found = journal.get("prototypes", ())
+    report("Choosing prototypes", len(found), len(aligned))
+    for own in workers.each(lambda s: reduced(s, widths, tolerance)[1], aligned[len(found) :]):
+        found = (*found, own)
+        journal.keep(prototypes=found)
+        report("Choosing prototypes", len(found), len(aligned))
+    return found
 
 
 def _guides(

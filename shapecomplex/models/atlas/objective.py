@@ -12,6 +12,7 @@ from shapecomplex.deformation.geodesic import Deformation, Parameters
 from shapecomplex.models.atlas.bayes import Penalty
 from shapecomplex.models.atlas.cost import SubjectCost
 from shapecomplex.models.atlas.scaling import Scaling
+from shapecomplex.models.atlas.trail import Trail
 from shapecomplex.shapes.geometry import farthest_points
 from shapecomplex.shapes.types import Array
 
@@ -193,11 +194,15 @@ def _strides(state: State, name: str, scaling: Scaling) -> Array:
 
 
 def descend(
-    objective: Objective, iterations: int, on_iteration: Callable[[State], None] | None = None
+    objective: Objective,
+    iterations: int,
+    on_iteration: Callable[[State], None] | None = None,
+    trail: Trail | None = None,
 ) -> tuple[State, list[float], bool]:
     """L-BFGS. Returns the state, the cost after each iteration, and whether it settled."""
     origin = np.zeros(objective.size)
-    first, slope = objective(origin)
+    evaluate = trail.along(objective) if trail else objective
+    first, slope = evaluate(origin)
     # SciPy's first step has length one: make that half of Newton's step.
     length = float(np.linalg.norm(slope)) / 2
     if first <= 0 or length**2 < 1e-12 * first:
@@ -205,7 +210,7 @@ def descend(
     costs: list[float] = []
 
     def scaled(x: Array) -> tuple[float, Array]:
-        cost, gradient = objective(x * length) if x.any() else (first, slope)
+        cost, gradient = evaluate(x * length) if x.any() else (first, slope)
         if not (np.isfinite(cost) and np.isfinite(gradient).all()):
             return 1e3, origin  # a wild trial step: the line search draws back
         return cost / first, gradient * (length / first)

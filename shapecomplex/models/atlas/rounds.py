@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from shapecomplex.models.atlas.model import Atlas
 from shapecomplex.models.atlas.objective import Head, Objective, State, descend, momenta_scalings
 from shapecomplex.models.atlas.scaling import point_stiffness
 from shapecomplex.models.atlas.stages import moved_by, restaged
+from shapecomplex.models.atlas.trail import Trail
 from shapecomplex.models.atlas.untangle import untangled
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import stacked, unstacked
@@ -27,6 +29,14 @@ from shapecomplex.shapes.types import Array, Bundle, Complex
 _FLOW_ERROR = 0.005  # of the deformation width
 _FEWEST_STEPS = 2
 _HEAD_WIDTH = 0.7  # of the deformation's; at half, the template wrinkles to gain area
+
+
+class Estimates(NamedTuple):
+    """All that one round hands to the next."""
+
+    template: Complex
+    state: State
+    terms: dict[str, Term]
 
 
 class Rounds:
@@ -49,12 +59,21 @@ class Rounds:
         }
         self._level: Mapping[str, Term] = {}
         self._costs: list[SubjectCost] = []
+        self.compared = atlas.template  # the template for which the costs were set up
 
-    def compare_by(self, coarse: Mapping[str, Term] | None) -> None:
-        """By a coarse level, or else by the atlas's own terms."""
+    @property
+    def estimates(self) -> Estimates:
+        return Estimates(self.template, self.state, self.terms)
+
+    def go_on_from(self, estimates: Estimates) -> None:
+        self.template, self.state, self.terms = estimates
+
+    def compare_by(self, coarse: Mapping[str, Term] | None, like: Complex | None = None) -> None:
+        """By a coarse level, or else by the atlas's own terms. ``like`` is an earlier template."""
         self._level, self._costs = coarse or self.terms, []  # frees the old grids first
+        self.compared = like or self.template
         self._costs = self._workers.map(
-            lambda s: SubjectCost(s, self.template, self._level), self._subjects
+            lambda s: SubjectCost(s, self.compared, self._level), self._subjects
         )
 
     def update_noise(self) -> float:
@@ -99,7 +118,11 @@ class Rounds:
         self.state = replace(self.state, points=stacked(template), stages=stages)
 
     def run(
-        self, iterations: int, advance: Callable[[State], None], reshape: bool = True
+        self,
+        iterations: int,
+        advance: Callable[[State], None],
+        reshape: bool = True,
+        trail: Trail | None = None,
     ) -> tuple[list[float], bool]:
         weights = point_stiffness(self.template, self._level)
         objective = Objective(
@@ -113,7 +136,7 @@ class Rounds:
             move_control_points=any(m.any() for m in self.state.momenta.values()),
             centred=True,
         )
-        self.state, costs, settled = descend(objective, iterations, advance)
+        self.state, costs, settled = descend(objective, iterations, advance, trail)
         if reshape:
             points = untangled(self.template, self.state.points, self.head_width, self._allowed)
             self.template = unstacked(self.template, points)
@@ -147,6 +170,11 @@ class Rounds:
             lambda i: self._costs[i](stages, state.parameters(i), state.points, not self._priors),
             range(len(self._costs)),
         )
+
+
+def next_round(left: int, longest: int) -> int:
+    """The first of the fewest rounds, all about as long, that take the iterations that are left."""
+    return -(-left // -(-left // longest))
 
 
 def at_rest(atlas: Atlas, subjects: int) -> State:

@@ -1,6 +1,6 @@
-"""Alternates between registering the template to the subjects, and estimating it anew."""
+"""Starts an atlas of currents, extends one, and registers new subjects to one."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,28 +9,27 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.cascade import Stage
 from shapecomplex.deformation.geodesic import Deformation
 from shapecomplex.errors import InputError
+from shapecomplex.metrics.distances import Width
 from shapecomplex.models.alignment.groupwise import Aligner, align_group
 from shapecomplex.models.atlas import GLOBAL, control_points, defaults
-from shapecomplex.models.atlas.cost import SubjectCost, Term, as_compared, path_width
+from shapecomplex.models.atlas.cost import Term, as_compared, path_width
 from shapecomplex.models.atlas.first_atlas import default_widths
-from shapecomplex.models.atlas.levels import COARSE_ITERATIONS, coarse_levels
+from shapecomplex.models.atlas.levels import coarse_levels
 from shapecomplex.models.atlas.model import Atlas, Fit
-from shapecomplex.models.atlas.objective import Objective, State, descend, momenta_scalings
 from shapecomplex.models.atlas.register import register
-from shapecomplex.models.atlas.rounds import at_rest, with_enough_steps
-from shapecomplex.models.atlas.scaling import point_stiffness
+from shapecomplex.models.atlas.rounds import at_rest
 from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.currents.alternation import Round, alternate, width_of, with_next_template
 from shapecomplex.models.currents.directions import running_like, running_together
-from shapecomplex.models.currents.template import Observed, mean_template, next_template
+from shapecomplex.models.currents.template import mean_template
+from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.progress import Preview, Report
 from shapecomplex.models.settings import for_structure
-from shapecomplex.shapes.diracs import current_of, drawn
-from shapecomplex.shapes.geometry import stacked, transformed_complex
-from shapecomplex.shapes.types import Complex, Current
+from shapecomplex.shapes.diracs import current_of
+from shapecomplex.shapes.geometry import transformed_complex
+from shapecomplex.shapes.types import Complex
 
 _FIRST_STEPS = 4
-_ROUND = 10  # iterations of registration between two estimates of the template
-_SETTLED = 0.005  # the share of the cost that a round must gain
 
 
 def fit_currents(
@@ -39,40 +38,46 @@ def fit_currents(
     workers: Workers,
     report: Report,
     preview: Preview | None = None,
+    journal: Journal = UNKEPT,
 ) -> Fit:
     """The subjects are prepared, and in their own spaces."""
-    aligner, poses = align_group(subjects, settings.align, (), workers, report)
+    aligner, poses = journal.once(
+        "alignment", lambda: align_group(subjects, settings.align, (), workers, report)
+    )
     aligned = list(map(transformed_complex, poses, subjects))
     report("Starting the template", 0, 1)
-    atlas = _first_atlas(aligned, aligner, settings, workers)
+    width, widths = journal.once("widths", lambda: default_widths(aligned, settings))
+    _make_comparable(aligned, widths)
+
+    def first_round() -> Round:
+        atlas = _first_atlas(aligned, aligner, width, widths, settings, workers)
+        levels = coarse_levels(aligned, atlas.in_cells.template, atlas.terms, workers)
+        return Round(atlas, at_rest(atlas, len(aligned)), tuple(levels))
+
+    at = journal.once("round", first_round)
     report("Starting the template", 1, 1)
-    levels = coarse_levels(aligned, atlas.in_cells.template, atlas.terms, workers)
-    rounds = -(-settings.iterations // _ROUND)
-    plan = [(level, COARSE_ITERATIONS) for level in levels]
-    plan += [(atlas.terms, len(own)) for own in np.array_split(range(settings.iterations), rounds)]
-    state, settled, done = at_rest(atlas, len(aligned)), False, 0
-    costs: list[float] = []
+    return alternate(at, aligned, np.linalg.inv(poses), settings, workers, report, preview, journal)
 
-    def advance(_: State) -> None:
-        nonlocal done
-        done += 1
-        report("Fitting", done, total)
 
-    report("Fitting", 0, total := sum(count for _, count in plan))
-    for index, (terms, count) in enumerate(plan):
-        if index:
-            atlas = replace(atlas, template=_estimated(atlas, aligned, state, settings, workers))
-        if preview:
-            preview(drawn(atlas.template))
-        state, found = _registered(atlas, aligned, terms, state, count, workers, advance)
-        atlas = replace(atlas, stages=state.stages)
-        if terms is atlas.terms:
-            settled = bool(costs) and costs[-1] - found[-1] < _SETTLED * costs[-1]
-            costs += found
-        if settled:
-            break
-    report("Fitting", total, total)
-    return Fit(atlas, np.linalg.inv(poses), state.momenta, np.array(costs), settled)
+def extend_currents(
+    fit: Fit,
+    allowed: int,
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> Fit:
+    """Goes on from a fit that was ``allowed`` fewer iterations."""
+    atlas = replace(fit.atlas, usual_costs={})  # the longer fit has its own
+    aligned = list(map(transformed_complex, np.linalg.inv(fit.alignments), subjects))
+    report("Resuming", 0, 1)
+    _make_comparable(aligned, {name: width_of(term) for name, term in atlas.terms.items()})
+    state = replace(at_rest(atlas, len(aligned)), momenta=fit.momenta)
+    end = Round(atlas, state, spent=allowed, costs=tuple(fit.costs.tolist()), steps=allowed)
+    at = journal.once("round", lambda: with_next_template(end, aligned, settings, workers))
+    return alternate(at, aligned, fit.alignments, settings, workers, report, preview, journal)
 
 
 def register_currents(
@@ -96,22 +101,27 @@ def running_with(shapes: Complex, currents: Complex, terms: Mapping[str, Term]) 
     }
 
 
-def width_of(term: Term) -> float:
-    assert term.width
-    return path_width(term.width)
-
-
-def _first_atlas(
-    aligned: Sequence[Complex], aligner: Aligner, settings: AtlasSettings, workers: Workers
-) -> Atlas:
-    """Its template is the mean current. The subjects are turned and subdivided in place."""
-    width, widths = default_widths(aligned, settings)
-    template: Complex = {}
+def _make_comparable(aligned: Sequence[Complex], widths: Mapping[str, Width]) -> None:
+    """Turns and subdivides the subjects, in place."""
     for name, own_width in widths.items():
         having, size = [own for own in aligned if name in own], path_width(own_width)
         shapes = running_together([as_compared(own[name], size, 0) for own in having], size)
         for own, shape in zip(having, shapes, strict=True):
             own[name] = shape
+
+
+def _first_atlas(
+    aligned: Sequence[Complex],
+    aligner: Aligner,
+    width: float,
+    widths: Mapping[str, Width],
+    settings: AtlasSettings,
+    workers: Workers,
+) -> Atlas:
+    """Its template is the mean current."""
+    template: Complex = {}
+    for name, own_width in widths.items():
+        shapes, size = [own[name] for own in aligned if name in own], path_width(own_width)
         try:
             template[name] = mean_template(list(map(current_of, shapes)), size, settings.tolerance)
         except InputError as error:
@@ -126,39 +136,3 @@ def _first_atlas(
         )
         terms[name] = Term("current", widths[name], noise)
     return replace(atlas, terms=terms)
-
-
-def _registered(
-    atlas: Atlas,
-    aligned: Sequence[Complex],
-    terms: Mapping[str, Term],
-    state: State,
-    iterations: int,
-    workers: Workers,
-    advance: Callable[[State], None],
-) -> tuple[State, list[float]]:
-    """The momenta keep a sum of zero, or they would sharpen a blurred template in its place."""
-    cells = atlas.in_cells.template
-    state = replace(state, points=stacked(cells))
-    costs = workers.map(lambda own: SubjectCost(own, cells, terms), aligned)
-    scalings = momenta_scalings(state, point_stiffness(cells, terms))
-    objective = Objective(costs, state, scalings, workers, centred=True)
-    state, found, _ = descend(objective, iterations, advance)
-    return with_enough_steps(state), found or [objective(np.zeros(objective.size))[0]]
-
-
-def _estimated(
-    atlas: Atlas,
-    aligned: Sequence[Complex],
-    state: State,
-    settings: AtlasSettings,
-    workers: Workers,
-) -> Complex:
-    warps, template = workers.map(atlas.diffeomorphism, state.momenta[GLOBAL]), {}
-    for name, start in atlas.template.items():
-        assert isinstance(start, Current)
-        pairs = zip(aligned, warps, strict=True)
-        seen = [Observed(own[name], warp) for own, warp in pairs if name in own]
-        width = width_of(atlas.terms[name])
-        template[name] = next_template(start, seen, width, settings.tolerance, workers)
-    return dict(template)

@@ -13,7 +13,8 @@ from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.atlas.cost import as_compared
 from shapecomplex.models.atlas.defaults import stiffness
 from shapecomplex.models.atlas.model import Atlas, Fit
-from shapecomplex.models.currents.fit import running_with, width_of
+from shapecomplex.models.currents.alternation import width_of
+from shapecomplex.models.currents.fit import running_with
 from shapecomplex.shapes.diracs import current_of, summed
 from shapecomplex.shapes.geometry import point_masses, transformed_complex
 from shapecomplex.shapes.types import Array, Complex, Current

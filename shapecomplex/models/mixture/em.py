@@ -53,6 +53,17 @@ class Descent(NamedTuple):
     settled: bool
 
 
+class Stride(NamedTuple):
+    """Where a descent stands between two iterations."""
+
+    state: State
+    plain: State  # as it would be without momentum
+    held: Array  # as in Em
+    costs: tuple[float, ...] = ()
+    run: int = 0  # iterations since the momentum last failed
+    still: int = 0  # calm iterations in a row
+
+
 @dataclass(frozen=True)
 class Em:
     """With a ``field`` the displacements are fitted, and otherwise the poses."""
@@ -122,30 +133,37 @@ class Em:
         poses = [step.matrix(scale) for step, scale in zip(steps, scales, strict=True)]
         return np.array(poses), np.array([step.axis_turn for step in steps])
 
-    def descend(
+    def descend(self, state: State, iterations: int, calm: float) -> Descent:
+        """Until no subject moves by ``calm`` mm in an iteration any more."""
+        return self.go_on(self.first_stride(state), iterations, calm)
+
+    def first_stride(self, state: State) -> Stride:
+        return Stride(state, state, state.coefficients if self.held is None else self.held)
+
+    def go_on(
         self,
-        state: State,
+        at: Stride,
         iterations: int,
         calm: float,
-        on_step: Callable[[int, State], None] = lambda *_: None,
+        on_step: Callable[[Stride], None] = lambda _: None,
     ) -> Descent:
-        """Until no subject moves by ``calm`` mm in an iteration any more."""
-        if self.held is None:
-            return replace(self, held=state.coefficients).descend(state, iterations, calm, on_step)
-        expected, last, costs, run, still = self.expect(state), state, [], 0, 0
-        for done in range(1, iterations + 1):
-            before, plain = expected, self.maximise(expected)
-            momentum = min(run / (run + 3), _MOST_MOMENTUM)
-            expected, run = self.expect(_ahead(last, plain, momentum, self.tied)), run + 1
+        """``iterations`` counts those that led to ``at``."""
+        em = replace(self, held=at.held)
+        expected = em.expect(at.state)
+        while not self._has_settled(at) and len(at.costs) < iterations:
+            before, plain = expected, em.maximise(expected)
+            momentum = min(at.run / (at.run + 3), _MOST_MOMENTUM)
+            expected, run = em.expect(_ahead(at.plain, plain, momentum, self.tied)), at.run + 1
             if momentum and expected.cost > before.cost:
-                expected, run = self.expect(plain), 1
-            last = plain
-            costs.append(expected.cost)
-            on_step(done, expected.state)
-            still = still + 1 if _largest_move(before, expected.state) < calm else 0
-            if still >= _CALM_ITERATIONS and (done >= _LEAST_ITERATIONS or not self.limits):
-                return Descent(expected.state, costs, True)
-        return Descent(expected.state, costs, False)
+                expected, run = em.expect(plain), 1
+            still = at.still + 1 if _largest_move(before, expected.state) < calm else 0
+            at = Stride(expected.state, plain, at.held, (*at.costs, expected.cost), run, still)
+            on_step(at)
+        return Descent(at.state, list(at.costs), self._has_settled(at))
+
+    def _has_settled(self, at: Stride) -> bool:
+        enough = len(at.costs) >= _LEAST_ITERATIONS or not self.limits
+        return at.still >= _CALM_ITERATIONS and enough
 
 
 def _ahead(last: State, now: State, momentum: float, tied: bool) -> State:

@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from shapecomplex.compute.workers import Workers
+from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.mixture import defaults
 from shapecomplex.models.mixture.em import Descent, Em, State
 from shapecomplex.models.mixture.field import Field
@@ -32,17 +34,12 @@ def fit_mixture(
     workers: Workers,
     report: Report,
     preview: Preview | None = None,
+    journal: Journal = UNKEPT,
 ) -> Outcome:
     counts, spacing = defaults.component_counts(subjects, settings), defaults.spacing_of(subjects)
-    levels = Levels(
-        subjects,
-        settings,
-        defaults.limits_of(subjects, settings),
-        workers,
-        report,
-        preview,
-    )
-    start = levels.first_poses(counts)
+    limits = defaults.limits_of(subjects, settings)
+    levels = Levels(subjects, settings, limits, workers, report, preview, journal)
+    start = journal.once("poses", lambda: levels.first_poses(counts))
     still = State.at({}, balanced(start.poses))
     rigid, aligned = levels.descend(
         "Aligning", counts, still, Em(subjects, workers, levels.limits, settings.align)
@@ -50,7 +47,7 @@ def fit_mixture(
     mixture, last, costs = Mixture(rigid, (), None, 0.0, spacing, start.upright), aligned, []
     if settings.nonrigid:
         width = defaults.deformation_width(subjects, settings, spacing)
-        field = Field(_anchors(aligned.state.regions, width), width)
+        field = journal.once("field", lambda: Field(_anchors(aligned.state.regions, width), width))
         flexibility = settings.flexibility or width / 20
         nonrigid, last = levels.descend(
             "Deforming",
@@ -60,9 +57,39 @@ def fit_mixture(
         )
         mixture = replace(mixture, nonrigid_levels=nonrigid, field=field, flexibility=flexibility)
         costs = last.costs
-    last = last._replace(costs=aligned.costs + costs)
+    last = last._replace(costs=[*aligned.costs, *costs])
     fit = finished(mixture, last, len(aligned.costs), subjects, settings, workers, report)
-    return Outcome(fit, start.doubtful)
+    return Outcome(fit, list(start.doubtful))
+
+
+def extend_mixture(
+    fit: MixtureFit,
+    allowed: int,
+    subjects: Sequence[Voxels],
+    settings: MixtureSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> Outcome:
+    """Goes on with the last level of a fit that was ``allowed`` fewer iterations."""
+    mixture, limits = fit.mixture, defaults.limits_of(subjects, settings)
+    levels = Levels(subjects, settings, limits, workers, report, preview, journal)
+    state = State(mixture.regions, np.linalg.inv(fit.alignments), fit.turns, fit.weights)
+    more = settings.iterations - allowed
+    if field := mixture.field:
+        coefficients = np.array([solve_triangular(field.whitening, own) for own in fit.weights])
+        em = Em(subjects, workers, limits, field=field, flexibility=mixture.flexibility)
+        state, before = replace(state, coefficients=coefficients), mixture.nonrigid_levels
+        last = levels.extend("Deforming", before, state, em, more)
+        mixture = replace(mixture, nonrigid_levels=(*before[:-1], last.state.regions))
+    else:
+        em, before = Em(subjects, workers, limits, settings.align), mixture.rigid_levels
+        last = levels.extend("Aligning", before, state, em, more)
+        mixture = replace(mixture, rigid_levels=(*before[:-1], last.state.regions))
+    last = last._replace(costs=[*fit.costs.tolist(), *last.costs])
+    rigid = fit.rigid_iterations if field else len(last.costs)
+    return Outcome(finished(mixture, last, rigid, subjects, settings, workers, report), [])
 
 
 def finished(

@@ -1,14 +1,15 @@
 """Each stage from coarse to fine, with a new start from k-means at each level."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.models.alignment.pose import nearest_rotation
+from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.mixture import defaults
-from shapecomplex.models.mixture.em import Descent, Em, State
+from shapecomplex.models.mixture.em import Descent, Em, State, Stride
 from shapecomplex.models.mixture.field import Field
 from shapecomplex.models.mixture.maximisation import Limits
 from shapecomplex.models.mixture.model import Regions, Voxels
@@ -36,6 +37,7 @@ class Levels:
     workers: Workers
     report: Report
     preview: Preview | None
+    journal: Journal = UNKEPT
 
     def first_poses(self, counts: Mapping[str, int]) -> Poses:
         """Against a subject of usual size, and then against all others that are placed by then."""
@@ -86,34 +88,59 @@ class Levels:
         """Each level starts from k-means of the voxels as the last one has placed them."""
         plans = [{n: min(max(c // f, _FEWEST), c) for n, c in counts.items()} for f in _COARSER]
         plans = [plan for index, plan in enumerate(plans) if plan not in plans[index + 1 :]]
-        levels: list[Regions] = []
-        most = self.settings.iterations
-        for plan in plans:
-            finest, seed = plan is plans[-1], self.settings.seed
+        entry, seed = stage.lower(), self.settings.seed
+        levels, found = self.journal.get(entry, ((), None))
+        state = found.state if found else state
+        for plan in plans[len(levels) :]:
+            finest = plan is plans[-1]
             subjects = [own if finest else thinned(own, plan, seed) for own in self.subjects]
-            if finest and levels and not self.settings.nonrigid and _axes_follow(state):
-                em, state = replace(em, tied=True), State.at(state.regions, state.poses)
-            state = replace(state, regions=self._restarted(plan, state, em.field))
-            on_step = self._watcher(f"{stage}, {sum(plan.values()):,} components", most)
-            on_step(0, state)
-            found = replace(em, subjects=subjects).descend(
-                state, most, calm_of(stage, state.regions, self.settings), on_step
+            if finest and levels:
+                em, state = self._tied_if_possible(em, state)
+            at = self.journal.get("stride") or em.first_stride(
+                replace(state, regions=self._restarted(plan, state, em.field))
             )
-            state = found.state
-            if not em.field and em.align != "none":
-                state = _centred(state)
-            on_step(most, state)
-            levels.append(state.regions)
-        return tuple(levels), found._replace(state=state)
+            found = self._level(stage, replace(em, subjects=subjects), at, self.settings.iterations)
+            state, levels = found.state, (*levels, found.state.regions)
+            self.journal.keep(**{entry: (levels, found)}, stride=None)
+        return levels, found
 
-    def _watcher(self, title: str, most: int) -> Callable[[int, State], None]:
-        def on_step(done: int, state: State) -> None:
-            self.report(title, done, most)
+    def extend(
+        self, stage: str, levels: Sequence[Regions], state: State, em: Em, iterations: int
+    ) -> Descent:
+        """The finest of a stage's levels, for so many more."""
+        if len(levels) > 1:
+            em, state = self._tied_if_possible(em, state)
+        at = self.journal.get("stride") or em.first_stride(state)
+        return self._level(stage, em, at, iterations)
+
+    def _tied_if_possible(self, em: Em, state: State) -> tuple[Em, State]:
+        if not self.settings.nonrigid and _axes_follow(state):
+            return replace(em, tied=True), State.at(state.regions, state.poses)
+        return em, state
+
+    def _level(self, stage: str, em: Em, at: Stride, most: int) -> Descent:
+        title = f"{stage}, {sum(counts_of(at.state.regions).values()):,} components"
+
+        def show(done: int, state: State) -> None:
+            self.report(title, min(done, most), most)
             if self.preview:
                 own = state.regions.items()
                 self.preview({n: hybrid_points(r.centres, r.axes, r.values) for n, r in own})
 
-        return on_step
+        def on_step(now: Stride) -> None:
+            self.journal.keep(stride=now)
+            show(len(now.costs), now.state)
+
+        # It goes by the σ that the level started with.
+        if not at.costs:
+            self.journal.keep(calm=calm_of(stage, at.state.regions, self.settings))
+        calm = self.journal.get("calm") or calm_of(stage, at.state.regions, self.settings)
+        on_step(at)
+        found = em.go_on(at, most, calm, on_step)
+        if not em.field and em.align != "none":
+            found = found._replace(state=_centred(found.state))
+        show(most, found.state)
+        return found
 
     def _restarted(self, counts: Mapping[str, int], state: State, field: Field | None) -> Regions:
         regions, seed = {}, self.settings.seed
