@@ -142,6 +142,12 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         fit.set_defaults(model=name)
         _add_study(fit)
         _add_output(fit)
+        fit.add_argument(
+            "--resume",
+            action="store_true",
+            help="go on with an interrupted fit there, or extend a finished one to more "
+            "--iterations. If there is neither, start.",
+        )
         _add_settings(fit, kind)
 
     register = command("register", "fit new subjects to a finished atlas or mixture")

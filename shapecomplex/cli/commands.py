@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from shapecomplex.cli import deformetrica, mixture, printing, table
 from shapecomplex.cli.check import run_check, suggested
+from shapecomplex.cli.fitting import run_fit
 from shapecomplex.cli.inputs import asked_in, check_output, settings_in, split_settings, study_in
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.files.staging import check_writable
@@ -34,14 +35,6 @@ from shapecomplex.workflow.result import (
 )
 from shapecomplex.workflow.sweep import sweep
 from shapecomplex.workflow.validation import planned
-
-
-def run_atlas(arguments: Namespace, problems: Problems) -> None:
-    check_output(arguments, problems)
-    given = settings_in(arguments, problems)
-    study = study_in(arguments, given, problems)
-    study, settings = checked_inputs(study, given, problems, MODELS[arguments.model])
-    _finish(_fitted(study, settings, arguments), arguments)
 
 
 def run_demo(arguments: Namespace, problems: Problems) -> None:
@@ -201,10 +194,10 @@ def _finish(result: Result, arguments: Namespace, tests: Sequence[Findings] = ()
 COMMANDS: dict[str, Callable[[Namespace, Problems], None]] = {
     "demo": run_demo,
     "check": run_check,
-    "atlas": run_atlas,
-    "currents": run_atlas,
-    "double": run_atlas,
-    "mixture": mixture.run_mixture,
+    "atlas": run_fit,
+    "currents": run_fit,
+    "double": run_fit,
+    "mixture": run_fit,
     "register": run_register,
     "compare": run_compare,
     "cross-validate": run_cross_validate,

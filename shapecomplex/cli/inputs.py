@@ -46,9 +46,13 @@ def study_in(arguments: Namespace, given: dict[str, Any], problems: Problems) ->
     return None
 
 
-def check_output(arguments: Namespace, problems: Problems) -> None:
+def check_output(arguments: Namespace, problems: Problems, resume: bool = False) -> None:
+    if resume and arguments.overwrite:
+        problems.add(
+            "--resume goes on from what is there, and --overwrite gives it up. Choose one."
+        )
     with problems.collect():
-        check_target(arguments.output, arguments.overwrite)
+        check_target(arguments.output, arguments.overwrite or resume)
     with problems.collect("--sd"):
         standard_deviations(arguments.sd)
 

@@ -21,7 +21,7 @@ def main(words: Sequence[str] | None = None) -> int:
         heading = "There is a problem:" if count == 1 else f"There are {count} problems:"
         print(heading, *(f"- {problem}" for problem in error.problems), sep="\n", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print("Stopped.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print("Stopped.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         return 130
     return 0

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from shapecomplex.cli import printing
-from shapecomplex.cli.inputs import asked_in, check_output, settings_in, split_settings, study_in
+from shapecomplex.cli.inputs import asked_in, settings_in, split_settings
 from shapecomplex.errors import Problems
 from shapecomplex.files.mixture_record import MixtureRecord
 from shapecomplex.models.mixture.settings import MixtureSettings
@@ -21,13 +21,6 @@ from shapecomplex.workflow.mixture.comparison import checked_test, find_measure,
 from shapecomplex.workflow.mixture.fit import fit_checked_mixture, mixture_inputs
 from shapecomplex.workflow.mixture.sweep import sweep_components
 from shapecomplex.workflow.progress import reporting
-
-
-def run_mixture(arguments: Namespace, problems: Problems) -> None:
-    check_output(arguments, problems)
-    given = settings_in(arguments, problems)
-    study, settings = mixture_inputs(study_in(arguments, given, problems), given, problems)
-    _save(_fitted(study, settings, arguments), [], arguments)
 
 
 def run_demo(arguments: Namespace, problems: Problems) -> None:

@@ -4,7 +4,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,14 @@ from shapecomplex.shapes.types import (
 from shapecomplex.stats import findings
 
 _FINDINGS = {name: kind for name, kind in vars(findings).items() if is_dataclass(kind)}
+DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile, zlib.error)
 
 
-def split(value: Any, arrays: dict[str, Array]) -> Any:
-    """What JSON can hold. Arrays go to ``arrays``, and leave their key behind."""
+def split(value: Any, arrays: dict[str, Array], kinds: Mapping[str, Any] = _FINDINGS) -> Any:
+    """What JSON can hold. Arrays go to ``arrays``, and leave their key behind.
+
+    ``kinds`` are the dataclasses and named tuples that may occur, by their tags.
+    """
     if isinstance(value, np.ndarray):
         key = str(len(arrays))
         arrays[key] = value
@@ -42,27 +46,27 @@ def split(value: Any, arrays: dict[str, Array]) -> Any:
             n for n in ("points", "vectors", "triangles", "offsets", "weights") if hasattr(value, n)
         ]
         return {value.kind: {name: split(getattr(value, name), arrays) for name in parts}}
-    if type(value) in _FINDINGS.values():
-        return {
-            type(value).__name__: {name: split(item, arrays) for name, item in vars(value).items()}
-        }
+    if type(value) in kinds.values():
+        tag = next(tag for tag, kind in kinds.items() if kind is type(value))
+        names = value._fields if isinstance(value, tuple) else [own.name for own in fields(value)]  # type: ignore[attr-defined]
+        return {tag: {name: split(getattr(value, name), arrays, kinds) for name in names}}
     if isinstance(value, Mapping):  # tagged like the rest, so that no name of a user's is special
-        return {"map": {name: split(item, arrays) for name, item in value.items()}}
+        return {"map": {name: split(item, arrays, kinds) for name, item in value.items()}}
     if isinstance(value, list | tuple):
-        return [split(item, arrays) for item in value]
+        return [split(item, arrays, kinds) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def joined(value: Any, arrays: Mapping[str, Array]) -> Any:
+def joined(value: Any, arrays: Mapping[str, Array], kinds: Mapping[str, Any] = _FINDINGS) -> Any:
     """The inverse of ``split``, with every sequence as a tuple."""
     if isinstance(value, list):
-        return tuple(joined(item, arrays) for item in value)
+        return tuple(joined(item, arrays, kinds) for item in value)
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
     if tag == "array":
         return arrays[content]
-    parts = {name: joined(item, arrays) for name, item in content.items()}
+    parts = {name: joined(item, arrays, kinds) for name, item in content.items()}
     if tag == "bundle":
         return Bundle(np.split(parts["points"], parts["offsets"][1:-1]), parts["weights"])
     if tag == HybridPoints.kind:
@@ -70,7 +74,7 @@ def joined(value: Any, arrays: Mapping[str, Array]) -> Any:
         return hybrid_points(**parts)
     if tag in DIRAC_KINDS:
         return Current(**parts, kind=tag)
-    kinds: dict[str, Any] = {"surface": Surface, "landmarks": Landmarks, **_FINDINGS}
+    kinds = {"surface": Surface, "landmarks": Landmarks, **kinds}
     return parts if tag == "map" else kinds[tag](**parts)
 
 
@@ -85,15 +89,7 @@ def read_arrays(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as found:
             return joined(json.loads(found["contents"].tobytes()), found)
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        TypeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except DAMAGE as error:
         raise InputError(
             f"{path} is missing or damaged ({error}). Copy the whole folder again, or fit again."
         ) from error

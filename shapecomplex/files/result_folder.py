@@ -1,8 +1,10 @@
 """The result folder. ``arrays.npz`` holds all that is read back; the rest is for people."""
 
 import json
+import shutil
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +15,21 @@ from shapecomplex.files.arrays import read_arrays, write_arrays
 from shapecomplex.files.mixture_record import MixtureRecord, mixture_from_plain, mixture_to_plain
 from shapecomplex.files.names import file_names, write_csv
 from shapecomplex.files.record import FORMAT_VERSION, Record, from_plain, to_plain
-from shapecomplex.files.staging import check_writable
+from shapecomplex.files.staging import (
+    CHECKPOINT,
+    check_writable,
+    clear_drafts,
+    finish_swaps,
+    staged,
+    sync,
+)
 from shapecomplex.files.writing import write
 from shapecomplex.shapes.types import Array, Shape
 from shapecomplex.version import __version__
 
 SUMMARY, ARRAYS = "summary.json", "arrays.npz"
 REPORT = "report.html"
+_SUPERSEDED = "superseded"
 ANALYSES = ("compare", "cross-validate", "sweep")
 ENTRIES = (
     SUMMARY,
@@ -37,8 +47,15 @@ AnyRecord = Record | MixtureRecord
 
 
 def check_target(folder: Path, overwrite: bool, run: str | None = None) -> None:
-    """A result never takes the place of other files, nor unasked of another run's."""
+    """A result never takes the place of other files, nor unasked of another run or its result."""
     check_writable(folder)
+    finish_swaps(folder)
+    if (folder / CHECKPOINT).exists() and not overwrite and not (run and run == run_in(folder)):
+        raise InputError(
+            f"{folder} holds a fit that was interrupted, or is still running. To go on with it, "
+            "run its command with --resume. Otherwise choose another folder, or pass --overwrite "
+            "(in Python, overwrite=True) to give it up."
+        )
     if clashes := [name for name in ENTRIES if (folder / name).exists()]:
         held = run_in(folder)
         if held is None:
@@ -49,8 +66,37 @@ def check_target(folder: Path, overwrite: bool, run: str | None = None) -> None:
         if not overwrite and held != run:
             raise InputError(
                 f"{folder} holds the result of another run. Choose another folder, or pass "
-                "--overwrite (in Python, overwrite=True) to replace it."
+                "--overwrite (in Python, overwrite=True) to replace it. To extend that fit, "
+                "run its command with --resume."
             )
+
+
+def drop_checkpoint(folder: Path) -> None:
+    """Once the result that takes its place is safe."""
+    if (folder / CHECKPOINT).exists():
+        sync(folder / ARRAYS)
+        sync(folder / SUMMARY)
+        with suppress(OSError):  # one that stays is known to be spent, by its run
+            (folder / CHECKPOINT).unlink()
+
+
+def set_aside(folder: Path, name: str) -> Path | None:
+    """Copies a result that has analyses into a folder within it, where it still opens."""
+    if not any((folder / own).exists() for own in ANALYSES):
+        return None
+    place, count = folder / _SUPERSEDED / name, 1
+    finish_swaps(place)
+    while place.exists() and run_in(place) != run_in(folder):
+        place, count = place.with_name(f"{name}_{count + 1}"), count + 1
+        finish_swaps(place)
+    clear_drafts(place.parent)
+    with staged(place, ENTRIES) as draft:
+        for path in (folder / own for own in ENTRIES):
+            if path.is_dir():
+                shutil.copytree(path, draft / path.name, copy_function=shutil.copyfile)
+            elif path.exists():
+                shutil.copyfile(path, draft / path.name)
+    return place
 
 
 def run_in(folder: Path) -> str | None:
@@ -140,6 +186,11 @@ def _read_summary(folder: Path) -> dict[str, Any]:
         cause = (
             f"its {SUMMARY} is missing or damaged" if folder.is_dir() else "there is no such folder"
         )
+        if (folder / CHECKPOINT).exists():
+            raise InputError(
+                f"{folder} is not a result yet: its fit was interrupted, or is still running. To "
+                "go on with it, run its command with --resume."
+            )
         raise InputError(f"{folder} is not a result: {cause}. Give the folder that a fit wrote.")
     return summary
 

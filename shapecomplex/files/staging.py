@@ -1,12 +1,17 @@
 """Writes a set of files into a folder, all or nothing."""
 
+import json
+import os
 import shutil
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from shapecomplex.errors import InputError
+
+CHECKPOINT = "checkpoint.npz"  # in a folder whose result is still to come
+_PLAN, _ANY = "plan.json", "[0-9a-f]" * 8
 
 
 def check_writable(folder: Path) -> None:
@@ -25,8 +30,10 @@ def staged(folder: Path, replaces: Sequence[str]) -> Iterator[Path]:
     """Yield a hidden folder, whose entries then take the place of ``replaces`` in ``folder``.
 
     The first of ``replaces`` marks the set as whole: it leaves first, and arrives last.
-    Anything else in the folder stays.
+    Anything else in the folder stays. If the process is killed while the entries change places,
+    ``finish_swaps`` does the rest.
     """
+    finish_swaps(folder)
     fresh = not folder.exists()
     draft = _hidden(folder.parent if fresh else folder, "writing")
     try:
@@ -38,25 +45,77 @@ def staged(folder: Path, replaces: Sequence[str]) -> Iterator[Path]:
             else:
                 _swap(draft, folder, replaces)
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        if not (_old_of(draft) / _PLAN).exists():  # or not even taking it back has worked
+            shutil.rmtree(draft, ignore_errors=True)
 
 
 def _swap(draft: Path, folder: Path, names: Sequence[str]) -> None:
-    old = _hidden(folder, "replaced")
-    old.mkdir()
-    moves = [(folder / name, old / name) for name in names if (folder / name).exists()]
-    moves += [(draft / name, folder / name) for name in names[::-1] if (draft / name).exists()]
-    done = []
+    old = _old_of(draft)
+    leaving = [name for name in names if (folder / name).exists()]
+    arriving = [name for name in names[::-1] if (draft / name).exists()]
     try:
-        for source, target in moves:
-            source.rename(target)
-            done.append((source, target))
+        old.mkdir()
+        (old / _PLAN).write_text(json.dumps([leaving, arriving]))
+        _move(old, leaving, arriving)
     except BaseException:  # such as a file that Excel holds open
-        for source, target in done[::-1]:
-            target.rename(source)
-        old.rmdir()
+        for name in (own for own in arriving[::-1] if not (draft / own).exists()):
+            (folder / name).rename(draft / name)
+        for name in (own for own in leaving[::-1] if (old / own).exists()):
+            (old / name).rename(folder / name)
+        _discard(old)
         raise
+    _discard(old)
+
+
+def _move(old: Path, leaving: Sequence[str], arriving: Sequence[str]) -> None:
+    """Whatever is still to be moved."""
+    folder, draft = old.parent, _draft_of(old)
+    for name in (own for own in leaving if not (old / own).exists()):
+        (folder / name).rename(old / name)
+    for name in (own for own in arriving if (draft / own).exists()):
+        (draft / name).rename(folder / name)
+
+
+def _old_of(draft: Path) -> Path:
+    return draft.with_name(draft.name.replace("writing", "replaced"))
+
+
+def _draft_of(old: Path) -> Path:
+    return old.with_name(old.name.replace("replaced", "writing"))
+
+
+def _discard(old: Path) -> None:
+    (old / _PLAN).unlink(missing_ok=True)  # first, or what is deleted would seem not yet moved
     shutil.rmtree(old, ignore_errors=True)
+
+
+def finish_swaps(folder: Path) -> None:
+    """Of a process that was killed with a whole draft on its way in."""
+    for old in folder.glob(f".replaced-{_ANY}"):
+        try:
+            leaving, arriving = json.loads((old / _PLAN).read_bytes())
+        except (OSError, ValueError):  # nothing has moved yet, or everything has
+            continue
+        if any(Path(name).name != name or name == ".." for name in [*leaving, *arriving]):
+            continue
+        with _explained(folder):
+            if _draft_of(old).is_dir():
+                _move(old, leaving, arriving)
+                _discard(old)
+                shutil.rmtree(_draft_of(old), ignore_errors=True)
+
+
+def clear_drafts(folder: Path) -> None:
+    """What killed processes left half written or half deleted, which may be filling the disk."""
+    for purpose in ("replaced", "writing", "probe"):
+        for left in folder.glob(f".{purpose}-{_ANY}"):
+            shutil.rmtree(left, ignore_errors=True)
+
+
+def sync(path: Path) -> None:
+    """Onto the disk, where a power cut cannot take it."""
+    with suppress(OSError), path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def _hidden(parent: Path, purpose: str) -> Path:

@@ -15,9 +15,10 @@ from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.model import Fit, fit_errors
 from shapecomplex.models.atlas.prepare import left_loose, prepared
 from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
-from shapecomplex.models.atlases import fit_any, register_any
+from shapecomplex.models.atlases import extend_any, fit_any, register_any
 from shapecomplex.models.currents.prepare import prepared_currents
 from shapecomplex.models.currents.residuals import shift_errors, with_misfits
+from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.progress import Preview, Report, map_reporting
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.geometry import transformed
@@ -70,13 +71,32 @@ def fit_model(
 
 
 def fit_checked(
-    study: Study, settings: AtlasSettings, report: Report, preview: Preview | None = None
+    study: Study,
+    settings: AtlasSettings,
+    report: Report,
+    preview: Preview | None = None,
+    journal: Journal = UNKEPT,
 ) -> Result:
     with Workers(settings.threads) as workers:
         started = load_kernels(report)
         study = _prepared(study, settings, workers)
-        fit = fit_any(list(study.values()), settings, workers, report, preview)
+        fit = fit_any(list(study.values()), settings, workers, report, preview, journal)
         return _result(study, settings, fit, len(study) == 1, started, workers, report)
+
+
+def extend_checked(
+    record: Record,
+    settings: AtlasSettings,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> Result:
+    """The settings are the record's, with more iterations."""
+    subjects, allowed = list(record.study.values()), record.settings.iterations
+    with Workers(settings.threads) as workers:
+        started = load_kernels(report)
+        fit = extend_any(record.fit, allowed, subjects, settings, workers, report, preview, journal)
+        return _result(record.study, settings, fit, False, started, workers, report)
 
 
 def register(
@@ -100,6 +120,10 @@ def register(
         study = _prepared(study, used, workers, record)
         fit = register_any(atlas, list(study.values()), used, workers, report)
         return _result(study, used, fit, True, started, workers, report)
+
+
+def prepared_like(study: Study, record: Record) -> Study:
+    return _prepared(study, record.settings, Workers(1), record)
 
 
 def _prepared(

@@ -12,7 +12,7 @@ from shapecomplex.files import result_folder
 from shapecomplex.files.analyses import folders_of, read_analyses, write_analysis
 from shapecomplex.files.names import file_names, write_csv
 from shapecomplex.files.result_folder import ANALYSES, REPORT, AnyRecord, write_shapes
-from shapecomplex.files.staging import staged
+from shapecomplex.files.staging import finish_swaps, staged
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.content import Content, Variation
 from shapecomplex.report.page import render
@@ -38,16 +38,19 @@ def replacing(
 ) -> Iterator[tuple[Path, Sequence[Any]]]:
     """A draft of the folder with the record in it, and the analyses that belong there."""
     result_folder.check_target(folder, overwrite, record.run)
-    if result_folder.run_in(folder) == record.run:
+    if again := result_folder.run_in(folder) == record.run:
         analyses = merged(analyses, read_analyses(folder))
     with staged(folder, result_folder.ENTRIES) as draft:
         result_folder.write_record(record, draft)
         yield draft, analyses
+    if not again:  # a checkpoint beside the same result is that of its extension
+        result_folder.drop_checkpoint(folder)
 
 
 @contextmanager
 def adding(run: str, later: Sequence[Any], folder: Path) -> Iterator[tuple[Path, Sequence[Any]]]:
     """A draft of the folder's report and analyses, and all that belong there."""
+    finish_swaps(folder)
     if result_folder.run_in(folder) != run:
         raise InputError(f"{folder} was replaced by another run meanwhile. Run this again.")
     analyses = merged(later, read_analyses(folder))

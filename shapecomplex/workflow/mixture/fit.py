@@ -11,6 +11,7 @@ import numpy as np
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
 from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
+from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.mixture import fit as mixture_fit
 from shapecomplex.models.mixture.model import Voxels
 from shapecomplex.models.mixture.register import register
@@ -53,13 +54,38 @@ def mixture_inputs(
 
 
 def fit_checked_mixture(
-    study: Study, settings: MixtureSettings, report: Report, preview: Preview | None = None
+    study: Study,
+    settings: MixtureSettings,
+    report: Report,
+    preview: Preview | None = None,
+    journal: Journal = UNKEPT,
 ) -> MixtureResult:
     return _fitted(
         study,
         settings,
         False,
-        lambda own, workers: mixture_fit.fit_mixture(own, settings, workers, report, preview),
+        lambda own, workers: mixture_fit.fit_mixture(
+            own, settings, workers, report, preview, journal
+        ),
+    )
+
+
+def extend_checked_mixture(
+    record: MixtureRecord,
+    settings: MixtureSettings,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> MixtureResult:
+    """The settings are the record's, with more iterations."""
+    fit, allowed = record.fit.of(np.array(_order(record.study))), record.settings.iterations
+    return _fitted(
+        record.study,
+        settings,
+        False,
+        lambda own, workers: mixture_fit.extend_mixture(
+            fit, allowed, own, settings, workers, report, preview, journal
+        ),
     )
 
 
@@ -79,15 +105,19 @@ def register_to_mixture(
         )
 
 
+def _order(study: Study) -> list[int]:
+    """That of the ids, so that the table's order changes nothing."""
+    return sorted(range(len(study)), key=study.subjects.__getitem__)
+
+
 def _fitted(
     study: Study,
     settings: MixtureSettings,
     registered: bool,
     fitting: Callable[[Sequence[Voxels], Workers], mixture_fit.Outcome],
 ) -> MixtureResult:
-    """In the order of the ids, so that the table's order changes nothing."""
     subjects, ids, started = voxels_of(study), study.subjects, time.monotonic()
-    order = sorted(range(len(ids)), key=ids.__getitem__)
+    order = _order(study)
     with Workers(settings.threads) as workers:
         fit, doubtful = fitting([subjects[row] for row in order], workers)
     fit, seconds = fit.of(np.argsort(order)), time.monotonic() - started

@@ -1,0 +1,140 @@
+"""A fit that is under way, as one file. A change here, or to a class in _KINDS, is a new format."""
+
+import json
+import os
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import numpy as np
+
+from shapecomplex.deformation.cascade import Stage
+from shapecomplex.deformation.geodesic import Deformation
+from shapecomplex.errors import InputError
+from shapecomplex.files.arrays import DAMAGE, joined, split
+from shapecomplex.files.staging import CHECKPOINT
+from shapecomplex.metrics.clouds import Cloud
+from shapecomplex.metrics.prototypes import Reduction
+from shapecomplex.models.alignment.groupwise import Aligner
+from shapecomplex.models.alignment.pose import Reference
+from shapecomplex.models.atlas import objective
+from shapecomplex.models.atlas.bayes import Prior
+from shapecomplex.models.atlas.cost import Term
+from shapecomplex.models.atlas.estimate import Position
+from shapecomplex.models.atlas.model import Atlas
+from shapecomplex.models.atlas.rounds import Estimates
+from shapecomplex.models.atlas.trail import Footprint
+from shapecomplex.models.currents.alternation import Round
+from shapecomplex.models.mixture import em
+from shapecomplex.models.mixture.field import Field
+from shapecomplex.models.mixture.model import Region
+from shapecomplex.models.mixture.poses import Poses
+from shapecomplex.shapes.types import Array
+from shapecomplex.version import __version__
+
+CHECKPOINT_VERSION = 1
+_FORMAT, _DRAFT = "shapecomplex-checkpoint", ".checkpoint-{}.tmp"
+_ATTEMPTS, _PAUSE = 10, 0.3  # seconds
+
+
+class Fingerprint(NamedTuple):
+    """Of one shape, as it was read."""
+
+    file_sha256: str  # empty if it had no file
+    sha256: str  # of its numbers
+    moments: Array  # which another machine's rounding leaves nearly the same
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    run: str  # which the result will bear
+    replaces: str | None  # the run whose result was in the folder, and may go
+    extends: bool  # whether it goes on from that result
+    model: str
+    settings: dict[str, Any]  # as given
+    inputs: dict[str, dict[str, Fingerprint]]  # by subject and structure
+    limits: tuple[int, ...]  # each setting of the iterations that it has run under
+    seconds: float
+    entries: dict[str, Any]  # of the model's journal
+
+
+_KINDS: dict[str, type] = {
+    "checkpoint": Checkpoint,
+    "fingerprint": Fingerprint,
+    "aligner": Aligner,
+    "reference": Reference,
+    "cloud": Cloud,
+    "reduction": Reduction,
+    "atlas": Atlas,
+    "term": Term,
+    "stage": Stage,
+    "deformation": Deformation,
+    "prior": Prior,
+    "state": objective.State,
+    "estimates": Estimates,
+    "position": Position,
+    "footprint": Footprint,
+    "round": Round,
+    "poses": Poses,
+    "region": Region,
+    "field": Field,
+    "mixture state": em.State,
+    "stride": em.Stride,
+    "descent": em.Descent,
+}
+
+
+def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
+    """The one before stays until this one is whole, and on the disk. Raises OSError."""
+    arrays: dict[str, Any] = {}
+    contents = {
+        "format": _FORMAT,
+        "format_version": CHECKPOINT_VERSION,
+        "package_version": __version__,
+        "checkpoint": split(checkpoint, arrays, _KINDS),
+    }
+    draft = folder / _DRAFT.format(uuid4().hex[:8])
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with draft.open("xb") as file:
+            np.savez(
+                file, contents=np.frombuffer(json.dumps(contents).encode(), np.uint8), **arrays
+            )
+            file.flush()
+            os.fsync(file.fileno())
+        for _ in range(_ATTEMPTS):
+            with suppress(PermissionError):  # on Windows, while a virus scanner reads either
+                draft.replace(folder / CHECKPOINT)
+                return
+            time.sleep(_PAUSE)
+        draft.replace(folder / CHECKPOINT)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def read_checkpoint(folder: Path, remedy: str) -> Checkpoint | None:
+    """``remedy`` is for one that is damaged."""
+    if not (path := folder / CHECKPOINT).exists():
+        return None
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as found:
+            contents = json.loads(found["contents"].tobytes())
+            if (version := contents["format_version"]) <= CHECKPOINT_VERSION:
+                return joined(contents["checkpoint"], found, _KINDS)
+    except DAMAGE as error:
+        raise InputError(f"{path} is damaged, or no checkpoint. {remedy}") from error
+    raise InputError(
+        f"{path} has format version {version}, and ShapeComplex {__version__} reads up to "
+        f"{CHECKPOINT_VERSION}. Update ShapeComplex."
+    )
+
+
+def remove_drafts(folder: Path) -> None:
+    """Those that a killed process left."""
+    for path in folder.glob(_DRAFT.format("????????")):
+        with suppress(OSError):
+            path.unlink()
