@@ -1,5 +1,6 @@
 """Checks, fits and tests, in the worker."""
 
+import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from shapecomplex.errors import InputError
 from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.panels import inputs
+from shapecomplex.panels import checkpoints, inputs
 from shapecomplex.panels.logic.base import File
 from shapecomplex.panels.logic.viewing import ViewingLogic
 from shapecomplex.panels.process import Job
@@ -35,15 +36,42 @@ class FittingLogic(ViewingLogic):
 
     def fit(self, wait: bool = True, **settings: Any) -> Any:
         """Takes the settings of the model's fit, and of reading. Returns the result's node."""
+        return self._fit(settings, wait, resume=False)
+
+    def is_interrupted(self) -> bool:
+        """Whether a fit of the listed subjects has left a checkpoint."""
+        return checkpoints.is_kept(self._checkpoints())
+
+    def go_on(self, wait: bool = True, **settings: Any) -> Any:
+        """With the interrupted fit, or else from the selected result, which stays as it is."""
+        if self.is_interrupted():
+            return self._fit(settings, wait, resume=True)
+        self._exhibit()
+        return self._fit(settings, wait, True, results.parcel_of(self.state.node("result")))
+
+    def _checkpoints(self) -> Path:
+        return checkpoints.folder_of(self.chosen_kind.model, self.state.roster)
+
+    def _fit(
+        self, settings: dict[str, Any], wait: bool, resume: bool, parcel: bytes | None = None
+    ) -> Any:
+        folder = self._checkpoints()
         listed = [n for n in inputs.nodes_in(self.state) if not n.IsA("vtkMRMLVolumeNode")]
         preview = Preview([*turns.shown_nodes(), *listed])
 
         def finish(job: Job, reply: dict[str, Any]) -> Any:
             for node in listed:  # they lie where the template is, and would cover it
                 node.SetDisplayVisibility(False)
-            return self._add_result(job, reply)
+            added = self._add_result(job, reply)
+            shutil.rmtree(folder, ignore_errors=True)
+            return added
 
-        return self._with_shapes("fit", "Starting", settings, finish, wait, preview)
+        def more(job: Job) -> dict[str, Any]:
+            if parcel:
+                (job.folder / PARCEL).write_bytes(parcel)
+            return {"checkpoints": str(folder), "resume": resume}
+
+        return self._with_shapes("fit", "Starting", settings, finish, wait, preview, more)
 
     def openResult(self, folder: File, wait: bool = True) -> Any:
         """Bring a result folder into the scene. Returns its node."""
@@ -75,6 +103,7 @@ class FittingLogic(ViewingLogic):
         finish: Callable[..., Any],
         wait: bool,
         preview: Preview | None = None,
+        more: Callable[[Job], dict[str, Any]] = lambda _: {},
     ) -> Any:
         roster = self.state.roster
         if not roster.cells:
@@ -89,7 +118,7 @@ class FittingLogic(ViewingLogic):
                 "names": job.names,
                 "listed": asdict(roster),
                 "settings": inputs.plain(settings, job.folder),
-            }
+            } | more(job)
 
         return self.runner.run(stage, request, finish, wait, preview)
 

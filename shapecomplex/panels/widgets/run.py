@@ -3,10 +3,20 @@
 from typing import Any
 
 import qt
+import slicer
 
-from shapecomplex.panels.widgets.parts import Section, fill, folding
+from shapecomplex.panels.widgets.parts import Section, fill, folding, label, say
 
 _NONE = "(none)"
+_GO_ON = (
+    "<p>Resume goes on with a fit that was cancelled or has crashed. Extend goes on from the "
+    "selected result, once Most iterations is raised among the expert settings. Both need the "
+    "subjects and the other settings as they were.</p>"
+)
+_INTERRUPTED = "A fit of these subjects was interrupted. Resume goes on with it."
+_GIVE_UP = (
+    "A fit of these subjects was interrupted, and could be resumed. Give it up, and start anew?"
+)
 
 
 class Run(Section):
@@ -17,9 +27,11 @@ class Run(Section):
         super().__init__(panel)
         build = self.button(self.build_text, "Fit the template and every subject", self._fit)
         build.setStyleSheet("font-weight: bold")
-        self.row(
-            build, self.button("Open a result...", "A folder that was saved before", self._open)
-        )
+        self.go_on = self.button("Resume", _GO_ON, self._go_on)
+        opener = self.button("Open a result...", "A folder that was saved before", self._open)
+        self.row(build, self.go_on, opener)
+        self.interrupted = self.controls["interrupted"] = label()
+        self.layout.addRow(self.interrupted)
         self.by = self.menu("by")
         self._tests = [self.by, *self._test_controls()]
         self.row(qt.QLabel("Test"), *self._tests)
@@ -57,6 +69,7 @@ class Run(Section):
     def refresh(self) -> None:
         state, exhibit = self.logic.state, self.panel.exhibit
         self.box.setEnabled(not self.logic.runner.job)
+        self._refresh_going_on()
         if not self.changed(
             "columns",
             (
@@ -93,13 +106,28 @@ class Run(Section):
         for control in self._tests:
             control.setEnabled(bool(exhibit and columns))
 
+    def _refresh_going_on(self) -> None:
+        state, idle, shown = self.logic.state, not self.logic.runner.job, bool(self.panel.exhibit)
+        if self.changed("going on", (idle, shown, *map(state.text, ("roster", "template_kind")))):
+            interrupted = idle and self.logic.is_interrupted()
+            say(self.interrupted, [_INTERRUPTED] * interrupted)
+            if idle:
+                self.go_on.setText("Extend" if shown and not interrupted else "Resume")
+                self.go_on.setEnabled(interrupted or (shown and bool(state.roster.cells)))
+
     def _ticked(self) -> list[str]:
         items = map(self.adjust.item, range(self.adjust.count))
         return [item.text() for item in items if item.checkState() == qt.Qt.Checked]
 
     def _fit(self) -> None:
-        if self.panel.ready():
+        if self.panel.ready() and (
+            not self.logic.is_interrupted() or slicer.util.confirmOkCancelDisplay(_GIVE_UP)
+        ):
             self.logic.fit(wait=False, **self.panel.settings.given())
+
+    def _go_on(self) -> None:
+        if self.panel.ready():
+            self.logic.go_on(wait=False, **self.panel.settings.given())
 
     def _open(self) -> None:
         if (

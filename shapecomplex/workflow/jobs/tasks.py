@@ -1,6 +1,7 @@
 """What a panel can ask of the worker. Each task takes a job, and returns its reply."""
 
 import os
+import shutil
 import time
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +13,9 @@ from typing import Any
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.files import rosters
 from shapecomplex.files.arrays import read_arrays, write_arrays
+from shapecomplex.files.result_folder import ARRAYS, SUMMARY
 from shapecomplex.files.roster import Roster
+from shapecomplex.files.staging import CHECKPOINT, staged
 from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.first_atlas import default_widths
 from shapecomplex.models.atlas.prepare import prepared
@@ -23,7 +26,6 @@ from shapecomplex.report.words import aspect_of, millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.stats.findings import Findings, MeasureFindings, Validation
-from shapecomplex.workflow.atlas import fit_checked
 from shapecomplex.workflow.comparison import find
 from shapecomplex.workflow.demo import DEMOS, write_demo
 from shapecomplex.workflow.inputs import READING, checked_inputs
@@ -31,7 +33,7 @@ from shapecomplex.workflow.jobs import EXHIBIT, MODULES, PARCEL, PREVIEW, RESULT
 from shapecomplex.workflow.jobs.exhibit import exhibit_of, shared_entries
 from shapecomplex.workflow.loading import load, result_of
 from shapecomplex.workflow.mixture.comparison import find_usual
-from shapecomplex.workflow.mixture.fit import fit_checked_mixture, mixture_inputs
+from shapecomplex.workflow.mixture.fit import mixture_inputs
 from shapecomplex.workflow.mixture.motions import glyphs_of
 from shapecomplex.workflow.mixture.result import mixture_of
 from shapecomplex.workflow.notes import input_notes, study_notes
@@ -45,16 +47,12 @@ from shapecomplex.workflow.result import (
     remember,
     stored_in,
 )
+from shapecomplex.workflow.resuming import MODEL_NAMES, AnySettings, FolderFit
 from shapecomplex.workflow.validation import planned
 
 Reply = dict[str, Any]
 _SECONDS_BETWEEN_PREVIEWS = 0.3
-_RESULTS = {
-    "atlas": "a single atlas",
-    "currents": "an atlas of currents",
-    "double": "a double atlas",
-    "mixture": "a mixture",
-}
+_AFRESH, _READ_BACK = "build it anew", (SUMMARY, ARRAYS)
 
 
 @dataclass(frozen=True)
@@ -164,12 +162,28 @@ def fit(job: Job) -> Reply:
             with suppress(OSError):  # on Windows, while the panel reads the last one
                 draft.replace(job.folder / PREVIEW)
 
-    result: Result
-    if isinstance(settings, MixtureSettings):
-        result = fit_checked_mixture(study, settings, job.report, preview)
-    else:
-        result = fit_checked(study, settings, job.report, preview)
+    folder = Path(job.request["checkpoints"])
+    try:
+        result = _fit_in(folder, job, study, settings).fit(job.report, preview)
+    except InputError:
+        if not (folder / CHECKPOINT).exists():
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
     return _parcelled(job, result, job.request["listed"])
+
+
+def _fit_in(folder: Path, job: Job, study: Study, settings: AnySettings) -> FolderFit:
+    if (job.folder / PARCEL).exists():  # to extend it, as on the command line
+        with zipfile.ZipFile(job.folder / PARCEL) as parcel, staged(folder, _READ_BACK) as draft:
+            for name in _READ_BACK:
+                (draft / name).write_bytes(parcel.read(f"{RESULT}/{name}"))
+    fitting = FolderFit(folder, study, settings, job.request["resume"], _AFRESH)
+    if fitting.finished:
+        raise InputError(
+            f"This fit was allowed {fitting.finished.settings.iterations} iterations. To extend "
+            "it, raise Most iterations, among the expert settings."
+        )
+    return fitting
 
 
 def open_result(job: Job) -> Reply:
@@ -177,7 +191,7 @@ def open_result(job: Job) -> Reply:
     model = stored_in(result).settings.model
     if MODULES[model] != MODULES[job.request["model"]]:
         raise InputError(
-            f"{job.request['path']} holds {_RESULTS[model]}. "
+            f"{job.request['path']} holds {MODEL_NAMES[model]}. "
             f"Open it in the module {MODULES[model]}."
         )
     return _parcelled(job, result, asdict(Roster()))
