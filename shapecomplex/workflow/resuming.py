@@ -54,6 +54,7 @@ class FolderFit:
         held, inputs = run_in(folder), changes.fingerprints(study)
         kept = read_checkpoint(folder, f"To start again, {afresh}.") if resume else None
         if kept and kept.run == held:  # the process ended between saving and tidying up
+            clear_drafts(folder)
             result_folder.drop_checkpoint(folder)
             kept = None
         self.resumed = kept is not None

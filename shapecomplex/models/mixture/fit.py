@@ -13,6 +13,7 @@ from shapecomplex.models.mixture import defaults
 from shapecomplex.models.mixture.em import Descent, Em, State
 from shapecomplex.models.mixture.field import Field
 from shapecomplex.models.mixture.levels import Levels
+from shapecomplex.models.mixture.maximisation import Limits
 from shapecomplex.models.mixture.model import Mixture, MixtureFit, Regions, Voxels
 from shapecomplex.models.mixture.read_out import readings_of
 from shapecomplex.models.mixture.settings import MixtureSettings
@@ -73,7 +74,8 @@ def extend_mixture(
     journal: Journal,
 ) -> Outcome:
     """Goes on with the last level of a fit that was ``allowed`` fewer iterations."""
-    mixture, limits = fit.mixture, defaults.limits_of(subjects, settings)
+    mixture = fit.mixture
+    limits = _allowing(mixture.regions, defaults.limits_of(subjects, settings))
     levels = Levels(subjects, settings, limits, workers, report, preview, journal)
     state = State(mixture.regions, np.linalg.inv(fit.alignments), fit.turns, fit.weights)
     more = settings.iterations - allowed
@@ -90,6 +92,15 @@ def extend_mixture(
     last = last._replace(costs=[*fit.costs.tolist(), *last.costs])
     rigid = fit.rigid_iterations if field else len(last.costs)
     return Outcome(finished(mixture, last, rigid, subjects, settings, workers, report), [])
+
+
+def _allowing(regions: Regions, limits: Limits) -> Limits:
+    """A stored fit may have had looser limits, and must not be forced out of its optimum."""
+    return Limits(
+        sigma=min(limits.sigma, *(own.sigma for own in regions.values())),
+        value_sigma=min(limits.value_sigma, *(own.value_sigma for own in regions.values())),
+        kappa=max(limits.kappa, *(float(own.kappas.max()) for own in regions.values())),
+    )
 
 
 def finished(

@@ -13,7 +13,7 @@ _GO_ON = (
     "selected result, once Most iterations is raised among the expert settings. Both need the "
     "subjects and the other settings as they were.</p>"
 )
-_INTERRUPTED = "A fit of these subjects was interrupted. Resume goes on with it."
+_INTERRUPTED = "A fit of these subjects was interrupted."
 _GIVE_UP = (
     "A fit of these subjects was interrupted, and could be resumed. Give it up, and start anew?"
 )
@@ -108,7 +108,8 @@ class Run(Section):
 
     def _refresh_going_on(self) -> None:
         state, idle, shown = self.logic.state, not self.logic.runner.job, bool(self.panel.exhibit)
-        if self.changed("going on", (idle, shown, *map(state.text, ("roster", "template_kind")))):
+        now = (idle, shown, *map(state.text, ("roster", "template_kind")))
+        if self.changed("going on", now) or self.interrupted.text:  # a checkpoint goes unannounced
             interrupted = idle and self.logic.is_interrupted()
             say(self.interrupted, [_INTERRUPTED] * interrupted)
             if idle:
