@@ -1,5 +1,6 @@
 """Files of the formats that ShapeComplex only reads, by other libraries where there is one."""
 
+import gzip
 import json
 import zipfile
 
@@ -53,6 +54,28 @@ def save_trx(path, last_offset=True):
         archive.writestr("positions.3.float32", bundle.points.astype("<f4").tobytes())
         offsets = bundle.offsets[: None if last_offset else -1]
         archive.writestr("offsets.uint32", offsets.astype("<u4").tobytes())
+
+
+def save_mif(path, values, affine, layout="+0,+1,+2", datatype="UInt8", more=""):
+    """Each voxel goes where the strides put it, as MRtrix's manual derives them from the layout."""
+    words, sizes = layout.split(","), values.shape
+    ranks = [abs(int(word)) for word in words]
+    place = 0
+    for word, rank, size, index in zip(words, ranks, sizes, np.indices(sizes), strict=True):
+        stride = np.prod([n for n, r in zip(sizes, ranks, strict=True) if r < rank], dtype=int)
+        place = place + stride * (size - 1 - index if word[0] == "-" else index)
+    flat = np.empty(values.size)
+    flat[place] = values
+    kinds = {"UInt8": "u1", "Int16BE": ">i2", "UInt32LE": "<u4", "Float32LE": "<f4"}
+    stored = np.packbits(flat != 0) if datatype == "Bit" else flat.astype(kinds[datatype])
+    steps = np.linalg.norm(affine[:3, :3], axis=0)
+    lines = ["mrtrix image", "dim: " + ",".join(map(str, sizes))]
+    lines += ["vox: " + ",".join(map(str, steps)) + ",nan" * (len(sizes) - 3)]
+    lines += ["transform: " + ", ".join(map(str, row)) for row in affine[:3] / [*steps, 1]]
+    lines += [f"layout: {layout}", f"datatype: {datatype}", f"{more}file: . 600", "END\n"]
+    data = "\n".join(lines).encode().ljust(600, b"\0") + stored.tobytes()
+    path.write_bytes(gzip.compress(data, mtime=0) if path.suffix == ".gz" else data)
+    return path
 
 
 def markup(kind, points, **more):

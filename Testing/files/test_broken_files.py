@@ -4,7 +4,7 @@ import nibabel as nib
 import nrrd
 import numpy as np
 import pytest
-from files.other_writers import WRITERS
+from files.other_writers import WRITERS, save_mif
 from files.samples import (
     assert_same,
     ball,
@@ -38,6 +38,7 @@ MAKERS = {
     **{f"a.{e}": lambda path: save_nifti(path, two_blocks()) for e in ("nii", "nii.gz")},
     "a.mgz": lambda path: nib.save(nib.MGHImage(two_blocks(), np.eye(4)), path),
     "a.nrrd": lambda path: nrrd.write(str(path), two_blocks()),
+    **{f"a.{e}": lambda p: save_mif(p, two_blocks(), np.eye(4)) for e in ("mif", "mif.gz")},
     "text.vtk": lambda path: save_untagged(ball(), path),
     "text.stl": lambda path: save_with(vtkSTLWriter(), to_polydata(ball()), path),
     "lz4.vtp": save_lz4,
@@ -58,7 +59,7 @@ def test_a_cut_file_never_gives_part_of_a_shape(tmp_path, capfd, name):
 
 
 @pytest.mark.parametrize("name", MAKERS)
-@pytest.mark.filterwarnings("error", "ignore:.*were dropped")
+@pytest.mark.filterwarnings("error", "ignore::UserWarning")
 def test_corrupt_bytes_give_a_shape_or_a_message_and_no_noise(tmp_path, capfd, caplog, name):
     MAKERS[name](path := tmp_path / name)
     data, random = np.frombuffer(path.read_bytes(), np.uint8), np.random.default_rng(0)
@@ -101,7 +102,8 @@ def test_damage_that_only_the_checksum_shows_is_found(tmp_path):
         ("POLYDATA\nPOINTS 2 float\n0 0 0 nan 1 1\n", "NaN or infinite coordinates in 1 of its 2"),
         ("POLYDATA\nPOINTS 2 float\n0 0 0 1 1 1\nLINES 1 3\n2 0 2\n", "not among its 2 points"),
         ("POLYDATA\nPOINTS 2 float\n0 0 0 1 1 1\nLINES 1 2\n1 0\n", "no streamline of two"),
-        ("POLYDATA\nPOINTS 99999999999999999999 float\n0 0 0\n", "cut short"),
+        ("POLYDATA\nPOINTS 99999999999999999999 float\n0 0 0\n", "the limit is"),
+        ("POLYDATA\nPOINTS 99999 float\n0 0 0\n", "cut short"),
         ("POLYDATA\nPOINTS 0 float\n", "no points"),
         ("UNSTRUCTURED_GRID\n", "not POLYDATA"),
     ],

@@ -6,7 +6,6 @@ import pytest
 from files.samples import farthest, is_closed_and_oriented, refusal, save_untagged, volume
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.formats import extension_of
 from shapecomplex.files.reading import read
 from shapecomplex.files.study_table import read_study
 
@@ -26,7 +25,7 @@ AGREEING = [
 @pytest.mark.filterwarnings("ignore:Streamlines of a single point")
 def test_encodings_of_one_shape_agree(shared, patterns):
     paths = [path for p in patterns for path in (shared / "data/formats").glob(p)]
-    first, *others = [read(p, untagged_frame="ras") for p in paths if extension_of(p.name)]
+    first, *others = [read(p, untagged_frame="ras") for p in paths]
     assert others
     for shape in others:
         assert repr(shape) == repr(first)
@@ -77,14 +76,15 @@ def test_a_real_structure_in_the_wrong_frame_is_found(shared, tmp_path, structur
 def test_every_file_loads_or_is_told_why_not(shared):
     refused = {}
     for path in (shared / "data/formats").glob("*/*"):
-        if extension_of(path.name) or path.name == "lh.tinysurface":
+        if not path.name.startswith(("LICENSE", "License", "COPYING")):
             try:
                 read(path)
             except InputError as error:
                 refused[path.name] = str(error)
     empty = {"empty.trk", "empty.tck", "Closed_curve.mrk.json", "Open_curve.mrk.json"}
-    assert {name for name, why in refused.items() if "holds no points" not in why} == {
-        "base64bin.gii"
+    causes = dict.fromkeys(empty, "holds no points") | {
+        "base64bin.gii": "not among its 10 points",  # the sample was shortened
+        "helix-DTI.raw.gz": "not of a supported format",  # the voxels of helix-DTI.nhdr
     }
-    assert "not among its 10 points" in refused.pop("base64bin.gii")  # the sample was shortened
-    assert set(refused) == empty
+    assert refused.keys() == causes.keys()
+    assert all(causes[name] in why for name, why in refused.items())

@@ -243,7 +243,7 @@ def test_empty_regions_are_explained(tmp_path, scan):
 def test_a_mesh_is_neither_a_mask_nor_tensors(tmp_path, scan):
     write(ball(), tmp_path / "a.vtk")
     assert "a.vtk is not an image" in refusal(scan, mask=tmp_path / "a.vtk")
-    assert "a.vtk is not a NIfTI or NRRD" in refusal(tmp_path / "a.vtk", fa_threshold=0.2)
+    assert "a.vtk is not a NIfTI, NRRD or" in refusal(tmp_path / "a.vtk", fa_threshold=0.2)
 
 
 @pytest.mark.parametrize("count", [6, 7, 9, 33])

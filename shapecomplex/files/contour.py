@@ -10,6 +10,7 @@ from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonDataModel import vtkImageData, vtkPolyData
 from vtkmodules.vtkFiltersCore import vtkFlyingEdges3D, vtkWindowedSincPolyDataFilter
 
+from shapecomplex.files import limits
 from shapecomplex.shapes.polydata import to_surface
 from shapecomplex.shapes.types import Array, Surface
 
@@ -22,7 +23,11 @@ def mask_surface(mask: Array, affine: Array) -> Surface:
     """The outward surface of a mask that is not empty, enclosing the volume of its voxels."""
     box = bounding_box(mask)
     cropped = mask[box]
-    staircase = _contour(np.pad(cropped, 1))
+    padded = np.pad(cropped, 1)
+    if 6 * np.count_nonzero(cropped) > limits.CELLS.most // 2:  # VTK would end the process
+        faces = sum(np.count_nonzero(np.diff(padded, axis=axis)) for axis in range(3))
+        limits.CELLS.check(2 * int(faces))
+    staircase = _contour(padded)
     rough = to_surface(staircase)
     triangles = rough.triangles
     if _volume(rough.points, triangles) < 0:

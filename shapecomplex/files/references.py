@@ -9,6 +9,7 @@ from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from shapecomplex.errors import InputError
+from shapecomplex.files import limits
 from shapecomplex.files.formats import extension_of
 
 
@@ -46,13 +47,14 @@ def is_folder(path: Path) -> bool:
     return os.path.isdir(path)  # noqa: PTH112
 
 
-def file_bytes(path: Path) -> bytes:
+def file_bytes(path: Path, limit: limits.Limit = limits.BYTES) -> bytes:
     """The content of a file that exists and is not empty. An error is a predicate."""
     if is_folder(path):
         raise InputError("is a folder. Name a file in it.")
     if not is_file(path):
         raise InputError(f"does not exist. {_hint(path)}")
     try:
+        limit.check(path.stat().st_size)
         data = path.read_bytes()
     except OSError as error:
         raise InputError(

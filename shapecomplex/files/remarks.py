@@ -16,6 +16,11 @@ class Note(NamedTuple):
 
 
 CONVERTED_UNITS = Note("Coordinates in other units were converted to mm")
+ONLY_POINTS = Note(
+    "Files that end after their points were read as landmarks. If they should have faces or "
+    "lines, they were cut short",
+    loss=True,
+)
 
 
 def untagged(frame: str) -> Note:

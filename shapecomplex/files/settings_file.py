@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError
+from shapecomplex.files import limits
 from shapecomplex.files.formats import extension_of
 from shapecomplex.files.tables.decoding import decode_text
 
@@ -15,14 +16,10 @@ MAY_NAME_FILES = ("template", "control_points", "white_control_points")
 
 def read_settings(path: Path) -> dict[str, Any]:
     """Names are those of the keywords or the flags. Files are relative to the settings file."""
+    text = _text(path)
     try:
-        text, _ = decode_text(path.read_bytes(), lambda _: 0)
         content = tomllib.loads(_as_typed(text))
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check its name.") from None
-    except InputError:
-        raise InputError(f"{path} is not text. Save it as plain text, in UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: {error}. Write one setting per line, with a decimal point in numbers and "
             'quotes around words: noise = 2.5, or align = "rigid". Write paths with /.'
@@ -36,6 +33,21 @@ def read_settings(path: Path) -> dict[str, Any]:
             raise InputError(f'{path} sets "{name}" twice. Remove one.')
         settings[name] = _located(value, path.parent) if name in MAY_NAME_FILES else value
     return settings
+
+
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:  # it may be a pipe, whose size is not known
+            data = file.read(limits.SETTINGS_BYTES.most + 1)
+        limits.SETTINGS_BYTES.check(max(len(data), path.stat().st_size))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check its name.") from None
+    except InputError as error:
+        raise InputError(f"{path} {error}") from None
+    try:
+        return decode_text(data, lambda _: 0)[0]
+    except InputError:
+        raise InputError(f"{path} is not text. Save it as plain text, in UTF-8.") from None
 
 
 def _as_typed(text: str) -> str:

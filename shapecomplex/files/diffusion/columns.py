@@ -46,7 +46,7 @@ def holds_shapes(paths: Sequence[Path]) -> bool:
     if any(width > 1 for width in widths):
         return False
     if 1 not in widths:  # no image can be read, so only the names are left to go by
-        return not any(path.name.lower().endswith((*FORMATS, ".mif", ".mif.gz")) for path in paths)
+        return not any(path.name.lower().endswith(tuple(FORMATS)) for path in paths)
     try:
         ShapeFile(paths[widths.index(1)])
     except InputError:

@@ -10,10 +10,10 @@ import numpy as np
 from shapecomplex.errors import InputError
 from shapecomplex.files.decoding import checksum, decoding
 from shapecomplex.files.diffusion.volume import Volume
-from shapecomplex.files.formats import extension_of, nifti, nrrd
+from shapecomplex.files.formats import extension_of, mif, nifti, nrrd
 from shapecomplex.files.frames import Frame, turn
 from shapecomplex.files.label_maps import check_affine
-from shapecomplex.files.references import file_bytes
+from shapecomplex.files.references import file_bytes, is_file
 from shapecomplex.files.remarks import Note, untagged
 from shapecomplex.shapes.types import Array
 
@@ -25,7 +25,15 @@ class Format(NamedTuple):
 
 NIFTI = Format(nifti.read_nifti_volume, nifti.values_per_voxel)
 NRRD = Format(nrrd.read_nrrd_volume, nrrd.values_per_voxel)
-FORMATS = {".nii": NIFTI, ".nii.gz": NIFTI, ".nrrd": NRRD, ".nhdr": NRRD}
+MIF = Format(mif.read_mif_volume, mif.values_per_voxel)
+FORMATS = {
+    ".nii": NIFTI,
+    ".nii.gz": NIFTI,
+    ".nrrd": NRRD,
+    ".nhdr": NRRD,
+    ".mif": MIF,
+    ".mif.gz": MIF,
+}
 
 
 def open_volume(path: Path, told: Frame | None) -> tuple[Volume, str]:
@@ -34,8 +42,8 @@ def open_volume(path: Path, told: Frame | None) -> tuple[Volume, str]:
         data = file_bytes(path)
         if (own := FORMATS.get(extension_of(path.name) or "")) is None:
             raise InputError(
-                "is not a NIfTI or NRRD image, which diffusion data must be. Convert it to one of "
-                f"{', '.join(FORMATS)}; for a .mif file, mrconvert does that."
+                "is not a NIfTI, NRRD or MRtrix image, which diffusion data must be. Convert it to "
+                f"one of {', '.join(FORMATS)}."
             )
         volume = own.read(data, path)
         sha256 = checksum(data, volume.data_file)
@@ -67,7 +75,7 @@ def values_per_voxel(path: Path) -> int:
     own = FORMATS.get(extension_of(path.name) or "")
     try:
         with decoding():
-            return own.width(path) if own else 0
+            return own.width(path) if own and is_file(path) else 0  # a pipe would never end
     except InputError:
         return 0
 

@@ -17,7 +17,7 @@ class Volume:
     frame: Frame | None  # None if the file does not state it
     notes: tuple[Note, ...] = ()
     data_file: Path | None = None  # where a detached header keeps its voxels
-    writer: str | None = None  # the convention that a NIfTI header points to
+    writer: str | None = None  # the convention that the header or the format points to
     kind: str = ""  # NRRD's word for a voxel's values, in lower case, or "dwi"
     space: Array | None = None  # NRRD: from the axes of its space to ``frame``
     measurement_frame: Array | None = None  # NRRD: from the axes of its values to its space

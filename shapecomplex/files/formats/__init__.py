@@ -12,6 +12,7 @@ from pathlib import Path
 from shapecomplex.files.formats import freesurfer
 from shapecomplex.files.formats.gifti import read_gifti
 from shapecomplex.files.formats.markups import read_markups
+from shapecomplex.files.formats.mif import read_mif
 from shapecomplex.files.formats.nifti import read_mgh, read_nifti
 from shapecomplex.files.formats.nrrd import read_nrrd
 from shapecomplex.files.formats.obj import read_obj
@@ -30,6 +31,8 @@ READERS: dict[str, Callable[[bytes, Path], Mesh | LabelMap]] = {
     ".nii.gz": read_nifti,
     ".mgz": read_mgh,
     ".mgh": read_mgh,
+    ".mif": read_mif,
+    ".mif.gz": read_mif,
     ".nrrd": read_nrrd,
     ".nhdr": read_nrrd,
     ".vtk": read_vtk,

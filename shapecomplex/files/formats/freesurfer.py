@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from shapecomplex.files import limits
 from shapecomplex.files.formats.cursor import Cursor, numbers
 from shapecomplex.files.meshes import Cells, Mesh
-from shapecomplex.files.remarks import Note, cut_short, not_a
+from shapecomplex.files.remarks import Note, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
 MAGIC = b"\xff\xff\xfe"
@@ -18,6 +19,7 @@ _SURFACE_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])  # columns: those 
 _UNPLACED = Note(
     "FreeSurfer surfaces that do not name their volume's centre may lie some mm from the images"
 )
+_RIPPED = Note("Points and faces that FreeSurfer flags as cut away were kept", loss=True)
 
 
 def read_freesurfer(data: bytes, path: Path) -> Mesh:
@@ -25,8 +27,11 @@ def read_freesurfer(data: bytes, path: Path) -> Mesh:
     if not data.startswith(MAGIC):
         raise not_a("a FreeSurfer triangle surface")
     cursor = Cursor(data, len(MAGIC))
-    cursor.line(), cursor.line()  # who made it, and an empty line
+    cursor.line()  # who made it
+    cursor.position += data.startswith(b"\n", cursor.position)  # most writers add an empty line
     count, faces = cursor.binary(">i4", 2).tolist()
+    limits.POINTS.check(count)
+    limits.CELLS.check(faces)
     points = cursor.binary(">f4", 3 * count).reshape(-1, 3).astype(float)
     polygons = _triangles(cursor.binary(">i4", 3 * faces))
     footer = data[cursor.position :]
@@ -47,9 +52,12 @@ def read_freesurfer_text(data: bytes, path: Path) -> Mesh:
         raise not_a("a FreeSurfer text surface")
     cursor = Cursor(data)
     cursor.line()
-    count, faces = cursor.count(), cursor.count()
-    rows = numbers(cursor.words(4 * (count + faces))).reshape(-1, 4)[:, :3]
-    return Mesh(rows[:count], "ras", _triangles(rows[count:]), notes=(_UNPLACED,))
+    count, faces = limits.POINTS.check(cursor.count()), limits.CELLS.check(cursor.count())
+    rows = numbers(cursor.words(4 * (count + faces))).reshape(-1, 4)
+    if cursor.peek():
+        raise damaged("it has more lines than its counts say")
+    notes = (_UNPLACED,) + (_RIPPED,) * bool(rows[:, 3].any())
+    return Mesh(rows[:count, :3], "ras", _triangles(rows[count:, :3]), notes=notes)
 
 
 def _triangles(indices: Array) -> Cells:

@@ -42,7 +42,7 @@ def _points(markup: dict[str, Any]) -> Array:
     unplaced = [
         str(own.get("label") or number)
         for number, own in enumerate(controls, 1)
-        if own.get("positionStatus", "defined") != "defined"
+        if own.get("positionStatus", "defined") != "defined" or "position" not in own
     ]
     if unplaced:  # leaving them out would pair the later landmarks wrongly
         raise InputError(f"has points that were not placed: {', '.join(unplaced)}. Place them.")

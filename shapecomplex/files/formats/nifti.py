@@ -11,26 +11,29 @@ from nibabel.freesurfer.mghformat import MGHHeader
 from nibabel.nifti1 import Nifti1Header, Nifti1Image
 from nibabel.nifti2 import Nifti2Header
 
+from shapecomplex.files import limits
+from shapecomplex.files.compression import first_bytes, whole_image
 from shapecomplex.files.diffusion.volume import Volume
 from shapecomplex.files.label_maps import LabelMap, single_layer
-from shapecomplex.files.remarks import CONVERTED_UNITS, Note, cut_short, damaged, not_a
+from shapecomplex.files.remarks import CONVERTED_UNITS, Note, cut_short, not_a
 from shapecomplex.shapes.types import Array
 
 MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
-GZIP = b"\x1f\x8b"
 SYMMETRIC_MATRIX, FSL_VECTOR = 1005, 2003  # intent codes
+_MGH_FIELDS, _MGH_IS_PLACED = 90, slice(28, 30)  # in bytes
+_UNPLACED_MGH = Note(
+    "With no geometry in the header, voxels were taken to be 1 mm, on default axes", loss=True
+)
 _UNHEARD = logging.Logger("nibabel's header checks", logging.CRITICAL + 1)
 
 
 def read_nifti(data: bytes, path: Path) -> LabelMap:
-    data = _expanded(data)
     header = _nifti_header(data)
     affine, notes = _geometry(header)
     return LabelMap(single_layer(_voxels(header, data)), affine, "ras", notes=notes)
 
 
 def read_nifti_volume(data: bytes, path: Path) -> Volume:
-    data = _expanded(data)
     header = _nifti_header(data)
     affine, notes = _geometry(header)
     values = _voxels(header, data)
@@ -39,21 +42,19 @@ def read_nifti_volume(data: bytes, path: Path) -> Volume:
 
 
 def values_per_voxel(path: Path) -> int:
-    with path.open("rb") as file:
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP) else file
-        return math.prod(_nifti_header(stream.read(Nifti2Header.sizeof_hdr)).get_data_shape()[3:])
+    return math.prod(_nifti_header(path).get_data_shape()[3:])
 
 
 def read_mgh(data: bytes, path: Path) -> LabelMap:
-    data = _expanded(data)
-    if not data.startswith(b"\0\0\0\1"):
+    size = MGHHeader().get_data_offset()
+    if not (start := first_bytes(data, size)).startswith(b"\0\0\0\1"):
         raise not_a("a FreeSurfer MGH")
-    if len(data) < MGHHeader().get_data_offset():
+    if len(start) < size:
         raise cut_short()
-    header = MGHHeader.from_fileobj(BytesIO(data), check=False)
-    return LabelMap(
-        single_layer(_voxels(header, data)), header.get_affine().astype(np.float64), "ras"
-    )
+    header = MGHHeader(start[:_MGH_FIELDS], check=False)
+    notes = () if any(start[_MGH_IS_PLACED]) else (_UNPLACED_MGH,)
+    affine = header.get_affine().astype(np.float64)
+    return LabelMap(single_layer(_voxels(header, data)), affine, "ras", notes=notes)
 
 
 def nifti_bytes(volume: Array, affine: Array, description: str) -> bytes:
@@ -70,15 +71,8 @@ def nifti_bytes(volume: Array, affine: Array, description: str) -> bytes:
     return gzip.compress(image.to_bytes(), compresslevel=6, mtime=0)
 
 
-def _expanded(data: bytes) -> bytes:
-    """nibabel would stop at the last voxel, before the checksum that reveals damage."""
-    try:
-        return gzip.decompress(data) if data.startswith(GZIP) else data
-    except EOFError as error:
-        raise cut_short() from error
-
-
-def _nifti_header(data: bytes) -> Nifti1Header:
+def _nifti_header(source: bytes | Path) -> Nifti1Header:
+    data = first_bytes(source, Nifti2Header.sizeof_hdr)
     for header_type, magic in (Nifti1Header, data[344:347]), (Nifti2Header, data[4:7]):
         if magic == header_type.single_magic:
             header = header_type(data[: header_type.sizeof_hdr], check=False)
@@ -123,9 +117,6 @@ def _forms_agree(header: Nifti1Header) -> bool:
 
 
 def _voxels(header: Nifti1Header | MGHHeader, data: bytes) -> Array:
-    shape = [int(size) for size in header.get_data_shape()]
-    if min(shape) < 1:
-        raise damaged("its header gives the image no size")
-    if header.get_data_offset() + math.prod(shape) * header.get_data_dtype().itemsize > len(data):
-        raise cut_short()
-    return np.asarray(header.data_from_fileobj(BytesIO(data)))
+    size = limits.image_values(header.get_data_shape()) * header.get_data_dtype().itemsize
+    whole = whole_image(data, header.get_data_offset() + size)
+    return np.asarray(header.data_from_fileobj(BytesIO(whole)))

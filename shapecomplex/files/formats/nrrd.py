@@ -5,13 +5,15 @@ from dataclasses import replace
 from io import BytesIO
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import nrrd
 import numpy as np
 from nibabel.affines import from_matvec
 
 from shapecomplex.errors import InputError
+from shapecomplex.files import limits
+from shapecomplex.files.compression import expanded_stream
 from shapecomplex.files.diffusion.volume import Volume
 from shapecomplex.files.frames import Frame
 from shapecomplex.files.label_maps import LabelMap, Segment, single_layer
@@ -27,6 +29,12 @@ SPACES: dict[str, tuple[Frame, int]] = {  # the frame, and the sign that x takes
     "las": ("ras", -1),
     "left-posterior-superior": ("lps", 1),
     "lps": ("lps", 1),
+}
+COMPRESSED: dict[str, Literal["gzip", "bzip2"]] = {
+    "gzip": "gzip",
+    "gz": "gzip",
+    "bzip2": "bzip2",
+    "bz2": "bzip2",
 }
 SPATIAL = ("domain", "space")  # kinds of axis
 MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "μm": 1e-3, "nm": 1e-6}
@@ -71,7 +79,7 @@ def _read(data: bytes, path: Path) -> tuple[Header, Volume]:
     data_file = _data_file(header, path)
     if not data_file and not any(body):
         raise cut_short()
-    image = _image(header, b"".join(body), path)
+    image = _image(header, data_file.read_bytes() if data_file else b"".join(body))
     axes = _spatial_axes(header)
     values = np.moveaxis(image, axes, range(len(axes)))
     if values.ndim < 3:
@@ -107,12 +115,31 @@ def _data_file(header: Header, path: Path) -> Path | None:
     name = header.get("data file") or header.get("datafile")
     if name and not (path.parent / name).is_file():
         raise InputError(f'keeps its voxels in "{name}", which does not exist. Put that beside it.')
+    if name:
+        limits.BYTES.check((path.parent / name).stat().st_size)
     return path.parent / name if name else None
 
 
-def _image(header: Header, body: bytes, path: Path) -> Array:
+def _image(header: Header, body: bytes) -> Array:
+    """pynrrd gets plain data, since it would expand and skip without any bound."""
+    count = limits.image_values(header["sizes"])
+    layout = {key: header[key] for key in ("type", "endian") if key in header}
+    one_voxel = layout | {"dimension": 1, "sizes": np.ones(1, int), "encoding": "raw"}
+    size = count * nrrd.read_data(one_voxel, BytesIO(bytes(8))).itemsize
+    lines, skip = (header.get(f"{n} skip", header.get(f"{n}skip", 0)) for n in ("line", "byte"))
+    if lines < 0 or skip < -1:
+        raise damaged("its header skips a negative amount")
+    body, encoding = body.split(b"\n", lines)[-1], header["encoding"].lower()
+    if encoding in COMPRESSED:
+        body, encoding = expanded_stream(body, size + max(skip, 0), COMPRESSED[encoding]), "raw"
+    body = body[-size:] if skip == -1 else body[skip:]
+    if len(body) < (size if encoding == "raw" else count):
+        raise cut_short()
+    if encoding == "raw" and body[size:].strip():
+        raise damaged("it holds more data than its header says")
+    layout |= {"dimension": header["dimension"], "sizes": header["sizes"], "encoding": encoding}
     try:
-        return nrrd.read_data(header, BytesIO(body), str(path))
+        return nrrd.read_data(layout, BytesIO(body))
     except nrrd.NRRDError as error:
         if "Size of the data" not in str(error):
             raise

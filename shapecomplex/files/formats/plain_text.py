@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from shapecomplex.files import limits
 from shapecomplex.files.formats.cursor import Cursor, numbers
 from shapecomplex.files.frames import tagged_frame
 from shapecomplex.files.meshes import Cells, Mesh, whole_numbers
@@ -21,7 +22,7 @@ def read_off(data: bytes, path: Path) -> Mesh:
     head, *rows = [words for line in text.splitlines() if (words := line.split())] or [[]]
     if len(head) not in (2, 3) or not all(word.isdigit() for word in head):
         raise not_a("a text OFF")
-    count, faces = int(head[0]), int(head[1])
+    count, faces = limits.POINTS.check(int(head[0])), limits.CELLS.check(int(head[1]))
     if len(rows) < count + faces:
         raise cut_short()
     if len(rows) > count + faces:
@@ -34,7 +35,7 @@ def read_off(data: bytes, path: Path) -> Mesh:
         numbers([word for row in rows[:count] for word in row[:3]]).reshape(-1, 3),
         tagged_frame(data),
         polygons=Cells.of_lists(cells),
-        ends_mid_line=not data.endswith((b"\n", b"\r")),
+        ends_mid_line=bool(faces) and not data.endswith((b"\n", b"\r")),
     )
 
 
@@ -44,6 +45,8 @@ def read_byu(data: bytes, path: Path) -> Mesh:
         raise not_a("a Movie.BYU")
     cursor = Cursor(data)
     parts, count, faces = cursor.count(), cursor.count(), cursor.count()
+    limits.POINTS.check(count)
+    limits.CELLS.check(faces)
     cursor.line()  # the number of edges, which writers get wrong, and sometimes a flag
     values = numbers(_NUMBER.findall(data, cursor.position))[2 * parts :]
     indices = whole_numbers(values[3 * count :])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapecomplex.errors import InputError
+from shapecomplex.files import limits
 from shapecomplex.files.formats.cursor import Cursor, numbers, quoted
 from shapecomplex.files.frames import Frame, tag, tagged_frame
 from shapecomplex.files.meshes import Cells, Mesh
@@ -50,6 +51,10 @@ def read_ply(data: bytes, path: Path) -> Mesh:
         raise cut_short()
     header, body = data[: end.start()], data[end.end() :]
     byte_order, elements = _parse_header(header)
+    for name, element in elements.items():
+        (limits.POINTS if name == "vertex" else limits.CELLS).check(element.count)
+        if element.count * len(element.properties) > len(body):
+            raise cut_short()
     # Text is turned into binary doubles, so that one reader serves both.
     cursor = Cursor(body if byte_order else numbers(body.split()).tobytes())
     found = {name: _columns(cursor, element) for name, element in elements.items()}
@@ -67,6 +72,8 @@ def _parse_header(header: bytes) -> tuple[str, dict[str, Element]]:
     byte_order, elements, element = "", {}, Element(0)
 
     def dtype(name: str) -> np.dtype:
+        if not re.fullmatch(r"(u?int|float)\d+", OLD_TYPE_NAMES.get(name, name)):
+            raise damaged(f"its header has {quoted(name.encode())} where a type should be")
         stored = np.dtype(OLD_TYPE_NAMES.get(name, name))
         return np.dtype(byte_order + stored.str[1:] if byte_order else "f8")
 

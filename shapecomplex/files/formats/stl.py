@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from shapecomplex.files import limits
 from shapecomplex.files.formats.cursor import Cursor, numbers
 from shapecomplex.files.frames import Frame, tag, tagged_frame
 from shapecomplex.files.meshes import Cells, Mesh
@@ -38,6 +39,7 @@ def _text_corners(text: bytes) -> Array:
 def _binary_corners(data: bytes) -> Array:
     cursor = Cursor(data, HEADER_SIZE)
     facets = cursor.binary(FACET, cursor.binary("<u4", 1).item())
+    limits.CELLS.check(len(facets))
     if len(data) - cursor.position >= FACET.itemsize:
         raise damaged("it holds more triangles than its header says")
     return facets["corners"].reshape(-1, 3)

@@ -1,5 +1,6 @@
 """TrackVis trk and MRtrix tck, through nibabel. Both are RAS by definition."""
 
+import re
 import threading
 import warnings
 from io import BytesIO
@@ -11,6 +12,7 @@ from nibabel.streamlines import Field, TckFile, Tractogram, TrkFile
 from nibabel.streamlines.tractogram_file import DataError, HeaderWarning
 from nibabel.streamlines.trk import header_2_dtype
 
+from shapecomplex.files import limits
 from shapecomplex.files.meshes import WEIGHTS, Cells, Mesh
 from shapecomplex.files.remarks import Note, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array, Bundle
@@ -23,6 +25,11 @@ def read_trk(data: bytes, path: Path) -> Mesh:
         raise not_a("a TrackVis")
     if len(data) < TrkFile.HEADER_SIZE:
         raise cut_short()
+    # The header ends with the count, the version and its own size, which shows the byte order.
+    last = np.frombuffer(data, "<i4", 3, TrkFile.HEADER_SIZE - 12)
+    count = int((last if last[2] == TrkFile.HEADER_SIZE else last.byteswap())[0])
+    if TrkFile.HEADER_SIZE + 4 * limits.CELLS.check(count) > len(data):
+        raise cut_short()
     file, streamlines, notes = _load(TrkFile, data)
     _check_length(data, file.header, streamlines)
     weights = None
@@ -34,7 +41,11 @@ def read_trk(data: bytes, path: Path) -> Mesh:
 def read_tck(data: bytes, path: Path) -> Mesh:
     if not data.startswith(TckFile.MAGIC_NUMBER):
         raise not_a("an MRtrix tracks")
+    stated = re.search(rb"\ncount: *(\d+)", data[: data.find(b"\nEND")])
+    count = int(stated[1]) if stated else 0
     _, streamlines, notes = _load(TckFile, data)
+    if (lacking := count - len(streamlines)) > 0:  # a stale count: the data do end properly
+        notes += (Note("Streamlines that a header counts are empty or absent", lacking, True),)
     return _mesh(streamlines, None, notes)
 
 

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from shapecomplex.errors import InputError
+from shapecomplex.files import limits
 from shapecomplex.files.formats.cursor import Cursor, numbers, quoted
 from shapecomplex.files.frames import tagged_frame
 from shapecomplex.files.meshes import POINT_ARRAYS, WEIGHTS, Cells, Mesh, whole_numbers
-from shapecomplex.files.remarks import Note, cut_short, damaged, not_a
+from shapecomplex.files.remarks import ONLY_POINTS, Note, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
 TYPES = {
@@ -31,6 +32,7 @@ TYPES = {
     b"float": "f4",
     b"double": "f8",
 }
+_MANY_LANDMARKS = 100
 CELL_KINDS = (b"VERTICES", b"LINES", b"POLYGONS", b"TRIANGLE_STRIPS")
 COMPONENTS = {  # of the arrays that are announced as: keyword, name, type
     b"VECTORS": 3,
@@ -51,7 +53,9 @@ def read_vtk(data: bytes, path: Path) -> Mesh:
         # only in that order prove it.
         with suppress(InputError):
             note = Note("Little-endian data, which the VTK format forbids, were read as such")
-            return replace(_Parser(data, "<").mesh(), notes=(note,))
+            mesh = _Parser(data, "<").mesh()
+            if mesh.polygons or mesh.strips or mesh.lines:
+                return replace(mesh, notes=(note,))
         raise
 
 
@@ -86,18 +90,22 @@ class _Parser:
             self._section(keyword)
         vertices, lines, polygons, strips = self.cells.values()
         weights = None if self.weights is None else self.weights[len(vertices) :][: len(lines)]
-        unended = self.is_text and keyword in CELL_KINDS[1:] and self.cursor.data[-1:].isdigit()
-        mesh = Mesh(self.points, self.frame, polygons, strips, lines, weights, (), unended)
+        mid_line = self.is_text and not self.cursor.data[-1:].isspace()
+        unended = mid_line and keyword in CELL_KINDS[1:]
+        # A few bare points are how some programs write landmarks. Many are likelier half a mesh.
+        bare = keyword == b"POINTS" and (mid_line or len(self.points) > _MANY_LANDMARKS)
+        notes = (ONLY_POINTS,) * (bare and not any(self.cells.values()))
+        mesh = Mesh(self.points, self.frame, polygons, strips, lines, weights, notes, unended)
         return replace(mesh, point_arrays=self.point_arrays)
 
     def _section(self, keyword: bytes) -> None:
         cursor = self.cursor
         if keyword == b"POINTS":
-            count = cursor.count()
+            count = limits.POINTS.check(cursor.count())
             self.points = self._numbers(cursor.word(), 3 * count).reshape(-1, 3)
             self._skip_metadata(3)
         elif keyword in CELL_KINDS:
-            self.cells[keyword] = self._cells(cursor.count(), cursor.count())
+            self.cells[keyword] = self._cells(limits.CELLS.check(cursor.count()), cursor.count())
         elif keyword in (b"POINT_DATA", b"CELL_DATA"):
             self.owner, self.tuples = keyword, cursor.count()
         elif keyword == b"FIELD":

@@ -1,9 +1,7 @@
 """Reads VTK's XML format for polygonal data: text, base64 or raw, compressed or not."""
 
 import base64
-import lzma
 import re
-import zlib
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -12,6 +10,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from vtkmodules.vtkIOCore import vtkLZ4DataCompressor
 
+from shapecomplex.files import limits
+from shapecomplex.files.compression import expanded_block
 from shapecomplex.files.formats.cursor import Cursor, numbers
 from shapecomplex.files.frames import Frame, tagged_frame
 from shapecomplex.files.meshes import POINT_ARRAYS, WEIGHTS, Cells, Mesh, whole_numbers
@@ -19,13 +19,17 @@ from shapecomplex.files.remarks import cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
 APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
+_LONGEST_TAG = 1000
 
 
 def read_vtp(data: bytes, path: Path) -> Mesh:
     document = _Document(data)
     points, weights, first = [np.empty((0, 3))], [np.empty(0)], 0
     cells = {kind: Cells() for kind in ("Polys", "Strips", "Lines")}
-    for piece in document.root.iterfind("PolyData/Piece"):
+    pieces = document.root.findall("PolyData/Piece")
+    limits.POINTS.check(sum(_count(piece, "Points") for piece in pieces))
+    limits.CELLS.check(sum(_count(piece, kind) for piece in pieces for kind in cells))
+    for piece in pieces:
         count = _count(piece, "Points")
         points.append(document.values(piece.find("Points/*"), 3 * count).reshape(-1, 3))
         weights.append(_weights(document, piece))
@@ -38,15 +42,15 @@ def read_vtp(data: bytes, path: Path) -> Mesh:
     polygons, strips, lines = cells.values()
     frame = _frame(document)
     mesh = Mesh(np.concatenate(points), frame, polygons, strips, lines, np.concatenate(weights))
-    return mesh if any(cells.values()) else replace(mesh, point_arrays=_point_arrays(document))
+    return mesh if any(cells.values()) else replace(mesh, point_arrays=_arrays(document, first))
 
 
-def _point_arrays(document: "_Document") -> dict[str, Array]:
+def _arrays(document: "_Document", count: int) -> dict[str, Array]:
     arrays = {}
     for name, width in POINT_ARRAYS.items():
         pieces = document.root.findall(f"PolyData/Piece/PointData/*[@Name='{name}']")
         if pieces and all(int(own.get("NumberOfComponents", 1)) == width for own in pieces):
-            arrays[name] = np.concatenate([document.decode(own) for own in pieces])
+            arrays[name] = np.concatenate([document.decode(own, count * width) for own in pieces])
     return arrays
 
 
@@ -79,7 +83,7 @@ def _frame(document: "_Document") -> Frame | None:
     array = document.root.find("PolyData/FieldData/*[@Name='SPACE']")
     if array is None:
         return None
-    return tagged_frame(b"SPACE=" + document.decode(array).astype(np.uint8).tobytes())
+    return tagged_frame(b"SPACE=" + document.decode(array, _LONGEST_TAG).astype(np.uint8).tobytes())
 
 
 class _Document:
@@ -99,12 +103,13 @@ class _Document:
         self.offsets = [int(e.attrib["offset"]) for e in self.root.iterfind(".//*[@offset]")]
 
     def values(self, array: Element | None, count: int) -> Array:
-        values = np.empty(0) if array is None else self.decode(array)
+        values = np.empty(0) if array is None else self.decode(array, count)
         if len(values) != count:
             raise damaged(f"an array has {len(values)} values where {count} were announced")
         return values
 
-    def decode(self, array: Element) -> Array:
+    def decode(self, array: Element, most: int) -> Array:
+        """No more than ``most`` values are expanded."""
         text = "".join([array.text or "", *(child.tail or "" for child in array)]).encode()
         if array.get("format") == "ascii":
             return numbers(text.split())
@@ -113,20 +118,23 @@ class _Document:
             end = min((offset for offset in self.offsets if offset > start), default=None)
             text = self.appended[start:end]
         is_raw = self.is_raw and array.get("format") == "appended"
-        payload = self._payload(Cursor(text if is_raw else _from_base64(text)))
-        return np.frombuffer(payload, self._dtype(array.attrib["type"]))
+        cursor = Cursor(text if is_raw else _from_base64(text))
+        dtype = self._dtype(array.attrib["type"])
+        return np.frombuffer(self._payload(cursor, most * dtype.itemsize), dtype)
 
     def _dtype(self, name: str) -> np.dtype:
         dtype = np.dtype("uint8" if name == "String" else name.lower())
         return dtype.newbyteorder(">" if self.root.get("byte_order") == "BigEndian" else "<")
 
-    def _payload(self, cursor: Cursor) -> bytes:
+    def _payload(self, cursor: Cursor, most: int) -> bytes:
         header = self._dtype(self.root.get("header_type", "UInt32"))
         if not (compressor := self.root.get("compressor")):
             return cursor.take(cursor.binary(header, 1).item())
         count, full_size, last_size = cursor.binary(header, 3).tolist()
         blocks = [cursor.take(size) for size in cursor.binary(header, count).tolist()]
         sizes = [full_size] * (count - 1) + [last_size or full_size]
+        if count and limits.BYTES.check(sum(sizes)) > most:
+            raise damaged("an array has more values than were announced")
         return b"".join(map(_expand, blocks, sizes, [compressor] * count))
 
 
@@ -138,9 +146,9 @@ def _from_base64(text: bytes) -> bytes:
 
 def _expand(block: bytes, size: int, compressor: str) -> bytes:
     if compressor == "vtkZLibDataCompressor":
-        return zlib.decompress(block)
+        return expanded_block(block, size, "zlib")
     if compressor == "vtkLZMADataCompressor":
-        return lzma.decompress(block)
+        return expanded_block(block, size, "lzma")
     if compressor != "vtkLZ4DataCompressor":
         raise damaged(f'it names the unknown compressor "{compressor}"')
     return _expand_lz4(block, size)

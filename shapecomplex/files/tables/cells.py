@@ -13,7 +13,7 @@ MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null"}
 PLACEHOLDERS = {"none", "missing", "unknown", ".", "?", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 SHAPE_FILE = re.compile(rf"\S({'|'.join(map(re.escape, READERS))})\s*(#.*)?$", re.IGNORECASE)
 OTHER_FILE = re.compile(
-    r"\S\.(gz|zip|gii|trx|mif|off|byu|surf|pial|white|vtu|vti|mha|mhd|mnc|img|hdr|dcm|json|fcsv"
+    r"\S\.(gz|zip|mih|vtu|vti|mha|mhd|mnc|img|hdr|dcm|json|fcsv"
     r"|mat|npy|npz|txt|csv|tsv|xml|tif|tiff|png|jpg)\s*(#.*)?$",
     re.IGNORECASE,
 )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from shapecomplex.errors import InputError, Problems
+from shapecomplex.files import limits
 from shapecomplex.files.references import file_bytes
 from shapecomplex.files.tables.cells import Sheet, as_name, names_shape_file
 from shapecomplex.files.tables.delimited import read_delimited
@@ -61,19 +62,17 @@ def read_table(path: Path, problems: Problems, notes: list[str]) -> Table:
 def _read_sheet(path: Path) -> Sheet:
     if names_shape_file(path.name):
         raise InputError("is a shape, not a study table. Give a CSV or xlsx file that lists it.")
-    data = file_bytes(path)
+    data = file_bytes(path, limits.TABLE_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or a password-protected workbook. Save it as xlsx or CSV.")
     return read_workbook(data) if data.startswith(b"PK\3\4") else read_delimited(data, path.parent)
 
 
 def _header_and_body(sheet: Sheet) -> tuple[Line, list[Line]]:
-    width = max(map(len, sheet.rows), default=0)
-    lines = [
-        (number, cells + [""] * (width - len(cells)))
-        for number, cells in enumerate(sheet.rows, 1)
-        if any(cells)
-    ]
+    filled = [(number, cells) for number, cells in enumerate(sheet.rows, 1) if any(cells)]
+    width = max((i for _, cells in filled for i, cell in enumerate(cells, 1) if cell), default=0)
+    limits.check_table(len(filled), width)
+    lines = [(number, cells[:width] + [""] * (width - len(cells))) for number, cells in filled]
     if not any(_filled(cells) > 1 for _, cells in lines):
         raise InputError(
             "does not have two columns. Give each subject's id and its files, with commas, "

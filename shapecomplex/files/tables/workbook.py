@@ -3,16 +3,27 @@
 import datetime
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from io import BytesIO
 from typing import Any
 
 from shapecomplex.errors import InputError
+from shapecomplex.files import limits
+from shapecomplex.files.compression import opened_zip, zip_entry
 from shapecomplex.files.tables.cells import Sheet, TypedNumber, cleaned, names_shape_file
 
 Worksheet = Any
+_RANGE = re.compile(rb"""<(?:\w+:)?(?:mergeCell|hyperlink)\s[^<>]*?\bref=["']([^"']+)""")
 
 
 def read_workbook(data: bytes) -> Sheet:
+    with _guard():
+        _check_size(data)
+        return _study_sheet(data)
+
+
+def _study_sheet(data: bytes) -> Sheet:
     values, formulas = _load(data, data_only=True), _load(data, data_only=False)
     shown = [sheet for sheet in values.worksheets if sheet.sheet_state == "visible"]
     rows = {sheet.title: _rows(sheet) for sheet in shown or values.worksheets}
@@ -27,22 +38,52 @@ def read_workbook(data: bytes) -> Sheet:
 def _load(data: bytes, *, data_only: bool) -> Any:
     import openpyxl  # slow to import, and most tables are text
 
+    with warnings.catch_warnings(action="ignore"):  # about styles that it would not keep
+        return openpyxl.load_workbook(BytesIO(data), data_only=data_only)
+
+
+@contextmanager
+def _guard() -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore"):  # about styles that it would not keep
-            return openpyxl.load_workbook(BytesIO(data), data_only=data_only)
+        yield
+    except InputError:
+        raise
     except Exception as error:  # a damaged archive fails in many ways
         raise InputError(
             "is damaged, or is not an xlsx workbook. Save it again as xlsx or CSV."
         ) from error
 
 
+def _check_size(data: bytes) -> None:
+    """openpyxl makes an object of each cell, also of those in a merged or a linked range."""
+    from openpyxl.utils import range_boundaries
+
+    cells = 0
+    with opened_zip(data, limits.TABLE_BYTES) as archive:
+        for part in (zip_entry(archive, name) for name in archive.namelist()):
+            cells += part.count(b"<c ")
+            for span in _RANGE.findall(part):
+                left, top, right, bottom = range_boundaries(span.decode())
+                columns, rows = (right or 16384) - (left or 1), (bottom or 2**20) - (top or 1)
+                cells += (abs(columns) + 1) * (abs(rows) + 1)
+    limits.TABLE_CELLS.check(cells)
+
+
+def _filled(sheet: Worksheet) -> list[Any]:
+    """``iter_rows`` would make every cell up to the last that has so much as a colour."""
+    return [cell for cell in sheet._cells.values() if cell.value is not None]
+
+
 def _rows(sheet: Worksheet) -> list[list[str]]:
-    rows = [[_text(cell) for cell in row] for row in sheet.iter_rows()]
+    texts = {(cell.row, cell.column): text for cell in _filled(sheet) if (text := _text(cell))}
+    height, width = (max((place[axis] for place in texts), default=0) for axis in (0, 1))
+    limits.check_table(height, width)
     # A cell that is merged down a column, such as a group's name, holds for each of its rows.
     for merged in sheet.merged_cells.ranges:
-        for row in rows[merged.min_row : merged.max_row]:
-            row[merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
-    return rows
+        for row in range(merged.min_row, min(merged.max_row, height) + 1):
+            texts[row, merged.min_col] = texts.get((merged.min_row, merged.min_col), "")
+    columns = range(1, width + 1)
+    return [[texts.get((row, column), "") for column in columns] for row in range(1, height + 1)]
 
 
 def _text(cell: Any) -> str:
@@ -64,11 +105,10 @@ def _text(cell: Any) -> str:
 
 def _refuse_uncomputed(values: Worksheet, formulas: Worksheet) -> None:
     """A script can write a formula but not its result, which would pass for an empty cell."""
-    for row in formulas.iter_rows():
-        for cell in row:
-            result = values[cell.coordinate]
-            if cell.data_type == "f" and result.value is None and result.data_type == "n":
-                raise InputError(
-                    f"has a formula without a result in the cell {cell.coordinate}. "
-                    "Open the workbook in a spreadsheet program, and save it."
-                )
+    for cell in _filled(formulas):
+        result = values[cell.coordinate]
+        if cell.data_type == "f" and result.value is None and result.data_type == "n":
+            raise InputError(
+                f"has a formula without a result in the cell {cell.coordinate}. "
+                "Open the workbook in a spreadsheet program, and save it."
+            )
