@@ -123,7 +123,8 @@ def test_normals_and_textures_in_an_obj_file_duplicate_no_point(tmp_path):
         "# SPACE=RAS\r\nv 0 0 0\r\nv 1 0 0 1.0\r\nv 1 1 0\r\nv 0 1 \\\r\n0\r\nv 9 9 9\r\nvt 0 0\r\n"
         "vt 1 1\r\nvn 0 0 1\r\ng a\r\nf 3/1/1 2/2/1 1//1 # first\r\ng b\r\nf -5/2 -3/2 -2/1\r\n"
     )
-    found = read(text_file(tmp_path / "a.obj", text))
+    with pytest.warns(UserWarning, match="points that no face uses"):
+        found = read(text_file(tmp_path / "a.obj", text))
     assert found.points.tolist() == [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [9, 9, 9]]
     assert found.triangles.tolist() == [[2, 1, 0], [0, 2, 3]]
 
@@ -154,7 +155,9 @@ def test_strips_become_triangles_that_face_the_same_way(tmp_path):
 
 
 def test_points_without_cells_are_landmarks(tmp_path):
-    found = read(text_file(tmp_path / "a.vtk", LEGACY + FOUR_POINTS.strip()))
+    with pytest.warns(UserWarning, match="cut short"):  # its last number may have lost digits
+        read(text_file(tmp_path / "a.vtk", LEGACY + FOUR_POINTS.strip()))
+    found = read(text_file(tmp_path / "a.vtk", LEGACY + FOUR_POINTS))
     assert isinstance(found, Landmarks) and len(found.points) == 4
 
 

@@ -38,15 +38,21 @@ def checksum(data: bytes, data_file: Path | None) -> str:
 
 
 @contextmanager
+def within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError("is too large for the memory that is free. Crop or thin it.") from error
+
+
+@contextmanager
 def decoding() -> Iterator[None]:
     """Decoders fail on damaged bytes with exceptions of every kind. All mean the same here."""
     try:
-        with np.errstate(all="ignore"):
+        with within_memory(), np.errstate(all="ignore"):
             yield
     except InputError:
         raise
-    except MemoryError as error:
-        raise InputError("is too large for the memory that is free. Crop or thin it.") from error
     except Exception as error:
         detail = " ".join(str(error).split())[:120].rstrip(".") or type(error).__name__
         raise damaged(f"it cannot be decoded ({detail})") from error

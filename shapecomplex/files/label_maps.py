@@ -99,6 +99,18 @@ def _refuse_scan(voxels: Array) -> None:
         )
 
 
+def label_names(labels: LabelMap) -> list[str]:
+    """What may follow the #. A segment that was never drawn is not among them."""
+    layers = [np.unique(layer) for layer in np.moveaxis(labels.voxels, 3, 0)]
+    if not labels.segments:
+        return [str(int(value)) for value in layers[0] if value]
+    return [
+        own.name
+        for own in labels.segments
+        if (layers[own.layer].any() if own.label is None else own.label in layers[own.layer])
+    ]
+
+
 def label_surface(labels: LabelMap, selector: str | None) -> Surface:
     return mask_surface(label_mask(labels, selector), labels.affine)
 

@@ -11,9 +11,13 @@ from vtkmodules.vtkCommonDataModel import vtkCellArray
 from vtkmodules.vtkFiltersCore import vtkTriangleFilter
 
 from shapecomplex.errors import InputError
+from shapecomplex.files import limits
 from shapecomplex.files.frames import Frame
 from shapecomplex.files.remarks import Note, damaged
+from shapecomplex.files.surface_notes import mending_notes
+from shapecomplex.shapes.mending import mended
 from shapecomplex.shapes.polydata import to_polydata, to_surface
+from shapecomplex.shapes.topology import is_closed
 from shapecomplex.shapes.types import (
     DIFFUSIVITIES,
     DIRAC_KINDS,
@@ -76,6 +80,7 @@ class Mesh:
     notes: tuple[Note, ...] = ()
     ends_mid_line: bool = False  # text that stops in a list of cells, without a line break
     point_arrays: dict[str, Array] = field(default_factory=dict)  # flat, as they are stored
+    uncounted: bool = False  # the file does not say how many faces it has
 
 
 def whole_numbers(values: ArrayLike) -> Array:
@@ -91,8 +96,11 @@ def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
     _check(mesh)
     notes = list(mesh.notes)
     shape: Shape
+    filled = 0
     if mesh.polygons or mesh.strips:
-        shape = _surface(mesh, notes)
+        repair = mended(_surface(mesh, notes))
+        shape, filled = repair.surface, repair.filled
+        notes += mending_notes(repair, may_be_cut=mesh.uncounted)
     elif mesh.lines:
         shape = _bundle(mesh, notes)
     elif name := next((own for own in DIRACS if own in mesh.point_arrays), None):
@@ -101,7 +109,7 @@ def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
         shape = _voxels(mesh, notes)
     else:
         shape = Landmarks(mesh.points)
-    if mesh.ends_mid_line and not _looks_whole(mesh, shape):
+    if mesh.ends_mid_line and (filled or not _looks_whole(mesh, shape)):
         raise InputError(
             "ends in the middle of a line and its shape is incomplete, so it was probably cut "
             "short. Copy it again from its source or, if it is whole, add a line break at its end."
@@ -110,7 +118,8 @@ def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
 
 
 def _check(mesh: Mesh) -> None:
-    count = len(mesh.points)
+    count = limits.POINTS.check(len(mesh.points))
+    limits.CELLS.check(len(mesh.polygons) + len(mesh.strips) + len(mesh.lines))
     if count == 0:
         raise InputError("holds no points. Export it again, and check that the shape is there.")
     if bad := int((~np.isfinite(mesh.points).all(axis=1)).sum()):
@@ -171,6 +180,9 @@ def _bundle(mesh: Mesh, notes: list[Note]) -> Bundle:
         raise InputError("has no streamline of two or more points. Export it again.")
     if dropped := int((~keep).sum()):
         notes.append(Note("Streamlines of a single point were dropped", dropped, loss=True))
+    if unused := len(mesh.points) - int(np.count_nonzero(np.bincount(mesh.lines.indices))):
+        doubt = ". The file may have been cut short" * mesh.uncounted
+        notes.append(Note(f"Points that no line uses were dropped{doubt}", unused, loss=True))
     lines = mesh.lines.only(keep)
     joined, weights = _join_segments(lines, weights[keep])
     if len(joined) < len(lines):
@@ -220,6 +232,4 @@ def _looks_whole(mesh: Mesh, shape: Shape) -> bool:
     """A cut through the cells leaves a hole in a surface, and points unused in a bundle."""
     if not isinstance(shape, Surface):
         return len(np.unique(mesh.lines.indices)) == len(mesh.points)
-    edges = np.sort(shape.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
-    closed = (np.unique(edges, axis=0, return_counts=True)[1] > 1).all()
-    return bool(closed) or len(mesh.points) < 10  # an index of one digit cannot lose its end
+    return is_closed(shape) or len(mesh.points) < 10  # an index of one digit cannot lose its end

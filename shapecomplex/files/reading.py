@@ -5,18 +5,17 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from shapecomplex.errors import InputError
-from shapecomplex.files.decoding import decode, decoding
+from shapecomplex.files.decoding import decode, decoding, within_memory
 from shapecomplex.files.diffusion.images import may_hold_tensors
 from shapecomplex.files.diffusion.options import DiffusionOptions
 from shapecomplex.files.diffusion.scan import Input, read_scan
 from shapecomplex.files.frames import Frame, as_frame, default_frame, turn_shape
-from shapecomplex.files.label_maps import LabelMap, label_surface, prepared
+from shapecomplex.files.label_maps import LabelMap, label_names, label_surface, prepared
 from shapecomplex.files.meshes import to_shape
 from shapecomplex.files.references import parse_reference
 from shapecomplex.files.remarks import Note, summarise
+from shapecomplex.files.surface_notes import island_notes
 from shapecomplex.shapes.types import Shape
 
 
@@ -84,16 +83,21 @@ class ShapeFile:
 
     def labels(self) -> list[str]:
         """What may follow the # of a label map."""
-        if not isinstance(content := self._content, LabelMap):
-            return []
-        numbers = [str(int(value)) for value in np.unique(content.voxels) if value]
-        return [segment.name for segment in content.segments] or numbers
+        if isinstance(self._content, LabelMap):
+            return label_names(self._content)
+        self.pick(None)  # raises if it holds none
+        return []
 
     def pick(self, selector: str | None) -> Stored:
+        with within_memory():
+            return self._pick(selector)
+
+    def _pick(self, selector: str | None) -> Stored:
         content = self._content
         if isinstance(content, LabelMap):
             surface = label_surface(content, selector)
-            return Stored(surface, content.frame, content.notes, self._sha256)
+            found = (*content.notes, *island_notes(surface))
+            return Stored(surface, content.frame, found, self._sha256)
         if selector is not None:
             raise InputError(f'is not a label map, so "#{selector}" picks nothing. Remove that.')
         shape, notes = to_shape(content)

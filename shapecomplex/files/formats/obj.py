@@ -7,7 +7,7 @@ from pathlib import Path
 from shapecomplex.files.formats.cursor import numbers, quoted
 from shapecomplex.files.frames import Frame, tag, tagged_frame
 from shapecomplex.files.meshes import Cells, Mesh
-from shapecomplex.files.remarks import CONVERTED_UNITS, cut_short, damaged, not_a
+from shapecomplex.files.remarks import CONVERTED_UNITS, ONLY_POINTS, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Surface
 
 
@@ -19,15 +19,16 @@ def read_obj(data: bytes, path: Path) -> Mesh:
     if b"\0" in text.rstrip(b"\0"):
         raise damaged("it has binary data among its text")
     comments = b"\n".join(re.findall(rb"#.*", text))
-    _check_counts(comments, len(coordinates) // 3, len(faces))
+    counted = _check_counts(comments, len(coordinates) // 3, len(faces))
     scale = _millimetres_per_unit(comments)
     return Mesh(
         scale * numbers(coordinates).reshape(-1, 3),
         tagged_frame(comments),
         polygons=Cells.of_lists(faces),
         lines=Cells.of_lists(lines),
-        notes=(CONVERTED_UNITS,) if scale != 1 else (),
+        notes=(CONVERTED_UNITS,) * (scale != 1) + (ONLY_POINTS,) * (not faces and not lines),
         ends_mid_line=not text.endswith((b"\n", b"\r")) and b"#" not in text.splitlines()[-1],
+        uncounted=not counted,
     )
 
 
@@ -54,11 +55,12 @@ def _index(word: bytes, points_so_far: int) -> int:
     return index - 1 if index >= 0 else points_so_far + index
 
 
-def _check_counts(comments: bytes, points: int, faces: int) -> None:
+def _check_counts(comments: bytes, points: int, faces: int) -> bool:
     """The format has no counts, so a cut at a line's end shows only if a comment gives them."""
     stated = re.search(rb"# Vertices: (\d+)\s+# Faces: (\d+)", comments)
     if stated and (points < int(stated[1]) or faces < int(stated[2])):
         raise cut_short()
+    return bool(stated)
 
 
 def _millimetres_per_unit(comments: bytes) -> float:

@@ -2,11 +2,14 @@
 
 from collections.abc import Collection, Iterable, Mapping
 
+import numpy as np
+
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.directions import running_alike, running_like
 from shapecomplex.metrics.orientation import oriented_like, self_oriented
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import cell_masses, radius, with_unit_weight
+from shapecomplex.shapes.mending import mended
 from shapecomplex.shapes.streamlines import canonical, chained
 from shapecomplex.shapes.types import Bundle, Complex, Shape, Surface
 
@@ -19,7 +22,7 @@ def prepared(
     white: Collection[str] = (),
     loose: Collection[str] = (),
 ) -> Complex:
-    """Surfaces face outward, and each bundle's weights sum to one. No point moves.
+    """Surfaces are mended and face outward, and a bundle's weights sum to one. No point moves.
 
     Segments are chained, except those of the structures in ``loose``.
     """
@@ -41,7 +44,10 @@ def left_loose(subjects: Iterable[Complex]) -> set[str]:
 
 def _prepared(shape: Shape, metric: str, white: bool, loose: bool) -> Shape:
     if isinstance(shape, Surface):
-        return topology.outward(shape)
+        surface = mended(shape).surface  # one that was read is so already
+        if metric != "landmark":  # points that no triangle uses would sway centres and grids
+            surface = topology.kept(surface, np.ones(len(surface.triangles), bool))
+        return topology.outward(surface)
     if not isinstance(shape, Bundle):
         return shape
     if metric == "landmark" or (loose and not white and metric != WEIGHTED_CURRENT):

@@ -1,0 +1,136 @@
+"""Mends the accidents of a mesh. Only triangles change: points keep their place and number."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from shapecomplex.shapes import topology
+from shapecomplex.shapes.edges import Edges, components, edge_keys
+from shapecomplex.shapes.geometry import cell_masses
+from shapecomplex.shapes.types import Array, Surface
+
+_SAME_PLACE = 1e-3  # of the usual edge: the two sides of a seam may have been rounded apart
+_FLAT = 1e-12  # a triangle's area over the square of its extent
+MOST_HOLE_EDGES = 12
+LARGEST_HOLE = 0.02  # a disc with the hole's perimeter, over the area of the piece that it is in
+
+
+class Mended(NamedTuple):
+    surface: Surface
+    merged: int = 0  # points whose triangles now use another point at the same place
+    dropped: int = 0  # empty and repeated triangles
+    filled: int = 0  # holes
+
+
+def mended(surface: Surface) -> Mended:
+    """With seams joined, without empty or repeated triangles, and with pinholes closed."""
+    points, triangles = surface.points, surface.triangles
+    if (Edges(triangles).shared == 2).all():
+        return Mended(surface)
+    triangles = _with_three_corners(triangles)
+    onto = _seams(points, Edges(triangles).rim)
+    triangles = _without_repeats(_with_three_corners(onto[triangles]))
+    if len(triangles):
+        triangles = triangles[~_loose_and_flat(Surface(points, triangles))]
+    if not len(triangles):  # it has no area, which the check of a study reports
+        return Mended(surface)
+    patches = _patches(Surface(points, triangles))
+    merged, dropped = (onto != np.arange(len(onto))).sum(), len(surface.triangles) - len(triangles)
+    whole = Surface(points, np.concatenate([triangles, *patches]))
+    return Mended(whole, int(merged), dropped, len(patches))
+
+
+def _with_three_corners(triangles: Array) -> Array:
+    return triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
+
+
+def _seams(points: Array, rim: Array) -> Array:
+    """For each point, the one that stands for it. A seam is where rims lie on each other.
+
+    Points that merely coincide stay apart, or two parts that touch would become one.
+    """
+    onto = np.arange(len(points))
+    if not len(rim):
+        return onto
+    ends, rim = np.unique(rim, return_inverse=True)
+    rim, at = rim.reshape(-1, 2), points[ends]
+    reach = _SAME_PLACE * np.median(np.linalg.norm(at[rim[:, 0]] - at[rim[:, 1]], axis=1))
+    distinct, which = np.unique(at, axis=0, return_inverse=True)
+    gaps, near = KDTree(distinct).query(distinct, 8, distance_upper_bound=reach)
+    links = np.column_stack([np.nonzero(np.isfinite(gaps))[0], near[np.isfinite(gaps)]])
+    place = components(links, len(distinct))[which.ravel()]
+    a, b = place[rim].T
+    _, edge, counts = np.unique(edge_keys(a, b), return_inverse=True, return_counts=True)
+    joined = np.unique(rim[(counts[edge] > 1) & (a != b)])
+    _, first, group = np.unique(place[joined], return_index=True, return_inverse=True)
+    onto[ends[joined]] = ends[joined[first]][group]
+    return onto
+
+
+def _without_repeats(triangles: Array) -> Array:
+    turned = (triangles < np.roll(triangles, 1, axis=1)).sum(axis=1) == 2
+    corners = np.sort(triangles, axis=1)
+    once = _firsts(np.column_stack([corners, turned]))
+    triangles, backs = triangles[once], ~_firsts(corners[once])
+    if 4 * backs.sum() > len(triangles):  # written with both sides, for rendering
+        return triangles[~backs]
+    # Back to back may also be a fin, or a wall between two parts, which a closed mesh needs whole.
+    return triangles[~(backs & (Edges(triangles).shared == 3).reshape(-1, 3).all(axis=1))]
+
+
+def _firsts(rows: Array) -> Array:
+    first = np.zeros(len(rows), bool)
+    first[np.unique(rows, axis=0, return_index=True)[1]] = True
+    return first
+
+
+def _loose_and_flat(surface: Surface) -> Array:
+    """A flat triangle between others stays: it adds nothing to a sum, and holds them together."""
+    extents = np.ptp(surface.points[surface.triangles], axis=1).max(axis=1)
+    loose = (Edges(surface.triangles).shared == 1).reshape(-1, 3).sum(axis=1) > 1
+    return np.asarray(loose & (cell_masses(surface) <= _FLAT * extents**2))
+
+
+def _patches(surface: Surface) -> list[Array]:
+    """The triangles that close each small hole. A larger opening may well be meant."""
+    points, edges = surface.points, Edges(surface.triangles)
+    if not len(rim := edges.rim):
+        return []
+    hole = np.unique(components(rim, len(points))[rim[:, 0]], return_inverse=True)[1]
+    sizes = np.bincount(hole)
+    perimeters = np.bincount(hole, np.linalg.norm(points[rim[:, 0]] - points[rim[:, 1]], axis=1))
+    piece = topology.pieces(surface)
+    around = np.bincount(piece, cell_masses(surface))[piece[np.flatnonzero(edges.shared == 1) // 3]]
+    small = (sizes[hole] <= MOST_HOLE_EDGES) & (
+        perimeters[hole] ** 2 / (4 * np.pi) <= LARGEST_HOLE * around
+    )
+    simple = (np.bincount(rim.ravel())[rim] == 2).all(axis=1)
+    rims: dict[int, list[list[int]]] = {}
+    wanted = (np.bincount(hole, ~(small & simple)) == 0)[hole]
+    for number, edge in zip(hole[wanted].tolist(), rim[wanted].tolist(), strict=True):
+        rims.setdefault(number, []).append(edge)
+    patches = (_patch(points, _loop(own), edges) for own in rims.values())
+    return [patch for patch in patches if patch is not None]
+
+
+def _loop(rim: list[list[int]]) -> list[int]:
+    """The points around a hole, against the first edge, as a neighbouring triangle would run."""
+    loop, rest = rim[0][::-1], rim[1:]
+    while len(rest) > 1:
+        rest.remove(edge := next(own for own in rest if loop[-1] in own))
+        loop.append(sum(edge) - loop[-1])
+    return loop
+
+
+def _patch(points: Array, loop: list[int], edges: Edges) -> Array | None:
+    """Cuts off one corner after another, each by the shortest line that is not yet an edge."""
+    triangles = []
+    while len(loop) > 3:
+        corners = [(loop[i - 2], loop[i - 1], loop[i]) for i in range(len(loop))]
+        if not (free := [own for own in corners if not edges.has(own[0], own[2])]):
+            return None
+        cut = min(free, key=lambda own: float(np.linalg.norm(points[own[0]] - points[own[2]])))
+        triangles.append(list(cut))
+        loop.remove(cut[1])
+    return np.array([*triangles, loop])
