@@ -1,22 +1,21 @@
 """Rosters from a table or a folder, and the study that a roster describes."""
 
-from contextlib import suppress
 from pathlib import Path
 
-from shapecomplex.errors import InputError, Problems
-from shapecomplex.files.diffusion.folders import named_for_diffusion
+from shapecomplex.errors import Problems
 from shapecomplex.files.diffusion.options import DiffusionOptions
 from shapecomplex.files.entries import OnProgress
-from shapecomplex.files.formats import READERS, extension_of
+from shapecomplex.files.folder_roster import roster_of_folder
 from shapecomplex.files.frames import UntaggedFrame
-from shapecomplex.files.reading import ShapeFile
 from shapecomplex.files.references import parse_reference
-from shapecomplex.files.roster import Roster, as_cell, subjects_and_structures, without_subject
+from shapecomplex.files.roster import Roster, as_cell
 from shapecomplex.files.study_table import structure_columns, study_of
 from shapecomplex.files.tables.cells import TypedNumber, is_placeholder
 from shapecomplex.files.tables.covariates import read_covariates
 from shapecomplex.files.tables.layout import Row, Table, read_table
 from shapecomplex.shapes.study import Covariate, Study
+
+__all__ = ["covariates_of", "roster_of_folder", "roster_of_table", "study_of_roster"]
 
 
 class _RosterTable(Table):
@@ -43,45 +42,6 @@ def roster_of_table(path: Path, notes: list[str]) -> Roster:
         for subject, value in values.items():
             roster.cells[subject][name] = as_cell(value)
     return roster
-
-
-def roster_of_folder(folder: Path) -> Roster:
-    """Each subfolder is a subject; or else the files' names hold subject and structure."""
-    if not folder.is_dir():
-        raise InputError(f"There is no folder {folder}. Choose the one that holds the subjects.")
-    found = [
-        (own.name, without_subject(_stem(file), own.name), file)
-        for own in sorted(folder.iterdir())
-        for file in _shape_files(own)
-    ]
-    if len({subject for subject, _, _ in found}) < 2:
-        files = _shape_files(folder)
-        names = subjects_and_structures([_stem(file) for file in files]) if files else []
-        found = [(*pair, file) for pair, file in zip(names, files, strict=True)]
-    if not found:
-        raise InputError(
-            f"{folder} has no shapes. It needs a folder for each subject, or files such as "
-            f"s01_amygdala.vtk, of the types {', '.join(READERS)}."
-        )
-    roster, labels = Roster(), dict[str, list[str]]()
-    for subject, structure, file in named_for_diffusion(found):
-        if structure not in labels:  # the first subject's label map says which there are
-            labels[structure] = []
-            with suppress(InputError):  # the check will say what is wrong with it
-                labels[structure] = ShapeFile(file).labels()
-        for label in labels[structure] if len(labels[structure]) > 1 else [""]:
-            name = f"{structure} {label}".strip() if label.isdecimal() or not label else label
-            roster.add(subject, name, f"{file.absolute()}{'#' * bool(label)}{label}")
-    return roster
-
-
-def _shape_files(folder: Path) -> list[Path]:
-    files = sorted(folder.iterdir()) if folder.is_dir() and not folder.name.startswith(".") else []
-    return [own for own in files if extension_of(own.name) and not own.name.startswith(".")]
-
-
-def _stem(file: Path) -> str:
-    return file.name[: -len(extension_of(file.name) or "")].removesuffix(".seg")
 
 
 def _table(roster: Roster) -> Table:

@@ -13,7 +13,7 @@ from shapecomplex.files.contour import bounding_box
 from shapecomplex.files.decoding import decode, decoding
 from shapecomplex.files.diffusion.images import in_ras, settled_frame
 from shapecomplex.files.frames import Frame
-from shapecomplex.files.label_maps import ROUNDING, LabelMap, label_mask, prepared
+from shapecomplex.files.label_maps import ROUNDING, LabelMap, label_mask, label_names, prepared
 from shapecomplex.files.remarks import Note
 from shapecomplex.shapes.types import Array
 
@@ -39,6 +39,9 @@ class MaskFile:
         with decoding():
             self._labels = prepared(_binary(replace(content, affine=in_ras(content.affine, frame))))
         self.notes = self._labels.notes + notes
+
+    def labels(self) -> list[str]:
+        return label_names(self._labels)
 
     def covered(
         self, selector: str | None, affine: Array, size: tuple[int, ...]

@@ -32,7 +32,12 @@ def _split(text: str) -> Sheet:
 
 def _sheet(text: str, separator: str) -> Sheet:
     rows = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    return Sheet([[cleaned(cell) for cell in row] for row in rows], separator)
+    return Sheet([[_unescaped(cleaned(cell)) for cell in row] for row in rows], separator)
+
+
+def _unescaped(cell: str) -> str:
+    """The apostrophe that keeps a spreadsheet from running a cell is not part of its text."""
+    return cell[1:] if cell.startswith(("'=", "'+", "'-", "'@")) else cell
 
 
 def _likelihood(sheet: Sheet) -> tuple[int, int]:
