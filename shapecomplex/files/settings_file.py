@@ -12,6 +12,9 @@ from shapecomplex.files.formats import extension_of
 from shapecomplex.files.tables.decoding import decode_text
 
 MAY_NAME_FILES = ("template", "control_points", "white_control_points")
+# 2,000 stays an error, since it may mean two thousand.
+_DECIMAL_COMMA = re.compile(r"^([^=\n]+= *\d+),(\d{1,2}|\d{4,})(?=[ \t]*(#|$))", re.MULTILINE)
+_QUOTED_PATH = re.compile(r'"[^"\n]*\.[A-Za-z][^"\n]*"')
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -51,8 +54,15 @@ def _text(path: Path) -> str:
 
 
 def _as_typed(text: str) -> str:
-    """Editors and word processors swap these in unasked."""
-    return re.sub(r"\r\n?", "\n", text).translate(str.maketrans("“”„\xa0", '""" '))
+    """Editors and word processors swap characters unasked, and people do not type strict TOML."""
+    text = re.sub(r"\r\n?", "\n", text).translate(str.maketrans("“”„\xa0", '""" '))
+    return _QUOTED_PATH.sub(_escaped, _DECIMAL_COMMA.sub(r"\1.\2", text))
+
+
+def _escaped(path: re.Match[str]) -> str:
+    r"""In "data\new.vtk" the backslash is Windows's, though TOML would make a line break of it."""
+    is_toml = "\\" not in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}", "", path[0])
+    return path[0] if is_toml else path[0].replace("\\", "\\\\")
 
 
 def _located(value: Any, folder: Path) -> Any:

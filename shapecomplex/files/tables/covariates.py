@@ -88,11 +88,15 @@ def _usual_spellings(words: list[str]) -> dict[str, str]:
     """Control and control are one group, spelt as most rows have it, whatever their order."""
     counts = Counter(words)
     usual: dict[str, str] = {}
-    for word in sorted(counts, key=lambda word: (counts[word], word), reverse=True):
+    for word in sorted(counts, key=lambda w: (counts[w], _tidy(w) == w, w), reverse=True):
         usual.setdefault(_plain(word), word)
     return {word: usual[_plain(word)] for word in counts}
 
 
 def _plain(word: str) -> str:
     is_genotype = re.fullmatch(r"([a-z])\1", word.casefold())  # AA, Aa and aa do differ
-    return word if is_genotype else unicodedata.normalize("NFKC", word).casefold().rstrip(".")
+    return word if is_genotype else _tidy(word).casefold()
+
+
+def _tidy(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).rstrip(".")
