@@ -1,6 +1,6 @@
 """Cuts and corrupts each kind of file, and reads it. It runs in a process of its own.
 
-    python -m files.corrupting FOLDER EXAMPLES SEED [NAME ...]
+    PYTHONPATH=.:Testing python -m files.corrupting FOLDER EXAMPLES SEED [NAME ...]
 
 It prints each name that passes. The file that ended the process is left in FOLDER.
 """

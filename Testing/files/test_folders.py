@@ -23,6 +23,7 @@ LAYOUTS = {  # each path is followed by its subject and structure
     "sides inside": "s1/l/a=s1:l_a s1/r/a=s1:r_a s2/l/a=s2:l_a s2/r/a=s2:r_a",
     "names": "s1_left_a=s1:left_a s1_b=s1:b s2_left_a=s2:left_a s2_b=s2:b",
     "names and a stray": "a_s1=s1:a b_s1=s1:b a_s2=s2:a b_s2=s2:b template=",
+    "names without numbers": "anna_FA=anna:FA anna_V1=anna:V1 ben_FA=ben:FA ben_V1=ben:V1",
     "long ids": "002_S_0295_a=002_S_0295:a 002_S_0295_b=002_S_0295:b "
     "011_S_0413_a=011_S_0413:a 011_S_0413_b=011_S_0413:b",
     "long ids, one structure": "002_S_0295_a=002_S_0295:a 002_S_0413_a=002_S_0413:a",

@@ -30,8 +30,8 @@ CORNERS = POINTS[TRIANGLES].reshape(-1, 3)
 SOUP = np.arange(len(CORNERS)).reshape(-1, 3)
 ROUNDING = np.random.default_rng(0).uniform(-1e-5, 1e-5, CORNERS.shape)
 DAMAGE = {
-    "soup": (CORNERS, SOUP, f"seams were joined: {len(CORNERS) - COUNT} "),
-    "rounded soup": (CORNERS + ROUNDING, SOUP, f"seams were joined: {len(CORNERS) - COUNT} "),
+    "soup": (CORNERS, SOUP, f"were joined: {len(CORNERS) - COUNT} "),
+    "rounded soup": (CORNERS + ROUNDING, SOUP, f"were joined: {len(CORNERS) - COUNT} "),
     "flipped": (POINTS, np.where(EVERY_FIFTH, TRIANGLES[:, ::-1], TRIANGLES), "a fit: 173 "),
     "inside out": (POINTS, TRIANGLES[:, ::-1], "inside out"),
     "empty": (POINTS, [*TRIANGLES, [3, 3, 90], [7, 7, 7]], "triangles were dropped: 2 "),

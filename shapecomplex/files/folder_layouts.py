@@ -106,10 +106,14 @@ def _readings(files: Sequence[Path]) -> Iterator[tuple[str, dict[Path, Place], i
         inside = {file: file.parts[depth] for file in files if len(file.parts) > depth + 1}
         places = {f: Place(own, without_subject(stems[f], own)) for f, own in inside.items()}
         yield "Each subject has a folder", places, depth
+    every = max(len(file.parts) for file in files)
+    yield from (("The files' names hold the subject", own, every) for own in _by_name(stems))
+
+
+def _by_name(stems: dict[Path, str]) -> Iterator[dict[Path, Place]]:
     numbered = {file: stem for file, stem in stems.items() if _has_digit(stem)}
-    if not (names := list(dict.fromkeys(numbered.values()))):
-        return
-    splits = [dict(zip(names, subjects_and_structures(names), strict=True))]
+    names = list(dict.fromkeys(numbered.values()))
+    splits = [dict(zip(names, subjects_and_structures(names), strict=True))] if names else []
     splits += [{n: own for n in names if (own := _split(n, words))} for words in (1, 2, 3, 4, -1)]
     # The letters of s01, or of control_01 and patient_01, are part of an id and no structure.
     splits = [
@@ -118,8 +122,10 @@ def _readings(files: Sequence[Path]) -> Iterator[tuple[str, dict[Path, Place], i
         if not any(_ID.fullmatch(name) or _GROUP.fullmatch(own[1]) for name, own in split.items())
     ]
     for split in [*splits, {name: (name, UNNAMED) for name in names}]:
-        places = {file: Place(*split[stem]) for file, stem in numbered.items() if stem in split}
-        yield "The files' names hold the subject", places, max(len(f.parts) for f in files)
+        yield {file: Place(*split[stem]) for file, stem in numbered.items() if stem in split}
+    words = {file: re.split(r"[ _.-]+", stem, maxsplit=1) for file, stem in stems.items()}
+    if not any(_SIDE.fullmatch(own[0]) or _GROUP.fullmatch(own[0]) for own in words.values()):
+        yield {file: Place(*own) for file, own in words.items() if len(own) == 2 and all(own)}
 
 
 def _split(name: str, words: int) -> tuple[str, str] | None:

@@ -54,7 +54,7 @@ def roster_of_folder(
     if not (files := survey.without_by_products(survey.files())):
         raise InputError(
             f"{folder} has no shapes. It needs a folder for each subject, or files such as "
-            f"s01_amygdala.vtk, of the types {', '.join(READERS)}."
+            f"s01_amygdala.vtk, of the types {', '.join(READERS)}. {' '.join(notes)}".strip()
         )
     layout = layout_of(files)
     notes[:0] = [f"{layout.rule}: {layout.example()}.", *layout.notes]
@@ -167,7 +167,12 @@ class _Survey:
         labels = self._labels(columns, on_progress)
         roster = Roster({subject: {} for subject in sorted({own[0] for own in found})})
         for name, files in columns.items():
+            before = len(roster.structures)
             _add_structures(roster, name, files, labels)
+            if len(roster.structures) > before + 1:
+                self.notes.append(
+                    f'"{name}" has a column for each label. In a cell, #1+2 would join labels.'
+                )
         self.leave_out("as no shape is theirs", [f for s, _, f in found if not roster.cells[s]])
         roster.cells = {subject: row for subject, row in roster.cells.items() if row}
         return roster

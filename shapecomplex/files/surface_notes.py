@@ -24,7 +24,7 @@ def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Note]:
     branching = round((1 / edges.shared[edges.shared > 2]).sum())
     against = edges.against_neighbours()
     counted = [
-        Note("Points that were repeated along seams were joined", mended.merged),
+        Note("Repeated points, which the landmark metric still counts, were joined", mended.merged),
         Note("Empty and repeated triangles were dropped", mended.dropped),
         Note("Small holes were closed", mended.filled, loss=True),
         Note("Triangles that face against their neighbours are turned for a fit", against or 0),

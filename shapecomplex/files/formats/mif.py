@@ -114,4 +114,4 @@ def _laid_out(stored: Array, header: Header, sizes: list[int]) -> Array:
     if sorted(ranks) != list(range(len(sizes))):
         raise damaged("the layout in its header does not rank each axis once")
     values = stored.reshape([sizes[axis] for axis in np.argsort(ranks)], order="F").transpose(ranks)
-    return np.flip(values, [axis for axis, word in enumerate(layout) if word.startswith("-")])
+    return np.flip(values, tuple(axis for axis, word in enumerate(layout) if word[0] == "-"))

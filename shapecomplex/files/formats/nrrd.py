@@ -123,10 +123,10 @@ def _data_file(header: Header, path: Path) -> Path | None:
 def _image(header: Header, body: bytes) -> Array:
     """pynrrd gets plain data, since it would expand and skip without any bound."""
     count = limits.image_values(header["sizes"])
-    layout = {key: header[key] for key in ("type", "endian") if key in header}
+    layout: Header = {key: header[key] for key in ("type", "endian") if key in header}
     one_voxel = layout | {"dimension": 1, "sizes": np.ones(1, int), "encoding": "raw"}
     size = count * nrrd.read_data(one_voxel, BytesIO(bytes(8))).itemsize
-    lines, skip = (header.get(f"{n} skip", header.get(f"{n}skip", 0)) for n in ("line", "byte"))
+    lines, skip = (header.get(f"{n} skip") or header.get(f"{n}skip", 0) for n in ("line", "byte"))
     if lines < 0 or skip < -1:
         raise damaged("its header skips a negative amount")
     body, encoding = body.split(b"\n", lines)[-1], header["encoding"].lower()
