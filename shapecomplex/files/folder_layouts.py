@@ -187,7 +187,9 @@ def _merit(layout: Layout, files: int) -> tuple[bool, float, bool]:
     ids = [own for own in subjects if _has_digit(own) and not _BATCH.fullmatch(own)]
     if set(columns) == {UNNAMED} or len(cells) == len(subjects):
         shared *= 0.6  # one column is always full
-    return 2 * len(ids) > len(subjects) and shared >= 0.3, round(shared, 6), UNNAMED not in columns
+    # V1 and L2 have digits too, but then many other files have none.
+    numbered = 2 * len(ids) > len(subjects) and len(layout.places) > 0.7 * files
+    return numbered and shared >= 0.3, round(shared, 6), UNNAMED not in columns
 
 
 def _grouping(layout: Layout) -> set[frozenset[Path]]:

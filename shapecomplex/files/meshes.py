@@ -14,10 +14,7 @@ from shapecomplex.errors import InputError
 from shapecomplex.files import limits
 from shapecomplex.files.frames import Frame
 from shapecomplex.files.remarks import Note, damaged
-from shapecomplex.files.surface_notes import mending_notes
-from shapecomplex.shapes.mending import mended
 from shapecomplex.shapes.polydata import to_polydata, to_surface
-from shapecomplex.shapes.topology import is_closed
 from shapecomplex.shapes.types import (
     DIFFUSIVITIES,
     DIRAC_KINDS,
@@ -96,11 +93,8 @@ def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
     _check(mesh)
     notes = list(mesh.notes)
     shape: Shape
-    filled = 0
     if mesh.polygons or mesh.strips:
-        repair = mended(_surface(mesh, notes))
-        shape, filled = repair.surface, repair.filled
-        notes += mending_notes(repair, may_be_cut=mesh.uncounted)
+        shape = _surface(mesh, notes)
     elif mesh.lines:
         shape = _bundle(mesh, notes)
     elif name := next((own for own in DIRACS if own in mesh.point_arrays), None):
@@ -109,7 +103,7 @@ def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
         shape = _voxels(mesh, notes)
     else:
         shape = Landmarks(mesh.points)
-    if mesh.ends_mid_line and (filled or not _looks_whole(mesh, shape)):
+    if mesh.ends_mid_line and not _looks_whole(mesh, shape):
         raise InputError(
             "ends in the middle of a line and its shape is incomplete, so it was probably cut "
             "short. Copy it again from its source or, if it is whole, add a line break at its end."
@@ -232,4 +226,6 @@ def _looks_whole(mesh: Mesh, shape: Shape) -> bool:
     """A cut through the cells leaves a hole in a surface, and points unused in a bundle."""
     if not isinstance(shape, Surface):
         return len(np.unique(mesh.lines.indices)) == len(mesh.points)
-    return is_closed(shape) or len(mesh.points) < 10  # an index of one digit cannot lose its end
+    edges = np.sort(shape.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+    closed = (np.unique(edges, axis=0, return_counts=True)[1] > 1).all()
+    return bool(closed) or len(mesh.points) < 10  # an index of one digit cannot lose its end

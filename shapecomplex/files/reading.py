@@ -15,8 +15,9 @@ from shapecomplex.files.label_maps import LabelMap, label_names, label_surface, 
 from shapecomplex.files.meshes import to_shape
 from shapecomplex.files.references import parse_reference
 from shapecomplex.files.remarks import Note, summarise
-from shapecomplex.files.surface_notes import island_notes
-from shapecomplex.shapes.types import Shape
+from shapecomplex.files.surface_notes import island_notes, mending_notes
+from shapecomplex.shapes.mending import mended
+from shapecomplex.shapes.types import Shape, Surface
 
 
 @dataclass(frozen=True)
@@ -101,4 +102,8 @@ class ShapeFile:
         if selector is not None:
             raise InputError(f'is not a label map, so "#{selector}" picks nothing. Remove that.')
         shape, notes = to_shape(content)
+        if isinstance(shape, Surface):
+            repair = mended(shape)
+            shape = repair.surface
+            notes += mending_notes(repair, may_be_cut=content.uncounted)
         return Stored(shape, content.frame, tuple(notes), self._sha256)
