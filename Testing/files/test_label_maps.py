@@ -150,3 +150,13 @@ def test_a_detached_header_names_its_missing_data(tmp_path):
     nrrd.write(str(tmp_path / "a.nhdr"), two_blocks())
     (tmp_path / "a.raw.gz").unlink()
     assert '"a.raw.gz", which does not exist' in refusal(tmp_path / "a.nhdr")
+
+
+@pytest.mark.parametrize("encoding", ["raw", "ascii", "gzip", "bzip2"])
+def test_nrrd_voxels_are_found_in_each_encoding_and_after_skipped_lines(tmp_path, encoding):
+    header = {"encoding": encoding, "space": "RAS", "space directions": np.eye(3)}
+    nrrd.write(str(path := tmp_path / "a.nhdr"), two_blocks().astype(">i2"), header)
+    (data,) = set(tmp_path.iterdir()) - {path}
+    data.write_bytes(b"two\nlines\n" + data.read_bytes())
+    path.write_text(path.read_text().rstrip() + "\nline skip: 2\n")
+    assert_same(read(f"{path}#53"), read(f"{save_nifti(tmp_path / 'a.nii', two_blocks())}#53"))

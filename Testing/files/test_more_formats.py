@@ -1,6 +1,7 @@
 """OFF, BYU, GIFTI, FreeSurfer, TRX and Slicer's markups."""
 
 import json
+import zipfile
 
 import nibabel as nib
 import numpy as np
@@ -68,3 +69,24 @@ def test_markups_are_landmarks_or_curves_in_ras_and_millimetres(tmp_path):
     assert "not placed: genu" in refusal(saved(skipped))
     assert "holds ROI" in refusal(saved(markup("ROI", points)))
     assert "holds no points" in refusal(saved(markup("ClosedCurve", points[:0])))
+
+
+def test_what_a_file_says_of_itself_but_is_not_applied_is_warned_of(tmp_path):
+    save_trx(path := tmp_path / "a.trx")
+    with zipfile.ZipFile(path, "a") as archive:
+        for number, name in enumerate(["AF_L", "AF_R"]):
+            archive.writestr(f"groups/{name}.uint32", np.array(number, "<u4").tobytes())
+    with pytest.warns(UserWarning, match="read as one bundle"):
+        read(path)
+    save_gifti(path := tmp_path / "a.gii")
+    image = nib.load(path)
+    image.darrays[0].coordsys = nib.gifti.GiftiCoordSystem(0, 1, np.diag([2, 2, 2, 1]))
+    nib.save(image, path)
+    with pytest.warns(UserWarning, match="without the transform"):
+        read(path)
+
+
+def test_a_freesurfer_surface_may_lack_the_empty_line(tmp_path):
+    save_freesurfer(path := tmp_path / "lh.pial")
+    path.write_bytes(path.read_bytes().replace(b"made up\n\n", b"made up\n"))
+    assert_same(read(path), ball(), 1e-3)

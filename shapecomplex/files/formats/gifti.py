@@ -47,7 +47,8 @@ def read_gifti(data: bytes, path: Path) -> Mesh:
         raise damaged("its points or triangles do not come in threes")
     centre = [float(points[0].meta.get(f"VolGeomC_{axis}", 0)) for axis in "RAS"]
     in_doubt = any(centre) and points[0].coordsys.dataspace != _SCANNER
-    moved = not np.allclose(np.ravel(points[0].coordsys.xform), np.eye(4).ravel())
+    matrix = np.ravel(points[0].coordsys.xform)
+    moved = len(matrix) == 16 and not np.allclose(matrix, np.eye(4).ravel())
     moved &= points[0].coordsys.dataspace != _SCANNER
     notes = (_OFFSET,) if in_doubt else (_TRANSFORM,) * moved
     polygons = Cells.of(np.full(len(faces[0].data), 3), faces[0].data)

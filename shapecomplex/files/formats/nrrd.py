@@ -124,7 +124,8 @@ def _image(header: Header, body: bytes) -> Array:
     """pynrrd gets plain data, since it would expand and skip without any bound."""
     count = limits.image_values(header["sizes"])
     layout: Header = {key: header[key] for key in ("type", "endian") if key in header}
-    one_voxel = layout | {"dimension": 1, "sizes": np.ones(1, int), "encoding": "raw"}
+    one_voxel = layout | {"dimension": 1, "sizes": np.array([1]), "encoding": "raw"}
+    one_voxel["endian"] = "little"  # text needs none, and only the size is wanted
     size = count * nrrd.read_data(one_voxel, BytesIO(bytes(8))).itemsize
     lines, skip = (header.get(f"{n} skip") or header.get(f"{n}skip", 0) for n in ("line", "byte"))
     if lines < 0 or skip < -1:
