@@ -11,6 +11,7 @@ from vtkmodules.vtkCommonDataModel import vtkCellArray
 from vtkmodules.vtkFiltersCore import vtkTriangleFilter
 
 from shapecomplex.errors import InputError
+from shapecomplex.files import limits
 from shapecomplex.files.frames import Frame
 from shapecomplex.files.remarks import Note, damaged
 from shapecomplex.shapes.polydata import to_polydata, to_surface
@@ -76,6 +77,7 @@ class Mesh:
     notes: tuple[Note, ...] = ()
     ends_mid_line: bool = False  # text that stops in a list of cells, without a line break
     point_arrays: dict[str, Array] = field(default_factory=dict)  # flat, as they are stored
+    uncounted: bool = False  # the file does not say how many faces it has
 
 
 def whole_numbers(values: ArrayLike) -> Array:
@@ -110,7 +112,8 @@ def to_shape(mesh: Mesh) -> tuple[Shape, list[Note]]:
 
 
 def _check(mesh: Mesh) -> None:
-    count = len(mesh.points)
+    count = limits.POINTS.check(len(mesh.points))
+    limits.CELLS.check(len(mesh.polygons) + len(mesh.strips) + len(mesh.lines))
     if count == 0:
         raise InputError("holds no points. Export it again, and check that the shape is there.")
     if bad := int((~np.isfinite(mesh.points).all(axis=1)).sum()):
@@ -171,6 +174,9 @@ def _bundle(mesh: Mesh, notes: list[Note]) -> Bundle:
         raise InputError("has no streamline of two or more points. Export it again.")
     if dropped := int((~keep).sum()):
         notes.append(Note("Streamlines of a single point were dropped", dropped, loss=True))
+    if unused := len(mesh.points) - int(np.count_nonzero(np.bincount(mesh.lines.indices))):
+        doubt = ". The file may have been cut short" * mesh.uncounted
+        notes.append(Note(f"Points that no line uses were dropped{doubt}", unused, loss=True))
     lines = mesh.lines.only(keep)
     joined, weights = _join_segments(lines, weights[keep])
     if len(joined) < len(lines):

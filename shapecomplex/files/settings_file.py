@@ -7,22 +7,22 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError
+from shapecomplex.files import limits
 from shapecomplex.files.formats import extension_of
 from shapecomplex.files.tables.decoding import decode_text
 
 MAY_NAME_FILES = ("template", "control_points", "white_control_points")
+# 2,000 stays an error, since it may mean two thousand.
+_DECIMAL_COMMA = re.compile(r"^([^=\n]+= *\d+),(\d{1,2}|\d{4,})(?=[ \t]*(#|$))", re.MULTILINE)
+_QUOTED_PATH = re.compile(r'"[^"\n]*\.[A-Za-z][^"\n]*"')
 
 
 def read_settings(path: Path) -> dict[str, Any]:
     """Names are those of the keywords or the flags. Files are relative to the settings file."""
+    text = _text(path)
     try:
-        text, _ = decode_text(path.read_bytes(), lambda _: 0)
         content = tomllib.loads(_as_typed(text))
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check its name.") from None
-    except InputError:
-        raise InputError(f"{path} is not text. Save it as plain text, in UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: {error}. Write one setting per line, with a decimal point in numbers and "
             'quotes around words: noise = 2.5, or align = "rigid". Write paths with /.'
@@ -38,9 +38,31 @@ def read_settings(path: Path) -> dict[str, Any]:
     return settings
 
 
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:  # it may be a pipe, whose size is not known
+            data = file.read(limits.SETTINGS_BYTES.most + 1)
+        limits.SETTINGS_BYTES.check(max(len(data), path.stat().st_size))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check its name.") from None
+    except InputError as error:
+        raise InputError(f"{path} {error}") from None
+    try:
+        return decode_text(data, lambda _: 0)[0]
+    except InputError:
+        raise InputError(f"{path} is not text. Save it as plain text, in UTF-8.") from None
+
+
 def _as_typed(text: str) -> str:
-    """Editors and word processors swap these in unasked."""
-    return re.sub(r"\r\n?", "\n", text).translate(str.maketrans("“”„\xa0", '""" '))
+    """Editors and word processors swap characters unasked, and people do not type strict TOML."""
+    text = re.sub(r"\r\n?", "\n", text).translate(str.maketrans("“”„\xa0", '""" '))
+    return _QUOTED_PATH.sub(_escaped, _DECIMAL_COMMA.sub(r"\1.\2", text))
+
+
+def _escaped(path: re.Match[str]) -> str:
+    r"""In "data\new.vtk" the backslash is Windows's, though TOML would make a line break of it."""
+    is_toml = "\\" not in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}", "", path[0])
+    return path[0] if is_toml else path[0].replace("\\", "\\\\")
 
 
 def _located(value: Any, folder: Path) -> Any:
