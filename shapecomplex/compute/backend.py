@@ -70,8 +70,13 @@ class Backend(Protocol):
     def load(self) -> None:
         """Compile the kernels of a fit, or read them from the cache, ahead of their first use."""
 
-    def shoot(self, control_points: Array, momenta: Array, steps: int, kernel: str) -> Any:
-        """The path of the control points and momenta, in Heun steps from time 0 to 1."""
+    def shoot(
+        self, control_points: Array, momenta: Array, steps: int, kernel: str, scheme: str = "heun"
+    ) -> Any:
+        """The path of the control points and momenta, in steps from time 0 to 1.
+
+        The other schemes are Deformetrica's: "euler", "midpoint" and "rk2".
+        """
 
     def end(self, path: Any) -> tuple[Array, Array]:
         """The control points and momenta at time 1."""

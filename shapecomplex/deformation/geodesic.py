@@ -20,11 +20,12 @@ class Parameters(NamedTuple):
 
 @dataclass(frozen=True)
 class Deformation:
-    """A family of diffeomorphisms: a kernel, its width in mm, and a number of Heun steps."""
+    """A family of diffeomorphisms: a kernel, its width in mm, and its steps in time."""
 
     width: float
     kernel: str = "gaussian"
     steps: int = 10
+    scheme: str = "heun"  # or, in a project of Deformetrica's, "euler", "midpoint" or "rk2"
 
     def matrix(self, first: Array, second: Array) -> Array:
         """K(first, second), in float64."""
@@ -46,6 +47,7 @@ class Geodesic:
             parameters.momenta / self._width,
             deformation.steps,
             deformation.kernel,
+            deformation.scheme,
         )
 
     def end(self) -> Parameters:

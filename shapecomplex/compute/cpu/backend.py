@@ -18,6 +18,7 @@ from shapecomplex.compute.cpu import cells as cell_kernels
 from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, nearest, pointwise
 from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.lanes import LANES
+from shapecomplex.compute.cpu.stepping import SteppedPath
 from shapecomplex.compute.cpu.streamlines import Packed
 from shapecomplex.compute.cpu.vectors import pack, unpack
 
@@ -26,6 +27,9 @@ class Path(NamedTuple):
     states: Array
     size: int
     cauchy: bool
+
+
+AnyPath = Path | SteppedPath
 
 
 class Spread(NamedTuple):
@@ -45,33 +49,45 @@ class CpuBackend:
         self.diracs_adjoint(points, *mesh, self.grid_distance(cells, self.spread(cells, True))[1])
         self.nearest(points, points, mesh[0], np.zeros((3, 1)))
 
-    def shoot(self, control_points: Array, momenta: Array, steps: int, kernel: str) -> Path:
-        states = _series(pack(control_points, momenta), 2 * steps + 1)
-        path = Path(states, len(control_points), kernel == "cauchy")
+    def shoot(
+        self, control_points: Array, momenta: Array, steps: int, kernel: str, scheme: str = "heun"
+    ) -> AnyPath:
+        first, size, cauchy = pack(control_points, momenta), len(control_points), kernel == "cauchy"
+        if scheme != "heun":
+            return SteppedPath(first, size, cauchy, steps, scheme)
+        path = Path(_series(first, 2 * steps + 1), size, cauchy)
         geodesic.shoot(*path)
         return path
 
-    def end(self, path: Path) -> tuple[Array, Array]:
+    def end(self, path: AnyPath) -> tuple[Array, Array]:
         return _halves(path.states[-1], path.size)
 
-    def energy(self, path: Path) -> tuple[float, Array, Array]:
+    def energy(self, path: AnyPath) -> tuple[float, Array, Array]:
         # The rates are Hamilton's equations, so they are the energy's own gradient.
-        velocity, force = _halves(geodesic.rates(path.states[0], *path[1:]), path.size)
+        velocity, force = _halves(geodesic.rates(path.states[0], path.size, path.cauchy), path.size)
         momenta = unpack(path.states[0, 3:], path.size)
         return float(np.vdot(momenta, velocity)), -2 * force, 2 * velocity
 
-    def flow(self, path: Path, points: Array) -> tuple[Array, Array]:
-        trail = _series(pack(points), len(path.states))
-        geodesic.flow(trail, *path)
+    def flow(self, path: AnyPath, points: Array) -> tuple[Array, Array]:
+        if isinstance(path, SteppedPath):
+            trail = path.flow(pack(points))
+        else:
+            trail = _series(pack(points), len(path.states))
+            geodesic.flow(trail, *path)
         # Only the displacement takes on float32's rounding, so that no momenta means no change.
         return points + unpack(trail[-1] - trail[0], len(points)), trail
 
-    def pull_back(self, path: Path, trail: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    def pull_back(self, path: AnyPath, trail: Array, gradient: Array) -> tuple[Array, Array, Array]:
         scale = np.abs(gradient).max() or 1.0  # keeps float32 in range, whatever the units
-        by_points, by_path = pack(gradient / scale), np.zeros_like(path.states)
-        geodesic.flow_adjoint(by_points, by_path, trail, *path)
-        geodesic.shoot_adjoint(path.states, by_path, *path[1:])
-        by_control_points, by_momenta = _halves(by_path[0], path.size)
+        by_points = pack(gradient / scale)
+        if isinstance(path, SteppedPath):
+            by_first = path.pull_back(trail, by_points)
+        else:
+            by_path = np.zeros_like(path.states)
+            geodesic.flow_adjoint(by_points, by_path, trail, *path)
+            geodesic.shoot_adjoint(path.states, by_path, *path[1:])
+            by_first = by_path[0]
+        by_control_points, by_momenta = _halves(by_first, path.size)
         return (
             scale * unpack(by_points, len(gradient)),
             scale * by_control_points,
