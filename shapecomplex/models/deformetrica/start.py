@@ -1,0 +1,124 @@
+"""Where a project starts, with the defaults that Deformetrica takes from the shapes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation.cascade import Stage
+from shapecomplex.deformation.geodesic import Deformation
+from shapecomplex.errors import InputError
+from shapecomplex.models.alignment.groupwise import align_group
+from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.atlas.control_points import MOST
+from shapecomplex.models.atlas.cost import Term
+from shapecomplex.models.atlas.model import Atlas
+from shapecomplex.models.deformetrica.bayes import Posterior
+from shapecomplex.models.deformetrica.cost import residuals
+from shapecomplex.models.deformetrica.settings import NOISE_STD, ProjectSettings
+from shapecomplex.models.progress import silent
+from shapecomplex.models.settings import for_structure
+from shapecomplex.shapes.types import Array, Complex
+
+_NOISE_SHARE = 0.01  # of the first d², for a variance that the project does not give
+
+
+class Start(NamedTuple):
+    atlas: Atlas
+    momenta: Array
+    posterior: Posterior | None  # of a Bayesian atlas
+
+
+def grid(points: Array, spacing: float) -> Array:
+    """Centred in the box of points with 2 or 3 coordinates. z runs fastest, then x, then y."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    gaps = np.floor((high - low) / spacing)
+    if (count := np.prod(gaps + 1)) > MOST:
+        raise InputError(
+            f"a spacing of {spacing:g} makes {count:.0f} control points, and the limit is {MOST}. "
+            "Give a larger <initial-cp-spacing>, or fewer <initial-control-points>."
+        )
+    firsts = (low + high - gaps * spacing) / 2
+    axes = [first + spacing * np.arange(n + 1) for first, n in zip(firsts, gaps, strict=True)]
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
+
+
+def noise_dimension(points: Array, width: float) -> int:
+    """Λ: a vector at each node of a grid over the whole template, at the structure's width."""
+    return points.shape[1] * math.prod(int(side / width) + 1 for side in np.ptp(points, axis=0))
+
+
+def start_of(
+    subjects: Sequence[Complex],
+    settings: ProjectSettings,
+    workers: Workers,
+    momenta: Array | None = None,
+) -> Start:
+    atlas = _first_atlas(subjects, settings, workers)
+    control_points, count = atlas.control_points[GLOBAL], len(subjects)
+    momenta = np.zeros((count, *control_points.shape)) if momenta is None else momenta
+    names, given = list(atlas.terms), settings.noise_prior_std
+    if not settings.bayesian:
+        noises = {name: for_structure(settings.noise, name) for name in names}
+        given = {name: NOISE_STD * noise for name, noise in noises.items() if noise}
+        if len(given) == len(names):
+            return Start(atlas, momenta, None)
+    squared = residuals(atlas, momenta, subjects, workers).sum(axis=0)
+    if not settings.bayesian:
+        variances = _variances(names, given, squared / count, "noise-std")
+        return Start(with_variances(atlas, variances), momenta, None)
+    dimensions = count * np.array([settings.noise_dimensions[name] for name in names])
+    dof = dimensions * np.array([settings.noise_prior_dof[name] for name in names])
+    scales = _variances(names, given, squared / dof, "noise-variance-prior-scale-std")
+    deformation = atlas.stages[GLOBAL].deformation
+    posterior = Posterior(deformation, control_points, count, dimensions, dof, scales)
+    return Start(with_variances(atlas, posterior.variances(squared)), momenta, posterior)
+
+
+def variances_of(atlas: Atlas) -> Array:
+    """Deformetrica's noise-std², by structure."""
+    return np.array([(NOISE_STD * term.noise) ** 2 for term in atlas.terms.values()])
+
+
+def with_variances(atlas: Atlas, variances: Array) -> Atlas:
+    pairs = zip(atlas.terms.items(), np.sqrt(variances) / NOISE_STD, strict=True)
+    return replace(atlas, terms={n: replace(term, noise=float(own)) for (n, term), own in pairs})
+
+
+def _variances(names: list[str], given: Mapping[str, float], squared: Array, tag: str) -> Array:
+    found = []
+    for name, own in zip(names, squared, strict=True):
+        if name not in given and own <= 0:
+            raise InputError(
+                f'The template of "{name}" already equals every subject, so no noise can be '
+                f"worked out from their distance. Give that object a <{tag}>."
+            )
+        found.append(given[name] ** 2 if name in given else _NOISE_SHARE * own)
+    return np.array(found)
+
+
+def _first_atlas(subjects: Sequence[Complex], settings: ProjectSettings, workers: Workers) -> Atlas:
+    """A noise that is not given is 1 for now."""
+    terms = {
+        name: Term(
+            for_structure(settings.metric, name),
+            for_structure(settings.metric_width, name),
+            for_structure(settings.noise, name) or 1.0,
+        )
+        for name in settings.file_points
+    }
+    corresponding = [name for name, term in terms.items() if term.metric == "landmark"]
+    assert settings.deformation_width and isinstance(settings.control_points, np.ndarray)
+    deformation = Deformation(
+        settings.deformation_width, "gaussian", settings.steps, settings.scheme
+    )
+    return Atlas(
+        {name: for_structure(settings.template, name) for name in terms},
+        terms,
+        {GLOBAL: Stage(deformation)},
+        {GLOBAL: settings.control_points},
+        align_group(subjects, "none", corresponding, workers, silent)[0],
+    )
