@@ -1,0 +1,85 @@
+"""Reads the output of a finished run, in RAS."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from shapecomplex.errors import InputError, Problems
+from shapecomplex.files.deformetrica.inputs import Inputs
+from shapecomplex.files.deformetrica.meshes import read_stored
+from shapecomplex.files.deformetrica.names import Names, output_in
+from shapecomplex.files.deformetrica.numbers import read_momenta, read_points, read_rows
+from shapecomplex.files.frames import turn
+from shapecomplex.files.references import is_file, is_folder
+from shapecomplex.models.atlas.control_points import MOST
+from shapecomplex.models.settings import for_structure
+from shapecomplex.shapes.types import Array, Complex
+
+
+class Finished(NamedTuple):
+    """The rows of momenta and residuals are in the files' order, which names no subject."""
+
+    template: Complex
+    control_points: Array
+    momenta: Array
+    residuals: Array | None
+    reconstructions: dict[str, Complex]  # by subject, as far as they are there
+
+
+def read_finished(folder: Path, inputs: Inputs) -> Finished:
+    names, settings, count = Names(inputs.settings.bayesian), inputs.settings, len(inputs.study)
+    _check_model(folder, names, inputs)
+    with _reading(folder / names.parameter("ControlPoints")) as path:
+        control_points = read_points(path, settings.dimension)
+        if len(control_points) > MOST:
+            raise InputError(f"has {len(control_points)} points, and the limit is {MOST}.")
+    with _reading(folder / names.parameter("Momenta")) as path:
+        momenta = read_momenta(path, count, len(control_points), settings.dimension)
+    with _reading(folder / names.parameter("Residuals")) as path:
+        residuals = read_rows(path, len(inputs.templates)) if is_file(path) else None
+        if residuals is not None and len(residuals) != count:
+            raise InputError(f"has {len(residuals)} rows for {count} subjects. Copy it again.")
+
+    problems = Problems()
+    template: Complex = {}
+    reconstructions: dict[str, Complex] = {}
+    for name, like in inputs.templates.items():
+        stems = {subject: names.reconstruction(name, subject) for subject in inputs.study}
+        for subject, stem in {"": names.template(name), **stems}.items():
+            paths = [folder / f"{stem}{extension}" for extension in (".vtk", ".stl")]
+            path = next(filter(is_file, paths), paths[0])
+            if subject and not is_file(path):
+                continue
+            with problems.collect(), _reading(path):
+                points = read_stored(path, "Landmark").points
+                if len(points) != len(like.points):
+                    raise InputError(
+                        f"has {len(points)} points, but the project's template has "
+                        f"{len(like.points)}. Give the XML files that it was made with."
+                    )
+                points = turn(points[settings.file_points[name]], inputs.frame)
+                shapes = reconstructions.setdefault(subject, {}) if subject else template
+                shapes[name] = for_structure(settings.template, name).with_points(points)
+    problems.raise_any()
+    turned = (turn(own, inputs.frame) for own in (control_points, momenta))
+    return Finished(template, next(turned), next(turned), residuals, reconstructions)
+
+
+def _check_model(folder: Path, names: Names, inputs: Inputs) -> None:
+    if not is_folder(folder):
+        raise InputError(f"There is no folder {folder}. Give the one that Deformetrica wrote.")
+    if not is_file(folder / (wanted := names.parameter("Momenta"))):
+        other = f", though it has {found[0]}" if (found := output_in(folder)) else ""
+        raise InputError(
+            f"{folder} is not the output of this {inputs.project.model}: it lacks {wanted}{other}. "
+            f"Give the folder that Deformetrica wrote for {inputs.project.name}."
+        )
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Path]:
+    try:
+        yield path
+    except InputError as error:
+        raise InputError(f"{path} {error}") from None

@@ -1,0 +1,86 @@
+"""Writes a result under Deformetrica's names, in the coordinates and dimension of the inputs."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from shapecomplex.deformation.geodesic import Parameters
+from shapecomplex.errors import InputError
+from shapecomplex.files.deformetrica.inputs import Inputs
+from shapecomplex.files.deformetrica.meshes import as_text
+from shapecomplex.files.deformetrica.names import SUBJECTS, Names, output_in
+from shapecomplex.files.deformetrica.numbers import momenta_text, rows_text
+from shapecomplex.files.frames import turn
+from shapecomplex.files.staging import staged
+from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.models.deformetrica.fit import Estimate
+from shapecomplex.models.deformetrica.start import variances_of
+from shapecomplex.shapes.types import Array
+
+MOST_COVARIANCE_ROWS = 3000  # the text of such a matrix takes 200 MB
+
+
+def check_free(folder: Path, overwrite: bool) -> None:
+    """Deformetrica's own output is never replaced, and ours only if asked."""
+    if not (found := output_in(folder)):
+        return
+    if not (folder / SUBJECTS).exists():
+        raise InputError(
+            f"{folder} holds Deformetrica's own output, such as {found[0]}, which is never "
+            f"replaced. Choose another folder or, to open that output, add --from-output {folder}."
+        )
+    if not overwrite:
+        raise InputError(
+            f"{folder} holds the result of another run. Choose another folder, or pass "
+            "--overwrite (in Python, overwrite=True) to replace it."
+        )
+
+
+def remove_output(folder: Path) -> None:
+    """Ours, which would otherwise lie beside another run's result."""
+    if (folder / SUBJECTS).exists():
+        with staged(folder, [*output_in(folder), SUBJECTS]):
+            pass
+
+
+def write_output(inputs: Inputs, estimate: Estimate, folder: Path) -> None:
+    replaces = [SUBJECTS, *output_in(folder)]
+    with staged(folder, replaces) as draft:
+        for name, text in _files(inputs, estimate):
+            (draft / name).write_text(text, "utf-8", newline="\n")
+            if name not in replaces:
+                replaces.append(name)
+
+
+def _files(inputs: Inputs, estimate: Estimate) -> Iterator[tuple[str, str]]:
+    atlas, settings, names = estimate.fit.atlas, inputs.settings, Names(inputs.settings.bayesian)
+    dimension, deformation = settings.dimension, atlas.stages[GLOBAL].deformation
+    control_points = turn(atlas.control_points[GLOBAL], inputs.frame)
+    momenta = turn(estimate.fit.momenta[GLOBAL], inputs.frame)
+    yield SUBJECTS, "".join(f"{subject}\n" for subject in inputs.study)
+    yield names.parameter("ControlPoints"), rows_text(control_points[:, :dimension])
+    yield names.parameter("Momenta"), momenta_text(momenta[..., :dimension])
+    yield names.parameter("Residuals"), rows_text(estimate.squared)
+    if posterior := estimate.posterior:
+        yield names.parameter("NoiseStd"), rows_text(np.sqrt(variances_of(atlas))[:, None])
+        if len(control_points) * dimension <= MOST_COVARIANCE_ROWS:
+            precision = posterior.precision(momenta, dimension)
+            yield names.parameter("CovarianceMomentaInverse"), rows_text(precision)
+
+    def at(time: int, points: Array, own: Array) -> Array:
+        """A share of the momenta, in that share of the steps, goes that far along the geodesic."""
+        parameters = Parameters(control_points, own * time / deformation.steps)
+        return replace(deformation, steps=time).apply(points, parameters) if time else points
+
+    for name, like in inputs.templates.items():
+        points = like.points.copy()
+        points[settings.file_points[name]] = turn(atlas.template[name].points, inputs.frame)
+        yield f"{names.template(name)}.vtk", as_text(like, points)
+        for subject, own in zip(inputs.study, momenta, strict=True):
+            text = as_text(like, at(deformation.steps, points, own))
+            yield f"{names.reconstruction(name, subject)}.vtk", text
+            for time in () if settings.bayesian else range(deformation.steps + 1):
+                text = as_text(like, at(time, points, own))
+                yield f"{names.flow(name, subject, time)}.vtk", text
