@@ -6,6 +6,7 @@ from typing import Any
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.content import Content
+from shapecomplex.report.project import project_paragraph
 from shapecomplex.report.words import counted, joined, millimetres, title_of
 from shapecomplex.stats.findings import Findings, Outcome, Validation
 from shapecomplex.stats.settings import LEAVE_ONE_OUT
@@ -48,7 +49,10 @@ _TEMPLATES = (
 
 
 def paragraphs(content: Content) -> list[str]:
-    found = [" ".join([_atlas(content), *_of_the_model(content.settings, content.registered)])]
+    if "deformetrica" in content.settings:
+        found = [project_paragraph(content)]
+    else:
+        found = [" ".join([_atlas(content), *_of_the_model(content.settings, content.registered)])]
     for analysis, _ in content.analyses:
         if isinstance(analysis, Findings):
             found.append(_test(analysis))

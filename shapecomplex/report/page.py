@@ -24,7 +24,7 @@ _STANDS_OUT = 2.0  # times the median
 
 
 def render(content: Content) -> str:
-    align = content.settings["align"]
+    align, project = content.settings["align"], content.settings.get("deformetrica", {})
     leads = {a.asked.deformation: a for a, _ in content.analyses[::-1] if isinstance(a, Findings)}
     parts = [
         {
@@ -50,7 +50,7 @@ def render(content: Content) -> str:
         subjects=counted(len(errors), "subject"),
         structures=joined(list(content.template)),
         mean_error=np.mean([e for own in content.fit_errors.values() for e in own.values()]),
-        registered=content.registered,
+        registered=content.registered or bool(project.get("freeze_template")),
         see_through=len(content.variations) > 1,  # or the cortex hides the bundles
         parts=parts,
         warnings=_warnings(content, errors, unusual),

@@ -113,13 +113,21 @@ def analysis_plots(analysis: Analysis) -> list[Plot]:
 
 
 def quality_plots(content: Content) -> list[Plot]:
-    costs = figure([curve(content.costs, mode="lines")], "iteration", "cost, mm²")
+    plots = [plot for own in content.variations for plot in _of_variation(content, own)]
+    project = content.settings.get("deformetrica")
+    if project and project["opened"]:  # Deformetrica's output has no history
+        return plots
+    unit = "" if project else ", mm²"
+    costs = figure([curve(content.costs, mode="lines")], "iteration", f"cost{unit}")
     caption = "The cost should level off. "
-    if content.outliers:
+    if project and content.settings["bayesian"]:
+        caption += "Up to a constant, it is twice the negative log-posterior."
+    elif project:
+        caption += "It is the negative of Deformetrica's log-likelihood."
+    elif content.outliers:
         caption += "It drops each time that the template is estimated anew."
     else:
         caption += "Its last few values leave out the template's own term."
-    plots = [plot for own in content.variations for plot in _of_variation(content, own)]
     return [*plots, Plot("Convergence", caption, costs)]
 
 

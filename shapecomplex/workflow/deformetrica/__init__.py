@@ -1,0 +1,1 @@
+"""Runs a Deformetrica project, or opens its finished output, as an ordinary result."""
