@@ -33,6 +33,8 @@ def run_project(arguments: Namespace, problems: Problems) -> None:
     with reporting(not arguments.quiet) as report:
         inputs = _inputs(arguments, problems, report)
         result, estimate = take_over(inputs, source, iterations, settings.threads, report, _warn)
+    if source:
+        printing.say(f"Opened {source}. The fit below is the one that was saved there.")
     printing.result(result)
     printing.say(*_in_its_convention(estimate))
     result.save(folder, overwrite=arguments.overwrite, sd=arguments.sd)

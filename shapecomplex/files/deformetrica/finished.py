@@ -24,6 +24,7 @@ class Finished(NamedTuple):
     control_points: Array
     momenta: Array
     residuals: Array | None
+    noise_std: Array | None  # of a Bayesian atlas
     reconstructions: dict[str, Complex]  # by subject, as far as they are there
 
 
@@ -40,6 +41,8 @@ def read_finished(folder: Path, inputs: Inputs) -> Finished:
         residuals = read_rows(path, len(inputs.templates)) if is_file(path) else None
         if residuals is not None and len(residuals) != count:
             raise InputError(f"has {len(residuals)} rows for {count} subjects. Copy it again.")
+    with _reading(folder / names.parameter("NoiseStd")) as path:
+        noise_std = read_rows(path, 1)[:, 0] if is_file(path) else None
 
     problems = Problems()
     template: Complex = {}
@@ -62,8 +65,8 @@ def read_finished(folder: Path, inputs: Inputs) -> Finished:
                 shapes = reconstructions.setdefault(subject, {}) if subject else template
                 shapes[name] = for_structure(settings.template, name).with_points(points)
     problems.raise_any()
-    turned = (turn(own, inputs.frame) for own in (control_points, momenta))
-    return Finished(template, next(turned), next(turned), residuals, reconstructions)
+    control_points, momenta = turn(control_points, inputs.frame), turn(momenta, inputs.frame)
+    return Finished(template, control_points, momenta, residuals, noise_std, reconstructions)
 
 
 def _check_model(folder: Path, names: Names, inputs: Inputs) -> None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from shapecomplex.errors import InputError, Problems, listed
 from shapecomplex.files.deformetrica.meshes import Stored, read_stored
@@ -182,4 +183,10 @@ def _control_points(project: Project, template: Array) -> Array:
         points = read_points(project.control_points.path, template.shape[1])
         if len(points) > MOST:
             raise InputError(f"has {len(points)} points, and the limit is {MOST}. Give fewer.")
+        gap = KDTree(padded(template)).query(points)[0].min()
+        if gap > 3 * project.settings["deformation_width"]:
+            raise InputError(
+                f"has no point within {gap:.3g} mm of the template, so nothing could move it. Give "
+                "the points in the template's coordinates."
+            )
     return points

@@ -25,7 +25,7 @@ def orientation_notes(study: Study, first: Atlas) -> list[str]:
             continue
         template, against = first.template[name], []
         turned = reversed_where(template, np.ones(pieces_of(template).max() + 1, bool))
-        for subject, shapes in study.items():
+        for subject, shapes in ((s, own) for s, own in study.items() if name in own):
             given, other = (
                 distance_to(shapes[name], own, term.metric, term.width)(own.points)[0]
                 for own in (template, turned)

@@ -13,7 +13,7 @@ from shapecomplex.metrics.distances import exact_distance
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.atlas.model import Atlas
 from shapecomplex.models.deformetrica.fit import Estimate, assessed
-from shapecomplex.models.deformetrica.start import Start
+from shapecomplex.models.deformetrica.start import Start, variances_of
 from shapecomplex.shapes.types import Array, Complex
 
 # Deformetrica sums in float32, without centring the coordinates.
@@ -34,6 +34,8 @@ def opened(
     estimate = assessed(list(inputs.study.values()), end, inputs.settings, workers)
     if finished.residuals is not None:
         _check_residuals(inputs, estimate, finished.residuals[rows], folder)
+    if finished.noise_std is not None:
+        _check_noise(estimate, finished.noise_std, folder)
     if finished.reconstructions:
         notes.append(
             f"The momenta give back the saved reconstructions of {len(finished.reconstructions)} "
@@ -87,6 +89,17 @@ def _gap(shot: Complex, saved: Complex) -> float:
         float(np.linalg.norm(shot[name].points - own.points, axis=1).max())
         for name, own in saved.items()
     )
+
+
+def _check_noise(estimate: Estimate, saved: Array, folder: Path) -> None:
+    """It is worked out anew, from priors that depend on where the project started."""
+    ours = np.sqrt(variances_of(estimate.fit.atlas))
+    if saved.shape != ours.shape or not np.allclose(ours, saved, _SAME_RESIDUAL, 1e-6):
+        found, expected = (", ".join(f"{value:.4g}" for value in own) for own in (saved, ours))
+        raise InputError(
+            f"{folder}: the saved noise-std is {found}, and the project's priors give {expected}. "
+            "Give the XML files and the starting template that the run was made with."
+        )
 
 
 def _check_residuals(inputs: Inputs, estimate: Estimate, saved: Array, folder: Path) -> None:
