@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+from support.projects import write_project
 
 from shapecomplex.cli.main import main
 from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
@@ -52,6 +53,8 @@ def blocks(page):
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_demo(STUDIES.get(page.name, lambda: demo_study(5, edge=3.0))(), tmp_path, overwrite=False)
+    if page.name == "deformetrica.md":
+        write_project(tmp_path)
     quicker = QUICKER | {"sweep": QUICKER["mixture"]} if page.name == "mixture.md" else QUICKER
     names = {}
     for language, text in blocks(page):

@@ -12,10 +12,11 @@ from shapecomplex.models.atlas.bayes import Prior
 from shapecomplex.models.atlas.cost import Term
 from shapecomplex.models.atlas.model import Atlas, Fit, settings_used
 from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
+from shapecomplex.models.deformetrica.settings import ProjectSettings
 from shapecomplex.shapes.study import Provenance, Source, Study
 from shapecomplex.shapes.types import Complex
 
-FORMAT_VERSION = 4  # 3 added mixtures
+FORMAT_VERSION = 5  # 3 added mixtures, and 5 Deformetrica projects
 # What format 1 meant without saying it. Fields that dataclasses gained have such defaults too.
 _ADDED_IN_FORMAT_2: dict[str, Any] = {"model": "atlas", "priors": {}, "learnt": {}}
 _ADDED_IN_FORMAT_4: dict[str, Any] = {"misfits": {}, "usual_costs": {}}
@@ -39,7 +40,10 @@ class Record:
     @property
     def used(self) -> dict[str, Any]:
         """The settings, with what was left to the data filled in."""
-        return settings_used(self.fit.atlas, self.settings)
+        used = settings_used(self.fit.atlas, self.settings)
+        if isinstance(self.settings, ProjectSettings):
+            used["deformetrica"] = self.settings.about
+        return used
 
 
 def study_to_plain(study: Study) -> dict[str, Any]:
@@ -68,7 +72,7 @@ def to_plain(record: Record) -> dict[str, Any]:
         "settings": vars(record.settings),
         "template": atlas.template,
         "terms": {name: asdict(term) for name, term in atlas.terms.items()},
-        "stages": {name: asdict(stage) for name, stage in atlas.stages.items()},
+        "stages": {name: _plain_stage(stage) for name, stage in atlas.stages.items()},
         "control_points": atlas.control_points,
         "priors": {name: asdict(prior) for name, prior in atlas.priors.items()},
         "learnt": atlas.learnt,
@@ -87,6 +91,14 @@ def to_plain(record: Record) -> dict[str, Any]:
     }
 
 
+def _plain_stage(stage: Stage) -> dict[str, Any]:
+    """Only a Deformetrica project stores a scheme."""
+    plain = asdict(stage)
+    if stage.deformation.scheme == "heun":
+        del plain["deformation"]["scheme"]
+    return plain
+
+
 def from_plain(plain: dict[str, Any]) -> Record:
     plain = _ADDED_IN_FORMAT_2 | _ADDED_IN_FORMAT_4 | plain
     clouds, widths, size = plain["reference"]
@@ -101,11 +113,12 @@ def from_plain(plain: dict[str, Any]) -> Record:
         plain["learnt"],
         plain["usual_costs"],
     )
+    kind = ProjectSettings if "scheme" in plain["settings"] else MODELS[plain["model"]]
     return Record(
         plain["run"],
         plain["registered"],
         study_from_plain(plain),
-        MODELS[plain["model"]](**plain["settings"]),
+        kind(**plain["settings"]),
         Fit(
             atlas,
             plain["alignments"],

@@ -8,6 +8,9 @@ from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.register import register
 from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings
 from shapecomplex.models.currents.fit import extend_currents, fit_currents, register_currents
+from shapecomplex.models.deformetrica.fit import fit_project, register_to_project
+from shapecomplex.models.deformetrica.settings import ProjectSettings
+from shapecomplex.models.deformetrica.start import start_of
 from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.progress import Preview, Report
 from shapecomplex.shapes.types import Complex
@@ -21,6 +24,9 @@ def fit_any(
     preview: Preview | None = None,
     journal: Journal = UNKEPT,
 ) -> Fit:
+    if isinstance(settings, ProjectSettings):
+        start = start_of(subjects, settings, workers)
+        return fit_project(subjects, start, settings, workers, report).fit
     fit = fit_currents if isinstance(settings, CurrentsSettings) else fit_atlas
     return fit(subjects, settings, workers, report, preview, journal)
 
@@ -46,6 +52,8 @@ def register_any(
     workers: Workers,
     report: Report,
 ) -> Fit:
+    if isinstance(settings, ProjectSettings):
+        return register_to_project(atlas, subjects, settings, workers, report)
     if atlas.of_currents:
         return register_currents(atlas, subjects, settings, workers, report)
     return register(atlas, subjects, settings, workers, report)

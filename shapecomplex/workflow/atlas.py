@@ -18,6 +18,7 @@ from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings, 
 from shapecomplex.models.atlases import extend_any, fit_any, register_any
 from shapecomplex.models.currents.prepare import prepared_currents
 from shapecomplex.models.currents.residuals import shift_errors, with_misfits
+from shapecomplex.models.deformetrica.settings import ProjectSettings
 from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.progress import Preview, Report, map_reporting
 from shapecomplex.models.settings import FitSettings
@@ -25,6 +26,7 @@ from shapecomplex.shapes.geometry import transformed
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.workflow import check, notes
+from shapecomplex.workflow.deformetrica.notes import orientation_notes
 from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.mixture.fit import register_to_mixture
 from shapecomplex.workflow.mixture.result import mixture_of
@@ -131,6 +133,8 @@ def _prepared(
 ) -> Study:
     """``like`` is the atlas that the subjects are registered to."""
     subjects = list(study.values())
+    if isinstance(settings, ProjectSettings):  # its shapes count as they are given
+        return study
     if isinstance(settings, CurrentsSettings):
         return _with_shapes(study, workers.map(prepared_currents, subjects))
     metrics = like.fit.atlas.metrics if like else metrics_of(subjects, settings)
@@ -181,6 +185,8 @@ def _result(
     remarks += notes.suspect_notes(study, fit.atlas.aligner, poses, workers)
     remarks += notes.matter_notes(study, fit.atlas.metrics, fit.atlas.white)
     remarks += notes.fit_notes(study, fit, errors) + notes.bundle_notes(study, fit, settings)
+    if isinstance(settings, ProjectSettings):
+        remarks += orientation_notes(study, fit.atlas)
     return Result(
         Record(uuid.uuid4().hex, registered, study, settings, fit, errors, tuple(remarks), seconds)
     )

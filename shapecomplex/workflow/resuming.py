@@ -14,6 +14,7 @@ from shapecomplex.files.record import Record
 from shapecomplex.files.result_folder import AnyRecord, run_in
 from shapecomplex.files.staging import CHECKPOINT, clear_drafts, finish_swaps
 from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.deformetrica.settings import ProjectSettings
 from shapecomplex.models.journal import Journal
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.progress import Preview, Report
@@ -84,6 +85,11 @@ class FolderFit:
     def _take_up(self, record: AnyRecord, checked: bool) -> None:
         study, more = self._study, self._settings.iterations > record.settings.iterations
         if not checked:
+            if isinstance(record.settings, ProjectSettings):
+                raise InputError(
+                    f"{self._folder} holds the result of a Deformetrica project, which cannot be "
+                    f"extended. To start again, {self._afresh}."
+                )
             self._check_model(record.settings.model)
             if record.registered and (more or len(record.study) > 1):  # a lone subject always is
                 raise InputError(
