@@ -1,8 +1,10 @@
 """Made-up projects, whose output is read as a user's script would, and checked in NumPy."""
 
 import io
+import json
 import shutil
-from contextlib import redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from support.reference import kernel
 import shapecomplex as sc
 from shapecomplex.cli.main import main
 from shapecomplex.compute.workers import Workers
+from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.result import populations_of
 from shapecomplex.workflow.validation import planned
 
@@ -243,3 +246,22 @@ def test_overwriting_leaves_no_file_of_the_run_before(atlas, tmp_path):
     run(tmp_path, "--overwrite", "--iterations", 1)
     assert not [*(tmp_path / "out").glob("*nucleus*"), *(tmp_path / "out").glob("*s5*")]
     assert (tmp_path / "out/ShapeComplex__Subjects.txt").read_text() == "s0\ns1\n"
+
+
+def test_a_folder_of_format_5_opens_and_can_be_carried_on(tmp_path):
+    stored = Path(__file__).parents[1] / "stored"
+    shutil.unpack_archive(stored / "result-5.zip", tmp_path / "old")
+    result, values = sc.load(tmp_path / "old"), json.loads((stored / "values-5.json").read_bytes())
+    fitted = result.fitted("s3")
+    np.testing.assert_allclose(fitted["tips"].points, values["tips_s3"], atol=1e-3)
+    assert result.settings["deformetrica"]["scheme"] == "euler"
+    result.save(tmp_path / "new")
+    summary = json.loads((tmp_path / "new/compare/group/summary.json").read_bytes())
+    assert summary["p_value"] == values["p_value"]
+    assert sc.register(result, sc.Study({"new": fitted})).fit_errors["new"]["tips"] < 0.3
+    table = write_demo(
+        sc.Study({"a": fitted, "b": result.fitted("s4")}), tmp_path / "shapes", False
+    )
+    with redirect_stderr(io.StringIO()) as told:
+        assert main(["atlas", str(table), "-o", str(tmp_path / "old"), "--resume"]) == 2
+    assert "a Deformetrica project, which cannot be extended" in told.getvalue()
