@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pytest
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
@@ -24,6 +25,25 @@ def test_each_planted_mistake_is_named_and_no_sound_subject(tmp_path, capsys):
     assert 'identical: "amygdala" of s05 = "amygdala" of s06.' in told
     assert "in shape or layout: s08." in told
     assert set(re.findall(r"s\d\d", told)) == {"s01", "s03", "s05", "s06", "s08"}
+
+
+@pytest.mark.parametrize("model", ["atlas", "currents"])
+def test_a_fit_tells_what_check_does_before_its_long_work(model, tmp_path, capsys, monkeypatch):
+    shapes = dict(demo_study(3, edge=3.0))
+    shapes["s03"] = {n: s.with_points(s.points * (-1, 1, 1)) for n, s in shapes["s03"].items()}
+    shapes["s05"]["amygdala"] = shapes["s06"]["amygdala"]
+
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("shapecomplex.workflow.atlas.fit_any", interrupted)
+    table = write_demo(sc.Study(shapes), tmp_path, False)
+    assert main([model, str(table), "-o", str(tmp_path / "out")]) == 130
+    told = capsys.readouterr()
+    assert "control points." in told.out
+    assert "GB of memory" in told.out
+    assert "Left and right may be swapped in s03, who" in told.err
+    assert 'identical: "amygdala" of s05 = "amygdala" of s06.' in told.err
 
 
 def test_a_fit_names_landmarks_in_another_order():

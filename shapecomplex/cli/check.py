@@ -11,7 +11,6 @@ from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSett
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import check, notes
-from shapecomplex.workflow.forecast.outlook import forecast_of
 from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.mixture.fit import mixture_inputs
 from shapecomplex.workflow.progress import load_kernels, reporting
@@ -28,7 +27,9 @@ def run_check(arguments: Namespace, problems: Problems) -> None:
     with reporting(not arguments.quiet) as report:
         load_kernels(report)
         remarks = notes.notes_ahead(study, settings, report)
-    printing.study(study, settings, forecast_of(study, settings), remarks)
+    printing.study(study, settings)
+    printing.notes(remarks)
+    printing.say("No problems found." + " See the notes above." * bool(remarks))
 
 
 def suggested(study: Study | None, given: Mapping[str, Any]) -> str:

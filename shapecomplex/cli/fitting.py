@@ -13,6 +13,7 @@ from shapecomplex.workflow.inputs import checked_inputs
 from shapecomplex.workflow.keeper import NotKept
 from shapecomplex.workflow.loading import result_of
 from shapecomplex.workflow.mixture.fit import mixture_inputs
+from shapecomplex.workflow.notes import input_notes
 from shapecomplex.workflow.progress import reporting
 from shapecomplex.workflow.resuming import AnySettings, FolderFit
 
@@ -53,8 +54,12 @@ def _run(study: Study, settings: AnySettings, arguments: Namespace) -> None:
     elif fit.extended:
         before = fit.extended.settings.iterations
         printing.say(f"Extending the fit from {before} to {settings.iterations} iterations.")
+    else:
+        printing.study(study, settings)
+    if warn := None if arguments.quiet else printing.warn:
+        warn(input_notes(study, settings))
     with reporting(not arguments.quiet) as report:
-        result = fit.fit(report)
+        result = fit.fit(report, warn=warn)
     printing.result(result)
     try:
         aside = fit.save(result, arguments.sd)

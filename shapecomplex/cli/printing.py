@@ -1,4 +1,4 @@
-"""What the commands print on standard output."""
+"""What the commands print."""
 
 import os
 import sys
@@ -16,7 +16,7 @@ from shapecomplex.report.words import aspect_of, counted, joined, millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.findings import Analysis
 from shapecomplex.workflow.forecast.atlas import AtlasForecast
-from shapecomplex.workflow.forecast.outlook import Forecast, expectation, settings_ahead
+from shapecomplex.workflow.forecast.outlook import expectation, forecast_of, settings_ahead
 from shapecomplex.workflow.mixture.result import MixtureResult
 from shapecomplex.workflow.population import Population
 from shapecomplex.workflow.result import Result
@@ -41,12 +41,14 @@ def notes(sentences: Sequence[str]) -> None:
         say(f"Note: {sentence}")
 
 
-def study(
-    checked: Study,
-    settings: AtlasSettings | MixtureSettings,
-    forecast: Forecast,
-    remarks: Sequence[str],
-) -> None:
+def warn(sentences: Sequence[str]) -> None:
+    """Among the progress, while there is still time to stop. The result repeats them."""
+    for sentence in sentences:
+        print(f"Note: {sentence}", file=sys.stderr, flush=True)
+
+
+def study(checked: Study, settings: AtlasSettings | MixtureSettings) -> None:
+    forecast = forecast_of(checked, settings)
     say(f"{counted(len(checked), 'subject')}.")
     rows = [["structure", "kind", "subjects", "points (median)"]]
     for name in checked.structures:
@@ -61,8 +63,6 @@ def study(
     table(rows)
     say(f"Covariates: {', '.join(checked.covariates) or 'none'}.")
     say(*settings_ahead(forecast, settings), expectation(forecast))
-    notes(remarks)
-    say("No problems found." + " See the notes above." * bool(remarks))
 
 
 def saved(folder: Path) -> None:

@@ -1,6 +1,5 @@
 """What the command ``deformetrica`` does."""
 
-import sys
 from argparse import Namespace
 
 from shapecomplex.cli import printing
@@ -32,7 +31,9 @@ def run_project(arguments: Namespace, problems: Problems) -> None:
     iterations = settings.iterations if "iterations" in given else None
     with reporting(not arguments.quiet) as report:
         inputs = _inputs(arguments, problems, report)
-        result, estimate = take_over(inputs, source, iterations, settings.threads, report, _warn)
+        result, estimate = take_over(
+            inputs, source, iterations, settings.threads, report, printing.warn
+        )
     if source:
         printing.say(f"Opened {source}. The fit below is the one that was saved there.")
     printing.result(result)
@@ -43,10 +44,6 @@ def run_project(arguments: Namespace, problems: Problems) -> None:
     elif arguments.overwrite and not source.samefile(folder):
         remove_output(folder)
     printing.saved(folder)
-
-
-def _warn(sentence: str) -> None:
-    print(f"Warning: {sentence}", file=sys.stderr, flush=True)
 
 
 def _inputs(arguments: Namespace, problems: Problems, report: Report) -> Inputs:

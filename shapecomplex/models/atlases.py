@@ -3,17 +3,35 @@
 from collections.abc import Sequence
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.atlas.fit import extend_atlas, fit_atlas
+from shapecomplex.models.alignment.groupwise import Aligner
+from shapecomplex.models.atlas.fit import atlas_alignment, extend_atlas, fit_atlas
 from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.register import register
 from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings
-from shapecomplex.models.currents.fit import extend_currents, fit_currents, register_currents
+from shapecomplex.models.currents.fit import (
+    currents_alignment,
+    extend_currents,
+    fit_currents,
+    register_currents,
+)
 from shapecomplex.models.deformetrica.fit import fit_project, register_to_project
 from shapecomplex.models.deformetrica.settings import ProjectSettings
 from shapecomplex.models.deformetrica.start import start_of
 from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.progress import Preview, Report
-from shapecomplex.shapes.types import Complex
+from shapecomplex.shapes.types import Array, Complex
+
+
+def align_any(
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    journal: Journal = UNKEPT,
+) -> tuple[Aligner, list[Array]]:
+    """The first step of a fit, which then finds it in the journal."""
+    align = currents_alignment if isinstance(settings, CurrentsSettings) else atlas_alignment
+    return align(subjects, settings, workers, report, journal)
 
 
 def fit_any(

@@ -7,6 +7,7 @@ from shapecomplex.shapes.types import Complex
 
 Report: TypeAlias = Callable[[str, int, int], None]  # the stage, the steps done, and in all
 Preview: TypeAlias = Callable[[Complex], None]  # is shown the template so far
+Warn: TypeAlias = Callable[[Sequence[str]], None]  # hears of notes that cannot wait for the end
 Item = TypeVar("Item")
 Out = TypeVar("Out")
 

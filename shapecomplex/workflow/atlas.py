@@ -15,12 +15,12 @@ from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.model import Fit, fit_errors
 from shapecomplex.models.atlas.prepare import left_loose, prepared
 from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
-from shapecomplex.models.atlases import extend_any, fit_any, register_any
+from shapecomplex.models.atlases import align_any, extend_any, fit_any, register_any
 from shapecomplex.models.currents.prepare import prepared_currents
 from shapecomplex.models.currents.residuals import shift_errors, with_misfits
 from shapecomplex.models.deformetrica.settings import ProjectSettings
 from shapecomplex.models.journal import UNKEPT, Journal
-from shapecomplex.models.progress import Preview, Report, map_reporting
+from shapecomplex.models.progress import Preview, Report, Warn, map_reporting
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.geometry import transformed
 from shapecomplex.shapes.study import Study
@@ -78,10 +78,15 @@ def fit_checked(
     report: Report,
     preview: Preview | None = None,
     journal: Journal = UNKEPT,
+    warn: Warn | None = None,
 ) -> Result:
+    """``warn`` hears of suspect subjects once they are aligned, which is before the long work."""
     with Workers(settings.threads) as workers:
         started = load_kernels(report)
         study = _prepared(study, settings, workers)
+        if warn:
+            alignment = align_any(list(study.values()), settings, workers, report, journal)
+            warn(notes.suspect_notes(study, *alignment, workers))
         fit = fit_any(list(study.values()), settings, workers, report, preview, journal)
         return _result(study, settings, fit, len(study) == 1, started, workers, report)
 

@@ -96,7 +96,7 @@ def notes_ahead(
 ) -> list[str]:
     """All that can be known without a fit. For that, shapes are aligned."""
     if isinstance(settings, MixtureSettings):
-        return study_notes(study, study.structures)
+        return input_notes(study, settings)
     subjects = list(study.values())
     metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
     with Workers(settings.threads) as workers:
@@ -176,8 +176,10 @@ def bundle_notes(study: Study, fit: Fit, settings: AtlasSettings) -> list[str]:
     return notes
 
 
-def input_notes(study: Study, settings: AtlasSettings) -> list[str]:
-    """What is known before a fit."""
+def input_notes(study: Study, settings: AtlasSettings | MixtureSettings) -> list[str]:
+    """What is known at a glance."""
+    if isinstance(settings, MixtureSettings):
+        return study_notes(study, study.structures)
     subjects = list(study.values())
     metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
     return study_notes(study, study.structures) + matter_notes(study, metrics, white)

@@ -17,7 +17,7 @@ from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.deformetrica.settings import ProjectSettings
 from shapecomplex.models.journal import Journal
 from shapecomplex.models.mixture.settings import MixtureSettings
-from shapecomplex.models.progress import Preview, Report
+from shapecomplex.models.progress import Preview, Report, Warn
 from shapecomplex.report.words import joined
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import changes
@@ -117,13 +117,15 @@ class FolderFit:
                 f"them back, or to start again, {self._afresh}.",
             )
 
-    def fit(self, report: Report, preview: Preview | None = None) -> Result:
+    def fit(
+        self, report: Report, preview: Preview | None = None, warn: Warn | None = None
+    ) -> Result:
         remove_drafts(self._folder)
         clear_drafts(self._folder)
         begun = self._checkpoint
         try:
             with Keeper(self._folder, begun).keeping() as journal:
-                record = stored_in(self._fitted(report, preview, journal))
+                record = stored_in(self._fitted(report, preview, journal, warn))
         except NotKept:
             raise
         except InputError:
@@ -134,7 +136,9 @@ class FolderFit:
         notes = tuple(dict.fromkeys([*record.notes, *self._notes()]))
         return result_of(replace(record, run=begun.run, seconds=seconds, notes=notes))
 
-    def _fitted(self, report: Report, preview: Preview | None, journal: Journal) -> Result:
+    def _fitted(
+        self, report: Report, preview: Preview | None, journal: Journal, warn: Warn | None
+    ) -> Result:
         settings, earlier, study = self._settings, self.extended, self._study
         if earlier:  # its own shapes, which are what its state fits
             sources = earlier.study.provenance.sources
@@ -147,7 +151,7 @@ class FolderFit:
             return fit_checked_mixture(study, settings, report, preview, journal)
         if isinstance(earlier, Record):
             return extend_checked(earlier, settings, report, preview, journal)
-        return fit_checked(study, settings, report, preview, journal)
+        return fit_checked(study, settings, report, preview, journal, warn)
 
     def _notes(self) -> list[str]:
         before = self.extended.notes if self.extended else ()

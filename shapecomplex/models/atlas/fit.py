@@ -37,9 +37,7 @@ def fit_atlas(
     """The subjects are prepared, and in their own spaces. A lone one is only registered."""
     metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
     starts, own = _starts(settings, metrics, white)
-    aligner, poses = journal.once(
-        "alignment", lambda: _align(subjects, settings.align, metrics, white, own, workers, report)
-    )
+    aligner, poses = atlas_alignment(subjects, settings, workers, report, journal)
 
     guides = _guides(subjects, poses, own, metrics)
     aligned = workers.map(
@@ -66,6 +64,20 @@ def fit_atlas(
         aligned, atlas, freedom, settings, np.array(poses), workers, report, preview, journal
     )
     return replace(fit, reductions=reductions)
+
+
+def atlas_alignment(
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    journal: Journal,
+) -> tuple[Aligner, list[Array]]:
+    metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
+    _, own = _starts(settings, metrics, white)
+    return journal.once(
+        "alignment", lambda: _align(subjects, settings.align, metrics, white, own, workers, report)
+    )
 
 
 def extend_atlas(

@@ -27,7 +27,7 @@ from shapecomplex.models.progress import Preview, Report
 from shapecomplex.models.settings import for_structure
 from shapecomplex.shapes.diracs import current_of
 from shapecomplex.shapes.geometry import transformed_complex
-from shapecomplex.shapes.types import Complex
+from shapecomplex.shapes.types import Array, Complex
 
 _FIRST_STEPS = 4
 
@@ -41,9 +41,7 @@ def fit_currents(
     journal: Journal = UNKEPT,
 ) -> Fit:
     """The subjects are prepared, and in their own spaces."""
-    aligner, poses = journal.once(
-        "alignment", lambda: align_group(subjects, settings.align, (), workers, report)
-    )
+    aligner, poses = currents_alignment(subjects, settings, workers, report, journal)
     aligned = list(map(transformed_complex, poses, subjects))
     report("Starting the template", 0, 1)
     width, widths = journal.once("widths", lambda: default_widths(aligned, settings))
@@ -57,6 +55,18 @@ def fit_currents(
     at = journal.once("round", first_round)
     report("Starting the template", 1, 1)
     return alternate(at, aligned, np.linalg.inv(poses), settings, workers, report, preview, journal)
+
+
+def currents_alignment(
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    journal: Journal,
+) -> tuple[Aligner, list[Array]]:
+    return journal.once(
+        "alignment", lambda: align_group(subjects, settings.align, (), workers, report)
+    )
 
 
 def extend_currents(

@@ -73,7 +73,7 @@ class Subjects(Section):
         if by_subject:
             line += f" Problems: {len(by_subject)} of them, marked in the table."
         elif check and not check["problems"]:
-            line += " No problems."
+            line += f" No problems. {check.get('expectation', '')}".rstrip()
         others = [p for p in check.get("problems", ()) if not p.startswith("Subject ")]
         return [line, *others, *check.get("notes", ())]
 

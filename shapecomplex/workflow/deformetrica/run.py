@@ -2,7 +2,6 @@
 
 import time
 import uuid
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from shapecomplex.files.record import Record
 from shapecomplex.models.atlas.model import fit_errors
 from shapecomplex.models.deformetrica.fit import Estimate, fit_project
 from shapecomplex.models.deformetrica.start import start_of
-from shapecomplex.models.progress import Report, map_reporting
+from shapecomplex.models.progress import Report, Warn, map_reporting
 from shapecomplex.workflow.deformetrica import notes
 from shapecomplex.workflow.deformetrica.opening import opened
 from shapecomplex.workflow.notes import study_notes
@@ -28,7 +27,7 @@ def take_over(
     iterations: int | None,
     threads: int | None,
     report: Report,
-    warn: Callable[[str], None],
+    warn: Warn,
 ) -> tuple[Result, Estimate]:
     """Opens ``output`` if there is one. ``iterations`` wins over the project's own limit.
 
@@ -51,8 +50,7 @@ def take_over(
         if output and finished:
             estimate, remarks = opened(inputs, start, finished, output, workers)
         else:
-            for doubt in doubts:
-                warn(doubt)
+            warn(doubts)
             estimate = fit_project(subjects, start, settings, workers, report)
             remarks = notes.run_notes(inputs, estimate.fit)
         # It tells the cost of fitting again, and opening takes about one iteration's work.

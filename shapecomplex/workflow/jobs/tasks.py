@@ -28,6 +28,7 @@ from shapecomplex.shapes.types import Complex
 from shapecomplex.stats.findings import Findings, MeasureFindings, Validation
 from shapecomplex.workflow.comparison import find
 from shapecomplex.workflow.demo import DEMOS, write_demo
+from shapecomplex.workflow.forecast.outlook import expectation, forecast_of
 from shapecomplex.workflow.inputs import READING, checked_inputs
 from shapecomplex.workflow.jobs import EXHIBIT, MODULES, PARCEL, PREVIEW, RESULT, grids, mixture
 from shapecomplex.workflow.jobs.exhibit import exhibit_of, shared_entries
@@ -36,7 +37,7 @@ from shapecomplex.workflow.mixture.comparison import find_usual
 from shapecomplex.workflow.mixture.fit import mixture_inputs
 from shapecomplex.workflow.mixture.motions import glyphs_of
 from shapecomplex.workflow.mixture.result import mixture_of
-from shapecomplex.workflow.notes import input_notes, study_notes
+from shapecomplex.workflow.notes import input_notes, notes_ahead
 from shapecomplex.workflow.population import Populations
 from shapecomplex.workflow.progress import ProgressOption
 from shapecomplex.workflow.result import (
@@ -85,20 +86,23 @@ def gather(job: Job) -> Reply:
 
 
 def check_roster(job: Job) -> Reply:
-    return _check(job, job.roster, [])
+    return _check(job, job.roster, [], aligning=True)
 
 
-def _check(job: Job, roster: Roster, notes: list[str]) -> Reply:
+def _check(job: Job, roster: Roster, notes: list[str], aligning: bool = False) -> Reply:
     try:
         study, settings = _inputs(job, roster, notes)
         if isinstance(settings, MixtureSettings):
             found = mixture.placeholders(study, settings)
-            notes = study_notes(study, study.structures)
         else:
-            found, notes = _widths(study, settings), input_notes(study, settings)
+            found = _widths(study, settings)
+        notes = (
+            notes_ahead(study, settings, job.report) if aligning else input_notes(study, settings)
+        )
     except InputError as error:
         return {"problems": error.problems, "notes": notes}
-    return {"problems": [], "notes": notes, "defaults": found}
+    expected = expectation(forecast_of(study, settings))
+    return {"problems": [], "notes": notes, "defaults": found, "expectation": expected}
 
 
 def _widths(study: Study, settings: AtlasSettings) -> Reply:

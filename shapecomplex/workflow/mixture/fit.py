@@ -20,6 +20,7 @@ from shapecomplex.models.progress import Preview, Report
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow.check import check_study
+from shapecomplex.workflow.forecast.outlook import check_room
 from shapecomplex.workflow.mixture.check import check_mixture, check_registration
 from shapecomplex.workflow.mixture.notes import fit_notes
 from shapecomplex.workflow.mixture.result import MixtureResult
@@ -50,6 +51,8 @@ def mixture_inputs(
         check_mixture(study, settings, problems)
     problems.raise_any()
     assert study
+    check_room(study, settings, problems)
+    problems.raise_any()
     return study, settings
 
 
