@@ -115,7 +115,7 @@ def test_a_wrong_command_line_ends_with_status_two(table, capsys, words):
 def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
-    assert "--threads" in capsys.readouterr().out
+    assert f"usage: shapecomplex {command} " in capsys.readouterr().out
 
 
 def test_the_result_is_saved_when_nobody_reads_the_output(table):
