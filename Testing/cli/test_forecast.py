@@ -2,14 +2,17 @@
 
 import re
 
+import numpy as np
 import pytest
 from support.shapes import two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.shapes.geometry import affine, transformed, transformed_complex
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_tracts import demo_tensors
 from shapecomplex.workflow.forecast import machine
+from shapecomplex.workflow.forecast.steps import expected_steps
 
 
 def test_check_shows_the_settings_that_the_fit_then_uses(tmp_path, capsys):
@@ -39,6 +42,17 @@ def test_a_job_beyond_the_memory_is_refused_and_a_tight_one_warned_of(
     monkeypatch.setattr(machine, "memory", lambda: 0.35e9)
     assert main(["check", table, "--model", model, "--quiet"]) == 0
     assert "There is only 0.35 GB, so it may run out." in capsys.readouterr().out
+
+
+def test_a_subject_far_from_the_rest_is_expected_to_take_more_steps():
+    subjects = list(two_nuclei(5).values())
+    usual = expected_steps(subjects, 5, True)
+    moved = subjects[0] | {
+        "small": transformed(affine(np.eye(3), [0, 25, 0]), subjects[0]["small"])
+    }
+    assert usual < 3 and expected_steps([moved, *subjects[1:]], 5, True) > 10
+    larger = [transformed_complex(affine(3 * np.eye(3), [9, 9, 9]), subjects[0]), *subjects[1:]]
+    assert expected_steps(larger, 5, False) < 3 < 10 < expected_steps(larger, 5, True)
 
 
 def test_a_cluster_jobs_limit_is_found_in_either_layout(tmp_path):

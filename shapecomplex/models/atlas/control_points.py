@@ -30,8 +30,10 @@ def starting(template: Complex, wanted: int | Array | None, width: float) -> Arr
 
 def too_many(width: float, count: int, overall: bool = True) -> str:
     kind, prefix = ("deformation", "") if overall else ("white", "white_")
+    # The count is of nodes near a mesh's points, which falls short where the width is much finer.
+    needed = f"about {count}" if count < 2 * MOST else f"over {2 * MOST}"
     return (
-        f"A {kind} width of {width:g} mm needs about {count} control points for these shapes, and "
+        f"A {kind} width of {width:g} mm needs {needed} control points for these shapes, and "
         f"the limit is {MOST}. Widen it, or give {prefix}control_points a count."
     )
 

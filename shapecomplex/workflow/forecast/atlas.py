@@ -24,9 +24,9 @@ from shapecomplex.shapes.geometry import cell_masses, radius
 from shapecomplex.shapes.streamlines import resampled, selected
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
+from shapecomplex.workflow.forecast.steps import expected_steps
 from shapecomplex.workflow.forecast.work import IDLE_BYTES, Work, busy_threads, held_bytes
 
-_STEPS = 3.6  # a fit chooses from 2 to about 6
 _POOLED = 1.4  # a template of currents covers where any subject lies
 _TRIED_STREAMLINES = 1000
 _DIRACS = {"bundle": 2.2, "surface": 3.5}  # per width of length, or per squared width of area
@@ -130,10 +130,12 @@ class AtlasForecast:
         learns = self._settings.bayesian
         evaluations = 30 + 1.4 * iterations if learns else 20 + 0.7 * iterations
         rounds = 2 + iterations / 12 if learns or self._currents else 3.5
+        keeps_size = self._settings.align in ("none", "rigid")
+        steps = expected_steps(list(self._study.values()), self.deformation_width, keeps_size)
         flows = scalings = 0.0
         for deformation, size in self.control_points.items():
             moved = sum(sizes[name].points for name in self._moved[deformation])
-            flows += 3.3e-9 * _STEPS * (moved + 2 * size) * size
+            flows += 4e-9 * steps * (moved + 2 * size) * size
             scalings += _scaling(moved, size, 3 if size <= 1200 else 1)
             scalings += _scaling(moved, min(2 * size, 2000), 1) * (not self._currents)
         points, pairs, cells, _, choosing = np.sum(list(sizes.values()), axis=0)
@@ -145,7 +147,7 @@ class AtlasForecast:
         return Work(
             count * (evaluations * (flows + 1.1e-9 * pairs) + choosing + pulls),
             count * (evaluations * calls + once),
-            2 + rounds * scalings + 8e-4 * points + count * (0.02 + 1e-5 * points),
+            1.5 + rounds * scalings + 6e-4 * points + count * (0.02 + 1e-5 * points),
         )
 
 
@@ -153,6 +155,8 @@ def _outline(shape: Shape, width: float) -> Array:
     """Enough of its points to tell where control points go."""
     if isinstance(shape, Bundle):
         shape = _thinned(shape, 300)
+    elif isinstance(shape, Surface):
+        width = max(width, radius(shape) / 10)  # one this narrow is near the limit anyway
     points = as_compared(shape, width / 3, 0).points
     return points[:: len(points) // 100_000 + 1]
 

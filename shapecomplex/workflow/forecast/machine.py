@@ -46,7 +46,7 @@ def slowness() -> float:
     random, kernels = np.random.default_rng(0), backend()
     points, control_points = random.uniform(0, 6, (2000, 3)), random.uniform(0, 6, (200, 3))
     seconds = []
-    for _ in range(7):
+    for _ in range(25):
         started = time.perf_counter()
         path = kernels.shoot(control_points, control_points / 1000, 3, "gaussian")
         kernels.pull_back(path, kernels.flow(path, points)[1], points)

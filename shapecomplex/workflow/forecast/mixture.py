@@ -43,7 +43,7 @@ class MixtureForecast:
         step = 4e-10 * pairs + 2e-6 * components + 1e-10 * components * self._anchors**2
         calls = 3 * 6e-4 * len(self.components)  # on three levels
         return Work(
-            count * 1.2 * iterations * step,
-            count * (0.15 + iterations * calls),
-            2 + 1e-3 * components + count * 1e-5 * components,
+            count * 1.8 * iterations * step,
+            count * (0.2 + iterations * calls),
+            1 + 1e-3 * components + count * 1e-5 * components,
         )

@@ -18,8 +18,9 @@ class Work(NamedTuple):
     serial: float
 
     def seconds(self, threads: int) -> float:
-        shared = self.kernels / threads + self.python / min(threads, _USEFUL_THREADS)
-        return slowness() * (shared + self.serial)
+        rest = self.python / min(threads, _USEFUL_THREADS) + self.serial
+        # Wide vectors speed up the kernels, which the probe times, far more than the rest.
+        return float(slowness() * self.kernels / threads + slowness() ** 0.5 * rest)
 
 
 def busy_threads(study: Study, threads: int | None) -> int:
