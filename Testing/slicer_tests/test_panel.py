@@ -9,6 +9,7 @@ import pytest
 
 import shapecomplex as sc
 from shapecomplex.workflow.demo import write_demo
+from shapecomplex.workflow.demo_anatomy import demo_study
 
 
 def points(slicer, panel, name):
@@ -150,6 +151,15 @@ def test_problems_show_beside_their_subject(host, panel, nuclei, tmp_path):
     host.click(panel, "Build the atlas")
     assert 'Did you mean "small"' in panel.control("problems").text
     assert not panel.logic.resultNodes()
+
+
+def test_check_names_a_mirrored_subject_and_forecasts_the_fit(host, panel, tmp_path):
+    shapes = dict(demo_study(3, edge=3.0))
+    shapes["s03"] = {n: s.with_points(s.points * (-1, 1, 1)) for n, s in shapes["s03"].items()}
+    panel.logic.loadTable(write_demo(sc.Study(shapes), tmp_path, False))
+    host.click(panel, "Check")
+    assert "may be swapped in s03, who" in panel.control("summary").text
+    assert "GB of memory" in panel.control("summary").text
 
 
 def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, tmp_path):
