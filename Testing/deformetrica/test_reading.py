@@ -169,3 +169,42 @@ def test_a_junction_counts_once_among_corresponding_points(tmp_path):
     write_project(tmp_path, 1, objects)
     edit(tmp_path / DATA_SET, "s0_outline", "template_outline")
     assert len(inputs_of(tmp_path).study["s0"]["outline"].points) == 15
+
+
+@pytest.mark.parametrize(("kind", "rows"), [("double", 3), ("float", 2)])
+def test_the_grid_spans_the_template_in_the_precision_of_its_file(tmp_path, kind, rows):
+    write_project(tmp_path, 1, {"tips": OBJECTS["tips"]}, {"initial-cp-spacing": 10})
+    path = tmp_path / "data/template_tips.vtk"
+    write_mesh(path, np.array([(0.3, 0, 0), (20.3, 1, 0), (5, 0, 1)]))
+    edit(path, "double", kind)
+    assert np.ptp(read_mesh(path)[0][:, 0]) // 10 + 1 == rows
+    assert len(inputs_of(tmp_path).settings.control_points) == rows
+
+
+def test_two_dots_undo_the_name_of_a_linked_folder(folder):
+    (folder / "elsewhere/inner").mkdir(parents=True)
+    try:
+        (folder / "link").symlink_to(folder / "elsewhere/inner", target_is_directory=True)
+    except OSError:
+        pytest.skip("links need a privilege here")
+    points = read_mesh(folder / "data/s0_tips.vtk")[0]
+    write_mesh(folder / "elsewhere/data/s0_tips.vtk", points + 1)
+    edit(folder / DATA_SET, "data/s0_tips", "link/../data/s0_tips")
+    np.testing.assert_array_equal(inputs_of(folder).study["s0"]["tips"].points[:, 2], points[:, 2])
+
+
+@pytest.mark.parametrize(("sizes", "message"), [("1 2 3", "at 2 control"), ("1 3 3", "has 2 rows")])
+def test_the_sizes_of_momenta_are_never_taken_for_a_row(tmp_path, capsys, sizes, message):
+    model = {"initial-control-points": "points.txt", "initial-momenta": "momenta.txt"}
+    write_project(tmp_path, 1, model=model)
+    (tmp_path / "points.txt").write_text("30 -20 10\n40 -20 10\n50 -20 10\n")
+    (tmp_path / "momenta.txt").write_text(f"{sizes}\n\n0.1 0 0\n0.2 0 0\n")
+    assert main(command(tmp_path, tmp_path / "out")) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_spacing_beside_given_control_points_is_named(tmp_path):
+    model = {"initial-control-points": "points.txt", "initial-cp-spacing": 5}
+    write_project(tmp_path, 1, model=model)
+    (tmp_path / "points.txt").write_text("40 -20 10\n")
+    assert "<initial-cp-spacing>" in " ".join(inputs_of(tmp_path).study.provenance.notes)

@@ -81,6 +81,29 @@ def test_the_files_hold_one_model_whose_cost_is_the_one_printed(atlas):
     assert sc.load(folder / "out").costs[-2:] == pytest.approx(cost, rel=0.01)
 
 
+@pytest.mark.parametrize(("tag", "scheme"), [("use-rk2", "rk2"), ("use-rk2-for-shoot", "midpoint")])
+def test_the_flow_files_lie_on_the_one_path_to_the_reconstruction(tmp_path, tag, scheme):
+    model, steps = {"model-type": "Registration"}, {"number-of-timepoints": 4}
+    write_project(tmp_path, 2, FLAT, model, steps, {tag: "On"})
+    run(tmp_path)
+    out, points = tmp_path / "out", read_mesh(tmp_path / "data/template_outline.vtk")[0]
+    c, momenta = parameter(out, "ControlPoints"), parameter(out, "Momenta")
+    for t, expected in enumerate(projects.flow(points, c, momenta[1], steps=3, scheme=scheme)):
+        found = read_mesh(out / f"{ATLAS}flow__outline__subject_s1__tp_{t}.vtk")[0]
+        np.testing.assert_allclose(found, expected, atol=1e-4, rtol=0)
+
+
+def test_a_flat_project_registers_no_subject_off_its_plane(tmp_path):
+    write_project(tmp_path, 2, FLAT, {"dimension": 2})
+    run(tmp_path)
+    result = sc.load(tmp_path / "out")
+    flat = result.fitted("s1")
+    assert sc.register(result, sc.Study({"new": flat})).fit_errors["new"]["tips"] < 0.3
+    raised = {name: own.with_points(own.points + [0, 0, 3]) for name, own in flat.items()}
+    with pytest.raises(sc.InputError, match="3 mm off that plane"):
+        sc.register(result, sc.Study({"new": raised}))
+
+
 def test_the_result_is_compared_by_the_table_of_covariates(atlas, tmp_path):
     result = sc.load(atlas[0] / "out")
     assert result.covariates["group"]["s0"] == "control"  # the table's rows run backwards
@@ -227,12 +250,27 @@ class TestOpening:
             ("width>12.0", "width>11", "no momenta there give the reconstruction of s"),
             ("width>6", "width>5", 'the saved residuals of "nucleus"'),
             ("Deterministic", "Bayesian", "is not the output of this BayesianAtlas"),
+            ("DeterministicAtlas", "Registration", "the template lies up to"),
+            ("<template>", "<initial-cp-spacing>6</initial-cp-spacing><template>", "starts with"),
+            ("<template>", "<initial-cp-spacing>13</initial-cp-spacing><template>", "are frozen"),
         ],
     )
     def test_another_projects_output_is_refused(self, folder, capsys, before, after, message):
         path = folder / "model.xml"
         path.write_text(path.read_text().replace(before, after))
         assert message in self.refusal(folder, capsys)
+
+    def test_what_could_not_be_checked_is_named(self, folder):
+        self.remove(folder, "Residuals")
+        assert "no saved residuals" in run(folder, "--from-output", folder / "theirs")
+
+    def test_a_template_that_never_moved_is_named(self, tmp_path):
+        write_project(tmp_path, 2, FLAT, options={"freeze-template": "On"})
+        run(tmp_path)
+        note, source = "calls it estimated", ("--from-output", tmp_path / "out")
+        assert note not in run(tmp_path, *source, output="with")
+        (tmp_path / "optimization_parameters.xml").write_text("<optimization-parameters/>")
+        assert note in run(tmp_path, *source, output="without")
 
     def test_deformetricas_own_output_is_never_replaced(self, folder, capsys):
         assert main(command(folder, folder / "theirs", "--overwrite")) == 2

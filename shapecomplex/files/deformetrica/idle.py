@@ -19,7 +19,8 @@ MODEL = _tags(
     """initial-principal-directions initial-modulation-matrix initial-time-shift-std
     initial-acceleration-std initial-acceleration-mean initial-onset-ages initial-accelerations
     initial-sources initial-sources-mean initial-sources-std initial-momenta-to-transport
-    initial-control-points-to-transport initial-noise-std latent-space-dimension""",
+    initial-control-points-to-transport initial-noise-std latent-space-dimension
+    initial-cp-spacing""",
 )
 OBJECT = _tags(
     "kernel-type kernel-device",

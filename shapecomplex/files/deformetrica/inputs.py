@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from shapecomplex.errors import InputError, Problems, listed
-from shapecomplex.files.deformetrica.meshes import Stored, read_stored
+from shapecomplex.files.deformetrica.meshes import Stored, as_vtk_reads, read_stored
 from shapecomplex.files.deformetrica.numbers import padded, read_momenta, read_points
 from shapecomplex.files.deformetrica.project import Named, Object, Project
 from shapecomplex.files.frames import Frame, default_frame, turn
@@ -145,9 +145,9 @@ def _settings(
     project: Project, templates: dict[str, Stored], dimension: int, frame: Frame
 ) -> ProjectSettings:
     objects = project.objects
-    points = np.concatenate([own.points for own in templates.values()])[:, :dimension]
-    # As VTK gives them to Deformetrica: the last digit can decide on a row of the grid.
-    points = points.astype(np.float32).astype(np.float64)
+    # The last digit can decide on a row of the grid.
+    read = [as_vtk_reads(own.points, objects[name].file.path) for name, own in templates.items()]
+    points = np.concatenate(read)[:, :dimension]
     shapes = {n: own.shape(frame, objects[n].metric == "landmark") for n, own in templates.items()}
     return ProjectSettings(
         **project.settings,

@@ -1,5 +1,6 @@
 """A project's meshes, with every point and cell as stored: mending one would change the cost."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -78,6 +79,13 @@ def read_stored(path: Path, kind: str) -> Stored:
             "Give the right file, or correct <deformable-object-type>."
         )
     return Stored(points, cells if len(cells) else np.empty((0, 1), np.int64), mesh.frame, sha256)
+
+
+def as_vtk_reads(points: Array, path: Path) -> Array:
+    """In the precision that their file declares, which is single unless it says double."""
+    if re.search(rb"\sPOINTS\s+\d+\s+double\s", file_bytes(path), re.IGNORECASE):
+        return points
+    return points.astype(np.float32).astype(np.float64)
 
 
 def as_text(like: Stored, points: Array) -> str:

@@ -25,7 +25,11 @@ def read_points(path: Path, dimension: int) -> Array:
 def read_momenta(path: Path, subjects: int, points: int, dimension: int) -> Array:
     """A line of three sizes comes first, which one subject's may lack."""
     lines, wanted = _lines(path), [subjects, points, dimension]
-    if subjects > 1 or len(lines) != points:
+    # Sizes and one row too few are as many lines as the momenta alone.
+    sized = [words for _, words in lines[:1]] in (
+        [["1", str(count), "3"]] for count in (points, points - 1)
+    )
+    if subjects > 1 or len(lines) != points or sized:
         words = lines.pop(0)[1] if lines else []
         if len(words) != 3 or not all(word.isdecimal() for word in words):
             raise InputError(f'does not begin with its sizes, "{subjects} {points} {dimension}".')

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from shapecomplex.deformation.geodesic import Parameters
+from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
 from shapecomplex.errors import InputError
 from shapecomplex.files.deformetrica.inputs import Inputs
 from shapecomplex.files.deformetrica.meshes import as_text
@@ -69,18 +69,27 @@ def _files(inputs: Inputs, estimate: Estimate) -> Iterator[tuple[str, str]]:
             precision = posterior.precision(momenta, dimension)
             yield names.parameter("CovarianceMomentaInverse"), rows_text(precision)
 
-    def at(time: int, points: Array, own: Array) -> Array:
-        """A share of the momenta, in that share of the steps, goes that far along the geodesic."""
-        parameters = Parameters(control_points, own * time / deformation.steps)
-        return replace(deformation, steps=time).apply(points, parameters) if time else points
-
     for name, like in inputs.templates.items():
         points = like.points.copy()
         points[settings.file_points[name]] = turn(atlas.template[name].points, inputs.frame)
         yield f"{names.template(name)}.vtk", as_text(like, points)
         for subject, own in zip(inputs.study, momenta, strict=True):
-            text = as_text(like, at(deformation.steps, points, own))
-            yield f"{names.reconstruction(name, subject)}.vtk", text
-            for time in () if settings.bayesian else range(deformation.steps + 1):
-                text = as_text(like, at(time, points, own))
-                yield f"{names.flow(name, subject, time)}.vtk", text
+            parameters = Parameters(control_points, own)
+            last = as_text(like, deformation.apply(points, parameters))
+            yield f"{names.reconstruction(name, subject)}.vtk", last
+            if not settings.bayesian:
+                for time, moved in enumerate(_on_the_way(deformation, points, parameters)):
+                    yield f"{names.flow(name, subject, time)}.vtk", as_text(like, moved)
+                yield f"{names.flow(name, subject, deformation.steps)}.vtk", last
+
+
+def _on_the_way(deformation: Deformation, points: Array, first: Parameters) -> Iterator[Array]:
+    """The points before each step. A shorter flow would not do: rk2's last step is its own kind."""
+    heun = deformation.scheme == "rk2"
+    step = replace(deformation, steps=1, scheme="midpoint" if heun else deformation.scheme)
+    state = Parameters(first.control_points, first.momenta / deformation.steps)
+    for _ in range(deformation.steps):
+        yield points
+        geodesic = Geodesic(step, state)
+        moved, state = geodesic.flow(points)[0], geodesic.end()
+        points = (points + step.apply(moved, state)) / 2 if heun else moved

@@ -78,14 +78,15 @@ def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | N
     settings = {"deformation_width": width, "steps": steps, "bayesian": kind == "BayesianAtlas"}
     settings |= _optimization(options, width, kind == "Registration")
     state_file = _named(options, "state-file")
+    control_points = _named(model, "initial-control-points")
     project = Project(
         kind,
         model_xml.name,
         model.value("dimension", lambda text: int(one_of("2", "3")(text))),
         objects,
         _subjects(data_set, list(objects), unused),
-        model.value("initial-cp-spacing", positive, width),
-        _named(model, "initial-control-points"),
+        width if control_points else model.value("initial-cp-spacing", positive, width),
+        control_points,
         _named(model, "initial-momenta"),
         state_file if state_file and is_file(state_file.path) else None,
         options.value("optimization-method-type", _supported(_METHODS), _METHODS[0]),

@@ -1,5 +1,6 @@
 """Reads XML so that every tag is accounted for: used, named as without effect, or refused."""
 
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from shapecomplex.errors import InputError, Problems, suggestion
-from shapecomplex.files.references import file_bytes, parse_reference
+from shapecomplex.files.references import file_bytes, is_file, parse_reference
 from shapecomplex.files.tables.cells import as_name, cleaned
 from shapecomplex.files.tables.decoding import decode_text
 from shapecomplex.models.settings import Convert, one_of
@@ -66,7 +67,9 @@ class Section:
         return bool(self.value(tag, one_of("on", "off"), "on" if default else "off") == "on")
 
     def locate(self, text: str) -> Path:
-        """Names are relative to the XML file."""
+        """Names are relative to the XML file. As in Deformetrica, ".." undoes a link's name."""
+        if is_file(plain := Path(os.path.normpath(self.path.parent / text))):
+            return plain
         reference = parse_reference(text, self.path.parent)
         return reference.path if reference.selector is None else self.path.parent / text
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import InputError
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.atlas.bayes import Covariance
 from shapecomplex.models.atlas.model import Atlas, Fit
@@ -23,6 +24,7 @@ from shapecomplex.models.progress import Report, map_reporting
 from shapecomplex.shapes.geometry import stacked, unstacked
 from shapecomplex.shapes.types import Array, Complex
 
+_IN_PLANE = 1e-4  # of the deformation's width
 _WARM_UPS = (5, 5, 5)  # iterations
 _SHORT_ROUND = 10  # iterations between updates of the noise, and before control points move
 
@@ -128,6 +130,8 @@ def register_to_project(
     report: Report,
 ) -> Fit:
     """Each on its own, and as given, like the project's own subjects."""
+    if settings.dimension == 2:
+        _check_flat(subjects, _IN_PLANE * atlas.stages[GLOBAL].deformation.width)
     start, penalties = _state(atlas, np.zeros((1, *atlas.control_points[GLOBAL].shape))), {}
     if atlas.learnt:
         first = np.asarray(settings.control_points)
@@ -151,6 +155,16 @@ def register_to_project(
     costs = np.sum([np.pad(own, (0, longest - len(own)), "edge") for own in histories], axis=0)
     momenta = np.concatenate([state.momenta[GLOBAL] for state in states])
     return _unaligned(atlas, momenta, costs, all(settled))
+
+
+def _check_flat(subjects: Sequence[Complex], limit: float) -> None:
+    """The project's own shapes lost their z. Another's would count as a misfit that cannot fall."""
+    for name, shape in (item for shapes in subjects for item in shapes.items()):
+        if (height := np.abs(shape.points[:, 2]).max()) > limit:
+            raise InputError(
+                f'The project is 2-D and lies at z = 0, but a subject\'s "{name}" is up to '
+                f"{height:.3g} mm off that plane. Set z to 0 in the new subjects' files."
+            )
 
 
 def _objective(

@@ -28,8 +28,9 @@ def opened(
     atlas = replace(
         start.atlas, template=finished.template, control_points={GLOBAL: finished.control_points}
     )
-    subjects, notes = inputs.study.subjects, []
+    subjects = inputs.study.subjects
     rows, gap = _rows(atlas, finished, subjects, folder, workers)
+    notes = _check_start(inputs, start.atlas, finished, folder)
     end = Start(atlas, finished.momenta[rows], start.posterior)
     estimate = assessed(list(inputs.study.values()), end, inputs.settings, workers)
     if finished.residuals is not None:
@@ -53,12 +54,47 @@ def opened(
             "nothing shows whose momenta are whose. Copy those files too. Or, if the data set's "
             "order is surely theirs, run the project from them with <initial-momenta>."
         )
+    if finished.residuals is None:
+        notes.append(
+            "There are no saved residuals, so the subjects' files and each object's "
+            "<attachment-type> and <kernel-width> were not checked against that run."
+        )
     if unsure:
         notes.append(
             f"There is no reconstruction of {listed(unsure)}. Their momenta were taken in the "
             "data set's order, and give back the saved residuals."
         )
     return estimate, notes
+
+
+def _check_start(inputs: Inputs, first: Atlas, finished: Finished, folder: Path) -> list[str]:
+    """The report and a cross-validation take the XML's word for what the run has estimated."""
+    settings, limit = inputs.settings, _SAME_POINT * first.stages[GLOBAL].deformation.width
+    given, saved = first.control_points[GLOBAL], finished.control_points
+    if len(given) != len(saved):
+        raise InputError(
+            f"{folder} has {len(saved)} control points, and the project starts with {len(given)}. "
+            "Give the <initial-cp-spacing> or <initial-control-points>, and the starting "
+            "template, of that run."
+        )
+    if settings.freeze_control_points and (gap := np.abs(given - saved).max()) > limit:
+        raise InputError(
+            f"{folder}: the control points lie up to {gap:.2g} mm from the project's, which are "
+            "frozen. Give the XML files and the starting template of that run, and with -p "
+            "<freeze-control-points>Off</freeze-control-points> if it moved them."
+        )
+    gap = _gap(first.template, finished.template)
+    if settings.freeze_template and gap > limit:
+        raise InputError(
+            f"{folder}: the template lies up to {gap:.2g} mm from the project's, which is frozen. "
+            "Give the <model-type>, <freeze-template> and starting template of that run."
+        )
+    if not settings.freeze_template and gap < limit / 100:
+        return [
+            "The saved template is the one that the project starts from, yet the report calls it "
+            "estimated. If that run had <freeze-template>, give its parameters with -p."
+        ]
+    return []
 
 
 def _rows(
