@@ -4,7 +4,8 @@ import sys
 
 import numpy as np
 import pytest
-from support.shapes import two_nuclei
+from files.samples import save_untagged
+from support.shapes import ellipsoid, two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.cli.commands import COMMANDS
@@ -139,3 +140,19 @@ def test_an_empty_settings_file_is_not_taken_for_the_defaults(table, capsys):
     (table.parent / "s.toml").touch()
     assert main(["check", "study.csv", "--settings", "s.toml"]) == 2
     assert "s.toml is empty" in capsys.readouterr().err
+
+
+def test_an_unaligned_atlas_registers_untagged_files_in_its_own_frame(tmp_path):
+    random, table = np.random.default_rng(0), tmp_path / "study.csv"
+    for subject in "abc":
+        points = random.normal(ellipsoid(count=12).points + 30, 0.3)
+        save_untagged(sc.Landmarks(points), tmp_path / f"{subject}.vtk", "ras")
+    table.write_text("subject,marks\na,a.vtk\nb,b.vtk\nc,c.vtk\n")
+    atlas = sc.fit_atlas(sc.read_study(table, untagged_frame="ras"), align="none", iterations=3)
+    atlas.save(tmp_path / "atlas")
+    command = ["register", str(tmp_path / "atlas"), str(table), "-o", str(tmp_path / "more")]
+    assert main([*command, "--quiet"]) == 0
+    more, turned = sc.load(tmp_path / "more"), sc.register(atlas, sc.read_study(table))
+    assert max(own["marks"] for own in more.fit_errors.values()) < 1
+    assert "untagged_frame to" not in " ".join(more.notes)
+    assert 'untagged_frame to "ras"' in " ".join(turned.notes)

@@ -168,6 +168,8 @@ def run_register(arguments: Namespace, problems: Problems) -> None:
     else:
         check_output(arguments, problems)
     given = settings_in(arguments, problems)
+    if result and not mixture_of(result):
+        given.setdefault("untagged_frame", atlas.unaligned_frame(record_of(result)))
     study = study_in(arguments, given, problems)
     settings = FitSettings.checked(given, None, problems)
     if result and study and (record := mixture_of(result)):

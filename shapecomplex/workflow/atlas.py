@@ -124,9 +124,29 @@ def register(
     with Workers(checked.threads) as workers, reporting(progress) as report:
         started = load_kernels(report)
         atlas, used = record.fit.atlas, replace(record.settings, **vars(checked))
-        study = _prepared(study, used, workers, record)
+        study = _prepared(_with_frame_note(study, record), used, workers, record)
         fit = register_any(atlas, list(study.values()), used, workers, report)
         return _result(study, used, fit, True, started, workers, report)
+
+
+def unaligned_frame(record: Record) -> str | None:
+    """The one frame of an atlas's files, if no alignment would make up for another."""
+    frames = {source.frame for source in record.study.provenance.sources.values()}
+    return frames.pop() if len(frames) == 1 and record.fit.atlas.aligner.align == "none" else None
+
+
+def _with_frame_note(study: Study, record: Record) -> Study:
+    frame, taken = unaligned_frame(record), set(study.provenance.untagged_frames.values())
+    if not frame or taken <= {frame}:
+        return study
+    note = (
+        f"The atlas's files were {frame.upper()}, and nothing is aligned. New files that state no "
+        "frame were read in the other one. If they are like the atlas's, set untagged_frame to "
+        f'"{frame}".'
+    )
+    noted = _with_shapes(study, list(study.values()))
+    noted.provenance = replace(study.provenance, notes=(*study.provenance.notes, note))
+    return noted
 
 
 def prepared_like(study: Study, record: Record) -> Study:
