@@ -109,9 +109,18 @@
     return [...meshes, ...arrows(), { ...letters, type: "scatter3d", mode: "text", hoverinfo: "skip" }];
   }
 
+  // Plotly cuts off what leaves the axes, and a large motion leaves the template's box.
+  const limits = [...scene.reach];
+  for (const frame of scene.motions.flatMap((own) => own.frames)) {
+    frame.forEach((value, i) => (limits[i % 3] = Math.max(limits[i % 3], 1.01 * Math.abs(value))));
+  }
+  // The subjects' mean, at rest in a mode, can lie far from a fixed template.
+  const mode = scene.motions.find((own) => own.kind === "mode");
+  const framed = [...template, ...(mode?.frames[mode.frames.length >> 1] ?? [])];
+
   let facing = 0;
   function layout() {
-    const [xaxis, yaxis, zaxis] = scene.reach.map((reach) => ({ visible: false, showspikes: false, range: [-reach, reach] }));
+    const [xaxis, yaxis, zaxis] = limits.map((reach) => ({ visible: false, showspikes: false, range: [-reach, reach] }));
     const longest = Math.max(...scene.reach);
     facing = motion()?.maps ?? facing; // another test turns the view to its own finding
     const { eye, up } = scene.cameras[facing];
@@ -119,13 +128,13 @@
     const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
     const upward = up.map((c, axis) => c - dot(up, eye) * eye[axis]);
     let distance = 1.12;
-    for (let row = 0; row < template.length; row += 3) {
-      const point = template.subarray(row, row + 3);
+    for (let row = 0; row < framed.length; row += 3) {
+      const point = framed.slice(row, row + 3);
       const needed = dot(point, eye) + (2.7 * Math.abs(dot(point, upward))) / Math.hypot(...upward);
       distance = Math.max(distance, needed / longest / 2);
     }
     const camera = { eye: xyz(eye.map((c) => distance * c)), up: xyz(up) };
-    const aspectratio = xyz(scene.reach.map((reach) => reach / longest));
+    const aspectratio = xyz(limits.map((reach) => reach / longest));
     return {
       margin: { l: 0, r: 0, t: 0, b: 0 },
       showlegend: false,
