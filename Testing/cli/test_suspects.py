@@ -64,3 +64,32 @@ def test_real_subjects_with_other_label_numbers_are_named(shared, tmp_path, caps
     assert main(["check", str(tmp_path / "study.csv"), "--quiet"]) == 0
     (note,) = (line for line in capsys.readouterr().out.splitlines() if "sides" in line)
     assert set(re.findall(r"\d{6}", note)) == odd
+
+
+def test_subjects_with_one_mistake_do_not_hide_each_other(shared, tmp_path, capsys):
+    folder = shared / "data/hoa2-subcortical"
+    rows = ["subject,hippocampus,amygdala,putamen"]
+    for index, row in enumerate((folder / "sixteen.csv").read_text().splitlines()[1:7]):
+        file, labels = f"{folder}/labels/{row[:6]}_dseg.nii.gz", (20, 22, 11)
+        rows.append(",".join([f"s{index}", *(f"{file}#{n + (index in (1, 2))}" for n in labels)]))
+    (tmp_path / "study.csv").write_text("\n".join(rows))
+    assert main(["check", str(tmp_path / "study.csv"), "--quiet"]) == 0
+    assert "may be swapped in s1, s2, who" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("subjects", "names", "factors", "status", "told"),
+    [
+        ("123456", ["amygdala"], 1e-3, 2, '"amygdala" has a radius of 0.00'),
+        ("123456", ["hippocampus", "amygdala", "putamen"], 1e-3, 0, "may be in other units"),
+        ("2", ["hippocampus", "amygdala", "putamen"], (-1, -1, 1), 0, "common pose: s02."),
+    ],
+)
+def test_check_tells_of_other_units_and_frames(
+    subjects, names, factors, status, told, tmp_path, capsys
+):
+    shapes = dict(demo_study(3, edge=3.0))
+    for own in (shapes[f"s0{digit}"] for digit in subjects):
+        own |= {name: own[name].with_points(own[name].points * factors) for name in names}
+    assert main(["check", str(write_demo(sc.Study(shapes), tmp_path, False)), "--quiet"]) == status
+    assert told in "".join(capsys.readouterr())

@@ -286,6 +286,15 @@ def test_overwriting_leaves_no_file_of_the_run_before(atlas, tmp_path):
     assert (tmp_path / "out/ShapeComplex__Subjects.txt").read_text() == "s0\ns1\n"
 
 
+def test_a_file_that_deformetrica_wrote_over_ours_is_never_replaced(atlas, tmp_path, capsys):
+    shutil.copytree(atlas[0] / "out", tmp_path / "out")
+    write_project(tmp_path, 2, FLAT)
+    (theirs := next((tmp_path / "out").glob("*Momenta.txt"))).write_text("theirs")
+    assert main(command(tmp_path, tmp_path / "out", "--overwrite")) == 2
+    assert theirs.name in capsys.readouterr().err
+    assert theirs.read_text() == "theirs"
+
+
 def test_a_folder_of_format_5_opens_and_can_be_carried_on(tmp_path):
     stored = Path(__file__).parents[1] / "stored"
     shutil.unpack_archive(stored / "result-5.zip", tmp_path / "old")

@@ -121,6 +121,13 @@ def test_an_extension_sets_the_analyses_aside_with_the_fit_that_they_are_of(caps
     np.testing.assert_array_equal(sc.load(aside).costs, short.costs)
 
 
+def test_an_extension_loses_nothing_that_the_user_put_into_the_result():
+    assert fit() == 0
+    Path("out/template/edited.vtk").write_text("mine")
+    assert fit("--resume", iterations=9) == 0
+    assert Path("out/superseded/4-iterations/template/edited.vtk").read_text() == "mine"
+
+
 def test_a_full_disk_keeps_the_last_good_state(monkeypatch, capsys):
     savez, written = np.savez, []
 

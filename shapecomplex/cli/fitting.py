@@ -67,8 +67,7 @@ def _run(study: Study, settings: AnySettings, arguments: Namespace) -> None:
         raise NotKept(*error.problems) from None
     if aside:
         printing.say(
-            f"The analyses were of the shorter fit, and are now with it in {aside}. "
-            "Run them again for this one."
+            f"The shorter fit is now in {aside}, with any analyses. Run them again for this one."
         )
     printing.saved(folder)
 

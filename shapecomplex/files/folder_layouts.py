@@ -18,6 +18,7 @@ _GROUP = re.compile(
 )
 _BATCH = re.compile(r"(group|cohort|site|visit|session|time)[\W_]*\d+", re.IGNORECASE)
 _ID = re.compile(r"([^\W\d_]{1,2}|(sub|subj|subject|participant|id)[\W_]?)\d+", re.IGNORECASE)
+_SUBFIELD = re.compile(r"(?<![^\W_])CA[1-4](?![^\W_])")  # its digit is of no id
 _DEEPEST_SUBJECT = 3  # folders
 
 
@@ -126,6 +127,8 @@ def _by_name(stems: dict[Path, str]) -> Iterator[dict[Path, Place]]:
     words = {file: re.split(r"[ _.-]+", stem, maxsplit=1) for file, stem in stems.items()}
     if not any(_SIDE.fullmatch(own[0]) or _GROUP.fullmatch(own[0]) for own in words.values()):
         yield {file: Place(*own) for file, own in words.items() if len(own) == 2 and all(own)}
+        last = {file: re.fullmatch(r"(.+?)[ _.-]+([^ _.-]+)", stem) for file, stem in stems.items()}
+        yield {file: Place(own[1], own[2]) for file, own in last.items() if own}
 
 
 def _split(name: str, words: int) -> tuple[str, str] | None:
@@ -150,27 +153,38 @@ def _tell_apart(places: dict[Path, Place], folders: dict[Path, Sequence[str]]) -
 def _with_folders_above(layout: Layout, depth: int) -> Layout:
     """Folders above the subjects are groups, or else structures."""
     above = {file: file.parts[:-1][:depth] for file in layout.places}
-    homes = defaultdict(set)
-    for file, place in layout.places.items():
-        homes[place.subject].add(above[file])
-    if len(folders := set(above.values())) == 1:
-        return layout
-    spread = any(len(own) > 1 for own in homes.values())
-    names = {name for own in folders for name in own} - set.intersection(*map(set, folders))
-    clash = len({(p, above[f]) for f, p in layout.places.items()}) > len({*layout.places.values()})
-    named = all(place.structure != UNNAMED for place in layout.places.values())
-    twice = (clash and named) or any(_GROUP.fullmatch(n) or _BATCH.fullmatch(n) for n in names)
-    as_groups = not spread or (twice and not all(map(_SIDE.fullmatch, names)))
-    for file, (subject, structure) in layout.places.items():
-        own = [name for name in above[file] if name in names]
-        if as_groups:
-            subject = "_".join([*own, subject]) if spread else subject
-            layout.covariates.setdefault("folder", {})[subject] = "/".join(own)
-        layout.places[file] = Place(subject, structure if as_groups else _joined([*own, structure]))
-    if spread:
-        taken = "different subjects" if as_groups else "one subject, and the folders for structures"
+    levels = [{f: own[i : i + 1] for f, own in above.items()} for i in range(depth)]
+    levels = [own for own in levels if len(set(own.values())) > 1]
+    places = dict(layout.places)
+    clash = len({(p, above[f]) for f, p in places.items()}) > len({*places.values()})
+    twice = clash and all(place.structure != UNNAMED for place in places.values())
+    groups, reusing, structures = [], [], []
+    for level in levels:
+        homes = {(places[file].subject, name) for file, name in level.items()}
+        spread, names = len(homes) > len(dict(homes)), {n for own in level.values() for n in own}
+        told = twice or any(map(_names_a_group, names))
+        if spread and (not told or all(map(_SIDE.fullmatch, names))):
+            structures.append(level)
+        else:
+            groups.append(level)
+            reusing += [level] * spread
+    for file, (subject, structure) in places.items():
+        prefix, group, part = (
+            [name for level in own for name in level[file]] for own in (reusing, groups, structures)
+        )
+        layout.places[file] = Place("_".join([*prefix, subject]), _joined([*part, structure]))
+        if groups:
+            layout.covariates.setdefault("folder", {})[layout.places[file].subject] = "/".join(
+                group
+            )
+    if reusing or structures:
+        taken = "different subjects" if reusing else "one subject, and the folders for structures"
         layout.notes.append(f"An id that is in several folders was taken for {taken}. Check that.")
     return layout
+
+
+def _names_a_group(name: str) -> bool:
+    return bool(_BATCH.fullmatch(name)) or any(map(_GROUP.fullmatch, re.split(r"[ _.-]+", name)))
 
 
 def _one_each(files: Sequence[Path]) -> Layout:
@@ -204,4 +218,4 @@ def _joined(names: Sequence[str]) -> str:
 
 
 def _has_digit(name: str) -> bool:
-    return any(map(str.isdigit, name))
+    return any(map(str.isdigit, _SUBFIELD.sub("", name)))

@@ -80,10 +80,8 @@ def drop_checkpoint(folder: Path) -> None:
             (folder / CHECKPOINT).unlink()
 
 
-def set_aside(folder: Path, name: str) -> Path | None:
-    """Copies a result that has analyses into a folder within it, where it still opens."""
-    if not any((folder / own).exists() for own in ANALYSES):
-        return None
+def set_aside(folder: Path, name: str) -> Path:
+    """Copies a result, with its analyses and what the user put in it, to where it still opens."""
     place, count = folder / _SUPERSEDED / name, 1
     finish_swaps(place)
     while place.exists() and run_in(place) != run_in(folder):

@@ -124,7 +124,7 @@ def _in_shapes(
         f"{place_of(study, *key)} is the same file, but gives another shape. Check its label, and "
         "the settings untagged_frame, tensor_convention and fa_threshold."
         if old_sha(*key) and old_sha(*key) == _sha(study, *key)
-        else f"{place_of(study, *key)} has changed."
+        else f"{place_of(study, *key)} has changed, or the cell names another file than before."
         for key in changed[:_MOST_NAMED]
     ]
     more = len(changed) - _MOST_NAMED

@@ -22,6 +22,7 @@ from shapecomplex.shapes.topology import is_solid
 from shapecomplex.shapes.types import KINDS, Bundle, Complex, Current, HybridPoints, Shape
 
 _OTHER_UNITS = 5.0  # times the usual radius, or its inverse
+_OTHER_COLUMN_UNITS = 100.0  # times another structure's radius
 
 
 def check_study(study: object) -> None:
@@ -79,8 +80,10 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
                 f'"{name}" cannot start from an ellipsoid, which only stands in for closed '
                 "surfaces without corresponding points. Give the template by structure."
             )
+    sizes = usual_sizes(study)
+    _check_columns_units(study, sizes, problems)
     if settings.align in ("none", "rigid"):
-        check_units(study, usual_sizes(study), problems)
+        check_units(study, sizes, problems)
     if isinstance(settings.template, Shape) and len(study.structures) > 1:
         problems.add(
             'Setting "template": one mesh cannot start several structures. Name its structure, '
@@ -199,6 +202,18 @@ def check_units(study: Study, usual: Mapping[str, float], problems: Problems) ->
                 f"{np.median(ratios):.3g} times the usual size, so it is probably in other units. "
                 'Save it in mm, or set align to "similarity".'
             )
+
+
+def _check_columns_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:
+    """Landmarks may lie as close together as they like."""
+    marks = {n for own in study.values() for n, shape in own.items() if shape.kind == "landmarks"}
+    sizes = {name: size for name, size in usual.items() if size and name not in marks}
+    if sizes and max(sizes.values()) > _OTHER_COLUMN_UNITS * min(sizes.values()):
+        small, *_, large = sorted(sizes, key=sizes.__getitem__)
+        problems.add(
+            f'"{small}" has a radius of {sizes[small]:.2g} mm and "{large}" of {sizes[large]:.3g} '
+            "mm, so one of them is probably in other units. Save its files in mm."
+        )
 
 
 def _usual(shapes: Sequence[Shape], metric: str) -> Shape:

@@ -26,6 +26,7 @@ from shapecomplex.shapes.types import Array, Bundle, Complex, HybridPoints, Shap
 from shapecomplex.workflow.check import relative_sizes, usual_sizes
 
 _ODD_SIZE = 2.0  # times the usual radius, or its inverse
+_SMALLEST, _LARGEST = 0.15, 500  # mm of radius; a human brain in metres has 0.07
 _MANY_OUTLIERS = 0.01  # of a bundle
 _TOUCHING, _FAR = 5, 15  # mm, from a bundle's ends to grey matter
 _MOST_ENDS = 2000
@@ -44,6 +45,11 @@ def study_notes(study: Study, structures: Sequence[str]) -> list[str]:
             notes.append(
                 f'"{name}" is missing in {listed(lacking)}. The fit goes on without it there.'
             )
+    if (size := max(usual.values())) and not _SMALLEST < size < _LARGEST:
+        notes.append(
+            f"The largest structure has a radius of {size:.2g} mm, so the files may be in other "
+            "units. The tests would hold, but every length, area and volume would be wrong."
+        )
     return notes + _repeats(study)
 
 
@@ -88,6 +94,11 @@ def suspect_notes(
             f"Far from the other subjects in shape or layout: {listed(wild)}. Check their label "
             "numbers, sides and frames."
         )
+    if turned := [s for s, pose in zip(study, poses, strict=True) if aligner.is_turned_over(pose)]:
+        notes.append(
+            f"Turned by over 60° to match the rest, which came in a common pose: {listed(turned)}. "
+            "Check that the frame and the side are right."
+        )
     return notes
 
 
@@ -110,12 +121,6 @@ def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]])
     if not fit.settled and (len(recent) < 2 or recent[-1] < (1 - 0.003 * len(recent)) * recent[0]):
         notes.append(
             "The fit stopped at its limit with the cost still falling. Allow more iterations."
-        )
-    poses = zip(study, np.linalg.inv(fit.alignments), strict=True)
-    if turned := [subject for subject, pose in poses if atlas.aligner.is_turned_over(pose)]:
-        notes.append(
-            f"Turned by over 60° to match the rest, which came in a common pose: {listed(turned)}. "
-            "Check that the frame and the side are right."
         )
     for first, second in crossings(atlas.template):
         other = "itself" if first == second else f'"{second}"'

@@ -101,7 +101,12 @@ class FolderFit:
         if more:
             self.extended = record
         else:  # a new result takes the covariates as they are now, but this one would not
-            self._refuse(changes.in_covariates(study, record.study))
+            if found := changes.in_covariates(study, record.study):
+                raise InputError(
+                    *found,
+                    "The fit is finished, and its result holds the old covariates. To go on from "
+                    f"it with the new ones, allow more than {record.settings.iterations} iterations.",
+                )
             self.finished = record
 
     def _check_model(self, model: str) -> None:
@@ -164,7 +169,7 @@ class FolderFit:
         return notes
 
     def save(self, result: Result, sd: Sequence[float]) -> Path | None:
-        """In place of the checkpoint. Returns where an extended result's analyses went."""
+        """In place of the checkpoint. Returns where an extended result went."""
         folder, held = self._folder, run_in(self._folder)
         if held not in (None, self._checkpoint.replaces):
             raise InputError(
@@ -175,7 +180,7 @@ class FolderFit:
         if self.extended and held:
             name = f"{self.extended.settings.iterations}-iterations"
             aside = result_folder.set_aside(folder, name)
-        if aside:  # in the result too, which outlasts what is printed
+        if aside and any((aside / own).exists() for own in result_folder.ANALYSES):
             record = stored_in(result)
             note = (
                 "The analyses from before this fit was extended do not hold for it. They were "

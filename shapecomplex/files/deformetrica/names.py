@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PREFIXES = ("DeterministicAtlas", "BayesianAtlas")
-SUBJECTS = "ShapeComplex__Subjects.txt"  # the order of the momenta; it marks the files as ours
+SUBJECTS = "ShapeComplex__Subjects.txt"  # the order of the momenta
+CHECKSUMS = "ShapeComplex__Checksums.txt"  # they tell our files from those of Deformetrica
 
 
 def as_file_name(name: str) -> str:

@@ -1,5 +1,6 @@
 """Writes a result under Deformetrica's names, in the coordinates and dimension of the inputs."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
 from shapecomplex.errors import InputError
 from shapecomplex.files.deformetrica.inputs import Inputs
 from shapecomplex.files.deformetrica.meshes import as_text
-from shapecomplex.files.deformetrica.names import SUBJECTS, Names, output_in
+from shapecomplex.files.deformetrica.names import CHECKSUMS, SUBJECTS, Names, output_in
 from shapecomplex.files.deformetrica.numbers import momenta_text, rows_text
 from shapecomplex.files.frames import turn
 from shapecomplex.files.staging import staged
@@ -26,10 +27,11 @@ def check_free(folder: Path, overwrite: bool) -> None:
     """Deformetrica's own output is never replaced, and ours only if asked."""
     if not (found := output_in(folder)):
         return
-    if not (folder / SUBJECTS).exists():
+    if others := sorted(set(found) - set(_ours(folder))):
         raise InputError(
-            f"{folder} holds Deformetrica's own output, such as {found[0]}, which is never "
-            f"replaced. Choose another folder or, to open that output, add --from-output {folder}."
+            f"{folder} holds Deformetrica's own output, or files changed since they were written, "
+            f"such as {others[0]}. These are never replaced. Choose another folder or, to open "
+            f"that output, add --from-output {folder}."
         )
     if not overwrite:
         raise InputError(
@@ -38,20 +40,35 @@ def check_free(folder: Path, overwrite: bool) -> None:
         )
 
 
+def _ours(folder: Path) -> list[str]:
+    if not (folder / CHECKSUMS).is_file():
+        return []
+    listed = (folder / CHECKSUMS).read_text("utf-8", "replace").splitlines()
+    files = (folder / name for name in output_in(folder))
+    return [own.name for own in files if own.is_file() and _checksum(own) in listed]
+
+
+def _checksum(path: Path) -> str:
+    return f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {path.name}"
+
+
 def remove_output(folder: Path) -> None:
     """Ours, which would otherwise lie beside another run's result."""
-    if (folder / SUBJECTS).exists():
-        with staged(folder, [*output_in(folder), SUBJECTS]):
+    if (folder / CHECKSUMS).exists():
+        with staged(folder, [*_ours(folder), SUBJECTS, CHECKSUMS]):
             pass
 
 
 def write_output(inputs: Inputs, estimate: Estimate, folder: Path) -> None:
-    replaces = [SUBJECTS, *output_in(folder)]
+    check_free(folder, True)  # again, since Deformetrica may have run there meanwhile
+    replaces, checksums = [SUBJECTS, CHECKSUMS, *output_in(folder)], []
     with staged(folder, replaces) as draft:
         for name, text in _files(inputs, estimate):
             (draft / name).write_text(text, "utf-8", newline="\n")
+            checksums.append(f"{_checksum(draft / name)}\n")
             if name not in replaces:
                 replaces.append(name)
+        (draft / CHECKSUMS).write_text("".join(checksums), "utf-8", newline="\n")
 
 
 def _files(inputs: Inputs, estimate: Estimate) -> Iterator[tuple[str, str]]:

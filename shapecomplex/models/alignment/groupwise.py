@@ -84,20 +84,20 @@ def align_group(
     empty = _empty_reference(subjects, float(np.median(sizes)) or 1.0, corresponding)
     clouds = workers.map(lambda shapes: _clouds(shapes, empty, align), subjects)
     if align == "none":
-        return Aligner(align, _mean(clouds, empty), None), [np.eye(4) for _ in subjects]
+        return Aligner(align, mean_of(clouds, empty), None), [np.eye(4) for _ in subjects]
 
     first = _first_reference(clouds, sizes, empty, align)
     found = map_reporting(lambda c: search(c, first, align), clouds, "Aligning", workers, report)
     # One subject is a noisy judge between poses, so the group's mean judges again.
     upright = np.mean([_stays_upright(candidates) for candidates in found]) > 0.5
     poses = [_chosen(candidates, upright).pose for candidates in found]
-    mean = _mean(list(map(moved, poses, clouds)), empty)
+    mean = mean_of(list(map(moved, poses, clouds)), empty)
     found = workers.map(lambda i: _judged(found[i], clouds[i], mean, align), range(len(found)))
     poses = [_chosen(candidates, upright).pose for candidates in found]
 
     for done in range(_ROUNDS):
         report("Refining the alignment", done, _ROUNDS)
-        mean = _mean(list(map(moved, poses, clouds)), empty)
+        mean = mean_of(list(map(moved, poses, clouds)), empty)
         poses = workers.map(
             lambda i, mean=mean, poses=poses: _polished(subjects[i], mean, poses[i], align),  # type: ignore[misc]
             range(len(poses)),
@@ -157,7 +157,7 @@ def _first_reference(
     return replace(empty, clouds=known)
 
 
-def _mean(aligned: Sequence[Clouds], empty: Reference) -> Reference:
+def mean_of(aligned: Sequence[Clouds], empty: Reference) -> Reference:
     clouds = {}
     for name in dict.fromkeys(name for own in aligned for name in own):
         parts = [own[name] for own in aligned if name in own]

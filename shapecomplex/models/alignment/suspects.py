@@ -1,13 +1,14 @@
 """Finds the subjects who do not fit the aligned group, and why."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.alignment.groupwise import Aligner
+from shapecomplex.models.alignment.groupwise import Aligner, mean_of
 from shapecomplex.models.alignment.pose import Clouds, Reference, moved, search
 from shapecomplex.shapes.geometry import transformed_complex
 from shapecomplex.shapes.types import Array, Complex
@@ -16,6 +17,7 @@ _MIRROR = np.diag([-1.0, 1, 1, 1])
 _SUSPECT = 3.0  # times the median misfit; the others are not worth a search
 _CLEAR_GAIN = 2.0
 _ROUNDING = 1e-3
+_FEWEST_FOR_A_MAJORITY = 5
 _WORST = 3  # structures, among which swaps are tried
 _WILD = 0.25  # beyond what is suspect; unrelated shapes have a misfit of about 1
 
@@ -31,16 +33,12 @@ class Suspect(NamedTuple):
 def suspects(
     subjects: Sequence[Complex], aligner: Aligner, poses: Sequence[Array], workers: Workers
 ) -> dict[int, Suspect]:
-    reference = aligner.reference
-
     def aligned(index: int) -> Complex:
         return transformed_complex(poses[index], aligner.known(subjects[index]))
 
-    def misfits_of(index: int) -> dict[str, float]:
-        clouds = reference.clouds_of(aligned(index))
-        return {name: reference.misfit(name, own)[0] for name, own in clouds.items()}
-
-    misfits = workers.map(misfits_of, range(len(subjects)))
+    clouds = workers.map(lambda i: aligner.reference.clouds_of(aligned(i)), range(len(subjects)))
+    reference = _of_the_majority(clouds, aligner.reference, workers)
+    misfits = _misfits(clouds, reference, workers)
     names = {name for own in misfits for name in own}
     usual = {n: float(np.median([own[n] for own in misfits if n in own])) for n in names}
 
@@ -55,6 +53,21 @@ def suspects(
 
     found = workers.map(judged, range(len(subjects)))
     return {index: own for index, own in enumerate(found) if any(own)}
+
+
+def _misfits(
+    clouds: Sequence[Clouds], reference: Reference, workers: Workers
+) -> list[dict[str, float]]:
+    return workers.map(lambda own: {n: reference.misfit(n, c)[0] for n, c in own.items()}, clouds)
+
+
+def _of_the_majority(clouds: Sequence[Clouds], mean: Reference, workers: Workers) -> Reference:
+    """A few subjects with one mistake draw the mean towards them, and would hide each other."""
+    if len(clouds) < _FEWEST_FOR_A_MAJORITY:
+        return mean
+    totals = [np.mean(list(own.values())) for own in _misfits(clouds, mean, workers)]
+    best = [clouds[index] for index in np.argsort(totals)[: len(clouds) // 2 + 1]]
+    return replace(mean, clouds=mean.clouds | mean_of(best, mean).clouds)
 
 
 def _cause(shapes: Complex, worst: Sequence[str], reference: Reference) -> Suspect | None:
