@@ -47,7 +47,8 @@ LAYOUTS = {  # each path is followed by its subject and structure
     "groups of structures": "hc/a/1=1:a hc/b/1=1:b ad/a/2=2:a ad/b/2=2:b",
     "groups of structures that reuse ids": "tem/a/1=tem_1:a tem/b/1=tem_1:b "
     "tem/a/2=tem_2:a tem/b/2=tem_2:b AD_patients/a/2=AD_patients_2:a "
-    "AD_patients/b/2=AD_patients_2:b AD_patients/a/1=AD_patients_1:a AD_patients/b/1=AD_patients_1:b",
+    "AD_patients/b/2=AD_patients_2:b "
+    "AD_patients/a/1=AD_patients_1:a AD_patients/b/1=AD_patients_1:b",
     "subfields": "lee_CA1=lee:CA1 lee_CA2=lee:CA2 kay_CA1=kay:CA1 kay_CA2=kay:CA2",
     "double names": "ana_b_x=ana_b:x ana_b_y=ana_b:y eva_x=eva:x eva_y=eva:y",
     "no pattern": "anna=anna:shape ben=ben:shape",

@@ -105,7 +105,7 @@ class FolderFit:
                 raise InputError(
                     *found,
                     "The fit is finished, and its result holds the old covariates. To go on from "
-                    f"it with the new ones, allow more than {record.settings.iterations} iterations.",
+                    f"it with the new ones, allow over {record.settings.iterations} iterations.",
                 )
             self.finished = record
 
