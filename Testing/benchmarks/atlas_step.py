@@ -1,38 +1,36 @@
-"""Times the cost and gradient of one subject on one core, beside Deformetrica's.
+"""The cost and gradient of one subject on one core, beside Deformetrica's.
 
-    python Testing/benchmarks/atlas_step.py [--deformetrica PYTHON]
+python Testing/benchmarks/atlas_step.py [cores]
 
-PYTHON is the interpreter of an environment that has Deformetrica 4.3.0; by default, this one.
+``cores`` instead sets two cores against one, the flow against the core's peak, and any GPU.
 """
 
-import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
+import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from measuring import gigabytes, header, row, run_deformetrica
 from scipy.spatial import ConvexHull
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.cascade import Stage
-from shapecomplex.deformation.geodesic import Deformation, Parameters
+from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
 from shapecomplex.models.atlas.cost import SubjectCost, Term
 from shapecomplex.shapes.geometry import stacked, unstacked
 from shapecomplex.shapes.types import Array, Complex
 
 METRIC_WIDTH, DEFORMATION_WIDTH, NOISE, FLOW_ERROR = 5.0, 10.0, 10.0, 0.02
+OPERATIONS_PER_PAIR = 28  # the squared distance 8, its exponential 14, and the sum 6
 STRUCTURES = {  # radii and centre, mm
     "hippocampus": ((8, 20, 6), (0, -10, -10)),
     "amygdala": ((8, 7, 7), (-3, 18, -12)),
     "putamen": ((6, 18, 11), (3, 12, 10)),
 }
-# Without these, Deformetrica spends most of its time getting memory from the system.
-TUNED = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "20000000000"}
 
 
 def problem() -> tuple[Complex, Complex, Parameters]:
@@ -50,38 +48,29 @@ def problem() -> tuple[Complex, Complex, Parameters]:
     return template, unstacked(template, target), Parameters(lattice, own)
 
 
-def fewest_steps(points: Array, parameters: Parameters) -> tuple[int, float]:
+def fewest_steps(points: Array, parameters: Parameters) -> int:
     converged = Deformation(DEFORMATION_WIDTH, steps=200).apply(points, parameters)
     for steps in range(1, 200):
         moved = Deformation(DEFORMATION_WIDTH, steps=steps).apply(points, parameters)
-        if (error := np.linalg.norm(moved - converged, axis=1).max()) <= FLOW_ERROR:
-            return steps, error
+        if np.linalg.norm(moved - converged, axis=1).max() <= FLOW_ERROR:
+            return steps
     raise RuntimeError("The flow does not converge.")
 
 
-def time_ours(template: Complex, subject: Complex, parameters: Parameters) -> dict[str, float]:
+def step_of(template, subject, parameters):
     points = stacked(template)
-    steps, error = fewest_steps(points, parameters)
-    print(f"{steps} Heun steps keep the flow within {error:.3f} mm of the converged one.")
-    stages = [Stage(Deformation(DEFORMATION_WIDTH, steps=steps))]
-    cost = SubjectCost(
-        subject, template, dict.fromkeys(template, Term("varifold", METRIC_WIDTH, NOISE))
-    )
-    seconds = []
-    with Workers(1):
-        for _ in range(101):
-            start = time.process_time()
-            value = cost(stages, [parameters], points).cost
-            seconds.append(time.process_time() - start)
-    return {"seconds": float(np.median(seconds[1:])), "cost": value}
+    stages = [Stage(Deformation(DEFORMATION_WIDTH, steps=fewest_steps(points, parameters)))]
+    terms = dict.fromkeys(template, Term("varifold", METRIC_WIDTH, NOISE))
+    cost = SubjectCost(subject, template, terms)
+    return lambda *_: cost(stages, [parameters], points).cost
 
 
-def time_deformetrica(
-    python: str, template: Complex, subject: Complex, parameters: Parameters
-) -> dict[str, float] | None:
-    probe = "import importlib.util as u; raise SystemExit(not u.find_spec('deformetrica'))"
-    if subprocess.run([python, "-c", probe], check=False).returncode:
-        return None
+def median_seconds(work, repeats=100):
+    work()
+    return float(np.median(timeit.repeat(work, number=1, repeat=repeats)))
+
+
+def time_deformetrica(template, subject, parameters, tuned):
     with tempfile.TemporaryDirectory() as folder:
         for side, shapes in (("template", template), ("subject", subject)):
             for name, shape in shapes.items():
@@ -92,28 +81,51 @@ def time_deformetrica(
             settings=[METRIC_WIDTH, DEFORMATION_WIDTH, NOISE],
             **parameters._asdict(),
         )
-        script = Path(__file__).resolve().with_name("deformetrica_step.py")
-        environment = os.environ | TUNED | {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-        subprocess.run(
-            [python, script], cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL
-        )
-        return json.loads(Path(folder, "timing.json").read_text())
+        peak = run_deformetrica(folder, "step", tuned=tuned)
+        return json.loads(Path(folder, "timing.json").read_text()), peak
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+def beside_deformetrica():
+    step = step_of(*problem())
+    with Workers(1):
+        ours = median_seconds(step)
+    header("", "seconds", "ratio", "cost", "peak memory")
+    row("ShapeComplex", f"{ours:.4f}", "", f"{step():.1f}", f"{gigabytes():.1f} GB")
+    for title, tuned in (("tuned", True), ("as installed", False)):
+        theirs, peak = time_deformetrica(*problem(), tuned)
+        times = f"{theirs['seconds']:.2f}", f"{theirs['seconds'] / ours:.0f}"
+        row(f"Deformetrica 4.3.0, {title}", *times, f"{theirs['cost']:.1f}", f"{peak:.1f} GB")
+
+
+def share_of_peak():
+    """Billions of operations a second: of a flow that can skip no pair, and of BLAS."""
+    random, steps = np.random.default_rng(0), 5
+    points, parameters = random.random((8192, 3)), Parameters(*random.random((2, 256, 3)) / 9)
+    geodesic = Geodesic(Deformation(1.0, steps=steps), parameters)
+    square = random.random((1024, 1024), np.float32)
+    with Workers(1):
+        pairs = 2 * steps * 8192 * 256 / median_seconds(lambda: geodesic.flow(points))
+        peak = 2 * 1024**3 / median_seconds(lambda: square @ square, 20)
+    return pairs * OPERATIONS_PER_PAIR / 1e9, peak / 1e9
+
+
+def cores():
+    step, subjects, rounds = step_of(*problem()), range(16), []
+    for _ in range(15):  # in turns, since a machine's speed drifts
+        for threads in (1, 2):
+            with Workers(threads) as workers:
+                rounds.append(median_seconds(partial(workers.map, step, subjects), 1))
+    ours, peak = share_of_peak()
+    header("", "")
+    row(
+        "16 such steps on two cores, against one",
+        f"{np.median(np.divide(rounds[::2], rounds[1::2])):.2f} times as fast",
     )
-    parser.add_argument("--deformetrica", default=sys.executable, metavar="PYTHON")
-    python, given = str(Path(parser.parse_args().deformetrica).absolute()), problem()
-    ours = time_ours(*given)
-    print(f"ShapeComplex:        {ours['seconds']:.4f} s, cost {ours['cost']:.1f}")
-    if theirs := time_deformetrica(python, *given):
-        print(f"Deformetrica, tuned: {theirs['seconds']:.4f} s, cost {theirs['cost']:.1f}")
-        print(f"Ratio: {theirs['seconds'] / ours['seconds']:.0f}")
-    else:
-        print("Deformetrica is not installed there, so there is no ratio.")
+    row(
+        "the flow, against BLAS's float32 matrix product",
+        f"{ours:.0f} of {peak:.0f} GFLOP/s, or {ours / peak:.0%}",
+    )
 
 
 if __name__ == "__main__":
-    main()
+    cores() if sys.argv[1:] == ["cores"] else beside_deformetrica()

@@ -1,9 +1,9 @@
-"""Runs `shapecomplex atlas` on study tables as a user would, and measures it. Not on Windows.
+"""Runs real studies as a user would, beside what `check` expects of them.
 
-python Testing/benchmarks/studies.py STUDY.csv [STUDY.csv ...]
+python Testing/benchmarks/studies.py [MODEL STUDY.csv]
 """
 
-import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -11,30 +11,61 @@ import time
 from pathlib import Path
 
 import numpy as np
+from measuring import PROGRAM, data, finished, header, row
 
 import shapecomplex as sc
-from shapecomplex.shapes.crossings import crossings
+
+UNITS = {"s": 1, "min": 60, "h": 3600}
+STUDIES = {
+    "three nuclei, from label maps": ("atlas", "hoa2-subcortical/sixteen.csv"),
+    "five nuclei, as meshes": ("atlas", "hoa2-subcortical/five-structures.csv"),
+    "the hippocampus, from label maps": ("atlas", "decathlon-hippocampus/study.csv"),
+    "nuclei with three wild outliers": ("atlas", "hoa2-subcortical/hundred.csv"),
+    "three bundles": ("atlas", "dipy-bundles/study.csv"),
+    "a flat cortical outline": ("atlas", "schizophrenia-outlines/study.csv"),
+    "the three nuclei, as currents": ("currents", "hoa2-subcortical/sixteen.csv"),
+    "core fibres, as currents": ("currents", "afq-core-fibres/study.csv"),
+    "tensors, as a mixture": ("mixture", "dti-tilted/tracks.csv"),
+}
 
 
-def measure(table: str) -> str:
+def forecast(model, table):
+    told = subprocess.check_output(
+        [*PROGRAM, "check", table, "--model", model, "--quiet"], text=True
+    )
+    amount, unit, peak = re.search(r"about ([\d.]+) (\w+) on .* ([\d.]+) GB of", told).groups()
+    return float(amount) * UNITS[unit], peak
+
+
+def measure(title, model, table):
+    expected, expected_peak = forecast(model, table)
     with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
-        command = [sys.executable, "-m", "shapecomplex", "atlas", table, "-o", folder, "--quiet"]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-        _, process.returncode, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        result = sc.load(folder)
-    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        started, read = time.perf_counter(), None
+        process = subprocess.Popen(
+            [*PROGRAM, model, table, "-o", folder],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for line in process.stderr:
+            if read is None and not line.startswith("Reading"):
+                read = time.perf_counter()
+        peak, ended, result = finished(process), time.perf_counter(), sc.load(folder)
     error = np.mean([value for own in result.fit_errors.values() for value in own.values()])
-    name = Path(*Path(table).parts[-2:])
-    return (
-        f"| {name} | {len(result.subjects)} | {seconds:.0f} s | {megabytes:.0f} MB "
-        f"| {error:.2f} mm | {len(crossings(result.template))} |"
+    row(
+        title,
+        len(result.subjects),
+        f"{error:.2f} mm",
+        f"{ended - started:.0f} s",
+        f"{ended - read:.0f} s ({expected:.0f})",
+        f"{peak:.2f} GB ({expected_peak})",
     )
 
 
 if __name__ == "__main__":
-    print("| study | subjects | time | peak memory | mean fit error | crossings |")
-    print("|---|---|---|---|---|---|")
-    for path in sys.argv[1:]:
-        print(measure(path), flush=True)
+    header("study", "subjects", "mean fit error", "time", "after reading", "peak memory")
+    if sys.argv[1:]:
+        measure(Path(sys.argv[2]).name, *sys.argv[1:])
+    else:
+        for title, (model, table) in STUDIES.items():
+            measure(title, model, data(table))

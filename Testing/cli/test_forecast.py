@@ -1,4 +1,4 @@
-"""What is said ahead of a fit. Testing/benchmarks/forecasts.py checks the time and the memory."""
+"""What is said ahead of a fit. Testing/benchmarks/studies.py checks the time and the memory."""
 
 import re
 

@@ -38,6 +38,29 @@ def test_the_flow_matches_numpy(kernel):
     np.testing.assert_allclose(moved, expected, atol=5e-5)
 
 
+@each_kernel
+def test_skipping_control_points_out_of_reach_changes_neither_the_flow_nor_its_adjoint(kernel):
+    random = np.random.default_rng(2)
+    x, c = (random.random((count, 3)) * (30, 4, 2) for count in (2001, 150))
+    a, seed = random.normal(0, 0.3, c.shape), random.normal(0, 1, x.shape)
+    geodesic = Geodesic(Deformation(1, kernel, 2), Parameters(c, a))
+    moved, trail = geodesic.flow(x)
+    np.testing.assert_allclose(moved, reference.shoot(x, c, a, 1, 2, kernel)[0], atol=2e-5)
+    by_points, by_parameters = geodesic.pull_back(trail, seed)
+    for i, gradient in enumerate([by_points, *by_parameters]):
+        step = 1e-6 * random.normal(0, 1, gradient.shape)
+        plus, minus = (
+            reference.shoot(*(v + (i == k) * s for k, v in enumerate((x, c, a))), 1, 2, kernel)[0]
+            for s in (step, -step)
+        )
+        assert np.vdot(gradient, step) == pytest.approx(np.vdot(seed, plus - minus) / 2, rel=2e-4)
+
+
+def test_no_points_flow_to_no_points():
+    _, c, a = problem()
+    assert Deformation(9).apply(np.empty((0, 3)), Parameters(c, a)).shape == (0, 3)
+
+
 def test_a_lone_control_point_travels_by_its_momentum():
     moved = sc.deform([(1, 2, 3), (500, 0, 0)], [(1, 2, 3)], [(4, 0, -2)], width=5)
     np.testing.assert_allclose(moved, [(5, 2, 1), (500, 0, 0)], atol=1e-5)

@@ -8,7 +8,7 @@ from shapecomplex.shapes.types import Array, Bundle
 
 _POINTS = 8  # whole paths are compared, since the ends of a U say little
 _MOST_VOTERS = 400
-_AT_ONCE = 64
+_AT_ONCE = 32
 _SAY_OF_AN_END = 0.3  # with more, or with more reach, the close ends of a U would mislead
 _REACH_OF_AN_END = 0.25 / _POINTS  # of the softening, which is a sum over all points
 
@@ -35,7 +35,7 @@ def against_the_rest(bundle: Bundle) -> Array:
     which, shares = _voters(bundle)
     voters = paths[which]
     # The signs that agree best with all pairs at once, so a wide fan is followed all the way round.
-    pairs = _agreement(voters, voters, _softening(voters))
+    pairs = _Agreement(voters)(voters)
     np.fill_diagonal(pairs, 0.0)
     scale = np.sqrt(shares / np.maximum(np.abs(pairs) @ shares, 1e-100))
     backward = np.linalg.eigh(scale[:, None] * pairs * scale)[1][:, -1] < 0
@@ -56,25 +56,38 @@ def _voters(bundle: Bundle) -> tuple[Array, Array]:
 
 
 def _votes(paths: Array, voters: Array, shares: Array) -> Array:
-    softening = _softening(voters)
+    agreement = _Agreement(voters)
     batches = (paths[first : first + _AT_ONCE] for first in range(0, len(paths), _AT_ONCE))
-    return np.concatenate([_agreement(batch, voters, softening) @ shares for batch in batches])
+    return np.concatenate([agreement(batch) @ shares for batch in batches])
 
 
-def _agreement(paths: Array, voters: Array, softening: float) -> Array:
+class _Agreement:
     """Positive where a pair is closer as it runs than with one reversed, and large if close."""
-    whole = _closeness(paths, voters, softening) - _closeness(paths, voters[:, ::-1], softening)
-    # Branches that leave one nucleus in opposite directions have only that end in common.
-    start, end = (
-        _closeness(paths[:, [side]], voters[:, :1], _REACH_OF_AN_END * softening)
-        - _closeness(paths[:, [side]], voters[:, -1:], _REACH_OF_AN_END * softening)
-        for side in (0, -1)
-    )
-    return whole + _SAY_OF_AN_END * (start - end)
+
+    def __init__(self, voters: Array) -> None:
+        self._origin, softening = voters.mean(axis=(0, 1)), _softening(voters)
+        voters, near = voters - self._origin, _REACH_OF_AN_END * softening
+        self._whole = _softened(voters, softening), _softened(voters[:, ::-1], softening)
+        self._ends = _softened(voters[:, :1], near), _softened(voters[:, -1:], near)
+
+    def __call__(self, paths: Array) -> Array:
+        paths = paths - self._origin
+        # Branches that leave one nucleus in opposite directions have only that end in common.
+        start, end = (_closer(paths[:, [side]], *self._ends) for side in (0, -1))
+        return _closer(paths, *self._whole) + _SAY_OF_AN_END * (start - end)
 
 
-def _closeness(first: Array, second: Array, softening: float) -> Array:
-    return (softening / (_squared_gaps(first, second) + softening)) ** 2
+def _softened(paths: Array, softening: float) -> Array:
+    """Columns whose product with (x, |x|², 1) is 1 + the squared gap to x over the softening."""
+    flat = paths.reshape(len(paths), -1).T
+    squares = (flat * flat).sum(axis=0)
+    return np.vstack([-2 * flat, np.ones(len(paths)), squares + softening]) / softening
+
+
+def _closer(paths: Array, these: Array, those: Array) -> Array:
+    flat = paths.reshape(len(paths), -1)
+    rows = np.column_stack([flat, (flat * flat).sum(axis=1), np.ones(len(flat))])
+    return 1 / np.square(rows @ these) - 1 / np.square(rows @ those)
 
 
 def _softening(voters: Array) -> float:

@@ -17,9 +17,9 @@ _MOST_OUTLYING = 0.1  # of the weight, for in a sparse bundle it is normal to be
 _OUTLIERS_ROOM = 0.8  # of the tolerance
 _MOST_CANDIDATES = 5000
 _MOST_AT_ONCE = 1500  # prototypes from one factor
-_MOST_EXACT = 12_000  # streamlines; beyond, the error is estimated from a sample
+_MOST_EXACT = 7000  # streamlines; beyond, the error is estimated from a sample
 _FEWEST_PROBES, _MOST_PROBES = 1500, 3000
-_PROBED_PAIRS = 100_000_000  # each probe meets every streamline, so a larger bundle gets fewer
+_PROBED_PAIRS = 36_000_000  # each probe meets every streamline, so a larger bundle gets fewer
 _CANDIDATES_EACH = 3  # with fewer for each prototype, the choice would be a poor one
 _BLOCK = 128
 _LEAF = 16
@@ -117,7 +117,8 @@ class _Target:
             yield self.members, most
             return
         drawn = self._drawn(np.full(_MOST_CANDIDATES, 1 / np.e))
-        if self._probes is not None:  # each then costs a pass over the bundle, and half often do
+        if self._probes is not None:  # each then costs a pass over the bundle, and fewer often do
+            yield np.unique(drawn[::8]), min(most, len(drawn) // 8 // _CANDIDATES_EACH)
             yield np.unique(drawn[::2]), min(most, len(drawn) // 2 // _CANDIDATES_EACH)
         yield np.unique(drawn), most
 

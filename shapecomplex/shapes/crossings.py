@@ -1,25 +1,24 @@
 """Finds triangles that cut each other."""
 
+from itertools import chain
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from shapecomplex.shapes.geometry import rows_of, stacked
 from shapecomplex.shapes.types import Array, Complex, Surface
 
-_BATCH = 200_000
+_BATCH = 20_000  # pairs, whose arrays then stay in the cache
 
 
 def crossing_triangles(points: Array, triangles: Array) -> Array:
     """The pairs (k, 2) of triangles in which an edge of one passes through the other."""
     corners = points[triangles]
-    pairs = _close_pairs(corners)
+    pairs, faces = _close_pairs(corners), _Faces(corners, triangles)
     found = [pairs[:0]]
     for batch in np.array_split(pairs, len(pairs) // _BATCH + 1):
-        first, second = batch.T
-        cut = _pierces(corners, triangles, first, second) | _pierces(
-            corners, triangles, second, first
-        )
-        found.append(batch[cut])
+        first, second = np.ascontiguousarray(batch.T)
+        found.append(batch[faces.pierce(first, second) | faces.pierce(second, first)])
     return np.concatenate(found)
 
 
@@ -40,34 +39,52 @@ def crossings(shapes: Complex) -> dict[tuple[str, str], Array]:
 
 def _close_pairs(corners: Array) -> Array:
     """Pairs whose boxes overlap. The few large triangles search on their own, farther."""
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    centres, reach = (low + high) / 2, (high - low).max(axis=1)
-    usual, tree = np.quantile(reach, 0.95), KDTree(centres)
-    pairs = tree.query_pairs(usual, p=np.inf, output_type="ndarray")
-    parts = [pairs[(reach[pairs] <= usual).all(axis=1)]]
-    for i in np.flatnonzero(reach > usual):
-        near = np.array(tree.query_ball_point(centres[i], reach[i], p=np.inf))
-        near = near[(reach[near] < reach[i]) | ((reach[near] == reach[i]) & (near > i))]
-        parts.append(np.column_stack([np.full(len(near), i), near]))
-    a, b = np.concatenate(parts).T
-    overlap = ((low[a] <= high[b]) & (low[b] <= high[a])).all(axis=1)
-    return np.column_stack([a, b])[overlap]
+    first, second, third = corners.transpose(1, 2, 0)
+    low = np.minimum(np.minimum(first, second), third, order="C")
+    high = np.maximum(np.maximum(first, second), third, order="C")
+    centres, reach = (low + high).T / 2, (high - low).max(axis=0)
+    usual, tree = np.quantile(reach, 0.95), KDTree(centres, balanced_tree=False)
+    a, b = tree.query_pairs(usual, p=np.inf, output_type="ndarray").T
+    small = (reach[a] <= usual) & (reach[b] <= usual)
+    large = np.flatnonzero(reach > usual)
+    lists = tree.query_ball_point(centres[large], reach[large], p=np.inf)
+    near, own = np.fromiter(chain.from_iterable(lists), int), large.repeat(list(map(len, lists)))
+    smaller = (reach[near] < reach[own]) | ((reach[near] == reach[own]) & (near > own))
+    a, b = np.append(a[small], own[smaller]), np.append(b[small], near[smaller])
+    for bottom, top in zip(low, high, strict=True):
+        overlap = (bottom[a] <= top[b]) & (bottom[b] <= top[a])
+        a, b = a[overlap], b[overlap]
+    return np.column_stack([a, b])
 
 
-def _pierces(corners: Array, triangles: Array, cutter: Array, face: Array) -> Array:
-    """Whether an edge of ``cutter`` that shares no point with ``face`` passes through it."""
-    ends, walls = corners[cutter], corners[face]
-    normal = np.cross(walls[:, 1] - walls[:, 0], walls[:, 2] - walls[:, 0])
-    height = np.einsum("ikj,ij->ik", ends - walls[:, :1], normal)
-    # Rounding must not turn a point in the plane, or a shared one, into one beside it.
-    height[np.abs(height) <= 1e-9 * np.linalg.norm(normal, axis=1, keepdims=True) ** 1.5] = 0
-    height[(triangles[cutter][:, :, None] == triangles[face][:, None, :]).any(axis=2)] = 0
-    pierced = np.zeros(len(cutter), bool)
-    for start, end in ((0, 1), (1, 2), (2, 0)):
-        i = np.flatnonzero(height[:, start] * height[:, end] < 0)
-        share = height[i, start] / (height[i, start] - height[i, end])
-        hit = ends[i, start] + share[:, None] * (ends[i, end] - ends[i, start])
-        spokes = walls[i] - hit[:, None]
-        sides = np.einsum("ikj,ij->ik", np.cross(spokes, np.roll(spokes, -1, axis=1)), normal[i])
-        pierced[i[(sides >= 0).all(axis=1)]] = True
-    return pierced
+class _Faces:
+    """The triangles are the last axis of most arrays, which is several times quicker."""
+
+    def __init__(self, corners: Array, triangles: Array) -> None:
+        self._corners = corners
+        self._normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        self._rounding = 1e-9 * np.linalg.norm(self._normals, axis=1) ** 1.5
+        self._by_corner, self._by_axis, self._indices = map(
+            np.ascontiguousarray, (corners.transpose(1, 2, 0), self._normals.T, triangles.T)
+        )
+
+    def pierce(self, cutter: Array, face: Array) -> Array:
+        """Whether an edge of ``cutter`` that shares no point with ``face`` passes through it."""
+        gaps = self._by_corner.take(cutter, axis=2) - self._by_corner[0].take(face, axis=1)
+        height = (gaps * self._by_axis.take(face, axis=1)).sum(axis=1)
+        # Rounding must not turn a point in the plane, or a shared one, into one beside it.
+        own, other = self._indices.take(cutter, axis=1), self._indices.take(face, axis=1)
+        height *= (np.abs(height) > self._rounding[face]) & (own[:, None] != other).all(axis=1)
+        pierced = np.zeros(len(cutter), bool)
+        for start, end in ((0, 1), (1, 2), (2, 0)):
+            i = np.flatnonzero(height[start] * height[end] < 0)
+            share, ends = (
+                height[start, i] / (height[start, i] - height[end, i]),
+                self._corners[cutter[i]],
+            )
+            hit = ends[:, start] + share[:, None] * (ends[:, end] - ends[:, start])
+            spokes = self._corners[face[i]] - hit[:, None]
+            turns = np.cross(spokes, np.roll(spokes, -1, axis=1))
+            sides = np.einsum("ikj,ij->ik", turns, self._normals[face[i]])
+            pierced[i[(sides >= 0).all(axis=1)]] = True
+        return pierced

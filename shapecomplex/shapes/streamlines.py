@@ -41,8 +41,10 @@ def selected(bundle: Bundle, which: Array, weights: Array | None = None) -> Bund
 def reversed_where(bundle: Bundle, which: Array) -> Bundle:
     if not which.any():
         return bundle
-    lines = zip(_lines(bundle), which.tolist(), strict=True)
-    return Bundle([line[::-1] if reverse else line for line, reverse in lines], bundle.weights)
+    counts, rows = np.diff(bundle.offsets), np.arange(len(bundle.points))
+    mirrored = np.repeat(bundle.offsets[:-1] + bundle.offsets[1:] - 1, counts) - rows
+    rows = np.where(np.repeat(which, counts), mirrored, rows)
+    return bundle.with_points(bundle.points.take(rows, axis=0))
 
 
 def canonical(bundle: Bundle) -> Bundle:

@@ -75,7 +75,7 @@ def prototypes(
     Loose segments are joined into curves first. If nine tenths of the streamlines run one way,
     all keep their direction. Otherwise they are turned to start where they fan out more, and the
     tolerance holds for the bundle so turned. Beyond 200,000 points the error is measured on a
-    resampled copy, and beyond 12,000 streamlines it is estimated, each with a margin.
+    resampled copy, and beyond 7,000 streamlines it is estimated, each with a margin.
     """
     problems, widths = Problems(), None
     if not isinstance(bundle, Bundle):

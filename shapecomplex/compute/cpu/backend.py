@@ -15,12 +15,12 @@ from shapecomplex.compute.backend import (
     StreamlineGradients,
 )
 from shapecomplex.compute.cpu import cells as cell_kernels
-from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, nearest, pointwise
+from shapecomplex.compute.cpu import dense, flow, geodesic, grid, mixture, nearest, pointwise
 from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.lanes import LANES
 from shapecomplex.compute.cpu.stepping import SteppedPath
 from shapecomplex.compute.cpu.streamlines import Packed
-from shapecomplex.compute.cpu.vectors import pack, unpack
+from shapecomplex.compute.cpu.vectors import aligned, pack, unpack
 
 
 class Path(NamedTuple):
@@ -30,6 +30,12 @@ class Path(NamedTuple):
 
 
 AnyPath = Path | SteppedPath
+
+
+class Trail(NamedTuple):
+    series: Array  # the points at each state of the path, with neighbours side by side
+    order: Array  # the point in each column
+    places: Array  # and the column of each point
 
 
 class Spread(NamedTuple):
@@ -68,28 +74,34 @@ class CpuBackend:
         momenta = unpack(path.states[0, 3:], path.size)
         return float(np.vdot(momenta, velocity)), -2 * force, 2 * velocity
 
-    def flow(self, path: AnyPath, points: Array) -> tuple[Array, Array]:
+    def flow(self, path: AnyPath, points: Array) -> tuple[Array, Trail]:
+        rows = _plain(points.T, np.float32)
+        order = flow.neighbourly_order(rows)
+        first = pack(rows.take(order, axis=1).T)
         if isinstance(path, SteppedPath):
-            trail = path.flow(pack(points))
+            series = path.flow(first)
         else:
-            trail = _series(pack(points), len(path.states))
-            geodesic.flow(trail, *path)
+            series = _series(first, len(path.states))
+            flow.flow(series, *path)
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
         # Only the displacement takes on float32's rounding, so that no momenta means no change.
-        return points + unpack(trail[-1] - trail[0], len(points)), trail
+        moves = (series[-1] - series[0]).take(places, axis=1)
+        return points + unpack(moves, len(points)), Trail(series, order, places)
 
-    def pull_back(self, path: AnyPath, trail: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    def pull_back(self, path: AnyPath, trail: Trail, gradient: Array) -> tuple[Array, Array, Array]:
         scale = np.abs(gradient).max() or 1.0  # keeps float32 in range, whatever the units
-        by_points = pack(gradient / scale)
+        by_points = pack(gradient.take(trail.order, axis=0) / scale)
         if isinstance(path, SteppedPath):
-            by_first = path.pull_back(trail, by_points)
+            by_first = path.pull_back(trail.series, by_points)
         else:
             by_path = np.zeros_like(path.states)
-            geodesic.flow_adjoint(by_points, by_path, trail, *path)
+            flow.flow_adjoint(by_points, by_path, trail.series, *path)
             geodesic.shoot_adjoint(path.states, by_path, *path[1:])
             by_first = by_path[0]
         by_control_points, by_momenta = _halves(by_first, path.size)
         return (
-            scale * unpack(by_points, len(gradient)),
+            scale * unpack(by_points.take(trail.places, axis=1), len(gradient)),
             scale * by_control_points,
             scale * by_momenta,
         )
@@ -150,7 +162,7 @@ class CpuBackend:
         return line_kernels.row(streamlines, index)
 
     def streamline_sums(self, first: Packed, second: Packed, weights: Array) -> Array:
-        return line_kernels.sums(first, second, _plain(weights), False)
+        return _sums(first, second, weights, False)
 
     def streamline_gradients(
         self, first: Packed, second: Packed, weights: Array
@@ -162,7 +174,7 @@ class CpuBackend:
         return StreamlineGradients(scale * values, scale * by_points, scale * by_ends)
 
     def streamline_norm(self, streamlines: Packed, weights: Array) -> float:
-        earlier = line_kernels.sums(streamlines, streamlines, _plain(weights), True)
+        earlier = _sums(streamlines, streamlines, weights, True)
         return float(weights @ (2 * earlier + weights * self.streamline_squares(streamlines)))
 
     def streamline_likeness(self, streamlines: Packed, enough: float) -> Array:
@@ -212,12 +224,17 @@ class CpuBackend:
         return pointwise.hotelling(data, _plain(orders, np.int64), *rows, shrinkage)[..., :points]
 
 
+def _sums(first: Packed, second: Packed, weights: Array, earlier: bool) -> Array:
+    scale = np.abs(weights).max(initial=0.0) or 1.0  # keeps float32 in range, whatever the weights
+    return scale * line_kernels.sums(first, second, _plain(weights / scale), earlier)
+
+
 def _in_blocks(rows: Array) -> Array:
     return _plain(rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2), np.float32)
 
 
 def _series(first: Array, length: int) -> Array:
-    series = np.empty((length, *first.shape), np.float32)
+    series = aligned(length, *first.shape)
     series[0] = first
     return series
 

@@ -1,4 +1,4 @@
-"""Heun's steps for the control points and for the points that they carry, and their adjoints.
+"""Heun's steps for the control points and their momenta, and their adjoint.
 
 Lengths are in kernel widths. A *state* has six rows: the control points c, then the momenta α.
 A *path* holds the state at which each of the 2 × steps velocities is taken, then the last state.
@@ -15,7 +15,6 @@ from shapecomplex.compute.backend import Array
 from shapecomplex.compute.cpu.lanes import LANES, inline, jit
 from shapecomplex.compute.cpu.vectors import (
     Vector,
-    add_totals,
     dot,
     gaussian,
     get3,
@@ -25,9 +24,6 @@ from shapecomplex.compute.cpu.vectors import (
     store3,
     zero3,
 )
-
-# The adjoint sweeps this many points for each control point: they stay in the first cache.
-_CHUNK = 512
 
 
 @inline
@@ -79,7 +75,7 @@ def rates_adjoint(state: Array, seed: Array, count: int, cauchy: bool) -> Array:
 
 
 @jit
-def _add(out: Array, a: Array, factor: float, b: Array) -> None:
+def add(out: Array, a: Array, factor: float, b: Array) -> None:
     """out = a + factor b. Array expressions would do, but are slow to compile."""
     for row in range(out.shape[0]):
         for i in range(out.shape[1]):
@@ -92,9 +88,9 @@ def shoot(path: Array, count: int, cauchy: bool) -> None:
     h = 2.0 / (len(path) - 1)
     for t in range(0, len(path) - 1, 2):
         first = rates(path[t], count, cauchy)
-        _add(path[t + 1], path[t], h, first)
-        _add(path[t + 2], path[t], h / 2, first)
-        _add(path[t + 2], path[t + 2], h / 2, rates(path[t + 1], count, cauchy))
+        add(path[t + 1], path[t], h, first)
+        add(path[t + 2], path[t], h / 2, first)
+        add(path[t + 2], path[t + 2], h / 2, rates(path[t + 1], count, cauchy))
 
 
 @jit
@@ -104,76 +100,8 @@ def shoot_adjoint(path: Array, by_path: Array, count: int, cauchy: bool) -> None
     seed = np.empty_like(path[0])
     for t in range(len(path) - 3, -1, -2):
         before, guess, after = by_path[t], by_path[t + 1], by_path[t + 2]
-        _add(guess, guess, h / 2, rates_adjoint(path[t + 1], after, count, cauchy))
-        _add(seed, guess, 0.5, after)
-        _add(before, before, h, rates_adjoint(path[t], seed, count, cauchy))
-        _add(before, before, 1.0, guess)
-        _add(before, before, 1.0, after)
-
-
-@jit
-def _velocity(out: Array, points: Array, state: Array, count: int, cauchy: bool) -> None:
-    for i in range(0, points.shape[1], LANES):
-        x, v = load3(points, 0, i), zero3()
-        for j in range(count):
-            v = plus(v, _kernel(minus(x, get3(state, 0, j)), cauchy)[0], get3(state, 3, j))
-        store3(out, 0, i, v)
-
-
-@jit
-def _velocity_adjoint(
-    by_points: Array,
-    by_state: Array,
-    points: Array,
-    state: Array,
-    seed: Array,
-    h: float,
-    count: int,
-    cauchy: bool,
-) -> None:
-    """Add the gradients of h Σ_i seed_i·v(x_i)."""
-    scale = np.float32(2.0 * h)
-    for start in range(0, points.shape[1], _CHUNK):
-        for j in range(count):
-            c, alpha = get3(state, 0, j), get3(state, 3, j)
-            push = (-scale * alpha[0], -scale * alpha[1], -scale * alpha[2])
-            by_c, by_alpha = zero3(), zero3()
-            for i in range(start, min(start + _CHUNK, points.shape[1]), LANES):
-                d, g = minus(load3(points, 0, i), c), load3(seed, 0, i)
-                k, slope, _ = _kernel(d, cauchy)
-                pull = slope * dot(g, push)
-                by_alpha = plus(by_alpha, k, g)
-                by_c = plus(by_c, pull, d)
-                store3(by_points, 0, i, plus(load3(by_points, 0, i), pull, d))
-            add_totals(by_state, 0, j, -1.0, by_c)
-            add_totals(by_state, 3, j, h, by_alpha)
-
-
-@jit
-def flow(trail: Array, path: Array, count: int, cauchy: bool) -> None:
-    """Fill the trail, which holds the points at each state of the path, from its first entry."""
-    h = 2.0 / (len(path) - 1)
-    v = np.empty_like(trail[0])
-    for t in range(0, len(path) - 1, 2):
-        _velocity(v, trail[t], path[t], count, cauchy)
-        _add(trail[t + 1], trail[t], h, v)
-        _add(trail[t + 2], trail[t], h / 2, v)
-        _velocity(v, trail[t + 1], path[t + 1], count, cauchy)
-        _add(trail[t + 2], trail[t + 2], h / 2, v)
-
-
-@jit
-def flow_adjoint(
-    by_points: Array, by_path: Array, trail: Array, path: Array, count: int, cauchy: bool
-) -> None:
-    """Carry ``by_points`` from the end to the start, and add the derivatives in each state."""
-    h = 2.0 / (len(path) - 1)
-    seed = np.empty_like(by_points)
-    for t in range(len(path) - 3, -1, -2):
-        guess = np.zeros_like(by_points)
-        _velocity_adjoint(
-            guess, by_path[t + 1], trail[t + 1], path[t + 1], by_points, h / 2, count, cauchy
-        )
-        _add(seed, guess, 0.5, by_points)
-        _add(by_points, by_points, 1.0, guess)
-        _velocity_adjoint(by_points, by_path[t], trail[t], path[t], seed, h, count, cauchy)
+        add(guess, guess, h / 2, rates_adjoint(path[t + 1], after, count, cauchy))
+        add(seed, guess, 0.5, after)
+        add(before, before, h, rates_adjoint(path[t], seed, count, cauchy))
+        add(before, before, 1.0, guess)
+        add(before, before, 1.0, after)

@@ -10,7 +10,7 @@ Momenta that it estimated give its shapes only under its own steps. With R the r
 import numpy as np
 
 from shapecomplex.compute.backend import Array
-from shapecomplex.compute.cpu import geodesic
+from shapecomplex.compute.cpu import flow, geodesic
 
 
 class SteppedPath:
@@ -39,10 +39,10 @@ class SteppedPath:
         trail = np.empty((length, *points.shape), np.float32)
         trail[0] = points
         if self._heun:
-            geodesic.flow(trail, self._all[self._order], self.size, self.cauchy)
+            flow.flow(trail, self._all[self._order], self.size, self.cauchy)
             return trail
         for t, state in enumerate(self.states[:-1]):
-            geodesic._velocity(trail[t + 1], trail[t], state, self.size, self.cauchy)
+            flow.velocity(trail[t + 1], trail[t], state, self.size, self.cauchy)
             trail[t + 1] = trail[t] + self._h * trail[t + 1]
         return trail
 
@@ -52,11 +52,11 @@ class SteppedPath:
         if self._heun:
             path = self._all[self._order]
             by_path = np.zeros_like(path)
-            geodesic.flow_adjoint(by_points, by_path, trail, path, *rest)
+            flow.flow_adjoint(by_points, by_path, trail, path, *rest)
             np.add.at(by_states, self._order, by_path)
         else:
             for t in reversed(range(len(trail) - 1)):
-                geodesic._velocity_adjoint(
+                flow.velocity_adjoint(
                     by_points, by_states[t], trail[t], self._all[t], by_points.copy(), h, *rest
                 )
         for t in reversed(range(len(self._all) - 1)):

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapecomplex.compute.backend import Array
-from shapecomplex.compute.cpu.lanes import LANES, inline, jit, store, total, zeros
+from shapecomplex.compute.cpu.lanes import LANES, inline, jit, load, store, total, zeros
+from shapecomplex.compute.cpu.tiles import CHUNK, ROWS, fill, new_tile
 from shapecomplex.compute.cpu.vectors import (
     dot,
     gaussian,
@@ -26,7 +27,7 @@ from shapecomplex.compute.cpu.vectors import (
 
 # Pairs whose end-point kernel is lower are skipped. They hold a few millionths of a norm.
 _VANISHING = 1e-7
-_TILE = 512  # streamlines that stay in the cache while all others pass them
+_BLOCK = 512  # streamlines that stay in the cache while all others pass them
 
 
 class Packed(NamedTuple):
@@ -63,7 +64,7 @@ def to_points(by_segments: Array, offsets: Array, firsts: Array) -> Array:
 def _near(
     own: Array, i: int, ends: Array, low: int, high: int, least: float, kernels: Array, near: Array
 ) -> int:
-    """Count and list those of a tile whose end-point kernel with i is above ``least``."""
+    """Count and list those of a block whose end-point kernel with i is above ``least``."""
     start, end = get3(own, 0, i), get3(own, 3, i)
     for j in range(low, high, LANES):
         a, b = minus(start, load3(ends, 0, j)), minus(end, load3(ends, 3, j))
@@ -90,7 +91,7 @@ def _along(own: Array, first: int, count: int, other: Array, low: int, size: int
 
 @inline
 def _buffers() -> tuple[Array, Array]:
-    return np.empty(_TILE, np.float32), np.empty(_TILE, np.int64)
+    return np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.int64)
 
 
 @jit
@@ -103,19 +104,49 @@ def own_products(a: Packed) -> Array:
 
 @jit
 def sums(a: Packed, b: Packed, weights: Array, earlier: bool) -> Array:
-    """Σ_j w_j <a_i, b_j> for each i; over j < i alone if ``earlier``."""
-    out = np.zeros(len(a.counts))
-    kernels, near = _buffers()
-    for low in range(0, len(weights), _TILE):
+    """Σ_j w_j <a_i, b_j> for each i; over j < i alone if ``earlier``.
+
+    The weighted segments of the near b_j are set side by side, and summed a chunk at a time.
+    """
+    out, (kernels, near) = np.zeros(len(a.counts)), _buffers()
+    chunk, tile = np.empty((6, CHUNK), np.float32), new_tile()
+    rows = np.empty((a.counts.max() if len(out) else 0, 6), np.float32)
+    for low in range(0, len(weights), _BLOCK):
         for i in range(low if earlier else 0, len(out)):
-            high = min(low + _TILE, i if earlier else len(weights))
-            first, count, value = a.firsts[i], a.counts[i], 0.0
-            for n in range(_near(a.ends, i, b.ends, low, high, _VANISHING, kernels, near)):
+            high = min(low + _BLOCK, i if earlier else len(weights))
+            found = _near(a.ends, i, b.ends, low, high, _VANISHING, kernels, near)
+            own, filled = rows[: a.counts[i] if found else 0], 0
+            for step in range(len(own)):
+                for k in range(6):
+                    own[step, k] = a.segments[k, a.firsts[i] + step]
+            for n in range(found):
                 j = near[n]
-                along = _along(a.segments, first, count, b.segments, b.firsts[j], b.counts[j])
-                value += weights[j] * kernels[j - low] * along
-            out[i] += value
+                factor = weights[j] * kernels[j - low]
+                for column in range(b.firsts[j], b.firsts[j] + b.counts[j], LANES):
+                    store3(chunk, 0, filled, load3(b.segments, 0, column))
+                    store3(chunk, 3, filled, plus(zero3(), factor, load3(b.segments, 3, column)))
+                    filled += LANES
+                    if filled == CHUNK:
+                        out[i] += _with_chunk(own, chunk, filled, tile)
+                        filled = 0
+            if filled:
+                out[i] += _with_chunk(own, chunk, filled, tile)
     return out
+
+
+@jit
+def _with_chunk(own: Array, chunk: Array, filled: int, tile: Array) -> float:
+    """Σ k u·v, of the segments in the rows of ``own`` with those in the columns of ``chunk``."""
+    value = zeros()
+    for first in range(0, len(own), ROWS):
+        rows = own[first : min(first + ROWS, len(own))]
+        fill(tile, chunk, 0, filled, rows, False)
+        for column in range(0, filled, LANES):
+            turn = zero3()
+            for j in range(len(rows)):
+                turn = plus(turn, load(tile, (j, column)), (rows[j, 3], rows[j, 4], rows[j, 5]))
+            value += dot(turn, load3(chunk, 3, column))
+    return total(value)
 
 
 @jit
@@ -124,8 +155,8 @@ def row(a: Packed, i: int) -> Array:
     out = np.zeros(len(a.counts))
     kernels, near = _buffers()
     first, count = a.firsts[i], a.counts[i]
-    for low in range(0, len(out), _TILE):
-        high = min(low + _TILE, len(out))
+    for low in range(0, len(out), _BLOCK):
+        high = min(low + _BLOCK, len(out))
         for n in range(_near(a.ends, i, a.ends, low, high, _VANISHING, kernels, near)):
             j = near[n]
             along = _along(a.segments, first, count, a.segments, a.firsts[j], a.counts[j])
@@ -138,12 +169,14 @@ def likeness(a: Packed, norms: Array, enough: float) -> Array:
     """Each streamline's largest cosine with another. The search stops at ``enough``."""
     out = np.zeros(len(norms))
     kernels, near = _buffers()
-    tiles = -(-len(out) // _TILE)
+    blocks = -(-len(out) // _BLOCK)
     for i in range(len(out)):
         first, count = a.firsts[i], a.counts[i]
-        for tile in range(tiles):
-            low = (i // _TILE + tile) % tiles * _TILE  # in a sorted bundle its like are close by
-            high, least = min(low + _TILE, len(out)), max(out[i], _VANISHING)
+        for block in range(blocks):
+            low = (
+                (i // _BLOCK + block) % blocks * _BLOCK
+            )  # in a sorted bundle its like are close by
+            high, least = min(low + _BLOCK, len(out)), max(out[i], _VANISHING)
             for n in range(_near(a.ends, i, a.ends, low, high, least, kernels, near)):
                 j = near[n]
                 # The end-point kernel bounds the cosine.
@@ -161,8 +194,8 @@ def gradients(a: Packed, b: Packed, weights: Array) -> tuple[Array, Array, Array
     values, by_ends = np.zeros(len(a.counts)), np.zeros((len(a.counts), 6))
     by_segments, lanes = np.zeros(a.segments.shape), np.empty((6, LANES), np.float32)
     kernels, near = _buffers()
-    for low in range(0, len(weights), _TILE):
-        high = min(low + _TILE, len(weights))
+    for low in range(0, len(weights), _BLOCK):
+        high = min(low + _BLOCK, len(weights))
         for i in range(len(values)):
             found = _near(a.ends, i, b.ends, low, high, _VANISHING, kernels, near)
             for column in range(a.firsts[i], a.firsts[i] + a.counts[i], LANES):

@@ -1,6 +1,6 @@
 """The sizes that an atlas will have, and from them its time and memory.
 
-The rates were measured stage by stage. Testing/benchmarks/forecasts.py checks the totals.
+The rates were measured stage by stage. Testing/benchmarks/studies.py checks the totals.
 """
 
 from collections.abc import Sequence
@@ -176,7 +176,7 @@ def _prototypes(bundle: Bundle, widths: Widths, tolerance: float, timed: bool) -
         # A sample that needs most of its streamlines has not yet seen all that the bundle holds.
         kept = min(kept * (count / len(some.weights)) ** (kept / len(some.weights)), 2000)
     template, pair = min(1.2 * kept, 300), 0.85 * (length - 1) ** 2
-    met = count * (count / 2 if count <= 12_000 else 2500 + min(1e8 / count, 3000))
+    met = count * (count / 2 if count <= 7000 else 1200 + np.clip(36e6 / count, 1500, 3000))
     choosing = 1.1e-9 * pair * met + 1e-4 * count
     return _Size(template * length, pair * template * (template + kept), kept * length, 0, choosing)
 

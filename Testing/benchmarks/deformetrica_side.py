@@ -1,4 +1,4 @@
-"""Deformetrica's half of atlas_step.py, run by its own Python in the folder of the problem."""
+"""Deformetrica's half of the benchmarks, run by its own Python. It writes timing.json."""
 
 import json
 import sys
@@ -9,14 +9,11 @@ from pathlib import Path
 import numpy as np
 
 
-def main() -> None:
-    sys.modules["deformetrica.gui"] = types.ModuleType("deformetrica.gui")  # it would need Qt
-    import torch
+def step():
     from deformetrica.core import GpuMode
     from deformetrica.core.models.deterministic_atlas import DeterministicAtlas
     from deformetrica.in_out.dataset_functions import create_dataset
 
-    torch.set_num_threads(1)
     problem = np.load("problem.npz")
     metric_width, deformation_width, noise = map(float, problem["settings"])
     structures = {
@@ -51,9 +48,39 @@ def main() -> None:
         start = time.process_time()
         attachment, regularity, _ = model.compute_log_likelihood(dataset, {}, {}, with_grad=True)
         seconds.append(time.process_time() - start)
-    timing = {"seconds": float(np.median(seconds[1:])), "cost": -float(attachment + regularity)}
-    Path("timing.json").write_text(json.dumps(timing))
+    return float(np.median(seconds[1:])), -float(attachment + regularity)
+
+
+def project(model, data_set, options):
+    import deformetrica
+    from deformetrica.core.estimators import scipy_optimize
+    from deformetrica.core.models.deterministic_atlas import DeterministicAtlas
+
+    minimize, found = scipy_optimize.minimize, []
+
+    def as_in_old_scipy(*given, **named):
+        found.append(minimize(*given, **named))
+        found[0].message = found[0].message.encode()
+        return found[0]
+
+    scipy_optimize.minimize, DeterministicAtlas.sobolev_kernel = as_in_old_scipy, None
+    start = time.process_time()
+    io, xml = deformetrica.io, deformetrica.io.XmlParameters()
+    xml.read_all_xmls(model, data_set, options)
+    deformetrica.Deformetrica(output_dir="output", verbosity="ERROR").estimate_deterministic_atlas(
+        xml.template_specifications,
+        io.get_dataset_specifications(xml),
+        estimator_options=io.get_estimator_options(xml),
+        model_options=io.get_model_options(xml),
+    )
+    return time.process_time() - start, float(found[0].fun)
 
 
 if __name__ == "__main__":
-    main()
+    sys.modules["deformetrica.gui"] = types.ModuleType("deformetrica.gui")  # it would need Qt
+    import torch
+
+    torch.set_num_threads(1)
+    torch.set_num_threads = lambda _: None  # or it would take every core
+    seconds, cost = {"step": step, "project": project}[sys.argv[1]](*sys.argv[2:])
+    Path("timing.json").write_text(json.dumps({"seconds": seconds, "cost": cost}))
