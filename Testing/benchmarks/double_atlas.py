@@ -6,12 +6,12 @@ python Testing/benchmarks/double_atlas.py
 streamlines; 800 control points per deformation; 120 iterations, none of them skipped.
 """
 
-import resource
 import tempfile
 import time
 from unittest import mock
 
 import numpy as np
+from measuring import gigabytes
 
 import shapecomplex as sc
 from shapecomplex.models.atlas import estimate, objective
@@ -31,14 +31,15 @@ def main():
             iterations=120,
             progress=True,
         )
-    print(f"fitted in {time.monotonic() - started:.0f} s, {len(result.costs)} iterations")
-    for name, shape in result.template.items():
-        error = np.mean([own[name] for own in result.fit_errors.values()])
-        print(f"{name}: {shape}, fitted to {error:.2f} mm")
     with tempfile.TemporaryDirectory() as folder:
         result.save(folder)
-    print(f"saved after {time.monotonic() - started:.0f} s")
-    print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+    errors = (
+        f"the {name} to {np.mean([own[name] for own in result.fit_errors.values()]):.2f} mm"
+        for name in result.template
+    )
+    cost = f"{time.monotonic() - started:.0f} s and {gigabytes():.1f} GB"
+    print(f"{len(result.costs)} iterations take {cost} with the report, and fit")
+    print(f"{', '.join(errors)}.")
 
 
 if __name__ == "__main__":

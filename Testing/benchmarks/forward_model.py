@@ -8,13 +8,13 @@ The study has the size of the paper's larger one: 32 subjects with 10 structures
 at its widths. FILE is a shape, or a study table whose mean is taken by structure.
 """
 
-import resource
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from measuring import gigabytes
 from support.diracs import mean_current
 from support.shapes import egg
 
@@ -58,14 +58,13 @@ def study():
         sc.Study(shapes, {"group": groups}), metric_width=5, deformation_width=20
     )
     errors = [e for own in result.fit_errors.values() for e in own.values()]
-    print(f"{len(own['caudate left'].triangles)} triangles each; {len(result.costs)} iterations")
-    print(f"{sum(result.settings['diracs'].values())} Diracs, fitted to {np.mean(errors):.2f} mm")
-    print(f"fitted in {time.monotonic() - started:.0f} s")
     sc.compare(result, "group")
     with tempfile.TemporaryDirectory() as folder:
         result.save(folder)
-    print(f"compared and saved after {time.monotonic() - started:.0f} s")
-    print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+    cost = f"{time.monotonic() - started:.0f} s and {gigabytes():.2f} GB"
+    diracs = sum(result.settings["diracs"].values())
+    print(f"They fit to {np.mean(errors):.2f} mm with {diracs:,} Diracs, in {cost}")
+    print("with a comparison and the report.")
 
 
 def rejected(seed):

@@ -6,14 +6,13 @@ python Testing/benchmarks/mixture_speed.py study   60 subjects, from images to t
 Each subject has about 10,000 voxels, and the template 2,000 components.
 """
 
-import resource
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+from measuring import PROGRAM, header, measured, row
 
 import shapecomplex as sc
 from shapecomplex.shapes.geometry import apply
@@ -55,28 +54,32 @@ def theirs(result, study, subject):
     return np.diff(stamps)
 
 
-def told(seconds):
-    ms = 1000 * seconds
-    return f"mean {ms.mean():.1f} ms, second {ms[1]:.1f}, last {ms[-1]:.1f}; {len(ms)} iterations"
-
-
 def step():
-    study = demo_tensors(5, voxel=VOXEL)
-    print(f"{np.mean([len(own['callosum'].points) for own in study.values()]):,.0f} voxels")
+    study, found = demo_tensors(5, voxel=VOXEL), []
     for width in (None, 6.3):  # the default, and one that needs nearly rank 300
         result, seconds = ours(study, width)
-        print(f"ShapeComplex, rank {result.settings['anchors']}: {told(seconds)}")
-    print(f"rustcpd, rank 300: {told(theirs(result, study, 's01'))}")
+        title = f"a width of {width} mm" if width else "default width"
+        found.append((f"ShapeComplex, {title}", result.settings["anchors"], 1000 * seconds))
+    found.append(
+        ("rustcpd 4.0.0, float32, positions only", 300, 1000 * theirs(result, study, "s01"))
+    )
+    header("", "rank", "mean", "last iteration", "rustcpd's mean, over this")
+    for title, rank, ms in found:
+        row(
+            title,
+            rank,
+            f"{ms.mean():.0f} ms",
+            f"{ms[-1]:.0f} ms",
+            f"{found[-1][2].mean() / ms.mean():.1f}",
+        )
 
 
 def whole_study():
     with tempfile.TemporaryDirectory() as folder:
         table = write_demo(demo_tensors(30, voxel=VOXEL), Path(folder), False)
         command = ["mixture", table, "-o", f"{folder}/out", "--components", str(COMPONENTS)]
-        started = time.monotonic()
-        subprocess.run([sys.executable, "-m", "shapecomplex", *command], check=True)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
-    print(f"{time.monotonic() - started:.0f} s, peak memory {peak:.2f} GB")
+        seconds, peak = measured(*PROGRAM, *command, "--quiet")
+    print(f"60 subjects take {seconds:.0f} s and {peak:.2f} GB, from their images to the report.")
 
 
 if __name__ == "__main__":

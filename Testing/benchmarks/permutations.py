@@ -10,4 +10,7 @@ if __name__ == "__main__":
     start = time.perf_counter()
     test = sc.compare(result, by="group", permutations=10_000)
     points = sum(len(maps.p_fwe) for maps in test.maps.values())
-    print(f"{time.perf_counter() - start:.1f} s for {points} template points")
+    seconds = time.perf_counter() - start
+    print(
+        f"10,000 permutations of 40 subjects, with maps of {points:,} points, take {seconds:.1f} s."
+    )

@@ -1,4 +1,4 @@
-"""The CPU time of one Deformetrica project, on one core, in Deformetrica and here. Imports aside."""
+"""The CPU time of one Deformetrica project, on one core, there and here, imports aside."""
 
 import contextlib
 import json

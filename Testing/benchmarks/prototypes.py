@@ -6,10 +6,10 @@ python Testing/benchmarks/prototypes.py [STREAMLINES] [--verify]
 """
 
 import argparse
-import resource
 import time
 
 import numpy as np
+from measuring import gigabytes
 
 import shapecomplex as sc
 from shapecomplex.metrics.directions import running_alike
@@ -38,12 +38,10 @@ def fan(count, seed=0):
 def main(count, verify):
     sc.prototypes(fan(50))  # compiles the kernels
     bundle = fan(count)
-    wall, processor = time.perf_counter(), time.process_time()
+    started = time.perf_counter()
     few = sc.prototypes(bundle)
-    wall, processor = time.perf_counter() - wall, time.process_time() - processor
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(f"{bundle} to {len(few.weights)} prototypes")
-    print(f"{wall:.1f} s, {processor:.1f} s of processor time, peak {peak:.2f} GB")
+    cost = f"{time.perf_counter() - started:.0f} s and {gigabytes():.1f} GB"
+    print(f"{count:,} streamlines become {len(few.weights)} prototypes in {cost}.")
     if verify:
         bundle = running_alike(bundle)
         widths = default_widths([bundle])

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from host.application import Host
+from measuring import header, row
 from support.shapes import ellipsoid
 
 import shapecomplex as sc
@@ -29,8 +30,13 @@ if __name__ == "__main__":
         panel = host.open_panel(host.load_module(ROOT / "ShapeComplexAtlas/ShapeComplexAtlas.py"))
         panel.logic.setSubjects({s: dict.fromkeys("abc", "shape.vtk") for s in shapes})
         panel.logic.openResult(Path(home, "result"))
-        print(sum(len(shape.triangles) for shape in result.template.values()), "triangles")
-        for view in ({}, {"colouring": "Distance"}, {"arrows": True}):
+        header("view", "median", "95th percentile")
+        views = {
+            "plain": {},
+            "coloured": {"colouring": "Distance"},
+            "with arrows": {"arrows": True},
+        }
+        for title, view in views.items():
             panel.logic.show(**view)
             seconds = []
             for tick in range(-99, 100):
@@ -39,4 +45,4 @@ if __name__ == "__main__":
                 seconds.append(time.perf_counter() - start)
             host.idle()
             median, slow = 1000 * np.quantile(seconds, [0.5, 0.95])
-            print(f"{view or 'plain'}: median {median:.1f} ms, 95th percentile {slow:.1f} ms")
+            row(title, f"{median:.1f} ms", f"{slow:.1f} ms")

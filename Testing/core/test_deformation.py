@@ -48,9 +48,9 @@ def test_skipping_control_points_out_of_reach_changes_neither_the_flow_nor_its_a
     np.testing.assert_allclose(moved, reference.shoot(x, c, a, 1, 2, kernel)[0], atol=2e-5)
     by_points, by_parameters = geodesic.pull_back(trail, seed)
     for i, gradient in enumerate([by_points, *by_parameters]):
-        step = 1e-6 * random.normal(0, 1, gradient.shape)
+        given, step = (x, c, a), 1e-6 * random.normal(0, 1, gradient.shape)
         plus, minus = (
-            reference.shoot(*(v + (i == k) * s for k, v in enumerate((x, c, a))), 1, 2, kernel)[0]
+            reference.shoot(*given[:i], given[i] + s, *given[i + 1 :], 1, 2, kernel)[0]
             for s in (step, -step)
         )
         assert np.vdot(gradient, step) == pytest.approx(np.vdot(seed, plus - minus) / 2, rel=2e-4)

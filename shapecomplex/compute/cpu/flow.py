@@ -10,7 +10,16 @@ from shapecomplex.compute.backend import Array
 from shapecomplex.compute.cpu.geodesic import add
 from shapecomplex.compute.cpu.lanes import LANES, inline, jit, larger, largest, load, store
 from shapecomplex.compute.cpu.tiles import CHUNK, ROWS, fill, new_tile
-from shapecomplex.compute.cpu.vectors import add_totals, dot, load3, minus, plus, store3, zero3
+from shapecomplex.compute.cpu.vectors import (
+    add_totals,
+    dot,
+    load3,
+    minus,
+    plus,
+    row3,
+    store3,
+    zero3,
+)
 
 _OUT_OF_REACH = 15.0  # squared widths: the Gaussian is then below its own rounding error
 _BOXES = 32  # along each axis
@@ -73,8 +82,7 @@ def velocity(out: Array, points: Array, state: Array, count: int, cauchy: bool) 
             for i in range(start, stop, LANES):
                 v = load3(out, 0, i)
                 for j in range(len(rows)):
-                    alpha = rows[j, 3], rows[j, 4], rows[j, 5]
-                    v = plus(v, load(kernels, (j, i - start)), alpha)
+                    v = plus(v, load(kernels, (j, i - start)), row3(rows, j, 3))
                 store3(out, 0, i, v)
 
 
@@ -98,25 +106,22 @@ def velocity_adjoint(
             rows = near[first : min(first + ROWS, found)]
             fill(kernels, points, start, stop, rows, cauchy)
             for j in range(len(rows)):  # each kernel gives way to its pull along x - c
-                push, by_alpha = (
-                    (scale * rows[j, 3], scale * rows[j, 4], scale * rows[j, 5]),
-                    zero3(),
-                )
+                push = scale * rows[j, 3], scale * rows[j, 4], scale * rows[j, 5]
+                by_alpha = zero3()
                 for i in range(start, stop, LANES):
                     k, g = load(kernels, (j, i - start)), load3(seed, 0, i)
                     by_alpha = plus(by_alpha, k, g)
                     store(kernels, (j, i - start), (k * k if cauchy else k) * dot(g, push))
                 add_totals(by_state, 3, which[first + j], h, by_alpha)
             for j in range(len(rows)):
-                c, by_c = (rows[j, 0], rows[j, 1], rows[j, 2]), zero3()
+                c, by_c = row3(rows, j, 0), zero3()
                 for i in range(start, stop, LANES):
                     by_c = plus(by_c, load(kernels, (j, i - start)), minus(load3(points, 0, i), c))
                 add_totals(by_state, 0, which[first + j], -1.0, by_c)
             for i in range(start, stop, LANES):
                 x, by_x = load3(points, 0, i), load3(by_points, 0, i)
                 for j in range(len(rows)):
-                    c = rows[j, 0], rows[j, 1], rows[j, 2]
-                    by_x = plus(by_x, load(kernels, (j, i - start)), minus(x, c))
+                    by_x = plus(by_x, load(kernels, (j, i - start)), minus(x, row3(rows, j, 0)))
                 store3(by_points, 0, i, by_x)
 
 

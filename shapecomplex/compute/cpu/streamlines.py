@@ -21,6 +21,7 @@ from shapecomplex.compute.cpu.vectors import (
     load3,
     minus,
     plus,
+    row3,
     store3,
     zero3,
 )
@@ -144,7 +145,7 @@ def _with_chunk(own: Array, chunk: Array, filled: int, tile: Array) -> float:
         for column in range(0, filled, LANES):
             turn = zero3()
             for j in range(len(rows)):
-                turn = plus(turn, load(tile, (j, column)), (rows[j, 3], rows[j, 4], rows[j, 5]))
+                turn = plus(turn, load(tile, (j, column)), row3(rows, j, 3))
             value += dot(turn, load3(chunk, 3, column))
     return total(value)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from shapecomplex.compute.backend import Array
 from shapecomplex.compute.cpu.lanes import LANES, inline, jit, load, store
-from shapecomplex.compute.cpu.vectors import dot, gaussian, load3, minus
+from shapecomplex.compute.cpu.vectors import dot, gaussian, load3, minus, row3
 
 ROWS, CHUNK = 16, 256
 
@@ -24,12 +24,9 @@ def fill(tile: Array, many: Array, start: int, stop: int, few: Array, cauchy: bo
     for i in range(start, stop, LANES):
         x = load3(many, 0, i)
         for j in range(len(few)):
-            d = minus(x, (few[j, 0], few[j, 1], few[j, 2]))
+            d = minus(x, row3(few, j, 0))
             store(tile, (j, i - start), dot(d, d))
-    for j in range(len(few)):
-        if cauchy:
-            for i in range(0, stop - start, LANES):
-                store(tile, (j, i), 1.0 / (1.0 + load(tile, (j, i))))
-        else:
-            for i in range(0, stop - start, LANES):
-                store(tile, (j, i), gaussian(load(tile, (j, i))))
+    for i in range(0, stop - start, LANES):
+        for j in range(len(few)):
+            squared = load(tile, (j, i))
+            store(tile, (j, i), 1.0 / (1.0 + squared) if cauchy else gaussian(squared))

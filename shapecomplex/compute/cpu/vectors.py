@@ -50,6 +50,11 @@ def get3(rows: Array, row: int, i: int) -> Vector:
 
 
 @inline
+def row3(rows: Array, i: int, column: int) -> Vector:
+    return rows[i, column], rows[i, column + 1], rows[i, column + 2]
+
+
+@inline
 def point(points: Array, i: int) -> Vector:
     """From an array with one point per row."""
     return points[i, 0], points[i, 1], points[i, 2]

@@ -40,14 +40,19 @@ class Prior:
     ) -> tuple[float, Parameters]:
         """τ² (w + N) log det(I + G / wτ²)"""
         kernel, count = deformation.matrix(control_points, control_points), len(momenta)
-        velocities, gain = kernel @ momenta, 1 + count / self.weight
+        velocities, gain = _times(kernel, momenta), 1 + count / self.weight
         inner = np.eye(count) + gram(momenta, velocities) / (self.weight * self.variance)
         mixed = gain * np.tensordot(np.linalg.inv(inner), momenta, 1)
         slope = kernel**2 if deformation.kernel == "cauchy" else kernel
-        pull = slope * np.tensordot(momenta, mixed, ((0, 2), (0, 2))) * (4 / deformation.width**2)
+        pull = slope * np.tensordot(momenta, mixed * (4 / deformation.width**2), ((0, 2), (0, 2)))
         by_control_points = pull @ control_points - pull.sum(axis=1)[:, None] * control_points
         cost = self.variance * (self.weight + count) * np.linalg.slogdet(inner)[1]
-        return float(cost), Parameters(by_control_points, 2 * kernel @ mixed)
+        return float(cost), Parameters(by_control_points, 2 * _times(kernel, mixed))
+
+
+def _times(kernel: Array, momenta: Array) -> Array:
+    """``kernel @ momenta`` as one product, which reads the kernel once and not once a subject."""
+    return np.tensordot(momenta, kernel, (1, 1)).swapaxes(1, 2)
 
 
 class Covariance:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from scipy.linalg import cholesky
+from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dtrtri
 
 from shapecomplex.deformation.geodesic import Deformation
@@ -82,13 +83,18 @@ class Scaling:
         if axes == 1:
             weights = np.trace(weights, axis1=1, axis2=2)[:, None, None] / 2
         hessian: Array = np.zeros((count, axes, count, axes))
+        # The ridge is far above float32's rounding, and the products take half the time.
+        unit = np.abs(weights).max(initial=0.0) or 1.0
+        weights = np.where(np.abs(weights) > 1e-12 * unit, weights / unit, 0).astype(np.float32)
         for start in range(0, len(points), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             reach = deformation.matrix(points[rows], control_points)
-            reach[reach < 1e-12] = 0  # products of the rest would be denormal, and slow
+            # Products of the least would be denormal, and slow.
+            reach = np.where(reach > 1e-9, reach, 0).astype(np.float32)
             for a, b in zip(*np.triu_indices(axes), strict=True):
                 hessian[:, a, :, b] += reach.T @ (reach * weights[rows, a, b, None])
                 hessian[:, b, :, a] = hessian[:, a, :, b]
+        hessian *= unit
         for axis in range(axes):
             hessian[:, axis, :, axis] += 2 * deformation.matrix(control_points, control_points)
         hessian = hessian.reshape(count * axes, -1)
@@ -98,12 +104,15 @@ class Scaling:
         self._inverse = dtrtri(cholesky(hessian, lower=True, check_finite=False), lower=1)[0]
 
     def momenta(self, z: Array) -> Array:
-        return self._times(self._inverse.T, z)
+        return self._times(z, transposed=True)
 
     def gradient(self, by_momenta: Array) -> Array:
-        return self._times(self._inverse, by_momenta)
+        return self._times(by_momenta, transposed=False)
 
-    def _times(self, matrix: Array, array: Array) -> Array:
-        if self._axes == 1:
-            return matrix @ array
-        return (array.reshape(-1, len(matrix)) @ matrix.T).reshape(array.shape)
+    def _times(self, array: Array, transposed: bool) -> Array:
+        rows = array if self._axes == 3 else array.swapaxes(-1, -2)
+        columns = rows.reshape(-1, len(self._inverse)).T
+        found = dtrmm(1.0, self._inverse, columns, lower=1, trans_a=transposed).T.reshape(
+            rows.shape
+        )
+        return found if self._axes == 3 else np.ascontiguousarray(found.swapaxes(-1, -2))
