@@ -52,7 +52,6 @@ def run_deformetrica(folder, *words, tuned=True):
     """Runs deformetrica_side.py on one core, and returns its peak memory."""
     python = os.environ.get("DEFORMETRICA_PYTHON", sys.executable)
     environment = os.environ | (TUNED if tuned else {}) | {"MKL_NUM_THREADS": "1"}
+    environment |= {"OMP_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore"}
     script = Path(__file__).resolve().with_name("deformetrica_side.py")
-    return measured(python, script, *words, cwd=folder, env=environment | {"OMP_NUM_THREADS": "1"})[
-        1
-    ]
+    return measured(python, script, *words, cwd=folder, env=environment)[1]

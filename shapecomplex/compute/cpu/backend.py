@@ -20,7 +20,7 @@ from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.lanes import LANES
 from shapecomplex.compute.cpu.stepping import SteppedPath
 from shapecomplex.compute.cpu.streamlines import Packed
-from shapecomplex.compute.cpu.vectors import aligned, pack, unpack
+from shapecomplex.compute.cpu.vectors import pack, unpack
 
 
 class Path(NamedTuple):
@@ -234,7 +234,7 @@ def _in_blocks(rows: Array) -> Array:
 
 
 def _series(first: Array, length: int) -> Array:
-    series = aligned(length, *first.shape)
+    series = np.empty((length, *first.shape), np.float32)
     series[0] = first
     return series
 
@@ -245,7 +245,8 @@ def _halves(state: Array, count: int) -> tuple[Array, Array]:
 
 def _plain(array: Array, dtype: type = np.float64) -> Array:
     """Numba compiles again for each layout, and for read-only arrays, so it only sees this one."""
-    return np.require(array, dtype, ["C", "W"])
+    plain = np.ascontiguousarray(array, dtype)
+    return plain if plain.flags.writeable else plain.copy()
 
 
 def _mesh(points: Array, cells: Array, weights: Array) -> tuple[Array, Array, Array]:

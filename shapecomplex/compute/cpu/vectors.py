@@ -1,6 +1,5 @@
 """Three-vectors as tuples of lanes or of scalars, and arrays with one row per coordinate."""
 
-import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,19 +10,10 @@ from shapecomplex.compute.cpu.lanes import LANES, exp2, inline, load, store, tot
 Vector: TypeAlias = Any
 
 
-def aligned(*shape: int) -> Array:
-    """Empty float32 that starts on a line of the cache, for a load across two costs double."""
-    size = math.prod(shape)
-    room = np.empty(size + LANES, np.float32)
-    skipped = -(room.ctypes.data // 4) % LANES
-    return room[skipped : skipped + size].reshape(shape)
-
-
 def pack(*columns: Array) -> Array:
     """(n, k) arrays as float32 rows, padded with zeros to a whole number of lanes."""
     count = len(columns[0])
-    rows = aligned(sum(c.shape[1] for c in columns), -(-count // LANES) * LANES)
-    rows[:, count:] = 0
+    rows = np.zeros((sum(c.shape[1] for c in columns), -(-count // LANES) * LANES), np.float32)
     np.concatenate([c.T for c in columns], out=rows[:, :count], casting="same_kind")
     return rows
 
