@@ -5,10 +5,11 @@ callers centre their coordinates, because the sums run in float32. What a back e
 ``Any`` is its own, may live on its device, and is only handed back to it.
 """
 
-from functools import cache
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from numpy.typing import NDArray
+
+from shapecomplex.compute.devices import current_backend
 
 Array: TypeAlias = NDArray[Any]
 
@@ -146,9 +147,9 @@ class Backend(Protocol):
         """T² as (orders, contrasts, points). In an order, row i of the model gets that subject."""
 
 
-@cache
 def backend() -> Backend:
-    """Imported late, because importing Numba takes a second."""
-    from shapecomplex.compute.cpu.backend import CpuBackend
+    """That of the enclosing ``on_device``, or else the CPU's.
 
-    return CpuBackend()
+    Whatever keeps a back end's own data must keep that back end too, and not ask again.
+    """
+    return current_backend()
