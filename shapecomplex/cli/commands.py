@@ -9,6 +9,7 @@ from shapecomplex.cli import deformetrica, mixture, printing, table
 from shapecomplex.cli.check import run_check, suggested
 from shapecomplex.cli.fitting import run_fit
 from shapecomplex.cli.inputs import asked_in, check_output, settings_in, split_settings, study_in
+from shapecomplex.compute.devices import check_device, device_line
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.files.staging import check_writable
 from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
@@ -120,6 +121,7 @@ def run_sweep(arguments: Namespace, problems: Problems) -> None:
 
 
 def _fitted(study: Study, settings: AtlasSettings, arguments: Namespace) -> Result:
+    printing.say(device_line(settings.device))
     with reporting(not arguments.quiet) as report:
         return atlas.fit_checked(study, settings, report)
 
@@ -172,12 +174,15 @@ def run_register(arguments: Namespace, problems: Problems) -> None:
         given.setdefault("untagged_frame", atlas.unaligned_frame(record_of(result)))
     study = study_in(arguments, given, problems)
     settings = FitSettings.checked(given, None, problems)
+    with problems.collect():
+        check_device(settings.device)
     if result and study and (record := mixture_of(result)):
         check_registration(study, record, problems)
     elif result and study:
         check.check_registration(study, record_of(result).fit.atlas, problems)
     problems.raise_any()
     assert result and study
+    printing.say(device_line(settings.device))
     _finish(
         atlas.register(result, study, progress=not arguments.quiet, **vars(settings)), arguments
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from shapecomplex.cli import printing
 from shapecomplex.cli.inputs import check_output, settings_in, study_in
+from shapecomplex.compute.devices import device_line
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.files.staging import CHECKPOINT
 from shapecomplex.models.atlas.settings import MODELS
@@ -50,10 +51,11 @@ def _run(study: Study, settings: AnySettings, arguments: Namespace) -> None:
         )
         return printing.saved(folder)
     if fit.resumed:
-        printing.say(f"Going on from {folder / CHECKPOINT}.")
+        printing.say(f"Going on from {folder / CHECKPOINT}.", device_line(settings.device))
     elif fit.extended:
         before = fit.extended.settings.iterations
         printing.say(f"Extending the fit from {before} to {settings.iterations} iterations.")
+        printing.say(device_line(settings.device))
     else:
         printing.study(study, settings)
     if warn := None if arguments.quiet else printing.warn:

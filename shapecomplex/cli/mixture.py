@@ -6,6 +6,7 @@ from typing import Any
 
 from shapecomplex.cli import printing
 from shapecomplex.cli.inputs import asked_in, settings_in, split_settings
+from shapecomplex.compute.devices import device_line
 from shapecomplex.errors import Problems
 from shapecomplex.files.mixture_record import MixtureRecord
 from shapecomplex.models.mixture.settings import MixtureSettings
@@ -64,6 +65,7 @@ def run_sweep(
 
 
 def _fitted(study: Study, settings: MixtureSettings, arguments: Namespace) -> MixtureRecord:
+    printing.say(device_line(settings.device))
     with reporting(not arguments.quiet) as report:
         result = fit_checked_mixture(study, settings, report)
     printing.result(result)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean, median
 
+from shapecomplex.compute.devices import device_line
 from shapecomplex.files.result_folder import REPORT
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.mixture.settings import MixtureSettings
@@ -62,7 +63,7 @@ def study(checked: Study, settings: AtlasSettings | MixtureSettings) -> None:
             row += [forecast.metrics[row[0]], millimetres(width) if width else "-"]
     table(rows)
     say(f"Covariates: {', '.join(checked.covariates) or 'none'}.")
-    say(*settings_ahead(forecast, settings), expectation(forecast))
+    say(*settings_ahead(forecast, settings), device_line(settings.device), expectation(forecast))
 
 
 def saved(folder: Path) -> None:

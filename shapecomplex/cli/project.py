@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from shapecomplex.cli import printing
 from shapecomplex.cli.inputs import check_output, settings_in
+from shapecomplex.compute.devices import check_device
 from shapecomplex.errors import Problems
 from shapecomplex.files.deformetrica.covariates import covariates_in
 from shapecomplex.files.deformetrica.inputs import Inputs, read_inputs
@@ -23,6 +24,8 @@ def run_project(arguments: Namespace, problems: Problems) -> None:
     check_output(arguments, problems)
     given = settings_in(arguments, problems)
     settings = FitSettings.checked(given, None, problems)
+    with problems.collect():
+        check_device(settings.device)
     if source and "iterations" in given:
         problems.add("--from-output fits nothing, so it takes no iterations. Leave one out.")
     if not source:

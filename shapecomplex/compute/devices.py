@@ -66,7 +66,7 @@ def device_line(device: str) -> str:
     if device == "cpu":
         return "Device: the CPU."
     if isinstance(found := gpu(), Gpu):
-        return f"Device: {found.name}. Times are forecast for the CPU."
+        return f"Device: {found.name}. Forecasts of time hold for the CPU."
     return f"Device: the CPU, because {found.cause}."
 
 

@@ -40,9 +40,9 @@ class Geodesic:
     """Converts between millimetres and the back end's centred kernel widths."""
 
     def __init__(self, deformation: Deformation, parameters: Parameters) -> None:
-        self._width = deformation.width
+        self._kernels, self._width = backend(), deformation.width
         self._origin = parameters.control_points.mean(axis=0)
-        self._path = backend().shoot(
+        self._path = self._kernels.shoot(
             (parameters.control_points - self._origin) / self._width,
             parameters.momenta / self._width,
             deformation.steps,
@@ -51,24 +51,24 @@ class Geodesic:
         )
 
     def end(self) -> Parameters:
-        control_points, momenta = backend().end(self._path)
+        control_points, momenta = self._kernels.end(self._path)
         return Parameters(control_points * self._width + self._origin, momenta * self._width)
 
     def energy(self) -> tuple[float, Parameters]:
         """αᵀKα in mm², and its gradient."""
-        value, by_control_points, by_momenta = backend().energy(self._path)
+        value, by_control_points, by_momenta = self._kernels.energy(self._path)
         width = self._width
         return value * width**2, Parameters(by_control_points * width, by_momenta * width)
 
     def flow(self, points: Array) -> tuple[Array, Any]:
         """The moved points, and the trail that ``pull_back`` needs."""
         start = (points - self._origin) / self._width
-        moved, trail = backend().flow(self._path, start)
+        moved, trail = self._kernels.flow(self._path, start)
         return points + (moved - start) * self._width, trail
 
     def pull_back(self, trail: Any, gradient: Array) -> tuple[Array, Parameters]:
         """The exact adjoint of the discrete steps: gradients in the points and parameters."""
-        by_points, *by_parameters = backend().pull_back(self._path, trail, gradient)
+        by_points, *by_parameters = self._kernels.pull_back(self._path, trail, gradient)
         return by_points, Parameters(*by_parameters)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.files.record import study_from_plain, study_to_plain
+from shapecomplex.files.record import on_any_machine, study_from_plain, study_to_plain
 from shapecomplex.models.mixture.field import Field
 from shapecomplex.models.mixture.model import (
     Mixture,
@@ -116,7 +116,7 @@ def mixture_from_plain(plain: dict[str, Any]) -> MixtureRecord:
         plain["run"],
         plain["registered"],
         study_from_plain(plain),
-        MixtureSettings(**plain["settings"]),
+        MixtureSettings(**on_any_machine(plain["settings"])),
         MixtureFit(mixture=Mixture(**stored | parts), readings=readings, **plain["fit"]),
         tuple(plain["notes"]),
         plain["seconds"],

@@ -54,6 +54,11 @@ def study_to_plain(study: Study) -> dict[str, Any]:
     }
 
 
+def on_any_machine(settings: dict[str, Any]) -> dict[str, Any]:
+    """A result that was fitted on a GPU must not need one for its analyses."""
+    return settings | {"device": "auto"} if settings.get("device") == "cuda" else settings
+
+
 def study_from_plain(plain: dict[str, Any]) -> Study:
     study = Study(plain["shapes"], plain["covariates"])
     study.provenance = Provenance({(s, n): Source(**own) for s, n, own in plain["sources"]})
@@ -118,7 +123,7 @@ def from_plain(plain: dict[str, Any]) -> Record:
         plain["run"],
         plain["registered"],
         study_from_plain(plain),
-        kind(**plain["settings"]),
+        kind(**on_any_machine(plain["settings"])),
         Fit(
             atlas,
             plain["alignments"],

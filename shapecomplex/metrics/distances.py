@@ -70,6 +70,7 @@ class KernelDistance:
         self, target: Shape, source: Shape, varifold: bool, width: float, method: Method
     ) -> None:
         self._varifold, self._width, self._shape = varifold, width, target
+        self._kernels = backend()
         self._mesh = (source.cells, source.cell_weights)
         self._origin = (target.points.min(axis=0) + target.points.max(axis=0)) / 2
         self._unit = width ** (2 * (source.cells.shape[1] - 1))  # length², or area²
@@ -77,26 +78,26 @@ class KernelDistance:
             cells, extents = len(source.cells), [own.points / width for own in (source, target)]
             faster = grid_is_faster(extents, cells, cells * (cells + len(target.cells)))
             method = "grid" if faster else "dense"
-        self._spread = backend().spread(self._target(), varifold) if method == "grid" else None
+        self._spread = self._kernels.spread(self._target(), varifold) if method == "grid" else None
         self._dense_target: tuple[Diracs, float] | None = None
 
     def __call__(self, points: Array) -> tuple[float, Array]:
         points = (points - self._origin) / self._width
-        source = backend().diracs(points, *self._mesh)
+        source = self._kernels.diracs(points, *self._mesh)
         # A wild trial step can fling points farther than any grid could reach.
         if self._spread is not None and grid_nodes(points) < 2 * _MOST_NODES:
-            value, gradient = backend().grid_distance(source, self._spread)
+            value, gradient = self._kernels.grid_distance(source, self._spread)
         else:
             value, gradient = self._dense(source)
-        by_points = backend().diracs_adjoint(points, *self._mesh, gradient)
+        by_points = self._kernels.diracs_adjoint(points, *self._mesh, gradient)
         return value * self._unit, by_points * (self._unit / self._width)
 
     def _target(self) -> Diracs:
         points = (self._shape.points - self._origin) / self._width
-        return backend().diracs(points, self._shape.cells, self._shape.cell_weights)
+        return self._kernels.diracs(points, self._shape.cells, self._shape.cell_weights)
 
     def _dense(self, source: Diracs) -> tuple[float, Diracs]:
-        products = backend().products
+        products = self._kernels.products
         if self._dense_target is None:
             target = self._target()
             self._dense_target = target, products(target, target, self._varifold)[0].sum()

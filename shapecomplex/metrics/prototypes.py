@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shapecomplex.compute.backend import backend
 from shapecomplex.metrics.pursuit import Pursuit
 from shapecomplex.metrics.weighted_currents import Space, Widths
 from shapecomplex.shapes.streamlines import selected
@@ -76,7 +75,7 @@ class _Target:
     """Some of a bundle's streamlines, as the sum to approximate. Indices are the bundle's."""
 
     def __init__(self, bundle: Bundle, space: Space, members: Array) -> None:
-        self._bundle, self._space = bundle, space
+        self._bundle, self._space, self.kernels = bundle, space, space.kernels
         self.shares = bundle.weights / bundle.weights.sum()
         # With neighbours side by side, an evenly spaced sample covers the bundle evenly.
         tips = space.ends(bundle.points, bundle.offsets)[members]
@@ -105,7 +104,7 @@ class _Target:
         """With the sum. Nearly all the time goes here, so none is taken twice."""
         new = np.unique(which[np.isnan(self._known[which])])
         if len(new):
-            self._known[new] = backend().streamline_sums(self.packed(new), *self._all)
+            self._known[new] = self.kernels.streamline_sums(self.packed(new), *self._all)
         return self._known[which]
 
     def part(self, members: Array) -> "_Target":
@@ -124,8 +123,8 @@ class _Target:
     def outliers(self, tolerance: float) -> Array:
         """The loneliest streamlines, as far as the tolerance can spare them."""
         packed, shares = self._all
-        likeness = backend().streamline_likeness(packed, _ORTHOGONAL)
-        squares = shares**2 * backend().streamline_squares(packed)
+        likeness = self.kernels.streamline_likeness(packed, _ORTHOGONAL)
+        squares = shares**2 * self.kernels.streamline_squares(packed)
         room = (_OUTLIERS_ROOM * tolerance) ** 2 * self.norm
         alone = np.flatnonzero((likeness < _ORTHOGONAL) & (squares < room))
         alone = alone[np.argsort(likeness[alone], kind="stable")]
@@ -141,13 +140,14 @@ class _Target:
         chosen = self.packed(which)
         own = cross = explained or 0.0
         if explained is None:
-            own = backend().streamline_norm(chosen, weights)
+            own = self.kernels.streamline_norm(chosen, weights)
             cross = float(weights @ self.products(which))
         if self._probes is None:
             return self.norm - 2 * cross + own, 0.0
         # |B - P|² = <B - P, B> - <B - P, P>, and the first is a mean over the streamlines of B.
         probes, products = self._probes
-        terms = (products - backend().streamline_sums(probes, chosen, weights)) * self._all[1].sum()
+        fitted = self.kernels.streamline_sums(probes, chosen, weights)
+        terms = (products - fitted) * self._all[1].sum()
         variance = np.mean(np.diff(terms) ** 2) / 2 / len(terms)  # within strata
         return float(terms.mean()) - (cross - own), float(np.sqrt(variance))
 
@@ -155,8 +155,9 @@ class _Target:
         missing, norm = self.missing(which, weights)[0], self.norm
         if len(outliers):
             aside, shares = self.packed(outliers), self.shares[outliers]
-            own, cross = backend().streamline_norm(aside, shares), shares @ self.products(outliers)
-            fitted = shares @ backend().streamline_sums(aside, self.packed(which), weights)
+            own = self.kernels.streamline_norm(aside, shares)
+            cross = shares @ self.products(outliers)
+            fitted = shares @ self.kernels.streamline_sums(aside, self.packed(which), weights)
             missing, norm = missing - 2 * (cross - fitted) + own, norm - 2 * cross + own
         return float(np.sqrt(max(missing, 0.0) / norm)) if norm > 0 else 0.0
 
@@ -166,7 +167,7 @@ class _Target:
         for low in range(0, len(out), _BLOCK):
             rest = self.packed(self.members[low:])
             for i in range(low, min(low + _BLOCK, len(out))):
-                row = backend().streamline_row(rest, i - low)
+                row = self.kernels.streamline_row(rest, i - low)
                 out[i] += row @ shares[low:]
                 out[low + _BLOCK :] += shares[i] * row[_BLOCK:]
         return out
@@ -210,8 +211,8 @@ def _pursued(
     """Indices and weights, and whether the squared error came within what is allowed."""
     packed = target.packed(candidates)
     pursuit = Pursuit(
-        partial(backend().streamline_row, packed),
-        backend().streamline_squares(packed),
+        partial(target.kernels.streamline_row, packed),
+        target.kernels.streamline_squares(packed),
         target.products(candidates),
         min(most, len(candidates)),
     )

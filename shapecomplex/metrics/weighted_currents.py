@@ -22,10 +22,12 @@ def three_widths(width: float | Widths) -> Widths:
 
 
 class Space:
-    """The kernels' coordinates: centred on a bundle, and in widths."""
+    """The kernels' coordinates: centred on a bundle, and in widths. Only its ``kernels`` can take
+    what it packs.
+    """
 
     def __init__(self, around: Bundle, widths: Widths) -> None:
-        self.path_width = widths[0]
+        self.kernels, self.path_width = backend(), widths[0]
         self.end_widths = np.array(widths[1:])[:, None]
         self._origin = ends(around).mean(axis=(0, 1))
 
@@ -37,7 +39,7 @@ class Space:
     def packed(self, points: Array, offsets: Array) -> Any:
         scaled = points - self._origin
         scaled /= self.path_width
-        return backend().streamlines(scaled, offsets, self.ends(points, offsets))
+        return self.kernels.streamlines(scaled, offsets, self.ends(points, offsets))
 
 
 class WeightedCurrentDistance:
@@ -47,13 +49,13 @@ class WeightedCurrentDistance:
         self._space = Space(target, widths)
         self._offsets, self._weights = source.offsets, source.weights
         self._target = self._space.packed(target.points, target.offsets), target.weights
-        self._target_norm = backend().streamline_norm(*self._target)
+        self._target_norm = self._space.kernels.streamline_norm(*self._target)
 
     def __call__(self, points: Array) -> tuple[float, Array]:
         space, offsets, weights = self._space, self._offsets, self._weights
         if not np.abs(points).max() < 1e15 * space.path_width:  # the kernel would skip them all
             return np.nan, np.full(points.shape, np.nan)
-        source, gradients = space.packed(points, offsets), backend().streamline_gradients
+        source, gradients = space.packed(points, offsets), space.kernels.streamline_gradients
         own, cross = gradients(source, source, weights), gradients(source, *self._target)
         value = weights @ (own.values - 2 * cross.values) + self._target_norm
         gradient = (own.by_points - cross.by_points) / space.path_width
@@ -66,16 +68,17 @@ class WeightedCurrentDistance:
 
 
 def squared_norm(bundle: Bundle, widths: Widths) -> float:
-    packed = Space(bundle, widths).packed(bundle.points, bundle.offsets)
-    return backend().streamline_norm(packed, bundle.weights) * widths[0] ** 2
+    space = Space(bundle, widths)
+    packed = space.packed(bundle.points, bundle.offsets)
+    return space.kernels.streamline_norm(packed, bundle.weights) * widths[0] ** 2
 
 
 def squared_difference(a: Bundle, b: Bundle, widths: Widths) -> float:
     """d² without its gradient, in half the time or less."""
     space = Space(b, widths)
     first, second = space.packed(a.points, a.offsets), space.packed(b.points, b.offsets)
-    norm = backend().streamline_norm
-    cross = a.weights @ backend().streamline_sums(first, second, b.weights)
+    norm = space.kernels.streamline_norm
+    cross = a.weights @ space.kernels.streamline_sums(first, second, b.weights)
     value = norm(first, a.weights) - 2 * cross + norm(second, b.weights)
     return max(float(value), 0.0) * widths[0] ** 2
 

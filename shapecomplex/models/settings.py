@@ -143,7 +143,10 @@ class FitSettings(Settings):
     device: str = setting(
         "auto",
         Description(
-            "Device", "Where the sums run. Both mean the CPU.", one_of("auto", "cpu"), "auto|cpu"
+            "Device",
+            "Where the sums run: cuda is an NVIDIA GPU, and auto takes one if it passes a check.",
+            one_of("auto", "cpu", "cuda"),
+            "auto|cpu|cuda",
         ),
     )
 

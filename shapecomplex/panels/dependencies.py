@@ -23,6 +23,7 @@ REQUIREMENTS = {
     "rich": "13.7",
     "threadpoolctl": "3.5",
 }
+FOR_GPU = {"numba-cuda[cu12]": "0.20"}  # the extra "cuda"
 
 
 def home() -> Path:
@@ -30,8 +31,13 @@ def home() -> Path:
     return Path(slicer.app.cachePath).parent / "ShapeComplex"
 
 
-def folder() -> Path:
-    wanted = hashlib.sha256(repr(REQUIREMENTS).encode()).hexdigest()[:8]
+def _wanted(gpu: bool) -> dict[str, str]:
+    return REQUIREMENTS | FOR_GPU if gpu else REQUIREMENTS
+
+
+def folder(gpu: bool = False) -> Path:
+    """That for the GPU holds all the others again, so that pip chooses versions that agree."""
+    wanted = hashlib.sha256(repr(_wanted(gpu)).encode()).hexdigest()[:8]
     return home() / f"python{sys.version_info.major}.{sys.version_info.minor}-{wanted}"
 
 
@@ -49,8 +55,16 @@ def lacking_in_slicer() -> list[str]:
     return lacking
 
 
-def missing() -> list[str]:
-    return [] if folder().is_dir() else lacking_in_slicer()
+def missing(gpu: bool = False) -> list[str]:
+    if folder(gpu=True).is_dir():
+        return []
+    lacking = [] if folder().is_dir() else lacking_in_slicer()
+    return lacking + [f"{name}>={least}" for name, least in FOR_GPU.items() if gpu]
+
+
+def require_cuda_platform() -> None:
+    if sys.platform == "darwin":
+        raise InputError('A Mac cannot use an NVIDIA GPU. Set the device to "auto" or "cpu".')
 
 
 def python() -> str:
@@ -59,22 +73,27 @@ def python() -> str:
     return found
 
 
-def pip_arguments(target: Path) -> list[str]:
+def pip_arguments(target: Path, gpu: bool = False) -> list[str]:
     """All of them, so that nothing depends on what other extensions install or remove.
 
     Numba may bring a NumPy of its own. That stays in ``target``, which only the worker sees.
     """
     options = ["--only-binary=:all:", "--disable-pip-version-check", "--no-input", "--retries=2"]
-    wanted = [f"{name}>={least}" for name, least in REQUIREMENTS.items()]
+    wanted = [f"{name}>={least}" for name, least in _wanted(gpu).items()]
     return ["install", *options, "--target", str(target), *wanted]
 
 
 def worker_arguments(job: Path) -> list[str]:
-    """PythonSlicer sets PYTHONPATH itself, so the path is put in order from within."""
+    """PythonSlicer sets PYTHONPATH itself, so the path is put in order from within.
+
+    numba-cuda needs its .pth file run, and looks for NVIDIA's libraries only in site folders. So
+    the packages stand in for the user's own site folder.
+    """
     code = (
-        "import os, runpy, sys; _, packages, root, cache, job = sys.argv; "
+        "import os, runpy, site, sys; _, packages, root, cache, job = sys.argv; "
         "sys.path[:1] = [packages, root]; os.environ.setdefault('NUMBA_CACHE_DIR', cache); "
+        "site.addsitedir(packages); site.USER_SITE, site.ENABLE_USER_SITE = packages, True; "
         "sys.argv[1:] = [job]; runpy.run_module('shapecomplex.workflow.jobs', run_name='__main__')"
     )
-    root = Path(__file__).parents[2]
-    return ["-c", code, *map(str, (folder(), root, home() / "kernels", job))]
+    root, packages = Path(__file__).parents[2], folder(gpu=folder(gpu=True).is_dir())
+    return ["-c", code, *map(str, (packages, root, home() / "kernels", job))]

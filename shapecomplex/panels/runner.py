@@ -25,21 +25,22 @@ class Runner:
         if self.job:
             self.job.cancel()
 
-    def install(self, wait: bool) -> None:
+    def install(self, wait: bool, gpu: bool = False) -> None:
         def finish(job: Job) -> None:
             if not job.succeeded():
+                again = "choose cuda" if gpu else "press Install"
                 raise InputError(
                     "The packages could not be downloaded, and nothing was changed. Check the "
-                    f"network and any proxy, and press Install again. {job.last_words()}"
+                    f"network and any proxy, and {again} again. {job.last_words()}"
                 )
-            if not dependencies.folder().exists():
-                (job.folder / "packages").rename(dependencies.folder())
+            if not dependencies.folder(gpu).exists():
+                (job.folder / "packages").rename(dependencies.folder(gpu))
 
         self.require_idle()
         job = Job("Installing packages", dependencies.home())
         self._drive(
             job,
-            lambda: job.start({"pip": dependencies.pip_arguments(job.folder / "packages")}),
+            lambda: job.start({"pip": dependencies.pip_arguments(job.folder / "packages", gpu)}),
             finish,
             wait,
         )

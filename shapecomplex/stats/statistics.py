@@ -32,13 +32,14 @@ def pointwise(design: Design, orders: Array, fields: Array, workers: Workers) ->
         residuals = residuals[..., None] * [1, 0, 0]
     spread = np.sqrt((residuals**2).mean(axis=(0, 2), keepdims=True))
     varies = spread > 1e-9 * np.abs(design.rows(fields)).max()
-    data = backend().vector_fields(
+    kernels = backend()  # ``tally`` runs on other threads
+    data = kernels.vector_fields(
         np.divide(residuals, spread, np.zeros_like(residuals), where=varies)
     )
-    observed = backend().hotelling(data, orders[:1], design.model, _SHRINKAGE)[0]
+    observed = kernels.hotelling(data, orders[:1], design.model, _SHRINKAGE)[0]
 
     def tally(batch: Array) -> tuple[Array, Array]:
-        values = backend().hotelling(data, batch, design.model, _SHRINKAGE)
+        values = kernels.hotelling(data, batch, design.model, _SHRINKAGE)
         return (values >= observed * np.float32(TIE)).sum(axis=0), values.max(axis=(1, 2))
 
     reached, largest = np.zeros(observed.shape), []

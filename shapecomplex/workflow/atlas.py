@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from shapecomplex.compute.devices import check_device
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
 from shapecomplex.files.record import Record
@@ -119,6 +120,8 @@ def register(
     record = record_of(result)
     problems = Problems()
     checked = FitSettings.checked(settings, None, problems)
+    with problems.collect():
+        check_device(checked.device)
     check.check_registration(study, record.fit.atlas, problems)
     problems.raise_any()
     with Workers(checked.threads) as workers, reporting(progress) as report:

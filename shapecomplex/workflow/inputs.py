@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+from shapecomplex.compute.devices import check_device
 from shapecomplex.errors import Problems
 from shapecomplex.files import study_table, writing
 from shapecomplex.files.reading import read
@@ -83,6 +84,8 @@ def checked_inputs(
 ) -> tuple[Study, AtlasSettings]:
     """Raises all problems, those so far included. Without a study there is at least one."""
     settings = atlas_settings(given, study, problems, kind)
+    with problems.collect():
+        check_device(settings.device)
     if study:
         check.check_atlas(study, settings, problems)
     problems.raise_any()

@@ -131,7 +131,8 @@ def _weight(node: int, position: Any) -> Any:
 
 @inline
 def _unit(n: Vector) -> Vector:
-    return times(ONE / max(math.sqrt(dot(n, n)), _TINY), n)
+    length: Any = math.sqrt(dot(n, n))
+    return times(ONE / max(length, _TINY), n)
 
 
 @inline

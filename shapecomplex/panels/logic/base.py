@@ -34,10 +34,15 @@ class BaseLogic(ScriptedLoadableModuleLogic):
     def isInstalled(self) -> bool:
         return not dependencies.missing()
 
-    def installDependencies(self, wait: bool = True) -> None:
-        """Download what the worker needs into a private folder, if it is not there yet."""
-        if dependencies.missing():
-            self.runner.install(wait)
+    def installDependencies(self, wait: bool = True, gpu: bool = False) -> None:
+        """Download what the worker needs into a private folder, if it is not there yet.
+
+        With ``gpu`` that includes what the device "cuda" needs.
+        """
+        if gpu:
+            dependencies.require_cuda_platform()
+        if dependencies.missing(gpu):
+            self.runner.install(wait, gpu)
 
     def cancel(self) -> None:
         self.runner.cancel()

@@ -25,6 +25,11 @@ _NEEDS = (
     "ShapeComplex computes with a few Python packages (about 100 MB), which are not installed yet. "
     "They go into a folder of its own, and Slicer's stay as they are."
 )
+_GPU_NEEDS = (
+    "To compute on an NVIDIA GPU, ShapeComplex needs numba-cuda and NVIDIA's compiler (about "
+    "800 MB on disk). They go into a folder of its own. The GPU's driver must be installed already."
+)
+_ASK = "\n\nDownload and install them now?"
 
 
 class StudyPanel(ScriptedLoadableModuleWidget):
@@ -92,10 +97,17 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         """Whether the worker can run. If not, offer to install, and then try the action again."""
         if not dependencies.missing():
             return True
-        if slicer.util.confirmOkCancelDisplay(f"{_NEEDS}\n\nDownload and install them now?"):
+        if slicer.util.confirmOkCancelDisplay(_NEEDS + _ASK):
             self.logic.installDependencies(wait=False)
             self._then = self._action
         return False
+
+    def offer_gpu(self) -> None:
+        """Offer to install what the device "cuda" needs, if that is missing."""
+        if dependencies.missing(gpu=True):
+            dependencies.require_cuda_platform()
+            if slicer.util.confirmOkCancelDisplay(_GPU_NEEDS + _ASK):
+                self.logic.installDependencies(wait=False, gpu=True)
 
     def _add_banner(self) -> None:
         self.banner, text, self.install = qt.QWidget(), label(), qt.QPushButton("Install")

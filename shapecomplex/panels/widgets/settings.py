@@ -116,6 +116,8 @@ class SettingsForm(Section):
     def _store(self, name: str, text: str) -> None:
         state = self.logic.state
         state.set(settings=state.get("settings", {}) | {name: "" if text == _AUTOMATIC else text})
+        if (name, text) == ("device", "cuda"):
+            self.panel.offer_gpu()
 
     def given(self) -> dict[str, Any]:
         """As keywords. The worker checks their values, with the subjects."""

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from shapecomplex.compute.backend import backend
+from shapecomplex.compute.devices import cpu_backend
 
 _PROBE_SECONDS = 0.0048  # on the machine on which the forecasts' rates were measured
 
@@ -43,7 +43,7 @@ def group_limits(membership: Path, root: Path) -> list[int]:
 @cache
 def slowness() -> float:
     """The time of a small flow and its adjoint here, over that on the reference machine."""
-    random, kernels = np.random.default_rng(0), backend()
+    random, kernels = np.random.default_rng(0), cpu_backend()
     points, control_points = random.uniform(0, 6, (2000, 3)), random.uniform(0, 6, (200, 3))
     seconds = []
     for _ in range(25):

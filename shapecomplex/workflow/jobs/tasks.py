@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from shapecomplex.compute.devices import device_line
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.files import rosters
 from shapecomplex.files.arrays import read_arrays, write_arrays
@@ -101,7 +102,7 @@ def _check(job: Job, roster: Roster, notes: list[str], aligning: bool = False) -
         )
     except InputError as error:
         return {"problems": error.problems, "notes": notes}
-    expected = expectation(forecast_of(study, settings))
+    expected = f"{expectation(forecast_of(study, settings))} {device_line(settings.device)}"
     return {"problems": [], "notes": notes, "defaults": found, "expectation": expected}
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from shapecomplex.compute.devices import check_device
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
 from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
@@ -47,6 +48,8 @@ def mixture_inputs(
 ) -> tuple[Study, MixtureSettings]:
     """Raises all problems, those so far included. Without a study there is at least one."""
     settings = MixtureSettings.checked(given, study.structures if study else None, problems)
+    with problems.collect():
+        check_device(settings.device)
     if study:
         check_mixture(study, settings, problems)
     problems.raise_any()
@@ -97,6 +100,8 @@ def register_to_mixture(
 ) -> MixtureResult:
     problems = Problems()
     used = replace(record.settings, **vars(FitSettings.checked(given, None, problems)))
+    with problems.collect():
+        check_device(used.device)
     check_registration(study, record, problems)
     problems.raise_any()
     with reporting(progress) as report:
