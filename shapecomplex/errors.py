@@ -1,4 +1,4 @@
-"""The one exception for bad input, and a way to report many problems at once."""
+"""The exception for bad input, and a way to report many problems at once."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +14,10 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return "\n".join(self.problems)
+
+
+class ClusterError(InputError):
+    """The cluster failed, and not the fit, which can go on from its checkpoint."""
 
 
 class Problems:

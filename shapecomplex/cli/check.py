@@ -24,6 +24,8 @@ def run_check(arguments: Namespace, problems: Problems) -> None:
         study, settings = mixture_inputs(study, given, problems)
     else:
         study, settings = checked_inputs(study, given, problems, MODELS[model])
+    if settings.scheduler:
+        check.check_cluster(settings)
     with reporting(not arguments.quiet) as report:
         load_kernels(report)
         remarks = notes.notes_ahead(study, settings, report)

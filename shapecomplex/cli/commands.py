@@ -114,7 +114,7 @@ def run_sweep(arguments: Namespace, problems: Problems) -> None:
         result, arguments, [find(population, asked_in(arguments), testing, not arguments.quiet)]
     )
     with reporting(not arguments.quiet) as report:
-        swept = sweep(population, question, test_settings, report)
+        swept = sweep(population, question, test_settings, report, settings.scheduler)
     arguments.result = arguments.output
     _add(populations_of(result), [swept], arguments)
 

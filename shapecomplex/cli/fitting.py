@@ -5,7 +5,7 @@ from pathlib import Path
 
 from shapecomplex.cli import printing
 from shapecomplex.cli.inputs import check_output, settings_in, study_in
-from shapecomplex.errors import InputError, Problems
+from shapecomplex.errors import ClusterError, InputError, Problems
 from shapecomplex.files.staging import CHECKPOINT
 from shapecomplex.models.atlas.settings import MODELS
 from shapecomplex.shapes.study import Study
@@ -26,7 +26,7 @@ def run_fit(arguments: Namespace, problems: Problems) -> None:
     except KeyboardInterrupt as stop:
         stop.add_note(_how_to_go_on(arguments))
         raise
-    except NotKept as error:
+    except (NotKept, ClusterError) as error:
         raise InputError(f"{error} {_how_to_go_on(arguments)}") from None
 
 

@@ -54,11 +54,12 @@ def run_sweep(
     if study and asked:
         with problems.collect():
             design_for(checked_test(study, asked, testing)[0])
-    record = _fitted(*mixture_inputs(study, given, problems), arguments)
+    study, settings = mixture_inputs(study, given, problems)
+    record = _fitted(study, settings, arguments)
     tests = [find_measure(record, asked, testing, not arguments.quiet)] if asked else []
     _save(record, tests, arguments)
     with reporting(not arguments.quiet) as report:
-        swept = sweep_components(record, asked, testing, report)
+        swept = sweep_components(record, asked, testing, report, settings.scheduler)
     _tell([swept])
     printing.added(saving.add(record, [swept], arguments.output), arguments.output)
 

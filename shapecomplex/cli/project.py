@@ -31,9 +31,7 @@ def run_project(arguments: Namespace, problems: Problems) -> None:
     iterations = settings.iterations if "iterations" in given else None
     with reporting(not arguments.quiet) as report:
         inputs = _inputs(arguments, problems, report)
-        result, estimate = take_over(
-            inputs, source, iterations, settings.threads, report, printing.warn
-        )
+        result, estimate = take_over(inputs, source, iterations, settings, report, printing.warn)
     if source:
         printing.say(f"Opened {source}. The fit below is the one that was saved there.")
     printing.result(result)

@@ -36,6 +36,9 @@ class MixtureRecord:
     notes: tuple[str, ...]
     seconds: float
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", self.settings.unscheduled())
+
     @property
     def template(self) -> Complex:
         return dict(self.fit.template)
@@ -95,7 +98,7 @@ def mixture_to_plain(record: MixtureRecord) -> dict[str, Any]:
         **study_to_plain(record.study),
         **{name: getattr(record, name) for name in ("run", "registered", "notes", "seconds")},
         "model": record.settings.model,
-        "settings": vars(record.settings),
+        "settings": record.settings.stored(),
         "mixture": vars(mixture) | levels | {"field": mixture.field and asdict(mixture.field)},
         "fit": {
             name: own for name, own in vars(fit).items() if name not in ("mixture", "readings")

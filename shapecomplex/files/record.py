@@ -33,6 +33,9 @@ class Record:
     notes: tuple[str, ...]
     seconds: float  # that the fit took, to tell the cost of fitting again
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", self.settings.unscheduled())
+
     @property
     def template(self) -> Complex:
         return dict(self.fit.atlas.template)
@@ -69,7 +72,7 @@ def to_plain(record: Record) -> dict[str, Any]:
         "registered": record.registered,
         **study_to_plain(record.study),
         "model": record.settings.model,
-        "settings": vars(record.settings),
+        "settings": record.settings.stored(),
         "template": atlas.template,
         "terms": {name: asdict(term) for name, term in atlas.terms.items()},
         "stages": {name: _plain_stage(stage) for name, stage in atlas.stages.items()},

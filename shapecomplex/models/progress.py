@@ -1,19 +1,14 @@
 """How a model says how far it is."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Protocol, TypeAlias, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
+from shapecomplex.compute.held import Item, Mapper, Out
 from shapecomplex.shapes.types import Complex
 
 Report: TypeAlias = Callable[[str, int, int], None]  # the stage, the steps done, and in all
 Preview: TypeAlias = Callable[[Complex], None]  # is shown the template so far
 Warn: TypeAlias = Callable[[Sequence[str]], None]  # hears of notes that cannot wait for the end
-Item = TypeVar("Item")
-Out = TypeVar("Out")
-
-
-class Mapper(Protocol):
-    def each(self, function: Callable[[Item], Out], items: Iterable[Item]) -> Iterator[Out]: ...
 
 
 def silent(stage: str, done: int, total: int) -> None:

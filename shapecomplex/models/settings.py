@@ -1,11 +1,13 @@
 """The one description of a setting, from which flags, settings files and the docs derive."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any, Self
 
+from shapecomplex.compute.cluster import LOCAL
 from shapecomplex.errors import InputError, Problems, suggestion
 
 Convert = Callable[[Any], Any]  # takes a value or its text, and raises InputError
@@ -91,6 +93,27 @@ def share(value: Any) -> float:
     return number
 
 
+def _scheduler(value: Any) -> str:
+    text = value.strip() if isinstance(value, str) else ""
+    if text.lower() == LOCAL:
+        return LOCAL
+    found = re.fullmatch(r"([a-z]+://)?([\w.-]+|\[[\w:.%]+\]):([0-9]{1,5})", text)
+    if not found or not 0 < int(found[3]) < 2**16:
+        raise InputError(
+            f'{value!r} is not an address. Give one such as tcp://node1:8786, or "{LOCAL}".'
+        )
+    return text
+
+
+SCHEDULER = Description(
+    "Dask scheduler",
+    "Spreads the work over its cluster, or over local processes, one for each thread. The result "
+    "does not depend on it. Default: none.",
+    _scheduler,
+    f"ADDRESS|{LOCAL}",
+)
+
+
 def for_structure(value: Any, structure: str) -> Any:
     """A setting's value for one structure, or None where a dict leaves it to the default."""
     return value.get(structure) if isinstance(value, Mapping) else value
@@ -146,6 +169,14 @@ class FitSettings(Settings):
             "Device", "Where the sums run. Both mean the CPU.", one_of("auto", "cpu"), "auto|cpu"
         ),
     )
+    scheduler: str | None = setting(None, SCHEDULER)
+
+    def unscheduled(self) -> Self:
+        """As a result keeps them: the scheduler belongs to one run."""
+        return replace(self, scheduler=None)
+
+    def stored(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "scheduler"}
 
 
 def _converted(description: Description, value: Any, structures: Collection[str] | None) -> Any:

@@ -5,7 +5,15 @@ from typing import Any
 
 from shapecomplex.errors import InputError
 from shapecomplex.models.mixture import MEASURES
-from shapecomplex.models.settings import Description, Settings, one_of, positive, setting, whole
+from shapecomplex.models.settings import (
+    SCHEDULER,
+    Description,
+    Settings,
+    one_of,
+    positive,
+    setting,
+    whole,
+)
 
 LEAVE_ONE_OUT, LEAVE_TWO_OUT = "leave-one-out", "leave-two-out"
 
@@ -103,3 +111,4 @@ class ValidationSettings(AnalysisSettings):
         1000,
         Description("Permutations", "For the p-value of leave-one-out.", whole(19, 10**5), "N"),
     )
+    scheduler: str | None = setting(None, SCHEDULER)

@@ -38,9 +38,9 @@ def fit_atlas(study: Study, *, progress: ProgressOption = False, **settings: Any
     """The mean anatomy of a study, and each subject's deformation of it.
 
     The settings are align, deformation_width, metric, metric_width, noise, template,
-    control_points, kernel, bayesian, tolerance, iterations, seed, threads and device. All have
-    defaults. ``progress`` is True for a bar on standard error, or a function that is told of each
-    step.
+    control_points, kernel, bayesian, tolerance, iterations, seed, threads, device and scheduler.
+    All have defaults. ``progress`` is True for a bar on standard error, or a function that is told
+    of each step.
     """
     return fit_model(AtlasSettings, study, settings, progress)
 
@@ -49,7 +49,7 @@ def fit_currents(study: Study, *, progress: ProgressOption = False, **settings: 
     """An atlas whose template is a sum of Diracs, for shapes that no one mesh can stand for.
 
     The settings are align, deformation_width, metric_width, noise, control_points, kernel,
-    tolerance, iterations, threads and device.
+    tolerance, iterations, threads, device and scheduler.
     """
     return fit_model(CurrentsSettings, study, settings, progress)
 
@@ -81,7 +81,7 @@ def fit_checked(
     warn: Warn | None = None,
 ) -> Result:
     """``warn`` hears of suspect subjects once they are aligned, which is before the long work."""
-    with Workers(settings.threads) as workers:
+    with Workers.of(settings) as workers:
         started = load_kernels(report)
         study = _prepared(study, settings, workers)
         if warn:
@@ -100,7 +100,7 @@ def extend_checked(
 ) -> Result:
     """The settings are the record's, with more iterations."""
     subjects, allowed = list(record.study.values()), record.settings.iterations
-    with Workers(settings.threads) as workers:
+    with Workers.of(settings) as workers:
         started = load_kernels(report)
         fit = extend_any(record.fit, allowed, subjects, settings, workers, report, preview, journal)
         return _result(record.study, settings, fit, False, started, workers, report)
@@ -111,7 +111,7 @@ def register(
 ) -> Result:
     """Fit new subjects to a finished atlas or mixture, whose template and settings stay fixed.
 
-    The settings are iterations, threads and device.
+    The settings are iterations, threads, device and scheduler.
     """
     check.check_study(study)
     if mixture := mixture_of(result):
@@ -121,7 +121,7 @@ def register(
     checked = FitSettings.checked(settings, None, problems)
     check.check_registration(study, record.fit.atlas, problems)
     problems.raise_any()
-    with Workers(checked.threads) as workers, reporting(progress) as report:
+    with Workers.of(checked) as workers, reporting(progress) as report:
         started = load_kernels(report)
         atlas, used = record.fit.atlas, replace(record.settings, **vars(checked))
         study = _prepared(_with_frame_note(study, record), used, workers, record)

@@ -157,7 +157,7 @@ def _is_drawn_from(bundle: Shape, prototypes: Shape) -> bool:
 def in_settings(
     now: FitSettings, then: Mapping[str, Any], structures: Collection[str]
 ) -> list[str]:
-    """Iterations, threads and device are free. A setting that ``then`` lacks was at its default."""
+    """Those that every fit has are free. A setting that ``then`` lacks was at its default."""
     found, defaults = [], vars(type(now)())
     for name in now.descriptions():
         if name in FitSettings.descriptions():

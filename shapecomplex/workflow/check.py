@@ -6,6 +6,7 @@ from statistics import median_high
 
 import numpy as np
 
+from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Problems, listed, suggestion
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.distances import Width
@@ -14,7 +15,7 @@ from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.model import Atlas
 from shapecomplex.models.atlas.prepare import is_loose
 from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
-from shapecomplex.models.settings import for_structure
+from shapecomplex.models.settings import FitSettings, for_structure
 from shapecomplex.shapes.geometry import point_masses, radius
 from shapecomplex.shapes.streamlines import chained
 from shapecomplex.shapes.study import Study, place_of
@@ -248,3 +249,9 @@ def _check_shape(shape: Shape, usual: Shape, metric: str, whose: str) -> None:
             "it holds loose segments that do not join into streamlines, and a weighted current "
             "needs their ends. Export whole streamlines, or give it the varifold metric."
         )
+
+
+def check_cluster(settings: FitSettings) -> None:
+    """That its scheduler answers, and has workers that can be used."""
+    with Workers.of(settings):
+        pass

@@ -34,7 +34,7 @@ class FixedPlan:
 
     def run(self, report: Report) -> Validation:
         population, question = self.population, self.question
-        with Workers(self.settings.threads) as workers:
+        with Workers.of(self.settings) as workers:
             singles = self.populations.single_deformations(workers, report)
             report(self.statement, 0, 1)
             lda = self._classified(population.record.fit, population.deformation)

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from shapecomplex.errors import InputError
+from shapecomplex.errors import ClusterError, InputError
 from shapecomplex.files.checkpoint import Checkpoint, write_checkpoint
 from shapecomplex.files.staging import CHECKPOINT
 from shapecomplex.models.journal import Journal
@@ -30,7 +30,7 @@ class Keeper:
         """What is not yet written when the block ends is written then, also after Ctrl-C."""
         try:
             yield self.journal
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, ClusterError):
             with suppress(NotKept):
                 self._write()
             raise

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
-from shapecomplex.errors import InputError
+from shapecomplex.errors import ClusterError, InputError
 from shapecomplex.files import result_folder
 from shapecomplex.files.checkpoint import Checkpoint, read_checkpoint, remove_drafts
 from shapecomplex.files.mixture_record import MixtureRecord
@@ -68,7 +68,7 @@ class FolderFit:
         )
         limits = begun.limits or ((self.extended.settings.iterations,) if self.extended else ())
         limits += (settings.iterations,) * (limits[-1:] != (settings.iterations,))
-        self._checkpoint = replace(begun, settings=vars(settings), limits=limits)
+        self._checkpoint = replace(begun, settings=settings.stored(), limits=limits)
 
     def _check_checkpoint(self, kept: Checkpoint, held: str | None, changed: list[str]) -> None:
         if held != kept.replaces and (held or kept.extends):
@@ -131,7 +131,7 @@ class FolderFit:
         try:
             with Keeper(self._folder, begun).keeping() as journal:
                 record = stored_in(self._fitted(report, preview, journal, warn))
-        except NotKept:
+        except (NotKept, ClusterError):
             raise
         except InputError:
             if not self.resumed:  # it would fail again, and stand in the way of a mended run

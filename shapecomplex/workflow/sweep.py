@@ -2,20 +2,23 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.errors import InputError
+from shapecomplex.errors import ClusterError, InputError
 from shapecomplex.metrics.distances import distance_to
 from shapecomplex.models.atlas.cost import as_compared, times
 from shapecomplex.models.atlas.fit import fit_atlas
-from shapecomplex.models.atlas.model import fit_errors, settings_used
+from shapecomplex.models.atlas.model import Fit, fit_errors, settings_used
 from shapecomplex.models.atlas.prepare import oriented
+from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.progress import Report, silent
 from shapecomplex.shapes.geometry import transformed_complex
 from shapecomplex.shapes.study import Study
+from shapecomplex.shapes.types import Complex
 from shapecomplex.stats.compare import asked_by, compare
 from shapecomplex.stats.findings import Sweep, Trial
 from shapecomplex.stats.measures import Structure
@@ -30,18 +33,37 @@ _RIDGE_FACTORS = (0.1, 10.0)
 _MODES = (2, 4, 8, 16)
 
 
-def sweep(base: Population, question: Question, settings: CompareSettings, report: Report) -> Sweep:
+def sweep(
+    base: Population,
+    question: Question,
+    settings: CompareSettings,
+    report: Report,
+    scheduler: str | None = None,
+) -> Sweep:
     """Each trial changes one thing. All share the base's alignment, and its other settings."""
-    with Workers(settings.threads) as workers:
+    record, refits = base.record, list(_refits(base))
+    with Workers(settings.threads, scheduler, record.settings.device) as workers:
         trials = _Trials(base, question, settings, workers)
-        refits = list(_refits(base))
+        outer, inner = workers.split(len(refits), on_threads=False)
+        used = settings_used(base.atlas, record.settings)
+        fixed = {name: used[name] for name in ("deformation_width", "metric_width", "noise")}
+        plans = [
+            (
+                replace(record.settings, **{"align": "none", **fixed, **changes}),
+                None if changes else name,
+            )
+            for _, name, changes in refits
+        ]
+        fits = outer.each(partial(_refit, trials.aligned, inner), plans)
         rows, alone, notes = [trials.row("as fitted", "", [base])], [], []
         for done, (experiment, variant, changes) in enumerate(refits):
             report(f"Building {len(refits)} more atlases", done, len(refits))
             try:
-                population = trials.refit(changes, variant if not changes else None)
+                population = trials.population(*plans[done], next(fits))
                 alone += [population] * (not changes)
                 rows.append(trials.row(experiment, variant, [population]))
+            except ClusterError:
+                raise
             except InputError as error:
                 notes.append(f"Skipped {experiment}, {variant}: {error}")
         report(f"Building {len(refits)} more atlases", len(refits), len(refits))
@@ -68,6 +90,31 @@ def _refits(base: Population) -> Iterator[tuple[str, str, dict[str, Any]]]:
         yield "structures", name, {}
 
 
+_Refit: TypeAlias = tuple[Fit, dict[str, dict[str, float]]]  # with its errors, by subject
+
+
+def _having(aligned: Mapping[str, Complex], only: str | None) -> Study:
+    shapes = {s: {n: own[n] for n in own if only in (None, n)} for s, own in aligned.items()}
+    return Study({subject: own for subject, own in shapes.items() if own})
+
+
+def _refit(
+    aligned: Mapping[str, Complex], workers: Workers, plan: tuple[AtlasSettings, str | None]
+) -> _Refit | InputError:
+    """A refusal is returned, since raising it would end the other trials too."""
+    settings, only = plan
+    try:
+        study = _having(aligned, only)
+        if len(study) < 2:
+            raise InputError("Only one subject has it.")
+        subjects = list(study.values())
+        fit = fit_atlas(subjects, settings, workers, silent)
+    except InputError as error:
+        return error
+    errors = workers.map(lambda i: fit_errors(fit, i, subjects[i]), range(len(study)))
+    return fit, dict(zip(study, errors, strict=True))
+
+
 class _Trials:
     def __init__(
         self, base: Population, question: Question, settings: CompareSettings, workers: Workers
@@ -80,30 +127,16 @@ class _Trials:
         )
         record = base.record
         poses = zip(record.study.items(), np.linalg.inv(record.fit.alignments), strict=True)
-        self._aligned = {subject: transformed_complex(pose, own) for (subject, own), pose in poses}
+        self.aligned = {subject: transformed_complex(pose, own) for (subject, own), pose in poses}
 
-    def refit(self, changes: Mapping[str, Any], only: str | None) -> Population:
-        record = self._base.record
-        used = settings_used(self._base.atlas, record.settings)
-        fixed = {name: used[name] for name in ("deformation_width", "metric_width", "noise")}
-        settings = replace(record.settings, **{"align": "none", **fixed, **changes})
-        shapes = {
-            s: {n: own[n] for n in own if only in (None, n)} for s, own in self._aligned.items()
-        }
-        study = Study({subject: own for subject, own in shapes.items() if own})
-        if len(study) < 2:
-            raise InputError("Only one subject has it.")
-        subjects = list(study.values())
-        fit = fit_atlas(subjects, settings, self._workers, silent)
-        errors = self._workers.map(lambda i: fit_errors(fit, i, subjects[i]), range(len(study)))
+    def population(
+        self, settings: AtlasSettings, only: str | None, found: _Refit | InputError
+    ) -> Population:
+        if isinstance(found, InputError):
+            raise found
+        record, study = self._base.record, _having(self.aligned, only)
         return Population(
-            replace(
-                record,
-                study=study,
-                settings=settings,
-                fit=fit,
-                fit_errors=dict(zip(study, errors, strict=True)),
-            )
+            replace(record, study=study, settings=settings, fit=found[0], fit_errors=found[1])
         )
 
     def row(
@@ -144,7 +177,7 @@ class _Trials:
         metrics = {name: term.metric for name, term in atlas.terms.items()}
         for subject, deformed in zip(fit.record.study, fit.deformed, strict=True):
             shapes = {
-                name: shape for name, shape in self._aligned[subject].items() if name in metrics
+                name: shape for name, shape in self.aligned[subject].items() if name in metrics
             }
             for name, shape in oriented(shapes, atlas.template, metrics).items():
                 term, start = atlas.terms[name], atlas.template[name]

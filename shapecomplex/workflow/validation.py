@@ -62,7 +62,7 @@ def cross_validate(
 
     A double atlas is by default left as it is, and its subjects are left out one by one.
     ``groups``, ``adjust`` and ``blocks`` are as in ``compare``. The settings are folds,
-    permutations, ridge, seed and threads. ``result.save`` then writes the scores too.
+    permutations, ridge, seed, threads and scheduler. ``result.save`` then writes the scores too.
     """
     plan = planned(populations_of(result), deformation, (by, groups, adjust, blocks), settings)
     with reporting(progress) as report:
@@ -115,10 +115,8 @@ class Plan:
         )
 
     def run(self, report: Report) -> Validation:
-        with Workers(self.settings.threads) as workers:
-            # Whole folds keep threads busier than the subjects of one do, if there are enough.
-            by_fold = len(self.held) >= 3 * workers.threads
-            outer, inner = (workers, Workers(1)) if by_fold else (Workers(1), workers)
+        with Workers.of(self.settings) as workers:
+            outer, inner = workers.split(len(self.held))
             scores = map_reporting(
                 lambda mask: self.fold(mask, inner).scores, self.held, self.statement, outer, report
             )

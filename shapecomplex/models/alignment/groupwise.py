@@ -87,7 +87,9 @@ def align_group(
         return Aligner(align, mean_of(clouds, empty), None), [np.eye(4) for _ in subjects]
 
     first = _first_reference(clouds, sizes, empty, align)
-    found = map_reporting(lambda c: search(c, first, align), clouds, "Aligning", workers, report)
+    found = map_reporting(
+        lambda c: search(c, first, align), clouds, "Aligning", workers.anywhere, report
+    )
     # One subject is a noisy judge between poses, so the group's mean judges again.
     upright = np.mean([_stays_upright(candidates) for candidates in found]) > 0.5
     poses = [_chosen(candidates, upright).pose for candidates in found]

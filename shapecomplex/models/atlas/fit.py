@@ -143,7 +143,8 @@ def _prototypes(
         return ()
     found = journal.get("prototypes", ())
     report("Choosing prototypes", len(found), len(aligned))
-    for own in workers.each(lambda s: reduced(s, widths, tolerance)[1], aligned[len(found) :]):
+    rest = aligned[len(found) :]
+    for own in workers.anywhere.each(lambda s: reduced(s, widths, tolerance)[1], rest):
         found = (*found, own)
         journal.keep(prototypes=found)
         report("Choosing prototypes", len(found), len(aligned))

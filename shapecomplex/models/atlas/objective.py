@@ -1,16 +1,17 @@
 """The whole cost as a function of one vector, and its descent."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
+from shapecomplex.compute.held import Held, Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.cascade import Cascade, Stage
 from shapecomplex.deformation.geodesic import Deformation, Parameters
 from shapecomplex.models.atlas.bayes import Penalty
-from shapecomplex.models.atlas.cost import SubjectCost
+from shapecomplex.models.atlas.cost import Evaluation, SubjectCost
 from shapecomplex.models.atlas.scaling import Scaling
 from shapecomplex.models.atlas.trail import Trail
 from shapecomplex.shapes.geometry import farthest_points
@@ -39,6 +40,14 @@ class State:
 
     def deformed(self, subject: int) -> Array:
         return Cascade(list(self.stages.values()), self.parameters(subject), self.points).points
+
+
+def evaluations(costs: Held[SubjectCost], state: State, energy: bool) -> Iterator[Evaluation]:
+    stages, points = list(state.stages.values()), state.points
+    return costs.each(
+        lambda cost, parameters: cost(stages, parameters, points, energy),
+        [state.parameters(subject) for subject in range(len(costs))],
+    )
 
 
 def momenta_scalings(state: State, weights: Array) -> dict[str, Scaling]:
@@ -98,7 +107,7 @@ class Objective:
 
     def __init__(
         self,
-        subjects: Sequence[SubjectCost],
+        subjects: Holdable[SubjectCost],
         start: State,
         scalings: Mapping[str, Scaling],
         workers: Workers,
@@ -108,8 +117,8 @@ class Objective:
         move_control_points: bool = False,
         centred: bool = False,
     ) -> None:
-        self._subjects, self._start, self._scalings = subjects, start, scalings
-        self._workers, self._heads, self._centred = workers, heads, centred
+        self._subjects, self._start, self._scalings = workers.hold(subjects), start, scalings
+        self._heads, self._centred = heads, centred
         self._penalties = penalties or {}
         self._shapes: dict[tuple[str, str | int], tuple[int, ...]] = {
             ("momenta", name): m.shape for name, m in start.momenta.items()
@@ -131,16 +140,9 @@ class Objective:
     def __call__(self, x: Array) -> tuple[float, Array]:
         state, shaping = self._unpack(x)
         self.latest = state
-        stages, cost = list(state.stages.values()), 0.0
-        by_points = np.zeros_like(state.points)
+        cost, by_points = 0.0, np.zeros_like(state.points)
         by = {key: np.zeros(shape) for key, shape in self._shapes.items()}
-        evaluations = self._workers.each(
-            lambda i: self._subjects[i](
-                stages, state.parameters(i), state.points, not self._penalties
-            ),
-            range(len(self._subjects)),
-        )
-        for i, evaluation in enumerate(evaluations):
+        for i, evaluation in enumerate(evaluations(self._subjects, state, not self._penalties)):
             cost += evaluation.cost
             by_points += evaluation.by_points
             for name, gradient in zip(state.stages, evaluation.by_stage, strict=True):

@@ -53,7 +53,7 @@ def register(
         state, costs, settled = descend(objective, settings.iterations)
         return pose, state, costs or [objective(np.zeros(objective.size))[0]], settled, reductions
 
-    fits = map_reporting(fit_one, subjects, stage, workers, report)
+    fits = map_reporting(fit_one, subjects, stage, workers.anywhere, report)
     poses, states, histories, settled, reductions = zip(*fits, strict=True)
     longest = max(map(len, histories))
     costs = np.sum([np.pad(own, (0, longest - len(own)), "edge") for own in histories], axis=0)

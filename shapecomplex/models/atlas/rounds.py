@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shapecomplex.compute.held import Held
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.cascade import Cascade, undone
 from shapecomplex.deformation.geodesic import steps_for
@@ -16,7 +17,14 @@ from shapecomplex.models.atlas.bundles import pooled_template
 from shapecomplex.models.atlas.cost import Evaluation, SubjectCost, Term
 from shapecomplex.models.atlas.defaults import residual_dimensions
 from shapecomplex.models.atlas.model import Atlas
-from shapecomplex.models.atlas.objective import Head, Objective, State, descend, momenta_scalings
+from shapecomplex.models.atlas.objective import (
+    Head,
+    Objective,
+    State,
+    descend,
+    evaluations,
+    momenta_scalings,
+)
 from shapecomplex.models.atlas.scaling import point_stiffness
 from shapecomplex.models.atlas.stages import moved_by, restaged
 from shapecomplex.models.atlas.trail import Trail
@@ -46,6 +54,7 @@ class Rounds:
         self.template, self.state = atlas.template, at_rest(atlas, len(subjects))
         self.terms, self._priors = atlas.terms, atlas.priors
         self._subjects, self._workers = subjects, workers
+        self._held = workers.hold(subjects)
         self._allowed = crossings(atlas.template).keys()
         self.head_width = _HEAD_WIDTH * min(s.deformation.width for s in atlas.stages.values())
         self._noises = {
@@ -58,7 +67,7 @@ class Rounds:
             for name in noises
         }
         self._level: Mapping[str, Term] = {}
-        self._costs: list[SubjectCost] = []
+        self._costs: Held[SubjectCost] = workers.hold([])
         self.compared = atlas.template  # the template for which the costs were set up
 
     @property
@@ -70,10 +79,10 @@ class Rounds:
 
     def compare_by(self, coarse: Mapping[str, Term] | None, like: Complex | None = None) -> None:
         """By a coarse level, or else by the atlas's own terms. ``like`` is an earlier template."""
-        self._level, self._costs = coarse or self.terms, []  # frees the old grids first
-        self.compared = like or self.template
-        self._costs = self._workers.map(
-            lambda s: SubjectCost(s, self.compared, self._level), self._subjects
+        self._costs = self._workers.hold([])  # frees the old grids first
+        self._level, self.compared = coarse or self.terms, like or self.template
+        self._costs = self._held.prepared(
+            partial(SubjectCost, template=self.compared, terms=self._level)
         )
 
     def update_noise(self) -> float:
@@ -165,11 +174,7 @@ class Rounds:
         return sum(prior.cost(self.terms[name].noise) for name, prior in self._noises.items())
 
     def _evaluations(self) -> Iterator[Evaluation]:
-        state, stages = self.state, list(self.state.stages.values())
-        return self._workers.each(
-            lambda i: self._costs[i](stages, state.parameters(i), state.points, not self._priors),
-            range(len(self._costs)),
-        )
+        return evaluations(self._costs, self.state, not self._priors)
 
 
 def next_round(left: int, longest: int) -> int:

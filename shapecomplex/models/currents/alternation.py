@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from shapecomplex.compute.held import Held, Holdable
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation.geodesic import Parameters
+from shapecomplex.deformation.transport import Diffeomorphism
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.atlas.cost import SubjectCost, Term, path_width
 from shapecomplex.models.atlas.levels import COARSE_ITERATIONS
@@ -48,7 +51,7 @@ def alternate(
     preview: Preview | None,
     journal: Journal,
 ) -> Fit:
-    done, trail = at.steps, Trail(journal)
+    done, trail, held = at.steps, Trail(journal), workers.hold(aligned)
     total = done + COARSE_ITERATIONS * len(at.levels) + max(settings.iterations - at.spent, 1)
 
     def advance(_: State) -> None:
@@ -68,9 +71,7 @@ def alternate(
                 at.atlas.terms,
                 next_round(max(settings.iterations - at.spent, 1), _ROUND),
             )
-        state, found = _registered(
-            at.atlas, aligned, terms, at.state, count, workers, advance, trail
-        )
+        state, found = _registered(at.atlas, held, terms, at.state, count, workers, advance, trail)
         at = replace(at, atlas=replace(at.atlas, stages=state.stages), state=state, steps=done)
         if at.levels:
             at = replace(at, levels=at.levels[1:])
@@ -80,15 +81,15 @@ def alternate(
             if settled or at.spent >= settings.iterations:
                 report("Fitting", total, total)
                 return Fit(at.atlas, alignments, state.momenta, np.array(at.costs), settled)
-        at = with_next_template(at, aligned, settings, workers)
+        at = with_next_template(at, held, settings, workers)
         journal.keep(round=at, trail=())
         trail = Trail(journal)
 
 
 def with_next_template(
-    at: Round, aligned: Sequence[Complex], settings: AtlasSettings, workers: Workers
+    at: Round, aligned: Holdable[Complex], settings: AtlasSettings, workers: Workers
 ) -> Round:
-    template = _estimated(at.atlas, aligned, at.state, settings, workers)
+    template = _estimated(at.atlas, workers.hold(aligned), at.state, settings, workers)
     return replace(at, atlas=replace(at.atlas, template=template))
 
 
@@ -99,7 +100,7 @@ def width_of(term: Term) -> float:
 
 def _registered(
     atlas: Atlas,
-    aligned: Sequence[Complex],
+    aligned: Held[Complex],
     terms: Mapping[str, Term],
     state: State,
     iterations: int,
@@ -110,7 +111,7 @@ def _registered(
     """The momenta keep a sum of zero, or they would sharpen a blurred template in its place."""
     cells = atlas.in_cells.template
     state = replace(state, points=stacked(cells))
-    costs = workers.map(lambda own: SubjectCost(own, cells, terms), aligned)
+    costs = aligned.prepared(lambda own: SubjectCost(own, cells, terms))
     scalings = momenta_scalings(state, point_stiffness(cells, terms))
     objective = Objective(costs, state, scalings, workers, centred=True)
     state, found, _ = descend(objective, iterations, advance, trail)
@@ -119,16 +120,22 @@ def _registered(
 
 def _estimated(
     atlas: Atlas,
-    aligned: Sequence[Complex],
+    aligned: Held[Complex],
     state: State,
     settings: AtlasSettings,
     workers: Workers,
 ) -> Complex:
-    warps, template = workers.map(atlas.diffeomorphism, state.momenta[GLOBAL]), {}
+    deformation, points = atlas.stages[GLOBAL].deformation, atlas.control_points[GLOBAL]
+    warped = aligned.prepared(
+        lambda own, momenta: (own, Diffeomorphism(deformation, Parameters(points, momenta))),
+        state.momenta[GLOBAL],
+    )
+    structures: list[set[str]] = aligned.map(set)
+    template = {}
     for name, start in atlas.template.items():
         assert isinstance(start, Current)
-        pairs = zip(aligned, warps, strict=True)
-        seen = [Observed(own[name], warp) for own, warp in pairs if name in own]
+        having = warped.among([row for row, own in enumerate(structures) if name in own])
+        seen = having.prepared(lambda pair, name=name: Observed(pair[0][name], pair[1]))
         width = width_of(atlas.terms[name])
         template[name] = next_template(start, seen, width, settings.tolerance, workers)
     return dict(template)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from shapecomplex.compute.held import Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.geodesic import Deformation
 from shapecomplex.deformation.transport import Diffeomorphism
@@ -30,7 +31,7 @@ def mean_template(currents: Sequence[Current], width: float, tolerance: float) -
 
 def next_template(
     template: Current,
-    subjects: Sequence[Observed],
+    subjects: Holdable[Observed],
     width: float,
     tolerance: float,
     workers: Workers,
@@ -40,7 +41,7 @@ def next_template(
     The mean of the subjects pulled back is the backward model's template. It only proposes the
     places: the vectors are the forward model's.
     """
-    backward = workers.map(lambda own: own.warp.inverse.moved(own.shape), subjects)
+    backward = workers.hold(subjects).map(lambda own: own.warp.inverse.moved(own.shape))
     starts = mean_template(backward, width, tolerance), template
     found = [least_squares(start, subjects, width, workers) for start in starts]
     return min(found, key=lambda pair: pair[1])[0]
@@ -48,7 +49,7 @@ def next_template(
 
 def least_squares(
     start: Current,
-    subjects: Sequence[Observed],
+    subjects: Holdable[Observed],
     width: float,
     workers: Workers,
 ) -> tuple[Current, float]:
@@ -63,15 +64,15 @@ def least_squares(
 
         return normal, way.pull(field_of(current_of(own.shape), way.points, width))
 
-    normals, goals = zip(*workers.map(carried, subjects), strict=True)
+    equations = workers.hold(subjects).prepared(carried)
 
     def times(vectors: Array) -> Array:
-        return np.sum(workers.map(lambda own: own(vectors), normals), axis=0)
+        return np.sum(equations.map(lambda own: own[0](vectors)), axis=0)
 
     gram = Deformation(width).matrix(start.points, start.points)
     gram[gram < 1e-12] = 0  # denormal products would be slow
     factor = cho_factor(gram + _RIDGE * np.eye(len(gram)), check_finite=False)
-    goal, vectors = np.sum(goals, axis=0), start.vectors
+    goal, vectors = np.sum(equations.map(lambda own: own[1]), axis=0), start.vectors
     residual, direction, last = goal - times(vectors), np.zeros_like(goal), 1.0
     for _ in range(_STEPS):
         smooth = cho_solve(factor, residual, check_finite=False)

@@ -1,9 +1,10 @@
 """One subject's cost, with no shape subdivided, and the exact distances of a finished fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
+from shapecomplex.compute.held import Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.metrics.distances import Distance, distance_to, exact_distance
 from shapecomplex.models.atlas import GLOBAL
@@ -35,14 +36,14 @@ def _in_plane(distance: Distance) -> Distance:
     return flat
 
 
-def residuals(atlas: Atlas, momenta: Array, subjects: Sequence[Complex], workers: Workers) -> Array:
+def residuals(atlas: Atlas, momenta: Array, subjects: Holdable[Complex], workers: Workers) -> Array:
     """d² as (subjects, structures)."""
 
-    def of(index: int) -> list[float]:
-        shapes, subject = atlas.deformed({GLOBAL: momenta[index]}), subjects[index]
+    def of(subject: Complex, own: Array) -> list[float]:
+        shapes = atlas.deformed({GLOBAL: own})
         return [
             exact_distance(shapes[name], subject[name], term.metric, term.width)
             for name, term in atlas.terms.items()
         ]
 
-    return np.array(workers.map(of, range(len(subjects))))
+    return np.array(workers.hold(subjects).map(of, momenta))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
+from shapecomplex.compute.held import Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.models.atlas.bayes import Penalty
 from shapecomplex.models.atlas.cost import SubjectCost
@@ -22,7 +23,7 @@ class PlainObjective(Objective):
 
     def __init__(
         self,
-        subjects: Sequence[SubjectCost],
+        subjects: Holdable[SubjectCost],
         start: State,
         workers: Workers,
         heads: Sequence[Head],

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
+from shapecomplex.compute.held import Held, Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.atlas.bayes import Covariance
+from shapecomplex.models.atlas.cost import SubjectCost
 from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.objective import Objective, State, momenta_scalings
 from shapecomplex.models.atlas.scaling import point_stiffness
@@ -39,13 +42,13 @@ class Estimate(NamedTuple):
 
 
 def fit_project(
-    subjects: Sequence[Complex],
+    given: Sequence[Complex],
     start: Start,
     settings: ProjectSettings,
     workers: Workers,
     report: Report,
 ) -> Estimate:
-    atlas, momenta, posterior = start
+    (atlas, momenta, posterior), subjects = start, workers.hold(given)
     total, done = settings.iterations or settings.max_iterations, count(1)
     costs: list[float] = []
     settled = False
@@ -77,7 +80,7 @@ def fit_project(
 
 
 def _off_rest(
-    subjects: Sequence[Complex], start: Start, settings: ProjectSettings, workers: Workers
+    subjects: Held[Complex], start: Start, settings: ProjectSettings, workers: Workers
 ) -> Start:
     """Where a Bayesian atlas begins. At rest, its weak prior has a narrow false minimum.
 
@@ -97,7 +100,7 @@ def _off_rest(
 
 
 def assessed(
-    subjects: Sequence[Complex],
+    subjects: Holdable[Complex],
     end: Start,
     settings: ProjectSettings,
     workers: Workers,
@@ -149,7 +152,7 @@ def register_to_project(
         )
         return descend_to(objective, iterations, settings.convergence_tolerance)
 
-    fits = map_reporting(fit_one, subjects, "Registering", workers, report)
+    fits = map_reporting(fit_one, subjects, "Registering", workers.anywhere, report)
     states, histories, settled = zip(*fits, strict=True)
     longest = max(map(len, histories))
     costs = np.sum([np.pad(own, (0, longest - len(own)), "edge") for own in histories], axis=0)
@@ -168,12 +171,14 @@ def _check_flat(subjects: Sequence[Complex], limit: float) -> None:
 
 
 def _objective(
-    subjects: Sequence[Complex], now: Start, settings: ProjectSettings, workers: Workers
+    subjects: Held[Complex], now: Start, settings: ProjectSettings, workers: Workers
 ) -> Objective:
     atlas, momenta, posterior = now
     template, state = atlas.template, _state(atlas, momenta)
     terms, moving = atlas.terms, not settings.freeze_control_points
-    costs = workers.map(lambda own: CostAsGiven(own, template, terms, settings.dimension), subjects)
+    costs: Held[SubjectCost] = subjects.prepared(
+        partial(CostAsGiven, template=template, terms=terms, dimension=settings.dimension)
+    )
     penalties = {GLOBAL: posterior} if posterior else {}
     if _is_plain(settings):
         heads = [] if settings.freeze_template else [FreeHead(template, settings.file_points)]

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shapecomplex.compute.held import Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.models.alignment.pose import nearest_rotation
-from shapecomplex.models.mixture.expectation import Evidence, Place, Prepared, evidence_of, moves_of
+from shapecomplex.models.mixture.expectation import Evidence, Place, Prepared, moves_of
 from shapecomplex.models.mixture.field import Field
 from shapecomplex.models.mixture.maximisation import (
     Limits,
@@ -18,6 +19,7 @@ from shapecomplex.models.mixture.maximisation import (
     pose_step,
 )
 from shapecomplex.models.mixture.model import Regions, Voxels
+from shapecomplex.models.mixture.step import SubjectStep
 from shapecomplex.shapes.geometry import affine, apply
 from shapecomplex.shapes.types import Array
 
@@ -45,6 +47,7 @@ class Expected(NamedTuple):
     prepared: dict[str, Prepared]
     evidence: list[dict[str, Evidence]]
     cost: float  # the negative penalised log-likelihood, per voxel
+    solved: list[Array]  # the next coefficients, if the E-step has found them on the way
 
 
 class Descent(NamedTuple):
@@ -68,7 +71,7 @@ class Stride(NamedTuple):
 class Em:
     """With a ``field`` the displacements are fitted, and otherwise the poses."""
 
-    subjects: Sequence[Voxels]
+    subjects: Holdable[Voxels]
     workers: Workers
     limits: Limits | None  # none where the template stays fixed
     align: str = "none"
@@ -80,23 +83,25 @@ class Em:
     held: Array | None = None
 
     def expect(self, state: State) -> Expected:
-        prepared = {name: Prepared.of(own, self.field) for name, own in state.regions.items()}
+        subjects = self.workers.hold(self.subjects)
+        # Solving at once is in vain where the momentum fails, but spares a cluster an exchange.
+        solves = self.field is not None and subjects.is_remote
+        step = SubjectStep(state.regions, self.field, self.flexibility if solves else None)
         held = state.coefficients if self.held is None else self.held
-
-        def of_subject(k: int) -> dict[str, Evidence]:
-            place = Place(state.poses[k], state.turns[k], state.coefficients[k], held[k])
-            return evidence_of(self.subjects[k], place, prepared)
-
-        evidence = self.workers.map(of_subject, range(len(self.subjects)))
+        found = subjects.map(
+            step, list(map(Place, state.poses, state.turns, state.coefficients, held))
+        )
+        evidence, solved = [own for own, _ in found], [own for _, own in found if own is not None]
         each = [seen for own in evidence for seen in own.values()]
         penalty = (state.coefficients**2).sum() / (2 * self.flexibility**2)
         cost = penalty - sum(seen.sums.log_likelihood for seen in each)
-        return Expected(state, prepared, evidence, float(cost / sum(seen.voxels for seen in each)))
+        voxels = sum(seen.voxels for seen in each)
+        return Expected(state, step.prepared, evidence, float(cost / voxels), solved)
 
     def maximise(self, expected: Expected) -> State:
-        state, prepared, evidence, _ = expected
+        state, prepared, evidence, _, solved = expected
         if self.field:
-            found = self.workers.map(
+            found = solved or self.workers.map(
                 lambda pair: next_coefficients(*pair, prepared, self.flexibility),
                 zip(evidence, state.coefficients, strict=True),
             )
@@ -148,7 +153,7 @@ class Em:
         on_step: Callable[[Stride], None] = lambda _: None,
     ) -> Descent:
         """``iterations`` counts those that led to ``at``."""
-        em = replace(self, held=at.held)
+        em = replace(self, subjects=self.workers.hold(self.subjects), held=at.held)
         expected = em.expect(at.state)
         while not self._has_settled(at) and len(at.costs) < iterations:
             before, plain = expected, em.maximise(expected)

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
+from shapecomplex.compute.held import Held
 from shapecomplex.compute.workers import Workers
 from shapecomplex.models.alignment.pose import nearest_rotation
 from shapecomplex.models.journal import UNKEPT, Journal
@@ -38,6 +40,10 @@ class Levels:
     report: Report
     preview: Preview | None
     journal: Journal = UNKEPT
+
+    @cached_property
+    def _held(self) -> Held[Voxels]:
+        return self.workers.hold(self.subjects)
 
     def first_poses(self, counts: Mapping[str, int]) -> Poses:
         """Against a subject of usual size, and then against all others that are placed by then."""
@@ -93,7 +99,8 @@ class Levels:
         state = found.state if found else state
         for plan in plans[len(levels) :]:
             finest = plan is plans[-1]
-            subjects = [own if finest else thinned(own, plan, seed) for own in self.subjects]
+            thin = partial(thinned, counts=plan, seed=seed)
+            subjects = self._held if finest else self._held.prepared(thin)
             if finest and levels:
                 em, state = self._tied_if_possible(em, state)
             at = self.journal.get("stride") or em.first_stride(

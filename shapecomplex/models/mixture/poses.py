@@ -45,7 +45,7 @@ def first_poses(
         )
         for name, own in coarse.items()
     }
-    searches = workers.map(lambda subject: _search(subject, blurred, align), subjects)
+    searches = list(workers.anywhere.each(lambda own: _search(own, blurred, align), subjects))
     as_given, found = zip(*searches, strict=True)
     losses = [given.misfit - min(other.misfit for other in own) for given, own in searches]
     level = [angle(own.pose, np.eye(4)) < _UPRIGHT for own in as_given]

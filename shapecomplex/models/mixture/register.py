@@ -13,6 +13,7 @@ from shapecomplex.models.mixture.model import Mixture, Regions, Voxels
 from shapecomplex.models.mixture.poses import first_poses
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.progress import Report, map_reporting
+from shapecomplex.shapes.types import Array
 
 
 def register(
@@ -30,10 +31,12 @@ def register(
         few = [thinned(own, counts_of(coarse), settings.seed) for own in subjects]
         poses, _, doubtful = first_poses(few, coarse, settings.align, workers, mixture.upright)
 
-    def through(stage: str, levels: Sequence[Regions], em: Em, state: State) -> Descent:
+    def through(
+        stage: str, levels: Sequence[Regions], subject: Voxels, em: Em, state: State
+    ) -> Descent:
         for regions in levels:
-            own = em.subjects[0]
-            own = own if regions is levels[-1] else thinned(own, counts_of(regions), settings.seed)
+            finest = regions is levels[-1]
+            own = subject if finest else thinned(subject, counts_of(regions), settings.seed)
             found = replace(em, subjects=[own]).descend(
                 replace(state, regions=regions),
                 settings.iterations,
@@ -42,17 +45,19 @@ def register(
             state = found.state
         return found
 
-    def fitted(index: int) -> Descent:
-        em = Em([subjects[index]], Workers(1), None, settings.align)
-        state = State.at({}, poses[index][None])
-        found = through("Aligning", mixture.rigid_levels, em, state)
+    def fitted(posed: tuple[Voxels, Array]) -> Descent:
+        subject, pose = posed
+        em = Em([subject], Workers(1), None, settings.align)
+        state = State.at({}, pose[None])
+        found = through("Aligning", mixture.rigid_levels, subject, em, state)
         if field := mixture.field:
             em = replace(em, field=field, flexibility=mixture.flexibility)
             state = replace(found.state, coefficients=np.zeros((1, len(field.anchors), 3)))
-            found = through("Deforming", mixture.nonrigid_levels, em, state)
+            found = through("Deforming", mixture.nonrigid_levels, subject, em, state)
         return found
 
-    each = map_reporting(fitted, range(len(subjects)), "Registering", workers, report)
+    posed = list(zip(subjects, poses, strict=True))
+    each = map_reporting(fitted, posed, "Registering", workers.anywhere, report)
     longest = max(len(own.costs) for own in each)
     costs = np.mean([np.pad(own.costs, (0, longest - len(own.costs)), "edge") for own in each], 0)
     state = State(

@@ -68,6 +68,7 @@ class SettingsForm(Section):
             for name, own in vars(kind()).items()
         }
         self._about = kind.descriptions() | _FRAME
+        del self._about["scheduler"]  # a scene keeps what the form holds, and must name no cluster
         self._about |= _TENSORS if self.logic.takes_tensors else {}
 
     def _show_kind(self, kind: Any) -> None:

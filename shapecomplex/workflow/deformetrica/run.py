@@ -14,6 +14,7 @@ from shapecomplex.models.atlas.model import fit_errors
 from shapecomplex.models.deformetrica.fit import Estimate, fit_project
 from shapecomplex.models.deformetrica.start import start_of
 from shapecomplex.models.progress import Report, Warn, map_reporting
+from shapecomplex.models.settings import FitSettings
 from shapecomplex.workflow.deformetrica import notes
 from shapecomplex.workflow.deformetrica.opening import opened
 from shapecomplex.workflow.notes import study_notes
@@ -25,17 +26,18 @@ def take_over(
     inputs: Inputs,
     output: Path | None,
     iterations: int | None,
-    threads: int | None,
+    run: FitSettings,
     report: Report,
     warn: Warn,
 ) -> tuple[Result, Estimate]:
     """Opens ``output`` if there is one. ``iterations`` wins over the project's own limit.
 
-    ``warn`` hears before a fit of what may spoil it.
+    ``run`` says where the work is done. ``warn`` hears before a fit of what may spoil it.
     """
     study, subjects = inputs.study, list(inputs.study.values())
     most = iterations or inputs.settings.max_iterations
-    settings = replace(inputs.settings, iterations=0 if output else most, threads=threads)
+    where = {name: getattr(run, name) for name in ("threads", "device", "scheduler")}
+    settings = replace(inputs.settings, iterations=0 if output else most, **where)
     finished = read_finished(output, inputs) if output else None
     if (state := inputs.project.state_file) and not output:
         raise InputError(
@@ -43,7 +45,7 @@ def take_over(
             "Remove the tag to start afresh, or name its output in <initial-momenta>, "
             "<initial-control-points> and the template's <filename>."
         )
-    with Workers(threads) as workers:
+    with Workers.of(settings) as workers:
         started = load_kernels(report)
         start = start_of(subjects, settings, workers, inputs.momenta)
         doubts = notes.orientation_notes(study, start.atlas)

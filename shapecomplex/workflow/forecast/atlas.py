@@ -25,7 +25,13 @@ from shapecomplex.shapes.streamlines import resampled, selected
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
 from shapecomplex.workflow.forecast.steps import expected_steps
-from shapecomplex.workflow.forecast.work import IDLE_BYTES, Work, busy_threads, held_bytes
+from shapecomplex.workflow.forecast.work import (
+    IDLE_BYTES,
+    Work,
+    busy_threads,
+    bytes_here,
+    held_bytes,
+)
 
 _POOLED = 1.4  # a template of currents covers where any subject lies
 _TRIED_STREAMLINES = 1000
@@ -50,7 +56,7 @@ class AtlasForecast:
 
     def __init__(self, study: Study, settings: AtlasSettings) -> None:
         self._study, self._settings, subjects = study, settings, list(study.values())
-        self.threads = busy_threads(study, settings.threads)
+        self.threads, self.scheduler = busy_threads(study, settings.threads), settings.scheduler
         self.metrics = defaults.metrics_of(subjects, settings)
         self._currents = isinstance(settings, CurrentsSettings)
         self._shapes = {name: self._sample(name, subjects) for name in self.metrics}
@@ -119,7 +125,8 @@ class AtlasForecast:
         return float(
             IDLE_BYTES
             + 2.2 * held_bytes(self._study)
-            + count * (each + descent + 60 * points)
+            + count * (descent + 60 * points)
+            + bytes_here(self._study, self._settings, count * each, 0)
             + hessians
             + working
         )

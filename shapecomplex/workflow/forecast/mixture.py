@@ -6,7 +6,13 @@ from shapecomplex.files.mixture_record import voxels_of
 from shapecomplex.models.mixture import defaults
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
-from shapecomplex.workflow.forecast.work import IDLE_BYTES, Work, busy_threads, held_bytes
+from shapecomplex.workflow.forecast.work import (
+    IDLE_BYTES,
+    Work,
+    busy_threads,
+    bytes_here,
+    held_bytes,
+)
 
 
 class MixtureForecast:
@@ -17,7 +23,7 @@ class MixtureForecast:
 
     def __init__(self, study: Study, settings: MixtureSettings) -> None:
         self._study, self._settings, subjects = study, settings, voxels_of(study)
-        self.threads = busy_threads(study, settings.threads)
+        self.threads, self.scheduler = busy_threads(study, settings.threads), settings.scheduler
         self.components = defaults.component_counts(subjects, settings)
         self._voxels = defaults.usual_counts(subjects)
         spacing = defaults.spacing_of(subjects)
@@ -34,6 +40,7 @@ class MixtureForecast:
             + 1.5 * held_bytes(self._study)
             + len(self._study) * components * 700
             + components * self._anchors * (24 + 24 * self.threads)
+            + bytes_here(self._study, self._settings, 0, 24 * components * self._anchors)
         )
 
     def work(self) -> Work:

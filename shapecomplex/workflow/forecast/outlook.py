@@ -1,5 +1,6 @@
 """What the user is told of a forecast, and the refusal of a job that cannot fit."""
 
+from shapecomplex.compute.cluster import LOCAL
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
 from shapecomplex.models.atlas import GLOBAL, control_points
@@ -35,20 +36,30 @@ def check_room(study: Study, settings: AtlasSettings | MixtureSettings, problems
     if (needed := forecast.bytes()) > _SURELY * (room := machine.memory()):
         problems.add(
             f"This fit needs about {_gigabytes(needed)} of memory, and there is "
-            f"{_gigabytes(room)}. {forecast.remedy}"
+            f"{_gigabytes(room)}. {_remedy(forecast)}"
         )
 
 
 def expectation(forecast: Forecast) -> str:
     with Workers(1):
         seconds, needed = forecast.work().seconds(forecast.threads), forecast.bytes()
-    told = (
-        f"The fit and its report should take about {duration(float(f'{seconds:.2g}'))} on "
-        f"{counted(forecast.threads, 'core')}, and {_gigabytes(needed)} of memory."
-    )
+    time = f"about {duration(float(f'{seconds:.2g}'))} on {counted(forecast.threads, 'core')}"
+    told = f"The fit and its report should take {time}, and {_gigabytes(needed)} of memory."
+    if forecast.scheduler:
+        besides = "" if forecast.scheduler == LOCAL else ", besides the workers' own"
+        told = (
+            f"Without the cluster, the fit and its report would take {time}. With it, the time is "
+            f"not forecast, and this machine needs {_gigabytes(needed)} of memory{besides}."
+        )
     if needed > _TIGHT * (room := machine.memory()):
-        told += f" There is only {_gigabytes(room)}, so it may run out. {forecast.remedy}"
+        told += f" There is only {_gigabytes(room)}, so it may run out. {_remedy(forecast)}"
     return told
+
+
+def _remedy(forecast: Forecast) -> str:
+    if forecast.scheduler == LOCAL:
+        return f"Each local worker needs some of its own, so give fewer threads. {forecast.remedy}"
+    return forecast.remedy
 
 
 def settings_ahead(forecast: Forecast, settings: AtlasSettings | MixtureSettings) -> list[str]:

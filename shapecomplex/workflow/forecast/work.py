@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+from shapecomplex.compute.cluster import LOCAL
 from shapecomplex.compute.workers import available_cores
+from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import HybridPoints, Surface
 from shapecomplex.workflow.forecast.machine import slowness
 
 IDLE_BYTES = 310e6  # Python with its libraries and kernels, while it writes a report
+_WORKER_BYTES, _SCHEDULER_BYTES = 250e6, 100e6  # of a local cluster
 _BYTES_PER_POINT: dict[type, int] = {Surface: 48, HybridPoints: 80}
 _USEFUL_THREADS = 1.5  # for Python's own share of the work, which mostly takes turns
 
@@ -25,6 +28,14 @@ class Work(NamedTuple):
 
 def busy_threads(study: Study, threads: int | None) -> int:
     return min(threads or available_cores(), available_cores(), len(study))
+
+
+def bytes_here(study: Study, settings: FitSettings, prepared: float, each_process: float) -> float:
+    """Of the subjects' ``prepared`` data, and of any workers, as far as this machine holds them."""
+    if settings.scheduler != LOCAL:
+        return 0.0 if settings.scheduler else prepared
+    processes = (settings.threads or available_cores()) * (_WORKER_BYTES + each_process)
+    return prepared + held_bytes(study) + _SCHEDULER_BYTES + processes
 
 
 def held_bytes(study: Study) -> int:

@@ -34,7 +34,7 @@ def fit_mixture(
     """A template of white matter, and each subject's FA and fibre axis at its components.
 
     The settings are components, align, nonrigid, deformation_width, flexibility, read_out,
-    iterations, seed, threads and device. All have defaults.
+    iterations, seed, threads, device and scheduler. All have defaults.
     """
     check_study(study)
     _, checked = mixture_inputs(study, settings, Problems())
@@ -121,7 +121,7 @@ def _fitted(
 ) -> MixtureResult:
     subjects, ids, started = voxels_of(study), study.subjects, time.monotonic()
     order = _order(study)
-    with Workers(settings.threads) as workers:
+    with Workers.of(settings) as workers:
         fit, doubtful = fitting([subjects[row] for row in order], workers)
     fit, seconds = fit.of(np.argsort(order)), time.monotonic() - started
     notes = study_notes(study, list(fit.readings))

@@ -17,7 +17,11 @@ _FACTORS = (0.25, 0.5, 1.0, 2.0)
 
 
 def sweep_components(
-    base: MixtureRecord, asked: Sequence[Any] | None, testing: Mapping[str, Any], report: Report
+    base: MixtureRecord,
+    asked: Sequence[Any] | None,
+    testing: Mapping[str, Any],
+    report: Report,
+    scheduler: str | None = None,
 ) -> ComponentSweep:
     """Without a question, only the quality."""
     trials, subjects, test = [], voxels_of(base.study), None
@@ -31,7 +35,7 @@ def sweep_components(
             )
             for name, count in base.used["components"].items()
         }
-        settings, record = replace(base.settings, components=counts), base
+        settings, record = replace(base.settings, components=counts, scheduler=scheduler), base
         if factor != 1:
             record = fit_checked_mixture(base.study, settings, silent)._stored
         test = find_measure(record, asked, testing, False) if asked else None

@@ -1,0 +1,173 @@
+"""The connection to a scheduler, and which of its workers can be used."""
+
+import asyncio
+import concurrent.futures
+import pkgutil
+import sys
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client, Future, KilledWorker
+
+from shapecomplex.compute.cluster import LOCAL
+from shapecomplex.compute.cluster.local import local_cluster
+from shapecomplex.compute.cluster.remote import Slot
+from shapecomplex.errors import ClusterError
+from shapecomplex.version import __version__
+
+SECONDS_BETWEEN_LOOKS = 0.5
+# What becomes of a task whose worker or scheduler has gone.
+GONE = (KilledWorker, concurrent.futures.CancelledError, OSError)
+
+
+class Task(NamedTuple):
+    future: Future  # Dask keeps the task while this lives
+    reply: concurrent.futures.Future[Any]
+
+
+@dataclass(eq=False)
+class Member:
+    address: str
+    threads: int
+    lease: Task  # it tells the version of ShapeComplex, and the worker's store lasts as long
+    python: Task
+    slots: set[Slot] = field(default_factory=set)  # that it holds
+    has_store: bool = False
+
+
+@contextmanager
+def connected(scheduler: str, processes: int) -> Iterator["Members"]:
+    """With at least one worker. ``processes`` is the size of a local cluster."""
+    patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    with ExitStack() as stack:
+        local = scheduler == LOCAL
+        address = stack.enter_context(local_cluster(processes)) if local else scheduler
+        try:
+            client = Client(address, timeout=patience, set_as_default=False, name="shapecomplex")
+        except (OSError, EOFError, ValueError, TypeError, RuntimeError, ImportError) as error:
+            raise ClusterError(
+                f'Setting "scheduler": no Dask scheduler can be reached at {address} '
+                f"({str(error.__cause__ or error).rpartition(': ')[2] or 'no reply'}). Check the "
+                "address, that the scheduler runs, and any firewall and certificates. Or leave "
+                "the setting out, to run on this machine."
+            ) from None
+        stack.callback(_close, client)
+        members = Members(client, address, patience)
+        members.wait_for_any(settled=True)
+        yield members
+
+
+def _close(client: Client) -> None:
+    with suppress(OSError):  # the scheduler may have gone, and what is done must not be lost
+        client.close(timeout=5)
+
+
+class Members:
+    """Workers come and go. Each is asked for its versions before it is given work."""
+
+    def __init__(self, client: Client, address: str, patience: float) -> None:
+        self._client, self._address, self._patience = client, address, patience
+        self.ready: list[Member] = []
+        self._asked: list[Member] = []
+        self._looked = -SECONDS_BETWEEN_LOOKS
+
+    def submit(self, address: str, function: Callable[..., Any], *arguments: Any) -> Task:
+        client, key = self._client, f"shapecomplex-{uuid.uuid4().hex}"
+        if client.status != "running":
+            raise self._lost()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # a subject has to travel
+            future = client.submit(function, *arguments, key=key, workers=[address])
+
+        async def fetch() -> Any:
+            return await client.gather(future, asynchronous=True)
+
+        # Not on this thread, which would wait for ever on a worker that dies meanwhile.
+        return Task(future, asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop))
+
+    def cancel(self, *tasks: Task) -> None:
+        """Without waiting, since the scheduler may be what failed."""
+        for task in tasks:
+            task.future.release()
+
+    def drop(self, member: Member) -> None:
+        """If the worker still runs, it comes back as a new member that holds nothing."""
+        for group in (self.ready, self._asked):
+            if member in group:
+                group.remove(member)
+                self.cancel(member.lease, member.python)
+
+    def refresh(self) -> None:
+        if time.monotonic() >= self._looked + SECONDS_BETWEEN_LOOKS:
+            self._look()
+        for member in list(self._asked):
+            if member.lease.reply.done() and member.python.reply.done():
+                self._admit(member)
+
+    def wait_for_any(self, settled: bool = False) -> None:
+        """With ``settled`` also for all to answer, so that the first subjects need not move."""
+        deadline = time.monotonic() + self._patience
+        self.refresh()
+        while (not self.ready or (settled and self._asked)) and time.monotonic() < deadline:
+            time.sleep(0.01)
+            self.refresh()
+        if not self.ready:
+            raise ClusterError(
+                f"The Dask scheduler at {self._address} has had no worker "
+                f"{'that is free ' * bool(self._asked)}for {self._patience:g} s. Start some (dask "
+                f"worker {self._address}), or wait until their jobs have left the queue."
+            )
+
+    def _look(self) -> None:
+        client = self._client
+        if client.status != "running":
+            raise self._lost()
+        try:  # not those that have paused for lack of memory, or are closing
+            threads = client.sync(client.scheduler.ncores_running, callback_timeout=self._patience)
+        except (OSError, RuntimeError):
+            raise self._lost() from None
+        for member in [*self.ready, *self._asked]:
+            if threads.pop(member.address, None) is None:
+                self.drop(member)
+        for address, count in sorted(threads.items()):
+            # By a function that any Python has.
+            names = "shapecomplex.version:__version__", "sys:hexversion"
+            lease, python = (self.submit(address, pkgutil.resolve_name, name) for name in names)
+            self._asked.append(Member(address, count, lease, python))
+        self._looked = time.monotonic()
+
+    def _admit(self, member: Member) -> None:
+        try:
+            python = member.python.reply.result()
+            version = member.lease.reply.result()
+        except GONE:
+            return self.drop(member)
+        except ImportError:
+            version = None
+        found, needed = _installation(version, python), _installation(__version__, sys.hexversion)
+        if found != needed:
+            raise ClusterError(
+                f"The Dask worker at {member.address} has {found}, and this is {needed}. Start "
+                "the workers from the same environment as this program."
+            )
+        self._asked.remove(member)
+        self.ready.append(member)
+
+    def _lost(self) -> ClusterError:
+        return ClusterError(
+            f"The connection to the Dask scheduler at {self._address} was lost. Start the "
+            'cluster again, or leave out the setting "scheduler".'
+        )
+
+
+def _installation(version: str | None, python: int) -> str:
+    """Functions travel as bytecode, which changes with Python's minor version."""
+    package = f"ShapeComplex {version}" if version else "no ShapeComplex"
+    return f"{package} on Python {python >> 24}.{python >> 16 & 255}"
