@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
@@ -57,7 +57,7 @@ def shared_cluster():
 
 @pytest.fixture
 def client(shared_cluster):
-    shared_cluster.wait_for_workers(2, timeout=120)  # one may just have been killed
+    shared_cluster.wait_for_workers(2, timeout=60)  # one may just have been killed
     return shared_cluster
 
 
@@ -134,10 +134,11 @@ def swept(_, threads, scheduler=None):
     return [repr(found)]
 
 
-# Each with the number of the batch before which its worker is killed.
+# Each with the number of the batch before which its worker is killed. A new one takes seconds
+# to start, so none is killed where another job already covers that kind of exchange.
 JOBS = {
     "atlas": (fitted_and_registered(sc.fit_atlas, nuclei, **QUICK | {"align": "rigid"}), 15),
-    "double": (fitted_and_registered(sc.fit_double, circuits, **QUICK), 15),
+    "double": (fitted_and_registered(sc.fit_double, circuits, **QUICK), None),
     "currents": (
         fitted_and_registered(
             sc.fit_currents, lambda: demo_sulci(2), **QUICK, metric_width=3.0, tolerance=0.1
@@ -150,9 +151,9 @@ JOBS = {
         ),
         15,
     ),
-    "project": (project, 15),
+    "project": (project, None),
     "folds": (folds, 3),
-    "sweep": (swept, 4),
+    "sweep": (swept, None),
 }
 
 
@@ -192,16 +193,14 @@ def killing(client, batch):
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_threads_and_a_cluster_that_loses_a_worker_give_the_same_bits(
-    name, client, address, work_here, tmp_path
-):
+def test_threads_and_a_cluster_give_the_same_bits(name, client, address, work_here, tmp_path):
     run, batch = JOBS[name]
     if not ONCE:
-        ONCE["atlas"] = sc.fit_atlas(marks(), **QUICK)
+        ONCE["atlas"] = sc.fit_atlas(marks(), **QUICK | {"iterations": 1})
     expected, threaded = run(tmp_path, threads=1), run(tmp_path, threads=2)
     assert work_here and expected
     work_here.clear()
-    with killing(client, batch):
+    with killing(client, batch) if batch else nullcontext():
         clustered = run(tmp_path, threads=1, scheduler=address)
     assert len(work_here) == 6 * (name == "mixture")  # which starts from one subject's own fit
     np.testing.assert_equal(threaded, expected)
@@ -262,8 +261,9 @@ def test_a_worker_that_dies_in_its_work_is_replaced_and_takes_its_share_again(
         after = set(held.map(lambda _: os.getpid()))
         assert before - after == {int((tmp_path / "died").read_text())}
         monkeypatch.setattr(dispatch, "_MOST_LOSSES", 0)
+        client.run(lambda: remote._stores.clear())  # as in workers that were started again
         with pytest.raises(sc.InputError, match=r"died or paused on the same.*lack memory"):
-            held.among([0]).map(lambda _: os._exit(1))
+            held.map(abs)
 
 
 def test_the_first_items_error_is_raised_as_on_threads(address):

@@ -65,8 +65,11 @@ def _serve(processes: int, folder: str) -> None:
         {
             "temporary-directory": folder,
             "distributed.worker.multiprocessing-method": "spawn",
+            # Or a worker that takes 15 s to start again is given up for good.
+            "distributed.deploy.lost-worker-timeout": "1000d",
             "distributed.scheduler.http.routes": [],
             "distributed.worker.http.routes": [],
+            "distributed.worker.profile.enabled": False,
             # Dask's value has each large array mapped afresh, which is slow.
             "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
         }

@@ -94,7 +94,7 @@ def _store(lease: str, first: bool) -> dict[Slot, Any] | None:
     def expire() -> None:
         while lease in tasks:
             time.sleep(_SECONDS_BETWEEN_LOOKS)
-        del _stores[lease]
+        _stores.pop(lease, None)
 
     with _lock:
         if first and lease not in _stores:

@@ -1,5 +1,6 @@
 """One subject's part of an iteration, in a form that is small to send to a worker."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -20,7 +21,7 @@ class SubjectStep:
         self.prepared = {name: Prepared.of(own, field) for name, own in regions.items()}
 
     def __call__(self, subject: Voxels, place: Place) -> tuple[dict[str, Evidence], Array | None]:
-        evidence = evidence_of(subject, place, self.prepared)
+        evidence = {n: _lean(own) for n, own in evidence_of(subject, place, self.prepared).items()}
         if self._flexibility is None:
             return evidence, None
         return evidence, next_coefficients(
@@ -31,6 +32,12 @@ class SubjectStep:
         """A worker makes the basis again, which is far larger than the regions and the anchors."""
         field = self._field and (self._field.anchors.tobytes(), self._field.width)
         return _received, (self._regions, field, self._flexibility)
+
+
+def _lean(seen: Evidence) -> Evidence:
+    """Without the sums that its other fields were made of, which are nearly half of its bytes."""
+    spent = np.empty(0)
+    return replace(seen, sums=seen.sums._replace(gaps=spent, squares=spent, scatters=spent))
 
 
 def _received(

@@ -10,7 +10,7 @@ from shapecomplex.shapes.types import HybridPoints, Surface
 from shapecomplex.workflow.forecast.machine import slowness
 
 IDLE_BYTES = 310e6  # Python with its libraries and kernels, while it writes a report
-_WORKER_BYTES, _SCHEDULER_BYTES = 250e6, 100e6  # of a local cluster
+_WORKER_BYTES, _SCHEDULER_BYTES = 300e6, 100e6  # of a local cluster
 _BYTES_PER_POINT: dict[type, int] = {Surface: 48, HybridPoints: 80}
 _USEFUL_THREADS = 1.5  # for Python's own share of the work, which mostly takes turns
 
