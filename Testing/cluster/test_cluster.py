@@ -345,7 +345,7 @@ def refusal(scheduler):
     return str(caught.value)
 
 
-@pytest.mark.parametrize("scheduler", ["node1", "tcp://node1:99999", "http://a:1/status", 8786])
+@pytest.mark.parametrize("scheduler", ["node1", "tcp://node1:99999", "http://node1:8787", 8786])
 def test_what_is_no_address_is_refused(scheduler):
     problems = Problems()
     AtlasSettings.checked({"scheduler": scheduler}, None, problems)
@@ -357,6 +357,7 @@ def test_an_unreachable_scheduler_is_told_by_a_fit_and_by_check(closed_port, tmp
     (tmp_path / "settings.toml").write_text(f'scheduler = "{closed_port}"')
     with dask.config.set({PATIENCE: "0.2s"}):
         told = refusal(closed_port)
+        assert "check your TLS configuration" in refusal(closed_port.replace("tcp", "tls"))
         assert main(["check", str(table), "--settings", str(tmp_path / "settings.toml")]) == 2
     assert f"no Dask scheduler can be reached at {closed_port}" in told and "Check the" in told
     assert f"can be reached at {closed_port}" in capsys.readouterr().err

@@ -97,7 +97,7 @@ def _scheduler(value: Any) -> str:
     text = value.strip() if isinstance(value, str) else ""
     if text.lower() == LOCAL:
         return LOCAL
-    found = re.fullmatch(r"([a-z]+://)?([\w.-]+|\[[\w:.%]+\]):([0-9]{1,5})", text)
+    found = re.fullmatch(r"((?:tcp|tls|ucx|wss?)://)?([\w.-]+|\[[\w:.%]+\]):([0-9]{1,5})", text)
     if not found or not 0 < int(found[3]) < 2**16:
         raise InputError(
             f'{value!r} is not an address. Give one such as tcp://node1:8786, or "{LOCAL}".'

@@ -49,8 +49,11 @@ def connected(scheduler: str, processes: int) -> Iterator["Members"]:
     with ExitStack() as stack:
         local = scheduler == LOCAL
         address = stack.enter_context(local_cluster(processes)) if local else scheduler
+        # In two steps: a client that failed to start must be closed too, or it hangs at exit.
+        client = Client.__new__(Client)
+        stack.callback(_close, client)
         try:
-            client = Client(address, timeout=patience, set_as_default=False, name="shapecomplex")
+            client.__init__(address, timeout=patience, set_as_default=False, name="shapecomplex")
         except (OSError, EOFError, ValueError, TypeError, RuntimeError, ImportError) as error:
             raise ClusterError(
                 f'Setting "scheduler": no Dask scheduler can be reached at {address} '
@@ -58,14 +61,14 @@ def connected(scheduler: str, processes: int) -> Iterator["Members"]:
                 "address, that the scheduler runs, and any firewall and certificates. Or leave "
                 "the setting out, to run on this machine."
             ) from None
-        stack.callback(_close, client)
         members = Members(client, address, patience)
         members.wait_for_any(settled=True)
         yield members
 
 
 def _close(client: Client) -> None:
-    with suppress(OSError):  # the scheduler may have gone, and what is done must not be lost
+    """It may be half made, or its scheduler gone. Neither must hide the result or the error."""
+    with suppress(OSError, AttributeError):
         client.close(timeout=5)
 
 
