@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from shapecomplex.compute.devices import cpu_backend, on_device
 from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
 from shapecomplex.metrics.distances import distance_to
 from shapecomplex.workflow.demo import write_demo
+from shapecomplex.workflow.demo_circuit import demo_circuits
 from shapecomplex.workflow.demo_tracts import demo_tensors
 
 
@@ -27,8 +29,12 @@ class Own(NamedTuple):
 class StandIn:
     """The CPU's sums, with data that the CPU's back end cannot take."""
 
+    def __init__(self):
+        self.called = set()
+
     def __getattr__(self, name):
         def call(*arguments):
+            self.called.add((name, threading.current_thread() is threading.main_thread()))
             opened = (own.data if isinstance(own, Own) else own for own in arguments)
             found = getattr(cpu_backend(), name)(*opened)
             return Own(found) if name in ("shoot", "spread", "streamlines") else found
@@ -61,6 +67,36 @@ def test_the_device_holds_inside_its_block_and_on_its_thread(stand_in):
         assert (backend(), devices.current_device()) == (stand_in, "auto")
         assert pool.submit(backend).result() is cpu_backend()
     assert backend() is cpu_backend()
+
+
+@pytest.mark.parametrize(
+    ("fit", "make", "kernel"),
+    [
+        (sc.fit_atlas, lambda: sc.Study(two_nuclei(2)), "pull_back"),
+        (sc.fit_currents, lambda: sc.Study(two_nuclei(2)), "pull_back"),
+        (
+            sc.fit_double,
+            lambda: demo_circuits(1, vertices=60, streamlines=8),
+            "streamline_gradients",
+        ),
+        (sc.fit_mixture, lambda: demo_tensors(1, voxel=5.0), "posterior_sums"),
+    ],
+)
+def test_the_threads_of_a_fit_use_the_device(fit, make, kernel, stand_in):
+    given, settings = make(), {"iterations": 1, "threads": 2, "deformation_width": 30}
+    on_cpu = fit(given, device="cpu", **settings)
+    assert not stand_in.called
+    np.testing.assert_array_equal(fit(given, **settings).costs, on_cpu.costs)
+    assert (kernel, False) in stand_in.called
+
+
+def test_folds_use_the_device_of_their_atlas(stand_in):
+    shapes = two_nuclei(6)
+    groups = {"group": dict(zip(shapes, "ababab", strict=True))}
+    result = sc.fit_atlas(sc.Study(shapes, groups), iterations=1, deformation_width=30)
+    stand_in.called.clear()
+    sc.cross_validate(result, "group", folds=2, permutations=19, threads=1)
+    assert ("pull_back", True) in stand_in.called
 
 
 def test_objects_keep_the_back_end_that_made_them(stand_in):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Protocol, Self
 
 from threadpoolctl import threadpool_limits
 
-from shapecomplex.compute.devices import on_device
+from shapecomplex.compute.devices import current_device, on_device
 from shapecomplex.compute.held import Held, HeldHere, Holdable, Item, Mapper, Out
 from shapecomplex.compute.threads import in_context
 from shapecomplex.errors import ClusterError
@@ -81,7 +81,7 @@ class Workers:
         from shapecomplex.compute.cluster.dispatch import Cluster  # late: Dask is slow to import
         from shapecomplex.compute.cluster.members import connected
 
-        return Cluster(stack.enter_context(connected(scheduler, self.threads)), self.device)
+        return Cluster(stack.enter_context(connected(scheduler, self.threads)), current_device())
 
     def each(self, function: Callable[[Item], Out], items: Iterable[Item]) -> Iterator[Out]:
         return in_context(self._pool, function, items)

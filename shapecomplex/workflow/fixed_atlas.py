@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from shapecomplex.compute.devices import on_device
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
 from shapecomplex.models.atlas import GLOBAL
@@ -34,7 +35,10 @@ class FixedPlan:
 
     def run(self, report: Report) -> Validation:
         population, question = self.population, self.question
-        with Workers.of(self.settings) as workers:
+        with (
+            on_device(self.population.record.settings.device),
+            Workers.of(self.settings) as workers,
+        ):
             singles = self.populations.single_deformations(workers, report)
             report(self.statement, 0, 1)
             lda = self._classified(population.record.fit, population.deformation)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from shapecomplex.compute.devices import on_device
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, listed
 from shapecomplex.models.atlas import GLOBAL
@@ -115,7 +116,10 @@ class Plan:
         )
 
     def run(self, report: Report) -> Validation:
-        with Workers.of(self.settings) as workers:
+        with (
+            on_device(self.population.record.settings.device),
+            Workers.of(self.settings) as workers,
+        ):
             outer, inner = workers.split(len(self.held))
             scores = map_reporting(
                 lambda mask: self.fold(mask, inner).scores, self.held, self.statement, outer, report

@@ -23,7 +23,7 @@ _MOST_BYTES = 64e6  # of new items in a batch, so that the scheduler never holds
 
 
 class Cluster:
-    def __init__(self, members: Members, device: str | None) -> None:
+    def __init__(self, members: Members, device: str) -> None:
         self.members, self._device = members, device
         self._holdings: WeakValueDictionary[int, Holding] = WeakValueDictionary()
 

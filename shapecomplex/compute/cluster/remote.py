@@ -37,7 +37,7 @@ class Job(NamedTuple):
 
 
 class Batch(NamedTuple):
-    device: str | None
+    device: str
     unused: list[Slot]
     jobs: list[Job]
 
@@ -61,12 +61,14 @@ def run_batch(lease: str, first: bool, message: bytes) -> bytes | None:
     return cloudpickle.dumps(_results(batch.jobs, store, batch.device))
 
 
-def _results(jobs: Sequence[Job], store: dict[Slot, Any], device: str | None) -> list[Any]:
+def _results(jobs: Sequence[Job], store: dict[Slot, Any], device: str) -> list[Any]:
     with ExitStack() as stack:
         try:
-            stack.enter_context(on_device(device or "cpu"))
+            stack.enter_context(on_device(device))
         except InputError as error:
-            return [Failure(ClusterError(f"On the worker {get_worker().address}: {error}"))] * len(jobs)
+            return [Failure(ClusterError(f"On the worker {get_worker().address}: {error}"))] * len(
+                jobs
+            )
         threads = min(get_worker().state.nthreads, len(jobs))
         pool = stack.enter_context(ThreadPoolExecutor(threads)) if threads > 1 else None
         return list(in_context(pool, partial(_result, store), jobs))
