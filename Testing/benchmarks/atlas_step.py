@@ -17,6 +17,7 @@ from measuring import gigabytes, header, row, run_deformetrica
 from scipy.spatial import ConvexHull
 
 import shapecomplex as sc
+from shapecomplex.compute.devices import Gpu, gpu, on_device
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.cascade import Stage
 from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
@@ -125,6 +126,10 @@ def cores():
         "the flow, against BLAS's float32 matrix product",
         f"{ours:.0f} of {peak:.0f} GFLOP/s, or {ours / peak:.0%}",
     )
+    if isinstance(found := gpu(), Gpu):
+        with on_device("cuda"):
+            seconds = median_seconds(step_of(*problem()))
+        row(f"one step on {found.name}", f"{seconds:.4f} s")
 
 
 if __name__ == "__main__":

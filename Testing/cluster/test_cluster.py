@@ -365,7 +365,7 @@ def test_an_unreachable_scheduler_is_told_by_a_fit_and_by_check(closed_port, tmp
 
 def test_a_missing_dask_is_told(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert 'pip install "shapecomplex[cluster]"' in refusal("local")
+    assert 'pip install ".[cluster]"' in refusal("local")
 
 
 def test_workers_of_another_version_are_told(address, monkeypatch):

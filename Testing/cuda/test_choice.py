@@ -91,8 +91,8 @@ def test_the_threads_of_a_fit_use_the_device(fit, make, kernel, stand_in):
 
 
 def test_folds_use_the_device_of_their_atlas(stand_in):
-    shapes = two_nuclei(6)
-    groups = {"group": dict(zip(shapes, "ababab", strict=True))}
+    shapes = two_nuclei(8)
+    groups = {"group": dict(zip(shapes, "abababab", strict=True))}
     result = sc.fit_atlas(sc.Study(shapes, groups), iterations=1, deformation_width=30)
     stand_in.called.clear()
     sc.cross_validate(result, "group", folds=2, permutations=19, threads=1)
@@ -122,7 +122,7 @@ def test_objects_keep_the_back_end_that_made_them(stand_in):
 @pytest.mark.parametrize("factor", [1.001, np.nan])
 @pytest.mark.parametrize(
     "method",
-    "end energy flow pull_back diracs diracs_adjoint products grid_distance streamline_sums "
+    "end energy flow pull_back products grid_distance streamline_sums "
     "streamline_gradients streamline_norm posterior_sums".split(),
 )
 def test_the_self_check_finds_a_wrong_sum(method, factor):
@@ -151,7 +151,7 @@ def test_without_a_driver_auto_loads_no_compiler(tmp_path, monkeypatch):
 def test_with_a_driver_alone_the_remedy_is_the_extra(no_driver, monkeypatch):
     monkeypatch.setattr(devices, "_has_driver", lambda: True)
     monkeypatch.setattr(devices, "find_spec", lambda _: None)
-    with pytest.raises(sc.InputError, match=r"not installed.*shapecomplex\[cuda\]"):
+    with pytest.raises(sc.InputError, match=r"not installed.*install \"\.\[cuda\]"):
         devices.check_device("cuda")
 
 

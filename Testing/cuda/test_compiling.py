@@ -71,10 +71,9 @@ def test_every_kernel_compiles_to_machine_code_that_fits(runtime, ptx, generatio
 def test_the_sums_use_float64_only_to_add_up_and_no_atomics(ptx):
     for name, code in ptx.items():
         assert not re.search(r"\s(atom|red)\.", code), name
-        if not name.startswith("cells."):
-            doubles = set(re.findall(r"\s([a-z]\w*)\.\S*f64", code))
-            assert doubles <= {"ld", "st", "mov", "cvt", "add"}, name
-            assert "cvt.rn.f32.f64" not in code, name
+        doubles = set(re.findall(r"\s([a-z]\w*)\.\S*f64", code))
+        assert doubles <= {"ld", "st", "mov", "cvt", "add"}, name
+        assert "cvt.rn.f32.f64" not in code, name
 
 
 def test_a_full_gpu_gives_the_remedy(runtime):

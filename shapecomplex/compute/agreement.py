@@ -44,12 +44,6 @@ def _deformation(kernel: str, kernels: Backend, count: int) -> Numbers:
     return [*kernels.end(path), *kernels.energy(path), moved - points, *gradients]
 
 
-def _cells(corners: int, kernels: Backend, count: int) -> Numbers:
-    cells = np.argsort(_normal(2, count + 1, count), axis=1)[:, :corners]
-    mesh = _normal(3, count, 3), cells, np.exp(_normal(4, count + 1))
-    return [*kernels.diracs(*mesh), kernels.diracs_adjoint(*mesh, _diracs(5, count + 1))]
-
-
 def _diracs(seed: int, count: int) -> Diracs:
     centres, vectors = _normal(seed, 2, count, 3)
     return Diracs(0.6 * centres, vectors)
@@ -96,8 +90,6 @@ def _mixture(kernels: Backend, count: int) -> Numbers:
 PROBLEMS: dict[str, Callable[[Backend, int], Numbers]] = {
     "a Gaussian deformation": partial(_deformation, "gaussian"),
     "a Cauchy deformation": partial(_deformation, "cauchy"),
-    "segments": partial(_cells, 2),
-    "triangles": partial(_cells, 3),
     "currents": partial(_products, False),
     "varifolds": partial(_products, True),
     "currents on a grid": partial(_grid, False),

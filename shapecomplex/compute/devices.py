@@ -91,8 +91,8 @@ def _examined() -> Gpu | NoGpu:
     if not find_spec("numba_cuda"):
         return NoGpu(
             "numba-cuda is not installed",
-            'Install it with pip install "shapecomplex[cuda]" (Slicer offers to when you choose '
-            "cuda)",
+            'Run pip install ".[cuda]" in ShapeComplex\'s folder (Slicer offers this when you '
+            "choose cuda)",
         )
     return examine()
 
@@ -117,7 +117,7 @@ def examine(simulator: bool = False) -> Gpu | NoGpu:
         from shapecomplex.compute.cuda.backend import CudaBackend
 
         kernels = CudaBackend()
-        wrong = disagreement(kernels, cpu_backend(), 2 * runtime.TILE + 1)
+        wrong = disagreement(kernels, cpu_backend(), runtime.TRIAL_ITEMS)
     except InputError:
         return NoGpu("the GPU's memory is full", "Close other programs that use it")
     except Exception as error:  # noqa: BLE001  (drivers and compilers fail in many ways)

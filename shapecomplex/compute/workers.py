@@ -76,7 +76,7 @@ class Workers:
         if not find_spec("distributed"):
             raise ClusterError(
                 'Setting "scheduler": it needs Dask, which is not installed. Run pip install '
-                '"shapecomplex[cluster]", or leave the setting out.'
+                '".[cluster]" in ShapeComplex\'s folder, or leave the setting out.'
             )
         from shapecomplex.compute.cluster.dispatch import Cluster  # late: Dask is slow to import
         from shapecomplex.compute.cluster.members import connected

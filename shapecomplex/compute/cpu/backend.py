@@ -245,7 +245,7 @@ def _halves(state: Array, count: int) -> tuple[Array, Array]:
 
 def _plain(array: Array, dtype: type = np.float64) -> Array:
     """Numba compiles again for each layout, and for read-only arrays, so it only sees this one."""
-    plain = np.ascontiguousarray(array, dtype)
+    plain: Array = np.ascontiguousarray(array, dtype)
     return plain if plain.flags.writeable else plain.copy()
 
 

@@ -1,7 +1,8 @@
 """Gives each sum to the GPU, or to the CPU where a GPU has nothing to offer.
 
-The CPU keeps Deformetrica's time schemes, the searches and single rows from which prototypes are
-chosen, the nearest cells, and Hotelling's T². It also takes empty input, which no launch can.
+The CPU keeps Deformetrica's time schemes, the cells' Diracs, the searches and single rows from
+which prototypes are chosen, the nearest cells, and Hotelling's T². It also takes empty input, which
+no launch can.
 """
 
 from typing import Any
@@ -14,7 +15,6 @@ from shapecomplex.compute.backend import (
     PosteriorSums,
     StreamlineGradients,
 )
-from shapecomplex.compute.cuda import cells as cell_kernels
 from shapecomplex.compute.cuda import dense, geodesic, grid, mixture
 from shapecomplex.compute.cuda import streamlines as line_kernels
 from shapecomplex.compute.cuda.streamlines import Packed
@@ -45,13 +45,12 @@ class CudaBackend:
         return _maker(path).pull_back(path, trail, gradient)
 
     def diracs(self, points: Array, cells: Array, weights: Array) -> Diracs:
-        return (cell_kernels if len(cells) else cpu_backend()).diracs(points, cells, weights)
+        return cpu_backend().diracs(points, cells, weights)
 
     def diracs_adjoint(
         self, points: Array, cells: Array, weights: Array, gradient: Diracs
     ) -> Array:
-        kernels = cell_kernels if len(cells) else cpu_backend()
-        return kernels.diracs_adjoint(points, cells, weights, gradient)
+        return cpu_backend().diracs_adjoint(points, cells, weights, gradient)
 
     def products(self, first: Diracs, second: Diracs, varifold: bool) -> tuple[Array, Diracs]:
         kernels = dense if len(first.centres) and len(second.centres) else cpu_backend()

@@ -1,6 +1,7 @@
 """Device memory and launches. Every call into the driver goes through here."""
 
 import inspect
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ SIMULATED = bool(cuda.config.ENABLE_CUDASIM)
 # The simulator starts a Python thread for each, and could not get through tiles of the real size.
 TILE = 4 if SIMULATED else 128
 _BUSY_BLOCKS = 3 if SIMULATED else 256  # enough for the largest GPUs
+# With so many items, a block goes through several tiles, and the last tile is not full.
+TRIAL_ITEMS = (math.isqrt(_BUSY_BLOCKS) + 1) * TILE + 1
 _OUT_OF_MEMORY = "CUDA_ERROR_OUT_OF_MEMORY"
 
 # A kernel's annotations are its signature: arrays on the device, by type and number of axes.
@@ -24,7 +27,6 @@ Floats1: TypeAlias = Annotated[Any, np.float32, 1]
 Floats2: TypeAlias = Annotated[Any, np.float32, 2]
 Floats3: TypeAlias = Annotated[Any, np.float32, 3]
 Floats4: TypeAlias = Annotated[Any, np.float32, 4]
-Doubles1: TypeAlias = Annotated[Any, np.float64, 1]
 Doubles2: TypeAlias = Annotated[Any, np.float64, 2]
 Doubles3: TypeAlias = Annotated[Any, np.float64, 3]
 Ints1: TypeAlias = Annotated[Any, np.int32, 1]
