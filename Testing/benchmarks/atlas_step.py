@@ -101,7 +101,8 @@ def beside_deformetrica():
 def share_of_peak():
     """Billions of operations a second: of a flow that can skip no pair, and of BLAS."""
     random, steps = np.random.default_rng(0), 5
-    points, parameters = random.random((8192, 3)), Parameters(*random.random((2, 256, 3)) / 9)
+    points, control_points = random.random((8192, 3)), random.random((256, 3))
+    parameters = Parameters(control_points, control_points / 1000)  # so that none drifts off
     geodesic = Geodesic(Deformation(1.0, steps=steps), parameters)
     square = random.random((1024, 1024), np.float32)
     with Workers(1):

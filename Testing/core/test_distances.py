@@ -72,6 +72,13 @@ def test_the_grid_follows_a_source_that_leaves_the_target(metric, shift):
     assert value == pytest.approx(expected, rel=1e-3)
 
 
+def test_the_grid_adds_hundreds_of_cells_between_the_same_nodes():
+    a, b = ellipsoid(count=600), ellipsoid((11, 6, 6), (9, 0, 1), 500)
+    value, _ = distance_to(b, a, "varifold", 20.0, "grid")(a.points)
+    expected = reference.squared_distance(a, b, "varifold", 20.0, a.points)
+    assert value == pytest.approx(expected, rel=1e-3)
+
+
 def test_the_grid_survives_a_wild_trial_step():
     a, b = PAIRS["surface"]
     distance = distance_to(b, a, "varifold", 4.0, "grid")

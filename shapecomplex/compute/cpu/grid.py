@@ -21,6 +21,7 @@ from shapecomplex.compute.cpu.vectors import gaussian, plus, zero3
 _NODE = np.repeat(np.arange(2 * REACH, dtype=np.float32), 2)
 _EVEN = np.tile(np.array([1, 0], np.float32), REACH * 2)
 _ROOT2 = 2**0.5
+_BATCH = 32
 
 
 @inline
@@ -47,26 +48,67 @@ def _pair(first: float, second: float) -> Any:
     return second + (first - second) * load(_EVEN, (0,))
 
 
+@inline
+def _by_box(positions: Array, nx: int, ny: int, nz: int) -> tuple[Array, Array]:
+    """An order in which those between the same nodes follow each other, and each one's box."""
+    boxes, order = np.empty(len(positions), np.intp), np.empty(len(positions), np.intp)
+    ends = np.zeros(nx * ny * nz, np.int32)
+    for i in range(len(boxes)):
+        boxes[i] = (int(positions[i, 0]) * ny + int(positions[i, 1])) * nz + int(positions[i, 2])
+        ends[boxes[i]] += 1
+    for box in range(1, len(ends)):
+        ends[box] += ends[box - 1]
+    for i in range(len(boxes)):
+        ends[boxes[i]] -= 1
+        order[ends[boxes[i]]] = i
+    return order, boxes
+
+
+@inline
+def _add_batch(grid: Array, x0: int, y0: int, z: int, batch: Array, count: int, pair: int) -> None:
+    """Four columns of nodes at a time stay in registers while all the Diracs are added."""
+    for a in range(2 * REACH):
+        for b in range(0, 2 * REACH, 4):
+            x, y = x0 + a, y0 + b
+            first, second = load(grid, (x, y, z)), load(grid, (x, y + 1, z))
+            third, fourth = load(grid, (x, y + 2, z)), load(grid, (x, y + 3, z))
+            for n in range(count):
+                sheet = batch[n, 0, 2 * a] * load(batch, (n, 2 + pair, 0))
+                first += batch[n, 1, 2 * b] * sheet
+                second += batch[n, 1, 2 * b + 2] * sheet
+                third += batch[n, 1, 2 * b + 4] * sheet
+                fourth += batch[n, 1, 2 * b + 6] * sheet
+            store(grid, (x, y, z), first)
+            store(grid, (x, y + 1, z), second)
+            store(grid, (x, y + 2, z), third)
+            store(grid, (x, y + 3, z), fourth)
+
+
 @jit
 def spread(grid: Array, positions: Array, vectors: Array, varifold: bool) -> None:
-    """Add the Diracs to the grid. Every position must be REACH nodes inside it."""
+    """Add the Diracs to the grid. Every position must be REACH nodes inside it.
+
+    Writing nodes takes longer than the sums, so Diracs that reach the same nodes go as a batch.
+    """
     pairs = 3 if varifold else 2
     depth = grid.shape[2] // pairs
-    weights = np.empty((2, LANES), np.float32)
-    for i in range(len(positions)):
+    order, boxes = _by_box(positions, grid.shape[0], grid.shape[1], depth // 2)
+    batch, count = np.empty((_BATCH, 5, LANES), np.float32), 0
+    for place in range(len(order)):
+        i = order[place]
         x0, along_x, _ = _window(positions[i, 0])
         y0, along_y, _ = _window(positions[i, 1])
         z0, along_z, _ = _window(positions[i, 2])
-        store(weights, (0, 0), along_x)
-        store(weights, (1, 0), along_y)
+        store(batch, (count, 0, 0), along_x)
+        store(batch, (count, 1, 0), along_y)
         q = _components(vectors, i, varifold)
-        for pair in range(pairs):
-            column, z = along_z * _pair(q[2 * pair], q[2 * pair + 1]), pair * depth + 2 * z0
-            for a in range(2 * REACH):
-                sheet = weights[0, 2 * a] * column
-                for b in range(2 * REACH):
-                    at = (x0 + a, y0 + b, z)
-                    store(grid, at, load(grid, at) + weights[1, 2 * b] * sheet)
+        for pair in range(3):
+            store(batch, (count, 2 + pair, 0), along_z * _pair(q[2 * pair], q[2 * pair + 1]))
+        count += 1
+        if count == _BATCH or place + 1 == len(order) or boxes[order[place + 1]] != boxes[i]:
+            for pair in range(pairs):
+                _add_batch(grid, x0, y0, pair * depth + 2 * z0, batch, count, pair)
+            count = 0
 
 
 @jit

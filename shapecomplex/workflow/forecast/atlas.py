@@ -142,7 +142,7 @@ class AtlasForecast:
         flows = scalings = 0.0
         for deformation, size in self.control_points.items():
             moved = sum(sizes[name].points for name in self._moved[deformation])
-            flows += 4e-9 * steps * (moved + 2 * size) * size
+            flows += 2.6e-9 * steps * (moved + 2 * size) * size
             scalings += _scaling(moved, size, 3 if size <= 1200 else 1)
             scalings += _scaling(moved, min(2 * size, 2000), 1) * (not self._currents)
         points, pairs, cells, _, choosing = np.sum(list(sizes.values()), axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from shapecomplex.compute.devices import cpu_backend
 
-_PROBE_SECONDS = 0.0048  # on the machine on which the forecasts' rates were measured
+_PROBE_SECONDS = 0.0036  # on the machine on which the forecasts' rates were measured
 
 
 def memory() -> float:
