@@ -42,7 +42,7 @@ def atlas() -> Iteration:
     template, subject, parameters = problem()
     terms = dict.fromkeys(template, Term("varifold", METRIC_WIDTH, NOISE))
     points = stacked(template)
-    stage = Stage(Deformation(DEFORMATION_WIDTH, steps=fewest_steps(points, parameters)[0]))
+    stage = Stage(Deformation(DEFORMATION_WIDTH, steps=fewest_steps(points, parameters)))
 
     def iteration(count: int, workers: Workers) -> Callable[[], object]:
         momenta = np.tile(parameters.momenta, (count, 1, 1))

@@ -25,7 +25,7 @@ STUDIES = {
     "a flat cortical outline": ("atlas", "schizophrenia-outlines/study.csv"),
     "the three nuclei, as currents": ("currents", "hoa2-subcortical/sixteen.csv"),
     "core fibres, as currents": ("currents", "afq-core-fibres/study.csv"),
-    "tensors, as a mixture": ("mixture", "dti-tilted/tracks.csv"),
+    "tensors, as a mixture": ("mixture", "dti-tilted/tensors.csv"),
 }
 
 

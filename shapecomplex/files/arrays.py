@@ -81,8 +81,13 @@ def joined(value: Any, arrays: Mapping[str, Array], kinds: Mapping[str, Any] = _
 def write_arrays(path: Path, plain: Mapping[str, Any], compress: bool = True) -> None:
     found: dict[str, Any] = {}
     contents = json.dumps(split(plain, found))
-    save = np.savez_compressed if compress else np.savez
-    save(path, contents=np.frombuffer(contents.encode(), np.uint8), **found)
+    found["contents"] = np.frombuffer(contents.encode(), np.uint8)
+    # NumPy's own savez has no choice of level, and its level takes three times as long for no gain.
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    with zipfile.ZipFile(path, "w", method, compresslevel=1) as archive:
+        for key, array in found.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, array, allow_pickle=False)
 
 
 def read_arrays(path: Path) -> dict[str, Any]:

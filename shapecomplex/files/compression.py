@@ -15,7 +15,7 @@ from shapecomplex.files.remarks import cut_short, damaged
 GZIP = b"\x1f\x8b"
 _DEFLATE_RATIO = 1032  # the most by which gzip, zlib and zip can shrink anything
 _TRAILER = 1 << 24  # bytes that may follow an image, such as FreeSurfer's tags
-_STEP = 1 << 24
+_STEP = 1 << 20
 
 
 def first_bytes(source: bytes | Path, size: int) -> bytes:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import false_discovery_control
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
@@ -209,6 +208,8 @@ class Family:
 
 
 def yekutieli(p_values: Sequence[Array]) -> list[Array]:
+    from scipy.stats import false_discovery_control  # late: it is slow to import
+
     joined = np.concatenate(p_values, axis=1)
     corrected = false_discovery_control(joined.ravel(), method="by").reshape(joined.shape)
     return np.split(corrected, np.cumsum([own.shape[1] for own in p_values])[:-1], axis=1)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.stats import t as student
+from scipy.special import stdtr
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
@@ -178,7 +178,7 @@ def t_tests(design: Design, values: Array) -> tuple[Array, Array]:
     else:
         variances = (contrasts**2).sum() * squares.sum(axis=0) / design.spare + floor
         dof = np.array(design.spare)
-    return effects, 2 * student.sf(np.abs(effects) / np.sqrt(variances), dof)
+    return effects, 2 * stdtr(dof, -np.abs(effects) / np.sqrt(variances))
 
 
 def _degrees(design: Design, axes: Array) -> Array:
