@@ -111,22 +111,24 @@ def share_of_peak():
     return pairs * OPERATIONS_PER_PAIR / 1e9, peak / 1e9
 
 
+def gains_of_two_cores(*works):
+    """All in turns, since a shared machine's speed drifts, and its cores are not always whole."""
+    seconds = np.empty((25, len(works), 2))
+    for turn, work, threads in np.ndindex(seconds.shape):
+        with Workers(1 + threads) as workers:
+            sixteen = partial(workers.map, works[work], range(16))
+            seconds[turn, work, threads] = median_seconds(sixteen, 1)
+    return np.median(seconds[..., 0] / seconds[..., 1], axis=0)
+
+
 def cores():
-    step, subjects, rounds = step_of(*problem()), range(16), []
-    for _ in range(15):  # in turns, since a machine's speed drifts
-        for threads in (1, 2):
-            with Workers(threads) as workers:
-                rounds.append(median_seconds(partial(workers.map, step, subjects), 1))
+    square = np.ones((1024, 1024), np.float32)
+    gain, of_blas = gains_of_two_cores(step_of(*problem()), lambda _: (square @ square).size)
     ours, peak = share_of_peak()
     header("", "")
-    row(
-        "16 such steps on two cores, against one",
-        f"{np.median(np.divide(rounds[::2], rounds[1::2])):.2f} times as fast",
-    )
-    row(
-        "the flow, against BLAS's float32 matrix product",
-        f"{ours:.0f} of {peak:.0f} GFLOP/s, or {ours / peak:.0%}",
-    )
+    row("16 such steps on two cores, against one", f"{gain:.2f} times as fast")
+    row("16 of BLAS's float32 matrix products, likewise", f"{of_blas:.2f} times as fast")
+    row("the flow, against that product", f"{ours:.0f} of {peak:.0f} GFLOP/s, or {ours / peak:.0%}")
     if isinstance(found := gpu(), Gpu):
         with on_device("cuda"):
             seconds = median_seconds(step_of(*problem()))

@@ -24,18 +24,18 @@ ITERATIONS = 20
 
 def circuits(control_points=None, **sizes):
     settings = {"metric": {"cortex": "landmark"}, "control_points": control_points}
-    return partial(sc.fit_double, **settings), demo_circuits(3, **sizes)
+    return partial(sc.fit_double, **settings), demo_circuits(4, **sizes)
 
 
 # The smaller size, and the fit and the made-up study for a size.
 JOBS = {
     "subjects": (8, lambda n: (sc.fit_atlas, demo_study(n // 2))),
-    "vertices": (4000, lambda n: (sc.fit_atlas, demo_study(3, edge=1.4 * (2850 / n) ** 0.5))),
+    "vertices": (4000, lambda n: (sc.fit_atlas, demo_study(4, edge=1.4 * (2850 / n) ** 0.5))),
     "corresponding vertices": (4000, lambda n: circuits(vertices=n)),
     "streamlines": (2000, lambda n: circuits(streamlines=n)),
     "voxels": (
         3000,
-        lambda n: (sc.fit_mixture, demo_tensors(3, voxel=1.3 * (10_600 / n) ** (1 / 3))),
+        lambda n: (sc.fit_mixture, demo_tensors(4, voxel=1.3 * (10_600 / n) ** (1 / 3))),
     ),
     "control points": (100, lambda n: circuits(control_points=n)),
 }

@@ -2,8 +2,8 @@
 
 python Testing/benchmarks/performance.py [--deformetrica PYTHON] [SCRIPT ...]
 
-Each table stands under a comment that names the script which prints it. Naming scripts makes
-only theirs. A table whose script fails, as for want of a peer or of data, stays as it is.
+Each table stands under a comment with the script that prints it. Giving scripts as they stand there
+makes only theirs. A table whose script fails, as for want of a peer or of data, stays as it is.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parents[1] / "docs" / "performance.md"
-TABLE = re.compile(r"<!-- printed by (.+?) -->\n(.*?)<!-- end -->", re.S)
+TABLE = re.compile(r"<!-- printed by (.+?) -->")
 
 
 def main(deformetrica, scripts):
@@ -24,11 +24,12 @@ def main(deformetrica, scripts):
         "PYTHONPATH": os.pathsep.join([str(HERE.parents[1]), str(HERE.parent)]),
     }
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    commands = TABLE.findall(PAGE.read_text("utf-8"))
+    if unknown := set(scripts) - set(commands):
+        sys.exit(f"No table is printed by {', '.join(unknown)}. Choose among {commands}.")
     failed = []
-    for command, _ in TABLE.findall(PAGE.read_text("utf-8")):
+    for command in scripts or commands:
         script, *words = command.split()
-        if scripts and not {script, command} & set(scripts):
-            continue
         print(command, flush=True)
         run = [sys.executable, HERE / script, *words]
         done = subprocess.run(run, env=environment, stdout=subprocess.PIPE, text=True, check=False)
