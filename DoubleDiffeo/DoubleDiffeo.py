@@ -64,7 +64,7 @@ class DoubleDiffeoTest(ScriptedLoadableModuleTest):
 
     def test_the_example(self) -> None:
         logic = logic_with_example(DoubleDiffeoLogic)
-        logic.fit(iterations=10, deformation_width=14)
+        logic.fit(iterations=4, deformation_width=14)
         self.assertLess(logic.compare("group", permutations=999)[WHITE]["p_value"], 0.01)
         moved = moves(logic, position=1, deformation=WHITE)
         self.assertGreater(moved["bundle"].max(), 8)

@@ -29,12 +29,9 @@ def test_sixteen_subjects_fit_closely_with_a_centred_template_that_does_not_cros
     assert np.linalg.norm(momenta.mean(0)) < 0.1 * np.linalg.norm(momenta, axis=(1, 2)).mean()
 
 
-@pytest.mark.parametrize("change", ["pose", "scale"])
-def test_sixteen_subjects_give_one_template_in_any_pose_or_scale(sixteen, change):
+def test_sixteen_subjects_give_one_template_in_any_pose_and_scale(sixteen):
     (study, result), random = sixteen, np.random.default_rng(0)
-    poses = {
-        s: random_pose(random) if change == "pose" else np.diag([10.0, 10, 10, 1]) for s in study
-    }
+    poses = {s: np.diag([10.0, 10, 10, 1]) @ random_pose(random) for s in study}
     other = sc.fit_atlas(sc.Study({s: posed(pose, study[s]) for s, pose in poses.items()}))
     first = result.subjects[0]
     back = np.linalg.inv(poses[first] @ result.alignment(first)) @ other.alignment(first)

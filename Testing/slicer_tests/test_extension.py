@@ -131,9 +131,12 @@ def test_the_archive_runs_the_example_with_only_what_slicer_ships(host, tmp_path
     venv.create(tmp_path / "slicer-python", with_pip=True)
     python = tmp_path / "slicer-python/bin/python"
     clean = {n: v for n, v in os.environ.items() if n not in ("PYTHONPATH", "NUMBA_CACHE_DIR")}
-    subprocess.run(
-        [python, "-m", "pip", "install", "--quiet", "--no-compile", *SHIPPED], check=True, env=clean
-    )
+    if uv := os.environ.get("UV"):  # which has these in its cache
+        install = [uv, "pip", "install", "--python", python]
+    else:
+        install = [python, "-m", "pip", "install", "--no-compile"]
+    subprocess.run([*install, "--quiet", *SHIPPED], check=True, env=clean, cwd=tmp_path)
+    clean["PIP_COMPILE"] = "no"
     arguments = [tmp_path / "home", module, tmp_path / "found.json"]
     subprocess.run(
         [python, "-c", IN_A_FRESH_SLICER, *arguments], check=True, cwd=tmp_path, env=clean

@@ -77,7 +77,7 @@ def running(host, slicer, panel, nuclei, stored, tmp_path):
     """A fit that has begun to show its template, over an earlier result."""
     panel.logic.openResult(stored)
     panel.logic.loadTable(write_demo(nuclei, tmp_path, False))
-    panel.control("deformation_width").setText("2")  # slow enough to interrupt
+    panel.control("deformation_width").setText("3")  # slow enough to interrupt
     before = census(slicer), host.pixels()
     host.click(panel, "Build the atlas", wait=False)
     job = panel.logic.runner.job
