@@ -363,6 +363,18 @@ def test_an_unreachable_scheduler_is_told_by_a_fit_and_by_check(closed_port, tmp
     assert f"can be reached at {closed_port}" in capsys.readouterr().err
 
 
+def test_a_port_that_is_open_and_silent_is_told():
+    with socket.create_server(("127.0.0.1", 0)) as other, dask.config.set({PATIENCE: "0.2s"}):
+        told = refusal(f"127.0.0.1:{other.getsockname()[1]}")
+    assert "no Dask scheduler can be reached" in told and "not the dashboard's" in told
+
+
+def test_a_flag_turns_off_the_scheduler_of_a_settings_file(closed_port, tmp_path):
+    table, file = write_demo(nuclei(), tmp_path, False), tmp_path / "settings.toml"
+    file.write_text(f'scheduler = "{closed_port}"')
+    assert main(["check", str(table), "--settings", str(file), "--scheduler", "none"]) == 0
+
+
 def test_a_missing_dask_is_told(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert 'pip install ".[cluster]"' in refusal("local")

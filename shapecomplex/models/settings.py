@@ -93,10 +93,10 @@ def share(value: Any) -> float:
     return number
 
 
-def _scheduler(value: Any) -> str:
+def _scheduler(value: Any) -> str | None:
     text = value.strip() if isinstance(value, str) else ""
-    if text.lower() == LOCAL:
-        return LOCAL
+    if text.lower() in (LOCAL, "none"):  # with "none", a flag overrules a settings file
+        return LOCAL if text.lower() == LOCAL else None
     found = re.fullmatch(r"((?:tcp|tls|ucx|wss?)://)?([\w.-]+|\[[\w:.%]+\]):([0-9]{1,5})", text)
     if not found or not 0 < int(found[3]) < 2**16:
         raise InputError(
@@ -110,7 +110,7 @@ SCHEDULER = Description(
     "Spreads the work over its cluster, or over local processes, one for each thread. The result "
     "does not depend on it. Default: none.",
     _scheduler,
-    f"ADDRESS|{LOCAL}",
+    f"ADDRESS|{LOCAL}|none",
 )
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures
+import logging
 import pkgutil
 import sys
 import time
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
+from distributed.utils import silence_logging_cmgr
 
 from shapecomplex.compute.cluster import LOCAL
 from shapecomplex.compute.cluster.local import local_cluster
@@ -42,6 +44,12 @@ class Member:
     has_store: bool = False
 
 
+class _Client(Client):
+    def start(self, **options: Any) -> None:
+        """Dask's own limit ends once a port is open, and a dashboard's never answers after that."""
+        super().start(callback_timeout=options["timeout"] + 2, **options)
+
+
 @contextmanager
 def connected(scheduler: str, processes: int) -> Iterator["Members"]:
     """With at least one worker. ``processes`` is the size of a local cluster."""
@@ -50,16 +58,19 @@ def connected(scheduler: str, processes: int) -> Iterator["Members"]:
         local = scheduler == LOCAL
         address = stack.enter_context(local_cluster(processes)) if local else scheduler
         # In two steps: a client that failed to start must be closed too, or it hangs at exit.
-        client = Client.__new__(Client)
+        client = _Client.__new__(_Client)
         stack.callback(_close, client)
         try:
-            client.__init__(address, timeout=patience, set_as_default=False, name="shapecomplex")
-        except (OSError, EOFError, ValueError, TypeError, RuntimeError, ImportError) as error:
+            Client.__init__(
+                client, address, timeout=patience, set_as_default=False, name="shapecomplex"
+            )
+        except Exception as error:  # noqa: BLE001  (another program's reply can be read as anything)
             raise ClusterError(
                 f'Setting "scheduler": no Dask scheduler can be reached at {address} '
                 f"({str(error.__cause__ or error).rpartition(': ')[2] or 'no reply'}). Check the "
-                "address, that the scheduler runs, and any firewall and certificates. Or leave "
-                "the setting out, to run on this machine."
+                "address and its port, which is not the dashboard's. Check that the scheduler "
+                "runs, any firewall, and for tls:// the certificates in Dask's distributed.yaml. "
+                "Or leave the setting out, to run on this machine."
             ) from None
         members = Members(client, address, patience)
         members.wait_for_any(settled=True)
@@ -68,7 +79,7 @@ def connected(scheduler: str, processes: int) -> Iterator["Members"]:
 
 def _close(client: Client) -> None:
     """It may be half made, or its scheduler gone. Neither must hide the result or the error."""
-    with suppress(OSError, AttributeError):
+    with suppress(OSError, AttributeError), silence_logging_cmgr(logging.CRITICAL):
         client.close(timeout=5)
 
 
