@@ -1,5 +1,6 @@
 """Runs the job in the folder that is named on the command line."""
 
+import gc
 import json
 import os
 import runpy
@@ -27,9 +28,12 @@ def main(folder: Path) -> None:
         sys.argv[1:] = request["pip"]
         runpy.run_module("pip", run_name="__main__")
         return
+    gc.disable()  # every click waits for these imports, and they leave next to no garbage
     from shapecomplex.workflow.jobs.tasks import TASKS, Job  # these need the packages
     from shapecomplex.workflow.progress import reporting
 
+    gc.freeze()
+    gc.enable()
     try:
         with reporting(lambda step: print(json.dumps(step._asdict()), flush=True)) as report:
             reply = TASKS[request["task"]](Job(folder, request, report))
@@ -38,6 +42,7 @@ def main(folder: Path) -> None:
     except MemoryError:
         reply = {"failure": ["Memory ran out. Widen the deformation, or use fewer structures."]}
     write_arrays(folder / REPLY, reply, compress=False)
+    gc.freeze()  # or Python would search all of Numba's objects before it ends
 
 
 if __name__ == "__main__":
