@@ -4,6 +4,8 @@ import socket
 import threading
 from contextlib import suppress
 
+PATIENCE = "distributed.comm.timeouts.connect"  # Dask's setting for how long a client waits
+
 
 class Relay:
     def __init__(self, scheduler):
