@@ -95,8 +95,10 @@ def share(value: Any) -> float:
 
 def _scheduler(value: Any) -> str | None:
     text = value.strip() if isinstance(value, str) else ""
-    if text.lower() in (LOCAL, "none"):  # with "none", a flag overrules a settings file
-        return LOCAL if text.lower() == LOCAL else None
+    if text.lower() == "none":  # with it, a flag overrules a settings file
+        return None
+    if text.lower() == LOCAL:
+        return LOCAL
     found = re.fullmatch(r"((?:tcp|tls|ucx|wss?)://)?([\w.-]+|\[[\w:.%]+\]):([0-9]{1,5})", text)
     if not found or not 0 < int(found[3]) < 2**16:
         raise InputError(
