@@ -21,9 +21,16 @@ from shapecomplex.shapes.types import Array
 MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
 SYMMETRIC_MATRIX, FSL_VECTOR = 1005, 2003  # intent codes
 _MGH_FIELDS, _MGH_IS_PLACED = 90, slice(28, 30)  # in bytes
+_CORONAL = [[-1, 0, 0], [0, 0, -1], [0, 1, 0]]  # rows: the voxel axes, which run L, I, A
 _UNPLACED_MGH = Note(
-    "With no geometry in the header, voxels were taken to be 1 mm, on default axes", loss=True
+    "With no geometry in the header, voxels were taken to be 1 mm, and the axes to run L, I, A",
+    loss=True,
 )
+_UNORIENTED = Note(
+    "With no orientation in the header, the axes were taken to run L, A, S. Check left and right",
+    loss=True,
+)
+_TWO_FORMS = Note("The header's qform and sform disagree, and the sform was used", loss=True)
 _UNHEARD = logging.Logger("nibabel's header checks", logging.CRITICAL + 1)
 
 
@@ -47,12 +54,18 @@ def values_per_voxel(path: Path) -> int:
 
 def read_mgh(data: bytes, path: Path) -> LabelMap:
     size = MGHHeader().get_data_offset()
-    if not (start := first_bytes(data, size)).startswith(b"\0\0\0\1"):
+    start = first_bytes(data, size)
+    # The version is 1. Newer FreeSurfer says in its two middle bytes what the volume is for.
+    if start[:4:3] != b"\0\1":
         raise not_a("a FreeSurfer MGH")
     if len(start) < size:
         raise cut_short()
     header = MGHHeader(start[:_MGH_FIELDS], check=False)
-    notes = () if any(start[_MGH_IS_PLACED]) else (_UNPLACED_MGH,)
+    notes: tuple[Note, ...] = ()
+    if int.from_bytes(start[_MGH_IS_PLACED], "big", signed=True) <= 0:
+        # FreeSurfer's default. nibabel's is half a turn from it, and only for a flag of 0.
+        header["delta"], header["Mdc"], header["Pxyz_c"] = 1, _CORONAL, 0
+        notes = (_UNPLACED_MGH,)
     affine = header.get_affine().astype(np.float64)
     return LabelMap(single_layer(_voxels(header, data)), affine, "ras", notes=notes)
 
@@ -103,9 +116,9 @@ def _writer(header: Nifti1Header) -> str | None:
 
 def _orientation_notes(header: Nifti1Header) -> list[Note]:
     if not header["sform_code"] and not header["qform_code"]:
-        return [Note("With no orientation in the header, the axes were taken to run L, A, S")]
+        return [_UNORIENTED]
     if header["sform_code"] and header["qform_code"] and not _forms_agree(header):
-        return [Note("The header's qform and sform disagree, and the sform was used")]
+        return [_TWO_FORMS]
     return []
 
 

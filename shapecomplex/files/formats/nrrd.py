@@ -1,6 +1,7 @@
 """NRRD, with its header attached or apart, and Slicer's segmentations, through pynrrd."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 from io import BytesIO
 from itertools import takewhile
@@ -39,6 +40,7 @@ COMPRESSED: dict[str, Literal["gzip", "bzip2"]] = {
 SPATIAL = ("domain", "space")  # kinds of axis
 MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "μm": 1e-3, "nm": 1e-6}
 UNIT_WORDS = {"milli": "m", "centi": "c", "micro": "u", "nano": "n", "": ""}
+_UNSIZED = Note("With no voxel size in the header, it was taken to be 1 mm", loss=True)
 
 
 def read_nrrd(data: bytes, path: Path) -> LabelMap:
@@ -88,11 +90,11 @@ def _read(data: bytes, path: Path) -> tuple[Header, Volume]:
             f"is a {values.ndim}-D image ({size}), not a 3-D one. Give the whole volume."
         )
     frame, sign = _space(header)
-    scales = _millimetres_per_unit(header)
-    affine = np.diag([*scales * [sign, 1, 1], 1]) @ _affine(header, axes)
+    scales = _millimetres_per_unit(header, axes[:3])
+    affine = np.diag([*scales * [sign, 1, 1], 1]) @ _affine(header, axes[:3])
     notes = [CONVERTED_UNITS] if any(scales != 1) else []
-    if "space directions" not in header and "spacings" not in header:
-        notes.append(Note("With no voxel size in the header, it was taken to be 1 mm"))
+    if "space directions" not in header and np.isnan(_spacings(header, axes[:3])).any():
+        notes.append(_UNSIZED)
     return header, Volume(values, affine, frame, tuple(notes), data_file)
 
 
@@ -158,17 +160,40 @@ def _spatial_axes(header: Header) -> list[int]:
 
 def _affine(header: Header, axes: list[int]) -> Array:
     if "space directions" in header:
-        steps = np.array([header["space directions"][axis] for axis in axes[:3]]).T
+        steps = np.array([header["space directions"][axis] for axis in axes]).T
+        origin = np.zeros(3)
     else:
-        steps = np.diag(header["spacings"][axes[:3]] if "spacings" in header else np.ones(3))
+        spacings = np.nan_to_num(_spacings(header, axes), nan=1.0)
+        steps = np.diag(spacings)
+        origin = np.nan_to_num(
+            _by_axis(header, "axis mins", axes) + spacings * _halves(header, axes)
+        )
     if steps.shape != (3, 3):
         raise damaged("its header does not give three directions in space")
-    return from_matvec(steps, header.get("space origin", np.zeros(3)))
+    return from_matvec(steps, header.get("space origin", origin))
 
 
-def _millimetres_per_unit(header: Header) -> Array:
-    scales = []
-    for unit in (header.get("space units") or header.get("units") or ["mm"] * 3)[-3:]:
+def _spacings(header: Header, axes: list[int]) -> Array:
+    """As stated, or else from the two ends of each axis, or else NaN."""
+    stated, low, high = (_by_axis(header, n, axes) for n in ("spacings", "axis mins", "axis maxs"))
+    steps = header["sizes"][axes] - 1 + 2 * _halves(header, axes)
+    return np.where(np.isnan(stated), (high - low) / steps, stated)
+
+
+def _halves(header: Header, axes: list[int]) -> Array:
+    """In voxels, from the end of each axis to its first sample. Samples are cells unless told."""
+    told = dict(enumerate(header.get("centerings") or header.get("centers", "").split()))
+    return np.array([0.0 if told.get(axis) == "node" else 0.5 for axis in axes])
+
+
+def _by_axis(header: Header, field: str, axes: list[int]) -> Array:
+    values = header.get(field, header.get(field.replace(" ", "")))
+    return np.full(len(axes), np.nan) if values is None else values[axes]
+
+
+def _millimetres_per_unit(header: Header, axes: list[int]) -> Array:
+    by_axis, scales = dict(enumerate(header.get("units", []))), []
+    for unit in header.get("space units") or [by_axis.get(axis, "") for axis in axes]:
         short = re.sub(
             r"^(milli|centi|micro|nano|)(meter|metre|n)s?$",
             lambda word: UNIT_WORDS[word[1]] + "m",
@@ -191,4 +216,7 @@ def _segments(header: Header, layers: int) -> tuple[Segment, ...]:
         label = header.get(f"{key}_LabelValue")
         name = header.get(f"{key}_Name") or header[f"{key}_ID"]
         segments.append(Segment(name, layer, None if label is None else int(label)))
+    shared = Counter(own.layer for own in segments)
+    if whole := [own.name for own in segments if own.label is None and shared[own.layer] > 1]:
+        raise damaged(f'its segment "{whole[0]}" shares a layer, but has no label value')
     return tuple(segments)

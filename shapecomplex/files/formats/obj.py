@@ -7,8 +7,14 @@ from pathlib import Path
 from shapecomplex.files.formats.cursor import numbers, quoted
 from shapecomplex.files.frames import Frame, tag, tagged_frame
 from shapecomplex.files.meshes import Cells, Mesh
-from shapecomplex.files.remarks import CONVERTED_UNITS, ONLY_POINTS, cut_short, damaged, not_a
+from shapecomplex.files.remarks import CONVERTED_UNITS, ONLY_POINTS, Note, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Surface
+
+_UNIT = re.compile(rb"1 unit = *([\d.]+(?:e[-+]?\d+)?) *(\w*)", re.IGNORECASE)
+_OTHER_UNIT = Note(
+    "A comment gives the unit in other terms than mm, and was not applied. Check the size",
+    loss=True,
+)
 
 
 def read_obj(data: bytes, path: Path) -> Mesh:
@@ -20,13 +26,13 @@ def read_obj(data: bytes, path: Path) -> Mesh:
         raise damaged("it has binary data among its text")
     comments = b"\n".join(re.findall(rb"#.*", text))
     counted = _check_counts(comments, len(coordinates) // 3, len(faces))
-    scale = _millimetres_per_unit(comments)
+    scale, notes = _millimetres_per_unit(comments)
     return Mesh(
         scale * numbers(coordinates).reshape(-1, 3),
         tagged_frame(comments),
         polygons=Cells.of_lists(faces),
         lines=Cells.of_lists(lines),
-        notes=(CONVERTED_UNITS,) * (scale != 1) + (ONLY_POINTS,) * (not faces and not lines),
+        notes=notes + (ONLY_POINTS,) * (not faces and not lines),
         ends_mid_line=not text.endswith((b"\n", b"\r")) and b"#" not in text.splitlines()[-1],
         uncounted=not counted,
     )
@@ -63,10 +69,13 @@ def _check_counts(comments: bytes, points: int, faces: int) -> bool:
     return bool(stated)
 
 
-def _millimetres_per_unit(comments: bytes) -> float:
-    """Mimics states its unit in a comment, and Slicer honours that."""
-    stated = re.search(rb"1 unit = *([\d.]+) *mm", comments, re.IGNORECASE)
-    return (float(stated[1]) or 1.0) if stated else 1.0
+def _millimetres_per_unit(comments: bytes) -> tuple[float, tuple[Note, ...]]:
+    """Mimics states its unit in a comment. Slicer honours that, if it is in mm."""
+    if not (stated := _UNIT.search(comments)):
+        return 1.0, ()
+    if stated[2].lower() != b"mm" or not (scale := float(stated[1])):
+        return 1.0, (_OTHER_UNIT,)
+    return scale, (CONVERTED_UNITS,) * (scale != 1)
 
 
 def write_obj(surface: Surface, frame: Frame) -> bytes:

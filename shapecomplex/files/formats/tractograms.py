@@ -59,7 +59,7 @@ def _load(
         except (DataError, TypeError) as error:  # how nibabel meets the end of the data
             raise cut_short() from error
     gaps = [str(w.message).rstrip(".") for w in caught if w.category is HeaderWarning]
-    notes = tuple(Note(f"A header was read on an assumption ({gap})") for gap in gaps)
+    notes = tuple(Note(f"A header was read on an assumption ({gap})", loss=True) for gap in gaps)
     return file, list(file.streamlines), notes
 
 
