@@ -1,5 +1,6 @@
 """The few parts of the Slicer application that the modules use, around the real libraries."""
 
+import atexit
 import importlib.util
 import os
 import sys
@@ -30,9 +31,19 @@ _LOGICS = {
 _MANAGERS = ("Camera", "View", "Model", "ColorLegend")
 
 
+class Description:
+    """What Slicer lets a module say of itself."""
+
+    __slots__ = "acknowledgementText categories contributors dependencies helpText title".split()
+
+
 class ScriptedLoadableModule:
     def __init__(self, parent):
-        self.parent = parent
+        self.parent, self.moduleName = parent, type(self).__name__
+        slicer.selfTests[self.moduleName] = self.runTest
+
+    def runTest(self):
+        getattr(sys.modules[self.__module__], f"{self.moduleName}Test")().runTest()
 
 
 class ScriptedLoadableModuleWidget:
@@ -52,7 +63,10 @@ class ScriptedLoadableModuleLogic:
         if not (node := slicer.mrmlScene.GetSingletonNode(self.moduleName, kind)):
             node = getattr(slicer, kind)()
             node.SetSingletonTag(self.moduleName)
+            node.SetName(slicer.mrmlScene.GenerateUniqueName(self.moduleName))
             node = slicer.mrmlScene.AddNode(node)
+        if node.GetAttribute("ModuleName") != self.moduleName:  # so a mere look can tell observers
+            node.SetAttribute("ModuleName", self.moduleName)
         return node
 
 
@@ -109,7 +123,7 @@ class Host:
         self._io.SetCacheManager(cache)
         scene.SetDataIOManager(self._io)
         scene.SetCacheManager(cache)
-        slicer.modules = types.SimpleNamespace()
+        slicer.modules, slicer.selfTests = types.SimpleNamespace(), {}
         for name, kind in _LOGICS.items():
             own = getattr(slicer, kind)()
             own.SetMRMLApplicationLogic(logic)
@@ -131,6 +145,7 @@ class Host:
             temporaryPath=str(home / "temporary"),
             layoutManager=lambda: layout,
             processEvents=strict_qt.application.processEvents,
+            connect=strict_qt.wrap(strict_qt.application).connect,
         )
         slicer.util.confirmOkCancelDisplay = lambda text: (
             self.questions.append(text) or self.consent
@@ -148,6 +163,12 @@ class Host:
         launcher.write_text(f'#!/bin/sh\n"{sys.executable}" "$@"\n')
         launcher.chmod(0o755)
         os.environ["PATH"] = f"{launcher.parent}{os.pathsep}{os.environ['PATH']}"
+        atexit.register(self.quit)
+
+    def quit(self):
+        """Tells whoever waits for that. The host itself goes on."""
+        strict_qt.QtCore.QTimer.singleShot(0, strict_qt.application.quit)
+        strict_qt.application.exec()
 
     def _set_layout(self, layout):
         kinds = slicer.vtkMRMLLayoutNode
@@ -189,6 +210,7 @@ class Host:
         spec = importlib.util.spec_from_file_location(Path(path).stem, path)
         module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
+        getattr(module, spec.name)(Description())
         return module
 
     def open_panel(self, module):
@@ -198,7 +220,18 @@ class Host:
         panel.setup()
         parent.resize(430, 900)
         parent.show()
+        panel.enter()
         return panel
+
+    @contextmanager
+    def opened(self, module):
+        panel = self.open_panel(module)
+        try:
+            yield panel
+        finally:
+            panel.exit()
+            panel.cleanup()
+            panel.parent.hide()
 
     def click(self, panel, name, wait=True):
         button = panel.control(name)

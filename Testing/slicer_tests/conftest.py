@@ -48,10 +48,8 @@ def slicer(host):
 
 @pytest.fixture
 def panel(host):
-    panel = host.open_panel(host.module)
-    yield panel
-    panel.cleanup()
-    panel.parent.hide()
+    with host.opened(host.module) as panel:
+        yield panel
 
 
 @pytest.fixture(scope="session")

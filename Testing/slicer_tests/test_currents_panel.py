@@ -1,7 +1,5 @@
 import shutil
-import tempfile
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,21 +7,8 @@ from support.shapes import ellipsoid
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 import shapecomplex as sc
-from shapecomplex.models.progress import silent
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_sulci import broken
-from shapecomplex.workflow.jobs import tasks
-
-
-def work_here(logic, tmp_path):
-    """Run the jobs in this process from now on, since each worker takes seconds to start."""
-
-    def run(stage, request, finish, wait):
-        job = SimpleNamespace(folder=Path(tempfile.mkdtemp(dir=tmp_path)))
-        asked = request(job)
-        return finish(job, tasks.TASKS[asked["task"]](tasks.Job(job.folder, asked, silent)))
-
-    logic.runner.run = run
 
 
 def diracs(slicer, node):
@@ -65,8 +50,7 @@ def line_and_ball():
     return sc.Study(shapes, {"group": {s: "ab"[i % 2] for i, s in enumerate(shapes)}})
 
 
-def test_the_choice_of_template_decides_the_settings_and_the_example(host, panel, tmp_path):
-    work_here(panel.logic, tmp_path)
+def test_the_choice_of_template_decides_the_settings_and_the_example(host, panel):
     panel.control("seed").setText("3")
     panel.control("noise").setText("2")
     panel.control("template kind").setCurrentIndex(1)
@@ -100,7 +84,6 @@ def test_diracs_of_curves_and_surfaces_from_the_fit_to_a_saved_scene(host, slice
     host.click(panel, "Build the atlas")
     assert panel.control("result").currentText.startswith("Atlas of currents")
     assert not panel.control("differences").visible
-    work_here(logic, tmp_path)
     host.click(panel, "Compare")
     logic.saveResult(tmp_path / "result")
     result = sc.load(tmp_path / "result")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from slicer_tests.controls import choose
 
 import shapecomplex as sc
 from shapecomplex.shapes.geometry import apply
@@ -20,10 +21,6 @@ WELL, ILL = "<b>well</b>", "$ill$; 5%"
 
 def points(slicer, node):
     return slicer.util.arrayFromModelPoints(node).copy()
-
-
-def choose(menu, start):
-    menu.setCurrentIndex(next(i for i in range(menu.count) if menu.itemText(i).startswith(start)))
 
 
 def visible(slicer):
@@ -76,10 +73,8 @@ def result(built):
 
 @pytest.fixture
 def empty(host):
-    panel = host.open_panel(host.double)
-    yield panel
-    panel.cleanup()
-    panel.parent.hide()
+    with host.opened(host.double) as panel:
+        yield panel
 
 
 @pytest.fixture

@@ -52,7 +52,7 @@ def test_slicer_installs_the_extra(host):
 
 
 def test_choosing_cuda_offers_its_packages_and_the_worker_finds_them(host, dependencies, panel):
-    from shapecomplex.panels.process import Job
+    from shapecomplex.panels.job import Job
 
     host.consent = False
     choose(host, panel, "cuda")
@@ -64,7 +64,7 @@ def test_choosing_cuda_offers_its_packages_and_the_worker_finds_them(host, depen
     job = Job("Starting the worker")
     job.start({"pip": ["--version"]})
     job.wait()
-    assert job.last_words().endswith(str(dependencies.folder(gpu=True)))
+    assert job.worker.last_words().endswith(str(dependencies.folder(gpu=True)))
 
 
 def test_a_mac_is_told_that_it_has_no_cuda(host, dependencies, panel, monkeypatch):

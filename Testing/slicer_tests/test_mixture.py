@@ -9,20 +9,16 @@ import numpy as np
 import pytest
 from files.tensor_samples import degrees
 from scipy.spatial import KDTree
+from slicer_tests.controls import choose
 from slicer_tests.tensor_nodes import add_scan
 
 import shapecomplex as sc
 from shapecomplex.shapes.geometry import apply, unit
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_tracts import demo_tensors
-from shapecomplex.workflow.jobs import grids
 from shapecomplex.workflow.result import analyses_of, stored_in
 
 ROOT = Path(__file__).parents[2]
-
-
-def choose(menu, start):
-    menu.setCurrentIndex(next(i for i in range(menu.count) if menu.itemText(i).startswith(start)))
 
 
 def glyphs(slicer, panel):
@@ -87,10 +83,8 @@ def result(built):
 
 @pytest.fixture
 def empty(host):
-    panel = host.open_panel(host.mixture)
-    yield panel
-    panel.cleanup()
-    panel.parent.hide()
+    with host.opened(host.mixture) as panel:
+        yield panel
 
 
 @pytest.fixture
@@ -204,8 +198,6 @@ def test_maps_lie_over_fa_in_either_space(host, slicer, mixture, study, result, 
 
 
 def test_another_measure_and_the_exports(host, slicer, mixture, result, tmp_path):
-    from shapecomplex.panels.scene.transforms import transform_node
-
     choose(mixture.control("measure"), "RD")
     host.click(mixture, "Compare")
     assert mixture.control("headline").text.startswith("RD differs")
@@ -217,8 +209,7 @@ def test_another_measure_and_the_exports(host, slicer, mixture, result, tmp_path
 
     (path,) = mixture.logic.saveMeshes(tmp_path)
     assert len(sc.read(path).weights) == 60
-    grid = grids.of_mixture(stored_in(result).fit, 2)  # as the worker does, but seconds sooner
-    warp = transform_node(grid, "s03").GetTransformToParent()
+    warp = mixture.logic.addTransform("s03").GetTransformToParent()
     moved = [warp.TransformPoint(point) for point in result.template["callosum"].points]
     np.testing.assert_allclose(moved, result.fitted("s03")["callosum"].points, atol=0.05)
     host.click(mixture, "Delete")

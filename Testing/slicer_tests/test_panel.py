@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from slicer_tests.controls import choose
+from slicer_tests.processes import ends, python_of
 
 import shapecomplex as sc
 from shapecomplex.workflow.demo import write_demo
@@ -14,10 +16,6 @@ from shapecomplex.workflow.demo_anatomy import demo_study
 
 def points(slicer, panel, name):
     return slicer.util.arrayFromModelPoints(panel.logic.viewer.model_nodes()[name]).copy()
-
-
-def choose(menu, start):
-    menu.setCurrentIndex(next(i for i in range(menu.count) if menu.itemText(i).startswith(start)))
 
 
 def census(slicer):
@@ -88,23 +86,10 @@ def running(host, slicer, panel, nuclei, stored, tmp_path):
         host.idle()
         assert job.running
     assert panel.control("stage").text.startswith("Fitting: about ")
-    (worker,) = (
-        Path(f"/proc/{job.process_id()}/task/{job.process_id()}/children").read_text().split()
-    )
-    yield int(worker), before
-    for _ in range(100):
-        if not is_alive(worker):
-            break
-        host.idle()
-    assert not is_alive(worker)
+    worker = python_of(job.worker)
+    yield worker, before
+    assert ends(host, worker)
     assert not job.folder.exists()
-
-
-def is_alive(process):
-    try:
-        return "zombie" not in Path(f"/proc/{process}/status").read_text()
-    except OSError:
-        return False
 
 
 def test_cancel_ends_the_worker_and_leaves_the_scene_as_it_was(host, slicer, panel, running):
@@ -326,6 +311,37 @@ def test_without_packages_or_network_the_panel_opens_and_says_what_to_do(
     with pytest.raises(sc.InputError, match="Press Install"):
         panel.logic.loadExample()
     panel.cleanup()
+
+
+def test_a_result_outlives_a_scene_that_is_saved_as_separate_files(host, slicer, panel, tmp_path):
+    """Slicer's dialog leaves hidden nodes out, and the scene writes them itself."""
+    host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-1.mrb", tmp_path))
+    before, scene = points(slicer, panel, "marks"), slicer.mrmlScene
+    scene.SetRootDirectory(str(tmp_path))
+    assert scene.Commit(str(tmp_path / "scene.mrml"))
+    scene.Clear()
+    scene.SetURL(str(tmp_path / "scene.mrml"))
+    scene.Import()
+    np.testing.assert_array_equal(points(slicer, panel, "marks"), before)
+
+
+def test_a_result_is_read_once_and_a_refused_one_changes_nothing(
+    host, slicer, panel, monkeypatch, tmp_path
+):
+    from shapecomplex.panels.scene import results
+
+    for _ in range(2):
+        host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-1.mrb", tmp_path))
+    (first, second), read, reader = panel.logic.resultNodes(), [], results.exhibit_of
+    monkeypatch.setattr(results, "exhibit_of", lambda node: read.append(node) or reader(node))
+    first.SetAttribute("ShapeComplex.Revision", "another")
+    panel.logic.selectResult(first)
+    assert read == [first]
+    second.SetText("")
+    for node, words in ((second, "damaged"), (None, "not a result"), ("Atlas", "not a result")):
+        with pytest.raises(sc.InputError, match=words):
+            panel.logic.selectResult(node)
+        assert panel.logic.state.node("result") is first
 
 
 def test_a_scene_of_format_one_opens_whole(host, slicer, panel, tmp_path):

@@ -24,6 +24,7 @@ REQUIREMENTS = {
     "threadpoolctl": "3.5",
 }
 FOR_GPU = {"numba-cuda[cu12]": "0.20"}  # the extra "cuda"
+_ROOT = Path(__file__).parents[2]
 
 
 def home() -> Path:
@@ -39,6 +40,13 @@ def folder(gpu: bool = False) -> Path:
     """That for the GPU holds all the others again, so that pip chooses versions that agree."""
     wanted = hashlib.sha256(repr(_wanted(gpu)).encode()).hexdigest()[:8]
     return home() / f"python{sys.version_info.major}.{sys.version_info.minor}-{wanted}"
+
+
+def kernels() -> Path:
+    """Numba's cache, which misses a change in a file that kernels share. So it goes by all."""
+    sources = sorted(_ROOT.glob("shapecomplex/compute/**/*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+    return home() / "kernels" / digest
 
 
 def lacking_in_slicer() -> list[str]:
@@ -83,17 +91,17 @@ def pip_arguments(target: Path, gpu: bool = False) -> list[str]:
     return ["install", *options, "--target", str(target), *wanted]
 
 
-def worker_arguments(job: Path) -> list[str]:
+def worker_arguments() -> list[str]:
     """PythonSlicer sets PYTHONPATH itself, so the path is put in order from within.
 
     numba-cuda needs its .pth file run, and looks for NVIDIA's libraries only in site folders. So
     the packages stand in for the user's own site folder.
     """
     code = (
-        "import os, runpy, site, sys; _, packages, root, cache, job = sys.argv; "
+        "import os, runpy, site, sys; _, packages, root, cache = sys.argv; "
         "sys.path[:1] = [packages, root]; os.environ.setdefault('NUMBA_CACHE_DIR', cache); "
         "site.addsitedir(packages); site.USER_SITE, site.ENABLE_USER_SITE = packages, True; "
-        "sys.argv[1:] = [job]; runpy.run_module('shapecomplex.workflow.jobs', run_name='__main__')"
+        "runpy.run_module('shapecomplex.workflow.jobs', run_name='__main__')"
     )
-    root, packages = Path(__file__).parents[2], folder(gpu=folder(gpu=True).is_dir())
-    return ["-c", code, *map(str, (packages, root, home() / "kernels", job))]
+    packages = folder(gpu=folder(gpu=True).is_dir())
+    return ["-c", code, *map(str, (packages, _ROOT, kernels()))]

@@ -7,8 +7,9 @@ import slicer
 
 from shapecomplex.errors import InputError
 from shapecomplex.panels import dependencies
-from shapecomplex.panels.process import Job
+from shapecomplex.panels.job import Job
 from shapecomplex.panels.scene.preview import Preview
+from shapecomplex.panels.worker import Worker
 
 
 class Runner:
@@ -27,16 +28,17 @@ class Runner:
 
     def install(self, wait: bool, gpu: bool = False) -> None:
         def finish(job: Job) -> None:
-            if not job.succeeded():
+            if not job.worker.succeeded():
                 again = "choose cuda" if gpu else "press Install"
                 raise InputError(
                     "The packages could not be downloaded, and nothing was changed. Check the "
-                    f"network and any proxy, and {again} again. {job.last_words()}"
+                    f"network and any proxy, and {again} again. {job.worker.last_words()}"
                 )
             if not dependencies.folder(gpu).exists():
                 (job.folder / "packages").rename(dependencies.folder(gpu))
 
         self.require_idle()
+        Worker.dismiss()  # pip needs a new process, with the proxy as it is set now
         job = Job("Installing packages", dependencies.home())
         self._drive(
             job,

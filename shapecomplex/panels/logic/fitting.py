@@ -9,9 +9,9 @@ from typing import Any
 from shapecomplex.errors import InputError
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.panels import checkpoints, inputs
+from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.base import File
 from shapecomplex.panels.logic.viewing import ViewingLogic
-from shapecomplex.panels.process import Job
 from shapecomplex.panels.scene import results, turns
 from shapecomplex.panels.scene.preview import Preview
 from shapecomplex.panels.scene.transforms import transform_node

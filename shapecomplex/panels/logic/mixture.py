@@ -4,8 +4,8 @@ from typing import Any
 
 from shapecomplex.errors import InputError
 from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.fitting import FittingLogic
-from shapecomplex.panels.process import Job
 from shapecomplex.panels.scene import volumes
 from shapecomplex.panels.scene.pose import is_direction
 

@@ -7,8 +7,8 @@ from typing import Any
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.files.roster import Roster, as_cell
 from shapecomplex.panels import dependencies, inputs
+from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.base import BaseLogic, File
-from shapecomplex.panels.process import Job
 from shapecomplex.panels.scene.subjects import scans_in_scene, subjects_in_scene
 
 

@@ -25,17 +25,29 @@ class ViewingLogic(SubjectsLogic):
 
     def selectResult(self, node: Any) -> None:
         """Everything that is shown then belongs to this result."""
-        exhibit = results.exhibit_of(node)
-        if (module := MODULES[exhibit["model"]]) != MODULES[self.settings_kind.model]:
-            raise InputError(f'Select "{node.GetName()}" in its own module, {module}.')
-        charts.clear(self.state)
-        colouring = next(iter(Pose(exhibit, {}).colourings()))
         with self.state.changing():
-            self.state.refer("result", node)
+            exhibit = self._refer_to(node)
+            colouring = next(iter(Pose(exhibit, {}).colourings()))
             self.state.set(view={"colouring": colouring}, revision=results.revision_of(node))
+        charts.clear(self.state)
         turns.take_turn(self.state)
         self.viewer.update()
         camera.look_at(exhibit["template"], **exhibit["camera"])
+
+    def _refer_to(self, node: Any) -> dict[str, Any]:
+        """Returns its exhibit, which the viewer reads once. A refusal changes nothing."""
+        if node not in results.results_of():
+            raise InputError("That is not a result in this scene. Take one of resultNodes().")
+        before = self.state.node("result")
+        self.state.refer("result", node)
+        try:
+            exhibit = self._exhibit()
+            if (module := MODULES[exhibit["model"]]) != MODULES[self.settings_kind.model]:
+                raise InputError(f'Select "{node.GetName()}" in its own module, {module}.')
+        except InputError:
+            self.state.refer("result", before)
+            raise
+        return exhibit
 
     def deleteResult(self, node: Any) -> None:
         self.runner.require_idle()

@@ -5,17 +5,14 @@ from typing import Any
 import slicer
 
 from shapecomplex.panels.scene import camera, models
-from shapecomplex.panels.scene.state import OURS, remove_node
+from shapecomplex.panels.scene.state import OURS, displays_of, remove_node
 from shapecomplex.shapes.types import Complex
 
 
 class Preview:
     def __init__(self, covered: list[Any]) -> None:
         """``covered`` are the nodes of an earlier result, which step aside meanwhile."""
-        displays = [
-            n.GetNthDisplayNode(i) for n in covered for i in range(n.GetNumberOfDisplayNodes())
-        ]
-        self._covered = [display for display in displays if display.GetVisibility()]
+        self._covered = [own for n in covered for own in displays_of(n) if own.GetVisibility()]
         self._nodes: dict[str, Any] = {}
         self._camera: Any = None
 

@@ -21,8 +21,10 @@ from shapecomplex.workflow.jobs import EXHIBIT, EXHIBIT_VERSION, RESULT
 _MODULE, _REVISION = "ShapeComplex.Module", "ShapeComplex.Revision"
 
 
-def results_of(module: str) -> list[Any]:
-    return [node for node in nodes_of("vtkMRMLTextNode") if node.GetAttribute(_MODULE) == module]
+def results_of(module: str | None = None) -> list[Any]:
+    """Of this module, or of any."""
+    owners = {node: node.GetAttribute(_MODULE) for node in nodes_of("vtkMRMLTextNode")}
+    return [node for node, owner in owners.items() if owner and module in (None, owner)]
 
 
 def revision_of(node: Any) -> str:

@@ -90,16 +90,19 @@ class State:
 
 def remove_node(node: Any) -> None:
     """With its display and storage nodes."""
-    helpers = []
-    if node.IsA("vtkMRMLDisplayableNode"):
-        helpers += [node.GetNthDisplayNode(i) for i in range(node.GetNumberOfDisplayNodes())]
-    for display in [own for own in helpers if own and own.IsA("vtkMRMLFiberBundleDisplayNode")]:
+    helpers = displays_of(node) if node.IsA("vtkMRMLDisplayableNode") else []
+    for display in [own for own in helpers if own.IsA("vtkMRMLFiberBundleDisplayNode")]:
         helpers.insert(0, display.GetDiffusionTensorDisplayPropertiesNode())
     if node.IsA("vtkMRMLStorableNode"):
         helpers.append(node.GetStorageNode())
     for own in (*helpers[::-1], node):
         if own and own.GetScene():
             slicer.mrmlScene.RemoveNode(own)
+
+
+def displays_of(node: Any) -> list[Any]:
+    """Slicer gives None for one that is referred to, but is not in the scene."""
+    return list(filter(None, map(node.GetNthDisplayNode, range(node.GetNumberOfDisplayNodes()))))
 
 
 def nodes_of(kind: str) -> list[Any]:

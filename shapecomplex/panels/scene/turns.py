@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from shapecomplex.panels.scene.state import OURS, State, nodes_of
+from shapecomplex.panels.scene.state import OURS, State, displays_of, nodes_of
 
 _ASIDE = "ShapeComplex.Aside"  # marks what we hid, unlike what the user did
 
@@ -23,7 +23,7 @@ def take_turn(state: State) -> None:
         if state.node(node.GetAttribute(OURS)) is not node:
             _step_aside(node)
             continue
-        for own in (node, *_displays(node)):
+        for own in (node, *displays_of(node)):
             if own.GetAttribute(_ASIDE):
                 own.RemoveAttribute(_ASIDE)
                 if own is not node:
@@ -39,11 +39,7 @@ def keep_waiting(state: State) -> None:
 
 def _step_aside(node: Any) -> None:
     node.SetAttribute(_ASIDE, "yes")
-    for display in _displays(node):
+    for display in displays_of(node):
         if display.GetVisibility():
             display.SetAttribute(_ASIDE, "yes")
             display.SetVisibility(False)
-
-
-def _displays(node: Any) -> list[Any]:
-    return [node.GetNthDisplayNode(i) for i in range(node.GetNumberOfDisplayNodes())]

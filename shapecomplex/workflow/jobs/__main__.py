@@ -1,4 +1,4 @@
-"""Runs the job in the folder that is named on the command line."""
+"""Runs the jobs that the lines of its input name, until that ends."""
 
 import gc
 import json
@@ -6,44 +6,66 @@ import os
 import runpy
 import sys
 import threading
-import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from shapecomplex.errors import InputError
 from shapecomplex.files.arrays import read_arrays, write_arrays
-from shapecomplex.workflow.jobs import ALIVE, REPLY, REQUEST
+from shapecomplex.workflow.jobs import ALIVE, DONE, REPLY, REQUEST
 
 
-def _end_with(path: Path) -> None:
+@contextmanager
+def _ending_with(path: Path) -> Iterator[None]:
     """PythonSlicer is only a launcher, and killing that would leave this process running."""
-    while path.exists():
-        time.sleep(0.2)
-    os._exit(1)
+    over = threading.Event()
+
+    def watch() -> None:
+        while not over.wait(0.2):
+            if not path.exists():
+                os._exit(1)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    yield
+    over.set()
+    watcher.join()
 
 
-def main(folder: Path) -> None:
-    threading.Thread(target=_end_with, args=(folder / ALIVE,), daemon=True).start()
-    request = read_arrays(folder / REQUEST)
-    if "pip" in request:  # here, so that it ends with the job too
-        sys.argv[1:] = request["pip"]
-        runpy.run_module("pip", run_name="__main__")
-        return
-    gc.disable()  # every click waits for these imports, and they leave next to no garbage
-    from shapecomplex.workflow.jobs.tasks import TASKS, Job  # these need the packages
+def _reply(folder: Path, request: dict[str, Any]) -> dict[str, Any]:
+    gc.disable()  # the first click waits for these imports, and they leave next to no garbage
+    from shapecomplex.workflow.jobs.job import Job  # these need the packages
+    from shapecomplex.workflow.jobs.tasks import TASKS
     from shapecomplex.workflow.progress import reporting
 
     gc.freeze()
     gc.enable()
     try:
         with reporting(lambda step: print(json.dumps(step._asdict()), flush=True)) as report:
-            reply = TASKS[request["task"]](Job(folder, request, report))
+            return TASKS[request["task"]](Job(folder, request, report))
     except InputError as error:
-        reply = {"failure": error.problems}
+        return {"failure": error.problems}
     except MemoryError:
-        reply = {"failure": ["Memory ran out. Widen the deformation, or use fewer structures."]}
-    write_arrays(folder / REPLY, reply, compress=False)
+        return {"failure": ["Memory ran out. Widen the deformation, or use fewer structures."]}
+
+
+def main() -> None:
+    for line in sys.stdin:
+        folder = Path(json.loads(line))
+        with _ending_with(folder / ALIVE):
+            request = read_arrays(folder / REQUEST)
+            if "pip" in request:  # here, so that it ends with the job too
+                sys.argv[1:] = request["pip"]
+                runpy.run_module("pip", run_name="__main__")
+                return
+            write_arrays(folder / REPLY, _reply(folder, request), compress=False)
+        if "numba.cuda" in sys.modules:  # it would hold on to the GPU, or to why that failed
+            break
+        print(f"\n{DONE}", flush=True)  # on its own line, whatever a library has printed
+        gc.collect()
     gc.freeze()  # or Python would search all of Numba's objects before it ends
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main()

@@ -1,4 +1,4 @@
-"""Work in another process, so that the panel stays live and a crash cannot take the scene."""
+"""A request to the worker, from its start to its reply."""
 
 import json
 import shutil
@@ -13,14 +13,14 @@ import slicer
 
 from shapecomplex.errors import InputError
 from shapecomplex.files.arrays import read_arrays, write_arrays
-from shapecomplex.panels import dependencies
-from shapecomplex.workflow.jobs import ALIVE, PREVIEW, REPLY, REQUEST
+from shapecomplex.panels.worker import Worker
+from shapecomplex.workflow.jobs import ALIVE, DONE, PREVIEW, REPLY, REQUEST
 
 _POLL_MS = 100
 
 
 class Job:
-    """One process at work in a folder of its own. ``on_end`` is called once, however it ends."""
+    """It has a folder of its own. ``on_end`` is called once, however it ends."""
 
     def __init__(self, stage: str, parent: Path | None = None) -> None:
         parent = parent or Path(slicer.app.temporaryPath)
@@ -37,17 +37,13 @@ class Job:
         self.names: dict[str, str] = {}  # what the user calls the files that stand in for nodes
         self.on_step: Callable[[], None] = lambda: None
         self.on_end: Callable[[], None] = lambda: None
-        self._unread, self._errors = b"", b""
-        self._process, self._timer = qt.QProcess(), qt.QTimer()
+        self._timer = qt.QTimer()
 
     def start(self, request: dict[str, Any]) -> None:
         write_arrays(self.folder / REQUEST, request, compress=False)
         (self.folder / ALIVE).touch()
-        self._process.start(dependencies.python(), dependencies.worker_arguments(self.folder))
-        if not self._process.waitForStarted():
-            raise InputError(
-                f"Slicer's Python could not be started: {self._process.errorString()}."
-            )
+        self.worker = Worker.available()
+        self.worker.give(self.folder)
         self.running = True
         # Polling serves the event loop and ``wait`` alike, and needs no signal of the process.
         self._timer.connect("timeout()", self._poll)
@@ -55,7 +51,7 @@ class Job:
 
     def wait(self) -> None:
         while self.running:
-            self._process.waitForFinished(_POLL_MS // 2)
+            self.worker.has_ended(_POLL_MS // 2)
             slicer.app.processEvents()
             self._poll()
 
@@ -63,20 +59,16 @@ class Job:
         if self.running:
             self.cancelled = True
             (self.folder / ALIVE).unlink(missing_ok=True)
-            self._process.kill()
-            self._process.waitForFinished(3000)
+            self.worker.end()
             self._end()
 
-    def process_id(self) -> int:
-        return int(self._process.processId())
-
     def reply(self) -> dict[str, Any]:
-        """Of a worker that has ended."""
+        """Of a job that has ended."""
         if not (self.folder / REPLY).exists():
             raise InputError(
                 "The computation ended unexpectedly, and nothing was changed. If memory ran out, "
                 "close other programs or widen the deformation, and run it again. "
-                f"{self.last_words()}"
+                f"{self.worker.last_words()}"
             )
         reply = read_arrays(self.folder / REPLY)
         for key in reply.keys() & {"failure", "problems", "notes"}:
@@ -84,15 +76,6 @@ class Job:
         if "failure" in reply:
             raise InputError(*reply["failure"])
         return reply
-
-    def succeeded(self) -> bool:
-        return (
-            self._process.exitStatus() == qt.QProcess.NormalExit and self._process.exitCode() == 0
-        )
-
-    def last_words(self) -> str:
-        lines = self._errors.decode(errors="replace").strip().splitlines()
-        return f"Its last words: {' '.join(lines[-2:])[-400:]}" if lines else ""
 
     def take_preview(self) -> dict[str, Any] | None:
         with suppress(InputError, OSError):
@@ -110,16 +93,16 @@ class Job:
     def _poll(self) -> None:
         if not self.running:
             return
-        ended = self._process.state() == qt.QProcess.NotRunning
-        self._errors = (self._errors + self._process.readAllStandardError().data())[-10_000:]
-        *lines, self._unread = (self._unread + self._process.readAllStandardOutput().data()).split(
-            b"\n"
-        )
-        for line in (line for line in lines if line.startswith(b'{"stage"')):
-            self.step = json.loads(line)
-        if ended:
+        ended, lines = self.worker.has_ended(), self.worker.lines()
+        steps = [line for line in lines if line.startswith(b'{"stage"')]
+        if steps:
+            self.step = json.loads(steps[-1])
+        if DONE.encode() in lines:
+            self.worker.wait_for_more()
             self._end()
-        else:
+        elif ended:
+            self._end()
+        elif steps or (self.folder / PREVIEW).exists():
             self.on_step()
 
     def _end(self) -> None:

@@ -1,0 +1,90 @@
+"""The worker between jobs."""
+
+import os
+import signal
+
+import pytest
+from slicer_tests.processes import ends, python_of
+
+# It answers every job at once, as the real one would after seconds of imports.
+TASKS = """
+import sys, types
+from contextlib import nullcontext
+for name, own in {
+    "jobs.tasks": {"TASKS": {"nothing": lambda job: {}, "gpu": lambda job: use_cuda()}},
+    "jobs.job": {"Job": lambda *_: None},
+    "progress": {"reporting": nullcontext},
+}.items():
+    sys.modules[f"shapecomplex.workflow.{name}"] = types.SimpleNamespace(**own)
+
+def use_cuda():
+    sys.modules["numba.cuda"] = None
+    return {}
+"""
+
+
+@pytest.fixture
+def run(host, monkeypatch):
+    """Runs a job for a new logic, and returns its worker. The real one steps aside meanwhile."""
+    from shapecomplex.panels import dependencies
+    from shapecomplex.panels.worker import Worker
+
+    flag, code, *paths = dependencies.worker_arguments()
+    monkeypatch.setattr(dependencies, "worker_arguments", lambda: [flag, TASKS + code, *paths])
+    monkeypatch.setattr(Worker, "_waiting", None)
+
+    def run(task="nothing"):
+        runner = host.module.ShapeComplexAtlasLogic().runner
+        return runner.run("Testing", lambda _: {"task": task}, lambda job, _: job.worker, True)
+
+    yield run
+    Worker.dismiss()
+
+
+def test_one_worker_serves_job_after_job_until_slicer_quits(host, run):
+    process = python_of(run())
+    host.idle(300)  # in which it would miss the folder of its last job
+    assert python_of(run()) == process
+    host.quit()
+    assert ends(host, process)
+
+
+def test_a_worker_is_replaced_if_it_died_or_works_in_another_folder(
+    host, run, monkeypatch, tmp_path
+):
+    first = run()
+    os.kill(python_of(first), signal.SIGKILL)
+    assert first.has_ended(3000)
+    second = python_of(run())
+    monkeypatch.chdir(tmp_path)  # a setting may name a file from there
+    assert tmp_path.samefile(f"/proc/{python_of(run())}/cwd")
+    assert ends(host, second)
+
+
+def test_a_worker_that_waits_too_long_ends(host, run, monkeypatch):
+    monkeypatch.setattr("shapecomplex.panels.worker._WAITING_MS", 200)
+    assert ends(host, python_of(run()))
+
+
+def test_a_worker_ends_with_its_input_as_when_slicer_crashes(host, run):
+    worker = run()
+    process = python_of(worker)
+    worker._process.closeWriteChannel()
+    assert ends(host, process)
+
+
+def test_a_worker_does_not_hold_on_to_a_gpu(run):
+    assert run("gpu").has_ended()
+
+
+def test_an_update_of_a_file_that_kernels_share_compiles_them_anew(host, monkeypatch, tmp_path):
+    from shapecomplex.panels import dependencies
+
+    monkeypatch.setattr(dependencies, "_ROOT", tmp_path)
+    shared = tmp_path / "shapecomplex/compute/cpu/lanes.py"
+    shared.parent.mkdir(parents=True)
+    caches = []
+    for text in ("LANES = 16", "LANES = 16", "LANES = 32"):
+        shared.write_text(text)
+        caches.append(dependencies.worker_arguments()[-1])
+    assert caches[0] == caches[1] != caches[2]
