@@ -37,7 +37,7 @@ MAKERS = {
     **{f"a.{e}": lambda path: write(fibres(), path) for e in ("trk", "tck")},
     **{f"a.{e}": lambda path: save_nifti(path, two_blocks()) for e in ("nii", "nii.gz")},
     "a.mgz": lambda path: nib.save(nib.MGHImage(two_blocks(), np.eye(4)), path),
-    "a.nrrd": lambda path: nrrd.write(str(path), two_blocks()),
+    "a.nrrd": lambda path: nrrd.write(str(path), two_blocks(), {"spacings": [1, 1, 1]}),
     **{f"a.{e}": lambda p: save_mif(p, two_blocks(), np.eye(4)) for e in ("mif", "mif.gz")},
     "text.vtk": lambda path: save_untagged(ball(), path),
     "text.stl": lambda path: save_with(vtkSTLWriter(), to_polydata(ball()), path),

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -118,5 +120,20 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
     monkeypatch.setattr("os.fsync", full_disk)
     with pytest.raises(InputError, match="No space left"):
         write(fibres(), path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_same(read(path), ball())
+
+
+def test_a_write_waits_for_a_file_that_is_briefly_held(tmp_path, monkeypatch):
+    rename, held = Path.replace, [PermissionError(13, "In use")] * 2
+
+    def once_free(draft, target):
+        if held:
+            raise held.pop()
+        return rename(draft, target)
+
+    monkeypatch.setattr(Path, "replace", once_free)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    write(ball(), path := tmp_path / "a.vtk")
     assert list(tmp_path.iterdir()) == [path]
     assert_same(read(path), ball())

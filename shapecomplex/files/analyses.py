@@ -1,6 +1,6 @@
 """The folders of tests, cross-validations and sweeps within a result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,16 @@ def write_analysis(record: Record, analysis: Analysis, rank: int, folder: Path) 
     write_json(folder / SUMMARY, asdict(analysis.asked) | summary)
 
 
+def contrast_title(groups: Sequence[str]) -> str:
+    return " minus ".join(groups[::-1]) or "per unit"
+
+
+def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """No rows give no file."""
+    if rows:
+        write_csv(path, list(rows[0]), [list(row.values()) for row in rows])
+
+
 def _point_data(maps: Maps) -> dict[str, Array]:
     named = {"magnitude": maps.magnitude, **vars(maps)}
     return {name: values for name, values in named.items() if values is not None}
@@ -91,9 +101,7 @@ def _point_data(maps: Maps) -> dict[str, Array]:
 
 def _write_findings(record: Record, findings: Findings, folder: Path) -> dict[str, Any]:
     template, points, structures, volumes = record.fit.atlas.template, [], [], []
-    titles = [
-        " minus ".join(contrast.groups[::-1]) or "per unit" for contrast in findings.contrasts
-    ]
+    titles = [contrast_title(own.groups) for own in findings.contrasts]
     names, templates = file_names(titles), []
     columns = ["magnitude", "normal", "log_area", "p_fwe", "p_fdr", "p_fwe_log_area"]
     for title, contrast in zip(titles, findings.contrasts, strict=True):
@@ -131,8 +139,7 @@ def _write_findings(record: Record, findings: Findings, folder: Path) -> dict[st
     write_csv(folder / "points.csv", place + columns, points)
     tables = {"structures": structures, "volumes": volumes, "templates": templates}
     for name, rows in tables.items():
-        if rows:
-            write_csv(folder / f"{name}.csv", list(rows[0]), [list(row.values()) for row in rows])
+        write_rows(folder / f"{name}.csv", rows)
     numbers = {
         n: v
         for n, v in vars(findings).items()

@@ -3,10 +3,11 @@
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -78,22 +79,39 @@ def joined(value: Any, arrays: Mapping[str, Array], kinds: Mapping[str, Any] = _
     return parts if tag == "map" else kinds[tag](**parts)
 
 
-def write_arrays(path: Path, plain: Mapping[str, Any], compress: bool = True) -> None:
-    found: dict[str, Any] = {}
-    contents = json.dumps(split(plain, found))
-    found["contents"] = np.frombuffer(contents.encode(), np.uint8)
-    # NumPy's own savez has no choice of level, and its level takes three times as long for no gain.
-    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
-    with zipfile.ZipFile(path, "w", method, compresslevel=1) as archive:
-        for key, array in found.items():
+def write_archive(
+    file: BinaryIO, contents: Any, arrays: Mapping[str, Array], compress: bool
+) -> None:
+    """What ``split`` returned, and the arrays that it set aside."""
+    text = np.frombuffer(json.dumps(contents).encode(), np.uint8)
+    entries: dict[str, Any] = {**arrays, "contents": text}
+    if not compress:
+        return np.savez(file, **entries)
+    # savez_compressed has no choice of level, and its level takes three times as long for no gain.
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for key, array in entries.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
                 np.save(entry, array, allow_pickle=False)
 
 
+@contextmanager
+def opened_archive(path: Path) -> Iterator[tuple[Any, Mapping[str, Array]]]:
+    """What ``joined`` takes. Raises one of DAMAGE."""
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        yield json.loads(arrays["contents"].tobytes()), arrays
+
+
+def write_arrays(path: Path, plain: Mapping[str, Any], compress: bool = True) -> None:
+    arrays: dict[str, Array] = {}
+    contents = split(plain, arrays)
+    with path.open("wb") as file:
+        write_archive(file, contents, arrays, compress)
+
+
 def read_arrays(path: Path) -> dict[str, Any]:
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as found:
-            return joined(json.loads(found["contents"].tobytes()), found)
+        with opened_archive(path) as (contents, arrays):
+            return joined(contents, arrays)
     except DAMAGE as error:
         raise InputError(
             f"{path} is missing or damaged ({error}). Copy the whole folder again, or fit again."

@@ -1,20 +1,15 @@
 """A fit that is under way, as one file. A change here, or to a class in _KINDS, is a new format."""
 
-import json
-import os
-import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
-from uuid import uuid4
-
-import numpy as np
 
 from shapecomplex.deformation.cascade import Stage
 from shapecomplex.deformation.geodesic import Deformation
 from shapecomplex.errors import InputError
-from shapecomplex.files.arrays import DAMAGE, joined, split
+from shapecomplex.files.arrays import DAMAGE, joined, opened_archive, split, write_archive
+from shapecomplex.files.atomic import replacing
 from shapecomplex.files.staging import CHECKPOINT
 from shapecomplex.metrics.clouds import Cloud
 from shapecomplex.metrics.prototypes import Reduction
@@ -37,7 +32,6 @@ from shapecomplex.version import __version__
 
 CHECKPOINT_VERSION = 1
 _FORMAT, _DRAFT = "shapecomplex-checkpoint", ".checkpoint-{}.tmp"
-_ATTEMPTS, _PAUSE = 10, 0.3  # seconds
 
 
 class Fingerprint(NamedTuple):
@@ -96,24 +90,8 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
         "package_version": __version__,
         "checkpoint": split(checkpoint, arrays, _KINDS),
     }
-    draft = folder / _DRAFT.format(uuid4().hex[:8])
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with draft.open("xb") as file:
-            np.savez(
-                file, contents=np.frombuffer(json.dumps(contents).encode(), np.uint8), **arrays
-            )
-            file.flush()
-            os.fsync(file.fileno())
-        for _ in range(_ATTEMPTS):
-            with suppress(PermissionError):  # on Windows, while a virus scanner reads either
-                draft.replace(folder / CHECKPOINT)
-                return
-            time.sleep(_PAUSE)
-        draft.replace(folder / CHECKPOINT)
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    with replacing(folder / CHECKPOINT, _DRAFT) as file:
+        write_archive(file, contents, arrays, compress=False)
 
 
 def read_checkpoint(folder: Path, remedy: str) -> Checkpoint | None:
@@ -121,10 +99,9 @@ def read_checkpoint(folder: Path, remedy: str) -> Checkpoint | None:
     if not (path := folder / CHECKPOINT).exists():
         return None
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as found:
-            contents = json.loads(found["contents"].tobytes())
+        with opened_archive(path) as (contents, arrays):
             if (version := contents["format_version"]) <= CHECKPOINT_VERSION:
-                return joined(contents["checkpoint"], found, _KINDS)
+                return joined(contents["checkpoint"], arrays, _KINDS)
     except DAMAGE as error:
         raise InputError(f"{path} is damaged, or no checkpoint. {remedy}") from error
     raise InputError(

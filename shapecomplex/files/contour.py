@@ -6,12 +6,12 @@ the size of its steps along each axis, and a turned or scaled image gives the sa
 
 import numpy as np
 from nibabel.affines import apply_affine
-from vtkmodules.util.numpy_support import numpy_to_vtk
-from vtkmodules.vtkCommonDataModel import vtkImageData, vtkPolyData
-from vtkmodules.vtkFiltersCore import vtkFlyingEdges3D, vtkWindowedSincPolyDataFilter
+from vtkmodules.vtkCommonDataModel import vtkPolyData
+from vtkmodules.vtkFiltersCore import vtkWindowedSincPolyDataFilter
 
 from shapecomplex.files import limits
-from shapecomplex.shapes.polydata import to_surface
+from shapecomplex.shapes.polydata import contoured, to_surface
+from shapecomplex.shapes.topology import volume
 from shapecomplex.shapes.types import Array, Surface
 
 PASS_BAND = 0.05
@@ -27,13 +27,13 @@ def mask_surface(mask: Array, affine: Array) -> Surface:
     if 6 * np.count_nonzero(cropped) > limits.CELLS.most // 2:  # VTK would end the process
         faces = sum(np.count_nonzero(np.diff(padded, axis=axis)) for axis in range(3))
         limits.CELLS.check(2 * int(faces))
-    staircase = _contour(padded)
+    staircase = contoured(padded.astype(np.uint8), 0.5)
     rough = to_surface(staircase)
     triangles = rough.triangles
-    if _volume(rough.points, triangles) < 0:
+    if volume(rough) < 0:
         triangles = triangles[:, ::-1]
     points = rough.points + _limited(_smoothed(staircase) - rough.points)
-    points = _with_volume(points, triangles, int(cropped.sum()))
+    points = _with_volume(Surface(points, triangles), int(cropped.sum()))
     corner = np.array([axis.start - 1 for axis in box])
     mirrored = np.linalg.det(affine[:3, :3]) < 0
     return Surface(apply_affine(affine, points + corner), triangles[:, :: -1 if mirrored else 1])
@@ -44,19 +44,6 @@ def bounding_box(mask: Array) -> tuple[slice, ...]:
     plane = np.asarray(mask.any(axis=2))
     used = map(np.flatnonzero, (plane.any(axis=1), plane.any(axis=0), mask.any(axis=(0, 1))))
     return tuple(slice(indices[0], indices[-1] + 1) for indices in used)
-
-
-def _contour(mask: Array) -> vtkPolyData:
-    image = vtkImageData()
-    image.SetDimensions(mask.shape)
-    image.GetPointData().SetScalars(numpy_to_vtk(mask.ravel("F").astype(np.uint8), deep=True))
-    contour = vtkFlyingEdges3D()
-    contour.SetInputData(image)
-    contour.SetValue(0, 0.5)
-    contour.ComputeNormalsOff()
-    contour.ComputeScalarsOff()
-    contour.Update()
-    return contour.GetOutput()
 
 
 def _smoothed(staircase: vtkPolyData) -> Array:
@@ -74,8 +61,9 @@ def _limited(moves: Array) -> Array:
     return moves * (LONGEST_MOVE / np.maximum(lengths, LONGEST_MOVE))
 
 
-def _with_volume(points: Array, triangles: Array, volume: float) -> Array:
+def _with_volume(surface: Surface, wanted: float) -> Array:
     """Contouring cuts corners, which costs a small structure several percent. Give that back."""
+    points, triangles = surface.points, surface.triangles
     a, b, c = points[triangles.T]
     gradient = np.zeros_like(points)  # of the volume, by each point
     np.add.at(gradient, triangles, np.cross(b - a, c - a)[:, None] / 6)
@@ -83,11 +71,6 @@ def _with_volume(points: Array, triangles: Array, volume: float) -> Array:
     normals = gradient / np.maximum(areas, 1e-12)
     offset = 0.0
     for _ in range(3):
-        lacking = volume - _volume(points + offset * normals, triangles)
+        lacking = wanted - volume(surface.with_points(points + offset * normals))
         offset = np.clip(offset + lacking / areas.sum(), 0, LONGEST_MOVE)
     return points + offset * normals
-
-
-def _volume(points: Array, triangles: Array) -> float:
-    a, b, c = points[triangles.T]
-    return float((a * np.cross(b, c)).sum() / 6)

@@ -11,7 +11,7 @@ from shapecomplex.compute.workers import available_cores
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.files.reading import ShapeFile, Stored
 from shapecomplex.files.references import Reference, parse_reference
-from shapecomplex.files.remarks import listed
+from shapecomplex.files.remarks import briefly
 from shapecomplex.files.tables.cells import is_placeholder
 from shapecomplex.files.tables.layout import Table
 
@@ -45,7 +45,7 @@ def find_entries(
         if structures and not cells:
             problems.add(
                 f"{table.place(row)}: the subject has no shape. Name a file under "
-                f"{listed(structures)}, or remove the row."
+                f"{briefly(structures)}, or remove the row."
             )
         entries += [
             Entry(row.subject, name, table.place(row, name), text, parse_reference(text, folder))

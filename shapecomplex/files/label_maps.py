@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from shapecomplex.errors import InputError, suggestion
+from shapecomplex.errors import InputError, listed, suggestion
 from shapecomplex.files.contour import bounding_box, mask_surface
 from shapecomplex.files.frames import Frame
-from shapecomplex.files.remarks import Note, damaged, listed
+from shapecomplex.files.remarks import Note, damaged
 from shapecomplex.shapes.types import Array, Surface
 
 ROUNDING = 1e-3  # labels that were stored with a scale factor come back slightly off
@@ -175,5 +175,5 @@ def _label_mask(labels: LabelMap, label: int) -> Array:
 
 
 def _labels_present(labels: LabelMap) -> str:
-    present = [int(value) for value in np.unique(labels.voxels) if value != 0]
-    return f"Its labels are {listed(present, limit=200)}."
+    present = [str(int(value)) for value in np.unique(labels.voxels) if value != 0]
+    return f"Its labels are {listed(present, 200)}."

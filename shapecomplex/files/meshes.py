@@ -6,15 +6,13 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from vtkmodules.util.numpy_support import numpy_to_vtkIdTypeArray
-from vtkmodules.vtkCommonDataModel import vtkCellArray
 from vtkmodules.vtkFiltersCore import vtkTriangleFilter
 
 from shapecomplex.errors import InputError
 from shapecomplex.files import limits
 from shapecomplex.files.frames import Frame
 from shapecomplex.files.remarks import Note, damaged
-from shapecomplex.shapes.polydata import to_polydata, to_surface
+from shapecomplex.shapes.polydata import cell_array, to_polydata, to_surface
 from shapecomplex.shapes.types import (
     DIFFUSIVITIES,
     DIRAC_KINDS,
@@ -48,6 +46,10 @@ class Cells:
         if (sizes < 0).any() or (sizes > len(indices)).any() or sizes.sum() != len(indices):
             raise damaged("the sizes of its cells do not add up")
         return cls(sizes, indices)
+
+    @classmethod
+    def of_size(cls, size: int, indices: Array) -> Self:
+        return cls.of(np.full(indices.size // size, size), indices)
 
     @classmethod
     def of_lists(cls, cells: Sequence[Sequence[int] | Array]) -> Self:
@@ -146,8 +148,8 @@ def _surface(mesh: Mesh, notes: list[Note]) -> Surface:
 
 def _triangulate(points: Array, polygons: Cells, strips: Cells) -> Array:
     polydata = to_polydata(Landmarks(points))
-    polydata.SetPolys(_vtk_cells(polygons))
-    polydata.SetStrips(_vtk_cells(strips))
+    polydata.SetPolys(cell_array(polygons.offsets, polygons.indices))
+    polydata.SetStrips(cell_array(strips.offsets, strips.indices))
     divider = vtkTriangleFilter()  # unlike a fan, it is right for concave polygons
     divider.PassVertsOff()
     divider.SetInputData(polydata)
@@ -157,12 +159,6 @@ def _triangulate(points: Array, polygons: Cells, strips: Cells) -> Array:
     triangles = to_surface(divider.GetOutput()).triangles
     # A strip turns a corner by repeating a point.
     return triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
-
-
-def _vtk_cells(cells: Cells) -> vtkCellArray:
-    array = vtkCellArray()
-    array.SetData(*(numpy_to_vtkIdTypeArray(a, deep=True) for a in (cells.offsets, cells.indices)))
-    return array
 
 
 def _bundle(mesh: Mesh, notes: list[Note]) -> Bundle:
@@ -226,6 +222,7 @@ def _looks_whole(mesh: Mesh, shape: Shape) -> bool:
     """A cut through the cells leaves a hole in a surface, and points unused in a bundle."""
     if not isinstance(shape, Surface):
         return len(np.unique(mesh.lines.indices)) == len(mesh.points)
+    # Slicer's process imports this file, and may lack the SciPy that shapes.edges needs.
     edges = np.sort(shape.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
     closed = (np.unique(edges, axis=0, return_counts=True)[1] > 1).all()
     return bool(closed) or len(mesh.points) < 10  # an index of one digit cannot lose its end

@@ -1,12 +1,13 @@
 """What a mixture's result folder holds for people: model quality, tests, and maps as images."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from shapecomplex.files.analyses import contrast_title, write_rows
 from shapecomplex.files.arrays import write_arrays
 from shapecomplex.files.formats.nifti import nifti_bytes
 from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
@@ -57,17 +58,12 @@ def write_mixture_analysis(
         summary = _write_findings(record, analysis, folder)
     else:
         summary = {"trials": [asdict(own) for own in analysis.trials], "notes": analysis.notes}
-        _write_rows(folder / "sweep.csv", summary["trials"])
+        write_rows(folder / "sweep.csv", summary["trials"])
     write_json(folder / SUMMARY, asdict(analysis.asked) | summary)
 
 
-def _write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    if rows:
-        write_csv(path, list(rows[0]), [list(row.values()) for row in rows])
-
-
 def _write_findings(record: MixtureRecord, test: MeasureFindings, folder: Path) -> dict[str, Any]:
-    titles = [" minus ".join(own.groups[::-1]) or "per unit" for own in test.contrasts]
+    titles = [contrast_title(own.groups) for own in test.contrasts]
     names, template, points = file_names(titles), record.template, []
     spaces = {
         "template": owners_in(record, None),
@@ -96,7 +92,7 @@ def _write_findings(record: MixtureRecord, test: MeasureFindings, folder: Path) 
             for region, found in record.mean_quality(test.members[group]).items()
         ]
     for name, rows in tables.items():
-        _write_rows(folder / f"{name}.csv", rows)
+        write_rows(folder / f"{name}.csv", rows)
     hidden = ("asked", "contrasts", "weighed", "weights", "mean_names", "mean_values")
     return {name: value for name, value in vars(test).items() if name not in hidden} | tables
 

@@ -13,8 +13,8 @@ from shapecomplex.files.diffusion.scan import Input, read_scan
 from shapecomplex.files.frames import Frame, as_frame, default_frame, turn_shape
 from shapecomplex.files.label_maps import LabelMap, label_names, label_surface, prepared
 from shapecomplex.files.meshes import to_shape
-from shapecomplex.files.references import parse_reference
-from shapecomplex.files.remarks import Note, summarise
+from shapecomplex.files.references import parse_reference, path_text
+from shapecomplex.files.remarks import Note, about, summarise
 from shapecomplex.files.surface_notes import island_notes, mending_notes
 from shapecomplex.shapes.mending import mended
 from shapecomplex.shapes.types import Shape, Surface
@@ -57,21 +57,13 @@ def read(
         scan = read_scan([Input(reference, told)], masks, options)
         (shape,), notes = scan.regions.values(), scan.notes
     else:
-        try:
+        with about(reference.file):
             stored = ShapeFile(reference.path).pick(reference.selector)
-        except InputError as error:
-            raise InputError(f"{reference.file} {error}") from error
         shape = turn_shape(stored.shape, stored.frame or told or default_frame([stored.shape]))
         notes = [(reference.file, note) for note in stored.notes]
     for sentence in summarise((file, note) for file, note in notes if note.loss):
         warnings.warn(sentence, stacklevel=2)
     return shape
-
-
-def path_text(path: str | os.PathLike[str]) -> str:
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fsdecode(path):
-        raise InputError(f"{path!r} is not the name of a file. Give a path.")
-    return os.fsdecode(path)
 
 
 class ShapeFile:

@@ -19,6 +19,12 @@ class Reference(NamedTuple):
     selector: str | None  # what follows the #
 
 
+def path_text(path: str | os.PathLike[str]) -> str:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fsdecode(path):
+        raise InputError(f"{path!r} is not the name of a file. Give a path.")
+    return os.fsdecode(path)
+
+
 def parse_reference(text: str, folder: Path) -> Reference:
     """A folder, a file and a segment may each have # in their name, so the disk decides."""
     splits: list[tuple[str, str | None]] = [(text, None)]

@@ -1,10 +1,10 @@
 """What readers say of a file. A reader's error is a predicate: its caller puts the name first."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
-from shapecomplex import errors
-from shapecomplex.errors import InputError
+from shapecomplex.errors import InputError, listed
 
 
 class Note(NamedTuple):
@@ -42,6 +42,15 @@ def not_a(format_name: str) -> InputError:
     )
 
 
+@contextmanager
+def about(file: object, place: str = "") -> Iterator[None]:
+    """Puts the file, and the place that names it, before a predicate."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {file} {error}" if place else f"{file} {error}") from error
+
+
 def summarise(notes: Iterable[tuple[str, Note]]) -> list[str]:
     """One sentence for each kind of note, from pairs of a file's name and a note."""
     by_text: dict[str, list[tuple[str, Note]]] = {}
@@ -50,11 +59,11 @@ def summarise(notes: Iterable[tuple[str, Note]]) -> list[str]:
     sentences = []
     for text, found in by_text.items():
         total = sum(note.amount for _, note in found)
-        files = listed(list(dict.fromkeys(file for file, _ in found)))
+        files = briefly(list(dict.fromkeys(file for file, _ in found)))
         sentences.append(f"{text}: {total} in {files}." if total else f"{text}: {files}.")
     return sentences
 
 
-def listed(names: Sequence[object], limit: int = 3) -> str:
+def briefly(names: Sequence[str]) -> str:
     """Shorter than other lists, since a note may stand beside many like it."""
-    return errors.listed([str(name) for name in names], limit)
+    return listed(names, 3)

@@ -6,6 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from shapecomplex.stats.question import label_of
+
+as_cell = label_of  # so a group is named in a table as it is in a test
+
 
 @dataclass
 class Roster:
@@ -46,10 +50,6 @@ class Roster:
         row[structure] = cell
         if structure not in self.structures:
             self.structures.append(structure)
-
-
-def as_cell(value: object) -> str:
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def unused(name: str, taken: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ from shapecomplex.files.diffusion.columns import diffusion_columns
 from shapecomplex.files.diffusion.options import DiffusionOptions
 from shapecomplex.files.entries import OnProgress, find_entries, read_entries
 from shapecomplex.files.frames import Frame, UntaggedFrame, frames_by_structure, turn_shape
-from shapecomplex.files.reading import path_text
+from shapecomplex.files.references import path_text
 from shapecomplex.files.remarks import summarise
 from shapecomplex.files.study_frames import check_frames, choose_frames
 from shapecomplex.files.tables.cells import names_files

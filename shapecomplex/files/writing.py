@@ -13,7 +13,7 @@ from shapecomplex.files.atomic import write_atomically
 from shapecomplex.files.formats import obj, ply, stl, tractograms, vtk_writers
 from shapecomplex.files.frames import Frame, as_frame, turn, turn_shape
 from shapecomplex.files.meshes import point_arrays
-from shapecomplex.files.reading import path_text
+from shapecomplex.files.references import path_text
 from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
 ANY_SHAPE = {".vtk": vtk_writers.write_vtk, ".vtp": vtk_writers.write_vtp}

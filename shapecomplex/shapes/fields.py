@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
-from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
-from vtkmodules.vtkCommonDataModel import vtkImageData
-from vtkmodules.vtkFiltersCore import vtkFlyingEdges3D
+from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkImagingStencil import vtkImageStencilToImage, vtkPolyDataToImageStencil
 
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.crossings import crossing_triangles
 from shapecomplex.shapes.geometry import cell_masses
-from shapecomplex.shapes.polydata import to_polydata, to_surface
+from shapecomplex.shapes.polydata import contoured, to_polydata, to_surface
 from shapecomplex.shapes.remeshing import slid
 from shapecomplex.shapes.types import Array, Surface
 
@@ -64,7 +62,7 @@ def even_mesh(values: Array, grid: Grid, edge: float) -> Surface | None:
     """The zero level as a closed mesh with edges of about ``edge``, or None if it is empty."""
     far = grid.corner + (np.array(grid.size) - 1) * grid.step
     coarse = Grid.around(grid.corner, far, edge, margin=1)
-    rough = _contour(grid.sample(values, coarse.nodes()).reshape(coarse.size), coarse)
+    rough = _zero_level(grid.sample(values, coarse.nodes()).reshape(coarse.size), coarse)
     if rough is None:
         return None
     piece = topology.pieces(rough)
@@ -75,20 +73,12 @@ def even_mesh(values: Array, grid: Grid, edge: float) -> Surface | None:
     return rough if len(crossing_triangles(relaxed.points, relaxed.triangles)) else relaxed
 
 
-def _contour(values: Array, grid: Grid) -> Surface | None:
+def _zero_level(values: Array, grid: Grid) -> Surface | None:
     if not (values < 0).any():
         return None
     # Keeps the contour off the nodes, where it would make triangles of no size.
     values = np.copysign(np.maximum(np.abs(values), 0.02 * grid.step), values)
-    image = vtkImageData()
-    image.SetDimensions(*grid.size)
-    image.GetPointData().SetScalars(numpy_to_vtk(values.ravel(order="F"), deep=True))
-    contour = vtkFlyingEdges3D()
-    contour.SetInputData(image)
-    contour.SetValue(0, 0.0)
-    contour.ComputeNormalsOff()
-    contour.Update()
-    surface = to_surface(contour.GetOutput())
+    surface = to_surface(contoured(values, 0.0))
     return surface.with_points(surface.points * grid.step + grid.corner)
 
 

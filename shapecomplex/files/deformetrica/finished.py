@@ -1,7 +1,5 @@
 """Reads the output of a finished run, in RAS."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +10,7 @@ from shapecomplex.files.deformetrica.names import Names, output_in
 from shapecomplex.files.deformetrica.numbers import read_momenta, read_points, read_rows
 from shapecomplex.files.frames import turn
 from shapecomplex.files.references import is_file, is_folder
+from shapecomplex.files.remarks import about
 from shapecomplex.models.atlas.control_points import MOST
 from shapecomplex.models.settings import for_structure
 from shapecomplex.shapes.types import Array, Complex
@@ -31,17 +30,17 @@ class Finished(NamedTuple):
 def read_finished(folder: Path, inputs: Inputs) -> Finished:
     names, settings, count = Names(inputs.settings.bayesian), inputs.settings, len(inputs.study)
     _check_model(folder, names, inputs)
-    with _reading(folder / names.parameter("ControlPoints")) as path:
+    with about(path := folder / names.parameter("ControlPoints")):
         control_points = read_points(path, settings.dimension)
         if len(control_points) > MOST:
             raise InputError(f"has {len(control_points)} points, and the limit is {MOST}.")
-    with _reading(folder / names.parameter("Momenta")) as path:
+    with about(path := folder / names.parameter("Momenta")):
         momenta = read_momenta(path, count, len(control_points), settings.dimension)
-    with _reading(folder / names.parameter("Residuals")) as path:
+    with about(path := folder / names.parameter("Residuals")):
         residuals = read_rows(path, len(inputs.templates)) if is_file(path) else None
         if residuals is not None and len(residuals) != count:
             raise InputError(f"has {len(residuals)} rows for {count} subjects. Copy it again.")
-    with _reading(folder / names.parameter("NoiseStd")) as path:
+    with about(path := folder / names.parameter("NoiseStd")):
         noise_std = read_rows(path, 1)[:, 0] if is_file(path) else None
 
     problems = Problems()
@@ -54,7 +53,7 @@ def read_finished(folder: Path, inputs: Inputs) -> Finished:
             path = next(filter(is_file, paths), paths[0])
             if subject and not is_file(path):
                 continue
-            with problems.collect(), _reading(path):
+            with problems.collect(), about(path):
                 points = read_stored(path, "Landmark").points
                 if len(points) != len(like.points):
                     raise InputError(
@@ -78,11 +77,3 @@ def _check_model(folder: Path, names: Names, inputs: Inputs) -> None:
             f"{folder} is not the output of this {inputs.project.model}: it lacks {wanted}{other}. "
             f"Give the folder that Deformetrica wrote for {inputs.project.name}."
         )
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[Path]:
-    try:
-        yield path
-    except InputError as error:
-        raise InputError(f"{path} {error}") from None

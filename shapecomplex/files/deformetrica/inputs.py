@@ -1,18 +1,17 @@
 """From a project's XML to its study and settings, in RAS like any other."""
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from shapecomplex.errors import InputError, Problems, listed
-from shapecomplex.files.deformetrica.meshes import Stored, as_vtk_reads, read_stored
+from shapecomplex.files.deformetrica.meshes import StoredMesh, as_vtk_reads, read_stored
 from shapecomplex.files.deformetrica.numbers import padded, read_momenta, read_points
 from shapecomplex.files.deformetrica.project import Named, Object, Project
 from shapecomplex.files.frames import Frame, default_frame, turn
+from shapecomplex.files.remarks import about
 from shapecomplex.models.atlas.control_points import MOST
 from shapecomplex.models.deformetrica.settings import NOISE_STD, ProjectSettings
 from shapecomplex.models.deformetrica.start import grid, noise_dimension
@@ -30,7 +29,7 @@ class Inputs:
     study: Study
     settings: ProjectSettings
     momenta: Array | None  # to start from
-    templates: dict[str, Stored]
+    templates: dict[str, StoredMesh]
     frame: Frame  # of every file
 
 
@@ -52,7 +51,7 @@ def read_inputs(
         if dimension == 2 and own.kind == "SurfaceMesh":
             problems.add(f"{own.file.place}: a SurfaceMesh needs <dimension>3</dimension>.")
         for file in (own.file, *(files[name] for files in project.subjects.values())):
-            with problems.collect(), about(file):
+            with problems.collect(), about(file.text, file.place):
                 stored[file] = _like(stored[file], templates[name], own)
     problems.raise_any()
 
@@ -68,7 +67,7 @@ def read_inputs(
     settings, momenta = _settings(project, templates, dimension, frame), None
     if project.momenta:
         count = len(np.asarray(settings.control_points))
-        with about(project.momenta):
+        with about(project.momenta.text, project.momenta.place):
             momenta = turn(read_momenta(project.momenta.path, len(shapes), count, dimension), frame)
         if len(shapes) > 1:
             notes.append(
@@ -79,30 +78,21 @@ def read_inputs(
     return Inputs(project, study, settings, momenta, templates, frame)
 
 
-@contextmanager
-def about(file: Named) -> Iterator[None]:
-    """Puts the place and the file before a reader's predicate."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{file.place}: {file.text} {error}") from None
-
-
-def _read_all(project: Project, report: Report) -> dict[Named, Stored]:
+def _read_all(project: Project, report: Report) -> dict[Named, StoredMesh]:
     kinds = {own.file: own.kind for own in project.objects.values()}
     for files in project.subjects.values():
         kinds |= {file: project.objects[name].kind for name, file in files.items()}
     problems, stored = Problems(), {}
     for done, (file, kind) in enumerate(kinds.items()):
         report("Reading", done, len(kinds))
-        with problems.collect(), about(file):
+        with problems.collect(), about(file.text, file.place):
             stored[file] = read_stored(file.path, kind)
     report("Reading", len(kinds), len(kinds))
     problems.raise_any()
     return stored
 
 
-def _like(stored: Stored, template: Stored, own: Object) -> Stored:
+def _like(stored: StoredMesh, template: StoredMesh, own: Object) -> StoredMesh:
     """Only the order of corresponding points counts, so they take the template's cells."""
     if own.metric != "landmark":
         if not point_masses(stored.shape("ras", False)).any():
@@ -116,7 +106,7 @@ def _like(stored: Stored, template: Stored, own: Object) -> Stored:
     return replace(stored, cells=template.cells)
 
 
-def _frame(stored: dict[Named, Stored], told: Frame | None, notes: list[str]) -> Frame:
+def _frame(stored: dict[Named, StoredMesh], told: Frame | None, notes: list[str]) -> Frame:
     """One for all, since Deformetrica compares the coordinates as they are stored."""
     stated = Counter(own.frame for own in stored.values() if own.frame)
     if not stated:
@@ -142,7 +132,7 @@ def _frame(stored: dict[Named, Stored], told: Frame | None, notes: list[str]) ->
 
 
 def _settings(
-    project: Project, templates: dict[str, Stored], dimension: int, frame: Frame
+    project: Project, templates: dict[str, StoredMesh], dimension: int, frame: Frame
 ) -> ProjectSettings:
     objects = project.objects
     # The last digit can decide on a row of the grid.
@@ -179,7 +169,7 @@ def _control_points(project: Project, template: Array) -> Array:
             return padded(grid(template, project.spacing))
         except InputError as error:
             raise InputError(f"{project.name}: {error}") from None
-    with about(project.control_points):
+    with about(project.control_points.text, project.control_points.place):
         points = read_points(project.control_points.path, template.shape[1])
         if len(points) > MOST:
             raise InputError(f"has {len(points)} points, and the limit is {MOST}. Give fewer.")

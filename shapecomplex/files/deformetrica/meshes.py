@@ -16,7 +16,7 @@ from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredMesh:
     """In the file's own coordinates."""
 
     points: Array
@@ -45,11 +45,11 @@ class Stored:
         firsts = np.flatnonzero(self._starts)
         return Bundle(np.split(points[self.rows], (firsts + np.arange(len(firsts)))[1:]))
 
-    def flattened(self) -> "Stored":
+    def flattened(self) -> "StoredMesh":
         return replace(self, points=self.points * [1, 1, 0] + 0.0)
 
 
-def read_stored(path: Path, kind: str) -> Stored:
+def read_stored(path: Path, kind: str) -> StoredMesh:
     """``kind`` is the deformable-object-type. An error is a predicate."""
     # Deformetrica writes VTK under the extension of the template, whatever that is.
     if path.suffix.lower() == ".stl" and (data := file_bytes(path)).startswith(b"# vtk"):
@@ -78,7 +78,9 @@ def read_stored(path: Path, kind: str) -> Stored:
             f"has no {'lines' if kind == 'PolyLine' else 'triangles'}, and the object is a {kind}. "
             "Give the right file, or correct <deformable-object-type>."
         )
-    return Stored(points, cells if len(cells) else np.empty((0, 1), np.int64), mesh.frame, sha256)
+    return StoredMesh(
+        points, cells if len(cells) else np.empty((0, 1), np.int64), mesh.frame, sha256
+    )
 
 
 def as_vtk_reads(points: Array, path: Path) -> Array:
@@ -88,7 +90,7 @@ def as_vtk_reads(points: Array, path: Path) -> Array:
     return points.astype(np.float32).astype(np.float64)
 
 
-def as_text(like: Stored, points: Array) -> str:
+def as_text(like: StoredMesh, points: Array) -> str:
     """Legacy VTK with a point or a cell a line, since scripts read Deformetrica's by line."""
     title = f"ShapeComplex output. {tag(like.frame)}" if like.frame else "ShapeComplex output"
     text = f"# vtk DataFile Version 3.0\n{title}\nASCII\nDATASET POLYDATA\n"

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 from shapecomplex.errors import InputError, Problems, suggestion
 from shapecomplex.files.references import file_bytes, is_file, parse_reference
+from shapecomplex.files.remarks import about
 from shapecomplex.files.tables.cells import as_name, cleaned
 from shapecomplex.files.tables.decoding import decode_text
 from shapecomplex.models.settings import Convert, one_of
@@ -89,10 +90,8 @@ class Section:
 
 
 def read_xml(path: Path, problems: Problems) -> Section:
-    try:
+    with about(path):
         return Section(_parsed(file_bytes(path)), path, path.name, problems)
-    except InputError as error:
-        raise InputError(f"{path} {error}") from None
 
 
 def _parsed(data: bytes) -> ElementTree.Element:

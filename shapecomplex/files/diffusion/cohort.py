@@ -11,7 +11,7 @@ from shapecomplex.files.diffusion.options import DiffusionOptions
 from shapecomplex.files.diffusion.scan import Input, Scan, read_scan
 from shapecomplex.files.entries import Entry, OnProgress, find_entries, on_threads
 from shapecomplex.files.frames import Frame
-from shapecomplex.files.remarks import listed, summarise
+from shapecomplex.files.remarks import briefly, summarise
 from shapecomplex.files.tables.layout import Table
 from shapecomplex.shapes.study import Source
 from shapecomplex.shapes.types import Complex
@@ -38,7 +38,7 @@ def subjects_cells(
         elif regions and len(cells[row.subject]) == len(data):
             problems.add(
                 f"{table.place(row)}: the subject has no region. Name a mask under "
-                f"{listed(regions)}, or remove the row."
+                f"{briefly(regions)}, or remove the row."
             )
             del cells[row.subject]
     return cells

@@ -1,8 +1,8 @@
 """One subject's diffusion data, read once, and the voxels of each of its regions."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -28,7 +28,7 @@ from shapecomplex.files.diffusion.vectors import fa_on_grid, principal_vectors, 
 from shapecomplex.files.diffusion.volume import Volume
 from shapecomplex.files.frames import Frame
 from shapecomplex.files.references import Reference
-from shapecomplex.files.remarks import Note
+from shapecomplex.files.remarks import Note, about
 from shapecomplex.shapes.types import Array, Grid, HybridPoints, hybrid_points
 
 WHITE_MATTER = "white matter"
@@ -86,14 +86,8 @@ def read_scan(data: Sequence[Input], masks: Mapping[str, Input], options: Diffus
     return scan
 
 
-@contextmanager
-def _about(given: Input) -> Iterator[None]:
-    """Puts the place and the file before a predicate."""
-    try:
-        yield
-    except InputError as error:
-        place = f"{given.place}: " if given.place else ""
-        raise InputError(f"{place}{given.reference.file} {error}") from None
+def _about(given: Input) -> AbstractContextManager[None]:
+    return about(given.reference.file, given.place)
 
 
 def _open(data: Sequence[Input], stated: str | None) -> tuple[Field, Scan, list[str]]:

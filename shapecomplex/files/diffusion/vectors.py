@@ -9,6 +9,7 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from shapecomplex.errors import InputError
 from shapecomplex.files.diffusion.field import EMPTY, IMPOSSIBLE, NOT_A_NUMBER, USABLE, Field
 from shapecomplex.files.diffusion.volume import Volume
+from shapecomplex.shapes.geometry import unit
 from shapecomplex.shapes.types import Array
 
 HIGHEST_FA = 1.23  # √(3/2), which a fit with negative eigenvalues can reach
@@ -64,7 +65,7 @@ def principal_vectors(v1: Volume) -> Array:
     filled = vectors[np.isfinite(vectors).all(axis=3) & vectors.any(axis=3)].astype(np.float64)
     if not len(filled):
         raise InputError("holds no direction: every voxel is 0 or NaN. Fit the tensors again.")
-    if filled.min() >= 0 and _spread(_unit(filled)) > 0.05:
+    if filled.min() >= 0 and _spread(unit(filled)) > 0.05:
         raise InputError(
             "has no negative component, so it is a colour map of directions, which has lost their "
             "signs. Give the principal eigenvectors."
@@ -88,10 +89,6 @@ def vector_field(fa: Array, vectors: Array, affine: Array) -> Field:
     state[fa == 0] = EMPTY  # outside the brain, some programs leave a vector and others NaN
 
     def measure(at: Array) -> tuple[Array, dict[str, Array]]:
-        return _unit(vectors[tuple(at.T)].astype(np.float64)), {}
+        return unit(vectors[tuple(at.T)].astype(np.float64)), {}
 
     return Field(affine, state, np.where(state == USABLE, np.minimum(fa, 1), 0), measure, None)
-
-
-def _unit(vectors: Array) -> Array:
-    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))

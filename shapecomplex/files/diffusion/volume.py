@@ -21,3 +21,8 @@ class Volume:
     kind: str = ""  # NRRD's word for a voxel's values, in lower case, or "dwi"
     space: Array | None = None  # NRRD: from the axes of its space to ``frame``
     measurement_frame: Array | None = None  # NRRD: from the axes of its values to its space
+
+
+def squeezed(values: Array) -> Array:
+    """Without the axes of length 1 after the third."""
+    return values.squeeze(tuple(i for i in range(3, values.ndim) if values.shape[i] == 1))

@@ -33,7 +33,7 @@ def read_freesurfer(data: bytes, path: Path) -> Mesh:
     limits.POINTS.check(count)
     limits.CELLS.check(faces)
     points = cursor.binary(">f4", 3 * count).reshape(-1, 3).astype(float)
-    polygons = _triangles(cursor.binary(">i4", 3 * faces))
+    polygons = Cells.of_size(3, cursor.binary(">i4", 3 * faces))
     footer = data[cursor.position :]
     if footer.startswith(_ALREADY_SCANNER):
         return Mesh(points, "ras", polygons)
@@ -57,11 +57,7 @@ def read_freesurfer_text(data: bytes, path: Path) -> Mesh:
     if cursor.peek():
         raise damaged("it has more lines than its counts say")
     notes = (_UNPLACED,) + (_RIPPED,) * bool(rows[:, 3].any())
-    return Mesh(rows[:count, :3], "ras", _triangles(rows[count:, :3]), notes=notes)
-
-
-def _triangles(indices: Array) -> Cells:
-    return Cells.of(np.full(indices.size // 3, 3), indices)
+    return Mesh(rows[:count, :3], "ras", Cells.of_size(3, rows[count:, :3]), notes=notes)
 
 
 def _vector(footer: bytes, name: bytes) -> Array:

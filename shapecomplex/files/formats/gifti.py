@@ -51,7 +51,7 @@ def read_gifti(data: bytes, path: Path) -> Mesh:
     moved = len(matrix) == 16 and not np.allclose(matrix, np.eye(4).ravel())
     moved &= points[0].coordsys.dataspace != _SCANNER
     notes = (_OFFSET,) if in_doubt else (_TRANSFORM,) * moved
-    polygons = Cells.of(np.full(len(faces[0].data), 3), faces[0].data)
+    polygons = Cells.of_size(3, faces[0].data)
     return Mesh(points[0].data.astype(float), "ras", polygons, notes=notes)
 
 

@@ -9,7 +9,7 @@ from nibabel.affines import from_matvec
 from shapecomplex.errors import InputError
 from shapecomplex.files import limits
 from shapecomplex.files.compression import first_bytes, whole_image
-from shapecomplex.files.diffusion.volume import Volume
+from shapecomplex.files.diffusion.volume import Volume, squeezed
 from shapecomplex.files.label_maps import LabelMap, single_layer
 from shapecomplex.files.remarks import Note, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
@@ -37,7 +37,7 @@ def read_mif_volume(data: bytes, path: Path) -> Volume:
     values = _laid_out(_stored(header, length, data, limits.image_values(sizes)), header, sizes)
     if "scaling" in header and (scaling := _numbers(header, "scaling", 2).tolist()) != [0, 1]:
         values = scaling[0] + scaling[1] * values
-    values = values.squeeze(tuple(i for i in range(3, values.ndim) if values.shape[i] == 1))
+    values = squeezed(values)
     notes = () if "transform" in header else (_UNPLACED,)
     # A fit may keep the gradients of its series, but then their number is not that of its volumes.
     is_series = values.ndim == 4 and len(header.get("dw_scheme", [])) == values.shape[3] > 6

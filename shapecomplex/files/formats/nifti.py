@@ -13,7 +13,7 @@ from nibabel.nifti2 import Nifti2Header
 
 from shapecomplex.files import limits
 from shapecomplex.files.compression import first_bytes, whole_image
-from shapecomplex.files.diffusion.volume import Volume
+from shapecomplex.files.diffusion.volume import Volume, squeezed
 from shapecomplex.files.label_maps import LabelMap, single_layer
 from shapecomplex.files.remarks import CONVERTED_UNITS, Note, cut_short, not_a
 from shapecomplex.shapes.types import Array
@@ -43,8 +43,7 @@ def read_nifti(data: bytes, path: Path) -> LabelMap:
 def read_nifti_volume(data: bytes, path: Path) -> Volume:
     header = _nifti_header(data)
     affine, notes = _geometry(header)
-    values = _voxels(header, data)
-    values = values.squeeze(tuple(i for i in range(3, values.ndim) if values.shape[i] == 1))
+    values = squeezed(_voxels(header, data))
     return Volume(values, affine, "ras", notes, writer=_writer(header))
 
 

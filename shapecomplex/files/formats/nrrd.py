@@ -15,7 +15,7 @@ from nibabel.affines import from_matvec
 from shapecomplex.errors import InputError
 from shapecomplex.files import limits
 from shapecomplex.files.compression import expanded_stream
-from shapecomplex.files.diffusion.volume import Volume
+from shapecomplex.files.diffusion.volume import Volume, squeezed
 from shapecomplex.files.frames import Frame
 from shapecomplex.files.label_maps import LabelMap, Segment, single_layer
 from shapecomplex.files.remarks import CONVERTED_UNITS, Note, cut_short, damaged, not_a
@@ -61,7 +61,7 @@ def read_nrrd_volume(data: bytes, path: Path) -> Volume:
         kind = "dwi"
     return replace(
         volume,
-        values=values.squeeze(tuple(i for i in range(3, values.ndim) if values.shape[i] == 1)),
+        values=squeezed(values),
         kind=kind,
         space=np.diag([_space(header)[1], 1.0, 1.0]),
         measurement_frame=None if measured is None else measured.T,  # it lists the columns

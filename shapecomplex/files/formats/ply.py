@@ -150,7 +150,7 @@ def _edges(found: dict[str, Columns]) -> Cells:
     if not {"vertex1", "vertex2"} <= (edges := found.get("edge", {})).keys():
         return Cells()
     pairs = np.column_stack([edges["vertex1"][1], edges["vertex2"][1]])
-    return Cells.of(np.full(len(pairs), 2), pairs)
+    return Cells.of_size(2, pairs)
 
 
 def write_ply(surface: Surface, frame: Frame) -> bytes:

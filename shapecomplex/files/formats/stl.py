@@ -24,7 +24,7 @@ def read_stl(data: bytes, path: Path) -> Mesh:
     else:
         header, corners = data[:HEADER_SIZE], _binary_corners(data)
     points, indices = _merged(corners)
-    return Mesh(points, tagged_frame(header), Cells.of(np.full(len(indices) // 3, 3), indices))
+    return Mesh(points, tagged_frame(header), Cells.of_size(3, indices))
 
 
 def _text_corners(text: bytes) -> Array:

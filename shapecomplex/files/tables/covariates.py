@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 
 from shapecomplex.errors import Problems
-from shapecomplex.files.remarks import listed
+from shapecomplex.files.remarks import briefly
 from shapecomplex.files.tables.cells import as_name, is_missing, is_placeholder
 from shapecomplex.files.tables.layout import Row, Table
 from shapecomplex.files.tables.numerals import decimal_marks, readings, value_of
@@ -33,7 +33,7 @@ def read_covariates(
         for row in table.rows
         if row.cells[column] and row.subject not in covariates[column]
     ]:
-        notes.append(f"Some cells were taken to mean that there is no value: {listed(absent)}.")
+        notes.append(f"Some cells were taken to mean that there is no value: {briefly(absent)}.")
     return covariates
 
 
@@ -72,7 +72,7 @@ def _words(table: Table, column: str, problems: Problems, notes: list[str]) -> C
     words = {row.subject: as_name(row.cells[column]) for row in rows}
     usual = _usual_spellings(list(words.values()))
     if changed := [f'"{word}" as "{usual[word]}"' for word in usual if usual[word] != word]:
-        notes.append(f'In the column "{column}", spellings were made one: {listed(changed)}.')
+        notes.append(f'In the column "{column}", spellings were made one: {briefly(changed)}.')
     return {subject: usual[word] for subject, word in words.items()}
 
 
@@ -81,7 +81,7 @@ def _odd_ones_out(rows: list[Row], column: str) -> list[str]:
     odd = [f'"{r.cells[column]}" in row {r.number}' for r in rows if not readings(r.cells[column])]
     if not odd or 2 * len(odd) > len(rows):
         return []
-    return [f'The column "{column}" was read as text, not as numbers, because of {listed(odd)}.']
+    return [f'The column "{column}" was read as text, not as numbers, because of {briefly(odd)}.']
 
 
 def _usual_spellings(words: list[str]) -> dict[str, str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.files import limits
 from shapecomplex.files.references import file_bytes
+from shapecomplex.files.remarks import about
 from shapecomplex.files.tables.cells import Sheet, as_name, names_shape_file
 from shapecomplex.files.tables.delimited import read_delimited
 from shapecomplex.files.tables.workbook import read_workbook
@@ -39,12 +40,10 @@ class Table:
 
 def read_table(path: Path, problems: Problems, notes: list[str]) -> Table:
     """Raises if there is no table to speak of, and otherwise adds to ``problems`` and goes on."""
-    try:
+    with about(path):
         sheet = _read_sheet(path)
         (header_number, header), lines = _header_and_body(sheet)
         ids = _id_column(header, lines, notes)
-    except InputError as error:
-        raise InputError(f"{path} {error}") from error
     notes += sheet.notes
     with problems.collect(f"{path.name}, row {header_number}"):
         _check_header(header)
