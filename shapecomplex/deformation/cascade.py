@@ -46,6 +46,5 @@ class Cascade:
 def undone(stages: Sequence[Stage], parameters: Sequence[Parameters], points: Array) -> Array:
     """Where points came from, that all of the stages have moved."""
     for stage, own in zip(stages[::-1], parameters[::-1], strict=True):
-        end = Geodesic(stage.deformation, own).end()
-        points = stage.deformation.apply(points, Parameters(end.control_points, -end.momenta))
+        points = stage.deformation.apply(points, Geodesic(stage.deformation, own).way_back())
     return points

@@ -54,6 +54,11 @@ class Geodesic:
         control_points, momenta = self._kernels.end(self._path)
         return Parameters(control_points * self._width + self._origin, momenta * self._width)
 
+    def way_back(self) -> Parameters:
+        """What shoots the inverse."""
+        control_points, momenta = self.end()
+        return Parameters(control_points, -momenta)
+
     def energy(self) -> tuple[float, Parameters]:
         """αᵀKα in mm², and its gradient."""
         value, by_control_points, by_momenta = self._kernels.energy(self._path)

@@ -35,8 +35,7 @@ class Diffeomorphism:
 
     @cached_property
     def inverse(self) -> "Diffeomorphism":
-        end = self._geodesic.end()
-        return Diffeomorphism(self._deformation, Parameters(end.control_points, -end.momenta))
+        return Diffeomorphism(self._deformation, self._geodesic.way_back())
 
     def moved(self, shape: Shape) -> Current:
         """A mesh moves by its points, and a current is pushed forward."""
