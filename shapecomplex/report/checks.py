@@ -17,6 +17,7 @@ from shapecomplex.report.words import (
     title_of,
 )
 from shapecomplex.stats.findings import (
+    MODES_TRIAL,
     Sweep,
     Validation,
 )
@@ -82,7 +83,7 @@ def validation_section(validation: Validation) -> Section:
 
 
 def sweep_section(sweep: Sweep) -> Section:
-    varied = [trial for trial in sweep.trials if not trial.experiment.startswith("modes")]
+    varied = [trial for trial in sweep.trials if trial.experiment != MODES_TRIAL]
     count = sum(is_significant(trial.p_value) for trial in varied)
     header = (
         "change",

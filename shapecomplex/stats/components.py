@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr
@@ -14,20 +15,12 @@ from shapecomplex.models.progress import Report
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import statistics
 from shapecomplex.stats.axes import mean_weights
-from shapecomplex.stats.cautions import cautions
-from shapecomplex.stats.compare import (
-    Family,
-    asked_by,
-    common_fields,
-    parts_of,
-    stops_of,
-    total_of,
-    yekutieli,
-)
 from shapecomplex.stats.design import Design, design_for
+from shapecomplex.stats.family import yekutieli
 from shapecomplex.stats.findings import ComponentMaps, MeasureContrast, MeasureFindings
-from shapecomplex.stats.permutations import draw, smallest_p
-from shapecomplex.stats.question import Question
+from shapecomplex.stats.parts import Parts
+from shapecomplex.stats.permutations import smallest_p
+from shapecomplex.stats.question import Question, asked_by
 from shapecomplex.stats.settings import MeasureSettings
 
 COVERED = 0.75  # of the subjects must have a value at a component for it to be tested
@@ -50,6 +43,13 @@ class Measured:
         return self.known.sum(axis=1) > 0
 
 
+class _Local(NamedTuple):
+    """Each is (contrasts, components), and NaN where too few have a value."""
+
+    differences: Array
+    p: Array  # of t-tests; none for axes
+
+
 def compare_measure(
     question: Question,
     regions: Mapping[str, Measured],
@@ -57,15 +57,12 @@ def compare_measure(
     workers: Workers,
     report: Report,
 ) -> MeasureFindings:
-    present = {name: own.present for name, own in regions.items()}
-    parts, reasons = parts_of(question, present)
-    orders, exact = draw([part.design for part in parts], settings.permutations, settings.seed)
-    designs = {name: (p.design, o) for p, o in zip(parts, orders, strict=True) for name in p.names}
-    designs = {name: designs[name] for name in regions if name in designs}
+    parts = Parts(question, {name: own.present for name, own in regions.items()}, settings)
+    designs = {name: part.design for name, part in parts.of.items()}
 
     report("Permuting", 0, 3)
-    local = {n: _at_components(question, designs[n][0], regions[n]) for n in designs}
-    tested = {name: np.isfinite(own[0][0]) for name, own in local.items()}
+    local = {name: _at_components(question, own, regions[name]) for name, own in designs.items()}
+    tested = {name: np.isfinite(own.differences[0]) for name, own in local.items()}
     fields = {n: _filled(regions[n].values[:, mask]) for n, mask in tested.items() if mask.any()}
     if not fields:
         raise InputError(
@@ -73,63 +70,64 @@ def compare_measure(
             "Check that their masks are of one structure, and fit again with alignment."
         )
     report("Permuting", 1, 3)
-    points = Family({n: statistics.pointwise(*designs[n], f, workers) for n, f in fields.items()})
-    means = Family(
-        {
-            name: statistics.pointwise(*designs[name], own[:, None], workers)
-            for name in designs
-            if (own := regions[name].means) is not None
-        }
-    )
+    points = parts.family(fields.get, workers)
+    means = parts.totals(lambda name: regions[name].means, workers)
     report("Permuting", 2, 3)
     wholes = [
-        (part.design, order, np.hstack([own.reshape(len(own), -1) for own in there]))
-        for part, order in zip(parts, orders, strict=True)
+        (part, np.hstack([own.reshape(len(own), -1) for own in there]))
+        for part in parts.all
         if (there := [fields[name] for name in part.names if name in fields])
     ]
-    overall = [statistics.ridged_t2(*whole, settings.ridge, workers) for whole in wholes]
+    overall = [
+        statistics.ridged_t2(part.design, part.orders, features, settings.ridge, workers)
+        for part, features in wholes
+    ]
     report("Permuting", 3, 3)
 
     if settings.measure == ORIENTATION:
         plain = {name: test.p for name, test in points.tests.items()}
     else:
-        plain = {name: local[name][1][:, tested[name]] for name in fields}
-    p_fdr = dict(zip(plain, yekutieli(list(plain.values())), strict=True))
+        plain = {name: local[name].p[:, tested[name]] for name in fields}
+    p_fdr = yekutieli(plain)
 
     def maps(name: str, index: int) -> ComponentMaps:
         p_values = np.ones((3, len(tested[name])))
         if name in fields:
             p_values[:, tested[name]] = [own[name][index] for own in (plain, points.p_fwe, p_fdr)]
-        return ComponentMaps(local[name][0][index], *p_values)
+        return ComponentMaps(local[name].differences[index], *p_values)
 
-    first, stops = parts[0].design, stops_of(question, parts)
     contrasts = tuple(
         MeasureContrast(
             tuple(question.groups[group] for group in pair),
             {name: maps(name, index) for name in designs},
-            {n: total_of(n, index, regions[n].means, designs[n][0], means) for n in means.tests},
+            means[index],
         )
-        for index, pair in enumerate(first.pairs or [()])
+        for index, pair in enumerate(parts.pairs)
     )
-    notes = cautions(question, {name: present[name] for name in designs}, *wholes[0][::2])
-    for name, mask in tested.items():
-        if 1 - mask.mean() > _MANY_UNTESTED:
-            notes.append(
-                f'{1 - mask.mean():.0%} of the components of "{name}" are not tested, since too '
-                "few subjects reach them. The regions may differ in extent."
-            )
     return MeasureFindings(
-        **common_fields(question, parts, len(orders[0]), exact, settings),
+        **parts.outcome_fields(),
         asked=replace(asked_by(question), measure=settings.measure),
         p_value=smallest_p([*overall, points.largest]),
         p_overall=smallest_p(overall),
         p_pointwise=smallest_p([points.largest]),
-        notes=(*notes, *reasons),
+        notes=(*parts.cautions(*wholes[0]), *_coverage_notes(tested), *parts.untested),
         contrasts=contrasts,
         weighed=question.subjects,
-        weights={n: np.array([mean_weights(designs[n][0], s) for s in stops]) for n in designs},
+        weights={
+            name: np.array([mean_weights(design, stop) for stop in parts.stops])
+            for name, design in designs.items()
+        },
         subject_space=settings.subject_space or question.subjects[int(question.values.argmin())],
     )
+
+
+def _coverage_notes(tested: Mapping[str, Array]) -> list[str]:
+    return [
+        f'{1 - mask.mean():.0%} of the components of "{name}" are not tested, since too few '
+        "subjects reach them. The regions may differ in extent."
+        for name, mask in tested.items()
+        if 1 - mask.mean() > _MANY_UNTESTED
+    ]
 
 
 def _filled(values: Array) -> Array:
@@ -142,8 +140,8 @@ def _filled(values: Array) -> Array:
     return np.where(np.isfinite(values), values, known_mean(values))
 
 
-def _at_components(question: Question, design: Design, region: Measured) -> tuple[Array, Array]:
-    """Differences and t-tests' p-values, (contrasts, components), among those who have a value."""
+def _at_components(question: Question, design: Design, region: Measured) -> _Local:
+    """Among those who have a value there."""
     used = design.pooling.sum(axis=0) > 0
     known = region.known & used[:, None]
     differences, p = np.full((2, len(design.model.contrasts), known.shape[1]), np.nan)
@@ -160,7 +158,7 @@ def _at_components(question: Question, design: Design, region: Measured) -> tupl
             differences[:, columns] = _degrees(own, region.values[:, columns])
         else:
             differences[:, columns], p[:, columns] = t_tests(own, region.values[:, columns])
-    return differences, p
+    return _Local(differences, p)
 
 
 def t_tests(design: Design, values: Array) -> tuple[Array, Array]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from shapecomplex.shapes.types import Array, Current
 
+MODES_TRIAL = "modes in the paper's T²"  # the experiment of a sweep that leaves the headline alone
+
 
 @dataclass(frozen=True)
 class Maps:

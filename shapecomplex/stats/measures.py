@@ -1,5 +1,6 @@
 """What a model hands to the statistics."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,8 +22,9 @@ class Structure:
     currents: Array | None = None  # (subjects, numbers), whose plain norm is the current's
 
 
-def features_of(structures: list[Structure]) -> Array:
-    velocities = np.concatenate([structure.velocities for structure in structures], axis=1)
-    if velocities.size == 0:  # so few control points that none is nearest to these
-        return np.zeros((len(velocities), 1))
-    return velocities.reshape(len(velocities), -1)
+def features_of(velocities: Sequence[Array]) -> Array:
+    """Those of several structures, as one row for each subject."""
+    joined = np.concatenate(velocities, axis=1)
+    if joined.size == 0:  # so few control points that none is nearest to these
+        return np.zeros((len(joined), 1))
+    return joined.reshape(len(joined), -1)

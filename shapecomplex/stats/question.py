@@ -11,11 +11,13 @@ import numpy as np
 from shapecomplex.errors import InputError, Problems, listed, suggestion
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array
+from shapecomplex.stats.findings import Asked
 
 _CONTROL = re.compile(
     r"(healthy[ _-]?)?(controls?|ctrls?|ctl|con|ctr|cn|hc|nc|hv|td)|healthy|normal"
     r"|wt|wild[ _-]?type|sham|placebo|baseline|pre|before"
 )
+_ADD_A_COVARIATE = "It has none at all. Add a column of groups or ages to its table, and fit again."
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,10 @@ def ask(
     )
 
 
+def asked_by(question: Question, deformation: str | None = None) -> Asked:
+    return Asked(question.by, question.groups, question.adjust, question.blocks, deformation)
+
+
 def label_of(value: object) -> str:
     """A group coded 1 is "1", whether it came as text or as a number."""
     return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
@@ -128,7 +134,8 @@ def _matching(name: str, known: Sequence[str]) -> str | None:
 def _column(name: Any, covariates: Mapping[str, Covariate], problems: Problems) -> str:
     found = _matching(str(name).strip(), list(covariates))
     if found is None:
-        problems.add(f'The study has no covariate "{name}". {suggestion(str(name), covariates)}')
+        remedy = suggestion(str(name), covariates) if covariates else _ADD_A_COVARIATE
+        problems.add(f'The study has no covariate "{name}". {remedy}')
     return found or str(name)
 
 

@@ -13,7 +13,7 @@ from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.stats import compare as testing
 from shapecomplex.stats.findings import Density, Difference, Findings, Maps, Volume
-from shapecomplex.stats.question import Question, ask, label_of
+from shapecomplex.stats.question import Question, ask, asked_by, label_of
 from shapecomplex.stats.settings import AnalysisSettings, CompareSettings
 from shapecomplex.workflow import currents
 from shapecomplex.workflow.mixture.comparison import MeasureComparison, find_measure
@@ -122,7 +122,7 @@ def find(
         return found
     return replace(
         found,
-        asked=testing.asked_by(question, population.label),
+        asked=asked_by(question, population.label),
         axes=tuple(map(population.by_covariance, found.axes)),
         deformations=len(population.atlas.stages),
     )

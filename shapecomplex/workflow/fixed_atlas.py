@@ -12,10 +12,9 @@ from shapecomplex.models.atlas.bayes import gram, products_under
 from shapecomplex.models.atlas.model import Fit
 from shapecomplex.models.progress import Report
 from shapecomplex.stats.classify import folds_for, is_unbalanced
-from shapecomplex.stats.compare import asked_by
 from shapecomplex.stats.findings import Classifier, Validation
 from shapecomplex.stats.leave_one_out import leave_one_out
-from shapecomplex.stats.question import Question, ask, groups_of, left_out_notes
+from shapecomplex.stats.question import Question, ask, asked_by, groups_of, left_out_notes
 from shapecomplex.stats.settings import LEAVE_ONE_OUT, ValidationSettings
 from shapecomplex.workflow.population import Population, Populations
 

@@ -91,31 +91,41 @@ class Population:
         sliding = self.names if self.deformation != GLOBAL else []
         return densities_on(self.atlas, self.atlas.template, sliding)
 
-    def structures(self, subjects: Sequence[str]) -> dict[str, Structure]:
-        """Those that any of the subjects has."""
+    def movements(self, subjects: Sequence[str]) -> dict[str, Structure]:
+        """The structures that any of the subjects has, with no more than the headline needs."""
         rows, study, found = self.rows(subjects), self.record.study, {}
         by_structure = features.velocities_by_structure(self.record.fit, self.deformation)
-        ends = [self.densities(self.deformed[row]) for row in rows]
         for name, velocities in by_structure.items():
-            template, shapes = self.atlas.template[name], [self.deformed[row][name] for row in rows]
-            present = np.array([name in study[subject] for subject in subjects])
-            moves = np.array([shape.points for shape in shapes]) - template.points
-            normals = log_areas = None
-            if isinstance(template, Surface):
-                normals = topology.point_normals(topology.outward(template))
-            elif template.kind == "normal":
-                normals = unit(own_field(self.atlas, name))
-            if normals is not None:
-                log_areas = np.log(np.maximum([point_masses(shape) for shape in shapes], 1e-300))
-            if present.any():
-                volumes = self._volumes(name, subjects)
-                densities = {
-                    s: np.array([own[name][s] for own in ends]) for s in ends[0].get(name, ())
-                }
-                found[name] = Structure(
-                    present, velocities[rows], moves, normals, log_areas, volumes, densities
-                )
+            if (present := np.array([name in study[subject] for subject in subjects])).any():
+                points = np.array([self.deformed[row][name].points for row in rows])
+                moves = points - self.atlas.template[name].points
+                found[name] = Structure(present, velocities[rows], moves)
         return found
+
+    def structures(self, subjects: Sequence[str]) -> dict[str, Structure]:
+        """The same, with all that is mapped."""
+        deformed, found = [self.deformed[row] for row in self.rows(subjects)], {}
+        ends = [self.densities(own) for own in deformed]
+        for name, moved in self.movements(subjects).items():
+            log_areas = None
+            if (normals := self._normals(name)) is not None:
+                areas = [point_masses(own[name]) for own in deformed]
+                log_areas = np.log(np.maximum(areas, 1e-300))
+            found[name] = replace(
+                moved,
+                normals=normals,
+                log_areas=log_areas,
+                volumes=self._volumes(name, subjects),
+                densities={
+                    s: np.array([own[name][s] for own in ends]) for s in ends[0].get(name, ())
+                },
+            )
+        return found
+
+    def _normals(self, name: str) -> Array | None:
+        if isinstance(template := self.atlas.template[name], Surface):
+            return topology.point_normals(topology.outward(template))
+        return unit(own_field(self.atlas, name)) if template.kind == "normal" else None
 
     def _volumes(self, name: str, subjects: Sequence[str]) -> Array | None:
         """Of the shapes as given. If any has a hole, of the fits instead, to treat all alike."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,18 +19,40 @@ from shapecomplex.models.progress import Report, silent
 from shapecomplex.shapes.geometry import transformed_complex
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
-from shapecomplex.stats.compare import asked_by, compare
-from shapecomplex.stats.findings import Sweep, Trial
+from shapecomplex.stats.compare import ShapeTests
+from shapecomplex.stats.findings import MODES_TRIAL, Sweep, Trial
 from shapecomplex.stats.measures import Structure
-from shapecomplex.stats.question import Question
+from shapecomplex.stats.permutations import smallest_p
+from shapecomplex.stats.question import Question, asked_by
 from shapecomplex.stats.settings import CompareSettings, ValidationSettings
 from shapecomplex.workflow.population import Population
-from shapecomplex.workflow.validation import flattened, plan_for
+from shapecomplex.workflow.validation import plan_for
 
 _COUNTS = (8, 24, 105)
 _FACTORS = (0.5, 1.5)
 _RIDGE_FACTORS = (0.1, 10.0)
 _MODES = (2, 4, 8, 16)
+
+
+_Errors: TypeAlias = dict[str, dict[str, float]]  # by subject and structure
+
+
+class _Variant(NamedTuple):
+    """One more atlas to build."""
+
+    experiment: str
+    name: str
+    settings: AtlasSettings
+    only: str | None = None  # the structure that is fitted alone
+
+
+class _Measured(NamedTuple):
+    """What a row needs of one atlas."""
+
+    structures: dict[str, Structure]
+    control_points: int
+    errors: list[float]
+    data_terms: tuple[float, float]  # without the subjects' deformations, and with them
 
 
 def sweep(
@@ -41,56 +63,53 @@ def sweep(
     scheduler: str | None = None,
 ) -> Sweep:
     """Each trial changes one thing. All share the base's alignment, and its other settings."""
-    record, refits = base.record, list(_refits(base))
+    record, variants = base.record, list(_variants(base))
+    poses = zip(record.study.items(), np.linalg.inv(record.fit.alignments), strict=True)
+    aligned = {subject: transformed_complex(pose, own) for (subject, own), pose in poses}
+    stage = f"Building {len(variants)} more atlases"
     with Workers(settings.threads, scheduler, record.settings.device) as workers:
-        trials = _Trials(base, question, settings, workers)
-        outer, inner = workers.split(len(refits), on_threads=False)
-        used = settings_used(base.atlas, record.settings)
-        fixed = {name: used[name] for name in ("deformation_width", "metric_width", "noise")}
-        plans = [
-            (
-                replace(record.settings, **{"align": "none", **fixed, **changes}),
-                None if changes else name,
-            )
-            for _, name, changes in refits
-        ]
-        fits = outer.each(partial(_refit, trials.aligned, inner), plans)
-        rows, alone, notes = [trials.row("as fitted", "", [base])], [], []
-        for done, (experiment, variant, changes) in enumerate(refits):
-            report(f"Building {len(refits)} more atlases", done, len(refits))
+        trials = partial(_Trials, base, question, settings, workers)
+        outer, inner = workers.split(len(variants), on_threads=False)
+        fits = outer.each(partial(_refit, aligned, inner), variants)
+        as_fitted = trials([_measured(base, aligned, question)])
+        rows, alone, notes = [as_fitted.row("as fitted", "")], [], []
+        for done, variant in enumerate(variants):
+            report(stage, done, len(variants))
             try:
-                population = trials.population(*plans[done], next(fits))
-                alone += [population] * (not changes)
-                rows.append(trials.row(experiment, variant, [population]))
+                own = _measured(_population(base, aligned, variant, next(fits)), aligned, question)
+                if variant.only:
+                    alone.append(own)
+                rows.append(trials([own]).row(variant.experiment, variant.name))
             except ClusterError:
                 raise
             except InputError as error:
-                notes.append(f"Skipped {experiment}, {variant}: {error}")
-        report(f"Building {len(refits)} more atlases", len(refits), len(refits))
+                notes.append(f"Skipped {variant.experiment}, {variant.name}: {error}")
+        report(stage, len(variants), len(variants))
         if len(alone) > 1:
-            rows.append(trials.row("structures", "each alone, then joined", alone))
+            rows.append(trials(alone).row("structures", "each alone, then joined"))
         for ridge in (factor * settings.ridge for factor in _RIDGE_FACTORS):
-            rows.append(trials.row("ridge", f"{ridge:g}", [base], ridge=ridge))
+            changed = as_fitted.with_ridge(ridge)
+            rows.append(replace(rows[0], experiment="ridge", variant=f"{ridge:g}", **changed))
         for modes in (count for count in _MODES if count < len(question.subjects) - 2):
-            rows.append(trials.row("modes in the paper's T²", str(modes), [base], modes=modes))
+            changed = as_fitted.with_modes(modes)
+            rows.append(replace(rows[0], experiment=MODES_TRIAL, variant=str(modes), **changed))
     return Sweep(asked_by(question), tuple(rows), tuple(notes))
 
 
-def _refits(base: Population) -> Iterator[tuple[str, str, dict[str, Any]]]:
+def _variants(base: Population) -> Iterator[_Variant]:
     used = settings_used(base.atlas, base.record.settings)
+    fixed = {name: used[name] for name in ("deformation_width", "metric_width", "noise")}
+    same = replace(base.record.settings, align="none", **fixed)
     for count in (*_COUNTS, 2 * used["control_points"]):
-        yield "control points", str(count), {"control_points": count}
+        yield _Variant("control points", str(count), replace(same, control_points=count))
     for factor in _FACTORS:
         width = factor * used["deformation_width"]
-        yield "deformation width", f"× {factor:g}", {"deformation_width": width}
+        yield _Variant("deformation width", f"× {factor:g}", replace(same, deformation_width=width))
     for factor in _FACTORS if used["metric_width"] else ():
         widths = {name: times(factor, width) for name, width in used["metric_width"].items()}
-        yield "metric width", f"× {factor:g}", {"metric_width": widths}
+        yield _Variant("metric width", f"× {factor:g}", replace(same, metric_width=widths))
     for name in base.atlas.template if len(base.atlas.template) > 1 else ():
-        yield "structures", name, {}
-
-
-_Refit: TypeAlias = tuple[Fit, dict[str, dict[str, float]]]  # with its errors, by subject
+        yield _Variant("structures", name, same, name)
 
 
 def _having(aligned: Mapping[str, Complex], only: str | None) -> Study:
@@ -99,109 +118,104 @@ def _having(aligned: Mapping[str, Complex], only: str | None) -> Study:
 
 
 def _refit(
-    aligned: Mapping[str, Complex], workers: Workers, plan: tuple[AtlasSettings, str | None]
-) -> _Refit | InputError:
+    aligned: Mapping[str, Complex], workers: Workers, variant: _Variant
+) -> tuple[Fit, _Errors] | InputError:
     """A refusal is returned, since raising it would end the other trials too."""
-    settings, only = plan
     try:
-        study = _having(aligned, only)
+        study = _having(aligned, variant.only)
         if len(study) < 2:
             raise InputError("Only one subject has it.")
         subjects = list(study.values())
-        fit = fit_atlas(subjects, settings, workers, silent)
+        fit = fit_atlas(subjects, variant.settings, workers, silent)
     except InputError as error:
         return error
     errors = workers.map(lambda i: fit_errors(fit, i, subjects[i]), range(len(study)))
     return fit, dict(zip(study, errors, strict=True))
 
 
+def _population(
+    base: Population,
+    aligned: Mapping[str, Complex],
+    variant: _Variant,
+    refit: tuple[Fit, _Errors] | InputError,
+) -> Population:
+    if isinstance(refit, InputError):
+        raise refit
+    study, (fit, errors) = _having(aligned, variant.only), refit
+    return Population(
+        replace(base.record, study=study, settings=variant.settings, fit=fit, fit_errors=errors)
+    )
+
+
+def _measured(fit: Population, aligned: Mapping[str, Complex], question: Question) -> _Measured:
+    """A subject that is not in this fit borrows another's row, and is marked as lacking it."""
+    study = fit.record.study
+    inside = np.array([subject in study for subject in question.subjects])
+    rows = [subject if subject in study else study.subjects[0] for subject in question.subjects]
+    return _Measured(
+        {n: replace(own, present=own.present & inside) for n, own in fit.movements(rows).items()},
+        sum(map(len, fit.atlas.control_points.values())),
+        [error for own in fit.record.fit_errors.values() for error in own.values()],
+        _data_terms(fit, aligned),
+    )
+
+
+def _data_terms(fit: Population, aligned: Mapping[str, Complex]) -> tuple[float, float]:
+    atlas, total = fit.atlas, np.zeros(2)
+    for subject, deformed in zip(fit.record.study, fit.deformed, strict=True):
+        shapes = {name: shape for name, shape in aligned[subject].items() if name in atlas.terms}
+        for name, shape in oriented(shapes, atlas.template, atlas.metrics).items():
+            term, start = atlas.terms[name], atlas.template[name]
+            target = as_compared(shape, term.width, term.smoothing)
+            distance = distance_to(target, start, term.metric, term.width)
+            total += [distance(own.points)[0] / term.noise**2 for own in (start, deformed[name])]
+    return total[0], total[1]
+
+
 class _Trials:
+    """Of one atlas, or of several that are joined. A setting of the test needs no new fit."""
+
     def __init__(
-        self, base: Population, question: Question, settings: CompareSettings, workers: Workers
+        self,
+        base: Population,
+        question: Question,
+        settings: CompareSettings,
+        workers: Workers,
+        fits: Sequence[_Measured],
     ) -> None:
-        self._base, self._question, self._settings, self._workers = (
-            base,
-            question,
-            settings,
-            workers,
-        )
-        record = base.record
-        poses = zip(record.study.items(), np.linalg.inv(record.fit.alignments), strict=True)
-        self.aligned = {subject: transformed_complex(pose, own) for (subject, own), pose in poses}
+        self._base, self._question, self._settings, self._fits = base, question, settings, fits
+        self._structures = {name: own for fit in fits for name, own in fit.structures.items()}
+        self._tests = ShapeTests(question, self._structures, settings, workers)
 
-    def population(
-        self, settings: AtlasSettings, only: str | None, found: _Refit | InputError
-    ) -> Population:
-        if isinstance(found, InputError):
-            raise found
-        record, study = self._base.record, _having(self.aligned, only)
-        return Population(
-            replace(record, study=study, settings=settings, fit=found[0], fit_errors=found[1])
-        )
-
-    def row(
-        self, experiment: str, variant: str, fits: Sequence[Population], **changes: Any
-    ) -> Trial:
-        settings = replace(self._settings, **changes)
-        structures = {name: own for fit in fits for name, own in self._structures(fit).items()}
-        found = compare(self._question, structures, settings, self._workers, silent)
-        errors = [e for fit in fits for own in fit.record.fit_errors.values() for e in own.values()]
-        before, after = np.sum([self._data_terms(fit) for fit in fits], axis=0)
+    def row(self, experiment: str, variant: str) -> Trial:
+        before, after = np.sum([fit.data_terms for fit in self._fits], axis=0)
         return Trial(
             experiment,
             variant,
-            sum(len(points) for fit in fits for points in fit.atlas.control_points.values()),
-            float(np.mean(errors)),
-            float(1 - after / before) if before else np.nan,
-            found.p_value,
-            found.p_overall,
-            found.hotelling_p,
-            *self._accuracies(structures, settings),
+            control_points=sum(fit.control_points for fit in self._fits),
+            fit_error=float(np.mean([error for fit in self._fits for error in fit.errors])),
+            explained=float(1 - after / before) if before else np.nan,
+            **self.with_ridge(self._settings.ridge),
+            **self.with_modes(self._settings.modes),
         )
 
-    def _structures(self, fit: Population) -> dict[str, Structure]:
-        """A subject that is not in this fit borrows another's row, and is marked as lacking it."""
-        subjects, anyone = self._question.subjects, fit.record.study.subjects[0]
-        inside = np.array([subject in fit.record.study for subject in subjects])
-        rows = [
-            subject if there else anyone for subject, there in zip(subjects, inside, strict=True)
-        ]
+    def with_ridge(self, ridge: float) -> dict[str, Any]:
+        """The fields of a row that depend on it."""
+        overall, (lda, ml) = self._tests.overall(ridge), self._accuracies(ridge)
         return {
-            name: Structure(own.present & inside, own.velocities, own.displacements)
-            for name, own in fit.structures(rows).items()
+            "p_value": self._tests.headline(overall),
+            "p_overall": smallest_p(overall),
+            "lda_accuracy": lda,
+            "ml_accuracy": ml,
         }
 
-    def _data_terms(self, fit: Population) -> tuple[float, float]:
-        """Without the subjects' deformations, and with them."""
-        atlas, total = fit.atlas, np.zeros(2)
-        metrics = {name: term.metric for name, term in atlas.terms.items()}
-        for subject, deformed in zip(fit.record.study, fit.deformed, strict=True):
-            shapes = {
-                name: shape for name, shape in self.aligned[subject].items() if name in metrics
-            }
-            for name, shape in oriented(shapes, atlas.template, metrics).items():
-                term, start = atlas.terms[name], atlas.template[name]
-                target = as_compared(shape, term.width, term.smoothing)
-                distance = distance_to(target, start, term.metric, term.width)
-                total += [
-                    distance(own.points)[0] / term.noise**2 for own in (start, deformed[name])
-                ]
-        return total[0], total[1]
+    def with_modes(self, modes: int | None) -> dict[str, Any]:
+        return {"hotelling_p": smallest_p(self._tests.papers(modes))}
 
-    def _accuracies(
-        self, structures: Mapping[str, Structure], settings: CompareSettings
-    ) -> tuple[float, float]:
-        question = self._question
-        names = [name for name, own in structures.items() if own.present.all()]
-        if len(question.groups) != 2 or not names:
-            return np.nan, np.nan
+    def _accuracies(self, ridge: float) -> tuple[float, float]:
+        common = {n: own.velocities for n, own in self._structures.items() if own.present.all()}
+        settings = ValidationSettings(ridge=ridge, seed=self._settings.seed)
         try:
-            plan = plan_for(
-                self._base, question, ValidationSettings(ridge=settings.ridge, seed=settings.seed)
-            )
-            features = flattened({name: structures[name].velocities for name in names}, names)
-        except InputError:  # too few to hold any out
+            return plan_for(self._base, self._question, settings).accuracies(common)
+        except InputError:  # not two groups, too few to hold any out, or nothing that all have
             return np.nan, np.nan
-        found = plan.summary([plan.classify(features[~m], features[m], m)[1] for m in plan.held])
-        assert found.ml
-        return found.lda.balanced_accuracy, found.ml.balanced_accuracy

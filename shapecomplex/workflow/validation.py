@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,10 @@ from shapecomplex.models.atlases import fit_any, register_any
 from shapecomplex.models.progress import Report, duration, map_reporting, silent
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.classify import Trained, folds_for, is_unbalanced, train
-from shapecomplex.stats.compare import asked_by
 from shapecomplex.stats.findings import Classifier, Validation
-from shapecomplex.stats.question import Question, groups_of, left_out_notes
-from shapecomplex.stats.scores import summarise
+from shapecomplex.stats.measures import features_of
+from shapecomplex.stats.question import Question, asked_by, groups_of, left_out_notes
+from shapecomplex.stats.scores import Predictions, summarise
 from shapecomplex.stats.settings import LEAVE_ONE_OUT, ValidationSettings
 from shapecomplex.workflow.comparison import checked
 from shapecomplex.workflow.features import velocities_by_structure
@@ -129,29 +130,45 @@ class Plan:
     def fold(self, held: Array, workers: Workers) -> Fold:
         record, subjects = self.population.record, np.array(self.question.subjects)
         if not self.rebuilds:
-            features = self.features(record.fit)[self.population.rows(self.question.subjects)]
-            return Fold(record.fit.atlas, *self.classify(features[~held], features[held], held))
+            features = self._fixed_features
+            return Fold(record.fit.atlas, *self._classify(features[~held], features[held], held))
         training, unseen = (
             [{name: record.study[s][name] for name in self.structures} for s in subjects[mask]]
             for mask in (~held, held)
         )
         fit = fit_any(training, record.settings, workers, silent)
         others = register_any(fit.atlas, unseen, record.settings, workers, silent)
-        return Fold(fit.atlas, *self.classify(self.features(fit), self.features(others), held))
+        return Fold(fit.atlas, *self._classify(self._features(fit), self._features(others), held))
 
-    def features(self, fit: Fit) -> Array:
+    def accuracies(self, velocities: Mapping[str, Array]) -> tuple[float, float]:
+        """Balanced, of LDA and of maximum likelihood, on one atlas's velocities by structure."""
+        features = _features_of(velocities)
+        scores = [self._classify(features[~mask], features[mask], mask)[1] for mask in self.held]
+        lda, ml = (Predictions(self.question, self._who, own) for own in np.concatenate(scores).T)
+        return lda.balanced_accuracy, ml.balanced_accuracy
+
+    @property
+    def _who(self) -> Array:
+        """The subject of each prediction, fold by fold."""
+        return np.concatenate([np.flatnonzero(mask) for mask in self.held])
+
+    @cached_property
+    def _fixed_features(self) -> Array:
+        population = self.population
+        return self._features(population.record.fit)[population.rows(self.question.subjects)]
+
+    def _features(self, fit: Fit) -> Array:
         found = velocities_by_structure(fit, self.population.deformation)
-        return flattened(found, [name for name in self.structures if name in found])
+        return _features_of({name: found[name] for name in self.structures if name in found})
 
-    def classify(self, training: Array, unseen: Array, held: Array) -> tuple[Trained, Array]:
+    def _classify(self, training: Array, unseen: Array, held: Array) -> tuple[Trained, Array]:
         labels, nuisance = self.question.values.astype(int), self.question.nuisance
         classifier = train(training, labels[~held], nuisance[~held], self.settings.ridge)
         return classifier, classifier.scores(unseen, nuisance[held])
 
     def summary(self, scores: Sequence[Array]) -> Validation:
         question, seed = self.question, self.settings.seed
-        who = np.concatenate([np.flatnonzero(mask) for mask in self.held])
-        lda, ml = (summarise(question, who, own, seed) for own in np.concatenate(scores).T)
+        lda, ml = (summarise(question, self._who, own, seed) for own in np.concatenate(scores).T)
         notes = left_out_notes(question)
         if unused := [n for n in self.population.names if n not in self.structures]:
             notes.append(f"The classifiers do not use what some subjects lack: {listed(unused)}.")
@@ -173,11 +190,13 @@ class Plan:
         )
 
 
-def flattened(velocities: Mapping[str, Array], names: Sequence[str]) -> Array:
-    joined = np.concatenate([velocities[name] for name in names], axis=1)
-    if joined.size == 0:
-        raise InputError(f"No control point is nearest to {listed(names)}. Fit with more of them.")
-    return joined.reshape(len(joined), -1)
+def _features_of(velocities: Mapping[str, Array]) -> Array:
+    """A test without velocities still has its maps, but a classifier would have nothing."""
+    if not any(own.size for own in velocities.values()):
+        raise InputError(
+            f"No control point is nearest to {listed(list(velocities))}. Fit with more of them."
+        )
+    return features_of(list(velocities.values()))
 
 
 def plan_for(population: Population, question: Question, settings: ValidationSettings) -> Plan:

@@ -1,0 +1,135 @@
+"""Who is tested on what, and in which permutations. The tests of all models start here."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import InputError
+from shapecomplex.shapes.types import Array
+from shapecomplex.stats import statistics
+from shapecomplex.stats.cautions import cautions
+from shapecomplex.stats.design import Design, design_for
+from shapecomplex.stats.family import Family
+from shapecomplex.stats.findings import Volume
+from shapecomplex.stats.permutations import draw
+from shapecomplex.stats.question import Question
+from shapecomplex.stats.settings import PermutationSettings
+
+
+@dataclass(frozen=True)
+class Part:
+    """Structures that the same subjects have, and so share a design."""
+
+    names: list[str]
+    design: Design
+    orders: Array  # (permutations, rows)
+
+
+class Parts:
+    """``present`` says by structure who has it. One that too few have is in no part."""
+
+    def __init__(
+        self, question: Question, present: Mapping[str, Array], settings: PermutationSettings
+    ) -> None:
+        self.question, self._present, self._settings = question, present, settings
+        designs, self.untested = _designs(question, present)
+        orders, self._exact = draw([d for _, d in designs], settings.permutations, settings.seed)
+        self.all = [Part(*own, order) for own, order in zip(designs, orders, strict=True)]
+        self.of = {name: part for name in present for part in self.all if name in part.names}
+        self._used = np.any([part.design.pooling.any(axis=0) for part in self.all], axis=0)
+
+    @property
+    def pairs(self) -> list[tuple[int, ...]]:
+        """The groups of each contrast. A number has one contrast, without groups."""
+        return list(self.all[0].design.pairs or [()])
+
+    @property
+    def stops(self) -> list[float]:
+        """Where means are taken: in each group, or a standard deviation to each side of a mean."""
+        values = self.question.values[self._used]
+        return list(range(len(self.question.groups))) or [
+            values.mean() + side * values.std(ddof=1) for side in (-1, 1)
+        ]
+
+    def family(self, fields_of: Callable[[str], Array | None], workers: Workers) -> Family:
+        """The point-wise tests of (subjects, points, ...), for each structure that has any."""
+        return Family(
+            {
+                name: statistics.pointwise(part.design, part.orders, fields, workers)
+                for name, part in self.of.items()
+                if (fields := fields_of(name)) is not None and fields.size
+            }
+        )
+
+    def totals(
+        self, values_of: Callable[[str], Array | None], workers: Workers
+    ) -> list[dict[str, Volume]]:
+        """By contrast and structure, the test of one number per subject."""
+        values = {name: own[:, None] for name in self.of if (own := values_of(name)) is not None}
+        family = self.family(values.get, workers)
+
+        def total(name: str, index: int, pair: tuple[int, ...]) -> Volume:
+            design = self.of[name].design
+            rows = design.rows(values[name])
+            return Volume(
+                float((rows[design.values == pair[0]] if pair else rows).mean()),
+                float(design.effects(values[name])[index, 0]),
+                float(family.tests[name].p[index, 0]),
+                float(family.p_fwe[name][index, 0]),
+            )
+
+        return [{n: total(n, *contrast) for n in values} for contrast in enumerate(self.pairs)]
+
+    def cautions(self, part: Part, features: Array) -> list[str]:
+        """The groups' spreads are judged on these features of one part."""
+        present = {name: self._present[name] for name in self.of}
+        return cautions(self.question, present, part.design, features)
+
+    def outcome_fields(self) -> dict[str, Any]:
+        """Those of an ``Outcome`` that say who was tested, and how."""
+        question, used, largest = self.question, self._used, self.all[0]
+        subjects = np.array(question.subjects)
+        members = {
+            name: tuple(subjects[used & (question.values == index)].tolist())
+            for index, name in enumerate(question.groups)
+        }
+        return {
+            "mean_values": tuple(map(float, self.stops)),
+            "mean_names": question.groups
+            or tuple(f"{question.by} {float(f'{stop:.4g}'):.12g}" for stop in self.stops),
+            "subjects": tuple(subjects[used].tolist()),
+            "sizes": {name: len(own) for name, own in members.items()},
+            "members": members,
+            "left_out": question.left_out,
+            "paired": largest.design.paired,
+            "blocks_used": len(np.unique(question.block[used])),
+            "permutations": len(largest.orders) - (not self._exact),
+            "exact": self._exact,
+            "ridge": self._settings.ridge,
+            "added_ridge": statistics.added_ridge(largest.design),
+            "seed": self._settings.seed,
+        }
+
+
+def _designs(
+    question: Question, present: Mapping[str, Array]
+) -> tuple[list[tuple[list[str], Design]], list[str]]:
+    """Those that allow a test, the largest first, and why the others do not."""
+    design_for(question)  # if everyone together allows no test, that is the message
+    sharing: dict[bytes, list[str]] = {}
+    for name, mask in present.items():
+        sharing.setdefault(mask.tobytes(), []).append(name)
+    designs, reasons = [], []
+    for names in sharing.values():
+        try:
+            designs.append((names, design_for(question, present[names[0]])))
+        except InputError as error:
+            reasons.append(
+                f"Not tested, since too few subjects have it: {', '.join(names)}. {error}"
+            )
+    if not designs:
+        raise InputError(*reasons)
+    return sorted(designs, key=lambda own: (-len(own[1].values), -len(own[0]))), reasons
