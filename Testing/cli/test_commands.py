@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -26,9 +27,35 @@ def table(tmp_path, monkeypatch):
     return tmp_path / "study.csv"
 
 
-def test_check_describes_a_good_study(table, capsys):
+@pytest.fixture(scope="module")
+def marks(tmp_path_factory):
+    """The folder of an atlas of landmarks, which have no area and no volume."""
+    points, random = ellipsoid(count=8).points, np.random.default_rng(0)
+    shapes = {f"s{i}": {"marks": sc.Landmarks(random.normal(points, 1))} for i in range(7)}
+    study = sc.Study(shapes, {"group": {s: "ab"[i % 2] for i, s in enumerate(shapes)}})
+    folder = tmp_path_factory.mktemp("marks")
+    sc.fit_atlas(study, align="none", deformation_width=20, iterations=1).save(folder)
+    return folder
+
+
+def test_check_describes_a_good_study_and_names_the_model(table, capsys):
     assert main(["check", "study.csv"]) == 0
-    assert "3 subjects" in capsys.readouterr().out
+    told = capsys.readouterr().out
+    assert "3 subjects" in told
+    assert told.endswith("No problems found for a single atlas.\n")
+
+
+def test_the_methods_claim_only_what_was_tested(marks):
+    assert main(["compare", str(marks), "--by", "group", "--quiet"]) == 0
+    methods = (marks / "report.html").read_text("utf-8").partition("<h2>Methods")[2][:2000]
+    assert "We tested group: b against a" in methods
+    assert "volumes" not in methods.lower()
+    assert re.search(r"noise [\d.]+ mm\)", methods)
+
+
+def test_a_setting_of_another_model_is_not_called_unknown(marks, capsys):
+    assert main(["compare", str(marks), "--by", "group", "--measure", "fa"]) == 2
+    assert '"measure" is not for the test of a single atlas' in capsys.readouterr().err
 
 
 def test_atlas_and_register_write_results_in_the_inputs_frame(table, capsys):
@@ -36,6 +63,8 @@ def test_atlas_and_register_write_results_in_the_inputs_frame(table, capsys):
     printed = capsys.readouterr()
     assert "Fitting" in printed.err
     assert "mean fit error" in printed.out
+    assert re.search(r"big +varifold +[\d.]+ mm +[\d.]+ mm² ", printed.out)
+    assert "with --resume, and with more than 3 --iterations" in printed.out
     assert b"SPACE=LPS" in (table.parent / "out/fitted/s1/big.vtk").read_bytes()[:200]
     assert len(json.loads((table.parent / "out/summary.json").read_bytes())["inputs"]) == 6
     assert main(["register", "out", "study.csv", "-o", "more", *QUICK]) == 0
@@ -52,22 +81,8 @@ def test_flags_win_over_a_settings_file_whose_paths_are_its_own(table, encoding)
     text = "Deformation-Width = 7\r\nalign = “none”\r\n"
     text += "[noise]\r\nbig = 2\r\nsmall = 3\r\n[template]\r\nbig = '../s0_big.vtk'"
     (table.parent / "own/s.toml").write_bytes(text.encode(encoding))
-    assert (
-        main(
-            [
-                "atlas",
-                "study.csv",
-                "-o",
-                "out",
-                "--settings",
-                "own/s.toml",
-                "--noise",
-                "small=4",
-                *QUICK,
-            ]
-        )
-        == 0
-    )
+    flags = ["--settings", "own/s.toml", "--noise", "small=4", "--iterations", "1", "--quiet"]
+    assert main(["atlas", "study.csv", "-o", "out", *flags]) == 0
     used = sc.load("out").settings
     assert (used["deformation_width"], used["align"]) == (7, "none")
     assert used["noise"] == {"big": 2, "small": 4}
@@ -120,17 +135,8 @@ def test_every_command_has_help(command, capsys):
 
 
 def test_the_result_is_saved_when_nobody_reads_the_output(table):
-    command = [
-        sys.executable,
-        "-u",
-        "-m",
-        "shapecomplex",
-        "atlas",
-        "study.csv",
-        "-o",
-        "out",
-        *QUICK,
-    ]
+    flags = ["-o", "out", "--align", "none", "--iterations", "1", "--quiet"]
+    command = [sys.executable, "-u", "-m", "shapecomplex", "atlas", "study.csv", *flags]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         process.stdout.close()
     assert len(sc.load("out").subjects) == 3

@@ -16,11 +16,15 @@ from support.simulation import (
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
+from shapecomplex.report.sections import section_for
+from shapecomplex.report.words import number
 from shapecomplex.stats import statistics
 from shapecomplex.stats.axes import discriminant_weights, mean_weights
 from shapecomplex.stats.design import design_for
+from shapecomplex.stats.family import yekutieli
 from shapecomplex.stats.measures import Structure
 from shapecomplex.stats.permutations import draw
+from shapecomplex.stats.question import ask
 
 
 def groups(*sizes):
@@ -103,6 +107,51 @@ def test_every_p_value_equals_brute_force_over_all_labellings(sizes):
         papers = np.array([papers_t2(features[a], features[b]) for a, b in splits])
         assert found.hotelling_t2 == pytest.approx(papers[0])
         assert found.hotelling_p == pytest.approx(p_of(papers, papers[0]))
+
+
+def test_false_discoveries_are_corrected_over_all_structures_and_pairs_as_scipy_does():
+    p = (np.random.default_rng(0).random((3, 50)) ** 6).round(4)  # with ties
+    found = yekutieli({"x": p[:, :20], "y": p[:, 20:]})
+    expected = stats.false_discovery_control(p.ravel(), method="by").reshape(p.shape)
+    assert 0 < np.mean(expected <= 0.05) < np.mean(expected < 1) < 1
+    np.testing.assert_allclose(np.hstack([found["x"], found["y"]]), expected)
+
+
+def told(found):
+    return " ".join(section_for(found, {"x": sc.Landmarks(POINTS[:20])}, "rigid").sentences)
+
+
+def test_a_volume_that_differs_without_the_headline_is_mentioned():
+    volumes = np.random.default_rng(1).normal(3000, 100, 12)
+    alike, apart = (
+        run(with_volumes(volumes + np.repeat([0, gap], 6)), {"group": groups(6, 6)})
+        for gap in (0, 900)
+    )
+    assert apart.p_value > 0.05
+    assert "The volume of x passes its own correction" in told(apart)
+    assert "volume" not in told(alike)
+
+
+@pytest.mark.parametrize(("sizes", "least"), [((4, 4), 2 / 70), ((5, 3), 1 / 56)])
+def test_an_exact_test_says_when_no_smaller_p_is_possible(sizes, least):
+    (x,) = with_volumes(np.ones(8)).values()
+    shift = 50.0 * (np.arange(8) >= sizes[0])[:, None, None]
+    columns = {"group": groups(*sizes)}
+    alike, apart = (
+        run({"x": Structure(x.present, x.velocities + own, x.displacements + own)}, columns)
+        for own in (0, shift)
+    )
+    assert apart.p_value == pytest.approx(least)
+    assert "permutations can give" in told(apart)
+    assert "permutations can give" not in told(alike)
+
+
+@pytest.mark.parametrize(
+    ("value", "digits", "text"),
+    [(2, 2, "2.0"), (9.96, 2, "10"), (123.4, 2, "123"), (0.0481, 2, "0.048"), (4661.7, 3, "4,662")],
+)
+def test_a_number_keeps_its_digits_and_has_no_exponent(value, digits, text):
+    assert number(value, digits=digits) == text
 
 
 def test_volumes_match_scipys_exact_welch_test():
@@ -305,6 +354,11 @@ def test_subjects_with_a_missing_value_are_left_out_by_name():
 def test_a_test_that_cannot_be_done_says_why(columns, asked, words):
     with pytest.raises(sc.InputError, match=words):
         design_for(question_of(columns, **asked))
+
+
+def test_a_study_without_covariates_is_told_to_add_one():
+    with pytest.raises(sc.InputError, match="Add a column of groups"):
+        ask(["a", "b"], {}, "group")
 
 
 def test_the_adjusted_discriminant_uses_the_residual_covariance():

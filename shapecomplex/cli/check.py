@@ -5,25 +5,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from shapecomplex.cli import printing
-from shapecomplex.cli.inputs import settings_in, study_in
+from shapecomplex.cli.inputs import model_inputs, settings_in, study_in
 from shapecomplex.errors import Problems
-from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSettings
+from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import check, notes
-from shapecomplex.workflow.inputs import checked_inputs
-from shapecomplex.workflow.mixture.fit import mixture_inputs
 from shapecomplex.workflow.progress import load_kernels, reporting
+from shapecomplex.workflow.resuming import MODEL_NAMES
 
 
 def run_check(arguments: Namespace, problems: Problems) -> None:
     given = settings_in(arguments, problems)
     study = study_in(arguments, given, problems)
-    settings: AtlasSettings | MixtureSettings
-    if (model := arguments.model or suggested(study, given)) == "mixture":
-        study, settings = mixture_inputs(study, given, problems)
-    else:
-        study, settings = checked_inputs(study, given, problems, MODELS[model])
+    model = arguments.model or suggested(study, given)
+    study, settings = model_inputs(model, study, given, problems)
     if settings.scheduler:
         check.check_cluster(settings)
     with reporting(not arguments.quiet) as report:
@@ -31,7 +27,11 @@ def run_check(arguments: Namespace, problems: Problems) -> None:
         remarks = notes.notes_ahead(study, settings, report)
     printing.study(study, settings)
     printing.notes(remarks)
-    printing.say("No problems found." + " See the notes above." * bool(remarks))
+    advice = " See the notes above." * bool(remarks)
+    kinds = {shape.kind for shapes in study.values() for shape in shapes.values()}
+    if not arguments.model and model == "atlas" and kinds > {"bundle"}:
+        advice += " To check for a double atlas, add --model double."
+    printing.say(f"No problems found for {MODEL_NAMES[model]}.{advice}")
 
 
 def suggested(study: Study | None, given: Mapping[str, Any]) -> str:

@@ -5,15 +5,18 @@ from collections.abc import Mapping
 from typing import Any
 
 from shapecomplex.cli.arguments import given_settings
+from shapecomplex.cli.parsers import ALL_MODELS
 from shapecomplex.errors import Problems
 from shapecomplex.files.result_folder import check_target
 from shapecomplex.files.settings_file import read_settings
+from shapecomplex.models.atlas.settings import MODELS
 from shapecomplex.models.settings import FitSettings, Settings
 from shapecomplex.shapes.study import Study
-from shapecomplex.workflow.inputs import READING, read_study
-from shapecomplex.workflow.result import (
-    standard_deviations,
-)
+from shapecomplex.stats.settings import CompareSettings, MeasureSettings
+from shapecomplex.workflow.inputs import READING, checked_inputs, read_study
+from shapecomplex.workflow.mixture.fit import mixture_inputs
+from shapecomplex.workflow.result import standard_deviations
+from shapecomplex.workflow.resuming import MODEL_NAMES, AnySettings
 
 
 def asked_in(arguments: Namespace) -> list[Any]:
@@ -44,6 +47,27 @@ def study_in(arguments: Namespace, given: dict[str, Any], problems: Problems) ->
     with problems.collect():
         return read_study(arguments.study, **reading, threads=threads, progress=not arguments.quiet)
     return None
+
+
+def model_inputs(
+    model: str, study: Study | None, given: dict[str, Any], problems: Problems
+) -> tuple[Study, AnySettings]:
+    """Raises all problems, those so far included."""
+    refuse_others(given, ALL_MODELS[model], f"the fit of {MODEL_NAMES[model]}", problems)
+    if model in MODELS:
+        return checked_inputs(study, given, problems, MODELS[model])
+    return mixture_inputs(study, given, problems)
+
+
+def refuse_others(
+    given: dict[str, Any], kind: type[Settings], what: str, problems: Problems
+) -> None:
+    """Takes out the settings of other models. --help lists them, so they are not unknown."""
+    kinds: list[type[Settings]] = [*ALL_MODELS.values(), CompareSettings, MeasureSettings]
+    others = {name for own in kinds for name in own.descriptions()} - kind.descriptions().keys()
+    for name in [name for name in given if name in others]:
+        problems.add(f'Setting "{name}" is not for {what}. Leave it out.')
+        del given[name]
 
 
 def check_output(arguments: Namespace, problems: Problems, resume: bool = False) -> None:

@@ -5,21 +5,30 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import mean, median
+from typing import Any
 
 from shapecomplex.compute.devices import device_line
 from shapecomplex.files.result_folder import REPORT
+from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.mixture.settings import MixtureSettings
-from shapecomplex.report.headlines import Section, Table
-from shapecomplex.report.mixture.sections import quality_table
+from shapecomplex.report.headlines import Table, several_measures
+from shapecomplex.report.mixture.sections import mixture_section, quality_table
 from shapecomplex.report.sections import outlier_table, section_for
-from shapecomplex.report.words import aspect_of, counted, joined, millimetres
+from shapecomplex.report.words import (
+    NONE,
+    counted,
+    deformation_line,
+    joined,
+    millimetres,
+    mixture_line,
+    noise_text,
+    number,
+)
 from shapecomplex.shapes.study import Study
-from shapecomplex.stats.findings import Analysis
 from shapecomplex.workflow.forecast.atlas import AtlasForecast
 from shapecomplex.workflow.forecast.outlook import expectation, forecast_of, settings_ahead
 from shapecomplex.workflow.mixture.result import MixtureResult
-from shapecomplex.workflow.population import Population
 from shapecomplex.workflow.result import Result
 
 
@@ -31,7 +40,7 @@ def say(*lines: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def table(rows: Sequence[Sequence[str]]) -> None:
+def _table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         say("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
@@ -51,17 +60,17 @@ def warn(sentences: Sequence[str]) -> None:
 def study(checked: Study, settings: AtlasSettings | MixtureSettings) -> None:
     forecast = forecast_of(checked, settings)
     say(f"{counted(len(checked), 'subject')}.")
-    rows = [["structure", "kind", "subjects", "points (median)"]]
+    header = ["region", "kind", "subjects", "voxels (median)"]
+    if isinstance(forecast, AtlasForecast):
+        header = ["structure", "kind", "subjects", "points (median)", "metric", "metric width"]
+    rows = []
     for name in checked.structures:
         shapes = [own[name] for own in checked.values() if name in own]
         points = median(len(shape.points) for shape in shapes)
-        rows.append([name, shapes[0].kind, str(len(shapes)), f"{points:.0f}"])
-    if isinstance(forecast, AtlasForecast):
-        rows[0] += ["metric", "metric width"]
-        for row in rows[1:]:
-            width = forecast.metric_widths.get(row[0])
-            row += [forecast.metrics[row[0]], millimetres(width) if width else "-"]
-    table(rows)
+        rows.append([name, shapes[0].kind, str(len(shapes)), f"{points:,.0f}"])
+        if isinstance(forecast, AtlasForecast):
+            rows[-1] += [forecast.metrics[name], _width(forecast.metric_widths.get(name))]
+    _table([header, *rows])
     say(f"Covariates: {', '.join(checked.covariates) or 'none'}.")
     say(*settings_ahead(forecast, settings), device_line(settings.device), expectation(forecast))
 
@@ -76,6 +85,8 @@ def added(places: Sequence[Path], folder: Path) -> None:
 
 
 def result(fitted: Result) -> None:
+    subjects = counted(len(fitted.subjects), "subject")
+    say(f"Fitted {subjects}. Alignment: {fitted.settings['align']}.")
     if isinstance(fitted, MixtureResult):
         _mixture(fitted)
     else:
@@ -85,59 +96,52 @@ def result(fitted: Result) -> None:
 
 def _mixture(fitted: MixtureResult) -> None:
     used = fitted.settings
-    counts = joined([f"{count:,} for {name}" for name, count in used["components"].items()])
-    width = millimetres(used["deformation_width"]) if used["nonrigid"] else "none"
-    say(
-        f"Fitted {counted(len(fitted.subjects), 'subject')}. Alignment: {used['align']}. "
-        f"Deformation width: {width}. Components: {counts}."
-    )
+    say(mixture_line(used["deformation_width"] if used["nonrigid"] else None, used["components"]))
     _titled(quality_table(fitted.quality, {"all": fitted.subjects}))
 
 
 def _atlas(fitted: Result) -> None:
     used, errors = fitted.settings, fitted.fit_errors
-    say(
-        f"Fitted {counted(len(errors), 'subject')}. Alignment: {used['align']}. Deformation width: "
-        f"{used['deformation_width']:.3g} mm, with {used['control_points']} control points."
-    )
+    say(deformation_line(GLOBAL, used["deformation_width"], str(used["control_points"])))
     for name, count in used.get("white_control_points", {}).items():
-        say(
-            f'{aspect_of(name, True)} (the deformation "{name}"): width '
-            f"{millimetres(used['white_width'])}, with {count} control points."
-        )
+        say(deformation_line(name, used["white_width"], str(count)))
     rows = [["structure", "metric", "metric width", "noise", "mean fit error", "worst subject"]]
-    for name in fitted.template:
-        own = {subject: found[name] for subject, found in errors.items() if name in found}
-        if own:
-            worst, width = max(own, key=own.__getitem__), used["metric_width"].get(name)
+    for name, template in fitted.template.items():
+        if own := {subject: found[name] for subject, found in errors.items() if name in found}:
+            worst, metric = max(own, key=own.__getitem__), used["metric"][name]
             rows.append(
                 [
                     name,
-                    used["metric"][name],
-                    millimetres(width) if width else "-",
-                    f"{used['noise'][name]:.3g}",
-                    f"{mean(own.values()):.3g} mm",
-                    f"{own[worst]:.3g} mm ({worst})",
+                    metric,
+                    _width(used["metric_width"].get(name)),
+                    noise_text(used["noise"][name], metric, template),
+                    f"{number(mean(own.values()))} mm",
+                    f"{number(own[worst])} mm ({worst})",
                 ]
             )
-    table(rows)
+    _table(rows)
     if diracs := used.get("diracs"):
         say(f"The template has {sum(diracs.values()):,} Diracs.")
         _titled(outlier_table(fitted.outliers))
 
 
-def analysis(found: Analysis, population: Population) -> None:
-    section(section_for(found, population.atlas.template, population.atlas.aligner.align))
-    notes(found.notes)
+def _width(width: float | Sequence[float] | None) -> str:
+    return millimetres(width) if width else NONE
 
 
-def section(told: Section) -> None:
-    say()
-    say(told.title, told.headline, *told.sentences)
-    for own in told.tables:
-        _titled(own)
+def analyses(fitted: Result, found: Sequence[Any]) -> None:
+    for own in found:
+        if isinstance(fitted, MixtureResult):
+            section = mixture_section(own)
+        else:
+            section = section_for(own, fitted.template, fitted.settings["align"])
+        say("", section.title, section.headline, *section.sentences)
+        for table in section.tables:
+            _titled(table)
+        notes(own.notes)
+    notes(several_measures(own.asked for own in found))
 
 
-def _titled(own: Table) -> None:
-    say(f"{own.title}:")
-    table([own.header, *own.rows])
+def _titled(table: Table) -> None:
+    say(f"{table.title}:")
+    _table([table.header, *table.rows])

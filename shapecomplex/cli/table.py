@@ -1,38 +1,17 @@
 """The command that makes a study table from a folder of files."""
 
 import re
-from argparse import ArgumentParser, Namespace
-from pathlib import Path
+from argparse import Namespace
 
+from shapecomplex.cli import printing
 from shapecomplex.errors import Problems, listed
+from shapecomplex.files.folder_roster import roster_of_folder
+from shapecomplex.files.tables.saving import check_table_target, save_roster
+from shapecomplex.report.words import counted
+from shapecomplex.workflow.progress import reporting
 
 
-def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "folder",
-        type=Path,
-        metavar="FOLDER",
-        help="with a folder for each subject, or with files such as s01_amygdala.vtk",
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        required=True,
-        metavar="STUDY",
-        help="the table to write: CSV, TSV or xlsx",
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace a table of that name")
-
-
-def run(arguments: Namespace, problems: Problems) -> None:
-    # Late, so that --help is quick.
-    from shapecomplex.cli import printing
-    from shapecomplex.files.folder_roster import roster_of_folder
-    from shapecomplex.files.tables.saving import check_table_target, save_roster
-    from shapecomplex.report.words import counted
-    from shapecomplex.workflow.progress import reporting
-
+def run_table(arguments: Namespace, problems: Problems) -> None:
     with problems.collect():
         check_table_target(arguments.output, arguments.overwrite)
     problems.raise_any()

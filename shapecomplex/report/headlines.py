@@ -1,10 +1,10 @@
 """What is said of a test whatever the model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from shapecomplex.report.words import aspect_of, joined, number, p_text
-from shapecomplex.stats.findings import Asked, Outcome
+from shapecomplex.stats.findings import Asked, Outcome, Volume
 from shapecomplex.stats.permutations import is_significant
 
 
@@ -13,6 +13,11 @@ class Table:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+
+    @property
+    def wide(self) -> bool:
+        """Whether it needs both columns of the page."""
+        return len(self.header) > 4 or sum(map(len, self.header)) > 60
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,7 @@ def design_sentences(test: Outcome, scope: Sequence[str] = (), marked: bool = Fa
         sentences.append(
             "Some points pass the map's own correction, but the test as a whole does not."
         )
-    if not test.exact and test.p_value * (test.permutations + 1) < 1.5:
+    if _is_at_its_floor(test):
         sentences.append(
             f"The headline's p is the smallest that {test.permutations:,} permutations can give."
         )
@@ -67,6 +72,26 @@ def design_sentences(test: Outcome, scope: Sequence[str] = (), marked: bool = Fa
         how = "within each of" if test.paired else "the means of"
         sentences.append(f"The test compares {how} {test.blocks_used} blocks of {asked.blocks}.")
     return [*sentences, *scope, *(f"The reference group is {name}." for name in asked.groups[:1])]
+
+
+def _is_at_its_floor(test: Outcome) -> bool:
+    if not test.exact:
+        return test.p_value * (test.permutations + 1) < 1.5
+    # Two groups of one size can swap names, which gives the same statistic.
+    sizes, plain = list(test.sizes.values()), not (test.asked.adjust or test.asked.blocks)
+    ties = 2 if plain and len(sizes) == 2 and sizes[0] == sizes[1] else 1
+    return test.p_value * test.permutations < ties + 0.5
+
+
+def outside_the_headline(what: str, totals: Iterable[Mapping[str, Volume]]) -> list[str]:
+    """For a test that found nothing, beside a table that seems to contradict it."""
+    passed = [name for own in totals for name in own if is_significant(own[name].p_fwe)]
+    if not passed:
+        return []
+    return [
+        f"The {what} of {joined(list(dict.fromkeys(passed)))} passes its own correction, but is "
+        "not part of the headline test."
+    ]
 
 
 def tests_table(test: Outcome, whole: str, *more: tuple[str, str]) -> Table:
@@ -87,12 +112,12 @@ def several_measures(questions: Iterable[Asked]) -> list[str]:
 
 def lead_of(groups: Sequence[str], test: Outcome) -> str:
     """How a sentence on one contrast begins."""
-    return f"In {groups[1]}, against {groups[0]}" if groups else f"As it rises, {_per_step(test)}"
+    if groups:
+        return f"In {groups[1]}, against {groups[0]}"
+    return f"With {test.asked.by} higher by one standard deviation ({number(test.step)})"
 
 
 def what_of(groups: Sequence[str], test: Outcome) -> str:
-    return " minus ".join(groups[::-1]) or _per_step(test)
-
-
-def _per_step(test: Outcome) -> str:
-    return f"per standard deviation of {test.asked.by} ({number(test.step)})"
+    """What a table of one contrast holds."""
+    per_step = f"per standard deviation of {test.asked.by} ({number(test.step)})"
+    return " minus ".join(groups[::-1]) or per_step

@@ -7,7 +7,7 @@ from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.content import Content
 from shapecomplex.report.project import project_paragraph
-from shapecomplex.report.words import counted, joined, millimetres, title_of
+from shapecomplex.report.words import counted, joined, millimetres, noise_text, title_of
 from shapecomplex.stats.findings import Findings, Outcome, Validation
 from shapecomplex.stats.settings import LEAVE_ONE_OUT
 from shapecomplex.version import __version__
@@ -82,7 +82,7 @@ def _atlas(content: Content) -> str:
     terms = [
         f"{name} by the {metric} metric "
         f"({f'width {millimetres(widths[name])}, ' if name in widths else ''}noise "
-        f"{used['noise'][name]:.3g})"
+        f"{noise_text(used['noise'][name], metric, content.template[name])})"
         for name, metric in used["metric"].items()
     ]
     aligned = "without alignment" if used["align"] == "none" else f"after {used['align']} alignment"
@@ -94,8 +94,8 @@ def _atlas(content: Content) -> str:
         f"2014) with ShapeComplex {__version__}, {aligned}. Deformations had a "
         f"{used['kernel'].title()} "
         f"kernel of {used['deformation_width']:.3g} mm, {used['control_points']} control points "
-        f"and {used['steps']} Heun steps, and were fitted in {len(content.costs)} iterations. We "
-        f"compared {joined(terms)}."
+        f"and {used['steps']} Heun steps, and were fitted in "
+        f"{counted(len(content.costs), 'iteration')}. We compared {joined(terms)}."
     )
 
 
@@ -149,8 +149,6 @@ def _test(findings: Findings) -> str:
     of_currents = findings.p_templates is not None
     on_grey = asked.deformation == GLOBAL
     where = "on the grey matter" if on_grey else "at the control points"
-    densities = any(contrast.densities for contrast in findings.contrasts)
-    measures = "The densities of the streamlines' ends" if densities else "Volumes"
     return (
         f"We tested {title_of(asked)}, by {permutations_of(findings)}. The headline p-value is "
         f"the {'smallest of three' if of_currents else 'smaller of two'}, calibrated within the "
@@ -160,9 +158,21 @@ def _test(findings: Findings) -> str:
         f"{'grey' if on_grey else 'bundle' if asked.deformation else 'template'} point. Both "
         f"allow for unequal variances. {_TEMPLATES * of_currents}Maps were corrected over all "
         "points by the permutation maximum, and by the false discovery rate (Benjamini and "
-        "Yekutieli 2001). "
-        f"{measures} were tested by the same permutations. The T² of Durrleman et al. used {modes}."
+        f"Yekutieli 2001). {_beside(findings)}The T² of Durrleman et al. used {modes}."
     )
+
+
+def _beside(findings: Findings) -> str:
+    """What else was tested, if anything."""
+    contrast = findings.contrasts[0]
+    tested = {
+        "local areas": any(own.log_area is not None for own in contrast.maps.values()),
+        "volumes": bool(contrast.volumes),
+        "the densities of the streamlines' ends": bool(contrast.densities),
+    }
+    if not (names := joined([name for name, there in tested.items() if there])):
+        return ""
+    return f"The same permutations tested {names}, outside the headline. "
 
 
 def _validation(validation: Validation) -> str:
@@ -176,7 +186,7 @@ def _validation(validation: Validation) -> str:
             validation.beside
         )
         return (
-            f"Classification by {title_of(validation.asked)}, used the regularised linear "
+            f"We classified by {title_of(validation.asked)}, with the regularised linear "
             "discriminant analysis of Gori et al. (2018) on the momenta, in "
             f"{validation.folds} folds (leave-one-out). The atlas stayed fixed; it was built "
             f"without the groups' labels. {singles}The p-value is from "
@@ -189,7 +199,7 @@ def _validation(validation: Validation) -> str:
         else "The atlas stayed fixed."
     )
     return (
-        f"Classification by {title_of(validation.asked)}, used linear discriminant analysis and "
+        f"We classified by {title_of(validation.asked)}, with linear discriminant analysis and "
         "the maximum-likelihood rule of Durrleman et al. on the velocities, with a ridge of "
         f"{validation.ridge:g} times the mean eigenvalue, in {validation.folds} folds "
         f"({validation.scheme}). {atlas} {intervals}"

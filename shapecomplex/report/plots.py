@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.report.checks import trial_name
 from shapecomplex.report.colours import SERIES
 from shapecomplex.report.content import Content, Variation
+from shapecomplex.report.sweep import trial_name
 from shapecomplex.report.words import CLASSIFIERS, aspect_of
 from shapecomplex.stats.design import LEVEL
-from shapecomplex.stats.findings import Analysis, Findings, Sweep, Validation
+from shapecomplex.stats.findings import Analysis, Findings, MixtureAnalysis, Sweep, Validation
 from shapecomplex.stats.question import label_of
+
+_DOTTED = {"color": "#999", "dash": "dot"}
 
 
 @dataclass(frozen=True)
@@ -55,61 +57,44 @@ def curve(values: Iterable[float], name: str = "", **more: Any) -> dict[str, Any
     return {"x": list(range(1, len(ys) + 1)), "y": ys, "name": name, "mode": "lines+markers"} | more
 
 
-def analysis_plots(analysis: Analysis) -> list[Plot]:
+def analysis_plots(analysis: Analysis | MixtureAnalysis) -> list[Plot]:
     if isinstance(analysis, Validation):
-        both = {CLASSIFIERS[name]: own for name, own in analysis.classifiers.items()}
-        traces = [
-            {"x": c.roc[:, 0].tolist(), "y": c.roc[:, 1].tolist(), "name": n, "mode": "lines"}
-            for n, c in both.items()
-        ]
-        traces.append(
-            {
-                "x": [0, 1],
-                "y": [0, 1],
-                "mode": "lines",
-                "name": "guessing",
-                "line": {"color": "#999", "dash": "dot"},
-            }
-        )
-        share = {"tickformat": ".0%", "range": [-0.02, 1.02]}
-        chart = figure(
-            traces,
-            {"title": "1 − specificity", **share},
-            {"title": "sensitivity", **share},
-            height=340,
-        )
-        return [Plot("ROC curve", "The nearer to the top left corner, the better.", chart)]
-    if isinstance(analysis, Sweep):
-        names = [as_text(trial_name(own.experiment, own.variant)) for own in analysis.trials]
-        traces = [
-            {
-                "x": [getattr(own, field) for own in analysis.trials],
-                "y": names,
-                "name": name,
-                "mode": "markers",
-                "marker": {"size": 9, "symbol": symbol},
-            }
-            for name, field, symbol in (
-                ("headline", "p_value", "circle"),
-                ("paper's T²", "hotelling_p", "diamond-open"),
-            )
-        ]
-        line = {
-            "type": "line",
-            "x0": LEVEL,
-            "x1": LEVEL,
-            "y0": 0,
-            "y1": 1,
-            "yref": "paper",
-            "line": {"color": "#999", "dash": "dot"},
+        return [_roc(analysis)]
+    return [_swept(analysis)] if isinstance(analysis, Sweep) else []
+
+
+def _roc(validation: Validation) -> Plot:
+    traces: list[dict[str, Any]] = [
+        {"x": own.roc[:, 0].tolist(), "y": own.roc[:, 1].tolist(), "name": CLASSIFIERS[name]}
+        for name, own in validation.classifiers.items()
+    ]
+    traces.append({"x": [0, 1], "y": [0, 1], "name": "guessing", "line": _DOTTED})
+    share = {"tickformat": ".0%", "range": [-0.02, 1.02]}
+    x, y = {"title": "1 − specificity", **share}, {"title": "sensitivity", **share}
+    chart = figure([own | {"mode": "lines"} for own in traces], x, y, height=340)
+    return Plot("ROC curve", "The nearer to the top left corner, the better.", chart)
+
+
+def _swept(sweep: Sweep) -> Plot:
+    names = [as_text(trial_name(own.experiment, own.variant)) for own in sweep.trials]
+    traces = [
+        {
+            "x": [getattr(own, field) for own in sweep.trials],
+            "y": names,
+            "name": name,
+            "mode": "markers",
+            "marker": {"size": 9, "symbol": symbol},
         }
-        x, y = (
-            {"title": "p (exploratory)", "type": "log", "dtick": 1, "exponentformat": "none"},
-            {"title": "", "autorange": "reversed"},
+        for name, field, symbol in (
+            ("headline", "p_value", "circle"),
+            ("paper's T²", "hotelling_p", "diamond-open"),
         )
-        chart = figure(traces, x, y, height=110 + 22 * len(names), shapes=[line])
-        return [Plot("p-values across the sweep", "The dotted line is 0.05.", chart, wide=True)]
-    return []
+    ]
+    level = {"type": "line", "x0": LEVEL, "x1": LEVEL, "y0": 0, "y1": 1, "yref": "paper"}
+    x = {"title": "p (exploratory)", "type": "log", "dtick": 1, "exponentformat": "none"}
+    y = {"title": "", "autorange": "reversed"}
+    chart = figure(traces, x, y, height=110 + 22 * len(names), shapes=[level | {"line": _DOTTED}])
+    return Plot("p-values across the sweep", "The dotted line is 0.05.", chart, wide=True)
 
 
 def quality_plots(content: Content) -> list[Plot]:

@@ -6,35 +6,23 @@ import numpy as np
 
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.currents.residuals import Outlier
-from shapecomplex.report.checks import sweep_section, validation_section
 from shapecomplex.report.headlines import (
     Section,
     Table,
     design_sentences,
     headline_of,
     lead_of,
+    outside_the_headline,
     over_deformations,
     tests_table,
     what_of,
 )
-from shapecomplex.report.words import (
-    NONE,
-    joined,
-    number,
-    p_text,
-    percent,
-    title_of,
-)
+from shapecomplex.report.sweep import sweep_section
+from shapecomplex.report.validation import validation_section
+from shapecomplex.report.words import NONE, joined, number, p_text, percent, title_of
 from shapecomplex.shapes.geometry import point_masses
 from shapecomplex.shapes.types import Complex, Shape
-from shapecomplex.stats.findings import (
-    Analysis,
-    Contrast,
-    Density,
-    Findings,
-    Maps,
-    Validation,
-)
+from shapecomplex.stats.findings import Analysis, Contrast, Density, Findings, Maps, Validation
 from shapecomplex.stats.overview import overview
 from shapecomplex.stats.permutations import is_significant
 
@@ -61,11 +49,9 @@ _SCOPE = (
 def section_for(analysis: Analysis, template: Complex, align: str) -> Section:
     if isinstance(analysis, Findings):
         return _findings(analysis, template, align)
-    return (
-        validation_section(analysis)
-        if isinstance(analysis, Validation)
-        else sweep_section(analysis)
-    )
+    if isinstance(analysis, Validation):
+        return validation_section(analysis)
+    return sweep_section(analysis)
 
 
 def outlier_table(outliers: Mapping[str, Outlier]) -> Table:
@@ -94,6 +80,8 @@ def _findings(findings: Findings, template: Complex, align: str) -> Section:
     scope += [_SCOPE[deformation == GLOBAL]] * bool(deformation)
     scope += [_TEMPLATES] * (findings.p_templates is not None)
     headline += f"{over_deformations(findings.p_value, findings.deformations) * found}."
+    if not found:
+        scope = outside_the_headline("volume", (c.volumes for c in findings.contrasts)) + scope
     return Section(
         f"Test of {title_of(findings.asked)}",
         headline + _leak(findings) * found,
@@ -172,33 +160,53 @@ def _place(name: str, shape: Shape, maps: Maps, step: float) -> str:
             way = ", in places outward and in others inward"
     return (
         f"{percent(own.significant_share)} of the {_EXTENT[shape.kind]} of {name} is displaced, "
-        f"by up to {step * own.peak_mm:.2g} mm{way}."
+        f"by up to {_shift(own.peak_mm, step)}{way}."
     )
+
+
+def _shift(millimetres: float | None, step: float, sign: str = "") -> str:
+    return NONE if millimetres is None else f"{number(step * millimetres, sign, 2)} mm"
 
 
 def _contrast_tables(contrast: Contrast, template: Complex, findings: Findings) -> list[Table]:
     what, step = what_of(contrast.groups, findings), findings.step
+    ends = [
+        (f"{bundle} on {surface}", f"{step * moved:.1f}%", p_text(p))
+        for bundle, surface, moved, p in _ends(contrast, template)
+    ]
+    tables = [
+        _template_table(contrast, findings, what),
+        _displacement_table(contrast, template, step, what),
+        _volume_table(contrast, step, what),
+        Table(f"Density of ends, {what}", ("ends", "net shift", "smallest corrected p"), ends),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def _template_table(contrast: Contrast, findings: Findings, what: str) -> Table:
+    rows = [
+        (name, percent(own.size), percent(own.explained), p_text(findings.p_fwe_templates[name]))
+        for name, own in contrast.differences.items()
+    ]
+    p_of = "corrected p" + ", of any pair" * (len(findings.contrasts) > 1)
+    header = ("structure", "share of the norm", "part that its arrows hold", p_of)
+    return Table(f"Templates, {what}", header, rows)
+
+
+def _displacement_table(contrast: Contrast, template: Complex, step: float, what: str) -> Table:
+    header = ["structure", "share significant", "smallest corrected p", "peak shift"]
+    has_sides = any(maps.normal is not None for maps in contrast.maps.values())
     rows = []
     for name, maps in contrast.maps.items():
         own = overview(template[name], maps)
-        normal = NONE if own.peak_normal_mm is None else f"{step * own.peak_normal_mm:+.2g} mm"
-        rows.append(
-            (
-                name,
-                percent(own.significant_share),
-                p_text(own.smallest_p_fwe),
-                f"{step * own.peak_mm:.2g} mm",
-                normal,
-            )
-        )
-    header = (
-        "structure",
-        "share significant",
-        "smallest corrected p",
-        "peak shift",
-        "its outward part",
-    )
-    volumes = [
+        share, p = percent(own.significant_share), p_text(own.smallest_p_fwe)
+        outward = [_shift(own.peak_normal_mm, step, "+")] * has_sides
+        rows.append((name, share, p, _shift(own.peak_mm, step), *outward))
+    return Table(f"Displacement, {what}", header + ["its outward part"] * has_sides, rows)
+
+
+def _volume_table(contrast: Contrast, step: float, what: str) -> Table:
+    rows = [
         (
             name,
             f"{number(own.reference)} mm³",
@@ -209,35 +217,5 @@ def _contrast_tables(contrast: Contrast, template: Complex, findings: Findings) 
         )
         for name, own in contrast.volumes.items()
     ]
-    columns = (
-        "structure",
-        contrast.groups[0] if contrast.groups else "mean",
-        "difference",
-        "p",
-        "corrected p",
-    )
-    ends = [
-        (f"{bundle} on {surface}", f"{step * moved:.1f}%", p_text(p))
-        for bundle, surface, moved, p in _ends(contrast, template)
-    ]
-    templates = [
-        (
-            name,
-            percent(own.size),
-            percent(own.explained),
-            p_text(findings.p_fwe_templates[name]),
-        )
-        for name, own in contrast.differences.items()
-    ]
-    p_of = "corrected p" + ", of any pair" * (len(findings.contrasts) > 1)
-    tables = [
-        Table(
-            f"Templates, {what}",
-            ("structure", "share of the norm", "part that its arrows hold", p_of),
-            templates,
-        ),
-        Table(f"Displacement, {what}", header, rows),
-        Table(f"Volume, {what}", columns, volumes),
-        Table(f"Density of ends, {what}", ("ends", "net shift", header[2]), ends),
-    ]
-    return [table for table in tables if table.rows]
+    header = ("structure", (*contrast.groups, "mean")[0], "difference", "p", "corrected p")
+    return Table(f"Volume, {what}", header, rows)

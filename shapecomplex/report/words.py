@@ -1,11 +1,11 @@
 """Numbers and questions in words."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.models.mixture import ORIENTATION
-from shapecomplex.shapes.types import DIFFUSIVITIES
+from shapecomplex.shapes.types import DIFFUSIVITIES, Shape
 from shapecomplex.stats.findings import Asked
 from shapecomplex.stats.permutations import is_significant
 
@@ -41,9 +41,11 @@ def percent(share: float) -> str:
     return "under 1%" if 0 < share < 0.005 else f"{share:.0%}"
 
 
-def number(value: float, sign: str = "") -> str:
-    """Three digits, without an exponent for large numbers."""
-    return f"{value:{sign},.0f}" if abs(value) >= 100 else f"{value:{sign}.3g}"
+def number(value: float, sign: str = "", digits: int = 3) -> str:
+    """With that many digits, zeros included, and without an exponent for large numbers."""
+    if abs(float(f"{value:.{digits}g}")) >= 10 ** (digits - 1):
+        return f"{value:{sign},.0f}"
+    return f"{value:{sign}#.{digits}g}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -60,6 +62,29 @@ def millimetres(width: float | Sequence[float]) -> str:
         ", ".join(f"{own:.3g}" for own in (width if isinstance(width, Sequence) else [width]))
         + " mm"
     )
+
+
+def noise_text(noise: float, metric: str, template: Shape) -> str:
+    """It has the unit of the metric's distance."""
+    of_area = metric != "landmark" and template.kind in ("surface", "normal")
+    return f"{noise:.3g} mm{'²' * of_area}"
+
+
+def components_text(counts: Mapping[str, int]) -> str:
+    return joined([f"{count:,} for {name}" for name, count in counts.items()])
+
+
+def mixture_line(width: float | None, components: Mapping[str, int]) -> str:
+    """Without a width there is no deformation."""
+    shown = millimetres(width) if width else "none"
+    return f"Deformation width: {shown}. Components: {components_text(components)}."
+
+
+def deformation_line(name: str, width: float, control_points: str) -> str:
+    what = "Deformation width:"
+    if name != GLOBAL:
+        what = f'{aspect_of(name, True)} (the deformation "{name}"): width'
+    return f"{what} {millimetres(width)}, with {control_points} control points."
 
 
 def aspect_of(name: str | None, capital: bool = False) -> str:

@@ -29,10 +29,11 @@ from shapecomplex.shapes.types import Complex
 from shapecomplex.workflow import check, notes
 from shapecomplex.workflow.deformetrica.notes import orientation_notes
 from shapecomplex.workflow.inputs import checked_inputs
+from shapecomplex.workflow.mixture.check import check_mixture_registration
 from shapecomplex.workflow.mixture.fit import register_to_mixture
 from shapecomplex.workflow.mixture.result import mixture_of
 from shapecomplex.workflow.progress import ProgressOption, load_kernels, reporting
-from shapecomplex.workflow.result import Result, record_of
+from shapecomplex.workflow.result import Result, record_of, stored_in
 
 
 def fit_atlas(study: Study, *, progress: ProgressOption = False, **settings: Any) -> Result:
@@ -43,7 +44,7 @@ def fit_atlas(study: Study, *, progress: ProgressOption = False, **settings: Any
     All have defaults. ``progress`` is True for a bar on standard error, or a function that is told
     of each step.
     """
-    return fit_model(AtlasSettings, study, settings, progress)
+    return _fit_model(AtlasSettings, study, settings, progress)
 
 
 def fit_currents(study: Study, *, progress: ProgressOption = False, **settings: Any) -> Result:
@@ -52,7 +53,7 @@ def fit_currents(study: Study, *, progress: ProgressOption = False, **settings: 
     The settings are align, deformation_width, metric_width, noise, control_points, kernel,
     tolerance, iterations, threads, device and scheduler.
     """
-    return fit_model(CurrentsSettings, study, settings, progress)
+    return _fit_model(CurrentsSettings, study, settings, progress)
 
 
 def fit_double(study: Study, *, progress: ProgressOption = False, **settings: Any) -> Result:
@@ -61,10 +62,10 @@ def fit_double(study: Study, *, progress: ProgressOption = False, **settings: An
     It takes the settings of ``fit_atlas``, and matter, per_bundle, white_width and
     white_control_points.
     """
-    return fit_model(DoubleSettings, study, settings, progress)
+    return _fit_model(DoubleSettings, study, settings, progress)
 
 
-def fit_model(
+def _fit_model(
     kind: type[AtlasSettings], study: Study, given: Mapping[str, Any], progress: ProgressOption
 ) -> Result:
     check.check_study(study)
@@ -115,20 +116,36 @@ def register(
     The settings are iterations, threads, device and scheduler.
     """
     check.check_study(study)
-    if mixture := mixture_of(result):
-        return register_to_mixture(mixture, study, settings, progress)
-    record = record_of(result)
-    problems = Problems()
-    checked = FitSettings.checked(settings, None, problems)
+    stored_in(result)  # says so if it is no result
+    checked = registration_settings(result, study, settings, Problems())
+    with reporting(progress) as report:
+        return register_checked(result, study, checked, report)
+
+
+def registration_settings(
+    result: Result | None, study: Study | None, given: Mapping[str, Any], problems: Problems
+) -> FitSettings:
+    """Raises all problems, those so far included. Without a result or a study there is one."""
+    settings = FitSettings.checked(given, None, problems)
     with problems.collect():
-        check_device(checked.device)
-    check.check_registration(study, record.fit.atlas, problems)
+        check_device(settings.device)
+    if result and study and (mixture := mixture_of(result)):
+        check_mixture_registration(study, mixture, problems)
+    elif result and study:
+        check.check_registration(study, record_of(result).fit.atlas, problems)
     problems.raise_any()
-    with Workers.of(checked) as workers, reporting(progress) as report:
+    return settings
+
+
+def register_checked(result: Result, study: Study, settings: FitSettings, report: Report) -> Result:
+    if mixture := mixture_of(result):
+        return register_to_mixture(mixture, study, settings, report)
+    record = record_of(result)
+    with Workers.of(settings) as workers:
         started = load_kernels(report)
-        atlas, used = record.fit.atlas, replace(record.settings, **vars(checked))
+        used = replace(record.settings, **vars(settings))
         study = _prepared(_with_frame_note(study, record), used, workers, record)
-        fit = register_any(atlas, list(study.values()), used, workers, report)
+        fit = register_any(record.fit.atlas, list(study.values()), used, workers, report)
         return _result(study, used, fit, True, started, workers, report)
 
 
@@ -187,6 +204,21 @@ def _with_shapes(study: Study, subjects: Sequence[Complex]) -> Study:
     return changed
 
 
+def errors_of(
+    study: Study, fit: Fit, workers: Workers, report: Report
+) -> dict[str, dict[str, float]]:
+    """The fit errors of an atlas of meshes, by subject and structure."""
+    subjects = list(study.values())
+    measured = map_reporting(
+        lambda index: fit_errors(fit, index, subjects[index]),
+        range(len(subjects)),
+        "Measuring the fit",
+        workers,
+        report,
+    )
+    return dict(zip(study, measured, strict=True))
+
+
 def _result(
     study: Study,
     settings: AtlasSettings,
@@ -198,16 +230,11 @@ def _result(
 ) -> Result:
     study = _with_prototypes(study, fit)
     subjects, seconds = list(study.values()), time.monotonic() - started
-
-    def errors_of(index: int) -> dict[str, float]:
-        return fit_errors(fit, index, subjects[index])
-
     if fit.atlas.of_currents:
         fit = with_misfits(fit, subjects, workers)
-        measured = shift_errors(fit)
+        errors = dict(zip(study, shift_errors(fit), strict=True))
     else:
-        measured = map_reporting(errors_of, range(len(study)), "Measuring the fit", workers, report)
-    errors = dict(zip(study, measured, strict=True))
+        errors = errors_of(study, fit, workers, report)
     remarks = notes.study_notes(study, list(fit.atlas.template))
     poses = list(np.linalg.inv(fit.alignments))
     remarks += notes.suspect_notes(study, fit.atlas.aligner, poses, workers)

@@ -35,9 +35,7 @@ def check_study(study: object) -> None:
 
 
 def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> None:
-    if _holds_voxels(study, problems):
-        return
-    if _holds_diracs(study, problems):
+    if _holds_voxels(study, problems) or _holds_diracs(study, problems):
         return
     given = [isinstance(for_structure(settings.template, n), Shape) for n in study.structures]
     if len(study) < 2 and not all(given):
@@ -54,33 +52,7 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
     if isinstance(settings, DoubleSettings):
         _check_matter(study, white_of(list(study.values()), settings), problems)
     for name, metric in metrics_of(list(study.values()), settings).items():
-        shapes = [own[name] for own in study.values() if name in own]
-        usual = _usual(shapes, metric)
-        _check_shapes(study, name, usual, metric, "most subjects have", problems)
-        if usual.kind == "landmarks" and metric != "landmark":
-            remedy = f"Use --metric {name}=landmark."
-            if isinstance(settings, CurrentsSettings):
-                remedy = "Leave it out, or build an atlas of meshes."
-            problems.add(
-                f'"{name}" has only points, and the {metric} metric needs triangles or lines. '
-                + remedy
-            )
-        elif usual.kind == "surface" and metric == WEIGHTED_CURRENT:
-            problems.add(
-                f'"{name}" is a surface, and the {metric} metric needs streamlines. Use --metric '
-                f"{name}=varifold."
-            )
-        with problems.collect():
-            _check_width(name, for_structure(settings.metric_width, name), metric, _radius(usual))
-        start = for_structure(settings.template, name)
-        if isinstance(start, Shape):
-            with problems.collect(f'The template of "{name}"'):
-                _check_shape(start, usual, metric, "the subjects have")
-        elif start == "ellipsoid" and (metric == "landmark" or not any(map(is_solid, shapes))):
-            problems.add(
-                f'"{name}" cannot start from an ellipsoid, which only stands in for closed '
-                "surfaces without corresponding points. Give the template by structure."
-            )
+        _check_structure(study, name, metric, settings, problems)
     sizes = usual_sizes(study)
     _check_columns_units(study, sizes, problems)
     if settings.align in ("none", "rigid"):
@@ -89,6 +61,38 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
         problems.add(
             'Setting "template": one mesh cannot start several structures. Name its structure, '
             f"as in --template {study.structures[0]}=FILE."
+        )
+
+
+def _check_structure(
+    study: Study, name: str, metric: str, settings: AtlasSettings, problems: Problems
+) -> None:
+    """That its shapes, its metric and its starting template suit each other."""
+    shapes = [own[name] for own in study.values() if name in own]
+    usual = _usual(shapes, metric)
+    _check_shapes(study, name, usual, metric, "most subjects have", problems)
+    if usual.kind == "landmarks" and metric != "landmark":
+        remedy = f"Use --metric {name}=landmark."
+        if isinstance(settings, CurrentsSettings):
+            remedy = "Leave it out, or build an atlas of meshes."
+        problems.add(
+            f'"{name}" has only points, and the {metric} metric needs triangles or lines. {remedy}'
+        )
+    elif usual.kind == "surface" and metric == WEIGHTED_CURRENT:
+        problems.add(
+            f'"{name}" is a surface, and the {metric} metric needs streamlines. Use --metric '
+            f"{name}=varifold."
+        )
+    with problems.collect():
+        _check_width(name, for_structure(settings.metric_width, name), metric, _radius(usual))
+    start = for_structure(settings.template, name)
+    if isinstance(start, Shape):
+        with problems.collect(f'The template of "{name}"'):
+            _check_shape(start, usual, metric, "the subjects have")
+    elif start == "ellipsoid" and (metric == "landmark" or not any(map(is_solid, shapes))):
+        problems.add(
+            f'"{name}" cannot start from an ellipsoid, which only stands in for closed '
+            "surfaces without corresponding points. Give the template by structure."
         )
 
 
@@ -156,9 +160,7 @@ def _check_grey(study: Study, white: Collection[str], problems: Problems) -> Non
 
 
 def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
-    if _holds_voxels(study, problems):
-        return
-    if _holds_diracs(study, problems):
+    if _holds_voxels(study, problems) or _holds_diracs(study, problems):
         return
     _check_grey(study, atlas.white, problems)
     if atlas.aligner.align in ("none", "rigid"):

@@ -10,13 +10,15 @@ from shapecomplex.files import study_table, writing
 from shapecomplex.files.reading import read
 from shapecomplex.files.settings_file import MAY_NAME_FILES, names_a_file
 from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Shape
 from shapecomplex.workflow import check
 from shapecomplex.workflow.forecast.outlook import check_room
+from shapecomplex.workflow.mixture.check import check_mixture
 from shapecomplex.workflow.progress import ProgressOption, reporting
 
-__all__ = ["atlas_settings", "checked_inputs", "read", "read_study", "write"]
+__all__ = ["checked_inputs", "read", "read_study", "ready_to_fit", "write"]
 READING = ("untagged_frame", "tensor_convention", "fa_threshold")  # the settings of read_study
 
 
@@ -53,11 +55,8 @@ def write(shape: Shape, path: str | PathLike[str], *, frame: str = "ras") -> Non
     writing.write(shape, path, frame=frame)
 
 
-def atlas_settings(
-    given: Mapping[str, Any],
-    study: Study | None,
-    problems: Problems,
-    kind: type[AtlasSettings] = AtlasSettings,
+def _atlas_settings(
+    given: Mapping[str, Any], study: Study | None, problems: Problems, kind: type[AtlasSettings]
 ) -> AtlasSettings:
     """Checked, with the files that they name read. Without a study, structures go unchecked."""
     untagged = study.provenance.untagged_frames if study else {}
@@ -82,14 +81,23 @@ def checked_inputs(
     problems: Problems,
     kind: type[AtlasSettings] = AtlasSettings,
 ) -> tuple[Study, AtlasSettings]:
+    """Raises all problems, those so far included."""
+    settings = _atlas_settings(given, study, problems, kind)
+    return ready_to_fit(study, settings, problems), settings
+
+
+def ready_to_fit(
+    study: Study | None, settings: AtlasSettings | MixtureSettings, problems: Problems
+) -> Study:
     """Raises all problems, those so far included. Without a study there is at least one."""
-    settings = atlas_settings(given, study, problems, kind)
     with problems.collect():
         check_device(settings.device)
-    if study:
+    if study and isinstance(settings, AtlasSettings):
         check.check_atlas(study, settings, problems)
+    elif study and isinstance(settings, MixtureSettings):
+        check_mixture(study, settings, problems)
     problems.raise_any()
     assert study
     check_room(study, settings, problems)
     problems.raise_any()
-    return study, settings
+    return study

@@ -25,6 +25,7 @@ from shapecomplex.shapes.topology import pieces
 from shapecomplex.shapes.types import Array, Bundle, Complex, HybridPoints, Shape, Surface
 from shapecomplex.workflow.check import relative_sizes, usual_sizes
 
+STILL_FALLING = "The fit stopped at its limit with the cost still falling. Allow more iterations."
 _ODD_SIZE = 2.0  # times the usual radius, or its inverse
 _SMALLEST, _LARGEST = 0.15, 500  # mm of radius; a human brain in metres has 0.07
 _MANY_OUTLIERS = 0.01  # of a bundle
@@ -119,9 +120,7 @@ def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]])
     notes, atlas = [], fit.atlas
     recent = fit.costs[-12:-4]  # before the last round
     if not fit.settled and (len(recent) < 2 or recent[-1] < (1 - 0.003 * len(recent)) * recent[0]):
-        notes.append(
-            "The fit stopped at its limit with the cost still falling. Allow more iterations."
-        )
+        notes.append(STILL_FALLING)
     for first, second in crossings(atlas.template):
         other = "itself" if first == second else f'"{second}"'
         notes.append(

@@ -148,10 +148,11 @@
     if (!colouring()) return scene.structures.map((own, n) => swatch(STRUCTURES[n % STRUCTURES.length], own.name));
     const { title, unit, scale, low, high, grey } = colouring();
     if (scale === "direction") return [swatch("#eb0000", "left–right"), swatch("#00eb00", "front–back"), swatch("#0000eb", "up–down")];
-    const ticks = [0, 0.5, 1].map((share) => {
-      const value = low + share * (high - low);
+    // A p-value's scale is its negative logarithm, so the middle is the nearest power of ten.
+    const middle = scale === "p" ? Math.round((low + high) / 2) : (low + high) / 2;
+    const ticks = [low, middle, high].map((value) => {
       const text = Number((scale === "p" ? 10 ** -value : value).toPrecision(2));
-      return element("span", { style: `left:${100 * share}%` }, `${scale === "signed" && text > 0 ? "+" : ""}${text}`);
+      return element("span", { style: `left:${(100 * (value - low)) / (high - low)}%` }, `${scale === "signed" && text > 0 ? "+" : ""}${text}`);
     });
     const bar = element("div", { className: "bar", style: `background:linear-gradient(to right,${SCALES[scale]})` }, ...ticks);
     return [element("span", {}, scale === "p" || unit === "FA" ? title : `${title}, ${unit}`), bar, ...(grey ? [swatch(GREY, grey)] : [])];

@@ -27,6 +27,7 @@ class MixtureContent:
     registered: bool
     settings: Mapping[str, Any]
     quality: Mapping[str, Mapping[str, Mapping[str, float]]]  # by subject, region and measure
+    fit_errors: Mapping[str, Mapping[str, float]]  # the distances among those
     residuals: Mapping[str, Residuals]
     notes: Sequence[str]
     analyses: Sequence[tuple[MixtureAnalysis, str]]  # the latest first, each with its folder

@@ -3,7 +3,7 @@
 from shapecomplex.models.mixture import ORIENTATION
 from shapecomplex.report.methods import ADJUSTING, DISCOVERIES, permutations_of
 from shapecomplex.report.mixture.content import MixtureContent
-from shapecomplex.report.words import counted, joined, title_of
+from shapecomplex.report.words import components_text, counted, title_of
 from shapecomplex.stats.components import COVERED
 from shapecomplex.stats.findings import MeasureFindings
 from shapecomplex.version import __version__
@@ -12,6 +12,10 @@ _MIXTURE = (
     "Ravikumar N, Gooya A, Beltrachini L, Frangi AF, Taylor ZA (2019). Generalised coherent point "
     "drift for group-wise multi-dimensional analysis of diffusion brain MRI data. Medical Image "
     "Analysis 53."
+)
+_MEANS = (
+    " The same permutations tested each region's mean over the subjects' own voxels, outside the "
+    "headline."
 )
 
 
@@ -26,7 +30,7 @@ def references(content: MixtureContent) -> list[str]:
 
 def _fit(content: MixtureContent) -> str:
     used = content.settings
-    counts = joined([f"{count:,} for {name}" for name, count in used["components"].items()])
+    counts = components_text(used["components"])
     what = "registered to a fixed" if content.registered else "registered group-wise by a"
     aligned = "no alignment" if used["align"] == "none" else f"{used['align']} alignment"
     deformed = "no deformation"
@@ -59,5 +63,5 @@ def _test(test: MeasureFindings) -> str:
         f"ridge of {test.ridge + test.added_ridge:.3g} times the mean eigenvalue), and that of the "
         f"strongest component. Maps are of {local}, corrected over all components for the false "
         "discovery rate (Benjamini and Yekutieli 2001). Family-wise p-values are by the "
-        "permutation maximum."
+        f"permutation maximum.{_MEANS * bool(test.contrasts[0].means)}"
     )

@@ -12,7 +12,7 @@ from shapecomplex.report.mixture.sections import QUALITY_TITLES
 from shapecomplex.report.plots import Plot, as_text, curve, figure
 from shapecomplex.shapes.geometry import stacked
 
-_BINS = 40
+_MOST_BINS = 40
 _MOST_DOTS = 3000  # of a map
 _DIRECTIONS = ("left to right", "back to front", "bottom to top")
 
@@ -28,20 +28,23 @@ def quality_plots(content: MixtureContent) -> list[Plot]:
         for field, title in zip(QUALITIES, QUALITY_TITLES, strict=True)
     ]
     costs = figure([curve(content.fit.costs, mode="lines")], "iteration", "cost per voxel")
-    caption = "The alignment, and then the deformation. Each should level off."
+    caption = "The cost should level off."
+    if content.settings["nonrigid"]:
+        caption = "The alignment's cost, and then the deformation's. Each should level off."
     return [*plots, *_beside(content, maps), Plot("Convergence", caption, costs)]
 
 
 def _histogram(values: dict[str, Any], title: str) -> Plot:
     top = float(np.quantile(np.nan_to_num(list(values.values())), 0.995)) or 1.0
-    edges, traces = np.linspace(0, top, _BINS + 1), []
-    for group, own in values.items():
+    bins = min(round(1.5 * np.sqrt(max(map(len, values.values())))), _MOST_BINS)
+    edges, traces = np.linspace(0, top, bins + 1), []
+    for group, own in values.items():  # as outlines, since bars would hide each other
         counts = np.histogram(np.minimum(own[np.isfinite(own)], top), edges)[0]
-        x = ((edges[1:] + edges[:-1]) / 2).tolist()
-        traces.append({"x": x, "y": counts.tolist(), "name": as_text(group), "opacity": 0.6})
-    bars = figure([own | {"type": "bar"} for own in traces], title, "components", barmode="overlay")
+        steps = {"x": np.repeat(edges, 2).tolist(), "y": [0, *np.repeat(counts, 2).tolist(), 0]}
+        traces.append(steps | {"name": as_text(group), "mode": "lines"})
+    chart = figure(traces, title, {"title": "components", "rangemode": "tozero"})
     caption = "From each component to its nearest voxel, averaged over a group's subjects."
-    return Plot(title[0].upper() + title[1:].partition(",")[0], caption, bars)
+    return Plot(title[0].upper() + title[1:].partition(",")[0], caption, chart)
 
 
 def _beside(content: MixtureContent, maps: dict[str, dict[str, Any]]) -> list[Plot]:

@@ -12,6 +12,7 @@ from shapecomplex.report.headlines import (
     design_sentences,
     headline_of,
     lead_of,
+    outside_the_headline,
     tests_table,
     what_of,
 )
@@ -35,7 +36,8 @@ from shapecomplex.stats.permutations import is_significant
 
 QUALITY_TITLES = ("distance, mm", "axis error, rad", "FA error (RMS)")
 _LEAK_DEGREES = 10.0  # a tract that was only bent has been measured to leave over half of this
-PAPERS_QUALITY = ("0.62 to 0.86", "0.05 to 0.12", "0.05 to 0.09")
+_PAPERS_QUALITY = ("0.62 to 0.86", "0.05 to 0.12", "0.05 to 0.09")
+_SIGNIFICANT = "share significant at FDR 5%"
 
 
 def mixture_section(analysis: MixtureAnalysis) -> Section:
@@ -51,20 +53,20 @@ def quality_table(
             if own := [quality[s][name] for s in subjects if name in quality[s]]:
                 cells = (_with_spread([one[measure] for one in own]) for measure in QUALITIES)
                 rows.append((name, group, *cells))
-    rows.append(("Ravikumar et al.", "1.5 mm voxels", *PAPERS_QUALITY))
+    rows.append(("Ravikumar et al.", "1.5 mm voxels", *_PAPERS_QUALITY))
     return Table("Model quality, mean ± SD", ("region", "group", *QUALITY_TITLES), rows)
 
 
 def _with_spread(values: Sequence[float]) -> str:
-    spread = f" ± {np.std(values, ddof=1):#.2g}" if len(values) > 1 else ""
-    return f"{np.mean(values):#.2g}{spread}"
+    spread = f" ± {number(float(np.std(values, ddof=1)), digits=2)}" if len(values) > 1 else ""
+    return number(float(np.mean(values)), digits=2) + spread
 
 
 def _amount(value: float, test: MeasureFindings, sign: str = "") -> str:
     unit, factor = MEASURE_UNITS[test.asked.measure or ""]
     if np.isnan(value):
         return NONE
-    return f"{factor * value:{sign}#.2g}".rstrip(".") + " " * (unit not in ("", "°")) + unit
+    return number(factor * value, sign, 2) + " " * (unit not in ("", "°")) + unit
 
 
 def _test(test: MeasureFindings) -> Section:
@@ -73,7 +75,9 @@ def _test(test: MeasureFindings) -> Section:
         sentences += _where(contrast, test) if found else []
         tables += _tables(contrast, test)
     maps = [own for contrast in test.contrasts for own in contrast.maps.values()]
-    sentences += design_sentences(test, (), any(is_significant(m.p_fdr).any() for m in maps))
+    means, aspect = [own.means for own in test.contrasts], aspect_of(test.asked.measure)
+    scope = [] if found else outside_the_headline(f"mean {aspect}", means)
+    sentences += design_sentences(test, scope, any(is_significant(m.p_fdr).any() for m in maps))
     if test.asked.measure == ORIENTATION:
         sentences.append(
             "An angle between mean axes has no sign, so noise alone makes it positive."
@@ -130,8 +134,8 @@ def _tables(contrast: MeasureContrast, test: MeasureFindings) -> list[Table]:
         shares = (own.share_p_fdr, own.share_p_fdr_1_percent, own.share_p_fwe)
         peak = _amount(test.step * own.peak_difference, test, sign)
         rows.append((name, f"{own.tested:,}", *map(percent, shares), peak))
-    marked = ("FDR 5%", "FDR 1%", "family-wise 5%")
-    header = ("region", "components tested", *(f"marked at {how}" for how in marked), "peak")
+    levels = (_SIGNIFICANT, "at FDR 1%", "at family-wise 5%")
+    header = ("region", "components tested", *levels, "peak difference")
     unit, factor = MEASURE_UNITS[test.asked.measure or ""]
     means = [
         (
@@ -155,7 +159,7 @@ def _sweep(sweep: ComponentSweep) -> Section:
     p_values = {own.factor: own.p_value for own in sweep.trials}
     header = ["region", "components", *QUALITY_TITLES]
     rows = [
-        [own.region, f"{own.components:,}", *(f"{getattr(own, n):#.2g}" for n in QUALITIES)]
+        [own.region, f"{own.components:,}", *(number(getattr(own, n)) for n in QUALITIES)]
         for own in sweep.trials
     ]
     headline = f"The mixture was fitted with {len(p_values)} numbers of components."
@@ -167,7 +171,7 @@ def _sweep(sweep: ComponentSweep) -> Section:
             f"{count} of {len(p_values)} numbers of components."
         )
         sentences.append("These p-values are exploratory: report the one as fitted.")
-        header += ["headline p", "marked at FDR 5%"]
+        header += ["headline p", _SIGNIFICANT]
         for row, own in zip(rows, sweep.trials, strict=True):
             row += [p_text(own.p_value), percent(own.share_p_fdr)]
     table = Table("By the number of components", header, rows)

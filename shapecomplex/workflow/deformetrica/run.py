@@ -10,11 +10,11 @@ from shapecomplex.errors import InputError
 from shapecomplex.files.deformetrica.finished import read_finished
 from shapecomplex.files.deformetrica.inputs import Inputs
 from shapecomplex.files.record import Record
-from shapecomplex.models.atlas.model import fit_errors
 from shapecomplex.models.deformetrica.fit import Estimate, fit_project
 from shapecomplex.models.deformetrica.start import start_of
-from shapecomplex.models.progress import Report, Warn, map_reporting
+from shapecomplex.models.progress import Report, Warn
 from shapecomplex.models.settings import FitSettings
+from shapecomplex.workflow.atlas import errors_of
 from shapecomplex.workflow.deformetrica import notes
 from shapecomplex.workflow.deformetrica.opening import opened
 from shapecomplex.workflow.notes import study_notes
@@ -57,14 +57,7 @@ def take_over(
             remarks = notes.run_notes(inputs, estimate.fit)
         # It tells the cost of fitting again, and opening takes about one iteration's work.
         fit, seconds = estimate.fit, (time.monotonic() - started) * (most if output else 1)
-        measured = map_reporting(
-            lambda index: fit_errors(fit, index, subjects[index]),
-            range(len(subjects)),
-            "Measuring the fit",
-            workers,
-            report,
-        )
-    errors = dict(zip(study, measured, strict=True))
+        errors = errors_of(study, fit, workers, report)
     remarks = [
         *doubts,
         *notes.fit_notes(fit, errors),

@@ -64,10 +64,13 @@ class AtlasForecast:
         self.deformation_width, self.metric_widths = default_widths(
             subjects, settings, bundle_widths(bundles, settings)
         )
-        self.white_width = getattr(settings, "white_width", None) or self.deformation_width
         usual = {name: own[len(own) // 2] for name, own in self._shapes.items()}
         self._moved = white_deformations(usual, settings) | {GLOBAL: list(usual)}
         self.control_points = {name: self._count(name) for name in self._moved}
+
+    def width_of(self, deformation: str) -> float:
+        white = None if deformation == GLOBAL else getattr(self._settings, "white_width", None)
+        return white or self.deformation_width
 
     def _sample(self, name: str, subjects: Sequence[dict[str, Shape]]) -> list[Shape]:
         some = defaults.sample([own[name] for own in subjects if name in own], 6)
@@ -79,8 +82,7 @@ class AtlasForecast:
         setting = "control_points" if deformation == GLOBAL else "white_control_points"
         if (given := getattr(self._settings, setting)) is not None:
             return given if isinstance(given, int) else len(given)
-        width = self.deformation_width if deformation == GLOBAL else self.white_width
-        names = self._moved[deformation]
+        width, names = self.width_of(deformation), self._moved[deformation]
         most = max(len(own.keys() & names) for own in self._study.values())
         full = [
             {name: own[name] for name in names if name in own}

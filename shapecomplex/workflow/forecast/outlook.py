@@ -7,7 +7,7 @@ from shapecomplex.models.atlas import GLOBAL, control_points
 from shapecomplex.models.atlas.settings import AtlasSettings
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.progress import duration
-from shapecomplex.report.words import counted, joined, millimetres
+from shapecomplex.report.words import counted, deformation_line, mixture_line
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow.forecast import machine
 from shapecomplex.workflow.forecast.atlas import AtlasForecast
@@ -31,7 +31,7 @@ def check_room(study: Study, settings: AtlasSettings | MixtureSettings, problems
     if isinstance(forecast, AtlasForecast):
         name, count = max(forecast.control_points.items(), key=lambda pair: pair[1])
         if count > _SURELY * control_points.MOST:
-            width = forecast.deformation_width if name == GLOBAL else forecast.white_width
+            width = forecast.width_of(name)
             return problems.add(control_points.too_many(width, count, name == GLOBAL))
     if (needed := forecast.bytes()) > _SURELY * (room := machine.memory()):
         problems.add(
@@ -64,18 +64,14 @@ def _remedy(forecast: Forecast) -> str:
 
 def settings_ahead(forecast: Forecast, settings: AtlasSettings | MixtureSettings) -> list[str]:
     """The main ones, with the defaults filled in."""
-    width = millimetres(forecast.deformation_width)
     first = f"Alignment: {settings.align}. At most {counted(settings.iterations, 'iteration')}."
     if isinstance(forecast, MixtureForecast):
-        counts = joined([f"{count:,} for {name}" for name, count in forecast.components.items()])
-        width = width if getattr(settings, "nonrigid", True) else "none"
-        return [first, f"Deformation width: {width}. Components: {counts}."]
+        width = forecast.deformation_width if getattr(settings, "nonrigid", True) else None
+        return [first, mixture_line(width, forecast.components)]
+    counts = forecast.control_points
     return [first] + [
-        f"Deformation width: {width}, with about {count} control points."
-        if name == GLOBAL
-        else f'The deformation "{name}": width {millimetres(forecast.white_width)}, with about '
-        f"{count} control points."
-        for name, count in forecast.control_points.items()
+        deformation_line(name, forecast.width_of(name), f"about {counts[name]}")
+        for name in sorted(counts, key=lambda name: name != GLOBAL)
     ]
 
 

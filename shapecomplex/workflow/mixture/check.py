@@ -37,7 +37,7 @@ def check_mixture(study: Study, settings: MixtureSettings, problems: Problems) -
         check_units(study, usual_sizes(study), problems)
 
 
-def check_registration(study: Study, record: MixtureRecord, problems: Problems) -> None:
+def check_mixture_registration(study: Study, record: MixtureRecord, problems: Problems) -> None:
     template = record.template
     for name in study.structures:
         if name not in template:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.compute.devices import check_device
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
 from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
@@ -21,8 +20,7 @@ from shapecomplex.models.progress import Preview, Report
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow.check import check_study
-from shapecomplex.workflow.forecast.outlook import check_room
-from shapecomplex.workflow.mixture.check import check_mixture, check_registration
+from shapecomplex.workflow.inputs import ready_to_fit
 from shapecomplex.workflow.mixture.notes import fit_notes
 from shapecomplex.workflow.mixture.result import MixtureResult
 from shapecomplex.workflow.notes import study_notes
@@ -46,17 +44,9 @@ def fit_mixture(
 def mixture_inputs(
     study: Study | None, given: Mapping[str, Any], problems: Problems
 ) -> tuple[Study, MixtureSettings]:
-    """Raises all problems, those so far included. Without a study there is at least one."""
+    """Raises all problems, those so far included."""
     settings = MixtureSettings.checked(given, study.structures if study else None, problems)
-    with problems.collect():
-        check_device(settings.device)
-    if study:
-        check_mixture(study, settings, problems)
-    problems.raise_any()
-    assert study
-    check_room(study, settings, problems)
-    problems.raise_any()
-    return study, settings
+    return ready_to_fit(study, settings, problems), settings
 
 
 def fit_checked_mixture(
@@ -96,21 +86,15 @@ def extend_checked_mixture(
 
 
 def register_to_mixture(
-    record: MixtureRecord, study: Study, given: Mapping[str, Any], progress: ProgressOption
+    record: MixtureRecord, study: Study, settings: FitSettings, report: Report
 ) -> MixtureResult:
-    problems = Problems()
-    used = replace(record.settings, **vars(FitSettings.checked(given, None, problems)))
-    with problems.collect():
-        check_device(used.device)
-    check_registration(study, record, problems)
-    problems.raise_any()
-    with reporting(progress) as report:
-        return _fitted(
-            study,
-            used,
-            True,
-            lambda own, workers: register(record.fit.mixture, own, used, workers, report),
-        )
+    used = replace(record.settings, **vars(settings))
+    return _fitted(
+        study,
+        used,
+        True,
+        lambda own, workers: register(record.fit.mixture, own, used, workers, report),
+    )
 
 
 def _order(study: Study) -> list[int]:

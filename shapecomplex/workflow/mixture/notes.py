@@ -13,11 +13,12 @@ from shapecomplex.models.mixture.volumes import volume_of
 from shapecomplex.shapes.geometry import unit
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array
+from shapecomplex.workflow.notes import STILL_FALLING
 
 _TURNED_OVER, _TWISTED = np.radians(60), np.radians(15)
 _COVERING = 0.8  # of a region's components
 _ODD_VOLUME = 1.5  # times the median, or its inverse
-_STILL_FALLING = 1e-3  # per voxel and iteration
+_FALLING = 1e-3  # per voxel and iteration
 
 
 def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[str]:
@@ -27,10 +28,8 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[st
         if named := [subject for subject, flag in zip(subjects, flags, strict=True) if flag]:
             notes.append(text.replace("{}", listed(named), 1))
 
-    if not fit.settled and (len(fit.costs) < 3 or fit.costs[-2] - fit.costs[-1] > _STILL_FALLING):
-        notes.append(
-            "The fit stopped at its limit with the cost still falling. Allow more iterations."
-        )
+    if not fit.settled and (len(fit.costs) < 3 or fit.costs[-2] - fit.costs[-1] > _FALLING):
+        notes.append(STILL_FALLING)
     note(
         [subject in doubtful for subject in subjects],
         "Another pose fits about as well in {}, so one end may be taken for the other. Look at "

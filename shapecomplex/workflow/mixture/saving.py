@@ -55,6 +55,7 @@ def _write_analyses(
         registered=record.registered,
         settings=record.used,
         quality=record.quality,
+        fit_errors=errors,
         residuals=record.residuals,
         notes=record.notes,
         analyses=list(zip(analyses, (folder.as_posix() for folder in folders), strict=True)),
