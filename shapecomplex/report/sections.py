@@ -158,9 +158,10 @@ def _place(name: str, shape: Shape, maps: Maps, step: float) -> str:
         marked = maps.normal[is_significant(maps.p_fwe)]
         if min(marked.max(), -marked.min()) > 0.3 * own.peak_mm:
             way = ", in places outward and in others inward"
+    verb = "are" if shape.kind == "landmarks" else "is"
     return (
-        f"{percent(own.significant_share)} of the {_EXTENT[shape.kind]} of {name} is displaced, "
-        f"by up to {_shift(own.peak_mm, step)}{way}."
+        f"{percent(own.significant_share)} of the {_EXTENT[shape.kind]} of {name} {verb} "
+        f"displaced, by up to {_shift(own.peak_mm, step)}{way}."
     )
 
 

@@ -100,7 +100,7 @@ def _variants(base: Population) -> Iterator[_Variant]:
     used = settings_used(base.atlas, base.record.settings)
     fixed = {name: used[name] for name in ("deformation_width", "metric_width", "noise")}
     same = replace(base.record.settings, align="none", **fixed)
-    for count in (*_COUNTS, 2 * used["control_points"]):
+    for count in sorted({*_COUNTS, 2 * used["control_points"]}):
         yield _Variant("control points", str(count), replace(same, control_points=count))
     for factor in _FACTORS:
         width = factor * used["deformation_width"]
