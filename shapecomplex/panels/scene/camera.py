@@ -12,6 +12,8 @@ from shapecomplex.errors import InputError
 from shapecomplex.files.atomic import write_atomically
 from shapecomplex.shapes.types import Complex
 
+_FILLED = 0.72  # of the view's width or height. The rest is for the legend, and for motion.
+
 
 def view() -> Any:
     """The first that is on screen, or None."""
@@ -43,14 +45,22 @@ def look_at(shapes: Complex, eye: Any = None, up: Any = None) -> None:
         return
     points = np.concatenate([shape.points for shape in shapes.values()])
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
-    radius = max(float(np.linalg.norm(points - centre, axis=1).max()), 1e-3)
     if eye is None:
         eye, up = np.subtract(node.GetPosition(), node.GetFocalPoint()), node.GetViewUp()
-    distance = 1.15 * radius / np.sin(np.radians(node.GetViewAngle()) / 2)
+    eye = np.divide(eye, np.linalg.norm(eye))
+    right = np.cross(up, eye)
+    right /= np.linalg.norm(right)
+    across, upward, nearer = np.array([right, np.cross(eye, right), eye]) @ (points - centre).T
+    width, height = view().renderWindow().GetSize()
+    aspect = width / height if width and height else 1.0
+    # Half of the view's height that each point needs, at its own depth.
+    needed = np.maximum(np.maximum(np.abs(across) / aspect, np.abs(upward)) / _FILLED, 1e-3)
+    distance = (needed / np.tan(np.radians(node.GetViewAngle()) / 2) + nearer).max()
+    distance = max(distance, 1.5 * np.linalg.norm(points - centre, axis=1).max())
     node.SetFocalPoint(*centre)
-    node.SetPosition(*(centre + distance * np.divide(eye, np.linalg.norm(eye))))
+    node.SetPosition(*(centre + distance * eye))
     node.SetViewUp(*up)
-    node.SetParallelScale(1.15 * radius)
+    node.SetParallelScale(needed.max())
     node.ResetClippingRange()
 
 

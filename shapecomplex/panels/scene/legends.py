@@ -1,5 +1,6 @@
 """Colour tables and legends, for models and volumes alike."""
 
+import math
 import textwrap
 from typing import Any
 
@@ -9,44 +10,75 @@ import slicer
 from shapecomplex.report.colours import GREY, SCALES, channels
 
 _COLUMNS = 34
+_STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)  # between labels, times a power of ten
+# A legend can only print values, here -log10 p, or the names of a few colours. So p comes in
+# classes, each one unit wide. Only what is significant has a value.
+_P_CLASSES = ("0.05", "0.01", "0.001", "0.0001")
+_P_RANGE = (1 - 1e-5, 5 - 1e-5)  # rounding must not take p = 0.01 out of its class
 
 
 def fill_table(table: Any, scale: str) -> None:
     stops = np.array([channels(own) for own in SCALES[scale]])
-    places = np.linspace(0, len(stops) - 1, 256)
+    names = _P_CLASSES if scale == "p" else [str(index) for index in range(256)]
+    places = np.linspace(0, len(stops) - 1, len(names))
+    colours = np.transpose([np.interp(places, range(len(stops)), own) for own in stops.T])
     changing = table.StartModify()
     table.SetTypeToUser()
-    table.SetNumberOfColors(len(places))
-    for index, rgb in enumerate(
-        np.transpose([np.interp(places, range(len(stops)), c) for c in stops.T])
-    ):
-        table.SetColor(index, str(index), *rgb, 1.0)
+    table.SetNumberOfColors(len(names))
+    for index, (name, rgb) in enumerate(zip(names, colours, strict=True)):
+        table.SetColor(index, name, *rgb, 1.0)
     table.GetLookupTable().SetNanColor(*channels(GREY), 1.0)
     table.EndModify(changing)
 
 
+def range_of(colouring: dict[str, Any]) -> tuple[float, float]:
+    """The values at the two ends of the colour table."""
+    if colouring["scale"] == "p":
+        return _P_RANGE
+    ticks = _ticks(colouring)
+    return ticks[0], ticks[-1]
+
+
 def show_legend(node: Any, colouring: dict[str, Any]) -> None:
+    """A volume's window is set to match."""
+    if node.IsA("vtkMRMLScalarVolumeNode"):
+        node.GetDisplayNode().SetWindowLevelMinMax(*range_of(colouring))
+    of_p = colouring["scale"] == "p"
+    labels = _P_CLASSES if of_p else [f"{value:g}" for value in _ticks(colouring)]
     legend = slicer.modules.colors.logic().AddDefaultColorLegendDisplayNode(node)
     legend.SetTitleText(_title(colouring))
-    legend.SetUseColorNamesForLabels(False)
-    form = "%.2g" if colouring["high"] < 99 else "%.0f"
-    legend.SetLabelFormat(form)
+    legend.SetUseColorNamesForLabels(of_p)
+    legend.SetLabelFormat("%s" if of_p else "%g")
     legend.GetLabelTextProperty().SetFontFamilyToArial()
-    labels = [form % value for value in np.linspace(colouring["low"], colouring["high"], 7)]
     legend.SetNumberOfLabels(len(labels))
-    legend.SetSize(0.015 * max(2.6, *map(len, labels)), 0.3)  # the font follows from it
-    legend.SetPosition(0.02, 0.72)  # its title goes above
+    legend.SetSize(0.018 * max(4, *map(len, labels)), 0.3)  # the font follows from it
+    legend.SetPosition(0.02, 0.78)  # its title goes above
     legend.SetVisibility(True)
 
 
 def unit_of(colouring: dict[str, Any]) -> str:
+    """Of the values that a node holds."""
     return "-log10 p" if colouring["scale"] == "p" else str(colouring["unit"])
 
 
+def _ticks(colouring: dict[str, Any]) -> list[float]:
+    """Round numbers from zero, or to both sides of it, that just cover the values."""
+    high, signed = colouring["high"] * (1 - 1e-6), colouring["low"] < 0
+    power = 10.0 ** math.floor(math.log10(high))
+    steps = [own * scale for scale in (power / 10, power) for own in _STEPS]
+    fitting = [(n, s) for n in ((2, 3) if signed else (4, 5)) for s in steps if n * s >= high]
+    count, step = min(fitting, key=math.prod)
+    return [index * step for index in range(-count * signed, count + 1)]
+
+
 def _title(colouring: dict[str, Any]) -> str:
-    title = colouring["title"].removesuffix(", where significant").replace(" (", "\n(")
-    lines, unit = title.splitlines(), unit_of(colouring)
-    lines += [unit] * (unit != "FA")  # which is a ratio, and is in the title
+    title, unit = colouring["title"].removesuffix(", where significant"), colouring["unit"]
+    if colouring["scale"] == "p":
+        lines = title.replace(" (", ", at most\n(", 1).splitlines()
+    elif unit == "FA":  # which is a ratio, and is in the title
+        lines = [title]
+    else:
+        lines = [f"{title}, {unit}"] if len(title + unit) + 2 <= _COLUMNS else [title, unit]
     lines += [f"grey: {colouring['grey']}"] * bool(colouring["grey"])
     text = "\n".join(textwrap.fill(line, _COLUMNS) for line in lines)
     return text.replace("$", r"\$")  # VTK takes what stands between two for a formula

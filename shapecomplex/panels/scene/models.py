@@ -6,7 +6,12 @@ import numpy as np
 import slicer
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkCommonDataModel import vtkPolyData
-from vtkmodules.vtkFiltersCore import vtkAppendPolyData, vtkGlyph3D, vtkPolyDataNormals
+from vtkmodules.vtkFiltersCore import (
+    vtkAppendPolyData,
+    vtkFeatureEdges,
+    vtkGlyph3D,
+    vtkPolyDataNormals,
+)
 from vtkmodules.vtkFiltersSources import vtkArrowSource, vtkSphereSource
 
 from shapecomplex.files.meshes import WEIGHTS
@@ -33,6 +38,16 @@ def normals_of(shape: Shape) -> Array | None:
     return np.array(vtk_to_numpy(normals.GetOutput().GetPointData().GetNormals()))
 
 
+def has_rim(node: Any) -> bool:
+    """Whether its surface is open."""
+    edges = vtkFeatureEdges()
+    edges.SetInputData(node.GetPolyData())
+    edges.ExtractAllEdgeTypesOff()
+    edges.BoundaryEdgesOn()
+    edges.Update()
+    return bool(edges.GetOutput().GetNumberOfCells())
+
+
 def show_shape(node: Any, shape: Shape, index: int, opacity: float = 1.0) -> None:
     polydata = to_polydata(shape)
     if (normals := normals_of(shape)) is not None:
@@ -56,7 +71,8 @@ def dress(node: Any, index: int, opacity: float = 1.0) -> None:
     display.SetColor(*channels(STRUCTURES[index % len(STRUCTURES)]))
     display.SetOpacity(opacity)
     display.SetBackfaceCulling(False)
-    display.SetAmbient(0.15 if opacity == 1 else 0.4)
+    display.SetAmbient(0.2 if opacity == 1 else 0.4)
+    display.SetDiffuse(1 - display.GetAmbient())  # more light would give colours beyond the legend
     display.SetLineWidth(2)
     display.SetPointSize(8)
 
@@ -85,7 +101,7 @@ def move(node: Any, points: Array, normals: Array | None, values: Array | None) 
 
 
 def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> None:
-    """By the models' values, or by structure. The first model carries the legend."""
+    """By the models' values, or by structure."""
     colours = slicer.modules.colors.logic()
     for node in nodes:
         display = node.GetDisplayNode()
@@ -110,8 +126,9 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
         display.SetActiveScalarName(VALUES)
         display.SetAndObserveColorNodeID(table.GetID())
         display.SetScalarRangeFlag(slicer.vtkMRMLDisplayNode.UseManualScalarRange)
-        display.SetScalarRange(colouring["low"], colouring["high"])
-    legends.show_legend(nodes[0], colouring)
+        display.SetScalarRange(*legends.range_of(colouring))
+    # Slicer hides a legend with its model.
+    legends.show_legend(max(nodes, key=lambda own: own.GetDisplayNode().GetVisibility()), colouring)
 
 
 def arrows(points: Array, vectors: Array, radius: float, girth: float = 1.0) -> vtkPolyData:

@@ -14,7 +14,8 @@ from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 VIEW = {"colouring": BY_STRUCTURE, "overlay": False, "arrows": False}
 _ARROW_COLOURS = {GLOBAL: (0.84, 0.2, 0.1), WHITE: (0.0, 0.3, 0.7)}
 _DIFFERENCE_COLOUR = (0.1, 0.1, 0.1)  # in no colour map
-_OPACITY_OVER_BUNDLES = 0.6
+# Opacities: the usual one, and that under a colouring of the grey matter alone.
+_OF_COVER, _OF_LINES, _OF_TUBES = (0.6, 0.95), (1.0, 0.2), (1.0, 0.06)
 _GLYPH_WIDTH = 4  # pixels
 
 
@@ -111,6 +112,8 @@ class Viewer:
         state.remove_from("overlay", len(template) * view["overlay"])
         self._colouring = pose.colourings()[view["colouring"]]
         models.colour(state, nodes, self._colouring)
+        if self.exhibit["sliding"]:
+            self._fade_bundles()
         self._draw_differences(pose)
 
     def _structure(self, index: int, name: str, shape: Shape) -> list[Any]:
@@ -120,10 +123,9 @@ class Viewer:
         kind = bundles.node_class() if prototypes else MODEL
         node = state.own(f"model{index}", kind, f"{name} ({self._label})")
         new = not node.GetDisplayNode()
-        models.show_shape(node, shape, index, _OPACITY_OVER_BUNDLES if self._covers(shape) else 1.0)
+        models.show_shape(node, shape, index, _OF_COVER[0] if self._covers(shape) else 1.0)
         if new and self.exhibit["model"] in OF_GLYPHS and isinstance(shape, Bundle):
             node.GetDisplayNode().SetLineWidth(_GLYPH_WIDTH)
-            node.GetDisplayNode().SetAmbient(0)  # unlit, they would be paler than their legend
         if not (prototypes and isinstance(shape, Bundle)):
             state.remove(role)
             return [node]
@@ -142,6 +144,21 @@ class Viewer:
         white = (self.exhibit["template"][name] for name in sliding["structures"])
         own, *others = (np.linalg.norm(np.ptp(s.points, axis=0)) for s in (shape, *white))
         return bool(own > min(others))
+
+    def _fade_bundles(self) -> None:
+        """They would hide the colours of the surface on which they end, unless it encloses them."""
+        template, nodes = self.exhibit["template"], self.model_nodes()
+        covers = [node for name, node in nodes.items() if self._covers(template[name])]
+        values = (self._colouring or {}).get("values")
+        blank = values is not None and np.isnan(values[:, self.exhibit["sliding"]["rows"]]).all()
+        fading = bool(blank and np.isfinite(values).any() and all(map(models.has_rim, covers)))
+        opacities = [(node, _OF_COVER) for node in covers]
+        for index, node in enumerate(nodes.values()):
+            if tubes := self._state.node(f"tubes{index}"):
+                opacities += [(node, _OF_LINES), (tubes, _OF_TUBES)]
+        for node, pair in opacities:
+            if node.GetDisplayNode().GetOpacity() in pair:  # any other is the user's
+                node.GetDisplayNode().SetOpacity(pair[fading])
 
     def _draw_differences(self, pose: Pose) -> None:
         if not (arrows := pose.differences()):

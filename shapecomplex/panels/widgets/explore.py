@@ -20,12 +20,17 @@ class Explore(Section):
         self.headline = self.controls["headline"] = label("font-weight: bold")
         self.details = self.controls["details"] = label()
         self.results = self.menu(
-            "result", lambda index: logic.selectResult(logic.resultNodes()[index])
+            "result",
+            "All that is shown belongs to this result",
+            lambda index: logic.selectResult(logic.resultNodes()[index]),
         )
         self.colourings = self.menu(
-            "colouring", lambda _: logic.show(colouring=self.colourings.currentText)
+            "colouring",
+            "What the colours in the view mean",
+            lambda _: logic.show(colouring=self.colourings.currentText),
         )
         results = qt.QHBoxLayout()
+        results.setSpacing(5)
         results.addWidget(self.results, 1)
         results.addWidget(self.button("Delete", "Take this result out of the scene", self._delete))
         self.layout.addRow("Result", results)
@@ -54,7 +59,7 @@ class Explore(Section):
             self.button(
                 "Scores", "A table and a plot of the subjects along the modes", logic.showScores
             ),
-            self.button("ROC", "A table and a plot of the cross-validation", logic.showRoc),
+            self.button("ROC", "A table and a plot of what Cross-validate found", logic.showRoc),
         )
 
     def _refresh_tools(self, exhibit: dict[str, Any]) -> None:
@@ -124,14 +129,15 @@ class Explore(Section):
         headlines, details = [], []
         if exhibit:
             count, error = len(exhibit["subjects"]), mean(exhibit["fit_errors"])
-            findings = exhibit["findings"] or [[f"{count} subjects, fitted to {error:.2g} mm."]]
+            fitted = f"{count} subject{'s' * (count != 1)}, fitted to {error:.2g} mm."
+            findings = exhibit["findings"] or [[fitted]]
             headlines = [own[0] for own in findings]
             each = 2 if len(findings) == 1 else 1
             details = [sentence for own in findings for sentence in own[1 : 1 + each]]
-            details += [f"Note: {note}" for note in exhibit["notes"]]
+            details += [f"Note: {note}" for note in self.panel.worded(exhibit["notes"])]
         else:
             fill(self.colourings, [])
             for track in self.tracks.values():
                 track.clear()
         say(self.headline, headlines, len(headlines))
-        say(self.details, details, max(4, len(headlines) + 2))
+        say(self.details, details, len(details))  # any note may be the one that matters

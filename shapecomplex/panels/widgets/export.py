@@ -1,10 +1,17 @@
 """Step 5: take the result elsewhere."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import qt
+import slicer
 
+from shapecomplex.panels.scene.state import nodes_of
 from shapecomplex.panels.widgets.parts import Section, fill, label, say
+
+_TRANSFORM = "vtkMRMLTransformNode"
+_ADDED = 'Added "{}". Apply it in the Transforms module.'
 
 
 class Export(Section):
@@ -18,7 +25,8 @@ class Export(Section):
             self.button("Meshes...", "Save the models as they are shown", self._meshes),
             self.button("Figure...", "Save the 3-D view as a picture", self._figure),
         )
-        self.subject, self.direction = self.menu("subject"), self.menu("direction")
+        self.subject = self.menu("subject", "Whose transform is added")
+        self.direction = self.menu("direction", "Onto the subject, or its scan onto the template")
         fill(self.direction, ["from template", "to template"])
         tip = "Put this subject's deformation into the scene, to warp a volume or a model"
         self.row(self.subject, self.direction, self.button("Add transform", tip, self._transform))
@@ -27,6 +35,14 @@ class Export(Section):
         say(note, filter(None, [panel.transform_note]))
         self.saved = self.controls["saved"] = label()
         self.layout.addRow(self.saved)
+        self._transforms: list[Any] | None = None  # the scene's, while one more is on its way
+
+    def button(self, text: str, tip: str, action: Callable[[], object], name: str = "") -> Any:
+        def afresh() -> None:  # or a failure would stand beside the last success
+            say(self.saved, [])
+            action()
+
+        return super().button(text, tip, afresh, name)
 
     def refresh(self) -> None:
         exhibit = self.panel.exhibit
@@ -34,6 +50,10 @@ class Export(Section):
         if self.changed("result", exhibit and self.logic.state.text("revision")):
             fill(self.subject, exhibit.get("subjects", ()))
             say(self.saved, [])
+        if self._transforms is not None and not self.logic.runner.job:
+            added = [node for node in nodes_of(_TRANSFORM) if node not in self._transforms]
+            say(self.saved, [_ADDED.format(node.GetName()) for node in added])
+            self._transforms = None
 
     def _result(self) -> None:
         if folder := qt.QFileDialog.getExistingDirectory(self.box, "Folder for the result"):
@@ -47,11 +67,19 @@ class Export(Section):
 
     def _figure(self) -> None:
         if path := qt.QFileDialog.getSaveFileName(self.box, "Figure", "figure.png", "PNG (*.png)"):
+            if not Path(path).suffix:  # not every system's dialog adds it
+                taken = Path(f"{path}.png").exists()
+                if taken and not slicer.util.confirmOkCancelDisplay(f"Replace {path}.png?"):
+                    return
+                path += ".png"
             self.logic.saveFigure(path)
             say(self.saved, [f"Saved {path}"])
 
     def _transform(self) -> None:
         if self.panel.ready():
+            before = nodes_of(_TRANSFORM)
             self.logic.addTransform(
                 self.subject.currentText, self.direction.currentIndex == 1, wait=False
             )
+            self._transforms = before
+            self.refresh()

@@ -6,7 +6,7 @@ import qt
 
 from shapecomplex.models.mixture import MEASURES, ORIENTATION
 from shapecomplex.panels.widgets.explore import Explore
-from shapecomplex.panels.widgets.parts import fill, tabulate
+from shapecomplex.panels.widgets.parts import fill, folding, tabulate
 from shapecomplex.panels.widgets.run import Run
 
 _MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in MEASURES}
@@ -18,9 +18,8 @@ class MixtureRun(Run):
     build_text = "Build the template"
 
     def _test_controls(self) -> list[Any]:
-        self.measure = self.menu("measure")
+        self.measure = self.menu("measure", "What is compared. MD, AD and RD need tensors.")
         self.measure.setMinimumContentsLength(14)
-        self.measure.setToolTip("What is compared. MD, AD and RD need tensors.")
         fill(self.measure, _MEASURES.values())
         tip = "Test whether the measure depends on this, and map where"
         return [self.measure, self.button("Compare", tip, self._compare)]
@@ -40,24 +39,26 @@ class MixtureExplore(Explore):
         self.colourings.setToolTip(
             "Direction is red from left to right, green from front to back, and blue up and down"
         )
-        self.space = self.menu("space")
+        self.space = self.menu("space", "Whose voxels the map is drawn on")
         self.space.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
         tip = "Put these colours into the scene as a volume, and show it over FA in the slices"
         self.row(overlay, self.space, self.button("Add map", tip, self._add_map))
         self.quality = self.controls["quality"] = qt.QTableWidget()
+        self.quality.setToolTip("How far the voxels are from the model: mean ± SD over subjects")
         self.quality.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
         self.quality.horizontalHeader().setSectionResizeMode(qt.QHeaderView.Stretch)
-        self.layout.addRow(self.quality)
+        more, layout = folding("Model quality", collapsed=True)
+        layout.addRow(self.quality)
+        self.layout.addRow(more)
 
     def _refresh_tools(self, exhibit: dict[str, Any]) -> None:
         spaces = [f"in the space of {subject}" for subject in exhibit.get("subjects", ())]
         fill(self.space, ["in template space", *spaces])
         self.quality.setVisible(bool(exhibit))
         if exhibit:
-            self._show_quality(**exhibit["quality"])
+            self._show_quality(exhibit["quality"]["header"], exhibit["quality"]["rows"])
 
-    def _show_quality(self, title: str, header: Any, rows: Any) -> None:
-        self.quality.setToolTip(title)
+    def _show_quality(self, header: Any, rows: Any) -> None:
         tabulate(self.quality, header, rows, naming=2)
         self.quality.setFixedHeight(_ROW_HEIGHT * (min(len(rows), _MOST_ROWS) + 1))
 

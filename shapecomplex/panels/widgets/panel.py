@@ -1,6 +1,6 @@
 """The panel of a module: its steps from top to bottom, kept in line with the scene."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import qt
@@ -15,11 +15,12 @@ from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.panels.scene import turns
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.export import Export
-from shapecomplex.panels.widgets.parts import label
+from shapecomplex.panels.widgets.parts import Section, label, say
 from shapecomplex.panels.widgets.run import Run
 from shapecomplex.panels.widgets.settings import SettingsForm
 from shapecomplex.panels.widgets.status import Status
 from shapecomplex.panels.widgets.subjects import Subjects
+from shapecomplex.panels.widgets.wording import in_panels_words
 
 _NEEDS = (
     "ShapeComplex computes with a few Python packages (about 100 MB), which are not installed yet. "
@@ -50,11 +51,12 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         self._observed: list[tuple[Any, int]] = []
         self._add_banner()
         self.settings, self.explore = SettingsForm(self), self.explore_kind(self)
+        self.status = Status(self)
         self.sections: list[Any] = [
             Subjects(self),
             self.settings,
             self.run_kind(self),
-            Status(self),
+            self.status,
             self.explore,
             Export(self),
         ]
@@ -83,8 +85,18 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         owners = [{"Install": self.install}, *(section.controls for section in self.sections)]
         return next(controls[name] for controls in owners if name in controls)
 
-    def attempt(self, action: Callable[[], object]) -> None:
-        """Run what the user asked for, and show in the panel why if it cannot be done."""
+    def worded(self, messages: Iterable[str]) -> list[str]:
+        labels = self.settings.labels()
+        return [in_panels_words(own, labels, self.basic_settings) for own in messages]
+
+    def attempt(self, action: Callable[[], object], section: Section | None = None) -> None:
+        """Run what the user asked for, and show in the panel why if it cannot be done.
+
+        Progress and problems go below ``section``, since the rest may be scrolled out of sight.
+        """
+        if section:
+            self.layout.removeWidget(self.status.box)
+            self.layout.insertWidget(self.layout.indexOf(section.box) + 1, self.status.box)
         self._action, had, self.problems = action, self.problems, ()
         try:
             action()
@@ -111,13 +123,13 @@ class StudyPanel(ScriptedLoadableModuleWidget):
 
     def _add_banner(self) -> None:
         self.banner, text, self.install = qt.QWidget(), label(), qt.QPushButton("Install")
-        text.setText(_NEEDS)
         self.install.connect(
             "clicked()", lambda: self.attempt(lambda: self.logic.installDependencies(wait=False))
         )
         layout = qt.QVBoxLayout(self.banner)
         layout.addWidget(text)
         layout.addWidget(self.install)
+        say(text, [_NEEDS])
         self.layout.addWidget(self.banner)
         self.banner.setVisible(bool(dependencies.missing()))
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from html import escape
 from typing import Any
 
 import ctk
 import qt
 
 WARNING_COLOUR = "#d9480f"  # legible on Slicer's light and dark styles
+_MOST_IN_A_TIP = 15  # more would run off the screen
 
 
 class Section:
@@ -32,11 +34,12 @@ class Section:
     def button(self, text: str, tip: str, action: Callable[[], object], name: str = "") -> Any:
         button = self.controls[name or text] = qt.QPushButton(text)
         button.setToolTip(tip)
-        button.connect("clicked()", lambda: self.panel.attempt(action))
+        button.connect("clicked()", lambda: self.panel.attempt(action, self))
         return button
 
-    def menu(self, name: str, on_choice: Callable[[int], object] | None = None) -> Any:
+    def menu(self, name: str, tip: str, on_choice: Callable[[int], object] | None = None) -> Any:
         menu = self.controls[name] = qt.QComboBox()
+        menu.setToolTip(tip)
         # A long subject's name must not widen the panel.
         menu.setSizeAdjustPolicy(qt.QComboBox.AdjustToMinimumContentsLengthWithIcon)
         menu.setMinimumContentsLength(8)
@@ -73,13 +76,15 @@ def label(style: str = "") -> Any:
     made.setTextInteractionFlags(qt.Qt.TextSelectableByMouse)
     made.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Preferred)
     made.setStyleSheet(style)
+    made.setVisible(False)  # until it has something to say
     return made
 
 
 def say(made: Any, lines: Iterable[str], most: int = 5) -> None:
     lines = list(lines)
-    rest = [f"... and {len(lines) - most} more."] * (len(lines) > most)
+    rest = [f"... and {len(lines) - most} more. Point here to read them."] * (len(lines) > most)
     made.setText("\n".join(lines[:most] + rest))
+    made.setToolTip("".join(f"<p>{escape(line)}</p>" for line in lines[most:][:_MOST_IN_A_TIP]))
     made.setVisible(bool(lines))
 
 

@@ -6,6 +6,7 @@ import qt
 import slicer
 
 from shapecomplex.panels.widgets.parts import Section, fill, folding, label, say
+from shapecomplex.panels.widgets.wording import QUESTION_TITLE
 
 _NONE = "(none)"
 _GO_ON = (
@@ -32,18 +33,18 @@ class Run(Section):
         self.row(build, self.go_on, opener)
         self.interrupted = self.controls["interrupted"] = label()
         self.layout.addRow(self.interrupted)
-        self.by = self.menu("by")
+        self.by = self.menu("by", "The column to test: groups, or a number such as age")
         self._tests = [self.by, *self._test_controls()]
         self.row(qt.QLabel("Test"), *self._tests)
         self.by.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
-        more, layout = folding("Groups, covariates and pairs", collapsed=True)
+        more, layout = folding(QUESTION_TITLE, collapsed=True)
         self.groups = self.controls["groups"] = qt.QLineEdit()
         self.groups.setPlaceholderText("all; or as in: control, MCI+AD")
         self.groups.setToolTip("The groups to use, the reference first. A plus sign merges.")
         self.adjust = self.controls["adjust"] = qt.QListWidget()
         self.adjust.setFixedHeight(62)
-        self.blocks = self.menu("blocks")
-        self.blocks.setToolTip("The column that ties repeat scans, twins or matched pairs")
+        self.adjust.setToolTip("Tick what the test must allow for, such as age or head size")
+        self.blocks = self.menu("blocks", "The column that ties repeat scans, twins or pairs")
         for title, field in (
             ("Groups", self.groups),
             ("Adjust for", self.adjust),
@@ -124,11 +125,16 @@ class Run(Section):
         if self.panel.ready() and (
             not self.logic.is_interrupted() or slicer.util.confirmOkCancelDisplay(_GIVE_UP)
         ):
-            self.logic.fit(wait=False, **self.panel.settings.given())
+            self._start(self.logic.fit)
 
     def _go_on(self) -> None:
         if self.panel.ready():
-            self.logic.go_on(wait=False, **self.panel.settings.given())
+            self._start(self.logic.go_on)
+
+    def _start(self, fit: Any) -> None:
+        fit(wait=False, **self.panel.settings.given())
+        if self.logic.state.get("check", {}).get("problems"):  # it tells of those that remain
+            self.logic.state.set(check={})
 
     def _open(self) -> None:
         if (

@@ -10,8 +10,16 @@ from shapecomplex.errors import InputError
 from shapecomplex.files.diffusion.options import CONVENTIONS
 from shapecomplex.models.settings import NO, YES, Description, finite, one_of
 from shapecomplex.panels.widgets.parts import Section, fill, folding, quietly
+from shapecomplex.panels.widgets.wording import EXPERT_TITLE
 
 _AUTOMATIC = "automatic"
+_LONGEST_TITLE = 30  # characters in a line beside a field
+_EXAMPLES = {
+    "components": "callosum=800; cingulum=300",
+    "metric": "cortex=landmark",
+    "matter": "sulci=grey",
+    "template": "hippocampus=mean; amygdala=ellipsoid",
+}
 _KINDS = (
     "<p>A mesh suits shapes that are alike in every subject. Currents need no mesh: they suit "
     "curves in pieces, such as sulcal lines, and surfaces whose topology differs.</p>"
@@ -22,6 +30,7 @@ _FRAME = {
         "Default: lps, as Slicer reads models, or ras if all are bundles.",
         one_of("ras", "lps"),
         "ras|lps",
+        by_structure=True,
     )
 }
 _TENSORS = {
@@ -48,12 +57,13 @@ class SettingsForm(Section):
         self._edits: dict[str, Any] = {}  # of the settings that can be typed
         self._titles: dict[str, Any] = {}
         if kinds := list(self.logic.template_kinds):
-            menu = self.menu("template kind", lambda i: self.logic.setTemplateKind(kinds[i]))
-            menu.setToolTip(_KINDS)
+            menu = self.menu(
+                "template kind", _KINDS, lambda index: self.logic.setTemplateKind(kinds[index])
+            )
             fill(menu, kinds)
             self.layout.addRow("Template", menu)
         self._read(self.logic.settings_kind)  # the other kinds have no setting that it lacks
-        expert, expert_layout = folding("Expert settings", collapsed=True)
+        expert, expert_layout = folding(EXPERT_TITLE, collapsed=True)
         expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
         for name in sorted(self._about, key=lambda own: own in ("threads", "device")):
             self._titles[name] = qt.QLabel()
@@ -81,8 +91,12 @@ class SettingsForm(Section):
                 widget.setVisible(name in self._about)
             if about := self._about.get(name):
                 hint = f" By structure, write: {self._example(name)}" * about.by_structure
-                title.setText(about.title)
+                broken = name in self.panel.basic_settings and len(about.title) > _LONGEST_TITLE
+                title.setText(about.title.replace(" (", "\n(") if broken else about.title)
                 self.controls[name].setToolTip(f"<p>{about.help}{hint}</p>")
+
+    def labels(self) -> dict[str, str]:
+        return {name: about.label for name, about in self._about.items()}
 
     def _choices(self, name: str) -> list[str]:
         metavar = self._about[name].metavar
@@ -91,19 +105,19 @@ class SettingsForm(Section):
         return [_AUTOMATIC] * (self._defaults.get(name) is None) + metavar.split("|")
 
     def _example(self, name: str) -> str:
-        if self.logic.takes_tensors:
-            return "callosum=800; cingulum=300"
+        if name in _EXAMPLES:
+            return _EXAMPLES[name]
         choices = self._choices(name)
         return f"cortex={choices[-1]}" if choices else "hippocampus=4; amygdala=3"
 
     def _field(self, name: str) -> Any:
         choices = self._choices(name)
         if choices and not self._about[name].by_structure:
-            menu = self.menu(name, lambda index: self._store(name, choices[index]))
+            menu = self.menu(name, "", lambda index: self._store(name, choices[index]))
             fill(menu, choices)
             return menu
         if choices:  # one for all structures is picked, and one for each is typed
-            field = self.menu(name)
+            field = self.menu(name, "")
             field.setEditable(True)
             field.setInsertPolicy(qt.QComboBox.NoInsert)
             fill(field, choices, -1)

@@ -13,6 +13,7 @@ class Status:
         self.panel, self.box = panel, qt.QWidget()
         self.stage, self.problems = label(), label(f"color: {WARNING_COLOUR}")
         self.bar, self.cancel = qt.QProgressBar(), qt.QPushButton("Cancel")
+        self.cancel.setToolTip("Stop, and leave the scene as it was")
         self.cancel.connect("clicked()", panel.logic.cancel)
         self.controls = {"stage": self.stage, "problems": self.problems, "Cancel": self.cancel}
         layout, row = qt.QVBoxLayout(self.box), qt.QHBoxLayout()
@@ -25,7 +26,7 @@ class Status:
     def refresh(self) -> None:
         job = self.panel.logic.runner.job
         self.box.setVisible(bool(job or self.panel.problems))
-        say(self.problems, self.panel.problems)
+        say(self.problems, self.panel.worded(self.panel.problems))
         for widget in (self.stage, self.bar, self.cancel):
             widget.setVisible(bool(job))
         if job:
@@ -36,7 +37,6 @@ class Status:
                 else ""
             )
             self.stage.setText(step["stage"] + left)
-            self.bar.setRange(
-                0, step["total"] if step["total"] > 1 else 0
-            )  # no range: it only moves
+            total = step["total"] if step["total"] > 1 else 0  # with no range, it only moves
+            self.bar.setRange(0, total)
             self.bar.setValue(step["done"])

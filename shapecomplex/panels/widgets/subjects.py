@@ -27,13 +27,14 @@ class Subjects(Section):
         )
         self.table = self.controls["subjects"] = qt.QTableWidget()
         self.table.setFixedHeight(174)
-        self.table.setTextElideMode(qt.Qt.ElideMiddle)
         self.table.setWordWrap(False)
+        self.table.setToolTip("Type groups and covariates here. It fills all selected cells.")
         self.table.verticalHeader().setDefaultSectionSize(21)
         self.table.connect("cellChanged(int,int)", self._on_edit)
         self.layout.addRow(self.table)
         self.name = self.controls["covariate"] = qt.QLineEdit()
         self.name.setPlaceholderText("new covariate")
+        self.name.setToolTip("The name of a column to add, such as age")
         self.row(
             self.name,
             self.button("Add", "Add a column for this covariate", self._add),
@@ -43,42 +44,45 @@ class Subjects(Section):
         self.summary = self.controls["summary"] = label()
         self.layout.addRow(self.summary)
         self._columns: list[str | None] = []
-        self._editing = False
+        self._editing = self._built = False
 
     def refresh(self) -> None:
         state = self.logic.state
         self.box.setEnabled(not self.logic.runner.job)
-        if self.changed("table", (state.text("roster"), state.text("check"), self.panel.problems)):
-            roster, check = state.roster, state.get("check", {})
-            problems = [*check.get("problems", ()), *self.panel.problems]
-            by_subject = {
-                subject: [p.removeprefix(f"Subject {subject}").lstrip(",: ") for p in own]
-                for subject in roster.cells
-                if (
-                    own := [
-                        p
-                        for p in dict.fromkeys(problems)
-                        if p.startswith((f'Subject {subject}, "', f"Subject {subject}:"))
-                    ]
-                )
-            }
-            if not self._editing:  # Qt would lose the cell that is being left
-                self._fill(roster, by_subject)
-            say(self.summary, self._summary(roster, check, by_subject), 4)
+        listed = state.text("roster"), state.text("check"), self.panel.problems
+        anew, checked = self.changed("table", listed), self.changed("check", listed[1])
+        other = self.changed("result", self.panel.exhibit and state.text("revision"))
+        if not (anew or other):
+            return
+        # A result says it all, until the user checks the study again.
+        self._built = bool(self.panel.exhibit) and (other or (self._built and not checked))
+        roster, check = state.roster, state.get("check", {})
+        problems = self.panel.worded([*check.get("problems", ()), *self.panel.problems])
+        by_subject = _by_subject(problems, roster)
+        if anew and not self._editing:  # Qt would lose the cell that is being left
+            self._fill(roster, by_subject)
+        say(self.summary, self._summary(roster, check, by_subject), 4)
 
     def _summary(self, roster: Any, check: dict[str, Any], by_subject: dict[str, Any]) -> list[str]:
         if not roster.cells:
             return ["Choose where the subjects are, or try the example."]
-        line = f"{len(roster.cells)} subjects, with {', '.join(roster.structures)}."
+        count, built = len(roster.cells), self._built and self.logic.lists_the_result()
+        lines = [f"{count} subject{'s' * (count != 1)}, with {', '.join(roster.structures)}."]
         if by_subject:
-            line += f" Problems: {len(by_subject)} of them, marked in the table."
+            lines[0] += f" The table marks {len(by_subject)} with a problem."
+            subject, own = next(iter(by_subject.items()))
+            lines += [f"{subject}: {own[0]}"] * (not self.panel.problems)  # a cell cuts it short
         elif check and not check["problems"]:
-            line += f" No problems. {check.get('expectation', '')}".rstrip()
+            lines[0] += f" No problems. {check.get('expectation', '') * (not built)}".rstrip()
         others = [p for p in check.get("problems", ()) if not p.startswith("Subject ")]
-        return [line, *others, *check.get("notes", ())]
+        told = self.panel.exhibit["notes"] if built else ()
+        notes = [note for note in check.get("notes", ()) if note not in told]
+        return lines + self.panel.worded([*others, *notes])
 
     def _fill(self, roster: Any, problems: dict[str, list[str]]) -> None:
         self._columns = [None] * bool(problems) + roster.covariates + roster.structures
+        # Files differ at both ends of their names, and a problem starts with its cause.
+        self.table.setTextElideMode(qt.Qt.ElideRight if problems else qt.Qt.ElideMiddle)
         with quietly(self.table):
             self.table.clear()
             self.table.setRowCount(len(roster.cells))
@@ -88,9 +92,6 @@ class Subjects(Section):
             for row, (subject, cells) in enumerate(roster.cells.items()):
                 for column, name in enumerate(self._columns):
                     text = cells.get(name, "") if name else " ".join(problems.get(subject, ()))
-                    for file in roster.structures if name is None else ():  # the cause must show
-                        folder = str(Path(cells.get(file, "").partition("#")[0]).parent)
-                        text = text.replace(f": {folder}{os.sep}", ": ")
                     self.table.setItem(row, column, self._item(text, name, roster))
         for column, name in enumerate(self._columns):
             self.table.setColumnWidth(
@@ -167,3 +168,17 @@ class Subjects(Section):
             self.logic.leaveOut(columns=whole)
         else:
             self.logic.leaveOut(subjects=[subjects[row] for row, _ in chosen])
+
+
+def _by_subject(problems: list[str], roster: Any) -> dict[str, list[str]]:
+    """Without the subject's name and the files' folders, so that the cause shows."""
+    found: dict[str, list[str]] = {}
+    for subject, cells in roster.cells.items():
+        for problem in dict.fromkeys(problems):
+            if problem.startswith((f'Subject {subject}, "', f"Subject {subject}:")):
+                text = problem.removeprefix(f"Subject {subject}").lstrip(",: ")
+                for name in roster.structures:
+                    folder = Path(cells.get(name, "").partition("#")[0]).parent
+                    text = text.replace(f": {folder}{os.sep}", ": ")
+                found.setdefault(subject, []).append(text)
+    return found

@@ -1,13 +1,15 @@
 """One slider of step 4, with its menu of motions."""
 
 import math
+import re
 import time
+from html import escape
 from typing import Any
 
 import qt
 
 from shapecomplex.panels.scene.pose import Slider, key
-from shapecomplex.panels.widgets.parts import Section, fill, label, quietly
+from shapecomplex.panels.widgets.parts import Section, fill, label, quietly, say
 
 _TICKS = 100  # of the slider, per unit of a motion
 _FRAME_MS, _SECONDS_PER_SWING = 33, 4.0
@@ -18,9 +20,12 @@ class Track:
 
     def __init__(self, section: Section, name: str) -> None:
         self._name, self._logic, controls = name, section.logic, section.controls
-        self.menu = section.menu(key(name, "motion"), lambda index: self._show(motion=index))
+        self.menu = section.menu(
+            key(name, "motion"), "Where the slider leads", lambda index: self._show(motion=index)
+        )
         self.play = section.button("Play", "Swing to and fro", self._toggle, key(name, "Play"))
         self.slider = controls[key(name, "slider")] = qt.QSlider(qt.Qt.Horizontal)
+        self.slider.setToolTip("Moves the template in the view")
         self.slider.connect(
             "valueChanged(int)",
             lambda tick: section.panel.attempt(lambda: self._show(position=tick / _TICKS)),
@@ -31,18 +36,26 @@ class Track:
         self._timer.connect("timeout()", self._swing)
 
     def list_motions(self, view: dict[str, Any]) -> None:
-        fill(self.menu, self._logic.motions(self._name), view.get(key(self._name, "motion"), 0))
+        motions = self._logic.viewer.exhibit["motions"][self._name]
+        short = [_shortened(own) for own in motions]
+        titles = [
+            title if short.count(title) == 1 else own["title"]
+            for title, own in zip(short, motions, strict=True)
+        ]
+        fill(self.menu, titles, view.get(key(self._name, "motion"), 0))
+        for index, own in enumerate(motions):
+            self.menu.setItemData(index, f"<p>{escape(own['title'])}</p>", qt.Qt.ToolTipRole)
 
     def follow(self, slider: Slider) -> None:
         motion, position = slider
         with quietly(self.slider):
             self.slider.setRange(round(motion["low"] * _TICKS), round(motion["high"] * _TICKS))
             self.slider.setValue(round(position * _TICKS))
-        self.position.setText(_in_words(motion, position))
+        say(self.position, [_in_words(motion, position)])
 
     def clear(self) -> None:
         fill(self.menu, [])
-        self.position.setText("")
+        say(self.position, [])
 
     def stop(self) -> None:
         self._timer.stop()
@@ -63,6 +76,12 @@ class Track:
         self.slider.setValue(
             round(self.slider.minimum + share * (self.slider.maximum - self.slider.minimum))
         )
+
+
+def _shortened(motion: dict[str, Any]) -> str:
+    """Its title may name the two groups twice, which no menu has room for."""
+    twice = re.escape(" against ".join(motion["ends"][::-1]))
+    return re.sub(rf" \([^()]*: {twice}(, |(?=\)))", " (", motion["title"]).removesuffix(" ()")
 
 
 def _in_words(motion: dict[str, Any], at: float) -> str:
