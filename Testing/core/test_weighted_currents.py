@@ -31,9 +31,10 @@ def test_distance_and_norm_match_numpy(sizes):
     assert squared_norm(b, WIDTHS) == pytest.approx(norm, rel=1e-5)
 
 
+@pytest.mark.parametrize("sizes", [(12, 40, 4.0), (600, 4, 12.0)], ids=["long", "many"])
 @pytest.mark.parametrize("moved", ["all", "starts", "ends"])
-def test_the_gradient_matches_finite_differences(moved):
-    a, b = ragged(0), ragged(1)
+def test_the_gradient_matches_finite_differences(moved, sizes):
+    a, b = ragged(0, *sizes), ragged(1)
     gradient = distance_to(b, a, METRIC, WIDTHS)(a.points)[1]
     rows = {"all": slice(None), "starts": a.offsets[:-1], "ends": a.offsets[1:] - 1}[moved]
     direction = np.zeros_like(gradient)

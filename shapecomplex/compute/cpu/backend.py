@@ -19,6 +19,7 @@ from shapecomplex.compute.cpu import dense, flow, geodesic, grid, mixture, neare
 from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.lanes import LANES
 from shapecomplex.compute.cpu.stepping import SteppedPath
+from shapecomplex.compute.cpu.streamline_gradients import gradients, own_gradients, to_points
 from shapecomplex.compute.cpu.streamlines import Packed
 from shapecomplex.compute.cpu.vectors import pack, unpack
 
@@ -168,9 +169,13 @@ class CpuBackend:
         self, first: Packed, second: Packed, weights: Array
     ) -> StreamlineGradients:
         scale = np.abs(weights).max()  # keeps float32 in range, whatever the weights
-        values, by_segments, by_ends = line_kernels.gradients(first, second, weights / scale)
+        values, by_segments, by_ends = (
+            own_gradients(first, weights / scale)
+            if first is second
+            else gradients(first, second, weights / scale)
+        )
         offsets = np.append(0, np.cumsum(first.counts + 1))
-        by_points = line_kernels.to_points(by_segments, offsets, first.firsts)
+        by_points = to_points(by_segments, offsets, first.firsts)
         return StreamlineGradients(scale * values, scale * by_points, scale * by_ends)
 
     def streamline_norm(self, streamlines: Packed, weights: Array) -> float:

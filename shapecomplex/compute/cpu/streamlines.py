@@ -3,8 +3,6 @@
 With segments (x, u) and (y, v), and both end points as one vector of six, e and f,
 
     <s, t> = exp(-|e - f|²) Σ exp(-|x - y|²) u·v
-
-The lanes hold 16 segments of s, so its gradient needs no sums across them.
 """
 
 from typing import Any, NamedTuple
@@ -27,8 +25,8 @@ from shapecomplex.compute.cpu.vectors import (
 )
 
 # Pairs whose end-point kernel is lower are skipped. They hold a few millionths of a norm.
-_VANISHING = 1e-7
-_BLOCK = 512  # streamlines that stay in the cache while all others pass them
+VANISHING = 1e-7
+BLOCK = 512  # streamlines that stay in the cache while all others pass them
 
 
 class Packed(NamedTuple):
@@ -48,21 +46,8 @@ def lay_out(points: Array, offsets: Array, firsts: Array, segments: Array) -> No
                 segments[3 + k, column] = points[p + 1, k] - points[p, k]
 
 
-@jit
-def to_points(by_segments: Array, offsets: Array, firsts: Array) -> Array:
-    """The adjoint of ``lay_out``."""
-    out = np.zeros((offsets[-1], 3))
-    for i in range(len(firsts)):
-        for p in range(offsets[i], offsets[i + 1] - 1):
-            column = firsts[i] + p - offsets[i]
-            for k in range(3):
-                out[p, k] += by_segments[k, column] / 2 - by_segments[3 + k, column]
-                out[p + 1, k] += by_segments[k, column] / 2 + by_segments[3 + k, column]
-    return out
-
-
 @inline
-def _near(
+def near_ends(
     own: Array, i: int, ends: Array, low: int, high: int, least: float, kernels: Array, near: Array
 ) -> int:
     """Count and list those of a block whose end-point kernel with i is above ``least``."""
@@ -91,8 +76,8 @@ def _along(own: Array, first: int, count: int, other: Array, low: int, size: int
 
 
 @inline
-def _buffers() -> tuple[Array, Array]:
-    return np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.int64)
+def block_buffers() -> tuple[Array, Array]:
+    return np.empty(BLOCK, np.float32), np.empty(BLOCK, np.int64)
 
 
 @jit
@@ -109,13 +94,13 @@ def sums(a: Packed, b: Packed, weights: Array, earlier: bool) -> Array:
 
     The weighted segments of the near b_j are set side by side, and summed a chunk at a time.
     """
-    out, (kernels, near) = np.zeros(len(a.counts)), _buffers()
+    out, (kernels, near) = np.zeros(len(a.counts)), block_buffers()
     chunk, tile = np.empty((6, CHUNK), np.float32), new_tile()
     rows = np.empty((a.counts.max() if len(out) else 0, 6), np.float32)
-    for low in range(0, len(weights), _BLOCK):
+    for low in range(0, len(weights), BLOCK):
         for i in range(low if earlier else 0, len(out)):
-            high = min(low + _BLOCK, i if earlier else len(weights))
-            found = _near(a.ends, i, b.ends, low, high, _VANISHING, kernels, near)
+            high = min(low + BLOCK, i if earlier else len(weights))
+            found = near_ends(a.ends, i, b.ends, low, high, VANISHING, kernels, near)
             own, filled = rows[: a.counts[i] if found else 0], 0
             for step in range(len(own)):
                 for k in range(6):
@@ -154,11 +139,11 @@ def _with_chunk(own: Array, chunk: Array, filled: int, tile: Array) -> float:
 def row(a: Packed, i: int) -> Array:
     """<a_i, a_j> for each j."""
     out = np.zeros(len(a.counts))
-    kernels, near = _buffers()
+    kernels, near = block_buffers()
     first, count = a.firsts[i], a.counts[i]
-    for low in range(0, len(out), _BLOCK):
-        high = min(low + _BLOCK, len(out))
-        for n in range(_near(a.ends, i, a.ends, low, high, _VANISHING, kernels, near)):
+    for low in range(0, len(out), BLOCK):
+        high = min(low + BLOCK, len(out))
+        for n in range(near_ends(a.ends, i, a.ends, low, high, VANISHING, kernels, near)):
             j = near[n]
             along = _along(a.segments, first, count, a.segments, a.firsts[j], a.counts[j])
             out[j] = kernels[j - low] * along
@@ -169,16 +154,14 @@ def row(a: Packed, i: int) -> Array:
 def likeness(a: Packed, norms: Array, enough: float) -> Array:
     """Each streamline's largest cosine with another. The search stops at ``enough``."""
     out = np.zeros(len(norms))
-    kernels, near = _buffers()
-    blocks = -(-len(out) // _BLOCK)
+    kernels, near = block_buffers()
+    blocks = -(-len(out) // BLOCK)
     for i in range(len(out)):
         first, count = a.firsts[i], a.counts[i]
         for block in range(blocks):
-            low = (
-                (i // _BLOCK + block) % blocks * _BLOCK
-            )  # in a sorted bundle its like are close by
-            high, least = min(low + _BLOCK, len(out)), max(out[i], _VANISHING)
-            for n in range(_near(a.ends, i, a.ends, low, high, least, kernels, near)):
+            low = (i // BLOCK + block) % blocks * BLOCK  # in a sorted bundle its like are close by
+            high, least = min(low + BLOCK, len(out)), max(out[i], VANISHING)
+            for n in range(near_ends(a.ends, i, a.ends, low, high, least, kernels, near)):
                 j = near[n]
                 # The end-point kernel bounds the cosine.
                 if j != i and out[i] < min(kernels[j - low], enough) and norms[i] * norms[j] > 0:
@@ -187,46 +170,3 @@ def likeness(a: Packed, norms: Array, enough: float) -> Array:
             if out[i] >= enough:
                 break
     return out
-
-
-@jit
-def gradients(a: Packed, b: Packed, weights: Array) -> tuple[Array, Array, Array]:
-    """Σ_j w_j <a_i, b_j> for each i, and its gradients in the segments and in the ends of a_i."""
-    values, by_ends = np.zeros(len(a.counts)), np.zeros((len(a.counts), 6))
-    by_segments, lanes = np.zeros(a.segments.shape), np.empty((6, LANES), np.float32)
-    kernels, near = _buffers()
-    for low in range(0, len(weights), _BLOCK):
-        high = min(low + _BLOCK, len(weights))
-        for i in range(len(values)):
-            found = _near(a.ends, i, b.ends, low, high, _VANISHING, kernels, near)
-            for column in range(a.firsts[i], a.firsts[i] + a.counts[i], LANES):
-                x, u = load3(a.segments, 0, column), load3(a.segments, 3, column)
-                by_x, by_u = zero3(), zero3()
-                for n in range(found):
-                    j = near[n]
-                    along, pull, turn = _pair(x, u, b.segments, b.firsts[j], b.counts[j])
-                    factor = weights[j] * kernels[j - low]
-                    by_x, by_u = plus(by_x, -2 * factor, pull), plus(by_u, factor, turn)
-                    values[i] += factor * along
-                    for k in range(6):
-                        by_ends[i, k] -= 2 * factor * along * (a.ends[k, i] - b.ends[k, j])
-                store3(lanes, 0, 0, by_x)
-                store3(lanes, 3, 0, by_u)
-                for k in range(6):
-                    for lane in range(LANES):
-                        by_segments[k, column + lane] += lanes[k, lane]
-    return values, by_segments, by_ends
-
-
-@inline
-def _pair(x: Any, u: Any, other: Array, low: int, size: int) -> Any:
-    """Σ k u·v, and for each lane Σ k u·v (x - y) and Σ k v."""
-    value, pull, turn = zeros(), zero3(), zero3()
-    for step in range(size):
-        j = np.uintp(low + step)
-        d, v = minus(x, get3(other, 0, j)), get3(other, 3, j)
-        k = gaussian(dot(d, d))
-        term = k * dot(u, v)
-        value += term
-        pull, turn = plus(pull, term, d), plus(turn, k, v)
-    return total(value), pull, turn
