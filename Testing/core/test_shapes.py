@@ -9,7 +9,7 @@ from support.shapes import ellipsoid
 import shapecomplex as sc
 from shapecomplex.shapes import geometry, topology
 from shapecomplex.shapes.crossings import crossing_triangles, crossings
-from shapecomplex.shapes.fields import Grid, even_mesh, signed_distance
+from shapecomplex.shapes.fields import Lattice, even_mesh, signed_distance
 from shapecomplex.shapes.remeshing import remeshed
 from shapecomplex.shapes.smoothing import smoothed
 
@@ -83,7 +83,7 @@ def test_triangles_that_share_a_point_can_cross():
 
 def test_a_distance_map_gives_back_its_surface_evenly_meshed():
     surface = ellipsoid(count=1500)
-    grid = Grid.around(surface.points.min(0), surface.points.max(0), 0.4, 4)
+    grid = Lattice.around(surface.points.min(0), surface.points.max(0), 0.4, 4)
     mesh = even_mesh(signed_distance(surface, grid), grid, 1.2)
     areas = geometry.cell_masses(mesh)
     assert topology.is_closed(mesh)

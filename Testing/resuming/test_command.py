@@ -129,18 +129,18 @@ def test_an_extension_loses_nothing_that_the_user_put_into_the_result():
 
 
 def test_a_full_disk_keeps_the_last_good_state(monkeypatch, capsys):
-    savez, written = np.savez, []
+    write_archive, written = checkpoint.write_archive, []
 
-    def filling(file, **arrays):
+    def filling(file, *parts, **how):
         if len(written) == 9:
             file.write(b"half")
             no_room()
-        savez(file, **arrays)
+        write_archive(file, *parts, **how)
         written.append(1)
 
     with monkeypatch.context() as patch:
         patch.setattr(keeper, "_LATEST", 0)
-        patch.setattr(np, "savez", filling)
+        patch.setattr(checkpoint, "write_archive", filling)
         assert fit() == 2
     assert [path.name for path in Path("out").iterdir()] == ["checkpoint.npz"]
     with monkeypatch.context() as patch:

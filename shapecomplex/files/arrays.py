@@ -85,10 +85,9 @@ def write_archive(
     """What ``split`` returned, and the arrays that it set aside."""
     text = np.frombuffer(json.dumps(contents).encode(), np.uint8)
     entries: dict[str, Any] = {**arrays, "contents": text}
-    if not compress:
-        return np.savez(file, **entries)
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     # savez_compressed has no choice of level, and its level takes three times as long for no gain.
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
         for key, array in entries.items():
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
                 np.save(entry, array, allow_pickle=False)

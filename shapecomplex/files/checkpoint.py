@@ -20,8 +20,8 @@ from shapecomplex.models.atlas.bayes import Prior
 from shapecomplex.models.atlas.cost import Term
 from shapecomplex.models.atlas.estimate import Position
 from shapecomplex.models.atlas.model import Atlas
+from shapecomplex.models.atlas.replay import Footprint
 from shapecomplex.models.atlas.rounds import Estimates
-from shapecomplex.models.atlas.trail import Footprint
 from shapecomplex.models.currents.alternation import Round
 from shapecomplex.models.mixture import em
 from shapecomplex.models.mixture.field import Field

@@ -18,13 +18,13 @@ _SMALLEST_PIECE = 0.01  # of the largest one's area; less is a speck of the map
 
 
 @dataclass(frozen=True)
-class Grid:
+class Lattice:
     corner: Array
     step: float
     size: tuple[int, ...]
 
     @classmethod
-    def around(cls, low: Array, high: Array, step: float, margin: int) -> "Grid":
+    def around(cls, low: Array, high: Array, step: float, margin: int) -> "Lattice":
         """Symmetric about the box's centre, so that it does not depend on an axis's sign."""
         size = np.ceil((high - low) / step - 1e-6).astype(int) + 1 + 2 * margin
         return cls((low + high - (size - 1) * step) / 2, step, tuple(map(int, size)))
@@ -33,59 +33,58 @@ class Grid:
         return np.indices(self.size).reshape(3, -1).T * self.step + self.corner
 
     def sample(self, values: Array, points: Array) -> Array:
-        """Linear interpolation. Beyond the grid a distance map goes on growing."""
+        """Linear interpolation. Beyond the lattice a distance map goes on growing."""
         index = (points - self.corner) / self.step
         inside = np.clip(index, 0, np.subtract(self.size, 1))
         beyond = np.linalg.norm(index - inside, axis=1) * self.step
         return ndimage.map_coordinates(values, inside.T, order=1) + beyond
 
 
-def signed_distance(surface: Surface, grid: Grid) -> Array:
+def signed_distance(surface: Surface, lattice: Lattice) -> Array:
     """Negative inside, to about half a step."""
     stencil = vtkPolyDataToImageStencil()
-    stencil.SetInputData(
-        to_polydata(surface.with_points((surface.points - grid.corner) / grid.step))
-    )
-    stencil.SetOutputWholeExtent([end for n in grid.size for end in (0, n - 1)])
+    scaled = surface.with_points((surface.points - lattice.corner) / lattice.step)
+    stencil.SetInputData(to_polydata(scaled))
+    stencil.SetOutputWholeExtent([end for n in lattice.size for end in (0, n - 1)])
     image = vtkImageStencilToImage()
     image.SetInputConnection(stencil.GetOutputPort())
     image.Update()
     flat = vtk_to_numpy(image.GetOutput().GetPointData().GetScalars())
-    inside = flat.reshape(grid.size, order="F") > 0
+    inside = flat.reshape(lattice.size, order="F") > 0
     if not inside.any():  # thinner than a step: mark the nodes that it passes
-        inside[tuple(np.rint((surface.points - grid.corner) / grid.step).astype(int).T)] = True
+        inside[tuple(np.rint(scaled.points).astype(int).T)] = True
     depth, height = ndimage.distance_transform_edt(inside), ndimage.distance_transform_edt(~inside)
-    return np.where(inside, 0.5 - depth, height - 0.5) * grid.step
+    return np.where(inside, 0.5 - depth, height - 0.5) * lattice.step
 
 
-def even_mesh(values: Array, grid: Grid, edge: float) -> Surface | None:
+def even_mesh(values: Array, lattice: Lattice, edge: float) -> Surface | None:
     """The zero level as a closed mesh with edges of about ``edge``, or None if it is empty."""
-    far = grid.corner + (np.array(grid.size) - 1) * grid.step
-    coarse = Grid.around(grid.corner, far, edge, margin=1)
-    rough = _zero_level(grid.sample(values, coarse.nodes()).reshape(coarse.size), coarse)
+    far = lattice.corner + (np.array(lattice.size) - 1) * lattice.step
+    coarse = Lattice.around(lattice.corner, far, edge, margin=1)
+    rough = _zero_level(lattice.sample(values, coarse.nodes()).reshape(coarse.size), coarse)
     if rough is None:
         return None
     piece = topology.pieces(rough)
     areas = np.bincount(piece, cell_masses(rough))
     rough = topology.outward(topology.kept(rough, (areas >= _SMALLEST_PIECE * areas.max())[piece]))
-    relaxed = _relaxed(rough, values, grid, edge)
+    relaxed = _relaxed(rough, values, lattice, edge)
     # A contour never crosses itself, but sliding its points can fold a thin part.
     return rough if len(crossing_triangles(relaxed.points, relaxed.triangles)) else relaxed
 
 
-def _zero_level(values: Array, grid: Grid) -> Surface | None:
+def _zero_level(values: Array, lattice: Lattice) -> Surface | None:
     if not (values < 0).any():
         return None
     # Keeps the contour off the nodes, where it would make triangles of no size.
-    values = np.copysign(np.maximum(np.abs(values), 0.02 * grid.step), values)
+    values = np.copysign(np.maximum(np.abs(values), 0.02 * lattice.step), values)
     surface = to_surface(contoured(values, 0.0))
-    return surface.with_points(surface.points * grid.step + grid.corner)
+    return surface.with_points(surface.points * lattice.step + lattice.corner)
 
 
-def _relaxed(surface: Surface, values: Array, grid: Grid, edge: float) -> Surface:
+def _relaxed(surface: Surface, values: Array, lattice: Lattice, edge: float) -> Surface:
     """Slide each point to the centroid of its triangles, and put it back on the zero level."""
     for _ in range(15):
         points, normals = slid(surface).points, topology.point_normals(surface)
-        height = np.clip(grid.sample(values, points), -0.2 * edge, 0.2 * edge)
+        height = np.clip(lattice.sample(values, points), -0.2 * edge, 0.2 * edge)
         surface = surface.with_points(points - 0.7 * height[:, None] * normals)
     return surface

@@ -170,3 +170,10 @@ def farthest_points(points: Array, count: int, spacing: float = 0.0) -> Array:
             gaps[near], np.linalg.norm(points[near] - points[chosen[-1]], axis=1)
         )
     return points[chosen]
+
+
+def centroids(points: Array, owner: Array, centres: Array) -> Array:
+    """Lloyd's step: each centre moves to the mean of the points that it owns, if it has any."""
+    sizes = np.bincount(owner, minlength=len(centres))[:, None]
+    sums = np.column_stack([np.bincount(owner, axis, len(centres)) for axis in points.T])
+    return np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 from scipy.special import logsumexp
 
-from shapecomplex.shapes.fields import Grid, even_mesh
+from shapecomplex.shapes.fields import Lattice, even_mesh
 from shapecomplex.shapes.geometry import affine, apply, stacked, unstacked
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, Complex
@@ -74,7 +74,7 @@ def anatomy(edge: float) -> Complex:
     for name, rows in _SWEEPS.items():
         sweep = CubicSpline(np.linspace(0, 1, len(rows)), rows)(np.linspace(0, 1, 5 * len(rows)))
         centres, radii = sweep[:, :3], sweep[:, 3:]
-        grid = Grid.around((centres - radii).min(axis=0), (centres + radii).max(axis=0), 0.9, 3)
+        grid = Lattice.around((centres - radii).min(axis=0), (centres + radii).max(axis=0), 0.9, 3)
         scaled = (grid.nodes()[:, None] - centres) / radii
         distances = (np.linalg.norm(scaled, axis=2) - 1) * radii.mean(axis=1)
         union = 0.4 - logsumexp(-3 * distances, axis=1) / 3  # a smooth minimum
@@ -86,7 +86,7 @@ def anatomy(edge: float) -> Complex:
 
 def _varied(points: Array, random: np.random.Generator) -> Array:
     for width, spread in _VARIATION:
-        nodes = Grid.around(np.array([5, -55, -40]), np.array([50, 30, 30]), width, 0).nodes()
+        nodes = Lattice.around(np.array([5, -55, -40]), np.array([50, 30, 30]), width, 0).nodes()
         kernel = np.exp(-cdist(points, nodes, "sqeuclidean") / width**2)
         kernel /= np.linalg.norm(kernel, axis=1, keepdims=True)
         points = points + kernel @ random.normal(0, spread, nodes.shape)

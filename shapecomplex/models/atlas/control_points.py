@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from shapecomplex.errors import InputError
-from shapecomplex.shapes.fields import Grid
-from shapecomplex.shapes.geometry import apply, farthest_points, principal_frame, stacked
+from shapecomplex.shapes.fields import Lattice
+from shapecomplex.shapes.geometry import apply, centroids, farthest_points, principal_frame, stacked
 from shapecomplex.shapes.types import Array, Complex
 
 MOST = 5000  # the work grows with the square of their number
@@ -42,7 +42,7 @@ def lattice(template: Complex, step: float, reach: float = 0.0, margin: int = 0)
     """The nodes near the shapes, of a lattice along their principal axes."""
     frame = principal_frame(template.values())
     points = apply(np.linalg.inv(frame), stacked(template))
-    grid = Grid.around(points.min(axis=0), points.max(axis=0), step, margin=margin)
+    grid = Lattice.around(points.min(axis=0), points.max(axis=0), step, margin=margin)
     reach = max(reach, _NEAR * step)
     # Only nodes around the points are listed, since far-apart structures span a vast lattice.
     span = int(np.ceil(reach / step))
@@ -62,8 +62,5 @@ def spread_evenly(template: Complex, count: int, width: float) -> Array:
         room = lattice(template, step, reach=width / 3)
     points = farthest_points(room, count)
     for _ in range(10):  # Lloyd's steps draw them in from the extremes
-        owner = KDTree(points).query(room)[1]
-        sizes = np.bincount(owner, minlength=len(points))[:, None]
-        sums = np.column_stack([np.bincount(owner, axis, len(points)) for axis in room.T])
-        points = np.where(sizes > 0, sums / np.maximum(sizes, 1), points)
+        points = centroids(room, KDTree(points).query(room)[1], points)
     return points

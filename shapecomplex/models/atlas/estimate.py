@@ -17,9 +17,9 @@ from shapecomplex.models.atlas.cost import Term
 from shapecomplex.models.atlas.levels import COARSE_ITERATIONS, coarse_levels
 from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.objective import State
+from shapecomplex.models.atlas.replay import Replay
 from shapecomplex.models.atlas.rounds import Estimates, Rounds, next_round
 from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.atlas.trail import Trail
 from shapecomplex.models.journal import UNKEPT, Journal
 from shapecomplex.models.progress import Preview, Report
 from shapecomplex.shapes.geometry import stacked, unstacked
@@ -91,17 +91,17 @@ def estimate(
     done, total = at.steps, iterations + COARSE_ITERATIONS * at.warm_ups
 
     def run(count: int, reshape: bool = True) -> tuple[list[float], bool]:
-        trail = Trail(journal)
+        replay = Replay(journal)
 
         def advance(state: State) -> None:
             nonlocal done
             done += 1
-            if not trail.retracing:  # which is so quick that the time left would be wrong
+            if not replay.retracing:  # which is so quick that the time left would be wrong
                 report("Fitting", min(done, total), total)
                 if preview:
                     preview(unstacked(rounds.template, state.points))
 
-        return rounds.run(count, advance, reshape, trail)
+        return rounds.run(count, advance, reshape, replay)
 
     def reach(**changes: Any) -> None:
         nonlocal at

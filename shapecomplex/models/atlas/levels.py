@@ -15,11 +15,18 @@ from shapecomplex.shapes.types import Array, Bundle, Complex, Shape
 
 COARSE_ITERATIONS = 10
 
+Stiffnesses = dict[tuple[str, Width], float]  # by structure and width
+
 
 def coarse_levels(
-    subjects: Sequence[Complex], template: Complex, terms: Mapping[str, Term], workers: Workers
+    subjects: Sequence[Complex],
+    template: Complex,
+    terms: Mapping[str, Term],
+    workers: Workers,
+    known: Stiffnesses | None = None,
 ) -> list[dict[str, Term]]:
-    """The widest first."""
+    """The widest first. ``known`` is filled, for the next call with this template."""
+    known = {} if known is None else known
     doublings = {}
     for name, term in terms.items():
         if term.width is not None:
@@ -28,7 +35,7 @@ def coarse_levels(
             doublings[name] = int(np.clip(np.ceil(np.log2(max(gap, 1e-9))), 0, 4))
     return [
         {
-            name: _widened(template, name, term, min(level, doublings.get(name, 0)))
+            name: _widened(template, name, term, min(level, doublings.get(name, 0)), known)
             for name, term in terms.items()
         }
         for level in range(max(doublings.values(), default=0), 0, -1)
@@ -51,10 +58,13 @@ def _gap(first: Array, second: Array) -> float:
     return float(max(np.quantile(one_way, 0.9) for one_way in gaps))
 
 
-def _widened(template: Complex, name: str, term: Term, doublings: int) -> Term:
+def _widened(template: Complex, name: str, term: Term, doublings: int, known: Stiffnesses) -> Term:
     """The noise follows, so that a shift of 1 mm costs the same."""
     if term.width is None or doublings == 0:
         return term
     width = times(2**doublings, term.width)
-    wide, narrow = (stiffness(template[name], term.metric, w) for w in (width, term.width))
-    return replace(term, width=width, noise=term.noise * float(np.sqrt(wide / narrow)))
+    for own in (width, term.width):
+        if (name, own) not in known:
+            known[name, own] = stiffness(template[name], term.metric, own)
+    ratio = known[name, width] / known[name, term.width]
+    return replace(term, width=width, noise=term.noise * float(np.sqrt(ratio)))

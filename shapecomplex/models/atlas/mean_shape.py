@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.shapes.crossings import crossings
-from shapecomplex.shapes.fields import Grid, even_mesh, signed_distance
+from shapecomplex.shapes.fields import Lattice, even_mesh, signed_distance
 from shapecomplex.shapes.geometry import transformed
 from shapecomplex.shapes.topology import kept, volume
 from shapecomplex.shapes.types import Array, Complex, Surface
@@ -17,7 +17,7 @@ _MOST_NODES = 2_000_000
 _NESTED = 0.5  # structures that share this much of one's volume overlap on purpose
 _GAPS = (0.25, 0.5, 1.0, 2.0)  # between neighbours, in edges; the least that parts them is taken
 
-Field = tuple[Array, Grid]
+Field = tuple[Array, Lattice]
 
 
 def mean_surfaces(
@@ -36,13 +36,13 @@ def mean_surfaces(
     meshes: Complex = {}
     for gap in _GAPS:
         meshes = {}
-        for name, (values, grid) in fields.items():
-            for other, (theirs, their_grid) in fields.items():
+        for name, (values, lattice) in fields.items():
+            for other, (theirs, their_lattice) in fields.items():
                 if other != name and (name, other) not in nested:
-                    distance = their_grid.sample(theirs, grid.nodes()).reshape(grid.size)
+                    distance = their_lattice.sample(theirs, lattice.nodes()).reshape(lattice.size)
                     wall = fields[name][0] - distance + gap * max(edges[name], edges[other])
                     values = np.maximum(values, wall / 2)
-            if mesh := even_mesh(values, grid, edges[name]):
+            if mesh := even_mesh(values, lattice, edges[name]):
                 meshes[name] = mesh
         if crossings(meshes).keys() <= nested:
             break
@@ -59,12 +59,14 @@ def _mean_field(surfaces: Sequence[Surface], edge: float, frame: Array, workers:
     low = np.min([surface.points.min(axis=0) for surface in local], axis=0)
     high = np.max([surface.points.max(axis=0) for surface in local], axis=0)
     step = max(0.6 * edge, float(np.prod(high - low + 6 * edge) / _MOST_NODES) ** (1 / 3))
-    grid = Grid.around(low, high, step, margin=4)
-    total = np.zeros(grid.size)
-    for distance in workers.each(lambda surface: signed_distance(surface, grid), local):
+    lattice = Lattice.around(low, high, step, margin=4)
+    total = np.zeros(lattice.size)
+    for distance in workers.each(lambda surface: signed_distance(surface, lattice), local):
         total += distance
     mean = ndimage.gaussian_filter(total / len(local), 0.8, mode="nearest")
-    return mean - np.quantile(mean, np.clip(np.median(volumes) / step**3 / mean.size, 0, 1)), grid
+    return mean - np.quantile(
+        mean, np.clip(np.median(volumes) / step**3 / mean.size, 0, 1)
+    ), lattice
 
 
 def _inside(first: Field, second: Field) -> bool:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
 
 from shapecomplex.compute.held import Held, Holdable
 from shapecomplex.compute.workers import Workers
@@ -12,8 +11,9 @@ from shapecomplex.deformation.cascade import Cascade, Stage
 from shapecomplex.deformation.geodesic import Deformation, Parameters
 from shapecomplex.models.atlas.bayes import Penalty
 from shapecomplex.models.atlas.cost import Evaluation, SubjectCost
+from shapecomplex.models.atlas.lbfgs import minimised
+from shapecomplex.models.atlas.replay import Replay
 from shapecomplex.models.atlas.scaling import Scaling
-from shapecomplex.models.atlas.trail import Trail
 from shapecomplex.shapes.geometry import farthest_points
 from shapecomplex.shapes.types import Array
 
@@ -199,34 +199,20 @@ def descend(
     objective: Objective,
     iterations: int,
     on_iteration: Callable[[State], None] | None = None,
-    trail: Trail | None = None,
+    replay: Replay | None = None,
 ) -> tuple[State, list[float], bool]:
     """L-BFGS. Returns the state, the cost after each iteration, and whether it settled."""
-    origin = np.zeros(objective.size)
-    evaluate = trail.along(objective) if trail else objective
-    first, slope = evaluate(origin)
-    # SciPy's first step has length one: make that half of Newton's step.
-    length = float(np.linalg.norm(slope)) / 2
-    if first <= 0 or length**2 < 1e-12 * first:
-        return objective.state(origin), [], True
     costs: list[float] = []
 
-    def scaled(x: Array) -> tuple[float, Array]:
-        cost, gradient = evaluate(x * length) if x.any() else (first, slope)
-        if not (np.isfinite(cost) and np.isfinite(gradient).all()):
-            return 1e3, origin  # a wild trial step: the line search draws back
-        return cost / first, gradient * (length / first)
-
-    def record(intermediate_result: OptimizeResult) -> None:
-        costs.append(float(intermediate_result.fun * first))
+    def stops_at(cost: float) -> bool:
+        costs.append(cost)
         if on_iteration:
             on_iteration(objective.latest)
-        if _settled(costs):
-            raise StopIteration
+        return _settled(costs)
 
-    options = {"maxiter": iterations, "maxcor": 20, "maxls": 8, "ftol": 0, "gtol": 0}
-    found = minimize(scaled, origin, jac=True, method="L-BFGS-B", callback=record, options=options)
-    return objective.state(found.x * length), costs, _settled(costs) or len(costs) < iterations
+    evaluate = replay.along(objective) if replay else objective
+    found = minimised(evaluate, objective.size, iterations, stops_at, memory=20, trials=8)[0]
+    return objective.state(found), costs, not costs or _settled(costs) or len(costs) < iterations
 
 
 def _settled(costs: Sequence[float]) -> bool:

@@ -9,13 +9,14 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.models.atlas.bundles import reduced
 from shapecomplex.models.atlas.cost import SubjectCost, Term
-from shapecomplex.models.atlas.levels import COARSE_ITERATIONS, coarse_levels
+from shapecomplex.models.atlas.levels import COARSE_ITERATIONS, Stiffnesses, coarse_levels
 from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.objective import Objective, State, descend, momenta_scalings
 from shapecomplex.models.atlas.prepare import oriented
 from shapecomplex.models.atlas.rounds import at_rest
 from shapecomplex.models.atlas.scaling import point_stiffness
 from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.models.costs import side_by_side
 from shapecomplex.models.progress import Report, map_reporting
 from shapecomplex.shapes.geometry import transformed_complex
 from shapecomplex.shapes.types import Array, Complex
@@ -36,6 +37,7 @@ def register(
     scalings = momenta_scalings(start, point_stiffness(atlas.template, atlas.terms))
     widths = {n: t.width for n, t in atlas.terms.items() if isinstance(t.width, tuple)}
     covariances, alone = atlas.covariances(), Workers(1)
+    known: Stiffnesses = {}
 
     def fit_one(shapes: Complex) -> tuple[Array, State, list[float], bool, dict[str, Reduction]]:
         pose = atlas.aligner.pose(shapes)
@@ -47,7 +49,7 @@ def register(
             return Objective([cost], state, scalings, alone, penalties=covariances)
 
         state = start
-        for level in coarse_levels([aligned], atlas.template, atlas.terms, alone):
+        for level in coarse_levels([aligned], atlas.template, atlas.terms, alone, known):
             state = descend(around(state, level), COARSE_ITERATIONS)[0]
         objective = around(state, atlas.terms)
         state, costs, settled = descend(objective, settings.iterations)
@@ -55,7 +57,6 @@ def register(
 
     fits = map_reporting(fit_one, subjects, stage, workers.anywhere, report)
     poses, states, histories, settled, reductions = zip(*fits, strict=True)
-    longest = max(map(len, histories))
-    costs = np.sum([np.pad(own, (0, longest - len(own)), "edge") for own in histories], axis=0)
+    costs = side_by_side(histories).sum(axis=0)
     momenta = {name: np.concatenate([s.momenta[name] for s in states]) for name in atlas.stages}
     return Fit(atlas, np.linalg.inv(np.array(poses)), momenta, costs, all(settled), reductions)

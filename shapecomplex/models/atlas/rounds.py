@@ -25,9 +25,9 @@ from shapecomplex.models.atlas.objective import (
     evaluations,
     momenta_scalings,
 )
+from shapecomplex.models.atlas.replay import Replay
 from shapecomplex.models.atlas.scaling import point_stiffness
 from shapecomplex.models.atlas.stages import moved_by, restaged
-from shapecomplex.models.atlas.trail import Trail
 from shapecomplex.models.atlas.untangle import untangled
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import stacked, unstacked
@@ -131,7 +131,7 @@ class Rounds:
         iterations: int,
         advance: Callable[[State], None],
         reshape: bool = True,
-        trail: Trail | None = None,
+        replay: Replay | None = None,
     ) -> tuple[list[float], bool]:
         weights = point_stiffness(self.template, self._level)
         objective = Objective(
@@ -145,7 +145,7 @@ class Rounds:
             move_control_points=any(m.any() for m in self.state.momenta.values()),
             centred=True,
         )
-        self.state, costs, settled = descend(objective, iterations, advance, trail)
+        self.state, costs, settled = descend(objective, iterations, advance, replay)
         if reshape:
             points = untangled(self.template, self.state.points, self.head_width, self._allowed)
             self.template = unstacked(self.template, points)

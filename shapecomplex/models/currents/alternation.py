@@ -14,10 +14,10 @@ from shapecomplex.models.atlas.cost import SubjectCost, Term, path_width
 from shapecomplex.models.atlas.levels import COARSE_ITERATIONS
 from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.objective import Objective, State, descend, momenta_scalings
+from shapecomplex.models.atlas.replay import Replay
 from shapecomplex.models.atlas.rounds import next_round, with_enough_steps
 from shapecomplex.models.atlas.scaling import point_stiffness
 from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.atlas.trail import Trail
 from shapecomplex.models.currents.template import Observed, next_template
 from shapecomplex.models.journal import Journal
 from shapecomplex.models.progress import Preview, Report
@@ -51,16 +51,16 @@ def alternate(
     preview: Preview | None,
     journal: Journal,
 ) -> Fit:
-    done, trail, held = at.steps, Trail(journal), workers.hold(aligned)
+    done, replay, held = at.steps, Replay(journal), workers.hold(aligned)
     total = done + COARSE_ITERATIONS * len(at.levels) + max(settings.iterations - at.spent, 1)
 
     def advance(_: State) -> None:
         nonlocal done
         done += 1
-        if not trail.retracing:  # which is so quick that the time left would be wrong
+        if not replay.retracing:  # which is so quick that the time left would be wrong
             report("Fitting", done, total)
 
-    report(*(("Resuming", 0, 1) if trail.retracing else ("Fitting", done, total)))
+    report(*(("Resuming", 0, 1) if replay.retracing else ("Fitting", done, total)))
     while True:
         if preview:
             preview(drawn(at.atlas.template))
@@ -71,7 +71,7 @@ def alternate(
                 at.atlas.terms,
                 next_round(max(settings.iterations - at.spent, 1), _ROUND),
             )
-        state, found = _registered(at.atlas, held, terms, at.state, count, workers, advance, trail)
+        state, found = _registered(at.atlas, held, terms, at.state, count, workers, advance, replay)
         at = replace(at, atlas=replace(at.atlas, stages=state.stages), state=state, steps=done)
         if at.levels:
             at = replace(at, levels=at.levels[1:])
@@ -83,7 +83,7 @@ def alternate(
                 return Fit(at.atlas, alignments, state.momenta, np.array(at.costs), settled)
         at = with_next_template(at, held, settings, workers)
         journal.keep(round=at, trail=())
-        trail = Trail(journal)
+        replay = Replay(journal)
 
 
 def with_next_template(
@@ -106,7 +106,7 @@ def _registered(
     iterations: int,
     workers: Workers,
     advance: Callable[[State], None],
-    trail: Trail,
+    replay: Replay,
 ) -> tuple[State, list[float]]:
     """The momenta keep a sum of zero, or they would sharpen a blurred template in its place."""
     cells = atlas.in_cells.template
@@ -114,7 +114,7 @@ def _registered(
     costs = aligned.prepared(lambda own: SubjectCost(own, cells, terms))
     scalings = momenta_scalings(state, point_stiffness(cells, terms))
     objective = Objective(costs, state, scalings, workers, centred=True)
-    state, found, _ = descend(objective, iterations, advance, trail)
+    state, found, _ = descend(objective, iterations, advance, replay)
     return with_enough_steps(state), found or [objective(np.zeros(objective.size))[0]]
 
 

@@ -8,7 +8,7 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.metrics.currents import field_of
 from shapecomplex.models.atlas import GLOBAL, control_points
 from shapecomplex.models.atlas.model import Fit
-from shapecomplex.models.currents.fit import width_of
+from shapecomplex.models.currents.alternation import width_of
 from shapecomplex.models.currents.residuals import as_fitted
 from shapecomplex.shapes.diracs import current_of, summed
 from shapecomplex.shapes.types import Array, Complex, Current, Landmarks
@@ -41,7 +41,7 @@ class GroupTemplates:
     def features(self, name: str) -> Array:
         """(subjects, numbers). To first order, weighted sums of rows are the groups' templates.
 
-        They sample a field with half the kernel's variance, whose plain norm is the current's.
+        They sample a field with half the kernel's variance, whose norm is roughly the current's.
         """
         template, width = current_of(self._atlas.template[name]), width_of(self._atlas.terms[name])
         everyone = np.concatenate([own[name].points for own in self._pulled if name in own])

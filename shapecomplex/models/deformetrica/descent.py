@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
 
 from shapecomplex.compute.held import Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.models.atlas.bayes import Penalty
 from shapecomplex.models.atlas.cost import SubjectCost
+from shapecomplex.models.atlas.lbfgs import minimised
 from shapecomplex.models.atlas.objective import Head, Objective, State
 from shapecomplex.models.atlas.scaling import Scaling
 from shapecomplex.shapes.types import Array
@@ -63,30 +63,19 @@ def descend_to(
 
     Returns the state, the cost after each iteration, and whether it settled.
     """
-    origin = np.zeros(objective.size)
-    first, slope = objective(origin)
-    length = float(np.linalg.norm(slope)) / 2
-    if first <= 0 or length**2 < 1e-12 * first:
-        return objective.state(origin), [first], True
-    # SciPy's first step has length one. In scaled variables, make that half of Newton's step.
-    length, costs = 1.0 if isinstance(objective, PlainObjective) else length, [first]
-
-    def scaled(x: Array) -> tuple[float, Array]:
-        cost, gradient = objective(x * length) if x.any() else (first, slope)
-        if not (np.isfinite(cost) and np.isfinite(gradient).all()):
-            return 1e3, origin  # a wild trial step: the line search draws back
-        return cost / first, gradient * (length / first)
+    costs: list[float] = []
 
     def is_still() -> bool:
-        return len(costs) > 2 and costs[-2] - costs[-1] <= tolerance * costs[-2]
+        return len(costs) > 1 and costs[-2] - costs[-1] <= tolerance * costs[-2]
 
-    def record(intermediate_result: OptimizeResult) -> None:
-        costs.append(float(intermediate_result.fun * first))
+    def stops_at(cost: float) -> bool:
+        costs.append(cost)
         advance()
-        if is_still():
-            raise StopIteration
+        return is_still()
 
-    options = {"maxiter": iterations, "maxcor": 10, "maxls": 20, "ftol": 0, "gtol": 0}
-    found = minimize(scaled, origin, jac=True, method="L-BFGS-B", callback=record, options=options)
-    settled = is_still() or len(costs) <= iterations
-    return objective.state(found.x * length), costs[1:] or costs, settled
+    step = 1.0 if isinstance(objective, PlainObjective) else None
+    found, first = minimised(
+        objective, objective.size, iterations, stops_at, memory=10, trials=20, first_step=step
+    )
+    settled = not costs or is_still() or len(costs) < iterations
+    return objective.state(found), costs or [first], settled

@@ -17,6 +17,7 @@ from shapecomplex.models.atlas.cost import SubjectCost
 from shapecomplex.models.atlas.model import Atlas, Fit
 from shapecomplex.models.atlas.objective import Objective, State, momenta_scalings
 from shapecomplex.models.atlas.scaling import point_stiffness
+from shapecomplex.models.costs import side_by_side
 from shapecomplex.models.deformetrica.bayes import Posterior
 from shapecomplex.models.deformetrica.cost import CostAsGiven, residuals
 from shapecomplex.models.deformetrica.descent import PlainObjective, descend_to
@@ -154,8 +155,7 @@ def register_to_project(
 
     fits = map_reporting(fit_one, subjects, "Registering", workers.anywhere, report)
     states, histories, settled = zip(*fits, strict=True)
-    longest = max(map(len, histories))
-    costs = np.sum([np.pad(own, (0, longest - len(own)), "edge") for own in histories], axis=0)
+    costs = side_by_side(histories).sum(axis=0)
     momenta = np.concatenate([state.momenta[GLOBAL] for state in states])
     return _unaligned(atlas, momenta, costs, all(settled))
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
+from shapecomplex.models.costs import side_by_side
 from shapecomplex.models.mixture.em import Descent, Em, State
 from shapecomplex.models.mixture.fit import Outcome, finished
 from shapecomplex.models.mixture.levels import calm_of, counts_of, thinned
@@ -58,8 +59,7 @@ def register(
 
     posed = list(zip(subjects, poses, strict=True))
     each = map_reporting(fitted, posed, "Registering", workers.anywhere, report)
-    longest = max(len(own.costs) for own in each)
-    costs = np.mean([np.pad(own.costs, (0, longest - len(own.costs)), "edge") for own in each], 0)
+    costs = side_by_side([own.costs for own in each]).mean(axis=0)
     state = State(
         mixture.regions,
         np.concatenate([own.state.poses for own in each]),
@@ -67,5 +67,5 @@ def register(
         np.concatenate([own.state.coefficients for own in each]),
     )
     joined = Descent(state, costs.tolist(), all(own.settled for own in each))
-    rigid = 0 if mixture.field else longest
+    rigid = 0 if mixture.field else len(costs)
     return Outcome(finished(mixture, joined, rigid, subjects, settings, workers, report), doubtful)

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from shapecomplex.models.mixture.distributions import LEAST_DOF, leading_axes
 from shapecomplex.models.mixture.maximisation import Limits
 from shapecomplex.models.mixture.model import Region
-from shapecomplex.shapes.geometry import principal_axes
+from shapecomplex.shapes.geometry import centroids, principal_axes
 from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
 
 _LLOYD_STEPS = 8
@@ -36,12 +36,11 @@ def first_region(
     count = len(centres)
     for _ in range(_LLOYD_STEPS):
         gaps, owner = KDTree(centres).query(points)
-        sizes = np.bincount(owner, minlength=count)[:, None]
-        sums = np.column_stack([np.bincount(owner, own, count) for own in points.T])
-        centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)
+        centres = centroids(points, owner, centres)
+    sizes = np.bincount(owner, minlength=count)
     products = (axes[:, :, None] * axes[:, None]).reshape(-1, 9)
     scatters = np.column_stack([np.bincount(owner, own, count) for own in products.T])
-    means = (np.bincount(owner, values, count) + 1e-6 * values.mean()) / (sizes[:, 0] + 1e-6)
+    means = (np.bincount(owner, values, count) + 1e-6 * values.mean()) / (sizes + 1e-6)
     order = _in_runs(centres, np.arange(count))
     return Region(
         centres[order],

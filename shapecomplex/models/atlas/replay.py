@@ -4,15 +4,14 @@ SciPy's L-BFGS cannot be stored, and starting it anew would lose its curvature a
 result. But told the same costs and gradients again, it takes the same steps, in no time.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from shapecomplex.models.atlas.lbfgs import Evaluate
 from shapecomplex.models.journal import Journal
 from shapecomplex.shapes.types import Array
 
-Evaluate = Callable[[Array], tuple[float, Array]]
 _MOST_BYTES = 2**30  # what a descent does beyond this is done again after an interruption
 # Another processor rounds in its own way: the kernels in float32, and L-BFGS in float64.
 _SAME_COST, _SAME_GRADIENT, _SAME_PLACE = 1e-4, 1e-2, 1e-6
@@ -24,7 +23,7 @@ class Footprint(NamedTuple):
     gradient: Array
 
 
-class Trail:
+class Replay:
     """Of one descent. Whoever moves on to the next one empties the entry "trail"."""
 
     def __init__(self, journal: Journal) -> None:
@@ -44,7 +43,7 @@ class Trail:
         if index and known and np.allclose(place, known.place, 0, _SAME_PLACE * place[0]):
             return known.cost, known.gradient
         cost, gradient = evaluate(x)
-        # The first is always worked out, to see that the trail is one of this very function.
+        # The first is always worked out, to see that the footprints are of this function.
         if not index and known and _agrees(known, cost, gradient):
             return known.cost, known.gradient
         self.retracing, self._known = False, self._known[:index]
