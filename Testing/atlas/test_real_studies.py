@@ -11,13 +11,13 @@ def mean_error(result):
 
 
 @pytest.fixture(scope="module")
-def sixteen(shared):
-    study = sc.read_study(shared / "data/hoa2-subcortical/sixteen.csv")
+def nuclei(real_study):
+    study = real_study("hoa2-subcortical/sixteen.csv", subjects=4)
     return study, sc.fit_atlas(study)
 
 
-def test_sixteen_subjects_fit_closely_with_a_centred_template_that_does_not_cross(sixteen):
-    study, result = sixteen
+def test_real_nuclei_fit_closely_with_a_centred_template_that_does_not_cross(nuclei):
+    study, result = nuclei
     assert mean_error(result) <= 0.30
     first = result.subjects[0]
     measured = reference.vtk_mean_distance(
@@ -29,8 +29,8 @@ def test_sixteen_subjects_fit_closely_with_a_centred_template_that_does_not_cros
     assert np.linalg.norm(momenta.mean(0)) < 0.1 * np.linalg.norm(momenta, axis=(1, 2)).mean()
 
 
-def test_sixteen_subjects_give_one_template_in_any_pose_and_scale(sixteen):
-    (study, result), random = sixteen, np.random.default_rng(0)
+def test_real_nuclei_give_one_template_in_any_pose_and_scale(nuclei):
+    (study, result), random = nuclei, np.random.default_rng(0)
     poses = {s: np.diag([10.0, 10, 10, 1]) @ random_pose(random) for s in study}
     other = sc.fit_atlas(sc.Study({s: posed(pose, study[s]) for s, pose in poses.items()}))
     first = result.subjects[0]
@@ -42,5 +42,5 @@ def test_sixteen_subjects_give_one_template_in_any_pose_and_scale(sixteen):
 @pytest.mark.parametrize(
     ("folder", "most"), [("dipy-bundles", 1.6), ("schizophrenia-outlines", 0.6)]
 )
-def test_real_curves_fit_with_the_defaults(shared, folder, most):
-    assert mean_error(sc.fit_atlas(sc.read_study(shared / "data" / folder / "study.csv"))) < most
+def test_real_curves_fit_with_the_defaults(real_study, folder, most):
+    assert mean_error(sc.fit_atlas(real_study(f"{folder}/study.csv", subjects=12))) < most

@@ -162,8 +162,9 @@ def test_folds_build_an_atlas_of_currents_each():
         sc.fit_currents(demo_sulci(2), metric="varifold")
 
 
-def test_real_tracts_with_gaps_fit_and_a_planted_anomaly_ranks_first(shared):
-    study = sc.read_study(shared / "data/afq-core-fibres/study.csv")
+def test_real_tracts_with_gaps_fit_and_a_planted_anomaly_ranks_first(real_study):
+    tracts = ["Left_Corticospinal", "Left_Cingulum_Cingulate", "Left_Thalamic_Radiation"]
+    study = real_study("afq-core-fibres/study.csv", structures=tracts)
     shapes, (line,) = dict(study), study["control_02"]["Left_Corticospinal"].streamlines
     kink = 25 * np.sin(np.linspace(0, np.pi, len(line)))[:, None] ** 8 * (1, 0, 0)
     shapes["control_02"]["Left_Corticospinal"] = sc.Bundle([line + kink])

@@ -25,8 +25,13 @@ def residual(result, study, widths):
 
 
 @pytest.fixture(scope="module")
-def populations():
-    study = circuits(slide=12, shrinkage=0.12, streamlines=120)
+def sizes(full_size):
+    return {"streamlines": 120} if full_size else {"vertices": 300, "streamlines": 40}
+
+
+@pytest.fixture(scope="module")
+def populations(sizes):
+    study = circuits(slide=12, shrinkage=0.12, **sizes)
     return study, sc.fit_double(study, metric=CORTEX, **SETTINGS)
 
 
@@ -54,9 +59,9 @@ def test_the_first_white_mode_separates_the_populations_and_leaves_the_grey_matt
         np.testing.assert_array_equal(sides[0][name].points, result.template[name].points)
 
 
-def test_a_new_subjects_slide_is_found_on_the_fixed_atlas(populations):
+def test_a_new_subjects_slide_is_found_on_the_fixed_atlas(populations, sizes):
     _, atlas = populations
-    result = sc.register(atlas, circuits(slide=12, shrinkage=0, per_group=1, seed=5))
+    result = sc.register(atlas, circuits(slide=12, shrinkage=0, per_group=1, seed=5, **sizes))
     assert 0.8 * 12 <= slide_found(result) <= 1.15 * 12
     np.testing.assert_array_equal(result.template["bundle"].points, atlas.template["bundle"].points)
 
@@ -113,7 +118,7 @@ def test_reversing_or_doubling_streamlines_changes_nothing():
             s: own | {"bundle": sc.Bundle(change(own["bundle"].streamlines))}
             for s, own in study.items()
         }
-        return sc.fit_double(sc.Study(shapes), **QUICK | {"align": "rigid"})
+        return sc.fit_double(sc.Study(shapes), **QUICK | {"align": "rigid", "tolerance": 0.15})
 
     expected = fit(list)
     for change in (

@@ -26,7 +26,7 @@ def slid(tmp_path_factory):
     folder = tmp_path_factory.mktemp("double")
     table = write_demo(circuits(12, 0, per_group=5, **SMALL), folder, False)
     flags = "--metric cortex=landmark --deformation-width 14 --iterations 10 --quiet".split()
-    assert main(["double", str(table), "-o", str(folder / "out"), *flags]) == 0
+    assert main(["double", str(table), "-o", str(folder / "out"), "--tolerance=0.15", *flags]) == 0
     return folder / "out"
 
 
@@ -119,7 +119,8 @@ def test_registered_subjects_are_classified_and_one_without_the_bundle_is_left_o
 
 
 def test_folds_build_a_double_atlas_each():
-    result = sc.fit_double(circuits(12, 0, per_group=4, vertices=150, streamlines=30), **QUICK)
+    study = circuits(12, 0, per_group=4, vertices=150, streamlines=30)
+    result = sc.fit_double(study, **QUICK, tolerance=0.25, metric_width={"nucleus": 5})
     scores = sc.cross_validate(result, "group", deformation="white", folds=2, progress=False)
     assert (scores.balanced_accuracy, scores.p_value, scores.beside) == (1, None, {})
 

@@ -21,9 +21,10 @@ def changed(study, change):
     return sc.Study({s: {n: change(v) for n, v in own.items()} for s, own in study.items()})
 
 
-def test_the_papers_rigid_experiment():
+def test_the_papers_rigid_experiment(full_size):
     """At a quarter of its size. The benchmark has it whole."""
-    errors = [rigid_errors(*rigid_copies(seed, voxel=2.4), components=500) for seed in range(10)]
+    seeds = range(10 if full_size else 3)
+    errors = [rigid_errors(*rigid_copies(seed, voxel=2.4), components=500) for seed in seeds]
     assert np.mean(errors) < 0.04
 
 

@@ -4,6 +4,13 @@ import pytest
 from playwright.sync_api import sync_playwright
 from support import lacking
 
+BROWSERS = [
+    "chromium",
+    "google-chrome",
+    "chromium-browser",
+    "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome",
+    "C:/Program Files/Google/Chrome/Application/chrome.exe",
+]
 QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -14,9 +21,7 @@ QUIET = [
 
 @pytest.fixture(scope="module")
 def browser():
-    path = next(
-        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-    )
+    path = next(filter(None, map(shutil.which, BROWSERS)), None)
     if not path:
         lacking("Chromium is not installed")
     with sync_playwright() as playwright:

@@ -24,9 +24,8 @@ def folder(tmp_path_factory):
             "mark": marks,
         }
     study = sc.Study(shapes, {"@group": {s: ("-a", LINK)[i % 2] for i, s in enumerate(ids)}})
-    result = sc.register(
-        sc.fit_atlas(study, iterations=3, deformation_width=8), study, iterations=8
-    )
+    atlas = sc.fit_atlas(study, iterations=3, deformation_width=8, metric_width=4)
+    result = sc.register(atlas, study, iterations=8)
     path = tmp_path_factory.mktemp("report")
     result.save(path / "plain")
     sc.compare(result, by="@group")

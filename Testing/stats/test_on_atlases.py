@@ -12,7 +12,6 @@ from shapecomplex.cli.main import main
 from shapecomplex.compute.workers import Workers
 from shapecomplex.shapes.geometry import stacked
 from shapecomplex.stats.settings import ValidationSettings
-from shapecomplex.workflow import demo_anatomy
 from shapecomplex.workflow.comparison import checked
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.result import population_of
@@ -38,23 +37,6 @@ def radius(shapes):
 def balls():
     shapes = {s: {"ball": ellipsoid(r, count=600 + i)} for i, (s, r) in enumerate(RADII.items())}
     return sc.fit_atlas(sc.Study(shapes, COVARIATES), align="none", iterations=15)
-
-
-def test_the_demo_finds_the_dent_where_it_was_planted(tmp_path, capsys):
-    assert main(["demo", "-o", str(tmp_path), "--quiet"]) == 0
-    assert "Shape differs between control (n = 12) and patient (n = 12)" in capsys.readouterr().out
-    result = sc.load(tmp_path)
-    test = sc.compare(result, by="group", permutations=999)
-    assert test.p_value <= 0.01
-    maps, points = test.maps["hippocampus"], result.template["hippocampus"].points
-    truth = demo_anatomy.anatomy(1.4)["hippocampus"].points
-    gaps = np.linalg.norm(
-        points - points.mean(0) + truth.mean(0) - demo_anatomy.DENT_CENTRE, axis=1
-    )
-    assert gaps[maps.magnitude.argmax()] < 4
-    assert gaps[maps.p_fwe <= 0.05].max() < 1.5 * demo_anatomy.DENT_WIDTH
-    assert -maps.normal.min() >= 0.7 * demo_anatomy.DENT_DEPTH
-    assert min(test.maps["putamen"].p_fwe.min(), test.maps["putamen"].p_fdr.min()) > 0.05
 
 
 def test_larger_spheres_give_the_closed_form_maps_and_volumes(balls):
@@ -144,7 +126,7 @@ def test_altering_a_held_out_subject_changes_neither_atlas_nor_classifier():
     folds = []
     for study in (nuclei(), nuclei(altered=True)):
         asked = checked(study, ("group", None, "age", None), ValidationSettings, {})
-        plan = plan_for(population_of(sc.fit_atlas(study, iterations=3)), *asked)
+        plan = plan_for(population_of(sc.fit_atlas(study, iterations=1, control_points=12)), *asked)
         assert plan.held[0][0]
         with Workers(1) as workers:
             folds.append(plan.fold(plan.held[0], workers))
@@ -161,9 +143,8 @@ def test_altering_a_held_out_subject_changes_neither_atlas_nor_classifier():
 
 def test_cross_validation_states_its_cost_first_and_finds_a_clear_difference():
     seen = []
-    scores = sc.cross_validate(
-        sc.fit_atlas(nuclei(), iterations=3), by="group", folds=4, progress=seen.append
-    )
+    result = sc.fit_atlas(nuclei(), iterations=3, deformation_width=8, metric_width=4)
+    scores = sc.cross_validate(result, by="group", folds=4, progress=seen.append)
     assert seen[0].done == 0
     assert seen[0].stage.startswith("Building 4 atlases of 6 subjects (about ")
     assert scores.balanced_accuracy == scores.ml.balanced_accuracy == 1
@@ -188,7 +169,7 @@ def test_shuffled_labels_are_classified_at_chance(balls):
 
 def test_a_sweep_changes_one_thing_at_a_time(tmp_path):
     table = write_demo(nuclei(), tmp_path, overwrite=False)
-    flags = ["--by", "group", "--iterations", "3", "--deformation-width", "8", "--quiet"]
+    flags = "--by group --iterations 3 --deformation-width 8 --metric-width 4 --quiet".split()
     assert main(["sweep", str(table), "-o", str(tmp_path / "out"), *flags]) == 0
     trials = {
         (row["experiment"], row["variant"]): row

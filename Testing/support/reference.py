@@ -1,6 +1,7 @@
 """The formulas in plain float64 NumPy, sharing no code with the product."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from vtkmodules.vtkCommonDataModel import vtkTriangle
 from vtkmodules.vtkFiltersCore import vtkImplicitPolyDataDistance
 
@@ -8,8 +9,9 @@ from shapecomplex.shapes.polydata import to_polydata
 
 
 def kernel(x, y, width, kind="gaussian"):
-    squared = ((x[:, None] - y[None]) ** 2).sum(-1) / width**2
-    return np.exp(-squared) if kind == "gaussian" else 1 / (1 + squared)
+    squared = cdist(x, y, "sqeuclidean") / width**2
+    # Beyond 600 it would underflow, which is slow.
+    return np.exp(-np.minimum(squared, 600)) if kind == "gaussian" else 1 / (1 + squared)
 
 
 def shoot(x, c, a, width, steps, kind="gaussian"):
