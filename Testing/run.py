@@ -1,7 +1,7 @@
 """Runs a command in the project's environment, and first sets that up if need be.
 
-    python Testing/run.py shapecomplex demo -o demo
-    python Testing/run.py pytest
+    python3 Testing/run.py shapecomplex demo -o demo
+    python3 Testing/run.py pytest
 
 It needs only Python. All that it installs goes into .tools and .venv in the checkout.
 """
@@ -23,6 +23,8 @@ def main() -> int:
         venv.create(ROOT / ".tools", with_pip=True)
         subprocess.run([tools / "python", "-m", "pip", "install", "--quiet", "uv"], check=True)
     python = [] if (ROOT / ".venv").exists() else ["--python", sys.executable]
+    if any(Path(word).parent.name == "benchmarks" for word in sys.argv):
+        os.environ["PYTHONPATH"] = str(ROOT / "Testing")  # they share the tests' made-up studies
     return subprocess.call(
         [tools / "uv", "run", "--project", ROOT, "--frozen", *python, *sys.argv[1:]]
     )

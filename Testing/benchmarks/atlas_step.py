@@ -1,6 +1,6 @@
 """The cost and gradient of one subject on one core, beside Deformetrica's.
 
-python Testing/benchmarks/atlas_step.py [cores]
+python3 Testing/run.py python Testing/benchmarks/atlas_step.py [cores]
 
 ``cores`` instead sets two cores against one, the flow against the core's peak, and any GPU.
 """

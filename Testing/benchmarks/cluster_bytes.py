@@ -1,6 +1,6 @@
 """The bytes and the time of an iteration on a local cluster of two processes.
 
-python Testing/benchmarks/cluster_bytes.py
+python3 Testing/run.py python Testing/benchmarks/cluster_bytes.py
 
 Bytes are counted on the socket between the client and the scheduler, so they include Dask's own
 messages. Two sizes of study tell what is sent per subject from what is sent per worker.

@@ -1,6 +1,6 @@
 """Time and peak memory of a double atlas of the size of Gori's.
 
-python Testing/benchmarks/double_atlas.py
+python3 Testing/run.py python Testing/benchmarks/double_atlas.py
 
 10 made-up subjects, each with a cortex of 40,000 corresponding vertices, a nucleus and 20,000
 streamlines; 800 control points per deformation; 120 iterations, none of them skipped.

@@ -1,8 +1,8 @@
 """Measures the forward model on currents.
 
-PYTHONPATH=Testing python Testing/benchmarks/forward_model.py study       time and memory
-PYTHONPATH=Testing python Testing/benchmarks/forward_model.py rates       null studies
-PYTHONPATH=Testing python Testing/benchmarks/forward_model.py compress WIDTH FILE
+python3 Testing/run.py python Testing/benchmarks/forward_model.py study       time and memory
+python3 Testing/run.py python Testing/benchmarks/forward_model.py rates       null studies
+python3 Testing/run.py python Testing/benchmarks/forward_model.py compress WIDTH FILE
 
 The study has the size of the paper's larger one: 32 subjects with 10 structures of 2,880 triangles,
 at its widths. FILE is a shape, or a study table whose mean is taken by structure.

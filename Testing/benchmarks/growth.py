@@ -1,7 +1,7 @@
 """How a whole job grows when one size is ten times as large. Each runs in a process of its own.
 
-python Testing/benchmarks/growth.py [SIZE ...]
-python Testing/benchmarks/growth.py thousand
+python3 Testing/run.py python Testing/benchmarks/growth.py [SIZE ...]
+python3 Testing/run.py python Testing/benchmarks/growth.py thousand
 """
 
 import multiprocessing

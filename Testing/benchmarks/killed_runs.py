@@ -1,6 +1,6 @@
 """Kills fits with SIGKILL, resumes them, and compares their end with an undisturbed run's.
 
-python Testing/benchmarks/killed_runs.py [atlas|currents|double|mixture ...]
+python3 Testing/run.py python Testing/benchmarks/killed_runs.py [atlas|currents|double|mixture ...]
 
 Each model is killed twenty times: at a random moment, or as soon as it is seen to write its
 checkpoint or its result. A run that gets to its end is compared, and another is begun.

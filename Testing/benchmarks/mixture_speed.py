@@ -1,8 +1,8 @@
 """The speed of the mixture.
 
-python Testing/benchmarks/mixture_speed.py step    one subject on one core, beside rustcpd
-python Testing/benchmarks/mixture_speed.py study   60 subjects, from images to the report
+python3 Testing/run.py python Testing/benchmarks/mixture_speed.py step|study
 
+A step is one subject on one core, beside rustcpd. The study is 60 subjects, from images to report.
 Each subject has about 10,000 voxels, and the template 2,000 components.
 """
 

@@ -1,6 +1,6 @@
 """Measures the mixture on planted truths.
 
-PYTHONPATH=Testing python Testing/benchmarks/mixture_truths.py rigid|lesion|rates
+python3 Testing/run.py python Testing/benchmarks/mixture_truths.py rigid|lesion|rates
 """
 
 import sys

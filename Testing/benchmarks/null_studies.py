@@ -1,6 +1,6 @@
 """Measures how often the statistics find something where there is nothing.
 
-PYTHONPATH=Testing python Testing/benchmarks/null_studies.py simulated|fitted|shuffled
+python3 Testing/run.py python Testing/benchmarks/null_studies.py simulated|fitted|shuffled
 """
 
 import sys

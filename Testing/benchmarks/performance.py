@@ -1,6 +1,6 @@
 """Makes the tables of docs/performance.md. Not on Windows, and with nothing else running.
 
-python Testing/benchmarks/performance.py [--deformetrica PYTHON] [SCRIPT ...]
+python3 Testing/run.py python Testing/benchmarks/performance.py [--deformetrica PYTHON] [SCRIPT ...]
 
 Each table stands under a comment with the script that prints it. Giving scripts as they stand there
 makes only theirs. A table whose script fails, as for want of a peer or of data, stays as it is.

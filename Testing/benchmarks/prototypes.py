@@ -1,6 +1,6 @@
 """Time and peak memory of reducing a made-up cortico-striatal bundle to prototypes.
 
-python Testing/benchmarks/prototypes.py [STREAMLINES] [--verify]
+python3 Testing/run.py python Testing/benchmarks/prototypes.py [STREAMLINES] [--verify]
 
 ``--verify`` also takes the exact error. It needs all pairs: try it with a few thousand.
 """

@@ -1,6 +1,6 @@
 """Measures how well a double atlas tells connectivity from shape, on planted truths.
 
-PYTHONPATH=Testing python Testing/benchmarks/separation.py priors|rates
+python3 Testing/run.py python Testing/benchmarks/separation.py priors|rates
 """
 
 import sys

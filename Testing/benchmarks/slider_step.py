@@ -1,6 +1,6 @@
 """Times a step of the panel's slider on a template of 20,000 triangles, drawing aside.
 
-PYTHONPATH=Testing python Testing/benchmarks/slider_step.py
+python3 Testing/run.py python Testing/benchmarks/slider_step.py
 """
 
 import tempfile

@@ -1,6 +1,6 @@
 """Runs real studies as a user would, beside what `check` expects of them.
 
-python Testing/benchmarks/studies.py [MODEL STUDY.csv]
+python3 Testing/run.py python Testing/benchmarks/studies.py [MODEL STUDY.csv]
 """
 
 import re

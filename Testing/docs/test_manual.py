@@ -1,78 +1,49 @@
-"""Runs the manual's examples. UPDATE_MANUAL=1 makes it rewrite the tables of settings."""
+"""The manual's links and settings. UPDATE_MANUAL=1 rewrites the tables of settings."""
 
 import os
 import re
-import shlex
-from pathlib import Path
 
 import pytest
-from support.projects import write_project
+from support.manual import PAGES, ROOT
 
-from shapecomplex.cli.main import main
+import shapecomplex as sc
 from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.models.mixture.settings import MixtureSettings
 from shapecomplex.models.settings import FitSettings
 from shapecomplex.stats.settings import CompareSettings, MeasureSettings, ValidationSettings
-from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_anatomy import demo_study
-from shapecomplex.workflow.demo_circuit import demo_circuits
-from shapecomplex.workflow.demo_sulci import demo_sulci
-from shapecomplex.workflow.demo_tracts import demo_tensors
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-FEW = ["--permutations", "199"]
-QUICKER = {
-    "atlas": ["--iterations", "2", "--deformation-width", "12"],
-    "currents": ["--iterations", "2", "--deformation-width", "30"],
-    "double": ["--iterations", "2", "--deformation-width", "18"],
-    "sweep": ["--iterations", "1", "--deformation-width", "20", "--metric-width", "7", *FEW],
-    "compare": FEW,
-    "mixture": ["--iterations", "2"],
-}
 BESIDES = {
     DoubleSettings: AtlasSettings,
     MixtureSettings: FitSettings,
     MeasureSettings: CompareSettings,
 }
-STUDIES = {
-    "currents.md": lambda: demo_sulci(4),
-    "double.md": lambda: demo_circuits(4, vertices=200, streamlines=30),
-    **dict.fromkeys(["mixture.md", "files.md"], lambda: demo_tensors(4, voxel=4.0)),
-}
 
 
-def blocks(page):
-    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+def links(page):
+    found = re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text("utf-8"))
+    return [((page.parent / (name or page.name)).resolve(), anchor) for name, anchor in found]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
-)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_demo(STUDIES.get(page.name, lambda: demo_study(5, edge=3.0))(), tmp_path, overwrite=False)
-    if page.name == "deformetrica.md":
-        write_project(tmp_path)
-    quicker = QUICKER | {"sweep": QUICKER["mixture"]} if page.name == "mixture.md" else QUICKER
-    names = {}
-    for language, text in blocks(page):
-        if language == "python":
-            exec(text, names)
-        elif language == "toml":
-            Path("settings.toml").write_text(text)
-        else:
-            for line in text.splitlines():
-                program, *words = shlex.split(line, comments=True)
-                assert program == "shapecomplex"
-                assert main([*words, *quicker.get(words[0], [])]) == 0, line
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w\- ]", "", own.lower()).replace(" ", "-") for own in headings}
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#:]+)[^)]*\)", page.read_text("utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    assert [
+        (path.name, anchor)
+        for path, anchor in links(page)
+        if not path.exists() or (anchor and anchor not in anchors(path))
+    ] == []
+
+
+def test_the_readme_leads_to_every_page():
+    assert {page.resolve() for page in PAGES[1:]} <= {path for path, _ in links(PAGES[0])}
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {sc.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,90 @@
+"""Runs each page's examples, in their order, on a small made-up study."""
+
+import shlex
+from pathlib import Path
+
+import pytest
+from support.manual import PAGES, blocks
+from support.projects import write_project
+from support.small_studies import marks
+
+import shapecomplex as sc
+from shapecomplex.cli.main import main
+from shapecomplex.workflow.demo import write_demo
+from shapecomplex.workflow.demo_anatomy import demo_study
+from shapecomplex.workflow.demo_circuit import demo_circuits
+from shapecomplex.workflow.demo_sulci import demo_sulci
+from shapecomplex.workflow.demo_tracts import demo_tensors
+
+RUN_HERE = {"sh", "python", "toml"}
+FEW = {"permutations": 199}
+COARSE = {"iterations": 1, "deformation-width": 20}
+QUICKER = {
+    "atlas": COARSE,
+    "currents": {"iterations": 2, "deformation-width": 30},
+    "double": {"iterations": 2, "deformation-width": 18, "tolerance": 0.3},
+    "sweep": COARSE | FEW,
+    "compare": FEW,
+    "mixture": {"iterations": 2, "components": 60},
+}
+STUDIES = {
+    "currents.md": lambda: demo_sulci(4),
+    "double.md": lambda: demo_circuits(4, vertices=200, streamlines=30),
+    "mixture.md": lambda: demo_tensors(4, voxel=4.0),
+    "files.md": lambda: demo_tensors(1, voxel=4.0),
+    "python.md": lambda: hippocampi(5),
+    "settings.md": lambda: demo_study(1, edge=4.0),
+    "statistics.md": lambda: with_ages(marks(8)),
+}
+
+
+def with_ages(study):
+    ages = {subject: 50 + index * index % 7 for index, subject in enumerate(study)}
+    return sc.Study(study, study.covariates | {"age": ages})
+
+
+def hippocampi(per_group=4):
+    study = demo_study(per_group, edge=4.0)
+    shapes = {subject: {"hippocampus": own["hippocampus"]} for subject, own in study.items()}
+    return sc.Study(shapes, study.covariates)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if RUN_HERE & dict(blocks(page)).keys()],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_demo(STUDIES.get(page.name, hippocampi)(), tmp_path, overwrite=False)
+    if page.name == "deformetrica.md":
+        write_project(tmp_path)
+    quicker = QUICKER | {"sweep": QUICKER["mixture"]} if page.name == "mixture.md" else QUICKER
+    names = {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, names)
+        elif language == "toml":
+            Path("settings.toml").write_text(text)
+        elif language == "sh":
+            for line in text.splitlines():
+                program, command, *words = shlex.split(line, comments=True)
+                assert program == "shapecomplex"
+                more = [
+                    f"--{n}={v}"
+                    for n, v in quicker.get(command, {}).items()
+                    if f"--{n}" not in words
+                ]
+                assert main([command, *words, *more]) == 0, line
+
+
+def test_no_example_escapes_the_tests():
+    elsewhere = {
+        "console",  # test_commands.py
+        "csv",  # test_tables.py, as is the message
+        "text",
+        "py",  # test_cluster_page.py, as is the configuration
+        "yaml",
+        "python slicer",  # slicer_tests/
+    }
+    assert {language for page in PAGES for language, _ in blocks(page)} == RUN_HERE | elsewhere
