@@ -64,7 +64,8 @@ def nuclei():
 def stored(nuclei, tmp_path_factory):
     """A result folder with a comparison and a cross-validation."""
     folder = tmp_path_factory.mktemp("stored")
-    result = shapecomplex.register(shapecomplex.fit_atlas(nuclei, iterations=5), nuclei)
+    atlas = shapecomplex.fit_atlas(nuclei, iterations=5, deformation_width=8, metric_width=4)
+    result = shapecomplex.register(atlas, nuclei)
     shapecomplex.cross_validate(result, by="group", progress=False)
     shapecomplex.compare(result, by="group")
     result.save(folder)

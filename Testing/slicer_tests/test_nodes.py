@@ -202,10 +202,10 @@ def test_names_tell_subject_and_structure(names, expected):
 
 
 def test_the_manuals_example_runs_and_the_panel_follows_it(
-    slicer, panel, nuclei, tmp_path, monkeypatch, capsys
+    slicer, panel, tmp_path, monkeypatch, capsys
 ):
-    for subject, shapes in nuclei.items():
-        in_folder(slicer, subject, [model(slicer, shape, name) for name, shape in shapes.items()])
+    for index in range(8):
+        in_folder(slicer, f"s{index}", [model(slicer, arcs(index, 2, 8 * (index % 2)), "tract")])
     monkeypatch.chdir(tmp_path)
     manual = (Path(__file__).parents[2] / "docs/slicer.md").read_text("utf-8")
     exec(re.search(r"```python slicer\n(.*?)```", manual, re.S)[1], {"slicer": slicer})

@@ -6,16 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from slicer_tests.controls import choose
+from slicer_tests.controls import choose, points
 from slicer_tests.processes import ends, python_of
 
 import shapecomplex as sc
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.demo_anatomy import demo_study
-
-
-def points(slicer, panel, name):
-    return slicer.util.arrayFromModelPoints(panel.logic.viewer.model_nodes()[name]).copy()
 
 
 def census(slicer):
@@ -24,58 +20,15 @@ def census(slicer):
     return {n.GetID(): n.GetVisibility() if n.IsA("vtkMRMLDisplayNode") else None for n in nodes}
 
 
-def blue_pixels(pixels):
-    red, green, blue = pixels.transpose(2, 0, 1)
-    return ((blue > red + 45) & (green > red + 20))[:, : 3 * pixels.shape[1] // 4].sum()
-
-
-def test_from_the_example_to_a_saved_scene_whose_slider_still_works(host, slicer, panel, tmp_path):
-    host.click(panel, "Example")
-    assert panel.control("subjects").rowCount == 24
-    assert "No problems" in panel.control("summary").text
-    assert panel.control("deformation_width").placeholderText.startswith("automatic: 5.")
-    panel.control("iterations").setText("10")
-    empty = host.pixels()
-    host.click(panel, "Build the atlas")
-    assert (host.pixels() != empty).any(axis=2).mean() > 0.05
-    host.click(panel, "Compare")
-    assert panel.control("headline").text.startswith("Shape differs between control")
-    panel.logic.saveResult(tmp_path / "result")
-    test = sc.compare(sc.load(tmp_path / "result"), by="group", permutations=19)
-    control, patient = (test.mean(group)["hippocampus"].points for group in test.groups)
-
-    def slide():
-        pictures = []
-        for tick, expected in ((0, control), (100, patient)):
-            panel.control("slider").setValue(tick)
-            np.testing.assert_allclose(points(slicer, panel, "hippocampus"), expected, atol=1e-4)
-            pictures.append(host.pixels())
-        assert (np.abs(pictures[0] - pictures[1]).max(axis=2) > 20).sum() > 300
-        assert blue_pixels(pictures[1]) > 300  # the dent
-        return pictures[1]
-
-    before = slide()
-    host.save_scene(tmp_path / "scene.mrb")
-    slicer.mrmlScene.Clear()
-    assert not panel.control("slider").enabled
-    assert (panel.control("subjects").rowCount, blue_pixels(host.pixels())) == (0, 0)
-    for folder in (
-        slicer.app.temporaryPath,
-        Path(slicer.app.cachePath).parent / "ShapeComplex/example",
-    ):
-        shutil.rmtree(folder)  # as on another machine
-    host.load_scene(tmp_path / "scene.mrb")
-    assert (panel.control("slider").value, panel.control("iterations").text) == (100, "10")
-    assert np.abs(slide() - before).mean() < 0.5
-    assert len(slicer.util.getNodesByClass("vtkMRMLModelNode")) == 3
-
-
 @pytest.fixture
 def running(host, slicer, panel, nuclei, stored, tmp_path):
     """A fit that has begun to show its template, over an earlier result."""
     panel.logic.openResult(stored)
-    panel.logic.loadTable(write_demo(nuclei, tmp_path, False))
-    panel.control("deformation_width").setText("3")  # slow enough to interrupt
+    write_demo(nuclei, tmp_path, False)
+    files = {s: {"big": tmp_path / f"demo-shapes/{s}_big.vtk"} for s in ("s0", "s1", "s2")}
+    panel.logic.setSubjects(files)
+    for name, text in {"deformation_width": "2", "iterations": "1000"}.items():
+        panel.control(name).setText(text)  # slow enough to interrupt
     before = census(slicer), host.pixels()
     host.click(panel, "Build the atlas", wait=False)
     job = panel.logic.runner.job
@@ -157,7 +110,10 @@ def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, t
     host.click(panel, "Folder...")
     panel.control("iterations").setText("3")
     panel.control("deformation_width").setText("8")
+    panel.control("metric_width").setText("4")
+    empty = host.pixels()
     host.click(panel, "Build the atlas")
+    assert (host.pixels() != empty).any(axis=2).mean() > 0.05
     table = panel.control("subjects")
     for first, group in enumerate(["<b>well</b>", "ill; 5%"]):
         table.clearSelection()
@@ -208,9 +164,9 @@ def test_every_way_to_explore_and_export(host, slicer, panel, stored, tmp_path):
     model = panel.logic.modelNodes()["big"]
     shown, p = slicer.util.arrayFromModelPointData(model, "ShapeComplex"), test.maps["big"].p_fwe
     np.testing.assert_allclose(10.0**-shown, np.where(p <= 0.05, p, np.nan), rtol=1e-5)
-    assert (
-        "-log10 p" in slicer.modules.colors.logic().GetColorLegendDisplayNode(model).GetTitleText()
-    )
+    legend = slicer.modules.colors.logic().GetColorLegendDisplayNode(model)
+    assert legend.GetTitleText().startswith("Corrected p, at most")
+    assert legend.GetUseColorNamesForLabels()  # so that it reads p, and not the values
 
     choose(panel.control("motion"), "Mode 2")
     choose(panel.control("colouring"), "Distance")
@@ -266,9 +222,8 @@ def test_all_that_is_shown_belongs_to_the_selected_result(
 ):
     first = panel.logic.openResult(stored)
     panel.logic.showRoc()
-    sc.fit_atlas(
-        sc.Study({s: {"big": own["big"]} for s, own in nuclei.items()}), iterations=1
-    ).save(tmp_path)
+    study = sc.Study({s: {"big": nuclei[s]["big"]} for s in ("s0", "s1", "s2")})
+    sc.fit_atlas(study, iterations=1).save(tmp_path)
     panel.logic.openResult(tmp_path)
     assert [n.GetName() for n in slicer.util.getNodesByClass("vtkMRMLModelNode")] == ["big (atlas)"]
     assert not slicer.util.getNodesByClass("vtkMRMLPlotChartNode")

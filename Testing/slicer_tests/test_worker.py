@@ -41,24 +41,21 @@ def run(host, monkeypatch):
     Worker.dismiss()
 
 
-def test_one_worker_serves_job_after_job_until_slicer_quits(host, run):
+def test_one_worker_serves_job_after_job_until_slicer_quits(host, run, monkeypatch, tmp_path):
     process = python_of(run())
+    monkeypatch.chdir(tmp_path)  # a setting may name a file from there
     host.idle(300)  # in which it would miss the folder of its last job
     assert python_of(run()) == process
+    assert tmp_path.samefile(f"/proc/{process}/cwd")
     host.quit()
     assert ends(host, process)
 
 
-def test_a_worker_is_replaced_if_it_died_or_works_in_another_folder(
-    host, run, monkeypatch, tmp_path
-):
+def test_a_worker_that_died_is_replaced(run):
     first = run()
     os.kill(python_of(first), signal.SIGKILL)
     assert first.has_ended(3000)
-    second = python_of(run())
-    monkeypatch.chdir(tmp_path)  # a setting may name a file from there
-    assert tmp_path.samefile(f"/proc/{python_of(run())}/cwd")
-    assert ends(host, second)
+    assert run() is not first
 
 
 def test_a_worker_that_waits_too_long_ends(host, run, monkeypatch):

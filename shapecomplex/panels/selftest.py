@@ -1,5 +1,6 @@
 """What the modules' self-tests share."""
 
+from collections import defaultdict
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,8 @@ from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.shapes.types import Array
 
 Logic = TypeVar("Logic", bound=FittingLogic)
+# A double atlas takes seconds a subject, and five against five are enough for p < 0.01.
+_MOST_PER_GROUP = {"double": 5}
 
 
 def logic_with_example(kind: type[Logic]) -> Logic:
@@ -20,6 +23,11 @@ def logic_with_example(kind: type[Logic]) -> Logic:
     ):
         logic.installDependencies()
     logic.loadExample()
+    if most := _MOST_PER_GROUP.get(logic.settings_kind.model):
+        groups = defaultdict(list)
+        for subject, row in logic.state.roster.cells.items():
+            groups[row["group"]].append(subject)
+        logic.leaveOut([subject for members in groups.values() for subject in members[most:]])
     return logic
 
 

@@ -22,9 +22,9 @@ class Worker:
     _waiting: ClassVar["Worker | None"] = None
 
     def __init__(self) -> None:
-        self._launch, self._unread, self._errors = _launch(), b"", b""
+        self._arguments, self._unread, self._errors = dependencies.worker_arguments(), b"", b""
         self._process = qt.QProcess()
-        self._process.start(dependencies.python(), dependencies.worker_arguments())
+        self._process.start(dependencies.python(), self._arguments)
         if not self._process.waitForStarted():
             raise InputError(
                 f"Slicer's Python could not be started: {self._process.errorString()}."
@@ -34,7 +34,7 @@ class Worker:
     def available(cls) -> "Worker":
         """The one that waits, if a new one would be no different."""
         own = cls._waiting
-        if own and own._launch == _launch() and not own.has_ended():
+        if own and own._arguments == dependencies.worker_arguments() and not own.has_ended():
             cls._waiting = None
             return own
         cls.dismiss()
@@ -53,8 +53,8 @@ class Worker:
         _patience().start(_WAITING_MS)
 
     def give(self, job: Path) -> None:
-        self._errors = b""
-        self._process.write(qt.QByteArray(f"{json.dumps(str(job))}\n".encode()))
+        self._errors, line = b"", json.dumps([str(job), qt.QDir.currentPath()])
+        self._process.write(qt.QByteArray(f"{line}\n".encode()))
 
     def lines(self) -> list[bytes]:
         """What it has printed since the last call."""
@@ -94,7 +94,3 @@ def _patience() -> Any:
     timer.connect("timeout()", Worker.dismiss)
     slicer.app.connect("aboutToQuit()", Worker.dismiss)
     return timer
-
-
-def _launch() -> tuple[str, ...]:
-    return (qt.QDir.currentPath(), *dependencies.worker_arguments())

@@ -7,7 +7,7 @@ import runpy
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,9 @@ def _reply(folder: Path, request: dict[str, Any]) -> dict[str, Any]:
 
 def main() -> None:
     for line in sys.stdin:
-        folder = Path(json.loads(line))
+        folder, current = map(Path, json.loads(line))
+        with suppress(OSError):  # a setting may name a file from Slicer's current folder
+            os.chdir(current)
         with _ending_with(folder / ALIVE):
             request = read_arrays(folder / REQUEST)
             if "pip" in request:  # here, so that it ends with the job too
