@@ -40,6 +40,7 @@ listed = {
     "summary": panel.control("summary").text,
     "width": panel.control("deformation_width").placeholderText,
 }
+slicer.selfTests["HybridMixtureRegistration"]()
 slicer.selfTests["DoubleDiffeo"]()
 slicer.selfTests["ShapeComplexAtlas"]()
 host.save_scene("example.mrb")
@@ -78,8 +79,6 @@ def lend_kernels(kernels, package):
 @pytest.fixture(scope="module")
 def fresh(session_host, tmp_path_factory):
     """The folder in which that Slicer has run."""
-    from shapecomplex.panels import dependencies
-
     folder = tmp_path_factory.mktemp("fresh")
     with archive(folder) as zipped:
         zipped.extractall(folder / "unpacked")
@@ -87,7 +86,7 @@ def fresh(session_host, tmp_path_factory):
     shutil.copytree(ROOT / "Testing/host", folder / "host")
     clean = {n: v for n, v in os.environ.items() if n not in ("PYTHONPATH", "NUMBA_CACHE_DIR")}
     python = python_with_what_slicer_ships(folder / "slicer-python", clean)
-    lend_kernels(folder / KERNELS / dependencies.kernels().name, module.with_name("shapecomplex"))
+    lend_kernels(folder / KERNELS, module.with_name("shapecomplex"))
     clean["PIP_COMPILE"] = "no"
     command = [python, "-c", IN_A_FRESH_SLICER, folder / "home", module]
     subprocess.run(command, check=True, cwd=folder, env=clean)
@@ -103,7 +102,7 @@ def test_the_archive_runs_the_example_with_only_what_slicer_ships(fresh):
     assert Path(found.pop("package")).is_relative_to(fresh / "unpacked")
     assert found.pop("headline").startswith("Shape differs between control")
     assert found == {"asked": [True, 1, False], "unchanged": True, "numba": False}
-    assert list(fresh.glob(f"{KERNELS}/*/*/nearest.*.nbi"))
+    assert list(fresh.glob(f"{KERNELS}/*/nearest.*.nbi"))
 
 
 def blue_pixels(pixels):

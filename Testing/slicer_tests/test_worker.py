@@ -72,16 +72,3 @@ def test_a_worker_ends_with_its_input_as_when_slicer_crashes(host, run):
 
 def test_a_worker_does_not_hold_on_to_a_gpu(run):
     assert run("gpu").has_ended()
-
-
-def test_an_update_of_a_file_that_kernels_share_compiles_them_anew(host, monkeypatch, tmp_path):
-    from shapecomplex.panels import dependencies
-
-    monkeypatch.setattr(dependencies, "_ROOT", tmp_path)
-    shared = tmp_path / "shapecomplex/compute/cpu/lanes.py"
-    shared.parent.mkdir(parents=True)
-    caches = []
-    for text in ("LANES = 16", "LANES = 16", "LANES = 32"):
-        shared.write_text(text)
-        caches.append(dependencies.worker_arguments()[-1])
-    assert caches[0] == caches[1] != caches[2]

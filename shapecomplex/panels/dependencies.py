@@ -42,13 +42,6 @@ def folder(gpu: bool = False) -> Path:
     return home() / f"python{sys.version_info.major}.{sys.version_info.minor}-{wanted}"
 
 
-def kernels() -> Path:
-    """Numba's cache, which misses a change in a file that kernels share. So it goes by all."""
-    sources = sorted(_ROOT.glob("shapecomplex/compute/**/*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
-    return home() / "kernels" / digest
-
-
 def lacking_in_slicer() -> list[str]:
     def numbers(version: str) -> list[int]:
         return [int(part) for part in re.findall(r"\d+", version)]
@@ -104,4 +97,4 @@ def worker_arguments() -> list[str]:
         "runpy.run_module('shapecomplex.workflow.jobs', run_name='__main__')"
     )
     packages = folder(gpu=folder(gpu=True).is_dir())
-    return ["-c", code, *map(str, (packages, _ROOT, kernels()))]
+    return ["-c", code, *map(str, (packages, _ROOT, home() / "kernels"))]

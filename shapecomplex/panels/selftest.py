@@ -10,8 +10,8 @@ from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.shapes.types import Array
 
 Logic = TypeVar("Logic", bound=FittingLogic)
-# A double atlas takes seconds a subject, and five against five are enough for p < 0.01.
-_MOST_PER_GROUP = {"double": 5}
+# These take seconds a subject, and so many are enough for p < 0.01.
+_MOST_PER_GROUP = {"double": 5, "mixture": 6}
 
 
 def logic_with_example(kind: type[Logic]) -> Logic:

@@ -2,9 +2,6 @@
 
 Left to itself, LLVM vectorises few of our loops, and none that calls ``exp``. With an explicit
 vector type a kernel reads like its formula, and LLVM maps it to AVX-512, AVX2 or NEON.
-
-Numba's disk cache watches only the file that a kernel is defined in. After a change here,
-delete ``__pycache__``.
 """
 
 import operator
@@ -16,6 +13,8 @@ import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
+
+from shapecomplex.compute.caching import stamped
 
 LANES = 16
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -34,8 +33,11 @@ _LOWEST_EXPONENT = -60.0
 # Adding this rounds a float32 to a whole number, which is then in the lowest bits.
 _ROUNDER = 1.5 * 2**23
 
-jit = numba.njit(nogil=True, cache=True, error_model="numpy")
 inline = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True)
+
+
+def jit(kernel: Callable[..., Any]) -> Any:
+    return numba.njit(nogil=True, cache=True, error_model="numpy")(stamped(kernel))
 
 
 class _Lanes(types.Type):

@@ -11,6 +11,7 @@ import numpy as np
 from numba import cuda
 
 from shapecomplex.compute.backend import Array
+from shapecomplex.compute.caching import stamped
 from shapecomplex.errors import InputError
 
 SIMULATED = bool(cuda.config.ENABLE_CUDASIM)
@@ -50,7 +51,7 @@ class Kernel:
             get_args(own.annotation)[1:] or (_SCALARS[own.annotation], 0)
             for own in inspect.signature(function).parameters.values()
         ]
-        self._dispatcher = cuda.jit(cache=True)(function)
+        self._dispatcher = cuda.jit(cache=True)(stamped(function))
 
     def __call__(self, blocks: int | tuple[int, ...], *arguments: Any) -> None:
         typed = [_typed(value, *own) for value, own in zip(arguments, self.signature, strict=True)]

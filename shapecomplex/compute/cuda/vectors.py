@@ -1,8 +1,7 @@
 """What the kernels share: three numbers as a tuple, tiles, and sums across a block.
 
 Numba takes a literal such as 2.0 for float64, which most GPUs run 32 times slower or worse, so
-kernels use the constants below. Its disk cache watches only the file that a kernel is defined in.
-After a change here or to TILE, delete ``__pycache__``.
+kernels use the constants below.
 """
 
 import math
