@@ -27,7 +27,7 @@ from files.tensor_samples import (
 )
 
 from shapecomplex import InputError, Surface, read, read_study, write
-from shapecomplex.files import rosters
+from shapecomplex.files import roster_sources
 from shapecomplex.files.diffusion import scan
 from shapecomplex.files.roster import Roster
 
@@ -241,7 +241,9 @@ def test_one_subjects_fibres_put_anothers_frame_in_doubt(folder):
 
 
 def of_roster(roster, **settings):
-    return rosters.study_of_roster(Roster.of(asdict(roster)), None, lambda *_: None, [], **settings)
+    return roster_sources.study_of_roster(
+        Roster.of(asdict(roster)), None, lambda *_: None, [], **settings
+    )
 
 
 def test_a_roster_carries_slicers_tensors_and_segments(tmp_path):
@@ -271,6 +273,6 @@ def test_a_folder_of_fits_becomes_a_roster(tmp_path, columns):
         save_rings(own / "ring.nii", GRID)
         if "tensor" in columns:
             save_tensors(own / "dti_tensor.nii.gz", "fsl", GRID)
-    roster = rosters.roster_of_folder(tmp_path)
+    roster = roster_sources.roster_of_folder(tmp_path)
     assert sorted(roster.structures) == sorted([*columns, "ring 1", "ring 2"])
     assert_rings(of_roster(roster)["s2"]["ring 2"], GRID, [2])

@@ -10,7 +10,7 @@ from slicer_tests.tensor_nodes import load, put_under, write_tensors
 
 import shapecomplex as sc
 from shapecomplex.files.roster import Roster
-from shapecomplex.files.rosters import study_of_roster
+from shapecomplex.files.roster_sources import study_of_roster
 from shapecomplex.shapes.geometry import affine, apply
 
 pytestmark = pytest.mark.filterwarnings("ignore:Voxels")

@@ -15,10 +15,11 @@ from shapecomplex.files.entries import OnProgress, on_threads
 from shapecomplex.files.folder_layouts import layout_of
 from shapecomplex.files.formats import READERS, extension_of
 from shapecomplex.files.reading import ShapeFile
-from shapecomplex.files.roster import Roster, as_cell, unused
+from shapecomplex.files.roster import Roster, unused
 from shapecomplex.files.tables.cells import as_name
 from shapecomplex.files.tables.covariates import read_covariates
 from shapecomplex.files.tables.layout import read_table
+from shapecomplex.stats.question import label_of
 
 _DEEPEST = 7  # folders
 _TRIED = 3  # files of a column. If none of them holds a shape, the column is of something else.
@@ -269,7 +270,7 @@ def _add_participants(roster: Roster, path: Path, notes: list[str]) -> None:
         own: ids.get(own.partition("_ses-")[0].removeprefix("sub-"), "") for own in roster.cells
     }
     for name, values in covariates.items():
-        _add_covariate(roster, name, {s: as_cell(values.get(own, "")) for s, own in rows.items()})
+        _add_covariate(roster, name, {s: label_of(values.get(own, "")) for s, own in rows.items()})
     notes.append(f"Covariates come from {path.name}.")
     if absent := [subject for subject, own in rows.items() if not own]:
         notes.append(f"{path.name} does not list {listed(absent)}.")

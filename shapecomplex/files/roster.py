@@ -6,10 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from shapecomplex.stats.question import label_of
-
-as_cell = label_of  # so a group is named in a table as it is in a test
-
 
 @dataclass
 class Roster:

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError, Problems, suggestion
-from shapecomplex.files.roster import Roster, as_cell
+from shapecomplex.files.roster import Roster
 from shapecomplex.panels.scene.export import export
 from shapecomplex.panels.scene.state import State
 from shapecomplex.panels.scene.subjects import LABELLED, MESHES, NO_TENSORS, SERIES, TENSORS
+from shapecomplex.stats.question import label_of
 
 _NODE = re.compile(r"\0(input\w+)(?:#(.*))?", re.DOTALL)  # no file's name starts with a null
 
@@ -33,7 +34,7 @@ def roster_of(state: State, subjects: Mapping[str, Any], covariates: Mapping[str
                     f"{suggestion(str(subject), roster.cells)}"
                 )
             elif value is not None:
-                roster.cells[str(subject)][name] = as_cell(value)
+                roster.cells[str(subject)][name] = label_of(value)
     problems.raise_any()
     for node, role in roles.items():
         state.refer(role, node)

@@ -19,7 +19,7 @@ class Structure:
     log_areas: Array | None = None  # (subjects, points); for surfaces
     volumes: Array | None = None  # mm³; for closed surfaces
     densities: dict[str, Array] = field(default_factory=dict)  # of its ends, on each surface
-    currents: Array | None = None  # (subjects, numbers), whose plain norm is the current's
+    currents: Array | None = None  # (subjects, numbers), whose norm is roughly the current's
 
 
 def features_of(velocities: Sequence[Array]) -> Array:

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError, suggestion
-from shapecomplex.files.roster import Roster, as_cell
+from shapecomplex.files.roster import Roster
 from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.base import BaseLogic, File
 from shapecomplex.panels.scene.subjects import scans_in_scene, subjects_in_scene
+from shapecomplex.stats.question import label_of
 
 
 class SubjectsLogic(BaseLogic):
@@ -43,7 +44,7 @@ class SubjectsLogic(BaseLogic):
                 raise InputError(
                     f"There is no subject {subject!r}. {suggestion(subject, roster.cells)}"
                 )
-            roster.cells[subject][name] = "" if value is None else as_cell(value)
+            roster.cells[subject][name] = "" if value is None else label_of(value)
         roster.covariates += [name] * (name not in roster.covariates)
         self.state.set_roster(roster)
 

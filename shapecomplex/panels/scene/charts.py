@@ -11,9 +11,9 @@ from vtkmodules.vtkCommonDataModel import vtkTable
 
 from shapecomplex.errors import InputError
 from shapecomplex.files.names import as_cell_text
-from shapecomplex.files.roster import as_cell
 from shapecomplex.panels.scene.state import State
 from shapecomplex.report.colours import SERIES, channels
+from shapecomplex.stats.question import label_of
 
 _CHARTS = ("scores", "roc")
 
@@ -40,11 +40,11 @@ def scores(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
     placed = np.isfinite(list(places.values())).all(axis=0)
     for name, own in exhibit["covariates"].items():
         columns[f"{name} (covariate)" if name in columns else name] = [
-            as_cell(own.get(s, "")) for s in subjects
+            label_of(own.get(s, "")) for s in subjects
         ]
     group = exhibit["covariates"].get(exhibit["by"], {})
     labels = np.array(
-        [as_cell(group.get(subject, "no value" if group else "subjects")) for subject in subjects]
+        [label_of(group.get(subject, "no value" if group else "subjects")) for subject in subjects]
     )
     series = {
         label: {

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from shapecomplex.compute.devices import device_line
 from shapecomplex.errors import InputError, Problems
-from shapecomplex.files import rosters
+from shapecomplex.files import roster_sources
 from shapecomplex.files.roster import Roster
 from shapecomplex.models.atlas.defaults import metrics_of, white_of
 from shapecomplex.models.atlas.first_atlas import default_widths
@@ -31,12 +31,14 @@ def gather(job: Job) -> Reply:
     source, path = job.request["source"], Path(job.request["path"])
     notes: list[str] = []
     if source == "folder":
-        roster = rosters.roster_of_folder(path)
+        roster = roster_sources.roster_of_folder(path)
     elif source == "table":
-        roster = rosters.roster_of_table(path, notes)
+        roster = roster_sources.roster_of_table(path, notes)
     else:
         demo = DEMOS[job.request["model"]]
-        roster = rosters.roster_of_table(write_demo(demo.study(), path, overwrite=True), notes)
+        roster = roster_sources.roster_of_table(
+            write_demo(demo.study(), path, overwrite=True), notes
+        )
         roster.metric = demo.metric
     # The form's other settings may still be those of another study.
     typed = {name: job.request["settings"].get(name, "").strip() or None for name in READING}
@@ -87,7 +89,7 @@ def inputs_of(
     if own and isinstance(metric := given.get("metric") or {}, Mapping):
         given["metric"] = {**own, **metric}
     with problems.collect():
-        study = rosters.study_of_roster(
+        study = roster_sources.study_of_roster(
             roster, frame, lambda *step: job.report("Reading", *step), notes, **reading
         )
         shorter = _shortened(study.provenance.notes, roster, job.request.get("names", {}))

@@ -4,7 +4,7 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 
-from shapecomplex.files import rosters
+from shapecomplex.files import roster_sources
 from shapecomplex.files.arrays import read_arrays, write_arrays
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow.jobs import EXHIBIT, PARCEL, RESULT, mixture
@@ -41,7 +41,7 @@ def unpacked(job: Job) -> tuple[Result, Reply]:
     if "roster" not in job.request:
         return result, read_arrays(job.folder / "before" / EXHIBIT)["roster"]
     record, before = stored_in(result), result.covariates
-    edited = rosters.covariates_of(job.roster)
+    edited = roster_sources.covariates_of(job.roster)
     covariates = {
         n: {s: v for s, v in own.items() if s in record.study} for n, own in edited.items()
     }

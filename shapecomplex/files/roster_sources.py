@@ -8,12 +8,13 @@ from shapecomplex.files.entries import OnProgress
 from shapecomplex.files.folder_roster import roster_of_folder
 from shapecomplex.files.frames import UntaggedFrame
 from shapecomplex.files.references import parse_reference
-from shapecomplex.files.roster import Roster, as_cell
+from shapecomplex.files.roster import Roster
 from shapecomplex.files.study_table import structure_columns, study_of
 from shapecomplex.files.tables.cells import TypedNumber, is_placeholder
 from shapecomplex.files.tables.covariates import read_covariates
 from shapecomplex.files.tables.layout import Row, Table, read_table
 from shapecomplex.shapes.study import Covariate, Study
+from shapecomplex.stats.question import label_of
 
 __all__ = ["covariates_of", "roster_of_folder", "roster_of_table", "study_of_roster"]
 
@@ -40,7 +41,7 @@ def roster_of_table(path: Path, notes: list[str]) -> Roster:
             )
     for name, values in covariates.items():
         for subject, value in values.items():
-            roster.cells[subject][name] = as_cell(value)
+            roster.cells[subject][name] = label_of(value)
     return roster
 
 
