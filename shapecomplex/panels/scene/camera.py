@@ -64,6 +64,12 @@ def look_at(shapes: Complex, eye: Any = None, up: Any = None) -> None:
     node.ResetClippingRange()
 
 
+def unclip() -> None:
+    """A scene stores where the camera is, but not how near it may see."""
+    if node := camera_node():
+        node.ResetClippingRange()
+
+
 def save_figure(path: Path) -> None:
     if not (own := view()):
         raise InputError("There is no 3-D view to save. Choose a layout that has one.")

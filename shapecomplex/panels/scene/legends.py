@@ -10,6 +10,7 @@ import slicer
 from shapecomplex.report.colours import GREY, SCALES, channels
 
 _COLUMNS = 34
+_LINE, _TOP = 0.037, 0.86  # of the view's height. The title goes above the top.
 _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)  # between labels, times a power of ten
 # A legend can only print values, here -log10 p, or the names of a few colours. So p comes in
 # classes, each one unit wide. Only what is significant has a value.
@@ -51,8 +52,9 @@ def show_legend(node: Any, colouring: dict[str, Any]) -> None:
     legend.SetLabelFormat("%s" if of_p else "%g")
     legend.GetLabelTextProperty().SetFontFamilyToArial()
     legend.SetNumberOfLabels(len(labels))
-    legend.SetSize(0.018 * max(4, *map(len, labels)), 0.3)  # the font follows from it
-    legend.SetPosition(0.02, 0.78)  # its title goes above
+    height = _LINE * len(labels) * (1.6 if of_p else 1)  # a class is taller than its name
+    legend.SetSize(0.02 * max(4, *map(len, labels)), height)  # the font grows to fill it
+    legend.SetPosition(0.02, (_TOP - height) / (1 - height))  # as a share of the room that is left
     legend.SetVisibility(True)
 
 

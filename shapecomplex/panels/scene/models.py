@@ -71,7 +71,7 @@ def dress(node: Any, index: int, opacity: float = 1.0) -> None:
     display.SetColor(*channels(STRUCTURES[index % len(STRUCTURES)]))
     display.SetOpacity(opacity)
     display.SetBackfaceCulling(False)
-    display.SetAmbient(0.2 if opacity == 1 else 0.4)
+    display.SetAmbient(0.25 if opacity == 1 else 0.6)
     display.SetDiffuse(1 - display.GetAmbient())  # more light would give colours beyond the legend
     display.SetLineWidth(2)
     display.SetPointSize(8)

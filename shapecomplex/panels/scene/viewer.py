@@ -149,9 +149,11 @@ class Viewer:
         """They would hide the colours of the surface on which they end, unless it encloses them."""
         template, nodes = self.exhibit["template"], self.model_nodes()
         covers = [node for name, node in nodes.items() if self._covers(template[name])]
-        values = (self._colouring or {}).get("values")
-        blank = values is not None and np.isnan(values[:, self.exhibit["sliding"]["rows"]]).all()
-        fading = bool(blank and np.isfinite(values).any() and all(map(models.has_rim, covers)))
+        fading = False
+        if self._colouring and "values" in self._colouring:
+            known = np.isfinite(self._colouring["values"]).any(axis=0)
+            grey_alone = known.any() and not known[self.exhibit["sliding"]["rows"]].any()
+            fading = bool(grey_alone and all(map(models.has_rim, covers)))
         opacities = [(node, _OF_COVER) for node in covers]
         for index, node in enumerate(nodes.values()):
             if tubes := self._state.node(f"tubes{index}"):

@@ -12,7 +12,7 @@ from shapecomplex.errors import InputError
 from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.logic.fitting import FittingLogic
-from shapecomplex.panels.scene import turns
+from shapecomplex.panels.scene import camera, turns
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.export import Export
 from shapecomplex.panels.widgets.parts import Section, label, say
@@ -160,6 +160,8 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         self.logic.viewer.forget()
         self.attempt(self.logic.viewer.update)
         self._refresh()
+        if self.exhibit:
+            qt.QTimer.singleShot(0, camera.unclip)  # the view does not listen during an import
 
     def _stop_observing(self) -> None:
         for own, tag in self._observed:
