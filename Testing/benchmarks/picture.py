@@ -1,9 +1,7 @@
-"""Runs a module's example in the test host, and draws the panel beside the 3-D view.
+"""Runs the modules' examples in the test host, and draws the manual's pictures.
 
-PYTHONPATH=Testing python Testing/benchmarks/picture.py Resources/Screenshots/atlas.png
-For the others, end with: Resources/Screenshots/double.png DoubleDiffeo
-or with: Resources/Screenshots/mixture.png HybridMixtureRegistration
-or with: currents.png ShapeComplexAtlas currents
+PYTHONPATH=Testing python Testing/benchmarks/picture.py Resources/Screenshots atlas double mixture
+Each name gives NAME.png, NAME-subjects.png and NAME-views.png. "currents" is a further name.
 """
 
 import sys
@@ -16,52 +14,110 @@ from host.application import Host
 from PyQt5 import QtGui
 
 ROOT = Path(__file__).parents[2]
+MODULES = {
+    "atlas": "ShapeComplexAtlas",
+    "currents": "ShapeComplexAtlas",
+    "double": "DoubleDiffeo",
+    "mixture": "HybridMixtureRegistration",
+}
+VIEWS = {  # from left to right, as arguments of logic.show
+    "atlas": [
+        {"colouring": "Corrected p", "position": 0},
+        {"colouring": "Change in area", "position": 2},
+    ],
+    "currents": [{"colouring": "By structure", "position": 0}, {"position": 1}],
+    "double": [
+        {"colouring": "Ends of bundle: difference", "position": 0, "deformation": "white"},
+        {"colouring": "Shape: outward shift, where significant", "position": 0},
+    ],
+    "mixture": [{"colouring": "Direction"}, {"colouring": "Corrected p (false discovery rate)"}],
+}
+PANEL_WIDTH, VIEW_WIDTH, SMALL_VIEW = 470, 900, (640, 680)
 
 
-def draw(host: Host, panel: object, path: str, with_slice: bool) -> None:
+def panel_pixels(host: Host, panel: object) -> np.ndarray:
     widget = strict_qt.raw(panel.parent)
-    widget.resize(450, widget.layout().totalHeightForWidth(450))
-    host.idle(200)
-    below = widget.height() // 3 * with_slice
-    host.view.renderWindow().SetSize(1000, widget.height() - below)
-    pixels, controls = host.pixels(), widget.grab()
-    if with_slice:
-        pixels = np.vstack([pixels, slices(host, panel, below)])
-    height, width, _ = pixels.shape
-    picture = QtGui.QImage(widget.width() + width, height, QtGui.QImage.Format_RGB888)
-    painter = QtGui.QPainter(picture)
-    painter.drawPixmap(0, 0, controls)
-    data = pixels.astype(np.uint8).tobytes()
-    painter.drawImage(
-        widget.width(), 0, QtGui.QImage(data, width, height, 3 * width, QtGui.QImage.Format_RGB888)
-    )
-    painter.end()
-    picture.save(path)
+    for _ in range(2):  # labels wrap only once they have their width
+        widget.resize(PANEL_WIDTH, widget.layout().totalHeightForWidth(widget.width()))
+        host.idle(200)
+    image = widget.grab().toImage().convertToFormat(QtGui.QImage.Format_RGBX8888)
+    data = np.frombuffer(image.constBits().asstring(image.sizeInBytes()), np.uint8)
+    return data.reshape(image.height(), image.width(), 4)[:, :, :3]
 
 
-def slices(host: Host, panel: object, height: int) -> np.ndarray:
+def view_pixels(host: Host, panel: object, size: tuple[int, int]) -> np.ndarray:
+    """Framed as the module frames a new result."""
+    from shapecomplex.panels.scene import camera
+
+    node, window = host.view.mrmlViewNode(), host.view.renderWindow()
+    node.SetBoxVisible(False)
+    node.SetAxisLabelsVisible(False)
+    window.SetSize(*size)
+    window.GetRenderers().GetFirstRenderer().SetDitherGradient(False)  # noise does not compress
+    camera.look_at(panel.exhibit["template"], **panel.exhibit["camera"])
+    return host.pixels()
+
+
+def slice_pixels(host: Host, panel: object, height: int) -> np.ndarray:
     """The map in template space, beside that in the last subject's."""
     found = []
     for subject in (None, panel.exhibit["subjects"][-1]):
-        with host.slice_view((500, height)) as view:
+        with host.slice_view((VIEW_WIDTH // 2, height)) as view:
             panel.logic.addMap(subject)
             found.append(host.slice_pixels(view))
     return np.hstack(found)
 
 
+def save(pixels: np.ndarray, path: Path) -> None:
+    (height, width, _), data = pixels.shape, pixels.astype(np.uint8).tobytes()
+    image = QtGui.QImage(data, width, height, 3 * width, QtGui.QImage.Format_RGB888)
+    if not image.save(str(path), "PNG", 0):
+        sys.exit(f"{path} cannot be written.")
+
+
+def draw_subjects(host: Host, panel: object, path: Path) -> None:
+    """The first three steps."""
+    save(panel_pixels(host, panel)[: panel.explore.box.y], path)
+
+
+def draw_finding(host: Host, panel: object, path: Path) -> None:
+    for track in panel.explore.tracks.values():
+        track.slider.setValue(100)
+    controls = panel_pixels(host, panel)
+    below = len(controls) // 4 * panel.logic.takes_tensors
+    views = view_pixels(host, panel, (VIEW_WIDTH, len(controls) - below))
+    if below:
+        views = np.vstack([views, slice_pixels(host, panel, below)])
+    save(np.hstack([controls, views]), path)
+
+
+def draw_views(host: Host, panel: object, views: list[dict], path: Path) -> None:
+    found = []
+    for view in views:
+        panel.logic.show(**view)
+        found.append(view_pixels(host, panel, SMALL_VIEW))
+    save(np.hstack(found), path)
+
+
+def draw(host: Host, name: str, folder: Path) -> None:
+    module = host.load_module(ROOT / MODULES[name] / f"{MODULES[name]}.py")
+    with host.opened(module) as panel:
+        if panel.logic.template_kinds:
+            panel.logic.setTemplateKind("currents" if name == "currents" else "mesh")
+        host.click(panel, "Example")
+        draw_subjects(host, panel, folder / f"{name}-subjects.png")
+        for button in (panel.run_kind.build_text, "Compare"):
+            host.click(panel, button)
+            assert not panel.problems, panel.problems
+        draw_finding(host, panel, folder / f"{name}.png")
+        draw_views(host, panel, VIEWS[name], folder / f"{name}-views.png")
+
+
 if __name__ == "__main__":
+    if not sys.argv[2:] or set(sys.argv[2:]) - set(MODULES):
+        sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as home:
         host = Host(Path(home))
         strict_qt.application.setFont(QtGui.QFont("DejaVu Sans", 9))
-        module = sys.argv[2] if sys.argv[2:] else "ShapeComplexAtlas"
-        panel = host.open_panel(host.load_module(ROOT / module / f"{module}.py"))
-        if sys.argv[3:]:
-            panel.logic.setTemplateKind(sys.argv[3])
-        for name in ("Example", panel.run_kind.build_text, "Compare"):
-            host.click(panel, name)
-        for track in panel.explore.tracks.values():
-            track.slider.setValue(100)
-        view = host.view.mrmlViewNode()
-        view.SetBoxVisible(False)
-        view.SetAxisLabelsVisible(False)
-        draw(host, panel, sys.argv[1], panel.logic.takes_tensors)
+        for name in sys.argv[2:]:
+            draw(host, name, Path(sys.argv[1]))
