@@ -10,6 +10,7 @@ from support.shapes import ellipsoid, two_nuclei
 import shapecomplex as sc
 from shapecomplex.cli.main import main
 from shapecomplex.compute.workers import Workers
+from shapecomplex.report.validation import validation_section
 from shapecomplex.shapes.geometry import stacked
 from shapecomplex.stats.settings import ValidationSettings
 from shapecomplex.workflow.comparison import checked
@@ -195,3 +196,11 @@ def test_a_sweep_changes_one_thing_at_a_time(tmp_path):
         ("ridge", "1"),
         ("modes in the paper's T²", "4"),
     } < trials.keys()
+
+
+def test_a_rate_far_below_guessing_is_said_to_be_no_finding(balls):
+    sc.cross_validate(balls, "group", folds="leave-one-out", progress=False)
+    found = balls._analyses[0]
+    assert not any("no finding" in own for own in validation_section(found).sentences)
+    found.lda.intervals["auc"] = (0.0, 0.33)
+    assert any("no finding" in own for own in validation_section(found).sentences)

@@ -37,6 +37,12 @@ def validation_section(validation: Validation) -> Section:
         f"{negative}. Guessing gives 50%{', which the interval includes' * (low <= 0.5 <= high)}.",
         f"Subjects were held out in {validation.folds} folds ({validation.scheme}), {atlases}.",
     ]
+    sentences.append("The folds share subjects, which makes the intervals somewhat too narrow.")
+    if min(high, lda.intervals["auc"][1]) < 0.5:
+        sentences.append(
+            "A rate below 50% is no finding: holding subjects out often gives one where the groups "
+            "do not differ."
+        )
     tells, p = low > 0.5, ""
     if lda.p_value is not None:
         tells = is_significant(lda.p_value)
