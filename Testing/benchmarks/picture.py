@@ -1,7 +1,9 @@
 """Runs the modules' examples in the test host, and draws the manual's pictures.
 
-PYTHONPATH=Testing python Testing/benchmarks/picture.py Resources/Screenshots atlas double mixture
-Each name gives NAME.png, NAME-subjects.png and NAME-views.png. "currents" is a further name.
+python3 Testing/run.py python Testing/benchmarks/picture.py Resources/Screenshots NAME ...
+
+A name is atlas, currents, double or mixture. It gives NAME.png, NAME-subjects.png and
+NAME-views.png.
 """
 
 import sys

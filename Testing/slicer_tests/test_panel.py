@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from slicer_tests.controls import choose, points
 from slicer_tests.processes import ends, python_of
+from support import small_studies
 
 import shapecomplex as sc
 from shapecomplex.workflow.demo import write_demo
@@ -314,3 +315,20 @@ def test_a_scene_of_format_one_opens_whole(host, slicer, panel, tmp_path):
     host.load_scene(tmp_path / "scene-1.mrb")
     assert len(slicer.util.getNodesByClass("vtkMRMLModelNode")) == 3 + 2  # and each scene's input
     assert panel.logic.showRoc()[1].GetNumberOfPlotSeriesNodes() == 2
+
+
+def test_leaving_out_takes_whole_names_and_tells_of_unknown_ones(panel):
+    cells = {"nucleus": "a.vtk", "nucleus 2": "b.vtk"}
+    panel.logic.setSubjects(dict.fromkeys(("s1", "s10", "s2"), cells))
+    panel.logic.leaveOut("s10", "nucleus 2")
+    with pytest.warns(UserWarning, match="'S2' is not on the list.*s2"):
+        panel.logic.leaveOut(["S2"])
+    roster = panel.logic.state.roster
+    assert (list(roster.cells), roster.structures) == (["s1", "s2"], ["nucleus"])
+
+
+def test_a_table_is_read_with_the_frames_typed_by_structure(panel, tmp_path):
+    table = write_demo(small_studies.nuclei(2), tmp_path, False)
+    panel.control("untagged_frame").setEditText("nucleus=ras")
+    panel.logic.loadTable(table)
+    assert "No problems" in panel.control("summary").text

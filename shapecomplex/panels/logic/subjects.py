@@ -1,5 +1,6 @@
 """Lists and edits the subjects."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.base import BaseLogic, File
 from shapecomplex.panels.scene.subjects import scans_in_scene, subjects_in_scene
+from shapecomplex.panels.typed import by_structure
 from shapecomplex.stats.question import label_of
 
 
@@ -51,6 +53,15 @@ class SubjectsLogic(BaseLogic):
     def leaveOut(self, subjects: Sequence[str] = (), columns: Sequence[str] = ()) -> None:
         """Take subjects, structures or covariates off the list."""
         roster = self.state.roster
+        subjects, columns = ([own] if isinstance(own, str) else own for own in (subjects, columns))
+        listed = (subjects, roster.cells), (columns, [*roster.structures, *roster.covariates])
+        for names, known_names in listed:
+            for name in (name for name in names if name not in known_names):
+                warnings.warn(
+                    f"{name!r} is not on the list, so nothing was left out for it. "
+                    f"{suggestion(str(name), known_names)}",
+                    stacklevel=2,
+                )
         roster.structures = [name for name in roster.structures if name not in columns]
         roster.covariates = [name for name in roster.covariates if name not in columns]
         roster.cells = {
@@ -86,7 +97,10 @@ class SubjectsLogic(BaseLogic):
             "model": self.chosen_kind.model,
             "source": source,
             "path": str(path.absolute()),
-            "settings": self.state.get("settings", {}),
+            "settings": {
+                name: by_structure(text) or text.strip()
+                for name, text in self.state.get("settings", {}).items()
+            },
         }
 
         def finish(job: Job, reply: dict[str, Any]) -> None:

@@ -66,7 +66,6 @@ def _colour(node: Any, colouring: dict[str, Any]) -> None:
         display.SetThreshold(1e-9, float(np.finfo(np.float32).max))
         display.SetApplyThreshold(True)
     display.SetAndObserveColorNodeID(table.GetID())
-    display.SetWindowLevelMinMax(colouring["low"], colouring["high"])
     legends.show_legend(node, colouring)
 
 

@@ -1,6 +1,5 @@
 """Step 2: the settings, as a form made from their description."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import qt
 from shapecomplex.errors import InputError
 from shapecomplex.files.diffusion.options import CONVENTIONS
 from shapecomplex.models.settings import NO, YES, Description, finite, one_of
+from shapecomplex.panels.typed import by_structure
 from shapecomplex.panels.widgets.parts import Section, fill, folding, quietly
 from shapecomplex.panels.widgets.wording import EXPERT_TITLE
 
@@ -147,10 +147,9 @@ class SettingsForm(Section):
         }
 
     def _by_structure(self, name: str, text: str) -> dict[str, str]:
-        pairs = [part.partition("=") for part in re.split(r";|,(?=[^;,]*=)", text) if part.strip()]
-        if not all(sign for _, sign, _ in pairs):
+        if (found := by_structure(text)) is None:
             raise InputError(f"{self._about[name].label}: write it as {self._example(name)}.")
-        return {structure.strip(): value.strip() for structure, _, value in pairs}
+        return found
 
     def refresh(self) -> None:
         state = self.logic.state

@@ -41,7 +41,7 @@ def gather(job: Job) -> Reply:
         )
         roster.metric = demo.metric
     # The form's other settings may still be those of another study.
-    typed = {name: job.request["settings"].get(name, "").strip() or None for name in READING}
+    typed = {name: job.request["settings"].get(name) or None for name in READING}
     reading = replace(job, request=job.request | {"settings": typed})
     return {"roster": asdict(roster)} | _check(reading, roster, notes)
 
