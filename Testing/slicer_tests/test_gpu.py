@@ -28,7 +28,7 @@ def dependencies(host, monkeypatch, tmp_path):
         }.items():
             wheel.writestr(f"stand_in-1.dist-info/{name}", text)
     monkeypatch.setattr(dependencies, "REQUIREMENTS", {})
-    monkeypatch.setattr(dependencies, "FOR_GPU", {"stand-in": "1"})
+    monkeypatch.setattr(dependencies, "FOR_GPU", ["stand-in>=1"])
     monkeypatch.setattr(dependencies, "home", lambda: tmp_path / "home")
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setenv("PIP_FIND_LINKS", str(tmp_path))
@@ -48,7 +48,7 @@ def test_slicer_installs_the_extra(host):
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extra = project["optional-dependencies"]["cuda"]
-    assert dict(line.split(";")[0].split(">=") for line in extra) == FOR_GPU
+    assert [line.split(";")[0] for line in extra] == FOR_GPU
 
 
 def test_choosing_cuda_offers_its_packages_and_the_worker_finds_them(host, dependencies, panel):

@@ -23,7 +23,7 @@ REQUIREMENTS = {
     "rich": "13.7",
     "threadpoolctl": "3.5",
 }
-FOR_GPU = {"numba-cuda[cu12]": "0.20"}  # the extra "cuda"
+FOR_GPU = ["numba-cuda[cu12]>=0.20", "numpy<2.5"]  # the extra "cuda"
 _ROOT = Path(__file__).parents[2]
 
 
@@ -32,13 +32,9 @@ def home() -> Path:
     return Path(slicer.app.cachePath).parent / "ShapeComplex"
 
 
-def _wanted(gpu: bool) -> dict[str, str]:
-    return REQUIREMENTS | FOR_GPU if gpu else REQUIREMENTS
-
-
 def folder(gpu: bool = False) -> Path:
     """That for the GPU holds all the others again, so that pip chooses versions that agree."""
-    wanted = hashlib.sha256(repr(_wanted(gpu)).encode()).hexdigest()[:8]
+    wanted = hashlib.sha256((repr(REQUIREMENTS) + repr(FOR_GPU) * gpu).encode()).hexdigest()[:8]
     return home() / f"python{sys.version_info.major}.{sys.version_info.minor}-{wanted}"
 
 
@@ -60,7 +56,7 @@ def missing(gpu: bool = False) -> list[str]:
     if folder(gpu=True).is_dir():
         return []
     lacking = [] if folder().is_dir() else lacking_in_slicer()
-    return lacking + [f"{name}>={least}" for name, least in FOR_GPU.items() if gpu]
+    return lacking + FOR_GPU * gpu
 
 
 def require_cuda_platform() -> None:
@@ -80,7 +76,7 @@ def pip_arguments(target: Path, gpu: bool = False) -> list[str]:
     Numba may bring a NumPy of its own. That stays in ``target``, which only the worker sees.
     """
     options = ["--only-binary=:all:", "--disable-pip-version-check", "--no-input", "--retries=2"]
-    wanted = [f"{name}>={least}" for name, least in _wanted(gpu).items()]
+    wanted = [f"{name}>={least}" for name, least in REQUIREMENTS.items()] + FOR_GPU * gpu
     return ["install", *options, "--target", str(target), *wanted]
 
 
