@@ -188,6 +188,7 @@ def cap_memory():
 def main(folder, examples, start, *names):
     warnings.simplefilter("error")
     warnings.simplefilter("ignore", UserWarning)  # the notes
+    warnings.filterwarnings("ignore", "datetime.datetime.utcnow")  # as pynrrd writes a sample
     write(ball(), Path(folder, "ball.vtk"))
     cap_memory()
     for number, name in enumerate(names or KINDS):

@@ -44,10 +44,11 @@ MAKERS = {
     "lz4.vtp": save_lz4,
     **WRITERS,
 }
+OF_PYNRRD = "ignore:datetime.datetime.utcnow"  # as it writes a sample, from Python 3.12 on
 
 
 @pytest.mark.parametrize("name", MAKERS)
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", OF_PYNRRD)
 def test_a_cut_file_never_gives_part_of_a_shape(tmp_path, capfd, name):
     MAKERS[name](path := tmp_path / name)
     data, whole = path.read_bytes(), read(path)
@@ -59,7 +60,7 @@ def test_a_cut_file_never_gives_part_of_a_shape(tmp_path, capfd, name):
 
 
 @pytest.mark.parametrize("name", MAKERS)
-@pytest.mark.filterwarnings("error", "ignore::UserWarning")
+@pytest.mark.filterwarnings("error", "ignore::UserWarning", OF_PYNRRD)
 def test_corrupt_bytes_give_a_shape_or_a_message_and_no_noise(tmp_path, capfd, caplog, name):
     MAKERS[name](path := tmp_path / name)
     data, random = np.frombuffer(path.read_bytes(), np.uint8), np.random.default_rng(0)
