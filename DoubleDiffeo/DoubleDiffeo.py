@@ -63,7 +63,7 @@ class DoubleDiffeoTest(ScriptedLoadableModuleTest):
         self.test_the_example()
 
     def test_the_example(self) -> None:
-        logic = logic_with_example(DoubleDiffeoLogic)
+        logic = logic_with_example(DoubleDiffeoLogic, per_group=5)
         logic.fit(iterations=4, deformation_width=14)
         self.assertLess(logic.compare("group", permutations=999)[WHITE]["p_value"], 0.01)
         moved = moves(logic, position=1, deformation=WHITE)

@@ -56,7 +56,7 @@ class HybridMixtureRegistrationTest(ScriptedLoadableModuleTest):
         self.test_the_example()
 
     def test_the_example(self) -> None:
-        logic = logic_with_example(HybridMixtureRegistrationLogic)
+        logic = logic_with_example(HybridMixtureRegistrationLogic, per_group=6)
         logic.fit(iterations=10)
         found = logic.compare("group", measure="fa", permutations=999)
         self.assertLess(found["fa"]["p_value"], 0.01)

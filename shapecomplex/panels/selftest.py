@@ -10,12 +10,10 @@ from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.shapes.types import Array
 
 Logic = TypeVar("Logic", bound=FittingLogic)
-# These take seconds a subject, and so many are enough for p < 0.01.
-_MOST_PER_GROUP = {"double": 5, "mixture": 6}
 
 
-def logic_with_example(kind: type[Logic]) -> Logic:
-    """In a cleared scene."""
+def logic_with_example(kind: type[Logic], per_group: int | None = None) -> Logic:
+    """In a cleared scene. Where a subject takes seconds, a few per group are enough."""
     slicer.mrmlScene.Clear()
     logic = kind()
     if not logic.isInstalled() and slicer.util.confirmOkCancelDisplay(
@@ -23,11 +21,11 @@ def logic_with_example(kind: type[Logic]) -> Logic:
     ):
         logic.installDependencies()
     logic.loadExample()
-    if most := _MOST_PER_GROUP.get(logic.settings_kind.model):
+    if per_group:
         groups = defaultdict(list)
         for subject, row in logic.state.roster.cells.items():
             groups[row["group"]].append(subject)
-        logic.leaveOut([subject for members in groups.values() for subject in members[most:]])
+        logic.leaveOut([subject for members in groups.values() for subject in members[per_group:]])
     return logic
 
 
