@@ -64,9 +64,8 @@ def _mean_field(surfaces: Sequence[Surface], edge: float, frame: Array, workers:
     for distance in workers.each(lambda surface: signed_distance(surface, lattice), local):
         total += distance
     mean = ndimage.gaussian_filter(total / len(local), 0.8, mode="nearest")
-    return mean - np.quantile(
-        mean, np.clip(np.median(volumes) / step**3 / mean.size, 0, 1)
-    ), lattice
+    inside = np.clip(np.median(volumes) / step**3 / mean.size, 0, 1)  # as a share of the nodes
+    return mean - np.quantile(mean, inside), lattice
 
 
 def _inside(first: Field, second: Field) -> bool:
