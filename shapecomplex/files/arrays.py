@@ -5,7 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -26,7 +26,26 @@ from shapecomplex.shapes.types import (
 )
 from shapecomplex.stats import findings
 
-_FINDINGS = {name: kind for name, kind in vars(findings).items() if is_dataclass(kind)}
+# Stored files hold these tags, so they stay whatever the classes come to be called.
+_FINDINGS = {
+    "Maps": findings.Maps,
+    "Volume": findings.Volume,
+    "Density": findings.Density,
+    "Difference": findings.Difference,
+    "Contrast": findings.Contrast,
+    "Asked": findings.Asked,
+    "Axes": findings.Axes,
+    "Findings": findings.Findings,
+    "ComponentMaps": findings.ComponentMaps,
+    "MeasureContrast": findings.MeasureContrast,
+    "MeasureFindings": findings.MeasureFindings,
+    "Classifier": findings.Classifier,
+    "Validation": findings.Validation,
+    "Trial": findings.Trial,
+    "Sweep": findings.Sweep,
+    "ComponentTrial": findings.ComponentTrial,
+    "ComponentSweep": findings.ComponentSweep,
+}
 DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile, zlib.error)
 
 
