@@ -12,8 +12,8 @@ _CHECKOUT = Path(__file__).resolve().parents[1]
 if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
     sys.path.append(str(_CHECKOUT))
 
-from shapecomplex.models.atlas import GLOBAL, WHITE  # noqa: E402
-from shapecomplex.models.atlas.settings import DoubleSettings  # noqa: E402
+from shapecomplex.methods.atlas import GLOBAL, WHITE  # noqa: E402
+from shapecomplex.methods.atlas.settings import DoubleSettings  # noqa: E402
 from shapecomplex.panels.logic.study import StudyLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example, moves  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402

@@ -10,11 +10,12 @@ from shapecomplex.errors import InputError
 from shapecomplex.version import __version__
 
 if TYPE_CHECKING:
+    from shapecomplex.io.reading import read
     from shapecomplex.shapes.study import Study
     from shapecomplex.shapes.types import Bundle, Current, HybridPoints, Landmarks, Surface
     from shapecomplex.workflow.atlas import fit_atlas, fit_currents, fit_double, register
     from shapecomplex.workflow.comparison import compare
-    from shapecomplex.workflow.inputs import read, read_study, write
+    from shapecomplex.workflow.inputs import read_study, write
     from shapecomplex.workflow.loading import load
     from shapecomplex.workflow.mixture.fit import fit_mixture
     from shapecomplex.workflow.result import Result

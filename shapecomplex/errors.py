@@ -1,8 +1,106 @@
-"""The exception for bad input, and a way to report many problems at once."""
+"""Notes and problems as data, and the exception that carries problems."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
+from string import Formatter
+from typing import Any, Literal, Self
+
+# Something was assumed or mended; it deserves a look; it stops the work.
+Severity = Literal["info", "warning", "problem"]
+
+
+class Note(str):
+    """A code, a severity, the subjects that it concerns, and its values. It reads as its sentence.
+
+    ``sentence`` is a format string of ``subjects`` and the values, and must hold no user's text
+    itself. A list is cut short after a few names, unless its format is ``all``.
+    Logic goes by the attributes, and never by the sentence.
+    """
+
+    code: str
+    severity: Severity
+    subjects: tuple[str, ...]
+    values: dict[str, Any]
+
+    def __new__(
+        cls,
+        code: str,
+        sentence: str,
+        subjects: Iterable[str] = (),
+        *,
+        severity: Severity = "warning",
+        **values: Any,
+    ) -> Self:
+        names = tuple(map(str, subjects))
+        text = _Sentences().format(sentence, subjects=names, **values)
+        return cls.restored(text, code, severity, names, values)
+
+    @classmethod
+    def restored(
+        cls,
+        text: str,
+        code: str,
+        severity: Severity,
+        subjects: Iterable[str],
+        values: dict[str, Any],
+    ) -> Self:
+        """The inverse of ``plain``."""
+        note = str.__new__(cls, text)
+        note.code, note.severity, note.values = code, severity, values
+        note.subjects = tuple(subjects)
+        return note
+
+    def plain(self) -> dict[str, Any]:
+        return {"text": str(self), **vars(self)}
+
+    def reworded(self, change: Callable[[str], str]) -> Self:
+        """With ``change`` applied to the sentence and to the values that are text."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return tuple(map(changed, value))
+            return change(value) if isinstance(value, str) else value
+
+        values = {name: changed(value) for name, value in self.values.items()}
+        return self.restored(change(self), self.code, self.severity, self.subjects, values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.restored, (str(self), self.code, self.severity, self.subjects, self.values)
+
+
+class _Sentences(Formatter):
+    def format_field(self, value: Any, spec: str) -> str:
+        if isinstance(value, list | tuple):
+            return ", ".join(value) if spec == "all" else listed(value, int(spec or 8))
+        return format(value, spec)
+
+
+class Place(str):
+    """Where in a study something is wrong: a subject's row, or one cell and perhaps its file."""
+
+    where: str
+    subject: str
+    column: str | None
+    file: str
+
+    def __new__(
+        cls, where: str, subject: str = "", column: str | None = None, file: str = ""
+    ) -> Self:
+        place = str.__new__(cls, f"{where}: {file}" if file else where)
+        place.where, place.subject, place.column, place.file = where, subject, column, file
+        return place
+
+    def problem(self, cause: str) -> Note:
+        return Note(
+            "bad-input",
+            "{where}: {cause}",
+            [self.subject] if self.subject else [],
+            severity="problem",
+            where=self.where,
+            column=self.column,
+            cause=f"{self.file}: {cause}" if self.file else cause,
+        )
 
 
 class InputError(ValueError):
@@ -35,11 +133,18 @@ class Problems:
         try:
             yield
         except InputError as error:
-            self.found += [f"{place}: {p}" if place else p for p in error.problems]
+            self.found += [at(place, problem) for problem in error.problems]
 
     def raise_any(self) -> None:
         if self.found:
             raise InputError(*dict.fromkeys(self.found))
+
+
+def at(place: str, cause: str) -> str:
+    """The problem with its place before it. A ``Place`` makes it a note on that subject."""
+    if isinstance(place, Place):
+        return place.problem(cause)
+    return f"{place}: {cause}" if place else cause
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

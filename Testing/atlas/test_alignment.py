@@ -4,9 +4,9 @@ from scipy.spatial.transform import Rotation
 from support.shapes import arcs, egg, ellipsoid, posed, random_pose, two_nuclei
 
 import shapecomplex as sc
+from shapecomplex.alignment.groupwise import align_group
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.alignment.groupwise import align_group
-from shapecomplex.models.progress import silent
+from shapecomplex.progress import silent
 
 COMPLEX = two_nuclei(1)["s0"] | {"tract": arcs()}
 

@@ -7,11 +7,15 @@ from support.shapes import arcs, ellipsoid
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.cascade import Stage
-from shapecomplex.deformation.geodesic import Deformation, Parameters
-from shapecomplex.models.atlas.cost import SubjectCost, Term
-from shapecomplex.models.atlas.objective import Head, Objective, State, momenta_scalings
-from shapecomplex.models.atlas.scaling import point_stiffness
+from shapecomplex.deformation.geodesic import Deformation, Parameters, Stage
+from shapecomplex.methods.atlas.cost import SubjectCost, Term
+from shapecomplex.methods.atlas.objective import (
+    Objective,
+    State,
+    TemplateShift,
+    momenta_scalings,
+    point_stiffness,
+)
 from shapecomplex.shapes.geometry import rows_of, stacked
 
 TERMS = {
@@ -91,7 +95,7 @@ def test_the_optimisers_gradient_matches_finite_differences_in_each_block(centre
         state,
         momenta_scalings(state, weights),
         Workers(1),
-        heads=[Head(state.points, 6.0, weights, 3)],
+        heads=[TemplateShift(state.points, 6.0, weights, 3)],
         move_control_points=True,
         centred=centred,
     )

@@ -8,8 +8,8 @@ import pytest
 from support.shapes import arcs, two_nuclei
 
 import shapecomplex as sc
-from shapecomplex.files import result_folder
-from shapecomplex.files.names import file_names
+from shapecomplex.io import result_folder
+from shapecomplex.io.names import file_names
 
 IDS = ["../up", "=1+1", "Zoë", "ZOË"]
 SHAPES = {
@@ -147,7 +147,7 @@ def test_new_subjects_of_an_atlas_that_kept_loose_segments_keep_theirs(monkeypat
         return {"tract": sc.Bundle(pairs[::2] + pairs[1::2])}
 
     with monkeypatch.context() as patch:
-        patch.setattr("shapecomplex.models.atlas.prepare.chained", lambda bundle: bundle)
+        patch.setattr("shapecomplex.methods.atlas.prepare.chained", lambda bundle: bundle)
         old = sc.fit_atlas(sc.Study({"a": segments(4), "b": segments(7)}), align="none")
     again = sc.register(old, sc.Study({"a": segments(4)}))
     np.testing.assert_allclose(

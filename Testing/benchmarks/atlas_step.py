@@ -19,9 +19,8 @@ from scipy.spatial import ConvexHull
 import shapecomplex as sc
 from shapecomplex.compute.devices import Gpu, gpu, on_device
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.cascade import Stage
-from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
-from shapecomplex.models.atlas.cost import SubjectCost, Term
+from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters, Stage
+from shapecomplex.methods.atlas.cost import SubjectCost, Term
 from shapecomplex.shapes.geometry import stacked, unstacked
 from shapecomplex.shapes.types import Array, Complex
 

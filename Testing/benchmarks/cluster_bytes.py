@@ -20,15 +20,13 @@ from mixture_speed import COMPONENTS, VOXEL
 import shapecomplex as sc
 from shapecomplex.compute.cluster.local import local_cluster
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.cascade import Stage
-from shapecomplex.deformation.geodesic import Deformation
-from shapecomplex.models.atlas.cost import SubjectCost, Term
-from shapecomplex.models.atlas.objective import Objective, State, momenta_scalings
-from shapecomplex.models.atlas.scaling import point_stiffness
-from shapecomplex.models.mixture import defaults, em
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.deformation.geodesic import Deformation, Stage
+from shapecomplex.methods.atlas.cost import SubjectCost, Term
+from shapecomplex.methods.atlas.objective import Objective, State, momenta_scalings, point_stiffness
+from shapecomplex.methods.mixture import defaults, em
+from shapecomplex.methods.mixture.demo import demo_tensors
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.shapes.geometry import stacked
-from shapecomplex.workflow.demo_tracts import demo_tensors
 
 sys.path.append(str(Path(__file__).parents[1]))
 from support.clusters import Relay

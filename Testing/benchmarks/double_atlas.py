@@ -14,8 +14,8 @@ import numpy as np
 from measuring import gigabytes
 
 import shapecomplex as sc
-from shapecomplex.models.atlas import estimate, objective
-from shapecomplex.workflow.demo_circuit import demo_circuits
+from shapecomplex.methods.atlas import estimate, objective
+from shapecomplex.methods.double.demo import demo_circuits
 
 
 def main():

@@ -19,12 +19,13 @@ from support.diracs import mean_current
 from support.shapes import egg
 
 import shapecomplex as sc
-from shapecomplex.compute.backend import Diracs, backend
+from shapecomplex.compute.backend import Diracs
+from shapecomplex.compute.devices import backend
+from shapecomplex.methods.currents.demo import demo_sulci
+from shapecomplex.methods.double.demo import varied
 from shapecomplex.shapes.diracs import summed
 from shapecomplex.shapes.geometry import stacked, unstacked
 from shapecomplex.shapes.topology import outward
-from shapecomplex.workflow.demo_circuit import varied
-from shapecomplex.workflow.demo_sulci import demo_sulci
 
 NUCLEI = {  # half-axes and centre on the right, in mm
     "caudate": ((5, 20, 8), (12, 8, 14)),

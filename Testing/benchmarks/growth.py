@@ -14,10 +14,10 @@ from functools import partial
 from measuring import gigabytes, header, row
 
 import shapecomplex as sc
-from shapecomplex.compute.backend import backend
-from shapecomplex.workflow.demo_anatomy import demo_study
-from shapecomplex.workflow.demo_circuit import demo_circuits
-from shapecomplex.workflow.demo_tracts import demo_tensors
+from shapecomplex.compute.devices import backend
+from shapecomplex.methods.atlas.demo import demo_study
+from shapecomplex.methods.double.demo import demo_circuits
+from shapecomplex.methods.mixture.demo import demo_tensors
 
 ITERATIONS = 20
 

@@ -16,11 +16,11 @@ from pathlib import Path
 import numpy as np
 
 import shapecomplex as sc
+from shapecomplex.methods.atlas.demo import demo_study
+from shapecomplex.methods.currents.demo import demo_sulci
+from shapecomplex.methods.double.demo import demo_circuits
+from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_anatomy import demo_study
-from shapecomplex.workflow.demo_circuit import demo_circuits
-from shapecomplex.workflow.demo_sulci import demo_sulci
-from shapecomplex.workflow.demo_tracts import demo_tensors
 
 KILLS = 20
 STUDIES = {

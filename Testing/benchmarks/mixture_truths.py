@@ -11,8 +11,8 @@ import numpy as np
 from support.tracts import lesion_found, rigid_copies, rigid_errors
 
 import shapecomplex as sc
+from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.shapes.geometry import unit
-from shapecomplex.workflow.demo_tracts import demo_tensors
 
 PLANTED = {  # how many studies, and what the patients have
     "nothing": (100, {}),

@@ -14,10 +14,8 @@ from support.simulation import NULL_DESIGNS, question_of, rejections
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.stats.classify import folds_for, train
-from shapecomplex.stats.leave_one_out import leave_one_out
-from shapecomplex.stats.scores import summarise
-from shapecomplex.workflow.demo_anatomy import demo_study
+from shapecomplex.methods.atlas.demo import demo_study
+from shapecomplex.stats.classify import folds_for, leave_one_out, summarise, train
 
 
 def simulated(design: str, seed: int) -> np.ndarray:

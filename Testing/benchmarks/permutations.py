@@ -3,7 +3,7 @@
 import time
 
 import shapecomplex as sc
-from shapecomplex.workflow.demo_anatomy import demo_study
+from shapecomplex.methods.atlas.demo import demo_study
 
 if __name__ == "__main__":
     result = sc.fit_atlas(demo_study(per_group=20), iterations=10)

@@ -12,7 +12,7 @@ import numpy as np
 from measuring import gigabytes
 
 import shapecomplex as sc
-from shapecomplex.metrics.directions import running_alike
+from shapecomplex.metrics.orientation import running_alike
 from shapecomplex.metrics.weighted_currents import default_widths, squared_norm
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from support.circuits import CORTEX, circuits, ends_moved, slide_found
 
 import shapecomplex as sc
-from shapecomplex.models.atlas import bayes
+from shapecomplex.methods.atlas import bayes
 from shapecomplex.shapes.geometry import stacked, unstacked
 
 STUDIES = 20

@@ -8,9 +8,9 @@ from support.shapes import two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.shapes.geometry import affine, transformed, transformed_complex
 from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_tracts import demo_tensors
 from shapecomplex.workflow.forecast import machine
 from shapecomplex.workflow.forecast.steps import expected_steps
 

@@ -7,8 +7,8 @@ import pytest
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.methods.atlas.demo import demo_study
 from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_anatomy import demo_study
 
 
 def test_each_planted_mistake_is_named_and_no_sound_subject(tmp_path, capsys):

@@ -18,7 +18,7 @@ from shapecomplex.cli.main import main
 from shapecomplex.compute.cluster import members, remote
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
-from shapecomplex.models.atlas.settings import AtlasSettings
+from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.workflow.demo import write_demo
 from shapecomplex.workflow.forecast import machine, outlook
 

@@ -18,15 +18,15 @@ from support.small_studies import QUICK, marks, nuclei, numbers
 import shapecomplex as sc
 from shapecomplex.cli.main import main
 from shapecomplex.compute.cluster import dispatch
-from shapecomplex.files.checkpoint import read_checkpoint
-from shapecomplex.models.atlas.cost import SubjectCost
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.mixture import step
-from shapecomplex.models.progress import silent
+from shapecomplex.io.checkpoint import read_checkpoint
+from shapecomplex.methods.atlas.cost import SubjectCost
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.currents.demo import demo_sulci
+from shapecomplex.methods.mixture import em
+from shapecomplex.methods.mixture.demo import demo_tensors
+from shapecomplex.progress import silent
 from shapecomplex.stats.settings import CompareSettings
 from shapecomplex.workflow.comparison import checked
-from shapecomplex.workflow.demo_sulci import demo_sulci
-from shapecomplex.workflow.demo_tracts import demo_tensors
 from shapecomplex.workflow.mixture.sweep import sweep_components
 from shapecomplex.workflow.result import population_of
 from shapecomplex.workflow.sweep import sweep
@@ -102,7 +102,7 @@ JOBS = {
 def work_here(monkeypatch):
     """The subjects' steps that this process takes. The workers' code is not patched."""
     calls = []
-    for kind in (SubjectCost, step.SubjectStep):
+    for kind in (SubjectCost, em.SubjectStep):
         call = kind.__call__
         monkeypatch.setattr(kind, "__call__", lambda *own, f=call: calls.append(1) or f(*own))
     return calls

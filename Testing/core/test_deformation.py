@@ -3,8 +3,14 @@ import pytest
 from support import reference
 
 import shapecomplex as sc
-from shapecomplex.deformation.cascade import Cascade, Stage
-from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters, steps_for
+from shapecomplex.deformation.geodesic import (
+    Cascade,
+    Deformation,
+    Geodesic,
+    Parameters,
+    Stage,
+    steps_for,
+)
 
 each_kernel = pytest.mark.parametrize("kernel", ["gaussian", "cauchy"])
 

@@ -3,10 +3,10 @@ import pytest
 from support import reference
 
 import shapecomplex as sc
-from shapecomplex.compute.backend import backend
+from shapecomplex.compute.devices import backend
 from shapecomplex.errors import InputError
 from shapecomplex.metrics import prototypes
-from shapecomplex.metrics.directions import running_alike
+from shapecomplex.metrics.orientation import running_alike
 from shapecomplex.metrics.weighted_currents import Space, default_widths
 from shapecomplex.workflow import tools
 

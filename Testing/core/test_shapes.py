@@ -10,8 +10,7 @@ import shapecomplex as sc
 from shapecomplex.shapes import geometry, topology
 from shapecomplex.shapes.crossings import crossing_triangles, crossings
 from shapecomplex.shapes.fields import Lattice, even_mesh, signed_distance
-from shapecomplex.shapes.remeshing import remeshed
-from shapecomplex.shapes.smoothing import smoothed
+from shapecomplex.shapes.remeshing import remeshed, smoothed
 
 
 def joined(a, b):

@@ -3,7 +3,7 @@ import pytest
 
 import shapecomplex as sc
 from shapecomplex.errors import InputError
-from shapecomplex.metrics.directions import against_the_rest, running_alike, running_like
+from shapecomplex.metrics.orientation import against_the_rest, running_alike, running_like
 from shapecomplex.shapes.streamlines import canonical, chained, distinct, ends, resampled
 
 CORTICO = "data/deformetrica-examples/bundles_cortico/data"

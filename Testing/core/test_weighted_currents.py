@@ -6,7 +6,7 @@ import shapecomplex as sc
 from shapecomplex.errors import InputError
 from shapecomplex.metrics.distances import distance_to, exact_distance
 from shapecomplex.metrics.weighted_currents import squared_norm
-from shapecomplex.models.widths import metric_width
+from shapecomplex.settings import metric_width
 
 METRIC, WIDTHS = "weighted-current", (7.0, 10.0, 5.0)
 

@@ -13,13 +13,12 @@ from support.shapes import arcs, ellipsoid, two_nuclei
 import shapecomplex as sc
 from shapecomplex.cli.main import main
 from shapecomplex.compute import agreement, devices
-from shapecomplex.compute.backend import backend
-from shapecomplex.compute.devices import cpu_backend, on_device
+from shapecomplex.compute.devices import backend, cpu_backend, on_device
 from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
+from shapecomplex.methods.double.demo import demo_circuits
+from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.metrics.distances import distance_to
 from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_circuit import demo_circuits
-from shapecomplex.workflow.demo_tracts import demo_tensors
 
 
 class Own(NamedTuple):

@@ -9,12 +9,12 @@ import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.geodesic import Deformation, Parameters
 from shapecomplex.deformation.transport import Diffeomorphism
+from shapecomplex.methods.currents import alternation
+from shapecomplex.methods.currents.demo import sulci
 from shapecomplex.metrics.currents import field_of, squared_norm
-from shapecomplex.models.currents import template
 from shapecomplex.shapes.diracs import as_cells, current_of, drawn
 from shapecomplex.shapes.geometry import affine, transformed
-from shapecomplex.shapes.subdivision import subdivided
-from shapecomplex.workflow.demo_sulci import sulci
+from shapecomplex.shapes.remeshing import subdivided
 
 DEFORMATION = Deformation(15.0)
 SHAPES = {
@@ -103,7 +103,7 @@ def test_the_template_step_solves_the_forward_models_least_squares(kind):
     for seed in range(3):
         moved = DEFORMATION.apply(shape.points, parameters := warp(shape, seed))
         seen.append(
-            template.Observed(
+            alternation.Observed(
                 shape.with_points(moved + random.normal(0, 1, 3)),
                 Diffeomorphism(DEFORMATION, parameters),
             )
@@ -113,7 +113,7 @@ def test_the_template_step_solves_the_forward_models_least_squares(kind):
         rows += np.einsum("ab,arp,brq->apbq", kernel, way.matrices, way.matrices)
         goals += way.pull(field(seen[-1].shape, way.points, 5))
     best = np.linalg.solve(rows.reshape(goals.size, -1), goals.ravel()).reshape(-1, 3)
-    found, cost = template.least_squares(start, seen, 5, Workers(1))
+    found, cost = alternation.least_squares(start, seen, 5, Workers(1))
     np.testing.assert_allclose(found.vectors, best, atol=2e-3 * np.abs(best).max())
     assert cost == pytest.approx(-np.vdot(best, goals), rel=1e-4)
 

@@ -7,13 +7,12 @@ from support.shapes import arcs
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.cascade import Stage
-from shapecomplex.deformation.geodesic import Deformation, Parameters
+from shapecomplex.deformation.geodesic import Deformation, Parameters, Stage
 from shapecomplex.deformation.transport import Diffeomorphism
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.cost import Term
-from shapecomplex.models.atlas.model import Atlas, Fit
-from shapecomplex.models.currents.groups import GroupTemplates
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Atlas, Fit
+from shapecomplex.methods.atlas.cost import Term
+from shapecomplex.methods.currents.residuals import GroupTemplates
 
 DEFORMATION, WIDTH = Deformation(15.0), 6.0
 SPACING = 0.55  # of the probes, in widths: close enough for their sum to be the integral
@@ -34,7 +33,7 @@ def test_the_inverse_brings_a_deformed_curve_back():
 
 
 def test_a_shape_counts_the_same_in_the_momenta_and_in_the_residual(monkeypatch):
-    monkeypatch.setattr("shapecomplex.models.currents.groups._PROBE_SPACING", SPACING)
+    monkeypatch.setattr("shapecomplex.methods.currents.residuals._PROBE_SPACING", SPACING)
     atlas = Atlas(
         {"line": sc.Current(*diracs.diracs(LINE), "tangent")},
         {"line": Term("current", WIDTH, 1.0)},

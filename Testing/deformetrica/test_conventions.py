@@ -9,12 +9,12 @@ import shapecomplex as sc
 from shapecomplex.cli.main import main
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
-from shapecomplex.files.deformetrica.inputs import read_inputs
-from shapecomplex.files.deformetrica.project import read_project
-from shapecomplex.files.frames import turn
-from shapecomplex.models.deformetrica.fit import assessed
-from shapecomplex.models.deformetrica.start import start_of
-from shapecomplex.models.progress import silent
+from shapecomplex.io.frames import turn
+from shapecomplex.methods.deformetrica.fit import assessed
+from shapecomplex.methods.deformetrica.inputs import read_inputs
+from shapecomplex.methods.deformetrica.project import read_project
+from shapecomplex.methods.deformetrica.start import start_of
+from shapecomplex.progress import silent
 
 RUN = "data/deformetrica-examples/brain_structures/varifold-run"
 

@@ -7,9 +7,9 @@ import pytest
 from support.projects import FILES, OBJECTS, command, read_mesh, write_mesh, write_project
 
 from shapecomplex.cli.main import main
-from shapecomplex.files.deformetrica.inputs import read_inputs
-from shapecomplex.files.deformetrica.project import read_project
-from shapecomplex.models.progress import silent
+from shapecomplex.methods.deformetrica.inputs import read_inputs
+from shapecomplex.methods.deformetrica.project import read_project
+from shapecomplex.progress import silent
 
 MODEL, DATA_SET, OPTIONS = FILES
 

@@ -20,7 +20,7 @@ from shapecomplex.cli.arguments import parse
 from shapecomplex.cli.main import main
 from shapecomplex.compute import devices
 from shapecomplex.errors import Problems
-from shapecomplex.workflow import demo_anatomy
+from shapecomplex.methods.atlas import demo
 from shapecomplex.workflow.demo import write_demo
 
 TEXT = "\n".join(page.read_text("utf-8") for page in PAGES)
@@ -40,13 +40,11 @@ def test_the_readmes_first_command_finds_the_dent_where_it_was_planted(tmp_path)
     test = sc.compare(result, by="group", permutations=999)
     assert test.p_value <= 0.01
     maps, points = test.maps["hippocampus"], result.template["hippocampus"].points
-    truth = demo_anatomy.anatomy(1.4)["hippocampus"].points
-    gaps = np.linalg.norm(
-        points - points.mean(0) + truth.mean(0) - demo_anatomy.DENT_CENTRE, axis=1
-    )
+    truth = demo.anatomy(1.4)["hippocampus"].points
+    gaps = np.linalg.norm(points - points.mean(0) + truth.mean(0) - demo.DENT_CENTRE, axis=1)
     assert gaps[maps.magnitude.argmax()] < 4
-    assert gaps[maps.p_fwe <= 0.05].max() < 1.5 * demo_anatomy.DENT_WIDTH
-    assert -maps.normal.min() >= 0.7 * demo_anatomy.DENT_DEPTH
+    assert gaps[maps.p_fwe <= 0.05].max() < 1.5 * demo.DENT_WIDTH
+    assert -maps.normal.min() >= 0.7 * demo.DENT_DEPTH
     assert min(test.maps["putamen"].p_fwe.min(), test.maps["putamen"].p_fdr.min()) > 0.05
 
 

@@ -7,9 +7,9 @@ import pytest
 from support.manual import PAGES, ROOT
 
 import shapecomplex as sc
-from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
-from shapecomplex.models.settings import FitSettings
+from shapecomplex.methods.atlas.settings import AtlasSettings, DoubleSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
+from shapecomplex.settings import FitSettings
 from shapecomplex.stats.settings import CompareSettings, MeasureSettings, ValidationSettings
 
 BESIDES = {

@@ -13,7 +13,7 @@ from support.manual import PAGES, block, blocks
 from support.shapes import arcs, ellipsoid
 
 import shapecomplex as sc
-from shapecomplex.workflow.demo_tracts import as_images, demo_tensors
+from shapecomplex.methods.mixture.demo import as_images, demo_tensors
 
 TABLES = [
     pytest.param(text, id=page.name) for page in PAGES for own, text in blocks(page) if own == "csv"

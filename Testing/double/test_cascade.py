@@ -9,13 +9,17 @@ from support.shapes import arcs, ellipsoid
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.cascade import Cascade, Stage, undone
-from shapecomplex.deformation.geodesic import Deformation
-from shapecomplex.models.atlas import bayes
-from shapecomplex.models.atlas.cost import SubjectCost, Term
-from shapecomplex.models.atlas.objective import Head, Objective, State, momenta_scalings
-from shapecomplex.models.atlas.rounds import Rounds
-from shapecomplex.models.atlas.scaling import point_stiffness
+from shapecomplex.deformation.geodesic import Cascade, Deformation, Stage, undone
+from shapecomplex.methods.atlas import bayes
+from shapecomplex.methods.atlas.cost import SubjectCost, Term
+from shapecomplex.methods.atlas.objective import (
+    Objective,
+    State,
+    TemplateShift,
+    momenta_scalings,
+    point_stiffness,
+)
+from shapecomplex.methods.atlas.rounds import Rounds
 from shapecomplex.shapes.geometry import rows_of, stacked
 
 TERMS = {
@@ -118,7 +122,7 @@ def test_the_gradient_matches_finite_differences_in_every_variable(cascade):
 def test_the_bayesian_objectives_gradient_matches_finite_differences_in_each_block():
     state, weights = start("shared"), point_stiffness(TEMPLATE, TERMS)
     grey, white = np.r_[ROWS["nucleus"], ROWS["cortex"]], CASCADES["shared"]["white"]
-    heads = [Head(state.points, 6.0, weights, 2, rows) for rows in (grey, white)]
+    heads = [TemplateShift(state.points, 6.0, weights, 2, rows) for rows in (grey, white)]
     objective = Objective(
         [SubjectCost(subject, TEMPLATE, TERMS) for subject in SUBJECTS],
         state,

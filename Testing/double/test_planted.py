@@ -6,9 +6,9 @@ from support import reference
 from support.circuits import CORTEX, QUICK, circuits, cortical_end, ends_moved, slide_found
 
 import shapecomplex as sc
-from shapecomplex.metrics.directions import running_like
+from shapecomplex.methods.double.demo import circuit
+from shapecomplex.metrics.orientation import running_like
 from shapecomplex.shapes.geometry import with_unit_weight
-from shapecomplex.workflow.demo_circuit import circuit
 
 SETTINGS = {"deformation_width": 11, "iterations": 30}
 

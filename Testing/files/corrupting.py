@@ -28,10 +28,10 @@ from vtkmodules.vtkIOPLY import vtkPLYWriter
 from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.reading import read
-from shapecomplex.files.settings_file import read_settings
-from shapecomplex.files.study_table import read_study
-from shapecomplex.files.writing import write
+from shapecomplex.io.reading import read
+from shapecomplex.io.settings_file import read_settings
+from shapecomplex.io.study.table import read_study
+from shapecomplex.io.writing import write
 from shapecomplex.shapes.polydata import to_polydata
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Shape

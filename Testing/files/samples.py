@@ -7,7 +7,7 @@ from scipy.spatial import ConvexHull, KDTree
 from vtkmodules.vtkIOLegacy import vtkPolyDataWriter
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.reading import read
+from shapecomplex.io.reading import read
 from shapecomplex.shapes.polydata import to_polydata
 from shapecomplex.shapes.types import Bundle, Surface
 

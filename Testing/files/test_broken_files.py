@@ -19,9 +19,9 @@ from vtkmodules.vtkIOGeometry import vtkSTLWriter
 from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.formats import READERS
-from shapecomplex.files.reading import read
-from shapecomplex.files.writing import write
+from shapecomplex.io.formats import READERS
+from shapecomplex.io.reading import read
+from shapecomplex.io.writing import write
 from shapecomplex.shapes.polydata import to_polydata
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from files.corrupting import KINDS
 
-from shapecomplex.files.formats import READERS, extension_of
+from shapecomplex.io.formats import READERS, extension_of
 
 TESTING = Path(__file__).parents[1]
 

@@ -11,9 +11,9 @@ from files.other_writers import save_freesurfer
 from files.samples import ball, save_nifti, two_blocks, volume
 
 from shapecomplex.cli.main import main
-from shapecomplex.files.folder_layouts import layout_of
-from shapecomplex.files.study_table import read_study
-from shapecomplex.files.writing import write
+from shapecomplex.io.study.layouts import layout_of
+from shapecomplex.io.study.table import read_study
+from shapecomplex.io.writing import write
 
 LAYOUTS = {  # each path is followed by its subject and structure
     "folders": "007/a=007:a 007/b=007:b 012/a=012:a 012/012_b=012:b",

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from files.samples import FLIP, assert_same, fibres, refusal, save_nifti, two_blocks, volume
 
-from shapecomplex.files.reading import read
-from shapecomplex.files.writing import write
+from shapecomplex.io.reading import read
+from shapecomplex.io.writing import write
 
 CENTRE = np.full(3, 4.5)  # of the label 1, in voxels
 SHIFTED = nib.affines.from_matvec(2 * np.eye(3), [10, 20, 30])

@@ -15,8 +15,8 @@ from files.samples import (
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
-from shapecomplex.files.contour import mask_surface
-from shapecomplex.files.reading import read
+from shapecomplex.io.label_maps import mask_surface
+from shapecomplex.io.reading import read
 
 TURN = Rotation.from_rotvec([0.3, -0.8, 0.5]).as_matrix()
 OBLIQUE = from_matvec(TURN * [0.8, 1.0, 2.0], [10, -20, 30])

@@ -16,10 +16,10 @@ from files.other_writers import save_gifti, save_trx
 from files.samples import ball, refusal, two_blocks
 
 from shapecomplex.errors import InputError
-from shapecomplex.files import limits
-from shapecomplex.files.reading import read
-from shapecomplex.files.study_table import read_study
-from shapecomplex.files.writing import write
+from shapecomplex.io import limits
+from shapecomplex.io.reading import read
+from shapecomplex.io.study.table import read_study
+from shapecomplex.io.writing import write
 
 NRRD = "NRRD0004\ntype: uint8\ndimension: 3\nsizes: {0} {0} {0}\nencoding: gzip\n\n"
 MIF = (

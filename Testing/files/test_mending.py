@@ -5,10 +5,10 @@ import pytest
 from files.samples import assert_same, is_closed_and_oriented, save_nifti, two_blocks, volume
 from vtkmodules.vtkFiltersSources import vtkSphereSource
 
-from shapecomplex.files.reading import read
-from shapecomplex.files.study_table import read_study
-from shapecomplex.files.writing import write
-from shapecomplex.models.atlas.prepare import prepared
+from shapecomplex.io.reading import read
+from shapecomplex.io.study.table import read_study
+from shapecomplex.io.writing import write
+from shapecomplex.methods.atlas.prepare import prepared
 from shapecomplex.shapes.polydata import to_surface
 from shapecomplex.shapes.types import Surface
 

@@ -23,7 +23,7 @@ from vtkmodules.vtkIOLegacy import vtkPolyDataWriter
 from vtkmodules.vtkIOPLY import vtkPLYWriter
 from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
 
-from shapecomplex.files.reading import read
+from shapecomplex.io.reading import read
 from shapecomplex.shapes.polydata import to_polydata, to_surface
 from shapecomplex.shapes.types import Landmarks
 

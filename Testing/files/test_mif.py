@@ -6,9 +6,9 @@ from files import tensor_samples as phantom
 from files.other_writers import save_mif
 from files.samples import assert_same, refusal, save_nifti, two_blocks
 
-from shapecomplex.files.formats.mif import read_mif_volume
-from shapecomplex.files.reading import read
-from shapecomplex.files.study_table import read_study
+from shapecomplex.io.formats.mif import read_mif_volume
+from shapecomplex.io.reading import read
+from shapecomplex.io.study.table import read_study
 
 GRID = phantom.grid()
 

@@ -9,8 +9,8 @@ import pytest
 from files.other_writers import VOLUME, WRITERS, markup, save_freesurfer, save_gifti, save_trx
 from files.samples import assert_same, ball, fibres, refusal
 
-from shapecomplex.files.reading import read
-from shapecomplex.files.study_table import read_study
+from shapecomplex.io.reading import read
+from shapecomplex.io.study.table import read_study
 from shapecomplex.shapes.types import Bundle, Landmarks
 
 

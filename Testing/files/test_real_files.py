@@ -6,8 +6,8 @@ import pytest
 from files.samples import farthest, is_closed_and_oriented, refusal, save_untagged, volume
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.reading import read
-from shapecomplex.files.study_table import read_study
+from shapecomplex.io.reading import read
+from shapecomplex.io.study.table import read_study
 
 AGREEING = [
     ["written-here/*"],

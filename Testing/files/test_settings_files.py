@@ -1,7 +1,7 @@
 import pytest
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.settings_file import read_settings
+from shapecomplex.io.settings_file import read_settings
 
 
 def settings(tmp_path, text):

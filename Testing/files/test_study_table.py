@@ -10,9 +10,9 @@ import pytest
 from files.samples import assert_same, ball, fibres, save_nifti, save_untagged, two_blocks, volume
 
 from shapecomplex.errors import InputError
-from shapecomplex.files import reading
-from shapecomplex.files.study_table import read_study
-from shapecomplex.files.writing import write
+from shapecomplex.io import reading
+from shapecomplex.io.study.table import read_study
+from shapecomplex.io.writing import write
 from shapecomplex.shapes.study import Source
 
 HIPPOCAMPUS, AMYGDALA = ball((25, -30, -10), 9), ball((25, -15, -12), 5)

@@ -5,8 +5,8 @@ import pytest
 from files.samples import ball
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.study_table import read_study
-from shapecomplex.files.writing import write
+from shapecomplex.io.study.table import read_study
+from shapecomplex.io.writing import write
 
 PLAIN = (
     "subject,group,age,nucleus\n"

@@ -23,8 +23,8 @@ from files.tensor_samples import (
     tensors,
 )
 
-from shapecomplex.files.reading import read
-from shapecomplex.files.writing import write
+from shapecomplex.io.reading import read
+from shapecomplex.io.writing import write
 from shapecomplex.shapes.types import grid_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

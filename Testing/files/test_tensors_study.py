@@ -27,9 +27,9 @@ from files.tensor_samples import (
 )
 
 from shapecomplex import InputError, Surface, read, read_study, write
-from shapecomplex.files import roster_sources
-from shapecomplex.files.diffusion import scan
-from shapecomplex.files.roster import Roster
+from shapecomplex.io.diffusion import scan
+from shapecomplex.io.study import sources
+from shapecomplex.io.study.roster import Roster
 
 GRID = grid()
 
@@ -241,9 +241,7 @@ def test_one_subjects_fibres_put_anothers_frame_in_doubt(folder):
 
 
 def of_roster(roster, **settings):
-    return roster_sources.study_of_roster(
-        Roster.of(asdict(roster)), None, lambda *_: None, [], **settings
-    )
+    return sources.study_of_roster(Roster.of(asdict(roster)), None, lambda *_: None, [], **settings)
 
 
 def test_a_roster_carries_slicers_tensors_and_segments(tmp_path):
@@ -273,6 +271,6 @@ def test_a_folder_of_fits_becomes_a_roster(tmp_path, columns):
         save_rings(own / "ring.nii", GRID)
         if "tensor" in columns:
             save_tensors(own / "dti_tensor.nii.gz", "fsl", GRID)
-    roster = roster_sources.roster_of_folder(tmp_path)
+    roster = sources.roster_of_folder(tmp_path)
     assert sorted(roster.structures) == sorted([*columns, "ring 1", "ring 2"])
     assert_rings(of_roster(roster)["s2"]["ring 2"], GRID, [2])

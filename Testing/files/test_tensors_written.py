@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOLegacy import vtkPolyDataReader
 
-from shapecomplex.files.formats.nifti import nifti_bytes
-from shapecomplex.files.reading import read
-from shapecomplex.files.writing import write
+from shapecomplex.io.formats.nifti import nifti_bytes
+from shapecomplex.io.reading import read
+from shapecomplex.io.writing import write
 from shapecomplex.shapes.types import HybridPoints, Landmarks, hybrid_points
 
 

@@ -11,8 +11,8 @@ from vtkmodules.vtkIOPLY import vtkPLYReader
 from vtkmodules.vtkIOXML import vtkXMLPolyDataReader
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.reading import read
-from shapecomplex.files.writing import write
+from shapecomplex.io.reading import read
+from shapecomplex.io.writing import write
 from shapecomplex.shapes.polydata import to_surface
 from shapecomplex.shapes.types import Landmarks
 

@@ -9,14 +9,19 @@ from support import dense_mixture
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.mixture.distributions import kappas_for, watson_log_peak
-from shapecomplex.models.mixture.em import Em, State
-from shapecomplex.models.mixture.expectation import TOLERANCE, Prepared, posterior_sums
-from shapecomplex.models.mixture.field import Field
-from shapecomplex.models.mixture.maximisation import Limits
-from shapecomplex.models.mixture.start import first_region
+from shapecomplex.methods.mixture.demo import callosum
+from shapecomplex.methods.mixture.em import Em, State
+from shapecomplex.methods.mixture.expectation import (
+    TOLERANCE,
+    Prepared,
+    kappas_for,
+    posterior_sums,
+    watson_log_peak,
+)
+from shapecomplex.methods.mixture.maximisation import Limits
+from shapecomplex.methods.mixture.mixture import Field
+from shapecomplex.methods.mixture.start import first_region
 from shapecomplex.shapes.geometry import unit
-from shapecomplex.workflow.demo_tracts import callosum
 
 FREE = Limits(1e-3, 1e-3, 500.0)
 

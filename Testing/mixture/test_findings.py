@@ -7,12 +7,12 @@ from support.tracts import lesion_found
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.progress import silent
+from shapecomplex.methods.mixture.demo import demo_tensors
+from shapecomplex.progress import silent
 from shapecomplex.shapes.geometry import unit
 from shapecomplex.stats.components import Measured, compare_measure
 from shapecomplex.stats.question import ask
 from shapecomplex.stats.settings import MeasureSettings
-from shapecomplex.workflow.demo_tracts import demo_tensors
 
 
 @pytest.fixture(scope="module")

@@ -11,12 +11,10 @@ from support import dense_mixture, reference
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.mixture.em import Em, State
-from shapecomplex.models.mixture.field import Field
-from shapecomplex.models.mixture.maximisation import Limits
-from shapecomplex.models.mixture.model import Mixture, MixtureFit, Region
-from shapecomplex.models.mixture.read_out import readings_of
-from shapecomplex.models.mixture.volumes import in_template
+from shapecomplex.methods.mixture.em import Em, State
+from shapecomplex.methods.mixture.maximisation import Limits
+from shapecomplex.methods.mixture.mixture import Field, Mixture, MixtureFit, Region
+from shapecomplex.methods.mixture.read_out import in_template, readings_of
 from shapecomplex.shapes.geometry import affine, unit
 
 RANDOM = np.random.default_rng(0)

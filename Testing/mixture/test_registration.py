@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 from support.tracts import degrees_off, posed, rigid_copies, rigid_errors
 
 import shapecomplex as sc
+from shapecomplex.methods.mixture.demo import callosum, demo_tensors
 from shapecomplex.shapes.geometry import apply
-from shapecomplex.workflow.demo_tracts import callosum, demo_tensors
 
 QUICK = {"iterations": 5, "components": 60}
 

@@ -14,10 +14,10 @@ from support.shapes import two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.methods.mixture.demo import LESION, demo_tensors
 from shapecomplex.report.mixture.sections import mixture_section
 from shapecomplex.shapes.geometry import apply
 from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_tracts import LESION, demo_tensors
 
 QUICK = {"iterations": 3}
 

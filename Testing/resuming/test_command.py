@@ -9,8 +9,8 @@ from support.shapes import ellipsoid
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
-from shapecomplex.files import checkpoint, result_folder
-from shapecomplex.models.atlas.rounds import Rounds
+from shapecomplex.io import checkpoint, result_folder
+from shapecomplex.methods.atlas.rounds import Rounds
 from shapecomplex.workflow import keeper, saving
 from shapecomplex.workflow.demo import write_demo
 

@@ -8,12 +8,12 @@ from support.interruptions import FORMATS, STORED, interrupt, resumed, stored_re
 from support.shapes import arcs, ellipsoid
 
 import shapecomplex as sc
-from shapecomplex.files.checkpoint import read_checkpoint, write_checkpoint
-from shapecomplex.models.atlas.objective import Objective
-from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
-from shapecomplex.workflow.demo_sulci import demo_sulci
-from shapecomplex.workflow.demo_tracts import demo_tensors
+from shapecomplex.io.checkpoint import read_checkpoint, write_checkpoint
+from shapecomplex.methods.atlas.objective import Objective
+from shapecomplex.methods.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
+from shapecomplex.methods.currents.demo import demo_sulci
+from shapecomplex.methods.mixture.demo import demo_tensors
+from shapecomplex.methods.mixture.settings import MixtureSettings
 
 each_model = pytest.mark.parametrize("model", FORMATS)
 

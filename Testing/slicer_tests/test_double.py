@@ -10,9 +10,9 @@ import pytest
 from slicer_tests.controls import choose
 
 import shapecomplex as sc
+from shapecomplex.methods.double.demo import demo_circuits
 from shapecomplex.shapes.geometry import apply
 from shapecomplex.shapes.polydata import to_polydata
-from shapecomplex.workflow.demo_circuit import demo_circuits
 from shapecomplex.workflow.result import record_of
 
 ROOT = Path(__file__).parents[2]

@@ -13,9 +13,9 @@ from slicer_tests.controls import choose
 from slicer_tests.tensor_nodes import add_scan
 
 import shapecomplex as sc
+from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.shapes.geometry import apply, unit
 from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_tracts import demo_tensors
 from shapecomplex.workflow.result import analyses_of, stored_in
 
 ROOT = Path(__file__).parents[2]

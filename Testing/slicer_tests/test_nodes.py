@@ -10,7 +10,7 @@ from support import reference
 from support.shapes import arcs, posed, random_pose
 
 import shapecomplex as sc
-from shapecomplex.files.roster import subjects_and_structures
+from shapecomplex.io.study.roster import subjects_and_structures
 from shapecomplex.shapes.geometry import stacked
 from shapecomplex.shapes.polydata import to_polydata
 

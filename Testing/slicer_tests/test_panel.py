@@ -11,8 +11,8 @@ from slicer_tests.processes import ends, python_of
 from support import small_studies
 
 import shapecomplex as sc
+from shapecomplex.methods.atlas.demo import demo_study
 from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.demo_anatomy import demo_study
 
 
 def census(slicer):

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from slicer_tests.tensor_nodes import load, put_under, write_tensors
 
 import shapecomplex as sc
-from shapecomplex.files.roster import Roster
-from shapecomplex.files.roster_sources import study_of_roster
+from shapecomplex.io.study.roster import Roster
+from shapecomplex.io.study.sources import study_of_roster
 from shapecomplex.shapes.geometry import affine, apply
 
 pytestmark = pytest.mark.filterwarnings("ignore:Voxels")

@@ -4,8 +4,7 @@ from scipy import stats
 from support.simulation import question_of
 
 import shapecomplex as sc
-from shapecomplex.stats.classify import folds_for, train
-from shapecomplex.stats.scores import summarise
+from shapecomplex.stats.classify import folds_for, summarise, train
 
 
 def groups(*sizes):

@@ -19,12 +19,11 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.report.sections import section_for
 from shapecomplex.report.words import number
 from shapecomplex.stats import statistics
-from shapecomplex.stats.axes import discriminant_weights, mean_weights
-from shapecomplex.stats.design import design_for
-from shapecomplex.stats.family import yekutieli
+from shapecomplex.stats.design import design_for, discriminant_weights, mean_weights
 from shapecomplex.stats.measures import Structure
 from shapecomplex.stats.permutations import draw
 from shapecomplex.stats.question import ask
+from shapecomplex.stats.statistics import yekutieli
 
 
 def groups(*sizes):

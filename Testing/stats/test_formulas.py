@@ -4,7 +4,7 @@ import numpy as np
 from support.simulation import question_of
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.progress import silent
+from shapecomplex.progress import silent
 from shapecomplex.stats.components import Measured, compare_measure
 from shapecomplex.stats.settings import MeasureSettings
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from shapecomplex.stats.quality import quality, unusualness
-from shapecomplex.stats.span import components
+from shapecomplex.stats.modes import components, quality, unusualness
 
 
 def test_components_are_the_covariances_eigenvectors_with_a_fixed_sign():

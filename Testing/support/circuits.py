@@ -3,9 +3,9 @@
 import numpy as np
 
 import shapecomplex as sc
+from shapecomplex.methods.double.demo import circuit, varied
 from shapecomplex.shapes.geometry import stacked, unstacked
 from shapecomplex.shapes.streamlines import ends
-from shapecomplex.workflow.demo_circuit import circuit, varied
 
 CORTEX = {"cortex": "landmark"}
 QUICK = {"metric": CORTEX, "deformation_width": 16, "iterations": 4, "align": "none"}

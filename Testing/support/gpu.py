@@ -21,9 +21,8 @@ import pytest
 import shapecomplex as sc
 from shapecomplex.compute import agreement, devices
 from shapecomplex.compute.backend import ComponentArrays, Diracs
-from shapecomplex.deformation.cascade import Stage
-from shapecomplex.deformation.geodesic import Deformation, Parameters
-from shapecomplex.models.atlas.cost import SubjectCost, Term
+from shapecomplex.deformation.geodesic import Deformation, Parameters, Stage
+from shapecomplex.methods.atlas.cost import SubjectCost, Term
 from shapecomplex.shapes.geometry import stacked
 from support import lacking
 from support.shapes import ellipsoid

@@ -3,7 +3,7 @@
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.progress import silent
+from shapecomplex.progress import silent
 from shapecomplex.stats.compare import compare
 from shapecomplex.stats.measures import Structure
 from shapecomplex.stats.question import ask

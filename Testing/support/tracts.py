@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import shapecomplex as sc
-from shapecomplex.workflow.demo_tracts import LESION, LESION_RADIUS, callosum
+from shapecomplex.methods.mixture.demo import LESION, LESION_RADIUS, callosum
 
 
 def posed(voxels, turn, shift=0.0, scale=1.0):

@@ -10,8 +10,8 @@ from typing import Any
 from shapecomplex.cli import printing
 from shapecomplex.cli.inputs import asked_in, refuse_others, settings_in
 from shapecomplex.errors import InputError, Problems
-from shapecomplex.files.mixture_record import MixtureRecord
-from shapecomplex.files.staging import check_writable
+from shapecomplex.io.atomic import check_writable
+from shapecomplex.io.mixture_record import MixtureRecord
 from shapecomplex.stats.findings import Findings, MeasureFindings
 from shapecomplex.stats.settings import CompareSettings, MeasureSettings
 from shapecomplex.workflow import saving

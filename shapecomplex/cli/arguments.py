@@ -7,7 +7,7 @@ from typing import Any
 
 from shapecomplex.cli.parsers import ALL_MODELS, SETTING, Parser, flag, parsers
 from shapecomplex.errors import InputError, Problems, suggestion
-from shapecomplex.models.settings import NO, YES
+from shapecomplex.settings import NO, YES
 
 
 def parse(words: Sequence[str], problems: Problems) -> argparse.Namespace:

@@ -7,8 +7,8 @@ from typing import Any
 from shapecomplex.cli import printing
 from shapecomplex.cli.inputs import model_inputs, settings_in, study_in
 from shapecomplex.errors import Problems
-from shapecomplex.models.atlas.settings import AtlasSettings, DoubleSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.methods.atlas.settings import AtlasSettings, DoubleSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import check, notes
 from shapecomplex.workflow.progress import load_kernels, reporting

@@ -6,15 +6,14 @@ from shapecomplex.cli import printing
 from shapecomplex.cli.inputs import check_output, settings_in
 from shapecomplex.compute.devices import check_device
 from shapecomplex.errors import Problems
-from shapecomplex.files.deformetrica.covariates import covariates_in
-from shapecomplex.files.deformetrica.inputs import Inputs, read_inputs
-from shapecomplex.files.deformetrica.output import check_free, remove_output, write_output
-from shapecomplex.files.deformetrica.project import read_project
-from shapecomplex.files.frames import as_frame
-from shapecomplex.models.deformetrica.fit import Estimate
-from shapecomplex.models.deformetrica.start import variances_of
-from shapecomplex.models.progress import Report
-from shapecomplex.models.settings import FitSettings
+from shapecomplex.io.frames import as_frame
+from shapecomplex.methods.deformetrica.fit import Estimate
+from shapecomplex.methods.deformetrica.inputs import Inputs, covariates_in, read_inputs
+from shapecomplex.methods.deformetrica.output import check_free, remove_output, write_output
+from shapecomplex.methods.deformetrica.project import read_project
+from shapecomplex.methods.deformetrica.start import variances_of
+from shapecomplex.progress import Report
+from shapecomplex.settings import FitSettings
 from shapecomplex.workflow.deformetrica.run import take_over
 from shapecomplex.workflow.progress import reporting
 

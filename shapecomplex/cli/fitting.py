@@ -7,7 +7,7 @@ from shapecomplex.cli import printing
 from shapecomplex.cli.inputs import check_output, model_inputs, settings_in, study_in
 from shapecomplex.compute.devices import device_line
 from shapecomplex.errors import ClusterError, InputError, Problems
-from shapecomplex.files.staging import CHECKPOINT
+from shapecomplex.io.atomic import CHECKPOINT
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import atlas
 from shapecomplex.workflow.keeper import NotKept

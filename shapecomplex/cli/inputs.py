@@ -7,10 +7,10 @@ from typing import Any
 from shapecomplex.cli.arguments import given_settings
 from shapecomplex.cli.parsers import ALL_MODELS
 from shapecomplex.errors import Problems
-from shapecomplex.files.result_folder import check_target
-from shapecomplex.files.settings_file import read_settings
-from shapecomplex.models.atlas.settings import MODELS
-from shapecomplex.models.settings import FitSettings, Settings
+from shapecomplex.io.result_folder import check_target
+from shapecomplex.io.settings_file import read_settings
+from shapecomplex.methods.atlas.settings import MODELS
+from shapecomplex.settings import FitSettings, Settings
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.settings import CompareSettings, MeasureSettings
 from shapecomplex.workflow.inputs import READING, checked_inputs, read_study

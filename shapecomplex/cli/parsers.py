@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.atlas.settings import MODELS, AtlasSettings, DoubleSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
-from shapecomplex.models.settings import YES_OR_NO, FitSettings, Settings
+from shapecomplex.methods.atlas.settings import MODELS, AtlasSettings, DoubleSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
+from shapecomplex.settings import YES_OR_NO, FitSettings, Settings
 from shapecomplex.stats.settings import CompareSettings, MeasureSettings, ValidationSettings
 from shapecomplex.version import __version__
 

@@ -8,10 +8,10 @@ from statistics import mean, median
 from typing import Any
 
 from shapecomplex.compute.devices import device_line
-from shapecomplex.files.result_folder import REPORT
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.io.result_folder import REPORT
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.report.headlines import Table, several_measures
 from shapecomplex.report.mixture.sections import mixture_section, quality_table
 from shapecomplex.report.sections import outlier_table, section_for

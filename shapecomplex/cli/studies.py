@@ -17,8 +17,8 @@ from shapecomplex.cli.inputs import (
 )
 from shapecomplex.compute.devices import device_line
 from shapecomplex.errors import Problems
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.design import design_for
 from shapecomplex.stats.findings import Findings, MeasureFindings

@@ -5,8 +5,8 @@ from argparse import Namespace
 
 from shapecomplex.cli import printing
 from shapecomplex.errors import Problems, listed
-from shapecomplex.files.folder_roster import roster_of_folder
-from shapecomplex.files.tables.saving import check_table_target, save_roster
+from shapecomplex.io.study.folders import roster_of_folder
+from shapecomplex.io.study.sources import check_table_target, save_roster
 from shapecomplex.report.words import counted
 from shapecomplex.workflow.progress import reporting
 

@@ -9,8 +9,6 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from numpy.typing import NDArray
 
-from shapecomplex.compute.devices import current_backend
-
 Array: TypeAlias = NDArray[Any]
 
 REACH = 4  # on a grid, a Dirac reaches this many nodes to either side
@@ -145,11 +143,3 @@ class Backend(Protocol):
 
     def hotelling(self, fields: Any, orders: Array, model: LinearModel, shrinkage: float) -> Array:
         """T² as (orders, contrasts, points). In an order, row i of the model gets that subject."""
-
-
-def backend() -> Backend:
-    """That of the enclosing ``on_device``, or else the CPU's.
-
-    Whatever keeps a back end's own data must keep that back end too, and not ask again.
-    """
-    return current_backend()

@@ -9,12 +9,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from shapecomplex.compute.backend import Backend
 from shapecomplex.errors import InputError
-
-if TYPE_CHECKING:
-    from shapecomplex.compute.backend import Backend
 
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 _UPDATE = "Update the NVIDIA driver and numba-cuda"
@@ -24,7 +22,7 @@ _examining = threading.Lock()
 
 
 class Gpu(NamedTuple):
-    kernels: "Backend"
+    kernels: Backend
     name: str
 
 
@@ -49,7 +47,11 @@ def current_device() -> str:
     return _device.get()
 
 
-def current_backend() -> "Backend":
+def backend() -> Backend:
+    """That of the enclosing ``on_device``, or else the CPU's.
+
+    Whatever keeps a back end's own data must keep that back end too, and not ask again.
+    """
     found = None if _device.get() == "cpu" else gpu()
     return found.kernels if isinstance(found, Gpu) else cpu_backend()
 
@@ -70,12 +72,11 @@ def device_line(device: str) -> str:
     return f"Device: the CPU, because {found.cause}."
 
 
-@cache
-def cpu_backend() -> "Backend":
+def cpu_backend() -> Backend:
     """Imported late, because importing Numba takes a second."""
-    from shapecomplex.compute.cpu.backend import CpuBackend
+    from shapecomplex.compute.cpu.backend import CPU
 
-    return CpuBackend()
+    return CPU
 
 
 def gpu() -> Gpu | NoGpu:

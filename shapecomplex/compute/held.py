@@ -1,7 +1,9 @@
-"""Subjects' data that stays where it is worked on."""
+"""Subjects' data that stays where it is worked on, and threads that work on it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextvars import copy_context
 from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
@@ -61,3 +63,13 @@ class HeldHere(Held[Item]):
 
     def among(self, rows: Sequence[int]) -> Held[Item]:
         return HeldHere([self._items[row] for row in rows], self._threads)
+
+
+def in_context(
+    pool: Executor | None, function: Callable[[Item], Out], items: Iterable[Item]
+) -> Iterator[Out]:
+    """In order. Without a pool, on the caller's thread."""
+    if pool is None:
+        return map(function, items)
+    context = copy_context()  # and a copy of that for each item, as only one thread may be in it
+    return pool.map(lambda item: context.copy().run(function, item), items)

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Protocol, Self
 from threadpoolctl import threadpool_limits
 
 from shapecomplex.compute.devices import current_device, on_device
-from shapecomplex.compute.held import Held, HeldHere, Holdable, Item, Mapper, Out
-from shapecomplex.compute.threads import in_context
+from shapecomplex.compute.held import Held, HeldHere, Holdable, Item, Mapper, Out, in_context
 from shapecomplex.errors import ClusterError
 
 if TYPE_CHECKING:

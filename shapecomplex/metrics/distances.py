@@ -5,7 +5,8 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from shapecomplex.compute.backend import NODES_PER_WIDTH, REACH, Diracs, backend
+from shapecomplex.compute.backend import NODES_PER_WIDTH, REACH, Diracs
+from shapecomplex.compute.devices import backend
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.weighted_currents import (
     WeightedCurrentDistance,

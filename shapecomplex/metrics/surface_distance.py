@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from shapecomplex.compute.backend import backend
+from shapecomplex.compute.devices import backend
 from shapecomplex.shapes.geometry import cell_centres, point_masses
 from shapecomplex.shapes.types import Array, Shape
 

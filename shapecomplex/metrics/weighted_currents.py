@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from shapecomplex.compute.backend import backend
+from shapecomplex.compute.devices import backend
 from shapecomplex.shapes.streamlines import ends, lengths, weighted_quantile
 from shapecomplex.shapes.types import Array, Bundle
 

@@ -4,8 +4,8 @@ import hashlib
 import json
 from pathlib import Path
 
-from shapecomplex.files.roster import Roster
-from shapecomplex.files.staging import CHECKPOINT
+from shapecomplex.io.atomic import CHECKPOINT
+from shapecomplex.io.study.roster import Roster
 from shapecomplex.panels import dependencies
 
 

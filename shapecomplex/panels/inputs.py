@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError, Problems, suggestion
-from shapecomplex.files.roster import Roster
+from shapecomplex.io.study.roster import Roster
 from shapecomplex.panels.scene.export import export
 from shapecomplex.panels.scene.state import State
 from shapecomplex.panels.scene.subjects import LABELLED, MESHES, NO_TENSORS, SERIES, TENSORS

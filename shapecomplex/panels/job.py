@@ -12,7 +12,7 @@ import qt
 import slicer
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.arrays import read_arrays, write_arrays
+from shapecomplex.io.arrays import read_arrays, write_arrays
 from shapecomplex.panels.worker import Worker
 from shapecomplex.workflow.jobs import ALIVE, DONE, PREVIEW, REPLY, REQUEST
 

@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.currents.residuals import Outlier
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.currents.residuals import Outlier
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats.findings import Analysis
-from shapecomplex.stats.quality import Quality
-from shapecomplex.stats.span import Components
+from shapecomplex.stats.modes import Components, Quality
 
 
 @dataclass(frozen=True)

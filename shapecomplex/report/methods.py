@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.metrics import WEIGHTED_CURRENT
-from shapecomplex.models.atlas import GLOBAL
 from shapecomplex.report.content import Content
 from shapecomplex.report.project import project_paragraph
 from shapecomplex.report.words import counted, joined, millimetres, noise_text, title_of

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from shapecomplex.models.deformetrica.settings import NOISE_STD
+from shapecomplex.methods.deformetrica.settings import NOISE_STD
 from shapecomplex.report.content import Content
 from shapecomplex.report.words import counted, joined, millimetres
 from shapecomplex.version import __version__

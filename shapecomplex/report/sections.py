@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.currents.residuals import Outlier
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.currents.residuals import Outlier
 from shapecomplex.report.headlines import (
     Section,
     Table,

@@ -2,7 +2,7 @@
 
 import math
 
-from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.report.headlines import Section, Table, over_deformations
 from shapecomplex.report.words import CLASSIFIERS, aspect_of, joined, p_text, title_of
 from shapecomplex.stats.findings import Validation

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.mixture import ORIENTATION
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.mixture import ORIENTATION
 from shapecomplex.shapes.types import DIFFUSIVITIES, Shape
 from shapecomplex.stats.findings import Asked
 from shapecomplex.stats.permutations import is_significant

@@ -1,19 +1,23 @@
-"""Evens out the triangles of a closed surface, keeping its shape and its topology."""
+"""The same shape with other cells: evened out, smoothed or subdivided."""
 
 from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 
 from shapecomplex.shapes import topology
-from shapecomplex.shapes.geometry import cell_centres, cell_masses, to_points, unit
-from shapecomplex.shapes.types import Array, Surface
+from shapecomplex.shapes.geometry import cell_centres, cell_masses, cell_size, to_points, unit
+from shapecomplex.shapes.topology import neighbours
+from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
 _LONGEST, _SHORTEST = 1.45, 0.6  # edges, against the wanted length
 _FLAT = 0.7  # the least cosine between a triangle's normals before and after a change
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 Triangle = tuple[int, int, int]
+_SHRINK, _SWELL = 0.5, -0.52  # Taubin's two steps, which together keep the size
+_MOST_CELLS = 200_000
 
 
 def remeshed(surface: Surface, edge: float) -> Surface:
@@ -115,3 +119,48 @@ class _Mesh:
                 self._next[start].pop(end, None)
         for a, b, c in new:
             self._next[a][b], self._next[b][c], self._next[c][a] = c, a, b
+
+
+def smoothed(shape: Shape, passes: int) -> Shape:
+    """The ends of curves stay where they are."""
+    if passes == 0:
+        return shape
+    laplacian, points = _laplacian(shape), shape.points
+    for _ in range(passes):
+        points = points + _SHRINK * (laplacian @ points)
+        points = points + _SWELL * (laplacian @ points)
+    return shape.with_points(points)
+
+
+def _laplacian(shape: Shape) -> csr_array:
+    """From each point to the mean of its neighbours."""
+    links = neighbours(shape)
+    degree = links.sum(axis=1)
+    moves = degree > (1 if isinstance(shape, Bundle) else 0)
+    return diags_array(moves / np.maximum(degree, 1)) @ links - diags_array(moves * 1.0)
+
+
+def subdivided(shape: Shape, size: float) -> Shape:
+    """Halve every edge until the usual one is at most ``size``."""
+    if not isinstance(shape, Surface | Bundle):
+        return shape
+    while len(shape.cells) < _MOST_CELLS and cell_size(shape) > size:
+        shape = _quartered(shape) if isinstance(shape, Surface) else _halved(shape)
+    return shape
+
+
+def _halved(bundle: Bundle) -> Bundle:
+    doubled = (np.repeat(line, 2, axis=0) for line in bundle.streamlines)
+    return Bundle([(line[:-1] + line[1:]) / 2 for line in doubled], bundle.weights)
+
+
+def _quartered(surface: Surface) -> Surface:
+    corners = surface.triangles
+    sides = np.sort(
+        np.stack([corners, np.roll(corners, -1, axis=1)], axis=2).reshape(-1, 2), axis=1
+    )
+    edges, side = np.unique(sides, axis=0, return_inverse=True)
+    middles = side.reshape(-1, 3) + len(surface.points)
+    tips = np.stack([corners, middles, np.roll(middles, 1, axis=1)], axis=2).reshape(-1, 3)
+    points = np.vstack([surface.points, surface.points[edges].mean(axis=1)])
+    return Surface(points, np.vstack([tips, middles]))

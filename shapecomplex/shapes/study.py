@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, TypeAlias
 
-from shapecomplex.errors import InputError, Problems, suggestion
+from shapecomplex.errors import InputError, Place, Problems, suggestion
 from shapecomplex.shapes.types import Complex, Shape
 
 Covariate: TypeAlias = dict[str, str | float]  # by subject; a missing value has no entry
@@ -78,10 +78,11 @@ class Study(Mapping[str, Complex]):
         return f"Study({len(self)} subjects; {', '.join(self.structures)})"
 
 
-def place_of(study: Study, subject: str, structure: str) -> str:
+def place_of(study: Study, subject: str, structure: str) -> Place:
     """How a message points at one shape of a study."""
-    source = study.provenance.sources.get((subject, structure))
-    return f"{source.place}: {source.file}" if source else f'Subject {subject}, "{structure}"'
+    if source := study.provenance.sources.get((subject, structure)):
+        return Place(source.place, subject, structure, source.file)
+    return Place(f'Subject {subject}, "{structure}"', subject, structure)
 
 
 def _checked_complex(subject: object, structures: object) -> Complex:

@@ -1,19 +1,28 @@
-"""The paper's two classifiers, and the folds that they are validated on."""
+"""Classifiers, the folds that they are validated on, and their rates with intervals.
 
-from dataclasses import dataclass
+The rule is (α - (μ₀ + μ₁) / 2)ᵀ Γ⁻¹ (μ₁ - μ₀). Γ never sees a label, so a fold needs only the
+subjects' products αᵢᵀΓ⁻¹αⱼ, whatever the labels.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from shapecomplex.errors import InputError
 from shapecomplex.shapes.types import Array
-from shapecomplex.stats.design import design_for
+from shapecomplex.stats.design import design_for, varying_blocks
+from shapecomplex.stats.findings import Classifier
+from shapecomplex.stats.modes import ridge_of, solve_ridged
 from shapecomplex.stats.question import Question
-from shapecomplex.stats.rows import varying_blocks
 from shapecomplex.stats.settings import LEAVE_ONE_OUT, LEAVE_TWO_OUT
-from shapecomplex.stats.span import ridge_of, solve_ridged
 
 _MOST_PAIRS, _USUAL_FOLDS = 64, 10
+_RESAMPLES, _BATCHES = 2000, 20
+_RATES = ("sensitivity", "specificity", "balanced_accuracy", "auc")
+Products = Callable[[Array], Array]  # from a mask of the training subjects, (subjects, subjects)
 
 
 @dataclass(frozen=True)
@@ -99,3 +108,125 @@ def folds_for(question: Question, folds: int | str | None, seed: int) -> tuple[s
 def is_unbalanced(question: Question) -> bool:
     sizes = np.bincount(question.values.astype(int))
     return bool(np.ptp(sizes) > 0.2 * sizes.min())
+
+
+class Predictions:
+    """Scores of held-out subjects, positive for the second group. ``who`` is each one's subject."""
+
+    def __init__(self, question: Question, who: Array, scores: Array) -> None:
+        self.once = 1 / np.bincount(who)[who]  # a subject counts once, however often held out
+        self._positive, self._scores = question.values[who] == 1, scores
+        order = np.unique(-scores, return_inverse=True)[1]
+        self._ranks = csr_array((np.ones(len(who)), (np.arange(len(who)), order)))
+
+    @property
+    def balanced_accuracy(self) -> float:
+        return float(self.rates(self.once[None])[0, _RATES.index("balanced_accuracy")])
+
+    def curves(self, weights: Array) -> Array:
+        """The false and the true positive rates, for each row of weights."""
+        sides = (~self._positive, self._positive)
+        sums = np.array([(weights * side) @ self._ranks for side in sides])
+        running = np.cumsum(np.pad(sums, ((0, 0), (0, 0), (1, 0))), axis=2)
+        return running / running[..., -1:]
+
+    def rates(self, weights: Array) -> Array:
+        """A column for each of ``_RATES``."""
+        right = (self._scores > 0) == self._positive
+        sensitivity, specificity = (
+            (weights * (side & right)).sum(axis=1) / (weights * side).sum(axis=1)
+            for side in (self._positive, ~self._positive)
+        )
+        false, true = self.curves(weights)
+        return np.column_stack(
+            [sensitivity, specificity, (sensitivity + specificity) / 2, np.trapezoid(true, false)]
+        )
+
+
+def summarise(question: Question, who: Array, scores: Array, seed: int) -> Classifier:
+    """Subjects or blocks are resampled, never folds."""
+    predictions = Predictions(question, who, scores)
+    once, blocks = predictions.once, question.block[who]
+    (found,) = predictions.rates(once[None])
+    batches = np.array_split(_resamples(question, seed), _BATCHES)
+    resampled = np.vstack([predictions.rates(once * counts[:, blocks]) for counts in batches])
+    # With few errors to resample, the bootstrap claims too much: Wilson's interval is the least.
+    bounds = np.vstack([np.quantile(resampled, [0.025, 0.975], axis=0), _wilson(question, found)])
+    low, high = np.clip([bounds.min(axis=0), bounds.max(axis=0)], 0, 1).tolist()
+    means = np.bincount(who, scores * once)
+    return Classifier(
+        **dict(zip(_RATES, found.tolist(), strict=True)),
+        intervals=dict(zip(_RATES, zip(low, high, strict=True), strict=True)),
+        roc=predictions.curves(once[None])[:, 0].T,
+        scores=dict(zip(question.subjects, map(float, means), strict=True)),
+    )
+
+
+def _wilson(question: Question, rates: Array) -> Array:
+    """The low ends and the high. A rate of both groups has twice their harmonic mean size."""
+    units = [len(np.unique(question.block[question.values == group])) for group in (1, 0)]
+    sizes, z = np.array([*units, *[4 / (1 / units[0] + 1 / units[1])] * 2]), 1.959964
+    spread = z * np.sqrt(np.maximum(rates * (1 - rates), 0) / sizes + (z / (2 * sizes)) ** 2)
+    return (rates + z**2 / (2 * sizes) + np.outer([-1, 1], spread)) / (1 + z**2 / sizes)
+
+
+def _resamples(question: Question, seed: int) -> Array:
+    """How often each block is drawn, among blocks with the same mix of groups."""
+    share = np.bincount(question.block, question.values) / np.bincount(question.block)
+    kinds = np.sign(share) + (share == 1)
+    random, counts = np.random.default_rng(seed), np.zeros((_RESAMPLES, len(share)))
+    for kind in np.unique(kinds):
+        size = int((kinds == kind).sum())
+        counts[:, kinds == kind] = random.multinomial(size, np.full(size, 1 / size), _RESAMPLES)
+    return counts
+
+
+def leave_one_out(
+    question: Question, products: Products, permutations: int, seed: int
+) -> Classifier:
+    """A block is held out whole. The p-value is that of the balanced accuracy."""
+    labels = np.vstack([question.values, _shuffled(question, permutations, seed)]) == 1
+    scores = np.zeros(labels.shape)
+    for block in np.unique(question.block):
+        training = question.block != block
+        inner = _adjusted(products(training), question.nuisance, training)
+        first, second = (
+            own / np.maximum(own.sum(axis=1, keepdims=True), 1)
+            for own in (~labels & training, labels & training)
+        )
+        along = (second - first) @ inner
+        low, high = ((along * own).sum(axis=1, keepdims=True) for own in (first, second))
+        # The training means score -1 and 1, so that folds can be pooled.
+        scores[:, ~training] = (2 * along[:, ~training] - low - high) / np.maximum(
+            high - low, 1e-300
+        )
+    right = (scores > 0) == labels
+    accuracy = np.mean([np.mean(right, axis=1, where=own) for own in (labels, ~labels)], axis=0)
+    found = summarise(question, np.arange(labels.shape[1]), scores[0], seed)
+    return replace(found, p_value=float(np.mean(accuracy >= accuracy[0] - 1e-12)))
+
+
+def _adjusted(inner: Array, nuisance: Array, training: Array) -> Array:
+    """Of the momenta less what the covariates explain in the training subjects."""
+    if nuisance.size == 0:
+        return inner
+    centred = nuisance - nuisance[training].mean(axis=0)
+    centred /= np.where((spread := centred[training].std(axis=0)) > 0, spread, 1.0)
+    residual = np.eye(len(inner))
+    residual[:, training] -= centred @ np.linalg.pinv(centred[training], rcond=1e-10)
+    return residual @ inner @ residual.T
+
+
+def _shuffled(question: Question, count: int, seed: int) -> Array:
+    """Labels are exchanged within blocks where they vary there, and else between whole blocks."""
+    if varying_blocks(question).any():
+        pairs = np.column_stack([question.block, question.values])
+        _, firsts, unit = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        strata = question.block[firsts]
+    else:
+        _, firsts, unit = np.unique(question.block, return_index=True, return_inverse=True)
+        strata = question.level[firsts]
+    keys = strata + np.random.default_rng(seed).random((count, len(firsts)))
+    dealt = np.empty(keys.shape)
+    dealt[:, np.argsort(strata, kind="stable")] = question.values[firsts][np.argsort(keys, axis=1)]
+    return dealt[:, unit.ravel()]

@@ -5,18 +5,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.models.progress import Report
+from shapecomplex.progress import Report
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import statistics
-from shapecomplex.stats.axes import discriminant_weights, mean_weights
-from shapecomplex.stats.design import Design
-from shapecomplex.stats.family import Family
+from shapecomplex.stats.design import Design, discriminant_weights, mean_weights
 from shapecomplex.stats.findings import Axes, Contrast, Density, Findings, Maps
 from shapecomplex.stats.measures import Structure, features_of
 from shapecomplex.stats.parts import Parts
 from shapecomplex.stats.permutations import corrected_together, smallest_p
 from shapecomplex.stats.question import Question, asked_by
 from shapecomplex.stats.settings import CompareSettings
+from shapecomplex.stats.statistics import Family
 
 _FAINT = 0.02  # of a bundle's peak density; where it is lower, a difference is not tested
 

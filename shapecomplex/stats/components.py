@@ -9,19 +9,18 @@ from scipy.special import stdtr
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
-from shapecomplex.models.mixture import ORIENTATION
-from shapecomplex.models.mixture.quality import angles_between, known_mean, mean_axes
-from shapecomplex.models.progress import Report
+from shapecomplex.methods.mixture import ORIENTATION
+from shapecomplex.methods.mixture.read_out import angles_between, known_mean, mean_axes
+from shapecomplex.progress import Report
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import statistics
-from shapecomplex.stats.axes import mean_weights
-from shapecomplex.stats.design import Design, design_for
-from shapecomplex.stats.family import yekutieli
+from shapecomplex.stats.design import Design, design_for, mean_weights
 from shapecomplex.stats.findings import ComponentMaps, MeasureContrast, MeasureFindings
 from shapecomplex.stats.parts import Parts
 from shapecomplex.stats.permutations import smallest_p
 from shapecomplex.stats.question import Question, asked_by
 from shapecomplex.stats.settings import MeasureSettings
+from shapecomplex.stats.statistics import yekutieli
 
 COVERED = 0.75  # of the subjects must have a value at a component for it to be tested
 _MANY_UNTESTED = 0.05

@@ -1,9 +1,13 @@
-"""The linear model behind a test, and the rows that may be exchanged under it."""
+"""The linear model behind a test, and the rows that may be exchanged under it.
+
+The same weights make the velocities and the momenta, so no kernel matrix is ever inverted.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
 from itertools import combinations
 from math import factorial, prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
@@ -11,11 +15,64 @@ from scipy.linalg import orth
 from shapecomplex.compute.backend import LinearModel
 from shapecomplex.errors import InputError, listed
 from shapecomplex.shapes.types import Array
+from shapecomplex.stats.modes import ridge_of
 from shapecomplex.stats.question import Question
-from shapecomplex.stats.rows import rows_of, varying_blocks
 
 LEVEL = 0.05
 _FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
+
+
+class Rows(NamedTuple):
+    """Sorted by stratum and value, so that designs that lack a few subjects stay in step."""
+
+    pooling: Array  # (rows, the question's subjects): makes rows of subjects
+    units: Array  # names each row, alike in every design of one question
+    strata: Array  # rows are only exchanged within one
+    values: Array  # the group's index, or the number
+
+
+def varying_blocks(question: Question) -> Array:
+    """For each subject, whether the tested value varies within its block."""
+    block, values = question.block, question.values
+    return np.array([np.ptp(values[block == own]) > 0 for own in block])
+
+
+def rows_of(question: Question, present: Array, paired: bool) -> Rows:
+    found = []
+    for block in np.unique(question.block[present]):
+        members = present & (question.block == block)
+        values = question.values[members]
+        if not paired:
+            found.append((members / members.sum(), block, question.level[members][0], values[0]))
+        elif np.ptp(values) > 0:
+            found += _within(question, members, block)
+    found.sort(key=lambda row: row[2:])
+    if not found:
+        return Rows(np.empty((0, len(present))), *np.empty((3, 0), int))
+    return Rows(*(np.array(column) for column in zip(*found, strict=True)))
+
+
+def _within(question: Question, members: Array, block: int) -> list[tuple[Array, int, int, float]]:
+    """Scans of one block share more than its mean: a rescan its visit, and visits their trend.
+
+    So a block gives one row per group, or the two ends of its own line along a number.
+    """
+    values, groups = question.values, len(question.groups)
+    if groups:
+        sides = {int(value): members & (values == value) for value in np.unique(values[members])}
+        return [(own / own.sum(), block * groups + g, block, g) for g, own in sides.items()]
+    centre = values[members].mean()
+    offsets = (values - centre) * members
+    reach = np.sqrt(offsets @ offsets / 2)
+    return [
+        (
+            members / members.sum() + side * offsets / (2 * reach),
+            2 * block + (side > 0),
+            block,
+            centre + side * reach,
+        )
+        for side in (-1, 1)
+    ]
 
 
 @dataclass(frozen=True)
@@ -183,3 +240,25 @@ def _check_reach(question: Question, values: Array, strata: Array, paired: bool)
             f"{ways} ways, so no p-value can be under {min(ties / ways, 1):.2g}, and none can "
             f"reach {LEVEL}. It takes at least 4 + 3 subjects, or 6 pairs."
         )
+
+
+def mean_weights(design: Design, value: float) -> Array:
+    """The expected shape of a group (by index) or at a number, at everyone's mean covariates."""
+    contrasts, values = design.model.contrasts, design.values
+    if design.pairs:
+        offsets = np.arange(1, int(values.max()) + 1)
+        steps = (offsets == value) - (values[:, None] == offsets).mean(axis=0)
+    else:
+        steps = np.array([value - values.mean()])
+    return (1 / len(values) + steps @ contrasts[: len(steps)]) @ design.pooling
+
+
+def discriminant_weights(design: Design, features: Array, ridge: float) -> Array:
+    """(Σ + εI)⁻¹ times the first contrast's effect, up to its length."""
+    basis = orth(np.vstack([design.nuisance, design.model.basis]).T, rcond=1e-6).T
+    within = np.eye(basis.shape[1]) - basis.T @ basis
+    rows = design.rows(features)
+    residuals, contrast = within @ rows, design.model.contrasts[0]
+    inner = residuals @ residuals.T + ridge_of(residuals, ridge) * np.eye(len(within))
+    explained = np.linalg.solve(inner, residuals @ (contrast @ rows))
+    return (contrast - explained @ within) @ design.pooling

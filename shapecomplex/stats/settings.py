@@ -4,16 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.mixture import MEASURES
-from shapecomplex.models.settings import (
-    SCHEDULER,
-    Description,
-    Settings,
-    one_of,
-    positive,
-    setting,
-    whole,
-)
+from shapecomplex.methods.mixture import MEASURES
+from shapecomplex.settings import SCHEDULER, Description, Settings, one_of, positive, setting, whole
 
 LEAVE_ONE_OUT, LEAVE_TWO_OUT = "leave-one-out", "leave-two-out"
 

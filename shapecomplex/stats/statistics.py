@@ -1,16 +1,17 @@
 """The statistics under every permutation. With several groups, each is the largest of any pair."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from shapecomplex.compute.backend import backend
+from shapecomplex.compute.devices import backend
 from shapecomplex.compute.workers import Workers
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.design import Design
-from shapecomplex.stats.permutations import TIE
-from shapecomplex.stats.span import MOST_COMPONENTS, components
+from shapecomplex.stats.modes import MOST_COMPONENTS, components
+from shapecomplex.stats.permutations import TIE, share_reaching
 
 EXPLAINED = 0.95  # of the variance within groups, by the modes of the paper's T²
 # Of the trace. With much less, a small group's noisy covariance makes heavy tails, which cost
@@ -124,3 +125,33 @@ def _fitted(design: Design, permuted: Array) -> tuple[Array, Array]:
 def _batches(orders: Array, size: int) -> Sequence[Array]:
     step = max(1, _NUMBERS_AT_ONCE // size)
     return [orders[start : start + step] for start in range(0, len(orders), step)]
+
+
+class Family:
+    """Point-wise tests that are corrected together. P-values are (contrasts, points)."""
+
+    def __init__(self, tests: dict[str, Pointwise]) -> None:
+        self.tests = tests
+
+    @cached_property
+    def largest(self) -> Array:
+        """The largest statistic of each permutation."""
+        return np.max([test.largest for test in self.tests.values()], axis=0)
+
+    @cached_property
+    def p_fwe(self) -> dict[str, Array]:
+        return {n: share_reaching(self.largest, test.observed) for n, test in self.tests.items()}
+
+    @cached_property
+    def p_fdr(self) -> dict[str, Array]:
+        return yekutieli({name: test.p for name, test in self.tests.items()})
+
+
+def yekutieli(p_values: Mapping[str, Array]) -> dict[str, Array]:
+    """Benjamini and Yekutieli's correction over all of these (contrasts, points) together."""
+    from scipy.stats import false_discovery_control  # slow to import
+
+    joined = np.concatenate(list(p_values.values()), axis=1)
+    corrected = false_discovery_control(joined, axis=None, method="by").reshape(joined.shape)
+    cuts = np.cumsum([p.shape[1] for p in p_values.values()])[:-1]
+    return dict(zip(p_values, np.split(corrected, cuts, axis=1), strict=True))

@@ -11,18 +11,17 @@ import numpy as np
 from shapecomplex.compute.devices import check_device
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
-from shapecomplex.files.record import Record
-from shapecomplex.models.atlas.defaults import metrics_of, white_of
-from shapecomplex.models.atlas.model import Fit, fit_errors
-from shapecomplex.models.atlas.prepare import left_loose, prepared
-from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
-from shapecomplex.models.atlases import align_any, extend_any, fit_any, register_any
-from shapecomplex.models.currents.prepare import prepared_currents
-from shapecomplex.models.currents.residuals import shift_errors, with_misfits
-from shapecomplex.models.deformetrica.settings import ProjectSettings
-from shapecomplex.models.journal import UNKEPT, Journal
-from shapecomplex.models.progress import Preview, Report, Warn, map_reporting
-from shapecomplex.models.settings import FitSettings
+from shapecomplex.io.record import Record
+from shapecomplex.methods.atlas.atlas import Fit, fit_errors
+from shapecomplex.methods.atlas.defaults import metrics_of, white_of
+from shapecomplex.methods.atlas.prepare import left_loose, prepared
+from shapecomplex.methods.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
+from shapecomplex.methods.atlases import align_any, extend_any, fit_any, register_any
+from shapecomplex.methods.currents.prepare import prepared_currents
+from shapecomplex.methods.currents.residuals import shift_errors, with_misfits
+from shapecomplex.methods.deformetrica.settings import ProjectSettings
+from shapecomplex.progress import UNKEPT, Journal, Preview, Report, Warn, map_reporting
+from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.geometry import transformed
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from shapecomplex.errors import listed
-from shapecomplex.files.checkpoint import Fingerprint
-from shapecomplex.files.record import Record
-from shapecomplex.files.result_folder import AnyRecord
-from shapecomplex.models.settings import FitSettings, for_structure
+from shapecomplex.io.checkpoint import Fingerprint
+from shapecomplex.io.record import Record
+from shapecomplex.io.result_folder import AnyRecord
+from shapecomplex.settings import FitSettings, for_structure
 from shapecomplex.shapes.streamlines import ends
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.types import Array, Bundle, HybridPoints, Shape

@@ -8,14 +8,14 @@ import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Problems, listed, suggestion
+from shapecomplex.methods.atlas import control_points
+from shapecomplex.methods.atlas.atlas import Atlas
+from shapecomplex.methods.atlas.defaults import metrics_of, white_of
+from shapecomplex.methods.atlas.prepare import is_loose
+from shapecomplex.methods.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.distances import Width
-from shapecomplex.models.atlas import control_points
-from shapecomplex.models.atlas.defaults import metrics_of, white_of
-from shapecomplex.models.atlas.model import Atlas
-from shapecomplex.models.atlas.prepare import is_loose
-from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
-from shapecomplex.models.settings import FitSettings, for_structure
+from shapecomplex.settings import FitSettings, for_structure
 from shapecomplex.shapes.geometry import point_masses, radius
 from shapecomplex.shapes.streamlines import chained
 from shapecomplex.shapes.study import Study, place_of

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Problems, listed, suggestion
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.settings import finite
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.settings import finite
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.stats import compare as testing

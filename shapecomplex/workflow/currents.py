@@ -7,15 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.files.names import file_names
-from shapecomplex.files.record import Record
-from shapecomplex.files.result_folder import write_shapes
-from shapecomplex.metrics.compression import strongest
-from shapecomplex.metrics.currents import squared_norm
-from shapecomplex.models.currents import residuals
-from shapecomplex.models.currents.alternation import width_of
-from shapecomplex.models.currents.groups import GroupTemplates
-from shapecomplex.models.currents.residuals import Outlier
+from shapecomplex.io.names import file_names
+from shapecomplex.io.record import Record
+from shapecomplex.io.result_folder import write_shapes
+from shapecomplex.methods.currents import residuals
+from shapecomplex.methods.currents.alternation import width_of
+from shapecomplex.methods.currents.residuals import GroupTemplates, Outlier
+from shapecomplex.metrics.currents import squared_norm, strongest
 from shapecomplex.shapes.diracs import current_of, summed
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.findings import Contrast, Difference, Findings

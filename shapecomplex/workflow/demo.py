@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.names import write_csv
-from shapecomplex.files.staging import staged
-from shapecomplex.files.writing import write
+from shapecomplex.io.atomic import staged
+from shapecomplex.io.names import write_csv
+from shapecomplex.io.writing import write
+from shapecomplex.methods.atlas.demo import demo_study
+from shapecomplex.methods.currents.demo import demo_sulci
+from shapecomplex.methods.double.demo import demo_circuits
+from shapecomplex.methods.mixture.demo import as_images, demo_tensors
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex, HybridPoints
-from shapecomplex.workflow.demo_anatomy import demo_study
-from shapecomplex.workflow.demo_circuit import demo_circuits
-from shapecomplex.workflow.demo_sulci import demo_sulci
-from shapecomplex.workflow.demo_tracts import as_images, demo_tensors
 
 TABLE, SHAPES = "study.csv", "demo-shapes"
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Collection
 
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Atlas
 from shapecomplex.metrics.end_density import EndDensity
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.model import Atlas
 from shapecomplex.shapes.types import Array, Bundle, Complex, Surface
 
 Densities = dict[str, dict[str, Array]]  # by bundle, then by surface

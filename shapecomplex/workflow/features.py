@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.model import Atlas, Fit
-from shapecomplex.models.atlas.stages import moved_by
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Atlas, Fit, moved_by
 from shapecomplex.shapes.geometry import stacked
 from shapecomplex.shapes.types import Array
 

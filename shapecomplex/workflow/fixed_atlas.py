@@ -7,13 +7,12 @@ import numpy as np
 from shapecomplex.compute.devices import on_device
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.bayes import gram, products_under
-from shapecomplex.models.atlas.model import Fit
-from shapecomplex.models.progress import Report
-from shapecomplex.stats.classify import folds_for, is_unbalanced
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Fit
+from shapecomplex.methods.atlas.bayes import gram, products_under
+from shapecomplex.progress import Report
+from shapecomplex.stats.classify import folds_for, is_unbalanced, leave_one_out
 from shapecomplex.stats.findings import Classifier, Validation
-from shapecomplex.stats.leave_one_out import leave_one_out
 from shapecomplex.stats.question import Question, ask, asked_by, groups_of, left_out_notes
 from shapecomplex.stats.settings import LEAVE_ONE_OUT, ValidationSettings
 from shapecomplex.workflow.population import Population, Populations

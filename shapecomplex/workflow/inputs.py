@@ -6,11 +6,12 @@ from typing import Any
 
 from shapecomplex.compute.devices import check_device
 from shapecomplex.errors import Problems
-from shapecomplex.files import study_table, writing
-from shapecomplex.files.reading import read
-from shapecomplex.files.settings_file import MAY_NAME_FILES, names_a_file
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.io import writing
+from shapecomplex.io.reading import read
+from shapecomplex.io.settings_file import MAY_NAME_FILES, names_a_file
+from shapecomplex.io.study import table
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Shape
 from shapecomplex.workflow import check
@@ -40,7 +41,7 @@ def read_study(
     files is then a region's mask. ``tensor_convention`` and ``fa_threshold`` are as in ``read``.
     """
     with reporting(progress) as report:
-        return study_table.read_study(
+        return table.read_study(
             path,
             untagged_frame=untagged_frame,
             tensor_convention=tensor_convention,

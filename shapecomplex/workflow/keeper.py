@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from shapecomplex.errors import ClusterError, InputError
-from shapecomplex.files.checkpoint import Checkpoint, write_checkpoint
-from shapecomplex.files.staging import CHECKPOINT
-from shapecomplex.models.journal import Journal
+from shapecomplex.io.atomic import CHECKPOINT
+from shapecomplex.io.checkpoint import Checkpoint, write_checkpoint
+from shapecomplex.progress import Journal
 
 _SHARE = 0.02  # of the time, that writing may take
 _SOONEST, _LATEST = 1.0, 600.0  # seconds from one write to the next

@@ -3,9 +3,9 @@
 from os import PathLike
 from pathlib import Path
 
-from shapecomplex.files.analyses import read_analyses
-from shapecomplex.files.record import Record
-from shapecomplex.files.result_folder import AnyRecord, read_record
+from shapecomplex.io.analyses import read_analyses
+from shapecomplex.io.record import Record
+from shapecomplex.io.result_folder import AnyRecord, read_record
 from shapecomplex.workflow.mixture.result import MixtureResult
 from shapecomplex.workflow.result import Result
 

@@ -6,17 +6,17 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
+from shapecomplex.alignment.groupwise import Aligner
+from shapecomplex.alignment.suspects import suspects
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import listed
-from shapecomplex.models.alignment.groupwise import Aligner
-from shapecomplex.models.alignment.suspects import suspects
-from shapecomplex.models.atlas.cost import path_width
-from shapecomplex.models.atlas.defaults import metrics_of, white_of
-from shapecomplex.models.atlas.fit import align_by_grey
-from shapecomplex.models.atlas.model import Fit
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
-from shapecomplex.models.progress import Report
+from shapecomplex.methods.atlas.atlas import Fit
+from shapecomplex.methods.atlas.cost import path_width
+from shapecomplex.methods.atlas.defaults import metrics_of, white_of
+from shapecomplex.methods.atlas.fit import align_by_grey
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
+from shapecomplex.progress import Report
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import cell_masses
 from shapecomplex.shapes.streamlines import ends

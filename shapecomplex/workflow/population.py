@@ -9,20 +9,19 @@ import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, suggestion
-from shapecomplex.files.record import Record
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.bayes import discriminant_under, gram
-from shapecomplex.models.atlas.model import Fit
-from shapecomplex.models.atlas.single import single_deformations
-from shapecomplex.models.currents.residuals import own_field
-from shapecomplex.models.progress import Report
+from shapecomplex.io.record import Record
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Fit
+from shapecomplex.methods.atlas.bayes import discriminant_under, gram
+from shapecomplex.methods.atlas.single import single_deformations
+from shapecomplex.methods.currents.residuals import own_field
+from shapecomplex.progress import Report
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import point_masses, stacked, unit
 from shapecomplex.shapes.types import Array, Complex, Surface
 from shapecomplex.stats.findings import Analysis, Axes, Findings
 from shapecomplex.stats.measures import Structure
-from shapecomplex.stats.quality import Quality, quality
-from shapecomplex.stats.span import Components, components
+from shapecomplex.stats.modes import Components, Quality, components, quality
 from shapecomplex.workflow import features
 from shapecomplex.workflow.densities import Densities, densities_on
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, TypeAlias
 
-from shapecomplex.compute.backend import backend
+from shapecomplex.compute.devices import backend
 from shapecomplex.errors import InputError
-from shapecomplex.models.progress import Report, duration, silent
+from shapecomplex.progress import Report, duration, silent
 
 _SECONDS_BETWEEN_LINES = 10  # in a log file, where a bar cannot be redrawn
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError, suggestion
-from shapecomplex.files.record import Record
-from shapecomplex.files.result_folder import AnyRecord
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.currents.residuals import Outlier
-from shapecomplex.models.settings import finite
+from shapecomplex.io.record import Record
+from shapecomplex.io.result_folder import AnyRecord
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.currents.residuals import Outlier
+from shapecomplex.settings import finite
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array, Complex, Shape
 from shapecomplex.stats.findings import Analysis, MixtureAnalysis

@@ -7,17 +7,16 @@ from pathlib import Path
 from typing import TypeAlias
 
 from shapecomplex.errors import ClusterError, InputError
-from shapecomplex.files import result_folder
-from shapecomplex.files.checkpoint import Checkpoint, read_checkpoint, remove_drafts
-from shapecomplex.files.mixture_record import MixtureRecord
-from shapecomplex.files.record import Record
-from shapecomplex.files.result_folder import AnyRecord, run_in
-from shapecomplex.files.staging import CHECKPOINT, clear_drafts, finish_swaps
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.deformetrica.settings import ProjectSettings
-from shapecomplex.models.journal import Journal
-from shapecomplex.models.mixture.settings import MixtureSettings
-from shapecomplex.models.progress import Preview, Report, Warn
+from shapecomplex.io import result_folder
+from shapecomplex.io.atomic import CHECKPOINT, clear_drafts, finish_swaps
+from shapecomplex.io.checkpoint import Checkpoint, read_checkpoint, remove_drafts
+from shapecomplex.io.mixture_record import MixtureRecord
+from shapecomplex.io.record import Record
+from shapecomplex.io.result_folder import AnyRecord, run_in
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.deformetrica.settings import ProjectSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
+from shapecomplex.progress import Journal, Preview, Report, Warn
 from shapecomplex.report.words import joined
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow import changes

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError
-from shapecomplex.files import result_folder
-from shapecomplex.files.analyses import folders_of, read_analyses, write_analysis
-from shapecomplex.files.names import file_names, write_csv
-from shapecomplex.files.result_folder import ANALYSES, REPORT, AnyRecord, write_shapes
-from shapecomplex.files.staging import finish_swaps, staged
-from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.io import result_folder
+from shapecomplex.io.analyses import folders_of, read_analyses, write_analysis
+from shapecomplex.io.atomic import finish_swaps, staged
+from shapecomplex.io.names import file_names, write_csv
+from shapecomplex.io.result_folder import ANALYSES, REPORT, AnyRecord, write_shapes
+from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.report.content import Content, Variation
 from shapecomplex.report.page import render
 from shapecomplex.shapes.types import Array, Complex

@@ -9,13 +9,13 @@ import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import ClusterError, InputError
+from shapecomplex.methods.atlas.atlas import Fit, fit_errors, settings_used
+from shapecomplex.methods.atlas.cost import as_compared, times
+from shapecomplex.methods.atlas.fit import fit_atlas
+from shapecomplex.methods.atlas.prepare import oriented
+from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics.distances import distance_to
-from shapecomplex.models.atlas.cost import as_compared, times
-from shapecomplex.models.atlas.fit import fit_atlas
-from shapecomplex.models.atlas.model import Fit, fit_errors, settings_used
-from shapecomplex.models.atlas.prepare import oriented
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.progress import Report, silent
+from shapecomplex.progress import Report, silent
 from shapecomplex.shapes.geometry import transformed_complex
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex

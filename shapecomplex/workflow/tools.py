@@ -9,14 +9,13 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import KERNELS
 from shapecomplex.deformation.geodesic import Deformation, Parameters
 from shapecomplex.errors import InputError, Problems
-from shapecomplex.metrics import METRICS, WEIGHTED_CURRENT, compression
+from shapecomplex.metrics import METRICS, WEIGHTED_CURRENT, currents
 from shapecomplex.metrics.currents import squared_norm
-from shapecomplex.metrics.directions import against_the_rest, running_alike
 from shapecomplex.metrics.distances import Width, exact_distance
+from shapecomplex.metrics.orientation import against_the_rest, running_alike
 from shapecomplex.metrics.prototypes import choose
 from shapecomplex.metrics.weighted_currents import default_widths, three_widths
-from shapecomplex.models.settings import one_of, positive, share, whole
-from shapecomplex.models.widths import metric_width
+from shapecomplex.settings import metric_width, one_of, positive, share, whole
 from shapecomplex.shapes.diracs import current_of, kind_of, summed
 from shapecomplex.shapes.streamlines import chained, distinct, lengths, resampled, selected
 from shapecomplex.shapes.types import Array, Bundle, Current, Shape, Surface, as_points
@@ -115,7 +114,7 @@ def compress(shape: Shape, *, width: float, tolerance: float = 0.05) -> Current:
         tolerance = share(tolerance)
     problems.raise_any()
     with Workers(threads=1):
-        return compression.compress(current_of(shape), width, tolerance)
+        return currents.compress(current_of(shape), width, tolerance)
 
 
 def deform(

@@ -11,16 +11,22 @@ import numpy as np
 from shapecomplex.compute.devices import on_device
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, listed
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.model import Atlas, Fit
-from shapecomplex.models.atlases import fit_any, register_any
-from shapecomplex.models.progress import Report, duration, map_reporting, silent
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Atlas, Fit
+from shapecomplex.methods.atlases import fit_any, register_any
+from shapecomplex.progress import Report, duration, map_reporting, silent
 from shapecomplex.shapes.types import Array
-from shapecomplex.stats.classify import Trained, folds_for, is_unbalanced, train
+from shapecomplex.stats.classify import (
+    Predictions,
+    Trained,
+    folds_for,
+    is_unbalanced,
+    summarise,
+    train,
+)
 from shapecomplex.stats.findings import Classifier, Validation
 from shapecomplex.stats.measures import features_of
 from shapecomplex.stats.question import Question, asked_by, groups_of, left_out_notes
-from shapecomplex.stats.scores import Predictions, summarise
 from shapecomplex.stats.settings import LEAVE_ONE_OUT, ValidationSettings
 from shapecomplex.workflow.comparison import checked
 from shapecomplex.workflow.features import velocities_by_structure

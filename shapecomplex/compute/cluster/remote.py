@@ -18,7 +18,7 @@ from distributed import get_worker
 from threadpoolctl import threadpool_limits
 
 from shapecomplex.compute.devices import on_device
-from shapecomplex.compute.threads import in_context
+from shapecomplex.compute.held import in_context
 from shapecomplex.errors import ClusterError, InputError
 
 Slot: TypeAlias = tuple[int, int]  # the number of a holding, and that of an item in it

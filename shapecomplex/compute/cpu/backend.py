@@ -14,13 +14,12 @@ from shapecomplex.compute.backend import (
     PosteriorSums,
     StreamlineGradients,
 )
-from shapecomplex.compute.cpu import cells as cell_kernels
-from shapecomplex.compute.cpu import dense, flow, geodesic, grid, mixture, nearest, pointwise
+from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, nearest, pointwise
+from shapecomplex.compute.cpu import dense as cell_kernels
 from shapecomplex.compute.cpu import streamlines as line_kernels
+from shapecomplex.compute.cpu.geodesic import SteppedPath
 from shapecomplex.compute.cpu.lanes import LANES
-from shapecomplex.compute.cpu.stepping import SteppedPath
-from shapecomplex.compute.cpu.streamline_gradients import gradients, own_gradients, to_points
-from shapecomplex.compute.cpu.streamlines import Packed
+from shapecomplex.compute.cpu.streamlines import Packed, gradients, own_gradients, to_points
 from shapecomplex.compute.cpu.vectors import pack, unpack
 
 
@@ -77,13 +76,13 @@ class CpuBackend:
 
     def flow(self, path: AnyPath, points: Array) -> tuple[Array, Trail]:
         rows = _plain(points.T, np.float32)
-        order = flow.neighbourly_order(rows)
+        order = geodesic.neighbourly_order(rows)
         first = pack(rows.take(order, axis=1).T)
         if isinstance(path, SteppedPath):
             series = path.flow(first)
         else:
             series = _series(first, len(path.states))
-            flow.flow(series, *path)
+            geodesic.flow(series, *path)
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
         # Only the displacement takes on float32's rounding, so that no momenta means no change.
@@ -97,7 +96,7 @@ class CpuBackend:
             by_first = path.pull_back(trail.series, by_points)
         else:
             by_path = np.zeros_like(path.states)
-            flow.flow_adjoint(by_points, by_path, trail.series, *path)
+            geodesic.flow_adjoint(by_points, by_path, trail.series, *path)
             geodesic.shoot_adjoint(path.states, by_path, *path[1:])
             by_first = by_path[0]
         by_control_points, by_momenta = _halves(by_first, path.size)
@@ -286,3 +285,6 @@ def _size(nodes: Array) -> Array:
 def _box(low: Array, high: Array) -> tuple[slice, ...]:
     x, y, z = map(slice, low, high)
     return x, y, slice(None), z
+
+
+CPU = CpuBackend()

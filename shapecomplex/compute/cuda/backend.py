@@ -15,21 +15,21 @@ from shapecomplex.compute.backend import (
     PosteriorSums,
     StreamlineGradients,
 )
+from shapecomplex.compute.cpu.backend import CPU
 from shapecomplex.compute.cuda import dense, geodesic, grid, mixture
 from shapecomplex.compute.cuda import streamlines as line_kernels
 from shapecomplex.compute.cuda.streamlines import Packed
-from shapecomplex.compute.devices import cpu_backend
 
 
 class CudaBackend:
     def load(self) -> None:
-        cpu_backend().load()  # the GPU's own kernels were compiled for the check of its results
+        CPU.load()  # the GPU's own kernels were compiled for the check of its results
 
     def shoot(
         self, control_points: Array, momenta: Array, steps: int, kernel: str, scheme: str = "heun"
     ) -> Any:
         if scheme != "heun" or not len(control_points):
-            return cpu_backend().shoot(control_points, momenta, steps, kernel, scheme)
+            return CPU.shoot(control_points, momenta, steps, kernel, scheme)
         return geodesic.shoot(control_points, momenta, steps, kernel == "cauchy")
 
     def end(self, path: Any) -> tuple[Array, Array]:
@@ -45,15 +45,15 @@ class CudaBackend:
         return _maker(path).pull_back(path, trail, gradient)
 
     def diracs(self, points: Array, cells: Array, weights: Array) -> Diracs:
-        return cpu_backend().diracs(points, cells, weights)
+        return CPU.diracs(points, cells, weights)
 
     def diracs_adjoint(
         self, points: Array, cells: Array, weights: Array, gradient: Diracs
     ) -> Array:
-        return cpu_backend().diracs_adjoint(points, cells, weights, gradient)
+        return CPU.diracs_adjoint(points, cells, weights, gradient)
 
     def products(self, first: Diracs, second: Diracs, varifold: bool) -> tuple[Array, Diracs]:
-        kernels = dense if len(first.centres) and len(second.centres) else cpu_backend()
+        kernels = dense if len(first.centres) and len(second.centres) else CPU
         return kernels.products(first, second, varifold)
 
     def spread(self, target: Diracs, varifold: bool) -> grid.Spread:
@@ -66,10 +66,10 @@ class CudaBackend:
         return Packed(points, offsets, ends)
 
     def streamline_squares(self, streamlines: Packed) -> Array:
-        return cpu_backend().streamline_squares(streamlines.on_cpu)
+        return CPU.streamline_squares(streamlines.on_cpu)
 
     def streamline_row(self, streamlines: Packed, index: int) -> Array:
-        return cpu_backend().streamline_row(streamlines.on_cpu, index)
+        return CPU.streamline_row(streamlines.on_cpu, index)
 
     def streamline_sums(self, first: Packed, second: Packed, weights: Array) -> Array:
         return line_kernels.sums(first, second, weights)
@@ -83,24 +83,24 @@ class CudaBackend:
         return float(weights @ line_kernels.sums(streamlines, streamlines, weights, once=True))
 
     def streamline_likeness(self, streamlines: Packed, enough: float) -> Array:
-        return cpu_backend().streamline_likeness(streamlines.on_cpu, enough)
+        return CPU.streamline_likeness(streamlines.on_cpu, enough)
 
     def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
-        return cpu_backend().nearest(queries, points, cells, candidates)
+        return CPU.nearest(queries, points, cells, candidates)
 
     def posterior_sums(
         self, voxels: Array, components: ComponentArrays, tolerance: float
     ) -> PosteriorSums:
         if not len(voxels):
-            return cpu_backend().posterior_sums(voxels, components, tolerance)
+            return CPU.posterior_sums(voxels, components, tolerance)
         return mixture.posterior_sums(voxels, components)
 
     def vector_fields(self, fields: Array) -> Any:
-        return cpu_backend().vector_fields(fields)
+        return CPU.vector_fields(fields)
 
     def hotelling(self, fields: Any, orders: Array, model: LinearModel, shrinkage: float) -> Array:
-        return cpu_backend().hotelling(fields, orders, model, shrinkage)
+        return CPU.hotelling(fields, orders, model, shrinkage)
 
 
 def _maker(path: Any) -> Any:
-    return geodesic if isinstance(path, geodesic.Path) else cpu_backend()
+    return geodesic if isinstance(path, geodesic.Path) else CPU

@@ -13,6 +13,7 @@ import numpy as np
 from numba import cuda, float32
 
 from shapecomplex.compute.backend import Array, StreamlineGradients
+from shapecomplex.compute.cpu.backend import CPU
 from shapecomplex.compute.cuda.runtime import (
     TILE,
     Doubles2,
@@ -45,7 +46,6 @@ from shapecomplex.compute.cuda.vectors import (
     own_tiles,
     plus,
 )
-from shapecomplex.compute.devices import cpu_backend
 
 _VANISHING = np.float32(1e-7)  # pairs whose end-point kernel is lower are skipped, as on the CPU
 
@@ -60,7 +60,7 @@ class Packed:
 
     @cached_property
     def on_cpu(self) -> Any:
-        return cpu_backend().streamlines(self.points, self.offsets, self.ends)
+        return CPU.streamlines(self.points, self.offsets, self.ends)
 
     @cached_property
     def on_gpu(self) -> tuple[Any, Any, Any, Any]:

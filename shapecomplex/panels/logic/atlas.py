@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from shapecomplex.errors import InputError, suggestion
-from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings
+from shapecomplex.methods.atlas.settings import AtlasSettings, CurrentsSettings
 from shapecomplex.panels.logic.study import StudyLogic
 
 

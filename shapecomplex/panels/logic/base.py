@@ -5,8 +5,8 @@ from os import PathLike
 
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.runner import Runner
 from shapecomplex.panels.scene.state import State

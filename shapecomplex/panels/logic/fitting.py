@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.panels import checkpoints, inputs
 from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.base import File

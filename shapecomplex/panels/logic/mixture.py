@@ -3,7 +3,7 @@
 from typing import Any
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.panels.scene import volumes

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError, suggestion
-from shapecomplex.files.roster import Roster
+from shapecomplex.io.study.roster import Roster
 from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.base import BaseLogic, File

@@ -7,15 +7,15 @@ import qt
 import slicer
 
 from shapecomplex.errors import InputError, suggestion
-from shapecomplex.files.names import file_names
-from shapecomplex.files.roster import Roster, unused
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.settings import finite
+from shapecomplex.io.names import file_names
+from shapecomplex.io.study.roster import Roster, unused
+from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.panels.logic.base import File
 from shapecomplex.panels.logic.subjects import SubjectsLogic
 from shapecomplex.panels.scene import camera, charts, export, results, turns
 from shapecomplex.panels.scene.pose import Pose, key
 from shapecomplex.panels.scene.state import remove_node
+from shapecomplex.settings import finite
 from shapecomplex.workflow.jobs import MODULES
 
 

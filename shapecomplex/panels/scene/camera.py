@@ -9,7 +9,7 @@ from vtkmodules.vtkIOImage import vtkPNGWriter
 from vtkmodules.vtkRenderingCore import vtkWindowToImageFilter
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.atomic import write_atomically
+from shapecomplex.io.atomic import write_atomically
 from shapecomplex.shapes.types import Complex
 
 _FILLED = 0.72  # of the view's width or height. The rest is for the legend, and for motion.

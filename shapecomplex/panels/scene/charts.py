@@ -10,7 +10,7 @@ from vtkmodules.vtkCommonCore import vtkStringArray
 from vtkmodules.vtkCommonDataModel import vtkTable
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.names import as_cell_text
+from shapecomplex.io.names import as_cell_text
 from shapecomplex.panels.scene.state import State
 from shapecomplex.report.colours import SERIES, channels
 from shapecomplex.stats.question import label_of

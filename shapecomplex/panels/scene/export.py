@@ -15,7 +15,7 @@ from vtkmodules.vtkFiltersGeneral import vtkTransformPolyDataFilter
 from vtkmodules.vtkIOLegacy import vtkPolyDataWriter
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.meshes import WEIGHTS
+from shapecomplex.io.meshes import WEIGHTS
 from shapecomplex.panels.scene.subjects import TENSORS
 from shapecomplex.panels.scene.tensors import tensors_in_world
 from shapecomplex.shapes.polydata import to_polydata

@@ -14,7 +14,7 @@ from vtkmodules.vtkFiltersCore import (
 )
 from vtkmodules.vtkFiltersSources import vtkArrowSource, vtkSphereSource
 
-from shapecomplex.files.meshes import WEIGHTS
+from shapecomplex.io.meshes import WEIGHTS
 from shapecomplex.panels.scene import bundles, legends
 from shapecomplex.panels.scene.pose import is_direction
 from shapecomplex.panels.scene.state import State

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shapecomplex.models.atlas import GLOBAL, WHITE
+from shapecomplex.methods.atlas import GLOBAL, WHITE
 from shapecomplex.shapes.types import Array, Surface
 from shapecomplex.workflow.jobs.fields import displaced
 

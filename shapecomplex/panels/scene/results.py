@@ -12,9 +12,9 @@ from typing import Any
 import slicer
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.arrays import read_arrays
-from shapecomplex.files.staging import staged
-from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.io.arrays import read_arrays
+from shapecomplex.io.atomic import staged
+from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.panels.scene.state import OURS, nodes_of
 from shapecomplex.workflow.jobs import EXHIBIT, EXHIBIT_VERSION, RESULT
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import slicer
 
-from shapecomplex.files.roster import Roster
+from shapecomplex.io.study.roster import Roster
 
 OURS = "ShapeComplex.Role"  # the attribute of every node that we make
 

@@ -8,7 +8,7 @@ import numpy as np
 import slicer
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.roster import subjects_and_structures, unused, without_subject
+from shapecomplex.io.study.roster import subjects_and_structures, unused, without_subject
 from shapecomplex.panels.scene.state import OURS, nodes_of
 
 # A fibre bundle is a model node too.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.models.atlas import GLOBAL, WHITE
+from shapecomplex.methods.atlas import GLOBAL, WHITE
 from shapecomplex.panels.scene import bundles, charts, models, results, turns
 from shapecomplex.panels.scene.bundles import MODEL
 from shapecomplex.panels.scene.pose import BY_STRUCTURE, OF_GLYPHS, Pose, Slider, key

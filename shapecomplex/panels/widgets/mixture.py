@@ -4,7 +4,7 @@ from typing import Any
 
 import qt
 
-from shapecomplex.models.mixture import MEASURES, ORIENTATION
+from shapecomplex.methods.mixture import MEASURES, ORIENTATION
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.parts import fill, folding, tabulate
 from shapecomplex.panels.widgets.run import Run

@@ -9,7 +9,7 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 from vtkmodules.vtkCommonCore import vtkCommand
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.panels.scene import camera, turns

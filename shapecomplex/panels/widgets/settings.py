@@ -6,11 +6,11 @@ from typing import Any
 import qt
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.diffusion.options import CONVENTIONS
-from shapecomplex.models.settings import NO, YES, Description, finite, one_of
+from shapecomplex.io.diffusion.options import CONVENTIONS
 from shapecomplex.panels.typed import by_structure
 from shapecomplex.panels.widgets.parts import Section, fill, folding, quietly
 from shapecomplex.panels.widgets.wording import EXPERT_TITLE
+from shapecomplex.settings import NO, YES, Description, finite, one_of
 
 _AUTOMATIC = "automatic"
 _LONGEST_TITLE = 30  # characters in a line beside a field

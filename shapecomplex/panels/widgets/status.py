@@ -4,8 +4,8 @@ from typing import Any
 
 import qt
 
-from shapecomplex.models.progress import duration
 from shapecomplex.panels.widgets.parts import WARNING_COLOUR, label, say
+from shapecomplex.progress import duration
 
 
 class Status:

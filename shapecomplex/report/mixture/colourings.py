@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.models.mixture import ORIENTATION
-from shapecomplex.models.mixture.model import MixtureFit
-from shapecomplex.models.mixture.quality import Residuals, quality_maps
+from shapecomplex.methods.mixture import ORIENTATION
+from shapecomplex.methods.mixture.mixture import MixtureFit
+from shapecomplex.methods.mixture.read_out import Residuals, quality_maps
 from shapecomplex.report.colourings import effect, p_colourings
 from shapecomplex.report.words import MEASURE_UNITS, aspect_of
 from shapecomplex.shapes.types import Array

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from shapecomplex.models.mixture.model import MixtureFit
-from shapecomplex.models.mixture.quality import Residuals
+from shapecomplex.methods.mixture.mixture import MixtureFit
+from shapecomplex.methods.mixture.read_out import Residuals
 from shapecomplex.report.content import Motion
 from shapecomplex.shapes.types import Complex
 from shapecomplex.stats.findings import MeasureFindings, MixtureAnalysis

@@ -1,6 +1,6 @@
 """A mixture's methods paragraphs, and the papers to cite."""
 
-from shapecomplex.models.mixture import ORIENTATION
+from shapecomplex.methods.mixture import ORIENTATION
 from shapecomplex.report.methods import ADJUSTING, DISCOVERIES, permutations_of
 from shapecomplex.report.mixture.content import MixtureContent
 from shapecomplex.report.words import components_text, counted, title_of

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.models.mixture.quality import QUALITIES
+from shapecomplex.methods.mixture.read_out import QUALITIES
 from shapecomplex.report.colours import SCALES
 from shapecomplex.report.mixture.colourings import QUALITY_MAPS, stacked_quality, top_of
 from shapecomplex.report.mixture.content import MixtureContent

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from shapecomplex.models.mixture import ORIENTATION
-from shapecomplex.models.mixture.quality import QUALITIES
+from shapecomplex.methods.mixture import ORIENTATION
+from shapecomplex.methods.mixture.read_out import QUALITIES
 from shapecomplex.report.headlines import (
     Section,
     Table,

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from shapecomplex.errors import listed
-from shapecomplex.files.deformetrica.inputs import Inputs
-from shapecomplex.files.deformetrica.output import MOST_COVARIANCE_ROWS
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Atlas, Fit
+from shapecomplex.methods.atlas.cost import path_width
+from shapecomplex.methods.deformetrica.fit import Estimate
+from shapecomplex.methods.deformetrica.inputs import Inputs
+from shapecomplex.methods.deformetrica.output import MOST_COVARIANCE_ROWS
 from shapecomplex.metrics.distances import distance_to
-from shapecomplex.metrics.orientation import pieces_of, reversed_where
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.cost import path_width
-from shapecomplex.models.atlas.model import Atlas, Fit
-from shapecomplex.models.deformetrica.fit import Estimate
+from shapecomplex.metrics.orientation import pieces_of, pieces_reversed
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.study import Study
 
@@ -24,7 +24,7 @@ def orientation_notes(study: Study, first: Atlas) -> list[str]:
         if term.metric != "current":
             continue
         template, against = first.template[name], []
-        turned = reversed_where(template, np.ones(pieces_of(template).max() + 1, bool))
+        turned = pieces_reversed(template, np.ones(pieces_of(template).max() + 1, bool))
         for subject, shapes in ((s, own) for s, own in study.items() if name in own):
             given, other = (
                 distance_to(shapes[name], own, term.metric, term.width)(own.points)[0]

@@ -7,13 +7,13 @@ import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, listed
-from shapecomplex.files.deformetrica.finished import Finished
-from shapecomplex.files.deformetrica.inputs import Inputs
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Atlas
+from shapecomplex.methods.deformetrica.fit import Estimate, assessed
+from shapecomplex.methods.deformetrica.inputs import Inputs
+from shapecomplex.methods.deformetrica.output import Finished
+from shapecomplex.methods.deformetrica.start import Start, variances_of
 from shapecomplex.metrics.distances import exact_distance
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.atlas.model import Atlas
-from shapecomplex.models.deformetrica.fit import Estimate, assessed
-from shapecomplex.models.deformetrica.start import Start, variances_of
 from shapecomplex.shapes.types import Array, Complex
 
 # Deformetrica sums in float32, without centring the coordinates.

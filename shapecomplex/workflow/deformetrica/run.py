@@ -7,13 +7,13 @@ from pathlib import Path
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
-from shapecomplex.files.deformetrica.finished import read_finished
-from shapecomplex.files.deformetrica.inputs import Inputs
-from shapecomplex.files.record import Record
-from shapecomplex.models.deformetrica.fit import Estimate, fit_project
-from shapecomplex.models.deformetrica.start import start_of
-from shapecomplex.models.progress import Report, Warn
-from shapecomplex.models.settings import FitSettings
+from shapecomplex.io.record import Record
+from shapecomplex.methods.deformetrica.fit import Estimate, fit_project
+from shapecomplex.methods.deformetrica.inputs import Inputs
+from shapecomplex.methods.deformetrica.output import read_finished
+from shapecomplex.methods.deformetrica.start import start_of
+from shapecomplex.progress import Report, Warn
+from shapecomplex.settings import FitSettings
 from shapecomplex.workflow.atlas import errors_of
 from shapecomplex.workflow.deformetrica import notes
 from shapecomplex.workflow.deformetrica.opening import opened

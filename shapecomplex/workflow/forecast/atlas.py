@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shapecomplex.methods.atlas import GLOBAL, control_points, defaults
+from shapecomplex.methods.atlas.atlas import white_deformations
+from shapecomplex.methods.atlas.cost import as_compared, path_width
+from shapecomplex.methods.atlas.first_atlas import bundle_widths, default_widths
+from shapecomplex.methods.atlas.prepare import guide_from, prepared
+from shapecomplex.methods.atlas.settings import AtlasSettings, CurrentsSettings
+from shapecomplex.methods.atlas.start import expected_points
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.distances import grid_nodes, grid_work
 from shapecomplex.metrics.prototypes import reduce
 from shapecomplex.metrics.weighted_currents import Widths
-from shapecomplex.models.atlas import GLOBAL, control_points, defaults
-from shapecomplex.models.atlas.cost import as_compared, path_width
-from shapecomplex.models.atlas.first_atlas import bundle_widths, default_widths
-from shapecomplex.models.atlas.prepare import guide_from, prepared
-from shapecomplex.models.atlas.settings import AtlasSettings, CurrentsSettings
-from shapecomplex.models.atlas.stages import white_deformations
-from shapecomplex.models.atlas.start import expected_points
-from shapecomplex.models.settings import for_structure
+from shapecomplex.settings import for_structure
 from shapecomplex.shapes.geometry import cell_masses, radius
 from shapecomplex.shapes.streamlines import resampled, selected
 from shapecomplex.shapes.study import Study

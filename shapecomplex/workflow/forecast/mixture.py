@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from shapecomplex.files.mixture_record import voxels_of
-from shapecomplex.models.mixture import defaults
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.io.mixture_record import voxels_of
+from shapecomplex.methods.mixture import defaults
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow.forecast.work import (
     IDLE_BYTES,

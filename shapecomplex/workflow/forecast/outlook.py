@@ -3,10 +3,10 @@
 from shapecomplex.compute.cluster import LOCAL
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
-from shapecomplex.models.atlas import GLOBAL, control_points
-from shapecomplex.models.atlas.settings import AtlasSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
-from shapecomplex.models.progress import duration
+from shapecomplex.methods.atlas import GLOBAL, control_points
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
+from shapecomplex.progress import duration
 from shapecomplex.report.words import counted, deformation_line, mixture_line
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow.forecast import machine

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from shapecomplex.compute.cluster import LOCAL
 from shapecomplex.compute.workers import available_cores
-from shapecomplex.models.settings import FitSettings
+from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import HybridPoints, Surface
 from shapecomplex.workflow.forecast.machine import slowness

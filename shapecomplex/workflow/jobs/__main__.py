@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.arrays import read_arrays, write_arrays
+from shapecomplex.io.arrays import read_arrays, write_arrays
 from shapecomplex.workflow.jobs import ALIVE, DONE, REPLY, REQUEST
 
 

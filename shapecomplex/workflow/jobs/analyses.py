@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from shapecomplex.errors import InputError
-from shapecomplex.models.progress import Report
+from shapecomplex.progress import Report
 from shapecomplex.report.words import aspect_of
 from shapecomplex.stats.findings import Findings, MeasureFindings, Validation
 from shapecomplex.workflow.comparison import find

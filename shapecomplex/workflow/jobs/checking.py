@@ -8,13 +8,13 @@ from pathlib import Path
 
 from shapecomplex.compute.devices import device_line
 from shapecomplex.errors import InputError, Problems
-from shapecomplex.files import roster_sources
-from shapecomplex.files.roster import Roster
-from shapecomplex.models.atlas.defaults import metrics_of, white_of
-from shapecomplex.models.atlas.first_atlas import default_widths
-from shapecomplex.models.atlas.prepare import prepared
-from shapecomplex.models.atlas.settings import MODELS, AtlasSettings
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.io.study import sources
+from shapecomplex.io.study.roster import Roster
+from shapecomplex.methods.atlas.defaults import metrics_of, white_of
+from shapecomplex.methods.atlas.first_atlas import default_widths
+from shapecomplex.methods.atlas.prepare import prepared
+from shapecomplex.methods.atlas.settings import MODELS, AtlasSettings
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.report.words import millimetres
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow.demo import DEMOS, write_demo
@@ -31,14 +31,12 @@ def gather(job: Job) -> Reply:
     source, path = job.request["source"], Path(job.request["path"])
     notes: list[str] = []
     if source == "folder":
-        roster = roster_sources.roster_of_folder(path)
+        roster = sources.roster_of_folder(path)
     elif source == "table":
-        roster = roster_sources.roster_of_table(path, notes)
+        roster = sources.roster_of_table(path, notes)
     else:
         demo = DEMOS[job.request["model"]]
-        roster = roster_sources.roster_of_table(
-            write_demo(demo.study(), path, overwrite=True), notes
-        )
+        roster = sources.roster_of_table(write_demo(demo.study(), path, overwrite=True), notes)
         roster.metric = demo.metric
     # The form's other settings may still be those of another study.
     typed = {name: job.request["settings"].get(name) or None for name in READING}
@@ -89,7 +87,7 @@ def inputs_of(
     if own and isinstance(metric := given.get("metric") or {}, Mapping):
         given["metric"] = {**own, **metric}
     with problems.collect():
-        study = roster_sources.study_of_roster(
+        study = sources.study_of_roster(
             roster, frame, lambda *step: job.report("Reading", *step), notes, **reading
         )
         shorter = _shortened(study.provenance.notes, roster, job.request.get("names", {}))

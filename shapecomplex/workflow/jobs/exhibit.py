@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.models.atlas import GLOBAL
+from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.report.colourings import colourings
 from shapecomplex.report.headlines import several_measures
 from shapecomplex.report.scene import arrows_of, camera

@@ -7,10 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.arrays import write_arrays
-from shapecomplex.files.result_folder import ARRAYS, SUMMARY
-from shapecomplex.files.staging import CHECKPOINT, staged
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.io.arrays import write_arrays
+from shapecomplex.io.atomic import CHECKPOINT, staged
+from shapecomplex.io.result_folder import ARRAYS, SUMMARY
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.workflow.jobs import PARCEL, PREVIEW, RESULT

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.deformation.geodesic import Parameters
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.mixture.model import MixtureFit
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.mixture.mixture import MixtureFit
 from shapecomplex.shapes.geometry import stacked
 from shapecomplex.shapes.types import Array
 from shapecomplex.workflow.population import Population

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from shapecomplex.files.roster import Roster
-from shapecomplex.models.progress import Report
+from shapecomplex.io.study.roster import Roster
+from shapecomplex.progress import Report
 
 Reply = dict[str, Any]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.files.mixture_analyses import owners_in
-from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
-from shapecomplex.models.atlas import GLOBAL
-from shapecomplex.models.mixture import defaults
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.io.mixture_analyses import owners_in
+from shapecomplex.io.mixture_record import MixtureRecord, voxels_of
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.mixture import defaults
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.report.mixture.sections import mixture_section, quality_table
 from shapecomplex.report.scene import camera
 from shapecomplex.report.words import aspect_of

@@ -4,8 +4,8 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 
-from shapecomplex.files import roster_sources
-from shapecomplex.files.arrays import read_arrays, write_arrays
+from shapecomplex.io.arrays import read_arrays, write_arrays
+from shapecomplex.io.study import sources
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow.jobs import EXHIBIT, PARCEL, RESULT, mixture
 from shapecomplex.workflow.jobs.exhibit import exhibit_of, shared_entries
@@ -41,7 +41,7 @@ def unpacked(job: Job) -> tuple[Result, Reply]:
     if "roster" not in job.request:
         return result, read_arrays(job.folder / "before" / EXHIBIT)["roster"]
     record, before = stored_in(result), result.covariates
-    edited = roster_sources.covariates_of(job.roster)
+    edited = sources.covariates_of(job.roster)
     covariates = {
         n: {s: v for s, v in own.items() if s in record.study} for n, own in edited.items()
     }

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.deformation.geodesic import Parameters
-from shapecomplex.models.atlas import GLOBAL, WHITE
-from shapecomplex.models.atlas.model import Atlas
-from shapecomplex.models.atlas.stages import rows_among
+from shapecomplex.methods.atlas import GLOBAL, WHITE
+from shapecomplex.methods.atlas.atlas import Atlas, rows_among
 from shapecomplex.report.content import Motion
 from shapecomplex.report.words import DENSITY_UNIT, aspect_of
 from shapecomplex.shapes.geometry import principal_axes, radius, stacked

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 
 from shapecomplex.errors import InputError
-from shapecomplex.files.roster import Roster
+from shapecomplex.io.study.roster import Roster
 from shapecomplex.workflow.jobs import MODULES, analyses, checking, fitting, grids, mixture
 from shapecomplex.workflow.jobs.job import Job, Reply
 from shapecomplex.workflow.jobs.parcels import parcelled, unpacked

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from shapecomplex.errors import Problems, listed, suggestion
-from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
-from shapecomplex.models.mixture.defaults import component_counts
-from shapecomplex.models.mixture.settings import MixtureSettings
+from shapecomplex.io.mixture_record import MixtureRecord, voxels_of
+from shapecomplex.methods.mixture.defaults import component_counts
+from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.shapes.geometry import radius
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.types import HybridPoints

@@ -9,9 +9,9 @@ import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Problems, suggestion
-from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
-from shapecomplex.models.mixture import ORIENTATION
-from shapecomplex.models.mixture.defaults import edges_of
+from shapecomplex.io.mixture_record import MixtureRecord, voxels_of
+from shapecomplex.methods.mixture import ORIENTATION
+from shapecomplex.methods.mixture.defaults import edges_of
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import DIFFUSIVITIES, HybridPoints
 from shapecomplex.stats.components import Measured, compare_measure

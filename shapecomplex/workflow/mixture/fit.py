@@ -10,14 +10,13 @@ import numpy as np
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
-from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
-from shapecomplex.models.journal import UNKEPT, Journal
-from shapecomplex.models.mixture import fit as mixture_fit
-from shapecomplex.models.mixture.model import Voxels
-from shapecomplex.models.mixture.register import register
-from shapecomplex.models.mixture.settings import MixtureSettings
-from shapecomplex.models.progress import Preview, Report
-from shapecomplex.models.settings import FitSettings
+from shapecomplex.io.mixture_record import MixtureRecord, voxels_of
+from shapecomplex.methods.mixture import fit as mixture_fit
+from shapecomplex.methods.mixture.fit import register
+from shapecomplex.methods.mixture.mixture import Voxels
+from shapecomplex.methods.mixture.settings import MixtureSettings
+from shapecomplex.progress import UNKEPT, Journal, Preview, Report
+from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.workflow.check import check_study
 from shapecomplex.workflow.inputs import ready_to_fit

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from shapecomplex.files.mixture_record import MixtureRecord
-from shapecomplex.models.mixture.quality import known_mean, mean_axes
+from shapecomplex.io.mixture_record import MixtureRecord
+from shapecomplex.methods.mixture.read_out import known_mean, mean_axes
 from shapecomplex.report.content import Motion
 from shapecomplex.report.mixture import colourings
 from shapecomplex.report.mixture.content import View

@@ -4,12 +4,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from shapecomplex.alignment.pose import angle
 from shapecomplex.errors import listed
-from shapecomplex.files.mixture_record import voxels_of
-from shapecomplex.models.alignment.pose import angle
-from shapecomplex.models.mixture.model import MixtureFit
-from shapecomplex.models.mixture.quality import angles_between
-from shapecomplex.models.mixture.volumes import volume_of
+from shapecomplex.io.mixture_record import voxels_of
+from shapecomplex.methods.mixture.mixture import MixtureFit
+from shapecomplex.methods.mixture.read_out import angles_between, volume_of
 from shapecomplex.shapes.geometry import unit
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array

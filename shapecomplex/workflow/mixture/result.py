@@ -5,7 +5,7 @@ from copy import deepcopy
 from os import PathLike
 from pathlib import Path
 
-from shapecomplex.files.mixture_record import MixtureRecord
+from shapecomplex.io.mixture_record import MixtureRecord
 from shapecomplex.workflow.mixture import saving
 from shapecomplex.workflow.result import SD, Result
 

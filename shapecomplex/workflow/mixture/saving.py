@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from shapecomplex.files import result_folder
-from shapecomplex.files.analyses import folders_of
-from shapecomplex.files.mixture_analyses import (
+from shapecomplex.io import result_folder
+from shapecomplex.io.analyses import folders_of
+from shapecomplex.io.mixture_analyses import (
     write_mixture_analysis,
     write_quality,
     write_template_image,
 )
-from shapecomplex.files.mixture_record import MixtureRecord
-from shapecomplex.files.result_folder import REPORT
+from shapecomplex.io.mixture_record import MixtureRecord
+from shapecomplex.io.result_folder import REPORT
 from shapecomplex.report.mixture.content import MixtureContent
 from shapecomplex.report.mixture.page import render_mixture
 from shapecomplex.stats.findings import MixtureAnalysis

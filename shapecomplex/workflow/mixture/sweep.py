@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.files.mixture_record import MixtureRecord, voxels_of
-from shapecomplex.models.progress import Report, silent
+from shapecomplex.io.mixture_record import MixtureRecord, voxels_of
+from shapecomplex.progress import Report, silent
 from shapecomplex.stats.findings import Asked, ComponentSweep, ComponentTrial
 from shapecomplex.stats.overview import component_overview
 from shapecomplex.workflow.mixture.comparison import find_measure

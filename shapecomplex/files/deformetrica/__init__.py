@@ -1,1 +1,0 @@
-"""Deformetrica 4's files: a project's XML and shapes, and its output."""

@@ -1,0 +1,170 @@
+"""Writes a file, or a set of files into a folder, whole or not at all."""
+
+import json
+import os
+import shutil
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+from uuid import uuid4
+
+from shapecomplex.errors import InputError
+
+_ATTEMPTS, _PAUSE = 10, 0.3  # seconds
+CHECKPOINT = "checkpoint.npz"  # in a folder whose result is still to come
+_PLAN, _ANY = "plan.json", "[0-9a-f]" * 8
+
+
+@contextmanager
+def replacing(path: Path, draft_name: str = ".{}.tmp") -> Iterator[BinaryIO]:
+    """Yields a draft, which takes the file's place once it is on the disk. Raises OSError."""
+    # Beside the target, because a rename is atomic only within one file system.
+    draft = path.with_name(draft_name.format(uuid4().hex[:8]))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        for _ in range(_ATTEMPTS):
+            with suppress(PermissionError):  # on Windows, while a virus scanner reads either
+                draft.replace(path)
+                return
+            time.sleep(_PAUSE)
+        draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    try:
+        with replacing(path) as file:
+            file.write(data)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror}. Choose a place that has room, "
+            "that you may write to, and that no other program has open."
+        ) from error
+
+
+def check_writable(folder: Path) -> None:
+    """Fail now, and not after the work."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file, so {folder} cannot be a folder. Choose another.")
+    with _explained(folder):
+        probe = _hidden(existing, "probe")
+        probe.mkdir()
+        probe.rmdir()
+
+
+@contextmanager
+def staged(folder: Path, replaces: Sequence[str]) -> Iterator[Path]:
+    """Yield a hidden folder, whose entries then take the place of ``replaces`` in ``folder``.
+
+    The first of ``replaces`` marks the set as whole: it leaves first, and arrives last.
+    Anything else in the folder stays. If the process is killed while the entries change places,
+    ``finish_swaps`` does the rest.
+    """
+    finish_swaps(folder)
+    fresh = not folder.exists()
+    draft = _hidden(folder.parent if fresh else folder, "writing")
+    try:
+        with _explained(folder):
+            draft.mkdir(parents=True)
+            yield draft
+            if fresh:
+                draft.rename(folder)
+            else:
+                _swap(draft, folder, replaces)
+    finally:
+        if not (_old_of(draft) / _PLAN).exists():  # or not even taking it back has worked
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+def _swap(draft: Path, folder: Path, names: Sequence[str]) -> None:
+    old = _old_of(draft)
+    leaving = [name for name in names if (folder / name).exists()]
+    arriving = [name for name in names[::-1] if (draft / name).exists()]
+    try:
+        old.mkdir()
+        (old / _PLAN).write_text(json.dumps([leaving, arriving]))
+        _move(old, leaving, arriving)
+    except BaseException:  # such as a file that Excel holds open
+        for name in (own for own in arriving[::-1] if not (draft / own).exists()):
+            (folder / name).rename(draft / name)
+        for name in (own for own in leaving[::-1] if (old / own).exists()):
+            (old / name).rename(folder / name)
+        _discard(old)
+        raise
+    _discard(old)
+
+
+def _move(old: Path, leaving: Sequence[str], arriving: Sequence[str]) -> None:
+    """Whatever is still to be moved."""
+    folder, draft = old.parent, _draft_of(old)
+    for name in (own for own in leaving if not (old / own).exists()):
+        (folder / name).rename(old / name)
+    for name in (own for own in arriving if (draft / own).exists()):
+        (draft / name).rename(folder / name)
+
+
+def _old_of(draft: Path) -> Path:
+    return draft.with_name(draft.name.replace("writing", "replaced"))
+
+
+def _draft_of(old: Path) -> Path:
+    return old.with_name(old.name.replace("replaced", "writing"))
+
+
+def _discard(old: Path) -> None:
+    (old / _PLAN).unlink(missing_ok=True)  # first, or what is deleted would seem not yet moved
+    shutil.rmtree(old, ignore_errors=True)
+
+
+def finish_swaps(folder: Path) -> None:
+    """Of a process that was killed with a whole draft on its way in."""
+    for old in folder.glob(f".replaced-{_ANY}"):
+        try:
+            leaving, arriving = json.loads((old / _PLAN).read_bytes())
+        except (OSError, ValueError):  # nothing has moved yet, or everything has
+            continue
+        if any(Path(name).name != name or name == ".." for name in [*leaving, *arriving]):
+            continue
+        with _explained(folder):
+            if _draft_of(old).is_dir():
+                _move(old, leaving, arriving)
+                _discard(old)
+                shutil.rmtree(_draft_of(old), ignore_errors=True)
+
+
+def clear_drafts(folder: Path) -> None:
+    """What killed processes left half written or half deleted, which may be filling the disk."""
+    for purpose in ("replaced", "writing", "probe"):
+        for left in folder.glob(f".{purpose}-{_ANY}"):
+            shutil.rmtree(left, ignore_errors=True)
+
+
+def sync(path: Path) -> None:
+    """Onto the disk, where a power cut cannot take it."""
+    with suppress(OSError), path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _hidden(parent: Path, purpose: str) -> Path:
+    return parent / f".{purpose}-{uuid.uuid4().hex[:8]}"
+
+
+@contextmanager
+def _explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot be written ({error.strerror or error}). Close any of its files that "
+            "are open, free some space, or choose another folder."
+        ) from error

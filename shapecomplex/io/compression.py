@@ -1,0 +1,90 @@
+"""Expands data no further than their header announces. An error is a predicate."""
+
+import bz2
+import gzip
+import lzma
+import zlib
+from io import BytesIO
+from pathlib import Path
+from typing import Literal
+from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile
+
+from shapecomplex.io import limits
+from shapecomplex.io.remarks import cut_short, damaged
+
+GZIP = b"\x1f\x8b"
+_DEFLATE_RATIO = 1032  # the most by which gzip, zlib and zip can shrink anything
+_TRAILER = 1 << 24  # bytes that may follow an image, such as FreeSurfer's tags
+_STEP = 1 << 20
+
+
+def first_bytes(source: bytes | Path, size: int) -> bytes:
+    """At most ``size`` bytes of a file that may be gzipped."""
+    with BytesIO(source) if isinstance(source, bytes) else source.open("rb") as file:
+        is_gzipped = file.read(2) == GZIP
+        file.seek(0)
+        try:
+            return (gzip.GzipFile(fileobj=file) if is_gzipped else file).read(size)
+        except EOFError as error:
+            raise cut_short() from error
+
+
+def whole_image(data: bytes, size: int) -> bytes:
+    """A file that may be gzipped, and whose header says that it has ``size`` bytes."""
+    if data.startswith(GZIP):
+        return expanded_stream(data, size, "gzip")
+    if len(data) < size:
+        raise cut_short()
+    return data
+
+
+def expanded_stream(data: bytes, size: int, method: Literal["gzip", "bzip2"]) -> bytes:
+    """It is read to its end, where the checksum reveals damage."""
+    limits.BYTES.check(size)
+    if method == "gzip":
+        check_deflated(len(data), size)
+    found = BytesIO()
+    with gzip.open(BytesIO(data)) if method == "gzip" else bz2.open(BytesIO(data)) as stream:
+        try:
+            while part := stream.read(_STEP):
+                found.write(part)
+                if found.tell() > size + _TRAILER:
+                    raise damaged("it holds more data than its header says")
+        except EOFError as error:
+            raise cut_short() from error
+    if found.tell() < size:
+        raise cut_short()
+    return found.getvalue()
+
+
+def expanded_block(data: bytes, size: int, method: Literal["zlib", "lzma"]) -> bytes:
+    """A block of exactly ``size`` bytes."""
+    limits.BYTES.check(size)
+    if method == "zlib":
+        check_deflated(len(data), size)
+    expander = zlib.decompressobj() if method == "zlib" else lzma.LZMADecompressor()
+    found = expander.decompress(data, size + 1)
+    if len(found) != size or not expander.eof:
+        raise damaged(f"its compressed data do not come to the {size:,} bytes announced")
+    return found
+
+
+def check_deflated(stored: int, announced: int) -> None:
+    if announced > _DEFLATE_RATIO * stored:
+        raise cut_short()
+
+
+def opened_zip(data: bytes, limit: limits.Limit) -> ZipFile:
+    archive = ZipFile(BytesIO(data))
+    limit.check(sum(entry.file_size for entry in archive.infolist()))
+    for entry in archive.infolist():
+        if entry.compress_type not in (ZIP_STORED, ZIP_DEFLATED):  # zipfile cannot bound the others
+            raise damaged("it is compressed in a way that its format does not allow")
+        check_deflated(min(entry.compress_size, len(data)), entry.file_size)
+    return archive
+
+
+def zip_entry(archive: ZipFile, name: str) -> bytes:
+    """``ZipFile.read`` would expand it in full before it looked at the size."""
+    with archive.open(name) as entry:
+        return entry.read(archive.getinfo(name).file_size + 1)

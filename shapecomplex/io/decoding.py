@@ -1,0 +1,58 @@
+"""What every reading of a file begins with: its format, its checksum, and a guard for damage."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from shapecomplex.errors import InputError
+from shapecomplex.io.formats import READERS, extension_of, freesurfer
+from shapecomplex.io.label_maps import LabelMap
+from shapecomplex.io.meshes import Mesh
+from shapecomplex.io.references import file_bytes
+from shapecomplex.io.remarks import damaged
+
+
+def decode(path: Path) -> tuple[Mesh | LabelMap, str]:
+    """A file's content and its SHA-256. An error is a predicate."""
+    with decoding():
+        data = file_bytes(path)
+        by_content = ".surf" if data.startswith(freesurfer.MAGIC) else None  # it has any name
+        if (extension := by_content or extension_of(path.name)) is None:
+            kind = f'the extension "{path.suffix}"' if path.suffix else "no extension"
+            raise InputError(
+                f"has {kind}, and is not of a supported format. "
+                f"Convert it to one of {', '.join(READERS)}."
+            )
+        content = READERS[extension](data, path)
+        return content, checksum(data, content.data_file if isinstance(content, LabelMap) else None)
+
+
+def checksum(data: bytes, data_file: Path | None) -> str:
+    digest = hashlib.sha256(data)
+    if data_file:
+        digest.update(data_file.read_bytes())
+    return digest.hexdigest()
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError("is too large for the memory that is free. Crop or thin it.") from error
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Decoders fail on damaged bytes with exceptions of every kind. All mean the same here."""
+    try:
+        with within_memory(), np.errstate(all="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split())[:120].rstrip(".") or type(error).__name__
+        raise damaged(f"it cannot be decoded ({detail})") from error

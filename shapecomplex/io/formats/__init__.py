@@ -1,0 +1,58 @@
+"""One module for each format. To add a format, write its reader and list it here.
+
+A reader takes the file's bytes and its path, and returns a ``Mesh`` or a ``LabelMap``.
+
+Meshes are parsed with NumPy. On a damaged file VTK's readers end the process (vtk, ply), return
+part of the shape without a word (ply, stl, obj) or print to standard error (all of them).
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from shapecomplex.io.formats import freesurfer
+from shapecomplex.io.formats.gifti import read_gifti
+from shapecomplex.io.formats.markups import read_markups
+from shapecomplex.io.formats.mif import read_mif
+from shapecomplex.io.formats.nifti import read_mgh, read_nifti
+from shapecomplex.io.formats.nrrd import read_nrrd
+from shapecomplex.io.formats.obj import read_obj
+from shapecomplex.io.formats.plain_text import read_byu, read_off
+from shapecomplex.io.formats.ply import read_ply
+from shapecomplex.io.formats.stl import read_stl
+from shapecomplex.io.formats.tractograms import read_tck, read_trk
+from shapecomplex.io.formats.trx import read_trx
+from shapecomplex.io.formats.vtk_legacy import read_vtk
+from shapecomplex.io.formats.vtk_xml import read_vtp
+from shapecomplex.io.label_maps import LabelMap
+from shapecomplex.io.meshes import Mesh
+
+READERS: dict[str, Callable[[bytes, Path], Mesh | LabelMap]] = {
+    ".nii": read_nifti,
+    ".nii.gz": read_nifti,
+    ".mgz": read_mgh,
+    ".mgh": read_mgh,
+    ".mif": read_mif,
+    ".mif.gz": read_mif,
+    ".nrrd": read_nrrd,
+    ".nhdr": read_nrrd,
+    ".vtk": read_vtk,
+    ".vtp": read_vtp,
+    ".stl": read_stl,
+    ".ply": read_ply,
+    ".obj": read_obj,
+    ".wobj": read_obj,
+    ".off": read_off,
+    ".byu": read_byu,
+    ".gii": read_gifti,
+    **dict.fromkeys(freesurfer.EXTENSIONS, freesurfer.read_freesurfer),
+    ".asc": freesurfer.read_freesurfer_text,
+    ".mrk.json": read_markups,
+    ".trx": read_trx,
+    ".trk": read_trk,
+    ".tck": read_tck,
+}
+
+
+def extension_of(name: str) -> str | None:
+    """The extension by which a file is read, if it has one."""
+    return next((extension for extension in READERS if name.lower().endswith(extension)), None)

@@ -1,0 +1,134 @@
+"""NIfTI and FreeSurfer's MGZ, through nibabel. Both are RAS by definition."""
+
+import gzip
+import logging
+import math
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+from nibabel.freesurfer.mghformat import MGHHeader
+from nibabel.nifti1 import Nifti1Header, Nifti1Image
+from nibabel.nifti2 import Nifti2Header
+
+from shapecomplex.io import limits
+from shapecomplex.io.compression import first_bytes, whole_image
+from shapecomplex.io.diffusion.volume import Volume, squeezed
+from shapecomplex.io.label_maps import LabelMap, single_layer
+from shapecomplex.io.remarks import CONVERTED_UNITS, Remark, cut_short, not_a
+from shapecomplex.shapes.types import Array
+
+MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
+SYMMETRIC_MATRIX, FSL_VECTOR = 1005, 2003  # intent codes
+_MGH_FIELDS, _MGH_IS_PLACED = 90, slice(28, 30)  # in bytes
+_CORONAL = [[-1, 0, 0], [0, 0, -1], [0, 1, 0]]  # rows: the voxel axes, which run L, I, A
+_UNPLACED_MGH = Remark(
+    "With no geometry in the header, voxels were taken to be 1 mm, and the axes to run L, I, A",
+    loss=True,
+)
+_UNORIENTED = Remark(
+    "With no orientation in the header, the axes were taken to run L, A, S. Check left and right",
+    loss=True,
+)
+_TWO_FORMS = Remark("The header's qform and sform disagree, and the sform was used", loss=True)
+_UNHEARD = logging.Logger("nibabel's header checks", logging.CRITICAL + 1)
+
+
+def read_nifti(data: bytes, path: Path) -> LabelMap:
+    header = _nifti_header(data)
+    affine, notes = _geometry(header)
+    return LabelMap(single_layer(_voxels(header, data)), affine, "ras", notes=notes)
+
+
+def read_nifti_volume(data: bytes, path: Path) -> Volume:
+    header = _nifti_header(data)
+    affine, notes = _geometry(header)
+    values = squeezed(_voxels(header, data))
+    return Volume(values, affine, "ras", notes, writer=_writer(header))
+
+
+def values_per_voxel(path: Path) -> int:
+    return math.prod(_nifti_header(path).get_data_shape()[3:])
+
+
+def read_mgh(data: bytes, path: Path) -> LabelMap:
+    size = MGHHeader().get_data_offset()
+    start = first_bytes(data, size)
+    # The version is 1. Newer FreeSurfer says in its two middle bytes what the volume is for.
+    if start[:4:3] != b"\0\1":
+        raise not_a("a FreeSurfer MGH")
+    if len(start) < size:
+        raise cut_short()
+    header = MGHHeader(start[:_MGH_FIELDS], check=False)
+    notes: tuple[Remark, ...] = ()
+    if int.from_bytes(start[_MGH_IS_PLACED], "big", signed=True) <= 0:
+        # FreeSurfer's default. nibabel's is half a turn from it, and only for a flag of 0.
+        header["delta"], header["Mdc"], header["Pxyz_c"] = 1, _CORONAL, 0
+        notes = (_UNPLACED_MGH,)
+    affine = header.get_affine().astype(np.float64)
+    return LabelMap(single_layer(_voxels(header, data)), affine, "ras", notes=notes)
+
+
+def nifti_bytes(volume: Array, affine: Array, description: str) -> bytes:
+    """A .nii.gz file of a 3-D or 4-D volume. The same arguments give the same bytes."""
+    header = Nifti1Header()
+    header.set_xyzt_units("mm")
+    header["descrip"] = description.encode()[:79].decode(errors="ignore").encode()
+    header.set_data_shape(volume.shape)
+    header.set_sform(affine, "aligned")
+    header.set_qform(affine, "aligned")
+    if not _forms_agree(header):  # a qform cannot hold a shear
+        header["qform_code"] = 0
+    image = Nifti1Image(volume.astype(np.float32), None, header)
+    return gzip.compress(image.to_bytes(), compresslevel=6, mtime=0)
+
+
+def _nifti_header(source: bytes | Path) -> Nifti1Header:
+    data = first_bytes(source, Nifti2Header.sizeof_hdr)
+    for header_type, magic in (Nifti1Header, data[344:347]), (Nifti2Header, data[4:7]):
+        if magic == header_type.single_magic:
+            header = header_type(data[: header_type.sizeof_hdr], check=False)
+            header.check_fix(logger=_UNHEARD)  # mends small faults, and raises on the others
+            if header.get_data_offset() == 0:
+                header.set_data_offset(header_type.single_vox_offset)
+            return header
+    raise cut_short() if len(data) < Nifti1Header.sizeof_hdr else not_a("a NIfTI")
+
+
+def _geometry(header: Nifti1Header) -> tuple[Array, tuple[Remark, ...]]:
+    affine, notes = header.get_best_affine(), _orientation_notes(header)
+    if scale := MILLIMETRES.get(int(header["xyzt_units"]) % 8):
+        affine[:3] *= scale
+        notes.append(CONVERTED_UNITS)
+    return affine, tuple(notes)
+
+
+def _writer(header: Nifti1Header) -> str | None:
+    """Only a hint: the program that last saved a file may not be the one that fitted it."""
+    description, intent = header["descrip"].item().lower(), int(header["intent_code"])
+    if intent == SYMMETRIC_MATRIX:
+        return "ants"
+    if b"mrtrix" in description:
+        return "mrtrix"
+    return "fsl" if intent == FSL_VECTOR or description.startswith(b"fsl") else None
+
+
+def _orientation_notes(header: Nifti1Header) -> list[Remark]:
+    if not header["sform_code"] and not header["qform_code"]:
+        return [_UNORIENTED]
+    if header["sform_code"] and header["qform_code"] and not _forms_agree(header):
+        return [_TWO_FORMS]
+    return []
+
+
+def _forms_agree(header: Nifti1Header) -> bool:
+    try:
+        return np.allclose(header.get_qform(), header.get_sform(), rtol=1e-3, atol=0.01)
+    except ValueError:  # the quaternion is not a rotation
+        return False
+
+
+def _voxels(header: Nifti1Header | MGHHeader, data: bytes) -> Array:
+    size = limits.image_values(header.get_data_shape()) * header.get_data_dtype().itemsize
+    whole = whole_image(data, header.get_data_offset() + size)
+    return np.asarray(header.data_from_fileobj(BytesIO(whole)))

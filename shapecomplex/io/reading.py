@@ -1,0 +1,154 @@
+"""Reads a shape from a file of any format."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from shapecomplex.errors import InputError
+from shapecomplex.io.decoding import decode, decoding, within_memory
+from shapecomplex.io.diffusion.images import may_hold_tensors
+from shapecomplex.io.diffusion.options import DiffusionOptions
+from shapecomplex.io.diffusion.scan import Input, read_scan
+from shapecomplex.io.frames import Frame, as_frame, default_frame, turn_shape
+from shapecomplex.io.label_maps import LabelMap, label_names, label_surface, prepared
+from shapecomplex.io.meshes import to_shape
+from shapecomplex.io.references import parse_reference, path_text
+from shapecomplex.io.remarks import Remark, about, summarise
+from shapecomplex.shapes import topology
+from shapecomplex.shapes.geometry import cell_masses, radius
+from shapecomplex.shapes.mending import Edges, Mended, components, mended
+from shapecomplex.shapes.types import Shape, Surface
+
+_ISLAND = 0.1  # of the largest piece's area. A larger piece is a part, such as the other side.
+_NOTICEABLE = 0.01  # of the area, for all islands together
+_ASTRAY = 0.5  # of the radius, from the rest
+
+
+def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Remark]:
+    """``may_be_cut`` is for a file that has no counts by which a cut would show."""
+    surface, edges = mended.surface, Edges(mended.surface.triangles)
+    count = len(surface.points)
+    unused = count - np.count_nonzero(np.bincount(edges.start)) - mended.merged
+    openings = len(np.unique(components(edges.rim, count)[edges.rim[:, 0]]))
+    branching = round((1 / edges.shared[edges.shared > 2]).sum())
+    against = edges.against_neighbours()
+    counted = [
+        Remark(
+            "Repeated points, which the landmark metric still counts, were joined", mended.merged
+        ),
+        Remark("Empty and repeated triangles were dropped", mended.dropped),
+        Remark("Small holes were closed", mended.filled, loss=True),
+        Remark("Triangles that face against their neighbours are turned for a fit", against or 0),
+        Remark("Points that no triangle uses count only under the landmark metric", int(unused)),
+        Remark("Surfaces have openings, which were left open, so they enclose no volume", openings),
+        Remark("Edges at which over two triangles meet were left. Look for inner walls", branching),
+    ]
+    notes = [note for note in counted if note.amount]
+    if against is None:
+        notes.append(Remark("Surfaces have no consistent outside. Mesh them again", loss=True))
+    elif not against and not openings and topology.volume(surface) < 0:
+        notes.append(Remark("Surfaces that are inside out are turned for a fit"))
+    if may_be_cut and openings and unused:
+        doubt = "Open surfaces with points that no face uses may have been cut short"
+        notes.append(Remark(doubt, loss=True))
+    return notes + island_notes(surface)
+
+
+def island_notes(surface: Surface) -> list[Remark]:
+    """They are never dropped, since only the user can tell debris from anatomy."""
+    piece = topology.pieces(surface)
+    areas = np.bincount(piece, cell_masses(surface))
+    if not (small := areas < _ISLAND * areas.max()).any():
+        return []
+    if areas[small].sum() < _NOTICEABLE * areas.sum():
+        islands, rest = (topology.kept(surface, own[piece]) for own in (small, ~small))
+        gaps = KDTree(rest.points).query(islands.points)[0]
+        if gaps.max() < _ASTRAY * radius(rest):
+            return []
+    text = "Islands or cavities were kept as part of a shape. If they are debris, remove them"
+    return [Remark(text, int(small.sum()))]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A shape in its file's own frame."""
+
+    shape: Shape
+    frame: Frame | None  # None if the file does not state it
+    notes: tuple[Remark, ...]
+    sha256: str
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    untagged_frame: str | None = None,
+    mask: str | os.PathLike[str] | None = None,
+    tensor_convention: str | None = None,
+    fa_threshold: float | None = None,
+) -> Shape:
+    """The surface, bundle, landmarks or voxels of white matter in a file, in RAS and millimetres.
+
+    After the name of a label map, ``#53`` picks a label, ``#1+2`` joins labels and
+    ``#Left hippocampus`` picks a segment. A file that does not state its frame is taken to be in
+    ``untagged_frame``: by default "lps", or "ras" for a bundle.
+
+    Tensors give the voxels within the label map ``mask`` whose FA is above ``fa_threshold``: by
+    default all of the mask or, without one, those above 0.2. ``tensor_convention`` is "fsl",
+    "mrtrix", "ants" or "dipy", and by default is worked out from the file.
+    """
+    told = None if untagged_frame is None else as_frame(untagged_frame, "untagged_frame")
+    options = DiffusionOptions.checked(tensor_convention, fa_threshold)
+    reference = parse_reference(path_text(path), Path())
+    shape: Shape
+    if mask is not None or options.given or may_hold_tensors(reference.path):
+        masks = {} if mask is None else {"": Input(parse_reference(path_text(mask), Path()), told)}
+        scan = read_scan([Input(reference, told)], masks, options)
+        (shape,), notes = scan.regions.values(), scan.notes
+    else:
+        with about(reference.file):
+            stored = ShapeFile(reference.path).pick(reference.selector)
+        shape = turn_shape(stored.shape, stored.frame or told or default_frame([stored.shape]))
+        notes = [(reference.file, note) for note in stored.notes]
+    for sentence in summarise((file, note) for file, note in notes if note.loss):
+        warnings.warn(sentence, stacklevel=2)
+    return shape
+
+
+class ShapeFile:
+    """A file, decoded once, from which shapes are picked. An error is a predicate."""
+
+    def __init__(self, path: Path) -> None:
+        content, self._sha256 = decode(path)
+        with decoding():
+            self._content = prepared(content) if isinstance(content, LabelMap) else content
+
+    def labels(self) -> list[str]:
+        """What may follow the # of a label map."""
+        if isinstance(self._content, LabelMap):
+            return label_names(self._content)
+        self.pick(None)  # raises if it holds none
+        return []
+
+    def pick(self, selector: str | None) -> Stored:
+        with within_memory():
+            return self._pick(selector)
+
+    def _pick(self, selector: str | None) -> Stored:
+        content = self._content
+        if isinstance(content, LabelMap):
+            surface = label_surface(content, selector)
+            found = (*content.notes, *island_notes(surface))
+            return Stored(surface, content.frame, found, self._sha256)
+        if selector is not None:
+            raise InputError(f'is not a label map, so "#{selector}" picks nothing. Remove that.')
+        shape, notes = to_shape(content)
+        if isinstance(shape, Surface):
+            repair = mended(shape)
+            shape = repair.surface
+            notes += mending_notes(repair, may_be_cut=content.uncounted)
+        return Stored(shape, content.frame, tuple(notes), self._sha256)

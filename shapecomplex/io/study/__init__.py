@@ -1,0 +1,1 @@
+"""From a table, a folder or a roster to a study."""

@@ -1,0 +1,111 @@
+"""The cells of a study table that name files, and the reading of those files on threads."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from shapecomplex.compute.workers import available_cores
+from shapecomplex.errors import InputError, Problems
+from shapecomplex.io.reading import ShapeFile, Stored
+from shapecomplex.io.references import Reference, parse_reference
+from shapecomplex.io.remarks import briefly
+from shapecomplex.io.tables.cells import is_placeholder
+from shapecomplex.io.tables.layout import Table
+
+MOST_THREADS = 8  # by default: each holds a whole image while it decodes it
+
+Key = TypeVar("Key")
+Done = TypeVar("Done")
+OnProgress = Callable[[int, int], None]
+Picked = dict[str | None, Stored | str]  # by selector: the shape, or what is wrong
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A cell that names a file."""
+
+    subject: str
+    structure: str
+    place: str
+    text: str
+    reference: Reference
+
+
+def find_entries(
+    table: Table, structures: list[str], folder: Path, problems: Problems
+) -> list[Entry]:
+    entries = []
+    for row in table.rows:
+        cells = {
+            name: row.cells[name] for name in structures if not is_placeholder(row.cells[name])
+        }
+        if structures and not cells:
+            problems.add(
+                f"{table.place(row)}: the subject has no shape. Name a file under "
+                f"{briefly(structures)}, or remove the row."
+            )
+        entries += [
+            Entry(row.subject, name, table.place(row, name), text, parse_reference(text, folder))
+            for name, text in cells.items()
+        ]
+    return entries
+
+
+def read_entries(
+    entries: list[Entry], threads: int | None, on_progress: OnProgress | None, problems: Problems
+) -> dict[Entry, Stored]:
+    """Each file is decoded once, however many cells name it, and let go before the next."""
+    wanted: dict[Path, list[str | None]] = {}
+    for entry in entries:
+        wanted.setdefault(entry.reference.path, []).append(entry.reference.selector)
+    tasks = {path: partial(_pick_all, path, selectors) for path, selectors in wanted.items()}
+    picked = on_threads(tasks, threads, on_progress)
+    stored = {}
+    for entry in entries:
+        found = picked[entry.reference.path][entry.reference.selector]
+        if isinstance(found, str):
+            problems.add(f"{entry.place}: {entry.reference.file} {found}")
+        else:
+            stored[entry] = found
+    return stored
+
+
+def _thread_count(threads: int | None) -> int:
+    if threads is None:
+        return min(available_cores(), MOST_THREADS)
+    if not hasattr(threads, "__index__") or threads < 1:
+        raise InputError(f"threads is {threads!r}. Give a whole number, 1 or more.")
+    return threads
+
+
+def on_threads(
+    tasks: Mapping[Key, Callable[[], Done]], threads: int | None, on_progress: OnProgress | None
+) -> dict[Key, Done]:
+    report = on_progress or (lambda done, total: None)
+    pool = ThreadPoolExecutor(_thread_count(threads))
+    try:
+        futures = {key: pool.submit(task) for key, task in tasks.items()}
+        report(0, len(futures))
+        for done, _ in enumerate(as_completed(futures.values()), 1):
+            report(done, len(futures))
+    finally:
+        pool.shutdown(cancel_futures=True)  # Ctrl-C does not wait for the files not yet begun
+    return {key: future.result() for key, future in futures.items()}
+
+
+def _pick_all(path: Path, selectors: list[str | None]) -> Picked:
+    """Only an error's text is kept: its traceback would keep the image in memory."""
+    try:
+        file = ShapeFile(path)
+    except InputError as error:
+        return dict.fromkeys(selectors, str(error))
+    picked: Picked = {}
+    for selector in dict.fromkeys(selectors):
+        try:
+            picked[selector] = file.pick(selector)
+        except InputError as error:
+            picked[selector] = str(error)
+    return picked

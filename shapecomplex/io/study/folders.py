@@ -1,0 +1,276 @@
+"""The roster of a folder of files, with notes on all that it leaves out."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+
+from shapecomplex.errors import InputError, Problems, listed
+from shapecomplex.io.diffusion.columns import FA, TENSOR, V1, Found, named_for_diffusion
+from shapecomplex.io.diffusion.images import MaskFile, values_per_voxel
+from shapecomplex.io.formats import READERS, extension_of
+from shapecomplex.io.reading import ShapeFile
+from shapecomplex.io.study.entries import OnProgress, on_threads
+from shapecomplex.io.study.layouts import layout_of
+from shapecomplex.io.study.roster import Roster, unused
+from shapecomplex.io.tables.cells import as_name
+from shapecomplex.io.tables.covariates import read_covariates
+from shapecomplex.io.tables.layout import read_table
+from shapecomplex.stats.question import label_of
+
+_DEEPEST = 7  # folders
+_TRIED = 3  # files of a column. If none of them holds a shape, the column is of something else.
+_IMAGES = (".nii", ".nii.gz", ".mgz", ".mgh", ".nrrd", ".nhdr", ".mif", ".mif.gz")
+_ASEG = {  # FreeSurfer's labels, left and right
+    "thalamus": (10, 49),
+    "caudate": (11, 50),
+    "putamen": (12, 51),
+    "pallidum": (13, 52),
+    "hippocampus": (17, 53),
+    "amygdala": (18, 54),
+    "accumbens": (26, 58),
+}
+_NUCLEI = {
+    str(label): f"{side}_{name}"
+    for name, labels in _ASEG.items()
+    for side, label in zip(("left", "right"), labels, strict=True)
+}
+_RECON = {"mri/aseg.mgz", "surf/lh.white", "surf/rh.white", "surf/lh.pial", "surf/rh.pial"}
+
+Labels = list[str] | str  # what may follow a file's #, or why it cannot be read
+
+
+def roster_of_folder(
+    folder: Path, notes: list[str] | None = None, on_progress: OnProgress | None = None
+) -> Roster:
+    """Its files are named in full. Label maps are read, for their labels."""
+    notes = [] if notes is None else notes
+    if not folder.is_dir():
+        raise InputError(f"There is no folder {folder}. Choose the one that holds the subjects.")
+    folder = folder.absolute()
+    survey = _Survey(folder, notes)
+    if not (files := survey.without_by_products(survey.files())):
+        raise InputError(
+            f"{folder} has no shapes. It needs a folder for each subject, or files such as "
+            f"s01_amygdala.vtk, of the types {', '.join(READERS)}. {' '.join(notes)}".strip()
+        )
+    layout = layout_of(files)
+    notes[:0] = [f"{layout.rule}: {layout.example()}.", *layout.notes]
+    survey.leave_out("as they name no subject", [f for f in files if f not in layout.places])
+    found = [(*place, folder / file) for file, place in layout.places.items()]
+    kept = named_for_diffusion(found := survey.spelt_alike(found))
+    others = {file for _, _, file in found} - {file for _, _, file in kept}
+    survey.leave_out("as other results of the tensor fit", sorted(others))
+    roster = survey.roster(survey.one_per_cell(kept), on_progress)
+    if not roster.cells:
+        raise InputError(f"{folder} has no file that holds a shape. {' '.join(notes[1:])}")
+    for name, values in layout.covariates.items():
+        _add_covariate(roster, name, values)
+    _add_participants(roster, folder / "participants.tsv", notes)
+    for name in roster.structures:
+        if lacking := [subject for subject, row in roster.cells.items() if name not in row]:
+            notes.append(f'"{name}" was not found for {listed(lacking)}.')
+    return roster
+
+
+class _Survey:
+    """The steps that may leave files out, each of which says so."""
+
+    def __init__(self, folder: Path, notes: list[str]) -> None:
+        self.folder, self.notes = folder, notes
+
+    def leave_out(self, why: str, files: Iterable[Path]) -> None:
+        if names := [self._name(file) for file in files]:
+            self.notes.append(f"Left out, {why}: {listed(names)}.")
+
+    def _name(self, file: Path) -> str:
+        return (self.folder / file).relative_to(self.folder).as_posix()
+
+    def files(self) -> list[Path]:
+        """Relative to the folder. Hidden ones are passed over."""
+        files: list[Path] = []
+        closed: list[Path] = []
+        results = []
+        walk = os.walk(self.folder, True, lambda error: closed.append(Path(error.filename)), True)
+        for parent, folders, names in walk:
+            here = Path(parent).relative_to(self.folder)
+            folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+            if here.parts and {"summary.json", "report.html"} <= set(names):
+                results.append(here)
+                folders.clear()
+            elif len(here.parts) > _DEEPEST or _is_loop(Path(parent)):
+                closed.append(here)
+                folders.clear()
+            else:
+                files += [here / name for name in sorted(names) if not name.startswith(".")]
+        self.leave_out("as results of a fit", results)
+        self.leave_out("as folders that are closed, too deep or linked in a circle", closed)
+        shapes = [file for file in files if extension_of(file.name)]
+        foreign = set(files) - {*shapes, Path("participants.tsv")}
+        self.leave_out("as they are of no format of shapes", sorted(foreign))
+        self.leave_out("as their names are not text", [f for f in shapes if not _is_text(f)])
+        return list(filter(_is_text, shapes))
+
+    def without_by_products(self, files: list[Path]) -> list[Path]:
+        """Of FreeSurfer's dozens of volumes and surfaces, those that studies of shape use."""
+        homes = {file.parent.parent for file in files if file.parts[-2:] == ("mri", "aseg.mgz")}
+        averages = {home for home in homes if home.name.startswith(("fsaverage", "cvs_avg"))}
+        wanted = {home / name for home in homes - averages for name in _RECON}
+        others = {
+            file
+            for file in files
+            if file not in wanted
+            and any(own in homes for own in file.parents)
+            and (extension_of(file.name) in (".mgz", ".mgh") or file.parent.name == "surf")
+        }
+        self.leave_out("as FreeSurfer's averages and other files", sorted(others))
+        return [file for file in files if file not in others]
+
+    def spelt_alike(self, found: list[Found]) -> list[Found]:
+        """A table cannot hold names that differ only by case."""
+        usual: dict[tuple[int, str], str] = {}
+        changed: dict[str, None] = {}
+
+        def spelt(kind: int, name: str) -> str:
+            first = usual.setdefault((kind, as_name(name).casefold()), as_name(name))
+            if first != as_name(name):
+                changed[f'"{name}" as "{first}"'] = None
+            return first
+
+        found = [(spelt(0, subject), spelt(1, name), file) for subject, name, file in found]
+        if changed:
+            self.notes.append(f"Spellings of a name were made one: {listed([*changed])}.")
+        return found
+
+    def one_per_cell(self, found: list[Found]) -> list[Found]:
+        """Of one shape in two formats, the format that most subjects have."""
+        counts = Counter((name, extension_of(file.name)) for _, name, file in found)
+        chosen: dict[tuple[str, str], Path] = {}
+        doubles = []
+        for subject, name, file in sorted(
+            found, key=lambda own: -counts[own[1], extension_of(own[2].name)]
+        ):
+            if (first := chosen.setdefault((subject, name), file)) != file:
+                doubles.append(f"{self._name(file)} (for {self._name(first)})")
+        if doubles:
+            self.notes.append(
+                f"Left out, as another file has that subject and structure: {listed(doubles)}."
+            )
+        return [own for own in found if chosen[own[:2]] == own[2]]
+
+    def roster(self, found: list[Found], on_progress: OnProgress | None) -> Roster:
+        columns: dict[str, dict[str, Path]] = defaultdict(dict)
+        for subject, name, file in found:
+            columns[name][subject] = file
+        labels = self._labels(columns, on_progress)
+        roster = Roster({subject: {} for subject in sorted({own[0] for own in found})})
+        for name, files in columns.items():
+            before = len(roster.structures)
+            _add_structures(roster, name, files, labels)
+            if len(roster.structures) > before + 1:
+                self.notes.append(
+                    f'"{name}" has a column for each label. In a cell, #1+2 would join labels.'
+                )
+        self.leave_out("as no shape is theirs", [f for s, _, f in found if not roster.cells[s]])
+        roster.cells = {subject: row for subject, row in roster.cells.items() if row}
+        return roster
+
+    def _labels(
+        self, columns: dict[str, dict[str, Path]], on_progress: OnProgress | None
+    ) -> dict[Path, Labels]:
+        """Takes the columns that hold no shapes, such as scans, out of ``columns``."""
+        data = [name for name in (TENSOR, FA, V1) if name in columns]
+        if not any(values_per_voxel(file) > 1 for name in data for file in columns[name].values()):
+            data = []
+        read = partial(_labels_in, as_mask=bool(data))
+        labels: dict[Path, Labels] = {}
+        for name in [name for name in columns if name not in data]:
+            files = list(columns[name].values())
+            for file in files[:: max(len(files) // _TRIED, 1)]:
+                labels[file] = read(file)
+                if isinstance(labels[file], list):
+                    break
+            else:
+                why = f"{self._name(files[0])} {labels[files[0]]}"
+                self.notes.append(f'Left out, "{name}" of every subject, since {why}')
+                del columns[name]
+        rest = [f for name in columns if name not in data for f in columns[name].values()]
+        images = [f for f in rest if f not in labels and extension_of(f.name) in _IMAGES]
+        labels |= on_threads({file: partial(read, file) for file in images}, None, on_progress)
+        if faulty := [self._name(file) for file in rest if isinstance(labels.get(file), str)]:
+            self.notes.append(f"Listed, but not readable, which check explains: {listed(faulty)}.")
+        return labels
+
+
+def _is_loop(folder: Path) -> bool:
+    return folder.is_symlink() and folder.resolve() in [own.resolve() for own in folder.parents]
+
+
+def _is_text(file: Path) -> bool:
+    return not any(own < " " or "\ud800" <= own <= "\udfff" for own in str(file))
+
+
+def _labels_in(file: Path, as_mask: bool) -> Labels:
+    try:
+        return MaskFile(file, None).labels() if as_mask else ShapeFile(file).labels()
+    except InputError as error:
+        return str(error)
+
+
+def _add_structures(
+    roster: Roster, name: str, files: dict[str, Path], labels: dict[Path, Labels]
+) -> None:
+    """A column for the files or, if they are label maps of several labels, one for each label."""
+    known = {file: own for file in files.values() if isinstance(own := labels.get(file), list)}
+    columns = {"": name}
+    if all(file.name == "aseg.mgz" for file in files.values()) and any(
+        _NUCLEI.keys() & own for own in known.values()
+    ):
+        prefix = name.removesuffix("aseg")
+        columns = {n: prefix + _NUCLEI[n] for n in _NUCLEI if any(n in o for o in known.values())}
+    elif any(len(own) > 1 for own in known.values()):
+        spelt = {label.casefold(): label for own in known.values() for label in own}
+        order = sorted(spelt.values(), key=lambda n: (0, int(n)) if n.isdecimal() else (1, 0))
+        columns = {n: f"{name} {n}" if n.lstrip("-").isdecimal() else as_name(n) for n in order}
+    for label, wanted in columns.items():
+        roster.structures.append(column := _new_column(roster, wanted))
+        for subject, file in files.items():
+            if not label or file not in known or label.casefold() in map(str.casefold, known[file]):
+                roster.cells[subject][column] = f"{file}#{label}" if label else str(file)
+
+
+def _new_column(roster: Roster, name: str) -> str:
+    taken = [own.casefold() for own in ("subject", *roster.structures, *roster.covariates)]
+    return name + unused(name.casefold(), taken).removeprefix(name.casefold())
+
+
+def _add_covariate(roster: Roster, name: str, values: dict[str, str]) -> None:
+    roster.covariates.append(column := _new_column(roster, name))
+    values = {as_name(subject).casefold(): value for subject, value in values.items()}
+    for subject, row in roster.cells.items():
+        row[column] = values.get(subject.casefold(), "")
+
+
+def _add_participants(roster: Roster, path: Path, notes: list[str]) -> None:
+    """BIDS keeps the covariates there."""
+    if not path.is_file():
+        return
+    problems = Problems()
+    with problems.collect():
+        table = read_table(path, problems, notes)
+        covariates = read_covariates(table, table.columns, problems, notes)
+    if problems.found:
+        notes.append(f"No covariates were taken, because of {problems.found[0]}")
+        return
+    ids = {row.subject.removeprefix("sub-"): row.subject for row in table.rows}
+    rows = {
+        own: ids.get(own.partition("_ses-")[0].removeprefix("sub-"), "") for own in roster.cells
+    }
+    for name, values in covariates.items():
+        _add_covariate(roster, name, {s: label_of(values.get(own, "")) for s, own in rows.items()})
+    notes.append(f"Covariates come from {path.name}.")
+    if absent := [subject for subject, own in rows.items() if not own]:
+        notes.append(f"{path.name} does not list {listed(absent)}.")
+    if empty := [own for own in ids.values() if own not in rows.values()]:
+        notes.append(f"No files were found for {listed(empty)} of {path.name}.")

@@ -1,0 +1,221 @@
+"""Tells from the paths of a folder's files whose they are, and of which structure."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from shapecomplex.io.formats import extension_of, freesurfer
+from shapecomplex.io.study.roster import subjects_and_structures, without_subject
+
+UNNAMED = "shape"
+_BIDS = re.compile(r"(?<![^\W_])(sub|ses)-([^\W_]+)")
+_SIDE = re.compile(r"l|r|lh|rh|left|right", re.IGNORECASE)
+_GROUP = re.compile(
+    r"(control|ctrl|ctl|hc|nc|patient|case|healthy|group|cohort|site)s?", re.IGNORECASE
+)
+_BATCH = re.compile(r"(group|cohort|site|visit|session|time)[\W_]*\d+", re.IGNORECASE)
+_ID = re.compile(r"([^\W\d_]{1,2}|(sub|subj|subject|participant|id)[\W_]?)\d+", re.IGNORECASE)
+_SUBFIELD = re.compile(r"(?<![^\W_])CA[1-4](?![^\W_])")  # its digit is of no id
+_DEEPEST_SUBJECT = 3  # folders
+
+
+class Place(NamedTuple):
+    subject: str
+    structure: str
+
+
+@dataclass
+class Layout:
+    """One way to read the paths, which are relative to the folder."""
+
+    rule: str  # in words
+    places: dict[Path, Place]
+    covariates: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and subject
+    notes: list[str] = field(default_factory=list)
+
+    def example(self) -> str:
+        file, place = next(iter(self.places.items()))
+        return f'{file.as_posix()} is "{place.structure}" of the subject {place.subject}'
+
+
+def layout_of(files: Sequence[Path]) -> Layout:
+    """The reading that fills a table best. A rival that does as well is named in its notes."""
+    named = [file for file in files if "sub" in dict(_BIDS.findall(file.as_posix()))]
+    if 2 * len(named) > len(files):
+        return _bids(named)
+    ranked = sorted(_candidates(files), key=lambda own: _merit(own, len(files)), reverse=True)
+    if not ranked or _merit(ranked[0], len(files))[1] < 0.3:
+        return _one_each(files)
+    best, merit = ranked[0], _merit(ranked[0], len(files))
+    for rival in ranked[1:]:
+        if _merit(rival, len(files)) == merit and _grouping(rival) != _grouping(best):
+            best.notes.append(
+                f"The names can also be read so that {rival.example()}. Check the table."
+            )
+            break
+    return best
+
+
+def stem_of(file: Path) -> str:
+    """FreeSurfer's extensions name the structure, as in lh.pial."""
+    extension = extension_of(file.name) or ""
+    stem = file.name[: len(file.name) - len(extension)]
+    if extension in freesurfer.EXTENSIONS[1:]:
+        return f"{stem}_{extension[1:]}"
+    return stem.removesuffix(".seg").removesuffix(".surf")
+
+
+def _bids(files: Sequence[Path]) -> Layout:
+    entities = {file: dict(_BIDS.findall(file.as_posix())) for file in files}
+    visits = {(own["sub"], own["ses"]) for own in entities.values() if "ses" in own}
+    repeated = len(visits) > len(dict(visits))
+    layout = Layout("The sub- in a path names the subject", {})
+    for file, own in entities.items():
+        subject = participant = f"sub-{own['sub']}"
+        if repeated:
+            subject += f"_ses-{own['ses']}" if "ses" in own else ""
+            layout.covariates.setdefault("person", {})[subject] = participant
+            layout.covariates.setdefault("session", {})[subject] = own.get("ses", "")
+        layout.places[file] = Place(subject, _without_entities(stem_of(file)) or UNNAMED)
+    if repeated:
+        layout.notes.append(
+            "Each session has a row. They are not independent, so compare with --blocks person."
+        )
+    _tell_apart(layout.places, {f: [*map(_without_entities, f.parts[:-1])] for f in files})
+    return layout
+
+
+def _without_entities(name: str) -> str:
+    return re.sub("_+", "_", _BIDS.sub("", name)).strip(" _-.")
+
+
+def _candidates(files: Sequence[Path]) -> Iterator[Layout]:
+    """Those with two subjects or more, the most usual first."""
+    for rule, places, depth in _readings(files):
+        if len({place.subject for place in places.values()}) > 1:
+            _tell_apart(places, {file: file.parts[:-1][depth:][1:] for file in places})
+            yield _with_folders_above(Layout(rule, places), depth)
+
+
+def _readings(files: Sequence[Path]) -> Iterator[tuple[str, dict[Path, Place], int]]:
+    """With each, how many of a path's folders lie above the subject."""
+    stems = {file: stem_of(file) for file in files}
+    for depth in range(_DEEPEST_SUBJECT):
+        inside = {file: file.parts[depth] for file in files if len(file.parts) > depth + 1}
+        places = {f: Place(own, without_subject(stems[f], own)) for f, own in inside.items()}
+        yield "Each subject has a folder", places, depth
+    every = max(len(file.parts) for file in files)
+    yield from (("The files' names hold the subject", own, every) for own in _by_name(stems))
+
+
+def _by_name(stems: dict[Path, str]) -> Iterator[dict[Path, Place]]:
+    numbered = {file: stem for file, stem in stems.items() if _has_digit(stem)}
+    names = list(dict.fromkeys(numbered.values()))
+    splits = [dict(zip(names, subjects_and_structures(names), strict=True))] if names else []
+    splits += [{n: own for n in names if (own := _split(n, words))} for words in (1, 2, 3, 4, -1)]
+    # The letters of s01, or of control_01 and patient_01, are part of an id and no structure.
+    splits = [
+        split
+        for split in splits
+        if not any(_ID.fullmatch(name) or _GROUP.fullmatch(own[1]) for name, own in split.items())
+    ]
+    for split in [*splits, {name: (name, UNNAMED) for name in names}]:
+        yield {file: Place(*split[stem]) for file, stem in numbered.items() if stem in split}
+    words = {file: re.split(r"[ _.-]+", stem, maxsplit=1) for file, stem in stems.items()}
+    if not any(_SIDE.fullmatch(own[0]) or _GROUP.fullmatch(own[0]) for own in words.values()):
+        yield {file: Place(*own) for file, own in words.items() if len(own) == 2 and all(own)}
+        last = {file: re.fullmatch(r"(.+?)[ _.-]+([^ _.-]+)", stem) for file, stem in stems.items()}
+        yield {file: Place(own[1], own[2]) for file, own in last.items() if own}
+
+
+def _split(name: str, words: int) -> tuple[str, str] | None:
+    """The subject is the first words, or the last one, and ends in a word with a digit."""
+    parts = re.split(r"([ _.-]+)", name)
+    cut = 2 * words - 1 if words > 0 else -1
+    subject, rest = (parts[:cut], parts[cut + 1 :]) if words > 0 else (parts[cut:], parts[:-2])
+    return ("".join(subject), "".join(rest)) if any(rest) and _has_digit(subject[-1]) else None
+
+
+def _tell_apart(places: dict[Path, Place], folders: dict[Path, Sequence[str]]) -> None:
+    """Files of one name in several of a subject's folders take those folders' names."""
+    homes = defaultdict(set)
+    for file, place in places.items():
+        homes[place].add(tuple(folders[file]))
+    clashing = {place.structure for place, own in homes.items() if len(own) > 1}
+    for file, (subject, structure) in places.items():
+        if structure in clashing:
+            places[file] = Place(subject, _joined([*folders[file], structure]))
+
+
+def _with_folders_above(layout: Layout, depth: int) -> Layout:
+    """Folders above the subjects are groups, or else structures."""
+    above = {file: file.parts[:-1][:depth] for file in layout.places}
+    levels = [{f: own[i : i + 1] for f, own in above.items()} for i in range(depth)]
+    levels = [own for own in levels if len(set(own.values())) > 1]
+    places = dict(layout.places)
+    clash = len({(p, above[f]) for f, p in places.items()}) > len({*places.values()})
+    twice = clash and all(place.structure != UNNAMED for place in places.values())
+    groups, reusing, structures = [], [], []
+    for level in levels:
+        homes = {(places[file].subject, name) for file, name in level.items()}
+        spread, names = len(homes) > len(dict(homes)), {n for own in level.values() for n in own}
+        told = twice or any(map(_names_a_group, names))
+        if spread and (not told or all(map(_SIDE.fullmatch, names))):
+            structures.append(level)
+        else:
+            groups.append(level)
+            reusing += [level] * spread
+    for file, (subject, structure) in places.items():
+        prefix, group, part = (
+            [name for level in own for name in level[file]] for own in (reusing, groups, structures)
+        )
+        layout.places[file] = Place("_".join([*prefix, subject]), _joined([*part, structure]))
+        if groups:
+            layout.covariates.setdefault("folder", {})[layout.places[file].subject] = "/".join(
+                group
+            )
+    if reusing or structures:
+        taken = "different subjects" if reusing else "one subject, and the folders for structures"
+        layout.notes.append(f"An id that is in several folders was taken for {taken}. Check that.")
+    return layout
+
+
+def _names_a_group(name: str) -> bool:
+    return bool(_BATCH.fullmatch(name)) or any(map(_GROUP.fullmatch, re.split(r"[ _.-]+", name)))
+
+
+def _one_each(files: Sequence[Path]) -> Layout:
+    rule = "The names tell no subject from its structure, so each file is a subject"
+    places = {file: Place(stem_of(file), UNNAMED) for file in files}
+    return _with_folders_above(Layout(rule, places), max(len(file.parts) for file in files))
+
+
+def _merit(layout: Layout, files: int) -> tuple[bool, float, bool]:
+    """Whether the ids look like ids, how full the table is, and whether structures have names."""
+    cells = set(layout.places.values())
+    subjects, columns = {p.subject for p in cells}, Counter(p.structure for p in cells)
+    shared = sum(columns[p.structure] for p in layout.places.values()) / len(subjects) / files
+    ids = [own for own in subjects if _has_digit(own) and not _BATCH.fullmatch(own)]
+    if set(columns) == {UNNAMED} or len(cells) == len(subjects):
+        shared *= 0.6  # one column is always full
+    # V1 and L2 have digits too, but then many other files have none.
+    numbered = 2 * len(ids) > len(subjects) and len(layout.places) > 0.7 * files
+    return numbered and shared >= 0.3, round(shared, 6), UNNAMED not in columns
+
+
+def _grouping(layout: Layout) -> set[frozenset[Path]]:
+    files = defaultdict(set)
+    for file, place in layout.places.items():
+        files[place.subject].add(file)
+    return set(map(frozenset, files.values()))
+
+
+def _joined(names: Sequence[str]) -> str:
+    return "_".join(name for name in names if name not in ("", UNNAMED)) or UNNAMED
+
+
+def _has_digit(name: str) -> bool:
+    return any(map(str.isdigit, _SUBFIELD.sub("", name)))

@@ -1,0 +1,123 @@
+"""Reads a study table, and every file that it names."""
+
+import os
+from pathlib import Path
+
+from shapecomplex.errors import InputError, Problems
+from shapecomplex.io.diffusion.columns import diffusion_columns
+from shapecomplex.io.diffusion.options import DiffusionOptions
+from shapecomplex.io.frames import Frame, UntaggedFrame, frames_by_structure, turn_shape
+from shapecomplex.io.references import path_text
+from shapecomplex.io.remarks import summarise
+from shapecomplex.io.study import cohort
+from shapecomplex.io.study.entries import OnProgress, find_entries, read_entries
+from shapecomplex.io.study.frames import check_frames, choose_frames
+from shapecomplex.io.tables.cells import names_files
+from shapecomplex.io.tables.covariates import read_covariates
+from shapecomplex.io.tables.layout import Table, read_table
+from shapecomplex.shapes.study import Covariate, Provenance, Source, Study
+from shapecomplex.shapes.types import Complex
+
+
+def read_study(
+    path: str | os.PathLike[str],
+    *,
+    untagged_frame: UntaggedFrame = None,
+    tensor_convention: str | None = None,
+    fa_threshold: float | None = None,
+    threads: int | None = None,
+    on_progress: OnProgress | None = None,
+) -> Study:
+    """The study in a CSV, TSV or xlsx table that has one row for each subject.
+
+    ``untagged_frame`` is "ras" or "lps", or a dict of them by structure, for files that do not
+    state their frame. ``on_progress(done, total)`` counts files, or scans, on the caller's thread.
+    All that is wrong with the table and its files is raised at once, in one InputError.
+    """
+    path, problems = Path(path_text(path)), Problems()
+    options = DiffusionOptions.checked(tensor_convention, fa_threshold)
+    notes: list[str] = []
+    table = read_table(path, problems, notes)
+    structures = structure_columns(table, path.parent, problems)
+    return study_of(
+        table,
+        structures,
+        path.parent,
+        untagged_frame,
+        options,
+        threads,
+        on_progress,
+        problems,
+        notes,
+    )
+
+
+def study_of(
+    table: Table,
+    structures: list[str],
+    folder: Path,
+    untagged_frame: UntaggedFrame,
+    options: DiffusionOptions,
+    threads: int | None,
+    on_progress: OnProgress | None,
+    problems: Problems,
+    notes: list[str],
+) -> Study:
+    """``problems`` and ``notes`` are those that were found so far."""
+    covariates = read_covariates(
+        table, [column for column in table.columns if column not in structures], problems, notes
+    )
+    told: dict[str, Frame] = {}
+    with problems.collect():
+        told = frames_by_structure(untagged_frame, structures)
+    try:
+        data = diffusion_columns(table, structures, folder)
+    except InputError as error:
+        raise InputError(*problems.found, *error.problems) from None
+    if data:
+        cells = cohort.subjects_cells(table, structures, data, folder, problems)
+        scans = cohort.read_scans(cells, data, told, options, threads, on_progress, problems)
+        problems.raise_any()
+        regions, origins = cohort.gathered(scans, cells, data, notes)
+        return _study(regions, covariates, Provenance(origins, tuple(notes), dict(told)))
+    for name in options.given:
+        problems.add(
+            f'{table.name}: {name} is given, but no column "tensor", or "fa" with "v1", holds '
+            "diffusion data. Name the column so, or leave the setting out."
+        )
+    entries = find_entries(table, structures, folder, problems)
+    stored = read_entries(entries, threads, on_progress, problems)
+    frames = choose_frames(stored, told, notes)
+
+    shapes: dict[str, Complex] = {}
+    sources = {}
+    for entry, found in stored.items():
+        subject, structure, frame = entry.subject, entry.structure, frames[entry]
+        shapes.setdefault(subject, {})[structure] = turn_shape(found.shape, frame)
+        sources[subject, structure] = Source(entry.place, entry.text, found.sha256, frame)
+    untagged = {entry: frames[entry] for entry, found in stored.items() if not found.frame}
+    check_frames(shapes, untagged, told, problems, notes)
+    problems.raise_any()
+
+    notes += summarise((e.reference.file, note) for e in stored for note in stored[e].notes)
+    # What the user said also holds for files named later, such as a template.
+    taken = {entry.structure: frame for entry, frame in untagged.items()} | told
+    return _study(shapes, covariates, Provenance(sources, tuple(notes), dict(taken)))
+
+
+def _study(
+    shapes: dict[str, Complex], covariates: dict[str, Covariate], provenance: Provenance
+) -> Study:
+    study = Study(shapes, covariates)
+    study.provenance = provenance
+    return study
+
+
+def structure_columns(table: Table, folder: Path, problems: Problems) -> list[str]:
+    structures = [c for c in table.columns if names_files([r.cells[c] for r in table.rows], folder)]
+    if not structures:
+        problems.add(
+            f"{table.name}: no column names files, so there is no shape. Add a column for each "
+            "structure, with cells such as s01/amygdala.vtk or s01/aseg.mgz#53."
+        )
+    return structures

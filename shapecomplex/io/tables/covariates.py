@@ -1,0 +1,133 @@
+"""The values of the columns that are not files: all numbers, or else all text."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+from shapecomplex.errors import Problems
+from shapecomplex.io.remarks import briefly
+from shapecomplex.io.tables.cells import TypedNumber, as_name, is_missing, is_placeholder
+from shapecomplex.io.tables.layout import Row, Table
+from shapecomplex.shapes.study import Covariate
+
+FORMULA_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|#+)")
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The cell's value by each decimal mark under which it is a number. "1,234" has two."""
+    if isinstance(cell, TypedNumber):
+        return dict.fromkeys(".,", float(cell))
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    found = {}
+    for mark, grouping in (".", ", '’"), (",", ". '’"):
+        whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)"
+        if re.fullmatch(rf"[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", text):
+            found[mark] = float(re.sub(f"[{grouping}]", "", text).replace(mark, "."))
+    return {mark: value for mark, value in found.items() if math.isfinite(value)}
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks of the cells that can be read in only one way."""
+    return {mark for found in map(readings, cells) if len(found) == 1 for mark in found}
+
+
+def value_of(cell: str, column_marks: set[str], table_marks: set[str]) -> float | None:
+    """The value of a number, or None if nothing in the table settles which of two it is."""
+    found = readings(cell)
+    if len(set(found.values())) == 1:
+        return next(iter(found.values()))
+    if column_marks:
+        return found[min(column_marks)] if len(column_marks) == 1 else None
+    # Other columns can vouch for a decimal mark. They are too weak a reason to multiply by 1000.
+    mark = "." if "." in cell else ","
+    return found[mark] if (table_marks or {"."}) == {mark} else None
+
+
+def read_covariates(
+    table: Table, columns: list[str], problems: Problems, notes: list[str]
+) -> dict[str, Covariate]:
+    numeric = [c for c in columns if _is_numeric([row.cells[c] for row in table.rows])]
+    marks = decimal_marks(row.cells[column] for row in table.rows for column in numeric)
+    if not marks and table.separator == ";":  # spreadsheets turn to it where the comma is taken
+        marks = {","}
+    covariates = {
+        column: _numbers(table, column, marks, problems)
+        if column in numeric
+        else _words(table, column, problems, notes)
+        for column in columns
+    }
+    if absent := [
+        f'"{row.cells[column]}" in "{column}" of {row.subject}'
+        for column in columns
+        for row in table.rows
+        if row.cells[column] and row.subject not in covariates[column]
+    ]:
+        notes.append(f"Some cells were taken to mean that there is no value: {briefly(absent)}.")
+    return covariates
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    given = {cell for cell in cells if not is_placeholder(cell)}
+    is_code = any(cell.isdecimal() and len(cell) > 15 for cell in given)  # a float would round it
+    return bool(given) and all(map(readings, given)) and not is_code
+
+
+def _numbers(table: Table, column: str, table_marks: set[str], problems: Problems) -> Covariate:
+    rows = [row for row in table.rows if not is_placeholder(row.cells[column])]
+    column_marks = decimal_marks(row.cells[column] for row in rows)
+    values: Covariate = {}
+    for row in rows:
+        cell = row.cells[column]
+        if (value := value_of(cell, column_marks, table_marks)) is not None:
+            values[row.subject] = value
+        else:
+            small, large = sorted(readings(cell).values(), key=abs)
+            problems.add(
+                f'{table.place(row, column)}: "{cell}" may mean {small:g} or {large:g}. '
+                f"Write {cell}0 for the first, or {large:g} for the second."
+            )
+    return values
+
+
+def _words(table: Table, column: str, problems: Problems, notes: list[str]) -> Covariate:
+    rows = [row for row in table.rows if not is_missing(row.cells[column])]
+    for row in rows:
+        if FORMULA_ERROR.fullmatch(cell := row.cells[column]):
+            problems.add(
+                f'{table.place(row, column)}: "{cell}" is a spreadsheet\'s error, not a value. '
+                "Correct the formula, or empty the cell."
+            )
+    notes += _odd_ones_out(rows, column)
+    words = {row.subject: as_name(row.cells[column]) for row in rows}
+    usual = _usual_spellings(list(words.values()))
+    if changed := [f'"{word}" as "{usual[word]}"' for word in usual if usual[word] != word]:
+        notes.append(f'In the column "{column}", spellings were made one: {briefly(changed)}.')
+    return {subject: usual[word] for subject, word in words.items()}
+
+
+def _odd_ones_out(rows: list[Row], column: str) -> list[str]:
+    """One slip among numbers turns a column into groups, which the user must hear of."""
+    odd = [f'"{r.cells[column]}" in row {r.number}' for r in rows if not readings(r.cells[column])]
+    if not odd or 2 * len(odd) > len(rows):
+        return []
+    return [f'The column "{column}" was read as text, not as numbers, because of {briefly(odd)}.']
+
+
+def _usual_spellings(words: list[str]) -> dict[str, str]:
+    """Control and control are one group, spelt as most rows have it, whatever their order."""
+    counts = Counter(words)
+    usual: dict[str, str] = {}
+    for word in sorted(counts, key=lambda w: (counts[w], _tidy(w) == w, w), reverse=True):
+        usual.setdefault(_plain(word), word)
+    return {word: usual[_plain(word)] for word in counts}
+
+
+def _plain(word: str) -> str:
+    is_genotype = re.fullmatch(r"([a-z])\1", word.casefold())  # AA, Aa and aa do differ
+    return word if is_genotype else _tidy(word).casefold()
+
+
+def _tidy(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).rstrip(".")

@@ -1,0 +1,175 @@
+"""A finished atlas, and subjects fitted to it."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.alignment.groupwise import Aligner
+from shapecomplex.deformation.geodesic import Cascade, Parameters, Stage
+from shapecomplex.deformation.transport import STEP, Diffeomorphism
+from shapecomplex.methods.atlas import GLOBAL, WHITE
+from shapecomplex.methods.atlas.bayes import Covariance, Prior, prior_for
+from shapecomplex.methods.atlas.cost import Term
+from shapecomplex.methods.atlas.settings import AtlasSettings, DoubleSettings
+from shapecomplex.metrics.prototypes import Reduction
+from shapecomplex.metrics.surface_distance import mean_distance
+from shapecomplex.settings import for_structure
+from shapecomplex.shapes.diracs import as_cells
+from shapecomplex.shapes.geometry import rows_of, stacked, transformed_complex, unstacked
+from shapecomplex.shapes.types import Array, Complex, Current
+
+
+def white_deformations(shapes: Complex, settings: AtlasSettings) -> dict[str, list[str]]:
+    """The structures of each deformation that comes before the global one."""
+    white = [name for name, shape in shapes.items() if settings.is_white(name, shape)]
+    if isinstance(settings, DoubleSettings) and settings.per_bundle:
+        return {f"{WHITE}:{name}": [name] for name in white}
+    return {WHITE: white} if white else {}
+
+
+def rows_among(template: Complex, names: Collection[str]) -> Array:
+    """The indices of these structures' points in ``stacked(template)``."""
+    rows = rows_of(template)
+    return np.concatenate([np.r_[rows[name]] for name in template if name in names])
+
+
+def moved_by(stage: Stage, template: Complex) -> list[str]:
+    return [
+        n for n, r in rows_of(template).items() if stage.moves is None or r.start in stage.moves
+    ]
+
+
+def restaged(stages: Mapping[str, Stage], before: Complex, after: Complex) -> dict[str, Stage]:
+    """For a template whose structures have other points."""
+    return {
+        name: stage
+        if stage.moves is None
+        else replace(stage, moves=rows_among(after, moved_by(stage, before)))
+        for name, stage in stages.items()
+    }
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """What new subjects are registered to. Stages and control points are by deformation."""
+
+    template: Complex
+    terms: dict[str, Term]
+    stages: dict[str, Stage]
+    control_points: dict[str, Array]
+    aligner: Aligner
+    priors: dict[str, Prior] = field(default_factory=dict)  # of a Bayesian atlas
+    learnt: dict[str, Array] = field(default_factory=dict)  # the momenta that gave its covariances
+    # Of an atlas of currents: the median cost of each structure in its own subjects.
+    usual_costs: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def of_currents(self) -> bool:
+        return isinstance(next(iter(self.template.values())), Current)
+
+    @cached_property
+    def in_cells(self) -> "Atlas":
+        """With tiny cells for Diracs, so that the engine moves them as it does a mesh."""
+        size = STEP * self.stages[GLOBAL].deformation.width
+        return replace(self, template={n: as_cells(own, size) for n, own in self.template.items()})
+
+    @property
+    def white(self) -> list[str]:
+        """The structures that slide."""
+        first = [moved_by(s, self.template) for name, s in self.stages.items() if name != GLOBAL]
+        return [name for name in self.template if any(name in names for names in first)]
+
+    @property
+    def metrics(self) -> dict[str, str]:
+        return {name: term.metric for name, term in self.terms.items()}
+
+    def kernel(self, deformation: str) -> Array:
+        points = self.control_points[deformation]
+        return self.stages[deformation].deformation.matrix(points, points)
+
+    def prior(self, deformation: str) -> Prior:
+        """Also of an atlas that is not Bayesian, for its classifier."""
+        width = self.stages[GLOBAL].deformation.width
+        return self.priors.get(deformation) or prior_for(self.control_points[deformation], width)
+
+    def covariances(self) -> dict[str, Covariance]:
+        return {n: Covariance(self.priors[n], self.kernel(n), a) for n, a in self.learnt.items()}
+
+    def deformed(self, momenta: Mapping[str, Array]) -> Complex:
+        """The template moved by the deformations that have momenta, in template space."""
+        if self.of_currents:
+            warp = self.diffeomorphism(momenta[GLOBAL])
+            return {name: warp.moved(own) for name, own in self.template.items()}
+        names = [name for name in self.stages if name in momenta]
+        parameters = [Parameters(self.control_points[name], momenta[name]) for name in names]
+        cascade = Cascade([self.stages[n] for n in names], parameters, stacked(self.template))
+        return unstacked(self.template, cascade.points)
+
+    def diffeomorphism(self, momenta: Array) -> Diffeomorphism:
+        parameters = Parameters(self.control_points[GLOBAL], momenta)
+        return Diffeomorphism(self.stages[GLOBAL].deformation, parameters)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Arrays have one row per subject."""
+
+    atlas: Atlas
+    alignments: Array  # (subjects, 4, 4), from template space to each subject's
+    momenta: dict[str, Array]  # (subjects, control points, 3), by deformation
+    costs: Array
+    settled: bool
+    # In template space. It is not stored: the prototypes take the bundles' place in the study.
+    reductions: tuple[dict[str, Reduction], ...] = ()
+    misfits: dict[str, Array] = field(default_factory=dict)  # of currents: d², or NaN, by structure
+
+    def fitted(self, subject: int) -> Complex:
+        """The deformed template, in the subject's own space."""
+        momenta = {name: np.asarray(own[subject]) for name, own in self.momenta.items()}
+        return transformed_complex(self.alignments[subject], self.atlas.deformed(momenta))
+
+
+def fit_errors(fit: Fit, index: int, subject: Complex) -> dict[str, float]:
+    """In mm, for each structure that the subject has."""
+    return {
+        name: mean_distance(shape, subject[name], fit.atlas.terms[name].metric == "landmark")
+        for name, shape in fit.fitted(index).items()
+        if name in subject
+    }
+
+
+def settings_used(atlas: Atlas, given: AtlasSettings) -> dict[str, Any]:
+    """Every setting that shaped the result, with the defaults filled in."""
+    deformation, terms = atlas.stages[GLOBAL].deformation, atlas.terms
+    starts = {name: for_structure(given.template, name) or "mean" for name in terms}
+    used = {
+        "align": atlas.aligner.align,
+        "deformation_width": deformation.width,
+        "metric": {name: term.metric for name, term in terms.items()},
+        "metric_width": {name: term.width for name, term in terms.items() if term.width},
+        "noise": {name: term.noise for name, term in terms.items()},
+        "template": {n: s if isinstance(s, str) else "given" for n, s in starts.items()},
+        "control_points": len(atlas.control_points[GLOBAL]),
+        "kernel": deformation.kernel,
+        "steps": deformation.steps,
+        "iterations": given.iterations,
+        "seed": given.seed,
+        "bayesian": bool(atlas.priors),
+        "tolerance": given.tolerance,
+    }
+    if atlas.of_currents:
+        del used["template"], used["bayesian"], used["seed"]
+        return used | {"diracs": {name: len(own.points) for name, own in atlas.template.items()}}
+    if not isinstance(given, DoubleSettings):
+        return used
+    first = {name: stage for name, stage in atlas.stages.items() if name != GLOBAL}
+    return used | {
+        "matter": {name: "white" if name in atlas.white else "grey" for name in terms},
+        "per_bundle": given.per_bundle,
+        "white_width": next(iter(first.values())).deformation.width,
+        "white_control_points": {name: len(atlas.control_points[name]) for name in first},
+        "white_steps": {name: stage.deformation.steps for name, stage in first.items()},
+    }

@@ -1,0 +1,90 @@
+"""The cost of one subject, and its gradient: the unit of work.
+
+Σ_structures d²(deformed template, subject) / (2 noise²) + Σ_deformations αᵀKα
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.deformation.geodesic import Cascade, Parameters, Stage
+from shapecomplex.metrics.distances import Width, distance_to
+from shapecomplex.shapes.geometry import rows_of
+from shapecomplex.shapes.remeshing import smoothed, subdivided
+from shapecomplex.shapes.types import Array, Complex, Shape
+
+
+@dataclass(frozen=True)
+class Term:
+    """How one structure enters the cost."""
+
+    metric: str
+    width: Width | None  # none for landmarks
+    noise: float
+    smoothing: int = 0  # passes over each subject's shape before it is compared
+
+
+def path_width(width: Width) -> float:
+    return width[0] if isinstance(width, tuple) else width
+
+
+def times(factor: float, width: Width) -> Width:
+    if isinstance(width, tuple):
+        return factor * width[0], factor * width[1], factor * width[2]
+    return factor * width
+
+
+def as_compared(shape: Shape, width: Width | None, smoothing: int) -> Shape:
+    """With cells much larger than the width, the metric would see the mesh and not the shape."""
+    if width is None:
+        return shape
+    return subdivided(smoothed(shape, smoothing), 1.5 * path_width(width))
+
+
+class Evaluation(NamedTuple):
+    cost: float
+    by_points: Array
+    by_stage: list[Parameters]
+    squared: dict[str, float]  # d², by structure
+
+
+class SubjectCost:
+    def __init__(self, subject: Complex, template: Complex, terms: Mapping[str, Term]) -> None:
+        rows = rows_of(template)
+        self._parts = [
+            (
+                name,
+                rows[name],
+                distance_to(
+                    as_compared(subject[name], term.width, term.smoothing),
+                    template[name],
+                    term.metric,
+                    term.width,
+                ),
+                1 / (2 * term.noise**2),
+            )
+            for name, term in terms.items()
+            if name in subject
+        ]
+
+    def __call__(
+        self,
+        stages: Sequence[Stage],
+        parameters: Sequence[Parameters],
+        points: Array,
+        energy: bool = True,
+    ) -> Evaluation:
+        """Without ``energy`` it leaves αᵀKα out, for a penalty that ties the subjects together."""
+        cascade = Cascade(stages, parameters, points)
+        cost, by_moved, squared = 0.0, np.zeros_like(points), {}
+        for name, rows, distance, weight in self._parts:
+            squared[name], gradient = distance(cascade.points[rows])
+            cost += weight * squared[name]
+            by_moved[rows] = weight * gradient
+        by_points, by_stage = cascade.pull_back(by_moved)
+        for index, (value, by_energy) in enumerate(cascade.energies() if energy else ()):
+            cost += value
+            by_stage[index] = Parameters(*map(np.add, by_stage[index], by_energy))
+        return Evaluation(cost, by_points, by_stage, squared)

@@ -1,0 +1,252 @@
+"""From subjects and settings to an atlas, and new subjects registered to one."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from shapecomplex.alignment.groupwise import Aligner, align_group
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import InputError
+from shapecomplex.methods.atlas import defaults
+from shapecomplex.methods.atlas.atlas import Atlas, Fit
+from shapecomplex.methods.atlas.cost import SubjectCost, Term
+from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS, Stiffnesses, coarse_levels
+from shapecomplex.methods.atlas.estimate import FreeParameters, Position, estimate
+from shapecomplex.methods.atlas.first_atlas import bundle_widths, first_atlas, reduced
+from shapecomplex.methods.atlas.objective import (
+    Objective,
+    State,
+    descend,
+    momenta_scalings,
+    point_stiffness,
+)
+from shapecomplex.methods.atlas.prepare import guide_from, oriented, prepared
+from shapecomplex.methods.atlas.rounds import at_rest
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.metrics import WEIGHTED_CURRENT
+from shapecomplex.metrics.prototypes import Reduction
+from shapecomplex.metrics.weighted_currents import Widths
+from shapecomplex.progress import UNKEPT, Journal, Preview, Report, map_reporting, side_by_side
+from shapecomplex.settings import for_structure
+from shapecomplex.shapes.geometry import joint_moments, radius, transformed_complex
+from shapecomplex.shapes.types import Array, Complex, Shape
+
+
+def register(
+    atlas: Atlas,
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    stage: str = "Registering",
+    turn: Callable[[Complex], Complex] | None = None,
+) -> Fit:
+    """The subjects are prepared, and in their own spaces. ``turn`` orients one that is aligned."""
+    orient = turn or partial(oriented, guides=atlas.template, metrics=atlas.metrics)
+    start = at_rest(atlas, 1)
+    scalings = momenta_scalings(start, point_stiffness(atlas.template, atlas.terms))
+    widths = {n: t.width for n, t in atlas.terms.items() if isinstance(t.width, tuple)}
+    covariances, alone = atlas.covariances(), Workers(1)
+    known: Stiffnesses = {}
+
+    def fit_one(shapes: Complex) -> tuple[Array, State, list[float], bool, dict[str, Reduction]]:
+        pose = atlas.aligner.pose(shapes)
+        aligned = orient(transformed_complex(pose, shapes))
+        aligned, reductions = reduced(aligned, widths, settings.tolerance)
+
+        def around(state: State, terms: dict[str, Term]) -> Objective:
+            cost = SubjectCost(aligned, atlas.template, terms)
+            return Objective([cost], state, scalings, alone, penalties=covariances)
+
+        state = start
+        for level in coarse_levels([aligned], atlas.template, atlas.terms, alone, known):
+            state = descend(around(state, level), COARSE_ITERATIONS)[0]
+        objective = around(state, atlas.terms)
+        state, costs, settled = descend(objective, settings.iterations)
+        return pose, state, costs or [objective(np.zeros(objective.size))[0]], settled, reductions
+
+    fits = map_reporting(fit_one, subjects, stage, workers.anywhere, report)
+    poses, states, histories, settled, reductions = zip(*fits, strict=True)
+    costs = side_by_side(histories).sum(axis=0)
+    momenta = {name: np.concatenate([s.momenta[name] for s in states]) for name in atlas.stages}
+    return Fit(atlas, np.linalg.inv(np.array(poses)), momenta, costs, all(settled), reductions)
+
+
+def fit_atlas(
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None = None,
+    journal: Journal = UNKEPT,
+) -> Fit:
+    """The subjects are prepared, and in their own spaces. A lone one is only registered."""
+    metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
+    starts, own = _starts(settings, metrics, white)
+    aligner, poses = atlas_alignment(subjects, settings, workers, report, journal)
+
+    guides = _guides(subjects, poses, own, metrics)
+    aligned = workers.map(
+        lambda i: oriented(transformed_complex(poses[i], subjects[i]), guides, metrics),
+        range(len(subjects)),
+    )
+    widths = journal.once("widths", lambda: bundle_widths(aligned, settings))
+    reductions = _prototypes(aligned, widths, settings.tolerance, workers, report, journal)
+    for shapes, found in zip(aligned, reductions, strict=False):
+        shapes |= {name: reduction.bundle for name, reduction in found.items()}
+
+    report("Starting the template", 0, 1)
+    given = starts | {name: guides[name] for name in own}
+    atlas, edges = journal.once(
+        "first", lambda: first_atlas(aligned, given, widths, aligner, settings, workers)
+    )
+    report("Starting the template", 1, 1)
+    if len(subjects) == 1:
+        return register(atlas, subjects, settings, workers, report)
+    freedom = FreeParameters(
+        edges, [name for name in widths if starts[name] == "mean"], _free_noises(metrics, settings)
+    )
+    fit = estimate(
+        aligned, atlas, freedom, settings, np.array(poses), workers, report, preview, journal
+    )
+    return replace(fit, reductions=reductions)
+
+
+def atlas_alignment(
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    journal: Journal,
+) -> tuple[Aligner, list[Array]]:
+    metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
+    _, own = _starts(settings, metrics, white)
+    return journal.once(
+        "alignment", lambda: _align(subjects, settings.align, metrics, white, own, workers, report)
+    )
+
+
+def extend_atlas(
+    fit: Fit,
+    allowed: int,
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> Fit:
+    """Goes on from a fit that was ``allowed`` fewer iterations. The subjects are its own."""
+    atlas, poses = fit.atlas, np.linalg.inv(fit.alignments)
+    widths = {n: term.width for n, term in atlas.terms.items() if isinstance(term.width, tuple)}
+    starts, own = _starts(settings, atlas.metrics, atlas.white)
+    guides = _guides(subjects, list(poses), own, atlas.metrics)
+
+    def align(index: int) -> Complex:
+        shapes = transformed_complex(poses[index], subjects[index])
+        # Prototypes already run as the template does.
+        rest = {name: shape for name, shape in shapes.items() if name not in widths}
+        return shapes | oriented(rest, guides, atlas.metrics)
+
+    aligned = workers.map(align, range(len(subjects)))
+    if noises := _free_noises(atlas.metrics, settings):
+        # Their priors rest on the first atlas, which a result does not hold.
+        given = starts | {name: guides[name] for name in own}
+        first, _ = journal.once(
+            "first", lambda: first_atlas(aligned, given, widths, atlas.aligner, settings, workers)
+        )
+        atlas = replace(atlas, template=first.template, terms=first.terms)
+    freedom, start = FreeParameters({}, (), noises), Position.after(fit, allowed)
+    found = estimate(
+        aligned, atlas, freedom, settings, poses, workers, report, preview, journal, start
+    )
+    return replace(found, alignments=fit.alignments)
+
+
+def _starts(
+    settings: AtlasSettings, metrics: Mapping[str, str], white: Collection[str]
+) -> tuple[dict[str, str | Shape], Complex]:
+    """What each structure starts from, and the user's own meshes among that, prepared."""
+    starts = {name: for_structure(settings.template, name) or "mean" for name in metrics}
+    own = {name: start for name, start in starts.items() if isinstance(start, Shape)}
+    return starts, prepared(own, metrics, white)
+
+
+def _free_noises(structures: Collection[str], settings: AtlasSettings) -> list[str]:
+    return [n for n in structures if settings.bayesian and not for_structure(settings.noise, n)]
+
+
+def _prototypes(
+    aligned: Sequence[Complex],
+    widths: Mapping[str, Widths],
+    tolerance: float,
+    workers: Workers,
+    report: Report,
+    journal: Journal,
+) -> tuple[dict[str, Reduction], ...]:
+    """Kept after each subject, since a large bundle takes a minute."""
+    if not widths:
+        return ()
+    found = journal.get("prototypes", ())
+    report("Choosing prototypes", len(found), len(aligned))
+    rest = aligned[len(found) :]
+    for own in workers.anywhere.each(lambda s: reduced(s, widths, tolerance)[1], rest):
+        found = (*found, own)
+        journal.keep(prototypes=found)
+        report("Choosing prototypes", len(found), len(aligned))
+    return found
+
+
+def _guides(
+    subjects: Sequence[Complex], poses: Sequence[Array], own: Complex, metrics: Mapping[str, str]
+) -> Complex:
+    """For each structure, the shape in template space that the others are turned to run like."""
+    guides = {}
+    for name, metric in metrics.items():
+        having = [i for i, shapes in enumerate(subjects) if name in shapes]
+        if metric == WEIGHTED_CURRENT:  # the guide tells start from end, so it must be typical
+            having = sorted(having, key=lambda i: radius(subjects[i][name]))[len(having) // 2 :]
+        first = transformed_complex(poses[having[0]], {name: subjects[having[0]][name]})
+        guides[name] = guide_from((first | own)[name], metric)
+    return guides
+
+
+def align_by_grey(
+    subjects: Sequence[Complex],
+    align: str,
+    metrics: Mapping[str, str],
+    white: Collection[str],
+    workers: Workers,
+    report: Report,
+) -> tuple[Aligner, list[Array]]:
+    """So that a bundle's slide does not turn into a pose."""
+    corresponding = [name for name, metric in metrics.items() if metric == "landmark"]
+    grey = [{name: own[name] for name in own if name not in white} for own in subjects]
+    return align_group(grey, align, corresponding, workers, report)
+
+
+def _align(
+    subjects: Sequence[Complex],
+    align: str,
+    metrics: Mapping[str, str],
+    white: Collection[str],
+    own_template: Complex,
+    workers: Workers,
+    report: Report,
+) -> tuple[Aligner, list[Array]]:
+    aligner, poses = align_by_grey(subjects, align, metrics, white, workers, report)
+    own_template = aligner.known(own_template)
+    if own_template and align != "none":  # the user's mesh stays where it is, and sets the space
+        to_mesh = np.linalg.inv(aligner.rigid_pose(own_template))
+        return aligner.moved(to_mesh), [to_mesh @ pose for pose in poses]
+    for name, shape in own_template.items():
+        points, masses = aligner.reference.clouds[name]
+        gap = np.linalg.norm(joint_moments([shape])[0] - masses @ points)
+        if gap > 3 * max(aligner.reference.size, radius(shape)):
+            raise InputError(
+                f'The template of "{name}" is {gap:.3g} mm from the subjects. Check its frame, or '
+                'set align to "rigid".'
+            )
+    return aligner, poses

@@ -1,0 +1,327 @@
+"""The whole cost as a function of one vector, in variables that make it nearly round.
+
+Near a fit, moving each point by u costs about ½ Σ uᵀWu, where W is stiff across the shape and
+soft along it. With J = K(points, control points), the Hessian in the momenta is then JᵀWJ + 2K.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cholesky
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
+
+from shapecomplex.compute.held import Held, Holdable
+from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation.geodesic import Cascade, Deformation, Parameters, Stage
+from shapecomplex.methods.atlas.bayes import Penalty
+from shapecomplex.methods.atlas.cost import Evaluation, SubjectCost, Term
+from shapecomplex.methods.atlas.defaults import stiffness
+from shapecomplex.methods.atlas.lbfgs import Replay, minimised
+from shapecomplex.shapes import geometry
+from shapecomplex.shapes.geometry import farthest_points
+from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
+
+_SOFT = 0.05  # the stiffness along a shape, against that across it
+_RIDGE = 0.01  # of the mean diagonal; holds back momenta that only cancel each other
+_MOST_DIRECTED = 1200  # control points; beyond, one matrix serves all three coordinates
+_ROWS_AT_ONCE, _MOST_POINTS = 2048, 12_000
+_TEMPLATE_STEPS = 2  # any smooth invertible map will do, so this one need not be accurate
+_MOST_TEMPLATE_CONTROL_POINTS = 2000
+# Within a round, reshaping the template costs this share of what the same deformation would cost
+# every subject. That keeps its points from drifting along it, and it from wrinkling.
+_RELUCTANCE = 0.1
+_SETTLED = 2e-4  # the relative gain per iteration, over the last few, at which a descent stops
+_PATIENCE = 4
+
+
+def point_stiffness(template: Complex, terms: Mapping[str, Term]) -> Array:
+    """W, as (points, 3, 3)."""
+    return np.concatenate(
+        [
+            _directions(shape, terms[name])
+            * (stiffness(shape, terms[name].metric, terms[name].width) / terms[name].noise ** 2)
+            for name, shape in template.items()
+        ]
+    )
+
+
+def _directions(shape: Shape, term: Term) -> Array:
+    """Matrices whose traces sum to one."""
+    if term.metric == "landmark":
+        return np.tile(np.eye(3) / (3 * len(shape.points)), (len(shape.points), 1, 1))
+    axes, masses = geometry.unit(geometry.cell_vectors(shape)), geometry.cell_masses(shape)
+    outer = axes[:, :, None] * axes[:, None, :]
+    across = outer if isinstance(shape, Surface) else (np.eye(3) - outer) / 2
+    blend = (across + _SOFT * np.eye(3)) / (1 + 3 * _SOFT)
+    found = geometry.to_points(shape, blend * (masses / masses.sum())[:, None, None])
+    if isinstance(shape, Bundle) and isinstance(term.width, tuple):
+        # A path resists in two directions, and each end in three.
+        shares = np.array([2, 3, 3]) / np.square(term.width)
+        path, *ends = shares / shares.sum()
+        found *= path
+        for share, rows in zip(ends, (shape.offsets[:-1], shape.offsets[1:] - 1), strict=True):
+            found[rows] += (share * shape.weights / shape.weights.sum() / 3)[
+                :, None, None
+            ] * np.eye(3)
+    return found
+
+
+def _merged(points: Array, weights: Array, size: float) -> tuple[Array, Array]:
+    """Points much closer than the width move as one, so those of a fine mesh are pooled."""
+    if len(points) <= _MOST_POINTS:
+        return points, weights
+    boxes = np.floor((points - points.min(axis=0)) / size).astype(np.int64)
+    owner = np.unique(np.ravel_multi_index(boxes.T, boxes.max(axis=0) + 1), return_inverse=True)[1]
+    columns = np.hstack([points, weights.reshape(-1, 9)]).T
+    sums = np.column_stack([np.bincount(owner, column) for column in columns])
+    return sums[:, :3] / np.bincount(owner)[:, None], sums[:, 3:].reshape(-1, 3, 3)
+
+
+class Scaling:
+    """momenta = L⁻ᵀ z, where L Lᵀ is the Hessian. It acts on arrays (..., control points, 3)."""
+
+    def __init__(
+        self,
+        deformation: Deformation,
+        control_points: Array,
+        points: Array,
+        weights: Array,
+        directed: bool = True,
+    ) -> None:
+        count = len(control_points)
+        points, weights = _merged(points, weights, deformation.width / 3)
+        self._axes = axes = 3 if directed and count <= _MOST_DIRECTED else 1
+        if axes == 1:
+            weights = np.trace(weights, axis1=1, axis2=2)[:, None, None] / 2
+        hessian: Array = np.zeros((count, axes, count, axes))
+        # The ridge is far above float32's rounding, and the products take half the time.
+        unit = np.abs(weights).max(initial=0.0) or 1.0
+        weights = np.where(np.abs(weights) > 1e-12 * unit, weights / unit, 0).astype(np.float32)
+        for start in range(0, len(points), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            reach = deformation.matrix(points[rows], control_points)
+            # Products of the least would be denormal, and slow.
+            reach = np.where(reach > 1e-9, reach, 0).astype(np.float32)
+            for a, b in zip(*np.triu_indices(axes), strict=True):
+                hessian[:, a, :, b] += reach.T @ (reach * weights[rows, a, b, None])
+                hessian[:, b, :, a] = hessian[:, a, :, b]
+        hessian *= unit
+        for axis in range(axes):
+            hessian[:, axis, :, axis] += 2 * deformation.matrix(control_points, control_points)
+        hessian = hessian.reshape(count * axes, -1)
+        self.diagonal = hessian.diagonal().reshape(count, axes).mean(axis=1)
+        hessian[np.diag_indices(len(hessian))] += _RIDGE * self.diagonal.mean()
+        hessian[np.abs(hessian) < 1e-12 * self.diagonal.mean()] = 0
+        self._inverse = dtrtri(cholesky(hessian, lower=True, check_finite=False), lower=1)[0]
+
+    def momenta(self, z: Array) -> Array:
+        return self._times(z, transposed=True)
+
+    def gradient(self, by_momenta: Array) -> Array:
+        return self._times(by_momenta, transposed=False)
+
+    def _times(self, array: Array, transposed: bool) -> Array:
+        rows = array if self._axes == 3 else array.swapaxes(-1, -2)
+        columns = rows.reshape(-1, len(self._inverse)).T
+        found = dtrmm(1.0, self._inverse, columns, lower=1, trans_a=transposed).T.reshape(
+            rows.shape
+        )
+        return found if self._axes == 3 else np.ascontiguousarray(found.swapaxes(-1, -2))
+
+
+@dataclass(frozen=True)
+class State:
+    """All that is estimated. The dicts are by the name of the deformation."""
+
+    points: Array  # the template's, stacked
+    stages: dict[str, Stage]
+    control_points: dict[str, Array]
+    momenta: dict[str, Array]  # (subjects, control points, 3)
+
+    def parameters(self, subject: int) -> list[Parameters]:
+        return [Parameters(self.control_points[n], self.momenta[n][subject]) for n in self.stages]
+
+    def deformed(self, subject: int) -> Array:
+        return Cascade(list(self.stages.values()), self.parameters(subject), self.points).points
+
+
+def evaluations(costs: Held[SubjectCost], state: State, energy: bool) -> Iterator[Evaluation]:
+    stages, points = list(state.stages.values()), state.points
+    return costs.each(
+        lambda cost, parameters: cost(stages, parameters, points, energy),
+        [state.parameters(subject) for subject in range(len(costs))],
+    )
+
+
+def momenta_scalings(state: State, weights: Array) -> dict[str, Scaling]:
+    return {
+        name: Scaling(
+            stage.deformation,
+            state.control_points[name],
+            state.points[stage.rows],
+            weights[stage.rows],
+        )
+        for name, stage in state.stages.items()
+    }
+
+
+class TemplateShift:
+    """The template's own shape: one more deformation, of a finer width, shared by all.
+
+    It acts on ``rows`` of the points. What slides in the subjects needs a head of its own.
+    """
+
+    def __init__(
+        self,
+        points: Array,
+        width: float,
+        weights: Array,
+        subjects: int,
+        rows: Array | slice = slice(None),
+    ) -> None:
+        self.rows, self._weight = rows, _RELUCTANCE * subjects
+        points, weights = points[rows], weights[rows]
+        self._stage, self._points = Stage(Deformation(width, steps=_TEMPLATE_STEPS)), points
+        self.control_points = farthest_points(points, _MOST_TEMPLATE_CONTROL_POINTS, 0.75 * width)
+        # Undirected, or sliding along the shape would be cheap, and would spoil the triangles.
+        self.scaling = Scaling(
+            self._stage.deformation, self.control_points, points, weights / _RELUCTANCE, False
+        )
+
+    def cascade(self, z: Array) -> Cascade:
+        parameters = Parameters(self.control_points, self.scaling.momenta(z) / self._weight**0.5)
+        return Cascade([self._stage], [parameters], self._points)
+
+    def pull_back(self, cascade: Cascade, by_points: Array) -> tuple[float, Array]:
+        """The head's own cost, and the whole gradient in its variables."""
+        ((energy, by_energy),) = cascade.energies()
+        by_momenta = cascade.pull_back(by_points[self.rows])[1][0].momenta
+        by_momenta += self._weight * by_energy.momenta
+        return self._weight * energy, self.scaling.gradient(by_momenta) / self._weight**0.5
+
+
+class Objective:
+    """The cost around a state, in scaled variables that start at zero.
+
+    With ``centred``, the subjects' momenta keep their sum, so a template that starts at their
+    centre stays there. Without heads the template is fixed. ``penalties``, by deformation, take
+    the place of αᵀKα.
+    """
+
+    def __init__(
+        self,
+        subjects: Holdable[SubjectCost],
+        start: State,
+        scalings: Mapping[str, Scaling],
+        workers: Workers,
+        *,
+        heads: Sequence[TemplateShift] = (),
+        penalties: Mapping[str, Penalty] | None = None,
+        move_control_points: bool = False,
+        centred: bool = False,
+    ) -> None:
+        self._subjects, self._start, self._scalings = workers.hold(subjects), start, scalings
+        self._heads, self._centred = heads, centred
+        self._penalties = penalties or {}
+        self._shapes: dict[tuple[str, str | int], tuple[int, ...]] = {
+            ("momenta", name): m.shape for name, m in start.momenta.items()
+        }
+        self._strides: dict[str, Array] = {}
+        if move_control_points:
+            for name, points in start.control_points.items():
+                self._shapes["control points", name] = points.shape
+                self._strides[name] = _strides(start, name, scalings[name])
+        for index, head in enumerate(heads):
+            self._shapes["template", index] = head.control_points.shape
+        self._ends = np.cumsum([np.prod(shape) for shape in self._shapes.values()])
+        self.size = int(self._ends[-1])
+        self.latest = start  # the state that was last evaluated
+
+    def state(self, x: Array) -> State:
+        return self._unpack(x)[0]
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        state, shaping = self._unpack(x)
+        self.latest = state
+        cost, by_points = 0.0, np.zeros_like(state.points)
+        by = {key: np.zeros(shape) for key, shape in self._shapes.items()}
+        for i, evaluation in enumerate(evaluations(self._subjects, state, not self._penalties)):
+            cost += evaluation.cost
+            by_points += evaluation.by_points
+            for name, gradient in zip(state.stages, evaluation.by_stage, strict=True):
+                by["momenta", name][i] = gradient.momenta
+                if name in self._strides:
+                    by["control points", name] += gradient.control_points * self._strides[name]
+        for name, penalty in self._penalties.items():
+            deformation = state.stages[name].deformation
+            value, gradient = penalty(deformation, state.control_points[name], state.momenta[name])
+            cost += value
+            by["momenta", name] += gradient.momenta
+            if name in self._strides:
+                by["control points", name] += gradient.control_points * self._strides[name]
+        for name, scaling in self._scalings.items():
+            by["momenta", name] = self._centre(scaling.gradient(by["momenta", name]))
+        for index, head in enumerate(self._heads):
+            reluctance, by["template", index] = head.pull_back(shaping[index], by_points)
+            cost += reluctance
+        return cost, np.concatenate([part.ravel() for part in by.values()])
+
+    def _centre(self, by_subject: Array) -> Array:
+        return by_subject - by_subject.mean(axis=0) if self._centred else by_subject
+
+    def _unpack(self, x: Array) -> tuple[State, list[Cascade]]:
+        parts = zip(self._shapes.items(), np.split(x, self._ends[:-1]), strict=True)
+        z = {key: part.reshape(shape) for (key, shape), part in parts}
+        start = self._start
+        momenta = {
+            name: start.momenta[name] + scaling.momenta(self._centre(z["momenta", name]))
+            for name, scaling in self._scalings.items()
+        }
+        control_points = start.control_points | {
+            name: start.control_points[name] + strides * z["control points", name]
+            for name, strides in self._strides.items()
+        }
+        shaping = [head.cascade(z["template", index]) for index, head in enumerate(self._heads)]
+        points = start.points.copy() if shaping else start.points
+        for head, cascade in zip(self._heads, shaping, strict=True):
+            points[head.rows] = cascade.points
+        return replace(
+            start, points=points, control_points=control_points, momenta=momenta
+        ), shaping
+
+
+def _strides(state: State, name: str, scaling: Scaling) -> Array:
+    """Moving a control point by one width acts like changing its momentum by its own size."""
+    width = state.stages[name].deformation.width
+    strength = (state.momenta[name] ** 2).sum(axis=(0, 2)) / width**2
+    curvature = (strength + strength.mean() + 1e-4) * (scaling.diagonal + scaling.diagonal.mean())
+    return 1 / np.sqrt(curvature)[:, None]
+
+
+def descend(
+    objective: Objective,
+    iterations: int,
+    on_iteration: Callable[[State], None] | None = None,
+    replay: Replay | None = None,
+) -> tuple[State, list[float], bool]:
+    """L-BFGS. Returns the state, the cost after each iteration, and whether it settled."""
+    costs: list[float] = []
+
+    def stops_at(cost: float) -> bool:
+        costs.append(cost)
+        if on_iteration:
+            on_iteration(objective.latest)
+        return _settled(costs)
+
+    evaluate = replay.along(objective) if replay else objective
+    found = minimised(evaluate, objective.size, iterations, stops_at, memory=20, trials=8)[0]
+    return objective.state(found), costs, not costs or _settled(costs) or len(costs) < iterations
+
+
+def _settled(costs: Sequence[float]) -> bool:
+    return (
+        len(costs) > _PATIENCE
+        and costs[-1 - _PATIENCE] - costs[-1] < _PATIENCE * _SETTLED * costs[-1]
+    )

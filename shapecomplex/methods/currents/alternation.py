@@ -1,0 +1,215 @@
+"""Alternates between registering the template to the subjects, and estimating it anew."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from shapecomplex.compute.held import Held, Holdable
+from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation.geodesic import Deformation, Parameters
+from shapecomplex.deformation.transport import Diffeomorphism
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Atlas, Fit
+from shapecomplex.methods.atlas.cost import SubjectCost, Term, path_width
+from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS
+from shapecomplex.methods.atlas.lbfgs import Replay
+from shapecomplex.methods.atlas.objective import (
+    Objective,
+    State,
+    descend,
+    momenta_scalings,
+    point_stiffness,
+)
+from shapecomplex.methods.atlas.rounds import next_round, with_enough_steps
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.metrics.currents import compress, field_of
+from shapecomplex.progress import Journal, Preview, Report
+from shapecomplex.shapes.diracs import current_of, drawn, summed
+from shapecomplex.shapes.geometry import stacked
+from shapecomplex.shapes.types import Array, Complex, Current, Shape
+
+_STEPS, _RIDGE = 8, 1e-3  # of conjugate gradients, and of their preconditioner
+_ROUND = 10  # iterations of registration between two estimates of the template
+_SETTLED = 0.005  # the share of the cost that a round must gain
+
+
+class Observed(NamedTuple):
+    """One structure of one subject, in template space."""
+
+    shape: Shape
+    warp: Diffeomorphism
+
+
+def mean_template(currents: Sequence[Current], width: float, tolerance: float) -> Current:
+    return compress(summed(currents, np.full(len(currents), 1 / len(currents))), width, tolerance)
+
+
+def next_template(
+    template: Current,
+    subjects: Holdable[Observed],
+    width: float,
+    tolerance: float,
+    workers: Workers,
+) -> Current:
+    """At new places, unless the old ones serve better.
+
+    The mean of the subjects pulled back is the backward model's template. It only proposes the
+    places: the vectors are the forward model's.
+    """
+    backward = workers.hold(subjects).map(lambda own: own.warp.inverse.moved(own.shape))
+    starts = mean_template(backward, width, tolerance), template
+    found = [least_squares(start, subjects, width, workers) for start in starts]
+    return min(found, key=lambda pair: pair[1])[0]
+
+
+def least_squares(
+    start: Current,
+    subjects: Holdable[Observed],
+    width: float,
+    workers: Workers,
+) -> tuple[Current, float]:
+    """Vectors at these places that lower Σ |φ(template) − subject|², and that less a constant."""
+
+    def carried(own: Observed) -> tuple[Callable[[Array], Array], Array]:
+        way = own.warp.transport(start)
+
+        def normal(vectors: Array) -> Array:
+            pushed = Current(way.points, way.push(vectors), start.kind)
+            return way.pull(field_of(pushed, way.points, width))
+
+        return normal, way.pull(field_of(current_of(own.shape), way.points, width))
+
+    equations = workers.hold(subjects).prepared(carried)
+
+    def times(vectors: Array) -> Array:
+        return np.sum(equations.map(lambda own: own[0](vectors)), axis=0)
+
+    gram = Deformation(width).matrix(start.points, start.points)
+    gram[gram < 1e-12] = 0  # denormal products would be slow
+    factor = cho_factor(gram + _RIDGE * np.eye(len(gram)), check_finite=False)
+    goal, vectors = np.sum(equations.map(lambda own: own[1]), axis=0), start.vectors
+    residual, direction, last = goal - times(vectors), np.zeros_like(goal), 1.0
+    for _ in range(_STEPS):
+        smooth = cho_solve(factor, residual, check_finite=False)
+        if (size := float(np.vdot(residual, smooth))) <= 1e-10 * abs(np.vdot(goal, vectors)):
+            break
+        direction, last = smooth + size / last * direction, size
+        change = times(direction)
+        step = size / max(float(np.vdot(direction, change)), 1e-3 * size)
+        vectors, residual = vectors + step * direction, residual - step * change
+    return Current(start.points, vectors, start.kind), -float(np.vdot(vectors, goal + residual))
+
+
+@dataclass(frozen=True)
+class Round:
+    """What a round of registration starts from."""
+
+    atlas: Atlas
+    state: State
+    levels: tuple[dict[str, Term], ...] = ()  # the coarse ones that are still to come
+    spent: int = 0  # of the iterations
+    costs: tuple[float, ...] = ()
+    steps: int = 0  # as the progress counts them
+
+
+def alternate(
+    at: Round,
+    aligned: Sequence[Complex],
+    alignments: Array,
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> Fit:
+    done, replay, held = at.steps, Replay(journal), workers.hold(aligned)
+    total = done + COARSE_ITERATIONS * len(at.levels) + max(settings.iterations - at.spent, 1)
+
+    def advance(_: State) -> None:
+        nonlocal done
+        done += 1
+        if not replay.retracing:  # which is so quick that the time left would be wrong
+            report("Fitting", done, total)
+
+    report(*(("Resuming", 0, 1) if replay.retracing else ("Fitting", done, total)))
+    while True:
+        if preview:
+            preview(drawn(at.atlas.template))
+        if at.levels:
+            terms, count = at.levels[0], COARSE_ITERATIONS
+        else:  # a new template needs its momenta, even if the limit was lowered meanwhile
+            terms, count = (
+                at.atlas.terms,
+                next_round(max(settings.iterations - at.spent, 1), _ROUND),
+            )
+        state, found = _registered(at.atlas, held, terms, at.state, count, workers, advance, replay)
+        at = replace(at, atlas=replace(at.atlas, stages=state.stages), state=state, steps=done)
+        if at.levels:
+            at = replace(at, levels=at.levels[1:])
+        else:
+            settled = bool(at.costs) and at.costs[-1] - found[-1] < _SETTLED * at.costs[-1]
+            at = replace(at, spent=at.spent + count, costs=(*at.costs, *found))
+            if settled or at.spent >= settings.iterations:
+                report("Fitting", total, total)
+                return Fit(at.atlas, alignments, state.momenta, np.array(at.costs), settled)
+        at = with_next_template(at, held, settings, workers)
+        journal.keep(round=at, trail=())
+        replay = Replay(journal)
+
+
+def with_next_template(
+    at: Round, aligned: Holdable[Complex], settings: AtlasSettings, workers: Workers
+) -> Round:
+    template = _estimated(at.atlas, workers.hold(aligned), at.state, settings, workers)
+    return replace(at, atlas=replace(at.atlas, template=template))
+
+
+def width_of(term: Term) -> float:
+    assert term.width
+    return path_width(term.width)
+
+
+def _registered(
+    atlas: Atlas,
+    aligned: Held[Complex],
+    terms: Mapping[str, Term],
+    state: State,
+    iterations: int,
+    workers: Workers,
+    advance: Callable[[State], None],
+    replay: Replay,
+) -> tuple[State, list[float]]:
+    """The momenta keep a sum of zero, or they would sharpen a blurred template in its place."""
+    cells = atlas.in_cells.template
+    state = replace(state, points=stacked(cells))
+    costs = aligned.prepared(lambda own: SubjectCost(own, cells, terms))
+    scalings = momenta_scalings(state, point_stiffness(cells, terms))
+    objective = Objective(costs, state, scalings, workers, centred=True)
+    state, found, _ = descend(objective, iterations, advance, replay)
+    return with_enough_steps(state), found or [objective(np.zeros(objective.size))[0]]
+
+
+def _estimated(
+    atlas: Atlas,
+    aligned: Held[Complex],
+    state: State,
+    settings: AtlasSettings,
+    workers: Workers,
+) -> Complex:
+    deformation, points = atlas.stages[GLOBAL].deformation, atlas.control_points[GLOBAL]
+    warped = aligned.prepared(
+        lambda own, momenta: (own, Diffeomorphism(deformation, Parameters(points, momenta))),
+        state.momenta[GLOBAL],
+    )
+    structures: list[set[str]] = aligned.map(set)
+    template = {}
+    for name, start in atlas.template.items():
+        assert isinstance(start, Current)
+        having = warped.among([row for row, own in enumerate(structures) if name in own])
+        seen = having.prepared(lambda pair, name=name: Observed(pair[0][name], pair[1]))
+        width = width_of(atlas.terms[name])
+        template[name] = next_template(start, seen, width, settings.tolerance, workers)
+    return dict(template)

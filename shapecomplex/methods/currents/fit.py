@@ -1,0 +1,151 @@
+"""Starts an atlas of currents, extends one, and registers new subjects to one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from shapecomplex.alignment.groupwise import Aligner, align_group
+from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation.geodesic import Deformation, Stage
+from shapecomplex.errors import InputError
+from shapecomplex.methods.atlas import GLOBAL, control_points, defaults
+from shapecomplex.methods.atlas.atlas import Atlas, Fit
+from shapecomplex.methods.atlas.cost import Term, as_compared, path_width
+from shapecomplex.methods.atlas.defaults import coarse_levels
+from shapecomplex.methods.atlas.first_atlas import default_widths
+from shapecomplex.methods.atlas.fit import register
+from shapecomplex.methods.atlas.rounds import at_rest
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.currents.alternation import (
+    Round,
+    alternate,
+    mean_template,
+    width_of,
+    with_next_template,
+)
+from shapecomplex.methods.currents.prepare import running_like, running_together
+from shapecomplex.metrics.distances import Width
+from shapecomplex.progress import UNKEPT, Journal, Preview, Report
+from shapecomplex.settings import for_structure
+from shapecomplex.shapes.diracs import current_of
+from shapecomplex.shapes.geometry import transformed_complex
+from shapecomplex.shapes.types import Array, Complex
+
+_FIRST_STEPS = 4
+
+
+def fit_currents(
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None = None,
+    journal: Journal = UNKEPT,
+) -> Fit:
+    """The subjects are prepared, and in their own spaces."""
+    aligner, poses = currents_alignment(subjects, settings, workers, report, journal)
+    aligned = list(map(transformed_complex, poses, subjects))
+    report("Starting the template", 0, 1)
+    width, widths = journal.once("widths", lambda: default_widths(aligned, settings))
+    _make_comparable(aligned, widths)
+
+    def first_round() -> Round:
+        atlas = _first_atlas(aligned, aligner, width, widths, settings, workers)
+        levels = coarse_levels(aligned, atlas.in_cells.template, atlas.terms, workers)
+        return Round(atlas, at_rest(atlas, len(aligned)), tuple(levels))
+
+    at = journal.once("round", first_round)
+    report("Starting the template", 1, 1)
+    return alternate(at, aligned, np.linalg.inv(poses), settings, workers, report, preview, journal)
+
+
+def currents_alignment(
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    journal: Journal,
+) -> tuple[Aligner, list[Array]]:
+    return journal.once(
+        "alignment", lambda: align_group(subjects, settings.align, (), workers, report)
+    )
+
+
+def extend_currents(
+    fit: Fit,
+    allowed: int,
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> Fit:
+    """Goes on from a fit that was ``allowed`` fewer iterations."""
+    atlas = replace(fit.atlas, usual_costs={})  # the longer fit has its own
+    aligned = list(map(transformed_complex, np.linalg.inv(fit.alignments), subjects))
+    report("Resuming", 0, 1)
+    _make_comparable(aligned, {name: width_of(term) for name, term in atlas.terms.items()})
+    state = replace(at_rest(atlas, len(aligned)), momenta=fit.momenta)
+    end = Round(atlas, state, spent=allowed, costs=tuple(fit.costs.tolist()), steps=allowed)
+    at = journal.once("round", lambda: with_next_template(end, aligned, settings, workers))
+    return alternate(at, aligned, fit.alignments, settings, workers, report, preview, journal)
+
+
+def register_currents(
+    atlas: Atlas,
+    subjects: Sequence[Complex],
+    settings: AtlasSettings,
+    workers: Workers,
+    report: Report,
+) -> Fit:
+    def turn(shapes: Complex) -> Complex:
+        return running_with(shapes, atlas.template, atlas.terms)
+
+    found = register(atlas.in_cells, subjects, settings, workers, report, turn=turn)
+    return replace(found, atlas=atlas)
+
+
+def running_with(shapes: Complex, currents: Complex, terms: Mapping[str, Term]) -> Complex:
+    return {
+        name: running_like(own, current_of(currents[name]), width_of(terms[name]))
+        for name, own in shapes.items()
+    }
+
+
+def _make_comparable(aligned: Sequence[Complex], widths: Mapping[str, Width]) -> None:
+    """Turns and subdivides the subjects, in place."""
+    for name, own_width in widths.items():
+        having, size = [own for own in aligned if name in own], path_width(own_width)
+        shapes = running_together([as_compared(own[name], size, 0) for own in having], size)
+        for own, shape in zip(having, shapes, strict=True):
+            own[name] = shape
+
+
+def _first_atlas(
+    aligned: Sequence[Complex],
+    aligner: Aligner,
+    width: float,
+    widths: Mapping[str, Width],
+    settings: AtlasSettings,
+    workers: Workers,
+) -> Atlas:
+    """Its template is the mean current."""
+    template: Complex = {}
+    for name, own_width in widths.items():
+        shapes, size = [own[name] for own in aligned if name in own], path_width(own_width)
+        try:
+            template[name] = mean_template(list(map(current_of, shapes)), size, settings.tolerance)
+        except InputError as error:
+            raise InputError(f'"{name}": {error}') from None
+    stages = {GLOBAL: Stage(Deformation(width, settings.kernel, _FIRST_STEPS))}
+    points = {GLOBAL: control_points.starting(template, settings.control_points, width)}
+    atlas, terms = Atlas(template, {}, stages, points, aligner), {}
+    for name, cells in atlas.in_cells.template.items():
+        shapes = [own[name] for own in aligned if name in own]
+        noise = for_structure(settings.noise, name) or defaults.noise(
+            cells, shapes, "current", widths[name], width, workers
+        )
+        terms[name] = Term("current", widths[name], noise)
+    return replace(atlas, terms=terms)

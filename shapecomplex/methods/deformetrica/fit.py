@@ -1,0 +1,215 @@
+"""Minimises a project's cost. Nothing is aligned, smoothed, remeshed, reweighted or centred."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.held import Held, Holdable
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import InputError
+from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.methods.atlas.atlas import Atlas, Fit
+from shapecomplex.methods.atlas.bayes import Covariance
+from shapecomplex.methods.atlas.cost import SubjectCost
+from shapecomplex.methods.atlas.objective import Objective, State, momenta_scalings, point_stiffness
+from shapecomplex.methods.deformetrica.objective import (
+    CostAsGiven,
+    FreeShift,
+    PlainObjective,
+    SmoothShift,
+    descend_to,
+    residuals,
+)
+from shapecomplex.methods.deformetrica.settings import ProjectSettings
+from shapecomplex.methods.deformetrica.start import Posterior, Start, variances_of, with_variances
+from shapecomplex.progress import Report, map_reporting, side_by_side
+from shapecomplex.shapes.geometry import stacked, unstacked
+from shapecomplex.shapes.types import Array, Complex
+
+_IN_PLANE = 1e-4  # of the deformation's width
+_WARM_UPS = (5, 5, 5)  # iterations
+_SHORT_ROUND = 10  # iterations between updates of the noise, and before control points move
+
+
+class Estimate(NamedTuple):
+    fit: Fit
+    squared: Array  # d², as (subjects, structures)
+    # The two terms of the log-likelihood, as Deformetrica prints them.
+    attachment: float
+    regularity: float
+    posterior: Posterior | None
+
+
+def fit_project(
+    given: Sequence[Complex],
+    start: Start,
+    settings: ProjectSettings,
+    workers: Workers,
+    report: Report,
+) -> Estimate:
+    (atlas, momenta, posterior), subjects = start, workers.hold(given)
+    total, done = settings.iterations or settings.max_iterations, count(1)
+    costs: list[float] = []
+    settled = False
+    report("Fitting", 0, total)
+    if posterior and not momenta.any():
+        atlas, momenta, _ = _off_rest(subjects, start, settings, workers)
+    # A control point without momentum has no gradient, and no scale.
+    waits = not (settings.freeze_control_points or momenta.any() or _is_plain(settings))
+    while len(costs) < total and not settled:
+        most = min(total - len(costs), _SHORT_ROUND if posterior or waits else total)
+        state, found, settled = descend_to(
+            _objective(subjects, Start(atlas, momenta, posterior), settings, workers),
+            most,
+            settings.convergence_tolerance,
+            lambda: report("Fitting", next(done), total),
+        )
+        template, momenta = unstacked(atlas.template, state.points), state.momenta[GLOBAL]
+        atlas = replace(atlas, template=template, control_points=state.control_points)
+        if posterior:
+            found = [cost + posterior.cost_of_noise(variances_of(atlas)) for cost in found]
+            squared = residuals(atlas, momenta, subjects, workers).sum(axis=0)
+            atlas = with_variances(atlas, posterior.variances(squared))
+            gain = costs[-1] - found[-1] if costs else np.inf
+            settled &= bool(gain <= len(found) * settings.convergence_tolerance * found[-1])
+        settled, waits = settled and not waits, False
+        costs += found
+    report("Fitting", total, total)
+    return assessed(subjects, Start(atlas, momenta, posterior), settings, workers, costs, settled)
+
+
+def _off_rest(
+    subjects: Held[Complex], start: Start, settings: ProjectSettings, workers: Workers
+) -> Start:
+    """Where a Bayesian atlas begins. At rest, its weak prior has a narrow false minimum.
+
+    So momenta are first fitted under αᵀKα, at the weight that it has once points move by a width.
+    """
+    atlas, momenta, posterior = start
+    assert posterior
+    weight = len(subjects) / posterior.deformation.width**2
+    held = replace(settings, freeze_template=True, freeze_control_points=True)
+    for iterations in _WARM_UPS:
+        plain = Start(with_variances(atlas, weight * variances_of(atlas)), momenta, None)
+        state = descend_to(_objective(subjects, plain, held, workers), iterations, 0.0)[0]
+        momenta = state.momenta[GLOBAL]
+        squared = residuals(atlas, momenta, subjects, workers).sum(axis=0)
+        atlas = with_variances(atlas, posterior.variances(squared))
+    return Start(atlas, momenta, posterior)
+
+
+def assessed(
+    subjects: Holdable[Complex],
+    end: Start,
+    settings: ProjectSettings,
+    workers: Workers,
+    costs: Sequence[float] = (),
+    settled: bool = True,
+) -> Estimate:
+    """What an atlas and its momenta cost, by exact sums. That replaces the last of ``costs``."""
+    atlas, momenta, posterior = end
+    squared = residuals(atlas, momenta, subjects, workers)
+    variances = posterior.variances(squared.sum(axis=0)) if posterior else variances_of(atlas)
+    misfit = float((squared / variances).sum())
+    if posterior:
+        atlas = with_variances(atlas, variances)
+        atlas = replace(atlas, priors={GLOBAL: posterior.prior}, learnt={GLOBAL: momenta})
+        penalty = posterior(posterior.deformation, posterior.control_points, momenta)[0]
+        penalty += posterior.cost_of_noise(variances)
+        terms = -misfit / 2, posterior.regularity(momenta, variances, settings.dimension)
+    else:
+        penalty = float(np.vdot(momenta, atlas.kernel(GLOBAL) @ momenta))
+        terms = -misfit, -penalty
+    history = np.array([*costs[:-1], misfit + penalty])
+    return Estimate(_unaligned(atlas, momenta, history, settled), squared, *terms, posterior)
+
+
+def register_to_project(
+    atlas: Atlas,
+    subjects: Sequence[Complex],
+    settings: ProjectSettings,
+    workers: Workers,
+    report: Report,
+) -> Fit:
+    """Each on its own, and as given, like the project's own subjects."""
+    if settings.dimension == 2:
+        _check_flat(subjects, _IN_PLANE * atlas.stages[GLOBAL].deformation.width)
+    start, penalties = _state(atlas, np.zeros((1, *atlas.control_points[GLOBAL].shape))), {}
+    if atlas.learnt:
+        first = np.asarray(settings.control_points)
+        kernel = atlas.stages[GLOBAL].deformation.matrix(first, first)
+        penalties[GLOBAL] = Covariance(atlas.priors[GLOBAL], kernel, atlas.learnt[GLOBAL])
+    scalings = momenta_scalings(start, point_stiffness(atlas.template, atlas.terms))
+    iterations = settings.iterations or settings.max_iterations
+
+    def fit_one(shapes: Complex) -> tuple[State, list[float], bool]:
+        cost = CostAsGiven(shapes, atlas.template, atlas.terms, settings.dimension)
+        objective = (
+            PlainObjective([cost], start, Workers(1), [], penalties, False)
+            if _is_plain(settings)
+            else Objective([cost], start, scalings, Workers(1), penalties=penalties)
+        )
+        return descend_to(objective, iterations, settings.convergence_tolerance)
+
+    fits = map_reporting(fit_one, subjects, "Registering", workers.anywhere, report)
+    states, histories, settled = zip(*fits, strict=True)
+    costs = side_by_side(histories).sum(axis=0)
+    momenta = np.concatenate([state.momenta[GLOBAL] for state in states])
+    return _unaligned(atlas, momenta, costs, all(settled))
+
+
+def _check_flat(subjects: Sequence[Complex], limit: float) -> None:
+    """The project's own shapes lost their z. Another's would count as a misfit that cannot fall."""
+    for name, shape in (item for shapes in subjects for item in shapes.items()):
+        if (height := np.abs(shape.points[:, 2]).max()) > limit:
+            raise InputError(
+                f'The project is 2-D and lies at z = 0, but a subject\'s "{name}" is up to '
+                f"{height:.3g} mm off that plane. Set z to 0 in the new subjects' files."
+            )
+
+
+def _objective(
+    subjects: Held[Complex], now: Start, settings: ProjectSettings, workers: Workers
+) -> Objective:
+    atlas, momenta, posterior = now
+    template, state = atlas.template, _state(atlas, momenta)
+    terms, moving = atlas.terms, not settings.freeze_control_points
+    costs: Held[SubjectCost] = subjects.prepared(
+        partial(CostAsGiven, template=template, terms=terms, dimension=settings.dimension)
+    )
+    penalties = {GLOBAL: posterior} if posterior else {}
+    if _is_plain(settings):
+        heads = [] if settings.freeze_template else [FreeShift(template, settings.file_points)]
+        return PlainObjective(costs, state, workers, heads, penalties, moving)
+    weights = point_stiffness(template, terms)
+    width = None if settings.freeze_template else settings.sobolev_width
+    return Objective(
+        costs,
+        state,
+        momenta_scalings(state, weights / (posterior.stiffening(momenta) if posterior else 1)),
+        workers,
+        heads=[SmoothShift(state.points, width, len(subjects) * weights)] if width else [],
+        penalties=penalties,
+        move_control_points=moving and bool(momenta.any()),
+    )
+
+
+def _is_plain(settings: ProjectSettings) -> bool:
+    """Scaled variables serve where Deformetrica's own path is none to follow.
+
+    It feeds L-BFGS a Sobolev gradient that is not the cost's, and judges a Bayesian step by a
+    log-likelihood that lacks a term of its gradient.
+    """
+    return not settings.bayesian if settings.freeze_template else not settings.sobolev_width
+
+
+def _state(atlas: Atlas, momenta: Array) -> State:
+    return State(stacked(atlas.template), atlas.stages, atlas.control_points, {GLOBAL: momenta})
+
+
+def _unaligned(atlas: Atlas, momenta: Array, costs: Array, settled: bool) -> Fit:
+    return Fit(atlas, np.tile(np.eye(4), (len(momenta), 1, 1)), {GLOBAL: momenta}, costs, settled)

@@ -1,0 +1,216 @@
+"""From a project's XML to its study and settings, in RAS like any other."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from shapecomplex.errors import InputError, Problems, listed
+from shapecomplex.io.frames import Frame, default_frame, turn
+from shapecomplex.io.remarks import about
+from shapecomplex.io.tables.cells import names_files
+from shapecomplex.io.tables.covariates import read_covariates
+from shapecomplex.io.tables.layout import read_table
+from shapecomplex.methods.atlas.control_points import MOST
+from shapecomplex.methods.deformetrica.formats import (
+    StoredMesh,
+    as_vtk_reads,
+    padded,
+    read_momenta,
+    read_points,
+    read_stored,
+)
+from shapecomplex.methods.deformetrica.project import Named, Object, Project
+from shapecomplex.methods.deformetrica.settings import NOISE_STD, ProjectSettings
+from shapecomplex.methods.deformetrica.start import grid, noise_dimension
+from shapecomplex.progress import Report
+from shapecomplex.shapes.geometry import point_masses
+from shapecomplex.shapes.study import Covariate, Provenance, Source, Study
+from shapecomplex.shapes.types import Array, Bundle
+
+_FLAT = 1e-10  # the spread of z below which Deformetrica takes a template for 2-D
+
+
+@dataclass(frozen=True)
+class Inputs:
+    project: Project
+    study: Study
+    settings: ProjectSettings
+    momenta: Array | None  # to start from
+    templates: dict[str, StoredMesh]
+    frame: Frame  # of every file
+
+
+def read_inputs(
+    project: Project, covariates: dict[str, Covariate], told: Frame | None, report: Report
+) -> Inputs:
+    """``told`` is the frame of the files, if none states one."""
+    problems, notes = Problems(), list(project.notes)
+    stored = _read_all(project, report)
+    templates = {name: stored[own.file] for name, own in project.objects.items()}
+    flat = all(own.points[:, 2].std() < _FLAT for own in templates.values())
+    dimension = project.dimension or (2 if flat else 3)
+    if dimension == 2:
+        if raised := [file.text for file, own in stored.items() if own.points[:, 2].any()]:
+            notes.append(f"The project is 2-D, so z was taken for 0 in {listed(raised)}.")
+        stored = {file: own.flattened() for file, own in stored.items()}
+        templates = {name: own.flattened() for name, own in templates.items()}
+    for name, own in project.objects.items():
+        if dimension == 2 and own.kind == "SurfaceMesh":
+            problems.add(f"{own.file.place}: a SurfaceMesh needs <dimension>3</dimension>.")
+        for file in (own.file, *(files[name] for files in project.subjects.values())):
+            with problems.collect(), about(file.text, file.place):
+                stored[file] = _like(stored[file], templates[name], own)
+    problems.raise_any()
+
+    frame = _frame(stored, told, notes)
+    shapes, sources = {}, {}
+    for subject, files in project.subjects.items():
+        shapes[subject] = {
+            name: stored[file].shape(frame, project.objects[name].metric == "landmark")
+            for name, file in files.items()
+        }
+        for name, file in files.items():
+            sources[subject, name] = Source(file.place, file.text, stored[file].sha256, frame)
+    settings, momenta = _settings(project, templates, dimension, frame), None
+    if project.momenta:
+        count = len(np.asarray(settings.control_points))
+        with about(project.momenta.text, project.momenta.place):
+            momenta = turn(read_momenta(project.momenta.path, len(shapes), count, dimension), frame)
+        if len(shapes) > 1:
+            notes.append(
+                f"{project.momenta.text} names no subjects, and was taken in the data set's order."
+            )
+    study = Study(shapes, covariates)
+    study.provenance = Provenance(sources, tuple(notes), dict.fromkeys(templates, frame))
+    return Inputs(project, study, settings, momenta, templates, frame)
+
+
+def _read_all(project: Project, report: Report) -> dict[Named, StoredMesh]:
+    kinds = {own.file: own.kind for own in project.objects.values()}
+    for files in project.subjects.values():
+        kinds |= {file: project.objects[name].kind for name, file in files.items()}
+    problems, stored = Problems(), {}
+    for done, (file, kind) in enumerate(kinds.items()):
+        report("Reading", done, len(kinds))
+        with problems.collect(), about(file.text, file.place):
+            stored[file] = read_stored(file.path, kind)
+    report("Reading", len(kinds), len(kinds))
+    problems.raise_any()
+    return stored
+
+
+def _like(stored: StoredMesh, template: StoredMesh, own: Object) -> StoredMesh:
+    """Only the order of corresponding points counts, so they take the template's cells."""
+    if own.metric != "landmark":
+        if not point_masses(stored.shape("ras", False)).any():
+            raise InputError("has no area or length at all. Export it again.")
+        return stored
+    if len(stored.points) != len(template.points):
+        raise InputError(
+            f"has {len(stored.points)} points, but the template has {len(template.points)}. "
+            "Landmarks need the same points in the same order; meshes can use Varifold."
+        )
+    return replace(stored, cells=template.cells)
+
+
+def _frame(stored: dict[Named, StoredMesh], told: Frame | None, notes: list[str]) -> Frame:
+    """One for all, since Deformetrica compares the coordinates as they are stored."""
+    stated = Counter(own.frame for own in stored.values() if own.frame)
+    if not stated:
+        frame = told or default_frame(own.shape("ras", False) for own in stored.values())
+        if not told:
+            notes.append(
+                f"No file states its frame, so all were taken for {frame.upper()}. That decides "
+                "only which side is called left or front. To change it, pass --untagged-frame."
+            )
+        return frame
+    frame = stated.most_common(1)[0][0]
+    if told not in (None, frame):
+        raise InputError(
+            f"Files of the project state {frame.upper()}, and all of a project's files are taken "
+            "in one frame. Leave --untagged-frame out."
+        )
+    if odd := [file.text for file, own in stored.items() if own.frame not in (None, frame)]:
+        notes.append(
+            f"Most files state {frame.upper()}, but not {listed(odd)}. As in Deformetrica, their "
+            "coordinates were compared as stored. Check that they lie with the others."
+        )
+    return frame
+
+
+def _settings(
+    project: Project, templates: dict[str, StoredMesh], dimension: int, frame: Frame
+) -> ProjectSettings:
+    objects = project.objects
+    # The last digit can decide on a row of the grid.
+    read = [as_vtk_reads(own.points, objects[name].file.path) for name, own in templates.items()]
+    points = np.concatenate(read)[:, :dimension]
+    shapes = {n: own.shape(frame, objects[n].metric == "landmark") for n, own in templates.items()}
+    return ProjectSettings(
+        **project.settings,
+        align="none",
+        dimension=dimension,
+        template=shapes,
+        control_points=turn(_control_points(project, points), frame),
+        metric={name: own.metric for name, own in objects.items()},
+        metric_width={name: own.width for name, own in objects.items() if own.width},
+        noise={name: own.noise_std / NOISE_STD for name, own in objects.items() if own.noise_std},
+        file_points={
+            name: templates[name].rows if isinstance(own, Bundle) else np.arange(len(own.points))
+            for name, own in shapes.items()
+        },
+        noise_dimensions={
+            name: noise_dimension(points, own.width)
+            if own.width
+            else dimension * len(templates[name].points)
+            for name, own in objects.items()
+        },
+        noise_prior_dof={name: own.prior_dof for name, own in objects.items()},
+        noise_prior_std={name: own.prior_std for name, own in objects.items() if own.prior_std},
+    )
+
+
+def _control_points(project: Project, template: Array) -> Array:
+    if not project.control_points:
+        try:
+            return padded(grid(template, project.spacing))
+        except InputError as error:
+            raise InputError(f"{project.name}: {error}") from None
+    with about(project.control_points.text, project.control_points.place):
+        points = read_points(project.control_points.path, template.shape[1])
+        if len(points) > MOST:
+            raise InputError(f"has {len(points)} points, and the limit is {MOST}. Give fewer.")
+        gap = KDTree(padded(template)).query(points)[0].min()
+        if gap > 3 * project.settings["deformation_width"]:
+            raise InputError(
+                f"has no point within {gap:.3g} mm of the template, so nothing could move it. Give "
+                "the points in the template's coordinates."
+            )
+    return points
+
+
+def covariates_in(path: Path, subjects: Sequence[str], notes: list[str]) -> dict[str, Covariate]:
+    """Rows are matched by id, and never by order. Columns of files are passed over."""
+    problems = Problems()
+    table = read_table(path, problems, notes)
+    problems.raise_any()
+    ids = {subject.casefold(): subject for subject in subjects}
+    rows = [replace(r, subject=own) for r in table.rows if (own := ids.get(r.subject.casefold()))]
+    others = [row.subject for row in table.rows if row.subject.casefold() not in ids]
+    matched = {row.subject for row in rows}
+    if lacking := [subject for subject in subjects if subject not in matched]:
+        raise InputError(
+            f"{path.name} has no row for {listed(lacking)}"
+            + f", and has rows for {listed(others)}, who are not in the data set" * bool(others)
+            + ". Give each subject a row under its id in the data set. Other cells may be empty."
+        )
+    if others:
+        notes.append(f"{path.name} has rows for others, which were left out: {listed(others)}.")
+    columns = [c for c in table.columns if not names_files([r.cells[c] for r in rows], path.parent)]
+    covariates = read_covariates(replace(table, rows=rows), columns, problems, notes)
+    problems.raise_any()
+    return covariates

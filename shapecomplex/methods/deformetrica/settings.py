@@ -1,0 +1,52 @@
+"""What a Deformetrica project asks for, beyond the settings of an atlas."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.settings import Description
+from shapecomplex.shapes.types import Array
+
+NOISE_STD = 2**0.5  # times our noise: it divides d² by noise-std², and we by 2 noise²
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectSettings(AtlasSettings):
+    """They come from XML files alone. They are stored, so that a refit keeps their meaning.
+
+    ``template`` and ``control_points`` are where the project starts. ``iterations`` is 0 if its
+    output was only opened.
+    """
+
+    dimension: int = 3
+    steps: int = 10
+    scheme: str = "euler"
+    max_iterations: int = 100
+    convergence_tolerance: float = 1e-4
+    freeze_template: bool = False
+    freeze_control_points: bool = True
+    sobolev_width: float | None = None  # mm; without it, each point of the template is free
+    # By structure, the file's point that each of the template's is: curves repeat a junction.
+    file_points: Mapping[str, Array] = field(default_factory=dict)
+    # Of a Bayesian atlas, by structure: the residual's dimensions, and the prior of its variance.
+    noise_dimensions: Mapping[str, int] = field(default_factory=dict)
+    noise_prior_dof: Mapping[str, float] = field(default_factory=dict)
+    noise_prior_std: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def descriptions(cls) -> dict[str, Description]:
+        return AtlasSettings.descriptions()
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """What a result lists beside the settings of an atlas."""
+        return {
+            "opened": not self.iterations,
+            "dimension": self.dimension,
+            "scheme": self.scheme,
+            "convergence_tolerance": self.convergence_tolerance,
+            "freeze_template": self.freeze_template,
+            "freeze_control_points": self.freeze_control_points,
+            "sobolev_width": self.sobolev_width,
+        }

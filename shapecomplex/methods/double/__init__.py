@@ -1,0 +1,1 @@
+"""The double atlas of Gori 2018."""

@@ -1,0 +1,256 @@
+"""EM over all subjects, for either stage, with momentum wherever that lowers the cost."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapecomplex.alignment.pose import nearest_rotation
+from shapecomplex.compute.held import Holdable
+from shapecomplex.compute.workers import Workers
+from shapecomplex.methods.mixture.expectation import (
+    Evidence,
+    Place,
+    Prepared,
+    evidence_of,
+    moves_of,
+)
+from shapecomplex.methods.mixture.maximisation import (
+    Limits,
+    balanced_scales,
+    next_coefficients,
+    next_region,
+    pose_step,
+)
+from shapecomplex.methods.mixture.mixture import Field, Regions, Voxels
+from shapecomplex.shapes.geometry import affine, apply
+from shapecomplex.shapes.types import Array
+
+_CALM_ITERATIONS = 3
+_LEAST_ITERATIONS = 10  # ν and κ take this long, however still the subjects are
+_MOST_MOMENTUM = 0.85
+
+
+class SubjectStep:
+    """The E-step. With a ``flexibility``, also the subject's next coefficients."""
+
+    def __init__(self, regions: Regions, field: Field | None, flexibility: float | None) -> None:
+        self._regions, self._field, self._flexibility = regions, field, flexibility
+        self.prepared = {name: Prepared.of(own, field) for name, own in regions.items()}
+
+    def __call__(self, subject: Voxels, place: Place) -> tuple[dict[str, Evidence], Array | None]:
+        evidence = {n: _lean(own) for n, own in evidence_of(subject, place, self.prepared).items()}
+        if self._flexibility is None:
+            return evidence, None
+        return evidence, next_coefficients(
+            evidence, place.coefficients, self.prepared, self._flexibility
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker makes the basis again, which is far larger than the regions and the anchors."""
+        field = self._field and (self._field.anchors.tobytes(), self._field.width)
+        return _received, (self._regions, field, self._flexibility)
+
+
+def _lean(seen: Evidence) -> Evidence:
+    """Without the sums that its other fields were made of, which are nearly half of its bytes."""
+    spent = np.empty(0)
+    return replace(seen, sums=seen.sums._replace(gaps=spent, squares=spent, scatters=spent))
+
+
+def _received(
+    regions: Regions, field: tuple[bytes, float] | None, flexibility: float | None
+) -> SubjectStep:
+    return SubjectStep(regions, _known_field(*field) if field else None, flexibility)
+
+
+@lru_cache(maxsize=2)
+def _known_field(anchors: bytes, width: float) -> Field:
+    """The same object in each iteration, since it keeps its whitening."""
+    return Field(np.frombuffer(anchors).reshape(-1, 3), width)
+
+
+@dataclass(frozen=True)
+class State:
+    regions: Regions
+    poses: Array  # (subjects, 4, 4), into template space
+    turns: Array  # (subjects, 3, 3), of the axes into template space
+    coefficients: Array  # (subjects, anchors, 3), of the field
+
+    @classmethod
+    def at(cls, regions: Regions, poses: Array) -> "State":
+        """With no displacement, and axes that turn as the points do."""
+        turns = poses[:, :3, :3] / np.cbrt(np.linalg.det(poses))[:, None, None]
+        return cls(regions, poses, turns, np.zeros((len(poses), 0, 3)))
+
+
+class Expected(NamedTuple):
+    state: State
+    prepared: dict[str, Prepared]
+    evidence: list[dict[str, Evidence]]
+    cost: float  # the negative penalised log-likelihood, per voxel
+    solved: list[Array]  # the next coefficients, if the E-step has found them on the way
+
+
+class Descent(NamedTuple):
+    state: State
+    costs: list[float]
+    settled: bool
+
+
+class Stride(NamedTuple):
+    """Where a descent stands between two iterations."""
+
+    state: State
+    plain: State  # as it would be without momentum
+    held: Array  # as in Em
+    costs: tuple[float, ...] = ()
+    run: int = 0  # iterations since the momentum last failed
+    still: int = 0  # calm iterations in a row
+
+
+@dataclass(frozen=True)
+class Em:
+    """With a ``field`` the displacements are fitted, and otherwise the poses."""
+
+    subjects: Holdable[Voxels]
+    workers: Workers
+    limits: Limits | None  # none where the template stays fixed
+    align: str = "none"
+    field: Field | None = None
+    flexibility: float = 1.0
+    tied: bool = False  # whether the axes turn with the pose, and so help to find it
+    # The displacements whose Jacobians turn the axes. They are held for a level: if the axes
+    # followed each step without a say in it, the steps would no longer lower the cost.
+    held: Array | None = None
+
+    def expect(self, state: State) -> Expected:
+        subjects = self.workers.hold(self.subjects)
+        # Solving at once is in vain where the momentum fails, but spares a cluster an exchange.
+        solves = self.field is not None and subjects.is_remote
+        step = SubjectStep(state.regions, self.field, self.flexibility if solves else None)
+        held = state.coefficients if self.held is None else self.held
+        found = subjects.map(
+            step, list(map(Place, state.poses, state.turns, state.coefficients, held))
+        )
+        evidence, solved = [own for own, _ in found], [own for _, own in found if own is not None]
+        each = [seen for own in evidence for seen in own.values()]
+        penalty = (state.coefficients**2).sum() / (2 * self.flexibility**2)
+        cost = penalty - sum(seen.sums.log_likelihood for seen in each)
+        voxels = sum(seen.voxels for seen in each)
+        return Expected(state, step.prepared, evidence, float(cost / voxels), solved)
+
+    def maximise(self, expected: Expected) -> State:
+        state, prepared, evidence, _, solved = expected
+        if self.field:
+            found = solved or self.workers.map(
+                lambda pair: next_coefficients(*pair, prepared, self.flexibility),
+                zip(evidence, state.coefficients, strict=True),
+            )
+            mean = np.mean(found, axis=0) if self.limits else 0.0  # the template takes it over
+            state = replace(state, coefficients=np.array(found) - mean)
+        elif self.align != "none":
+            steps, turns = self._pose_steps(evidence, state.regions)
+            state = replace(state, poses=steps @ state.poses, turns=turns @ state.turns)
+            evidence = [
+                {name: seen.moved(step, turn) for name, seen in own.items()}
+                for own, step, turn in zip(
+                    evidence if self.limits else (), steps, turns, strict=False
+                )
+            ]
+        if self.limits is None:
+            return state
+        regions = {}
+        for name, region in state.regions.items():
+            rows = [k for k, own in enumerate(evidence) if name in own]
+            moves = [moves_of(prepared[name], state.coefficients[k]) for k in rows]
+            regions[name] = next_region(
+                region, [evidence[k][name] for k in rows], moves, self.limits
+            )
+        return replace(state, regions=regions)
+
+    def _pose_steps(
+        self, evidence: Sequence[dict[str, Evidence]], regions: Regions
+    ) -> tuple[Array, Array]:
+        steps = [pose_step(own, regions, self.tied) for own in evidence]
+        if self.align == "rigid":
+            scales = [1.0] * len(steps)
+        else:
+            scales = balanced_scales(steps) if self.limits else [step.scale() for step in steps]
+        poses = [step.matrix(scale) for step, scale in zip(steps, scales, strict=True)]
+        return np.array(poses), np.array([step.axis_turn for step in steps])
+
+    def descend(self, state: State, iterations: int, calm: float) -> Descent:
+        """Until no subject moves by ``calm`` mm in an iteration any more."""
+        return self.go_on(self.first_stride(state), iterations, calm)
+
+    def first_stride(self, state: State) -> Stride:
+        return Stride(state, state, state.coefficients if self.held is None else self.held)
+
+    def go_on(
+        self,
+        at: Stride,
+        iterations: int,
+        calm: float,
+        on_step: Callable[[Stride], None] = lambda _: None,
+    ) -> Descent:
+        """``iterations`` counts those that led to ``at``."""
+        em = replace(self, subjects=self.workers.hold(self.subjects), held=at.held)
+        expected = em.expect(at.state)
+        while not self._has_settled(at) and len(at.costs) < iterations:
+            before, plain = expected, em.maximise(expected)
+            momentum = min(at.run / (at.run + 3), _MOST_MOMENTUM)
+            expected, run = em.expect(_ahead(at.plain, plain, momentum, self.tied)), at.run + 1
+            if momentum and expected.cost > before.cost:
+                expected, run = em.expect(plain), 1
+            still = at.still + 1 if _largest_move(before, expected.state) < calm else 0
+            at = Stride(expected.state, plain, at.held, (*at.costs, expected.cost), run, still)
+            on_step(at)
+        return Descent(at.state, list(at.costs), self._has_settled(at))
+
+    def _has_settled(self, at: Stride) -> bool:
+        enough = len(at.costs) >= _LEAST_ITERATIONS or not self.limits
+        return at.still >= _CALM_ITERATIONS and enough
+
+
+def _ahead(last: State, now: State, momentum: float, tied: bool) -> State:
+    if not momentum:
+        return now
+
+    def beyond(old: Array, new: Array) -> Array:
+        return new + momentum * (new - old)
+
+    middle, poses = next(iter(now.regions.values())).centres.mean(axis=0), []
+    for old, new in zip(last.poses, now.poses, strict=True):
+        step = new @ np.linalg.inv(old)
+        scale = np.cbrt(np.linalg.det(step[:3, :3]))
+        turn = nearest_rotation((1 - momentum) * np.eye(3) + momentum * step[:3, :3] / scale)
+        linear, shift = scale**momentum * turn, momentum * (apply(step, middle) - middle)
+        ahead = affine(linear, middle + shift - linear @ middle) @ new
+        poses.append(new if np.array_equal(old, new) else ahead)
+    regions = {
+        name: replace(own, centres=beyond(last.regions[name].centres, own.centres))
+        for name, own in now.regions.items()
+    }
+    if tied:
+        return State.at(regions, np.array(poses))
+    return State(regions, np.array(poses), now.turns, beyond(last.coefficients, now.coefficients))
+
+
+def _largest_move(before: Expected, after: State) -> float:
+    """The root mean square over a subject's components, apart from what all subjects share."""
+    moves = []
+    for prepared in before.prepared.values():
+        some = slice(None, None, len(prepared.region.centres) // 100 + 1)
+        if prepared.basis:
+            moves.append(
+                prepared.basis.at_centres[some] @ (after.coefficients - before.state.coefficients)
+            )
+        else:
+            steps = after.poses @ np.linalg.inv(before.state.poses) - np.eye(4)
+            moves.append(np.array([apply(step, prepared.region.centres[some]) for step in steps]))
+    joined = np.concatenate(moves, axis=1)
+    joined -= joined.mean(axis=0) * (len(joined) > 1)
+    return float(np.sqrt((joined**2).sum(axis=2).mean(axis=1).max()))

@@ -1,0 +1,195 @@
+"""Fits a mixture, first the poses and then the displacements, and registers new subjects to it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.methods.mixture import defaults
+from shapecomplex.methods.mixture.em import Descent, Em, State
+from shapecomplex.methods.mixture.levels import Levels, calm_of, counts_of, thinned
+from shapecomplex.methods.mixture.maximisation import Limits
+from shapecomplex.methods.mixture.mixture import Field, Mixture, MixtureFit, Regions, Voxels
+from shapecomplex.methods.mixture.read_out import readings_of
+from shapecomplex.methods.mixture.settings import MixtureSettings
+from shapecomplex.methods.mixture.start import first_poses
+from shapecomplex.progress import UNKEPT, Journal, Preview, Report, map_reporting, side_by_side
+from shapecomplex.shapes.geometry import farthest_points
+from shapecomplex.shapes.types import Array
+
+_ANCHOR_SPACING, _MOST_ANCHORS = 0.6, 1000  # in widths
+
+
+class Outcome(NamedTuple):
+    fit: MixtureFit
+    doubtful: list[int]  # the subjects that another pose fits about as well
+
+
+def fit_mixture(
+    subjects: Sequence[Voxels],
+    settings: MixtureSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None = None,
+    journal: Journal = UNKEPT,
+) -> Outcome:
+    counts, spacing = defaults.component_counts(subjects, settings), defaults.spacing_of(subjects)
+    limits = defaults.limits_of(subjects, settings)
+    levels = Levels(subjects, settings, limits, workers, report, preview, journal)
+    start = journal.once("poses", lambda: levels.first_poses(counts))
+    still = State.at({}, balanced(start.poses))
+    rigid, aligned = levels.descend(
+        "Aligning", counts, still, Em(subjects, workers, levels.limits, settings.align)
+    )
+    mixture, last, costs = Mixture(rigid, (), None, 0.0, spacing, start.upright), aligned, []
+    if settings.nonrigid:
+        width = defaults.deformation_width(subjects, settings, spacing)
+        field = journal.once("field", lambda: Field(_anchors(aligned.state.regions, width), width))
+        flexibility = settings.flexibility or width / 20
+        nonrigid, last = levels.descend(
+            "Deforming",
+            counts,
+            replace(aligned.state, coefficients=np.zeros((len(subjects), len(field.anchors), 3))),
+            Em(subjects, workers, levels.limits, field=field, flexibility=flexibility),
+        )
+        mixture = replace(mixture, nonrigid_levels=nonrigid, field=field, flexibility=flexibility)
+        costs = last.costs
+    last = last._replace(costs=[*aligned.costs, *costs])
+    fit = finished(mixture, last, len(aligned.costs), subjects, settings, workers, report)
+    return Outcome(fit, list(start.doubtful))
+
+
+def extend_mixture(
+    fit: MixtureFit,
+    allowed: int,
+    subjects: Sequence[Voxels],
+    settings: MixtureSettings,
+    workers: Workers,
+    report: Report,
+    preview: Preview | None,
+    journal: Journal,
+) -> Outcome:
+    """Goes on with the last level of a fit that was ``allowed`` fewer iterations."""
+    mixture = fit.mixture
+    limits = _allowing(mixture.regions, defaults.limits_of(subjects, settings))
+    levels = Levels(subjects, settings, limits, workers, report, preview, journal)
+    state = State(mixture.regions, np.linalg.inv(fit.alignments), fit.turns, fit.weights)
+    more = settings.iterations - allowed
+    if field := mixture.field:
+        coefficients = np.array([solve_triangular(field.whitening, own) for own in fit.weights])
+        em = Em(subjects, workers, limits, field=field, flexibility=mixture.flexibility)
+        state, before = replace(state, coefficients=coefficients), mixture.nonrigid_levels
+        last = levels.extend("Deforming", before, state, em, more)
+        mixture = replace(mixture, nonrigid_levels=(*before[:-1], last.state.regions))
+    else:
+        em, before = Em(subjects, workers, limits, settings.align), mixture.rigid_levels
+        last = levels.extend("Aligning", before, state, em, more)
+        mixture = replace(mixture, rigid_levels=(*before[:-1], last.state.regions))
+    last = last._replace(costs=[*fit.costs.tolist(), *last.costs])
+    rigid = fit.rigid_iterations if field else len(last.costs)
+    return Outcome(finished(mixture, last, rigid, subjects, settings, workers, report), [])
+
+
+def _allowing(regions: Regions, limits: Limits) -> Limits:
+    """A stored fit may have had looser limits, and must not be forced out of its optimum."""
+    return Limits(
+        sigma=min(limits.sigma, *(own.sigma for own in regions.values())),
+        value_sigma=min(limits.value_sigma, *(own.value_sigma for own in regions.values())),
+        kappa=max(limits.kappa, *(float(own.kappas.max()) for own in regions.values())),
+    )
+
+
+def finished(
+    mixture: Mixture,
+    descent: Descent,
+    rigid_iterations: int,
+    subjects: Sequence[Voxels],
+    settings: MixtureSettings,
+    workers: Workers,
+    report: Report,
+) -> MixtureFit:
+    state, costs, settled = descent
+    weights = mixture.field.whitening @ state.coefficients if mixture.field else state.coefficients
+    fit = MixtureFit(
+        mixture,
+        np.linalg.inv(state.poses),
+        state.turns,
+        weights,
+        {},
+        np.array(costs),
+        rigid_iterations,
+        settled,
+    )
+    report("Reading out", 0, 1)
+    readings = readings_of(fit, subjects, settings.read_out, workers)
+    report("Reading out", 1, 1)
+    return replace(fit, readings=readings)
+
+
+def _anchors(regions: Regions, width: float) -> Array:
+    """Not on components that only hold stray voxels."""
+    held = [own.centres[own.shares > 0.3 * np.median(own.shares)] for own in regions.values()]
+    return farthest_points(np.concatenate(held), _MOST_ANCHORS, _ANCHOR_SPACING * width)
+
+
+def balanced(poses: Array) -> Array:
+    """With scales whose product is one."""
+    scale = np.exp(-np.log(np.linalg.det(poses)).mean() / 3)
+    return np.diag([scale, scale, scale, 1.0]) @ poses
+
+
+def register(
+    mixture: Mixture,
+    subjects: Sequence[Voxels],
+    settings: MixtureSettings,
+    workers: Workers,
+    report: Report,
+) -> Outcome:
+    """Each subject on its own, so that none depends on who comes with it."""
+    poses = np.tile(np.eye(4), (len(subjects), 1, 1))
+    doubtful: list[int] = []
+    if settings.align != "none":
+        coarse = mixture.rigid_levels[0]
+        few = [thinned(own, counts_of(coarse), settings.seed) for own in subjects]
+        poses, _, doubtful = first_poses(few, coarse, settings.align, workers, mixture.upright)
+
+    def through(
+        stage: str, levels: Sequence[Regions], subject: Voxels, em: Em, state: State
+    ) -> Descent:
+        for regions in levels:
+            finest = regions is levels[-1]
+            own = subject if finest else thinned(subject, counts_of(regions), settings.seed)
+            found = replace(em, subjects=[own]).descend(
+                replace(state, regions=regions),
+                settings.iterations,
+                calm_of(stage, regions, settings),
+            )
+            state = found.state
+        return found
+
+    def fitted(posed: tuple[Voxels, Array]) -> Descent:
+        subject, pose = posed
+        em = Em([subject], Workers(1), None, settings.align)
+        state = State.at({}, pose[None])
+        found = through("Aligning", mixture.rigid_levels, subject, em, state)
+        if field := mixture.field:
+            em = replace(em, field=field, flexibility=mixture.flexibility)
+            state = replace(found.state, coefficients=np.zeros((1, len(field.anchors), 3)))
+            found = through("Deforming", mixture.nonrigid_levels, subject, em, state)
+        return found
+
+    posed = list(zip(subjects, poses, strict=True))
+    each = map_reporting(fitted, posed, "Registering", workers.anywhere, report)
+    costs = side_by_side([own.costs for own in each]).mean(axis=0)
+    state = State(
+        mixture.regions,
+        np.concatenate([own.state.poses for own in each]),
+        np.concatenate([own.state.turns for own in each]),
+        np.concatenate([own.state.coefficients for own in each]),
+    )
+    joined = Descent(state, costs.tolist(), all(own.settled for own in each))
+    rigid = 0 if mixture.field else len(costs)
+    return Outcome(finished(mixture, joined, rigid, subjects, settings, workers, report), doubtful)

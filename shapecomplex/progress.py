@@ -1,0 +1,84 @@
+"""How long work says how far it is, and keeps what it has done so far."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shapecomplex.compute.held import Item, Mapper, Out
+from shapecomplex.shapes.types import Array, Complex
+
+Report: TypeAlias = Callable[[str, int, int], None]  # the stage, the steps done, and in all
+Preview: TypeAlias = Callable[[Complex], None]  # is shown the template so far
+Warn: TypeAlias = Callable[[Sequence[str]], None]  # hears of notes that cannot wait for the end
+Value = TypeVar("Value")
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """Report to nobody."""
+
+
+def map_reporting(
+    function: Callable[[Item], Out],
+    items: Sequence[Item],
+    stage: str,
+    workers: Mapper,
+    report: Report,
+) -> list[Out]:
+    """``workers.map``, with a report from the caller's thread after each item."""
+    report(stage, 0, len(items))
+    results = []
+    for done, result in enumerate(workers.each(function, items), 1):
+        results.append(result)
+        report(stage, done, len(items))
+    return results
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    if seconds < 300:
+        return f"{round(seconds / 30) / 2:g} min"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class Journal:
+    """Entries by name. Without ``on_change`` nobody will read them, so none is kept.
+
+    Checkpoints store the entries: a change to their names or meaning is a new format version.
+    A value must not be changed once it is kept, and any sequence comes back as a tuple.
+    """
+
+    def __init__(
+        self, entries: Mapping[str, Any] | None = None, on_change: Callable[[], None] | None = None
+    ) -> None:
+        self.entries, self._on_change = dict(entries or {}), on_change
+
+    @property
+    def is_kept(self) -> bool:
+        return self._on_change is not None
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self.entries.get(name, default)
+
+    def keep(self, **entries: Any) -> None:
+        """All at once, so that an interruption never finds only some of them."""
+        if self._on_change:
+            self.entries.update(entries)
+            self._on_change()
+
+    def once(self, name: str, work: Callable[[], Value]) -> Value:
+        if name in self.entries:
+            return self.entries[name]
+        self.keep(**{name: (found := work())})
+        return found
+
+
+UNKEPT = Journal()
+
+
+def side_by_side(histories: Sequence[ArrayLike]) -> Array:
+    """(subjects, iterations). A subject that settled early keeps its last cost."""
+    longest = max(map(np.size, histories))
+    return np.array([np.pad(own, (0, longest - np.size(own)), "edge") for own in histories])
