@@ -162,3 +162,10 @@ def test_a_usual_gap_that_the_other_frame_closes_by_chance_is_accepted(tmp_path)
         rows.append(f"s{i},h{i}.vtk,a{i}.vtk")
     assert problems_of(table(tmp_path, "subject,hippocampus,amygdala", rows[0]))
     assert len(read_study(table(tmp_path, "subject,hippocampus,amygdala", *rows))) == 3
+
+
+def test_braces_in_a_column_name_come_through_a_note(tmp_path):
+    write(HIPPOCAMPUS, tmp_path / "a.vtk")
+    note = read_study(table(tmp_path, "subject,{x},shape", "s1,,a.vtk")).provenance.notes[0]
+    assert note == 'The column "{x}" is empty, and was left out.'
+    assert (note.code, note.severity, note.values) == ("empty-column", "info", {"column": "{x}"})

@@ -133,11 +133,14 @@ def _check(mesh: Mesh) -> None:
 def _surface(mesh: Mesh, notes: list[Remark]) -> Surface:
     polygons, strips = (cells.only(cells.sizes >= 3) for cells in (mesh.polygons, mesh.strips))
     if dropped := len(mesh.polygons) + len(mesh.strips) - len(polygons) - len(strips):
-        notes.append(Remark("Faces of fewer than three points were dropped", dropped, loss=True))
+        text = "Faces of fewer than three points were dropped"
+        notes.append(Remark("short-faces-dropped", text, dropped, loss=True))
     if mesh.lines:
-        notes.append(Remark("Lines stored with a surface were dropped", len(mesh.lines), loss=True))
+        text = "Lines stored with a surface were dropped"
+        notes.append(Remark("lines-dropped", text, len(mesh.lines), loss=True))
     if divided := int((polygons.sizes > 3).sum()) + len(strips):
-        notes.append(Remark("Polygons and strips were divided into triangles", divided))
+        text = "Polygons and strips were divided into triangles"
+        notes.append(Remark("triangulated", text, divided))
         triangles = _triangulate(mesh.points, polygons, strips)
     else:
         triangles = polygons.indices.reshape(-1, 3)
@@ -169,14 +172,17 @@ def _bundle(mesh: Mesh, notes: list[Remark]) -> Bundle:
     if not keep.any():
         raise InputError("has no streamline of two or more points. Export it again.")
     if dropped := int((~keep).sum()):
-        notes.append(Remark("Streamlines of a single point were dropped", dropped, loss=True))
+        text = "Streamlines of a single point were dropped"
+        notes.append(Remark("short-streamlines-dropped", text, dropped, loss=True))
     if unused := len(mesh.points) - int(np.count_nonzero(np.bincount(mesh.lines.indices))):
         doubt = ". The file may have been cut short" * mesh.uncounted
-        notes.append(Remark(f"Points that no line uses were dropped{doubt}", unused, loss=True))
+        text = f"Points that no line uses were dropped{doubt}"
+        notes.append(Remark("unused-points-dropped", text, unused, loss=True))
     lines = mesh.lines.only(keep)
     joined, weights = _join_segments(lines, weights[keep])
     if len(joined) < len(lines):
-        notes.append(Remark("Segments that follow each other were joined into curves", len(lines)))
+        text = "Segments that follow each other were joined into curves"
+        notes.append(Remark("segments-joined", text, len(lines)))
     return Bundle(np.split(mesh.points[joined.indices], joined.offsets[1:-1]), weights)
 
 
@@ -212,7 +218,8 @@ def _voxels(mesh: Mesh, notes: list[Remark]) -> HybridPoints:
     if not keep.any():
         raise InputError("has no point with both an axis and an FA. Export it again.")
     if dropped := int((~keep).sum()):
-        notes.append(Remark("Points without an axis or a value were dropped", dropped, loss=True))
+        text = "Points without an axis or a value were dropped"
+        notes.append(Remark("incomplete-points-dropped", text, dropped, loss=True))
     axes, values = arrays.pop(AXIS)[keep], arrays.pop(FA)[keep, 0]
     diffusivities = {name.lower(): own[keep, 0] for name, own in arrays.items()}
     return HybridPoints(mesh.points[keep], axes, values, diffusivities=diffusivities)

@@ -26,6 +26,15 @@ from shapecomplex.shapes.types import Shape, Surface
 _ISLAND = 0.1  # of the largest piece's area. A larger piece is a part, such as the other side.
 _NOTICEABLE = 0.01  # of the area, for all islands together
 _ASTRAY = 0.5  # of the radius, from the rest
+_MENDING = {
+    "points-joined": "Repeated points, which the landmark metric still counts, were joined",
+    "triangles-dropped": "Empty and repeated triangles were dropped",
+    "holes-closed": "Small holes were closed",
+    "triangles-flipped": "Triangles that face against their neighbours are turned for a fit",
+    "unused-points": "Points that no triangle uses count only under the landmark metric",
+    "open-surface": "Surfaces have openings, which were left open, so they enclose no volume",
+    "non-manifold-edges": "Edges at which over two triangles meet were left. Look for inner walls",
+}
 
 
 def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Remark]:
@@ -36,25 +45,24 @@ def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Remark]:
     openings = len(np.unique(components(edges.rim, count)[edges.rim[:, 0]]))
     branching = round((1 / edges.shared[edges.shared > 2]).sum())
     against = edges.against_neighbours()
-    counted = [
-        Remark(
-            "Repeated points, which the landmark metric still counts, were joined", mended.merged
-        ),
-        Remark("Empty and repeated triangles were dropped", mended.dropped),
-        Remark("Small holes were closed", mended.filled, loss=True),
-        Remark("Triangles that face against their neighbours are turned for a fit", against or 0),
-        Remark("Points that no triangle uses count only under the landmark metric", int(unused)),
-        Remark("Surfaces have openings, which were left open, so they enclose no volume", openings),
-        Remark("Edges at which over two triangles meet were left. Look for inner walls", branching),
-    ]
-    notes = [note for note in counted if note.amount]
+    counts = {
+        "points-joined": mended.merged,
+        "triangles-dropped": mended.dropped,
+        "holes-closed": mended.filled,
+        "triangles-flipped": against or 0,
+        "unused-points": int(unused),
+        "open-surface": openings,
+        "non-manifold-edges": branching,
+    }
+    notes = [Remark(c, _MENDING[c], n, loss=c == "holes-closed") for c, n in counts.items() if n]
     if against is None:
-        notes.append(Remark("Surfaces have no consistent outside. Mesh them again", loss=True))
+        doubt = "Surfaces have no consistent outside. Mesh them again"
+        notes.append(Remark("non-orientable", doubt, loss=True))
     elif not against and not openings and topology.volume(surface) < 0:
-        notes.append(Remark("Surfaces that are inside out are turned for a fit"))
+        notes.append(Remark("inside-out", "Surfaces that are inside out are turned for a fit"))
     if may_be_cut and openings and unused:
         doubt = "Open surfaces with points that no face uses may have been cut short"
-        notes.append(Remark(doubt, loss=True))
+        notes.append(Remark("maybe-cut-short", doubt, loss=True))
     return notes + island_notes(surface)
 
 
@@ -70,7 +78,7 @@ def island_notes(surface: Surface) -> list[Remark]:
         if gaps.max() < _ASTRAY * radius(rest):
             return []
     text = "Islands or cavities were kept as part of a shape. If they are debris, remove them"
-    return [Remark(text, int(small.sum()))]
+    return [Remark("islands", text, int(small.sum()))]
 
 
 @dataclass(frozen=True)
@@ -114,8 +122,8 @@ def read(
             stored = ShapeFile(reference.path).pick(reference.selector)
         shape = turn_shape(stored.shape, stored.frame or told or default_frame([stored.shape]))
         notes = [(reference.file, note) for note in stored.notes]
-    for sentence in summarise((file, note) for file, note in notes if note.loss):
-        warnings.warn(sentence, stacklevel=2)
+    for warning in summarise(("", file, note) for file, note in notes if note.loss):
+        warnings.warn(str(warning), stacklevel=2)
     return shape
 
 

@@ -1,22 +1,28 @@
-"""What readers say of a file. A reader's error is a predicate: its caller puts the name first."""
+"""Remarks and errors about one file, and the notes that sum remarks up for the user.
+
+A reader's error leaves out the file's name, as in "is damaged: ...". ``about`` puts it in front.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from shapecomplex.errors import InputError, listed
+from shapecomplex.errors import InputError, Note, listed
 
 
 class Remark(NamedTuple):
-    """Something assumed, dropped or mended. Notes with the same text are added up."""
+    """Something assumed, dropped or mended in one file."""
+
+    code: str  # that of its Note
 
     text: str
     amount: int = 0  # how many streamlines, faces and so on, where that applies
-    loss: bool = False  # content was left out or is in doubt, so `read` warns of it
+    loss: bool = False  # content was left out or is in doubt, so it is a warning
 
 
-CONVERTED_UNITS = Remark("Coordinates in other units were converted to mm")
+CONVERTED_UNITS = Remark("units-converted", "Coordinates in other units were converted to mm")
 ONLY_POINTS = Remark(
+    "only-points",
     "Files that end after their points were read as landmarks. If they should have faces or "
     "lines, they were cut short",
     loss=True,
@@ -24,7 +30,7 @@ ONLY_POINTS = Remark(
 
 
 def untagged(frame: str) -> Remark:
-    return Remark(f"Files that state no frame were read as {frame.upper()}")
+    return Remark("untagged-frame", f"Files that state no frame were read as {frame.upper()}")
 
 
 def damaged(detail: str) -> InputError:
@@ -51,17 +57,25 @@ def about(file: object, place: str = "") -> Iterator[None]:
         raise InputError(f"{place}: {file} {error}" if place else f"{file} {error}") from error
 
 
-def summarise(notes: Iterable[tuple[str, Remark]]) -> list[str]:
-    """One sentence for each kind of note, from pairs of a file's name and a note."""
-    by_text: dict[str, list[tuple[str, Remark]]] = {}
-    for file, note in notes:
-        by_text.setdefault(note.text, []).append((file, note))
-    sentences = []
-    for text, found in by_text.items():
-        total = sum(note.amount for _, note in found)
-        files = briefly(list(dict.fromkeys(file for file, _ in found)))
-        sentences.append(f"{text}: {total} in {files}." if total else f"{text}: {files}.")
-    return sentences
+def summarise(remarks: Iterable[tuple[str, str, Remark]]) -> list[Note]:
+    """One note for each distinct text, from triples of a subject (or ""), a file and a remark."""
+    by_text: dict[str, list[tuple[str, str, Remark]]] = {}
+    for subject, file, remark in remarks:
+        by_text.setdefault(remark.text, []).append((subject, file, remark))
+    return [_summary(*zip(*alike, strict=True)) for alike in by_text.values()]
+
+
+def _summary(subjects: Sequence[str], files: Sequence[str], remarks: Sequence[Remark]) -> Note:
+    count = int(sum(remark.amount for remark in remarks))
+    return Note(
+        remarks[0].code,
+        "{remark}: {count} in {files:3}." if count else "{remark}: {files:3}.",
+        dict.fromkeys(filter(None, subjects)),
+        severity="warning" if remarks[0].loss else "info",
+        remark=remarks[0].text,
+        count=count,
+        files=list(dict.fromkeys(files)),
+    )
 
 
 def briefly(names: Sequence[str]) -> str:

@@ -143,9 +143,10 @@ def settle_axes(field: Field, volume: Volume, stated: str | None) -> Convention:
                 "or, to read it as it is, pass --tensor-convention."
             )
         doubt = f"Check the directions: read in {frame}, but fibres run on much further {better}"
-        notes.append(Remark(doubt, loss=True))
+        notes.append(Remark("doubtful-directions", doubt, loss=True))
     if stated and frame == MEASURED:
-        notes.append(Remark("A header's measurement frame was preferred to tensor_convention"))
+        text = "A header's measurement frame was preferred to tensor_convention"
+        notes.append(Remark("measurement-frame-preferred", text))
     return Convention(field.order, frame, readings[frame], frame != usual, unsettled, tuple(notes))
 
 
@@ -204,4 +205,4 @@ def _taken(order: str | None, frame: str, *, by_fibres: bool) -> Remark:
         text += f", the convention of {writer}"
     if by_fibres:
         text += ", since the course of the fibres rules out the usual axes"
-    return Remark(text, loss=by_fibres)
+    return Remark("axes-from-fibres" if by_fibres else "tensor-convention", text, loss=by_fibres)

@@ -32,8 +32,10 @@ MOST_SAMPLES = 4  # along each edge of a voxel
 # In voxels along R, A and S. It decides for a voxel that is covered by exactly half, in a way that
 # keeps the region's volume and does not depend on how either image is stored.
 NUDGE = np.array([0.011, 0.005, 0.002])
-PROBABILITY = Remark("Masks of probabilities were cut at 0.5")
-CUT_OFF = Remark("Regions reach beyond the diffusion volume, and were cut at its edge", loss=True)
+PROBABILITY = Remark("probability-mask", "Masks of probabilities were cut at 0.5")
+CUT_OFF = Remark(
+    "region-cut", "Regions reach beyond the diffusion volume, and were cut at its edge", loss=True
+)
 
 
 class Format(NamedTuple):

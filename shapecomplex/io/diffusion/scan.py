@@ -36,6 +36,7 @@ from shapecomplex.shapes.types import Array, Grid, HybridPoints, hybrid_points
 
 WHITE_MATTER = "white matter"
 UNMASKED = Remark(
+    "unmasked-white-matter",
     "White matter reaches the image's corners, so it may include noise. Give a mask",
     loss=True,
 )
@@ -133,7 +134,8 @@ def _white_matter(voxels: Field, scan: Scan, given: Input, threshold: float | No
             f"has no voxel with FA above {threshold:g}: the highest is {voxels.fa.max():.2f}. "
             "Lower --fa-threshold, or give a mask."
         )
-    notes = [Remark(f"With no mask, the region is all voxels with FA above {threshold:g}")]
+    text = f"With no mask, the region is all voxels with FA above {threshold:g}"
+    notes = [Remark("no-mask", text)]
     upright_edges = white[np.ix_([0, -1], [0, -1])]
     notes += [UNMASKED] if upright_edges.mean() > 0.1 else []
     scan.notes += [(given.reference.file, note) for note in notes]
@@ -172,13 +174,16 @@ def _points(voxels: Field, to_ras: Array, chosen: Array) -> HybridPoints:
 
 def _left_out(voxels: Field, used: Array, masked: bool) -> list[Remark]:
     impossible = "that are not positive definite" if voxels.order else "with FA outside 0 to 1"
-    reasons = {NOT_A_NUMBER: "that are NaN or infinite", IMPOSSIBLE: impossible}
+    reasons = {
+        NOT_A_NUMBER: ("non-finite-voxels", "that are NaN or infinite"),
+        IMPOSSIBLE: ("impossible-voxels", impossible),
+    }
     if masked:
-        reasons[EMPTY] = "of a region that hold no diffusion data"
+        reasons[EMPTY] = "empty-voxels", "of a region that hold no diffusion data"
     counts = np.bincount(voxels.state[used], minlength=4)
     return [
-        Remark(f"Voxels {reason} were left out", int(counts[state]), loss=True)
-        for state, reason in reasons.items()
+        Remark(code, f"Voxels {reason} were left out", int(counts[state]), loss=True)
+        for state, (code, reason) in reasons.items()
         if counts[state]
     ]
 

@@ -55,11 +55,8 @@ def tensor_field(volume: Volume, stated: str | None) -> Field:
         more = {"md": lengths.mean(axis=1), "ad": lengths[:, 2], "rd": lengths[:, :2].mean(axis=1)}
         return vectors[:, :, 2], more
 
-    notes = (
-        ()
-        if UNITS[stored_in] == 1
-        else (Remark(f"Diffusivities in {stored_in} were converted to mm²/s"),)
-    )
+    converted = Remark("diffusivity-units", f"Diffusivities in {stored_in} were converted to mm²/s")
+    notes = () if UNITS[stored_in] == 1 else (converted,)
     return Field(volume.affine, *_survey(values, order), measure, order, notes)
 
 

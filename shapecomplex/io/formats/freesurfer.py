@@ -17,9 +17,12 @@ _ALREADY_SCANNER = np.array([2, 1], ">i4").tobytes()  # the tag "useRealRAS", an
 _FOOTERS = [np.array(tags, ">i4").tobytes() + b"valid = " for tags in ([2, 0, 20], [20])]
 _SURFACE_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])  # columns: those of the voxels
 _UNPLACED = Remark(
-    "FreeSurfer surfaces that do not name their volume's centre may lie some mm from the images"
+    "freesurfer-no-centre",
+    "FreeSurfer surfaces that do not name their volume's centre may lie some mm from the images",
 )
-_RIPPED = Remark("Points and faces that FreeSurfer flags as cut away were kept", loss=True)
+_RIPPED = Remark(
+    "freesurfer-cut-away", "Points and faces that FreeSurfer flags as cut away were kept", loss=True
+)
 
 
 def read_freesurfer(data: bytes, path: Path) -> Mesh:

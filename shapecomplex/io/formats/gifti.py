@@ -21,11 +21,13 @@ from shapecomplex.io.remarks import Remark, cut_short, damaged, not_a
 _SCANNER = 1  # NIFTI_XFORM_SCANNER_ANAT
 # Some programs add the centre and keep this record of it, so the file cannot tell.
 _OFFSET = Remark(
+    "gifti-centre",
     "GIFTI surfaces were taken as stored, though they name a FreeSurfer centre that may not have "
     "been added. If they lie beside the images, give FreeSurfer's own files",
     loss=True,
 )
 _TRANSFORM = Remark(
+    "gifti-transform",
     "GIFTI surfaces were taken as stored, without the transform to another space that they name",
     loss=True,
 )

@@ -14,7 +14,9 @@ from shapecomplex.shapes.types import Array
 
 _CURVES = {"Curve", "ClosedCurve", "Line"}
 _MILLIMETRES = {"mm": 1.0, "um": 1e-3}
-_STRAIGHT = Remark("Markup curves were taken as straight between their control points")
+_STRAIGHT = Remark(
+    "straight-curves", "Markup curves were taken as straight between their control points"
+)
 
 
 def read_markups(data: bytes, path: Path) -> Mesh:

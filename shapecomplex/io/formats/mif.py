@@ -20,7 +20,9 @@ _HEADER_SIZES = (1 << 14, 1 << 24)  # a history of commands can make it long
 _END = re.compile(rb"\n[ \t]*END[ \t\r]*\n")
 _TYPE = re.compile(r"(u?int(?:8|16|32|64)|c?float(?:32|64))(le|be)?")
 _COMPLEX = {"cfloat32": "complex64", "cfloat64": "complex128"}
-_UNPLACED = Remark("With no transform in the header, the image was centred with axes R, A, S")
+_UNPLACED = Remark(
+    "no-transform", "With no transform in the header, the image was centred with axes R, A, S"
+)
 
 
 def read_mif(data: bytes, path: Path) -> LabelMap:

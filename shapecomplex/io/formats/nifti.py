@@ -23,14 +23,18 @@ SYMMETRIC_MATRIX, FSL_VECTOR = 1005, 2003  # intent codes
 _MGH_FIELDS, _MGH_IS_PLACED = 90, slice(28, 30)  # in bytes
 _CORONAL = [[-1, 0, 0], [0, 0, -1], [0, 1, 0]]  # rows: the voxel axes, which run L, I, A
 _UNPLACED_MGH = Remark(
+    "no-geometry",
     "With no geometry in the header, voxels were taken to be 1 mm, and the axes to run L, I, A",
     loss=True,
 )
 _UNORIENTED = Remark(
+    "no-orientation",
     "With no orientation in the header, the axes were taken to run L, A, S. Check left and right",
     loss=True,
 )
-_TWO_FORMS = Remark("The header's qform and sform disagree, and the sform was used", loss=True)
+_TWO_FORMS = Remark(
+    "qform-differs", "The header's qform and sform disagree, and the sform was used", loss=True
+)
 _UNHEARD = logging.Logger("nibabel's header checks", logging.CRITICAL + 1)
 
 

@@ -40,7 +40,9 @@ COMPRESSED: dict[str, Literal["gzip", "bzip2"]] = {
 SPATIAL = ("domain", "space")  # kinds of axis
 MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "μm": 1e-3, "nm": 1e-6}
 UNIT_WORDS = {"milli": "m", "centi": "c", "micro": "u", "nano": "n", "": ""}
-_UNSIZED = Remark("With no voxel size in the header, it was taken to be 1 mm", loss=True)
+_UNSIZED = Remark(
+    "no-voxel-size", "With no voxel size in the header, it was taken to be 1 mm", loss=True
+)
 
 
 def read_nrrd(data: bytes, path: Path) -> LabelMap:

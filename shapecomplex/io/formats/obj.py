@@ -12,6 +12,7 @@ from shapecomplex.shapes.types import Surface
 
 _UNIT = re.compile(rb"1 unit = *([\d.]+(?:e[-+]?\d+)?) *(\w*)", re.IGNORECASE)
 _OTHER_UNIT = Remark(
+    "unit-not-applied",
     "A comment gives the unit in other terms than mm, and was not applied. Check the size",
     loss=True,
 )

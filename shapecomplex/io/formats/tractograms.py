@@ -45,7 +45,8 @@ def read_tck(data: bytes, path: Path) -> Mesh:
     count = int(stated[1]) if stated else 0
     _, streamlines, notes = _load(TckFile, data)
     if (lacking := count - len(streamlines)) > 0:  # a stale count: the data do end properly
-        notes += (Remark("Streamlines that a header counts are empty or absent", lacking, True),)
+        text = "Streamlines that a header counts are empty or absent"
+        notes += (Remark("streamlines-absent", text, lacking, loss=True),)
     return _mesh(streamlines, None, notes)
 
 
@@ -59,7 +60,8 @@ def _load(
         except (DataError, TypeError) as error:  # how nibabel meets the end of the data
             raise cut_short() from error
     gaps = [str(w.message).rstrip(".") for w in caught if w.category is HeaderWarning]
-    notes = tuple(Remark(f"A header was read on an assumption ({gap})", loss=True) for gap in gaps)
+    texts = (f"A header was read on an assumption ({gap})" for gap in gaps)
+    notes = tuple(Remark("header-assumed", text, loss=True) for text in texts)
     return file, list(file.streamlines), notes
 
 

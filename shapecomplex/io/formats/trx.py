@@ -17,7 +17,7 @@ from shapecomplex.io.meshes import WEIGHTS, Cells, Mesh
 from shapecomplex.io.remarks import Remark, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
-_GROUPS = Remark("The groups of a TRX file were read as one bundle", loss=True)
+_GROUPS = Remark("trx-groups-joined", "The groups of a TRX file were read as one bundle", loss=True)
 
 
 def read_trx(data: bytes, path: Path) -> Mesh:

@@ -52,10 +52,10 @@ def read_vtk(data: bytes, path: Path) -> Mesh:
         # The format is big-endian, but old MRtrix wrote the machine's order. Cells that add up
         # only in that order prove it.
         with suppress(InputError):
-            note = Remark("Little-endian data, which the VTK format forbids, were read as such")
+            text = "Little-endian data, which the VTK format forbids, were read as such"
             mesh = _Parser(data, "<").mesh()
             if mesh.polygons or mesh.strips or mesh.lines:
-                return replace(mesh, notes=(note,))
+                return replace(mesh, notes=(Remark("little-endian", text),))
         raise
 
 

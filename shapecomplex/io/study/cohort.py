@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from shapecomplex.errors import InputError, Problems
+from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io.diffusion.options import DiffusionOptions
 from shapecomplex.io.diffusion.scan import Input, Scan, read_scan
 from shapecomplex.io.frames import Frame
@@ -115,7 +115,7 @@ def _check_units(scans: dict[str, Scan], files: Cells, problems: Problems) -> No
 
 
 def gathered(
-    scans: dict[str, Scan], cells: dict[str, Cells], data: list[str], notes: list[str]
+    scans: dict[str, Scan], cells: dict[str, Cells], data: list[str], notes: list[Note]
 ) -> tuple[dict[str, Complex], dict[tuple[str, str], Source]]:
     """The subjects' regions, and where each came from."""
     sources = {}
@@ -128,11 +128,12 @@ def gathered(
                 (mask.place, f"{mask.text} in {files}") if mask else (own[data[0]].place, files)
             )
             sources[subject, name] = Source(place, text, sha256, scan.frame)
-    notes += summarise(note for scan in scans.values() for note in scan.notes)
+    notes += summarise((subject, *note) for subject, scan in scans.items() for note in scan.notes)
     kinds = {(scan.convention.order, scan.convention.frame) for scan in scans.values()}
     if len(kinds) > 1:
-        notes.append(
-            f"The subjects' diffusion data are in {len(kinds)} conventions, and each was read in "
+        sentence = (
+            "The subjects' diffusion data are in {count} conventions, and each was read in "
             "its own. If different programs fitted them, that alone can make groups differ."
         )
+        notes.append(Note("mixed-conventions", sentence, count=len(kinds)))
     return {subject: dict(scan.regions) for subject, scan in scans.items()}, sources

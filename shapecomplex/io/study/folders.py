@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
-from shapecomplex.errors import InputError, Problems, listed
+from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io.diffusion.columns import FA, TENSOR, V1, Found, named_for_diffusion
 from shapecomplex.io.diffusion.images import MaskFile, values_per_voxel
 from shapecomplex.io.formats import READERS, extension_of
@@ -38,11 +38,23 @@ _NUCLEI = {
 }
 _RECON = {"mri/aseg.mgz", "surf/lh.white", "surf/rh.white", "surf/lh.pial", "surf/rh.pial"}
 
+_LEFT_OUT = {  # why files are left out, by the code of the note
+    "earlier-results": "as results of a fit",
+    "folders-not-read": "as folders that are closed, too deep or linked in a circle",
+    "other-formats": "as they are of no format of shapes",
+    "names-not-text": "as their names are not text",
+    "freesurfer-by-products": "as FreeSurfer's averages and other files",
+    "files-without-subject": "as they name no subject",
+    "tensor-by-products": "as other results of the tensor fit",
+    "subjects-without-shape": "as no shape is theirs",
+}
+_info = partial(Note, severity="info")
+
 Labels = list[str] | str  # what may follow a file's #, or why it cannot be read
 
 
 def roster_of_folder(
-    folder: Path, notes: list[str] | None = None, on_progress: OnProgress | None = None
+    folder: Path, notes: list[Note] | None = None, on_progress: OnProgress | None = None
 ) -> Roster:
     """Its files are named in full. Label maps are read, for their labels."""
     notes = [] if notes is None else notes
@@ -56,12 +68,13 @@ def roster_of_folder(
             f"s01_amygdala.vtk, of the types {', '.join(READERS)}. {' '.join(notes)}".strip()
         )
     layout = layout_of(files)
-    notes[:0] = [f"{layout.rule}: {layout.example()}.", *layout.notes]
-    survey.leave_out("as they name no subject", [f for f in files if f not in layout.places])
+    rule = _info("folder-layout", "{rule}: {example}.", rule=layout.rule, example=layout.example())
+    notes[:0] = [rule, *layout.notes]
+    survey.leave_out("files-without-subject", [f for f in files if f not in layout.places])
     found = [(*place, folder / file) for file, place in layout.places.items()]
     kept = named_for_diffusion(found := survey.spelt_alike(found))
     others = {file for _, _, file in found} - {file for _, _, file in kept}
-    survey.leave_out("as other results of the tensor fit", sorted(others))
+    survey.leave_out("tensor-by-products", sorted(others))
     roster = survey.roster(survey.one_per_cell(kept), on_progress)
     if not roster.cells:
         raise InputError(f"{folder} has no file that holds a shape. {' '.join(notes[1:])}")
@@ -70,19 +83,21 @@ def roster_of_folder(
     _add_participants(roster, folder / "participants.tsv", notes)
     for name in roster.structures:
         if lacking := [subject for subject, row in roster.cells.items() if name not in row]:
-            notes.append(f'"{name}" was not found for {listed(lacking)}.')
+            sentence = '"{column}" was not found for {subjects}.'
+            notes.append(Note("structure-not-found", sentence, lacking, column=name))
     return roster
 
 
 class _Survey:
     """The steps that may leave files out, each of which says so."""
 
-    def __init__(self, folder: Path, notes: list[str]) -> None:
+    def __init__(self, folder: Path, notes: list[Note]) -> None:
         self.folder, self.notes = folder, notes
 
-    def leave_out(self, why: str, files: Iterable[Path]) -> None:
+    def leave_out(self, code: str, files: Iterable[Path], subjects: Iterable[str] = ()) -> None:
         if names := [self._name(file) for file in files]:
-            self.notes.append(f"Left out, {why}: {listed(names)}.")
+            sentence = "Left out, {why}: {files}."
+            self.notes.append(_info(code, sentence, subjects, why=_LEFT_OUT[code], files=names))
 
     def _name(self, file: Path) -> str:
         return (self.folder / file).relative_to(self.folder).as_posix()
@@ -104,12 +119,12 @@ class _Survey:
                 folders.clear()
             else:
                 files += [here / name for name in sorted(names) if not name.startswith(".")]
-        self.leave_out("as results of a fit", results)
-        self.leave_out("as folders that are closed, too deep or linked in a circle", closed)
+        self.leave_out("earlier-results", results)
+        self.leave_out("folders-not-read", closed)
         shapes = [file for file in files if extension_of(file.name)]
         foreign = set(files) - {*shapes, Path("participants.tsv")}
-        self.leave_out("as they are of no format of shapes", sorted(foreign))
-        self.leave_out("as their names are not text", [f for f in shapes if not _is_text(f)])
+        self.leave_out("other-formats", sorted(foreign))
+        self.leave_out("names-not-text", [f for f in shapes if not _is_text(f)])
         return list(filter(_is_text, shapes))
 
     def without_by_products(self, files: list[Path]) -> list[Path]:
@@ -124,7 +139,7 @@ class _Survey:
             and any(own in homes for own in file.parents)
             and (extension_of(file.name) in (".mgz", ".mgh") or file.parent.name == "surf")
         }
-        self.leave_out("as FreeSurfer's averages and other files", sorted(others))
+        self.leave_out("freesurfer-by-products", sorted(others))
         return [file for file in files if file not in others]
 
     def spelt_alike(self, found: list[Found]) -> list[Found]:
@@ -140,23 +155,24 @@ class _Survey:
 
         found = [(spelt(0, subject), spelt(1, name), file) for subject, name, file in found]
         if changed:
-            self.notes.append(f"Spellings of a name were made one: {listed([*changed])}.")
+            sentence = "Spellings of a name were made one: {spellings}."
+            self.notes.append(_info("name-spellings", sentence, spellings=[*changed]))
         return found
 
     def one_per_cell(self, found: list[Found]) -> list[Found]:
         """Of one shape in two formats, the format that most subjects have."""
         counts = Counter((name, extension_of(file.name)) for _, name, file in found)
         chosen: dict[tuple[str, str], Path] = {}
-        doubles = []
+        doubles, subjects = [], []
         for subject, name, file in sorted(
             found, key=lambda own: -counts[own[1], extension_of(own[2].name)]
         ):
             if (first := chosen.setdefault((subject, name), file)) != file:
                 doubles.append(f"{self._name(file)} (for {self._name(first)})")
+                subjects.append(subject)
         if doubles:
-            self.notes.append(
-                f"Left out, as another file has that subject and structure: {listed(doubles)}."
-            )
+            text = "Left out, as another file has that subject and structure: {files}."
+            self.notes.append(Note("duplicate-files", text, dict.fromkeys(subjects), files=doubles))
         return [own for own in found if chosen[own[:2]] == own[2]]
 
     def roster(self, found: list[Found], on_progress: OnProgress | None) -> Roster:
@@ -169,10 +185,12 @@ class _Survey:
             before = len(roster.structures)
             _add_structures(roster, name, files, labels)
             if len(roster.structures) > before + 1:
-                self.notes.append(
-                    f'"{name}" has a column for each label. In a cell, #1+2 would join labels.'
+                sentence = (
+                    '"{column}" has a column for each label. In a cell, #1+2 would join labels.'
                 )
-        self.leave_out("as no shape is theirs", [f for s, _, f in found if not roster.cells[s]])
+                self.notes.append(_info("column-per-label", sentence, column=name))
+        empty = [subject for subject, row in roster.cells.items() if not row]
+        self.leave_out("subjects-without-shape", [f for s, _, f in found if s in empty], empty)
         roster.cells = {subject: row for subject, row in roster.cells.items() if row}
         return roster
 
@@ -193,13 +211,17 @@ class _Survey:
                     break
             else:
                 why = f"{self._name(files[0])} {labels[files[0]]}"
-                self.notes.append(f'Left out, "{name}" of every subject, since {why}')
+                sentence = 'Left out, "{column}" of every subject, since {why}'
+                self.notes.append(Note("column-without-shapes", sentence, column=name, why=why))
                 del columns[name]
         rest = [f for name in columns if name not in data for f in columns[name].values()]
         images = [f for f in rest if f not in labels and extension_of(f.name) in _IMAGES]
         labels |= on_threads({file: partial(read, file) for file in images}, None, on_progress)
-        if faulty := [self._name(file) for file in rest if isinstance(labels.get(file), str)]:
-            self.notes.append(f"Listed, but not readable, which check explains: {listed(faulty)}.")
+        if faulty := [file for file in rest if isinstance(labels.get(file), str)]:
+            sentence = "Listed, but not readable, which check explains: {files}."
+            owners = {s: None for c in columns.values() for s, file in c.items() if file in faulty}
+            names = list(map(self._name, faulty))
+            self.notes.append(Note("unreadable-files", sentence, owners, files=names))
         return labels
 
 
@@ -252,7 +274,7 @@ def _add_covariate(roster: Roster, name: str, values: dict[str, str]) -> None:
         row[column] = values.get(subject.casefold(), "")
 
 
-def _add_participants(roster: Roster, path: Path, notes: list[str]) -> None:
+def _add_participants(roster: Roster, path: Path, notes: list[Note]) -> None:
     """BIDS keeps the covariates there."""
     if not path.is_file():
         return
@@ -261,7 +283,8 @@ def _add_participants(roster: Roster, path: Path, notes: list[str]) -> None:
         table = read_table(path, problems, notes)
         covariates = read_covariates(table, table.columns, problems, notes)
     if problems.found:
-        notes.append(f"No covariates were taken, because of {problems.found[0]}")
+        sentence = "No covariates were taken, because of {problem}"
+        notes.append(Note("participants-unusable", sentence, problem=str(problems.found[0])))
         return
     ids = {row.subject.removeprefix("sub-"): row.subject for row in table.rows}
     rows = {
@@ -269,8 +292,10 @@ def _add_participants(roster: Roster, path: Path, notes: list[str]) -> None:
     }
     for name, values in covariates.items():
         _add_covariate(roster, name, {s: label_of(values.get(own, "")) for s, own in rows.items()})
-    notes.append(f"Covariates come from {path.name}.")
+    notes.append(_info("participants-used", "Covariates come from {file}.", file=path.name))
     if absent := [subject for subject, own in rows.items() if not own]:
-        notes.append(f"{path.name} does not list {listed(absent)}.")
+        sentence = "{file} does not list {subjects}."
+        notes.append(Note("not-in-participants", sentence, absent, file=path.name))
     if empty := [own for own in ids.values() if own not in rows.values()]:
-        notes.append(f"No files were found for {listed(empty)} of {path.name}.")
+        sentence = "No files were found for {subjects} of {file}."
+        notes.append(Note("participants-without-files", sentence, empty, file=path.name))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from shapecomplex.errors import Problems
+from shapecomplex.errors import Note, Problems
 from shapecomplex.io import remarks
 from shapecomplex.io.frames import Frame, default_frame, other, turn
 from shapecomplex.io.reading import Stored
@@ -106,12 +106,12 @@ def _radius(points: Array) -> float:
 
 
 def choose_frames(
-    stored: dict[Entry, Stored], told: dict[str, Frame], notes: list[str]
+    stored: dict[Entry, Stored], told: dict[str, Frame], notes: list[Note]
 ) -> dict[Entry, Frame]:
     default = default_frame(found.shape for found in stored.values() if not found.frame)
     frames = {e: found.frame or told.get(e.structure, default) for e, found in stored.items()}
     notes += summarise(
-        (e.reference.file, remarks.untagged(frames[e]))
+        (e.subject, e.reference.file, remarks.untagged(frames[e]))
         for e, found in stored.items()
         if not found.frame
     )
@@ -123,7 +123,7 @@ def check_frames(
     untagged: dict[Entry, Frame],
     told: dict[str, Frame],
     problems: Problems,
-    notes: list[str],
+    notes: list[Note],
 ) -> None:
     """A frame that was assumed stops the reading. One that the user gave only earns a note."""
     entries = {(entry.subject, entry.structure): entry for entry in untagged}
@@ -133,9 +133,10 @@ def check_frames(
         for structure in stray.structures:
             entry = entries[stray.subject, structure]
             problems.add(_stray_message(entry, untagged[entry], stray.gap_mm, by_structure=partial))
-    doubt = Remark("Check untagged_frame: in the other frame these would lie with their subject")
+    text = "Check untagged_frame: in the other frame these would lie with their subject"
+    doubt = Remark("doubtful-frame", text, loss=True)
     notes += summarise(
-        (entries[stray.subject, structure].reference.file, doubt)
+        (stray.subject, entries[stray.subject, structure].reference.file, doubt)
         for stray in find_strays(shapes, entries.keys() - assumed, entries)
         for structure in stray.structures
     )

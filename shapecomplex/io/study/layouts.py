@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from shapecomplex.errors import Note
 from shapecomplex.io.formats import extension_of, freesurfer
 from shapecomplex.io.study.roster import subjects_and_structures, without_subject
 
@@ -34,7 +35,7 @@ class Layout:
     rule: str  # in words
     places: dict[Path, Place]
     covariates: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and subject
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def example(self) -> str:
         file, place = next(iter(self.places.items()))
@@ -52,9 +53,8 @@ def layout_of(files: Sequence[Path]) -> Layout:
     best, merit = ranked[0], _merit(ranked[0], len(files))
     for rival in ranked[1:]:
         if _merit(rival, len(files)) == merit and _grouping(rival) != _grouping(best):
-            best.notes.append(
-                f"The names can also be read so that {rival.example()}. Check the table."
-            )
+            sentence = "The names can also be read so that {example}. Check the table."
+            best.notes.append(Note("ambiguous-layout", sentence, example=rival.example()))
             break
     return best
 
@@ -81,9 +81,8 @@ def _bids(files: Sequence[Path]) -> Layout:
             layout.covariates.setdefault("session", {})[subject] = own.get("ses", "")
         layout.places[file] = Place(subject, _without_entities(stem_of(file)) or UNNAMED)
     if repeated:
-        layout.notes.append(
-            "Each session has a row. They are not independent, so compare with --blocks person."
-        )
+        text = "Each session has a row. They are not independent, so compare with --blocks person."
+        layout.notes.append(Note("repeated-sessions", text))
     _tell_apart(layout.places, {f: [*map(_without_entities, f.parts[:-1])] for f in files})
     return layout
 
@@ -179,7 +178,8 @@ def _with_folders_above(layout: Layout, depth: int) -> Layout:
             )
     if reusing or structures:
         taken = "different subjects" if reusing else "one subject, and the folders for structures"
-        layout.notes.append(f"An id that is in several folders was taken for {taken}. Check that.")
+        sentence = "An id that is in several folders was taken for {taken}. Check that."
+        layout.notes.append(Note("id-in-several-folders", sentence, taken=taken))
     return layout
 
 

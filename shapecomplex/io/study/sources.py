@@ -6,7 +6,7 @@ import re
 from io import BytesIO, StringIO
 from pathlib import Path
 
-from shapecomplex.errors import InputError, Problems
+from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io.atomic import write_atomically
 from shapecomplex.io.diffusion.options import DiffusionOptions
 from shapecomplex.io.frames import UntaggedFrame
@@ -33,7 +33,7 @@ class _RosterTable(Table):
         return f'Subject {row.subject}, "{column}"' if column else f"Subject {row.subject}"
 
 
-def roster_of_table(path: Path, notes: list[str]) -> Roster:
+def roster_of_table(path: Path, notes: list[Note]) -> Roster:
     """Its files are named in full, and its numbers with a decimal point. They are not read."""
     problems = Problems()
     table = read_table(path, problems, notes)
@@ -84,21 +84,15 @@ def study_of_roster(
     roster: Roster,
     untagged_frame: UntaggedFrame,
     on_progress: OnProgress,
-    notes: list[str],
+    notes: list[Note],
     *,
     tensor_convention: str | None = None,
     fa_threshold: float | None = None,
 ) -> Study:
+    table, structures = _table(roster), roster.structures
+    options = DiffusionOptions.checked(tensor_convention, fa_threshold)
     return study_of(
-        _table(roster),
-        roster.structures,
-        Path(),
-        untagged_frame,
-        DiffusionOptions.checked(tensor_convention, fa_threshold),
-        None,
-        on_progress,
-        Problems(),
-        notes,
+        table, structures, Path(), untagged_frame, options, None, on_progress, Problems(), notes
     )
 
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from shapecomplex.errors import InputError, Problems
+from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io.diffusion.columns import diffusion_columns
 from shapecomplex.io.diffusion.options import DiffusionOptions
 from shapecomplex.io.frames import Frame, UntaggedFrame, frames_by_structure, turn_shape
@@ -36,19 +36,11 @@ def read_study(
     """
     path, problems = Path(path_text(path)), Problems()
     options = DiffusionOptions.checked(tensor_convention, fa_threshold)
-    notes: list[str] = []
+    notes: list[Note] = []
     table = read_table(path, problems, notes)
-    structures = structure_columns(table, path.parent, problems)
+    structures = structure_columns(table, folder := path.parent, problems)
     return study_of(
-        table,
-        structures,
-        path.parent,
-        untagged_frame,
-        options,
-        threads,
-        on_progress,
-        problems,
-        notes,
+        table, structures, folder, untagged_frame, options, threads, on_progress, problems, notes
     )
 
 
@@ -61,7 +53,7 @@ def study_of(
     threads: int | None,
     on_progress: OnProgress | None,
     problems: Problems,
-    notes: list[str],
+    notes: list[Note],
 ) -> Study:
     """``problems`` and ``notes`` are those that were found so far."""
     covariates = read_covariates(
@@ -99,7 +91,9 @@ def study_of(
     check_frames(shapes, untagged, told, problems, notes)
     problems.raise_any()
 
-    notes += summarise((e.reference.file, note) for e in stored for note in stored[e].notes)
+    notes += summarise(
+        (e.subject, e.reference.file, note) for e in stored for note in stored[e].notes
+    )
     # What the user said also holds for files named later, such as a template.
     taken = {entry.structure: frame for entry, frame in untagged.items()} | told
     return _study(shapes, covariates, Provenance(sources, tuple(notes), dict(taken)))

@@ -5,6 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
+from shapecomplex.errors import Note
 from shapecomplex.io.formats import READERS
 from shapecomplex.io.references import is_file, is_folder, parse_reference
 
@@ -30,7 +31,7 @@ class Sheet:
 
     rows: list[list[str]]
     separator: str = ""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def cleaned(text: str) -> str:

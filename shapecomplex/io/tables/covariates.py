@@ -6,8 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
-from shapecomplex.errors import Problems
-from shapecomplex.io.remarks import briefly
+from shapecomplex.errors import Note, Problems
 from shapecomplex.io.tables.cells import TypedNumber, as_name, is_missing, is_placeholder
 from shapecomplex.io.tables.layout import Row, Table
 from shapecomplex.shapes.study import Covariate
@@ -46,7 +45,7 @@ def value_of(cell: str, column_marks: set[str], table_marks: set[str]) -> float 
 
 
 def read_covariates(
-    table: Table, columns: list[str], problems: Problems, notes: list[str]
+    table: Table, columns: list[str], problems: Problems, notes: list[Note]
 ) -> dict[str, Covariate]:
     numeric = [c for c in columns if _is_numeric([row.cells[c] for row in table.rows])]
     marks = decimal_marks(row.cells[column] for row in table.rows for column in numeric)
@@ -59,12 +58,15 @@ def read_covariates(
         for column in columns
     }
     if absent := [
-        f'"{row.cells[column]}" in "{column}" of {row.subject}'
+        (row, column)
         for column in columns
         for row in table.rows
         if row.cells[column] and row.subject not in covariates[column]
     ]:
-        notes.append(f"Some cells were taken to mean that there is no value: {briefly(absent)}.")
+        sentence = "Some cells were taken to mean that there is no value: {cells:3}."
+        cells = [f'"{row.cells[column]}" in "{column}" of {row.subject}' for row, column in absent]
+        subjects = dict.fromkeys(row.subject for row, _ in absent)
+        notes.append(Note("missing-values", sentence, subjects, severity="info", cells=cells))
     return covariates
 
 
@@ -91,7 +93,7 @@ def _numbers(table: Table, column: str, table_marks: set[str], problems: Problem
     return values
 
 
-def _words(table: Table, column: str, problems: Problems, notes: list[str]) -> Covariate:
+def _words(table: Table, column: str, problems: Problems, notes: list[Note]) -> Covariate:
     rows = [row for row in table.rows if not is_missing(row.cells[column])]
     for row in rows:
         if FORMULA_ERROR.fullmatch(cell := row.cells[column]):
@@ -103,16 +105,22 @@ def _words(table: Table, column: str, problems: Problems, notes: list[str]) -> C
     words = {row.subject: as_name(row.cells[column]) for row in rows}
     usual = _usual_spellings(list(words.values()))
     if changed := [f'"{word}" as "{usual[word]}"' for word in usual if usual[word] != word]:
-        notes.append(f'In the column "{column}", spellings were made one: {briefly(changed)}.')
+        sentence = 'In the column "{column}", spellings were made one: {spellings:3}.'
+        who = [subject for subject, word in words.items() if usual[word] != word]
+        notes.append(
+            Note("spellings", sentence, who, severity="info", column=column, spellings=changed)
+        )
     return {subject: usual[word] for subject, word in words.items()}
 
 
-def _odd_ones_out(rows: list[Row], column: str) -> list[str]:
+def _odd_ones_out(rows: list[Row], column: str) -> list[Note]:
     """One slip among numbers turns a column into groups, which the user must hear of."""
-    odd = [f'"{r.cells[column]}" in row {r.number}' for r in rows if not readings(r.cells[column])]
+    odd = [row for row in rows if not readings(row.cells[column])]
     if not odd or 2 * len(odd) > len(rows):
         return []
-    return [f'The column "{column}" was read as text, not as numbers, because of {briefly(odd)}.']
+    sentence = 'The column "{column}" was read as text, not as numbers, because of {cells:3}.'
+    cells = [f'"{row.cells[column]}" in row {row.number}' for row in odd]
+    return [Note("read-as-text", sentence, [r.subject for r in odd], column=column, cells=cells)]
 
 
 def _usual_spellings(words: list[str]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from charset_normalizer import from_bytes
 
-from shapecomplex.errors import InputError
+from shapecomplex.errors import InputError, Note
 
 MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
@@ -20,7 +20,7 @@ LATIN = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1254", "cp1257")  # the co
 OTHERS = ("cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950")
 
 
-def decode_text(data: bytes, evidence: Callable[[str], int]) -> tuple[str, list[str]]:
+def decode_text(data: bytes, evidence: Callable[[str], int]) -> tuple[str, list[Note]]:
     """The text, and a note if its encoding had to be assumed. An error is a predicate.
 
     ``evidence`` scores a reading of the text. It decides between code pages, which no file marks.
@@ -36,10 +36,11 @@ def decode_text(data: bytes, evidence: Callable[[str], int]) -> tuple[str, list[
     readings = _readings(data)
     encoding = max(readings, key=lambda name: evidence(readings[name]))
     example = re.findall(r"[\w-]*[^\x00-\x7f][\w-]*", readings[encoding])[0]
-    note = (
-        f'The table is not in Unicode, and was read as {encoding}, which gives "{example}". '
+    sentence = (
+        'The table is not in Unicode, and was read as {encoding}, which gives "{example}". '
         'If that is wrong, save it as "CSV UTF-8".'
     )
+    note = Note("encoding-assumed", sentence, severity="info", encoding=encoding, example=example)
     return _without_controls(readings[encoding]), [note]
 
 

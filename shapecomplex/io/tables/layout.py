@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from shapecomplex.errors import InputError, Problems
+from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io import limits
 from shapecomplex.io.references import file_bytes, is_file, parse_reference
 from shapecomplex.io.remarks import about
@@ -89,7 +89,7 @@ class Table:
         return f'{place}, column "{column}"' if column else place
 
 
-def read_table(path: Path, problems: Problems, notes: list[str]) -> Table:
+def read_table(path: Path, problems: Problems, notes: list[Note]) -> Table:
     """Raises if there is no table to speak of, and otherwise adds to ``problems`` and goes on."""
     with about(path):
         sheet = _read_sheet(path)
@@ -158,13 +158,14 @@ def _named_ids(header: list[str]) -> int | None:
     return next((plain.index(name) for name in ID_HEADERS if name in plain), None)
 
 
-def _id_column(header: list[str], lines: list[Line], notes: list[str]) -> int:
+def _id_column(header: list[str], lines: list[Line], notes: list[Note]) -> int:
     if (named := _named_ids(header)) is not None:
         return named
     first = next(i for i, name in enumerate(header) if name or any(c[i] for _, c in lines))
     if any(names_shape_file(cells[first]) for _, cells in lines):
         raise InputError('has no column of subjects. Add one named "subject", with an id a row.')
-    notes.append(f'No column is named "subject", so the first, "{header[first]}", gives the ids.')
+    sentence = 'No column is named "subject", so the first, "{column}", gives the ids.'
+    notes.append(Note("id-column-assumed", sentence, severity="info", column=header[first]))
     return first
 
 
@@ -180,7 +181,7 @@ def _check_header(header: list[str]) -> None:
         raise InputError(*repeated)
 
 
-def _columns(header: list[str], ids: int, lines: list[Line], notes: list[str]) -> dict[str, int]:
+def _columns(header: list[str], ids: int, lines: list[Line], notes: list[Note]) -> dict[str, int]:
     columns: dict[str, int] = {}
     for i, name in enumerate(header):
         if name and i != ids:
@@ -188,7 +189,8 @@ def _columns(header: list[str], ids: int, lines: list[Line], notes: list[str]) -
                 # A repeated name is a problem already; its files are checked all the same.
                 columns[f"{name} ({i + 1})" if name in columns else name] = i
             else:
-                notes.append(f'The column "{name}" is empty, and was left out.')
+                sentence = 'The column "{column}" is empty, and was left out.'
+                notes.append(Note("empty-column", sentence, severity="info", column=name))
     return columns
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from io import BytesIO
 from typing import Any
 
-from shapecomplex.errors import InputError
+from shapecomplex.errors import InputError, Note
 from shapecomplex.io import limits
 from shapecomplex.io.compression import opened_zip, zip_entry
 from shapecomplex.io.tables.cells import Sheet, TypedNumber, cleaned, names_shape_file
@@ -31,7 +31,8 @@ def _study_sheet(data: bytes) -> Sheet:
     tables = [t for t in rows if any(names_shape_file(cell) for row in rows[t] for cell in row)]
     title = (tables or list(rows))[0]
     _refuse_uncomputed(values[title], formulas[title])
-    note = f'{len(tables)} sheets name files, and only the first, "{title}", was read.'
+    sentence = '{count} sheets name files, and only the first, "{sheet}", was read.'
+    note = Note("several-sheets", sentence, count=len(tables), sheet=title)
     return Sheet(rows[title], notes=(note,) if len(tables) > 1 else ())
 
 
