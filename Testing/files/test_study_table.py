@@ -11,6 +11,8 @@ from files.samples import assert_same, ball, fibres, save_nifti, save_untagged, 
 
 from shapecomplex.errors import InputError
 from shapecomplex.io import reading
+from shapecomplex.io.study.roster import Roster
+from shapecomplex.io.study.sources import study_of_roster
 from shapecomplex.io.study.table import read_study
 from shapecomplex.io.writing import write
 from shapecomplex.shapes.study import Source
@@ -169,3 +171,17 @@ def test_braces_in_a_column_name_come_through_a_note(tmp_path):
     note = read_study(table(tmp_path, "subject,{x},shape", "s1,,a.vtk")).provenance.notes[0]
     assert note == 'The column "{x}" is empty, and was left out.'
     assert (note.code, note.severity, note.values) == ("empty-column", "info", {"column": "{x}"})
+
+
+def test_each_problem_of_a_roster_names_its_subject_and_column(tmp_path):
+    write(HIPPOCAMPUS, whole := tmp_path / "whole.vtk")
+    (cut := tmp_path / "cut.vtk").write_bytes(whole.read_bytes()[:200])
+    cells = {
+        "s1": {"left": str(tmp_path / "missing.vtk")},
+        "s2": {"left": str(whole), "age": "1,234"},
+        "s3": {"right": str(cut)},
+    }
+    with pytest.raises(InputError) as caught:
+        study_of_roster(Roster(cells, ["left", "right"], ["age"]), None, lambda *_: None, [])
+    found = {problem.subjects: problem.values["column"] for problem in caught.value.problems}
+    assert found == {("s1",): "left", ("s2",): "age", ("s3",): "right"}

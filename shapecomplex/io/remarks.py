@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from shapecomplex.errors import InputError, Note, listed
+from shapecomplex.errors import InputError, Note, at, listed
 
 
 class Remark(NamedTuple):
@@ -50,11 +50,12 @@ def not_a(format_name: str) -> InputError:
 
 @contextmanager
 def about(file: object, place: str = "") -> Iterator[None]:
-    """Puts the file, and the place that names it, before a predicate."""
+    """Puts the place and the file before an InputError's text. A ``Place`` makes that a note."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {file} {error}" if place else f"{file} {error}") from error
+        cause = f"{file} {error}"
+        raise InputError(at(place, cause) if place else cause) from error
 
 
 def summarise(remarks: Iterable[tuple[str, str, Remark]]) -> list[Note]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from nibabel.affines import apply_affine
 
-from shapecomplex.errors import InputError, Problems
+from shapecomplex.errors import InputError, Place, Problems
 from shapecomplex.io.diffusion.axes import Convention, settle_axes
 from shapecomplex.io.diffusion.images import MaskFile, open_volume
 from shapecomplex.io.diffusion.options import WHITE_MATTER_FA, DiffusionOptions
@@ -47,7 +47,7 @@ class Input(NamedTuple):
 
     reference: Reference
     told: Frame | None = None  # for a file that states no frame
-    place: str = ""
+    place: Place = Place("")  # empty if no table names the file
 
 
 @dataclass

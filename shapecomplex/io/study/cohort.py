@@ -30,16 +30,13 @@ def subjects_cells(
     regions = [name for name in structures if name not in data]
     for row in (row for row in table.rows if row.subject in cells):
         if lacking := [name for name in data if name not in cells[row.subject]]:
-            problems.add(
-                f"{table.place(row, lacking[0])}: the cell is empty, and every subject needs "
-                "diffusion data. Name the file, or remove the row."
-            )
+            place = table.place(row, lacking[0])
+            cause = "the cell is empty, and every subject needs diffusion data."
+            problems.add(place.problem(f"{cause} Name the file, or remove the row."))
             del cells[row.subject]
         elif regions and len(cells[row.subject]) == len(data):
-            problems.add(
-                f"{table.place(row)}: the subject has no region. Name a mask under "
-                f"{briefly(regions)}, or remove the row."
-            )
+            remedy = f"Name a mask under {briefly(regions)}, or remove the row."
+            problems.add(table.place(row).problem(f"the subject has no region. {remedy}"))
             del cells[row.subject]
     return cells
 
@@ -88,11 +85,12 @@ def _check_conventions(scans: dict[str, Scan], files: Cells, problems: Problems)
     for subject, scan in scans.items():
         for frame in scan.convention.unsettled:
             if other := proven.get((scan.convention.order, frame)):
-                problems.add(
-                    f"{files[subject].place}: {files[subject].text} should give its directions in "
+                cause = (
+                    f"{files[subject].text} should give its directions in "
                     f"{scan.convention.frame}, but the fibres of subject {other} show {frame}, and "
                     "its own fit both. Check how each was fitted, and write all in one convention."
                 )
+                problems.add(files[subject].place.problem(cause))
 
 
 def _check_units(scans: dict[str, Scan], files: Cells, problems: Problems) -> None:
@@ -107,11 +105,12 @@ def _check_units(scans: dict[str, Scan], files: Cells, problems: Problems) -> No
         usual = sorted(own, key=own.__getitem__)[len(own) // 2]
         for subject, md in own.items():
             if not 1 / MOST_MD_RATIO < md / own[usual] < MOST_MD_RATIO:
-                problems.add(
-                    f"{files[subject].place}: {files[subject].text} has a mean diffusivity of "
+                cause = (
+                    f"{files[subject].text} has a mean diffusivity of "
                     f'{md:.2g} mm²/s in "{name}", and subject {usual} has {own[usual]:.2g}. Their '
                     "units or b-values differ. Scale all tensors to mm²/s."
                 )
+                problems.add(files[subject].place.problem(cause))
 
 
 def gathered(
@@ -124,10 +123,9 @@ def gathered(
         files = " with ".join(own[column].text for column in data)
         for name, sha256 in scan.sha256.items():
             mask = own.get(name)
-            place, text = (
-                (mask.place, f"{mask.text} in {files}") if mask else (own[data[0]].place, files)
-            )
-            sources[subject, name] = Source(place, text, sha256, scan.frame)
+            place = (mask or own[data[0]]).place
+            text = f"{mask.text} in {files}" if mask else files
+            sources[subject, name] = Source(str(place), text, sha256, scan.frame)
     notes += summarise((subject, *note) for subject, scan in scans.items() for note in scan.notes)
     kinds = {(scan.convention.order, scan.convention.frame) for scan in scans.values()}
     if len(kinds) > 1:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from shapecomplex.compute.workers import available_cores
-from shapecomplex.errors import InputError, Problems
+from shapecomplex.errors import InputError, Place, Problems
 from shapecomplex.io.reading import ShapeFile, Stored
 from shapecomplex.io.references import Reference, parse_reference
 from shapecomplex.io.remarks import briefly
@@ -29,7 +29,7 @@ class Entry:
 
     subject: str
     structure: str
-    place: str
+    place: Place
     text: str
     reference: Reference
 
@@ -43,10 +43,8 @@ def find_entries(
             name: row.cells[name] for name in structures if not is_placeholder(row.cells[name])
         }
         if structures and not cells:
-            problems.add(
-                f"{table.place(row)}: the subject has no shape. Name a file under "
-                f"{briefly(structures)}, or remove the row."
-            )
+            remedy = f"Name a file under {briefly(structures)}, or remove the row."
+            problems.add(table.place(row).problem(f"the subject has no shape. {remedy}"))
         entries += [
             Entry(row.subject, name, table.place(row, name), text, parse_reference(text, folder))
             for name, text in cells.items()
@@ -67,7 +65,7 @@ def read_entries(
     for entry in entries:
         found = picked[entry.reference.path][entry.reference.selector]
         if isinstance(found, str):
-            problems.add(f"{entry.place}: {entry.reference.file} {found}")
+            problems.add(entry.place.problem(f"{entry.reference.file} {found}"))
         else:
             stored[entry] = found
     return stored

@@ -142,11 +142,11 @@ def check_frames(
     )
 
 
-def _stray_message(entry: Entry, frame: Frame, gap_mm: float, *, by_structure: bool) -> str:
+def _stray_message(entry: Entry, frame: Frame, gap_mm: float, *, by_structure: bool) -> Note:
     flag = f"--untagged-frame {entry.structure}=" if by_structure else "--untagged-frame "
     gap = f"{gap_mm:.0f}" if gap_mm >= 10 else f"{gap_mm:.2g}"
-    return (
-        f"{entry.place}: {entry.text} lies {gap} mm from this subject's other structures, and "
+    return entry.place.problem(
+        f"{entry.text} lies {gap} mm from this subject's other structures, and "
         f"would lie among them if it were {other(frame).upper()}. The file does not state its "
         f"frame, so it was read as {frame.upper()}. Pass {flag}{other(frame)}, or save it again "
         f"from Slicer. If it does belong there, pass {flag}{frame}."

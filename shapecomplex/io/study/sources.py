@@ -6,7 +6,7 @@ import re
 from io import BytesIO, StringIO
 from pathlib import Path
 
-from shapecomplex.errors import InputError, Note, Problems
+from shapecomplex.errors import InputError, Note, Place, Problems
 from shapecomplex.io.atomic import write_atomically
 from shapecomplex.io.diffusion.options import DiffusionOptions
 from shapecomplex.io.frames import UntaggedFrame
@@ -29,8 +29,9 @@ Cell = str | float
 
 
 class _RosterTable(Table):
-    def place(self, row: Row, column: str | None = None) -> str:
-        return f'Subject {row.subject}, "{column}"' if column else f"Subject {row.subject}"
+    def place(self, row: Row, column: str | None = None) -> Place:
+        where = f'Subject {row.subject}, "{column}"' if column else f"Subject {row.subject}"
+        return Place(where, row.subject, column)
 
 
 def roster_of_table(path: Path, notes: list[Note]) -> Roster:

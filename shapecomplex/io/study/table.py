@@ -86,7 +86,7 @@ def study_of(
     for entry, found in stored.items():
         subject, structure, frame = entry.subject, entry.structure, frames[entry]
         shapes.setdefault(subject, {})[structure] = turn_shape(found.shape, frame)
-        sources[subject, structure] = Source(entry.place, entry.text, found.sha256, frame)
+        sources[subject, structure] = Source(str(entry.place), entry.text, found.sha256, frame)
     untagged = {entry: frames[entry] for entry, found in stored.items() if not found.frame}
     check_frames(shapes, untagged, told, problems, notes)
     problems.raise_any()

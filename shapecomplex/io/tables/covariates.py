@@ -86,10 +86,9 @@ def _numbers(table: Table, column: str, table_marks: set[str], problems: Problem
             values[row.subject] = value
         else:
             small, large = sorted(readings(cell).values(), key=abs)
-            problems.add(
-                f'{table.place(row, column)}: "{cell}" may mean {small:g} or {large:g}. '
-                f"Write {cell}0 for the first, or {large:g} for the second."
-            )
+            cause = f'"{cell}" may mean {small:g} or {large:g}.'
+            remedy = f"Write {cell}0 for the first, or {large:g} for the second."
+            problems.add(table.place(row, column).problem(f"{cause} {remedy}"))
     return values
 
 
@@ -97,10 +96,9 @@ def _words(table: Table, column: str, problems: Problems, notes: list[Note]) -> 
     rows = [row for row in table.rows if not is_missing(row.cells[column])]
     for row in rows:
         if FORMULA_ERROR.fullmatch(cell := row.cells[column]):
-            problems.add(
-                f'{table.place(row, column)}: "{cell}" is a spreadsheet\'s error, not a value. '
-                "Correct the formula, or empty the cell."
-            )
+            cause = f'"{cell}" is a spreadsheet\'s error, not a value.'
+            remedy = "Correct the formula, or empty the cell."
+            problems.add(table.place(row, column).problem(f"{cause} {remedy}"))
     notes += _odd_ones_out(rows, column)
     words = {row.subject: as_name(row.cells[column]) for row in rows}
     usual = _usual_spellings(list(words.values()))

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from shapecomplex.errors import InputError, Note, Problems
+from shapecomplex.errors import InputError, Note, Place, Problems
 from shapecomplex.io import limits
 from shapecomplex.io.references import file_bytes, is_file, parse_reference
 from shapecomplex.io.remarks import about
@@ -83,10 +83,10 @@ class Table:
     columns: list[str]
     rows: list[Row]
 
-    def place(self, row: Row, column: str | None = None) -> str:
-        place = f"{self.name}, row {row.number}"
-        place += f" (subject {row.subject})" if row.subject else ""
-        return f'{place}, column "{column}"' if column else place
+    def place(self, row: Row, column: str | None = None) -> Place:
+        where = f"{self.name}, row {row.number}"
+        where += f" (subject {row.subject})" if row.subject else ""
+        return Place(f'{where}, column "{column}"' if column else where, row.subject, column)
 
 
 def read_table(path: Path, problems: Problems, notes: list[Note]) -> Table:
@@ -210,9 +210,7 @@ def _check_subjects(table: Table, id_header: str, problems: Problems) -> None:
     for row in table.rows:
         place = table.place(row, id_header)
         if not row.subject:
-            problems.add(f"{place}: the subject has no id. Give it one, or remove the row.")
+            problems.add(place.problem("the subject has no id. Give it one, or remove the row."))
         elif (first := seen.setdefault(row.subject.casefold(), row)) is not row:
-            problems.add(
-                f"{place}: the subject is repeated: {first.subject} is in row {first.number} too. "
-                "Give each row an id of its own, or remove one."
-            )
+            cause = f"the subject is repeated: {first.subject} is in row {first.number} too."
+            problems.add(place.problem(f"{cause} Give each row an id of its own, or remove one."))
