@@ -42,7 +42,7 @@ class Aligner:
     upright: Array | None  # the usual rotation into template space, if the subjects share one
 
     def known(self, shapes: Complex) -> Complex:
-        """The structures that a pose goes by."""
+        """The subject's structures that the reference has too."""
         return {name: shape for name, shape in shapes.items() if name in self.reference.clouds}
 
     def pose(self, shapes: Complex) -> Array:
@@ -58,7 +58,7 @@ class Aligner:
         return pose
 
     def rigid_pose(self, shapes: Complex) -> Array:
-        """For shapes of any size, which is kept. A rigid fit would tilt a smaller one."""
+        """A rigid (4, 4) pose, fitted with scaling, since a rigid fit would tilt a smaller shape."""
         pose = replace(self, align="similarity").pose(shapes)
         centre, rotation = joint_moments(shapes.values())[0], nearest_rotation(pose[:3, :3])
         return affine(rotation, apply(pose, centre) - rotation @ centre)
@@ -67,7 +67,7 @@ class Aligner:
         return self.upright is not None and angle(pose, self.upright) > _UPRIGHT_TILT
 
     def moved(self, rigid: Array) -> "Aligner":
-        """For a template space that lies elsewhere."""
+        """The same aligner, after template space is moved by the (4, 4) ``rigid``."""
         reference = replace(self.reference, clouds=moved(rigid, self.reference.clouds))
         upright = None if self.upright is None else rigid[:3, :3] @ self.upright
         return Aligner(self.align, reference, upright)
@@ -115,7 +115,7 @@ def align_group(
 def _empty_reference(
     subjects: Sequence[Complex], size: float, corresponding: Collection[str]
 ) -> Reference:
-    """Widths between a structure's own size and the complex's, in which it may sit elsewhere."""
+    """A reference without clouds. Each width (mm) grows with its structure and the complex."""
     names = dict.fromkeys(name for shapes in subjects for name in shapes)
     widths = {
         name: 0.4
@@ -133,7 +133,7 @@ def _clouds(shapes: Complex, reference: Reference, align: str) -> Clouds:
 
 
 def _polished(shapes: Complex, reference: Reference, pose: Array, align: str) -> Array:
-    """Summarised afresh, because stretching changes how the mass is shared."""
+    """The pose refined on new clouds, because stretching changes how the mass is shared."""
     clouds = reference.clouds_of(transformed_complex(pose, shapes))
     return refine(clouds, reference, np.eye(4), align).pose @ pose
 
@@ -148,7 +148,7 @@ def _first_reference(
     )
     known = dict(clouds[order[0]])
     while lacking := [clouds[i] for i in order if clouds[i].keys() - known.keys()]:
-        donor = next((own for own in lacking if own.keys() & known.keys()), None)
+        donor = next((subject for subject in lacking if subject.keys() & known.keys()), None)
         if donor is None:
             raise InputError(
                 f"No subject has both one of {', '.join(known)} and one of "
@@ -162,8 +162,8 @@ def _first_reference(
 
 def mean_of(aligned: Sequence[Clouds], empty: Reference) -> Reference:
     clouds = {}
-    for name in dict.fromkeys(name for own in aligned for name in own):
-        parts = [own[name] for own in aligned if name in own]
+    for name in dict.fromkeys(name for subject in aligned for name in subject):
+        parts = [subject[name] for subject in aligned if name in subject]
         if name in empty.widths:
             clouds[name] = pooled(parts, empty.widths[name])
         else:
@@ -186,7 +186,7 @@ def _chosen(candidates: Sequence[Candidate], upright: bool | np.bool_) -> Candid
 def _judged(
     candidates: Sequence[Candidate], clouds: Clouds, mean: Reference, align: str
 ) -> list[Candidate]:
-    """The pose as given, and the distinct minima that are in the running, against the mean."""
+    """The first candidate and the distinct good ones, each refined against the mean."""
     best = min(candidate.misfit for candidate in candidates)
     distinct = [candidates[0]]
     for candidate in candidates[1:]:

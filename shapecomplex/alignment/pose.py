@@ -31,7 +31,7 @@ class Cloud(NamedTuple):
 
 
 def cloud_of(shape: Shape, width: float) -> Cloud:
-    """Fine enough for a kernel of this width."""
+    """The shape as weighted points, fine enough for a kernel of this width in mm."""
     return _binned(shape.points, point_masses(shape), width)
 
 
@@ -99,15 +99,15 @@ class Reference:
 
         ``norm`` is the cloud's overlap with itself, where that is known and cannot change.
         """
-        own = self.clouds[name]
+        target = self.clouds[name]
         if name not in self.widths:
-            gap = (cloud.points - own.points) / self.size
+            gap = (cloud.points - target.points) / self.size
             return float(cloud.masses @ (gap**2).sum(1)), 2 * gap * cloud.masses[
                 :, None
             ] / self.size
         width, unit = self.widths[name], self.norms[name]
         inner, by_inner = overlap(cloud, cloud, width) if norm is None else (norm, 0.0)
-        cross, by_cross = overlap(cloud, own, width)
+        cross, by_cross = overlap(cloud, target, width)
         return 1 + (inner - 2 * cross) / unit, 2 * (by_inner - by_cross) / unit
 
     def norms_of(self, clouds: Clouds) -> dict[str, float]:
@@ -175,8 +175,8 @@ def refine(clouds: Clouds, reference: Reference, pose: Array, align: str) -> Can
 def search(clouds: Clouds, reference: Reference, align: str) -> list[Candidate]:
     """Minima from several starts. The first is from the pose as given, merely shifted."""
     shared = {name: clouds[name] for name in reference.clouds if name in clouds}
-    own, other = joint(shared), joint({name: reference.clouds[name] for name in shared})
-    (centre, spread), (goal, goal_spread) = moments(*own), moments(*other)
+    subject, other = joint(shared), joint({name: reference.clouds[name] for name in shared})
+    (centre, spread), (goal, goal_spread) = moments(*subject), moments(*other)
     scalable = align != "rigid" and np.trace(spread) > 0
     scale = np.sqrt(np.trace(goal_spread) / np.trace(spread)) if scalable else 1.0
 
@@ -206,7 +206,7 @@ def search(clouds: Clouds, reference: Reference, align: str) -> list[Candidate]:
 
 
 def angle(pose: Array, other: Array) -> float:
-    """Between the rotations of two poses."""
+    """The angle between the rotations of two poses, in radians."""
     turn = nearest_rotation(pose[:3, :3]) @ nearest_rotation(other[:3, :3]).T
     return float(np.arccos(np.clip((np.trace(turn) - 1) / 2, -1, 1)))
 

@@ -39,33 +39,40 @@ def suspects(
     clouds = workers.map(lambda i: aligner.reference.clouds_of(aligned(i)), range(len(subjects)))
     reference = _of_the_majority(clouds, aligner.reference, workers)
     misfits = _misfits(clouds, reference, workers)
-    names = {name for own in misfits for name in own}
-    usual = {n: float(np.median([own[n] for own in misfits if n in own])) for n in names}
+    names = {name for by_structure in misfits for name in by_structure}
+    usual = {
+        n: float(np.median([by_structure[n] for by_structure in misfits if n in by_structure]))
+        for n in names
+    }
 
     def judged(index: int) -> Suspect:
-        own = misfits[index]
-        wild = tuple(n for n in own if own[n] > _SUSPECT * usual[n] + _WILD)
-        if wild or sum(own.values()) > _SUSPECT * sum(usual[name] for name in own):
-            worst = sorted(own, key=lambda n: usual[n] - own[n])[:_WORST] if wild else []
+        misfit = misfits[index]
+        wild = tuple(n for n in misfit if misfit[n] > _SUSPECT * usual[n] + _WILD)
+        if wild or sum(misfit.values()) > _SUSPECT * sum(usual[name] for name in misfit):
+            worst = sorted(misfit, key=lambda n: usual[n] - misfit[n])[:_WORST] if wild else []
             if cause := _cause(aligned(index), worst, reference):
                 return cause
         return Suspect(wild=wild)
 
     found = workers.map(judged, range(len(subjects)))
-    return {index: own for index, own in enumerate(found) if any(own)}
+    return {index: suspect for index, suspect in enumerate(found) if any(suspect)}
 
 
 def _misfits(
     clouds: Sequence[Clouds], reference: Reference, workers: Workers
 ) -> list[dict[str, float]]:
-    return workers.map(lambda own: {n: reference.misfit(n, c)[0] for n, c in own.items()}, clouds)
+    return workers.map(
+        lambda subject: {n: reference.misfit(n, c)[0] for n, c in subject.items()}, clouds
+    )
 
 
 def _of_the_majority(clouds: Sequence[Clouds], mean: Reference, workers: Workers) -> Reference:
-    """A few subjects with one mistake draw the mean towards them, and would hide each other."""
+    """The mean of the best-fitting half, so that subjects with one mistake cannot hide in it."""
     if len(clouds) < _FEWEST_FOR_A_MAJORITY:
         return mean
-    totals = [np.mean(list(own.values())) for own in _misfits(clouds, mean, workers)]
+    totals = [
+        np.mean(list(by_structure.values())) for by_structure in _misfits(clouds, mean, workers)
+    ]
     best = [clouds[index] for index in np.argsort(totals)[: len(clouds) // 2 + 1]]
     return replace(mean, clouds=mean.clouds | mean_of(best, mean).clouds)
 
@@ -74,7 +81,7 @@ def _cause(shapes: Complex, worst: Sequence[str], reference: Reference) -> Suspe
     """The mistake whose undoing fits clearly better, in any pose and at any size."""
 
     def misfit(clouds: Clouds) -> float:
-        return min(own.misfit for own in search(clouds, reference, "similarity"))
+        return min(candidate.misfit for candidate in search(clouds, reference, "similarity"))
 
     clouds = reference.clouds_of(shapes)
     trials = {Suspect(mirrored=True): misfit(moved(_MIRROR, clouds))}

@@ -78,8 +78,8 @@ def _streamlines(kernels: Backend, count: int) -> Numbers:
 
 def _mixture(kernels: Backend, count: int) -> Numbers:
     voxels, rows = _normal(12, 2 * count + 1, 8), _normal(13, count, 10)
-    for own in (voxels, rows):
-        own[:, 3:6] /= np.linalg.norm(own[:, 3:6], axis=1, keepdims=True)
+    for array in (voxels, rows):
+        array[:, 3:6] /= np.linalg.norm(array[:, 3:6], axis=1, keepdims=True)
     values, peaks, dof, kappas = rows[:, 6:].T
     components = ComponentArrays(
         rows[:, :3], rows[:, 3:6], values, peaks, 3 + 5 * dof**2, 3 * kappas**2, 0.7

@@ -43,7 +43,7 @@ def on_device(device: str) -> Iterator[None]:
 
 
 def current_device() -> str:
-    """As it was asked for, so that another machine can make its own choice for "auto"."""
+    """ "auto", "cpu" or "cuda", as asked for, so that another machine can resolve "auto"."""
     return _device.get()
 
 
@@ -73,14 +73,14 @@ def device_line(device: str) -> str:
 
 
 def cpu_backend() -> Backend:
-    """Imported late, because importing Numba takes a second."""
+    """The CPU's back end. It is imported late, because importing Numba takes a second."""
     from shapecomplex.compute.cpu.backend import CPU
 
     return CPU
 
 
 def gpu() -> Gpu | NoGpu:
-    """Examined once in a process, however many threads ask."""
+    """The GPU, or why none can be used. It is examined once in a process."""
     with _examining:
         return _examined()
 

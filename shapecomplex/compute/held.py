@@ -68,7 +68,7 @@ class HeldHere(Held[Item]):
 def in_context(
     pool: Executor | None, function: Callable[[Item], Out], items: Iterable[Item]
 ) -> Iterator[Out]:
-    """In order. Without a pool, on the caller's thread."""
+    """Maps in order, with the caller's context variables. Without a pool, on this thread."""
     if pool is None:
         return map(function, items)
     context = copy_context()  # and a copy of that for each item, as only one thread may be in it

@@ -89,7 +89,7 @@ class Workers:
         return list(self.each(function, items))
 
     def hold(self, items: Holdable[Item]) -> Held[Item]:
-        """For items that are worked on again and again."""
+        """Keeps items where they are worked on, here or on the cluster, for repeated passes."""
         if isinstance(items, Held):
             return items
         return self._cluster.hold(items) if self._cluster else HeldHere(items, self)
@@ -100,7 +100,7 @@ class Workers:
         return self._cluster or self
 
     def split(self, fits: int, on_threads: bool = True) -> tuple[Mapper, "Workers"]:
-        """What maps over so many whole fits, and what each of those has for its subjects."""
+        """A mapper over so many fits, and the workers for each fit's subjects. One is serial."""
         if self._cluster:  # whole fits spare it an exchange in each iteration
             whole = 2 * fits >= self._cluster.threads
         else:  # they keep threads busier than the subjects of one do, if there are enough

@@ -14,7 +14,7 @@ MOST_STEPS = 40
 
 
 class Parameters(NamedTuple):
-    """What shoots a geodesic, or a gradient in that."""
+    """Control points and momenta, each (n, 3) in mm, or a gradient in them."""
 
     control_points: Array
     momenta: Array
@@ -57,7 +57,7 @@ class Geodesic:
         return Parameters(control_points * self._width + self._origin, momenta * self._width)
 
     def way_back(self) -> Parameters:
-        """What shoots the inverse."""
+        """The control points and momenta of the inverse deformation."""
         control_points, momenta = self.end()
         return Parameters(control_points, -momenta)
 
@@ -108,8 +108,8 @@ class Cascade:
     ) -> None:
         self.points = points.copy()
         self._tape = []
-        for stage, own in zip(stages, parameters, strict=True):
-            geodesic = Geodesic(stage.deformation, own)
+        for stage, of_stage in zip(stages, parameters, strict=True):
+            geodesic = Geodesic(stage.deformation, of_stage)
             self.points[stage.rows], trail = geodesic.flow(self.points[stage.rows])
             self._tape.append((stage, geodesic, trail))
 
@@ -127,7 +127,7 @@ class Cascade:
 
 
 def undone(stages: Sequence[Stage], parameters: Sequence[Parameters], points: Array) -> Array:
-    """Where points came from, that all of the stages have moved."""
-    for stage, own in zip(stages[::-1], parameters[::-1], strict=True):
-        points = stage.deformation.apply(points, Geodesic(stage.deformation, own).way_back())
+    """The points (n, 3) moved back through every stage, the last one first."""
+    for stage, of_stage in zip(stages[::-1], parameters[::-1], strict=True):
+        points = stage.deformation.apply(points, Geodesic(stage.deformation, of_stage).way_back())
     return points

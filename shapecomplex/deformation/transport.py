@@ -28,7 +28,7 @@ class Transport(NamedTuple):
 
 
 class Diffeomorphism:
-    """It is shot once, for all that it moves."""
+    """A deformation that is shot once, and then moves any number of shapes."""
 
     def __init__(self, deformation: Deformation, parameters: Parameters) -> None:
         self._deformation, self._geodesic = deformation, Geodesic(deformation, parameters)
@@ -45,7 +45,7 @@ class Diffeomorphism:
         return current_of(shape.with_points(self._geodesic.flow(shape.points)[0]))
 
     def transport(self, current: Current) -> Transport:
-        """dφ is by central differences."""
+        """The moved points (n, 3) and matrices (n, 3, 3), with dφ by central differences."""
         step = STEP * self._deformation.width
         stencils = (current.points + step * _STENCIL[:, None]).reshape(-1, 3)
         moved = self._geodesic.flow(stencils)[0].reshape(len(_STENCIL), -1, 3)

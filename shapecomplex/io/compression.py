@@ -1,4 +1,4 @@
-"""Expands data no further than their header announces. An error is a predicate."""
+"""Decompresses gzip, bzip2, zlib, LZMA and zip data, no further than their announced size."""
 
 import bz2
 import gzip
@@ -30,7 +30,7 @@ def first_bytes(source: bytes | Path, size: int) -> bytes:
 
 
 def whole_image(data: bytes, size: int) -> bytes:
-    """A file that may be gzipped, and whose header says that it has ``size`` bytes."""
+    """The file's bytes, gunzipped if need be. Raises if there are fewer than ``size``."""
     if data.startswith(GZIP):
         return expanded_stream(data, size, "gzip")
     if len(data) < size:
@@ -39,7 +39,7 @@ def whole_image(data: bytes, size: int) -> bytes:
 
 
 def expanded_stream(data: bytes, size: int, method: Literal["gzip", "bzip2"]) -> bytes:
-    """It is read to its end, where the checksum reveals damage."""
+    """At least ``size`` decompressed bytes. It reads to the end, to verify the checksum."""
     limits.BYTES.check(size)
     if method == "gzip":
         check_deflated(len(data), size)
@@ -85,6 +85,6 @@ def opened_zip(data: bytes, limit: limits.Limit) -> ZipFile:
 
 
 def zip_entry(archive: ZipFile, name: str) -> bytes:
-    """``ZipFile.read`` would expand it in full before it looked at the size."""
+    """An entry's bytes, up to its stated size. ``ZipFile.read`` would first expand it all."""
     with archive.open(name) as entry:
         return entry.read(archive.getinfo(name).file_size + 1)

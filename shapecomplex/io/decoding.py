@@ -16,7 +16,7 @@ from shapecomplex.io.remarks import damaged
 
 
 def decode(path: Path) -> tuple[Mesh | LabelMap, str]:
-    """A file's content and its SHA-256. An error is a predicate."""
+    """A file's mesh or label map, in its stored frame, and its SHA-256."""
     with decoding():
         data = file_bytes(path)
         by_content = ".surf" if data.startswith(freesurfer.MAGIC) else None  # it has any name
@@ -47,7 +47,7 @@ def within_memory() -> Iterator[None]:
 
 @contextmanager
 def decoding() -> Iterator[None]:
-    """Decoders fail on damaged bytes with exceptions of every kind. All mean the same here."""
+    """Turns any exception of a decoder into an InputError that calls the file damaged."""
     try:
         with within_memory(), np.errstate(all="ignore"):
             yield

@@ -71,7 +71,7 @@ def _limited(moves: Array) -> Array:
 
 
 def _with_volume(surface: Surface, wanted: float) -> Array:
-    """Contouring cuts corners, which costs a small structure several percent. Give that back."""
+    """The points, moved outward to enclose ``wanted`` voxels, since contouring cuts corners."""
     points, triangles = surface.points, surface.triangles
     a, b, c = points[triangles.T]
     gradient = np.zeros_like(points)  # of the volume, by each point
@@ -169,14 +169,14 @@ def _refuse_scan(voxels: Array) -> None:
 
 
 def label_names(labels: LabelMap) -> list[str]:
-    """What may follow the #. A segment that was never drawn is not among them."""
+    """The label numbers or segment names that ``#`` can pick, without empty segments."""
     layers = [np.unique(layer) for layer in np.moveaxis(labels.voxels, 3, 0)]
     if not labels.segments:
         return [str(int(value)) for value in layers[0] if value]
     return [
-        own.name
-        for own in labels.segments
-        if (layers[own.layer].any() if own.label is None else own.label in layers[own.layer])
+        s.name
+        for s in labels.segments
+        if (layers[s.layer].any() if s.label is None else s.label in layers[s.layer])
     ]
 
 

@@ -14,7 +14,7 @@ class Limit(NamedTuple):
     remedy: str
 
     def check(self, count: int) -> int:
-        """Gives back a count that is within the limit. An error is a predicate."""
+        """Returns ``count``, or raises an InputError if it is above the limit."""
         if count > self.most:
             raise InputError(
                 f"is too large, or damaged: it comes to {count:,} {self.unit}, and the limit is "

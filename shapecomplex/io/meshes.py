@@ -99,7 +99,7 @@ def to_shape(mesh: Mesh) -> tuple[Shape, list[Remark]]:
         shape = _surface(mesh, notes)
     elif mesh.lines:
         shape = _bundle(mesh, notes)
-    elif name := next((own for own in DIRACS if own in mesh.point_arrays), None):
+    elif name := next((key for key in DIRACS if key in mesh.point_arrays), None):
         shape = Current(mesh.points, _at_points(mesh)[name], DIRACS[name])
     elif {AXIS, FA} <= mesh.point_arrays.keys():
         shape = _voxels(mesh, notes)
@@ -197,9 +197,9 @@ def _join_segments(lines: Cells, weights: Array) -> tuple[Cells, Array]:
 
 
 def point_arrays(shape: Shape) -> dict[str, Array]:
-    """What a file keeps at the points."""
+    """The per-point arrays that a file needs for this shape, by name."""
     if isinstance(shape, HybridPoints):
-        diffusivities = {name.upper(): own for name, own in shape.diffusivities.items()}
+        diffusivities = {name.upper(): values for name, values in shape.diffusivities.items()}
         return {AXIS: shape.axes, FA: shape.values, **diffusivities}
     return {f"dirac_{shape.kind}": shape.vectors} if isinstance(shape, Current) else {}
 
@@ -221,7 +221,7 @@ def _voxels(mesh: Mesh, notes: list[Remark]) -> HybridPoints:
         text = "Points without an axis or a value were dropped"
         notes.append(Remark("incomplete-points-dropped", text, dropped, loss=True))
     axes, values = arrays.pop(AXIS)[keep], arrays.pop(FA)[keep, 0]
-    diffusivities = {name.lower(): own[keep, 0] for name, own in arrays.items()}
+    diffusivities = {name.lower(): array[keep, 0] for name, array in arrays.items()}
     return HybridPoints(mesh.points[keep], axes, values, diffusivities=diffusivities)
 
 

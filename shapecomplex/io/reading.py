@@ -25,7 +25,7 @@ from shapecomplex.shapes.types import Shape, Surface
 
 _ISLAND = 0.1  # of the largest piece's area. A larger piece is a part, such as the other side.
 _NOTICEABLE = 0.01  # of the area, for all islands together
-_ASTRAY = 0.5  # of the radius, from the rest
+_FAR = 0.5  # of the radius, from the rest
 _MENDING = {
     "points-joined": "Repeated points, which the landmark metric still counts, were joined",
     "triangles-dropped": "Empty and repeated triangles were dropped",
@@ -38,7 +38,7 @@ _MENDING = {
 
 
 def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Remark]:
-    """``may_be_cut`` is for a file that has no counts by which a cut would show."""
+    """What was mended or is still wrong. ``may_be_cut``: the file does not count its faces."""
     surface, edges = mended.surface, Edges(mended.surface.triangles)
     count = len(surface.points)
     unused = count - np.count_nonzero(np.bincount(edges.start)) - mended.merged
@@ -67,15 +67,15 @@ def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Remark]:
 
 
 def island_notes(surface: Surface) -> list[Remark]:
-    """They are never dropped, since only the user can tell debris from anatomy."""
+    """A remark if there are small separate pieces. They stay, since they may be anatomy."""
     piece = topology.pieces(surface)
     areas = np.bincount(piece, cell_masses(surface))
     if not (small := areas < _ISLAND * areas.max()).any():
         return []
     if areas[small].sum() < _NOTICEABLE * areas.sum():
-        islands, rest = (topology.kept(surface, own[piece]) for own in (small, ~small))
+        islands, rest = (topology.kept(surface, chosen[piece]) for chosen in (small, ~small))
         gaps = KDTree(rest.points).query(islands.points)[0]
-        if gaps.max() < _ASTRAY * radius(rest):
+        if gaps.max() < _FAR * radius(rest):
             return []
     text = "Islands or cavities were kept as part of a shape. If they are debris, remove them"
     return [Remark("islands", text, int(small.sum()))]
@@ -128,7 +128,7 @@ def read(
 
 
 class ShapeFile:
-    """A file, decoded once, from which shapes are picked. An error is a predicate."""
+    """A file, decoded once, from which shapes are picked by what follows the #."""
 
     def __init__(self, path: Path) -> None:
         content, self._sha256 = decode(path)

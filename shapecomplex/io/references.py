@@ -26,7 +26,7 @@ def path_text(path: str | os.PathLike[str]) -> str:
 
 
 def parse_reference(text: str, folder: Path) -> Reference:
-    """A folder, a file and a segment may each have # in their name, so the disk decides."""
+    """Splits "file#selector". Names may hold # too, so a split whose file exists wins."""
     splits: list[tuple[str, str | None]] = [(text, None)]
     splits += [(text[:i].rstrip(), text[i + 1 :].strip()) for i, c in enumerate(text) if c == "#"]
     options = [Reference(file, _locate(file, folder), selector) for file, selector in splits]
@@ -34,7 +34,7 @@ def parse_reference(text: str, folder: Path) -> Reference:
 
 
 def _locate(file: str, folder: Path) -> Path:
-    """A table may come from Windows, or from macOS, which encodes accents in its own way."""
+    """The file's path, trying Windows's backslashes and macOS's encoding of accents too."""
     portable = file.replace("\\", "/")
     spellings = [file, portable, *(unicodedata.normalize(f, portable) for f in ("NFC", "NFD"))]
     if portable.startswith("~/"):
@@ -54,7 +54,7 @@ def is_folder(path: Path) -> bool:
 
 
 def file_bytes(path: Path, limit: limits.Limit = limits.BYTES) -> bytes:
-    """The content of a file that exists and is not empty. An error is a predicate."""
+    """A file's bytes. Raises an InputError if it is missing, empty or above the limit."""
     if is_folder(path):
         raise InputError("is a folder. Name a file in it.")
     if not is_file(path):

@@ -80,5 +80,5 @@ def _summary(subjects: Sequence[str], files: Sequence[str], remarks: Sequence[Re
 
 
 def briefly(names: Sequence[str]) -> str:
-    """Shorter than other lists, since a note may stand beside many like it."""
+    """The first three names, and how many more there are."""
     return listed(names, 3)

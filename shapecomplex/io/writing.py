@@ -64,10 +64,12 @@ def _encode(
         return SURFACES[extension](shape.with_points(turn(shape.points, frame)), frame)
     if isinstance(shape, Bundle) and extension in BUNDLES:
         return BUNDLES[extension](shape)
-    own = SURFACES if isinstance(shape, Surface) else BUNDLES if isinstance(shape, Bundle) else ()
+    formats = (
+        SURFACES if isinstance(shape, Surface) else BUNDLES if isinstance(shape, Bundle) else ()
+    )
     raise InputError(
         f'"{extension}" is not a format for this kind of shape ({shape.kind}). '
-        f"Use one of {', '.join([*ANY_SHAPE, *own])}."
+        f"Use one of {', '.join([*ANY_SHAPE, *formats])}."
     )
 
 

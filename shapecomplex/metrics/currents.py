@@ -30,7 +30,7 @@ def field_of(current: Current, points: Array, width: float, exact: bool = False)
 
 
 def squared_norm(current: Current, width: float, exact: bool = False) -> float:
-    """To 1e-4 on the grid. With ``exact`` the dense sum is used unless it would take long."""
+    """The squared norm, to 1e-4 on a grid. ``exact`` uses the dense sum unless that is slow."""
     source, _, scale = _scaled(current, width)
     count = len(current.points)
     if count**2 > exact * _MOST_PAIRS and grid_is_faster([source.centres], count, count**2):
@@ -40,13 +40,13 @@ def squared_norm(current: Current, width: float, exact: bool = False) -> float:
 
 
 def _scaled(current: Current, width: float) -> tuple[Diracs, Array, float]:
-    """For float32's sake: centred, and with vectors of about one."""
+    """Centred Diracs in widths, with vectors of about one; their origin; and their scale."""
     origin, scale = current.points.mean(axis=0), float(np.abs(current.vectors).max()) or 1.0
     return Diracs((current.points - origin) / width, current.vectors / scale), origin, scale
 
 
 def compress(current: Current, width: float, tolerance: float) -> Current:
-    """It differs from ``current`` by at most ``tolerance`` of its norm, which is verified."""
+    """Fewer Diracs, verified to differ from ``current`` by at most ``tolerance`` of its norm."""
     exact = tolerance < _GRID_SUFFICES
     norm = squared_norm(current, width, exact)
     allowed = (_MARGIN * tolerance) ** 2 * norm
@@ -80,7 +80,7 @@ def _candidates(current: Current, spacing: float) -> Array:
     owner = np.unique(keys, return_inverse=True)[1]
     masses = np.linalg.norm(current.vectors, axis=1)
     masses = masses + 1e-9 * (masses.max() or 1.0)
-    sums = np.column_stack([np.bincount(owner, masses * own) for own in current.points.T])
+    sums = np.column_stack([np.bincount(owner, masses * axis) for axis in current.points.T])
     return sums / np.bincount(owner, masses)[:, None]
 
 

@@ -45,7 +45,7 @@ def distance_to(
 
 
 def exact_distance(a: Shape, b: Shape, metric: str, width: Width | None) -> float:
-    """By the dense sum, unless that would take more than a few seconds."""
+    """The squared distance, by the dense sum unless that would take more than a few seconds."""
     if metric == WEIGHTED_CURRENT:
         assert isinstance(a, Bundle) and isinstance(b, Bundle) and width is not None
         return squared_difference(a, b, three_widths(width))
@@ -76,7 +76,7 @@ class KernelDistance:
         self._origin = (target.points.min(axis=0) + target.points.max(axis=0)) / 2
         self._unit = width ** (2 * (source.cells.shape[1] - 1))  # length², or area²
         if method == "auto":
-            cells, extents = len(source.cells), [own.points / width for own in (source, target)]
+            cells, extents = len(source.cells), [shape.points / width for shape in (source, target)]
             faster = grid_is_faster(extents, cells, cells * (cells + len(target.cells)))
             method = "grid" if faster else "dense"
         self._spread = self._kernels.spread(self._target(), varifold) if method == "grid" else None
@@ -103,10 +103,10 @@ class KernelDistance:
             target = self._target()
             self._dense_target = target, products(target, target, self._varifold)[0].sum()
         target, target_norm = self._dense_target
-        own, by_own = products(source, source, self._varifold)
+        inner, by_inner = products(source, source, self._varifold)
         cross, by_cross = products(source, target, self._varifold)
-        gradient = Diracs(*(2 * (a - b) for a, b in zip(by_own, by_cross, strict=True)))
-        return max(float(own.sum() - 2 * cross.sum() + target_norm), 0.0), gradient
+        gradient = Diracs(*(2 * (a - b) for a, b in zip(by_inner, by_cross, strict=True)))
+        return max(float(inner.sum() - 2 * cross.sum() + target_norm), 0.0), gradient
 
 
 def grid_nodes(points: Array) -> float:
@@ -116,10 +116,10 @@ def grid_nodes(points: Array) -> float:
 
 
 def grid_is_faster(extents: Sequence[Array], cells: int, pairs: int) -> bool:
-    """Than the dense sum, for so many cells on grids around these points, which are in widths."""
+    """Whether grids around ``extents`` (points, in widths) beat a dense sum of ``pairs``."""
     return grid_work(max(map(grid_nodes, extents)), cells) < pairs
 
 
 def grid_work(nodes: float, cells: float) -> float:
-    """In pairs of the dense sum."""
+    """The cost of a grid, in pairs of the dense sum. Infinite if it has too many nodes."""
     return cells * _PAIRS_PER_CELL + nodes * _PAIRS_PER_NODE if nodes < _MOST_NODES else np.inf

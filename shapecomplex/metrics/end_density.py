@@ -18,9 +18,9 @@ class EndDensity:
     """Each end spreads its streamline's share over the surfaces near it, by a Gaussian."""
 
     def __init__(self, surfaces: Mapping[str, Shape]) -> None:
-        own: Complex = dict(surfaces)
-        self._rows, self._tree = rows_of(own), KDTree(stacked(own))
-        self._areas = np.concatenate([point_masses(shape) for shape in own.values()])
+        shapes: Complex = dict(surfaces)
+        self._rows, self._tree = rows_of(shapes), KDTree(stacked(shapes))
+        self._areas = np.concatenate([point_masses(shape) for shape in shapes.values()])
 
     def __call__(self, bundle: Bundle, width: float) -> dict[str, Array]:
         """By surface, at its points: the percentage of the streamlines that end per cm²."""

@@ -116,7 +116,7 @@ def reduce(
     most: int | None = None,
     drop_outliers: bool = True,
 ) -> Reduction:
-    """Within the tolerance of the whole bundle, outliers and all, unless ``most`` are too few.
+    """At most ``most`` weighted streamlines, within ``tolerance`` of the norm if they suffice.
 
     The streamlines must run alike. The error of a large bundle is an unbiased estimate.
     """
@@ -154,7 +154,7 @@ class _Target:
         self._probes: tuple[Any, Array] | None = None
         self._known = np.full(len(self.shares), np.nan)  # products with the sum
         if len(members) <= _MOST_EXACT:
-            self._known[self.members] = self._own_products()
+            self._known[self.members] = self._member_products()
             self.norm = float(self._all[1] @ self._known[self.members])
         else:
             count = np.clip(_PROBED_PAIRS // len(members), _FEWEST_PROBES, _MOST_PROBES)
@@ -171,7 +171,7 @@ class _Target:
         return self._space.packed(self._bundle.points[rows], new)
 
     def products(self, which: Array) -> Array:
-        """With the sum. Nearly all the time goes here, so none is taken twice."""
+        """These streamlines' products with the sum. They are cached, as they take most time."""
         new = np.unique(which[np.isnan(self._known[which])])
         if len(new):
             self._known[new] = self.kernels.streamline_sums(self.packed(new), *self._all)
@@ -192,7 +192,7 @@ class _Target:
         yield np.unique(drawn), most
 
     def outliers(self, tolerance: float) -> Array:
-        """The loneliest streamlines, as far as the tolerance can spare them."""
+        """The indices of the most isolated streamlines, as many as the tolerance can spare."""
         packed, shares = self._all
         likeness = self.kernels.streamline_likeness(packed, _ORTHOGONAL)
         squares = shares**2 * self.kernels.streamline_squares(packed)
@@ -209,30 +209,30 @@ class _Target:
         if explained is not None and self._probes is None:
             return self.norm - explained, 0.0
         chosen = self.packed(which)
-        own = cross = explained or 0.0
+        inner = cross = explained or 0.0
         if explained is None:
-            own = self.kernels.streamline_norm(chosen, weights)
+            inner = self.kernels.streamline_norm(chosen, weights)
             cross = float(weights @ self.products(which))
         if self._probes is None:
-            return self.norm - 2 * cross + own, 0.0
+            return self.norm - 2 * cross + inner, 0.0
         # |B - P|² = <B - P, B> - <B - P, P>, and the first is a mean over the streamlines of B.
         probes, products = self._probes
         fitted = self.kernels.streamline_sums(probes, chosen, weights)
         terms = (products - fitted) * self._all[1].sum()
         variance = np.mean(np.diff(terms) ** 2) / 2 / len(terms)  # within strata
-        return float(terms.mean()) - (cross - own), float(np.sqrt(variance))
+        return float(terms.mean()) - (cross - inner), float(np.sqrt(variance))
 
     def error(self, which: Array, weights: Array, outliers: Array) -> float:
         missing, norm = self.missing(which, weights)[0], self.norm
         if len(outliers):
             aside, shares = self.packed(outliers), self.shares[outliers]
-            own = self.kernels.streamline_norm(aside, shares)
+            inner = self.kernels.streamline_norm(aside, shares)
             cross = shares @ self.products(outliers)
             fitted = shares @ self.kernels.streamline_sums(aside, self.packed(which), weights)
-            missing, norm = missing - 2 * (cross - fitted) + own, norm - 2 * cross + own
+            missing, norm = missing - 2 * (cross - fitted) + inner, norm - 2 * cross + inner
         return float(np.sqrt(max(missing, 0.0) / norm)) if norm > 0 else 0.0
 
-    def _own_products(self) -> Array:
+    def _member_products(self) -> Array:
         """Every member's product with the sum, taking each pair once."""
         shares, out = self._all[1], np.zeros(len(self.members))
         for low in range(0, len(out), _BLOCK):
@@ -299,7 +299,7 @@ def _pursued(
 
 
 def _neighbourly_order(tips: Array) -> Array:
-    """By halving along the principal axis, again and again, which ignores the pose."""
+    """An order of ends (n, 6) that keeps neighbours together, by halving on principal axes."""
     pending, done = [np.arange(len(tips))], []
     while pending:
         group = pending.pop()

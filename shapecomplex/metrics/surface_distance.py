@@ -12,7 +12,7 @@ _PAIRS_AT_ONCE = 2_000_000
 
 
 def nearest_distances(points: Array, shape: Shape) -> Array:
-    """Exact: more cells are searched until no other could be nearer."""
+    """The exact distance in mm from each point (n, 3) to the shape's nearest cell."""
     centres = cell_centres(shape)
     reach = np.linalg.norm(shape.points[shape.cells] - centres[:, None], axis=2).max()
     tree, found = KDTree(centres), np.empty(len(points))

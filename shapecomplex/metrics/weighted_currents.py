@@ -22,9 +22,7 @@ def three_widths(width: float | Widths) -> Widths:
 
 
 class Space:
-    """The kernels' coordinates: centred on a bundle, and in widths. Only its ``kernels`` can take
-    what it packs.
-    """
+    """Packs streamlines for its ``kernels`` alone: centred on a bundle, and in widths."""
 
     def __init__(self, around: Bundle, widths: Widths) -> None:
         self.kernels, self.path_width = backend(), widths[0]
@@ -56,10 +54,10 @@ class WeightedCurrentDistance:
         if not np.abs(points).max() < 1e15 * space.path_width:  # the kernel would skip them all
             return np.nan, np.full(points.shape, np.nan)
         source, gradients = space.packed(points, offsets), space.kernels.streamline_gradients
-        own, cross = gradients(source, source, weights), gradients(source, *self._target)
-        value = weights @ (own.values - 2 * cross.values) + self._target_norm
-        gradient = (own.by_points - cross.by_points) / space.path_width
-        by_ends = (own.by_ends - cross.by_ends).reshape(-1, 2, 3) / space.end_widths
+        inner, cross = gradients(source, source, weights), gradients(source, *self._target)
+        value = weights @ (inner.values - 2 * cross.values) + self._target_norm
+        gradient = (inner.by_points - cross.by_points) / space.path_width
+        by_ends = (inner.by_ends - cross.by_ends).reshape(-1, 2, 3) / space.end_widths
         gradient[offsets[:-1]] += by_ends[:, 0]
         gradient[offsets[1:] - 1] += by_ends[:, 1]
         unit = space.path_width**2
@@ -84,7 +82,7 @@ def squared_difference(a: Bundle, b: Bundle, widths: Widths) -> float:
 
 
 def default_widths(bundles: Sequence[Bundle]) -> Widths:
-    """From the length of the streamlines and the spread of their ends. They must run alike."""
+    """Path, start and end widths in mm, from lengths and ends. Streamlines must run alike."""
     path, start, end = map(float, np.median([_widths(bundle) for bundle in bundles], axis=0))
     return path, start, end
 

@@ -48,9 +48,9 @@ def _close_pairs(corners: Array) -> Array:
     small = (reach[a] <= usual) & (reach[b] <= usual)
     large = np.flatnonzero(reach > usual)
     lists = tree.query_ball_point(centres[large], reach[large], p=np.inf)
-    near, own = np.fromiter(chain.from_iterable(lists), int), large.repeat(list(map(len, lists)))
-    smaller = (reach[near] < reach[own]) | ((reach[near] == reach[own]) & (near > own))
-    a, b = np.append(a[small], own[smaller]), np.append(b[small], near[smaller])
+    near, seeker = np.fromiter(chain.from_iterable(lists), int), large.repeat(list(map(len, lists)))
+    smaller = (reach[near] < reach[seeker]) | ((reach[near] == reach[seeker]) & (near > seeker))
+    a, b = np.append(a[small], seeker[smaller]), np.append(b[small], near[smaller])
     for bottom, top in zip(low, high, strict=True):
         overlap = (bottom[a] <= top[b]) & (bottom[b] <= top[a])
         a, b = a[overlap], b[overlap]
@@ -73,8 +73,8 @@ class _Faces:
         gaps = self._by_corner.take(cutter, axis=2) - self._by_corner[0].take(face, axis=1)
         height = (gaps * self._by_axis.take(face, axis=1)).sum(axis=1)
         # Rounding must not turn a point in the plane, or a shared one, into one beside it.
-        own, other = self._indices.take(cutter, axis=1), self._indices.take(face, axis=1)
-        height *= (np.abs(height) > self._rounding[face]) & (own[:, None] != other).all(axis=1)
+        cutting, other = self._indices.take(cutter, axis=1), self._indices.take(face, axis=1)
+        height *= (np.abs(height) > self._rounding[face]) & (cutting[:, None] != other).all(axis=1)
         pierced = np.zeros(len(cutter), bool)
         for start, end in ((0, 1), (1, 2), (2, 0)):
             i = np.flatnonzero(height[start] * height[end] < 0)

@@ -45,8 +45,8 @@ def current_of(shape: Shape) -> Current:
 
 
 def summed(currents: Sequence[Current], weights: Sequence[float] | Array) -> Current:
-    vectors = [weight * own.vectors for own, weight in zip(currents, weights, strict=True)]
-    points = [own.points for own in currents]
+    vectors = [weight * part.vectors for part, weight in zip(currents, weights, strict=True)]
+    points = [part.points for part in currents]
     return Current(np.concatenate(points), np.concatenate(vectors), currents[0].kind)
 
 
@@ -70,7 +70,7 @@ def drawn(shapes: Mapping[str, Shape], template: Mapping[str, Shape] | None = No
     found = dict(shapes)
     for name, shape in shapes.items():
         if isinstance(shape, Current) and isinstance(start := (template or shapes)[name], Current):
-            masses, before = (np.linalg.norm(own.vectors, axis=1) for own in (shape, start))
+            masses, before = (np.linalg.norm(current.vectors, axis=1) for current in (shape, start))
             usual = np.maximum(np.quantile(before, 0.75), before / _LARGEST_DRAWN) + 1e-200
             shares = np.maximum(masses / usual, 1e-4) ** (1 / (corners_of(shape) - 1))
             corners = _corners(shape, start, _gap(start) * shares)
@@ -96,7 +96,7 @@ def _gap(current: Current) -> float:
 
 
 def _corners(current: Current, start: Current, edges: Array) -> Array:
-    """(Diracs, 2 or 3, 3)."""
+    """The corners (n, 2 or 3, 3) of a segment or triangle for each Dirac, with ``edges`` in mm."""
     along = np.where(current.vectors.any(axis=1, keepdims=True), unit(current.vectors), (1, 0, 0))
     if current.kind == "tangent":
         offsets = along[:, None] * np.array([[-0.5], [0.5]])

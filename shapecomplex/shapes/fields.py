@@ -41,7 +41,7 @@ class Lattice:
 
 
 def signed_distance(surface: Surface, lattice: Lattice) -> Array:
-    """Negative inside, to about half a step."""
+    """The distance in mm at each node, negative inside, accurate to about half a step."""
     stencil = vtkPolyDataToImageStencil()
     scaled = surface.with_points((surface.points - lattice.corner) / lattice.step)
     stencil.SetInputData(to_polydata(scaled))

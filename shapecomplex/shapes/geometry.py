@@ -88,7 +88,7 @@ def moments(points: Array, masses: Array) -> tuple[Array, Array]:
 
 
 def joint_moments(shapes: Iterable[Shape]) -> tuple[Array, Array]:
-    """Moments in which every shape has the same say, since areas and lengths do not add up."""
+    """The centroid and covariance with equal weight for each shape, whatever its mass."""
     parts = [moments(shape.points, point_masses(shape)) for shape in shapes]
     centroid, between = moments(np.array([c for c, _ in parts]), np.ones(len(parts)))
     return centroid, between + np.mean([within for _, within in parts], axis=0)

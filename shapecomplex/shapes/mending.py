@@ -138,7 +138,7 @@ def _firsts(rows: Array) -> Array:
 
 
 def _loose_and_flat(surface: Surface) -> Array:
-    """A flat triangle between others stays: it adds nothing to a sum, and holds them together."""
+    """Which triangles have no area and at most one neighbour. Others hold the mesh together."""
     extents = np.ptp(surface.points[surface.triangles], axis=1).max(axis=1)
     loose = (Edges(surface.triangles).shared == 1).reshape(-1, 3).sum(axis=1) > 1
     return np.asarray(loose & (cell_masses(surface) <= _FLAT * extents**2))
@@ -162,7 +162,7 @@ def _patches(surface: Surface) -> list[Array]:
     wanted = (np.bincount(hole, ~(small & simple)) == 0)[hole]
     for number, edge in zip(hole[wanted].tolist(), rim[wanted].tolist(), strict=True):
         rims.setdefault(number, []).append(edge)
-    patches = (_patch(points, _loop(own), edges) for own in rims.values())
+    patches = (_patch(points, _loop(hole_rim), edges) for hole_rim in rims.values())
     return [patch for patch in patches if patch is not None]
 
 
@@ -170,7 +170,7 @@ def _loop(rim: list[list[int]]) -> list[int]:
     """The points around a hole, against the first edge, as a neighbouring triangle would run."""
     loop, rest = rim[0][::-1], rim[1:]
     while len(rest) > 1:
-        rest.remove(edge := next(own for own in rest if loop[-1] in own))
+        rest.remove(edge := next(pair for pair in rest if loop[-1] in pair))
         loop.append(sum(edge) - loop[-1])
     return loop
 
@@ -180,9 +180,11 @@ def _patch(points: Array, loop: list[int], edges: Edges) -> Array | None:
     triangles = []
     while len(loop) > 3:
         corners = [(loop[i - 2], loop[i - 1], loop[i]) for i in range(len(loop))]
-        if not (free := [own for own in corners if not edges.has(own[0], own[2])]):
+        if not (free := [corner for corner in corners if not edges.has(corner[0], corner[2])]):
             return None
-        cut = min(free, key=lambda own: float(np.linalg.norm(points[own[0]] - points[own[2]])))
+        cut = min(
+            free, key=lambda corner: float(np.linalg.norm(points[corner[0]] - points[corner[2]]))
+        )
         triangles.append(list(cut))
         loop.remove(cut[1])
     return np.array([*triangles, loop])

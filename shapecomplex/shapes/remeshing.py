@@ -49,7 +49,7 @@ def slid(surface: Surface) -> Surface:
 
 
 def _normals(corners: Array) -> Array:
-    """Spelt out, since np.cross takes far longer to start than to do a few triangles."""
+    """Normals of triangles (m, 3, 3), of twice their area. np.cross is slow for so few."""
     u, v = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     return u.take(_NEXT, 1) * v.take(_LAST, 1) - u.take(_LAST, 1) * v.take(_NEXT, 1)
 
@@ -122,7 +122,7 @@ class _Mesh:
 
 
 def smoothed(shape: Shape, passes: int) -> Shape:
-    """The ends of curves stay where they are."""
+    """The shape after Taubin's smoothing, which keeps its size and the ends of its curves."""
     if passes == 0:
         return shape
     laplacian, points = _laplacian(shape), shape.points
@@ -133,7 +133,7 @@ def smoothed(shape: Shape, passes: int) -> Shape:
 
 
 def _laplacian(shape: Shape) -> csr_array:
-    """From each point to the mean of its neighbours."""
+    """The matrix that gives each point's step to the mean of its neighbours."""
     links = neighbours(shape)
     degree = links.sum(axis=1)
     moves = degree > (1 if isinstance(shape, Bundle) else 0)

@@ -48,7 +48,7 @@ def _cone_volumes(surface: Surface) -> Array:
 
 
 def volume(surface: Surface) -> float:
-    """What a closed surface holds; negative if it faces inward."""
+    """The volume of a closed surface in mm³; negative if it faces inward."""
     return float(_cone_volumes(surface).sum())
 
 

@@ -235,7 +235,7 @@ class HybridPoints(_Points):
             points=points,
             axes=_frozen(axes / lengths),
             values=_per_point(values, len(points), "value"),
-            diffusivities={n: _per_point(own, len(points), n.upper()) for n, own in more.items()},
+            diffusivities={n: _per_point(v, len(points), n.upper()) for n, v in more.items()},
             _grid=None,
         )
 
@@ -259,9 +259,11 @@ def hybrid_points(
     """From arrays that are known to be right. NaN marks a value that a subject lacks."""
     made = object.__new__(HybridPoints)
     arrays = {"points": points, "axes": axes, "values": values, **(diffusivities or {})}
-    own = {name: _frozen(np.array(array, np.float64, order="C")) for name, array in arrays.items()}
-    more = {name: own.pop(name) for name in diffusivities or {}}
-    vars(made).update(own, diffusivities=more, _grid=grid)
+    frozen = {
+        name: _frozen(np.array(array, np.float64, order="C")) for name, array in arrays.items()
+    }
+    more = {name: frozen.pop(name) for name in diffusivities or {}}
+    vars(made).update(frozen, diffusivities=more, _grid=grid)
     return made
 
 

@@ -51,7 +51,7 @@ class Holding:
         return [*self.source.missing(row, member), (slot, call)]
 
     def homes(self, members: Sequence[Member]) -> dict[int, Member]:
-        """An item moves only if its worker has gone, or has more than its share."""
+        """The worker of each row. An item moves only if its worker has gone or is overloaded."""
         rows, threads = self.root.values, sum(member.threads for member in members)
         room = {member: ceil(len(rows) * member.threads / threads) for member in members}
         loads: Counter[Member] = Counter()
@@ -62,7 +62,7 @@ class Holding:
             else:
                 homeless.append(row)
         for row in homeless:
-            self._homes[row] = home = min(members, key=lambda own: (loads[own] + 1) / own.threads)
+            self._homes[row] = home = min(members, key=lambda m: (loads[m] + 1) / m.threads)
             loads[home] += 1
         return self._homes
 
@@ -80,7 +80,7 @@ class Cluster:
         return sum(member.threads for member in self.members.ready)
 
     def holding(self, *arguments: Any) -> Holding:
-        """The workers drop it once nothing here refers to it."""
+        """A new ``Holding``, which the workers drop once nothing here refers to it."""
         found = Holding(*arguments)
         self._holdings[found.number] = found
         return found
@@ -134,7 +134,7 @@ class _HeldThere(Held[Item]):
         return _HeldThere(self._cluster, self._holding, [self._rows[row] for row in rows])
 
     def _with(self, columns: Sequence[Column]) -> list[tuple[int, tuple[Any, ...]]]:
-        return [(own[0], own[1:]) for own in zip(self._rows, *columns, strict=True)]
+        return [(entry[0], entry[1:]) for entry in zip(self._rows, *columns, strict=True)]
 
 
 class _Flight(NamedTuple):
@@ -247,16 +247,16 @@ class _ToHomes(_Exchange):
 
 
 class _ToAnyThread(_Exchange):
-    """The holding is the function itself."""
+    """Sends each item to the next free thread. Only the function is held on the workers."""
 
     def _hand_out(self) -> None:
         loads = Counter(flight.member for flight in self._flights)
         while self._waiting:
             # A worker takes the function in a batch of its own, which its threads then share.
-            room = {own: own.threads if self._knows(own) else 1 for own in self._members.ready}
-            if not (free := [own for own in room if loads[own] < room[own]]):
+            room = {m: m.threads if self._knows(m) else 1 for m in self._members.ready}
+            if not (free := [m for m in room if loads[m] < room[m]]):
                 return
-            member = min(free, key=lambda own: loads[own] / own.threads)
+            member = min(free, key=lambda m: loads[m] / m.threads)
             place = next(iter(self._waiting))
             job = self._job(place, member)
             if job.missing and member.threads > 1:

@@ -52,7 +52,7 @@ class _Client(Client):
 
 @contextmanager
 def connected(scheduler: str, processes: int) -> Iterator["Members"]:
-    """With at least one worker. ``processes`` is the size of a local cluster."""
+    """Yields a scheduler's workers, once one is ready. ``processes`` sizes a local cluster."""
     patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     with ExitStack() as stack:
         local = scheduler == LOCAL
@@ -78,7 +78,7 @@ def connected(scheduler: str, processes: int) -> Iterator["Members"]:
 
 
 def _close(client: Client) -> None:
-    """It may be half made, or its scheduler gone. Neither must hide the result or the error."""
+    """Closes the client quietly, even if it is half made or its scheduler has gone."""
     with suppress(OSError, AttributeError), silence_logging_cmgr(logging.CRITICAL):
         client.close(timeout=5)
 
@@ -182,6 +182,6 @@ class Members:
 
 
 def _installation(version: str | None, python: int) -> str:
-    """Functions travel as bytecode, which changes with Python's minor version."""
+    """The versions in words. Python's minor one counts, since functions travel as bytecode."""
     package = f"ShapeComplex {version}" if version else "no ShapeComplex"
     return f"{package} on Python {python >> 24}.{python >> 16 & 255}"

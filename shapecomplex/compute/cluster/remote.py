@@ -89,14 +89,14 @@ def _result(store: dict[Slot, Any], job: Job) -> Any:
 
 @cache
 def _limit_blas() -> None:
-    """For good: tasks overlap, and the first to end would lift the limit for the others."""
+    """Limits BLAS to one thread for good: of overlapping tasks, the first would lift it."""
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
 
     threadpool_limits(1, user_api="blas")
 
 
 def _store(lease: str, first: bool) -> dict[Slot, Any] | None:
-    """It lasts as long as the task ``lease``, which Dask drops however the client ends."""
+    """A client's items, kept until Dask drops the task ``lease``. None if they were lost."""
     tasks = get_worker().state.tasks
 
     def expire() -> None:

@@ -19,7 +19,7 @@ from shapecomplex.compute.cpu import dense as cell_kernels
 from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.geodesic import SteppedPath
 from shapecomplex.compute.cpu.lanes import LANES
-from shapecomplex.compute.cpu.streamlines import Packed, gradients, own_gradients, to_points
+from shapecomplex.compute.cpu.streamlines import Packed, gradients, self_gradients, to_points
 from shapecomplex.compute.cpu.vectors import pack, unpack
 
 
@@ -156,7 +156,7 @@ class CpuBackend:
         return Packed(segments, firsts, counts, pack(ends))
 
     def streamline_squares(self, streamlines: Packed) -> Array:
-        return line_kernels.own_products(streamlines)
+        return line_kernels.squared_norms(streamlines)
 
     def streamline_row(self, streamlines: Packed, index: int) -> Array:
         return line_kernels.row(streamlines, index)
@@ -169,7 +169,7 @@ class CpuBackend:
     ) -> StreamlineGradients:
         scale = np.abs(weights).max()  # keeps float32 in range, whatever the weights
         values, by_segments, by_ends = (
-            own_gradients(first, weights / scale)
+            self_gradients(first, weights / scale)
             if first is second
             else gradients(first, second, weights / scale)
         )
@@ -248,7 +248,7 @@ def _halves(state: Array, count: int) -> tuple[Array, Array]:
 
 
 def _plain(array: Array, dtype: type = np.float64) -> Array:
-    """Numba compiles again for each layout, and for read-only arrays, so it only sees this one."""
+    """A contiguous, writable array, since Numba would compile again for any other layout."""
     plain: Array = np.ascontiguousarray(array, dtype)
     return plain if plain.flags.writeable else plain.copy()
 

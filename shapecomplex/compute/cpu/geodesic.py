@@ -128,7 +128,7 @@ def shoot_adjoint(path: Array, by_path: Array, count: int, cauchy: bool) -> None
 
 
 def neighbourly_order(rows: Array) -> Array:
-    """Along Morton's curve, for points as three rows."""
+    """The order of points (3, n) along Morton's curve, which keeps neighbours together."""
     low = rows.min(axis=1, keepdims=True, initial=np.inf)
     with np.errstate(all="ignore"):  # a wild trial step gives some order, and any will do
         boxes = ((rows - low) * ((_BOXES - 1) / (rows - low).max(initial=0))).astype(np.intp)

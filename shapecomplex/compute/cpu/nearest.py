@@ -9,7 +9,7 @@ from shapecomplex.compute.cpu.vectors import Vector, cross, dot, minus, plus, po
 
 @inline
 def _to_segment(a: Vector, b: Vector) -> float:
-    """Squared, from the origin."""
+    """The squared distance from the origin to the segment (a, b)."""
     along = minus(b, a)
     share = min(max(-dot(a, along) / max(dot(along, along), 1e-300), 0.0), 1.0)
     foot = plus(a, share, along)

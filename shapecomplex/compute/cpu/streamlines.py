@@ -54,10 +54,17 @@ def lay_out(points: Array, offsets: Array, firsts: Array, segments: Array) -> No
 
 @inline
 def near_ends(
-    own: Array, i: int, ends: Array, low: int, high: int, least: float, kernels: Array, near: Array
+    query_ends: Array,
+    i: int,
+    ends: Array,
+    low: int,
+    high: int,
+    least: float,
+    kernels: Array,
+    near: Array,
 ) -> int:
     """Count and list those of a block whose end-point kernel with i is above ``least``."""
-    start, end = get3(own, 0, i), get3(own, 3, i)
+    start, end = get3(query_ends, 0, i), get3(query_ends, 3, i)
     for j in range(low, high, LANES):
         a, b = minus(start, load3(ends, 0, j)), minus(end, load3(ends, 3, j))
         store(kernels, (j - low,), gaussian(dot(a, a) + dot(b, b)))
@@ -69,11 +76,11 @@ def near_ends(
 
 
 @inline
-def _along(own: Array, first: int, count: int, other: Array, low: int, size: int) -> Any:
+def _along(segments: Array, first: int, count: int, other: Array, low: int, size: int) -> Any:
     """The product of two streamlines as plain currents."""
     value = zeros()
     for column in range(first, first + count, LANES):
-        x, u = load3(own, 0, column), load3(own, 3, column)
+        x, u = load3(segments, 0, column), load3(segments, 3, column)
         for step in range(size):
             j = np.uintp(low + step)  # unsigned, or Numba tests each index for wrapping
             d = minus(x, get3(other, 0, j))
@@ -87,7 +94,7 @@ def block_buffers() -> tuple[Array, Array]:
 
 
 @jit
-def own_products(a: Packed) -> Array:
+def squared_norms(a: Packed) -> Array:
     out = np.empty(len(a.counts))
     for i in range(len(out)):
         out[i] = _along(a.segments, a.firsts[i], a.counts[i], a.segments, a.firsts[i], a.counts[i])
@@ -107,10 +114,10 @@ def sums(a: Packed, b: Packed, weights: Array, earlier: bool) -> Array:
         for i in range(low if earlier else 0, len(out)):
             high = min(low + BLOCK, i if earlier else len(weights))
             found = near_ends(a.ends, i, b.ends, low, high, VANISHING, kernels, near)
-            own, filled = rows[: a.counts[i] if found else 0], 0
-            for step in range(len(own)):
+            segments, filled = rows[: a.counts[i] if found else 0], 0
+            for step in range(len(segments)):
                 for k in range(6):
-                    own[step, k] = a.segments[k, a.firsts[i] + step]
+                    segments[step, k] = a.segments[k, a.firsts[i] + step]
             for n in range(found):
                 j = near[n]
                 factor = weights[j] * kernels[j - low]
@@ -119,19 +126,19 @@ def sums(a: Packed, b: Packed, weights: Array, earlier: bool) -> Array:
                     store3(chunk, 3, filled, plus(zero3(), factor, load3(b.segments, 3, column)))
                     filled += LANES
                     if filled == CHUNK:
-                        out[i] += _with_chunk(own, chunk, filled, tile)
+                        out[i] += _with_chunk(segments, chunk, filled, tile)
                         filled = 0
             if filled:
-                out[i] += _with_chunk(own, chunk, filled, tile)
+                out[i] += _with_chunk(segments, chunk, filled, tile)
     return out
 
 
 @jit
-def _with_chunk(own: Array, chunk: Array, filled: int, tile: Array) -> float:
-    """Σ k u·v, of the segments in the rows of ``own`` with those in the columns of ``chunk``."""
+def _with_chunk(segments: Array, chunk: Array, filled: int, tile: Array) -> float:
+    """Σ k u·v, of the rows of ``segments`` with the columns of ``chunk``."""
     value = zeros()
-    for first in range(0, len(own), ROWS):
-        rows = own[first : min(first + ROWS, len(own))]
+    for first in range(0, len(segments), ROWS):
+        rows = segments[first : min(first + ROWS, len(segments))]
         fill(tile, chunk, 0, filled, rows, False)
         for column in range(0, filled, LANES):
             turn = zero3()
@@ -235,7 +242,7 @@ def _pair(x: Any, u: Any, other: Array, low: int, size: int) -> Any:
 
 
 @jit
-def own_gradients(a: Packed, weights: Array) -> tuple[Array, Array, Array]:
+def self_gradients(a: Packed, weights: Array) -> tuple[Array, Array, Array]:
     """``gradients(a, a, weights)`` in two thirds of the time: a pair is taken once, for both."""
     values, by_ends = np.zeros(len(a.counts)), np.zeros((len(a.counts), 6))
     by_segments, (kernels, near) = np.zeros(a.segments.shape, np.float32), block_buffers()

@@ -101,7 +101,7 @@ def new_tile() -> Array:
 
 @jit
 def fill(tile: Array, many: Array, start: int, stop: int, few: Array, cauchy: bool) -> None:
-    """``many`` has a point in each column, and ``few`` one in each row."""
+    """Sets tile[j, i] to the kernel of row j of ``few`` and column start + i of ``many``."""
     for i in range(start, stop, LANES):
         x = load3(many, 0, i)
         for j in range(len(few)):

@@ -23,15 +23,15 @@ from shapecomplex.compute.cuda.vectors import (
     ZERO,
     ZERO3,
     add3,
+    block_tiles,
     clear,
     dot,
     gaussian,
     get3,
     load_tile,
     minus,
-    own_item,
-    own_tiles,
     plus,
+    thread_item,
 )
 
 
@@ -60,11 +60,11 @@ def _root_length(vectors: Array) -> Array:
 def _products(out: Doubles3, first: Floats2, second: Floats2, varifold: bool) -> None:
     """With each term as k u·v, the rows are Σ term (x - y), Σ k v and Σ term."""
     tile, sums = cuda.shared.array((6, TILE), float32), out[cuda.blockIdx.y]
-    i, real = own_item(first.shape[1])
+    i, real = thread_item(first.shape[1])
     x, u = get3(first, 0, i), get3(first, 3, i)
     if real:
         clear(sums, i)
-    low, high, stride = own_tiles(second.shape[1])
+    low, high, stride = block_tiles(second.shape[1])
     for start in range(low, high, stride):
         value, pull, turn = ZERO, ZERO3, ZERO3
         for j in range(load_tile(tile, second, start)):

@@ -38,10 +38,10 @@ from shapecomplex.compute.cuda.vectors import (
     get3,
     load_tile,
     minus,
-    own_item,
     plus,
     set3,
     sum_columns,
+    thread_item,
     times,
 )
 
@@ -111,7 +111,7 @@ def _kernel(d: Vector, cauchy: bool) -> Any:
 def _shoot(stage: int, states: Floats3, rates: Floats2, h: float, cauchy: bool) -> None:
     """Add this stage's rates to the states after it, which start as zeros."""
     tile, state = cuda.shared.array((6, TILE), float32), states[stage]
-    i, real = own_item(state.shape[1])
+    i, real = thread_item(state.shape[1])
     c, alpha, dc, force = get3(state, 0, i), get3(state, 3, i), ZERO3, ZERO3
     for start in range(0, state.shape[1], TILE):
         for j in range(load_tile(tile, state, start)):
@@ -148,15 +148,15 @@ def _shoot_adjoint(stage: int, by_states: Floats3, states: Floats3, h: float, ca
     """Make the partial derivative in this stage's state total. Later ones must be so already."""
     tile = cuda.shared.array((6, TILE), float32)
     seeds = cuda.shared.array((6, TILE), float32)
-    state, own = states[stage], cuda.threadIdx.x
-    i, real = own_item(state.shape[1])
+    state, thread = states[stage], cuda.threadIdx.x
+    i, real = thread_item(state.shape[1])
     c, alpha, by_c, by_alpha = get3(state, 0, i), get3(state, 3, i), ZERO3, ZERO3
     a, b = _seed(by_states, stage, 0, i, h), _seed(by_states, stage, 3, i, h)
     for start in range(0, state.shape[1], TILE):
         count = load_tile(tile, state, start)
-        if own < count:
-            set3(seeds, 0, own, _seed(by_states, stage, 0, start + own, h))
-            set3(seeds, 3, own, _seed(by_states, stage, 3, start + own, h))
+        if thread < count:
+            set3(seeds, 0, thread, _seed(by_states, stage, 0, start + thread, h))
+            set3(seeds, 3, thread, _seed(by_states, stage, 3, start + thread, h))
         cuda.syncthreads()
         for j in range(count):
             d, alpha_j = minus(c, get3(tile, 0, j)), get3(tile, 3, j)
@@ -179,7 +179,7 @@ def _shoot_adjoint(stage: int, by_states: Floats3, states: Floats3, h: float, ca
 def _flow(points: Floats2, trail: Floats3, states: Floats3, h: float, cauchy: bool) -> None:
     """Replace the points by their displacements. The trail gets their place at each stage."""
     tile = cuda.shared.array((6, TILE), float32)
-    i, real = own_item(points.shape[1])
+    i, real = thread_item(points.shape[1])
     first = get3(points, 0, i) if real else ZERO3
     x, moved = first, ZERO3
     for stage in range(trail.shape[0]):
@@ -201,7 +201,7 @@ def _flow_adjoint(
 ) -> None:
     """Carry ``by_points`` back to the start. ``seeds`` gets the gradient in each velocity."""
     tile = cuda.shared.array((6, TILE), float32)
-    i, real = own_item(by_points.shape[1])
+    i, real = thread_item(by_points.shape[1])
     g, by_x = get3(by_points, 0, i) if real else ZERO3, ZERO3
     for stage in range(trail.shape[0] - 1, -1, -1):
         # At an even stage g already holds the guess's gradient, by_x, which counts in full.
@@ -224,18 +224,18 @@ def _velocity_adjoint(
 ) -> None:
     """The gradient of Σ_i seed_i·v(x_i). Points are many, so a control point has a whole block."""
     sums = cuda.shared.array((6, TILE), float32)
-    j, stage, own = cuda.blockIdx.x, cuda.blockIdx.y, cuda.threadIdx.x
+    j, stage, thread = cuda.blockIdx.x, cuda.blockIdx.y, cuda.threadIdx.x
     c, alpha, by_c, by_alpha = get3(states[stage], 0, j), get3(states[stage], 3, j), ZERO3, ZERO3
     if stage < trail.shape[0]:  # no velocity is taken in the last state
         points, by_velocities = trail[stage], seeds[stage]
-        for i in range(own, points.shape[1], TILE):
+        for i in range(thread, points.shape[1], TILE):
             d, seed = minus(get3(points, 0, i), c), get3(by_velocities, 0, i)
             k, slope, _ = _kernel(d, cauchy)
             by_c = plus(by_c, TWO * slope * dot(seed, alpha), d)
             by_alpha = plus(by_alpha, k, seed)
-    set3(sums, 0, own, by_c)
-    set3(sums, 3, own, by_alpha)
+    set3(sums, 0, thread, by_c)
+    set3(sums, 3, thread, by_alpha)
     sum_columns(sums)
-    if own == 0:
+    if thread == 0:
         for row in range(6):
             by_states[stage, row, j] = sums[row, 0]

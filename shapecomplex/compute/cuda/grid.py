@@ -41,10 +41,10 @@ from shapecomplex.compute.cuda.vectors import (
     Vector,
     dot,
     get3,
-    own_item,
     plus,
     set3,
     sum_columns,
+    thread_item,
     times,
 )
 
@@ -123,7 +123,7 @@ def _difference(diracs: _Sorted, target: Spread) -> tuple[Any, float, float]:
 
 @inline
 def _weight(node: int, position: Any) -> Any:
-    """Of a node of the window, and its derivative in the position."""
+    """The weight of a node of the window, and its derivative in the position."""
     d = np.float32(node) - position
     weight = math.exp(-HALF * d * d)
     return weight, d * weight
@@ -159,15 +159,15 @@ def _in_brick(node: int) -> tuple[int, int, int]:
 @inline
 def _load(tile: Any, windows: Any, rows: Any, i: int, origin: Vector, varifold: bool) -> None:
     """Into this thread's column: a Dirac's weights at the brick's nodes, and its components."""
-    own = cuda.threadIdx.x
+    thread = cuda.threadIdx.x
     for axis in range(3):
         for step in range(_SIDE):
             node = origin[axis] + step - windows[axis, i]
             weight = _weight(node, rows[axis, i])[0] if 0 <= node < _SIDE else ZERO
-            tile[axis * _SIDE + step, own] = weight
+            tile[axis * _SIDE + step, thread] = weight
     diagonal, off = _components(get3(rows, 3, i), varifold)
-    set3(tile, _COMPONENTS, own, diagonal)
-    set3(tile, _COMPONENTS + 3, own, off)
+    set3(tile, _COMPONENTS, thread, diagonal)
+    set3(tile, _COMPONENTS + 3, thread, off)
 
 
 @inline
@@ -200,11 +200,11 @@ def _spread(
     tile = cuda.shared.array((_ROWS, _COLUMNS), float32)
     brick = cuda.shared.array((6, _NODES), float32)
     sums = cuda.shared.array((2, TILE), float64)
-    index, own = cuda.blockIdx.x, cuda.threadIdx.x
+    index, thread = cuda.blockIdx.x, cuda.threadIdx.x
     ny, nz = nodes.shape[2] // _SIDE, nodes.shape[3] // _SIDE
     bx, by, bz = index // (ny * nz), index // nz % ny, index % nz
     origin = bx * _SIDE, by * _SIDE, bz * _SIDE
-    for node in range(own, _NODES, TILE):
+    for node in range(thread, _NODES, TILE):
         for k in range(6):
             brick[k, node] = ZERO
     for x in range(max(bx - 1, 0), bx + 1):
@@ -213,12 +213,12 @@ def _spread(
             high = starts[column + bz + 1]
             for start in range(starts[column + max(bz - 1, 0)], high, TILE):
                 cuda.syncthreads()
-                if start + own < high:
-                    _load(tile, windows, rows, start + own, origin, nodes.shape[0] == 6)
+                if start + thread < high:
+                    _load(tile, windows, rows, start + thread, origin, nodes.shape[0] == 6)
                 cuda.syncthreads()
                 _add_tile(brick, tile, min(TILE, high - start))
     inside, covered, (_, tx, ty, tz) = 0.0, 0.0, target.shape
-    for node in range(own, _NODES, TILE):
+    for node in range(thread, _NODES, TILE):
         a, b, c = _in_brick(node)
         x, y, z = origin[0] + a, origin[1] + b, origin[2] + c
         shared = 0 <= x + dx < tx and 0 <= y + dy < ty and 0 <= z + dz < tz
@@ -228,9 +228,9 @@ def _spread(
             nodes[k, x, y, z] = gap
             inside += np.float64(gap * gap)
             covered += np.float64(other * other)
-    sums[0, own], sums[1, own] = inside, covered
+    sums[0, thread], sums[1, thread] = inside, covered
     sum_columns(sums)
-    if own == 0:
+    if thread == 0:
         squares[0, index], squares[1, index] = sums[0, 0], sums[1, 0]
 
 
@@ -243,7 +243,7 @@ def _node3(nodes: Any, k: int, x: int, y: int, z: int) -> Vector:
 def _gather(out: Floats2, nodes: Floats4, windows: Ints2, rows: Floats2) -> None:
     """The gradients of Σ nodes × spread(Diracs) in each position and vector."""
     along_z = cuda.local.array((2, _SIDE), float32)
-    i, real = own_item(rows.shape[1])
+    i, real = thread_item(rows.shape[1])
     if not real:
         return
     (x, y, z), n, varifold = get3(windows, 0, i), get3(rows, 3, i), nodes.shape[0] == 6

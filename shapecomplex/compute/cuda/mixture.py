@@ -30,14 +30,14 @@ from shapecomplex.compute.cuda.vectors import (
     ZERO,
     ZERO3,
     add3,
+    block_tiles,
     clear,
     dot,
     get3,
     load_tile,
     minus,
-    own_item,
-    own_tiles,
     plus,
+    thread_item,
 )
 
 _CENTRE, _AXIS, _VALUE = 0, 3, 6  # the rows of both voxels and components
@@ -93,7 +93,7 @@ def _term(voxel: Any, component: Any, precision: Any) -> Any:
 def _densities(out: Floats2, voxels: Floats2, components: Floats2, precision: float) -> None:
     """Each voxel's largest term, and Σ exp(term − largest), which an outlier cannot underflow."""
     tile = cuda.shared.array((11, TILE), float32)
-    i, real = own_item(voxels.shape[1])
+    i, real = thread_item(voxels.shape[1])
     voxel, top, mass = _voxel(voxels, i), _LOWEST, ZERO
     for start in range(0, components.shape[1], TILE):
         for j in range(load_tile(tile, components, start)):
@@ -114,12 +114,12 @@ def _tally(
     """The sums of ``PosteriorSums``, three at a time."""
     tile = cuda.shared.array((8, TILE), float32)
     wholes = cuda.shared.array((2, TILE), float32)
-    j, real = own_item(components.shape[1])
+    j, real = thread_item(components.shape[1])
     component, sums = _component(components, j), out[cuda.blockIdx.y]
     value, inverse_dof = components[_VALUE, j], components[_INVERSE_DOF, j]
     if real:
         clear(sums, j)
-    low, high, stride = own_tiles(voxels.shape[1])
+    low, high, stride = block_tiles(voxels.shape[1])
     for start in range(low, high, stride):
         moments, spreads, gaps, diagonal, off = ZERO3, ZERO3, ZERO3, ZERO3, ZERO3
         load_tile(wholes, densities, start)

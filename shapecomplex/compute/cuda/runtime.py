@@ -48,13 +48,15 @@ class Kernel:
     def __init__(self, function: Callable[..., None]) -> None:
         self.function = function
         self.signature = [
-            get_args(own.annotation)[1:] or (_SCALARS[own.annotation], 0)
-            for own in inspect.signature(function).parameters.values()
+            get_args(parameter.annotation)[1:] or (_SCALARS[parameter.annotation], 0)
+            for parameter in inspect.signature(function).parameters.values()
         ]
         self._dispatcher = cuda.jit(cache=True)(stamped(function))
 
     def __call__(self, blocks: int | tuple[int, ...], *arguments: Any) -> None:
-        typed = [_typed(value, *own) for value, own in zip(arguments, self.signature, strict=True)]
+        typed = [
+            _typed(value, *kind) for value, kind in zip(arguments, self.signature, strict=True)
+        ]
         with _driver():
             self._dispatcher[blocks, TILE](*typed)
 

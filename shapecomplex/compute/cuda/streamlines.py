@@ -36,15 +36,15 @@ from shapecomplex.compute.cuda.vectors import (
     ZERO3,
     Vector,
     add3,
+    block_tiles,
     clear,
     dot,
     gaussian,
     get3,
     load_tile,
     minus,
-    own_item,
-    own_tiles,
     plus,
+    thread_item,
 )
 
 _VANISHING = np.float32(1e-7)  # pairs whose end-point kernel is lower are skipped, as on the CPU
@@ -135,10 +135,10 @@ def _sums(
 ) -> None:
     """Each segment's share of Σ_t w_t <s, t>."""
     tile = cuda.shared.array((6, TILE), float32)
-    i, real = own_item(segments.shape[1])
+    i, real = thread_item(segments.shape[1])
     x, u, s = get3(segments, 0, i), get3(segments, 3, i), owners[i]
     head, tail, total = get3(ends, 0, s), get3(ends, 3, s), 0.0
-    low, high, stride = own_tiles(weights.shape[0])
+    low, high, stride = block_tiles(weights.shape[0])
     for start in range(low, high, stride):
         value = ZERO
         for j in range(load_tile(tile, other_ends, start)):
@@ -165,12 +165,12 @@ def _gradients(
 ) -> None:
     """Per segment: Σ term (x - y), the gradient in u, Σ term (e - f) in six rows, and Σ term."""
     tile, sums = cuda.shared.array((6, TILE), float32), out[cuda.blockIdx.y]
-    i, real = own_item(segments.shape[1])
+    i, real = thread_item(segments.shape[1])
     x, u = get3(segments, 0, i), get3(segments, 3, i)
     head, tail = get3(ends, 0, owners[i]), get3(ends, 3, owners[i])
     if real:
         clear(sums, i)
-    low, high, stride = own_tiles(weights.shape[0])
+    low, high, stride = block_tiles(weights.shape[0])
     for start in range(low, high, stride):
         value, by_x, by_u, by_head, by_tail = ZERO, ZERO3, ZERO3, ZERO3, ZERO3
         for j in range(load_tile(tile, other_ends, start)):

@@ -62,7 +62,7 @@ def gaussian(d: Vector) -> Any:
 
 
 @inline
-def own_item(count: int) -> tuple[int, bool]:
+def thread_item(count: int) -> tuple[int, bool]:
     """This thread's item, and whether it is real.
 
     A thread beyond the last item cannot leave, since its block waits for it at each tile. It
@@ -73,7 +73,7 @@ def own_item(count: int) -> tuple[int, bool]:
 
 
 @inline
-def own_tiles(count: int) -> tuple[int, int, int]:
+def block_tiles(count: int) -> tuple[int, int, int]:
     """The range of the tiles that fall to this block, in a launch from ``split``."""
     return cuda.blockIdx.y * TILE, count, cuda.gridDim.y * TILE
 
@@ -81,11 +81,11 @@ def own_tiles(count: int) -> tuple[int, int, int]:
 @inline
 def load_tile(tile: Any, rows: Any, start: int) -> int:
     """Copy columns from ``start`` on, and count them. All threads of a block must call it."""
-    own, count = cuda.threadIdx.x, min(TILE, rows.shape[1] - start)
+    thread, count = cuda.threadIdx.x, min(TILE, rows.shape[1] - start)
     cuda.syncthreads()  # the last tile is no longer in use
-    if own < count:
+    if thread < count:
         for row in range(rows.shape[0]):
-            tile[row, own] = rows[row, start + own]
+            tile[row, thread] = rows[row, start + thread]
     cuda.syncthreads()
     return count
 
@@ -98,12 +98,12 @@ def clear(rows: Any, i: int) -> None:
 
 @inline
 def sum_columns(tile: Any) -> None:
-    """Into the first, in a fixed order. All threads of a block must call it."""
-    own, half = cuda.threadIdx.x, TILE // 2
+    """Sums the columns into the first, in a fixed order. All threads of a block must call it."""
+    thread, half = cuda.threadIdx.x, TILE // 2
     cuda.syncthreads()
     while half:
-        if own < half:
+        if thread < half:
             for row in range(tile.shape[0]):
-                tile[row, own] += tile[row, own + half]
+                tile[row, thread] += tile[row, thread + half]
         cuda.syncthreads()
         half //= 2

@@ -40,7 +40,7 @@ ALIKE_DEGREES = 2.0
 
 
 class Trial(NamedTuple):
-    """A streamline that leaves the image has not ended."""
+    """How many streamlines ended, in how many steps. Leaving the image does not count."""
 
     ends: int
     steps: int
@@ -56,7 +56,7 @@ class Trial(NamedTuple):
 
 
 class Tracker:
-    """A reading is a matrix that takes the stored axes to RAS."""
+    """Tracks short streamlines, to compare readings: (3, 3) matrices from stored axes to RAS."""
 
     def __init__(self, field: Field) -> None:
         self._field = field
@@ -118,7 +118,7 @@ class Convention:
 
 
 def settle_axes(field: Field, volume: Volume, stated: str | None) -> Convention:
-    """An error is a predicate."""
+    """The frame of the stored fibre axes. ``stated`` is the setting ``tensor_convention``."""
     tracker, readings = Tracker(field), _readings(volume)
     usual, possible = _frames(field.order, volume, stated)
     trials = {name: tracker.trial(readings[name]) for name in possible}
@@ -189,7 +189,7 @@ def _frames(order: str | None, volume: Volume, stated: str | None) -> tuple[str 
 
 
 def _better(tracker: Tracker, readings: dict[str, Array], frame: str) -> str | None:
-    """The best of the readings that clearly beat the one taken."""
+    """In words, the reading that most clearly beats ``frame``, or None if none does."""
     rivals = {f"in {name}": reading for name, reading in readings.items()}
     for axis, signs in zip("xyz", 1 - 2 * np.eye(3), strict=True):
         rivals[f"with {axis} reversed"] = readings[frame] * signs

@@ -19,7 +19,7 @@ BY_PRODUCTS = {FA, V1, *"v2 v3 l1 l2 l3 md ad rd adc ga mo mode s0 sse b0 evals"
 
 def diffusion_columns(table: Table, structures: list[str], folder: Path) -> list[str]:
     """The column of tensors, or those of FA and V1, or none."""
-    named = {own.casefold(): own for own in structures if own.casefold() in (TENSOR, FA, V1)}
+    named = {name.casefold(): name for name in structures if name.casefold() in (TENSOR, FA, V1)}
     found = {}
     for name, column in named.items():
         cells = [row.cells[column] for row in table.rows]
@@ -45,7 +45,7 @@ def diffusion_columns(table: Table, structures: list[str], folder: Path) -> list
 
 
 def holds_shapes(paths: Sequence[Path]) -> bool:
-    """V1 is also a part of the cortex, and a tensor a muscle. So the content decides."""
+    """Whether the files are shapes, by content: "V1" and "tensor" may also name anatomy."""
     widths = [values_per_voxel(path) for path in paths]
     if any(width > 1 for width in widths):
         return False
@@ -59,11 +59,11 @@ def holds_shapes(paths: Sequence[Path]) -> bool:
 
 
 def named_for_diffusion(found: list[Found]) -> list[Found]:
-    """With "dti_tensor" or "dti_FA" under the names of a study table's columns."""
+    """Renames "dti_tensor" to "tensor" and so on, and drops the other outputs of the fit."""
     files: dict[str, list[Path]] = {}
     for _, structure, file in found:
         files.setdefault(structure, []).append(file)
-    widths = {name: [values_per_voxel(file) for file in own] for name, own in files.items()}
+    widths = {name: [values_per_voxel(file) for file in paths] for name, paths in files.items()}
     tensors = [name for name in files if all(map(_is_tensor, widths[name], files[name]))]
     ending = {name: re.split(r"[\W_]", name.casefold())[-1] for name in files}
     maps = [name for name in files if ending[name] in BY_PRODUCTS and not holds_shapes(files[name])]

@@ -60,12 +60,12 @@ def open_volume(path: Path, told: Frame | None) -> tuple[Volume, str]:
     """The volume and its SHA-256. Its ``frame`` stays the one in which it was stored."""
     with decoding():
         data = file_bytes(path)
-        if (own := FORMATS.get(extension_of(path.name) or "")) is None:
+        if (reader := FORMATS.get(extension_of(path.name) or "")) is None:
             raise InputError(
                 "is not a NIfTI, NRRD or MRtrix image, which diffusion data must be. Convert it to "
                 f"one of {', '.join(FORMATS)}."
             )
-        volume = own.read(data, path)
+        volume = reader.read(data, path)
         sha256 = checksum(data, volume.data_file)
     if volume.values.dtype.kind not in "iuf":
         raise InputError("holds colours or complex numbers. Give the tensors, or FA with V1.")
@@ -86,16 +86,16 @@ def settled_frame(stated: Frame | None, told: Frame | None) -> tuple[Frame, tupl
 
 
 def in_ras(matrix: Array, frame: Frame) -> Array:
-    """For a matrix that maps to ``frame``."""
+    """A (3, 3) or (4, 4) matrix that maps to ``frame``, changed to map to RAS."""
     return np.vstack([turn(matrix[:3].T, frame).T, matrix[3:]])
 
 
 def values_per_voxel(path: Path) -> int:
-    """From the header alone. It is 0 for what is no image, or cannot be read."""
-    own = FORMATS.get(extension_of(path.name) or "")
+    """The number of values in a voxel, from the header. 0 if it is no readable image."""
+    reader = FORMATS.get(extension_of(path.name) or "")
     try:
         with decoding():
-            return own.width(path) if own and is_file(path) else 0  # a pipe would never end
+            return reader.width(path) if reader and is_file(path) else 0  # a pipe would never end
     except InputError:
         return 0
 
@@ -128,9 +128,9 @@ class MaskFile:
         """The voxels of a grid that lie in the region by more than half."""
         mask = label_mask(self._labels, selector)
         box = bounding_box(mask)
-        mask, own = mask[box], self._labels.affine.copy()
-        own[:3, 3] = apply_affine(own, [axis.start for axis in box])
-        there = apply_affine(np.linalg.inv(affine) @ own, np.argwhere(mask))
+        mask, mask_affine = mask[box], self._labels.affine.copy()
+        mask_affine[:3, 3] = apply_affine(mask_affine, [axis.start for axis in box])
+        there = apply_affine(np.linalg.inv(affine) @ mask_affine, np.argwhere(mask))
         inside = ((there > -0.501) & (there < np.subtract(size, 0.499))).all(axis=1)
         if not inside.any():
             centres = [apply_affine(affine, at) for at in (there.mean(0), np.subtract(size, 1) / 2)]
@@ -139,11 +139,13 @@ class MaskFile:
                 f"{np.linalg.norm(centres[0] - centres[1]):.0f} mm from the volume's. Register the "
                 "mask to this subject's diffusion data, and check that both are the same subject's."
             )
-        reach = np.abs(np.linalg.solve(affine, own)[:3, :3]).sum(axis=1) + 1
+        reach = np.abs(np.linalg.solve(affine, mask_affine)[:3, :3]).sum(axis=1) + 1
         low = np.maximum(there.min(axis=0) - reach, 0).astype(int)
         high = np.minimum(there.max(axis=0) + reach + 1, size).astype(int)
         covered = np.zeros(size, bool)
-        covered[tuple(map(slice, low, high))] = _coverage(mask, own, affine, low, high) > 0.5
+        covered[tuple(map(slice, low, high))] = (
+            _coverage(mask, mask_affine, affine, low, high) > 0.5
+        )
         if not covered.any():
             raise InputError(
                 "has a region that fills no voxel of the diffusion volume by half. Draw it larger, "
@@ -168,11 +170,11 @@ def _binary(labels: LabelMap) -> LabelMap:
     return replace(labels, voxels=(voxels >= 0.5).astype(np.uint8), notes=notes)
 
 
-def _coverage(mask: Array, own: Array, affine: Array, low: Array, high: Array) -> Array:
+def _coverage(mask: Array, mask_affine: Array, affine: Array, low: Array, high: Array) -> Array:
     """The mean of the interpolated mask over each voxel from ``low`` to ``high``."""
     nudged = affine.copy()
-    nudged[:3, 3] += NUDGE * min(*voxel_sizes(own), *voxel_sizes(affine))
-    to_mask = np.linalg.solve(own, nudged)
+    nudged[:3, 3] += NUDGE * min(*voxel_sizes(mask_affine), *voxel_sizes(affine))
+    to_mask = np.linalg.solve(mask_affine, nudged)
     counts = np.clip(np.rint(voxel_sizes(to_mask) + 0.01), 1, MOST_SAMPLES).astype(int)
     padded, total = np.pad(mask, 1).astype(np.float32), np.zeros(high - low, np.float32)
     for offset in itertools.product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts)):

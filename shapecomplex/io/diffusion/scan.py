@@ -52,7 +52,7 @@ class Input(NamedTuple):
 
 @dataclass
 class Scan:
-    """What is kept of a subject's files."""
+    """One subject's regions, with how and from which files they were read."""
 
     convention: Convention
     frame: Frame  # in which the diffusion data were stored

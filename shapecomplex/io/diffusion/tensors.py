@@ -37,7 +37,7 @@ _FA_ROUNDING = 1e-6
 
 
 def tensor_field(volume: Volume, stated: str | None) -> Field:
-    """An error is a predicate."""
+    """FA, axes and diffusivities (mm²/s) of tensors. ``stated`` is ``tensor_convention``."""
     values, order = _components(volume)
     filled = np.isfinite(values).all(axis=3) & values.any(axis=3)
     if not filled.any():
@@ -118,11 +118,11 @@ def _declared(sample: Array, order: str) -> str:
 
 
 def _order(sample: Array, stated: str | None, writer: str | None) -> str:
-    """In a wrong order, a small or negative component lands on the diagonal."""
+    """The order of the six components in which most tensors of ``sample`` are positive definite."""
     # Without the margin, rounding would decide for isotropic tensors in a wrong order.
     margin = ROUNDING * np.abs(sample).max(axis=1, keepdims=True) * [1, 0, 0, 1, 0, 1]
     orders = UPPER, DIAGONAL, LOWER
-    shares = {own: _definite(_upper(sample, own) - margin).mean() for own in orders}
+    shares = {order: _definite(_upper(sample, order) - margin).mean() for order in orders}
     best = max(shares.values())
     if sample.min() >= 0 and (best < 0.9 or np.median(sample.min(axis=1)) > 10):
         raise _series(6)  # signal is positive, and half of what lies off a diagonal is not
@@ -133,7 +133,7 @@ def _order(sample: Array, stated: str | None, writer: str | None) -> str:
             "their logarithms or harmonics, and fit them within a brain mask."
         )
     fitting = [order for order, share in shares.items() if share > 0.8 * best]
-    names = " or ".join(name for name, own in ORDERS.items() if own[0] in fitting)
+    names = " or ".join(name for name, written in ORDERS.items() if written[0] in fitting)
     if hinted := [order for order in ORDERS.get(stated or writer or "", []) if order in fitting]:
         return hinted[0]
     if stated:
@@ -152,7 +152,7 @@ def _order(sample: Array, stated: str | None, writer: str | None) -> str:
 
 
 def _unit(tensors: Array) -> str:
-    """Units lie a factor of 1000 apart, and tissues far less. Background has the lowest values."""
+    """The key of UNITS in which the mean diffusivity of the tensors (n, 6) is that of tissue."""
     diagonal = tensors[_definite(tensors)][:, [0, 3, 5]]
     # Where there is no signal DIPY leaves tiny isotropic tensors, which would pass for m²/s.
     measured = np.ptp(diagonal, axis=1) > ROUNDING * diagonal.max(axis=1)
@@ -209,7 +209,7 @@ def fa_on_grid(fa: Volume, v1: Volume) -> Array:
     corners = np.array(list(itertools.product(*((0, size) for size in values.shape))))
     apart = np.abs(apply_affine(to_v1, corners) - corners).max()
     if values.shape != v1.values.shape[:3] or apart > 0.05:
-        sizes = [" × ".join(map(str, own.values.shape[:3])) for own in (fa, v1)]
+        sizes = [" × ".join(map(str, image.values.shape[:3])) for image in (fa, v1)]
         how = f"its voxels lie up to {apart:.2g} voxels from V1's"
         how = how if values.shape == v1.values.shape[:3] else " voxels against ".join(sizes)
         raise InputError(
@@ -253,7 +253,7 @@ def principal_vectors(v1: Volume) -> Array:
 
 
 def _spread(axes: Array) -> float:
-    """It is 0 for axes in one plane, as a phantom's may be. A uniform background counts once."""
+    """How far unit axes (n, 3) leave one plane; 0 if they do not. Repeated axes count once."""
     distinct = np.unique(np.round(axes, 1), axis=0)
     return float(np.linalg.eigvalsh(distinct.T @ distinct / len(distinct))[0])
 

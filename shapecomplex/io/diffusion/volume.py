@@ -47,7 +47,7 @@ class Field:
 
 
 def voxels_in_order(chosen: Array, affine: Array) -> Array:
-    """The indices of what is true: rightward, then forward, then upward, however it is stored."""
+    """A mask's indices (n, 3), sorted rightward, forward, then upward, however it is stored."""
     indices = np.argwhere(chosen)
     direction, sign = io_orientation(affine).T
     return indices[np.lexsort((indices * sign).T[np.argsort(direction)])]

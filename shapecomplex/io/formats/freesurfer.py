@@ -26,7 +26,7 @@ _RIPPED = Remark(
 
 
 def read_freesurfer(data: bytes, path: Path) -> Mesh:
-    """In the scanner's space, where the subject's volumes are."""
+    """A binary surface, moved to scanner RAS if its footer gives the volume's geometry."""
     if not data.startswith(MAGIC):
         raise not_a("a FreeSurfer triangle surface")
     cursor = Cursor(data, len(MAGIC))
@@ -41,7 +41,7 @@ def read_freesurfer(data: bytes, path: Path) -> Mesh:
     if footer.startswith(_ALREADY_SCANNER):
         return Mesh(points, "ras", polygons)
     valid = re.search(rb"valid *= *(\d)", footer)
-    if not valid and footer and any(own.startswith(footer[:24]) for own in _FOOTERS):
+    if not valid and footer and any(start.startswith(footer[:24]) for start in _FOOTERS):
         raise cut_short()
     if not valid or valid[1] != b"1":
         return Mesh(points, "ras", polygons, notes=(_UNPLACED,))

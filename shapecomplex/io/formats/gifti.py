@@ -42,10 +42,10 @@ def read_gifti(data: bytes, path: Path) -> Mesh:
     with WARNINGS, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a wrong count of arrays, which is checked here
         image = GiftiImage.from_bytes(data)
-    points, faces = (image.get_arrays_from_intent(own) for own in ("pointset", "triangle"))
+    points, faces = (image.get_arrays_from_intent(intent) for intent in ("pointset", "triangle"))
     if len(points) != 1 or len(faces) != 1:
         raise InputError("holds no single surface, but perhaps values on one. Give a .surf.gii.")
-    if any(own[0].data.shape[1:] != (3,) for own in (points, faces)):
+    if any(arrays[0].data.shape[1:] != (3,) for arrays in (points, faces)):
         raise damaged("its points or triangles do not come in threes")
     centre = [float(points[0].meta.get(f"VolGeomC_{axis}", 0)) for axis in "RAS"]
     in_doubt = any(centre) and points[0].coordsys.dataspace != _SCANNER
@@ -72,7 +72,7 @@ def _check_arrays(data: bytes) -> None:
         encoding = gifti_encoding_codes.label[array.attrib["Encoding"]]
         if encoding == "External":
             raise InputError("keeps its data in another file. Save it with its data inside.")
-        for text in (own.text or "" for own in array.iter("Data")):
+        for text in (element.text or "" for element in array.iter("Data")):
             if encoding == "B64GZ":
                 expanded_block(base64.b64decode(text), size, "zlib")
             elif encoding == "ASCII" and array.get("ArrayIndexingOrder") == "ColumnMajorOrder":

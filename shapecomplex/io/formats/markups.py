@@ -23,14 +23,14 @@ def read_markups(data: bytes, path: Path) -> Mesh:
     if b'"markups"' not in data:
         raise not_a("a Slicer markups")
     markups = json.loads(data)["markups"]
-    kinds = [own["type"] for own in markups]
+    kinds = [markup["type"] for markup in markups]
     if kinds != ["Fiducial"] and not (kinds and set(kinds) <= _CURVES):
         raise InputError(
             f"holds {', '.join(kinds) or 'nothing'}. Save one point list, or curves and lines."
         )
     frame = as_frame(markups[0].get("coordinateSystem", "LPS"), "its coordinate system")
-    parts = [turn(_points(own), frame) for own in markups]
-    notes = (CONVERTED_UNITS,) * any(_scale(own) != 1 for own in markups)
+    parts = [turn(_points(markup), frame) for markup in markups]
+    notes = (CONVERTED_UNITS,) * any(_scale(markup) != 1 for markup in markups)
     points = np.concatenate(parts)
     if kinds == ["Fiducial"]:
         return Mesh(points, frame, notes=notes)
@@ -39,16 +39,16 @@ def read_markups(data: bytes, path: Path) -> Mesh:
 
 
 def _points(markup: dict[str, Any]) -> Array:
-    """In RAS and mm. A closed curve repeats its first."""
+    """The control points (n, 3) in RAS and mm. A closed curve repeats its first."""
     controls = markup.get("controlPoints", [])
     unplaced = [
-        str(own.get("label") or number)
-        for number, own in enumerate(controls, 1)
-        if own.get("positionStatus", "defined") != "defined" or "position" not in own
+        str(point.get("label") or number)
+        for number, point in enumerate(controls, 1)
+        if point.get("positionStatus", "defined") != "defined" or "position" not in point
     ]
     if unplaced:  # leaving them out would pair the later landmarks wrongly
         raise InputError(f"has points that were not placed: {', '.join(unplaced)}. Place them.")
-    points = np.array([own["position"] for own in controls], float).reshape(len(controls), 3)
+    points = np.array([point["position"] for point in controls], float).reshape(len(controls), 3)
     points = np.vstack([points, points[: int(markup["type"] == "ClosedCurve")]])
     frame = as_frame(markup.get("coordinateSystem", "LPS"), "its coordinate system")
     return _scale(markup) * turn(points, frame)

@@ -51,7 +51,7 @@ def values_per_voxel(path: Path) -> int:
 
 
 def _header(source: bytes | Path) -> tuple[Header, int]:
-    """With its length in bytes."""
+    """The header's values by key, and its length in bytes."""
     for size in _HEADER_SIZES:
         if not (text := first_bytes(source, size)).startswith(b"mrtrix image"):
             raise not_a("an MRtrix image")

@@ -108,7 +108,7 @@ def _geometry(header: Nifti1Header) -> tuple[Array, tuple[Remark, ...]]:
 
 
 def _writer(header: Nifti1Header) -> str | None:
-    """Only a hint: the program that last saved a file may not be the one that fitted it."""
+    """The convention that the header hints at. Another program may have fitted the tensors."""
     description, intent = header["descrip"].item().lower(), int(header["intent_code"])
     if intent == SYMMETRIC_MATRIX:
         return "ants"

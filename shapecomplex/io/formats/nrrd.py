@@ -125,7 +125,7 @@ def _data_file(header: Header, path: Path) -> Path | None:
 
 
 def _image(header: Header, body: bytes) -> Array:
-    """pynrrd gets plain data, since it would expand and skip without any bound."""
+    """The voxels. They are expanded here first, since pynrrd would do so without any bound."""
     count = limits.image_values(header["sizes"])
     layout: Header = {key: header[key] for key in ("type", "endian") if key in header}
     one_voxel = layout | {"dimension": 1, "sizes": np.array([1]), "encoding": "raw"}
@@ -218,7 +218,7 @@ def _segments(header: Header, layers: int) -> tuple[Segment, ...]:
         label = header.get(f"{key}_LabelValue")
         name = header.get(f"{key}_Name") or header[f"{key}_ID"]
         segments.append(Segment(name, layer, None if label is None else int(label)))
-    shared = Counter(own.layer for own in segments)
-    if whole := [own.name for own in segments if own.label is None and shared[own.layer] > 1]:
+    shared = Counter(s.layer for s in segments)
+    if whole := [s.name for s in segments if s.label is None and shared[s.layer] > 1]:
         raise damaged(f'its segment "{whole[0]}" shares a layer, but has no label value')
     return tuple(segments)

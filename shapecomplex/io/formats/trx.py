@@ -48,7 +48,7 @@ def read_trx(data: bytes, path: Path) -> Mesh:
 
 
 def _array(archive: ZipFile, stem: str, most: int) -> Array | None:
-    """Its extension is its type."""
+    """The flat array "stem.dtype", of at most ``most`` values, or None if there is none."""
     for entry in archive.infolist():
         if found := re.fullmatch(rf"{stem}\.((?:float|u?int)\d+)", entry.filename):
             dtype = np.dtype(found[1]).newbyteorder("<")

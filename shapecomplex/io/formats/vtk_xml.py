@@ -49,8 +49,8 @@ def _arrays(document: "_Document", count: int) -> dict[str, Array]:
     arrays = {}
     for name, width in POINT_ARRAYS.items():
         pieces = document.root.findall(f"PolyData/Piece/PointData/*[@Name='{name}']")
-        if pieces and all(int(own.get("NumberOfComponents", 1)) == width for own in pieces):
-            arrays[name] = np.concatenate([document.decode(own, count * width) for own in pieces])
+        if pieces and all(int(part.get("NumberOfComponents", 1)) == width for part in pieces):
+            arrays[name] = np.concatenate([document.decode(part, count * width) for part in pieces])
     return arrays
 
 

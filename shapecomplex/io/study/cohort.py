@@ -23,7 +23,7 @@ MOST_MD_RATIO = 5.0  # free water is about four times as fast as white matter
 def subjects_cells(
     table: Table, structures: list[str], data: list[str], folder: Path, problems: Problems
 ) -> dict[str, Cells]:
-    """Those of the subjects that have the ``data`` columns, and a mask if the table has any."""
+    """The cells of each subject that has all ``data`` columns, and a mask if any is expected."""
     cells: dict[str, Cells] = {}
     for entry in find_entries(table, structures, folder, problems):
         cells.setdefault(entry.subject, {})[entry.structure] = entry
@@ -50,7 +50,7 @@ def read_scans(
     on_progress: OnProgress | None,
     problems: Problems,
 ) -> dict[str, Scan]:
-    tasks = {subject: partial(_scan, own, data, told, options) for subject, own in cells.items()}
+    tasks = {subject: partial(_scan, row, data, told, options) for subject, row in cells.items()}
     scans = {}
     for subject, found in on_threads(tasks, threads, on_progress).items():
         if isinstance(found, Scan):
@@ -66,9 +66,11 @@ def read_scans(
 def _scan(
     cells: Cells, data: list[str], told: Mapping[str, Frame], options: DiffusionOptions
 ) -> Scan | tuple[str, ...]:
-    """Only an error's text is kept: its traceback would keep the volume in memory."""
-    inputs = {name: Input(own.reference, told.get(name), own.place) for name, own in cells.items()}
-    masks = {name: own for name, own in inputs.items() if name not in data}
+    """A subject's scan, or its problems. The exception would keep the volume in memory."""
+    inputs = {
+        name: Input(cell.reference, told.get(name), cell.place) for name, cell in cells.items()
+    }
+    masks = {name: given for name, given in inputs.items() if name not in data}
     try:
         return read_scan([inputs[name] for name in data], masks, options)
     except InputError as error:
@@ -94,21 +96,21 @@ def _check_conventions(scans: dict[str, Scan], files: Cells, problems: Problems)
 
 
 def _check_units(scans: dict[str, Scan], files: Cells, problems: Problems) -> None:
-    """Each file's unit is known up to a factor that only other subjects can reveal."""
+    """Adds a problem for each subject whose mean diffusivity is far from the median subject's."""
     by_region: dict[str, dict[str, float]] = {}
     for subject, scan in scans.items():
         for name, voxels in scan.regions.items():
             if voxels.diffusivities:
                 md = float(np.median(voxels.diffusivities["md"]))
                 by_region.setdefault(name, {})[subject] = md
-    for name, own in by_region.items():
-        usual = sorted(own, key=own.__getitem__)[len(own) // 2]
-        for subject, md in own.items():
-            if not 1 / MOST_MD_RATIO < md / own[usual] < MOST_MD_RATIO:
+    for name, medians in by_region.items():
+        usual = sorted(medians, key=medians.__getitem__)[len(medians) // 2]
+        for subject, md in medians.items():
+            if not 1 / MOST_MD_RATIO < md / medians[usual] < MOST_MD_RATIO:
                 cause = (
                     f"{files[subject].text} has a mean diffusivity of "
-                    f'{md:.2g} mm²/s in "{name}", and subject {usual} has {own[usual]:.2g}. Their '
-                    "units or b-values differ. Scale all tensors to mm²/s."
+                    f'{md:.2g} mm²/s in "{name}", and subject {usual} has {medians[usual]:.2g}. '
+                    "Their units or b-values differ. Scale all tensors to mm²/s."
                 )
                 problems.add(files[subject].place.problem(cause))
 
@@ -119,11 +121,11 @@ def gathered(
     """The subjects' regions, and where each came from."""
     sources = {}
     for subject, scan in scans.items():
-        own = cells[subject]
-        files = " with ".join(own[column].text for column in data)
+        row = cells[subject]
+        files = " with ".join(row[column].text for column in data)
         for name, sha256 in scan.sha256.items():
-            mask = own.get(name)
-            place = (mask or own[data[0]]).place
+            mask = row.get(name)
+            place = (mask or row[data[0]]).place
             text = f"{mask.text} in {files}" if mask else files
             sources[subject, name] = Source(str(place), text, sha256, scan.frame)
     notes += summarise((subject, *note) for subject, scan in scans.items() for note in scan.notes)

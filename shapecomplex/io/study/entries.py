@@ -95,7 +95,7 @@ def on_threads(
 
 
 def _pick_all(path: Path, selectors: list[str | None]) -> Picked:
-    """Only an error's text is kept: its traceback would keep the image in memory."""
+    """Each selector's shape, or an error's text. The exception would keep the image in memory."""
     try:
         file = ShapeFile(path)
     except InputError as error:

@@ -56,7 +56,7 @@ Labels = list[str] | str  # what may follow a file's #, or why it cannot be read
 def roster_of_folder(
     folder: Path, notes: list[Note] | None = None, on_progress: OnProgress | None = None
 ) -> Roster:
-    """Its files are named in full. Label maps are read, for their labels."""
+    """The subjects and structures in a folder, with absolute paths. Label maps are read."""
     notes = [] if notes is None else notes
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. Choose the one that holds the subjects.")
@@ -136,14 +136,14 @@ class _Survey:
             file
             for file in files
             if file not in wanted
-            and any(own in homes for own in file.parents)
+            and any(parent in homes for parent in file.parents)
             and (extension_of(file.name) in (".mgz", ".mgh") or file.parent.name == "surf")
         }
         self.leave_out("freesurfer-by-products", sorted(others))
         return [file for file in files if file not in others]
 
     def spelt_alike(self, found: list[Found]) -> list[Found]:
-        """A table cannot hold names that differ only by case."""
+        """Gives one spelling to names that differ only by case, as a table needs."""
         usual: dict[tuple[int, str], str] = {}
         changed: dict[str, None] = {}
 
@@ -165,7 +165,7 @@ class _Survey:
         chosen: dict[tuple[str, str], Path] = {}
         doubles, subjects = [], []
         for subject, name, file in sorted(
-            found, key=lambda own: -counts[own[1], extension_of(own[2].name)]
+            found, key=lambda item: -counts[item[1], extension_of(item[2].name)]
         ):
             if (first := chosen.setdefault((subject, name), file)) != file:
                 doubles.append(f"{self._name(file)} (for {self._name(first)})")
@@ -173,14 +173,14 @@ class _Survey:
         if doubles:
             text = "Left out, as another file has that subject and structure: {files}."
             self.notes.append(Note("duplicate-files", text, dict.fromkeys(subjects), files=doubles))
-        return [own for own in found if chosen[own[:2]] == own[2]]
+        return [item for item in found if chosen[item[:2]] == item[2]]
 
     def roster(self, found: list[Found], on_progress: OnProgress | None) -> Roster:
         columns: dict[str, dict[str, Path]] = defaultdict(dict)
         for subject, name, file in found:
             columns[name][subject] = file
         labels = self._labels(columns, on_progress)
-        roster = Roster({subject: {} for subject in sorted({own[0] for own in found})})
+        roster = Roster({subject: {} for subject in sorted({item[0] for item in found})})
         for name, files in columns.items():
             before = len(roster.structures)
             _add_structures(roster, name, files, labels)
@@ -226,11 +226,13 @@ class _Survey:
 
 
 def _is_loop(folder: Path) -> bool:
-    return folder.is_symlink() and folder.resolve() in [own.resolve() for own in folder.parents]
+    return folder.is_symlink() and folder.resolve() in [
+        parent.resolve() for parent in folder.parents
+    ]
 
 
 def _is_text(file: Path) -> bool:
-    return not any(own < " " or "\ud800" <= own <= "\udfff" for own in str(file))
+    return not any(char < " " or "\ud800" <= char <= "\udfff" for char in str(file))
 
 
 def _labels_in(file: Path, as_mask: bool) -> Labels:
@@ -244,15 +246,15 @@ def _add_structures(
     roster: Roster, name: str, files: dict[str, Path], labels: dict[Path, Labels]
 ) -> None:
     """A column for the files or, if they are label maps of several labels, one for each label."""
-    known = {file: own for file in files.values() if isinstance(own := labels.get(file), list)}
+    known = {file: names for file in files.values() if isinstance(names := labels.get(file), list)}
     columns = {"": name}
     if all(file.name == "aseg.mgz" for file in files.values()) and any(
-        _NUCLEI.keys() & own for own in known.values()
+        _NUCLEI.keys() & names for names in known.values()
     ):
         prefix = name.removesuffix("aseg")
         columns = {n: prefix + _NUCLEI[n] for n in _NUCLEI if any(n in o for o in known.values())}
-    elif any(len(own) > 1 for own in known.values()):
-        spelt = {label.casefold(): label for own in known.values() for label in own}
+    elif any(len(names) > 1 for names in known.values()):
+        spelt = {label.casefold(): label for names in known.values() for label in names}
         order = sorted(spelt.values(), key=lambda n: (0, int(n)) if n.isdecimal() else (1, 0))
         columns = {n: f"{name} {n}" if n.lstrip("-").isdecimal() else as_name(n) for n in order}
     for label, wanted in columns.items():
@@ -263,7 +265,7 @@ def _add_structures(
 
 
 def _new_column(roster: Roster, name: str) -> str:
-    taken = [own.casefold() for own in ("subject", *roster.structures, *roster.covariates)]
+    taken = [column.casefold() for column in ("subject", *roster.structures, *roster.covariates)]
     return name + unused(name.casefold(), taken).removeprefix(name.casefold())
 
 
@@ -275,7 +277,7 @@ def _add_covariate(roster: Roster, name: str, values: dict[str, str]) -> None:
 
 
 def _add_participants(roster: Roster, path: Path, notes: list[Note]) -> None:
-    """BIDS keeps the covariates there."""
+    """Adds the covariates of BIDS's participants.tsv, if there is a usable one."""
     if not path.is_file():
         return
     problems = Problems()
@@ -288,14 +290,17 @@ def _add_participants(roster: Roster, path: Path, notes: list[Note]) -> None:
         return
     ids = {row.subject.removeprefix("sub-"): row.subject for row in table.rows}
     rows = {
-        own: ids.get(own.partition("_ses-")[0].removeprefix("sub-"), "") for own in roster.cells
+        subject: ids.get(subject.partition("_ses-")[0].removeprefix("sub-"), "")
+        for subject in roster.cells
     }
     for name, values in covariates.items():
-        _add_covariate(roster, name, {s: label_of(values.get(own, "")) for s, own in rows.items()})
+        _add_covariate(
+            roster, name, {s: label_of(values.get(row_id, "")) for s, row_id in rows.items()}
+        )
     notes.append(_info("participants-used", "Covariates come from {file}.", file=path.name))
-    if absent := [subject for subject, own in rows.items() if not own]:
+    if absent := [subject for subject, row_id in rows.items() if not row_id]:
         sentence = "{file} does not list {subjects}."
         notes.append(Note("not-in-participants", sentence, absent, file=path.name))
-    if empty := [own for own in ids.values() if own not in rows.values()]:
+    if empty := [row_id for row_id in ids.values() if row_id not in rows.values()]:
         sentence = "No files were found for {subjects} of {file}."
         notes.append(Note("participants-without-files", sentence, empty, file=path.name))

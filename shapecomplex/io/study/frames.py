@@ -19,29 +19,31 @@ SUBJECTS_COMPARED = 20
 
 
 @dataclass(frozen=True)
-class Stray:
+class Misplaced:
     subject: str
     structures: tuple[str, ...]
     gap_mm: float  # to the subject's other structures, as read
 
 
-def find_strays(
+def find_misplaced(
     shapes: Mapping[str, Complex],
     suspects: Collection[tuple[str, str]],
     untagged: Collection[tuple[str, str]],
-) -> list[Stray]:
+) -> list[Misplaced]:
     """The ``suspects`` that seem to be in the wrong frame. Keys are (subject, structure)."""
-    clouds = {subject: _clouds(own) for subject, own in shapes.items()}
-    strays = []
-    for subject, own in shapes.items():
-        guessed = [name for name in own if (subject, name) in untagged]
-        for group in _groups(own, [name for name in own if (subject, name) in suspects]):
-            if gap := _stray_gap(clouds[subject], group, guessed):
-                strays.append(Stray(subject, group, gap))
+    clouds = {subject: _clouds(structures) for subject, structures in shapes.items()}
+    misplaced = []
+    for subject, structures in shapes.items():
+        guessed = [name for name in structures if (subject, name) in untagged]
+        for group in _groups(
+            structures, [name for name in structures if (subject, name) in suspects]
+        ):
+            if gap := _misplaced_gap(clouds[subject], group, guessed):
+                misplaced.append(Misplaced(subject, group, gap))
                 break
-    groups = {stray.structures for stray in strays}
+    groups = {case.structures for case in misplaced}
     usual = {group: _usual_gaps(list(clouds.values()), group) for group in groups}
-    return [stray for stray in strays if not _is_chance(stray, *usual[stray.structures])]
+    return [case for case in misplaced if not _is_chance(case, *usual[case.structures])]
 
 
 def _clouds(shapes: Complex) -> dict[str, Array]:
@@ -57,16 +59,16 @@ def _groups(shapes: Complex, suspects: list[str]) -> Iterator[tuple[str, ...]]:
     return (group for group in groups if 0 < len(group) < len(shapes))
 
 
-def _stray_gap(clouds: dict[str, Array], group: tuple[str, ...], guessed: list[str]) -> float:
+def _misplaced_gap(clouds: dict[str, Array], group: tuple[str, ...], guessed: list[str]) -> float:
     """The gap between the group and the rest if the other frame closes it, or else 0."""
-    own, rest = _divided(clouds, group)
+    points, rest = _divided(clouds, group)
     # Lengths are judged by the structures' own size, so that the unit does not matter.
-    reach = min(_radius(own), _radius(rest))
+    reach = min(_radius(points), _radius(rest))
     others = [name for name in guessed if name not in group]
     # Files that are all untagged mostly share their frame, so it takes more to doubt one.
     least = reach if others else reach / 2
-    gap = _gap(own, rest)
-    if gap <= least or _gap(turn(own, "lps"), rest) >= min(reach, gap / 4):
+    gap = _gap(points, rest)
+    if gap <= least or _gap(turn(points, "lps"), rest) >= min(reach, gap / 4):
         return 0.0
     if any(_are_twins(clouds[a], clouds[b]) for a in group for b in others):
         return 0.0
@@ -79,22 +81,22 @@ def _divided(clouds: dict[str, Array], group: tuple[str, ...]) -> tuple[Array, A
 
 
 def _are_twins(a: Array, b: Array) -> bool:
-    """A left and a right structure lie apart, and half a turn may well put one on the other."""
+    """Whether two sets of points (n, 3) look like the left and right of one structure."""
     small, large = sorted([_radius(a), _radius(b)])
     return bool(small > 0.75 * large and np.linalg.norm((a.mean(0) - b.mean(0))[1:]) < large)
 
 
 def _usual_gaps(clouds: list[dict[str, Array]], group: tuple[str, ...]) -> tuple[float, float]:
     """The median gap between the group and the rest: as read, and in the other frame."""
-    divided = [_divided(own, group) for own in clouds if own.keys() > set(group)]
+    divided = [_divided(subject, group) for subject in clouds if subject.keys() > set(group)]
     gaps = [(_gap(a, b), _gap(turn(a, "lps"), b)) for a, b in divided[:SUBJECTS_COMPARED]]
     as_read, turned = np.median(gaps, axis=0)
     return as_read, turned
 
 
-def _is_chance(stray: Stray, usual_gap: float, usual_turned_gap: float) -> bool:
-    """Where the same gap is normal, some head will lie so that the other frame closes it."""
-    return stray.gap_mm < 1.5 * usual_gap and usual_turned_gap > usual_gap / 2
+def _is_chance(case: Misplaced, usual_gap: float, usual_turned_gap: float) -> bool:
+    """Whether the gap is normal in this study, so that the other frame closes it by chance."""
+    return case.gap_mm < 1.5 * usual_gap and usual_turned_gap > usual_gap / 2
 
 
 def _gap(a: Array, b: Array) -> float:
@@ -125,24 +127,24 @@ def check_frames(
     problems: Problems,
     notes: list[Note],
 ) -> None:
-    """A frame that was assumed stops the reading. One that the user gave only earns a note."""
+    """Reports misplaced files: as problems if their frame was assumed, as a note if given."""
     entries = {(entry.subject, entry.structure): entry for entry in untagged}
     assumed = {key for key, entry in entries.items() if entry.structure not in told}
-    for stray in find_strays(shapes, assumed, entries):
-        partial = sum(subject == stray.subject for subject, _ in entries) > len(stray.structures)
-        for structure in stray.structures:
-            entry = entries[stray.subject, structure]
-            problems.add(_stray_message(entry, untagged[entry], stray.gap_mm, by_structure=partial))
+    for case in find_misplaced(shapes, assumed, entries):
+        partial = sum(subject == case.subject for subject, _ in entries) > len(case.structures)
+        for structure in case.structures:
+            entry = entries[case.subject, structure]
+            problems.add(_frame_problem(entry, untagged[entry], case.gap_mm, by_structure=partial))
     text = "Check untagged_frame: in the other frame these would lie with their subject"
     doubt = Remark("doubtful-frame", text, loss=True)
     notes += summarise(
-        (stray.subject, entries[stray.subject, structure].reference.file, doubt)
-        for stray in find_strays(shapes, entries.keys() - assumed, entries)
-        for structure in stray.structures
+        (case.subject, entries[case.subject, structure].reference.file, doubt)
+        for case in find_misplaced(shapes, entries.keys() - assumed, entries)
+        for structure in case.structures
     )
 
 
-def _stray_message(entry: Entry, frame: Frame, gap_mm: float, *, by_structure: bool) -> Note:
+def _frame_problem(entry: Entry, frame: Frame, gap_mm: float, *, by_structure: bool) -> Note:
     flag = f"--untagged-frame {entry.structure}=" if by_structure else "--untagged-frame "
     gap = f"{gap_mm:.0f}" if gap_mm >= 10 else f"{gap_mm:.2g}"
     return entry.place.problem(

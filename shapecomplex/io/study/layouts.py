@@ -47,7 +47,7 @@ def layout_of(files: Sequence[Path]) -> Layout:
     named = [file for file in files if "sub" in dict(_BIDS.findall(file.as_posix()))]
     if 2 * len(named) > len(files):
         return _bids(named)
-    ranked = sorted(_candidates(files), key=lambda own: _merit(own, len(files)), reverse=True)
+    ranked = sorted(_candidates(files), key=lambda layout: _merit(layout, len(files)), reverse=True)
     if not ranked or _merit(ranked[0], len(files))[1] < 0.3:
         return _one_each(files)
     best, merit = ranked[0], _merit(ranked[0], len(files))
@@ -60,7 +60,7 @@ def layout_of(files: Sequence[Path]) -> Layout:
 
 
 def stem_of(file: Path) -> str:
-    """FreeSurfer's extensions name the structure, as in lh.pial."""
+    """The name without its extension, unless that names the structure: lh.pial gives lh_pial."""
     extension = extension_of(file.name) or ""
     stem = file.name[: len(file.name) - len(extension)]
     if extension in freesurfer.EXTENSIONS[1:]:
@@ -70,15 +70,15 @@ def stem_of(file: Path) -> str:
 
 def _bids(files: Sequence[Path]) -> Layout:
     entities = {file: dict(_BIDS.findall(file.as_posix())) for file in files}
-    visits = {(own["sub"], own["ses"]) for own in entities.values() if "ses" in own}
+    visits = {(tags["sub"], tags["ses"]) for tags in entities.values() if "ses" in tags}
     repeated = len(visits) > len(dict(visits))
     layout = Layout("The sub- in a path names the subject", {})
-    for file, own in entities.items():
-        subject = participant = f"sub-{own['sub']}"
+    for file, tags in entities.items():
+        subject = participant = f"sub-{tags['sub']}"
         if repeated:
-            subject += f"_ses-{own['ses']}" if "ses" in own else ""
+            subject += f"_ses-{tags['ses']}" if "ses" in tags else ""
             layout.covariates.setdefault("person", {})[subject] = participant
-            layout.covariates.setdefault("session", {})[subject] = own.get("ses", "")
+            layout.covariates.setdefault("session", {})[subject] = tags.get("ses", "")
         layout.places[file] = Place(subject, _without_entities(stem_of(file)) or UNNAMED)
     if repeated:
         text = "Each session has a row. They are not independent, so compare with --blocks person."
@@ -92,7 +92,7 @@ def _without_entities(name: str) -> str:
 
 
 def _candidates(files: Sequence[Path]) -> Iterator[Layout]:
-    """Those with two subjects or more, the most usual first."""
+    """The possible layouts with two subjects or more, the most usual first."""
     for rule, places, depth in _readings(files):
         if len({place.subject for place in places.values()}) > 1:
             _tell_apart(places, {file: file.parts[:-1][depth:][1:] for file in places})
@@ -100,34 +100,36 @@ def _candidates(files: Sequence[Path]) -> Iterator[Layout]:
 
 
 def _readings(files: Sequence[Path]) -> Iterator[tuple[str, dict[Path, Place], int]]:
-    """With each, how many of a path's folders lie above the subject."""
+    """Each rule, its places, and how many of a path's folders lie above the subject."""
     stems = {file: stem_of(file) for file in files}
     for depth in range(_DEEPEST_SUBJECT):
         inside = {file: file.parts[depth] for file in files if len(file.parts) > depth + 1}
-        places = {f: Place(own, without_subject(stems[f], own)) for f, own in inside.items()}
+        places = {f: Place(name, without_subject(stems[f], name)) for f, name in inside.items()}
         yield "Each subject has a folder", places, depth
     every = max(len(file.parts) for file in files)
-    yield from (("The files' names hold the subject", own, every) for own in _by_name(stems))
+    yield from (("The files' names hold the subject", places, every) for places in _by_name(stems))
 
 
 def _by_name(stems: dict[Path, str]) -> Iterator[dict[Path, Place]]:
     numbered = {file: stem for file, stem in stems.items() if _has_digit(stem)}
     names = list(dict.fromkeys(numbered.values()))
     splits = [dict(zip(names, subjects_and_structures(names), strict=True))] if names else []
-    splits += [{n: own for n in names if (own := _split(n, words))} for words in (1, 2, 3, 4, -1)]
+    splits += [{n: pair for n in names if (pair := _split(n, words))} for words in (1, 2, 3, 4, -1)]
     # The letters of s01, or of control_01 and patient_01, are part of an id and no structure.
     splits = [
         split
         for split in splits
-        if not any(_ID.fullmatch(name) or _GROUP.fullmatch(own[1]) for name, own in split.items())
+        if not any(_ID.fullmatch(name) or _GROUP.fullmatch(pair[1]) for name, pair in split.items())
     ]
     for split in [*splits, {name: (name, UNNAMED) for name in names}]:
         yield {file: Place(*split[stem]) for file, stem in numbered.items() if stem in split}
     words = {file: re.split(r"[ _.-]+", stem, maxsplit=1) for file, stem in stems.items()}
-    if not any(_SIDE.fullmatch(own[0]) or _GROUP.fullmatch(own[0]) for own in words.values()):
-        yield {file: Place(*own) for file, own in words.items() if len(own) == 2 and all(own)}
+    if not any(_SIDE.fullmatch(parts[0]) or _GROUP.fullmatch(parts[0]) for parts in words.values()):
+        yield {
+            file: Place(*parts) for file, parts in words.items() if len(parts) == 2 and all(parts)
+        }
         last = {file: re.fullmatch(r"(.+?)[ _.-]+([^ _.-]+)", stem) for file, stem in stems.items()}
-        yield {file: Place(own[1], own[2]) for file, own in last.items() if own}
+        yield {file: Place(match[1], match[2]) for file, match in last.items() if match}
 
 
 def _split(name: str, words: int) -> tuple[str, str] | None:
@@ -143,7 +145,7 @@ def _tell_apart(places: dict[Path, Place], folders: dict[Path, Sequence[str]]) -
     homes = defaultdict(set)
     for file, place in places.items():
         homes[place].add(tuple(folders[file]))
-    clashing = {place.structure for place, own in homes.items() if len(own) > 1}
+    clashing = {place.structure for place, paths in homes.items() if len(paths) > 1}
     for file, (subject, structure) in places.items():
         if structure in clashing:
             places[file] = Place(subject, _joined([*folders[file], structure]))
@@ -152,15 +154,18 @@ def _tell_apart(places: dict[Path, Place], folders: dict[Path, Sequence[str]]) -
 def _with_folders_above(layout: Layout, depth: int) -> Layout:
     """Folders above the subjects are groups, or else structures."""
     above = {file: file.parts[:-1][:depth] for file in layout.places}
-    levels = [{f: own[i : i + 1] for f, own in above.items()} for i in range(depth)]
-    levels = [own for own in levels if len(set(own.values())) > 1]
+    levels = [{f: folders[i : i + 1] for f, folders in above.items()} for i in range(depth)]
+    levels = [level for level in levels if len(set(level.values())) > 1]
     places = dict(layout.places)
     clash = len({(p, above[f]) for f, p in places.items()}) > len({*places.values()})
     twice = clash and all(place.structure != UNNAMED for place in places.values())
     groups, reusing, structures = [], [], []
     for level in levels:
         homes = {(places[file].subject, name) for file, name in level.items()}
-        spread, names = len(homes) > len(dict(homes)), {n for own in level.values() for n in own}
+        spread, names = (
+            len(homes) > len(dict(homes)),
+            {n for folders in level.values() for n in folders},
+        )
         told = twice or any(map(_names_a_group, names))
         if spread and (not told or all(map(_SIDE.fullmatch, names))):
             structures.append(level)
@@ -169,7 +174,8 @@ def _with_folders_above(layout: Layout, depth: int) -> Layout:
             reusing += [level] * spread
     for file, (subject, structure) in places.items():
         prefix, group, part = (
-            [name for level in own for name in level[file]] for own in (reusing, groups, structures)
+            [name for level in kind for name in level[file]]
+            for kind in (reusing, groups, structures)
         )
         layout.places[file] = Place("_".join([*prefix, subject]), _joined([*part, structure]))
         if groups:
@@ -198,7 +204,7 @@ def _merit(layout: Layout, files: int) -> tuple[bool, float, bool]:
     cells = set(layout.places.values())
     subjects, columns = {p.subject for p in cells}, Counter(p.structure for p in cells)
     shared = sum(columns[p.structure] for p in layout.places.values()) / len(subjects) / files
-    ids = [own for own in subjects if _has_digit(own) and not _BATCH.fullmatch(own)]
+    ids = [name for name in subjects if _has_digit(name) and not _BATCH.fullmatch(name)]
     if set(columns) == {UNNAMED} or len(cells) == len(subjects):
         shared *= 0.6  # one column is always full
     # V1 and L2 have digits too, but then many other files have none.

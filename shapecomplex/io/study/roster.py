@@ -23,7 +23,7 @@ class Roster:
         return cls(plain["cells"], *columns, dict(plain.get("metric", {})))
 
     def shared_subjects(self, other: "Roster") -> list[str]:
-        """An id alone does not tell: every study has an s01. A shape in common does."""
+        """The subjects with a file in common. An id is not enough: every study has an s01."""
         return [
             subject
             for subject, row in self.cells.items()
@@ -51,7 +51,7 @@ class Roster:
 def unused(name: str, taken: Iterable[str]) -> str:
     known = set(taken)
     names = (name if count == 1 else f"{name} {count}" for count in range(1, len(known) + 2))
-    return next(own for own in names if own not in known)
+    return next(candidate for candidate in names if candidate not in known)
 
 
 def without_subject(name: str, subject: str) -> str:
@@ -68,12 +68,12 @@ def subjects_and_structures(names: Sequence[str]) -> list[tuple[str, str]]:
     """
     found = [re.search(r"^(.*?\d+[a-zA-Z]?)[ _.-]+(\D.*)$", name) for name in names]
     if all(found):
-        pairs = [(own[1], own[2]) for own in found if own]
+        pairs = [(match[1], match[2]) for match in found if match]
     else:
         ends = [
             re.search(r"^(\D+?)[ _.-]*((?:(?<=[ _.-])[a-zA-Z]+-?)?\d+)$", name) for name in names
         ]
-        pairs = [(own[2], own[1]) for own in ends if own] if all(ends) else []
+        pairs = [(match[2], match[1]) for match in ends if match] if all(ends) else []
     if pairs and len(set(pairs)) == len(pairs) and max(Counter(s for _, s in pairs).values()) > 1:
         return pairs
     structure, subjects = re.split(r"\d", names[0])[0].strip(" _-."), list[str]()

@@ -35,7 +35,7 @@ class _RosterTable(Table):
 
 
 def roster_of_table(path: Path, notes: list[Note]) -> Roster:
-    """Its files are named in full, and its numbers with a decimal point. They are not read."""
+    """A table as a roster, with absolute paths and decimal points. No shape is read."""
     problems = Problems()
     table = read_table(path, problems, notes)
     structures = structure_columns(table, path.parent, problems)
@@ -107,7 +107,7 @@ def check_table_target(path: Path, overwrite: bool) -> None:
 
 
 def save_roster(roster: Roster, path: Path, overwrite: bool) -> None:
-    """Its files are named relative to the table, so that both can be moved together."""
+    """Writes CSV, TSV or xlsx, with paths relative to it, so that all can be moved together."""
     home = path.parent.resolve()
     rows: list[list[Cell]] = [["subject", *roster.covariates, *roster.structures]]
     for subject, cells in roster.cells.items():
@@ -123,8 +123,8 @@ def save_roster(roster: Roster, path: Path, overwrite: bool) -> None:
 
 
 def _relative(cell: str, home: Path) -> str:
-    """Only the file's own name may be followed by a label, which may hold anything."""
-    cuts = [i for i, own in enumerate(cell) if own == "#" and os.path.lexists(cell[:i])]
+    """The cell with its path relative to ``home``, and its #label unchanged."""
+    cuts = [i for i, char in enumerate(cell) if char == "#" and os.path.lexists(cell[:i])]
     cut = len(cell) if os.path.lexists(cell) or not cuts else cuts[-1]
     try:
         file = Path(os.path.relpath(cell[:cut], home)).as_posix()
@@ -136,7 +136,7 @@ def _relative(cell: str, home: Path) -> str:
 def _delimited(rows: list[list[Cell]], separator: str) -> bytes:
     text = StringIO()
     csv.writer(text, delimiter=separator).writerows(
-        [as_cell_text(own) if isinstance(own, str) else f"{own:.15g}" for own in row]
+        [as_cell_text(cell) if isinstance(cell, str) else f"{cell:.15g}" for cell in row]
         for row in rows
     )
     return text.getvalue().encode("utf-8-sig")  # without the mark, Excel misreads accents

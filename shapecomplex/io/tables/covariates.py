@@ -112,7 +112,7 @@ def _words(table: Table, column: str, problems: Problems, notes: list[Note]) -> 
 
 
 def _odd_ones_out(rows: list[Row], column: str) -> list[Note]:
-    """One slip among numbers turns a column into groups, which the user must hear of."""
+    """A warning if a few cells that are not numbers make a column of numbers text."""
     odd = [row for row in rows if not readings(row.cells[column])]
     if not odd or 2 * len(odd) > len(rows):
         return []

@@ -21,7 +21,7 @@ OTHERS = ("cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950")
 
 
 def decode_text(data: bytes, evidence: Callable[[str], int]) -> tuple[str, list[Note]]:
-    """The text, and a note if its encoding had to be assumed. An error is a predicate.
+    """The text, and a note if its encoding had to be assumed.
 
     ``evidence`` scores a reading of the text. It decides between code pages, which no file marks.
     """
@@ -55,7 +55,7 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _refuse_mixture(data: bytes) -> None:
-    """UTF-8 with a few stray bytes: any code page would garble all its other accents."""
+    """UTF-8 with a few invalid bytes: any code page would garble all its other accents."""
     text = data.decode(errors="replace")
     if 2 * text.count("\ufffd") <= sum(not character.isascii() for character in text):
         raise _not_text(text.partition("\ufffd")[0])
@@ -78,7 +78,7 @@ def _readings(data: bytes) -> dict[str, str]:
 
 
 def _oddity(text: str) -> int:
-    """A wrong code page puts symbols, or capitals, in the middle of words."""
+    """Counts the symbols and capitals inside words, which a wrong code page produces."""
     after = re.findall(r"(?<=[a-z])[^\x00-\x7f]", text)
     before = re.findall(r"[^\x00-\x7f](?=[a-z])", text)
     odd = [c for c in after if not c.islower()] + [c for c in before if not c.isalpha()]

@@ -49,13 +49,13 @@ def _unescaped(cell: str) -> str:
 
 
 def _likelihood(sheet: Sheet) -> tuple[int, int]:
-    """The right separator divides every row, the header too."""
+    """How many rows a separator divides, and into how many cells. The right one scores best."""
     widths = [len(row) for row in sheet.rows if len(row) > 1]
     return len(widths), sum(widths)
 
 
 def _files_found(text: str, folder: Path) -> int:
-    """In the right code page, the names with accents are those of files that exist."""
+    """How many cells with accents name existing files, which shows the right code page."""
     names = {cell for row in _split(text).rows for cell in row if not cell.isascii()}
     return sum(is_file(parse_reference(name, folder).path) for name in names)
 

@@ -71,7 +71,7 @@ def _check_size(data: bytes) -> None:
 
 
 def _filled(sheet: Worksheet) -> list[Any]:
-    """``iter_rows`` would make every cell up to the last that has so much as a colour."""
+    """The cells with a value. ``iter_rows`` would also make every empty cell before them."""
     return [cell for cell in sheet._cells.values() if cell.value is not None]
 
 
