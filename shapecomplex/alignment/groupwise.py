@@ -58,7 +58,7 @@ class Aligner:
         return pose
 
     def rigid_pose(self, shapes: Complex) -> Array:
-        """A rigid (4, 4) pose, fitted with scaling, since a rigid fit would tilt a smaller shape."""
+        """A rigid (4, 4) pose, fitted with scaling: a rigid fit would tilt a smaller shape."""
         pose = replace(self, align="similarity").pose(shapes)
         centre, rotation = joint_moments(shapes.values())[0], nearest_rotation(pose[:3, :3])
         return affine(rotation, apply(pose, centre) - rotation @ centre)

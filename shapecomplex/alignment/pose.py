@@ -1,4 +1,4 @@
-"""The pose of one subject against a reference. A pose is the 4×4 that takes the subject there."""
+"""Shapes as weighted points, and the 4×4 pose that takes one subject's onto a reference."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,6 +28,14 @@ _AFFINE_RIDGE = 1e-3
 class Cloud(NamedTuple):
     points: Array
     masses: Array  # they sum to one
+
+
+Clouds = dict[str, Cloud]  # by structure
+
+
+class Candidate(NamedTuple):
+    misfit: float
+    pose: Array
 
 
 def cloud_of(shape: Shape, width: float) -> Cloud:
@@ -65,14 +73,6 @@ def _binned(points: Array, masses: Array, width: float) -> Cloud:
     return Cloud(sums / totals[:, None], totals)
 
 
-Clouds = dict[str, Cloud]
-
-
-class Candidate(NamedTuple):
-    misfit: float
-    pose: Array
-
-
 @dataclass(frozen=True)
 class Reference:
     """What subjects are aligned to."""
@@ -102,9 +102,8 @@ class Reference:
         target = self.clouds[name]
         if name not in self.widths:
             gap = (cloud.points - target.points) / self.size
-            return float(cloud.masses @ (gap**2).sum(1)), 2 * gap * cloud.masses[
-                :, None
-            ] / self.size
+            gradient = 2 * gap * cloud.masses[:, None] / self.size
+            return float(cloud.masses @ (gap**2).sum(1)), gradient
         width, unit = self.widths[name], self.norms[name]
         inner, by_inner = overlap(cloud, cloud, width) if norm is None else (norm, 0.0)
         cross, by_cross = overlap(cloud, target, width)

@@ -1,4 +1,4 @@
-"""Subjects' data that stays where it is worked on, and threads that work on it."""
+"""Subjects' data that stays where it is worked on: the interface, and its form on threads."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -1,3 +1,3 @@
-"""Geodesic shooting, flow and their adjoint."""
+"""Geodesic shooting, the flow of points and currents, and their adjoints."""
 
 KERNELS = ("gaussian", "cauchy")

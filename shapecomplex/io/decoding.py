@@ -1,4 +1,4 @@
-"""What every reading of a file begins with: its format, its checksum, and a guard for damage."""
+"""Picks a file's reader, takes its checksum, and turns a decoder's failures into InputErrors."""
 
 import hashlib
 from collections.abc import Iterator

@@ -229,7 +229,7 @@ def _looks_whole(mesh: Mesh, shape: Shape) -> bool:
     """A cut through the cells leaves a hole in a surface, and points unused in a bundle."""
     if not isinstance(shape, Surface):
         return len(np.unique(mesh.lines.indices)) == len(mesh.points)
-    # Slicer's process imports this file, and may lack the SciPy that shapes.edges needs.
+    # Slicer's process imports this file, and may lack the SciPy that shapes.mending needs.
     edges = np.sort(shape.triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
     closed = (np.unique(edges, axis=0, return_counts=True)[1] > 1).all()
     return bool(closed) or len(mesh.points) < 10  # an index of one digit cannot lose its end

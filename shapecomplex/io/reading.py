@@ -1,4 +1,4 @@
-"""Reads a shape from a file of any format."""
+"""Reads a shape from a file of any format, and remarks on what was mended in a surface."""
 
 import os
 import warnings
@@ -35,50 +35,6 @@ _MENDING = {
     "open-surface": "Surfaces have openings, which were left open, so they enclose no volume",
     "non-manifold-edges": "Edges at which over two triangles meet were left. Look for inner walls",
 }
-
-
-def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Remark]:
-    """What was mended or is still wrong. ``may_be_cut``: the file does not count its faces."""
-    surface, edges = mended.surface, Edges(mended.surface.triangles)
-    count = len(surface.points)
-    unused = count - np.count_nonzero(np.bincount(edges.start)) - mended.merged
-    openings = len(np.unique(components(edges.rim, count)[edges.rim[:, 0]]))
-    branching = round((1 / edges.shared[edges.shared > 2]).sum())
-    against = edges.against_neighbours()
-    counts = {
-        "points-joined": mended.merged,
-        "triangles-dropped": mended.dropped,
-        "holes-closed": mended.filled,
-        "triangles-flipped": against or 0,
-        "unused-points": int(unused),
-        "open-surface": openings,
-        "non-manifold-edges": branching,
-    }
-    notes = [Remark(c, _MENDING[c], n, loss=c == "holes-closed") for c, n in counts.items() if n]
-    if against is None:
-        doubt = "Surfaces have no consistent outside. Mesh them again"
-        notes.append(Remark("non-orientable", doubt, loss=True))
-    elif not against and not openings and topology.volume(surface) < 0:
-        notes.append(Remark("inside-out", "Surfaces that are inside out are turned for a fit"))
-    if may_be_cut and openings and unused:
-        doubt = "Open surfaces with points that no face uses may have been cut short"
-        notes.append(Remark("maybe-cut-short", doubt, loss=True))
-    return notes + island_notes(surface)
-
-
-def island_notes(surface: Surface) -> list[Remark]:
-    """A remark if there are small separate pieces. They stay, since they may be anatomy."""
-    piece = topology.pieces(surface)
-    areas = np.bincount(piece, cell_masses(surface))
-    if not (small := areas < _ISLAND * areas.max()).any():
-        return []
-    if areas[small].sum() < _NOTICEABLE * areas.sum():
-        islands, rest = (topology.kept(surface, chosen[piece]) for chosen in (small, ~small))
-        gaps = KDTree(rest.points).query(islands.points)[0]
-        if gaps.max() < _FAR * radius(rest):
-            return []
-    text = "Islands or cavities were kept as part of a shape. If they are debris, remove them"
-    return [Remark("islands", text, int(small.sum()))]
 
 
 @dataclass(frozen=True)
@@ -160,3 +116,47 @@ class ShapeFile:
             shape = repair.surface
             notes += mending_notes(repair, may_be_cut=content.uncounted)
         return Stored(shape, content.frame, tuple(notes), self._sha256)
+
+
+def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Remark]:
+    """What was mended or is still wrong. ``may_be_cut``: the file does not count its faces."""
+    surface, edges = mended.surface, Edges(mended.surface.triangles)
+    count = len(surface.points)
+    unused = count - np.count_nonzero(np.bincount(edges.start)) - mended.merged
+    openings = len(np.unique(components(edges.rim, count)[edges.rim[:, 0]]))
+    branching = round((1 / edges.shared[edges.shared > 2]).sum())
+    against = edges.against_neighbours()
+    counts = {
+        "points-joined": mended.merged,
+        "triangles-dropped": mended.dropped,
+        "holes-closed": mended.filled,
+        "triangles-flipped": against or 0,
+        "unused-points": int(unused),
+        "open-surface": openings,
+        "non-manifold-edges": branching,
+    }
+    notes = [Remark(c, _MENDING[c], n, loss=c == "holes-closed") for c, n in counts.items() if n]
+    if against is None:
+        doubt = "Surfaces have no consistent outside. Mesh them again"
+        notes.append(Remark("non-orientable", doubt, loss=True))
+    elif not against and not openings and topology.volume(surface) < 0:
+        notes.append(Remark("inside-out", "Surfaces that are inside out are turned for a fit"))
+    if may_be_cut and openings and unused:
+        doubt = "Open surfaces with points that no face uses may have been cut short"
+        notes.append(Remark("maybe-cut-short", doubt, loss=True))
+    return notes + island_notes(surface)
+
+
+def island_notes(surface: Surface) -> list[Remark]:
+    """A remark if there are small separate pieces. They stay, since they may be anatomy."""
+    piece = topology.pieces(surface)
+    areas = np.bincount(piece, cell_masses(surface))
+    if not (small := areas < _ISLAND * areas.max()).any():
+        return []
+    if areas[small].sum() < _NOTICEABLE * areas.sum():
+        islands, rest = (topology.kept(surface, chosen[piece]) for chosen in (small, ~small))
+        gaps = KDTree(rest.points).query(islands.points)[0]
+        if gaps.max() < _FAR * radius(rest):
+            return []
+    text = "Islands or cavities were kept as part of a shape. If they are debris, remove them"
+    return [Remark("islands", text, int(small.sum()))]

@@ -27,6 +27,51 @@ _MARGIN = 2.0  # standard errors by which an estimated error must be within the 
 _ROUNDING = 3e-7  # of a squared norm
 
 
+class Reduction(NamedTuple):
+    bundle: Bundle  # real streamlines, with positive weights on the input's scale
+    error: float  # the relative norm of the difference from the bundle less its outliers
+    outliers: float  # the share of the weight that was set aside
+
+
+class Choice(NamedTuple):
+    which: Array  # indices into the bundle, ascending
+    weights: Array
+    error: float
+    outliers: float
+
+
+def reduce(
+    bundle: Bundle,
+    widths: Widths,
+    tolerance: float,
+    most: int | None = None,
+    drop_outliers: bool = True,
+) -> Reduction:
+    """At most ``most`` weighted streamlines, within ``tolerance`` of the norm if they suffice.
+
+    The streamlines must run alike. The error of a large bundle is an unbiased estimate.
+    """
+    which, weights, error, outliers = choose(bundle, widths, tolerance, most, drop_outliers)
+    return Reduction(selected(bundle, which, weights), error, outliers)
+
+
+def choose(
+    bundle: Bundle,
+    widths: Widths,
+    tolerance: float,
+    most: int | None = None,
+    drop_outliers: bool = True,
+) -> Choice:
+    """``reduce``, as indices."""
+    target = _Target(bundle, Space(bundle, widths), np.arange(len(bundle.weights)))
+    outliers = target.outliers(tolerance) if drop_outliers else np.empty(0, int)
+    which, weights = _approximation(target, outliers, tolerance, most)
+    order, total = np.argsort(which), bundle.weights.sum()
+    error = target.error(which, weights, outliers)
+    share = float(bundle.weights[outliers].sum() / total)
+    return Choice(which[order], total * weights[order], error, share)
+
+
 class Pursuit:
     """Greedy selection by largest gain, on a pivoted Cholesky factor of the Gram matrix.
 
@@ -94,51 +139,6 @@ class Pursuit:
         self.explained = float(coordinates @ coordinates)
         self.chosen = [self.chosen[i] for i in kept]
         return True
-
-
-class Reduction(NamedTuple):
-    bundle: Bundle  # real streamlines, with positive weights on the input's scale
-    error: float  # the relative norm of the difference from the bundle less its outliers
-    outliers: float  # the share of the weight that was set aside
-
-
-class Choice(NamedTuple):
-    which: Array  # indices into the bundle, ascending
-    weights: Array
-    error: float
-    outliers: float
-
-
-def reduce(
-    bundle: Bundle,
-    widths: Widths,
-    tolerance: float,
-    most: int | None = None,
-    drop_outliers: bool = True,
-) -> Reduction:
-    """At most ``most`` weighted streamlines, within ``tolerance`` of the norm if they suffice.
-
-    The streamlines must run alike. The error of a large bundle is an unbiased estimate.
-    """
-    which, weights, error, outliers = choose(bundle, widths, tolerance, most, drop_outliers)
-    return Reduction(selected(bundle, which, weights), error, outliers)
-
-
-def choose(
-    bundle: Bundle,
-    widths: Widths,
-    tolerance: float,
-    most: int | None = None,
-    drop_outliers: bool = True,
-) -> Choice:
-    """``reduce``, as indices."""
-    target = _Target(bundle, Space(bundle, widths), np.arange(len(bundle.weights)))
-    outliers = target.outliers(tolerance) if drop_outliers else np.empty(0, int)
-    which, weights = _approximation(target, outliers, tolerance, most)
-    order, total = np.argsort(which), bundle.weights.sum()
-    error = target.error(which, weights, outliers)
-    share = float(bundle.weights[outliers].sum() / total)
-    return Choice(which[order], total * weights[order], error, share)
 
 
 class _Target:

@@ -78,10 +78,8 @@ class _Faces:
         pierced = np.zeros(len(cutter), bool)
         for start, end in ((0, 1), (1, 2), (2, 0)):
             i = np.flatnonzero(height[start] * height[end] < 0)
-            share, ends = (
-                height[start, i] / (height[start, i] - height[end, i]),
-                self._corners[cutter[i]],
-            )
+            share = height[start, i] / (height[start, i] - height[end, i])
+            ends = self._corners[cutter[i]]
             hit = ends[:, start] + share[:, None] * (ends[:, end] - ends[:, start])
             spokes = self._corners[face[i]] - hit[:, None]
             turns = np.cross(spokes, np.roll(spokes, -1, axis=1))

@@ -1,4 +1,4 @@
-"""Mends the accidents of a mesh. Only triangles change: points keep their place and number."""
+"""Finds a mesh's edges, and mends seams, repeats and pinholes. Its points never change."""
 
 from functools import cached_property
 from typing import NamedTuple

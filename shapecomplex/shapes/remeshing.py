@@ -8,16 +8,16 @@ from scipy.sparse import csr_array, diags_array
 
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import cell_centres, cell_masses, cell_size, to_points, unit
-from shapecomplex.shapes.topology import neighbours
 from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
 _LONGEST, _SHORTEST = 1.45, 0.6  # edges, against the wanted length
 _FLAT = 0.7  # the least cosine between a triangle's normals before and after a change
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
-Triangle = tuple[int, int, int]
 _SHRINK, _SWELL = 0.5, -0.52  # Taubin's two steps, which together keep the size
-_MOST_CELLS = 200_000
+_MOST_CELLS = 200_000  # at which subdivision stops
+
+Triangle = tuple[int, int, int]
 
 
 def remeshed(surface: Surface, edge: float) -> Surface:
@@ -41,9 +41,8 @@ def slid(surface: Surface) -> Surface:
     slide = centroids / to_points(surface, areas)[:, None] - surface.points
     slide -= normals * (slide * normals).sum(axis=1, keepdims=True)
     # At a ridge or a tip there is no tangent plane, and sliding would blunt it.
-    mean_normal = to_points(
-        surface, unit(_normals(surface.points[surface.triangles])) * areas[:, None]
-    )
+    facing = unit(_normals(surface.points[surface.triangles]))
+    mean_normal = to_points(surface, facing * areas[:, None])
     flatness = np.linalg.norm(mean_normal, axis=1) / to_points(surface, areas)
     return surface.with_points(surface.points + slide * flatness[:, None] ** 4)
 
@@ -134,7 +133,7 @@ def smoothed(shape: Shape, passes: int) -> Shape:
 
 def _laplacian(shape: Shape) -> csr_array:
     """The matrix that gives each point's step to the mean of its neighbours."""
-    links = neighbours(shape)
+    links = topology.neighbours(shape)
     degree = links.sum(axis=1)
     moves = degree > (1 if isinstance(shape, Bundle) else 0)
     return diags_array(moves / np.maximum(degree, 1)) @ links - diags_array(moves * 1.0)

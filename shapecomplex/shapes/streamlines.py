@@ -71,9 +71,8 @@ def _merged(bundle: Bundle, either_way: bool) -> tuple[list[Array], Array]:
             forward = line.tobytes()
             backward = line[::-1].tobytes() if either_way else forward
             key = hashlib.blake2b(min(forward, backward), digest_size=16).digest()
-            found.setdefault(key, (line if forward <= backward else line[::-1], []))[1].append(
-                weight
-            )
+            oriented = line if forward <= backward else line[::-1]
+            found.setdefault(key, (oriented, []))[1].append(weight)
     if not found:
         raise InputError("No streamline of the bundle has any length. Export the bundle again.")
     lines, repeats = zip(*(found[key] for key in sorted(found)), strict=True)

@@ -1,4 +1,4 @@
-"""Sends jobs to the workers, and again to others if one dies."""
+"""Tracks which worker holds which item, sends jobs there, and resends them if it dies."""
 
 import operator
 import pickle

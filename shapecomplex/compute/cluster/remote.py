@@ -66,9 +66,8 @@ def _results(jobs: Sequence[Job], store: dict[Slot, Any], device: str) -> list[A
         try:
             stack.enter_context(on_device(device))
         except InputError as error:
-            return [Failure(ClusterError(f"On the worker {get_worker().address}: {error}"))] * len(
-                jobs
-            )
+            failure = Failure(ClusterError(f"On the worker {get_worker().address}: {error}"))
+            return [failure] * len(jobs)
         threads = min(get_worker().state.nthreads, len(jobs))
         pool = stack.enter_context(ThreadPoolExecutor(threads)) if threads > 1 else None
         return list(in_context(pool, partial(_result, store), jobs))

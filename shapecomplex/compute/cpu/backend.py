@@ -15,7 +15,6 @@ from shapecomplex.compute.backend import (
     StreamlineGradients,
 )
 from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, nearest, pointwise
-from shapecomplex.compute.cpu import dense as cell_kernels
 from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.geodesic import SteppedPath
 from shapecomplex.compute.cpu.lanes import LANES
@@ -107,12 +106,12 @@ class CpuBackend:
         )
 
     def diracs(self, points: Array, cells: Array, weights: Array) -> Diracs:
-        return Diracs(*cell_kernels.diracs(*_mesh(points, cells, weights)))
+        return Diracs(*dense.diracs(*_mesh(points, cells, weights)))
 
     def diracs_adjoint(
         self, points: Array, cells: Array, weights: Array, gradient: Diracs
     ) -> Array:
-        return cell_kernels.diracs_adjoint(*_mesh(points, cells, weights), *map(_plain, gradient))
+        return dense.diracs_adjoint(*_mesh(points, cells, weights), *map(_plain, gradient))
 
     def products(self, first: Diracs, second: Diracs, varifold: bool) -> tuple[Array, Diracs]:
         u, v = first.vectors, second.vectors

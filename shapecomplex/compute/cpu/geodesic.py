@@ -6,10 +6,11 @@ With d = c_i - c_j, the kernel k(|d|²), and its derivatives as slope = -k' and 
 
     dc_i/dt = Σ_j k α_j        dα_i/dt = 2 Σ_j slope (α_i·α_j) d        dx/dt = Σ_j k α_j
 
-The names are those of ``geodesic``. Points go in chunks, each of which meets only the control
-points in its reach, so the sums are quickest with the points in ``neighbourly_order``.
+Points go in chunks, each of which meets only the control points in its reach, so the sums are
+quickest with the points in ``neighbourly_order``.
 
-Momenta that it estimated give its shapes only under its own steps. With R the rates of a state s,
+The steps are Heun's. ``SteppedPath`` has Deformetrica's, since its momenta give its shapes only
+under those. With R the rates of a state s,
 
     euler       s' = s + h R(s)                 x' = x + h v(x, s)
     midpoint    s' = s + h R(s + h/2 R(s))      x' = x + h v(x, s)
@@ -21,7 +22,6 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.compute.backend import Array
-from shapecomplex.compute.cpu import geodesic
 from shapecomplex.compute.cpu.lanes import LANES, inline, jit, larger, largest, load, store
 from shapecomplex.compute.cpu.vectors import (
     CHUNK,
@@ -257,7 +257,7 @@ def flow_adjoint(
 
 
 class SteppedPath:
-    """``states`` are those at the times 0, h, ..., 1."""
+    """A path under one of Deformetrica's schemes, with ``states`` at the times 0, h, ..., 1."""
 
     def __init__(self, first: Array, size: int, cauchy: bool, steps: int, scheme: str) -> None:
         self.size, self.cauchy = size, cauchy
@@ -265,11 +265,11 @@ class SteppedPath:
         self._midpoints: list[Array] = []
         states = [first]
         for _ in range(steps + self._heun):
-            rates = geodesic.rates(states[-1], size, cauchy)
+            rate = rates(states[-1], size, cauchy)
             if scheme != "euler":
-                self._midpoints.append(states[-1] + self._h / 2 * rates)
-                rates = geodesic.rates(self._midpoints[-1], size, cauchy)
-            states.append(states[-1] + self._h * rates)
+                self._midpoints.append(states[-1] + self._h / 2 * rate)
+                rate = rates(self._midpoints[-1], size, cauchy)
+            states.append(states[-1] + self._h * rate)
         self._all = np.array(states)
         self.states = self._all[: steps + 1]
         # The state that each of Heun's velocities is taken in, and then the last.
@@ -305,9 +305,9 @@ class SteppedPath:
         for t in reversed(range(len(self._all) - 1)):
             after = by_states[t + 1]
             if self._midpoints:
-                middle = h * geodesic.rates_adjoint(self._midpoints[t], after, *rest)
-                change = middle + h / 2 * geodesic.rates_adjoint(self._all[t], middle, *rest)
+                middle = h * rates_adjoint(self._midpoints[t], after, *rest)
+                change = middle + h / 2 * rates_adjoint(self._all[t], middle, *rest)
             else:
-                change = h * geodesic.rates_adjoint(self._all[t], after, *rest)
+                change = h * rates_adjoint(self._all[t], after, *rest)
             by_states[t] += after + change
         return by_states[0]

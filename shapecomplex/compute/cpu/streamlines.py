@@ -1,4 +1,4 @@
-"""Weighted currents: sums over pairs of streamlines. Lengths are in kernel widths.
+"""Weighted currents: sums over pairs of streamlines, and their gradients, in kernel widths.
 
 With segments (x, u) and (y, v), and both end points as one vector of six, e and f,
 

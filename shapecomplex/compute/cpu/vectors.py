@@ -12,7 +12,7 @@ from shapecomplex.compute.backend import Array
 from shapecomplex.compute.cpu.lanes import LANES, exp2, inline, jit, load, store, total, zeros
 
 Vector: TypeAlias = Any
-ROWS, CHUNK = 16, 256
+ROWS, CHUNK = 16, 256  # the shape of a tile
 
 
 def pack(*columns: Array) -> Array:

@@ -21,6 +21,7 @@ SEEDS = 2000
 STEPS = 20  # of one voxel, each way from a seed
 SHARPEST_TURN = math.cos(math.radians(35))
 CLEAR_RATIO, CLEAR_Z = 1.15, 5.0
+ALIKE_DEGREES = 2.0  # frames that agree within this need not be told apart
 VOXEL, FSL, WORLD = "voxel axes", "FSL's voxel axes", "RAS axes"
 MEASURED, SPACE = "the header's measurement frame", "the axes of the header's space"
 FRAME_OF = {"fsl": FSL, "mrtrix": WORLD, "ants": VOXEL, "dipy": VOXEL}
@@ -36,7 +37,6 @@ WRITERS = {
     (None, WORLD): "MRtrix",
     (None, VOXEL): "ANTs and DIPY",
 }
-ALIKE_DEGREES = 2.0
 
 
 class Trial(NamedTuple):

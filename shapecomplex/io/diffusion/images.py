@@ -1,4 +1,4 @@
-"""Opens the images and the masks of a diffusion study, in RAS."""
+"""Opens the images of a diffusion study in RAS, and resamples its masks onto their voxels."""
 
 import itertools
 from collections.abc import Callable
@@ -75,9 +75,8 @@ def open_volume(path: Path, told: Frame | None) -> tuple[Volume, str]:
     frame, notes = settled_frame(volume.frame, told)
     space = None if volume.space is None else in_ras(volume.space, frame)
     affine = in_ras(volume.affine, frame)
-    return replace(
-        volume, affine=affine, frame=frame, space=space, notes=volume.notes + notes
-    ), sha256
+    volume = replace(volume, affine=affine, frame=frame, space=space, notes=volume.notes + notes)
+    return volume, sha256
 
 
 def settled_frame(stated: Frame | None, told: Frame | None) -> tuple[Frame, tuple[Remark, ...]]:

@@ -29,11 +29,11 @@ TISSUE_MD = (7e-5, 1e-2)  # mm²/s: from fixed tissue to well above free water
 FEWEST_DEFINITE = 0.25  # around a brain that was not masked, most tensors may be noise
 SAMPLE = 50_000
 ROUNDING = 1e-5  # of a tensor's largest component
+HIGHEST_FA = 1.23  # √(3/2), which a fit with negative eigenvalues can reach
+_FA_ROUNDING = 1e-6
 FIT_THEM = (
     "Fit tensors to it first, with dtifit, dwi2tensor, dipy_fit_dti or SlicerDMRI, and give those."
 )
-HIGHEST_FA = 1.23  # √(3/2), which a fit with negative eigenvalues can reach
-_FA_ROUNDING = 1e-6
 
 
 def tensor_field(volume: Volume, stated: str | None) -> Field:

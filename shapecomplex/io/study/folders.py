@@ -38,16 +38,6 @@ _NUCLEI = {
 }
 _RECON = {"mri/aseg.mgz", "surf/lh.white", "surf/rh.white", "surf/lh.pial", "surf/rh.pial"}
 
-_LEFT_OUT = {  # why files are left out, by the code of the note
-    "earlier-results": "as results of a fit",
-    "folders-not-read": "as folders that are closed, too deep or linked in a circle",
-    "other-formats": "as they are of no format of shapes",
-    "names-not-text": "as their names are not text",
-    "freesurfer-by-products": "as FreeSurfer's averages and other files",
-    "files-without-subject": "as they name no subject",
-    "tensor-by-products": "as other results of the tensor fit",
-    "subjects-without-shape": "as no shape is theirs",
-}
 _info = partial(Note, severity="info")
 
 Labels = list[str] | str  # what may follow a file's #, or why it cannot be read
@@ -70,11 +60,12 @@ def roster_of_folder(
     layout = layout_of(files)
     rule = _info("folder-layout", "{rule}: {example}.", rule=layout.rule, example=layout.example())
     notes[:0] = [rule, *layout.notes]
-    survey.leave_out("files-without-subject", [f for f in files if f not in layout.places])
+    unnamed = [file for file in files if file not in layout.places]
+    survey.leave_out("files-without-subject", "as they name no subject", unnamed)
     found = [(*place, folder / file) for file, place in layout.places.items()]
     kept = named_for_diffusion(found := survey.spelt_alike(found))
     others = {file for _, _, file in found} - {file for _, _, file in kept}
-    survey.leave_out("tensor-by-products", sorted(others))
+    survey.leave_out("tensor-by-products", "as other results of the tensor fit", sorted(others))
     roster = survey.roster(survey.one_per_cell(kept), on_progress)
     if not roster.cells:
         raise InputError(f"{folder} has no file that holds a shape. {' '.join(notes[1:])}")
@@ -94,10 +85,11 @@ class _Survey:
     def __init__(self, folder: Path, notes: list[Note]) -> None:
         self.folder, self.notes = folder, notes
 
-    def leave_out(self, code: str, files: Iterable[Path], subjects: Iterable[str] = ()) -> None:
+    def leave_out(
+        self, code: str, why: str, files: Iterable[Path], who: Iterable[str] = ()
+    ) -> None:
         if names := [self._name(file) for file in files]:
-            sentence = "Left out, {why}: {files}."
-            self.notes.append(_info(code, sentence, subjects, why=_LEFT_OUT[code], files=names))
+            self.notes.append(_info(code, "Left out, {why}: {files}.", who, why=why, files=names))
 
     def _name(self, file: Path) -> str:
         return (self.folder / file).relative_to(self.folder).as_posix()
@@ -119,12 +111,14 @@ class _Survey:
                 folders.clear()
             else:
                 files += [here / name for name in sorted(names) if not name.startswith(".")]
-        self.leave_out("earlier-results", results)
-        self.leave_out("folders-not-read", closed)
+        self.leave_out("earlier-results", "as results of a fit", results)
+        why = "as folders that are closed, too deep or linked in a circle"
+        self.leave_out("folders-not-read", why, closed)
         shapes = [file for file in files if extension_of(file.name)]
         foreign = set(files) - {*shapes, Path("participants.tsv")}
-        self.leave_out("other-formats", sorted(foreign))
-        self.leave_out("names-not-text", [f for f in shapes if not _is_text(f)])
+        self.leave_out("other-formats", "as they are of no format of shapes", sorted(foreign))
+        garbled = [file for file in shapes if not _is_text(file)]
+        self.leave_out("names-not-text", "as their names are not text", garbled)
         return list(filter(_is_text, shapes))
 
     def without_by_products(self, files: list[Path]) -> list[Path]:
@@ -139,7 +133,9 @@ class _Survey:
             and any(parent in homes for parent in file.parents)
             and (extension_of(file.name) in (".mgz", ".mgh") or file.parent.name == "surf")
         }
-        self.leave_out("freesurfer-by-products", sorted(others))
+        self.leave_out(
+            "freesurfer-extras", "as FreeSurfer's averages and other files", sorted(others)
+        )
         return [file for file in files if file not in others]
 
     def spelt_alike(self, found: list[Found]) -> list[Found]:
@@ -190,7 +186,8 @@ class _Survey:
                 )
                 self.notes.append(_info("column-per-label", sentence, column=name))
         empty = [subject for subject, row in roster.cells.items() if not row]
-        self.leave_out("subjects-without-shape", [f for s, _, f in found if s in empty], empty)
+        theirs = [file for subject, _, file in found if subject in empty]
+        self.leave_out("subjects-without-shape", "as no shape is theirs", theirs, empty)
         roster.cells = {subject: row for subject, row in roster.cells.items() if row}
         return roster
 

@@ -1,4 +1,4 @@
-"""Settles the frame of each file of a study, and says where that looks wrong."""
+"""Chooses RAS or LPS for each file of a study, and finds files that seem to be in the other."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -23,6 +23,54 @@ class Misplaced:
     subject: str
     structures: tuple[str, ...]
     gap_mm: float  # to the subject's other structures, as read
+
+
+def choose_frames(
+    stored: dict[Entry, Stored], told: dict[str, Frame], notes: list[Note]
+) -> dict[Entry, Frame]:
+    default = default_frame(found.shape for found in stored.values() if not found.frame)
+    frames = {e: found.frame or told.get(e.structure, default) for e, found in stored.items()}
+    notes += summarise(
+        (e.subject, e.reference.file, remarks.untagged(frames[e]))
+        for e, found in stored.items()
+        if not found.frame
+    )
+    return frames
+
+
+def check_frames(
+    shapes: dict[str, Complex],
+    untagged: dict[Entry, Frame],
+    told: dict[str, Frame],
+    problems: Problems,
+    notes: list[Note],
+) -> None:
+    """Reports misplaced files: as problems if their frame was assumed, as a note if given."""
+    entries = {(entry.subject, entry.structure): entry for entry in untagged}
+    assumed = {key for key, entry in entries.items() if entry.structure not in told}
+    for case in find_misplaced(shapes, assumed, entries):
+        partial = sum(subject == case.subject for subject, _ in entries) > len(case.structures)
+        for structure in case.structures:
+            entry = entries[case.subject, structure]
+            problems.add(_frame_problem(entry, untagged[entry], case.gap_mm, by_structure=partial))
+    text = "Check untagged_frame: in the other frame these would lie with their subject"
+    doubt = Remark("doubtful-frame", text, loss=True)
+    notes += summarise(
+        (case.subject, entries[case.subject, structure].reference.file, doubt)
+        for case in find_misplaced(shapes, entries.keys() - assumed, entries)
+        for structure in case.structures
+    )
+
+
+def _frame_problem(entry: Entry, frame: Frame, gap_mm: float, *, by_structure: bool) -> Note:
+    flag = f"--untagged-frame {entry.structure}=" if by_structure else "--untagged-frame "
+    gap = f"{gap_mm:.0f}" if gap_mm >= 10 else f"{gap_mm:.2g}"
+    return entry.place.problem(
+        f"{entry.text} lies {gap} mm from this subject's other structures, and "
+        f"would lie among them if it were {other(frame).upper()}. The file does not state its "
+        f"frame, so it was read as {frame.upper()}. Pass {flag}{other(frame)}, or save it again "
+        f"from Slicer. If it does belong there, pass {flag}{frame}."
+    )
 
 
 def find_misplaced(
@@ -105,51 +153,3 @@ def _gap(a: Array, b: Array) -> float:
 
 def _radius(points: Array) -> float:
     return float(np.sqrt(points.var(axis=0).sum()))
-
-
-def choose_frames(
-    stored: dict[Entry, Stored], told: dict[str, Frame], notes: list[Note]
-) -> dict[Entry, Frame]:
-    default = default_frame(found.shape for found in stored.values() if not found.frame)
-    frames = {e: found.frame or told.get(e.structure, default) for e, found in stored.items()}
-    notes += summarise(
-        (e.subject, e.reference.file, remarks.untagged(frames[e]))
-        for e, found in stored.items()
-        if not found.frame
-    )
-    return frames
-
-
-def check_frames(
-    shapes: dict[str, Complex],
-    untagged: dict[Entry, Frame],
-    told: dict[str, Frame],
-    problems: Problems,
-    notes: list[Note],
-) -> None:
-    """Reports misplaced files: as problems if their frame was assumed, as a note if given."""
-    entries = {(entry.subject, entry.structure): entry for entry in untagged}
-    assumed = {key for key, entry in entries.items() if entry.structure not in told}
-    for case in find_misplaced(shapes, assumed, entries):
-        partial = sum(subject == case.subject for subject, _ in entries) > len(case.structures)
-        for structure in case.structures:
-            entry = entries[case.subject, structure]
-            problems.add(_frame_problem(entry, untagged[entry], case.gap_mm, by_structure=partial))
-    text = "Check untagged_frame: in the other frame these would lie with their subject"
-    doubt = Remark("doubtful-frame", text, loss=True)
-    notes += summarise(
-        (case.subject, entries[case.subject, structure].reference.file, doubt)
-        for case in find_misplaced(shapes, entries.keys() - assumed, entries)
-        for structure in case.structures
-    )
-
-
-def _frame_problem(entry: Entry, frame: Frame, gap_mm: float, *, by_structure: bool) -> Note:
-    flag = f"--untagged-frame {entry.structure}=" if by_structure else "--untagged-frame "
-    gap = f"{gap_mm:.0f}" if gap_mm >= 10 else f"{gap_mm:.2g}"
-    return entry.place.problem(
-        f"{entry.text} lies {gap} mm from this subject's other structures, and "
-        f"would lie among them if it were {other(frame).upper()}. The file does not state its "
-        f"frame, so it was read as {frame.upper()}. Pass {flag}{other(frame)}, or save it again "
-        f"from Slicer. If it does belong there, pass {flag}{frame}."
-    )

@@ -179,9 +179,8 @@ def _with_folders_above(layout: Layout, depth: int) -> Layout:
         )
         layout.places[file] = Place("_".join([*prefix, subject]), _joined([*part, structure]))
         if groups:
-            layout.covariates.setdefault("folder", {})[layout.places[file].subject] = "/".join(
-                group
-            )
+            by_subject = layout.covariates.setdefault("folder", {})
+            by_subject[layout.places[file].subject] = "/".join(group)
     if reusing or structures:
         taken = "different subjects" if reusing else "one subject, and the folders for structures"
         sentence = "An id that is in several folders was taken for {taken}. Check that."

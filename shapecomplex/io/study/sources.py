@@ -1,4 +1,4 @@
-"""Rosters from a table, the study that a roster describes, and a roster saved as a table."""
+"""Converts rosters: from a table file, to a study or its covariates, and to a table file."""
 
 import csv
 import os
@@ -67,11 +67,8 @@ def _table(roster: Roster) -> Table:
 def _cell(text: str) -> str:
     """In a roster, a point is always a decimal point."""
     text = text.strip()
-    return (
-        TypedNumber(text)
-        if text.lstrip("-").replace(".", "", 1).isdecimal() and "." in text
-        else text
-    )
+    is_decimal = "." in text and text.lstrip("-").replace(".", "", 1).isdecimal()
+    return TypedNumber(text) if is_decimal else text
 
 
 def covariates_of(roster: Roster) -> dict[str, Covariate]:

@@ -1,4 +1,4 @@
-"""The values of the columns that are not files: all numbers, or else all text."""
+"""Reads the columns that are not files: as numbers with either decimal mark, or else as text."""
 
 import math
 import re
@@ -12,36 +12,6 @@ from shapecomplex.io.tables.layout import Row, Table
 from shapecomplex.shapes.study import Covariate
 
 FORMULA_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|#+)")
-
-
-def readings(cell: str) -> dict[str, float]:
-    """The cell's value by each decimal mark under which it is a number. "1,234" has two."""
-    if isinstance(cell, TypedNumber):
-        return dict.fromkeys(".,", float(cell))
-    text = unicodedata.normalize("NFKC", cell).replace("−", "-")
-    found = {}
-    for mark, grouping in (".", ", '’"), (",", ". '’"):
-        whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)"
-        if re.fullmatch(rf"[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", text):
-            found[mark] = float(re.sub(f"[{grouping}]", "", text).replace(mark, "."))
-    return {mark: value for mark, value in found.items() if math.isfinite(value)}
-
-
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks of the cells that can be read in only one way."""
-    return {mark for found in map(readings, cells) if len(found) == 1 for mark in found}
-
-
-def value_of(cell: str, column_marks: set[str], table_marks: set[str]) -> float | None:
-    """The value of a number, or None if nothing in the table settles which of two it is."""
-    found = readings(cell)
-    if len(set(found.values())) == 1:
-        return next(iter(found.values()))
-    if column_marks:
-        return found[min(column_marks)] if len(column_marks) == 1 else None
-    # Other columns can vouch for a decimal mark. They are too weak a reason to multiply by 1000.
-    mark = "." if "." in cell else ","
-    return found[mark] if (table_marks or {"."}) == {mark} else None
 
 
 def read_covariates(
@@ -137,3 +107,33 @@ def _plain(word: str) -> str:
 
 def _tidy(word: str) -> str:
     return unicodedata.normalize("NFKC", word).rstrip(".")
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The cell's value by each decimal mark under which it is a number. "1,234" has two."""
+    if isinstance(cell, TypedNumber):
+        return dict.fromkeys(".,", float(cell))
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    found = {}
+    for mark, grouping in (".", ", '’"), (",", ". '’"):
+        whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)"
+        if re.fullmatch(rf"[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", text):
+            found[mark] = float(re.sub(f"[{grouping}]", "", text).replace(mark, "."))
+    return {mark: value for mark, value in found.items() if math.isfinite(value)}
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks of the cells that can be read in only one way."""
+    return {mark for found in map(readings, cells) if len(found) == 1 for mark in found}
+
+
+def value_of(cell: str, column_marks: set[str], table_marks: set[str]) -> float | None:
+    """The value of a number, or None if nothing in the table settles which of two it is."""
+    found = readings(cell)
+    if len(set(found.values())) == 1:
+        return next(iter(found.values()))
+    if column_marks:
+        return found[min(column_marks)] if len(column_marks) == 1 else None
+    # Other columns can vouch for a decimal mark. They are too weak a reason to multiply by 1000.
+    mark = "." if "." in cell else ","
+    return found[mark] if (table_marks or {"."}) == {mark} else None

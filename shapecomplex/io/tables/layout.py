@@ -1,4 +1,4 @@
-"""Reads a CSV, TSV or xlsx table, and finds its header, its subjects and its columns."""
+"""Finds the header, subjects and columns of a table, and splits CSV or TSV text into cells."""
 
 import csv
 import io
@@ -19,54 +19,6 @@ SEPARATORS = ("\t", ";", ",", "|")
 ID_HEADERS = ("subject", "subjectid", "participantid", "participant", "subj", "patientid", "id")
 EXAMPLE = "subject,group,hippocampus"
 Line = tuple[int, list[str]]  # a row's number in a spreadsheet, and its cells
-
-
-def read_delimited(data: bytes, folder: Path) -> Sheet:
-    try:
-        text, notes = decode_text(data, lambda reading: _files_found(reading, folder))
-        sheet = _split(text)
-    except csv.Error as error:
-        raise InputError(f"is not a table ({error}). Save it as CSV or xlsx.") from error
-    _refuse_open_quote(sheet)
-    return Sheet(sheet.rows, sheet.separator, tuple(notes))
-
-
-def _split(text: str) -> Sheet:
-    if stated := re.match(r'"?sep=(.)"?[ ,;]*(\r\n|\r|\n)', text, re.IGNORECASE):  # Excel's hint
-        return _sheet(text[stated.end() :], stated[1])
-    # csv.Sniffer is misled by a title, and by decimal commas.
-    return max((_sheet(text, separator) for separator in SEPARATORS), key=_likelihood)
-
-
-def _sheet(text: str, separator: str) -> Sheet:
-    rows = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    return Sheet([[_unescaped(cleaned(cell)) for cell in row] for row in rows], separator)
-
-
-def _unescaped(cell: str) -> str:
-    """The apostrophe that keeps a spreadsheet from running a cell is not part of its text."""
-    return cell[1:] if cell.startswith(("'=", "'+", "'-", "'@")) else cell
-
-
-def _likelihood(sheet: Sheet) -> tuple[int, int]:
-    """How many rows a separator divides, and into how many cells. The right one scores best."""
-    widths = [len(row) for row in sheet.rows if len(row) > 1]
-    return len(widths), sum(widths)
-
-
-def _files_found(text: str, folder: Path) -> int:
-    """How many cells with accents name existing files, which shows the right code page."""
-    names = {cell for row in _split(text).rows for cell in row if not cell.isascii()}
-    return sum(is_file(parse_reference(name, folder).path) for name in names)
-
-
-def _refuse_open_quote(sheet: Sheet) -> None:
-    """A quote that is not closed makes one cell of the rows below, whose subjects would vanish."""
-    for number, row in enumerate(sheet.rows, 1):
-        for cell in row:
-            below = [line.split(sheet.separator) for line in cell.splitlines()[1:]]
-            if any(len(parts) > 1 and any(map(names_shape_file, parts)) for parts in below):
-                raise InputError(f'has a quote (") in row {number} that is not closed. Remove it.')
 
 
 @dataclass(frozen=True)
@@ -214,3 +166,51 @@ def _check_subjects(table: Table, id_header: str, problems: Problems) -> None:
         elif (first := seen.setdefault(row.subject.casefold(), row)) is not row:
             cause = f"the subject is repeated: {first.subject} is in row {first.number} too."
             problems.add(place.problem(f"{cause} Give each row an id of its own, or remove one."))
+
+
+def read_delimited(data: bytes, folder: Path) -> Sheet:
+    try:
+        text, notes = decode_text(data, lambda reading: _files_found(reading, folder))
+        sheet = _split(text)
+    except csv.Error as error:
+        raise InputError(f"is not a table ({error}). Save it as CSV or xlsx.") from error
+    _refuse_open_quote(sheet)
+    return Sheet(sheet.rows, sheet.separator, tuple(notes))
+
+
+def _split(text: str) -> Sheet:
+    if stated := re.match(r'"?sep=(.)"?[ ,;]*(\r\n|\r|\n)', text, re.IGNORECASE):  # Excel's hint
+        return _sheet(text[stated.end() :], stated[1])
+    # csv.Sniffer is misled by a title, and by decimal commas.
+    return max((_sheet(text, separator) for separator in SEPARATORS), key=_likelihood)
+
+
+def _sheet(text: str, separator: str) -> Sheet:
+    rows = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+    return Sheet([[_unescaped(cleaned(cell)) for cell in row] for row in rows], separator)
+
+
+def _unescaped(cell: str) -> str:
+    """The apostrophe that keeps a spreadsheet from running a cell is not part of its text."""
+    return cell[1:] if cell.startswith(("'=", "'+", "'-", "'@")) else cell
+
+
+def _likelihood(sheet: Sheet) -> tuple[int, int]:
+    """How many rows a separator divides, and into how many cells. The right one scores best."""
+    widths = [len(row) for row in sheet.rows if len(row) > 1]
+    return len(widths), sum(widths)
+
+
+def _files_found(text: str, folder: Path) -> int:
+    """How many cells with accents name existing files, which shows the right code page."""
+    names = {cell for row in _split(text).rows for cell in row if not cell.isascii()}
+    return sum(is_file(parse_reference(name, folder).path) for name in names)
+
+
+def _refuse_open_quote(sheet: Sheet) -> None:
+    """A quote that is not closed makes one cell of the rows below, whose subjects would vanish."""
+    for number, row in enumerate(sheet.rows, 1):
+        for cell in row:
+            below = [line.split(sheet.separator) for line in cell.splitlines()[1:]]
+            if any(len(parts) > 1 and any(map(names_shape_file, parts)) for parts in below):
+                raise InputError(f'has a quote (") in row {number} that is not closed. Remove it.')
