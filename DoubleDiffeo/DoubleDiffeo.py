@@ -12,9 +12,8 @@ _CHECKOUT = Path(__file__).resolve().parents[1]
 if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
     sys.path.append(str(_CHECKOUT))
 
-from shapecomplex.methods.atlas import GLOBAL, WHITE  # noqa: E402
-from shapecomplex.methods.atlas.settings import DoubleSettings  # noqa: E402
-from shapecomplex.panels.logic.study import StudyLogic  # noqa: E402
+from shapecomplex.deformation import GLOBAL, WHITE  # noqa: E402
+from shapecomplex.panels.logic.modules import StudyLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example, moves  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
 
@@ -41,15 +40,16 @@ class DoubleDiffeo(ScriptedLoadableModule):
 
 
 class DoubleDiffeoLogic(StudyLogic):
-    settings_kind = DoubleSettings
-    result_name = "Double atlas"
+    title = "DoubleDiffeo"
 
 
 class DoubleDiffeoWidget(StudyPanel):
     logic_kind = DoubleDiffeoLogic
     sliders: Mapping[str, str] = {WHITE: "Connectivity", GLOBAL: "Shape"}
     basic_settings = (*StudyPanel.basic_settings, "metric")
-    validation_tip = "Classify each subject by the others, beside single deformations"
+    tips: Mapping[str, str] = {
+        "cross-validate": "Classify each subject by the others, beside single deformations"
+    }
     transform_note = (
         "A transform is the global deformation and the alignment. It leaves out how the bundles "
         "slide."

@@ -13,7 +13,7 @@ _CHECKOUT = Path(__file__).resolve().parents[1]
 if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
     sys.path.append(str(_CHECKOUT))
 
-from shapecomplex.panels.logic.mixture import MixtureLogic  # noqa: E402
+from shapecomplex.panels.logic.modules import MixtureLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example  # noqa: E402
 from shapecomplex.panels.widgets.mixture import MixtureExplore, MixtureRun  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
@@ -41,6 +41,8 @@ class HybridMixtureRegistration(ScriptedLoadableModule):
 
 class HybridMixtureRegistrationLogic(MixtureLogic):
     """Slicer finds a module's logic, and names its parameter node, by this class's name."""
+
+    title = "HybridMixtureRegistration"
 
 
 class HybridMixtureRegistrationWidget(StudyPanel):

@@ -12,7 +12,7 @@ _CHECKOUT = Path(__file__).resolve().parents[1]
 if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
     sys.path.append(str(_CHECKOUT))
 
-from shapecomplex.panels.logic.atlas import AtlasLogic  # noqa: E402
+from shapecomplex.panels.logic.modules import AtlasLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example, moves  # noqa: E402
 from shapecomplex.panels.widgets.currents import AtlasExplore  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
@@ -42,6 +42,8 @@ class ShapeComplexAtlas(ScriptedLoadableModule):
 
 class ShapeComplexAtlasLogic(AtlasLogic):
     """Slicer finds a module's logic by this name."""
+
+    title = "ShapeComplex Atlas"
 
 
 class ShapeComplexAtlasWidget(StudyPanel):

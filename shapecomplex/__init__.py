@@ -11,16 +11,23 @@ from shapecomplex.version import __version__
 
 if TYPE_CHECKING:
     from shapecomplex.io.reading import read
+    from shapecomplex.pipeline.public import (
+        compare,
+        cross_validate,
+        fit_atlas,
+        fit_currents,
+        fit_double,
+        fit_mixture,
+        load,
+        read_study,
+        register,
+        sweep,
+        write,
+    )
+    from shapecomplex.pipeline.result import Result
+    from shapecomplex.pipeline.tools import compress, deform, prototypes, squared_distance
     from shapecomplex.shapes.study import Study
     from shapecomplex.shapes.types import Bundle, Current, HybridPoints, Landmarks, Surface
-    from shapecomplex.workflow.atlas import fit_atlas, fit_currents, fit_double, register
-    from shapecomplex.workflow.comparison import compare
-    from shapecomplex.workflow.inputs import read_study, write
-    from shapecomplex.workflow.loading import load
-    from shapecomplex.workflow.mixture.fit import fit_mixture
-    from shapecomplex.workflow.result import Result
-    from shapecomplex.workflow.tools import compress, deform, prototypes, squared_distance
-    from shapecomplex.workflow.validation import cross_validate
 
 __all__ = [
     "Bundle",
@@ -46,28 +53,28 @@ __all__ = [
     "read_study",
     "register",
     "squared_distance",
+    "sweep",
     "write",
 ]
 
 _HOMES = {
     "shapes.study": ("Study",),
     "shapes.types": ("Bundle", "Current", "HybridPoints", "Landmarks", "Surface"),
-    "workflow.atlas": ("fit_atlas", "fit_currents", "fit_double", "register"),
-    "workflow.comparison": ("compare",),
-    "workflow.validation": ("cross_validate",),
-    "workflow.inputs": ("read", "read_study", "write"),
-    "workflow.result": ("Result",),
-    "workflow.loading": ("load",),
-    "workflow.mixture.fit": ("fit_mixture",),
-    "workflow.tools": ("compress", "deform", "prototypes", "squared_distance"),
+    "io.reading": ("read",),
+    "pipeline.result": ("Result",),
+    "pipeline.tools": ("compress", "deform", "prototypes", "squared_distance"),
 }
 
 
 def __getattr__(name: str) -> Any:
     """Imports on first use, so that the import and ``--help`` need no SciPy, VTK or Numba."""
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
+    if name in __all__:
+        home = next((home for home, names in _HOMES.items() if name in names), "pipeline.public")
+        return getattr(import_module(f"{__name__}.{home}"), name)
+    if not name.startswith("_"):
+        registry = import_module(f"{__name__}.plugins.registry")
+        if plugin := registry.functions().get(name):
+            return import_module(f"{__name__}.pipeline.public").plugin_function(name, plugin)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

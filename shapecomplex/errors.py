@@ -142,7 +142,7 @@ class Problems:
 
 def at(place: str, cause: str) -> str:
     """The problem with its place before it. A ``Place`` makes it a note on that subject."""
-    if isinstance(place, Place):
+    if place and isinstance(place, Place):
         return place.problem(cause)
     return f"{place}: {cause}" if place else cause
 
@@ -159,3 +159,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def listed(names: Sequence[str], most: int = 8) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def reworded(message: str, change: Callable[[str], str]) -> str:
+    """A note stays one."""
+    return message.reworded(change) if isinstance(message, Note) else change(message)

@@ -7,32 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from shapecomplex.compute.held import Item, Mapper, Out
+from shapecomplex.errors import Note
 from shapecomplex.shapes.types import Array, Complex
 
 Report: TypeAlias = Callable[[str, int, int], None]  # the stage, the steps done, and in all
 Preview: TypeAlias = Callable[[Complex], None]  # is shown the template so far
-Warn: TypeAlias = Callable[[Sequence[str]], None]  # hears of notes that cannot wait for the end
+Warn: TypeAlias = Callable[[Sequence[Note]], None]  # hears of notes that cannot wait for the end
 Value = TypeVar("Value")
 
 
 def silent(stage: str, done: int, total: int) -> None:
     """Report to nobody."""
-
-
-def map_reporting(
-    function: Callable[[Item], Out],
-    items: Sequence[Item],
-    stage: str,
-    workers: Mapper,
-    report: Report,
-) -> list[Out]:
-    """``workers.map``, with a report from the caller's thread after each item."""
-    report(stage, 0, len(items))
-    results = []
-    for done, result in enumerate(workers.each(function, items), 1):
-        results.append(result)
-        report(stage, done, len(items))
-    return results
 
 
 def duration(seconds: float) -> str:
@@ -82,3 +67,22 @@ def side_by_side(histories: Sequence[ArrayLike]) -> Array:
     """(subjects, iterations). A subject that settled early keeps its last cost."""
     longest = max(map(np.size, histories))
     return np.array([np.pad(own, (0, longest - np.size(own)), "edge") for own in histories])
+
+
+def map_reporting(
+    function: Callable[[Item], Out],
+    items: Sequence[Item],
+    stage: str,
+    workers: Mapper,
+    report: Report,
+    journal: Journal = UNKEPT,
+    entry: str = "done",
+) -> list[Out]:
+    """``workers.map``, with a report after each item. Those in the journal's entry are done."""
+    results = list(journal.get(entry, ()))
+    report(stage, len(results), len(items))
+    for result in workers.each(function, items[len(results) :]):
+        results.append(result)
+        journal.keep(**{entry: tuple(results)})
+        report(stage, len(results), len(items))
+    return results

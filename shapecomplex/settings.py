@@ -136,6 +136,13 @@ class Settings:
     def descriptions(cls) -> dict[str, Description]:
         return {f.name: f.metadata["description"] for f in fields(cls)}
 
+    def check_against(self, subjects: Collection[str], problems: Problems) -> None:
+        """Adds what is wrong with settings that name subjects."""
+
+    @classmethod
+    def naming_files(cls) -> list[str]:
+        return [name for name, about in cls.descriptions().items() if "FILE" in about.metavar]
+
     @classmethod
     def meaning(cls, name: str) -> str:
         about, default = cls.descriptions()[name], getattr(cls(), name)
@@ -176,8 +183,8 @@ class FitSettings(Settings):
     )
     scheduler: str | None = setting(None, SCHEDULER)
 
-    def unscheduled(self) -> Self:
-        """As a result keeps them: the scheduler belongs to one run."""
+    def lasting(self) -> Self:
+        """As a result keeps them, without what belongs to one run."""
         return replace(self, scheduler=None)
 
     def stored(self) -> dict[str, Any]:
@@ -233,3 +240,31 @@ def _split(text: str) -> list[str]:
             "and a weighted current's three widths as 7.5,10,5."
         )
     return parts
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnalysisSettings(Settings):
+    seed: int = setting(0, Description("Seed", "Fixes the random draws.", whole(0), "N"))
+    ridge: float = setting(
+        0.1,
+        Description(
+            "Ridge",
+            "What is added to a covariance before it is inverted, as a share of its mean "
+            "eigenvalue.",
+            positive,
+            "SHARE",
+        ),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PermutationSettings(AnalysisSettings):
+    permutations: int = setting(
+        10_000,
+        Description(
+            "Permutations",
+            "If there are no more labellings than this, all are used.",
+            whole(19, 10**6),
+            "N",
+        ),
+    )

@@ -8,8 +8,8 @@ import pytest
 from support.shapes import arcs, two_nuclei
 
 import shapecomplex as sc
-from shapecomplex.io import result_folder
 from shapecomplex.io.names import file_names
+from shapecomplex.plugins.interface import Model
 
 IDS = ["../up", "=1+1", "Zoë", "ZOË"]
 SHAPES = {
@@ -97,7 +97,7 @@ def test_a_failed_write_leaves_the_earlier_result(result, tmp_path, monkeypatch,
         return fail() if arriving else rename(path, target)
 
     if moment == "writing":
-        monkeypatch.setattr(result_folder, "write_shapes", fail)
+        monkeypatch.setattr(Model, "write_shapes", fail)
     else:
         monkeypatch.setattr(Path, "rename", fail_late)
     with pytest.raises(sc.InputError, match="No space left"):

@@ -56,7 +56,7 @@ def atlas() -> Iteration:
 def mixture() -> Iteration:
     """One non-rigid iteration, near the end of a fit."""
     study = demo_tensors(2, voxel=VOXEL)
-    fit = sc.fit_mixture(study, components=COMPONENTS, iterations=10)._stored.fit
+    fit = sc.fit_mixture(study, components=COMPONENTS, iterations=10)._model.fit
     subjects, found = list(study.values()), fit.mixture
     limits = defaults.limits_of(subjects, MixtureSettings())
     coefficients = np.linalg.solve(found.field.whitening, fit.weights)

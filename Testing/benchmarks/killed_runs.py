@@ -16,11 +16,11 @@ from pathlib import Path
 import numpy as np
 
 import shapecomplex as sc
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.atlas.demo import demo_study
 from shapecomplex.methods.currents.demo import demo_sulci
 from shapecomplex.methods.double.demo import demo_circuits
 from shapecomplex.methods.mixture.demo import demo_tensors
-from shapecomplex.workflow.demo import write_demo
 
 KILLS = 20
 STUDIES = {

@@ -15,9 +15,9 @@ import numpy as np
 from measuring import PROGRAM, header, measured, row
 
 import shapecomplex as sc
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.shapes.geometry import apply
-from shapecomplex.workflow.demo import write_demo
 
 VOXEL, COMPONENTS = 1.3, 2000
 

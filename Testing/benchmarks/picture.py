@@ -56,14 +56,14 @@ def view_pixels(host: Host, panel: object, size: tuple[int, int]) -> np.ndarray:
     node.SetAxisLabelsVisible(False)
     window.SetSize(*size)
     window.GetRenderers().GetFirstRenderer().SetDitherGradient(False)  # noise does not compress
-    camera.look_at(panel.exhibit["template"], **panel.exhibit["camera"])
+    camera.look_at(panel.presentation["template"], **panel.presentation["camera"])
     return host.pixels()
 
 
 def slice_pixels(host: Host, panel: object, height: int) -> np.ndarray:
     """The map in template space, beside that in the last subject's."""
     found = []
-    for subject in (None, panel.exhibit["subjects"][-1]):
+    for subject in (None, panel.presentation["subjects"][-1]):
         with host.slice_view((VIEW_WIDTH // 2, height)) as view:
             panel.logic.addMap(subject)
             found.append(host.slice_pixels(view))

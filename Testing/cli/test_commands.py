@@ -9,8 +9,8 @@ from files.samples import save_untagged
 from support.shapes import ellipsoid, two_nuclei
 
 import shapecomplex as sc
-from shapecomplex.cli.commands import COMMANDS
 from shapecomplex.cli.main import main
+from shapecomplex.cli.parsers import parsers
 
 QUICK = ["--iterations", "3", "--quiet"]
 
@@ -127,7 +127,7 @@ def test_a_wrong_command_line_ends_with_status_two(table, capsys, words):
     assert table.read_bytes() == before
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", parsers()[1])
 def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])

@@ -8,11 +8,11 @@ from support.shapes import two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.io.study.demo import write_demo
+from shapecomplex.methods.atlas.forecast import expected_steps
 from shapecomplex.methods.mixture.demo import demo_tensors
+from shapecomplex.plugins.forecast import group_limits
 from shapecomplex.shapes.geometry import affine, transformed, transformed_complex
-from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.forecast import machine
-from shapecomplex.workflow.forecast.steps import expected_steps
 
 
 def test_check_shows_the_settings_that_the_fit_then_uses(tmp_path, capsys):
@@ -33,13 +33,13 @@ def test_a_job_beyond_the_memory_is_refused_and_a_tight_one_warned_of(
 ):
     study = demo_tensors(1, voxel=4.0) if model == "mixture" else sc.Study(two_nuclei(2))
     table = str(write_demo(study, tmp_path, False))
-    monkeypatch.setattr(machine, "memory", lambda: 0.1e9)
+    monkeypatch.setattr("shapecomplex.plugins.forecast.memory", lambda: 0.1e9)
     assert main([model, table, "-o", str(tmp_path / "out"), "--quiet"]) == 2
     assert "and there is 0.1 GB. Give " in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
     with pytest.raises(sc.InputError, match="register the rest"):
         getattr(sc, f"fit_{model}")(study)
-    monkeypatch.setattr(machine, "memory", lambda: 0.35e9)
+    monkeypatch.setattr("shapecomplex.plugins.forecast.memory", lambda: 0.35e9)
     assert main(["check", table, "--model", model, "--quiet"]) == 0
     assert "There is only 0.35 GB, so it may run out." in capsys.readouterr().out
 
@@ -67,5 +67,5 @@ def test_a_cluster_jobs_limit_is_found_in_either_layout(tmp_path):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    found = [machine.group_limits(tmp_path / name, tmp_path) for name in ("new", "old", "none")]
+    found = [group_limits(tmp_path / name, tmp_path) for name in ("new", "old", "none")]
     assert found == [[4000], [2000], []]

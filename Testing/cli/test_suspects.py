@@ -7,8 +7,9 @@ import pytest
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.atlas.demo import demo_study
-from shapecomplex.workflow.demo import write_demo
+from shapecomplex.plugins.registry import loaded, methods
 
 
 def test_each_planted_mistake_is_named_and_no_sound_subject(tmp_path, capsys):
@@ -36,7 +37,7 @@ def test_a_fit_tells_what_check_does_before_its_long_work(model, tmp_path, capsy
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("shapecomplex.workflow.atlas.fit_any", interrupted)
+    monkeypatch.setattr(loaded(methods()[model].model), "estimate", interrupted)
     table = write_demo(sc.Study(shapes), tmp_path, False)
     assert main([model, str(table), "-o", str(tmp_path / "out")]) == 130
     told = capsys.readouterr()

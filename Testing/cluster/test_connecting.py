@@ -18,9 +18,9 @@ from shapecomplex.cli.main import main
 from shapecomplex.compute.cluster import members, remote
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.atlas.settings import AtlasSettings
-from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.forecast import machine, outlook
+from shapecomplex.pipeline.fitting import forecast_of
 
 
 def test_local_needs_no_main_guard_listens_on_loopback_alone_and_leaves_nothing(tmp_path):
@@ -125,11 +125,10 @@ def test_no_workers_and_workers_without_the_package_are_told_and_threads_are_use
 def test_the_forecast_counts_only_the_memory_of_this_machine(monkeypatch, closed_port):
     study, settings = nuclei(), AtlasSettings(threads=16)
     alone, local, far = (
-        outlook.forecast_of(study, replace(settings, scheduler=own))
-        for own in (None, "local", closed_port)
+        forecast_of(study, replace(settings, scheduler=own)) for own in (None, "local", closed_port)
     )
     assert far.bytes() < alone.bytes() < local.bytes() - 16 * 100e6
-    assert "the time is not forecast" in outlook.expectation(far)
-    monkeypatch.setattr(machine, "memory", lambda: 2 * alone.bytes())
-    outlook.check_room(study, replace(settings, scheduler="local"), problems := Problems())
+    assert "the time is not forecast" in far.expectation()
+    monkeypatch.setattr("shapecomplex.plugins.forecast.memory", lambda: 2 * alone.bytes())
+    local.check(problems := Problems())
     assert "give fewer threads" in problems.found[0]

@@ -16,21 +16,15 @@ from support.shapes import arcs
 from support.small_studies import QUICK, marks, nuclei, numbers
 
 import shapecomplex as sc
+from shapecomplex.analyses.cross_validate.folds import Plan
 from shapecomplex.cli.main import main
 from shapecomplex.compute.cluster import dispatch
-from shapecomplex.io.checkpoint import read_checkpoint
+from shapecomplex.io.store.checkpoint import read_checkpoint
 from shapecomplex.methods.atlas.cost import SubjectCost
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.methods.currents.demo import demo_sulci
 from shapecomplex.methods.mixture import em
 from shapecomplex.methods.mixture.demo import demo_tensors
-from shapecomplex.progress import silent
-from shapecomplex.stats.settings import CompareSettings
-from shapecomplex.workflow.comparison import checked
-from shapecomplex.workflow.mixture.sweep import sweep_components
-from shapecomplex.workflow.result import population_of
-from shapecomplex.workflow.sweep import sweep
-from shapecomplex.workflow.validation import Plan
 
 
 def circuits():
@@ -53,7 +47,7 @@ def project(folder, **where):
     assert main(command(folder, folder / "out", "--overwrite", *flags)) == 0
     result = sc.load(folder / "out")
     return numbers(result) + numbers(
-        sc.register(result, result._stored.study, iterations=2, **where)
+        sc.register(result, result._model.study, iterations=2, **where)
     )
 
 
@@ -69,10 +63,8 @@ def folds(_, **where):
 
 
 def swept(_, threads, scheduler=None):
-    population, given = population_of(ONCE["atlas"]), {"permutations": 19, "threads": threads}
-    asked = checked(population.record.study, ["group"], CompareSettings, given)
-    found = sweep(population, *asked, silent, scheduler)
-    return [repr(found)]
+    where = {"threads": threads, "scheduler": scheduler, "progress": False}
+    return [repr(sc.sweep(ONCE["atlas"], "group", permutations=19, **where).trials)]
 
 
 # Each with the number of the batch before which its worker is killed. A new one takes seconds
@@ -150,10 +142,10 @@ def test_threads_and_a_cluster_give_the_same_bits(name, client, address, work_he
 
 def test_the_sweep_of_a_mixture_runs_on_the_cluster(address, work_here):
     settings = {"iterations": 1, "components": 12, "align": "none", "nonrigid": False}
-    record = sc.fit_mixture(demo_tensors(2, voxel=4.0), **settings)._stored
-    expected = sweep_components(record, None, {}, silent)
+    result = sc.fit_mixture(demo_tensors(2, voxel=4.0), **settings)
+    expected = sc.sweep(result, progress=False).trials
     work_here.clear()
-    assert repr(sweep_components(record, None, {}, silent, address)) == repr(expected)
+    assert repr(sc.sweep(result, scheduler=address, progress=False).trials) == repr(expected)
     assert not work_here
 
 
@@ -174,11 +166,11 @@ def test_a_fit_survives_ctrl_c_and_a_lost_scheduler_and_stores_no_address(addres
             lambda stage, done, _: (stage, done) == ("Fitting", 3) and relay.close(),
         )
     for folder, scheduler in ((first, None), (second, address)):
-        kept = read_checkpoint(folder, "")
+        kept = read_checkpoint(folder / "checkpoint.npz", "")
         assert kept.entries["trail"] and "scheduler" not in kept.settings
         result = resumed(folder, study, replace(settings, scheduler=scheduler))
         np.testing.assert_equal(numbers(result), numbers(expected))
-    assert result._stored.settings.scheduler is None
+    assert result._model.settings.scheduler is None
     result.save(tmp_path / "saved")
     for path in (tmp_path / "saved").rglob("*.json"):
         assert "scheduler" not in json.dumps(json.loads(path.read_text("utf-8")))

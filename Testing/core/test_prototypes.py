@@ -8,7 +8,7 @@ from shapecomplex.errors import InputError
 from shapecomplex.metrics import prototypes
 from shapecomplex.metrics.orientation import running_alike
 from shapecomplex.metrics.weighted_currents import Space, default_widths
-from shapecomplex.workflow import tools
+from shapecomplex.pipeline import tools
 
 WIDTHS = (7.0, 10.0, 5.0)
 

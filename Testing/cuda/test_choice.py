@@ -15,10 +15,10 @@ from shapecomplex.cli.main import main
 from shapecomplex.compute import agreement, devices
 from shapecomplex.compute.devices import backend, cpu_backend, on_device
 from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.double.demo import demo_circuits
 from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.metrics.distances import distance_to
-from shapecomplex.workflow.demo import write_demo
 
 
 class Own(NamedTuple):
@@ -186,7 +186,7 @@ def test_a_result_of_a_gpu_opens_without_one(stand_in, study, tmp_path, capsys, 
     assert "Device: Stand-in 3000." in capsys.readouterr().out
     monkeypatch.setattr(devices, "_examined", lambda: devices.NoGpu("it is gone", "Find it"))
     result = sc.load(folder)
-    with on_device(result._stored.settings.device):  # as its analyses do
+    with on_device(result._model.settings.device):  # as its analyses do
         assert backend() is cpu_backend()
     with pytest.raises(sc.InputError, match="no GPU can be used"):
         sc.register(result, study, device="cuda")

@@ -7,9 +7,9 @@ from support.shapes import arcs
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Deformation, Parameters, Stage
 from shapecomplex.deformation.transport import Diffeomorphism
-from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import Term
 from shapecomplex.methods.currents.residuals import GroupTemplates

@@ -12,9 +12,9 @@ from support.shapes import two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.currents.demo import broken, demo_sulci, sulcal_subject, sulci
 from shapecomplex.methods.currents.prepare import running_together
-from shapecomplex.workflow.demo import write_demo
 
 WIDTHS = {"deformation_width": 20, "metric_width": 5}
 QUICK = {**WIDTHS, "iterations": 10, "tolerance": 0.05}

@@ -13,11 +13,12 @@ from support.projects import OBJECTS, WIDTH, command, parameter, printed, read_m
 from support.reference import kernel
 
 import shapecomplex as sc
+from shapecomplex.analyses.cross_validate import ValidationSettings
+from shapecomplex.analyses.cross_validate.folds import Plan
 from shapecomplex.cli.main import main
 from shapecomplex.compute.workers import Workers
-from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.result import populations_of
-from shapecomplex.workflow.validation import planned
+from shapecomplex.io.study.demo import write_demo
+from shapecomplex.stats.question import ask
 
 ATLAS, BAYES = "DeterministicAtlas__", "BayesianAtlas__"
 FLAT = {name: OBJECTS[name] for name in ("outline", "tips")}
@@ -126,7 +127,11 @@ def test_new_subjects_are_registered_as_the_projects_own_were(atlas):
 
 def test_a_cross_validation_fits_the_project_again(atlas):
     result = sc.load(atlas[0] / "out")
-    plan = planned(populations_of(result), "global", ("group", None, None, None), {"folds": 2})
+    plan = Plan(
+        result._model.measures["global"],
+        ask(result.subjects, result.covariates, "group"),
+        ValidationSettings(folds=2),
+    )
     fold = plan.fold(plan.held[0], Workers(1))
     np.testing.assert_array_equal(
         fold.atlas.control_points["global"], result.control_points["global"]

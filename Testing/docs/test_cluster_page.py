@@ -20,7 +20,7 @@ from support.small_studies import marks
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
-from shapecomplex.workflow.demo import write_demo
+from shapecomplex.io.study.demo import write_demo
 
 
 def free_port():

@@ -16,12 +16,12 @@ from support.manual import PAGES, ROOT, block, command, console_lines
 from support.small_studies import marks
 
 import shapecomplex as sc
-from shapecomplex.cli.arguments import parse
 from shapecomplex.cli.main import main
+from shapecomplex.cli.parsers import parse
 from shapecomplex.compute import devices
 from shapecomplex.errors import Problems
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.atlas import demo
-from shapecomplex.workflow.demo import write_demo
 
 TEXT = "\n".join(page.read_text("utf-8") for page in PAGES)
 

@@ -10,11 +10,11 @@ from support.small_studies import marks
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.atlas.demo import demo_study
 from shapecomplex.methods.currents.demo import demo_sulci
 from shapecomplex.methods.double.demo import demo_circuits
 from shapecomplex.methods.mixture.demo import demo_tensors
-from shapecomplex.workflow.demo import write_demo
 
 RUN_HERE = {"sh", "python", "toml"}
 FEW = {"permutations": 199}

@@ -7,10 +7,12 @@ import pytest
 from support.manual import PAGES, ROOT
 
 import shapecomplex as sc
-from shapecomplex.methods.atlas.settings import AtlasSettings, DoubleSettings
+from shapecomplex.analyses.compare import CompareSettings, MeasureSettings
+from shapecomplex.analyses.cross_validate import ValidationSettings
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.double import DoubleSettings
 from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.settings import FitSettings
-from shapecomplex.stats.settings import CompareSettings, MeasureSettings, ValidationSettings
 
 BESIDES = {
     DoubleSettings: AtlasSettings,

@@ -13,7 +13,8 @@ from support.manual import PAGES, block, blocks
 from support.shapes import arcs, ellipsoid
 
 import shapecomplex as sc
-from shapecomplex.methods.mixture.demo import as_images, demo_tensors
+from shapecomplex.io.study.demo import as_images
+from shapecomplex.methods.mixture.demo import demo_tensors
 
 TABLES = [
     pytest.param(text, id=page.name) for page in PAGES for own, text in blocks(page) if own == "csv"

@@ -10,12 +10,12 @@ import pytest
 from support.circuits import QUICK, circuits, cortical_end
 
 import shapecomplex as sc
-from shapecomplex.cli.arguments import given_settings, parse
+from shapecomplex.analyses.compare.shape_finding import Density, _net_shift
 from shapecomplex.cli.main import main
+from shapecomplex.cli.parsers import given_settings, parse
 from shapecomplex.errors import Problems
-from shapecomplex.report.sections import _net_shift, section_for
-from shapecomplex.stats.findings import Density
-from shapecomplex.workflow.demo import write_demo
+from shapecomplex.io.study.demo import write_demo
+from shapecomplex.pipeline.showing import section_of
 
 SMALL = {"vertices": 300, "streamlines": 60}
 
@@ -59,10 +59,10 @@ def test_the_densities_are_the_groups_means_and_differ_where_the_ends_went(slid)
 
 def test_a_shift_so_small_that_shape_can_cause_it_says_so_in_the_headline(slid):
     result = sc.load(slid)
-    findings = sc.compare(result, "group", deformation="white")._findings
+    findings = sc.compare(result, "group", deformation="white")._finding
     maps = findings.contrasts[0].maps
     maps["bundle"].displacement[:] *= 0.9 / maps["bundle"].magnitude.max()
-    assert "only 0.9 mm at most" in section_for(findings, result.template, "rigid").headline
+    assert "only 0.9 mm at most" in section_of(result._model, findings).headline
 
 
 def test_a_groups_modes_lie_around_its_own_mean(slid):

@@ -12,6 +12,7 @@ import re
 import sys
 import warnings
 import zipfile
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 
@@ -147,7 +148,8 @@ def harmed_inside(data, random):
 def check(path, examples, start):
     KINDS[path.name](path)
     whole = path.read_bytes()
-    reader = {"study": read_study, "settings": read_settings}.get(path.stem, read)
+    of_settings = partial(read_settings, naming_files=["template"])
+    reader = {"study": read_study, "settings": of_settings}.get(path.stem, read)
     reader(path)
 
     @seed(start)

@@ -6,7 +6,7 @@ from shapecomplex.io.settings_file import read_settings
 
 def settings(tmp_path, text):
     (tmp_path / "a.toml").write_text(text, "utf-8")
-    return read_settings(tmp_path / "a.toml")
+    return read_settings(tmp_path / "a.toml", ["template"])
 
 
 def test_a_decimal_comma_is_read_unless_it_may_mark_thousands(tmp_path):

@@ -6,13 +6,13 @@ from scipy import stats
 from support.tracts import lesion_found
 
 import shapecomplex as sc
+from shapecomplex.analyses.compare import MeasureSettings
+from shapecomplex.analyses.compare.measures import Measured, compare_values
 from shapecomplex.compute.workers import Workers
 from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.progress import silent
 from shapecomplex.shapes.geometry import unit
-from shapecomplex.stats.components import Measured, compare_measure
 from shapecomplex.stats.question import ask
-from shapecomplex.stats.settings import MeasureSettings
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,7 @@ def compared(values, covariates, by="group", adjust=None, blocks=None, **setting
     columns = {n: dict(zip(subjects, own, strict=True)) for n, own in covariates.items()}
     question = ask(subjects, columns, by, None, adjust, blocks)
     given = MeasureSettings(measure="fa" if values.ndim == 2 else "orientation", **settings)
-    return compare_measure(question, {"r": Measured(values, None)}, given, Workers(1), silent)
+    return compare_values(question, {"r": Measured(values, None)}, given, Workers(1), silent)
 
 
 def test_maps_are_welchs_tests_of_those_who_have_a_value():

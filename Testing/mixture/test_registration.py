@@ -32,7 +32,7 @@ def test_the_papers_rigid_experiment(full_size):
     "settings", [{"nonrigid": False}, {"nonrigid": False, "align": "rigid"}, {}]
 )
 def test_the_penalised_likelihood_never_falls_within_a_stage(study, settings):
-    fit = sc.fit_mixture(study, iterations=25, **settings)._stored.fit
+    fit = sc.fit_mixture(study, iterations=25, **settings)._model.fit
     for costs in filter(len, np.split(fit.costs, [fit.rigid_iterations])):
         assert np.diff(costs).max() < 1e-6
         assert costs[-1] < costs[0] - 0.01

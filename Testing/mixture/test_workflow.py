@@ -14,10 +14,10 @@ from support.shapes import two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.mixture.demo import LESION, demo_tensors
-from shapecomplex.report.mixture.sections import mixture_section
+from shapecomplex.pipeline.showing import section_of
 from shapecomplex.shapes.geometry import apply
-from shapecomplex.workflow.demo import write_demo
 
 QUICK = {"iterations": 3}
 
@@ -156,9 +156,9 @@ def test_a_test_warns_of_unlike_voxels_and_of_a_small_angle(study):
     assert (
         "voxels are from 3 to 4 mm" in sc.compare(result, "group", measure="orientation").notes[-1]
     )
-    found = replace(result._analyses[0], p_value=0.001)
+    found = replace(result._findings[0], p_value=0.001)
     found.contrasts[0].maps["callosum"].difference[:] = 2.0
-    assert "typically only 2°" in mixture_section(found).headline
+    assert "typically only 2°" in section_of(result._model, found).headline
 
 
 def test_a_sweep_lists_the_quality_by_the_number_of_components(folder, tmp_path, capsys):
@@ -181,8 +181,9 @@ def test_what_cannot_be_done_is_told_why(study, folder, capsys):
         's04, "callosum": the region has only 3': lambda: sc.fit_mixture(tiny),
         "cannot carry 40,000": lambda: sc.fit_mixture(study, components=40_000),
         'no region "r"': lambda: sc.register(result, sc.Study({"a": {"r": one}})),
-        "no momenta": lambda: result.mode(0),
-        "or classifier": lambda: sc.cross_validate(result, "group"),
+        "no momenta": lambda: result.momenta,
+        "no mode": lambda: result.mode(0),
+        "cross-validate takes only": lambda: sc.cross_validate(result, "group"),
         'Did you mean "orientation"': lambda: sc.compare(result, "group", measure="orient"),
         "no subject 's99'": lambda: sc.compare(result, "group", subject_space="s99"),
         "no deformations": lambda: sc.compare(result, "group", deformation="white"),

@@ -9,10 +9,11 @@ from support.shapes import ellipsoid
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
-from shapecomplex.io import checkpoint, result_folder
+from shapecomplex.io.store import checkpoint
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.atlas.rounds import Rounds
-from shapecomplex.workflow import keeper, saving
-from shapecomplex.workflow.demo import write_demo
+from shapecomplex.pipeline import saving
+from shapecomplex.plugins.interface import Model
 
 FIT = "atlas study.csv -o out --quiet --threads 1 --align none --deformation-width 20".split()
 COMPARE = "compare out --by group --quiet --threads 1".split()
@@ -33,7 +34,7 @@ def no_room(*_, **__):
 @pytest.fixture(autouse=True)
 def study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(saving, "render", lambda content: "")  # most of a tiny run's time
+    monkeypatch.setattr(saving, "render", lambda *_: "")  # most of a tiny run's time
     points, random = ellipsoid(count=8).points, np.random.default_rng(0)
     shapes = {f"s{i}": {"marks": sc.Landmarks(random.normal(points, 1))} for i in range(7)}
     groups = {subject: "ab"[i % 2] for i, subject in enumerate(shapes)}
@@ -139,12 +140,12 @@ def test_a_full_disk_keeps_the_last_good_state(monkeypatch, capsys):
         written.append(1)
 
     with monkeypatch.context() as patch:
-        patch.setattr(keeper, "_LATEST", 0)
+        patch.setattr(checkpoint, "_LATEST", 0)
         patch.setattr(checkpoint, "write_archive", filling)
         assert fit() == 2
     assert [path.name for path in Path("out").iterdir()] == ["checkpoint.npz"]
     with monkeypatch.context() as patch:
-        patch.setattr(result_folder, "write_shapes", no_room)
+        patch.setattr(Model, "write_shapes", no_room)
         assert fit("--resume") == 2
     said = capsys.readouterr().err
     assert said.count("No space left") == said.count("The last good state is in") == 2
@@ -182,7 +183,7 @@ def test_a_kill_while_the_result_is_put_in_place_resumes(monkeypatch):
 def test_a_damaged_or_newer_checkpoint_says_so(interrupted, monkeypatch, capsys):
     path = Path("out/checkpoint.npz")
     with np.load(path, allow_pickle=False) as found:
-        assert json.loads(found["contents"].tobytes())["format_version"] == 1
+        assert json.loads(found["contents"].tobytes())["format_version"] == 2
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "CHECKPOINT_VERSION", 0)
         assert fit("--resume") == 2

@@ -8,10 +8,12 @@ from support.interruptions import FORMATS, STORED, interrupt, resumed, stored_re
 from support.shapes import arcs, ellipsoid
 
 import shapecomplex as sc
-from shapecomplex.io.checkpoint import read_checkpoint, write_checkpoint
+from shapecomplex.io.store.checkpoint import read_checkpoint, write_checkpoint
 from shapecomplex.methods.atlas.objective import Objective
-from shapecomplex.methods.atlas.settings import AtlasSettings, CurrentsSettings, DoubleSettings
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.currents import CurrentsSettings
 from shapecomplex.methods.currents.demo import demo_sulci
+from shapecomplex.methods.double import DoubleSettings
 from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.methods.mixture.settings import MixtureSettings
 
@@ -80,10 +82,10 @@ def test_a_descent_is_retraced_despite_rounding_but_not_along_another_function(
     settings = AtlasSettings(iterations=4, noise=0.1, align="none", threads=1)
     expected, needed = resumed(tmp_path / "whole", study, settings), len(evaluations)
     interrupt(tmp_path, study, settings, "Fitting", 8)
-    kept = read_checkpoint(tmp_path, "")
+    kept = read_checkpoint(tmp_path / "checkpoint.npz", "")
     trail = tuple(own._replace(gradient=factor * own.gradient) for own in kept.entries["trail"])
     kept.entries["trail"] = trail
-    write_checkpoint(tmp_path, kept)
+    write_checkpoint(tmp_path / "checkpoint.npz", kept)
     evaluations.clear()
     assert resumed(tmp_path, study, settings).costs[-1] == pytest.approx(expected.costs[-1], 1e-3)
     assert (len(evaluations) < needed - 5) == (factor > 0)

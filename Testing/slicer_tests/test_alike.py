@@ -121,7 +121,7 @@ def test_messages_name_fields_and_not_flags(host, message, expected):
 def test_a_note_stands_once_and_a_motion_names_its_groups_once(host, load):
     with opened(host, "mixture") as panel:
         load("mixture")
-        panel.exhibit["notes"] = notes = [f"Remark {index}." for index in range(9)]
+        panel.presentation["notes"] = notes = [f"Remark {index}." for index in range(9)]
         panel.logic.state.set(check={"problems": [], "notes": notes[:1]}, revision="another")
         shown = panel.control("summary").text + panel.control("details").text
         assert [shown.count(note) for note in notes] == [1] * 9

@@ -7,8 +7,8 @@ from support.shapes import ellipsoid
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 import shapecomplex as sc
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.currents.demo import broken
-from shapecomplex.workflow.demo import write_demo
 
 
 def diracs(slicer, node):

@@ -11,9 +11,9 @@ from slicer_tests.controls import choose
 
 import shapecomplex as sc
 from shapecomplex.methods.double.demo import demo_circuits
+from shapecomplex.pipeline.result import model_of
 from shapecomplex.shapes.geometry import apply
 from shapecomplex.shapes.polydata import to_polydata
-from shapecomplex.workflow.result import record_of
 
 ROOT = Path(__file__).parents[2]
 WELL, ILL = "<b>well</b>", "$ill$; 5%"
@@ -93,7 +93,7 @@ def test_the_fit_takes_the_form_and_each_deformation_is_compared(double, result)
 
 
 def test_the_sliders_act_together_as_the_cascade_does(host, slicer, double, result):
-    nodes, fit = double.logic.modelNodes(), record_of(result).fit
+    nodes, fit = double.logic.modelNodes(), model_of(result).fit
     before = host.pixels()
     choose(double.control("white_motion"), "Onto s08")
     choose(double.control("motion"), "Onto s08")
@@ -253,7 +253,7 @@ def test_the_forms_take_switches_shares_and_three_widths(panel, empty):
     choose(panel.control("metric"), "weighted")
     panel.control("tolerance").setText("0.1")
     panel.control("metric_width").setText("a=7,10,5, b=3")
-    kind, problems = panel.logic.settings_kind, sc.errors.Problems()
+    kind, problems = panel.logic.method.settings, sc.errors.Problems()
     given = kind.checked(panel.settings.given(), ["a", "b"], problems)
     assert (given.bayesian, given.tolerance, given.metric) == (True, 0.1, "weighted-current")
     assert given.metric_width == {"a": (7, 10, 5), "b": 3}

@@ -69,5 +69,7 @@ def test_slicer_installs_what_the_package_requires(host):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     required = dict(line.split(">=") for line in project["dependencies"])
     assert {
-        name: least for name, least in required.items() if name not in ("numpy", "scipy", "vtk")
+        name: least
+        for name, least in required.items()
+        if name not in ("numpy", "scipy", "vtk", "pandas")  # the worker makes no DataFrame
     } == REQUIREMENTS

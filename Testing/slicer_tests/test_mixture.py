@@ -13,10 +13,10 @@ from slicer_tests.controls import choose
 from slicer_tests.tensor_nodes import add_scan
 
 import shapecomplex as sc
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.mixture.demo import demo_tensors
+from shapecomplex.pipeline.result import findings_of, model_of
 from shapecomplex.shapes.geometry import apply, unit
-from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.result import analyses_of, stored_in
 
 ROOT = Path(__file__).parents[2]
 
@@ -94,7 +94,7 @@ def mixture(built, host, empty):
 
 
 def test_the_fit_takes_the_nodes_and_the_form(mixture, study, result):
-    for subject, regions in stored_in(result).study.items():
+    for subject, regions in model_of(result).study.items():
         found, wanted = regions["callosum"], study[subject]["callosum"]
         gaps, nearest = KDTree(found.points).query(wanted.points)
         assert (len(found.points), gaps.max() < 1e-3) == (len(wanted.points), True)
@@ -145,7 +145,7 @@ def test_colours_show_the_groups_their_difference_and_p(slicer, mixture, result)
     mixture.logic.show(colouring="Difference in FA")
     np.testing.assert_allclose(shown(slicer, mixture)[whole], means[1] - means[0], atol=1e-5)
     mixture.logic.show(colouring="Corrected p (family-wise)")
-    p = analyses_of(result)[0].contrasts[0].maps["callosum"].p_fwe
+    p = findings_of(result)[0].contrasts[0].maps["callosum"].p_fwe
     assert (p <= 0.05).any()
     wanted = np.where(p <= 0.05, -np.log10(p), np.nan)
     np.testing.assert_allclose(shown(slicer, mixture), wanted, atol=1e-5)

@@ -11,8 +11,8 @@ from slicer_tests.processes import ends, python_of
 from support import small_studies
 
 import shapecomplex as sc
+from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.atlas.demo import demo_study
-from shapecomplex.workflow.demo import write_demo
 
 
 def census(slicer):
@@ -288,8 +288,8 @@ def test_a_result_is_read_once_and_a_refused_one_changes_nothing(
 
     for _ in range(2):
         host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-1.mrb", tmp_path))
-    (first, second), read, reader = panel.logic.resultNodes(), [], results.exhibit_of
-    monkeypatch.setattr(results, "exhibit_of", lambda node: read.append(node) or reader(node))
+    (first, second), read, reader = panel.logic.resultNodes(), [], results.presentation_of
+    monkeypatch.setattr(results, "presentation_of", lambda node: read.append(node) or reader(node))
     first.SetAttribute("ShapeComplex.Revision", "another")
     panel.logic.selectResult(first)
     assert read == [first]
@@ -332,3 +332,10 @@ def test_a_table_is_read_with_the_frames_typed_by_structure(panel, tmp_path):
     panel.control("untagged_frame").setEditText("nucleus=ras")
     panel.logic.loadTable(table)
     assert "No problems" in panel.control("summary").text
+
+
+def test_the_problems_in_a_scene_of_format_four_stay_with_their_subject(host, panel, tmp_path):
+    host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-4-checked.mrb", tmp_path))
+    assert panel.control("subjects").item(1, 0).text().startswith('"big": s1: it holds only points')
+    panel.logic.leaveOut(["s1"])
+    assert panel.logic.state.problems == []

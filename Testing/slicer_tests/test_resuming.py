@@ -37,7 +37,7 @@ def test_a_cancelled_fit_is_resumed_in_another_scene_and_then_extended(
     host.click(panel, "Resume")
     panel.logic.saveResult(tmp_path / "short")
     short = sc.load(tmp_path / "short")
-    assert short._stored.run in contents
+    assert short._model.run in contents
     assert (button.text, panel.control("interrupted").visible) == ("Extend", False)
 
     panel.control("iterations").setText("12")

@@ -32,7 +32,9 @@ def read(logic, tmp_path_factory):
     def regions(**nodes):
         logic.setSubjects({"s": nodes})
         folder = tmp_path_factory.mktemp("job")
-        files, _ = inputs.exported(logic.state, logic.state.roster, folder, logic.takes_tensors)
+        files, _ = inputs.exported(
+            logic.state, logic.state.roster, folder, logic.method.takes_tensors
+        )
         return study_of_roster(Roster.of(files), None, lambda *_: None, [])["s"]
 
     return regions

@@ -11,11 +11,13 @@ TASKS = """
 import sys, types
 from contextlib import nullcontext
 for name, own in {
-    "jobs.tasks": {"TASKS": {"nothing": lambda job: {}, "gpu": lambda job: use_cuda()}},
-    "jobs.job": {"Job": lambda *_: None},
-    "progress": {"reporting": nullcontext},
+    "worker.tasks": {
+        "TASKS": {"nothing": lambda task: {}, "gpu": lambda task: use_cuda()},
+        "Task": lambda *_: None,
+    },
+    "pipeline.progress": {"reporting": nullcontext},
 }.items():
-    sys.modules[f"shapecomplex.workflow.{name}"] = types.SimpleNamespace(**own)
+    sys.modules[f"shapecomplex.{name}"] = types.SimpleNamespace(**own)
 
 def use_cuda():
     sys.modules["numba.cuda"] = None

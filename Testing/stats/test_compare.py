@@ -1,4 +1,5 @@
 from itertools import combinations, product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,11 +17,10 @@ from support.simulation import (
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.report.sections import section_for
+from shapecomplex.plugins.interface import Measure, Structure
 from shapecomplex.report.words import number
 from shapecomplex.stats import statistics
 from shapecomplex.stats.design import design_for, discriminant_weights, mean_weights
-from shapecomplex.stats.measures import Structure
 from shapecomplex.stats.permutations import draw
 from shapecomplex.stats.question import ask
 from shapecomplex.stats.statistics import yekutieli
@@ -116,8 +116,13 @@ def test_false_discoveries_are_corrected_over_all_structures_and_pairs_as_scipy_
     np.testing.assert_allclose(np.hstack([found["x"], found["y"]]), expected)
 
 
+class Wording(Measure):
+    probes = surface = ""
+
+
 def told(found):
-    return " ".join(section_for(found, {"x": sc.Landmarks(POINTS[:20])}, "rigid").sentences)
+    model = SimpleNamespace(template={"x": sc.Landmarks(POINTS[:20])})
+    return " ".join(found.section(Wording(model, "global", "shape", "mm", {})).sentences)
 
 
 def test_a_volume_that_differs_without_the_headline_is_mentioned():

@@ -3,10 +3,10 @@
 import numpy as np
 from support.simulation import question_of
 
+from shapecomplex.analyses.compare import MeasureSettings
+from shapecomplex.analyses.compare.measures import Measured, compare_values
 from shapecomplex.compute.workers import Workers
 from shapecomplex.progress import silent
-from shapecomplex.stats.components import Measured, compare_measure
-from shapecomplex.stats.settings import MeasureSettings
 
 
 def test_axes_that_turn_with_age_give_their_degrees_per_year():
@@ -17,5 +17,5 @@ def test_axes_that_turn_with_age_give_their_degrees_per_year():
     region = Measured(axes * random.choice([-1, 1], (12, 2, 1)), None)
     settings = MeasureSettings(measure="orientation", permutations=99)
     question = question_of({"age": ages}, "age")
-    found = compare_measure(question, {"r": region}, settings, Workers(1), silent)
+    found = compare_values(question, {"r": region}, settings, Workers(1), silent)
     np.testing.assert_allclose(found.contrasts[0].maps["r"].difference, rates, rtol=0.01)

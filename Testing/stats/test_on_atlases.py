@@ -8,15 +8,14 @@ import pytest
 from support.shapes import ellipsoid, two_nuclei
 
 import shapecomplex as sc
+from shapecomplex.analyses.cross_validate import ValidationSettings
+from shapecomplex.analyses.cross_validate.folds import Plan
 from shapecomplex.cli.main import main
 from shapecomplex.compute.workers import Workers
-from shapecomplex.report.validation import validation_section
+from shapecomplex.io.study.demo import write_demo
+from shapecomplex.pipeline.showing import section_of
 from shapecomplex.shapes.geometry import stacked
-from shapecomplex.stats.settings import ValidationSettings
-from shapecomplex.workflow.comparison import checked
-from shapecomplex.workflow.demo import write_demo
-from shapecomplex.workflow.result import population_of
-from shapecomplex.workflow.validation import plan_for
+from shapecomplex.stats.question import ask
 
 RADII = dict(zip("abcdefghij", [9.7, 9.9, 10, 10.1, 10.3, 10.7, 10.9, 11, 11.1, 11.3], strict=True))
 COVARIATES = {
@@ -126,8 +125,9 @@ def nuclei(altered=False):
 def test_altering_a_held_out_subject_changes_neither_atlas_nor_classifier():
     folds = []
     for study in (nuclei(), nuclei(altered=True)):
-        asked = checked(study, ("group", None, "age", None), ValidationSettings, {})
-        plan = plan_for(population_of(sc.fit_atlas(study, iterations=1, control_points=12)), *asked)
+        question = ask(study.subjects, study.covariates, "group", None, "age")
+        model = sc.fit_atlas(study, iterations=1, control_points=12)._model
+        plan = Plan(model.measures["global"], question, ValidationSettings())
         assert plan.held[0][0]
         with Workers(1) as workers:
             folds.append(plan.fold(plan.held[0], workers))
@@ -200,7 +200,7 @@ def test_a_sweep_changes_one_thing_at_a_time(tmp_path):
 
 def test_a_rate_far_below_guessing_is_said_to_be_no_finding(balls):
     sc.cross_validate(balls, "group", folds="leave-one-out", progress=False)
-    found = balls._analyses[0]
-    assert not any("no finding" in own for own in validation_section(found).sentences)
+    found = balls._findings[0]
+    assert not any("no finding" in own for own in section_of(balls._model, found).sentences)
     found.lda.intervals["auc"] = (0.0, 0.33)
-    assert any("no finding" in own for own in validation_section(found).sentences)
+    assert any("no finding" in own for own in section_of(balls._model, found).sentences)

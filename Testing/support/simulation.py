@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from shapecomplex.analyses.compare import CompareSettings
+from shapecomplex.analyses.compare.shapes import compare
 from shapecomplex.compute.workers import Workers
+from shapecomplex.plugins.interface import Structure
 from shapecomplex.progress import silent
-from shapecomplex.stats.compare import compare
-from shapecomplex.stats.measures import Structure
 from shapecomplex.stats.question import ask
-from shapecomplex.stats.settings import CompareSettings
 from support.reference import kernel
 from support.shapes import ellipsoid
 

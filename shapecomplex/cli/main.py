@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from shapecomplex.cli.arguments import parse
+from shapecomplex.cli.parsers import parse
 from shapecomplex.errors import InputError, Problems
 
 
@@ -13,9 +13,9 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         problems = Problems()
         arguments = parse(sys.argv[1:] if words is None else words, problems)
-        from shapecomplex.cli.commands import COMMANDS  # late, so that --help is quick
+        from shapecomplex.cli import commands  # late, so that --help is quick
 
-        COMMANDS[arguments.command](arguments, problems)
+        getattr(commands, f"run_{arguments.run}")(arguments, problems)
     except InputError as error:
         count = len(error.problems)
         heading = "There is a problem:" if count == 1 else f"There are {count} problems:"

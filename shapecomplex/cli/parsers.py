@@ -1,18 +1,17 @@
-"""The commands and their flags. Flags of settings derive from the settings' own description."""
+"""The commands and their flags, made from the registries, and the reading of a command line."""
 
 import argparse
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from shapecomplex.errors import InputError
-from shapecomplex.methods.atlas.settings import MODELS, AtlasSettings, DoubleSettings
-from shapecomplex.methods.mixture.settings import MixtureSettings
-from shapecomplex.settings import YES_OR_NO, FitSettings, Settings
-from shapecomplex.stats.settings import CompareSettings, MeasureSettings, ValidationSettings
+from shapecomplex.errors import InputError, Problems, suggestion
+from shapecomplex.plugins.registry import READING, Analysis, analyses, methods, table_methods
+from shapecomplex.report.words import capital
+from shapecomplex.settings import NO, YES, YES_OR_NO, Description, FitSettings, Settings
 from shapecomplex.version import __version__
 
 SETTING = "setting:"  # marks a setting among the parsed arguments
-ALL_MODELS: dict[str, type[Settings]] = {**MODELS, MixtureSettings.model: MixtureSettings}
 
 
 class Parser(argparse.ArgumentParser):
@@ -34,6 +33,7 @@ def flag(setting: str) -> str:
 
 
 def parsers() -> tuple[Parser, dict[str, Parser]]:
+    """With each command's own. Its default ``run`` names the function that runs it."""
     parser = Parser(
         prog="shapecomplex",
         description="Atlases and group statistics for complexes of brain structures.",
@@ -42,80 +42,65 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     parser.add_argument("--version", action="version", version=f"shapecomplex {__version__}")
     group = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> Parser:
-        own = group.add_parser(
-            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
-        )
-        own.add_argument("--quiet", action="store_true", help="show no progress")
-        return own
+    def command(name: str, purpose: str, run: str) -> Parser:
+        made = group.add_parser(name, help=purpose, description=f"{capital(purpose)}.")
+        made.set_defaults(run=run)
+        made.add_argument("--quiet", action="store_true", help="show no progress")
+        return made
 
-    demo = command("demo", "make up a study with a planted difference, and analyse it")
+    demos = {method.name: method.settings for method in methods().values() if method.demo}
+    demo = command("demo", "make up a study with a planted difference, and analyse it", "demo")
     demo.add_argument(
-        "model", nargs="?", choices=list(ALL_MODELS), default="atlas", help="the model to show"
+        "model", nargs="?", choices=list(demos), default=next(iter(demos)), help="the model to show"
     )
     _add_output(demo)
-    _add_settings(demo, MixtureSettings, DoubleSettings, AtlasSettings)
-
-    _add_folder(command("table", "make a study table from a folder of files"))
-
-    check = command("check", "read a study and report all that is wrong, without fitting")
+    _add_settings(demo, *demos.values())
+    _add_folder(command("table", "make a study table from a folder of files", "table"))
+    check = command("check", "read a study and report all that is wrong, without fitting", "check")
     _add_study(check)
     check.add_argument(
         "--model",
-        choices=list(ALL_MODELS),
-        help="what to check for. Default: mixture for tensors, double if one of its settings is "
-        "given, and otherwise atlas.",
+        choices=[method.name for method in table_methods()],
+        help="what to check for. Default: the first that takes this kind of study, and the "
+        "settings that are given.",
     )
-    _add_settings(check, MixtureSettings, DoubleSettings, AtlasSettings)
-
-    purposes = {
-        "atlas": "build the mean anatomy, and each subject's deformation of it",
-        "currents": "build an atlas without a mesh, for shapes in pieces or of differing topology",
-        "double": "build an atlas that separates the bundles' connectivity from shape",
-        "mixture": "register white matter from tensors, to compare its FA and fibre axes",
-    }
-    for name, kind in ALL_MODELS.items():
-        fit = command(name, purposes[name])
-        fit.set_defaults(model=name)
-        _add_study(fit)
+    _add_settings(check, *(method.settings for method in table_methods()))
+    for method in methods().values():
+        fit = command(method.name, method.purpose, "fit")
+        for names, options in method.arguments.items():
+            fit.add_argument(*names, **options)
+        if not method.arguments:
+            _add_study(fit)
         _add_output(fit)
-        fit.add_argument(
-            "--resume",
-            action="store_true",
-            help="go on with an interrupted fit there, or extend a finished one to more "
-            "--iterations. If there is neither, start.",
-        )
-        _add_settings(fit, kind)
-
-    register = command("register", "fit new subjects to a finished atlas or mixture")
+        _add_settings(fit, FitSettings if method.arguments else method.settings)
+    register = command("register", "fit new subjects to a finished atlas or mixture", "register")
     _add_result(register)
     _add_study(register)
     _add_output(register)
     _add_settings(register, FitSettings)
-
-    compare = command("compare", "test whether the groups differ, and map where")
-    _add_result(compare)
-    _add_question(compare)
-    _add_deformation(compare)
-    _add_settings(compare, CompareSettings, MeasureSettings)
-
-    validate = command("cross-validate", "tell the group of held-out subjects from their shapes")
-    _add_result(validate)
-    _add_question(validate)
-    _add_deformation(validate)
-    _add_settings(validate, ValidationSettings)
-
-    sweep = command("sweep", "fit and test again with other settings, to show how much they matter")
-    _add_study(sweep)
-    _add_output(sweep)
-    _add_question(sweep, required=False)
-    _add_settings(sweep, MixtureSettings, AtlasSettings, CompareSettings, MeasureSettings)
-
-    project = command("deformetrica", "run a Deformetrica project, or open its finished output")
-    _add_project(project)
-    _add_output(project)
-    _add_settings(project, FitSettings)
+    for analysis in analyses().values():
+        run = "fit_and_analyse" if analysis.varies_the_fit else "analyse"
+        _add_analysis(command(analysis.name, analysis.purpose, run), analysis)
     return parser, group.choices
+
+
+def _add_analysis(parser: Parser, analysis: Analysis) -> None:
+    if analysis.varies_the_fit:
+        _add_study(parser)
+        _add_output(parser)
+        _add_question(parser, required=False)
+        fits = [method.settings for method in table_methods() if analysis.takes(method)]
+        return _add_settings(parser, *analysis.settings, *fits)
+    _add_result(parser)
+    _add_question(parser)
+    _add_deformation(parser)
+    if analysis.resumes:
+        parser.add_argument(
+            "--resume",
+            action="store_true",
+            help="go on where it was interrupted, and do nothing if it is finished",
+        )
+    _add_settings(parser, *analysis.settings)
 
 
 def _add_result(parser: Parser) -> None:
@@ -151,38 +136,17 @@ def _add_deformation(parser: Parser) -> None:
     )
 
 
-def _add_study(parser: Parser) -> None:
-    parser.add_argument(
-        "study", type=Path, metavar="STUDY", help="the study table: CSV, TSV or xlsx"
-    )
-    parser.add_argument(
-        "--untagged-frame",
-        dest=f"{SETTING}untagged_frame",
-        action="append",
-        metavar="[STRUCTURE=]ras|lps",
-        help="The frame of files that do not state one. Default: lps, or ras if all are bundles.",
-    )
-    parser.add_argument(
-        "--tensor-convention",
-        dest=f"{SETTING}tensor_convention",
-        action="append",
-        metavar="fsl|mrtrix|ants|dipy",
-        help="The program that wrote NIfTI tensors or V1. Default: worked out for each file.",
-    )
-    parser.add_argument(
-        "--fa-threshold",
-        dest=f"{SETTING}fa_threshold",
-        action="append",
-        metavar="FA",
-        help="Only voxels with a higher FA are used. Default: 0.2 without a mask, none with one.",
-    )
-
-
 def _add_output(parser: Parser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="FOLDER", help="where to write"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="go on with an interrupted job there, or extend a finished fit to more --iterations. "
+        "If there is neither, start.",
+    )
     parser.add_argument(
         "--sd",
         nargs="+",
@@ -210,49 +174,96 @@ def _add_folder(parser: Parser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace a table of that name")
 
 
-def _add_project(parser: Parser) -> None:
-    parser.add_argument("model_xml", type=Path, metavar="MODEL.xml", help="the project's model")
-    parser.add_argument("data_set_xml", type=Path, metavar="DATA_SET.xml", help="its subjects")
+def _add_study(parser: Parser) -> None:
     parser.add_argument(
-        "-p",
-        "--parameters",
-        type=Path,
-        metavar="OPTIMIZATION.xml",
-        help="its optimization parameters. Their <max-iterations> is the default of --iterations.",
+        "study", type=Path, metavar="STUDY", help="the study table: CSV, TSV or xlsx"
     )
-    parser.add_argument(
-        "--from-output",
-        type=Path,
-        metavar="FOLDER",
-        help="open what Deformetrica wrote there, and fit nothing",
-    )
-    parser.add_argument(
-        "--covariates",
-        type=Path,
-        metavar="TABLE",
-        help='groups, ages and so on for compare: CSV, TSV or xlsx with a column "subject"',
-    )
-    parser.add_argument(
-        "--untagged-frame",
-        metavar="ras|lps",
-        help="The frame of the files, if none states one. Default: lps, or ras if all are curves.",
-    )
+    for name, about in READING.items():
+        _add_setting(parser, name, about, f"{about.title}. {about.help}")
 
 
 def _add_settings(parser: Parser, *kinds: type[Settings]) -> None:
+    """A setting that several have is described as the first has it."""
     parser.add_argument(
         "--settings", type=Path, metavar="FILE.toml", help="settings; flags win over it"
     )
-    owners = {name: kind for kind in kinds for name in kind.descriptions()}
-    for name, kind in owners.items():
-        about, meaning = kind.descriptions()[name], kind.meaning(name)
-        switch = about.metavar == YES_OR_NO
-        parser.switches += [flag(name)] * switch
-        parser.add_argument(
-            flag(name),
-            nargs="?" if switch else None,
-            dest=SETTING + name,
-            action="append",
-            metavar="[STRUCTURE=]" * about.by_structure + about.metavar,
-            help=meaning.replace("%", "%%"),
-        )
+    for kind in kinds:
+        for name, about in kind.descriptions().items():
+            if flag(name) not in parser.flags:
+                _add_setting(parser, name, about, kind.meaning(name))
+
+
+def _add_setting(parser: Parser, name: str, about: Description, meaning: str) -> None:
+    switch = about.metavar == YES_OR_NO
+    parser.switches += [flag(name)] * switch
+    parser.add_argument(
+        flag(name),
+        nargs="?" if switch else None,
+        dest=SETTING + name,
+        action="append",
+        metavar="[STRUCTURE=]" * about.by_structure + about.metavar,
+        help=meaning.replace("%", "%%"),
+    )
+
+
+def parse(words: Sequence[str], problems: Problems) -> argparse.Namespace:
+    """A misspelt flag goes to ``problems``, so that the files are checked in the same run."""
+    parser, commands = parsers()
+    if not words:
+        words = ["--help"]
+    if words[0] in commands:
+        words = [words[0], *_known(words[1:], words[0], commands, problems)]
+    try:
+        return parser.parse_args(words)
+    except InputError as error:
+        raise InputError(*problems.found, *error.problems) from None
+
+
+def given_settings(arguments: argparse.Namespace, problems: Problems) -> dict[str, Any]:
+    """As keywords. ``--metric a=current --metric b=landmark`` becomes a dict."""
+    settings = {}
+    for key, values in vars(arguments).items():
+        if key.startswith(SETTING) and values:
+            name = key.removeprefix(SETTING)
+            pairs = [value.partition("=") for value in values]
+            by_structure = {structure: own for structure, sign, own in pairs if sign}
+            if len(values) == 1 and (not by_structure or Path(values[0]).exists()):
+                settings[name] = values[0]
+            elif len(by_structure) == len(values):
+                settings[name] = by_structure
+            else:
+                problems.add(
+                    f"{flag(name)} is given more than once. Give one value. A setting that goes "
+                    "by structure takes STRUCTURE=VALUE, once for each."
+                )
+    return settings
+
+
+def _known(
+    words: Sequence[str], command: str, commands: Mapping[str, Parser], problems: Problems
+) -> list[str]:
+    parser = commands[command]
+    kept: list[str] = []
+    rest, flags = list(words), parser.flags
+    while rest:
+        word = rest.pop(0)
+        name, has_value, _ = word.partition("=")
+        if word == "--":
+            return [*kept, word, *rest]
+        if (switch := word.replace("--no-", "--", 1)) in parser.switches:
+            told = switch == word and rest and rest[0].lower() in YES + NO
+            kept.append(f"{switch}={rest.pop(0) if told else 'yes' if switch == word else 'no'}")
+            continue
+        if not word.startswith("--") or name in flags:
+            kept.append(word)
+            continue
+        fits = [method.name for method in table_methods()]
+        if command in fits and (others := [fit for fit in fits if name in commands[fit].flags]):
+            problems.add(
+                f"{name} is a flag of {' and '.join(others)}, not {command}. Leave it out."
+            )
+        else:
+            problems.add(f"There is no flag {name}. {suggestion(name, flags)}")
+        if not has_value and rest and not rest[0].startswith("-") and not Path(rest[0]).exists():
+            rest.pop(0)  # its value
+    return kept

@@ -1,20 +1,20 @@
-"""Writes a file, or a set of files into a folder, whole or not at all."""
+"""Writes a file, or a set of files into a folder, whole or not at all, one job at a time."""
 
 import json
 import os
 import shutil
 import time
-import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 from uuid import uuid4
 
 from shapecomplex.errors import InputError
+from shapecomplex.io.locks import locked
 
 _ATTEMPTS, _PAUSE = 10, 0.3  # seconds
-CHECKPOINT = "checkpoint.npz"  # in a folder whose result is still to come
+_WRITING, _FITTING = ".writing.lock", ".fitting.lock"
 _PLAN, _ANY = "plan.json", "[0-9a-f]" * 8
 
 
@@ -56,34 +56,80 @@ def check_writable(folder: Path) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise InputError(f"{existing} is a file, so {folder} cannot be a folder. Choose another.")
-    with _explained(folder):
-        probe = _hidden(existing, "probe")
+    with _explained(folder), suppress(FileNotFoundError):
+        probe = existing / f".probe-{uuid4().hex[:8]}"
         probe.mkdir()
         probe.rmdir()
 
 
 @contextmanager
-def staged(folder: Path, replaces: Sequence[str]) -> Iterator[Path]:
-    """Yield a hidden folder, whose entries then take the place of ``replaces`` in ``folder``.
-
-    The first of ``replaces`` marks the set as whole: it leaves first, and arrives last.
-    Anything else in the folder stays. If the process is killed while the entries change places,
-    ``finish_swaps`` does the rest.
-    """
-    finish_swaps(folder)
-    fresh = not folder.exists()
-    draft = _hidden(folder.parent if fresh else folder, "writing")
-    try:
+def writing(folder: Path) -> Iterator[None]:
+    """Waits until no other job reads or writes the folder, and tidies up after any that died."""
+    with removed_if_unused(folder), ExitStack() as stack:
         with _explained(folder):
-            draft.mkdir(parents=True)
-            yield draft
-            if fresh:
-                draft.rename(folder)
-            else:
-                _swap(draft, folder, replaces)
+            stack.enter_context(locked(folder / _WRITING))
+        _finish_swaps(folder)
+        yield
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """The same, where there is a folder and it may be written to."""
+    with ExitStack() as stack:
+        with suppress(InputError):
+            if folder.is_dir():
+                stack.enter_context(writing(folder))
+        yield
+
+
+@contextmanager
+def claimed(folder: Path, remedy: str) -> Iterator[None]:
+    """For a whole fit, which may take hours, so a second job is refused and does not wait."""
+    with removed_if_unused(folder), ExitStack() as stack:
+        with writing(folder), _explained(folder):  # so that a mere look never refuses a fit
+            if not stack.enter_context(locked(folder / _FITTING, wait=False)):
+                raise InputError(f"Another job is fitting into {folder} right now. {remedy}")
+        yield
+
+
+def check_unclaimed(folder: Path, remedy: str) -> None:
+    """Inside ``writing``, it holds until that ends."""
+    with writing(folder), claimed(folder, remedy):
+        pass
+
+
+@contextmanager
+def removed_if_unused(folder: Path) -> Iterator[None]:
+    """A job that fails must leave no empty folder that it made for its lock."""
+    made = [path for path in (folder, *folder.absolute().parents) if not path.exists()]
+    try:
+        yield
     finally:
-        if not (_old_of(draft) / _PLAN).exists():  # or not even taking it back has worked
-            shutil.rmtree(draft, ignore_errors=True)
+        with suppress(OSError):
+            for path in made:
+                path.rmdir()
+
+
+@contextmanager
+def staged(folder: Path, replaces: Sequence[str]) -> Iterator[Path]:
+    """Yields a hidden folder, whose entries then take the place of ``replaces`` in ``folder``.
+
+    The first of ``replaces`` marks the set as whole: it leaves first, and arrives last. Other
+    entries of the folder stay. If the process is killed while the entries change places, the next
+    job does the rest.
+    """
+    with writing(folder), _explained(folder):
+        _clear_drafts(folder)
+        draft = folder / f".writing-{uuid4().hex[:8]}"
+        try:
+            draft.mkdir()
+            yield draft
+            _swap(
+                draft, folder, list(dict.fromkeys([*replaces, *(p.name for p in draft.iterdir())]))
+            )
+        finally:
+            if not (_old_of(draft) / _PLAN).exists():  # or not even taking it back has worked
+                shutil.rmtree(draft, ignore_errors=True)
 
 
 def _swap(draft: Path, folder: Path, names: Sequence[str]) -> None:
@@ -126,7 +172,7 @@ def _discard(old: Path) -> None:
     shutil.rmtree(old, ignore_errors=True)
 
 
-def finish_swaps(folder: Path) -> None:
+def _finish_swaps(folder: Path) -> None:
     """Of a process that was killed with a whole draft on its way in."""
     for old in folder.glob(f".replaced-{_ANY}"):
         try:
@@ -142,7 +188,7 @@ def finish_swaps(folder: Path) -> None:
                 shutil.rmtree(_draft_of(old), ignore_errors=True)
 
 
-def clear_drafts(folder: Path) -> None:
+def _clear_drafts(folder: Path) -> None:
     """What killed processes left half written or half deleted, which may be filling the disk."""
     for purpose in ("replaced", "writing", "probe"):
         for left in folder.glob(f".{purpose}-{_ANY}"):
@@ -153,10 +199,6 @@ def sync(path: Path) -> None:
     """Onto the disk, where a power cut cannot take it."""
     with suppress(OSError), path.open("rb+") as file:
         os.fsync(file.fileno())
-
-
-def _hidden(parent: Path, purpose: str) -> Path:
-    return parent / f".{purpose}-{uuid.uuid4().hex[:8]}"
 
 
 @contextmanager

@@ -55,15 +55,30 @@ def read(
     tensor_convention: str | None = None,
     fa_threshold: float | None = None,
 ) -> Shape:
-    """The surface, bundle, landmarks or voxels of white matter in a file, in RAS and millimetres.
+    """The surface, bundle, landmarks or voxels of white matter in a file, in RAS and mm.
 
-    After the name of a label map, ``#53`` picks a label, ``#1+2`` joins labels and
-    ``#Left hippocampus`` picks a segment. A file that does not state its frame is taken to be in
-    ``untagged_frame``: by default "lps", or "ras" for a bundle.
+    Parameters
+    ----------
+    path : path
+        After the name of a label map, ``#53`` picks a label, ``#1+2`` joins labels and
+        ``#Left hippocampus`` picks a segment.
+    untagged_frame : {"ras", "lps"}, optional
+        The frame of a file that states none. Default: "lps", or "ras" for a bundle.
+    mask : path, optional
+        For tensors: the label map within which voxels are taken.
+    tensor_convention : {"fsl", "mrtrix", "ants", "dipy"}, optional
+        The program that wrote the tensors. Default: worked out from the file.
+    fa_threshold : float, optional
+        Only voxels with a higher FA are taken. Default: 0.2 without a mask, none with one.
 
-    Tensors give the voxels within the label map ``mask`` whose FA is above ``fa_threshold``: by
-    default all of the mask or, without one, those above 0.2. ``tensor_convention`` is "fsl",
-    "mrtrix", "ants" or "dipy", and by default is worked out from the file.
+    Returns
+    -------
+    Surface, Bundle, Landmarks, Current or HybridPoints
+
+    Examples
+    --------
+    >>> sc.read("demo-shapes/s01_hippocampus.vtk").kind
+    'surface'
     """
     told = None if untagged_frame is None else as_frame(untagged_frame, "untagged_frame")
     options = DiffusionOptions.checked(tensor_convention, fa_threshold)

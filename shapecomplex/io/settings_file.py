@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,13 @@ from shapecomplex.io import limits
 from shapecomplex.io.formats import extension_of
 from shapecomplex.io.tables.decoding import decode_text
 
-MAY_NAME_FILES = ("template", "control_points", "white_control_points")
 # 2,000 stays an error, since it may mean two thousand.
 _DECIMAL_COMMA = re.compile(r"^([^=\n]+= *\d+),(\d{1,2}|\d{4,})(?=[ \t]*(#|$))", re.MULTILINE)
 _QUOTED_PATH = re.compile(r'"[^"\n]*\.[A-Za-z][^"\n]*"')
 
 
-def read_settings(path: Path) -> dict[str, Any]:
-    """Names are those of the keywords or the flags. Files are relative to the settings file."""
+def read_settings(path: Path, naming_files: Collection[str]) -> dict[str, Any]:
+    """By keyword. The settings in ``naming_files`` may name files, relative to this one."""
     text = _text(path)
     try:
         content = tomllib.loads(_as_typed(text))
@@ -34,7 +33,7 @@ def read_settings(path: Path) -> dict[str, Any]:
         name = re.sub(r"[- ]", "_", key.strip().lstrip("-").lower())
         if name in settings:
             raise InputError(f'{path} sets "{name}" twice. Remove one.')
-        settings[name] = _located(value, path.parent) if name in MAY_NAME_FILES else value
+        settings[name] = _located(value, path.parent) if name in naming_files else value
     return settings
 
 

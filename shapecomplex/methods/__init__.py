@@ -1,1 +1,1 @@
-"""Alignment and the atlas: settings and shapes in, plain arrays out."""
+"""One package per model. Each declares a METHOD. Nothing outside asks which one it has."""

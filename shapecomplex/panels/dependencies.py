@@ -11,7 +11,8 @@ import slicer
 
 from shapecomplex.errors import InputError
 
-# As in pyproject.toml, less NumPy, SciPy and VTK, which Slicer ships.
+# As in pyproject.toml, less NumPy, SciPy and VTK, which Slicer ships, and pandas, which only
+# Python's users need.
 REQUIREMENTS = {
     "charset-normalizer": "3.3",
     "jinja2": "3.1",
@@ -90,7 +91,7 @@ def worker_arguments() -> list[str]:
         "import os, runpy, site, sys; _, packages, root, cache = sys.argv; "
         "sys.path[:1] = [packages, root]; os.environ.setdefault('NUMBA_CACHE_DIR', cache); "
         "site.addsitedir(packages); site.USER_SITE, site.ENABLE_USER_SITE = packages, True; "
-        "runpy.run_module('shapecomplex.workflow.jobs', run_name='__main__')"
+        "runpy.run_module('shapecomplex.worker', run_name='__main__')"
     )
     packages = folder(gpu=folder(gpu=True).is_dir())
     return ["-c", code, *map(str, (packages, _ROOT, home() / "kernels"))]

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from shapecomplex.errors import InputError, Problems, suggestion
+from shapecomplex.errors import InputError, Place, Problems, suggestion
 from shapecomplex.io.study.roster import Roster
 from shapecomplex.panels.scene.export import export
 from shapecomplex.panels.scene.state import State
@@ -23,7 +23,7 @@ def roster_of(state: State, subjects: Mapping[str, Any], covariates: Mapping[str
     roster, problems, roles = Roster(covariates=list(covariates)), Problems(), nodes_in(state)
     for subject, shapes in subjects.items():
         for name, given in shapes.items():
-            with problems.collect(f'Subject {subject}, "{name}"'):
+            with problems.collect(Place(f'Subject {subject}, "{name}"', str(subject), name)):
                 if given is not None:
                     roster.add(str(subject), name, _cell(given, roles))
     for name, values in covariates.items():
@@ -105,7 +105,9 @@ def exported(
             if not (match := _NODE.fullmatch(row.get(column, ""))):
                 continue
             node, known_as = state.node(match[1]), describe(state, row[column])
-            with problems.collect(f'Subject {subject}, "{column}": {known_as}'):
+            with problems.collect(
+                Place(f'Subject {subject}, "{column}"', subject, column, known_as)
+            ):
                 if not node:
                     raise InputError("its node is no longer in the scene. List the subjects again.")
                 row[column] = export(node, match[2], folder / f"node-{len(names)}", as_masks)
@@ -122,3 +124,11 @@ def plain(value: Any, folder: Path) -> Any:
     if hasattr(value, "IsA"):
         return export(value, None, folder / value.GetID())
     return str(Path(value).absolute()) if isinstance(value, PathLike) else value
+
+
+def by_structure(text: str) -> dict[str, str] | None:
+    """``hippocampus=4; amygdala=3`` as a dict, and None for text of another form."""
+    pairs = [part.partition("=") for part in re.split(r";|,(?=[^;,]*=)", text) if part.strip()]
+    if not pairs or not all(sign for _, sign, _ in pairs):
+        return None
+    return {structure.strip(): value.strip() for structure, _, value in pairs}

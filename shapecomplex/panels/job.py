@@ -11,10 +11,10 @@ from typing import Any
 import qt
 import slicer
 
-from shapecomplex.errors import InputError
-from shapecomplex.io.arrays import read_arrays, write_arrays
+from shapecomplex.errors import InputError, reworded
+from shapecomplex.io.store.arrays import read_arrays, write_arrays
 from shapecomplex.panels.worker import Worker
-from shapecomplex.workflow.jobs import ALIVE, DONE, PREVIEW, REPLY, REQUEST
+from shapecomplex.worker import ALIVE, DONE, PREVIEW, REPLY, REQUEST
 
 _POLL_MS = 100
 
@@ -72,7 +72,7 @@ class Job:
             )
         reply = read_arrays(self.folder / REPLY)
         for key in reply.keys() & {"failure", "problems", "notes"}:
-            reply[key] = [self._in_users_words(message) for message in reply[key]]
+            reply[key] = [reworded(message, self._in_users_words) for message in reply[key]]
         if "failure" in reply:
             raise InputError(*reply["failure"])
         return reply

@@ -1,1 +1,1 @@
-"""The HTML report: one file that works offline."""
+"""What is shown of a result, as plain values, and the page that draws them."""

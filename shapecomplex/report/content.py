@@ -1,54 +1,82 @@
-"""What a report is made from."""
+"""Sentences, tables and plots. The terminal, the page, a notebook and the panel all show these."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from html import escape
+from typing import Any
 
-from shapecomplex.methods.atlas import GLOBAL
-from shapecomplex.methods.currents.residuals import Outlier
-from shapecomplex.shapes.study import Covariate
-from shapecomplex.shapes.types import Array, Complex
-from shapecomplex.stats.findings import Analysis
-from shapecomplex.stats.modes import Components, Quality
+from shapecomplex.errors import Note
+from shapecomplex.report.colours import SERIES
+
+DOTTED = {"color": "#999", "dash": "dot"}
+STANDS_OUT = 2.0  # times the median
+_RANKED = 8
 
 
 @dataclass(frozen=True)
-class Motion:
-    """A path of the template, between whose frames the slider interpolates."""
-
+class Table:
     title: str
-    kind: Literal["means", "discriminant", "mode", "subject"]
-    low: float
-    high: float
-    frames: Array  # (evenly spaced stops, the stacked points that move, 3)
-    momenta: Array  # (2, control points, 3), at the two ends
-    ends: tuple[str, ...] = ()  # the groups, or the subject
-    maps: int | None = None  # the index of its contrast, among those of all tests
-    deformation: str = GLOBAL
-    rows: Array | None = None  # the stacked points that move, unless all do
-    shadings: Sequence[dict[str, Any]] = ()  # colourings with a row of values per frame, or one
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    @property
+    def wide(self) -> bool:
+        """Whether it needs both columns of the page."""
+        return len(self.header) > 4 or sum(map(len, self.header)) > 60
 
 
 @dataclass(frozen=True)
-class Variation:
-    """How the subjects vary under one deformation."""
-
-    deformation: str | None  # of a double atlas
-    subjects: Sequence[str]
-    modes: Components
-    quality: Quality
+class Plot:
+    title: str
+    caption: str
+    figure: dict[str, Any]  # for Plotly
+    wide: bool = False
 
 
 @dataclass(frozen=True)
-class Content:
-    template: Complex
-    registered: bool
-    settings: Mapping[str, Any]
-    covariates: Mapping[str, Covariate]
-    fit_errors: Mapping[str, Mapping[str, float]]  # by subject, in the order of the arrays' rows
-    costs: Array
-    notes: Sequence[str]
-    variations: Sequence[Variation]
-    analyses: Sequence[tuple[Analysis, str]]  # the latest first, each with its folder
-    motions: Sequence[Motion]
-    outliers: Mapping[str, Outlier]  # of an atlas of currents
+class Section:
+    title: str
+    headline: str
+    sentences: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    plots: Sequence[Plot] = ()
+    methods: Sequence[str] = ()  # paragraphs for a paper
+    references: Sequence[str] = ()
+    notes: Sequence[Note] = ()  # that only the page's other content makes sense of
+
+
+def ranked(values: Mapping[str, float], form: str) -> list[tuple[str, str]]:
+    """The rows of the subjects with the highest values."""
+    subjects = sorted(values, key=values.__getitem__, reverse=True)[:_RANKED]
+    return [(subject, form.format(values[subject])) for subject in subjects]
+
+
+def as_text(text: str) -> str:
+    """Plotly reads tags and links in its labels."""
+    return escape(text, quote=False)
+
+
+def figure(traces: Sequence[dict[str, Any]], x: Any, y: Any, **layout: Any) -> dict[str, Any]:
+    def axis(given: Any) -> dict[str, Any]:
+        own = {"title": given} if isinstance(given, str) else given
+        return {
+            "automargin": True,
+            "zeroline": False,
+            **own,
+            "title": {"text": own["title"], "standoff": 8},
+        }
+
+    frame = {
+        "xaxis": axis(x),
+        "yaxis": axis(y),
+        "colorway": SERIES,
+        "height": 290,
+        "margin": {"l": 10, "r": 10, "t": 28, "b": 10},
+        "legend": {"orientation": "h", "y": 1, "yanchor": "bottom"},
+    }
+    return {"data": traces, "layout": frame | layout}
+
+
+def curve(values: Iterable[float], name: str = "", **more: Any) -> dict[str, Any]:
+    ys = [float(value) for value in values]
+    return {"x": list(range(1, len(ys) + 1)), "y": ys, "name": name, "mode": "lines+markers"} | more

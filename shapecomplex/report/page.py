@@ -1,54 +1,151 @@
-"""Puts an atlas's page together."""
+"""The report as one HTML file that works offline, and a section as HTML for a notebook."""
 
-from functools import partial
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from typing import Any, NamedTuple
 
 import numpy as np
+from jinja2 import Environment, FunctionLoader, StrictUndefined, Template
+from markupsafe import Markup
 
-from shapecomplex.report import methods
-from shapecomplex.report.content import Content
-from shapecomplex.report.headlines import Table
-from shapecomplex.report.layout import STANDS_OUT, Page, ranked
-from shapecomplex.report.plots import quality_plots
-from shapecomplex.report.scene import scene
-from shapecomplex.report.sections import outlier_table, section_for
-from shapecomplex.report.words import aspect_of, joined
-
-
-def render(content: Content) -> str:
-    project, double = content.settings.get("deformetrica", {}), len(content.variations) > 1
-    tables, notes = _unusual(content)
-    return Page(
-        model="currents" if content.outliers else "double" if double else "atlas",
-        topic="Connectivity and shape" if double else "Shape",
-        structures=list(content.template),
-        registered=content.registered or bool(project.get("freeze_template")),
-        fit_errors=content.fit_errors,
-        analyses=content.analyses,
-        section_of=partial(section_for, template=content.template, align=content.settings["align"]),
-        notes=[*content.notes, *notes],
-        tables=tables,
-        plots=quality_plots(content),
-        methods=methods.paragraphs(content),
-        references=methods.references(content),
-        scene=scene(content),
-    ).html()
+from shapecomplex.errors import Note
+from shapecomplex.report.colours import GREY, SCALES, STRUCTURES
+from shapecomplex.report.content import STANDS_OUT, Section, Table, as_text, ranked
+from shapecomplex.report.view import Camera, Motion, View
+from shapecomplex.report.words import counted, joined, number
+from shapecomplex.shapes.geometry import rows_of, stacked
+from shapecomplex.shapes.types import Array, Bundle, Complex, Surface
+from shapecomplex.version import __version__
 
 
-def _unusual(content: Content) -> tuple[list[Table], list[str]]:
-    """The subjects who are least like the others, and a note on those who stand out."""
-    tables, notes = [], []
-    for own in content.variations:
-        scores = dict(zip(own.subjects, own.quality.unusualness.tolist(), strict=True))
-        aspect = aspect_of(own.deformation)
-        if scores and not np.isnan(own.quality.unusualness).any():
-            header = ("subject", "times the median distance")
-            tables.append(Table(f"Most unusual {aspect}", header, ranked(scores, "{:.2f}")))
-        if odd := [subject for subject, score in scores.items() if score > STANDS_OUT]:
-            notes.append(
-                f"The {aspect} is unusual in {joined(odd)}. Check the segmentation and the side."
-            )
-    if content.outliers:
-        tables.append(outlier_table(content.outliers))
-    if far := [subject for subject, own in content.outliers.items() if own.score > STANDS_OUT]:
-        notes.append(f"The outlier score is over 2 in {joined(far)}. See departures/.")
-    return tables, notes
+class Answered(NamedTuple):
+    section: Section
+    folder: str
+    is_test: bool  # tests come first
+    is_lead: bool  # the latest test of its deformation or measure, which is told in full on top
+
+
+@dataclass(frozen=True, kw_only=True)
+class Page:
+    quality: Section  # of the fit, with the page's topic as its title
+    fixed_template: bool
+    fit_errors: Mapping[str, Mapping[str, float]]  # mm, by subject and structure
+    notes: Sequence[Note]  # of the fit
+    answers: Sequence[Answered]  # the latest first
+    later_notes: Sequence[Note]  # of the answers
+    shapes: Complex  # as drawn
+    view: View
+    camera: Camera  # where the view has no layer
+    caption: str
+    see_through: bool | None  # None where there are no surfaces to see through
+
+    def html(self) -> str:
+        errors = {s: float(np.mean(list(each.values()))) for s, each in self.fit_errors.items()}
+        worst = Table("Worst fits", ("subject", "fit error"), ranked(errors, "{:#.3g} mm"))
+        every = [error for each in self.fit_errors.values() for error in each.values()]
+        sections = [self.quality, *(answer.section for answer in self.answers)]
+        notes = [*self.notes, *self.quality.notes, *_poor_fits(errors), *self.later_notes]
+        return _template("page.html").render(
+            page=self,
+            subjects=counted(len(errors), "subject"),
+            structures=joined(list(self.shapes)),
+            mean_error=number(float(np.mean(every)), digits=2),
+            answers=sorted(self.answers, key=lambda answer: not answer.is_test),
+            notes=list(dict.fromkeys(notes)),
+            tables=[worst, *self.quality.tables],
+            methods=[paragraph for section in sections for paragraph in section.methods],
+            references=dict.fromkeys(paper for section in sections for paper in section.references),
+            scene=self._scene(),
+            version=__version__,
+            style=Markup(_asset("page.css")),
+            plotly=_plotly(),
+            script=Markup(_asset("viewer.js")),
+        )
+
+    def _scene(self) -> dict[str, Any]:
+        """What viewer.js reads."""
+        points, layers = stacked(self.shapes), self.view.layers
+        origin, extent = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
+        return {
+            "points": _packed(points - origin),
+            "reach": (extent / 2 + 0.12 * extent.max() + 1e-6).tolist(),
+            "cameras": [layer.camera for layer in layers] or [self.camera],
+            "arrows": [
+                arrows and [(arrows[0] - origin).T.tolist(), arrows[1].T.tolist()]
+                for arrows in (layer.arrows for layer in layers)
+            ],
+            "structures": [
+                _structure(name, self.shapes, rows) for name, rows in rows_of(self.shapes).items()
+            ],
+            "motions": [_motion(motion, origin) for motion in self.view.motions],
+            "maps": [list(map(_colouring, layer.colourings)) for layer in layers],
+            "general": list(map(_colouring, self.view.general)),
+            "scales": SCALES,
+            "grey": GREY,
+            "palette": STRUCTURES,
+        }
+
+
+def notebook_html(sections: Sequence[Section], notes: Sequence[str]) -> str:
+    """Without scripts, which a notebook may not run."""
+    return _template("notebook.html").render(sections=sections, notes=notes)
+
+
+def _poor_fits(errors: Mapping[str, float]) -> list[Note]:
+    usual = float(np.median(list(errors.values())))
+    poor = [subject for subject, error in errors.items() if error > STANDS_OUT * usual > 0]
+    text = "The fit error is over twice the median in {who}. Check the segmentation."
+    return [Note("large-fit-error", text, poor, who=joined(poor))] if poor else []
+
+
+def _motion(motion: Motion, origin: Array) -> dict[str, Any]:
+    return vars(motion) | {
+        "frames": [_packed(frame - origin) for frame in motion.frames],
+        "momenta": None,
+        "rows": None if motion.rows is None else motion.rows.tolist(),
+        "shadings": list(map(_colouring, motion.shadings)),
+    }
+
+
+def _colouring(colouring: dict[str, Any]) -> dict[str, Any]:
+    return colouring | {"values": list(map(_packed, np.atleast_2d(colouring["values"])))}
+
+
+def _packed(values: Array) -> str:
+    return base64.b64encode(np.asarray(values, "<f4").tobytes()).decode()
+
+
+def _structure(name: str, template: Complex, rows: slice) -> dict[str, Any]:
+    shape = template[name]
+    about = {
+        "name": name,
+        "label": as_text(name),
+        "kind": shape.kind,
+        "start": rows.start,
+        "end": rows.stop,
+    }
+    if isinstance(shape, Surface):
+        return about | {"triangles": shape.triangles.T.tolist()}
+    return about | {"offsets": shape.offsets.tolist() if isinstance(shape, Bundle) else None}
+
+
+@cache
+def _template(name: str) -> Template:
+    environment = Environment(
+        loader=FunctionLoader(_asset), autoescape=True, undefined=StrictUndefined
+    )
+    return environment.get_template(name)
+
+
+@cache
+def _plotly() -> Markup:
+    from plotly.offline import get_plotlyjs  # slow to import
+
+    return Markup(get_plotlyjs())
+
+
+def _asset(name: str) -> str:
+    return (files(__package__) / "assets" / name).read_text("utf-8")

@@ -1,27 +1,23 @@
-"""Numbers and questions in words."""
+"""Numbers, lists and questions in words, and the papers that several methods cite."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
-from shapecomplex.methods.atlas import GLOBAL
-from shapecomplex.methods.mixture import ORIENTATION
-from shapecomplex.shapes.types import DIFFUSIVITIES, Shape
-from shapecomplex.stats.findings import Asked
-from shapecomplex.stats.permutations import is_significant
+from shapecomplex.stats import is_significant
+from shapecomplex.stats.question import Asked
 
 NONE = "-"
 DENSITY_UNIT = "% of streamlines per cm²"
-MEASURE_UNITS = {  # as shown, with the factor from the stored unit
-    "fa": ("", 1.0),
-    **dict.fromkeys(DIFFUSIVITIES, ("µm²/ms", 1e3)),
-    ORIENTATION: ("°", 1.0),
-}
-CLASSIFIERS = {
-    "lda": "LDA",
-    "ml": "maximum likelihood",
-    "everything": "single deformation of everything",
-    "bundles": "single deformation of the bundles",
-}
+DURRLEMAN_2014 = (
+    "Durrleman S, Prastawa M, Charon N, Korenberg JR, Joshi S, Gerig G, Trouvé A (2014). "
+    "Morphometry of anatomical shape complexes with dense deformations and sparse parameters. "
+    "NeuroImage 101."
+)
+GORI_2018 = (
+    "Gori P, Colliot O, Marrakchi-Kacem L, Worbe Y, Routier A, Poupon C, Hartmann A, Ayache N, "
+    "Durrleman S (2018). Double diffeomorphism: combining morphometry and structural connectivity "
+    "analysis. IEEE Transactions on Medical Imaging 37."
+)
 
 
 def p_text(p: float) -> str:
@@ -64,46 +60,32 @@ def millimetres(width: float | Sequence[float]) -> str:
     )
 
 
-def noise_text(noise: float, metric: str, template: Shape) -> str:
-    """It has the unit of the metric's distance."""
-    of_area = metric != "landmark" and template.kind in ("surface", "normal")
-    return f"{noise:.3g} mm{'²' * of_area}"
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
-def components_text(counts: Mapping[str, int]) -> str:
-    return joined([f"{count:,} for {name}" for name, count in counts.items()])
+def titled(aspect: str, title: str) -> str:
+    """As in "Connectivity: mode 1"."""
+    return f"{capital(aspect)}: {title[0].lower()}{title[1:]}"
 
 
-def mixture_line(width: float | None, components: Mapping[str, int]) -> str:
-    """Without a width there is no deformation."""
-    shown = millimetres(width) if width else "none"
-    return f"Deformation width: {shown}. Components: {components_text(components)}."
-
-
-def deformation_line(name: str, width: float, control_points: str) -> str:
-    what = "Deformation width:"
-    if name != GLOBAL:
-        what = f'{aspect_of(name, True)} (the deformation "{name}"): width'
-    return f"{what} {millimetres(width)}, with {control_points} control points."
-
-
-def aspect_of(name: str | None, capital: bool = False) -> str:
-    """What a deformation stands for, or a mixture's measure."""
-    bundle, word = (name or "").partition(":")[2], "connectivity"
-    if name in (None, GLOBAL):
-        word = "shape"
-    elif name in MEASURE_UNITS:
-        word = "fibre orientation" if name == ORIENTATION else name.upper()
-    return (word[0].upper() + word[1:] if capital else word) + (f" of {bundle}" if bundle else "")
-
-
-def title_of(asked: Asked) -> str:
+def title_of(asked: Asked, aspect: str) -> str:
+    """``aspect`` is what was tested, in words."""
     title = f"the effect of {asked.by}"
     if asked.groups:
         groups = asked.groups
         title = f"{asked.by}: {joined(groups) if groups[2:] else ' against '.join(groups[::-1])}"
     if asked.aspect:
-        title += f", in {aspect_of(asked.aspect)}"
+        title += f", in {aspect}"
     if asked.adjust:
         title += f", adjusted for {joined(asked.adjust)}"
     return title + (f", in blocks of {asked.blocks}" if asked.blocks else "")
+
+
+def over_deformations(p: float, deformations: int) -> str:
+    """Bonferroni's correction."""
+    if deformations == 1:
+        return ""
+    p = min(1.0, deformations * p)
+    how = "" if is_significant(p) else "but only "
+    return f" ({how}{p_text(p)} after allowing for the {deformations} deformations)"

@@ -1,13 +1,17 @@
 """A study: each subject's shapes, and what else is known of the subjects."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
-from shapecomplex.errors import InputError, Place, Problems, suggestion
+from shapecomplex.errors import InputError, Note, Place, Problems, listed, suggestion
 from shapecomplex.shapes.types import Complex, Shape
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Covariate: TypeAlias = dict[str, str | float]  # by subject; a missing value has no entry
 
@@ -27,20 +31,34 @@ class Provenance:
     """What reading a study leaves behind besides the shapes."""
 
     sources: dict[tuple[str, str], Source] = field(default_factory=dict)  # by subject, structure
-    notes: tuple[str, ...] = ()  # what was assumed, dropped or mended
+    notes: tuple[Note, ...] = ()  # what was assumed, dropped or mended
     untagged_frames: dict[str, str] = field(default_factory=dict)  # as taken, by structure
 
 
 class Study(Mapping[str, Complex]):
-    """``study[subject][structure]`` is a shape, ``study.covariates[column][subject]`` a value.
+    """Each subject's shapes, and what else is known of the subjects.
 
-    A subject may lack a structure, or a covariate's value.
+    ``study[subject][structure]`` is a shape, and ``study.covariates[column][subject]`` a value. A
+    subject may lack a structure, or a covariate's value.
+
+    Parameters
+    ----------
+    shapes : dict
+        ``{subject: {structure: shape}}``.
+    covariates : DataFrame or dict, optional
+        Indexed by subject, or ``{column: {subject: value}}``.
+
+    Examples
+    --------
+    >>> marks = sc.Landmarks([(0, 0, 0), (5, 0, 0)])
+    >>> sc.Study({"s01": {"marks": marks}}, covariates={"group": {"s01": "control"}})
+    Study(1 subjects; marks)
     """
 
     def __init__(
         self,
         shapes: Mapping[str, Mapping[str, Shape | None]],
-        covariates: Mapping[str, Mapping[str, Any]] | None = None,
+        covariates: "Mapping[str, Mapping[str, Any]] | DataFrame | None" = None,
     ) -> None:
         problems = Problems()
         if not isinstance(shapes, Mapping) or not shapes:
@@ -50,7 +68,7 @@ class Study(Mapping[str, Complex]):
             with problems.collect(f"Subject {subject}"):
                 self._shapes[subject] = _checked_complex(subject, structures)
         self.covariates: dict[str, Covariate] = {}
-        for column, values in (covariates or {}).items():
+        for column, values in _columns(covariates).items():
             with problems.collect(f'Covariate "{column}"'):
                 self.covariates[str(column)] = _checked_covariate(values, shapes)
         problems.raise_any()
@@ -76,6 +94,37 @@ class Study(Mapping[str, Complex]):
 
     def __repr__(self) -> str:
         return f"Study({len(self)} subjects; {', '.join(self.structures)})"
+
+
+def changed_study(
+    study: Study,
+    shapes: Iterable[Complex] | None = None,
+    covariates: Mapping[str, Covariate] | None = None,
+    **provenance: Any,
+) -> Study:
+    """The same subjects, with other shapes, covariates or fields of the provenance."""
+    by_subject = study if shapes is None else dict(zip(study, shapes, strict=True))
+    changed = Study(by_subject, study.covariates if covariates is None else covariates)
+    changed.provenance = replace(study.provenance, **provenance)
+    return changed
+
+
+def is_frame(value: object) -> "TypeGuard[DataFrame]":
+    """Without importing pandas, which is slow, and which Slicer lacks."""
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+
+
+def _columns(covariates: Any) -> Mapping[str, Any]:
+    if not is_frame(covariates):
+        if not isinstance(covariates, Mapping | None):
+            raise InputError("Give the covariates as a DataFrame, or {column: {subject: value}}.")
+        return covariates or {}
+    frame = covariates.set_index("subject") if "subject" in covariates else covariates
+    frame = frame.rename(index=lambda name: str(name).strip(), columns=str)
+    for what, names in (("subject", frame.index), ("column", frame.columns)):
+        if twice := list(names[names.duplicated()].unique()):
+            raise InputError(f"The covariates have the {what} {listed(twice)} twice. Keep one.")
+    return {column: values.dropna().to_dict() for column, values in frame.items()}
 
 
 def place_of(study: Study, subject: str, structure: str) -> Place:

@@ -4,7 +4,7 @@ The rule is (α - (μ₀ + μ₁) / 2)ᵀ Γ⁻¹ (μ₁ - μ₀). Γ never sees
 subjects' products αᵢᵀΓ⁻¹αⱼ, whatever the labels.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -13,16 +13,29 @@ from scipy.sparse import csr_array
 
 from shapecomplex.errors import InputError
 from shapecomplex.shapes.types import Array
+from shapecomplex.stats import LEAVE_ONE_OUT, LEAVE_TWO_OUT
 from shapecomplex.stats.design import design_for, varying_blocks
-from shapecomplex.stats.findings import Classifier
 from shapecomplex.stats.modes import ridge_of, solve_ridged
 from shapecomplex.stats.question import Question
-from shapecomplex.stats.settings import LEAVE_ONE_OUT, LEAVE_TWO_OUT
 
 _MOST_PAIRS, _USUAL_FOLDS = 64, 10
 _RESAMPLES, _BATCHES = 2000, 20
 _RATES = ("sensitivity", "specificity", "balanced_accuracy", "auc")
 Products = Callable[[Array], Array]  # from a mask of the training subjects, (subjects, subjects)
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """The second group is the positive one. Rates are shares, from 0 to 1."""
+
+    sensitivity: float
+    specificity: float
+    balanced_accuracy: float
+    auc: float
+    intervals: dict[str, tuple[float, float]]  # 95%, for each of the four
+    roc: Array  # (k, 2): 1 - specificity, sensitivity
+    scores: dict[str, float]  # each subject's mean when held out; positive says the second group
+    p_value: float | None = None  # of the balanced accuracy, by permutation
 
 
 @dataclass(frozen=True)
@@ -230,3 +243,11 @@ def _shuffled(question: Question, count: int, seed: int) -> Array:
     dealt = np.empty(keys.shape)
     dealt[:, np.argsort(strata, kind="stable")] = question.values[firsts][np.argsort(keys, axis=1)]
     return dealt[:, unit.ravel()]
+
+
+def features_of(velocities: Sequence[Array]) -> Array:
+    """Those of several structures, as one row for each subject."""
+    joined = np.concatenate(velocities, axis=1)
+    if joined.size == 0:  # so few control points that none is nearest to these
+        return np.zeros((len(joined), 1))
+    return joined.reshape(len(joined), -1)

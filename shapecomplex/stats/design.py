@@ -15,10 +15,10 @@ from scipy.linalg import orth
 from shapecomplex.compute.backend import LinearModel
 from shapecomplex.errors import InputError, listed
 from shapecomplex.shapes.types import Array
+from shapecomplex.stats import LEVEL
 from shapecomplex.stats.modes import ridge_of
 from shapecomplex.stats.question import Question
 
-LEVEL = 0.05
 _FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
 
 

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.errors import InputError, listed
+from shapecomplex.errors import InputError, Note
+from shapecomplex.settings import PermutationSettings
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import statistics
 from shapecomplex.stats.design import Design, design_for, varying_blocks
-from shapecomplex.stats.findings import Volume
 from shapecomplex.stats.permutations import draw
 from shapecomplex.stats.question import Question, left_out_notes
-from shapecomplex.stats.settings import PermutationSettings
 from shapecomplex.stats.statistics import Family
 
 _UNEQUAL_SIZES, _UNEQUAL_SPREADS = 1.5, 1.25
@@ -23,7 +22,7 @@ _MOSTLY_EXPLAINED = 0.75
 
 def cautions(
     question: Question, present: Mapping[str, Array], design: Design, features: Array
-) -> list[str]:
+) -> list[Note]:
     notes = left_out_notes(question)
     subjects = np.array(question.subjects)
     for name, has in present.items():
@@ -33,31 +32,43 @@ def cautions(
                 for index, group in enumerate(question.groups)
                 if (mask := ~has & (question.values == index)).any()
             ] or list(subjects[~has])
-            notes.append(f'"{name}" is tested without those who lack it: {"; ".join(lacking)}.')
+            text = '"{structure}" is tested without those who lack it: {who}.'
+            notes.append(
+                Note(
+                    "lacking-structure",
+                    text,
+                    subjects[~has],
+                    structure=name,
+                    who="; ".join(lacking),
+                )
+            )
     if design.paired and not (varying := varying_blocks(question)).all():
+        text = (
+            "The test compares within each {blocks}. Left out, since {by} does not vary within "
+            "theirs: {subjects:all}."
+        )
         notes.append(
-            f"The test compares within each {question.blocks}. Left out, since {question.by} does "
-            f"not vary within theirs: {', '.join(subjects[~varying])}."
+            Note("constant-block", text, subjects[~varying], blocks=question.blocks, by=question.by)
         )
     has_all = np.all(list(present.values()), axis=0)
     if not design.paired and (alone := has_all & ~design.pooling.any(axis=0)).any():
-        notes.append(
+        text = (
             "Left out, since nobody shares their category of a covariate to compare them with: "
-            f"{', '.join(subjects[alone])}."
+            "{subjects:all}."
         )
+        notes.append(Note("lone-category", text, subjects[alone]))
     for name in question.codes:
-        notes.append(
-            f'"{name}" is adjusted for as a number. If it codes categories, write it in words.'
-        )
+        text = '"{column}" is adjusted for as a number. If it codes categories, write it in words.'
+        notes.append(Note("coded-covariate", text, column=name))
     if not question.groups and len(values := np.unique(question.values)) <= 5:
-        notes.append(
-            f'"{question.by}" is tested as a number. If {listed([f"{v:g}" for v in values])} are '
-            "names of groups, give them as --groups."
+        text = (
+            '"{by}" is tested as a number. If {labels} are names of groups, give them as --groups.'
         )
+        notes.append(Note("coded-groups", text, by=question.by, labels=[f"{v:g}" for v in values]))
     return notes + _spreads(question, design, features) + _overlap(question, design)
 
 
-def _spreads(question: Question, design: Design, features: Array) -> list[str]:
+def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
     if design.paired:
         return []
     rows, basis = design.residuals(features), design.model.basis
@@ -72,16 +83,30 @@ def _spreads(question: Question, design: Design, features: Array) -> list[str]:
             sizes[large] >= _UNEQUAL_SIZES * sizes[small]
             and not 1 / _UNEQUAL_SPREADS < ratio < _UNEQUAL_SPREADS
         ):
+            names: dict[str, Any] = {
+                "smaller": question.groups[small],
+                "larger": question.groups[large],
+            }
+            text = (
+                'The groups differ in both size and spread: "{smaller}" has {few} against {many}, '
+                'and {ratio:.2f} times the spread of "{larger}". The headline test allows for that '
+                "only approximately, and the paper's T² not at all, so distrust a p-value near "
+                "0.05."
+            )
             notes.append(
-                f'The groups differ in both size and spread: "{question.groups[small]}" has '
-                f"{sizes[small]} against {sizes[large]}, and {ratio:.2f} times the spread of "
-                f'"{question.groups[large]}". The headline test allows for that only '
-                "approximately, and the paper's T² not at all, so distrust a p-value near 0.05."
+                Note(
+                    "unequal-spreads",
+                    text,
+                    few=sizes[small],
+                    many=sizes[large],
+                    ratio=ratio,
+                    **names,
+                )
             )
     return notes
 
 
-def _overlap(question: Question, design: Design) -> list[str]:
+def _overlap(question: Question, design: Design) -> list[Note]:
     if not question.adjust or len(design.pairs) > 1:
         return []
     sets = design.strata if design.paired else np.zeros_like(design.strata)
@@ -89,10 +114,22 @@ def _overlap(question: Question, design: Design) -> list[str]:
     explained = 1 - 1 / (design.model.contrasts**2).sum() / plain
     if explained < _MOSTLY_EXPLAINED:
         return []
-    return [
-        f'{" and ".join(question.adjust)} already explain {explained:.0%} of "{question.by}", so '
-        "little is left to test, and a real difference is easily missed."
-    ]
+    text = (
+        '{columns} already explain {share:.0%} of "{by}", so little is left to test, and a real '
+        "difference is easily missed."
+    )
+    columns = " and ".join(question.adjust)
+    return [Note("confounded", text, columns=columns, share=explained, by=question.by)]
+
+
+@dataclass(frozen=True)
+class Volume:
+    """In mm³, in the subjects' own spaces, whatever the alignment. Or a region's mean."""
+
+    reference: float  # the mean of the first group, or of everyone along a number
+    difference: float  # adjusted; or the change per unit
+    p: float
+    p_fwe: float  # over the structures, and pairs of groups
 
 
 @dataclass(frozen=True)
@@ -159,7 +196,7 @@ class Parts:
 
         return [{n: total(n, *contrast) for n in values} for contrast in enumerate(self.pairs)]
 
-    def cautions(self, part: Part, features: Array) -> list[str]:
+    def cautions(self, part: Part, features: Array) -> list[Note]:
         """The groups' spreads are judged on these features of one part."""
         present = {name: self._present[name] for name in self.of}
         return cautions(self.question, present, part.design, features)
@@ -192,7 +229,7 @@ class Parts:
 
 def _designs(
     question: Question, present: Mapping[str, Array]
-) -> tuple[list[tuple[list[str], Design]], list[str]]:
+) -> tuple[list[tuple[list[str], Design]], list[Note]]:
     """Those that allow a test, the largest first, and why the others do not."""
     design_for(question)  # if everyone together allows no test, that is the message
     sharing: dict[bytes, list[str]] = {}
@@ -203,9 +240,8 @@ def _designs(
         try:
             designs.append((names, design_for(question, present[names[0]])))
         except InputError as error:
-            reasons.append(
-                f"Not tested, since too few subjects have it: {', '.join(names)}. {error}"
-            )
+            text = "Not tested, since too few subjects have it: {structures:all}. {cause}"
+            reasons.append(Note("untested", text, structures=names, cause=str(error)))
     if not designs:
         raise InputError(*reasons)
     return sorted(designs, key=lambda own: (-len(own[1].values), -len(own[0]))), reasons

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 
 from shapecomplex.shapes.types import Array
-from shapecomplex.stats.design import LEVEL, Design, labellings
+from shapecomplex.stats.design import Design, labellings
 
 # Labellings that mirror each other give one statistic, but for float32's rounding.
 TIE = 1 - 1e-4
@@ -60,10 +59,6 @@ def corrected_together(tests: Mapping[str, Array]) -> tuple[dict[str, float], li
     }
     largest = [np.max(list(scaled.values()), axis=0)] if scaled else []
     return {n: float(share_reaching(largest[0], own[0])) for n, own in scaled.items()}, largest
-
-
-def is_significant(p: Any) -> Any:
-    return p <= LEVEL
 
 
 def smallest_p(statistics: Sequence[Array]) -> float:

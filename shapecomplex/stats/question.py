@@ -3,15 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from shapecomplex.errors import InputError, Problems, listed, suggestion
+from shapecomplex.errors import InputError, Note, Problems, listed, suggestion
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array
-from shapecomplex.stats.findings import Asked
 
 _CONTROL = re.compile(
     r"(healthy[ _-]?)?(controls?|ctrls?|ctl|con|ctr|cn|hc|nc|hv|td)|healthy|normal"
@@ -35,6 +34,32 @@ class Question:
     level: Array  # of the finest category that is adjusted for, within which labels are exchanged
     codes: tuple[str, ...]  # adjusted for as numbers, though they look like categories
     left_out: dict[str, str]  # why, by subject
+
+
+@dataclass(frozen=True)
+class Asked:
+    """An analysis replaces an earlier one only if it asks the same."""
+
+    by: str
+    groups: tuple[str, ...]
+    adjust: tuple[str, ...]
+    blocks: str | None
+    deformation: str | None = None  # where a model has several
+    measure: str | None = None
+
+    @property
+    def aspect(self) -> str | None:
+        """What is tested, where a result has several things to test."""
+        return self.deformation or self.measure
+
+    @property
+    def question(self) -> "Asked":
+        """Whatever is tested."""
+        return replace(self, deformation=None, measure=None)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.by, *self.adjust, self.blocks) if name]
 
 
 def ask(
@@ -89,10 +114,6 @@ def ask(
     )
 
 
-def asked_by(question: Question, deformation: str | None = None) -> Asked:
-    return Asked(question.by, question.groups, question.adjust, question.blocks, deformation)
-
-
 def label_of(value: object) -> str:
     """A group coded 1 is "1", whether it came as text or as a number."""
     return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
@@ -115,15 +136,6 @@ def members_of(
     if (found := _matching(label_of(group), known)) is None:
         raise InputError(f'No subject has "{group}" as {by}. {suggestion(label_of(group), known)}')
     return [subject for subject, label in labels.items() if label == found]
-
-
-def left_out_notes(question: Question) -> list[str]:
-    reasons = dict.fromkeys(question.left_out.values())
-    return [
-        f"Left out ({reason}): "
-        f"{', '.join(s for s, why in question.left_out.items() if why == reason)}."
-        for reason in reasons
-    ]
 
 
 def _matching(name: str, known: Sequence[str]) -> str | None:
@@ -217,3 +229,20 @@ def _finest_category(columns: Sequence[Sequence[str | float]], block: Array) -> 
 def _looks_coded(encoded: Array) -> bool:
     levels = np.unique(encoded)
     return 2 < len(levels) <= len(encoded) / 2 and bool(np.isin(levels, range(13)).all())
+
+
+def asked_by(question: Question) -> Asked:
+    return Asked(question.by, question.groups, question.adjust, question.blocks)
+
+
+def left_out_notes(question: Question) -> list[Note]:
+    return [
+        Note(
+            "left-out",
+            "Left out ({reason}): {subjects:all}.",
+            [subject for subject, why in question.left_out.items() if why == reason],
+            severity="info",
+            reason=reason,
+        )
+        for reason in dict.fromkeys(question.left_out.values())
+    ]

@@ -155,3 +155,30 @@ def yekutieli(p_values: Mapping[str, Array]) -> dict[str, Array]:
     corrected = false_discovery_control(joined, axis=None, method="by").reshape(joined.shape)
     cuts = np.cumsum([p.shape[1] for p in p_values.values()])[:-1]
     return dict(zip(p_values, np.split(corrected, cuts, axis=1), strict=True))
+
+
+def known_mean(values: Array, weights: Array | None = None) -> Array:
+    """Over the first axis, of what is not NaN."""
+    weights = np.ones(len(values)) if weights is None else weights
+    total = np.tensordot(weights, np.isfinite(values), 1)
+    return np.tensordot(weights, np.nan_to_num(values), 1) / np.where(total > 1e-9, total, np.nan)
+
+
+def mean_axes(axes: Array, weights: Array | None = None) -> Array:
+    """Of (subjects, components, 3), whatever their signs."""
+    known, weights = np.nan_to_num(axes), np.ones(len(axes)) if weights is None else weights
+    found, size = leading_axes(np.einsum("kja,kjb->jab", known * weights[:, None, None], known))
+    return np.where(size[:, None] > 1e-9, found, np.nan)
+
+
+def angles_between(first: Array, second: Array) -> Array:
+    """Of unit axes, in radians."""
+    return np.arccos(np.minimum(np.abs((first * second).sum(axis=-1)), 1))
+
+
+def leading_axes(scatters: Array) -> tuple[Array, Array]:
+    """Of (..., 3, 3): the leading eigenvectors, their largest entry positive, and eigenvalues."""
+    values, vectors = np.linalg.eigh(scatters)
+    axes = vectors[..., -1]
+    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=-1)[..., None], -1)
+    return axes * np.sign(largest), values[..., -1]

@@ -1,7 +1,7 @@
 """Reads a study table, and every file that it names."""
 
-import os
 from pathlib import Path
+from typing import Any
 
 from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io.diffusion.columns import diffusion_columns
@@ -14,13 +14,13 @@ from shapecomplex.io.study.entries import OnProgress, find_entries, read_entries
 from shapecomplex.io.study.frames import check_frames, choose_frames
 from shapecomplex.io.tables.cells import names_files
 from shapecomplex.io.tables.covariates import read_covariates
-from shapecomplex.io.tables.layout import Table, read_table
-from shapecomplex.shapes.study import Covariate, Provenance, Source, Study
+from shapecomplex.io.tables.layout import Table, read_table, table_of_frame
+from shapecomplex.shapes.study import Covariate, Provenance, Source, Study, is_frame
 from shapecomplex.shapes.types import Complex
 
 
 def read_study(
-    path: str | os.PathLike[str],
+    path: Any,
     *,
     untagged_frame: UntaggedFrame = None,
     tensor_convention: str | None = None,
@@ -28,17 +28,21 @@ def read_study(
     threads: int | None = None,
     on_progress: OnProgress | None = None,
 ) -> Study:
-    """The study in a CSV, TSV or xlsx table that has one row for each subject.
+    """The study in a DataFrame, or a CSV, TSV or xlsx file, with one row for each subject.
 
     ``untagged_frame`` is "ras" or "lps", or a dict of them by structure, for files that do not
     state their frame. ``on_progress(done, total)`` counts files, or scans, on the caller's thread.
     All that is wrong with the table and its files is raised at once, in one InputError.
     """
-    path, problems = Path(path_text(path)), Problems()
+    problems = Problems()
     options = DiffusionOptions.checked(tensor_convention, fa_threshold)
     notes: list[Note] = []
-    table = read_table(path, problems, notes)
-    structures = structure_columns(table, folder := path.parent, problems)
+    if is_frame(path):
+        table, folder = table_of_frame(path, problems, notes), Path()
+    else:
+        path = Path(path_text(path))
+        table, folder = read_table(path, problems, notes), path.parent
+    structures = structure_columns(table, folder, problems)
     return study_of(
         table, structures, folder, untagged_frame, options, threads, on_progress, problems, notes
     )

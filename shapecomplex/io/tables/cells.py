@@ -1,5 +1,6 @@
 """What the text of one cell looks like."""
 
+import datetime
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -74,3 +75,19 @@ def _is_path(cell: str, folder: Path) -> bool:
         return is_file(reference.path)
     # "left/right" is a word, unless there is a folder "left".
     return is_folder(reference.path.parent) or bool(re.search(r"\.[A-Za-z]\w*$", reference.file))
+
+
+def cell_text(value: object) -> str:
+    """Of a value from a workbook or a DataFrame."""
+    match value:
+        case None:
+            return ""
+        case bool():
+            return str(value).upper()
+        case int() | float() if float(value).is_integer():
+            return TypedNumber(int(value))
+        case float():
+            return TypedNumber(repr(float(value)))
+        case datetime.datetime():
+            return value.isoformat(" ").removesuffix(" 00:00:00")
+    return cleaned(str(value))

@@ -5,12 +5,13 @@ import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from shapecomplex.errors import InputError, Note, Place, Problems
 from shapecomplex.io import limits
 from shapecomplex.io.references import file_bytes, is_file, parse_reference
 from shapecomplex.io.remarks import about
-from shapecomplex.io.tables.cells import Sheet, as_name, cleaned, names_shape_file
+from shapecomplex.io.tables.cells import Sheet, as_name, cell_text, cleaned, names_shape_file
 from shapecomplex.io.tables.decoding import decode_text
 from shapecomplex.io.tables.workbook import read_workbook
 
@@ -50,8 +51,44 @@ def read_table(path: Path, problems: Problems, notes: list[Note]) -> Table:
     notes += sheet.notes
     with problems.collect(f"{path.name}, row {header_number}"):
         _check_header(header)
+    return _filled_in(
+        Table(path.name, sheet.separator, [], []), header, ids, lines, problems, notes
+    )
+
+
+def table_of_frame(frame: Any, problems: Problems, notes: list[Note]) -> Table:
+    """Of a DataFrame. Its index counts as columns, unless it only numbers the rows."""
+    named = any(name is not None for name in frame.index.names)
+    if (
+        not named
+        and frame.index.dtype.kind != "i"
+        and _named_ids([*map(str, frame.columns)]) is None
+    ):
+        frame, named = frame.rename_axis("subject"), True
+    if named and not set(frame.index.names) <= set(frame.columns):
+        frame = frame.reset_index(allow_duplicates=True)
+    header, values = [as_name(str(name)) for name in frame.columns], frame.astype(object)
+    rows = values.where(frame.notna(), "").itertuples(index=False)
+    lines = [(number, list(map(cell_text, row))) for number, row in enumerate(rows, 1)]
+    with about(name := "The DataFrame"):
+        if frame.empty:
+            raise InputError("has no subjects. Give it a row for each.")
+        ids = _id_column(header, lines, notes)
+    with problems.collect(name):
+        _check_header(header)
+    return _filled_in(Table(name, ",", [], []), header, ids, lines, problems, notes)
+
+
+def _filled_in(
+    table: Table,
+    header: list[str],
+    ids: int,
+    lines: list[Line],
+    problems: Problems,
+    notes: list[Note],
+) -> Table:
     columns = _columns(header, ids, lines, notes)
-    table = Table(path.name, sheet.separator, list(columns), [])
+    table.columns.extend(columns)
     for number, cells in lines:
         row = Row(number, as_name(cells[ids]), {name: cells[i] for name, i in columns.items()})
         table.rows.append(row)

@@ -1,6 +1,5 @@
 """The cells of an Excel workbook, as Excel shows them."""
 
-import datetime
 import re
 import warnings
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from typing import Any
 from shapecomplex.errors import InputError, Note
 from shapecomplex.io import limits
 from shapecomplex.io.compression import opened_zip, zip_entry
-from shapecomplex.io.tables.cells import Sheet, TypedNumber, cleaned, names_shape_file
+from shapecomplex.io.tables.cells import Sheet, TypedNumber, cell_text, names_shape_file
 
 Worksheet = Any
 _RANGE = re.compile(rb"""<(?:\w+:)?(?:mergeCell|hyperlink)\s[^<>]*?\bref=["']([^"']+)""")
@@ -88,20 +87,10 @@ def _rows(sheet: Worksheet) -> list[list[str]]:
 
 
 def _text(cell: Any) -> str:
-    match cell.value:
-        case None:
-            return ""
-        case bool(value):
-            return str(value).upper()
-        case int(value) | float(value) if float(value).is_integer():
-            # The id 007 is the number 7 in the format 000.
-            digits = len(cell.number_format) if re.fullmatch("0+", cell.number_format) else 1
-            return TypedNumber(f"{int(value):0{digits}}")
-        case float(value):
-            return TypedNumber(repr(value))
-        case datetime.datetime() as value:
-            return value.isoformat(" ").removesuffix(" 00:00:00")
-    return cleaned(str(cell.value))
+    text = cell_text(cell.value)
+    if isinstance(text, TypedNumber) and "." not in text and re.fullmatch("0+", cell.number_format):
+        return TypedNumber(text.zfill(len(cell.number_format)))  # the id 007 is 7 in the format 000
+    return text
 
 
 def _refuse_uncomputed(values: Worksheet, formulas: Worksheet) -> None:

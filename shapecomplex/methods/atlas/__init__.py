@@ -1,3 +1,19 @@
-"""The deformation atlas of Durrleman 2014, and the double one of Gori 2018."""
+"""The deformation atlas of Durrleman 2014. The other atlases build on it."""
 
-GLOBAL, WHITE = "global", "white"  # the names of the deformations
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.plugins.registry import MOMENTA, Demo, Method
+
+METHOD = Method(
+    name="atlas",
+    title="a single atlas",
+    purpose="build the mean anatomy, and each subject's deformation of it",
+    settings=AtlasSettings,
+    model=f"{__name__}.model:AtlasModel",
+    measures=MOMENTA,
+    attributes=("control_points", "momenta", "mode"),
+    entries=("modes",),
+    sweeps=True,
+    demo=Demo(f"{__name__}.demo:demo_study", "patients have a dent in the hippocampus"),
+    choice="mesh",
+    rank=0,
+)

@@ -3,31 +3,20 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from shapecomplex.alignment.groupwise import Aligner
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Cascade, Parameters, Stage
 from shapecomplex.deformation.transport import STEP, Diffeomorphism
-from shapecomplex.methods.atlas import GLOBAL, WHITE
 from shapecomplex.methods.atlas.bayes import Covariance, Prior, prior_for
 from shapecomplex.methods.atlas.cost import Term
-from shapecomplex.methods.atlas.settings import AtlasSettings, DoubleSettings
 from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.metrics.surface_distance import mean_distance
-from shapecomplex.settings import for_structure
 from shapecomplex.shapes.diracs import as_cells
 from shapecomplex.shapes.geometry import rows_of, stacked, transformed_complex, unstacked
 from shapecomplex.shapes.types import Array, Complex, Current
-
-
-def white_deformations(shapes: Complex, settings: AtlasSettings) -> dict[str, list[str]]:
-    """The structures of each deformation that comes before the global one."""
-    white = [name for name, shape in shapes.items() if settings.is_white(name, shape)]
-    if isinstance(settings, DoubleSettings) and settings.per_bundle:
-        return {f"{WHITE}:{name}": [name] for name in white}
-    return {WHITE: white} if white else {}
 
 
 def rows_among(template: Complex, names: Collection[str]) -> Array:
@@ -138,38 +127,4 @@ def fit_errors(fit: Fit, index: int, subject: Complex) -> dict[str, float]:
         name: mean_distance(shape, subject[name], fit.atlas.terms[name].metric == "landmark")
         for name, shape in fit.fitted(index).items()
         if name in subject
-    }
-
-
-def settings_used(atlas: Atlas, given: AtlasSettings) -> dict[str, Any]:
-    """Every setting that shaped the result, with the defaults filled in."""
-    deformation, terms = atlas.stages[GLOBAL].deformation, atlas.terms
-    starts = {name: for_structure(given.template, name) or "mean" for name in terms}
-    used = {
-        "align": atlas.aligner.align,
-        "deformation_width": deformation.width,
-        "metric": {name: term.metric for name, term in terms.items()},
-        "metric_width": {name: term.width for name, term in terms.items() if term.width},
-        "noise": {name: term.noise for name, term in terms.items()},
-        "template": {n: s if isinstance(s, str) else "given" for n, s in starts.items()},
-        "control_points": len(atlas.control_points[GLOBAL]),
-        "kernel": deformation.kernel,
-        "steps": deformation.steps,
-        "iterations": given.iterations,
-        "seed": given.seed,
-        "bayesian": bool(atlas.priors),
-        "tolerance": given.tolerance,
-    }
-    if atlas.of_currents:
-        del used["template"], used["bayesian"], used["seed"]
-        return used | {"diracs": {name: len(own.points) for name, own in atlas.template.items()}}
-    if not isinstance(given, DoubleSettings):
-        return used
-    first = {name: stage for name, stage in atlas.stages.items() if name != GLOBAL}
-    return used | {
-        "matter": {name: "white" if name in atlas.white else "grey" for name in terms},
-        "per_bundle": given.per_bundle,
-        "white_width": next(iter(first.values())).deformation.width,
-        "white_control_points": {name: len(atlas.control_points[name]) for name in first},
-        "white_steps": {name: stage.deformation.steps for name, stage in first.items()},
     }

@@ -6,15 +6,16 @@ import numpy as np
 
 from shapecomplex.alignment.groupwise import Aligner, align_group
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Deformation, Stage
 from shapecomplex.errors import InputError
-from shapecomplex.methods.atlas import GLOBAL, control_points, defaults
-from shapecomplex.methods.atlas.atlas import Atlas, rows_among, white_deformations
+from shapecomplex.methods.atlas import control_points, defaults
+from shapecomplex.methods.atlas.atlas import Atlas, rows_among
 from shapecomplex.methods.atlas.bayes import prior_for
 from shapecomplex.methods.atlas.cost import Term, as_compared, path_width
 from shapecomplex.methods.atlas.defaults import sample
 from shapecomplex.methods.atlas.prepare import is_loose
-from shapecomplex.methods.atlas.settings import AtlasSettings, DoubleSettings
+from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.methods.atlas.start import starting_template
 from shapecomplex.metrics import WEIGHTED_CURRENT, weighted_currents
 from shapecomplex.metrics.distances import Width
@@ -155,13 +156,14 @@ def _deformations(
         return {f"{i} {name}": shape for name in names for i, shape in enumerate(regions[name])}
 
     stages, points = {}, {}
-    for name, structures in white_deformations(template, settings).items():
-        assert isinstance(settings, DoubleSettings)
-        white = Deformation(settings.white_width or overall.width, overall.kernel, overall.steps)
+    for name, structures in settings.white_deformations(template).items():
+        white = Deformation(
+            getattr(settings, "white_width", None) or overall.width, overall.kernel, overall.steps
+        )
         stages[name] = Stage(white, rows_among(template, structures))
         try:
             points[name] = control_points.starting(
-                around(structures), settings.white_control_points, white.width
+                around(structures), getattr(settings, "white_control_points", None), white.width
             )
         except InputError as error:
             raise InputError(f'The deformation "{name}": {error}') from None

@@ -40,6 +40,7 @@ def register(
     settings: AtlasSettings,
     workers: Workers,
     report: Report,
+    journal: Journal = UNKEPT,
     stage: str = "Registering",
     turn: Callable[[Complex], Complex] | None = None,
 ) -> Fit:
@@ -67,7 +68,7 @@ def register(
         state, costs, settled = descend(objective, settings.iterations)
         return pose, state, costs or [objective(np.zeros(objective.size))[0]], settled, reductions
 
-    fits = map_reporting(fit_one, subjects, stage, workers.anywhere, report)
+    fits = map_reporting(fit_one, subjects, stage, workers.anywhere, report, journal, stage)
     poses, states, histories, settled, reductions = zip(*fits, strict=True)
     costs = side_by_side(histories).sum(axis=0)
     momenta = {name: np.concatenate([s.momenta[name] for s in states]) for name in atlas.stages}
@@ -189,14 +190,16 @@ def _prototypes(
     """Kept after each subject, since a large bundle takes a minute."""
     if not widths:
         return ()
-    found = journal.get("prototypes", ())
-    report("Choosing prototypes", len(found), len(aligned))
-    rest = aligned[len(found) :]
-    for own in workers.anywhere.each(lambda s: reduced(s, widths, tolerance)[1], rest):
-        found = (*found, own)
-        journal.keep(prototypes=found)
-        report("Choosing prototypes", len(found), len(aligned))
-    return found
+    found = map_reporting(
+        lambda shapes: reduced(shapes, widths, tolerance)[1],
+        aligned,
+        "Choosing prototypes",
+        workers.anywhere,
+        report,
+        journal,
+        "prototypes",
+    )
+    return tuple(found)
 
 
 def _guides(

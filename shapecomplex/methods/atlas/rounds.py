@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from shapecomplex.compute.held import Held
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Cascade, steps_for, undone
-from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.methods.atlas.atlas import Atlas, moved_by, restaged
 from shapecomplex.methods.atlas.bayes import NoisePrior
 from shapecomplex.methods.atlas.cost import Evaluation, SubjectCost, Term

@@ -1,9 +1,9 @@
 """The settings of the atlas."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 from shapecomplex.alignment import ALIGNMENTS
 from shapecomplex.deformation import KERNELS
@@ -13,7 +13,6 @@ from shapecomplex.settings import (
     YES_OR_NO,
     Description,
     FitSettings,
-    for_structure,
     metric_width,
     one_of,
     positive,
@@ -22,7 +21,7 @@ from shapecomplex.settings import (
     whole,
     yes_or_no,
 )
-from shapecomplex.shapes.types import KINDS, Array, Bundle, Landmarks, Shape, as_points
+from shapecomplex.shapes.types import KINDS, Array, Complex, Landmarks, Shape, as_points
 
 STARTS = ("mean", "ellipsoid")
 
@@ -31,7 +30,7 @@ def _template(value: Any) -> str | Shape:
     return value if isinstance(value, Shape) else one_of(*STARTS)(value)
 
 
-def _control_points(value: Any) -> int | Array:
+def control_points_from(value: Any) -> int | Array:
     if isinstance(value, str | Real):
         return whole(1)(value)
     if isinstance(value, Shape) and not isinstance(value, Landmarks):
@@ -41,11 +40,7 @@ def _control_points(value: Any) -> int | Array:
     return as_points(value.points if isinstance(value, Landmarks) else value, "control points")
 
 
-def _matter(value: Any) -> str:
-    return one_of("white", "grey")(str(value).lower().replace("gray", "grey"))
-
-
-_BAYESIAN = Description(
+BAYESIAN = Description(
     "Learn the noise and the variation (Bayesian)",
     "Estimates the covariance of the deformations, and each noise that is not given. A double "
     "atlas does so unless told not to.",
@@ -56,8 +51,6 @@ _BAYESIAN = Description(
 
 @dataclass(frozen=True, kw_only=True)
 class AtlasSettings(FitSettings):
-    model: ClassVar[str] = "atlas"
-
     align: str = setting(
         "rigid",
         Description(
@@ -131,7 +124,7 @@ class AtlasSettings(FitSettings):
             "Control points",
             "A count, or their starting positions in template space. Default: a lattice around "
             "the shapes, one deformation width apart.",
-            _control_points,
+            control_points_from,
             "N|FILE",
         ),
     )
@@ -148,7 +141,7 @@ class AtlasSettings(FitSettings):
         0,
         Description("Seed", "Picks the streamlines of a large bundle's template.", whole(0), "N"),
     )
-    bayesian: bool = setting(False, _BAYESIAN)
+    bayesian: bool = setting(False, BAYESIAN)
     tolerance: float = setting(
         0.05,
         Description(
@@ -164,90 +157,6 @@ class AtlasSettings(FitSettings):
         """Whether it slides over the rest, before everything deforms."""
         return False
 
-
-@dataclass(frozen=True, kw_only=True)
-class DoubleSettings(AtlasSettings):
-    model: ClassVar[str] = "double"
-
-    bayesian: bool = setting(True, _BAYESIAN)
-    matter: str | Mapping[str, str] | None = setting(
-        None,
-        Description(
-            "White or grey matter",
-            "White matter slides over the grey. Default: white for bundles, grey for the rest.",
-            _matter,
-            "white|grey",
-            by_structure=True,
-        ),
-    )
-    per_bundle: bool = setting(
-        False,
-        Description(
-            "One white deformation per bundle",
-            "Lets bundles that cross or touch slide independently.",
-            yes_or_no,
-            YES_OR_NO,
-        ),
-    )
-    white_width: float | None = setting(
-        None,
-        Description(
-            "Detail of the white deformation (kernel width)",
-            "Streamlines closer than this slide together. Default: the deformation width.",
-            positive,
-            "MM",
-            "mm",
-        ),
-    )
-    white_control_points: int | Array | None = setting(
-        None,
-        Description(
-            "Control points of each white deformation",
-            "A count, or their starting positions in template space. Default: a lattice around "
-            "the bundles, one white width apart.",
-            _control_points,
-            "N|FILE",
-        ),
-    )
-
-    def is_white(self, structure: str, shape: Shape) -> bool:
-        told = for_structure(self.matter, structure)
-        return told == "white" if told else isinstance(shape, Bundle)
-
-
-@dataclass(frozen=True, kw_only=True)
-class CurrentsSettings(AtlasSettings):
-    model: ClassVar[str] = "currents"
-
-    metric: str | Mapping[str, str] | None = "current"
-    metric_width: float | Mapping[str, Any] | None = setting(
-        None,
-        Description(
-            "Detail of the comparison (metric width)",
-            "Bumps smaller than this are ignored. Default: from each structure's size.",
-            positive,
-            "MM",
-            "mm",
-            by_structure=True,
-        ),
-    )
-    tolerance: float = setting(
-        0.02,
-        Description(
-            "Tolerance of the template",
-            "The share of its norm that the template may lose by having few Diracs.",
-            share,
-            "SHARE",
-        ),
-    )
-
-    @classmethod
-    def descriptions(cls) -> dict[str, Description]:
-        """Without those that only a mesh has."""
-        fixed = ("metric", "template", "bayesian", "seed")
-        return {f.name: f.metadata["description"] for f in fields(cls) if f.name not in fixed}
-
-
-MODELS: dict[str, type[AtlasSettings]] = {
-    kind.model: kind for kind in (AtlasSettings, CurrentsSettings, DoubleSettings)
-}
+    def white_deformations(self, shapes: Complex) -> dict[str, list[str]]:
+        """The structures of each deformation that comes before the global one."""
+        return {}

@@ -1,1 +1,56 @@
-"""Durrleman's forward model on currents: an atlas whose template has no mesh."""
+"""The forward model of Durrleman 2008: an atlas whose template is a sum of Diracs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from shapecomplex.methods import atlas
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.plugins.registry import MOMENTA, Demo, Method
+from shapecomplex.settings import Description, positive, setting, share
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurrentsSettings(AtlasSettings):
+    metric: str | Mapping[str, str] | None = "current"
+    metric_width: float | Mapping[str, Any] | None = setting(
+        None,
+        Description(
+            "Detail of the comparison (metric width)",
+            "Bumps smaller than this are ignored. Default: from each structure's size.",
+            positive,
+            "MM",
+            "mm",
+            by_structure=True,
+        ),
+    )
+    tolerance: float = setting(
+        0.02,
+        Description(
+            "Tolerance of the template",
+            "The share of its norm that the template may lose by having few Diracs.",
+            share,
+            "SHARE",
+        ),
+    )
+
+    @classmethod
+    def descriptions(cls) -> dict[str, Description]:
+        """Without those that only a mesh has."""
+        fixed = ("metric", "template", "bayesian", "seed")
+        return {f.name: f.metadata["description"] for f in fields(cls) if f.name not in fixed}
+
+
+METHOD = Method(
+    name="currents",
+    title="an atlas of currents",
+    purpose="build an atlas without a mesh, for shapes in pieces or of differing topology",
+    settings=CurrentsSettings,
+    model=f"{__name__}.model:CurrentsModel",
+    measures=MOMENTA,
+    attributes=(*atlas.METHOD.attributes, "outliers", "departure"),
+    entries=("modes", "departures"),
+    demo=Demo(f"{__name__}.demo:demo_sulci", "the patients' central sulcus bows 5 mm forward"),
+    node="Atlas of currents",
+    rank=1,
+)

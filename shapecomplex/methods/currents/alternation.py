@@ -9,9 +9,9 @@ from scipy.linalg import cho_factor, cho_solve
 
 from shapecomplex.compute.held import Held, Holdable
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Deformation, Parameters
 from shapecomplex.deformation.transport import Diffeomorphism
-from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import SubjectCost, Term, path_width
 from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS

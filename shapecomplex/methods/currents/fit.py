@@ -7,9 +7,10 @@ import numpy as np
 
 from shapecomplex.alignment.groupwise import Aligner, align_group
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Deformation, Stage
 from shapecomplex.errors import InputError
-from shapecomplex.methods.atlas import GLOBAL, control_points, defaults
+from shapecomplex.methods.atlas import control_points, defaults
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import Term, as_compared, path_width
 from shapecomplex.methods.atlas.defaults import coarse_levels
@@ -99,11 +100,12 @@ def register_currents(
     settings: AtlasSettings,
     workers: Workers,
     report: Report,
+    journal: Journal = UNKEPT,
 ) -> Fit:
     def turn(shapes: Complex) -> Complex:
         return running_with(shapes, atlas.template, atlas.terms)
 
-    found = register(atlas.in_cells, subjects, settings, workers, report, turn=turn)
+    found = register(atlas.in_cells, subjects, settings, workers, report, journal, turn=turn)
     return replace(found, atlas=atlas)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from shapecomplex.compute.workers import Workers
-from shapecomplex.methods.atlas import GLOBAL, control_points
+from shapecomplex.deformation import GLOBAL
+from shapecomplex.methods.atlas import control_points
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import as_compared
 from shapecomplex.methods.atlas.defaults import stiffness

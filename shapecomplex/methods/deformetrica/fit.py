@@ -10,11 +10,12 @@ import numpy as np
 
 from shapecomplex.compute.held import Held, Holdable
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError
-from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.bayes import Covariance
 from shapecomplex.methods.atlas.cost import SubjectCost
+from shapecomplex.methods.atlas.lbfgs import Replay
 from shapecomplex.methods.atlas.objective import Objective, State, momenta_scalings, point_stiffness
 from shapecomplex.methods.deformetrica.objective import (
     CostAsGiven,
@@ -26,7 +27,7 @@ from shapecomplex.methods.deformetrica.objective import (
 )
 from shapecomplex.methods.deformetrica.settings import ProjectSettings
 from shapecomplex.methods.deformetrica.start import Posterior, Start, variances_of, with_variances
-from shapecomplex.progress import Report, map_reporting, side_by_side
+from shapecomplex.progress import UNKEPT, Journal, Report, map_reporting, side_by_side
 from shapecomplex.shapes.geometry import stacked, unstacked
 from shapecomplex.shapes.types import Array, Complex
 
@@ -50,23 +51,36 @@ def fit_project(
     settings: ProjectSettings,
     workers: Workers,
     report: Report,
+    journal: Journal = UNKEPT,
 ) -> Estimate:
     (atlas, momenta, posterior), subjects = start, workers.hold(given)
-    total, done = settings.iterations or settings.max_iterations, count(1)
-    costs: list[float] = []
-    settled = False
-    report("Fitting", 0, total)
-    if posterior and not momenta.any():
-        atlas, momenta, _ = _off_rest(subjects, start, settings, workers)
+    total = settings.iterations or settings.max_iterations
+    if kept := journal.get("project"):
+        atlas, momenta, costs, settled = kept
+    else:
+        report("Fitting", 0, total)
+        if posterior and not momenta.any():
+            atlas, momenta, _ = _off_rest(subjects, start, settings, workers)
+        costs, settled = (), False
+        journal.keep(project=(atlas, momenta, costs, settled))
     # A control point without momentum has no gradient, and no scale.
-    waits = not (settings.freeze_control_points or momenta.any() or _is_plain(settings))
+    waits = not (costs or settings.freeze_control_points or momenta.any() or _is_plain(settings))
+    done = count(len(costs) + 1)
+
+    def advance() -> None:
+        step = next(done)
+        if not replay.retracing:  # which is so quick that the time left would be wrong
+            report("Fitting", step, total)
+
     while len(costs) < total and not settled:
         most = min(total - len(costs), _SHORT_ROUND if posterior or waits else total)
+        replay = Replay(journal)
         state, found, settled = descend_to(
             _objective(subjects, Start(atlas, momenta, posterior), settings, workers),
             most,
             settings.convergence_tolerance,
-            lambda: report("Fitting", next(done), total),
+            advance,
+            replay,
         )
         template, momenta = unstacked(atlas.template, state.points), state.momenta[GLOBAL]
         atlas = replace(atlas, template=template, control_points=state.control_points)
@@ -77,7 +91,8 @@ def fit_project(
             gain = costs[-1] - found[-1] if costs else np.inf
             settled &= bool(gain <= len(found) * settings.convergence_tolerance * found[-1])
         settled, waits = settled and not waits, False
-        costs += found
+        costs = (*costs, *found)
+        journal.keep(project=(atlas, momenta, costs, settled), trail=())
     report("Fitting", total, total)
     return assessed(subjects, Start(atlas, momenta, posterior), settings, workers, costs, settled)
 
@@ -134,6 +149,7 @@ def register_to_project(
     settings: ProjectSettings,
     workers: Workers,
     report: Report,
+    journal: Journal = UNKEPT,
 ) -> Fit:
     """Each on its own, and as given, like the project's own subjects."""
     if settings.dimension == 2:
@@ -155,7 +171,7 @@ def register_to_project(
         )
         return descend_to(objective, iterations, settings.convergence_tolerance)
 
-    fits = map_reporting(fit_one, subjects, "Registering", workers.anywhere, report)
+    fits = map_reporting(fit_one, subjects, "Registering", workers.anywhere, report, journal)
     states, histories, settled = zip(*fits, strict=True)
     costs = side_by_side(histories).sum(axis=0)
     momenta = np.concatenate([state.momenta[GLOBAL] for state in states])

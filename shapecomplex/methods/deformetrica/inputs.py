@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from shapecomplex.errors import InputError, Problems, listed
+from shapecomplex.errors import InputError, Note, Problems, listed
 from shapecomplex.io.frames import Frame, default_frame, turn
 from shapecomplex.io.remarks import about
 from shapecomplex.io.tables.cells import names_files
@@ -55,7 +55,13 @@ def read_inputs(
     dimension = project.dimension or (2 if flat else 3)
     if dimension == 2:
         if raised := [file.text for file, own in stored.items() if own.points[:, 2].any()]:
-            notes.append(f"The project is 2-D, so z was taken for 0 in {listed(raised)}.")
+            notes.append(
+                Note(
+                    "flattened",
+                    "The project is 2-D, so z was taken for 0 in {files}.",
+                    files=raised,
+                )
+            )
         stored = {file: own.flattened() for file, own in stored.items()}
         templates = {name: own.flattened() for name, own in templates.items()}
     for name, own in project.objects.items():
@@ -82,7 +88,12 @@ def read_inputs(
             momenta = turn(read_momenta(project.momenta.path, len(shapes), count, dimension), frame)
         if len(shapes) > 1:
             notes.append(
-                f"{project.momenta.text} names no subjects, and was taken in the data set's order."
+                Note(
+                    "unnamed-momenta",
+                    "{file} names no subjects, and was taken in the data set's order.",
+                    severity="info",
+                    file=project.momenta.text,
+                )
             )
     study = Study(shapes, covariates)
     study.provenance = Provenance(sources, tuple(notes), dict.fromkeys(templates, frame))
@@ -117,15 +128,20 @@ def _like(stored: StoredMesh, template: StoredMesh, own: Object) -> StoredMesh:
     return replace(stored, cells=template.cells)
 
 
-def _frame(stored: dict[Named, StoredMesh], told: Frame | None, notes: list[str]) -> Frame:
+def _frame(stored: dict[Named, StoredMesh], told: Frame | None, notes: list[Note]) -> Frame:
     """One for all, since Deformetrica compares the coordinates as they are stored."""
     stated = Counter(own.frame for own in stored.values() if own.frame)
     if not stated:
         frame = told or default_frame(own.shape("ras", False) for own in stored.values())
         if not told:
             notes.append(
-                f"No file states its frame, so all were taken for {frame.upper()}. That decides "
-                "only which side is called left or front. To change it, pass --untagged-frame."
+                Note(
+                    "untagged",
+                    "No file states its frame, so all were taken for {frame}. That decides only "
+                    "which side is called left or front. To change it, pass --untagged-frame.",
+                    severity="info",
+                    frame=frame.upper(),
+                )
             )
         return frame
     frame = stated.most_common(1)[0][0]
@@ -136,8 +152,13 @@ def _frame(stored: dict[Named, StoredMesh], told: Frame | None, notes: list[str]
         )
     if odd := [file.text for file, own in stored.items() if own.frame not in (None, frame)]:
         notes.append(
-            f"Most files state {frame.upper()}, but not {listed(odd)}. As in Deformetrica, their "
-            "coordinates were compared as stored. Check that they lie with the others."
+            Note(
+                "mixed-frames",
+                "Most files state {frame}, but not {files}. As in Deformetrica, their coordinates "
+                "were compared as stored. Check that they lie with the others.",
+                frame=frame.upper(),
+                files=odd,
+            )
         )
     return frame
 
@@ -193,7 +214,7 @@ def _control_points(project: Project, template: Array) -> Array:
     return points
 
 
-def covariates_in(path: Path, subjects: Sequence[str], notes: list[str]) -> dict[str, Covariate]:
+def covariates_in(path: Path, subjects: Sequence[str], notes: list[Note]) -> dict[str, Covariate]:
     """Rows are matched by id, and never by order. Columns of files are passed over."""
     problems = Problems()
     table = read_table(path, problems, notes)
@@ -209,7 +230,14 @@ def covariates_in(path: Path, subjects: Sequence[str], notes: list[str]) -> dict
             + ". Give each subject a row under its id in the data set. Other cells may be empty."
         )
     if others:
-        notes.append(f"{path.name} has rows for others, which were left out: {listed(others)}.")
+        notes.append(
+            Note(
+                "other-rows",
+                "{file} has rows for others, which were left out: {others}.",
+                file=path.name,
+                others=others,
+            )
+        )
     columns = [c for c in table.columns if not names_files([r.cells[c] for r in rows], path.parent)]
     covariates = read_covariates(replace(table, rows=rows), columns, problems, notes)
     problems.raise_any()

@@ -6,12 +6,12 @@ import numpy as np
 
 from shapecomplex.compute.held import Holdable
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Cascade, Deformation, Stage
-from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.methods.atlas.atlas import Atlas
 from shapecomplex.methods.atlas.bayes import Penalty
 from shapecomplex.methods.atlas.cost import SubjectCost, Term
-from shapecomplex.methods.atlas.lbfgs import minimised
+from shapecomplex.methods.atlas.lbfgs import Replay, minimised
 from shapecomplex.methods.atlas.objective import Objective, Scaling, State, TemplateShift
 from shapecomplex.metrics.distances import Distance, distance_to, exact_distance
 from shapecomplex.shapes.geometry import farthest_points, rows_of, stacked
@@ -134,6 +134,7 @@ def descend_to(
     iterations: int,
     tolerance: float,
     advance: Callable[[], None] = lambda: None,
+    replay: Replay | None = None,
 ) -> tuple[State, list[float], bool]:
     """Until an iteration gains less than the share ``tolerance`` of the cost.
 
@@ -151,7 +152,13 @@ def descend_to(
 
     step = 1.0 if isinstance(objective, PlainObjective) else None
     found, first = minimised(
-        objective, objective.size, iterations, stops_at, memory=10, trials=20, first_step=step
+        replay.along(objective) if replay else objective,
+        objective.size,
+        iterations,
+        stops_at,
+        memory=10,
+        trials=20,
+        first_step=step,
     )
     settled = not costs or is_still() or len(costs) < iterations
     return objective.state(found), costs or [first], settled

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters
 from shapecomplex.errors import InputError, Problems
-from shapecomplex.io.atomic import staged
 from shapecomplex.io.frames import turn
 from shapecomplex.io.references import is_file, is_folder
 from shapecomplex.io.remarks import about
-from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.methods.atlas.control_points import MOST
 from shapecomplex.methods.deformetrica.fit import Estimate
 from shapecomplex.methods.deformetrica.formats import (
@@ -65,25 +64,6 @@ def _ours(folder: Path) -> list[str]:
 
 def _checksum(path: Path) -> str:
     return f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {path.name}"
-
-
-def remove_output(folder: Path) -> None:
-    """Ours, which would otherwise lie beside another run's result."""
-    if (folder / CHECKSUMS).exists():
-        with staged(folder, [*_ours(folder), SUBJECTS, CHECKSUMS]):
-            pass
-
-
-def write_output(inputs: Inputs, estimate: Estimate, folder: Path) -> None:
-    check_free(folder, True)  # again, since Deformetrica may have run there meanwhile
-    replaces, checksums = [SUBJECTS, CHECKSUMS, *output_in(folder)], []
-    with staged(folder, replaces) as draft:
-        for name, text in _files(inputs, estimate):
-            (draft / name).write_text(text, "utf-8", newline="\n")
-            checksums.append(f"{_checksum(draft / name)}\n")
-            if name not in replaces:
-                replaces.append(name)
-        (draft / CHECKSUMS).write_text("".join(checksums), "utf-8", newline="\n")
 
 
 def _files(inputs: Inputs, estimate: Estimate) -> Iterator[tuple[str, str]]:
@@ -188,3 +168,16 @@ def _check_model(folder: Path, names: Names, inputs: Inputs) -> None:
             f"{folder} is not the output of this {inputs.project.model}: it lacks {wanted}{other}. "
             f"Give the folder that Deformetrica wrote for {inputs.project.name}."
         )
+
+
+def earlier_output(folder: Path) -> list[str]:
+    """Ours, which must not lie beside another run's result."""
+    return [*_ours(folder), SUBJECTS, CHECKSUMS] if (folder / CHECKSUMS).exists() else []
+
+
+def write_output(inputs: Inputs, estimate: Estimate, folder: Path) -> None:
+    checksums = []
+    for name, text in _files(inputs, estimate):
+        (folder / name).write_text(text, "utf-8", newline="\n")
+        checksums.append(f"{_checksum(folder / name)}\n")
+    (folder / CHECKSUMS).write_text("".join(checksums), "utf-8", newline="\n")

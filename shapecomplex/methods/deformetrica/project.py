@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from shapecomplex.errors import InputError, Problems, listed, suggestion
+from shapecomplex.errors import InputError, Note, Problems, listed, suggestion
 from shapecomplex.io.references import file_bytes, is_file, parse_reference
 from shapecomplex.io.remarks import about
 from shapecomplex.io.tables.cells import as_name, cleaned
@@ -173,14 +173,21 @@ class Unused:
         self._tags |= {tag: reasons[tag] for tag in section.passed_over(reasons)}
         section.close()
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         found = [
-            f"{reason}: {', '.join(f'<{tag}>' for tag in tags)}."
+            Note(
+                "unused-tags",
+                "{reason}: {tags:all}.",
+                severity="info",
+                reason=reason,
+                tags=[f"<{tag}>" for tag in tags],
+            )
             for reason in (_NONE, _MACHINE)
             if (tags := [tag for tag, own in self._tags.items() if own == reason])
         ]
         if self.objects:
-            found.append(f"The template lacks {listed(list(self.objects))}, which was left out.")
+            text = "The template lacks {structures}, which was left out."
+            found.append(Note("unused-objects", text, structures=list(self.objects)))
         return found
 
 
@@ -217,7 +224,7 @@ class Project:
     state_file: Named | None  # if it exists
     method: str
     settings: dict[str, Any]  # fields of ProjectSettings
-    notes: list[str]
+    notes: list[Note]
 
 
 def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | None) -> Project:

@@ -1,8 +1,8 @@
 """What a Deformetrica project asks for, beyond the settings of an atlas."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.settings import Description
@@ -33,6 +33,14 @@ class ProjectSettings(AtlasSettings):
     noise_dimensions: Mapping[str, int] = field(default_factory=dict)
     noise_prior_dof: Mapping[str, float] = field(default_factory=dict)
     noise_prior_std: Mapping[str, float] = field(default_factory=dict)
+    momenta_sha256: str = ""  # of those that it starts from, if any
+    source: Any = None  # the files that were read, for this run alone
+
+    def lasting(self) -> Self:
+        return replace(super().lasting(), source=None)
+
+    def stored(self) -> dict[str, Any]:
+        return {name: value for name, value in super().stored().items() if name != "source"}
 
     @classmethod
     def descriptions(cls) -> dict[str, Description]:

@@ -13,9 +13,9 @@ import numpy as np
 
 from shapecomplex.alignment.groupwise import align_group
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Deformation, Parameters, Stage
 from shapecomplex.errors import InputError
-from shapecomplex.methods.atlas import GLOBAL
 from shapecomplex.methods.atlas.atlas import Atlas
 from shapecomplex.methods.atlas.bayes import Covariance, Prior, gram
 from shapecomplex.methods.atlas.control_points import MOST

@@ -3,16 +3,15 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from shapecomplex.io.formats.nifti import nifti_bytes
 from shapecomplex.methods.mixture.mixture import Field
 from shapecomplex.shapes.geometry import affine, apply, unit
 from shapecomplex.shapes.study import Study
-from shapecomplex.shapes.types import Array, Grid, HybridPoints, grid_of, hybrid_points
+from shapecomplex.shapes.types import Array, Grid, HybridPoints, hybrid_points
 
 LESION, LESION_RADIUS = np.array([4.0, 12.0, 12.0]), 10.0  # it fades over the last 2 mm
 _ARCH, _HALF_WIDTH, _REACH = np.array([32.0, 16.0]), 14.0, np.array([22.0, 50.0, 32.0])
 _BUMPS, _BUMP_WIDTH = 40, 22.0
-_MD, _WATER = 0.8e-3, 3e-3  # mm²/s
+_MD = 0.8e-3  # mm²/s
 
 
 def anatomy(points: Array) -> tuple[Array, Array, Array]:
@@ -79,16 +78,3 @@ def demo_tensors(
         groups[subject] = "patient" if ill else "control"
         ages[subject] = float(random.integers(55, 80))
     return Study(shapes, {"group": groups, "age": ages})
-
-
-def as_images(voxels: HybridPoints) -> tuple[bytes, bytes]:
-    """NIfTI files of the tensors, in MRtrix's convention, and of the mask. Around is water."""
-    grid = grid_of(voxels)
-    assert grid
-    cells = tuple(np.rint(apply(np.linalg.inv(grid.affine), voxels.points)).astype(int).T)
-    axial, radial = (voxels.diffusivities[name][:, None] for name in ("ad", "rd"))
-    rows, columns = np.array([[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]])
-    tensors, mask = np.zeros((*grid.size, 6)) + _WATER * (rows == columns), np.zeros(grid.size)
-    products = voxels.axes[:, rows] * voxels.axes[:, columns]
-    tensors[cells], mask[cells] = radial * (rows == columns) + (axial - radial) * products, 1
-    return nifti_bytes(tensors, grid.affine, "made up"), nifti_bytes(mask, grid.affine, "made up")

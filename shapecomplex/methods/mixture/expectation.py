@@ -54,14 +54,6 @@ def next_dof(dof: Array, mean_weights: Array, mean_logs: Array) -> Array:
     return np.interp(deficits, _DEFICITS, _DOFS)
 
 
-def leading_axes(scatters: Array) -> tuple[Array, Array]:
-    """Of (..., 3, 3): the leading eigenvectors, their largest entry positive, and eigenvalues."""
-    values, vectors = np.linalg.eigh(scatters)
-    axes = vectors[..., -1]
-    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=-1)[..., None], -1)
-    return axes * np.sign(largest), values[..., -1]
-
-
 class Place(NamedTuple):
     """How one subject meets the template."""
 

@@ -147,6 +147,7 @@ def register(
     settings: MixtureSettings,
     workers: Workers,
     report: Report,
+    journal: Journal = UNKEPT,
 ) -> Outcome:
     """Each subject on its own, so that none depends on who comes with it."""
     poses = np.tile(np.eye(4), (len(subjects), 1, 1))
@@ -182,7 +183,7 @@ def register(
         return found
 
     posed = list(zip(subjects, poses, strict=True))
-    each = map_reporting(fitted, posed, "Registering", workers.anywhere, report)
+    each = map_reporting(fitted, posed, "Registering", workers.anywhere, report, journal)
     costs = side_by_side([own.costs for own in each]).mean(axis=0)
     state = State(
         mixture.regions,

@@ -13,12 +13,12 @@ from shapecomplex.methods.mixture import defaults
 from shapecomplex.methods.mixture.em import Descent, Em, State, Stride
 from shapecomplex.methods.mixture.maximisation import Limits
 from shapecomplex.methods.mixture.mixture import Field, Regions, Voxels
-from shapecomplex.methods.mixture.read_out import angles_between
 from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.methods.mixture.start import Poses, first_poses, first_region, sampled
 from shapecomplex.progress import UNKEPT, Journal, Preview, Report
 from shapecomplex.shapes.geometry import affine, apply, unit
 from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
+from shapecomplex.stats.statistics import angles_between
 
 _COARSER = (16, 4, 1)  # each level has so many times fewer components
 _FEWEST, _SEARCHED = 24, 64  # components of a coarse level, and of the search for poses

@@ -12,13 +12,13 @@ from shapecomplex.methods.mixture.expectation import (
     Evidence,
     Prepared,
     kappas_for,
-    leading_axes,
     moves_of,
     next_dof,
 )
 from shapecomplex.methods.mixture.mixture import Region, Regions
 from shapecomplex.shapes.geometry import affine
 from shapecomplex.shapes.types import Array
+from shapecomplex.stats.statistics import leading_axes
 
 _EMPTY = 1e-3  # voxels; a component with less stays as it is
 

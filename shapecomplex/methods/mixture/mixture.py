@@ -8,15 +8,16 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
-from shapecomplex.methods.mixture import ORIENTATION
 from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.shapes.geometry import apply, unit
+from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
 
 _JITTER = 1e-4  # keeps the whitened basis within float32's reach
 _LEAST_EXPONENT = -30.0  # beyond, float32 meets numbers so small that the processor slows down
 _POINTS_AT_ONCE = 4096
 Voxels: TypeAlias = dict[str, HybridPoints]  # one subject's, by region
+ORIENTATION = "orientation"
 
 
 @dataclass(frozen=True)
@@ -170,3 +171,10 @@ def settings_used(mixture: Mixture, settings: MixtureSettings) -> dict[str, Any]
         "iterations": settings.iterations,
         "seed": settings.seed,
     }
+
+
+def voxels_of(study: Study) -> list[Voxels]:
+    return [
+        {name: own for name, own in shapes.items() if isinstance(own, HybridPoints)}
+        for shapes in study.values()
+    ]

@@ -12,15 +12,11 @@ from scipy.spatial import KDTree
 from shapecomplex.compute.backend import PosteriorSums
 from shapecomplex.compute.workers import Workers
 from shapecomplex.methods.mixture.defaults import spacing_of
-from shapecomplex.methods.mixture.expectation import (
-    Prepared,
-    kappas_for,
-    leading_axes,
-    posterior_sums,
-)
+from shapecomplex.methods.mixture.expectation import Prepared, kappas_for, posterior_sums
 from shapecomplex.methods.mixture.mixture import MixtureFit, Reading, Region, Voxels
 from shapecomplex.shapes.geometry import affine, apply, rows_of, stacked, unit
 from shapecomplex.shapes.types import DIFFUSIVITIES, Array, Grid, HybridPoints, grid_of
+from shapecomplex.stats.statistics import angles_between, known_mean, leading_axes, mean_axes
 
 _COVERED = 0.2  # of the voxels that a component would be expected to hold
 _SHARPENINGS = 3
@@ -147,25 +143,6 @@ def quality_maps(residuals: Residuals, reading: Reading, rows: Sequence[int]) ->
         "axis_error_rad": known_mean(residuals.angles[rows]),
         "axis_spread_rad": np.sqrt(known_mean(around**2) * unbiased),
     }
-
-
-def known_mean(values: Array, weights: Array | None = None) -> Array:
-    """Over the first axis, of what is not NaN."""
-    weights = np.ones(len(values)) if weights is None else weights
-    total = np.tensordot(weights, np.isfinite(values), 1)
-    return np.tensordot(weights, np.nan_to_num(values), 1) / np.where(total > 1e-9, total, np.nan)
-
-
-def mean_axes(axes: Array, weights: Array | None = None) -> Array:
-    """Of (subjects, components, 3), whatever their signs."""
-    known, weights = np.nan_to_num(axes), np.ones(len(axes)) if weights is None else weights
-    found, size = leading_axes(np.einsum("kja,kjb->jab", known * weights[:, None, None], known))
-    return np.where(size[:, None] > 1e-9, found, np.nan)
-
-
-def angles_between(first: Array, second: Array) -> Array:
-    """Of unit axes, in radians."""
-    return np.arccos(np.minimum(np.abs((first * second).sum(axis=-1)), 1))
 
 
 class Owners(NamedTuple):

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
 
 from shapecomplex.settings import (
     YES_OR_NO,
@@ -21,8 +20,6 @@ _READ_OUTS = ("position", "paper")
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureSettings(FitSettings):
-    model: ClassVar[str] = "mixture"
-
     components: int | Mapping[str, int] | None = setting(
         None,
         Description(

@@ -10,11 +10,12 @@ from scipy.spatial import KDTree
 from shapecomplex.alignment.pose import AXIS_SWAPS, Candidate, angle
 from shapecomplex.compute.workers import Workers
 from shapecomplex.methods.mixture.em import Em, State
-from shapecomplex.methods.mixture.expectation import LEAST_DOF, leading_axes
+from shapecomplex.methods.mixture.expectation import LEAST_DOF
 from shapecomplex.methods.mixture.maximisation import Limits
 from shapecomplex.methods.mixture.mixture import Region, Regions, Voxels
 from shapecomplex.shapes.geometry import affine, centroids, moments, principal_axes
 from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
+from shapecomplex.stats.statistics import leading_axes
 
 _LLOYD_STEPS = 8
 _RUN = 16  # the E-step skips components in runs of this many

@@ -1,21 +1,25 @@
 """Checks, fits and tests, in the worker."""
 
+import hashlib
+import json
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from shapecomplex.errors import InputError
-from shapecomplex.methods.atlas import GLOBAL
-from shapecomplex.panels import checkpoints, inputs
+from shapecomplex.errors import InputError, suggestion
+from shapecomplex.io.store.folder import CHECKPOINT
+from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.job import Job
-from shapecomplex.panels.logic.base import File
+from shapecomplex.panels.logic.subjects import File
 from shapecomplex.panels.logic.viewing import ViewingLogic
 from shapecomplex.panels.scene import results, turns
 from shapecomplex.panels.scene.preview import Preview
+from shapecomplex.panels.scene.state import as_check
 from shapecomplex.panels.scene.transforms import transform_node
-from shapecomplex.workflow.jobs import PARCEL
+from shapecomplex.plugins.registry import analyses
+from shapecomplex.worker import ARCHIVE
 
 
 class FittingLogic(ViewingLogic):
@@ -25,12 +29,14 @@ class FittingLogic(ViewingLogic):
     end, and of any problems, through ``runner``.
     """
 
+    by_measure = True  # whether an analysis returns its numbers by deformation or measure
+
     def check(self, wait: bool = True, **settings: Any) -> list[str]:
         """Read every shape, and return the problems."""
 
         def finish(job: Job, reply: dict[str, Any]) -> list[str]:
-            self.state.set(check=reply)
-            return list(reply["problems"])
+            self.state.set(check=as_check(reply))
+            return list(map(str, reply["problems"]))
 
         return self._with_shapes("check", "Checking", settings, finish, wait)
 
@@ -40,20 +46,28 @@ class FittingLogic(ViewingLogic):
 
     def is_interrupted(self) -> bool:
         """Whether a fit of the listed subjects has left a checkpoint."""
-        return checkpoints.is_kept(self._checkpoints())
+        return (self._checkpoints() / CHECKPOINT).exists()
 
     def go_on(self, wait: bool = True, **settings: Any) -> Any:
         """With the interrupted fit, or else from the selected result, which stays as it is."""
         if self.is_interrupted():
             return self._fit(settings, wait, resume=True)
-        self._exhibit()
-        return self._fit(settings, wait, True, results.parcel_of(self.state.node("result")))
+        self._presentation()
+        return self._fit(settings, wait, True, results.archive_of(self.state.node("result")))
 
     def _checkpoints(self) -> Path:
-        return checkpoints.folder_of(self.chosen_kind.model, self.state.roster)
+        """Outside the scene, so that they outlast a crash of Slicer.
+
+        By names alone, so that it is found once the same subjects are listed again. The worker
+        sees whether their shapes are still the same.
+        """
+        roster = self.state.roster
+        names = json.dumps([sorted(roster.cells), sorted(roster.structures)])
+        digest = hashlib.sha256(names.encode()).hexdigest()[:12]
+        return dependencies.home() / "checkpoints" / f"{self.method.name}-{digest}"
 
     def _fit(
-        self, settings: dict[str, Any], wait: bool, resume: bool, parcel: bytes | None = None
+        self, settings: dict[str, Any], wait: bool, resume: bool, archive: bytes | None = None
     ) -> Any:
         folder = self._checkpoints()
         listed = [n for n in inputs.nodes_in(self.state) if not n.IsA("vtkMRMLVolumeNode")]
@@ -67,8 +81,8 @@ class FittingLogic(ViewingLogic):
             return added
 
         def more(job: Job) -> dict[str, Any]:
-            if parcel:
-                (job.folder / PARCEL).write_bytes(parcel)
+            if archive:
+                (job.folder / ARCHIVE).write_bytes(archive)
             return {"checkpoints": str(folder), "resume": resume}
 
         return self._with_shapes("fit", "Starting", settings, finish, wait, preview, more)
@@ -76,7 +90,7 @@ class FittingLogic(ViewingLogic):
     def openResult(self, folder: File, wait: bool = True) -> Any:
         """Bring a result folder into the scene. Returns its node."""
         path = str(Path(folder).absolute())
-        request = {"task": "open", "model": self.settings_kind.model, "path": path}
+        request = {"task": "open", "module": self.title, "path": path}
         return self.runner.run("Opening", lambda _: request, self._add_result, wait)
 
     def addTransform(self, subject: str, inverse: bool = False, wait: bool = True) -> Any:
@@ -85,7 +99,7 @@ class FittingLogic(ViewingLogic):
         Of a double atlas it is the global deformation: no one warp can slide bundles over cortex.
         """
         name = f"{subject} to template" if inverse else f"template to {subject}"
-        name += " (global deformation)" * bool(self._exhibit()["sliding"])
+        name += " (global deformation)" * bool(self._presentation()["sliding"])
 
         def finish(job: Job, grid: dict[str, Any]) -> Any:
             node = transform_node(grid, name)
@@ -110,10 +124,12 @@ class FittingLogic(ViewingLogic):
             raise InputError("There are no subjects yet. Load a table, a folder or the example.")
 
         def request(job: Job) -> dict[str, Any]:
-            files, job.names = inputs.exported(self.state, roster, job.folder, self.takes_tensors)
+            files, job.names = inputs.exported(
+                self.state, roster, job.folder, self.method.takes_tensors
+            )
             return {
                 "task": task,
-                "model": self.chosen_kind.model,
+                "model": self.method.name,
                 "roster": files,
                 "names": job.names,
                 "listed": asdict(roster),
@@ -123,37 +139,64 @@ class FittingLogic(ViewingLogic):
         return self.runner.run(stage, request, finish, wait, preview)
 
     def _add_result(self, job: Job, reply: dict[str, Any]) -> Any:
-        name = self.result_name + " of currents" * (reply["model"] == "currents")
-        node = results.new_result(self.moduleName, name)
-        results.store(node, job.folder / PARCEL)
+        node = results.new_result(self.moduleName, reply["node"])
+        results.store(node, job.folder / ARCHIVE)
         self.selectResult(node)
         return node
 
     def _on_result(self, request: dict[str, Any], finish: Callable[..., Any], wait: bool) -> Any:
-        self._exhibit()
+        self._presentation()
 
         def prepared(job: Job) -> dict[str, Any]:
-            (job.folder / PARCEL).write_bytes(results.parcel_of(self.state.node("result")))
+            (job.folder / ARCHIVE).write_bytes(results.archive_of(self.state.node("result")))
             return request
 
         return self.runner.run("Starting", prepared, finish, wait)
 
-    def _analyse(
-        self, task: str, asked: Sequence[Any], settings: dict[str, Any], wait: bool
+    def compare(
+        self,
+        by: str,
+        groups: Any = None,
+        adjust: Any = None,
+        blocks: str | None = None,
+        wait: bool = True,
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """As the command does. Returns p_value and the like; the maps go to the view."""
+        return self.analyse("compare", by, groups, adjust, blocks, wait, **settings)
+
+    def analyse(
+        self,
+        analysis: str,
+        by: str,
+        groups: Any = None,
+        adjust: Any = None,
+        blocks: str | None = None,
+        wait: bool = True,
+        **settings: Any,
     ) -> Any:
-        node = self.state.node("result")
+        """Any analysis, by the name of its command. Returns its main numbers."""
+        node, asked = self.state.node("result"), (by, groups, adjust, blocks)
+        if analysis not in analyses():
+            raise InputError(
+                f"There is no analysis {analysis!r}. {suggestion(str(analysis), analyses())}"
+            )
 
         def finish(job: Job, reply: dict[str, Any]) -> dict[str, Any]:
-            results.store(node, job.folder / PARCEL)
+            results.store(node, job.folder / ARCHIVE)
             self.selectResult(node)
-            return reply[GLOBAL] if self.settings_kind.model == "atlas" else reply
+            return reply if self.by_measure else next(iter(reply.values()))
 
-        request = {"task": task, "asked": asked, "settings": settings}
+        request: dict[str, Any] = {
+            "task": "analyse",
+            "analysis": analysis,
+            "asked": asked,
+            "settings": settings,
+        }
+        request["checkpoints"] = str(dependencies.home() / "checkpoints" / "analyses")
         if self.lists_the_result():
             roster = self.state.roster
-            if asked[0] in roster.covariates and not any(roster.column(asked[0], roster.cells)):
-                raise InputError(
-                    f"Type each subject's {asked[0]} into the table of subjects first."
-                )
+            if by in roster.covariates and not any(roster.column(by, roster.cells)):
+                raise InputError(f"Type each subject's {by} into the table of subjects first.")
             request["roster"] = asdict(roster)
         return self._on_result(request, finish, wait)

@@ -1,21 +1,61 @@
-"""Lists and edits the subjects."""
+"""A module's state, its view and its worker, and the listing of its subjects."""
 
 import warnings
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from shapecomplex.errors import InputError, suggestion
+from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
+
+from shapecomplex.errors import InputError, Note, suggestion
 from shapecomplex.io.study.roster import Roster
 from shapecomplex.panels import dependencies, inputs
+from shapecomplex.panels.inputs import by_structure
 from shapecomplex.panels.job import Job
-from shapecomplex.panels.logic.base import BaseLogic, File
+from shapecomplex.panels.runner import Runner
+from shapecomplex.panels.scene.state import State, as_check
 from shapecomplex.panels.scene.subjects import scans_in_scene, subjects_in_scene
-from shapecomplex.panels.typed import by_structure
+from shapecomplex.panels.scene.viewer import Viewer
+from shapecomplex.plugins.registry import Method, table_methods
 from shapecomplex.stats.question import label_of
 
+File = str | PathLike[str]
 
-class SubjectsLogic(BaseLogic):
+
+class SubjectsLogic(ScriptedLoadableModuleLogic):
+    title: str  # of the module, by which its methods name it
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.state = State(self.getParameterNode)
+        self.methods = {m.choice or m.name: m for m in table_methods() if m.module == self.title}
+        self.viewer = Viewer(self.state, next(iter(self.methods.values())).node.lower())
+        self.runner = Runner()
+
+    @property
+    def method(self) -> Method:
+        """That of the next fit. Each result knows its own."""
+        return self.methods.get(self.state.get("template_kind")) or next(
+            iter(self.methods.values())
+        )
+
+    def isInstalled(self) -> bool:
+        return not dependencies.missing()
+
+    def installDependencies(self, wait: bool = True, gpu: bool = False) -> None:
+        """Download what the worker needs into a private folder, if it is not there yet.
+
+        With ``gpu`` that includes what the device "cuda" needs.
+        """
+        if gpu:
+            dependencies.require_cuda_platform()
+        if dependencies.missing(gpu):
+            self.runner.install(wait, gpu)
+
+    def cancel(self) -> None:
+        self.runner.cancel()
+
     def loadTable(self, path: File, wait: bool = True) -> None:
         self._gather("table", Path(path), wait)
 
@@ -23,10 +63,10 @@ class SubjectsLogic(BaseLogic):
         self._gather("folder", Path(path), wait)
 
     def loadExample(self, wait: bool = True) -> None:
-        self._gather("example", dependencies.home() / "example" / self.chosen_kind.model, wait)
+        self._gather("example", dependencies.home() / "example" / self.method.name, wait)
 
     def useScene(self) -> None:
-        self.setSubjects(scans_in_scene() if self.takes_tensors else subjects_in_scene())
+        self.setSubjects(scans_in_scene() if self.method.takes_tensors else subjects_in_scene())
 
     def setSubjects(
         self, subjects: Mapping[str, Mapping[str, Any]], covariates: Mapping[str, Any] | None = None
@@ -70,11 +110,14 @@ class SubjectsLogic(BaseLogic):
             if subject not in subjects
         }
         # What was wrong with the others still is. Without that, it takes a new check to tell.
-        gone = [f"Subject {s}{end}" for s in subjects for end in ",:"]
-        gone += [f'Subject {s}, "{name}"' for s in roster.cells for name in columns]
-        known = self.state.get("check", {}).get("problems", ())
-        left = [p for p in known if p.startswith("Subject ") and not p.startswith(tuple(gone))]
-        self.state.set_roster(roster, check={"problems": left} if left else {})
+        left = [
+            problem
+            for problem in self.state.problems
+            if isinstance(problem, Note)
+            and not set(problem.subjects) & set(subjects)
+            and problem.values["column"] not in columns
+        ]
+        self.state.set_roster(roster, check=as_check({"problems": left} if left else {}))
 
     def _list(self, roster: Roster, check: dict[str, Any]) -> None:
         earlier = self.state.roster
@@ -89,12 +132,12 @@ class SubjectsLogic(BaseLogic):
                     roster.cells[subject][name] = text
         if not roster.covariates and "group" not in roster.structures:
             roster.covariates = ["group"]
-        self.state.set_roster(roster, check=check)
+        self.state.set_roster(roster, check=as_check(check))
 
     def _gather(self, source: str, path: Path, wait: bool) -> None:
         request = {
             "task": "gather",
-            "model": self.chosen_kind.model,
+            "model": self.method.name,
             "source": source,
             "path": str(path.absolute()),
             "settings": {

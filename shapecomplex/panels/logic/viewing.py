@@ -6,17 +6,15 @@ from typing import Any
 import qt
 import slicer
 
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.io.names import file_names
 from shapecomplex.io.study.roster import Roster, unused
-from shapecomplex.methods.atlas import GLOBAL
-from shapecomplex.panels.logic.base import File
-from shapecomplex.panels.logic.subjects import SubjectsLogic
+from shapecomplex.panels.logic.subjects import File, SubjectsLogic
 from shapecomplex.panels.scene import camera, charts, export, results, turns
 from shapecomplex.panels.scene.pose import Pose, key
 from shapecomplex.panels.scene.state import remove_node
 from shapecomplex.settings import finite
-from shapecomplex.workflow.jobs import MODULES
 
 
 class ViewingLogic(SubjectsLogic):
@@ -26,28 +24,28 @@ class ViewingLogic(SubjectsLogic):
     def selectResult(self, node: Any) -> None:
         """Everything that is shown then belongs to this result."""
         with self.state.changing():
-            exhibit = self._refer_to(node)
-            colouring = next(iter(Pose(exhibit, {}).colourings()))
+            presentation = self._refer_to(node)
+            colouring = next(iter(Pose(presentation, {}).colourings()))
             self.state.set(view={"colouring": colouring}, revision=results.revision_of(node))
         charts.clear(self.state)
         turns.take_turn(self.state)
         self.viewer.update()
-        camera.look_at(exhibit["template"], **exhibit["camera"])
+        camera.look_at(presentation["template"], **presentation["camera"])
 
     def _refer_to(self, node: Any) -> dict[str, Any]:
-        """Returns its exhibit, which the viewer reads once. A refusal changes nothing."""
+        """Returns its presentation, which the viewer reads once. A refusal changes nothing."""
         if node not in results.results_of():
             raise InputError("That is not a result in this scene. Take one of resultNodes().")
         before = self.state.node("result")
         self.state.refer("result", node)
         try:
-            exhibit = self._exhibit()
-            if (module := MODULES[exhibit["model"]]) != MODULES[self.settings_kind.model]:
+            presentation = self._presentation()
+            if (module := presentation["module"]) != self.title:
                 raise InputError(f'Select "{node.GetName()}" in its own module, {module}.')
         except InputError:
             self.state.refer("result", before)
             raise
-        return exhibit
+        return presentation
 
     def deleteResult(self, node: Any) -> None:
         self.runner.require_idle()
@@ -59,7 +57,7 @@ class ViewingLogic(SubjectsLogic):
 
     def motions(self, deformation: str = GLOBAL) -> list[str]:
         """What ``show`` can move along."""
-        sliders = self._exhibit()["motions"]
+        sliders = self._presentation()["motions"]
         if deformation not in sliders:
             known = suggestion(str(deformation), sliders)
             raise InputError(f"There is no slider for the deformation {deformation!r}. {known}")
@@ -82,7 +80,7 @@ class ViewingLogic(SubjectsLogic):
         if motion is not None:
             view[key(deformation, "motion")] = _pick(motion, titles, "motion")
             view[key(deformation, "position")] = 0.0
-        pose = Pose(self._exhibit(), view)
+        pose = Pose(self._presentation(), view)
         if motion is not None or colouring is not None:
             titles = list(pose.colourings())
             wanted = colouring or self._colouring_for(pose, deformation, titles)
@@ -92,8 +90,8 @@ class ViewingLogic(SubjectsLogic):
             if not own["low"] <= at <= own["high"]:
                 raise InputError(f'"{own["title"]}" runs from {own["low"]} to {own["high"]}.')
             view[key(deformation, "position")] = at
-        if arrows and "control_points" not in self._exhibit():
-            raise InputError("A mixture has no momenta to show as arrows. Leave that out.")
+        if arrows and "control_points" not in self._presentation():
+            raise InputError("This result has no momenta to show as arrows. Leave that out.")
         switches = {"overlay": overlay, "arrows": arrows}
         self.state.set(
             view=view | {name: bool(on) for name, on in switches.items() if on is not None}
@@ -112,16 +110,16 @@ class ViewingLogic(SubjectsLogic):
 
     def modelNodes(self) -> dict[str, Any]:
         """By structure, as they are shown."""
-        self._exhibit()
+        self._presentation()
         self.viewer.update()
         return self.viewer.model_nodes()
 
     def saveResult(self, folder: File) -> None:
-        self._exhibit()
+        self._presentation()
         results.unpack(self.state.node("result"), Path(folder))
 
     def openReport(self) -> Path:
-        self._exhibit()
+        self._presentation()
         name = f"ShapeComplex-{results.revision_of(self.state.node('result'))}"
         report = Path(slicer.app.temporaryPath, file_names([name])[name], "report.html")
         if not report.exists():
@@ -144,28 +142,29 @@ class ViewingLogic(SubjectsLogic):
 
     def lists_the_result(self) -> bool:
         """Whether the table of subjects is that of the selected result."""
-        return self.state.roster.continues(Roster.of(self._exhibit()["roster"]))
+        return self.state.roster.continues(Roster.of(self._presentation()["roster"]))
 
     def caution(self) -> str:
         """Where the table and the selected result disagree."""
-        exhibit, now = self._exhibit(), self.state.roster
+        presentation, now = self._presentation(), self.state.roster
         if not self.lists_the_result():
             return "This result is not from the table above, and keeps its own covariates." * bool(
                 now.cells
             )
-        then, subjects = Roster.of(exhibit["roster"]), exhibit["subjects"]
+        then, subjects = Roster.of(presentation["roster"]), presentation["subjects"]
         if any(
-            now.column(c, subjects) != then.column(c, subjects) for c in exhibit["columns_used"]
+            now.column(c, subjects) != then.column(c, subjects)
+            for c in presentation["columns_used"]
         ):
             return (
                 "The table has changed, and these findings are still the old ones. Compare again."
             )
         return ""
 
-    def _exhibit(self) -> dict[str, Any]:
-        if not self.viewer.exhibit:
+    def _presentation(self) -> dict[str, Any]:
+        if not self.viewer.presentation:
             raise InputError("There is no result yet. Run the fit, or open a result folder.")
-        return self.viewer.exhibit
+        return self.viewer.presentation
 
 
 def _pick(wanted: str | int, titles: list[str], what: str) -> int:

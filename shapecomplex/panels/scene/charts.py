@@ -26,23 +26,25 @@ def clear(state: State) -> None:
             state.remove(role)
 
 
-def scores(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
+def scores(state: State, presentation: dict[str, Any]) -> tuple[Any, Any]:
     """The table and the chart of the subjects' mode scores, in standard deviations."""
-    subjects, modes = np.array(exhibit["subjects"]), exhibit["scores"]
-    columns: dict[str, Any] = {"subject": subjects, "fit error, mm": exhibit["fit_errors"]}
-    if exhibit["outliers"]:
-        columns["outlier score"] = exhibit["outliers"]["scores"]
+    subjects, modes = np.array(presentation["subjects"]), presentation["scores"]
+    if not modes:
+        raise InputError("This result has no modes. Select an atlas.")
+    columns: dict[str, Any] = {"subject": subjects, "fit error, mm": presentation["fit_errors"]}
+    if presentation["outliers"]:
+        columns["outlier score"] = presentation["outliers"]["scores"]
     for name, values in modes.items():
         columns |= {f"{name} {index + 1}": own for index, own in enumerate(values.T)}
     first, *others = modes  # a double atlas plots connectivity against shape
     axes = f"{first} 1", f"{others[-1]} 1" if others else f"{first} 2"
     places = {axis: columns.get(axis, np.zeros(len(subjects))) for axis in axes}
     placed = np.isfinite(list(places.values())).all(axis=0)
-    for name, own in exhibit["covariates"].items():
+    for name, own in presentation["covariates"].items():
         columns[f"{name} (covariate)" if name in columns else name] = [
             label_of(own.get(s, "")) for s in subjects
         ]
-    group = exhibit["covariates"].get(exhibit["by"], {})
+    group = presentation["covariates"].get(presentation["by"], {})
     labels = np.array(
         [label_of(group.get(subject, "no value" if group else "subjects")) for subject in subjects]
     )
@@ -57,9 +59,9 @@ def scores(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
     return _table(state, "scores-table", "Mode scores", columns), chart
 
 
-def roc(state: State, exhibit: dict[str, Any]) -> tuple[Any, Any]:
+def roc(state: State, presentation: dict[str, Any]) -> tuple[Any, Any]:
     """The table of the classifiers' rates, and the chart of their ROC curves."""
-    if not (classifiers := exhibit["classifiers"]):
+    if not (classifiers := presentation["classifiers"]):
         raise InputError("There is no ROC curve yet. Cross-validate first.")
     rates = list(classifiers[next(iter(classifiers))]["intervals"])
     columns: dict[str, Any] = {"rate": rates}

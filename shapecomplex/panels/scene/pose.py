@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shapecomplex.methods.atlas import GLOBAL, WHITE
+from shapecomplex.deformation import GLOBAL, WHITE
+from shapecomplex.report.fields import displaced
 from shapecomplex.shapes.types import Array, Surface
-from shapecomplex.workflow.jobs.fields import displaced
 
 BY_STRUCTURE, BY_MOVEMENT = "By structure", "Distance from the template"
-OF_GLYPHS = ("mixture", "currents")  # the models that show as separate segments or triangles
 
 
 def key(slider: str, name: str) -> str:
@@ -39,31 +38,33 @@ class Slider(NamedTuple):
 class Pose:
     """An atlas has the slider GLOBAL, and a double one has WHITE before it."""
 
-    def __init__(self, exhibit: dict[str, Any], view: dict[str, Any]) -> None:
-        self._exhibit = exhibit
+    def __init__(self, presentation: dict[str, Any], view: dict[str, Any]) -> None:
+        self._presentation = presentation
         self.sliders = {
             name: Slider(
                 motions[view.get(key(name, "motion"), 0)], view.get(key(name, "position"), 0.0)
             )
-            for name, motions in exhibit["motions"].items()
+            for name, motions in presentation["motions"].items()
         }
 
     def at_zero(self) -> "Pose":
-        pose = Pose(self._exhibit, {})
+        pose = Pose(self._presentation, {})
         pose.sliders = {name: Slider(own.motion, 0.0) for name, own in self.sliders.items()}
         return pose
 
     def template_points(self) -> Array:
-        return np.concatenate([shape.points for shape in self._exhibit["template"].values()])
+        return np.concatenate([shape.points for shape in self._presentation["template"].values()])
 
     def rows(self) -> list[slice]:
         """Of each structure, among the stacked points."""
-        ends = np.cumsum([0, *(len(shape.points) for shape in self._exhibit["template"].values())])
+        ends = np.cumsum(
+            [0, *(len(shape.points) for shape in self._presentation["template"].values())]
+        )
         return list(map(slice, ends[:-1], ends[1:]))
 
     def points(self) -> Array:
         """As in the model: the white matter slides first, and then everything deforms."""
-        shape, sliding = self.sliders[GLOBAL], self._exhibit["sliding"]
+        shape, sliding = self.sliders[GLOBAL], self._presentation["sliding"]
         points = shape.between(shape.motion["frames"])
         if sliding:
             white, slid = self.sliders[WHITE], self.template_points()
@@ -75,14 +76,14 @@ class Pose:
 
     def differences(self) -> tuple[Array, Array] | None:
         """Points and vectors of the arrows between two groups' templates of currents."""
-        motion, found = self.sliders[GLOBAL].motion, self._exhibit["differences"]
+        motion, found = self.sliders[GLOBAL].motion, self._presentation["differences"]
         return found[motion["maps"]] if found and motion["kind"] == "means" else None
 
     def colourings_of(self, slider: str) -> dict[str, Any]:
         """By title, the best to start with first. Their values have a row per frame, or one."""
         motion = self.sliders[slider].motion
-        maps = () if motion["maps"] is None else self._exhibit["colourings"][motion["maps"]]
-        shadings, general = motion["shadings"], self._exhibit["general"]
+        maps = () if motion["maps"] is None else self._presentation["colourings"][motion["maps"]]
+        shadings, general = motion["shadings"], self._presentation["general"]
         found = (*maps, *general[:1], *shadings, *general[1:])
         found = found if slider == GLOBAL else (*shadings, *maps)
         return {
@@ -112,10 +113,10 @@ class Pose:
 
     def _lengths(self, moves: Array) -> Array:
         """A glyph or a Dirac that only turns or stretches has not moved."""
-        if self._exhibit["model"] not in OF_GLYPHS:
+        if not self._presentation["glyphs"]:
             return np.linalg.norm(moves, axis=-1)
         lengths = []
-        for shape, rows in zip(self._exhibit["template"].values(), self.rows(), strict=True):
+        for shape, rows in zip(self._presentation["template"].values(), self.rows(), strict=True):
             corners = 3 if isinstance(shape, Surface) else 2
             centres = moves[..., rows, :].reshape(*moves.shape[:-2], -1, corners, 3).mean(axis=-2)
             lengths.append(np.linalg.norm(centres, axis=-1).repeat(corners, axis=-1))

@@ -1,4 +1,4 @@
-"""A result in the scene: its parcel as a text node, which is saved and moved with the scene."""
+"""A result in the scene: its archive as a text node, which is saved and moved with the scene."""
 
 import base64
 import binascii
@@ -11,12 +11,13 @@ from typing import Any
 
 import slicer
 
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError
-from shapecomplex.io.arrays import read_arrays
-from shapecomplex.io.atomic import staged
-from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.io.atomic import claimed, staged
+from shapecomplex.io.store.arrays import read_arrays
 from shapecomplex.panels.scene.state import OURS, nodes_of
-from shapecomplex.workflow.jobs import EXHIBIT, EXHIBIT_VERSION, RESULT
+from shapecomplex.plugins.registry import methods
+from shapecomplex.worker import PRESENTATION, PRESENTATION_VERSION, RESULT
 
 _MODULE, _REVISION = "ShapeComplex.Module", "ShapeComplex.Revision"
 
@@ -41,15 +42,15 @@ def new_result(module: str, name: str) -> Any:
     return node
 
 
-def store(node: Any, parcel: Path) -> None:
-    node.SetText(base64.encodebytes(parcel.read_bytes()).decode("ascii"))
+def store(node: Any, archive: Path) -> None:
+    node.SetText(base64.encodebytes(archive.read_bytes()).decode("ascii"))
     node.SetAttribute(_REVISION, uuid.uuid4().hex)
     if not node.GetScene():
         slicer.mrmlScene.AddNode(node)
         node.AddDefaultStorageNode()
 
 
-def parcel_of(node: Any) -> bytes:
+def archive_of(node: Any) -> bytes:
     try:
         data = base64.b64decode(node.GetText() or "")
     except (binascii.Error, ValueError):
@@ -62,50 +63,63 @@ def parcel_of(node: Any) -> bytes:
     return data
 
 
-def exhibit_of(node: Any) -> dict[str, Any]:
+def presentation_of(node: Any) -> dict[str, Any]:
     with (
-        zipfile.ZipFile(io.BytesIO(parcel_of(node))) as parcel,
+        zipfile.ZipFile(io.BytesIO(archive_of(node))) as archive,
         tempfile.TemporaryDirectory() as folder,
     ):
-        exhibit = read_arrays(Path(parcel.extract(EXHIBIT, folder)))
-    if exhibit["version"] > EXHIBIT_VERSION:
+        presentation = read_arrays(Path(archive.extract(PRESENTATION, folder)))
+    if presentation["version"] > PRESENTATION_VERSION:
         raise InputError(f'"{node.GetName()}" is from a newer ShapeComplex. Update the extension.')
-    for migrate in (_from_version_1, _from_version_2, _from_version_3)[exhibit["version"] - 1 :]:
-        exhibit = migrate(exhibit)
-    return exhibit
+    migrations = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)
+    for migrate in migrations[presentation["version"] - 1 :]:
+        presentation = migrate(presentation)
+    return presentation
 
 
-def _from_version_1(exhibit: dict[str, Any]) -> dict[str, Any]:
+def _from_version_1(presentation: dict[str, Any]) -> dict[str, Any]:
     """It knew one deformation, and held the findings of earlier questions too."""
     added = {"deformation": GLOBAL, "rows": None, "shadings": ()}
-    return exhibit | {
-        "motions": {GLOBAL: [added | own for own in exhibit["motions"]]},
-        "control_points": {GLOBAL: exhibit["control_points"]},
-        "scores": {"mode": exhibit["scores"]},
-        "findings": exhibit["findings"][:1],
+    return presentation | {
+        "motions": {GLOBAL: [added | own for own in presentation["motions"]]},
+        "control_points": {GLOBAL: presentation["control_points"]},
+        "scores": {"mode": presentation["scores"]},
+        "findings": presentation["findings"][:1],
         "sliding": None,
     }
 
 
-def _from_version_2(exhibit: dict[str, Any]) -> dict[str, Any]:
+def _from_version_2(presentation: dict[str, Any]) -> dict[str, Any]:
     """It knew no mixture."""
-    return exhibit | {"model": "double" if exhibit["sliding"] else "atlas", "general": ()}
+    return presentation | {"model": "double" if presentation["sliding"] else "atlas", "general": ()}
 
 
-def _from_version_3(exhibit: dict[str, Any]) -> dict[str, Any]:
+def _from_version_3(presentation: dict[str, Any]) -> dict[str, Any]:
     """It knew no currents."""
-    return exhibit | {"differences": (), "outliers": None}
+    return presentation | {"differences": (), "outliers": None}
+
+
+def _from_version_4(presentation: dict[str, Any]) -> dict[str, Any]:
+    """It left the panel to tell these from the name of the model."""
+    model = presentation["model"]
+    return presentation | {
+        "module": methods()[model].module,
+        "glyphs": model in ("mixture", "currents"),
+    }
 
 
 def unpack(node: Any, folder: Path) -> None:
     """As the result folder that the command line writes. Nothing that is there is replaced."""
-    with zipfile.ZipFile(io.BytesIO(parcel_of(node))) as parcel:
-        members = [name for name in parcel.namelist() if name.startswith(f"{RESULT}/")]
+    with (
+        zipfile.ZipFile(io.BytesIO(archive_of(node))) as archive,
+        claimed(folder, "Choose another."),
+    ):
+        members = [name for name in archive.namelist() if name.startswith(f"{RESULT}/")]
         entries = sorted({name.split("/")[1] for name in members} - {"", ".", ".."})
         if any((folder / entry).exists() for entry in entries):
             raise InputError(f"{folder} already has a result's files. Choose an empty folder.")
         with staged(folder, entries) as draft:
-            parcel.extractall(draft, members)
+            archive.extractall(draft, members)
             for entry in entries:
                 (draft / RESULT / entry).rename(draft / entry)
             (draft / RESULT).rmdir()

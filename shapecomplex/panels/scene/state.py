@@ -1,12 +1,14 @@
 """A module's state, in its parameter node. Scenes store it, so a change is a new format version."""
 
 import json
+import re
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 import slicer
 
+from shapecomplex.errors import Note, Place
 from shapecomplex.io.study.roster import Roster
 
 OURS = "ShapeComplex.Role"  # the attribute of every node that we make
@@ -38,6 +40,12 @@ class State:
     @property
     def roster(self) -> Roster:
         return Roster.of(own) if (own := self.get("roster")) else Roster()
+
+    @property
+    def problems(self) -> list[str]:
+        """Of the last check. Those that concern a subject are notes."""
+        problems = self.get("check", {}).get("problems", ())
+        return [Note.restored(**p) if isinstance(p, dict) else _from_version_4(p) for p in problems]
 
     def set_roster(self, roster: Roster, **values: Any) -> None:
         self.set(roster=asdict(roster), **values)
@@ -86,6 +94,19 @@ class State:
         for number in self.numbered(prefix):
             if number >= first:
                 self.remove(f"{prefix}{number}")
+
+
+def as_check(reply: dict[str, Any]) -> dict[str, Any]:
+    """The worker's reply to a check, as the state keeps it."""
+    problems = [p.plain() if isinstance(p, Note) else p for p in reply.get("problems", ())]
+    return reply | {"problems": problems} if problems else reply
+
+
+def _from_version_4(problem: str) -> str:
+    """It kept only sentences."""
+    if found := re.fullmatch(r'(Subject (.+?)(?:, "(.+?)")?): (.*)', problem, re.DOTALL):
+        return Place(*found.groups()[:3]).problem(found[4])
+    return problem
 
 
 def remove_node(node: Any) -> None:

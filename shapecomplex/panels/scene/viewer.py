@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.methods.atlas import GLOBAL, WHITE
+from shapecomplex.deformation import GLOBAL, WHITE
 from shapecomplex.panels.scene import bundles, charts, models, results, turns
 from shapecomplex.panels.scene.bundles import MODEL
-from shapecomplex.panels.scene.pose import BY_STRUCTURE, OF_GLYPHS, Pose, Slider, key
+from shapecomplex.panels.scene.pose import BY_STRUCTURE, Pose, Slider, key
 from shapecomplex.panels.scene.state import State
 from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
@@ -23,7 +23,7 @@ class Viewer:
     def __init__(self, state: State, label: str) -> None:
         """``label`` ends the names of the models."""
         self._state, self._label = state, label
-        self._exhibit: dict[str, Any] = {}
+        self._presentation: dict[str, Any] = {}
         self._revision = ""
         self._shown: tuple[Any, ...] = ()
         self._colouring: dict[str, Any] | None = None
@@ -31,13 +31,13 @@ class Viewer:
         self._tubes: dict[str, bundles.Tubes] = {}  # by role
 
     @property
-    def exhibit(self) -> dict[str, Any]:
+    def presentation(self) -> dict[str, Any]:
         """Of the selected result; empty if there is none."""
         node = self._state.node("result")
         if (revision := results.revision_of(node)) != self._revision:
-            self._exhibit = results.exhibit_of(node) if node else {}
+            self._presentation = results.presentation_of(node) if node else {}
             self._revision = revision
-        return self._exhibit
+        return self._presentation
 
     @property
     def view(self) -> dict[str, Any]:
@@ -45,10 +45,10 @@ class Viewer:
 
     @property
     def pose(self) -> Pose:
-        return Pose(self.exhibit, self.view)
+        return Pose(self.presentation, self.view)
 
     def model_nodes(self) -> dict[str, Any]:
-        names = self.exhibit.get("template", {})
+        names = self.presentation.get("template", {})
         return {name: self._state.node(f"model{index}") for index, name in enumerate(names)}
 
     def forget(self) -> None:
@@ -56,11 +56,11 @@ class Viewer:
         self._shown = ()
 
     def update(self) -> None:
-        if not self.exhibit:
+        if not self.presentation:
             self.clear()
             return
         view, state, waiting = self.view, self._state, turns.is_waiting(self._state)
-        pose = Pose(self.exhibit, view)
+        pose = Pose(self.presentation, view)
         motions = (view.get(key(name, "motion"), 0) for name in pose.sliders)
         wanted = (self._revision, view["colouring"], view["overlay"], *motions)
         nodes = [*self.model_nodes().values(), *map(state.node, self._tubes)]
@@ -94,7 +94,7 @@ class Viewer:
         self.forget()
 
     def _build(self, view: dict[str, Any], pose: Pose) -> None:
-        template, state = self.exhibit["template"], self._state
+        template, state = self.presentation["template"], self._state
         frames, start = pose.sliders[GLOBAL].motion["frames"], pose.at_zero().points()
         nodes, self._normals, self._tubes = [], [], {}
         for index, ((name, shape), rows) in enumerate(
@@ -112,19 +112,19 @@ class Viewer:
         state.remove_from("overlay", len(template) * view["overlay"])
         self._colouring = pose.colourings()[view["colouring"]]
         models.colour(state, nodes, self._colouring)
-        if self.exhibit["sliding"]:
+        if self.presentation["sliding"]:
             self._fade_bundles()
         self._draw_differences(pose)
 
     def _structure(self, index: int, name: str, shape: Shape) -> list[Any]:
         """Its nodes. Only the bundles of a double atlas are prototypes."""
         state, role = self._state, f"tubes{index}"
-        prototypes = isinstance(shape, Bundle) and self.exhibit["sliding"]
+        prototypes = isinstance(shape, Bundle) and self.presentation["sliding"]
         kind = bundles.node_class() if prototypes else MODEL
         node = state.own(f"model{index}", kind, f"{name} ({self._label})")
         new = not node.GetDisplayNode()
         models.show_shape(node, shape, index, _OF_COVER[0] if self._covers(shape) else 1.0)
-        if new and self.exhibit["model"] in OF_GLYPHS and isinstance(shape, Bundle):
+        if new and self.presentation["glyphs"] and isinstance(shape, Bundle):
             node.GetDisplayNode().SetLineWidth(_GLYPH_WIDTH)
         if not (prototypes and isinstance(shape, Bundle)):
             state.remove(role)
@@ -139,20 +139,20 @@ class Viewer:
 
     def _covers(self, shape: Shape) -> bool:
         """Whether it is a surface wider than the bundles, as a cortex is."""
-        if not (isinstance(shape, Surface) and (sliding := self.exhibit["sliding"])):
+        if not (isinstance(shape, Surface) and (sliding := self.presentation["sliding"])):
             return False
-        white = (self.exhibit["template"][name] for name in sliding["structures"])
+        white = (self.presentation["template"][name] for name in sliding["structures"])
         own, *others = (np.linalg.norm(np.ptp(s.points, axis=0)) for s in (shape, *white))
         return bool(own > min(others))
 
     def _fade_bundles(self) -> None:
         """They would hide the colours of the surface on which they end, unless it encloses them."""
-        template, nodes = self.exhibit["template"], self.model_nodes()
+        template, nodes = self.presentation["template"], self.model_nodes()
         covers = [node for name, node in nodes.items() if self._covers(template[name])]
         fading = False
         if self._colouring and "values" in self._colouring:
             known = np.isfinite(self._colouring["values"]).any(axis=0)
-            grey_alone = known.any() and not known[self.exhibit["sliding"]["rows"]].any()
+            grey_alone = known.any() and not known[self.presentation["sliding"]["rows"]].any()
             fading = bool(grey_alone and all(map(models.has_rim, covers)))
         opacities = [(node, _OF_COVER) for node in covers]
         for index, node in enumerate(nodes.values()):
@@ -176,13 +176,13 @@ class Viewer:
             node.GetDisplayNode().SetColor(*_DIFFERENCE_COLOUR)
 
     def _draw_arrows(self, name: str, slider: Slider) -> None:
-        motion, settings = slider.motion, self.exhibit["settings"]
+        motion, settings = slider.motion, self.presentation["settings"]
         width = settings["deformation_width" if name == GLOBAL else "white_width"]
         longest = max(float(np.linalg.norm(motion["momenta"], axis=2).max()), 1e-3 * width)
         gain = max(1, round(1.5 * width / longest))
-        title = f"{name} momenta" if self.exhibit["sliding"] else "momenta"
+        title = f"{name} momenta" if self.presentation["sliding"] else "momenta"
         node = self._state.own(key(name, "arrows"), MODEL, f"{title} (magnified {gain} times)")
-        points = self.exhibit["control_points"][motion["deformation"]]
+        points = self.presentation["control_points"][motion["deformation"]]
         momenta = gain * slider.between(motion["momenta"])
         node.SetAndObservePolyData(models.arrows(points, momenta, width / 35))
         if not node.GetDisplayNode():

@@ -32,9 +32,9 @@ class AtlasExplore(Explore):
         self.layout.addRow(self.heading)
         self.layout.addRow(self.outliers)
 
-    def _refresh_tools(self, exhibit: dict[str, Any]) -> None:
-        super()._refresh_tools(exhibit)
-        table = (exhibit.get("outliers") or {}).get("table")
+    def _refresh_tools(self, presentation: dict[str, Any]) -> None:
+        super()._refresh_tools(presentation)
+        table = (presentation.get("outliers") or {}).get("table")
         say(self.heading, [table["title"]] if table else [])
         self.outliers.setVisible(bool(table))
         if table:
@@ -42,10 +42,10 @@ class AtlasExplore(Explore):
 
     def refresh(self) -> None:
         super().refresh()
-        shown = bool(self.panel.exhibit and self.logic.viewer.pose.differences())
+        shown = bool(self.panel.presentation and self.logic.viewer.pose.differences())
         if self.changed("differences", shown):
             say(self.legend, [_ARROWS] * shown)
 
     def _on_click(self, row: int) -> None:
-        subject = self.panel.exhibit["outliers"]["table"]["rows"][row][0]
+        subject = self.panel.presentation["outliers"]["table"]["rows"][row][0]
         self.panel.attempt(lambda: self.logic.show(f"Onto {subject}", 1, "Departure"))

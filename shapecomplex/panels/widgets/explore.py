@@ -62,8 +62,10 @@ class Explore(Section):
             self.button("ROC", "A table and a plot of what Cross-validate found", logic.showRoc),
         )
 
-    def _refresh_tools(self, exhibit: dict[str, Any]) -> None:
-        self.controls["ROC"].setEnabled(bool(exhibit.get("classifiers")))
+    def _refresh_tools(self, presentation: dict[str, Any]) -> None:
+        needs = {"ROC": "classifiers", "Scores": "scores", "arrows": "control_points"}
+        for name, entry in needs.items():
+            self.controls[name].setEnabled(bool(presentation.get(entry)))
 
     def _switch(self, name: str, text: str, tip: str) -> Any:
         box = self.controls[name] = qt.QCheckBox(text)
@@ -92,7 +94,7 @@ class Explore(Section):
             track.stop()
 
     def refresh(self) -> None:
-        logic, exhibit = self.logic, self.panel.exhibit
+        logic, presentation = self.logic, self.panel.presentation
         nodes, chosen = logic.resultNodes(), logic.state.node("result")
         names, index = (
             [node.GetName() for node in nodes],
@@ -101,14 +103,14 @@ class Explore(Section):
         if self.changed("results", (names, index)):
             fill(self.results, names, index)
         self.box.setEnabled(bool(nodes) and not logic.runner.job)
-        if not exhibit or logic.runner.job:
+        if not presentation or logic.runner.job:
             self.stop()
-        revision = logic.state.text("revision") if exhibit else None
-        if self.changed("exhibit", revision):
-            self._describe(exhibit)
+        revision = logic.state.text("revision") if presentation else None
+        if self.changed("presentation", revision):
+            self._describe(presentation)
         if self.changed("caution", (revision, logic.state.text("roster"))):
-            say(self.caution, filter(None, [logic.caution() if exhibit else ""]))
-        if not exhibit:
+            say(self.caution, filter(None, [logic.caution() if presentation else ""]))
+        if not presentation:
             return
         view, pose = logic.viewer.view, logic.viewer.pose
         motions = [view.get(key(name, "motion")) for name in self.tracks]
@@ -123,18 +125,18 @@ class Explore(Section):
             with quietly(self.controls[name]):
                 self.controls[name].setChecked(view[name])
 
-    def _describe(self, exhibit: dict[str, Any]) -> None:
+    def _describe(self, presentation: dict[str, Any]) -> None:
         self.changed("menus", None)
-        self._refresh_tools(exhibit)
+        self._refresh_tools(presentation)
         headlines, details = [], []
-        if exhibit:
-            count, error = len(exhibit["subjects"]), mean(exhibit["fit_errors"])
+        if presentation:
+            count, error = len(presentation["subjects"]), mean(presentation["fit_errors"])
             fitted = f"{count} subject{'s' * (count != 1)}, fitted to {error:.2g} mm."
-            findings = exhibit["findings"] or [[fitted]]
+            findings = presentation["findings"] or [[fitted]]
             headlines = [own[0] for own in findings]
             each = 2 if len(findings) == 1 else 1
             details = [sentence for own in findings for sentence in own[1 : 1 + each]]
-            details += [f"Note: {note}" for note in self.panel.worded(exhibit["notes"])]
+            details += [f"Note: {note}" for note in self.panel.worded(presentation["notes"])]
         else:
             fill(self.colourings, [])
             for track in self.tracks.values():

@@ -45,10 +45,10 @@ class Export(Section):
         return super().button(text, tip, afresh, name)
 
     def refresh(self) -> None:
-        exhibit = self.panel.exhibit
-        self.box.setEnabled(bool(exhibit) and not self.logic.runner.job)
-        if self.changed("result", exhibit and self.logic.state.text("revision")):
-            fill(self.subject, exhibit.get("subjects", ()))
+        presentation = self.panel.presentation
+        self.box.setEnabled(bool(presentation) and not self.logic.runner.job)
+        if self.changed("result", presentation and self.logic.state.text("revision")):
+            fill(self.subject, presentation.get("subjects", ()))
             say(self.saved, [])
         if self._transforms is not None and not self.logic.runner.job:
             added = [node for node in nodes_of(_TRANSFORM) if node not in self._transforms]

@@ -4,28 +4,27 @@ from typing import Any
 
 import qt
 
-from shapecomplex.methods.mixture import MEASURES, ORIENTATION
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.parts import fill, folding, tabulate
 from shapecomplex.panels.widgets.run import Run
+from shapecomplex.shapes.types import DIFFUSIVITIES
 
-_MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in MEASURES}
-_MEASURES[ORIENTATION] = "Fibre orientation"
+_MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in ("fa", *DIFFUSIVITIES)}
+_MEASURES["orientation"] = "Fibre orientation"
 _ROW_HEIGHT, _MOST_ROWS = 36, 3
 
 
 class MixtureRun(Run):
     build_text = "Build the template"
 
-    def _test_controls(self) -> list[Any]:
+    def _choices(self) -> list[Any]:
         self.measure = self.menu("measure", "What is compared. MD, AD and RD need tensors.")
         self.measure.setMinimumContentsLength(14)
         fill(self.measure, _MEASURES.values())
-        tip = "Test whether the measure depends on this, and map where"
-        return [self.measure, self.button("Compare", tip, self._compare)]
+        return [self.measure]
 
-    def _compare(self) -> None:
-        self._ask(self.logic.compare, measure=list(_MEASURES)[self.measure.currentIndex])
+    def _chosen(self) -> dict[str, Any]:
+        return {"measure": list(_MEASURES)[self.measure.currentIndex]}
 
     def refresh(self) -> None:
         super().refresh()
@@ -51,18 +50,18 @@ class MixtureExplore(Explore):
         layout.addRow(self.quality)
         self.layout.addRow(more)
 
-    def _refresh_tools(self, exhibit: dict[str, Any]) -> None:
-        spaces = [f"in the space of {subject}" for subject in exhibit.get("subjects", ())]
+    def _refresh_tools(self, presentation: dict[str, Any]) -> None:
+        spaces = [f"in the space of {subject}" for subject in presentation.get("subjects", ())]
         fill(self.space, ["in template space", *spaces])
-        self.quality.setVisible(bool(exhibit))
-        if exhibit:
-            self._show_quality(exhibit["quality"]["header"], exhibit["quality"]["rows"])
+        self.quality.setVisible(bool(presentation))
+        if presentation:
+            self._show_quality(presentation["quality"]["header"], presentation["quality"]["rows"])
 
     def _show_quality(self, header: Any, rows: Any) -> None:
         tabulate(self.quality, header, rows, naming=2)
         self.quality.setFixedHeight(_ROW_HEIGHT * (min(len(rows), _MOST_ROWS) + 1))
 
     def _add_map(self) -> None:
-        subject = [None, *self.panel.exhibit["subjects"]][self.space.currentIndex]
+        subject = [None, *self.panel.presentation["subjects"]][self.space.currentIndex]
         if self.panel.ready():
             self.logic.addMap(subject, wait=False)

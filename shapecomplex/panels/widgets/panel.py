@@ -1,6 +1,7 @@
 """The panel of a module: its steps from top to bottom, kept in line with the scene."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import qt
@@ -8,8 +9,8 @@ import slicer
 from slicer.ScriptedLoadableModule import ScriptedLoadableModuleWidget
 from vtkmodules.vtkCommonCore import vtkCommand
 
-from shapecomplex.errors import InputError
-from shapecomplex.methods.atlas import GLOBAL
+from shapecomplex.deformation import GLOBAL
+from shapecomplex.errors import InputError, reworded
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.panels.scene import camera, turns
@@ -38,13 +39,15 @@ class StudyPanel(ScriptedLoadableModuleWidget):
     run_kind, explore_kind = Run, Explore
     sliders: Mapping[str, str] = {GLOBAL: "Move"}  # their labels, by deformation
     basic_settings: tuple[str, ...] = ("align", "deformation_width")
-    validation_tip = "Classify held-out subjects. It builds many atlases."
+    tips: Mapping[str, str] = {
+        "cross-validate": "Classify held-out subjects. It builds many atlases."
+    }
     transform_note = ""
 
     def setup(self) -> None:
         super().setup()
         self.logic = self.logic_kind()
-        self.exhibit: dict[str, Any] = {}
+        self.presentation: dict[str, Any] = {}
         self.problems: tuple[str, ...] = ()
         self._then: Callable[[], object] | None = None  # what waits for the installation
         self._action: Callable[[], object] | None = None
@@ -74,7 +77,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
 
     def enter(self) -> None:
         self.banner.setVisible(bool(dependencies.missing()))  # another module may have installed
-        if self.exhibit and not self.logic.runner.job:
+        if self.presentation and not self.logic.runner.job:
             turns.take_turn(self.logic.state)
 
     def exit(self) -> None:
@@ -87,7 +90,8 @@ class StudyPanel(ScriptedLoadableModuleWidget):
 
     def worded(self, messages: Iterable[str]) -> list[str]:
         labels = self.settings.labels()
-        return [in_panels_words(own, labels, self.basic_settings) for own in messages]
+        change = partial(in_panels_words, labels=labels, basic=self.basic_settings)
+        return [reworded(message, change) for message in messages]
 
     def attempt(self, action: Callable[[], object], section: Section | None = None) -> None:
         """Run what the user asked for, and show in the panel why if it cannot be done.
@@ -160,7 +164,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         self.logic.viewer.forget()
         self.attempt(self.logic.viewer.update)
         self._refresh()
-        if self.exhibit:
+        if self.presentation:
             qt.QTimer.singleShot(0, camera.unclip)  # the view does not listen during an import
 
     def _stop_observing(self) -> None:
@@ -171,12 +175,12 @@ class StudyPanel(ScriptedLoadableModuleWidget):
     def _refresh(self, *_: object) -> None:
         if slicer.mrmlScene.IsBatchProcessing():
             return
-        had = self.exhibit
+        had = self.presentation
         try:
-            self.exhibit = self.logic.viewer.exhibit
+            self.presentation = self.logic.viewer.presentation
         except InputError as error:
-            self.exhibit, self.problems = {}, error.problems
-        if had and not self.exhibit:  # the result was deleted, so what showed it goes too
+            self.presentation, self.problems = {}, error.problems
+        if had and not self.presentation:  # the result was deleted, so what showed it goes too
             self.logic.viewer.clear()
         for section in self.sections:
             section.refresh()

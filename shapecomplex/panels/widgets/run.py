@@ -7,8 +7,11 @@ import slicer
 
 from shapecomplex.panels.widgets.parts import Section, fill, folding, label, say
 from shapecomplex.panels.widgets.wording import QUESTION_TITLE
+from shapecomplex.plugins.registry import Analysis, analyses, methods
+from shapecomplex.report.words import capital
 
 _NONE = "(none)"
+_IN_A_ROW = 3
 _GO_ON = (
     "<p>Resume goes on with a fit that was cancelled or has crashed. Extend goes on from the "
     "selected result, once Most iterations is raised among the expert settings. Both need the "
@@ -34,8 +37,11 @@ class Run(Section):
         self.interrupted = self.controls["interrupted"] = label()
         self.layout.addRow(self.interrupted)
         self.by = self.menu("by", "The column to test: groups, or a number such as age")
-        self._tests = [self.by, *self._test_controls()]
-        self.row(qt.QLabel("Test"), *self._tests)
+        self._menus = [self.by, *self._choices()]
+        offered = (a for a in analyses().values() if any(map(a.takes, self.logic.methods.values())))
+        self._buttons = {analysis.name: self._button_for(analysis) for analysis in offered}
+        controls = [*self._menus, *self._buttons.values()]
+        self.row(qt.QLabel("Test"), *controls[:_IN_A_ROW])
         self.by.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
         more, layout = folding(QUESTION_TITLE, collapsed=True)
         self.groups = self.controls["groups"] = qt.QLineEdit()
@@ -52,23 +58,23 @@ class Run(Section):
         ):
             layout.addRow(title, field)
         self.layout.addRow(more)
+        if rest := controls[_IN_A_ROW:]:
+            self.row(qt.QLabel("Further analyses"), *rest)
 
-    def _test_controls(self) -> list[Any]:
-        return [
-            self.button(
-                "Compare",
-                "Test whether shape depends on this, and map where",
-                lambda: self._ask(self.logic.compare),
-            ),
-            self.button(
-                "Cross-validate",
-                self.panel.validation_tip,
-                lambda: self._ask(self.logic.crossValidate),
-            ),
-        ]
+    def _choices(self) -> list[Any]:
+        """Menus that stand between the column and the buttons."""
+        return []
+
+    def _chosen(self) -> dict[str, Any]:
+        """The settings that those menus give."""
+        return {}
+
+    def _button_for(self, analysis: Analysis) -> Any:
+        tip = self.panel.tips.get(analysis.name, capital(analysis.purpose))
+        return self.button(capital(analysis.name), tip, lambda: self._ask(analysis.name))
 
     def refresh(self) -> None:
-        state, exhibit = self.logic.state, self.panel.exhibit
+        state, presentation = self.logic.state, self.panel.presentation
         self.box.setEnabled(not self.logic.runner.job)
         self._refresh_going_on()
         if not self.changed(
@@ -76,14 +82,14 @@ class Run(Section):
             (
                 state.text("roster"),
                 state.text("question"),
-                bool(exhibit),
+                bool(presentation),
                 state.text("revision"),
             ),
         ):
             return
         roster, asked = state.roster, state.get("question", {})
-        own = not exhibit or self.logic.lists_the_result()
-        columns = roster.covariates if own else list(exhibit["covariates"])
+        own = not presentation or self.logic.lists_the_result()
+        columns = roster.covariates if own else list(presentation["covariates"])
         for menu, name, texts in (
             (self.by, "by", columns),
             (self.blocks, "blocks", [_NONE, *columns]),
@@ -95,7 +101,7 @@ class Run(Section):
                 texts.index(asked[name]) if fresh and asked.get(name) in texts else None,
             )
         ticked = asked.get("adjust", ()) if self.changed("asked", asked) else self._ticked()
-        if self.changed("groups", (asked.get("groups"), bool(roster.cells or exhibit))):
+        if self.changed("groups", (asked.get("groups"), bool(roster.cells or presentation))):
             self.groups.setText(", ".join(asked.get("groups") or ()))
         self.adjust.clear()
         for name in columns:
@@ -104,11 +110,18 @@ class Run(Section):
                 qt.Qt.Checked if name in ticked else qt.Qt.Unchecked
             )
         self.controls[self.build_text].setEnabled(bool(roster.cells))
-        for control in self._tests:
-            control.setEnabled(bool(exhibit and columns))
+        method = methods().get(presentation.get("model", "")) if columns else None
+        for menu in self._menus:
+            menu.setEnabled(bool(method))
+        for name, button in self._buttons.items():
+            button.setEnabled(bool(method and analyses()[name].takes(method)))
 
     def _refresh_going_on(self) -> None:
-        state, idle, shown = self.logic.state, not self.logic.runner.job, bool(self.panel.exhibit)
+        state, idle, shown = (
+            self.logic.state,
+            not self.logic.runner.job,
+            bool(self.panel.presentation),
+        )
         now = (idle, shown, *map(state.text, ("roster", "template_kind")))
         if self.changed("going on", now) or self.interrupted.text:  # a checkpoint goes unannounced
             interrupted = idle and self.logic.is_interrupted()
@@ -142,15 +155,15 @@ class Run(Section):
         ) and self.panel.ready():
             self.logic.openResult(path, wait=False)
 
-    def _ask(self, analyse: Any, **more: Any) -> None:
+    def _ask(self, analysis: str) -> None:
         question = {
             "by": self.by.currentText,
             "groups": [name.strip() for name in self.groups.text.split(",") if name.strip()]
             or None,
             "adjust": [name for name in self._ticked() if name != self.by.currentText],
             "blocks": self.blocks.currentText if self.blocks.currentIndex > 0 else None,
-            **more,
+            **self._chosen(),
         }
         self.logic.state.set(question=question)
         if self.panel.ready():
-            analyse(**question, wait=False)
+            self.logic.analyse(analysis, **question, wait=False)

@@ -6,11 +6,11 @@ from typing import Any
 import qt
 
 from shapecomplex.errors import InputError
-from shapecomplex.io.diffusion.options import CONVENTIONS
-from shapecomplex.panels.typed import by_structure
+from shapecomplex.panels.inputs import by_structure
 from shapecomplex.panels.widgets.parts import Section, fill, folding, quietly
 from shapecomplex.panels.widgets.wording import EXPERT_TITLE
-from shapecomplex.settings import NO, YES, Description, finite, one_of
+from shapecomplex.plugins.registry import READING, Method
+from shapecomplex.settings import NO, YES, Description
 
 _AUTOMATIC = "automatic"
 _LONGEST_TITLE = 30  # characters in a line beside a field
@@ -24,29 +24,6 @@ _KINDS = (
     "<p>A mesh suits shapes that are alike in every subject. Currents need no mesh: they suit "
     "curves in pieces, such as sulcal lines, and surfaces whose topology differs.</p>"
 )
-_FRAME = {
-    "untagged_frame": Description(
-        "Frame of files that state none",
-        "Default: lps, as Slicer reads models, or ras if all are bundles.",
-        one_of("ras", "lps"),
-        "ras|lps",
-        by_structure=True,
-    )
-}
-_TENSORS = {
-    "fa_threshold": Description(
-        "Lowest FA",
-        "Only voxels with a higher FA are used. Default: 0.2 without a mask, none with one.",
-        finite,
-        "FA",
-    ),
-    "tensor_convention": Description(
-        "Program that wrote the tensors",
-        "For files. Default: worked out for each, from its header and the course of its fibres.",
-        one_of(*CONVENTIONS),
-        "|".join(CONVENTIONS),
-    ),
-}
 
 
 class SettingsForm(Section):
@@ -56,13 +33,13 @@ class SettingsForm(Section):
         super().__init__(panel)
         self._edits: dict[str, Any] = {}  # of the settings that can be typed
         self._titles: dict[str, Any] = {}
-        if kinds := list(self.logic.template_kinds):
+        if len(kinds := list(self.logic.methods)) > 1:
             menu = self.menu(
                 "template kind", _KINDS, lambda index: self.logic.setTemplateKind(kinds[index])
             )
             fill(menu, kinds)
             self.layout.addRow("Template", menu)
-        self._read(self.logic.settings_kind)  # the other kinds have no setting that it lacks
+        self._read(*self.logic.methods.values())
         expert, expert_layout = folding(EXPERT_TITLE, collapsed=True)
         expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
         for name in sorted(self._about, key=lambda own: own in ("threads", "device")):
@@ -72,20 +49,27 @@ class SettingsForm(Section):
             )
         self.layout.addRow(expert)
 
-    def _read(self, kind: Any) -> None:
-        self._defaults = {
-            name: (YES if own else NO)[0] if isinstance(own, bool) else own
-            for name, own in vars(kind()).items()
-        }
-        self._about = kind.descriptions() | _FRAME
+    def _read(self, *offered: Method) -> None:
+        """A setting that several have is taken as the first has it."""
+        self._defaults: dict[str, Any] = {}
+        self._about: dict[str, Description] = {}
+        for method in offered:
+            for name, about in method.settings.descriptions().items():
+                default = getattr(method.settings(), name)
+                is_switch = isinstance(default, bool)
+                self._defaults.setdefault(
+                    name, (YES if default else NO)[0] if is_switch else default
+                )
+                self._about.setdefault(name, about)
+        tensors = any(method.takes_tensors for method in offered)
+        self._about |= READING if tensors else {"untagged_frame": READING["untagged_frame"]}
         del self._about["scheduler"]  # a scene keeps what the form holds, and must name no cluster
-        self._about |= _TENSORS if self.logic.takes_tensors else {}
 
-    def _show_kind(self, kind: Any) -> None:
+    def _show_method(self, method: Method) -> None:
         """What was typed into a hidden field stays, for when it applies again."""
-        self._read(kind)
-        if kinds := self.logic.template_kinds:
-            fill(self.controls["template kind"], kinds, list(kinds.values()).index(kind))
+        self._read(method)
+        if len(offered := self.logic.methods) > 1:
+            fill(self.controls["template kind"], offered, list(offered.values()).index(method))
         for name, title in self._titles.items():
             for widget in (title, self.controls[name]):
                 widget.setVisible(name in self._about)
@@ -157,8 +141,8 @@ class SettingsForm(Section):
         sources = ("settings", "check", "roster", "template_kind")
         if not self.changed("form", tuple(map(state.text, sources))):
             return
-        if self.changed("kind", self.logic.chosen_kind):
-            self._show_kind(self.logic.chosen_kind)
+        if self.changed("kind", self.logic.method.name):
+            self._show_method(self.logic.method)
         typed, found = state.get("settings", {}), state.get("check", {}).get("defaults", {})
         needed = {"metric": _short(state.roster.metric)}
         for name in self._about:

@@ -7,7 +7,7 @@ from typing import Any
 
 import qt
 
-from shapecomplex.errors import InputError
+from shapecomplex.errors import InputError, Note
 from shapecomplex.panels import inputs
 from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, label, quietly, say
 
@@ -51,13 +51,13 @@ class Subjects(Section):
         self.box.setEnabled(not self.logic.runner.job)
         listed = state.text("roster"), state.text("check"), self.panel.problems
         anew, checked = self.changed("table", listed), self.changed("check", listed[1])
-        other = self.changed("result", self.panel.exhibit and state.text("revision"))
+        other = self.changed("result", self.panel.presentation and state.text("revision"))
         if not (anew or other):
             return
         # A result says it all, until the user checks the study again.
-        self._built = bool(self.panel.exhibit) and (other or (self._built and not checked))
+        self._built = bool(self.panel.presentation) and (other or (self._built and not checked))
         roster, check = state.roster, state.get("check", {})
-        problems = self.panel.worded([*check.get("problems", ()), *self.panel.problems])
+        problems = self.panel.worded([*state.problems, *self.panel.problems])
         by_subject = _by_subject(problems, roster)
         if anew and not self._editing:  # Qt would lose the cell that is being left
             self._fill(roster, by_subject)
@@ -74,8 +74,8 @@ class Subjects(Section):
             lines += [f"{subject}: {own[0]}"] * (not self.panel.problems)  # a cell cuts it short
         elif check and not check["problems"]:
             lines[0] += f" No problems. {check.get('expectation', '') * (not built)}".rstrip()
-        others = [p for p in check.get("problems", ()) if not p.startswith("Subject ")]
-        told = self.panel.exhibit["notes"] if built else ()
+        others = [p for p in self.logic.state.problems if not getattr(p, "subjects", ())]
+        told = self.panel.presentation["notes"] if built else ()
         notes = [note for note in check.get("notes", ()) if note not in told]
         return lines + self.panel.worded([*others, *notes])
 
@@ -171,14 +171,12 @@ class Subjects(Section):
 
 
 def _by_subject(problems: list[str], roster: Any) -> dict[str, list[str]]:
-    """Without the subject's name and the files' folders, so that the cause shows."""
-    found: dict[str, list[str]] = {}
-    for subject, cells in roster.cells.items():
-        for problem in dict.fromkeys(problems):
-            if problem.startswith((f'Subject {subject}, "', f"Subject {subject}:")):
-                text = problem.removeprefix(f"Subject {subject}").lstrip(",: ")
-                for name in roster.structures:
-                    folder = Path(cells.get(name, "").partition("#")[0]).parent
-                    text = text.replace(f": {folder}{os.sep}", ": ")
-                found.setdefault(subject, []).append(text)
-    return found
+    """Without the subject's name and the file's folder, so that the cause shows."""
+    found: dict[str, list[str]] = {subject: [] for subject in roster.cells}
+    for problem in dict.fromkeys(problems):
+        if isinstance(problem, Note) and (cells := roster.cells.get("".join(problem.subjects[:1]))):
+            column, cause = problem.values["column"], problem.values["cause"]
+            folder = Path(cells.get(column, "").partition("#")[0]).parent
+            cause = cause.removeprefix(f"{folder}{os.sep}")
+            found[problem.subjects[0]].append(f'"{column}": {cause}' if column else cause)
+    return {subject: causes for subject, causes in found.items() if causes}

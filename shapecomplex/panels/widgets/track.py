@@ -36,7 +36,7 @@ class Track:
         self._timer.connect("timeout()", self._swing)
 
     def list_motions(self, view: dict[str, Any]) -> None:
-        motions = self._logic.viewer.exhibit["motions"][self._name]
+        motions = self._logic.viewer.presentation["motions"][self._name]
         short = [_shortened(own) for own in motions]
         titles = [
             title if short.count(title) == 1 else own["title"]
@@ -86,6 +86,8 @@ def _shortened(motion: dict[str, Any]) -> str:
 
 def _in_words(motion: dict[str, Any], at: float) -> str:
     kind, ends = motion["kind"], motion["ends"]
+    if kind == "still":
+        return "The template"
     if kind == "mode":
         return f"{at:+.2f} standard deviations" if at else "The mean"
     if kind == "discriminant":

@@ -159,7 +159,7 @@
   }
 
   function describe() {
-    if (!motion()) return "";
+    if (!motion() || motion().kind === "still") return "";
     const { kind, ends } = motion();
     const at = Number(slider.value);
     const share = (value) => `${Math.round(100 * Math.abs(value))}%`;
@@ -185,7 +185,7 @@
   }
 
   function chooseMotion() {
-    Object.assign(slider, { min: motion()?.low ?? 0, max: motion()?.high ?? 0, disabled: !motion() });
+    Object.assign(slider, { min: motion()?.low ?? 0, max: motion()?.high ?? 0, disabled: !motion() || motion().kind === "still" });
     slider.value = 0;
     colourMenu.replaceChildren(...colourings().map((own, n) => new Option(own.title, n)), new Option("By structure", -1));
     return draw();

@@ -1,0 +1,1 @@
+"""One package per question. Each declares an ANALYSIS, and knows no method."""

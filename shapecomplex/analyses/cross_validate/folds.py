@@ -1,0 +1,218 @@
+"""Classifies held-out subjects: with an atlas for each fold, or as Gori does on one fixed atlas."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapecomplex.analyses.cross_validate import ValidationSettings
+from shapecomplex.analyses.cross_validate.finding import Validation
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import InputError, Note, listed
+from shapecomplex.plugins.interface import Job, Momenta
+from shapecomplex.progress import duration, map_reporting
+from shapecomplex.shapes.types import Array
+from shapecomplex.stats import LEAVE_ONE_OUT
+from shapecomplex.stats.classify import (
+    Predictions,
+    Trained,
+    features_of,
+    folds_for,
+    is_unbalanced,
+    leave_one_out,
+    summarise,
+    train,
+)
+from shapecomplex.stats.question import Question, ask, groups_of, left_out_notes
+
+
+def cross_validate(
+    measure: Momenta, question: Question, settings: ValidationSettings, job: Job
+) -> Validation:
+    if (settings.folds or measure.usual_folds) == LEAVE_ONE_OUT:
+        return _left_out_one_by_one(
+            measure, _with_every_structure(measure, question), settings, job
+        )
+    plan = Plan(measure, question, settings)
+    job.announce(plan.statement)
+    outer, inner = job.workers.split(len(plan.held))
+    scores = map_reporting(
+        lambda mask: plan.fold(mask, inner).scores,
+        plan.held,
+        plan.statement,
+        outer,
+        job.report,
+        job.journal,
+    )
+    return plan.summary(scores)
+
+
+class Fold(NamedTuple):
+    atlas: Any  # none if it stays fixed
+    classifier: Trained
+    scores: Array  # (held-out subjects, 2)
+
+
+class Plan:
+    """``held`` has a mask of the held-out subjects for each fold."""
+
+    def __init__(self, measure: Momenta, question: Question, settings: ValidationSettings) -> None:
+        self.measure, self.question, self.settings, model = (
+            measure,
+            question,
+            settings,
+            measure.model,
+        )
+        self.scheme, self.held = folds_for(question, settings.folds, settings.seed)
+        self.rebuilds = not model.registered  # registered subjects had no part in their atlas
+        # The lack of a structure shows in the momenta, and would be learnt in place of shape.
+        self.structures = [
+            name
+            for name in model.template
+            if all(name in model.study[s] for s in question.subjects)
+        ]
+        if not measure.suffice(self.structures):
+            raise InputError(
+                f"No structure {'that this needs ' * bool(self.structures)}is present in every "
+                "subject, so a classifier would learn who lacks what. Fit a study of the subjects "
+                "who share some structures."
+            )
+
+    @property
+    def statement(self) -> str:
+        if not self.rebuilds:
+            return f"Classifying in {len(self.held)} folds"
+        model = self.measure.model
+        seconds = len(self.held) * model.seconds * len(self.question.subjects) / len(model.study)
+        size = np.mean([(~mask).sum() for mask in self.held])
+        return (
+            f"Building {len(self.held)} atlases of {size:.0f} subjects (about {duration(seconds)})"
+        )
+
+    def fold(self, held: Array, workers: Workers) -> Fold:
+        study, subjects = self.measure.model.study, np.array(self.question.subjects)
+        if not self.rebuilds:
+            features = self._fixed_features
+            return Fold(None, *self._classify(features[~held], features[held], held))
+        training, unseen = (
+            [{name: study[s][name] for name in self.structures} for s in subjects[mask]]
+            for mask in (~held, held)
+        )
+        atlas, learnt, others = self.measure.refitted(training, unseen, workers)
+        return Fold(atlas, *self._classify(self._features(learnt), self._features(others), held))
+
+    def accuracies(self, velocities: Mapping[str, Array]) -> tuple[float, float]:
+        """Balanced, of LDA and of maximum likelihood, on one atlas's velocities by structure."""
+        features = _features_of(velocities)
+        scores = [self._classify(features[~mask], features[mask], mask)[1] for mask in self.held]
+        lda, ml = (Predictions(self.question, self._who, own) for own in np.concatenate(scores).T)
+        return lda.balanced_accuracy, ml.balanced_accuracy
+
+    @property
+    def _who(self) -> Array:
+        """The subject of each prediction, fold by fold."""
+        return np.concatenate([np.flatnonzero(mask) for mask in self.held])
+
+    @cached_property
+    def _fixed_features(self) -> Array:
+        return self._features(self.measure.velocities())[self.measure.rows(self.question.subjects)]
+
+    def _features(self, found: Mapping[str, Array]) -> Array:
+        return _features_of({name: found[name] for name in self.structures if name in found})
+
+    def _classify(self, training: Array, unseen: Array, held: Array) -> tuple[Trained, Array]:
+        labels, nuisance = self.question.values.astype(int), self.question.nuisance
+        classifier = train(training, labels[~held], nuisance[~held], self.settings.ridge)
+        return classifier, classifier.scores(unseen, nuisance[held])
+
+    def summary(self, scores: Sequence[Array]) -> Validation:
+        question, seed = self.question, self.settings.seed
+        lda, ml = (summarise(question, self._who, own, seed) for own in np.concatenate(scores).T)
+        notes = left_out_notes(question)
+        if unused := [n for n in self.measure.names if n not in self.structures]:
+            text = "The classifiers do not use what some subjects lack: {structures}."
+            notes.append(Note("unused-structures", text, structures=unused))
+        if is_unbalanced(question):
+            text = "The groups differ in size, and maximum likelihood favours the larger. Use LDA."
+            notes.append(Note("unequal-groups", text))
+        return Validation(
+            asked=self.measure.asked(question),
+            lda=lda,
+            ml=ml,
+            group_of=groups_of(question),
+            scheme=self.scheme,
+            folds=len(self.held),
+            rebuilt=self.rebuilds,
+            ridge=self.settings.ridge,
+            seed=seed,
+            notes=tuple(notes),
+        )
+
+
+def _features_of(velocities: Mapping[str, Array]) -> Array:
+    """A test without velocities still has its maps, but a classifier would have nothing."""
+    if not any(own.size for own in velocities.values()):
+        raise InputError(
+            f"No control point is nearest to {listed(list(velocities))}. Fit with more of them."
+        )
+    return features_of(list(velocities.values()))
+
+
+def _with_every_structure(measure: Momenta, question: Question) -> Question:
+    """The lack of a structure shows in the momenta, so those who lack any are left out."""
+    study, names = measure.model.study, measure.model.template
+    lacking = {
+        subject: f"lacks {', '.join(missing)}"
+        for subject in question.subjects
+        if (missing := [name for name in names if name not in study[subject]])
+    }
+    if len(lacking) == len(question.subjects):
+        raise InputError(
+            "No subject has every structure, so a classifier would learn who lacks what. Fit a "
+            "study of the structures that most subjects have."
+        )
+    if lacking and question.groups:
+        kept = [subject for subject in question.subjects if subject not in lacking]
+        asked = (question.by, question.groups, question.adjust, question.blocks)
+        question = replace(
+            ask(kept, study.covariates, *asked), left_out=question.left_out | lacking
+        )
+    return question
+
+
+def _left_out_one_by_one(
+    measure: Momenta, question: Question, settings: ValidationSettings, job: Job
+) -> Validation:
+    folds = len(folds_for(question, LEAVE_ONE_OUT, settings.seed)[1])
+    job.announce(stage := f"Classifying in {folds} folds")
+    products = measure.inner_products(question.subjects, job)
+    job.report(stage, 0, 1)
+    found = {
+        name: leave_one_out(question, inner, settings.permutations, settings.seed)
+        for name, inner in products.items()
+    }
+    job.report(stage, 1, 1)
+    notes = left_out_notes(question)
+    if is_unbalanced(question):
+        text = (
+            "The groups differ in size, and this classifier favours the larger. Its p-value "
+            "allows for that, but its sensitivity and specificity do not."
+        )
+        notes.append(Note("unequal-groups", text))
+    return Validation(
+        asked=measure.asked(question),
+        lda=found.pop("lda"),
+        ml=None,
+        group_of=groups_of(question),
+        scheme=LEAVE_ONE_OUT,
+        folds=folds,
+        rebuilt=False,
+        ridge=0.0,
+        seed=settings.seed,
+        notes=(*notes, *measure.classifier_wording()[2]),
+        permutations=settings.permutations,
+        beside=found,
+        deformations=len(measure.model.measures),
+    )

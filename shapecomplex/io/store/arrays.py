@@ -1,0 +1,132 @@
+"""Nested values as JSON, with their arrays and shapes beside it in an npz file. No pickle."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from shapecomplex.errors import InputError, Note
+from shapecomplex.shapes.types import (
+    DIRAC_KINDS,
+    Array,
+    Bundle,
+    Current,
+    Grid,
+    HybridPoints,
+    Landmarks,
+    Shape,
+    Surface,
+    hybrid_points,
+)
+
+_KINDS: dict[str, Any] = {}
+_TAGS: dict[type, str] = {}
+DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile, zlib.error)
+
+
+def pin_tags(kinds: Mapping[str, type]) -> None:
+    """Let dataclasses and named tuples be stored, under these tags.
+
+    Users' files hold the tags and the fields' names, so both stay whatever a class is called. A
+    new field needs a default, which says what the files that lack it meant.
+    """
+    for tag, kind in kinds.items():
+        if _KINDS.setdefault(tag, kind).__qualname__ != kind.__qualname__:
+            raise ValueError(f'The tag "{tag}" is taken by {_KINDS[tag].__qualname__}.')
+        _KINDS[tag], _TAGS[kind] = kind, tag
+
+
+def split(value: Any, arrays: dict[str, Array]) -> Any:
+    """What JSON can hold. Arrays go to ``arrays``, and leave their key behind."""
+    if isinstance(value, Note):
+        return {"note": {name: split(part, arrays) for name, part in value.plain().items()}}
+    if isinstance(value, np.ndarray):
+        key = str(len(arrays))
+        arrays[key] = value
+        return {"array": key}
+    if isinstance(value, HybridPoints):
+        named = {name.removeprefix("_"): own for name, own in vars(value).items()}
+        return {value.kind: {name: split(own, arrays) for name, own in named.items()}}
+    if isinstance(value, Shape):
+        parts = [
+            n for n in ("points", "vectors", "triangles", "offsets", "weights") if hasattr(value, n)
+        ]
+        return {value.kind: {name: split(getattr(value, name), arrays) for name in parts}}
+    if tag := _TAGS.get(type(value)):
+        names = value._fields if isinstance(value, tuple) else [own.name for own in fields(value)]  # type: ignore[attr-defined]
+        return {tag: {name: split(getattr(value, name), arrays) for name in names}}
+    if isinstance(value, Mapping):  # tagged like the rest, so that no name of a user's is special
+        return {"map": {name: split(item, arrays) for name, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [split(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def rejoined(value: Any, arrays: Mapping[str, Array]) -> Any:
+    """The inverse of ``split``, with every sequence as a tuple."""
+    if isinstance(value, list):
+        return tuple(rejoined(item, arrays) for item in value)
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    if tag == "array":
+        return arrays[content]
+    parts = {name: rejoined(item, arrays) for name, item in content.items()}
+    if tag == "bundle":
+        return Bundle(np.split(parts["points"], parts["offsets"][1:-1]), parts["weights"])
+    if tag == HybridPoints.kind:
+        parts["grid"] = parts["grid"] and Grid(*parts["grid"])
+        return hybrid_points(**parts)
+    if tag in DIRAC_KINDS:
+        return Current(**parts, kind=tag)
+    kinds: dict[str, Any] = {
+        "surface": Surface,
+        "landmarks": Landmarks,
+        "note": Note.restored,
+        **_KINDS,
+    }
+    return parts if tag == "map" else kinds[tag](**parts)
+
+
+def write_archive(
+    file: BinaryIO, contents: Any, arrays: Mapping[str, Array], compress: bool
+) -> None:
+    """What ``split`` returned, and the arrays that it set aside."""
+    text = np.frombuffer(json.dumps(contents).encode(), np.uint8)
+    entries: dict[str, Any] = {**arrays, "contents": text}
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    # savez_compressed has no choice of level, and its level takes three times as long for no gain.
+    with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
+        for key, array in entries.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, array, allow_pickle=False)
+
+
+@contextmanager
+def opened_archive(path: Path) -> Iterator[tuple[Any, Mapping[str, Array]]]:
+    """What ``rejoined`` takes. Raises one of DAMAGE."""
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        yield json.loads(arrays["contents"].tobytes()), arrays
+
+
+def write_arrays(path: Path, plain: Mapping[str, Any], compress: bool = True) -> None:
+    arrays: dict[str, Array] = {}
+    contents = split(plain, arrays)
+    with path.open("wb") as file:
+        write_archive(file, contents, arrays, compress)
+
+
+def read_arrays(path: Path) -> dict[str, Any]:
+    try:
+        with opened_archive(path) as (contents, arrays):
+            return rejoined(contents, arrays)
+    except DAMAGE as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Copy the whole folder again, or fit again."
+        ) from error

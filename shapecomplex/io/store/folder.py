@@ -1,0 +1,66 @@
+"""What a result folder's files are called, and its summary. ``arrays.npz`` is what is read back."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from shapecomplex.errors import InputError
+from shapecomplex.io.names import write_csv
+
+FORMAT, FORMAT_VERSION = "shapecomplex-result", 6
+SUMMARY, ARRAYS, REPORT, CHECKPOINT = "summary.json", "arrays.npz", "report.html", "checkpoint.npz"
+
+Rows: TypeAlias = Sequence[Mapping[str, Any]]  # of a table, each by column
+
+
+def run_in(folder: Path) -> str | None:
+    try:
+        return str(read_summary(folder).get("run"))
+    except InputError:
+        return None
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+    except (OSError, ValueError):
+        summary = None
+    if not isinstance(summary, dict) or summary.get("format") != FORMAT:
+        cause = (
+            f"its {SUMMARY} is missing or damaged" if folder.is_dir() else "there is no such folder"
+        )
+        if (folder / CHECKPOINT).exists():
+            raise InputError(
+                f"{folder} is not a result yet: its fit was interrupted, or is still running. To "
+                "go on with it, run its command with --resume."
+            )
+        raise InputError(f"{folder} is not a result: {cause}. Give the folder that a fit wrote.")
+    return summary
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    path.write_text(json.dumps(_as_json(content), indent=2, ensure_ascii=False), "utf-8")
+
+
+def _as_json(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {name: _as_json(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def write_rows(path: Path, rows: Rows) -> None:
+    """No rows give no file."""
+    if rows:
+        write_csv(path, list(rows[0]), [list(row.values()) for row in rows])
+
+
+def rows_from(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> Rows:
+    return [dict(zip(header, row, strict=True)) for row in rows]

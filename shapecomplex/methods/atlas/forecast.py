@@ -1,0 +1,249 @@
+"""The sizes that an atlas will have, and from them its time and memory.
+
+The rates were measured stage by stage. Testing/benchmarks/studies.py checks the totals.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapecomplex.deformation import GLOBAL
+from shapecomplex.deformation.geodesic import MOST_STEPS
+from shapecomplex.errors import Problems
+from shapecomplex.methods.atlas import control_points, defaults
+from shapecomplex.methods.atlas.cost import as_compared, path_width
+from shapecomplex.methods.atlas.first_atlas import bundle_widths, default_widths
+from shapecomplex.methods.atlas.prepare import guide_from, prepared
+from shapecomplex.methods.atlas.report import deformation_line, width_text
+from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.atlas.start import expected_points
+from shapecomplex.metrics import WEIGHTED_CURRENT
+from shapecomplex.metrics.distances import grid_nodes, grid_work
+from shapecomplex.metrics.prototypes import reduce
+from shapecomplex.metrics.weighted_currents import Widths
+from shapecomplex.plugins.forecast import IDLE_BYTES, SURELY, Forecast, Work, bytes_here, held_bytes
+from shapecomplex.report.words import millimetres
+from shapecomplex.settings import for_structure
+from shapecomplex.shapes.geometry import cell_masses, moments, point_masses, radius
+from shapecomplex.shapes.streamlines import resampled, selected
+from shapecomplex.shapes.study import Study
+from shapecomplex.shapes.types import Array, Bundle, Complex, Landmarks, Shape, Surface
+
+_POOLED = 1.4  # a template of currents covers where any subject lies
+_TRIED_STREAMLINES = 1000
+_DIRACS = {"bundle": 2.2, "surface": 3.5}  # per width of length, or per squared width of area
+_FEWEST = 2.3
+_FOR_ONE_WIDTH = 3.2  # further steps, if a subject must move that far
+_Length = tuple[str, str | int]  # a structure, with another or with one of its axes
+
+
+class _Size(NamedTuple):
+    """Of one structure."""
+
+    points: float  # of the template
+    pairs: float = 0.0  # a distance's work, in pairs of the dense sum
+    cells: float = 0.0  # of a subject, as it is compared
+    nodes: float = 0.0  # of the grid that each subject keeps
+    choosing: float = 0.0  # seconds for one subject's prototypes
+
+
+class AtlasForecast(Forecast):
+    _currents = False  # whether the template is of Diracs
+    remedy = (
+        "Give a larger deformation width or metric width, or fewer control points. Or build the "
+        "atlas from some of the subjects, and register the rest in batches."
+    )
+
+    def __init__(self, study: Study, settings: AtlasSettings) -> None:
+        super().__init__(study, settings)
+        subjects = list(study.values())
+        self.metrics = defaults.metrics_of(subjects, settings)
+        self._shapes = {name: self._sample(name, subjects) for name in self.metrics}
+        bundles = [{n: own} for n, some in self._shapes.items() for own in some]
+        self.deformation_width, self.metric_widths = default_widths(
+            subjects, settings, bundle_widths(bundles, settings)
+        )
+        usual = {name: own[len(own) // 2] for name, own in self._shapes.items()}
+        self._moved = settings.white_deformations(usual) | {GLOBAL: list(usual)}
+        self.control_points = {name: self._count(name) for name in self._moved}
+        widths = {name: width_text(self.metric_widths.get(name)) for name in self.metrics}
+        self.columns = {"metric": self.metrics, "metric width": widths}
+
+    def check(self, problems: Problems) -> None:
+        name, count = max(self.control_points.items(), key=lambda pair: pair[1])
+        if count > SURELY * control_points.MOST:
+            problems.add(control_points.too_many(self.width_of(name), count, name == GLOBAL))
+        else:
+            super().check(problems)
+
+    def lines(self) -> list[str]:
+        return super().lines() + [
+            deformation_line(name, self.width_of(name), f"about {self.control_points[name]}")
+            for name in sorted(self.control_points, key=lambda name: name != GLOBAL)
+        ]
+
+    def placeholders(self) -> dict[str, Any]:
+        subjects = list(self._study.values())
+        if white := defaults.white_of(subjects, self._settings):  # it needs whole streamlines
+            subjects = [prepared(shapes, self.metrics, white) for shapes in subjects]
+        width, widths = default_widths(subjects, self._settings)
+        typed = {name: millimetres(each).removesuffix(" mm") for name, each in widths.items()}
+        return {"deformation_width": width, "metric_width": typed}
+
+    def width_of(self, deformation: str) -> float:
+        white = None if deformation == GLOBAL else getattr(self._settings, "white_width", None)
+        return white or self.deformation_width
+
+    def _sample(self, name: str, subjects: Sequence[dict[str, Shape]]) -> list[Shape]:
+        some = defaults.sample([own[name] for own in subjects if name in own], 6)
+        if self.metrics[name] != WEIGHTED_CURRENT:
+            return some
+        return [prepared({name: own}, self.metrics)[name] for own in some]
+
+    def _count(self, deformation: str) -> int:
+        setting = "control_points" if deformation == GLOBAL else "white_control_points"
+        if (given := getattr(self._settings, setting)) is not None:
+            return given if isinstance(given, int) else len(given)
+        width, names = self.width_of(deformation), self._moved[deformation]
+        most = max(len(own.keys() & names) for own in self._study.values())
+        full = [
+            {name: own[name] for name in names if name in own}
+            for own in self._study.values()
+            if len(own.keys() & names) == most
+        ][:9]
+        usual = sorted(full, key=lambda own: radius(*own.values()))[len(full) // 2]
+        outline = {name: Landmarks(_outline(own, width)) for name, own in usual.items()}
+        count = len(control_points.lattice(dict(outline), width))
+        return round(count * (_POOLED if self._currents else 1))
+
+    def _size(self, name: str, timed: bool) -> _Size:
+        shapes, width = self._shapes[name], self.metric_widths.get(name)
+        usual, start = shapes[len(shapes) // 2], for_structure(self._settings.template, name)
+        if width is None:
+            return _Size(len(usual.points))
+        if isinstance(width, tuple) and isinstance(usual, Bundle):
+            return _prototypes(usual, width, self._settings.tolerance, timed)
+        compared, corners = as_compared(usual, width, 0), usual.cells.shape[1]
+        if isinstance(start, Shape):
+            points, cells = float(len(start.points)), float(len(start.cells))
+        elif self._currents:
+            extent = cell_masses(usual).sum() / path_width(width) ** (corners - 1)
+            cells = min(_DIRACS[usual.kind] * extent, len(compared.cells) * len(self._study))
+            points = corners * cells
+        else:
+            finest = min(path_width(width), self.deformation_width / 2)
+            points = expected_points(shapes if compared is usual else [compared], finest)
+            cells = points * (1 + isinstance(usual, Surface))
+        nodes = grid_nodes(usual.points / path_width(width))
+        dense, grid = cells * (cells + len(compared.cells)), grid_work(nodes, cells)
+        return _Size(points, min(dense, grid), len(compared.cells), nodes * (grid < dense))
+
+    def bytes(self) -> float:
+        sizes = [self._size(name, False) for name in self.metrics]
+        count, counts = len(self._study), np.array(list(self.control_points.values()), float)
+        points = sum(own.points for own in sizes)
+        each = sum(26 * own.nodes + 60 * own.cells for own in sizes)
+        descent = 70 * 24 * counts.sum()  # L-BFGS keeps some dozens of vectors
+        hessians = 8 * (np.where(counts > 1200, 1, 9) * counts**2).sum() * 3 + 50e3 * counts.max()
+        working = self.threads * (400 * points + 100 * max(own.nodes for own in sizes))
+        return float(
+            IDLE_BYTES
+            + 2.2 * held_bytes(self._study)
+            + count * (descent + 60 * points)
+            + bytes_here(self._study, self._settings, count * each, 0)
+            + hessians
+            + working
+        )
+
+    def work(self) -> Work:
+        sizes = {name: self._size(name, True) for name in self.metrics}
+        count, iterations = len(self._study), min(self._settings.iterations, 150)
+        learns = self._settings.bayesian
+        evaluations = 30 + 1.4 * iterations if learns else 20 + 0.7 * iterations
+        rounds = 2 + iterations / 12 if learns or self._currents else 3.5
+        keeps_size = self._settings.align in ("none", "rigid")
+        steps = expected_steps(list(self._study.values()), self.deformation_width, keeps_size)
+        flows = scalings = 0.0
+        for deformation, size in self.control_points.items():
+            moved = sum(sizes[name].points for name in self._moved[deformation])
+            flows += 2.6e-9 * steps * (moved + 2 * size) * size
+            scalings += _scaling(moved, size, 3 if size <= 1200 else 1)
+            scalings += _scaling(moved, min(2 * size, 2000), 1) * (not self._currents)
+        points, pairs, cells, _, choosing = np.sum(list(sizes.values()), axis=0)
+        calls = 1.5e-4 * (len(sizes) + 2 * len(self.control_points))
+        given = held_bytes(self._study) / 48 / count  # about a subject's points
+        once = 0.1 + 3e-6 * given + 4e-5 * points + 1.5e-6 * rounds * cells
+        # Each new template of currents pulls every subject back, and its own Diracs to and fro.
+        pulls = rounds * (4 + 2 * cells / points) * flows * self._currents
+        return Work(
+            count * (evaluations * (flows + 1.1e-9 * pairs) + choosing + pulls),
+            count * (evaluations * calls + once),
+            1.5 + rounds * scalings + 6e-4 * points + count * (0.02 + 1e-5 * points),
+        )
+
+
+def _outline(shape: Shape, width: float) -> Array:
+    """Enough of its points to tell where control points go."""
+    if isinstance(shape, Bundle):
+        shape = _thinned(shape, 300)
+    elif isinstance(shape, Surface):
+        width = max(width, radius(shape) / 10)  # one this narrow is near the limit anyway
+    points = as_compared(shape, width / 3, 0).points
+    return points[:: len(points) // 100_000 + 1]
+
+
+def _thinned(bundle: Bundle, most: int) -> Bundle:
+    return selected(bundle, np.random.default_rng(0).permutation(len(bundle.weights))[:most])
+
+
+def _prototypes(bundle: Bundle, widths: Widths, tolerance: float, timed: bool) -> _Size:
+    """Their number decides the time, and only a trial tells it."""
+    count, some = len(bundle.weights), resampled(_thinned(bundle, _TRIED_STREAMLINES), widths[0])
+    length, kept = len(some.points) / len(some.weights), min(count, 300.0)
+    if timed:
+        alike = guide_from(some, WEIGHTED_CURRENT)
+        assert isinstance(alike, Bundle)
+        kept = len(reduce(alike, widths, tolerance).bundle.weights)
+        # A sample that needs most of its streamlines has not yet seen all that the bundle holds.
+        kept = min(kept * (count / len(some.weights)) ** (kept / len(some.weights)), 2000)
+    template, pair = min(1.2 * kept, 300), 0.85 * (length - 1) ** 2
+    met = count * (count / 2 if count <= 7000 else 1200 + np.clip(36e6 / count, 1500, 3000))
+    choosing = 1.1e-9 * pair * met + 1e-4 * count
+    return _Size(template * length, pair * template * (template + kept), kept * length, 0, choosing)
+
+
+def _scaling(points: float, size: float, axes: int) -> float:
+    """Seconds for one Hessian and its factor."""
+    points = min(points, 12_000)
+    products = axes * (axes + 1) / 2 * points * size**2 + 0.7 * (axes * size) ** 3
+    return 5e-11 * products + 1.5e-8 * axes * points * size
+
+
+def expected_steps(subjects: Sequence[Complex], width: float, keeps_size: bool) -> float:
+    lengths, pooled = [_lengths(own) for own in subjects], defaultdict(list)
+    for own in lengths:
+        for key, length in own.items():
+            pooled[key].append(length)
+    usual, farthest = {key: np.median(found) for key, found in pooled.items()}, 0.0
+    for own in lengths:
+        found, wanted = np.array([(length, usual[key]) for key, length in own.items()]).T
+        scale = 1 if keeps_size or not found.any() else wanted.sum() / found.sum()
+        farthest = max(farthest, float(np.abs(scale * found - wanted).max()))
+    # Heun's error grows with the cube of the speed, and falls with the square of the steps.
+    return float(min(_FEWEST + _FOR_ONE_WIDTH * (farthest / width) ** 1.5, MOST_STEPS))
+
+
+def _lengths(shapes: Complex) -> dict[_Length, float]:
+    """Half of each structure's extents and of their distances, which need no alignment."""
+    parts = {name: moments(own.points, point_masses(own)) for name, own in shapes.items()}
+    lengths: dict[_Length, float] = {
+        (a, b): float(np.linalg.norm(parts[a][0] - parts[b][0])) / 2
+        for a, b in combinations(sorted(parts), 2)
+    }
+    for name, (_, covariance) in parts.items():
+        for axis, variance in enumerate(np.linalg.eigvalsh(covariance)):
+            lengths[name, axis] = np.sqrt(3 * abs(variance))
+    return lengths

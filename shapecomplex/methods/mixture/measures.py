@@ -1,0 +1,203 @@
+"""FA, diffusivities and fibre axes as the analyses see them, and as glyphs and images."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from shapecomplex.analyses.compare.measure_finding import MeasureTest
+from shapecomplex.analyses.compare.outcome import contrast_folders
+from shapecomplex.errors import Note
+from shapecomplex.io.formats.nifti import nifti_bytes
+from shapecomplex.io.names import file_names
+from shapecomplex.io.store.folder import Rows
+from shapecomplex.methods.mixture.defaults import edges_of
+from shapecomplex.methods.mixture.mixture import ORIENTATION, MixtureFit
+from shapecomplex.methods.mixture.read_out import Owners
+from shapecomplex.plugins.interface import Measure
+from shapecomplex.report.view import Motion, effect
+from shapecomplex.shapes.geometry import stacked, unit
+from shapecomplex.shapes.types import DIFFUSIVITIES, Array, Bundle, Complex, HybridPoints
+from shapecomplex.stats import is_significant
+from shapecomplex.stats.question import Question
+from shapecomplex.stats.statistics import known_mean, mean_axes
+
+_LENGTH = 1.1  # of a glyph, in gaps between components
+_SAME_VOXELS = 1.15  # the longest edge, over the shortest subject's
+_LEAK_DEGREES = 10.0  # a tract that was only bent has been measured to leave over half of this
+_IMAGES = {"difference": 0.0, "p_fwe": 1.0, "p_fdr": 1.0}  # with their values where untested
+
+Pose: TypeAlias = tuple[Array, Array, Array]  # centres, axes and FA, of all regions stacked
+
+
+class ReadOut(Measure):
+    """FA or a diffusivity, at the components."""
+
+    model: Any  # a MixtureModel
+    point = "component"
+
+    def __init__(self, model: Any, name: str) -> None:
+        readings = model.fit.readings.items()
+        values = {
+            n: found.of(name) for n, found in readings if self.is_axis or name in found.scalars
+        }
+        super().__init__(model, name, name.upper(), "", values)
+        if name in DIFFUSIVITIES:
+            self.unit, self.factor, self.is_usual = "µm²/ms", 1e3, False
+
+    def means(self, structure: str, subjects: Sequence[str]) -> Array | None:
+        """Over each subject's own voxels."""
+        regions = (self.model.study[subject].get(structure) for subject in subjects)
+        each = ({"fa": r.values, **r.diffusivities}.get(self.name) if r else None for r in regions)
+        return np.array([np.nan if values is None else values.mean() for values in each])
+
+    def cautions(self, question: Question) -> list[Note]:
+        edges = [edges_of(self.model.study[subject])[1] for subject in question.subjects]
+        if max(edges) < _SAME_VOXELS * min(edges):
+            return []
+        text = (
+            "The subjects' voxels are from {shortest:.2g} to {longest:.2g} mm long. If that goes "
+            "with {by}, it can pass for a difference. Adjust for the protocol."
+        )
+        return [
+            Note("uneven-voxels", text, shortest=min(edges), longest=max(edges), by=question.by)
+        ]
+
+    def drawn(self, values: Mapping[str, Array | None]) -> Array:
+        return at_tips(super().drawn(values))
+
+    def between_means(self, test: MeasureTest, title: str, ends: tuple[str, ...]) -> Motion:
+        glyphs = Glyphs(self.model.fit)
+        means = glyphs.means(test, self.rows(test.weighed))
+        return glyphs.motion(title, "means", [means[test.mean_names.index(e)] for e in ends], ends)
+
+    def tables(self, test: MeasureTest) -> dict[str, Rows]:
+        quality = [
+            {"group": group, "region": region, **found}
+            for group, members in test.members.items()
+            for region, found in self.model.mean_quality(members).items()
+        ]
+        return {"quality": quality}
+
+    def write(self, test: MeasureTest, folder: Path) -> None:
+        model, subject = self.model, test.subject_space
+        spaces = {
+            "template": model.owners(None),
+            f"subjects/{file_names(model.study)[subject]}": model.owners(subject),
+        }
+        for contrast, part in zip(test.contrasts, contrast_folders(test), strict=True):
+            for name, outside in _IMAGES.items():
+                values = super().drawn(
+                    {n: getattr(maps, name) for n, maps in contrast.maps.items()}
+                )
+                for space, owners in spaces.items():
+                    write_image(
+                        owners, values, outside, folder / "images" / part / space / f"{name}.nii.gz"
+                    )
+        for group, name in file_names(test.members).items():
+            model.write_quality(test.members[group], folder / "quality" / name)
+
+
+class Orientation(ReadOut):
+    is_axis = True
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model, ORIENTATION)
+        self.title, self.unit = "fibre orientation", "°"
+
+    def means(self, structure: str, subjects: Sequence[str]) -> None:
+        return None
+
+    def scope(self) -> list[str]:
+        return ["An angle between mean axes has no sign, so noise alone makes it positive."]
+
+    def doubt(self, test: MeasureTest) -> str:
+        """The registration turns the axes, so what moves it shows as a small angle."""
+        maps = [own for contrast in test.contrasts for own in contrast.maps.values()]
+        angles = np.concatenate([own.difference for own in maps]) * test.step
+        marked = np.concatenate([is_significant(np.minimum(m.p_fdr, m.p_fwe)) for m in maps])
+        usual = float(np.nanmedian(angles[marked] if marked.any() else angles))
+        if usual > _LEAK_DEGREES:
+            return ""
+        return (
+            f" But the angle is typically only {usual:.2g}°, which a difference in shape, FA or "
+            "voxel size can cause."
+        )
+
+
+def write_image(owners: Owners, values: Array, outside: float, path: Path) -> None:
+    volume, title = owners.painted(values, outside), f"ShapeComplex {path.name.partition('.')[0]}"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(nifti_bytes(volume, owners.grid.affine, title))
+
+
+def glyphs_of(template: Complex) -> Complex:
+    """Each component is a streamline of two points."""
+    voxels = {name: own for name, own in template.items() if isinstance(own, HybridPoints)}
+    half = _half_length(stacked(voxels))
+    return {
+        name: Bundle(list(_tips(own.points, own.axes, half).reshape(-1, 2, 3)))
+        for name, own in voxels.items()
+    }
+
+
+def _half_length(centres: Array) -> float:
+    gaps = KDTree(centres).query(centres, 2)[0][:, 1]
+    return _LENGTH * float(np.median(gaps)) / 2 if len(centres) > 1 else 1.0
+
+
+def _tips(centres: Array, axes: Array, half: float) -> Array:
+    return np.stack([centres - half * axes, centres + half * axes], axis=1).reshape(-1, 3)
+
+
+class Glyphs:
+    """A short line along each component's axis, in template space."""
+
+    def __init__(self, fit: MixtureFit) -> None:
+        self._fit, regions = fit, fit.template.values()
+        centres, axes, values = (
+            np.concatenate([getattr(own, field) for own in regions])
+            for field in ("points", "axes", "values")
+        )
+        self.template, self._half = (centres, axes, values), _half_length(centres)
+
+    def of_subject(self, row: int) -> Pose:
+        centres, readings = self.template[0], self._fit.readings.values()
+        axes = np.concatenate([own.axes[row] for own in readings])
+        return (
+            self._fit.deformed(row, centres),
+            unit(np.einsum("jab,jb->ja", self._fit.jacobians(row, centres), axes)),
+            np.concatenate([own.scalars["fa"][row] for own in readings]),
+        )
+
+    def means(self, test: MeasureTest, rows: Sequence[int]) -> list[Pose]:
+        """The values that were tested, at the template's centres, since shape was not."""
+        found = []
+        for stop in range(len(test.mean_names)):
+            axes, values = [], []
+            for name, own in self._fit.readings.items():
+                weights = test.weights[name][stop] if name in test.weights else np.zeros(len(rows))
+                axes.append(mean_axes(own.axes[rows], weights))
+                values.append(known_mean(own.scalars["fa"][rows], weights))
+            found.append((self.template[0], np.concatenate(axes), np.concatenate(values)))
+        return found
+
+    def motion(self, title: str, kind: Any, stops: Sequence[Pose], ends: tuple[str, ...]) -> Motion:
+        frames, last = [], self.template[1]
+        for centres, axes, _ in stops:  # each axis takes the sign that needs the least turn
+            signed = axes * np.where((axes * last).sum(axis=1, keepdims=True) < 0, -1, 1)
+            last = np.where(np.isfinite(axes), signed, last)
+            frames.append(_tips(centres, last, self._half))
+        shading = effect(
+            "FA, as it moves", "FA", at_tips(np.array([s[2] for s in stops], np.float32)), False
+        )
+        return Motion(
+            title, kind, 0, 1, np.array(frames, np.float32), ends=ends, shadings=[shading]
+        )
+
+
+def at_tips(values: Array) -> Array:
+    """Both ends of a glyph have its component's value."""
+    return np.repeat(values, 2, axis=-1)

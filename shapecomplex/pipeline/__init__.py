@@ -1,0 +1,1 @@
+"""One path for every method and front end: check, fit, checkpoint, analyse, save."""

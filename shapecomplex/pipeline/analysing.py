@@ -1,0 +1,181 @@
+"""Checks a question, and puts it to a result's measures. In a folder it keeps checkpoints."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import ClusterError, InputError, Problems
+from shapecomplex.io.atomic import reading
+from shapecomplex.io.store.checkpoint import Checkpoint, CheckpointWriter, NotKept, read_checkpoint
+from shapecomplex.pipeline.fitting import refuse_others
+from shapecomplex.pipeline.result import Result, model_of, remember
+from shapecomplex.pipeline.saving import read_findings, task_checkpoint
+from shapecomplex.plugins.interface import Finding, Job, Measure, Model
+from shapecomplex.plugins.registry import MOMENTA, Analysis, Method, loaded, methods
+from shapecomplex.progress import UNKEPT, Journal
+from shapecomplex.report.words import capital, joined
+from shapecomplex.settings import Settings
+from shapecomplex.shapes.study import Study
+from shapecomplex.stats.design import design_for
+from shapecomplex.stats.question import Question, ask
+from shapecomplex.version import __version__
+
+
+@dataclass(frozen=True)
+class Request:
+    """As the user gave it."""
+
+    by: Any
+    groups: Any = None
+    adjust: Any = None
+    blocks: Any = None
+    deformation: str | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    every: bool = False  # each usual measure in turn, unless one is named
+
+
+class Analysed(NamedTuple):
+    findings: list[Finding]
+    failures: dict[str, tuple[str, ...]]  # by measure: what kept it from being analysed
+    stored: bool  # the folder held all of these findings already
+
+
+def checked_request(
+    analysis: Analysis, method: Method, study: Study, request: Request, problems: Problems
+) -> tuple[Question | None, Any]:
+    """The question and the settings, as far as they can be checked without a fit."""
+    if not analysis.takes(method):
+        takers = [other.title for other in methods().values() if analysis.takes(other)]
+        raise InputError(
+            *problems.found,
+            f"This result is {method.title}, and {analysis.name} takes only {joined(takers)}. Use "
+            "another analysis, or fit one of those.",
+        )
+    kind, given, question = analysis.functions[method.measures][0], dict(request.settings), None
+    refuse_others(given, kind, f"the test of {method.title}", problems)
+    settings = kind.checked(given, None, problems)
+    settings.check_against(study.subjects, problems)
+    if name := getattr(settings, "measure", None):
+        loaded(method.model).check_measure(study, name, problems)
+    if request.deformation is not None and method.measures != MOMENTA:
+        problems.add(
+            f"{capital(method.title)} has no deformations to test. Give --measure instead."
+        )
+    if request.by is not None or not analysis.varies_the_fit:
+        with problems.collect():
+            question = ask(
+                study.subjects,
+                study.covariates,
+                request.by,
+                request.groups,
+                request.adjust,
+                request.blocks,
+            )
+    elif method.measures == MOMENTA:
+        problems.add(f"The {analysis.name} of {method.title} needs a question. Add --by COLUMN.")
+    return question, settings
+
+
+def check_ahead(
+    analysis: Analysis, method: Method, study: Study, request: Request, problems: Problems
+) -> None:
+    """Before a fit whose only purpose is this analysis."""
+    if question := checked_request(analysis, method, study, request, problems)[0]:
+        with problems.collect():
+            design_for(question)
+
+
+def analyse(
+    result: Result,
+    analysis: Analysis,
+    request: Request,
+    job: Job,
+    problems: Problems,
+    folder: Path | None = None,
+    resume: bool = False,
+) -> Analysed:
+    """The result remembers the findings. Raises all problems, those so far included.
+
+    Work goes on from its checkpoint in ``folder``. With ``resume``, a finding that the folder has
+    for this very question and these settings is not worked out again.
+    """
+    model = model_of(result)
+    question, settings = checked_request(analysis, model.method, model.study, request, problems)
+    problems.raise_any()
+    function = loaded(analysis.functions[model.method.measures][1])
+    known: dict[str, Finding] = {}
+    if resume and folder:
+        with reading(folder):
+            known = {finding.task: finding for finding in read_findings(model, folder)}
+    findings, failures = [], {}
+    # What takes a scheduler fits again, and does that on the device of the first fit.
+    device = model.settings.device if hasattr(settings, "scheduler") else None
+    measures = _measures(model, request, settings)
+    with Workers(settings.threads, getattr(settings, "scheduler", None), device) as workers:
+        for measure in measures:
+            task = _digest(analysis, measure, question, settings)
+            try:
+                if (finding := known.get(task)) is None:
+                    with _journal(folder, model, analysis, task) as journal:
+                        finding = function(
+                            measure,
+                            question,
+                            settings,
+                            replace(job, workers=workers, journal=journal),
+                        )
+            except (NotKept, ClusterError):
+                raise
+            except InputError as error:  # a bundle that few subjects have must not cost the rest
+                failures[measure.name] = error.problems
+            else:
+                findings.append(replace(finding, analysis=analysis.name, task=task))
+    if not findings:
+        raise InputError(*dict.fromkeys(chain(*failures.values())))
+    remember(result, findings)
+    return Analysed(findings, failures, all(finding.task in known for finding in findings))
+
+
+def _measures(model: Model, request: Request, settings: Settings) -> list[Measure]:
+    name, every = request.deformation or getattr(settings, "measure", None), model.measures.values()
+    if request.every and name is None:
+        return [measure for measure in every if measure.is_usual]
+    family = [
+        measure for measure in every if request.every and measure.name.partition(":")[0] == name
+    ]
+    return family or [model.measure_named(name)]
+
+
+def _digest(
+    analysis: Analysis, measure: Measure, question: Question | None, settings: Settings
+) -> str:
+    """Of all that a finding depends on."""
+    used = {n: v for n, v in vars(settings).items() if n not in ("threads", "scheduler", "measure")}
+    parts = [
+        __version__,
+        analysis.name,
+        measure.model.run,
+        measure.name,
+        used,
+        question and vars(question),
+    ]
+    text = json.dumps(parts, default=lambda value: np.asarray(value).tolist())
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+@contextmanager
+def _journal(folder: Path | None, model: Model, analysis: Analysis, task: str) -> Iterator[Journal]:
+    if folder is None:
+        yield UNKEPT
+        return
+    path = folder / task_checkpoint(analysis.name, task)
+    kept = read_checkpoint(path, "Delete it, and run this again.")
+    with CheckpointWriter(path, kept or Checkpoint(model.run, analysis.name)).keeping() as journal:
+        yield journal

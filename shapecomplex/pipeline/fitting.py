@@ -1,0 +1,351 @@
+"""Checks a fit's inputs and runs it. In a folder it keeps a checkpoint, and goes on from one."""
+
+import time
+import uuid
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from shapecomplex.compute.devices import check_device
+from shapecomplex.compute.workers import Workers
+from shapecomplex.errors import ClusterError, InputError, Note, Problems
+from shapecomplex.io.atomic import claimed, removed_if_unused, writing
+from shapecomplex.io.reading import read
+from shapecomplex.io.settings_file import names_a_file
+from shapecomplex.io.store.checkpoint import (
+    Checkpoint,
+    CheckpointWriter,
+    Fingerprint,
+    NotKept,
+    read_checkpoint,
+    remove_drafts,
+)
+from shapecomplex.io.store.folder import CHECKPOINT, run_in
+from shapecomplex.pipeline import changes, saving
+from shapecomplex.pipeline.progress import load_kernels
+from shapecomplex.pipeline.result import SD, Result, standard_deviations
+from shapecomplex.plugins.checks import has_voxels
+from shapecomplex.plugins.forecast import Forecast
+from shapecomplex.plugins.interface import Finding, Job, Model
+from shapecomplex.plugins.registry import Method, analyses, loaded, method_of, methods
+from shapecomplex.progress import Report
+from shapecomplex.report.words import joined
+from shapecomplex.settings import FitSettings, Settings
+from shapecomplex.shapes.study import Study, changed_study
+
+AFRESH = "pass --overwrite in place of --resume, or choose another folder"
+
+
+def suggested(study: Study | None, given: Collection[str], among: Sequence[Method]) -> Method:
+    """The first that takes the study's kind of data, and the most of these settings."""
+    suited = [m for m in among if study is None or m.takes_tensors == has_voxels(study)]
+    return max(suited, key=lambda method: len(method.settings.descriptions().keys() & given))
+
+
+def refuse_others(
+    given: dict[str, Any], kind: type[Settings], what: str, problems: Problems
+) -> None:
+    """Takes out the settings of other methods. --help lists them, so they are not unknown."""
+    kinds: list[type[Settings]] = [method.settings for method in methods().values()]
+    kinds += [settings for analysis in analyses().values() for settings in analysis.settings]
+    others = {name for each in kinds for name in each.descriptions()} - kind.descriptions().keys()
+    for name in [name for name in given if name in others]:
+        problems.add(f'Setting "{name}" is not for {what}. Leave it out.')
+        del given[name]
+
+
+def checked_inputs(
+    method: Method, study: Study | None, given: Mapping[str, Any], problems: Problems
+) -> tuple[Study, FitSettings]:
+    """With the files read that settings name. Raises all problems, those so far included."""
+    given, untagged = dict(given), study.provenance.untagged_frames if study else {}
+
+    def with_files(setting: str, value: Any, structure: str | None) -> Any:
+        if isinstance(value, Mapping):
+            return {name: with_files(setting, each, name) for name, each in value.items()}
+        if not names_a_file(value):
+            return value
+        with problems.collect(f'Setting "{setting}"'):
+            frames = [untagged.get(structure or ""), *untagged.values(), None]
+            return read(value, untagged_frame=frames[0] or frames[1])
+        return None
+
+    given |= {
+        n: with_files(n, given[n], None) for n in method.settings.naming_files() if n in given
+    }
+    settings = method.settings.checked(given, study.structures if study else None, problems)
+    with problems.collect():
+        check_device(settings.device)
+    if study:
+        loaded(method.model).check(study, settings, problems)
+    problems.raise_any()
+    assert study  # or its absence would have been among the problems
+    if forecast := forecast_of(study, settings):
+        forecast.check(problems)
+    problems.raise_any()
+    return study, settings
+
+
+def checked_registration(
+    base: Model | None, study: Study | None, given: Mapping[str, Any], problems: Problems
+) -> FitSettings:
+    """The base's settings, with those of this run. Raises all problems, those so far included."""
+    settings = FitSettings.checked(given, None, problems)
+    with problems.collect():
+        check_device(settings.device)
+    if base and study:
+        base.check_new(study, problems)
+    problems.raise_any()
+    assert base
+    return replace(base.settings, **vars(settings))
+
+
+def forecast_of(study: Study, settings: FitSettings) -> Forecast | None:
+    with Workers(1):  # for its limit on BLAS's threads, which crawl on a busy machine
+        return loaded(method_of(settings).model).forecast(study, settings)
+
+
+def notes_ahead(study: Study, settings: FitSettings, report: Report | None = None) -> list[Note]:
+    """What is known without a fit. With ``report``, that includes what takes seconds to find."""
+    with Workers(settings.threads) as workers:
+        job = Job(workers, report) if report else None
+        return loaded(method_of(settings).model).notes_ahead(study, settings, job)
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where a fit goes, and what may become of what is there."""
+
+    folder: Path
+    resume: bool = False
+    overwrite: bool = False
+    sd: Sequence[float] = SD
+    # The commands that once kept no checkpoint must still run again without a flag. They go on
+    # from their own if it suits, and otherwise start anew.
+    guarded: bool = True
+    afresh: str = AFRESH  # how the user would start again
+
+    def check(self, problems: Problems) -> None:
+        if self.resume and self.overwrite:
+            problems.add(
+                "--resume goes on from what is there, and --overwrite gives it up. Choose one."
+            )
+        with problems.collect():
+            saving.check_target(self.folder, self.overwrite or self.resume, guarded=self.guarded)
+        with problems.collect("--sd"):
+            standard_deviations(self.sd)
+
+
+class Fitting:
+    """A fit, or with ``base`` a registration to that model. Use it in a ``with`` block.
+
+    Entering refuses what cannot be resumed. From then on, no other job writes to the folder.
+    """
+
+    def __init__(
+        self, study: Study, settings: FitSettings, output: Output | None, base: Model | None = None
+    ) -> None:
+        self._study, self._settings, self._output, self._base = study, settings, output, base
+        self._method, self._claim = method_of(settings), ExitStack()
+        self._kind: type[Model] = loaded(self._method.model)
+        self._checkpoint = Checkpoint(
+            uuid.uuid4().hex, self._method.name, base=base.run if base else None
+        )
+        self.resumed = False  # from a checkpoint
+        self.finished: Result | None = None  # the result there, if it leaves nothing to do
+        self.extended: Model | None = None  # the result there, if this fit goes on from it
+
+    def __enter__(self) -> Self:
+        if output := self._output:
+            with ExitStack() as stack:
+                stack.enter_context(removed_if_unused(output.folder))
+                with writing(output.folder):
+                    output.check(problems := Problems())  # again, since reading takes a while
+                    problems.raise_any()
+                    self._take_stock(output)
+                    if not self.finished:
+                        stack.enter_context(claimed(output.folder, saving.ELSEWHERE))
+                self._claim = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._claim.close()
+
+    def _take_stock(self, output: Output) -> None:
+        held, inputs = run_in(output.folder), changes.fingerprints(self._study)
+        kept = None
+        if output.resume:
+            kept = self._kept(output, held, inputs)
+        elif not (output.guarded or output.overwrite):
+            with suppress(InputError):
+                kept = self._kept(output, held, inputs)
+        self.resumed = kept is not None
+        if output.resume and held and (not kept or kept.extends):
+            self._take_up(output, *saving.read_result(output.folder))
+        begun = kept or replace(
+            self._checkpoint,
+            replaces=held,
+            extends=bool(self.extended),
+            guarded=output.guarded,
+            inputs=inputs,
+        )
+        limits = begun.limits or ((self.extended.settings.iterations,) if self.extended else ())
+        limits += (self._settings.iterations,) * (limits[-1:] != (self._settings.iterations,))
+        self._checkpoint = replace(begun, settings=self._settings.stored(), limits=limits)
+
+    def _kept(
+        self, output: Output, held: str | None, inputs: Mapping[str, Mapping[str, Fingerprint]]
+    ) -> Checkpoint | None:
+        path, remedy = output.folder / CHECKPOINT, f"To start again, {output.afresh}."
+        if not (kept := read_checkpoint(path, remedy, entries=False)):
+            return None
+        if kept.run == held:  # the process ended between saving and tidying up
+            saving.drop_checkpoints(output.folder, [path])
+            return None
+        if held != kept.replaces and (held or kept.extends):
+            other = "the one beside it" if held else "any that is left there"
+            raise InputError(f"{path} belongs to another result than {other}. {remedy}")
+        self._check_same_work(output, kept.model, kept.base)
+        found = changes.in_settings(self._settings, kept.settings, self._study.structures)
+        if self._base and (before := kept.settings["iterations"]) != self._settings.iterations:
+            found.append(
+                f'Setting "iterations" was {before}, and is now {self._settings.iterations}.'
+            )
+        self._refuse(output, found + changes.since_checkpoint(self._study, inputs, kept.inputs))
+        return read_checkpoint(path, remedy)
+
+    def _take_up(self, output: Output, model: Model, findings: Sequence[Finding]) -> None:
+        study, allowed = self._study, model.settings.iterations
+        more = self._settings.iterations > allowed
+        if not self.resumed:
+            # Up to format 5 a registration named no base. A lone subject is always registered.
+            unnamed = model.registered and model.extends and len(model.study) > 1
+            if (more and (model.registered or not model.extends)) or (unnamed and not model.base):
+                what = (
+                    "a registration to a fixed template"
+                    if model.registered
+                    else f"the result of {model.method.title}"
+                )
+                raise InputError(
+                    f"{output.folder} holds {what}, which cannot be extended. To start again, "
+                    f"{output.afresh}."
+                )
+            self._check_same_work(output, model.method.name, model.base)
+            found = changes.in_settings(self._settings, model.settings.stored(), study.structures)
+            self._refuse(output, found + changes.since_result(study, model))
+        if more:
+            self.extended = model
+        elif found := changes.in_covariates(study, model.study):
+            remedy = f"To go on from it with the new ones, allow over {allowed} iterations."
+            if model.registered or not model.extends:
+                remedy = f"To start again, {output.afresh}."
+            raise InputError(
+                *found, f"The fit is finished, and its result holds the old covariates. {remedy}"
+            )
+        else:
+            self.finished = Result(model, findings)
+
+    def _check_same_work(self, output: Output, method: str, base: str | None) -> None:
+        if base != self._checkpoint.base:
+            what = (
+                "a fit"
+                if base is None
+                else f"a registration to {'another' if self._base else 'a'} result"
+            )
+            self._refuse(output, [f"{output.folder} holds {what}, and this is not that."])
+        if method != self._method.name:
+            then = methods()[method].title if method in methods() else method
+            self._refuse(output, [f"The fit was of {then}, and this is {self._method.title}."])
+
+    def _refuse(self, output: Output, differences: Sequence[str]) -> None:
+        if differences:
+            raise InputError(
+                *differences,
+                "A fit goes on only with the inputs and settings that it was begun with. Put "
+                f"them back, or to start again, {output.afresh}.",
+            )
+
+    def run(self, job: Job) -> Result:
+        """The job's workers and journal are made here."""
+        if self.finished:
+            return self.finished
+        if not self._output:
+            return Result(self._fitted(job))
+        path = self._output.folder / CHECKPOINT
+        remove_drafts(path.parent)
+        try:
+            with CheckpointWriter(path, self._checkpoint).keeping() as journal:
+                return Result(self._fitted(replace(job, journal=journal)))
+        except (NotKept, ClusterError):
+            raise
+        except InputError:
+            if not self.resumed:  # it would fail again, and stand in the way of a mended run
+                saving.drop_checkpoints(path.parent, [path])
+            raise
+
+    def _fitted(self, job: Job) -> Model:
+        study, settings, begun, earlier = (
+            self._study,
+            self._settings,
+            self._checkpoint,
+            self.extended,
+        )
+        with Workers.of(settings) as workers:
+            job, started = replace(job, workers=workers), load_kernels(job.report)
+            if self._base:
+                model = replace(self._base.with_new(study, settings, job), registered=True)
+            elif earlier:  # its own shapes, which are what its state fits
+                study = changed_study(
+                    study, earlier.study.values(), sources=earlier.study.provenance.sources
+                )
+                model = replace(earlier, study=study).extended(settings, job)
+            else:
+                model = self._kind.fitted_to(study, settings, job)
+        seconds = (model.seconds or time.monotonic() - started) + begun.seconds
+        lasting = (*model.lasting_notes, "continued")
+        notes = [
+            *model.notes,
+            *(n for n in (earlier.notes if earlier else ()) if n.code in lasting),
+        ]
+        if len(begun.limits) > 1:
+            text = (
+                "This fit was continued under another limit of iterations ({limits}, in turn), so "
+                "it can differ from one run with {last}."
+            )
+            limits = joined(list(map(str, begun.limits)))
+            notes.append(
+                Note("continued", text, severity="info", limits=limits, last=begun.limits[-1])
+            )
+        return replace(
+            model,
+            settings=model.settings.lasting(),
+            notes=tuple(dict.fromkeys(notes)),
+            run=begun.run,
+            base=begun.base,
+            seconds=seconds + (earlier.seconds if earlier else 0),
+        )
+
+    def save(self, result: Result) -> Path | None:
+        """In place of the checkpoint. Returns where an extended result went."""
+        if not self._output or self.finished:
+            return None
+        folder, aside = self._output.folder, None
+        with writing(folder):
+            if (held := run_in(folder)) not in (None, self._checkpoint.replaces):
+                raise InputError(
+                    f"Another run has put its result into {folder} meanwhile. Move that result's "
+                    "files away."
+                )
+            if self.extended and held:
+                aside = saving.set_aside(folder, f"{self.extended.settings.iterations}-iterations")
+            if aside and any((aside / name).exists() for name in analyses()):
+                text = (
+                    "The analyses from before this fit was extended do not hold for it. They were "
+                    "moved to {folder}, with the shorter fit."
+                )
+                note = Note("set-aside", text, folder=aside.relative_to(folder).as_posix())
+                result._model = replace(result._model, notes=(*result._model.notes, note))
+            result.save(folder, overwrite=True, sd=self._output.sd)
+        return aside

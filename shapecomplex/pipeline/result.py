@@ -1,0 +1,182 @@
+"""What a fit returns."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+
+from shapecomplex.errors import InputError
+from shapecomplex.pipeline import saving
+from shapecomplex.pipeline.showing import section_of
+from shapecomplex.plugins.interface import Finding, Model
+from shapecomplex.plugins.registry import methods
+from shapecomplex.report.content import Section
+from shapecomplex.report.page import notebook_html
+from shapecomplex.settings import finite
+from shapecomplex.shapes.study import Covariate
+from shapecomplex.shapes.types import Array, Complex
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+SD = (2.0,)
+_FIXED_COVARIATES = (
+    "A result's covariates cannot be changed. Put them into the study and fit again, or work on "
+    "copy.deepcopy(result.covariates)."
+)
+
+
+class NotOffered(InputError, AttributeError):
+    """For ``hasattr``, the result lacks it."""
+
+
+class _ReadOnly(dict[str, Any]):
+    """A copy of it is a plain dict."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise NotOffered(_FIXED_COVARIATES)
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+class Result:
+    """A template, and each subject's fit to it. A fit or ``load`` makes one.
+
+    What it hands out are copies. Each method adds attributes of its own, such as ``momenta`` and
+    ``mode``: ``dir(result)`` lists them.
+
+    Examples
+    --------
+    >>> result.template["hippocampus"].points.shape[1]
+    3
+    """
+
+    def __init__(self, model: Model, findings: Sequence[Finding] = ()) -> None:
+        self._model = model
+        self._new: list[Finding] = []  # the latest first
+        self._earlier = list(findings)  # as they were loaded
+
+    @property
+    def _findings(self) -> list[Finding]:
+        return saving.merged(self._new, self._earlier)
+
+    @property
+    def subjects(self) -> list[str]:
+        """The ids, in the table's order."""
+        return self._model.study.subjects
+
+    @property
+    def covariates(self) -> dict[str, Covariate]:
+        """By column, then by subject. They are read-only."""
+        return _ReadOnly({name: _ReadOnly(by) for name, by in self._model.study.covariates.items()})
+
+    @covariates.setter
+    def covariates(self, _: object) -> None:
+        raise NotOffered(_FIXED_COVARIATES)
+
+    @property
+    def template(self) -> Complex:
+        """By structure, in template space."""
+        return dict(self._model.template)
+
+    @property
+    def costs(self) -> Array:
+        """The cost after each iteration."""
+        return self._model.costs.copy()
+
+    @property
+    def fit_errors(self) -> dict[str, dict[str, float]]:
+        """The mean distance of the fit in mm, by subject, then by structure."""
+        return deepcopy(self._model.fit_errors)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The values that were used, defaults included."""
+        return deepcopy(self._model.used)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed, and what deserves a look."""
+        return list(map(str, self._model.notes))
+
+    def fitted(self, subject: str) -> Complex:
+        """The deformed template by structure, in that subject's own space."""
+        return dict(self._model.fitted(self._model.row_of(subject)))
+
+    def alignment(self, subject: str) -> Array:
+        """The 4×4 from template space to that subject's space."""
+        return self._model.alignments[self._model.row_of(subject)].copy()
+
+    def table(self) -> "DataFrame":
+        """What subjects.csv holds, indexed by subject.
+
+        Its columns are the covariates, fit errors in mm, mode scores in standard deviations,
+        "<structure> volume" in mm³ and "<structure> area" in mm².
+        """
+        from pandas import DataFrame
+
+        columns = saving.subject_columns(self._model).items()
+        filled = {name: [np.nan if v is None else v for v in values] for name, values in columns}
+        return DataFrame(filled).set_index("subject")
+
+    def save(
+        self, folder: str | PathLike[str], *, overwrite: bool = False, sd: Sequence[float] = SD
+    ) -> None:
+        """Write the result folder, with the report and the analyses that were run on this result.
+
+        Another run's result is replaced only with ``overwrite``. ``sd`` says at which standard
+        deviations, to either side, the meshes of the modes are written.
+        """
+        sd = standard_deviations(sd)
+        saving.save(self._model, self._new, self._earlier, Path(folder), overwrite, sd)
+
+    def __getattr__(self, name: str) -> Any:
+        offering = [method for method in methods().values() if name in method.attributes]
+        if not offering:
+            raise AttributeError(f"A result has no attribute {name!r}.", name=name, obj=self)
+        if (method := self._model.method) not in offering:
+            raise NotOffered(
+                f"This result is {method.title}, which has no {name}. That needs "
+                f"{offering[0].title}{', or the like' * (len(offering) > 1)}. Fit one with "
+                f"fit_{offering[0].name}."
+            )
+        return getattr(self._model, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._model.method.attributes]
+
+    def __repr__(self) -> str:
+        return f"Result({len(self.subjects)} subjects; {', '.join(self.template)})"
+
+    def _repr_html_(self) -> str:
+        headlines = [section_of(self._model, finding).headline for finding in self._findings]
+        sections = [self._model.summary(), *(Section("", headline) for headline in headlines)]
+        return notebook_html(sections, self.notes)
+
+
+def model_of(result: object) -> Model:
+    if not isinstance(result, Result):
+        raise InputError(
+            f"The result is a {type(result).__name__}. Give what a fit returned, or load(folder)."
+        )
+    return result._model
+
+
+def findings_of(result: Result) -> list[Finding]:
+    """The latest first."""
+    return result._findings
+
+
+def remember(result: Result, findings: Sequence[Finding]) -> None:
+    result._new = saving.merged(findings, result._new)
+
+
+def standard_deviations(sd: Any) -> list[float]:
+    values = sd if isinstance(sd, Sequence) and not isinstance(sd, str) else [sd]
+    return sorted({abs(finite(value)) for value in values} - {0})

@@ -1,0 +1,349 @@
+"""Reads and writes a result folder, and adds findings to it. All of it holds the folder's lock."""
+
+import shutil
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.errors import InputError, Note
+from shapecomplex.io.atomic import check_unclaimed, check_writable, reading, staged, sync, writing
+from shapecomplex.io.names import file_names, unique_file_names, write_csv
+from shapecomplex.io.store.arrays import pin_tags, read_arrays, write_arrays
+from shapecomplex.io.store.checkpoint import read_checkpoint
+from shapecomplex.io.store.folder import (
+    ARRAYS,
+    CHECKPOINT,
+    FORMAT,
+    FORMAT_VERSION,
+    REPORT,
+    SUMMARY,
+    read_summary,
+    run_in,
+    write_json,
+    write_rows,
+)
+from shapecomplex.pipeline.showing import render
+from shapecomplex.plugins.checks import STILL_FALLING
+from shapecomplex.plugins.interface import Finding, Model
+from shapecomplex.plugins.registry import analyses, loaded, methods
+from shapecomplex.shapes.geometry import cell_masses
+from shapecomplex.shapes.study import Provenance, Source, Study
+from shapecomplex.shapes.types import Surface
+from shapecomplex.stats.parts import Volume
+from shapecomplex.stats.question import Asked
+from shapecomplex.version import __version__
+
+_SUPERSEDED = "superseded"
+_BEING_REPLACED = "That will replace the result there. Run this again once it has finished."
+ELSEWHERE = "Wait until it has finished, or choose another folder."
+# Up to format 5, notes were only sentences. These are the ones that logic depends on.
+_CODES_IN_FORMAT_5 = {
+    "Streamlines of ": "outlying-streamlines",
+    "The prototypes of ": "rough-prototypes",
+    "Another pose fits ": "doubtful-pose",
+    "This fit was continued under another limit": "continued",
+    "The fit stopped at its limit with": STILL_FALLING.code,
+}
+
+pin_tags({"Asked": Asked, "Volume": Volume})
+
+
+def entries() -> list[str]:
+    """All that a result of any method may have. The summary comes first, and marks it as whole."""
+    added = (name for method in methods().values() for name in method.entries)
+    common = (SUMMARY, ARRAYS, REPORT, "subjects.csv", "template", "fitted")
+    return list(dict.fromkeys([*common, *added, *analyses()]))
+
+
+def check_target(
+    folder: Path, overwrite: bool, run: str | None = None, guarded: bool = True
+) -> None:
+    """A result never takes the place of other files, nor unasked of another run or its result.
+
+    Without ``guarded``, the checkpoint of a job of that kind is not in the way.
+    """
+    check_writable(folder)
+    with writing(folder):
+        check_unclaimed(folder, ELSEWHERE)
+        held = run_in(folder)
+        asked = overwrite or (run is not None and run == held)
+        if (folder / CHECKPOINT).exists() and not asked and (guarded or _is_guarded(folder)):
+            raise InputError(
+                f"{folder} holds a fit that was interrupted. To go on with it, run its command "
+                "with --resume. Otherwise choose another folder, or pass --overwrite (in Python, "
+                "overwrite=True) to give it up."
+            )
+        clashes = [name for name in entries() if (folder / name).exists()]
+    if clashes and held is None:
+        raise InputError(
+            f"{folder} is no result, but already has {', '.join(clashes)}, which a result would "
+            "replace. Choose another folder."
+        )
+    if clashes and not asked:
+        raise InputError(
+            f"{folder} holds the result of another run. Choose another folder, or pass --overwrite "
+            "(in Python, overwrite=True) to replace it. To extend that fit, run its command with "
+            "--resume."
+        )
+
+
+def _is_guarded(folder: Path) -> bool:
+    kept = read_checkpoint(folder / CHECKPOINT, "Pass --overwrite to give it up.", entries=False)
+    return bool(kept and kept.guarded)
+
+
+def check_addable(folder: Path, run: str) -> None:
+    """That the folder still holds that run's result, and that no fit is about to replace it."""
+    check_writable(folder)
+    with writing(folder):
+        check_unclaimed(folder, _BEING_REPLACED)
+        if run_in(folder) != run:
+            raise InputError(f"{folder} was replaced by another run meanwhile. Run this again.")
+
+
+# Reading
+
+
+def read_result(folder: Path) -> tuple[Model, list[Finding]]:
+    with reading(folder):
+        model = read_model(folder)
+        return model, read_findings(model, folder)
+
+
+def read_model(folder: Path) -> Model:
+    summary = read_summary(folder)
+    if (version := summary.get("format_version")) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{folder} has format version {version}, and ShapeComplex {__version__} reads up to "
+            f"{FORMAT_VERSION}. Update ShapeComplex."
+        )
+    name = summary.get("model", "atlas")
+    if version == 5 and "deformetrica" in summary["settings"]:  # it was stored as an atlas
+        name = "deformetrica"
+    if (method := methods().get(name)) is None:
+        raise InputError(
+            f'{folder} is a result of "{name}". Install the plug-in that has that method.'
+        )
+    kind, arrays = loaded(method.model), read_arrays(folder / ARRAYS)
+    study, settings = Study(arrays["shapes"], arrays["covariates"]), arrays["settings"]
+    study.provenance = Provenance({(s, n): Source(**source) for s, n, source in arrays["sources"]})
+    if settings.get("device") == "cuda":  # its analyses must not need a GPU
+        settings["device"] = "auto"
+    return kind(
+        study=study,
+        settings=method.settings(**settings),
+        notes=_as_notes(arrays["notes"]),
+        base=arrays.get("base"),
+        **{name: arrays[name] for name in ("run", "registered", "seconds")},
+        **kind.fields_from(arrays),
+    )
+
+
+def read_findings(model: Model, folder: Path) -> list[Finding]:
+    """The latest first."""
+    found: list[dict[str, Any]] = []
+    for name, analysis in analyses().items():
+        for place in (*(folder / name).glob("*"), *(folder / name).glob("*/*")):
+            if analysis.takes(model.method) and any(
+                (place / n).exists() for n in (SUMMARY, ARRAYS)
+            ):
+                loaded(analysis.functions[model.method.measures][1])  # which pins its tags
+                found.append(read_arrays(place / ARRAYS) | {"name": name})
+    return [
+        replace(
+            stored["analysis"], analysis=stored["name"], notes=_as_notes(stored["analysis"].notes)
+        )
+        for stored in sorted(found, key=lambda stored: stored["rank"])
+        # A fit that lacked the analysis's plug-in has left its folder alone.
+        if stored.get("run", model.run) == model.run
+    ]
+
+
+def _as_notes(notes: Iterable[str]) -> tuple[Note, ...]:
+    def migrated(text: str) -> Note:
+        codes = (code for start, code in _CODES_IN_FORMAT_5.items() if text.startswith(start))
+        return Note(next(codes, "uncoded"), "{text}", text=text)
+
+    return tuple(note if isinstance(note, Note) else migrated(note) for note in notes)
+
+
+# Writing
+
+
+def merged(*findings: Iterable[Finding]) -> list[Finding]:
+    """Of those of one analysis that ask the same, only the first."""
+    first: dict[tuple[str, Asked], Finding] = {}
+    for finding in chain(*findings):
+        first.setdefault((finding.analysis, finding.asked), finding)
+    return list(first.values())
+
+
+def save(
+    model: Model,
+    new: Sequence[Finding],
+    earlier: Sequence[Finding],
+    folder: Path,
+    overwrite: bool,
+    sd: Sequence[float],
+) -> None:
+    """The same run's findings in the folder stay. They give way to ``new``, not to ``earlier``."""
+    check_writable(folder)
+    with writing(folder):
+        check_target(folder, overwrite, model.run)
+        again = run_in(folder) == model.run
+        findings = merged(new, read_findings(model, folder) if again else (), earlier)
+        with staged(folder, [*entries(), *model.displaced(folder)]) as draft:
+            _write_model(model, draft)
+            model.write(draft, sd)
+            _write_findings(model, findings, draft)
+        if not again:  # a checkpoint beside the same result is that of its extension
+            drop_checkpoints(folder, [folder / CHECKPOINT, *folder.glob(task_checkpoint("*", "*"))])
+        _drop_spent(folder, new)
+
+
+def add(model: Model, new: Sequence[Finding], folder: Path) -> list[Path]:
+    """To the folder that holds the model. Returns where these findings are."""
+    with writing(folder):
+        check_addable(folder, model.run)
+        findings = merged(new, read_findings(model, folder))
+        with staged(folder, (REPORT, *analyses())) as draft:
+            _write_findings(model, findings, draft)
+        _drop_spent(folder, new)
+    return [folder / place for place in _folders_of(findings)[: len(new)]]
+
+
+def task_checkpoint(analysis: str, task: str) -> str:
+    """The file of one analysis that is under way. Several may be, side by side."""
+    return f"checkpoint-{analysis}-{task}.npz"
+
+
+def _drop_spent(folder: Path, findings: Sequence[Finding]) -> None:
+    drop_checkpoints(folder, [folder / task_checkpoint(f.analysis, f.task) for f in findings])
+
+
+def drop_checkpoints(folder: Path, paths: Iterable[Path]) -> None:
+    """Once the result that takes their place is safe."""
+    for path in filter(Path.exists, paths):
+        sync(folder / ARRAYS)
+        sync(folder / SUMMARY)
+        with suppress(OSError):  # one that stays is known to be spent, by its run
+            path.unlink()
+
+
+def set_aside(folder: Path, name: str) -> Path:
+    """Copies a result, with its analyses and what the user put in it, to where it still opens."""
+    place, count = folder / _SUPERSEDED / name, 1
+    while True:
+        with reading(place):
+            if not (place.exists() and any(place.glob("[!.]*"))) or run_in(place) == run_in(folder):
+                break
+        place, count = place.with_name(f"{name}_{count + 1}"), count + 1
+    with staged(place, entries()) as draft:
+        for path in (folder / entry for entry in entries()):
+            if path.is_dir():
+                shutil.copytree(path, draft / path.name, copy_function=shutil.copyfile)
+            elif path.exists():
+                shutil.copyfile(path, draft / path.name)
+    return place
+
+
+def subject_columns(model: Model) -> dict[str, list[Any]]:
+    """By title, with a row for each subject. A covariate gives way to a measure of its name."""
+    study, errors = model.study, model.fit_errors.values()
+    found: dict[str, list[Any]] = {"fit_error_mm": [float(np.mean([*e.values()])) for e in errors]}
+    found |= {f"fit_error_mm_{name}": [e.get(name) for e in errors] for name in model.template}
+    found |= model.columns()
+    for name in model.template:
+        shapes = [study[subject].get(name) for subject in study]
+        if any(shapes) and (volumes := model.volumes(name, study.subjects)) is not None:
+            found[f"{name} volume"] = [
+                v if s else None for s, v in zip(shapes, volumes, strict=True)
+            ]
+        if any(isinstance(shape, Surface) for shape in shapes):
+            found[f"{name} area"] = [shape and float(cell_masses(shape).sum()) for shape in shapes]
+    covariates = {
+        name + " (covariate)" * (name in found or name == "subject"): list(map(values.get, study))
+        for name, values in study.covariates.items()
+    }
+    return {"subject": study.subjects} | covariates | found
+
+
+def _write_model(model: Model, draft: Path) -> None:
+    study, sources = model.study, model.study.provenance.sources.items()
+    arrays = {
+        "shapes": dict(study),
+        "covariates": study.covariates,
+        "sources": [[*cell, asdict(source)] for cell, source in sources],
+        "settings": model.settings.stored(),
+        **{
+            name: getattr(model, name) for name in ("run", "base", "registered", "notes", "seconds")
+        },
+    }
+    write_arrays(draft / ARRAYS, model.arrays() | arrays)
+    write_json(draft / SUMMARY, _summary(model))
+    model.write_shapes(model.template, draft / "template")
+    for row, (subject, name) in enumerate(file_names(study).items()):
+        model.write_shapes(model.fitted(row), draft / "fitted" / name, subject)
+    columns = subject_columns(model)
+    write_csv(draft / "subjects.csv", list(columns), zip(*columns.values(), strict=True))
+
+
+def _summary(model: Model) -> dict[str, Any]:
+    study, errors = model.study, model.fit_errors
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "run": model.run,
+        "model": model.method.name,
+        "registered": model.registered,
+        "subjects": study.subjects,
+        "structures": list(model.template),
+        "settings": model.used,
+        "notes": list(model.notes),
+        "fit_error_mm": errors,
+        "costs": model.costs.tolist(),
+        "file_names": {
+            "subjects": file_names(study),
+            "structures": file_names(model.template),
+        },
+        "inputs": [
+            {"subject": subject, "structure": name, "file": source.file, "sha256": source.sha256}
+            for (subject, name), source in study.provenance.sources.items()
+        ],
+    }
+
+
+def _folders_of(findings: Sequence[Finding]) -> list[Path]:
+    """By analysis and column, and then by deformation or measure if there are several.
+
+    The latest question has the plain name; others get _2, _3 and so on.
+    """
+    folders, aspects = [], file_names(sorted({f.asked.aspect or "" for f in findings}))
+    for finding in findings:
+        alike = list(
+            dict.fromkeys(f.asked.question for f in findings if f.analysis == finding.analysis)
+        )
+        name = unique_file_names(asked.by for asked in alike)[alike.index(finding.asked.question)]
+        folder, aspect = Path(finding.analysis, name), finding.asked.aspect
+        folders.append(folder / aspects[aspect] if aspect else folder)
+    return folders
+
+
+def _write_findings(model: Model, findings: Sequence[Finding], draft: Path) -> None:
+    places = _folders_of(findings)
+    for rank, (finding, place) in enumerate(zip(findings, places, strict=True)):
+        measure, folder = model.measure_named(finding.asked.aspect), draft / place
+        folder.mkdir(parents=True)
+        write_arrays(folder / ARRAYS, {"analysis": finding, "rank": rank, "run": model.run})
+        for name, rows in (tables := finding.tables(measure)).items():
+            write_rows(folder / f"{name}.csv", rows)
+        summary = asdict(finding.asked) | finding.summary(tables) | {"notes": finding.notes}
+        write_json(folder / SUMMARY, summary)
+        finding.write(measure, folder)
+    (draft / REPORT).write_text(render(model, findings, places), "utf-8")

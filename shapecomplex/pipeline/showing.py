@@ -1,0 +1,106 @@
+"""A model and its findings as the page shows them, and as a panel does."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.deformation import GLOBAL
+from shapecomplex.errors import Note
+from shapecomplex.plugins.interface import Finding, Model
+from shapecomplex.report.content import Section
+from shapecomplex.report.page import Answered, Page
+from shapecomplex.report.view import View
+
+
+def section_of(model: Model, finding: Finding) -> Section:
+    return finding.section(model.measure_named(finding.asked.aspect))
+
+
+def view_of(model: Model, findings: Sequence[Finding], in_panel: bool) -> View:
+    """The findings' motions, the latest first, and then the model's own."""
+    view, kinds = View(), Counter((f.analysis, f.asked.aspect) for f in findings)
+    for finding in findings:
+        among_others = kinds[finding.analysis, finding.asked.aspect] > 1
+        view += finding.view(model.measure_named(finding.asked.aspect), among_others)
+    return view + model.view(findings, in_panel)
+
+
+def notes_on(findings: Sequence[Finding]) -> list[Note]:
+    """Their own, and what is said of several."""
+    return [note for finding in findings for note in finding.notes] + several_measures(findings)
+
+
+def several_measures(findings: Sequence[Finding]) -> list[Note]:
+    count = len({finding.asked.measure for finding in findings if finding.is_test} - {None})
+    text = "{count} measures were tested. No p-value is corrected for that."
+    return [Note("several-measures", text, count=count)] * (count > 1)
+
+
+def render(model: Model, findings: Sequence[Finding], folders: Sequence[Path]) -> str:
+    """The report."""
+    tests = [finding for finding in findings if finding.is_test]
+    leads, notes = {test.asked.aspect: test for test in tests[::-1]}, notes_on(findings)
+    if (count := len({test.asked.question for test in tests})) > 1:
+        text = "This page has {count} comparisons. No p-value is corrected for that."
+        notes.append(Note("several-comparisons", text, count=count))
+    return Page(
+        quality=model.quality_section(findings),
+        fixed_template=model.fixed_template,
+        fit_errors=model.fit_errors,
+        notes=model.notes,
+        answers=[
+            Answered(
+                section_of(model, f), place.as_posix(), f.is_test, f is leads.get(f.asked.aspect)
+            )
+            for f, place in zip(findings, folders, strict=True)
+        ],
+        later_notes=notes,
+        shapes=model.drawn,
+        view=view_of(model, findings, in_panel=False),
+        camera=model.camera,
+        caption=model.caption,
+        see_through=model.see_through,
+    ).html()
+
+
+def presentation_of(
+    model: Model, findings: Sequence[Finding], notes: Sequence[str]
+) -> dict[str, Any]:
+    """All that a panel shows, worked out ahead so that a slider only interpolates."""
+    view, latest = view_of(model, findings, in_panel=True), _latest(findings)
+    last = next(iter(latest.values()), [])
+    found = {
+        "model": model.method.name,
+        "module": model.method.module,
+        "glyphs": model.glyphs,
+        "columns_used": [column for finding in findings for column in finding.asked.columns],
+        "subjects": model.study.subjects,
+        "covariates": model.study.covariates,
+        "settings": model.used,
+        "fit_errors": [np.mean(list(errors.values())) for errors in model.fit_errors.values()],
+        "notes": list(dict.fromkeys(map(str, [*notes, *model.notes, *notes_on(findings)]))),
+        "template": model.drawn,
+        "camera": model.camera,
+        "motions": {GLOBAL: [vars(motion) for motion in view.motions]},  # by slider
+        "colourings": [layer.colourings for layer in view.layers],
+        "differences": [layer.arrows for layer in view.layers],
+        "general": view.general,
+        "findings": [f.in_brief(model.measure_named(f.asked.aspect), len(last) > 1) for f in last],
+        **dict.fromkeys(("sliding", "outliers", "scores", "by", "classifiers")),
+    }
+    for answers in latest.values():
+        found |= answers[0].for_panel(model, answers)
+    return found | model.for_panel(findings, view)
+
+
+def _latest(findings: Sequence[Finding]) -> dict[str, list[Finding]]:
+    """By analysis, the answers to its last question: one for each measure."""
+    found: dict[str, list[Finding]] = {}
+    for finding in findings:
+        answers = found.setdefault(finding.analysis, [])
+        if not answers or answers[0].asked.question == finding.asked.question:
+            answers.append(finding)
+    return found

@@ -1,0 +1,1 @@
+"""What a method or an analysis declares and implements, and how they are found."""

@@ -1,0 +1,121 @@
+"""What any method can say of a study before it fits, and whether two shapes are the same."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from statistics import median_high
+
+import numpy as np
+
+from shapecomplex.errors import Note, Problems
+from shapecomplex.shapes.geometry import point_masses, radius
+from shapecomplex.shapes.study import Study, place_of
+from shapecomplex.shapes.types import Array, Complex, HybridPoints, Shape
+
+_OTHER_UNITS = 5.0  # times the usual radius, or its inverse
+ODD_SIZE = 2.0  # times the usual radius, or its inverse
+_SMALLEST, _LARGEST = 0.15, 500  # mm of radius; a human brain in metres has 0.07
+_FEWEST_POINTS = 4  # fewer landmarks may well coincide
+SAME_NUMBER = 1e-6  # relative; a file may hold float32
+
+STILL_FALLING = Note(
+    "still-falling",
+    "The fit stopped at its limit with the cost still falling. Allow more iterations.",
+)
+
+
+def has_voxels(study: Study) -> bool:
+    return any(
+        isinstance(own, HybridPoints) for shapes in study.values() for own in shapes.values()
+    )
+
+
+def usual_sizes(study: Study) -> dict[str, float]:
+    return {
+        name: median_high(size_of(own[name]) for own in study.values() if name in own)
+        for name in study.structures
+    }
+
+
+def size_of(shape: Shape) -> float:
+    return radius(shape) if point_masses(shape).any() else 0.0
+
+
+def relative_sizes(shapes: Complex, usual: Mapping[str, float]) -> dict[str, float]:
+    radii = {name: size_of(shape) for name, shape in shapes.items() if usual.get(name)}
+    return {name: radius / usual[name] for name, radius in radii.items() if radius}
+
+
+def check_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:
+    for subject, shapes in study.items():
+        ratios = list(relative_sizes(shapes, usual).values())
+        if ratios and (min(ratios) > _OTHER_UNITS or max(ratios) < 1 / _OTHER_UNITS):
+            cause = (
+                f"this subject is {np.median(ratios):.3g} times the usual size, so it is probably "
+                'in other units. Save it in mm, or set align to "similarity".'
+            )
+            problems.add(place_of(study, subject, next(iter(shapes))).problem(cause))
+
+
+def study_notes(study: Study, structures: Sequence[str]) -> list[Note]:
+    notes, usual = list(study.provenance.notes), usual_sizes(study)
+    ratios = {subject: relative_sizes(shapes, usual) for subject, shapes in study.items()}
+    for name in structures:
+        if odd := [s for s, by in ratios.items() if not 1 / ODD_SIZE < by.get(name, 1) < ODD_SIZE]:
+            text = '"{structure}" is over twice or under half the usual size in {subjects}.'
+            notes.append(Note("odd-size", text, odd, structure=name))
+        if lacking := [subject for subject, shapes in study.items() if name not in shapes]:
+            text = '"{structure}" is missing in {subjects}. The fit goes on without it there.'
+            notes.append(Note("missing-structure", text, lacking, severity="info", structure=name))
+    if (size := max(usual.values())) and not _SMALLEST < size < _LARGEST:
+        text = (
+            "The largest structure has a radius of {radius:.2g} mm, so the files may be in other "
+            "units. The tests would hold, but every length, area and volume would be wrong."
+        )
+        notes.append(Note("other-units", text, radius=size))
+    return notes + _repeats(study)
+
+
+def _repeats(study: Study) -> list[Note]:
+    """By content, which also finds a file that was copied under another name."""
+    holders: dict[bytes, list[tuple[str, str]]] = {}
+    for subject, shapes in study.items():
+        for name, shape in shapes.items():
+            if len(shape.points) >= _FEWEST_POINTS:
+                digest = hashlib.blake2b(shape.points.tobytes())
+                digest.update(shape.values.tobytes() if isinstance(shape, HybridPoints) else b"")
+                holders.setdefault(digest.digest(), []).append((subject, name))
+    if not (repeats := [cells for cells in holders.values() if len(cells) > 1]):
+        return []
+    text = "Some shapes are identical: {shapes}. Check that no file is given twice."
+    alike = [" = ".join(f'"{name}" of {s}' for s, name in cells[:3]) for cells in repeats]
+    subjects = dict.fromkeys(subject for cells in repeats for subject, _ in cells)
+    return [Note("identical-shapes", text, subjects, shapes=alike)]
+
+
+def numbers_of(shape: Shape) -> list[Array]:
+    if isinstance(shape, HybridPoints):
+        outer = shape.axes[:, :, None] * shape.axes[:, None, :]  # an axis has no sign
+        more = [own for _, own in sorted(shape.diffusivities.items())]
+        return [shape.points, outer, shape.values, *more]
+    names = ("points", "vectors", "triangles", "offsets", "weights")
+    return [getattr(shape, name) for name in names if hasattr(shape, name)]
+
+
+def same_shape(first: Shape, second: Shape) -> bool:
+    ours, theirs = numbers_of(first), numbers_of(second)
+    return (
+        first.kind == second.kind
+        and len(ours) == len(theirs)
+        and all(map(same_array, ours, theirs))
+    )
+
+
+def same_array(first: Array, second: Array) -> bool:
+    if first.shape != second.shape or first.dtype.kind == "i":
+        return np.array_equal(first, second)
+    return np.allclose(first, second, 0, SAME_NUMBER * np.abs(second).max())
+
+
+def checksum_of(study: Study, subject: str, name: str) -> str:
+    source = study.provenance.sources.get((subject, name))
+    return source.sha256 if source else ""

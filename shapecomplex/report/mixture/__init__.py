@@ -1,1 +1,0 @@
-"""The report of the hybrid mixture, on the page that the atlases use."""

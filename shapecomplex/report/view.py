@@ -1,0 +1,124 @@
+"""The 3-D view, for the page and for Slicer alike: shapes, their motions and their colourings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from shapecomplex.deformation import GLOBAL
+from shapecomplex.shapes.diracs import corners_of
+from shapecomplex.shapes.geometry import joint_moments, principal_axes
+from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.stats import LEVEL, is_significant
+
+Colouring: TypeAlias = dict[str, Any]  # as ``effect`` makes it
+Camera: TypeAlias = dict[str, list[float]]  # "eye" and "up"
+
+
+@dataclass(frozen=True)
+class Motion:
+    """A path of the template, between whose frames the slider interpolates."""
+
+    title: str
+    kind: Literal["means", "discriminant", "mode", "subject", "still"]
+    low: float
+    high: float
+    # (evenly spaced stops, the stacked points that move, 3)
+    frames: Array = field(default_factory=lambda: np.empty((0, 0, 3)))
+    momenta: Array | None = None  # (2, control points, 3), at the two ends
+    ends: tuple[str, ...] = ()  # the groups, or the subject
+    maps: int | None = None  # the index of its layer in the view
+    deformation: str = GLOBAL
+    rows: Array | None = None  # the stacked points that move, unless all do
+    shadings: Sequence[Colouring] = ()  # with a row of values per frame, or one
+
+
+@dataclass(frozen=True)
+class Layer:
+    """What goes with the motions of one contrast, or of one set of maps."""
+
+    colourings: Sequence[Colouring]  # the first is shown first
+    camera: Camera
+    arrows: tuple[Array, Array] | None = None  # points and vectors, in mm
+
+
+@dataclass(frozen=True)
+class View:
+    """Frames and colourings have a row for each stacked point of the shapes that are drawn."""
+
+    motions: Sequence[Motion] = ()
+    layers: Sequence[Layer] = ()
+    general: Sequence[Colouring] = ()  # they go with any motion
+
+    def __add__(self, other: "View") -> "View":
+        later = [
+            motion if motion.maps is None else replace(motion, maps=motion.maps + len(self.layers))
+            for motion in other.motions
+        ]
+        return View(
+            [*self.motions, *later], [*self.layers, *other.layers], [*self.general, *other.general]
+        )
+
+
+def effect(
+    title: str, unit: str, values: Array, signed: bool, marked: Array | None = None
+) -> Colouring:
+    """Where ``marked`` is false, or a value is NaN, points are grey."""
+    top = float(np.abs(np.nan_to_num(values)).max()) or 1.0
+    shown = values if marked is None else np.where(marked, values, np.nan)
+    grey = "no value" if marked is None else "not significant"
+    return {
+        "title": title,
+        "unit": unit,
+        "scale": "signed" if signed else "size",
+        "low": -top * signed,
+        "high": top,
+        "values": shown,
+        "grey": grey if np.isnan(shown).any() else None,
+    }
+
+
+def p_colourings(p_fwe: Array, p_fdr: Array) -> list[Colouring]:
+    """A p-value's scale is its negative logarithm."""
+
+    def colouring(p: Array, name: str) -> Colouring:
+        logs = -np.log10(np.maximum(p, 1e-300))
+        return {
+            "title": f"Corrected p ({name})",
+            "unit": "p",
+            "scale": "p",
+            "low": -np.log10(LEVEL),
+            "high": max(3.0, float(np.nanmax(logs))),
+            "values": np.where(is_significant(p), logs, np.nan),
+            "grey": "not significant",
+        }
+
+    return [colouring(p_fwe, "family-wise"), colouring(p_fdr, "false discovery rate")]
+
+
+def at_drawn_points(template: Complex, values: Mapping[str, Array | None]) -> Array:
+    """Values by structure as one array, in which a Dirac counts once for each corner.
+
+    NaN for the structures that have none.
+    """
+    return np.concatenate(
+        [
+            np.repeat(
+                np.full(len(shape.points), np.nan) if (own := values.get(name)) is None else own,
+                corners_of(shape),
+            )
+            for name, shape in template.items()
+        ]
+    )
+
+
+def broadside(template: Complex) -> Array:
+    """The direction in which the shapes are thinnest."""
+    axes = principal_axes(joint_moments(template.values())[1])
+    return axes[:, 2] * np.sign(axes[np.abs(axes[:, 2]).argmax(), 2])
+
+
+def camera_from(eye: Array) -> Camera:
+    eye = eye / np.linalg.norm(eye)
+    return {"eye": eye.tolist(), "up": [0, 1, 0] if abs(eye[2]) > 0.9 else [0, 0, 1]}

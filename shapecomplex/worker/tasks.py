@@ -1,0 +1,279 @@
+"""What a panel can ask of the worker."""
+
+import os
+import shutil
+import time
+import zipfile
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from operator import methodcaller
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from shapecomplex.compute.devices import device_line
+from shapecomplex.errors import InputError, Note, Problems
+from shapecomplex.io.atomic import staged
+from shapecomplex.io.store.arrays import read_arrays, write_arrays
+from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, SUMMARY
+from shapecomplex.io.study import sources
+from shapecomplex.io.study.demo import write_demo
+from shapecomplex.io.study.roster import Roster
+from shapecomplex.pipeline.analysing import Request, analyse
+from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs, forecast_of, notes_ahead
+from shapecomplex.pipeline.public import load
+from shapecomplex.pipeline.result import Result, findings_of, model_of
+from shapecomplex.pipeline.saving import task_checkpoint
+from shapecomplex.pipeline.showing import presentation_of
+from shapecomplex.plugins.interface import Job
+from shapecomplex.plugins.registry import READING, Method, analyses, loaded, methods
+from shapecomplex.progress import Report
+from shapecomplex.report.words import capital
+from shapecomplex.settings import FitSettings
+from shapecomplex.shapes.study import Study, changed_study
+from shapecomplex.shapes.types import Complex
+from shapecomplex.worker import ARCHIVE, PRESENTATION, PRESENTATION_VERSION, PREVIEW, RESULT
+
+Reply: TypeAlias = dict[str, Any]
+_SECONDS_BETWEEN_PREVIEWS = 0.3
+_AFRESH, _READ_BACK = "build it anew", (SUMMARY, ARRAYS)
+_NODES_PER_WIDTH, _MARGIN, _MOST_NODES = 4, 2.5, 4e6
+
+
+@dataclass(frozen=True)
+class Task:
+    folder: Path
+    request: dict[str, Any]
+    report: Report
+
+    @property
+    def roster(self) -> Roster:
+        return Roster.of(self.request["roster"])
+
+    @property
+    def method(self) -> Method:
+        return methods()[self.request["model"]]
+
+
+def gather(task: Task) -> Reply:
+    """A roster from a table, a folder or the example, and its check."""
+    source, path = task.request["source"], Path(task.request["path"])
+    notes: list[Note] = []
+    if source == "folder":
+        roster = sources.roster_of_folder(path)
+    elif source == "table":
+        roster = sources.roster_of_table(path, notes)
+    else:
+        if not (demo := task.method.demo):
+            raise InputError(
+                f"There is no example of {task.method.title}. Load a study of your own."
+            )
+        roster = sources.roster_of_table(
+            write_demo(loaded(demo.study)(), path, overwrite=True), notes
+        )
+        roster.metric = dict(demo.metric)
+    # The form's other settings may still be those of another study.
+    typed = {name: task.request["settings"].get(name) or None for name in READING}
+    reading = replace(task, request=task.request | {"settings": typed})
+    return {"roster": asdict(roster)} | _check(reading, roster, notes)
+
+
+def check_roster(task: Task) -> Reply:
+    return _check(task, task.roster, [], aligning=True)
+
+
+def _check(task: Task, roster: Roster, notes: list[Note], aligning: bool = False) -> Reply:
+    try:
+        study, settings = _inputs(task, roster, notes)
+        notes = notes_ahead(study, settings, task.report if aligning else None)
+    except InputError as error:
+        return {"problems": error.problems, "notes": notes}
+    reply = {"problems": [], "notes": notes, "expectation": device_line(settings.device)}
+    if forecast := forecast_of(study, settings):
+        expected = f"{forecast.expectation()} {reply['expectation']}"
+        return reply | {"defaults": forecast.placeholders(), "expectation": expected}
+    return reply
+
+
+def _inputs(task: Task, roster: Roster, notes: list[Note]) -> tuple[Study, FitSettings]:
+    problems, given, study = Problems(), dict(task.request["settings"]), None
+    reading = {name: given.pop(name, None) for name in READING}
+    frame = reading.pop("untagged_frame")
+    if isinstance(reading["fa_threshold"], str):
+        with suppress(ValueError):  # the reading says what is wrong with other text
+            reading["fa_threshold"] = float(reading["fa_threshold"])
+    own = {name: metric for name, metric in roster.metric.items() if name in roster.structures}
+    if own and isinstance(metric := given.get("metric") or {}, Mapping):
+        given["metric"] = {**own, **metric}
+    with problems.collect():
+        study = sources.study_of_roster(
+            roster, frame, lambda *step: task.report("Reading", *step), notes, **reading
+        )
+        shorter = _shortened(study.provenance.notes, roster, task.request.get("names", {}))
+        study.provenance = replace(study.provenance, notes=shorter)
+    return checked_inputs(task.method, study, given, problems)
+
+
+def _shortened(notes: Sequence[Note], roster: Roster, names: Mapping[str, str]) -> tuple[Note, ...]:
+    """A result keeps its notes, so they must name nodes, and not the files that stood in for them.
+
+    Other files lose the folder that they share, which would fill the panel.
+    """
+    cells = (row.get(name) for row in roster.cells.values() for name in roster.structures)
+    folders = [Path(own.partition("#")[0]).parent for own in cells if own and own not in names]
+    changes = sorted(names.items(), key=lambda pair: -len(pair[0]))
+    with suppress(ValueError):  # there are none, or they are on several drives
+        if (shared := Path(os.path.commonpath(folders))).name:
+            changes.append((f"{shared}{os.sep}", ""))
+    for old, new in changes:
+        notes = [note.reworded(methodcaller("replace", old, new)) for note in notes]
+    return tuple(notes)
+
+
+def fit(task: Task) -> Reply:
+    """It may resume, or extend the result that was sent, as on the command line."""
+    shown, (study, settings) = 0.0, _inputs(task, task.roster, [])
+
+    def preview(template: Complex) -> None:
+        nonlocal shown
+        if time.monotonic() - shown > _SECONDS_BETWEEN_PREVIEWS:
+            shown, draft = time.monotonic(), task.folder / f"next-{PREVIEW}"
+            write_arrays(draft, loaded(task.method.model).drawing(template), compress=False)
+            with suppress(OSError):  # on Windows, while the panel reads the last one
+                draft.replace(task.folder / PREVIEW)
+
+    folder, resume = Path(task.request["checkpoints"]), task.request["resume"]
+    if (task.folder / ARCHIVE).exists():
+        with zipfile.ZipFile(task.folder / ARCHIVE) as archive, staged(folder, _READ_BACK) as draft:
+            for name in _READ_BACK:
+                (draft / name).write_bytes(archive.read(f"{RESULT}/{name}"))
+    try:
+        with Fitting(
+            study, settings, Output(folder, resume, not resume, afresh=_AFRESH)
+        ) as fitting:
+            if fitting.finished:
+                raise InputError(
+                    f"This fit was allowed {model_of(fitting.finished).settings.iterations} "
+                    "iterations. To extend it, raise Most iterations, among the expert settings."
+                )
+            result = fitting.run(Job(report=task.report, preview=preview))
+    except InputError:
+        if not (folder / CHECKPOINT).exists():
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    return _archived(task, result, task.request["listed"])
+
+
+def open_result(task: Task) -> Reply:
+    result = load(path := task.request["path"])
+    if (method := model_of(result).method).module != task.request["module"]:
+        raise InputError(f"{path} holds {method.title}. Open it in the module {method.module}.")
+    return _archived(task, result, asdict(Roster()))
+
+
+def analyse_result(task: Task) -> Reply:
+    """Replies with the main numbers, by measure."""
+    (result, roster), request = _unpacked(task), task.request
+    model, analysis = model_of(result), analyses()[request["analysis"]]
+    by, groups, adjust, blocks = request["asked"]
+    asked = Request(
+        by, groups, adjust, blocks, None, request["settings"], not analysis.varies_the_fit
+    )
+    folder = Path(request["checkpoints"])
+    found = analyse(result, analysis, asked, Job(report=task.report), Problems(), folder)
+    notes = [
+        f"{capital(model.measures[name].title)} was not tested. {' '.join(causes)}"
+        for name, causes in found.failures.items()
+    ]
+    _archived(task, result, roster, notes)
+    for finding in found.findings:
+        (folder / task_checkpoint(finding.analysis, finding.task)).unlink(missing_ok=True)
+    return {
+        model.measure_named(f.asked.aspect).name: {
+            "groups": f.asked.groups,
+            "notes": [*map(str, f.notes)],
+            **f.numbers(),
+        }
+        for f in found.findings
+    }
+
+
+def transform(task: Task) -> Reply:
+    """A subject's deformation, on a grid that reaches to where it has died away."""
+    model = model_of(_unpacked(task)[0])
+    row = model.row_of(task.request["subject"])
+    if not (warp := model.warp(row)):
+        raise InputError(
+            f"{capital(model.method.title)} does not deform space, so it has no transform."
+        )
+    deform, points, width = warp
+    low, high = points.min(axis=0) - _MARGIN * width, points.max(axis=0) + _MARGIN * width
+    step = max(width / _NODES_PER_WIDTH, (np.prod(high - low) / _MOST_NODES) ** (1 / 3))
+    size = np.ceil((high - low) / step).astype(int)[::-1] + 1
+    nodes = np.indices(size).reshape(3, -1).T[:, ::-1] * step + low  # x runs fastest, as in VTK
+    moved = [deform(part) for part in np.array_split(nodes, len(nodes) // 50_000 + 1)]
+    return {
+        "origin": low,
+        "step": step,
+        "alignment": model.alignments[row],
+        "displacements": (np.concatenate(moved) - nodes).reshape(*size, 3),
+    }
+
+
+def paint(task: Task) -> Reply:
+    """Values at the template's points as an image, for a model that can make one."""
+    model: Any = model_of(_unpacked(task)[0])
+    return model.painted(task.request["values"], task.request["subject"])
+
+
+def _archived(task: Task, result: Result, roster: Reply, notes: Sequence[str] = ()) -> Reply:
+    """``roster`` is the panel's, as it stood when it was last used; empty if there was none."""
+    model, content = model_of(result), task.folder / "after"
+    task.report("Preparing the view", 0, 2)
+    result.save(content / RESULT)
+    task.report("Preparing the view", 1, 2)
+    shown = presentation_of(model, findings_of(result), notes)
+    shown |= {"version": PRESENTATION_VERSION, "roster": roster}
+    write_arrays(content / PRESENTATION, shown, compress=False)
+    with zipfile.ZipFile(
+        task.folder / ARCHIVE, "w", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as archive:
+        for path in sorted(content.rglob("*")):
+            archive.write(path, path.relative_to(content))
+    task.report("Preparing the view", 2, 2)
+    return {"node": model.method.node}
+
+
+def _unpacked(task: Task) -> tuple[Result, Reply]:
+    """With the covariates as they stand in the panel, if it sent them."""
+    with zipfile.ZipFile(task.folder / ARCHIVE) as archive:
+        archive.extractall(task.folder / "before")
+    result = load(task.folder / "before" / RESULT)
+    if "roster" not in task.request:
+        return result, read_arrays(task.folder / "before" / PRESENTATION)["roster"]
+    model, edited = model_of(result), sources.covariates_of(task.roster).items()
+    covariates = {name: {s: v for s, v in by.items() if s in model.study} for name, by in edited}
+    study = changed_study(model.study, covariates=covariates)
+    holding = [  # a finding that rests on an edited column no longer holds
+        finding
+        for finding in findings_of(result)
+        if all(
+            study.covariates.get(n) == model.study.covariates.get(n)
+            for n in finding.asked.columns
+            if n in model.study.covariates
+        )
+    ]
+    return Result(replace(model, study=study), holding), task.request["roster"]
+
+
+TASKS: dict[str, Callable[[Task], Reply]] = {
+    "gather": gather,
+    "check": check_roster,
+    "fit": fit,
+    "open": open_result,
+    "analyse": analyse_result,
+    "transform": transform,
+    "paint": paint,
+}

@@ -1,1 +1,0 @@
-"""Runs a Deformetrica project, or opens its finished output, as an ordinary result."""

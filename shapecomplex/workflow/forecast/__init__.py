@@ -1,1 +1,0 @@
-"""What a fit will use and cost, known before it starts."""
