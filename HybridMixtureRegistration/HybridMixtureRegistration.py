@@ -15,7 +15,7 @@ if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
 
 from shapecomplex.panels.logic.modules import MixtureLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example  # noqa: E402
-from shapecomplex.panels.widgets.mixture import MixtureExplore, MixtureRun  # noqa: E402
+from shapecomplex.panels.widgets.modules import MixtureExplore, MixtureRun  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
 
 

@@ -14,7 +14,7 @@ if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
 
 from shapecomplex.panels.logic.modules import AtlasLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example, moves  # noqa: E402
-from shapecomplex.panels.widgets.currents import AtlasExplore  # noqa: E402
+from shapecomplex.panels.widgets.modules import AtlasExplore  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
 
 

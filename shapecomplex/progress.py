@@ -1,12 +1,14 @@
 """How long work says how far it is, and keeps what it has done so far."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from shapecomplex.compute.held import Item, Mapper, Out
+from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Note
 from shapecomplex.shapes.types import Array, Complex
 
@@ -18,14 +20,6 @@ Value = TypeVar("Value")
 
 def silent(stage: str, done: int, total: int) -> None:
     """Report to nobody."""
-
-
-def duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    if seconds < 300:
-        return f"{round(seconds / 30) / 2:g} min"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 class Journal:
@@ -69,20 +63,31 @@ def side_by_side(histories: Sequence[ArrayLike]) -> Array:
     return np.array([np.pad(own, (0, longest - np.size(own)), "edge") for own in histories])
 
 
-def map_reporting(
-    function: Callable[[Item], Out],
-    items: Sequence[Item],
-    stage: str,
-    workers: Mapper,
-    report: Report,
-    journal: Journal = UNKEPT,
-    entry: str = "done",
-) -> list[Out]:
-    """``workers.map``, with a report after each item. Those in the journal's entry are done."""
-    results = list(journal.get(entry, ()))
-    report(stage, len(results), len(items))
-    for result in workers.each(function, items[len(results) :]):
-        results.append(result)
-        journal.keep(**{entry: tuple(results)})
-        report(stage, len(results), len(items))
-    return results
+@dataclass(frozen=True)
+class Job:
+    """Where long work runs, whom it tells of its progress, and where it keeps what is done."""
+
+    workers: Workers = field(default_factory=lambda: Workers(1))
+    report: Report = silent
+    journal: Journal = UNKEPT
+    preview: Preview | None = None
+    warn: Warn | None = None
+    announce: Callable[[str], None] = lambda text: None  # what the work will cost
+
+    def map(
+        self,
+        function: Callable[[Item], Out],
+        items: Sequence[Item],
+        stage: str,
+        entry: str | None = None,
+        workers: Mapper | None = None,
+    ) -> list[Out]:
+        """With a report after each item. The journal's ``entry``, if any, keeps what is done."""
+        results = list(self.journal.get(entry, ()) if entry else ())
+        self.report(stage, len(results), len(items))
+        for result in (workers or self.workers).each(function, items[len(results) :]):
+            results.append(result)
+            if entry:
+                self.journal.keep(**{entry: tuple(results)})
+            self.report(stage, len(results), len(items))
+        return results

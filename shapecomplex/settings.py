@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from shapecomplex.compute.cluster import LOCAL
 from shapecomplex.errors import InputError, Problems, suggestion
@@ -15,8 +15,7 @@ YES_OR_NO = "yes|no"  # the metavar of a switch
 YES, NO = ("yes", "true", "on", "1"), ("no", "false", "off", "0")
 
 
-@dataclass(frozen=True)
-class Description:
+class Description(NamedTuple):
     label: str  # a clinician's words first
     help: str
     convert: Convert
@@ -29,8 +28,9 @@ class Description:
         return f"{self.label}, {self.unit}" if self.unit else self.label
 
 
-def setting(default: Any, description: Description) -> Any:
-    return field(default=default, metadata={"description": description})
+def setting(default: Any, *description: Any, **more: Any) -> Any:
+    """A field of a settings class. The rest are the fields of its ``Description``."""
+    return field(default=default, metadata={"description": Description(*description, **more)})
 
 
 def _number(value: Any) -> float:
@@ -126,10 +126,7 @@ class Settings:
     """What everything takes. A value of None is worked out from the data or the machine."""
 
     threads: int | None = setting(
-        None,
-        Description(
-            "Threads", "The result does not depend on it. Default: every core.", whole(1), "N"
-        ),
+        None, "Threads", "The result does not depend on it. Default: every core.", whole(1), "N"
     )
 
     @classmethod
@@ -167,21 +164,16 @@ class Settings:
 @dataclass(frozen=True, kw_only=True)
 class FitSettings(Settings):
     iterations: int = setting(
-        60,
-        Description(
-            "Most iterations", "The fit stops sooner once the cost settles.", whole(1), "N"
-        ),
+        60, "Most iterations", "The fit stops sooner once the cost settles.", whole(1), "N"
     )
     device: str = setting(
         "auto",
-        Description(
-            "Device",
-            "Where the sums run: cuda is an NVIDIA GPU, and auto takes one if it passes a check.",
-            one_of("auto", "cpu", "cuda"),
-            "auto|cpu|cuda",
-        ),
+        "Device",
+        "Where the sums run: cuda is an NVIDIA GPU, and auto takes one if it passes a check.",
+        one_of("auto", "cpu", "cuda"),
+        "auto|cpu|cuda",
     )
-    scheduler: str | None = setting(None, SCHEDULER)
+    scheduler: str | None = setting(None, *SCHEDULER)
 
     def lasting(self) -> Self:
         """As a result keeps them, without what belongs to one run."""
@@ -244,16 +236,13 @@ def _split(text: str) -> list[str]:
 
 @dataclass(frozen=True, kw_only=True)
 class AnalysisSettings(Settings):
-    seed: int = setting(0, Description("Seed", "Fixes the random draws.", whole(0), "N"))
+    seed: int = setting(0, "Seed", "Fixes the random draws.", whole(0), "N")
     ridge: float = setting(
         0.1,
-        Description(
-            "Ridge",
-            "What is added to a covariance before it is inverted, as a share of its mean "
-            "eigenvalue.",
-            positive,
-            "SHARE",
-        ),
+        "Ridge",
+        "What is added to a covariance before it is inverted, as a share of its mean eigenvalue.",
+        positive,
+        "SHARE",
     )
 
 
@@ -261,10 +250,8 @@ class AnalysisSettings(Settings):
 class PermutationSettings(AnalysisSettings):
     permutations: int = setting(
         10_000,
-        Description(
-            "Permutations",
-            "If there are no more labellings than this, all are used.",
-            whole(19, 10**6),
-            "N",
-        ),
+        "Permutations",
+        "If there are no more labellings than this, all are used.",
+        whole(19, 10**6),
+        "N",
     )

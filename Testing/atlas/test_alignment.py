@@ -5,14 +5,13 @@ from support.shapes import arcs, egg, ellipsoid, posed, random_pose, two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.alignment.groupwise import align_group
-from shapecomplex.compute.workers import Workers
-from shapecomplex.progress import silent
+from shapecomplex.progress import Job
 
 COMPLEX = two_nuclei(1)["s0"] | {"tract": arcs()}
 
 
 def aligned(subjects, align, corresponding=()):
-    aligner, poses = align_group(subjects, align, corresponding, Workers(1), silent)
+    aligner, poses = align_group(subjects, align, corresponding, Job())
     return aligner, poses, [posed(pose, s) for pose, s in zip(poses, subjects, strict=True)]
 
 

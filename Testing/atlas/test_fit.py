@@ -5,7 +5,7 @@ from support import reference
 from support.shapes import arcs, egg, ellipsoid, posed, random_pose, two_nuclei
 
 import shapecomplex as sc
-from shapecomplex.methods.atlas.rounds import untangled
+from shapecomplex.methods.atlas.estimate import untangled
 from shapecomplex.shapes.geometry import cell_masses, stacked, unstacked
 from shapecomplex.shapes.topology import kept, volume
 

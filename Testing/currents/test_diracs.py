@@ -7,8 +7,7 @@ from support.shapes import two_nuclei
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.geodesic import Deformation, Parameters
-from shapecomplex.deformation.transport import Diffeomorphism
+from shapecomplex.deformation.geodesic import Deformation, Diffeomorphism, Parameters
 from shapecomplex.methods.currents import alternation
 from shapecomplex.methods.currents.demo import sulci
 from shapecomplex.metrics.currents import field_of, squared_norm

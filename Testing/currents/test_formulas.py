@@ -8,8 +8,7 @@ from support.shapes import arcs
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
-from shapecomplex.deformation.geodesic import Deformation, Parameters, Stage
-from shapecomplex.deformation.transport import Diffeomorphism
+from shapecomplex.deformation.geodesic import Deformation, Diffeomorphism, Parameters, Stage
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import Term
 from shapecomplex.methods.currents.residuals import GroupTemplates

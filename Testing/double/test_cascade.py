@@ -12,6 +12,7 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation.geodesic import Cascade, Deformation, Stage, undone
 from shapecomplex.methods.atlas import bayes
 from shapecomplex.methods.atlas.cost import SubjectCost, Term
+from shapecomplex.methods.atlas.estimate import Rounds
 from shapecomplex.methods.atlas.objective import (
     Objective,
     State,
@@ -19,7 +20,6 @@ from shapecomplex.methods.atlas.objective import (
     momenta_scalings,
     point_stiffness,
 )
-from shapecomplex.methods.atlas.rounds import Rounds
 from shapecomplex.shapes.geometry import rows_of, stacked
 
 TERMS = {

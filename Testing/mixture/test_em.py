@@ -10,7 +10,7 @@ from support import dense_mixture
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
 from shapecomplex.methods.mixture.demo import callosum
-from shapecomplex.methods.mixture.em import Em, State
+from shapecomplex.methods.mixture.em import Em, Limits, State
 from shapecomplex.methods.mixture.expectation import (
     TOLERANCE,
     Prepared,
@@ -18,9 +18,8 @@ from shapecomplex.methods.mixture.expectation import (
     posterior_sums,
     watson_log_peak,
 )
-from shapecomplex.methods.mixture.maximisation import Limits
+from shapecomplex.methods.mixture.levels import first_region
 from shapecomplex.methods.mixture.mixture import Field
-from shapecomplex.methods.mixture.start import first_region
 from shapecomplex.shapes.geometry import unit
 
 FREE = Limits(1e-3, 1e-3, 500.0)

@@ -11,8 +11,7 @@ from support import dense_mixture, reference
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
-from shapecomplex.methods.mixture.em import Em, State
-from shapecomplex.methods.mixture.maximisation import Limits
+from shapecomplex.methods.mixture.em import Em, Limits, State
 from shapecomplex.methods.mixture.mixture import Field, Mixture, MixtureFit, Region
 from shapecomplex.methods.mixture.read_out import in_template, readings_of
 from shapecomplex.shapes.geometry import affine, unit

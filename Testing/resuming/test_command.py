@@ -11,7 +11,7 @@ import shapecomplex as sc
 from shapecomplex.cli.main import main
 from shapecomplex.io.store import checkpoint
 from shapecomplex.io.study.demo import write_demo
-from shapecomplex.methods.atlas.rounds import Rounds
+from shapecomplex.methods.atlas.estimate import Rounds
 from shapecomplex.pipeline import saving
 from shapecomplex.plugins.interface import Model
 

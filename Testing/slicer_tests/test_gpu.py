@@ -52,7 +52,7 @@ def test_slicer_installs_the_extra(host):
 
 
 def test_choosing_cuda_offers_its_packages_and_the_worker_finds_them(host, dependencies, panel):
-    from shapecomplex.panels.job import Job
+    from shapecomplex.panels.worker import Job
 
     host.consent = False
     choose(host, panel, "cuda")

@@ -21,9 +21,8 @@ from shapecomplex.plugins.interface import Measure, Structure
 from shapecomplex.report.words import number
 from shapecomplex.stats import statistics
 from shapecomplex.stats.design import design_for, discriminant_weights, mean_weights
-from shapecomplex.stats.permutations import draw
 from shapecomplex.stats.question import ask
-from shapecomplex.stats.statistics import yekutieli
+from shapecomplex.stats.statistics import draw, yekutieli
 
 
 def groups(*sizes):

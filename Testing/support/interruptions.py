@@ -9,7 +9,7 @@ import pytest
 import shapecomplex as sc
 from shapecomplex.pipeline.fitting import Fitting, Output
 from shapecomplex.pipeline.progress import reporting
-from shapecomplex.plugins.interface import Job
+from shapecomplex.progress import Job
 
 STORED = Path(__file__).parents[1] / "stored"
 FORMATS = {"atlas": 1, "double": 2, "mixture": 3, "currents": 4}

@@ -18,9 +18,8 @@ from shapecomplex.alignment.pose import (
     refine,
     search,
 )
-from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
-from shapecomplex.progress import Report, map_reporting
+from shapecomplex.progress import Job
 from shapecomplex.shapes.geometry import affine, apply, joint_moments, radius, transformed_complex
 from shapecomplex.shapes.types import Array, Complex
 
@@ -77,37 +76,36 @@ def align_group(
     subjects: Sequence[Complex],
     align: str,
     corresponding: Collection[str],
-    workers: Workers,
-    report: Report,
+    job: Job,
 ) -> tuple[Aligner, list[Array]]:
     """Each subject's pose. Template space has the subjects' mean position, rotation and size."""
-    sizes = workers.map(lambda shapes: radius(*shapes.values()), subjects)
+    sizes = job.workers.map(lambda shapes: radius(*shapes.values()), subjects)
     empty = _empty_reference(subjects, float(np.median(sizes)) or 1.0, corresponding)
-    clouds = workers.map(lambda shapes: _clouds(shapes, empty, align), subjects)
+    clouds = job.workers.map(lambda shapes: _clouds(shapes, empty, align), subjects)
     if align == "none":
         return Aligner(align, mean_of(clouds, empty), None), [np.eye(4) for _ in subjects]
 
     first = _first_reference(clouds, sizes, empty, align)
-    found = map_reporting(
-        lambda c: search(c, first, align), clouds, "Aligning", workers.anywhere, report
+    found = job.map(
+        lambda c: search(c, first, align), clouds, "Aligning", workers=job.workers.anywhere
     )
     # One subject is a noisy judge between poses, so the group's mean judges again.
     upright = np.mean([_stays_upright(candidates) for candidates in found]) > 0.5
     poses = [_chosen(candidates, upright).pose for candidates in found]
     mean = mean_of(list(map(moved, poses, clouds)), empty)
-    found = workers.map(lambda i: _judged(found[i], clouds[i], mean, align), range(len(found)))
+    found = job.workers.map(lambda i: _judged(found[i], clouds[i], mean, align), range(len(found)))
     poses = [_chosen(candidates, upright).pose for candidates in found]
 
     for done in range(_ROUNDS):
-        report("Refining the alignment", done, _ROUNDS)
+        job.report("Refining the alignment", done, _ROUNDS)
         mean = mean_of(list(map(moved, poses, clouds)), empty)
-        poses = workers.map(
+        poses = job.workers.map(
             lambda i, mean=mean, poses=poses: _polished(subjects[i], mean, poses[i], align),  # type: ignore[misc]
             range(len(poses)),
         )
         gauge = _gauge(poses, clouds)
         poses = [gauge @ pose for pose in poses]
-    report("Refining the alignment", _ROUNDS, _ROUNDS)
+    job.report("Refining the alignment", _ROUNDS, _ROUNDS)
     mean = replace(mean, clouds=moved(gauge, mean.clouds))
     return Aligner(align, mean, np.eye(3) if upright else None), poses
 

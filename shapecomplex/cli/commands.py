@@ -36,7 +36,7 @@ from shapecomplex.pipeline.public import load, read_study
 from shapecomplex.pipeline.result import Result, model_of
 from shapecomplex.pipeline.saving import task_checkpoint
 from shapecomplex.plugins.checks import STILL_FALLING
-from shapecomplex.plugins.interface import Job, Model
+from shapecomplex.plugins.interface import Model
 from shapecomplex.plugins.registry import (
     MOMENTA,
     READING,
@@ -47,6 +47,7 @@ from shapecomplex.plugins.registry import (
     methods,
     table_methods,
 )
+from shapecomplex.progress import Job
 from shapecomplex.report.words import counted
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.study import Study

@@ -18,9 +18,9 @@ from shapecomplex.io.store.checkpoint import Checkpoint, CheckpointWriter, NotKe
 from shapecomplex.pipeline.fitting import refuse_others
 from shapecomplex.pipeline.result import Result, model_of, remember
 from shapecomplex.pipeline.saving import read_findings, task_checkpoint
-from shapecomplex.plugins.interface import Finding, Job, Measure, Model
+from shapecomplex.plugins.interface import Finding, Measure, Model
 from shapecomplex.plugins.registry import MOMENTA, Analysis, Method, loaded, methods
-from shapecomplex.progress import UNKEPT, Journal
+from shapecomplex.progress import UNKEPT, Job, Journal
 from shapecomplex.report.words import capital, joined
 from shapecomplex.settings import Settings
 from shapecomplex.shapes.study import Study

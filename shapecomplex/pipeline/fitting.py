@@ -28,9 +28,9 @@ from shapecomplex.pipeline.progress import load_kernels
 from shapecomplex.pipeline.result import SD, Result, standard_deviations
 from shapecomplex.plugins.checks import has_voxels
 from shapecomplex.plugins.forecast import Forecast
-from shapecomplex.plugins.interface import Finding, Job, Model
+from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.plugins.registry import Method, analyses, loaded, method_of, methods
-from shapecomplex.progress import Report
+from shapecomplex.progress import Job, Report
 from shapecomplex.report.words import joined
 from shapecomplex.settings import FitSettings, Settings
 from shapecomplex.shapes.study import Study, changed_study

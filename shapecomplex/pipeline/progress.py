@@ -8,7 +8,8 @@ from typing import NamedTuple, TypeAlias
 
 from shapecomplex.compute.devices import backend
 from shapecomplex.errors import InputError
-from shapecomplex.progress import Report, duration, silent
+from shapecomplex.progress import Report, silent
+from shapecomplex.report.words import duration
 
 _SECONDS_BETWEEN_LINES = 10  # in a log file, where a bar cannot be redrawn
 

@@ -25,8 +25,9 @@ from shapecomplex.pipeline.fitting import (
 )
 from shapecomplex.pipeline.progress import ProgressOption, reporting
 from shapecomplex.pipeline.result import Result, model_of
-from shapecomplex.plugins.interface import Answer, Job, Model
+from shapecomplex.plugins.interface import Answer, Model
 from shapecomplex.plugins.registry import Analysis, Method, analyses, methods, table_methods
+from shapecomplex.progress import Job
 from shapecomplex.report.words import capital
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Landmarks, Shape

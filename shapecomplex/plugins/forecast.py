@@ -17,8 +17,7 @@ from shapecomplex.compute.cluster import LOCAL
 from shapecomplex.compute.devices import cpu_backend
 from shapecomplex.compute.workers import Workers, available_cores
 from shapecomplex.errors import Problems
-from shapecomplex.progress import duration
-from shapecomplex.report.words import counted
+from shapecomplex.report.words import counted, duration
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import HybridPoints, Surface

@@ -20,7 +20,7 @@ from shapecomplex.io.writing import write
 from shapecomplex.plugins.checks import same_shape, study_notes
 from shapecomplex.plugins.forecast import Forecast
 from shapecomplex.plugins.registry import MOMENTA, Method, method_of
-from shapecomplex.progress import UNKEPT, Journal, Preview, Report, Warn, silent
+from shapecomplex.progress import Job, Report
 from shapecomplex.report.content import Section
 from shapecomplex.report.page import notebook_html
 from shapecomplex.report.view import (
@@ -47,18 +47,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SUBJECTS_SHOWN = 3  # on the page: those that fit worst
-
-
-@dataclass(frozen=True)
-class Job:
-    """Where long work runs, whom it tells of its progress, and where it keeps what is done."""
-
-    workers: Workers = field(default_factory=lambda: Workers(1))
-    report: Report = silent
-    journal: Journal = UNKEPT
-    preview: Preview | None = None
-    warn: Warn | None = None
-    announce: Callable[[str], None] = lambda text: None  # what the work will cost
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -89,3 +89,11 @@ def over_deformations(p: float, deformations: int) -> str:
     p = min(1.0, deformations * p)
     how = "" if is_significant(p) else "but only "
     return f" ({how}{p_text(p)} after allowing for the {deformations} deformations)"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    if seconds < 300:
+        return f"{round(seconds / 30) / 2:g} min"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -12,9 +12,8 @@ from shapecomplex.settings import PermutationSettings
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import statistics
 from shapecomplex.stats.design import Design, design_for, varying_blocks
-from shapecomplex.stats.permutations import draw
 from shapecomplex.stats.question import Question, left_out_notes
-from shapecomplex.stats.statistics import Family
+from shapecomplex.stats.statistics import Family, draw
 
 _UNEQUAL_SIZES, _UNEQUAL_SPREADS = 1.5, 1.25
 _MOSTLY_EXPLAINED = 0.75

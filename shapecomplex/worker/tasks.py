@@ -27,9 +27,8 @@ from shapecomplex.pipeline.public import load
 from shapecomplex.pipeline.result import Result, findings_of, model_of
 from shapecomplex.pipeline.saving import task_checkpoint
 from shapecomplex.pipeline.showing import presentation_of
-from shapecomplex.plugins.interface import Job
 from shapecomplex.plugins.registry import READING, Method, analyses, loaded, methods
-from shapecomplex.progress import Report
+from shapecomplex.progress import Job, Report
 from shapecomplex.report.words import capital
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.study import Study, changed_study

@@ -8,15 +8,14 @@ from shapecomplex.errors import Note
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.plugins.interface import Finding
 from shapecomplex.plugins.registry import MOMENTA, VALUES, Analysis
-from shapecomplex.progress import map_reporting
 from shapecomplex.report.content import Section, Table
-from shapecomplex.settings import Description, Settings, setting, whole
+from shapecomplex.settings import Settings, setting, whole
 from shapecomplex.stats.question import groups_of
 
 
 @dataclass(frozen=True, kw_only=True)
 class SpreadSettings(Settings):
-    ddof: int = setting(1, Description("Degrees of freedom", "As in NumPy.", whole(0), "N"))
+    ddof: int = setting(1, "Degrees of freedom", "As in NumPy.", whole(0), "N")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +52,7 @@ def spread(measure, question, settings, job):
         variances = {n: v[rows].var(axis=0, ddof=settings.ddof) for n, v in measure.values.items()}
         return {n: np.sqrt(v.reshape(len(v), -1).sum(axis=1)) for n, v in variances.items()}
 
-    each = map_reporting(of_group, question.groups, "Spreads", job.workers, job.report, job.journal)
+    each = job.map(of_group, question.groups, "Spreads", "groups")
     by_group = dict(zip(question.groups, each, strict=True))
     return Spread(
         asked=measure.asked(question),

@@ -7,13 +7,12 @@ import numpy as np
 
 from shapecomplex.plugins.interface import Measure, Model
 from shapecomplex.plugins.registry import Method
-from shapecomplex.progress import map_reporting
-from shapecomplex.settings import Description, FitSettings, positive, setting
+from shapecomplex.settings import FitSettings, positive, setting
 
 
 @dataclass(frozen=True, kw_only=True)
 class BloatSettings(FitSettings):
-    gain: float = setting(1.0, Description("Gain", "Scales each move.", positive, "FACTOR"))
+    gain: float = setting(1.0, "Gain", "Scales each move.", positive, "FACTOR")
 
 
 def outward(shape):
@@ -46,7 +45,7 @@ class Bloat(Model):
                 for name, shape in mean.items()
             }
 
-        each = map_reporting(fit_one, subjects, "Bloating", job.workers, job.report, job.journal)
+        each = job.map(fit_one, subjects, "Bloating", "subjects")
         moves = {name: np.array([found[name] for found in each]) for name in mean}
         return cls(study=study, settings=settings, mean=mean, moves=moves)
 

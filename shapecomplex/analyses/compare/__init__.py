@@ -5,19 +5,17 @@ from dataclasses import dataclass
 
 from shapecomplex.errors import Problems, suggestion
 from shapecomplex.plugins.registry import MOMENTA, VALUES, Analysis
-from shapecomplex.settings import Description, PermutationSettings, setting, whole
+from shapecomplex.settings import PermutationSettings, setting, whole
 
 
 @dataclass(frozen=True, kw_only=True)
 class CompareSettings(PermutationSettings):
     modes: int | None = setting(
         None,
-        Description(
-            "Modes in the paper's T²",
-            "Default: those that hold 95% of the variance within groups.",
-            whole(1),
-            "N",
-        ),
+        "Modes in the paper's T²",
+        "Default: those that hold 95% of the variance within groups.",
+        whole(1),
+        "N",
     )
 
 
@@ -25,23 +23,19 @@ class CompareSettings(PermutationSettings):
 class MeasureSettings(PermutationSettings):
     measure: str | None = setting(
         None,
-        Description(
-            "Measure",
-            "What is compared: of a mixture, fa, md, ad, rd or orientation. Default: fa, and on "
-            "the command line and in the panel orientation too.",
-            lambda name: str(name).strip().lower(),
-            "NAME",
-        ),
+        "Measure",
+        "What is compared: of a mixture, fa, md, ad, rd or orientation. Default: fa, and on "
+        "the command line and in the panel orientation too.",
+        lambda name: str(name).strip().lower(),
+        "NAME",
     )
     subject_space: str | None = setting(
         None,
-        Description(
-            "Subject for the images",
-            "Maps are written in template space and in this subject's. Default: the first of the "
-            "reference group.",
-            str,
-            "SUBJECT",
-        ),
+        "Subject for the images",
+        "Maps are written in template space and in this subject's. Default: the first of the "
+        "reference group.",
+        str,
+        "SUBJECT",
     )
 
     def check_against(self, subjects: Collection[str], problems: Problems) -> None:

@@ -16,15 +16,20 @@ from shapecomplex.analyses.compare.measure_finding import (
 )
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note
-from shapecomplex.plugins.interface import Job, Measure
-from shapecomplex.progress import Report
+from shapecomplex.plugins.interface import Measure
+from shapecomplex.progress import Job, Report
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import statistics
 from shapecomplex.stats.design import Design, design_for, mean_weights
 from shapecomplex.stats.parts import Parts
-from shapecomplex.stats.permutations import smallest_p
 from shapecomplex.stats.question import Question, asked_by
-from shapecomplex.stats.statistics import angles_between, known_mean, mean_axes, yekutieli
+from shapecomplex.stats.statistics import (
+    angles_between,
+    known_mean,
+    mean_axes,
+    smallest_p,
+    yekutieli,
+)
 
 _MANY_UNTESTED = 0.05
 

@@ -9,16 +9,15 @@ from shapecomplex.analyses.compare import CompareSettings
 from shapecomplex.analyses.compare.shape_finding import Axes, Contrast, Density, Maps, ShapeTest
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, listed
-from shapecomplex.plugins.interface import Job, Momenta, Structure
-from shapecomplex.progress import Report
+from shapecomplex.plugins.interface import Momenta, Structure
+from shapecomplex.progress import Job, Report
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import statistics
 from shapecomplex.stats.classify import features_of
 from shapecomplex.stats.design import Design, discriminant_weights, mean_weights
 from shapecomplex.stats.parts import Parts
-from shapecomplex.stats.permutations import corrected_together, smallest_p
 from shapecomplex.stats.question import Question, asked_by
-from shapecomplex.stats.statistics import Family
+from shapecomplex.stats.statistics import Family, corrected_together, smallest_p
 
 _FAINT = 0.02  # of a bundle's peak density; where it is lower, a difference is not tested
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from shapecomplex.errors import InputError
 from shapecomplex.plugins.registry import MOMENTA, Analysis
-from shapecomplex.settings import SCHEDULER, AnalysisSettings, Description, setting, whole
+from shapecomplex.settings import SCHEDULER, AnalysisSettings, setting, whole
 from shapecomplex.stats import LEAVE_ONE_OUT, LEAVE_TWO_OUT
 
 
@@ -24,20 +24,17 @@ def _folds(value: Any) -> int | str:
 class ValidationSettings(AnalysisSettings):
     folds: int | str | None = setting(
         None,
-        Description(
-            "Folds",
-            "Leave-one-out is Gori's classifier, on the atlas as it is; the others build an atlas "
-            "per fold. Default: leave-one-out for a double atlas, and otherwise leave-two-out up "
-            "to 64 atlases and 10 folds beyond.",
-            _folds,
-            f"N|{LEAVE_ONE_OUT}|{LEAVE_TWO_OUT}",
-        ),
+        "Folds",
+        "Leave-one-out is Gori's classifier, on the atlas as it is; the others build an atlas "
+        "per fold. Default: leave-one-out for a double atlas, and otherwise leave-two-out up "
+        "to 64 atlases and 10 folds beyond.",
+        _folds,
+        f"N|{LEAVE_ONE_OUT}|{LEAVE_TWO_OUT}",
     )
     permutations: int = setting(
-        1000,
-        Description("Permutations", "For the p-value of leave-one-out.", whole(19, 10**5), "N"),
+        1000, "Permutations", "For the p-value of leave-one-out.", whole(19, 10**5), "N"
     )
-    scheduler: str | None = setting(None, SCHEDULER)
+    scheduler: str | None = setting(None, *SCHEDULER)
 
 
 ANALYSIS = Analysis(

@@ -11,8 +11,9 @@ from shapecomplex.analyses.cross_validate import ValidationSettings
 from shapecomplex.analyses.cross_validate.finding import Validation
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note, listed
-from shapecomplex.plugins.interface import Job, Momenta
-from shapecomplex.progress import duration, map_reporting
+from shapecomplex.plugins.interface import Momenta
+from shapecomplex.progress import Job
+from shapecomplex.report.words import duration
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import LEAVE_ONE_OUT
 from shapecomplex.stats.classify import (
@@ -38,13 +39,12 @@ def cross_validate(
     plan = Plan(measure, question, settings)
     job.announce(plan.statement)
     outer, inner = job.workers.split(len(plan.held))
-    scores = map_reporting(
+    scores = job.map(
         lambda mask: plan.fold(mask, inner).scores,
         plan.held,
         plan.statement,
-        outer,
-        job.report,
-        job.journal,
+        "folds",
+        workers=outer,
     )
     return plan.summary(scores)
 

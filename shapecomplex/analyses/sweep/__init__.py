@@ -11,12 +11,12 @@ from shapecomplex.settings import SCHEDULER, Settings, setting
 
 @dataclass(frozen=True, kw_only=True)
 class ShapeSweepSettings(CompareSettings):
-    scheduler: str | None = setting(None, SCHEDULER)
+    scheduler: str | None = setting(None, *SCHEDULER)
 
 
 @dataclass(frozen=True, kw_only=True)
 class MeasureSweepSettings(MeasureSettings):
-    scheduler: str | None = setting(None, SCHEDULER)
+    scheduler: str | None = setting(None, *SCHEDULER)
 
 
 def sweep(measure: Any, question: Any, settings: Settings, job: Any) -> Any:

@@ -14,7 +14,7 @@ from shapecomplex.compute.backend import (
     PosteriorSums,
     StreamlineGradients,
 )
-from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, nearest, pointwise
+from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, pointwise
 from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.geodesic import SteppedPath
 from shapecomplex.compute.cpu.lanes import LANES
@@ -186,7 +186,7 @@ class CpuBackend:
 
     def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
         indices = _plain(cells, np.int32), _plain(candidates, np.int64)
-        return nearest.nearest(_plain(queries), _plain(points), *indices)
+        return dense.nearest(_plain(queries), _plain(points), *indices)
 
     def posterior_sums(
         self, voxels: Array, components: ComponentArrays, tolerance: float

@@ -19,8 +19,7 @@ from shapecomplex.io.formats.obj import read_obj
 from shapecomplex.io.formats.plain_text import read_byu, read_off
 from shapecomplex.io.formats.ply import read_ply
 from shapecomplex.io.formats.stl import read_stl
-from shapecomplex.io.formats.tractograms import read_tck, read_trk
-from shapecomplex.io.formats.trx import read_trx
+from shapecomplex.io.formats.tractograms import read_tck, read_trk, read_trx
 from shapecomplex.io.formats.vtk_legacy import read_vtk
 from shapecomplex.io.formats.vtk_xml import read_vtp
 from shapecomplex.io.label_maps import LabelMap

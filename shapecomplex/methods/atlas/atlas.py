@@ -8,8 +8,7 @@ import numpy as np
 
 from shapecomplex.alignment.groupwise import Aligner
 from shapecomplex.deformation import GLOBAL
-from shapecomplex.deformation.geodesic import Cascade, Parameters, Stage
-from shapecomplex.deformation.transport import STEP, Diffeomorphism
+from shapecomplex.deformation.geodesic import STEP, Cascade, Diffeomorphism, Parameters, Stage
 from shapecomplex.methods.atlas.bayes import Covariance, Prior, prior_for
 from shapecomplex.methods.atlas.cost import Term
 from shapecomplex.metrics.prototypes import Reduction

@@ -22,7 +22,7 @@ from shapecomplex.metrics.distances import Width
 from shapecomplex.metrics.orientation import running_alike
 from shapecomplex.metrics.prototypes import Reduction, reduce
 from shapecomplex.metrics.weighted_currents import Widths, squared_norm, three_widths
-from shapecomplex.progress import silent
+from shapecomplex.progress import Job
 from shapecomplex.settings import for_structure
 from shapecomplex.shapes.geometry import cell_masses, radius
 from shapecomplex.shapes.streamlines import resampled
@@ -116,9 +116,7 @@ def first_atlas(
     finest = {name: min(path_width(own), width / 2) for name, own in widths.items()}
     reference = aligner.reference
     if metrics.keys() - reference.clouds.keys():  # the most central subject is judged on all
-        reference = align_group(aligned, "none", metrics.keys() - widths, workers, silent)[
-            0
-        ].reference
+        reference = align_group(aligned, "none", metrics.keys() - widths, Job(workers))[0].reference
     template, edges = starting_template(
         aligned, {**starts, **made}, finest, reference, settings.seed, workers
     )

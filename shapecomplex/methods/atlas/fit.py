@@ -13,7 +13,7 @@ from shapecomplex.methods.atlas import defaults
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import SubjectCost, Term
 from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS, Stiffnesses, coarse_levels
-from shapecomplex.methods.atlas.estimate import FreeParameters, Position, estimate
+from shapecomplex.methods.atlas.estimate import FreeParameters, Position, at_rest, estimate
 from shapecomplex.methods.atlas.first_atlas import bundle_widths, first_atlas, reduced
 from shapecomplex.methods.atlas.objective import (
     Objective,
@@ -23,12 +23,11 @@ from shapecomplex.methods.atlas.objective import (
     point_stiffness,
 )
 from shapecomplex.methods.atlas.prepare import guide_from, oriented, prepared
-from shapecomplex.methods.atlas.rounds import at_rest
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.metrics.weighted_currents import Widths
-from shapecomplex.progress import UNKEPT, Journal, Preview, Report, map_reporting, side_by_side
+from shapecomplex.progress import Job, side_by_side
 from shapecomplex.settings import for_structure
 from shapecomplex.shapes.geometry import joint_moments, radius, transformed_complex
 from shapecomplex.shapes.types import Array, Complex, Shape
@@ -38,9 +37,7 @@ def register(
     atlas: Atlas,
     subjects: Sequence[Complex],
     settings: AtlasSettings,
-    workers: Workers,
-    report: Report,
-    journal: Journal = UNKEPT,
+    job: Job,
     stage: str = "Registering",
     turn: Callable[[Complex], Complex] | None = None,
 ) -> Fit:
@@ -68,76 +65,56 @@ def register(
         state, costs, settled = descend(objective, settings.iterations)
         return pose, state, costs or [objective(np.zeros(objective.size))[0]], settled, reductions
 
-    fits = map_reporting(fit_one, subjects, stage, workers.anywhere, report, journal, stage)
+    fits = job.map(fit_one, subjects, stage, stage, workers=job.workers.anywhere)
     poses, states, histories, settled, reductions = zip(*fits, strict=True)
     costs = side_by_side(histories).sum(axis=0)
     momenta = {name: np.concatenate([s.momenta[name] for s in states]) for name in atlas.stages}
     return Fit(atlas, np.linalg.inv(np.array(poses)), momenta, costs, all(settled), reductions)
 
 
-def fit_atlas(
-    subjects: Sequence[Complex],
-    settings: AtlasSettings,
-    workers: Workers,
-    report: Report,
-    preview: Preview | None = None,
-    journal: Journal = UNKEPT,
-) -> Fit:
+def fit_atlas(subjects: Sequence[Complex], settings: AtlasSettings, job: Job) -> Fit:
     """The subjects are prepared, and in their own spaces. A lone one is only registered."""
     metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
     starts, own = _starts(settings, metrics, white)
-    aligner, poses = atlas_alignment(subjects, settings, workers, report, journal)
+    aligner, poses = atlas_alignment(subjects, settings, job)
 
     guides = _guides(subjects, poses, own, metrics)
-    aligned = workers.map(
+    aligned = job.workers.map(
         lambda i: oriented(transformed_complex(poses[i], subjects[i]), guides, metrics),
         range(len(subjects)),
     )
-    widths = journal.once("widths", lambda: bundle_widths(aligned, settings))
-    reductions = _prototypes(aligned, widths, settings.tolerance, workers, report, journal)
+    widths = job.journal.once("widths", lambda: bundle_widths(aligned, settings))
+    reductions = _prototypes(aligned, widths, settings.tolerance, job)
     for shapes, found in zip(aligned, reductions, strict=False):
         shapes |= {name: reduction.bundle for name, reduction in found.items()}
 
-    report("Starting the template", 0, 1)
+    job.report("Starting the template", 0, 1)
     given = starts | {name: guides[name] for name in own}
-    atlas, edges = journal.once(
-        "first", lambda: first_atlas(aligned, given, widths, aligner, settings, workers)
+    atlas, edges = job.journal.once(
+        "first", lambda: first_atlas(aligned, given, widths, aligner, settings, job.workers)
     )
-    report("Starting the template", 1, 1)
+    job.report("Starting the template", 1, 1)
     if len(subjects) == 1:
-        return register(atlas, subjects, settings, workers, report)
+        return register(atlas, subjects, settings, job)
     freedom = FreeParameters(
         edges, [name for name in widths if starts[name] == "mean"], _free_noises(metrics, settings)
     )
-    fit = estimate(
-        aligned, atlas, freedom, settings, np.array(poses), workers, report, preview, journal
-    )
+    fit = estimate(aligned, atlas, freedom, settings, np.array(poses), job)
     return replace(fit, reductions=reductions)
 
 
 def atlas_alignment(
-    subjects: Sequence[Complex],
-    settings: AtlasSettings,
-    workers: Workers,
-    report: Report,
-    journal: Journal,
+    subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> tuple[Aligner, list[Array]]:
     metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
     _, own = _starts(settings, metrics, white)
-    return journal.once(
-        "alignment", lambda: _align(subjects, settings.align, metrics, white, own, workers, report)
+    return job.journal.once(
+        "alignment", lambda: _align(subjects, settings.align, metrics, white, own, job)
     )
 
 
 def extend_atlas(
-    fit: Fit,
-    allowed: int,
-    subjects: Sequence[Complex],
-    settings: AtlasSettings,
-    workers: Workers,
-    report: Report,
-    preview: Preview | None,
-    journal: Journal,
+    fit: Fit, allowed: int, subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> Fit:
     """Goes on from a fit that was ``allowed`` fewer iterations. The subjects are its own."""
     atlas, poses = fit.atlas, np.linalg.inv(fit.alignments)
@@ -151,18 +128,17 @@ def extend_atlas(
         rest = {name: shape for name, shape in shapes.items() if name not in widths}
         return shapes | oriented(rest, guides, atlas.metrics)
 
-    aligned = workers.map(align, range(len(subjects)))
+    aligned = job.workers.map(align, range(len(subjects)))
     if noises := _free_noises(atlas.metrics, settings):
         # Their priors rest on the first atlas, which a result does not hold.
         given = starts | {name: guides[name] for name in own}
-        first, _ = journal.once(
-            "first", lambda: first_atlas(aligned, given, widths, atlas.aligner, settings, workers)
+        first, _ = job.journal.once(
+            "first",
+            lambda: first_atlas(aligned, given, widths, atlas.aligner, settings, job.workers),
         )
         atlas = replace(atlas, template=first.template, terms=first.terms)
     freedom, start = FreeParameters({}, (), noises), Position.after(fit, allowed)
-    found = estimate(
-        aligned, atlas, freedom, settings, poses, workers, report, preview, journal, start
-    )
+    found = estimate(aligned, atlas, freedom, settings, poses, job, start)
     return replace(found, alignments=fit.alignments)
 
 
@@ -180,24 +156,17 @@ def _free_noises(structures: Collection[str], settings: AtlasSettings) -> list[s
 
 
 def _prototypes(
-    aligned: Sequence[Complex],
-    widths: Mapping[str, Widths],
-    tolerance: float,
-    workers: Workers,
-    report: Report,
-    journal: Journal,
+    aligned: Sequence[Complex], widths: Mapping[str, Widths], tolerance: float, job: Job
 ) -> tuple[dict[str, Reduction], ...]:
     """Kept after each subject, since a large bundle takes a minute."""
     if not widths:
         return ()
-    found = map_reporting(
+    found = job.map(
         lambda shapes: reduced(shapes, widths, tolerance)[1],
         aligned,
         "Choosing prototypes",
-        workers.anywhere,
-        report,
-        journal,
         "prototypes",
+        workers=job.workers.anywhere,
     )
     return tuple(found)
 
@@ -221,13 +190,12 @@ def align_by_grey(
     align: str,
     metrics: Mapping[str, str],
     white: Collection[str],
-    workers: Workers,
-    report: Report,
+    job: Job,
 ) -> tuple[Aligner, list[Array]]:
     """So that a bundle's slide does not turn into a pose."""
     corresponding = [name for name, metric in metrics.items() if metric == "landmark"]
     grey = [{name: own[name] for name in own if name not in white} for own in subjects]
-    return align_group(grey, align, corresponding, workers, report)
+    return align_group(grey, align, corresponding, job)
 
 
 def _align(
@@ -236,10 +204,9 @@ def _align(
     metrics: Mapping[str, str],
     white: Collection[str],
     own_template: Complex,
-    workers: Workers,
-    report: Report,
+    job: Job,
 ) -> tuple[Aligner, list[Array]]:
-    aligner, poses = align_by_grey(subjects, align, metrics, white, workers, report)
+    aligner, poses = align_by_grey(subjects, align, metrics, white, job)
     own_template = aligner.known(own_template)
     if own_template and align != "none":  # the user's mesh stays where it is, and sets the space
         to_mesh = np.linalg.inv(aligner.rigid_pose(own_template))

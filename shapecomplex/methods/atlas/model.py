@@ -25,21 +25,25 @@ from shapecomplex.methods.atlas.atlas import Atlas, Fit, fit_errors
 from shapecomplex.methods.atlas.bayes import Prior
 from shapecomplex.methods.atlas.cost import Term
 from shapecomplex.methods.atlas.defaults import metrics_of, white_of
-from shapecomplex.methods.atlas.estimate import Position
-from shapecomplex.methods.atlas.fit import align_by_grey, atlas_alignment, extend_atlas, fit_atlas
-from shapecomplex.methods.atlas.fit import register as register_subjects
+from shapecomplex.methods.atlas.estimate import Estimates, Position
+from shapecomplex.methods.atlas.fit import (
+    align_by_grey,
+    atlas_alignment,
+    extend_atlas,
+    fit_atlas,
+    register,
+)
 from shapecomplex.methods.atlas.forecast import AtlasForecast
-from shapecomplex.methods.atlas.lbfgs import RecordedStep
+from shapecomplex.methods.atlas.objective import RecordedStep
 from shapecomplex.methods.atlas.population import MODES_SHOWN, Population
 from shapecomplex.methods.atlas.prepare import left_loose, prepared
-from shapecomplex.methods.atlas.rounds import Estimates
 from shapecomplex.methods.atlas.sweep import sweep_atlas
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.plugins.checks import SAME_NUMBER, checksum_of, same_shape, study_notes
 from shapecomplex.plugins.forecast import Forecast
-from shapecomplex.plugins.interface import Finding, Job, Model
-from shapecomplex.progress import map_reporting
+from shapecomplex.plugins.interface import Finding, Model
+from shapecomplex.progress import Job
 from shapecomplex.report.content import Plot, Section
 from shapecomplex.report.view import Motion, View
 from shapecomplex.report.words import DURRLEMAN_2014, GORI_2018
@@ -93,6 +97,10 @@ class AtlasModel(Model):
     modes_in_panel: ClassVar[int] = 50
 
     # The steps in which atlases differ. Subjects are prepared, and in their own spaces.
+    align: ClassVar[Any] = staticmethod(atlas_alignment)  # estimate finds it in the journal
+    estimate: ClassVar[Any] = staticmethod(fit_atlas)
+    extend: ClassVar[Any] = staticmethod(extend_atlas)
+    register: ClassVar[Any] = staticmethod(register)
 
     @classmethod
     def prepared(
@@ -108,30 +116,13 @@ class AtlasModel(Model):
         )
 
     @staticmethod
-    def align(subjects: Sequence[Complex], settings: Any, job: Job) -> tuple[Aligner, list[Array]]:
-        """The first step of ``estimate``, which then finds it in the journal."""
-        return atlas_alignment(subjects, settings, job.workers, job.report, job.journal)
-
-    @staticmethod
-    def estimate(subjects: Sequence[Complex], settings: Any, job: Job) -> Fit:
-        return fit_atlas(subjects, settings, job.workers, job.report, job.preview, job.journal)
-
-    @staticmethod
-    def register(atlas: Atlas, subjects: Sequence[Complex], settings: Any, job: Job) -> Fit:
-        return register_subjects(atlas, subjects, settings, job.workers, job.report, job.journal)
-
-    extend: ClassVar[Callable[..., Fit]] = staticmethod(extend_atlas)
-
-    @staticmethod
     def measured(study: Study, fit: Fit, job: Job) -> tuple[Fit, list[dict[str, float]]]:
         """With each subject's fit errors."""
         subjects = list(study.values())
-        return fit, map_reporting(
+        return fit, job.map(
             lambda row: fit_errors(fit, row, subjects[row]),
             range(len(subjects)),
             "Measuring the fit",
-            job.workers,
-            job.report,
         )
 
     @classmethod
@@ -156,9 +147,7 @@ class AtlasModel(Model):
         metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
         notes = study_notes(study, study.structures) + cls.layout_notes(study, metrics, white)
         if job:
-            aligned = align_by_grey(
-                subjects, settings.align, metrics, white, job.workers, job.report
-            )
+            aligned = align_by_grey(subjects, settings.align, metrics, white, job)
             notes += checks.suspect_notes(study, *aligned, job.workers)
         return notes
 
@@ -172,15 +161,14 @@ class AtlasModel(Model):
         study = cls.prepared(study, settings, job.workers)
         subjects = list(study.values())
         if job.warn:  # before the long work
-            job.warn(checks.suspect_notes(study, *cls.align(subjects, settings, job), job.workers))
+            aligner, poses = cls.align(subjects, settings, job)
+            job.warn(checks.suspect_notes(study, aligner, poses, job.workers))
         model = cls._of(study, settings, cls.estimate(subjects, settings, job), job)
         return replace(model, registered=len(study) == 1)
 
     def extended(self, settings: Any, job: Job) -> Self:
         so_far = self.fit, self.settings.iterations, list(self.study.values())
-        fit = type(self).extend(
-            *so_far, settings, job.workers, job.report, job.preview, job.journal
-        )
+        fit = self.extend(*so_far, settings, job)
         return self._of(self.study, settings, fit, job)
 
     def check_new(self, study: Study, problems: Problems) -> None:

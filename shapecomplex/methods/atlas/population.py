@@ -17,7 +17,8 @@ from shapecomplex.io.names import write_csv
 from shapecomplex.io.store.folder import write_json
 from shapecomplex.methods.atlas.atlas import Atlas, Fit, moved_by
 from shapecomplex.methods.atlas.bayes import gram, products_under
-from shapecomplex.plugins.interface import Job, Momenta, Posture, Structure
+from shapecomplex.plugins.interface import Momenta, Posture, Structure
+from shapecomplex.progress import Job
 from shapecomplex.report.view import Motion
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.diracs import drawn

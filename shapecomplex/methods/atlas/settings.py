@@ -53,104 +53,85 @@ BAYESIAN = Description(
 class AtlasSettings(FitSettings):
     align: str = setting(
         "rigid",
-        Description(
-            "Alignment",
-            "What is removed before shapes are compared. Rigid keeps size as a finding, "
-            "similarity removes it, and affine also removes stretching.",
-            one_of(*ALIGNMENTS),
-            "|".join(ALIGNMENTS),
-        ),
+        "Alignment",
+        "What is removed before shapes are compared. Rigid keeps size as a finding, "
+        "similarity removes it, and affine also removes stretching.",
+        one_of(*ALIGNMENTS),
+        "|".join(ALIGNMENTS),
     )
     deformation_width: float | None = setting(
         None,
-        Description(
-            "Detail of the deformation (kernel width)",
-            "Points closer than this move together. Default: from the structures' size.",
-            positive,
-            "MM",
-            "mm",
-        ),
+        "Detail of the deformation (kernel width)",
+        "Points closer than this move together. Default: from the structures' size.",
+        positive,
+        "MM",
+        "mm",
     )
     metric: str | Mapping[str, str] | None = setting(
         None,
-        Description(
-            "How shapes are compared (metric)",
-            "Landmark needs corresponding points. Weighted-current also compares where "
-            "streamlines end. Default: varifold; landmark for bare points; weighted-current for "
-            "the white matter of a double atlas.",
-            one_of(*METRICS),
-            "|".join(METRICS),
-            by_structure=True,
-        ),
+        "How shapes are compared (metric)",
+        "Landmark needs corresponding points. Weighted-current also compares where "
+        "streamlines end. Default: varifold; landmark for bare points; weighted-current for "
+        "the white matter of a double atlas.",
+        one_of(*METRICS),
+        "|".join(METRICS),
+        by_structure=True,
     )
     metric_width: float | tuple[float, float, float] | Mapping[str, Any] | None = setting(
         None,
-        Description(
-            "Detail of the comparison (metric width)",
-            "Bumps smaller than this are ignored. A weighted current takes three, as in 7,10,5: "
-            "for the path, for the end that fans out more, and for the other end. Default: from "
-            "each structure's size.",
-            metric_width,
-            "MM",
-            "mm",
-            by_structure=True,
-        ),
+        "Detail of the comparison (metric width)",
+        "Bumps smaller than this are ignored. A weighted current takes three, as in 7,10,5: "
+        "for the path, for the end that fans out more, and for the other end. Default: from "
+        "each structure's size.",
+        metric_width,
+        "MM",
+        "mm",
+        by_structure=True,
     )
     noise: float | Mapping[str, float] | None = setting(
         None,
-        Description(
-            "Tolerated misfit (noise)",
-            "Smaller fits closer, with stronger deformations. Default: from each structure's "
-            "size and its spread between subjects.",
-            positive,
-            "SIGMA",
-            "units of the metric",
-            by_structure=True,
-        ),
+        "Tolerated misfit (noise)",
+        "Smaller fits closer, with stronger deformations. Default: from each structure's "
+        "size and its spread between subjects.",
+        positive,
+        "SIGMA",
+        "units of the metric",
+        by_structure=True,
     )
     template: str | Shape | Mapping[str, str | Shape] = setting(
         "mean",
-        Description(
-            "Starting template",
-            "The mean shape, an ellipsoid, or your own mesh.",
-            _template,
-            "mean|ellipsoid|FILE",
-            by_structure=True,
-        ),
+        "Starting template",
+        "The mean shape, an ellipsoid, or your own mesh.",
+        _template,
+        "mean|ellipsoid|FILE",
+        by_structure=True,
     )
     control_points: int | Array | None = setting(
         None,
-        Description(
-            "Control points",
-            "A count, or their starting positions in template space. Default: a lattice around "
-            "the shapes, one deformation width apart.",
-            control_points_from,
-            "N|FILE",
-        ),
+        "Control points",
+        "A count, or their starting positions in template space. Default: a lattice around "
+        "the shapes, one deformation width apart.",
+        control_points_from,
+        "N|FILE",
     )
     kernel: str = setting(
         "gaussian",
-        Description(
-            "Kernel of the deformation",
-            "Cauchy's reaches farther.",
-            one_of(*KERNELS),
-            "|".join(KERNELS),
-        ),
+        "Kernel of the deformation",
+        "Cauchy's reaches farther.",
+        one_of(*KERNELS),
+        "|".join(KERNELS),
     )
     seed: int = setting(
-        0,
-        Description("Seed", "Picks the streamlines of a large bundle's template.", whole(0), "N"),
+        0, "Seed", "Picks the streamlines of a large bundle's template.", whole(0), "N"
     )
-    bayesian: bool = setting(False, BAYESIAN)
+    bayesian: bool = setting(False, *BAYESIAN)
     tolerance: float = setting(
         0.05,
-        Description(
-            "Tolerance of the prototypes",
-            "The share of a weighted current's norm by which a subject's few prototypes may miss "
-            "its bundle.",
-            share,
-            "SHARE",
-        ),
+        "Tolerance of the prototypes",
+        "The share of a weighted current's norm by which a subject's few prototypes may miss "
+        "its bundle.",
+        share,
+        "SHARE",
     )
 
     def is_white(self, structure: str, shape: Shape) -> bool:

@@ -22,16 +22,16 @@ from shapecomplex.methods.atlas.population import Population
 from shapecomplex.methods.atlas.prepare import oriented
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics.distances import distance_to
-from shapecomplex.plugins.interface import Finding, Job, Structure
-from shapecomplex.progress import silent
+from shapecomplex.plugins.interface import Finding, Structure
+from shapecomplex.progress import Job
 from shapecomplex.report.content import DOTTED, Plot, Section, Table, as_text, figure
 from shapecomplex.report.words import number, p_text, percent, title_of
 from shapecomplex.shapes.geometry import transformed_complex
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.stats import LEVEL, is_significant
-from shapecomplex.stats.permutations import smallest_p
 from shapecomplex.stats.question import Question
+from shapecomplex.stats.statistics import smallest_p
 
 _COUNTS = (8, 24, 105)
 _FACTORS = (0.5, 1.5)
@@ -200,7 +200,7 @@ def _refit(
         if len(study) < 2:
             raise InputError("Only one subject has it.")
         subjects = list(study.values())
-        fit = fit_atlas(subjects, variant.settings, workers, silent)
+        fit = fit_atlas(subjects, variant.settings, Job(workers))
     except InputError as error:
         return error
     errors = workers.map(lambda i: fit_errors(fit, i, subjects[i]), range(len(study)))

@@ -15,23 +15,19 @@ class CurrentsSettings(AtlasSettings):
     metric: str | Mapping[str, str] | None = "current"
     metric_width: float | Mapping[str, Any] | None = setting(
         None,
-        Description(
-            "Detail of the comparison (metric width)",
-            "Bumps smaller than this are ignored. Default: from each structure's size.",
-            positive,
-            "MM",
-            "mm",
-            by_structure=True,
-        ),
+        "Detail of the comparison (metric width)",
+        "Bumps smaller than this are ignored. Default: from each structure's size.",
+        positive,
+        "MM",
+        "mm",
+        by_structure=True,
     )
     tolerance: float = setting(
         0.02,
-        Description(
-            "Tolerance of the template",
-            "The share of its norm that the template may lose by having few Diracs.",
-            share,
-            "SHARE",
-        ),
+        "Tolerance of the template",
+        "The share of its norm that the template may lose by having few Diracs.",
+        share,
+        "SHARE",
     )
 
     @classmethod

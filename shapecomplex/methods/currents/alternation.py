@@ -10,23 +10,22 @@ from scipy.linalg import cho_factor, cho_solve
 from shapecomplex.compute.held import Held, Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
-from shapecomplex.deformation.geodesic import Deformation, Parameters
-from shapecomplex.deformation.transport import Diffeomorphism
+from shapecomplex.deformation.geodesic import Deformation, Diffeomorphism, Parameters
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import SubjectCost, Term, path_width
 from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS
-from shapecomplex.methods.atlas.lbfgs import Replay
+from shapecomplex.methods.atlas.estimate import next_round, with_enough_steps
 from shapecomplex.methods.atlas.objective import (
     Objective,
+    Replay,
     State,
     descend,
     momenta_scalings,
     point_stiffness,
 )
-from shapecomplex.methods.atlas.rounds import next_round, with_enough_steps
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics.currents import compress, field_of
-from shapecomplex.progress import Journal, Preview, Report
+from shapecomplex.progress import Job
 from shapecomplex.shapes.diracs import current_of, drawn, summed
 from shapecomplex.shapes.geometry import stacked
 from shapecomplex.shapes.types import Array, Complex, Current, Shape
@@ -116,28 +115,21 @@ class Round:
 
 
 def alternate(
-    at: Round,
-    aligned: Sequence[Complex],
-    alignments: Array,
-    settings: AtlasSettings,
-    workers: Workers,
-    report: Report,
-    preview: Preview | None,
-    journal: Journal,
+    at: Round, aligned: Sequence[Complex], alignments: Array, settings: AtlasSettings, job: Job
 ) -> Fit:
-    done, replay, held = at.steps, Replay(journal), workers.hold(aligned)
+    done, replay, held = at.steps, Replay(job.journal), job.workers.hold(aligned)
     total = done + COARSE_ITERATIONS * len(at.levels) + max(settings.iterations - at.spent, 1)
 
     def advance(_: State) -> None:
         nonlocal done
         done += 1
         if not replay.retracing:  # which is so quick that the time left would be wrong
-            report("Fitting", done, total)
+            job.report("Fitting", done, total)
 
-    report(*(("Resuming", 0, 1) if replay.retracing else ("Fitting", done, total)))
+    job.report(*(("Resuming", 0, 1) if replay.retracing else ("Fitting", done, total)))
     while True:
-        if preview:
-            preview(drawn(at.atlas.template))
+        if job.preview:
+            job.preview(drawn(at.atlas.template))
         if at.levels:
             terms, count = at.levels[0], COARSE_ITERATIONS
         else:  # a new template needs its momenta, even if the limit was lowered meanwhile
@@ -145,7 +137,9 @@ def alternate(
                 at.atlas.terms,
                 next_round(max(settings.iterations - at.spent, 1), _ROUND),
             )
-        state, found = _registered(at.atlas, held, terms, at.state, count, workers, advance, replay)
+        state, found = _registered(
+            at.atlas, held, terms, at.state, count, job.workers, advance, replay
+        )
         at = replace(at, atlas=replace(at.atlas, stages=state.stages), state=state, steps=done)
         if at.levels:
             at = replace(at, levels=at.levels[1:])
@@ -153,11 +147,11 @@ def alternate(
             settled = bool(at.costs) and at.costs[-1] - found[-1] < _SETTLED * at.costs[-1]
             at = replace(at, spent=at.spent + count, costs=(*at.costs, *found))
             if settled or at.spent >= settings.iterations:
-                report("Fitting", total, total)
+                job.report("Fitting", total, total)
                 return Fit(at.atlas, alignments, state.momenta, np.array(at.costs), settled)
-        at = with_next_template(at, held, settings, workers)
-        journal.keep(round=at, trail=())
-        replay = Replay(journal)
+        at = with_next_template(at, held, settings, job.workers)
+        job.journal.keep(round=at, trail=())
+        replay = Replay(job.journal)
 
 
 def with_next_template(

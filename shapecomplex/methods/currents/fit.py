@@ -14,9 +14,9 @@ from shapecomplex.methods.atlas import control_points, defaults
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import Term, as_compared, path_width
 from shapecomplex.methods.atlas.defaults import coarse_levels
+from shapecomplex.methods.atlas.estimate import at_rest
 from shapecomplex.methods.atlas.first_atlas import default_widths
 from shapecomplex.methods.atlas.fit import register
-from shapecomplex.methods.atlas.rounds import at_rest
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.methods.currents.alternation import (
     Round,
@@ -27,7 +27,7 @@ from shapecomplex.methods.currents.alternation import (
 )
 from shapecomplex.methods.currents.prepare import running_like, running_together
 from shapecomplex.metrics.distances import Width
-from shapecomplex.progress import UNKEPT, Journal, Preview, Report
+from shapecomplex.progress import Job
 from shapecomplex.settings import for_structure
 from shapecomplex.shapes.diracs import current_of
 from shapecomplex.shapes.geometry import transformed_complex
@@ -36,76 +36,51 @@ from shapecomplex.shapes.types import Array, Complex
 _FIRST_STEPS = 4
 
 
-def fit_currents(
-    subjects: Sequence[Complex],
-    settings: AtlasSettings,
-    workers: Workers,
-    report: Report,
-    preview: Preview | None = None,
-    journal: Journal = UNKEPT,
-) -> Fit:
+def fit_currents(subjects: Sequence[Complex], settings: AtlasSettings, job: Job) -> Fit:
     """The subjects are prepared, and in their own spaces."""
-    aligner, poses = currents_alignment(subjects, settings, workers, report, journal)
+    aligner, poses = currents_alignment(subjects, settings, job)
     aligned = list(map(transformed_complex, poses, subjects))
-    report("Starting the template", 0, 1)
-    width, widths = journal.once("widths", lambda: default_widths(aligned, settings))
+    job.report("Starting the template", 0, 1)
+    width, widths = job.journal.once("widths", lambda: default_widths(aligned, settings))
     _make_comparable(aligned, widths)
 
     def first_round() -> Round:
-        atlas = _first_atlas(aligned, aligner, width, widths, settings, workers)
-        levels = coarse_levels(aligned, atlas.in_cells.template, atlas.terms, workers)
+        atlas = _first_atlas(aligned, aligner, width, widths, settings, job.workers)
+        levels = coarse_levels(aligned, atlas.in_cells.template, atlas.terms, job.workers)
         return Round(atlas, at_rest(atlas, len(aligned)), tuple(levels))
 
-    at = journal.once("round", first_round)
-    report("Starting the template", 1, 1)
-    return alternate(at, aligned, np.linalg.inv(poses), settings, workers, report, preview, journal)
+    at = job.journal.once("round", first_round)
+    job.report("Starting the template", 1, 1)
+    return alternate(at, aligned, np.linalg.inv(poses), settings, job)
 
 
 def currents_alignment(
-    subjects: Sequence[Complex],
-    settings: AtlasSettings,
-    workers: Workers,
-    report: Report,
-    journal: Journal,
+    subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> tuple[Aligner, list[Array]]:
-    return journal.once(
-        "alignment", lambda: align_group(subjects, settings.align, (), workers, report)
-    )
+    return job.journal.once("alignment", lambda: align_group(subjects, settings.align, (), job))
 
 
 def extend_currents(
-    fit: Fit,
-    allowed: int,
-    subjects: Sequence[Complex],
-    settings: AtlasSettings,
-    workers: Workers,
-    report: Report,
-    preview: Preview | None,
-    journal: Journal,
+    fit: Fit, allowed: int, subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> Fit:
     """Goes on from a fit that was ``allowed`` fewer iterations."""
     atlas = replace(fit.atlas, usual_costs={})  # the longer fit has its own
     aligned = list(map(transformed_complex, np.linalg.inv(fit.alignments), subjects))
-    report("Resuming", 0, 1)
+    job.report("Resuming", 0, 1)
     _make_comparable(aligned, {name: width_of(term) for name, term in atlas.terms.items()})
     state = replace(at_rest(atlas, len(aligned)), momenta=fit.momenta)
     end = Round(atlas, state, spent=allowed, costs=tuple(fit.costs.tolist()), steps=allowed)
-    at = journal.once("round", lambda: with_next_template(end, aligned, settings, workers))
-    return alternate(at, aligned, fit.alignments, settings, workers, report, preview, journal)
+    at = job.journal.once("round", lambda: with_next_template(end, aligned, settings, job.workers))
+    return alternate(at, aligned, fit.alignments, settings, job)
 
 
 def register_currents(
-    atlas: Atlas,
-    subjects: Sequence[Complex],
-    settings: AtlasSettings,
-    workers: Workers,
-    report: Report,
-    journal: Journal = UNKEPT,
+    atlas: Atlas, subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> Fit:
     def turn(shapes: Complex) -> Complex:
         return running_with(shapes, atlas.template, atlas.terms)
 
-    found = register(atlas.in_cells, subjects, settings, workers, report, journal, turn=turn)
+    found = register(atlas.in_cells, subjects, settings, job, turn=turn)
     return replace(found, atlas=atlas)
 
 

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from shapecomplex.alignment.groupwise import Aligner
 from shapecomplex.analyses.compare.shape_finding import Contrast, Difference, ShapeTest
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
@@ -31,14 +30,15 @@ from shapecomplex.methods.currents.prepare import prepared_currents
 from shapecomplex.methods.currents.residuals import GroupTemplates, Outlier, own_field
 from shapecomplex.metrics.currents import squared_norm, strongest
 from shapecomplex.plugins.forecast import Forecast
-from shapecomplex.plugins.interface import Finding, Job, Structure
+from shapecomplex.plugins.interface import Finding, Structure
+from shapecomplex.progress import Job
 from shapecomplex.report.content import STANDS_OUT, Plot, Section, Table
 from shapecomplex.report.view import Motion, View, effect
 from shapecomplex.report.words import joined, number
 from shapecomplex.shapes.diracs import current_of, summed
 from shapecomplex.shapes.geometry import unit
 from shapecomplex.shapes.study import Study, changed_study
-from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.shapes.types import Array
 
 _ARROWS, _ENOUGH = 12, 0.4  # per structure; fewer if they miss no more than this share of the norm
 _OUTLIERS_LISTED, _OUTLIERS_SHOWN = 8, 3
@@ -88,7 +88,8 @@ class CurrentsModel(AtlasModel):
     )
     glyphs = True
     population = CurrentsPopulation
-    extend = staticmethod(extend_currents)
+    align, estimate = staticmethod(currents_alignment), staticmethod(fit_currents)
+    extend, register = staticmethod(extend_currents), staticmethod(register_currents)
 
     @classmethod
     def forecast(cls, study: Study, settings: Any) -> Forecast:
@@ -99,18 +100,6 @@ class CurrentsModel(AtlasModel):
         cls, study: Study, settings: Any, workers: Workers, like: Self | None = None
     ) -> Study:
         return changed_study(study, workers.map(prepared_currents, study.values()))
-
-    @staticmethod
-    def align(subjects: Sequence[Complex], settings: Any, job: Job) -> tuple[Aligner, list[Array]]:
-        return currents_alignment(subjects, settings, job.workers, job.report, job.journal)
-
-    @staticmethod
-    def estimate(subjects: Sequence[Complex], settings: Any, job: Job) -> Fit:
-        return fit_currents(subjects, settings, job.workers, job.report, job.preview, job.journal)
-
-    @staticmethod
-    def register(atlas: Atlas, subjects: Sequence[Complex], settings: Any, job: Job) -> Fit:
-        return register_currents(atlas, subjects, settings, job.workers, job.report, job.journal)
 
     @staticmethod
     def measured(study: Study, fit: Fit, job: Job) -> tuple[Fit, list[dict[str, float]]]:

@@ -1,6 +1,6 @@
 """Minimises a project's cost. Nothing is aligned, smoothed, remeshed, reweighted or centred."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -11,29 +11,147 @@ import numpy as np
 from shapecomplex.compute.held import Held, Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
+from shapecomplex.deformation.geodesic import Cascade, Deformation, Stage
 from shapecomplex.errors import InputError
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
-from shapecomplex.methods.atlas.bayes import Covariance
+from shapecomplex.methods.atlas.bayes import Covariance, Penalty
 from shapecomplex.methods.atlas.cost import SubjectCost
-from shapecomplex.methods.atlas.lbfgs import Replay
-from shapecomplex.methods.atlas.objective import Objective, State, momenta_scalings, point_stiffness
-from shapecomplex.methods.deformetrica.objective import (
-    CostAsGiven,
-    FreeShift,
-    PlainObjective,
-    SmoothShift,
-    descend_to,
-    residuals,
+from shapecomplex.methods.atlas.objective import (
+    Objective,
+    Replay,
+    Scaling,
+    State,
+    TemplateShift,
+    minimised,
+    momenta_scalings,
+    point_stiffness,
 )
 from shapecomplex.methods.deformetrica.settings import ProjectSettings
-from shapecomplex.methods.deformetrica.start import Posterior, Start, variances_of, with_variances
-from shapecomplex.progress import UNKEPT, Journal, Report, map_reporting, side_by_side
-from shapecomplex.shapes.geometry import stacked, unstacked
+from shapecomplex.methods.deformetrica.start import (
+    CostAsGiven,
+    Posterior,
+    Start,
+    residuals,
+    variances_of,
+    with_variances,
+)
+from shapecomplex.progress import Job, side_by_side
+from shapecomplex.shapes.geometry import farthest_points, rows_of, stacked, unstacked
 from shapecomplex.shapes.types import Array, Complex
 
+_MOST_CENTRES = 2000
+_SPACING = 0.5  # in widths; Gaussians this close span all that a smoothed gradient can hold
 _IN_PLANE = 1e-4  # of the deformation's width
 _WARM_UPS = (5, 5, 5)  # iterations
 _SHORT_ROUND = 10  # iterations between updates of the noise, and before control points move
+
+
+class SmoothShift(TemplateShift):
+    """By a sum of Gaussians, as a Sobolev gradient moves it. One Euler step is such a sum."""
+
+    def __init__(self, points: Array, width: float, weights: Array) -> None:
+        deformation = Deformation(width, steps=1, scheme="euler")
+        self.rows, self._weight = slice(None), 1.0
+        self._stage, self._points = Stage(deformation), points
+        self.control_points = farthest_points(points, _MOST_CENTRES, _SPACING * width)
+        self.scaling = Scaling(deformation, self.control_points, points, weights, False)
+
+    def pull_back(self, cascade: Cascade, by_points: Array) -> tuple[float, Array]:
+        return 0.0, self.scaling.gradient(cascade.pull_back(by_points)[1][0].momenta)
+
+
+class FreeShift(TemplateShift):
+    """Each point of the files on its own. ``control_points`` only tells how many there are."""
+
+    def __init__(self, template: Complex, file_points: Mapping[str, Array]) -> None:
+        self.rows, self._points = slice(None), stacked(template)
+        self._owners, count = np.empty(len(self._points), int), 0
+        for name, rows in rows_of(template).items():
+            self._owners[rows] = count + file_points[name]
+            count += file_points[name].max() + 1
+        self.control_points = np.zeros((count, 3))
+
+    def cascade(self, z: Array) -> Cascade:
+        return Cascade([], [], self._points + z[self._owners])
+
+    def pull_back(self, cascade: Cascade, by_points: Array) -> tuple[float, Array]:
+        gradient = np.zeros_like(self.control_points)
+        np.add.at(gradient, self._owners, by_points)
+        return 0.0, gradient
+
+
+class PlainObjective(Objective):
+    """In the momenta and positions themselves, so that the descent takes Deformetrica's path.
+
+    The path decides the result: projects seldom run until they settle, and where the template's
+    points are each free, the cost goes on falling as the template crumples.
+    """
+
+    def __init__(
+        self,
+        subjects: Holdable[SubjectCost],
+        start: State,
+        workers: Workers,
+        heads: Sequence[TemplateShift],
+        penalties: Mapping[str, Penalty],
+        move_control_points: bool,
+    ) -> None:
+        super().__init__(
+            subjects,
+            start,
+            {name: _Unscaled(len(own)) for name, own in start.control_points.items()},
+            workers,
+            heads=heads,
+            penalties=penalties,
+            move_control_points=move_control_points,
+        )
+        self._strides = {name: np.ones_like(own) for name, own in self._strides.items()}
+
+
+class _Unscaled(Scaling):
+    def __init__(self, count: int) -> None:
+        self.diagonal = np.ones(count)
+
+    def momenta(self, z: Array) -> Array:
+        return z
+
+    def gradient(self, by_momenta: Array) -> Array:
+        return by_momenta
+
+
+def descend_to(
+    objective: Objective,
+    iterations: int,
+    tolerance: float,
+    advance: Callable[[], None] = lambda: None,
+    replay: Replay | None = None,
+) -> tuple[State, list[float], bool]:
+    """Until an iteration gains less than the share ``tolerance`` of the cost.
+
+    Returns the state, the cost after each iteration, and whether it settled.
+    """
+    costs: list[float] = []
+
+    def is_still() -> bool:
+        return len(costs) > 1 and costs[-2] - costs[-1] <= tolerance * costs[-2]
+
+    def stops_at(cost: float) -> bool:
+        costs.append(cost)
+        advance()
+        return is_still()
+
+    step = 1.0 if isinstance(objective, PlainObjective) else None
+    found, first = minimised(
+        replay.along(objective) if replay else objective,
+        objective.size,
+        iterations,
+        stops_at,
+        memory=10,
+        trials=20,
+        first_step=step,
+    )
+    settled = not costs or is_still() or len(costs) < iterations
+    return objective.state(found), costs or [first], settled
 
 
 class Estimate(NamedTuple):
@@ -46,23 +164,18 @@ class Estimate(NamedTuple):
 
 
 def fit_project(
-    given: Sequence[Complex],
-    start: Start,
-    settings: ProjectSettings,
-    workers: Workers,
-    report: Report,
-    journal: Journal = UNKEPT,
+    given: Sequence[Complex], start: Start, settings: ProjectSettings, job: Job
 ) -> Estimate:
-    (atlas, momenta, posterior), subjects = start, workers.hold(given)
+    (atlas, momenta, posterior), subjects = start, job.workers.hold(given)
     total = settings.iterations or settings.max_iterations
-    if kept := journal.get("project"):
+    if kept := job.journal.get("project"):
         atlas, momenta, costs, settled = kept
     else:
-        report("Fitting", 0, total)
+        job.report("Fitting", 0, total)
         if posterior and not momenta.any():
-            atlas, momenta, _ = _off_rest(subjects, start, settings, workers)
+            atlas, momenta, _ = _off_rest(subjects, start, settings, job.workers)
         costs, settled = (), False
-        journal.keep(project=(atlas, momenta, costs, settled))
+        job.journal.keep(project=(atlas, momenta, costs, settled))
     # A control point without momentum has no gradient, and no scale.
     waits = not (costs or settings.freeze_control_points or momenta.any() or _is_plain(settings))
     done = count(len(costs) + 1)
@@ -70,13 +183,13 @@ def fit_project(
     def advance() -> None:
         step = next(done)
         if not replay.retracing:  # which is so quick that the time left would be wrong
-            report("Fitting", step, total)
+            job.report("Fitting", step, total)
 
     while len(costs) < total and not settled:
         most = min(total - len(costs), _SHORT_ROUND if posterior or waits else total)
-        replay = Replay(journal)
+        replay = Replay(job.journal)
         state, found, settled = descend_to(
-            _objective(subjects, Start(atlas, momenta, posterior), settings, workers),
+            _objective(subjects, Start(atlas, momenta, posterior), settings, job.workers),
             most,
             settings.convergence_tolerance,
             advance,
@@ -86,15 +199,17 @@ def fit_project(
         atlas = replace(atlas, template=template, control_points=state.control_points)
         if posterior:
             found = [cost + posterior.cost_of_noise(variances_of(atlas)) for cost in found]
-            squared = residuals(atlas, momenta, subjects, workers).sum(axis=0)
+            squared = residuals(atlas, momenta, subjects, job.workers).sum(axis=0)
             atlas = with_variances(atlas, posterior.variances(squared))
             gain = costs[-1] - found[-1] if costs else np.inf
             settled &= bool(gain <= len(found) * settings.convergence_tolerance * found[-1])
         settled, waits = settled and not waits, False
         costs = (*costs, *found)
-        journal.keep(project=(atlas, momenta, costs, settled), trail=())
-    report("Fitting", total, total)
-    return assessed(subjects, Start(atlas, momenta, posterior), settings, workers, costs, settled)
+        job.journal.keep(project=(atlas, momenta, costs, settled), trail=())
+    job.report("Fitting", total, total)
+    return assessed(
+        subjects, Start(atlas, momenta, posterior), settings, job.workers, costs, settled
+    )
 
 
 def _off_rest(
@@ -144,12 +259,7 @@ def assessed(
 
 
 def register_to_project(
-    atlas: Atlas,
-    subjects: Sequence[Complex],
-    settings: ProjectSettings,
-    workers: Workers,
-    report: Report,
-    journal: Journal = UNKEPT,
+    atlas: Atlas, subjects: Sequence[Complex], settings: ProjectSettings, job: Job
 ) -> Fit:
     """Each on its own, and as given, like the project's own subjects."""
     if settings.dimension == 2:
@@ -171,7 +281,7 @@ def register_to_project(
         )
         return descend_to(objective, iterations, settings.convergence_tolerance)
 
-    fits = map_reporting(fit_one, subjects, "Registering", workers.anywhere, report, journal)
+    fits = job.map(fit_one, subjects, "Registering", "registered", workers=job.workers.anywhere)
     states, histories, settled = zip(*fits, strict=True)
     costs = side_by_side(histories).sum(axis=0)
     momenta = np.concatenate([state.momenta[GLOBAL] for state in states])

@@ -20,12 +20,12 @@ from shapecomplex.methods.atlas.model import AtlasModel
 from shapecomplex.methods.atlas.report import convergence_plot
 from shapecomplex.methods.deformetrica.fit import Estimate, fit_project, register_to_project
 from shapecomplex.methods.deformetrica.inputs import Inputs, covariates_in, read_inputs
-from shapecomplex.methods.deformetrica.opening import opened
 from shapecomplex.methods.deformetrica.output import (
     MOST_COVARIANCE_ROWS,
     Finished,
     check_free,
     earlier_output,
+    opened,
     read_finished,
     write_output,
 )
@@ -35,8 +35,7 @@ from shapecomplex.methods.deformetrica.start import start_of, variances_of
 from shapecomplex.metrics.distances import distance_to
 from shapecomplex.metrics.orientation import pieces_of, pieces_reversed
 from shapecomplex.plugins.checks import study_notes
-from shapecomplex.plugins.interface import Job
-from shapecomplex.progress import Report
+from shapecomplex.progress import Job, Report
 from shapecomplex.report.content import Plot, Section
 from shapecomplex.report.words import counted, joined, millimetres
 from shapecomplex.settings import FitSettings
@@ -65,6 +64,7 @@ class ProjectModel(AtlasModel):
     outcome: Estimate | None = None
 
     extends = False
+    register = staticmethod(register_to_project)
 
     @classmethod
     def read(
@@ -114,11 +114,7 @@ class ProjectModel(AtlasModel):
     @staticmethod
     def estimate(subjects: Sequence[Complex], settings: Any, job: Job) -> Fit:
         start = start_of(subjects, settings, job.workers)
-        return fit_project(subjects, start, settings, job.workers, job.report).fit
-
-    @staticmethod
-    def register(atlas: Atlas, subjects: Sequence[Complex], settings: Any, job: Job) -> Fit:
-        return register_to_project(atlas, subjects, settings, job.workers, job.report, job.journal)
+        return fit_project(subjects, start, settings, job).fit
 
     @classmethod
     def fitted_to(cls, study: Study, settings: Any, job: Job) -> Self:
@@ -132,7 +128,7 @@ class ProjectModel(AtlasModel):
         else:
             if job.warn:
                 job.warn(doubts)
-            outcome = fit_project(subjects, start, settings, workers, job.report, job.journal)
+            outcome = fit_project(subjects, start, settings, job)
             more = _run_notes(files.inputs, outcome.fit)
         fit, each = cls.measured(study, outcome.fit, job)
         errors = dict(zip(study, each, strict=True))

@@ -1,4 +1,4 @@
-"""Where a project starts, with the defaults that Deformetrica takes from the shapes.
+"""A project's cost and where it starts, with the defaults that Deformetrica takes from the shapes.
 
 For N subjects, Γ = (Σ ααᵀ + w K⁻¹) / (N + w), where w = N/1000 and K is the kernel of the control
 points as they start. A structure's variance is σ² = (Σ d² + ν s²) / (NΛ + ν), and σ is √2 noise.
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapecomplex.alignment.groupwise import align_group
+from shapecomplex.compute.held import Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Deformation, Parameters, Stage
@@ -19,15 +20,51 @@ from shapecomplex.errors import InputError
 from shapecomplex.methods.atlas.atlas import Atlas
 from shapecomplex.methods.atlas.bayes import Covariance, Prior, gram
 from shapecomplex.methods.atlas.control_points import MOST
-from shapecomplex.methods.atlas.cost import Term
-from shapecomplex.methods.deformetrica.objective import residuals
+from shapecomplex.methods.atlas.cost import SubjectCost, Term
 from shapecomplex.methods.deformetrica.settings import NOISE_STD, ProjectSettings
-from shapecomplex.progress import silent
+from shapecomplex.metrics.distances import Distance, distance_to, exact_distance
+from shapecomplex.progress import Job
 from shapecomplex.settings import for_structure
+from shapecomplex.shapes.geometry import rows_of
 from shapecomplex.shapes.types import Array, Complex
 
 _WEIGHT = 0.001  # per subject
 _NOISE_SHARE = 0.01  # of the first d², for a variance that the project does not give
+
+
+class CostAsGiven(SubjectCost):
+    def __init__(
+        self, subject: Complex, template: Complex, terms: Mapping[str, Term], dimension: int
+    ) -> None:
+        rows, self._parts = rows_of(template), []
+        for name, term in terms.items():
+            if name in subject:
+                distance = distance_to(subject[name], template[name], term.metric, term.width)
+                distance = _in_plane(distance) if dimension == 2 else distance
+                self._parts.append((name, rows[name], distance, 1 / (2 * term.noise**2)))
+
+
+def _in_plane(distance: Distance) -> Distance:
+    """A curve could gain length by leaving its plane, and rounding would start it off."""
+
+    def flat(points: Array) -> tuple[float, Array]:
+        value, gradient = distance(points)
+        return value, gradient * np.array([1, 1, 0])
+
+    return flat
+
+
+def residuals(atlas: Atlas, momenta: Array, subjects: Holdable[Complex], workers: Workers) -> Array:
+    """d² as (subjects, structures)."""
+
+    def of(subject: Complex, own: Array) -> list[float]:
+        shapes = atlas.deformed({GLOBAL: own})
+        return [
+            exact_distance(shapes[name], subject[name], term.metric, term.width)
+            for name, term in atlas.terms.items()
+        ]
+
+    return np.array(workers.hold(subjects).map(of, momenta))
 
 
 @dataclass(frozen=True)
@@ -191,5 +228,5 @@ def _first_atlas(subjects: Sequence[Complex], settings: ProjectSettings, workers
         terms,
         {GLOBAL: Stage(deformation)},
         {GLOBAL: settings.control_points},
-        align_group(subjects, "none", corresponding, workers, silent)[0],
+        align_group(subjects, "none", corresponding, Job(workers))[0],
     )

@@ -10,7 +10,6 @@ from shapecomplex.methods.atlas.settings import BAYESIAN, AtlasSettings, control
 from shapecomplex.plugins.registry import MOMENTA, Demo, Method
 from shapecomplex.settings import (
     YES_OR_NO,
-    Description,
     for_structure,
     one_of,
     positive,
@@ -26,45 +25,37 @@ def _matter(value: Any) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class DoubleSettings(AtlasSettings):
-    bayesian: bool = setting(True, BAYESIAN)
+    bayesian: bool = setting(True, *BAYESIAN)
     matter: str | Mapping[str, str] | None = setting(
         None,
-        Description(
-            "White or grey matter",
-            "White matter slides over the grey. Default: white for bundles, grey for the rest.",
-            _matter,
-            "white|grey",
-            by_structure=True,
-        ),
+        "White or grey matter",
+        "White matter slides over the grey. Default: white for bundles, grey for the rest.",
+        _matter,
+        "white|grey",
+        by_structure=True,
     )
     per_bundle: bool = setting(
         False,
-        Description(
-            "One white deformation per bundle",
-            "Lets bundles that cross or touch slide independently.",
-            yes_or_no,
-            YES_OR_NO,
-        ),
+        "One white deformation per bundle",
+        "Lets bundles that cross or touch slide independently.",
+        yes_or_no,
+        YES_OR_NO,
     )
     white_width: float | None = setting(
         None,
-        Description(
-            "Detail of the white deformation (kernel width)",
-            "Streamlines closer than this slide together. Default: the deformation width.",
-            positive,
-            "MM",
-            "mm",
-        ),
+        "Detail of the white deformation (kernel width)",
+        "Streamlines closer than this slide together. Default: the deformation width.",
+        positive,
+        "MM",
+        "mm",
     )
     white_control_points: int | Array | None = setting(
         None,
-        Description(
-            "Control points of each white deformation",
-            "A count, or their starting positions in template space. Default: a lattice around "
-            "the bundles, one white width apart.",
-            control_points_from,
-            "N|FILE",
-        ),
+        "Control points of each white deformation",
+        "A count, or their starting positions in template space. Default: a lattice around "
+        "the bundles, one white width apart.",
+        control_points_from,
+        "N|FILE",
     )
 
     def is_white(self, structure: str, shape: Shape) -> bool:

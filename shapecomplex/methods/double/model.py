@@ -1,4 +1,4 @@
-"""A fitted double atlas, and what it asks of a study."""
+"""A fitted double atlas, what it asks of a study, and its two sliders."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from shapecomplex.deformation import GLOBAL
+from shapecomplex.deformation import GLOBAL, WHITE
+from shapecomplex.deformation.geodesic import Parameters
 from shapecomplex.errors import InputError, Note, Problems, listed
-from shapecomplex.methods.atlas.atlas import Fit
+from shapecomplex.methods.atlas.atlas import Atlas, Fit, rows_among
 from shapecomplex.methods.atlas.defaults import white_of
 from shapecomplex.methods.atlas.model import AtlasModel
-from shapecomplex.methods.atlas.population import Population
+from shapecomplex.methods.atlas.population import Population, title_of_deformation
 from shapecomplex.methods.double.population import (
     Connectivity,
     Densities,
@@ -21,18 +22,95 @@ from shapecomplex.methods.double.population import (
     densities_on,
     single_deformations,
 )
-from shapecomplex.methods.double.sliders import two_sliders
 from shapecomplex.plugins.checks import has_voxels
-from shapecomplex.plugins.interface import Finding, Job
+from shapecomplex.plugins.interface import Finding
+from shapecomplex.progress import Job
 from shapecomplex.report.content import Section
-from shapecomplex.report.view import View
-from shapecomplex.report.words import GORI_2018, joined, millimetres
+from shapecomplex.report.fields import FieldFit
+from shapecomplex.report.view import Motion, View, camera_from
+from shapecomplex.report.words import DENSITY_UNIT, GORI_2018, capital, joined, millimetres, titled
+from shapecomplex.shapes.geometry import principal_axes, radius, stacked
 from shapecomplex.shapes.streamlines import ends
 from shapecomplex.shapes.study import Study, place_of
-from shapecomplex.shapes.types import Bundle, Complex, Shape
+from shapecomplex.shapes.types import Array, Bundle, Complex, Shape
 
 _TOUCHING, _FAR = 5, 15  # mm, from a bundle's ends to grey matter
 _MOST_ENDS = 2000
+
+
+def two_sliders(
+    atlas: Atlas, motions: Sequence[Motion], colourings: Sequence[Sequence[dict[str, Any]]]
+) -> dict[str, Any]:
+    """The entries of the exhibit. All white deformations share the first slider."""
+    white = [own for own in motions if own.deformation != GLOBAL]
+    deformation, rows = atlas.stages[GLOBAL].deformation, rows_among(atlas.template, atlas.white)
+    places = [stacked(atlas.template)[rows]]
+    for motion in white:
+        halfway = (motion.frames[1:] + motion.frames[:-1]) / 2
+        places.append(np.concatenate([*motion.frames, *halfway]))
+    fit = FieldFit(places, deformation.width)
+
+    def fields(motion: Motion) -> Any:
+        assert motion.momenta is not None
+        momenta = np.linspace(motion.momenta[0], motion.momenta[1], len(motion.frames), dtype=float)
+        shots = (Parameters(atlas.control_points[GLOBAL], own) for own in momenta)
+        moves = (deformation.apply(fit.samples, own) - fit.samples for own in shots)
+        return np.array([fit.coefficients(own) for own in moves])
+
+    tested = {own.maps: own.deformation for own in motions}
+    return {
+        "motions": {
+            WHITE: [_entry(own) for own in white],
+            GLOBAL: [
+                _entry(own) | {"fields": fields(own)}
+                for own in motions
+                if own.deformation == GLOBAL
+            ],
+        },
+        "colourings": [
+            [_labelled(own, tested[index]) for own in maps] for index, maps in enumerate(colourings)
+        ],
+        "camera": _camera(atlas, fit.samples),
+        "sliding": {
+            "structures": atlas.white,
+            "rows": rows,
+            "centres": fit.centres,
+            "width": fit.width,
+        },
+    }
+
+
+def _camera(atlas: Atlas, reach: Array) -> dict[str, list[float]]:
+    """Broadside on to where the bundles slide, and from under the cortex, which would hide them."""
+    side = principal_axes(np.cov(reach.T))[:, 2]
+    widest = max((s for n, s in atlas.template.items() if n not in atlas.white), key=radius)
+    white = stacked({name: atlas.template[name] for name in atlas.white})
+    outward = widest.points.mean(axis=0) - white.mean(axis=0)
+    outward -= side * (side @ outward)
+    eye = side * np.sign(side[np.abs(side).argmax()])
+    eye = eye - 0.6 * outward / max(float(np.linalg.norm(outward)), 1e-6)
+    return camera_from(eye)
+
+
+def _entry(motion: Motion) -> dict[str, Any]:
+    """Its slider's label tells the aspect already, but not the bundle."""
+    title = motion.title.removeprefix(f"{capital(title_of_deformation(motion.deformation))}: ")
+    bundle = motion.deformation.partition(":")[2]
+    return vars(motion) | {
+        "title": title[0].upper() + title[1:] + f", of {bundle}" * bool(bundle),
+        "shadings": [_labelled(own, motion.deformation) for own in motion.shadings],
+    }
+
+
+def _labelled(colouring: dict[str, Any], deformation: str) -> dict[str, Any]:
+    """One menu has the colourings of both sliders, and each test leaves some structures out."""
+    title, grey = colouring["title"], colouring["grey"]
+    if not colouring["unit"].startswith(DENSITY_UNIT):
+        title = titled(title_of_deformation(deformation), title)
+    return colouring | {
+        "title": title,
+        "grey": "not significant or untested" if grey == "not significant" else grey,
+    }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -19,7 +19,8 @@ from shapecomplex.methods.atlas.fit import register
 from shapecomplex.methods.atlas.population import Population
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics.end_density import EndDensity
-from shapecomplex.plugins.interface import Job, Posture, Structure
+from shapecomplex.plugins.interface import Posture, Structure
+from shapecomplex.progress import Job
 from shapecomplex.report.view import Colouring, Motion, effect
 from shapecomplex.report.words import DENSITY_UNIT, titled
 from shapecomplex.shapes.geometry import transformed_complex
@@ -197,7 +198,5 @@ def single_deformations(
         )
         own = [{name: shapes[name] for name in names if name in shapes} for shapes in aligned]
         stage_name = f"Fitting a single deformation of {'the ' * (title == 'bundles')}{title}"
-        found[title] = register(
-            single, own, settings, job.workers, job.report, job.journal, stage_name
-        )
+        found[title] = register(single, own, settings, job, stage_name)
     return found

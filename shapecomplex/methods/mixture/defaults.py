@@ -6,8 +6,8 @@ from statistics import median_high
 import numpy as np
 from scipy.spatial import KDTree
 
+from shapecomplex.methods.mixture.em import Limits
 from shapecomplex.methods.mixture.expectation import MOST_KAPPA
-from shapecomplex.methods.mixture.maximisation import Limits
 from shapecomplex.methods.mixture.mixture import Voxels
 from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.settings import for_structure

@@ -9,14 +9,12 @@ from scipy.linalg import solve_triangular
 
 from shapecomplex.compute.workers import Workers
 from shapecomplex.methods.mixture import defaults
-from shapecomplex.methods.mixture.em import Descent, Em, State
-from shapecomplex.methods.mixture.levels import Levels, calm_of, counts_of, thinned
-from shapecomplex.methods.mixture.maximisation import Limits
+from shapecomplex.methods.mixture.em import Descent, Em, Limits, State
+from shapecomplex.methods.mixture.levels import Levels, calm_of, counts_of, first_poses, thinned
 from shapecomplex.methods.mixture.mixture import Field, Mixture, MixtureFit, Regions, Voxels
 from shapecomplex.methods.mixture.read_out import readings_of
 from shapecomplex.methods.mixture.settings import MixtureSettings
-from shapecomplex.methods.mixture.start import first_poses
-from shapecomplex.progress import UNKEPT, Journal, Preview, Report, map_reporting, side_by_side
+from shapecomplex.progress import Job, side_by_side
 from shapecomplex.shapes.geometry import farthest_points
 from shapecomplex.shapes.types import Array
 
@@ -28,69 +26,57 @@ class Outcome(NamedTuple):
     doubtful: list[int]  # the subjects that another pose fits about as well
 
 
-def fit_mixture(
-    subjects: Sequence[Voxels],
-    settings: MixtureSettings,
-    workers: Workers,
-    report: Report,
-    preview: Preview | None = None,
-    journal: Journal = UNKEPT,
-) -> Outcome:
+def fit_mixture(subjects: Sequence[Voxels], settings: MixtureSettings, job: Job) -> Outcome:
     counts, spacing = defaults.component_counts(subjects, settings), defaults.spacing_of(subjects)
     limits = defaults.limits_of(subjects, settings)
-    levels = Levels(subjects, settings, limits, workers, report, preview, journal)
-    start = journal.once("poses", lambda: levels.first_poses(counts))
+    levels = Levels(subjects, settings, limits, job)
+    start = job.journal.once("poses", lambda: levels.first_poses(counts))
     still = State.at({}, balanced(start.poses))
     rigid, aligned = levels.descend(
-        "Aligning", counts, still, Em(subjects, workers, levels.limits, settings.align)
+        "Aligning", counts, still, Em(subjects, job.workers, levels.limits, settings.align)
     )
     mixture, last, costs = Mixture(rigid, (), None, 0.0, spacing, start.upright), aligned, []
     if settings.nonrigid:
         width = defaults.deformation_width(subjects, settings, spacing)
-        field = journal.once("field", lambda: Field(_anchors(aligned.state.regions, width), width))
+        field = job.journal.once(
+            "field", lambda: Field(_anchors(aligned.state.regions, width), width)
+        )
         flexibility = settings.flexibility or width / 20
         nonrigid, last = levels.descend(
             "Deforming",
             counts,
             replace(aligned.state, coefficients=np.zeros((len(subjects), len(field.anchors), 3))),
-            Em(subjects, workers, levels.limits, field=field, flexibility=flexibility),
+            Em(subjects, job.workers, levels.limits, field=field, flexibility=flexibility),
         )
         mixture = replace(mixture, nonrigid_levels=nonrigid, field=field, flexibility=flexibility)
         costs = last.costs
     last = last._replace(costs=[*aligned.costs, *costs])
-    fit = finished(mixture, last, len(aligned.costs), subjects, settings, workers, report)
+    fit = finished(mixture, last, len(aligned.costs), subjects, settings, job)
     return Outcome(fit, list(start.doubtful))
 
 
 def extend_mixture(
-    fit: MixtureFit,
-    allowed: int,
-    subjects: Sequence[Voxels],
-    settings: MixtureSettings,
-    workers: Workers,
-    report: Report,
-    preview: Preview | None,
-    journal: Journal,
+    fit: MixtureFit, allowed: int, subjects: Sequence[Voxels], settings: MixtureSettings, job: Job
 ) -> Outcome:
     """Goes on with the last level of a fit that was ``allowed`` fewer iterations."""
     mixture = fit.mixture
     limits = _allowing(mixture.regions, defaults.limits_of(subjects, settings))
-    levels = Levels(subjects, settings, limits, workers, report, preview, journal)
+    levels = Levels(subjects, settings, limits, job)
     state = State(mixture.regions, np.linalg.inv(fit.alignments), fit.turns, fit.weights)
     more = settings.iterations - allowed
     if field := mixture.field:
         coefficients = np.array([solve_triangular(field.whitening, own) for own in fit.weights])
-        em = Em(subjects, workers, limits, field=field, flexibility=mixture.flexibility)
+        em = Em(subjects, job.workers, limits, field=field, flexibility=mixture.flexibility)
         state, before = replace(state, coefficients=coefficients), mixture.nonrigid_levels
         last = levels.extend("Deforming", before, state, em, more)
         mixture = replace(mixture, nonrigid_levels=(*before[:-1], last.state.regions))
     else:
-        em, before = Em(subjects, workers, limits, settings.align), mixture.rigid_levels
+        em, before = Em(subjects, job.workers, limits, settings.align), mixture.rigid_levels
         last = levels.extend("Aligning", before, state, em, more)
         mixture = replace(mixture, rigid_levels=(*before[:-1], last.state.regions))
     last = last._replace(costs=[*fit.costs.tolist(), *last.costs])
     rigid = fit.rigid_iterations if field else len(last.costs)
-    return Outcome(finished(mixture, last, rigid, subjects, settings, workers, report), [])
+    return Outcome(finished(mixture, last, rigid, subjects, settings, job), [])
 
 
 def _allowing(regions: Regions, limits: Limits) -> Limits:
@@ -108,8 +94,7 @@ def finished(
     rigid_iterations: int,
     subjects: Sequence[Voxels],
     settings: MixtureSettings,
-    workers: Workers,
-    report: Report,
+    job: Job,
 ) -> MixtureFit:
     state, costs, settled = descent
     weights = mixture.field.whitening @ state.coefficients if mixture.field else state.coefficients
@@ -123,9 +108,9 @@ def finished(
         rigid_iterations,
         settled,
     )
-    report("Reading out", 0, 1)
-    readings = readings_of(fit, subjects, settings.read_out, workers)
-    report("Reading out", 1, 1)
+    job.report("Reading out", 0, 1)
+    readings = readings_of(fit, subjects, settings.read_out, job.workers)
+    job.report("Reading out", 1, 1)
     return replace(fit, readings=readings)
 
 
@@ -142,12 +127,7 @@ def balanced(poses: Array) -> Array:
 
 
 def register(
-    mixture: Mixture,
-    subjects: Sequence[Voxels],
-    settings: MixtureSettings,
-    workers: Workers,
-    report: Report,
-    journal: Journal = UNKEPT,
+    mixture: Mixture, subjects: Sequence[Voxels], settings: MixtureSettings, job: Job
 ) -> Outcome:
     """Each subject on its own, so that none depends on who comes with it."""
     poses = np.tile(np.eye(4), (len(subjects), 1, 1))
@@ -155,7 +135,7 @@ def register(
     if settings.align != "none":
         coarse = mixture.rigid_levels[0]
         few = [thinned(own, counts_of(coarse), settings.seed) for own in subjects]
-        poses, _, doubtful = first_poses(few, coarse, settings.align, workers, mixture.upright)
+        poses, _, doubtful = first_poses(few, coarse, settings.align, job.workers, mixture.upright)
 
     def through(
         stage: str, levels: Sequence[Regions], subject: Voxels, em: Em, state: State
@@ -183,7 +163,7 @@ def register(
         return found
 
     posed = list(zip(subjects, poses, strict=True))
-    each = map_reporting(fitted, posed, "Registering", workers.anywhere, report, journal)
+    each = job.map(fitted, posed, "Registering", "registered", workers=job.workers.anywhere)
     costs = side_by_side([own.costs for own in each]).mean(axis=0)
     state = State(
         mixture.regions,
@@ -193,4 +173,4 @@ def register(
     )
     joined = Descent(state, costs.tolist(), all(own.settled for own in each))
     rigid = 0 if mixture.field else len(costs)
-    return Outcome(finished(mixture, joined, rigid, subjects, settings, workers, report), doubtful)
+    return Outcome(finished(mixture, joined, rigid, subjects, settings, job), doubtful)

@@ -1,25 +1,34 @@
-"""Each stage from coarse to fine, with a new start from k-means at each level."""
+"""Each stage from coarse to fine: first poses, and a new start from k-means at each level."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from shapecomplex.alignment.pose import nearest_rotation
+from shapecomplex.alignment.pose import AXIS_SWAPS, Candidate, angle, nearest_rotation
 from shapecomplex.compute.held import Held
 from shapecomplex.compute.workers import Workers
 from shapecomplex.methods.mixture import defaults
-from shapecomplex.methods.mixture.em import Descent, Em, State, Stride
-from shapecomplex.methods.mixture.maximisation import Limits
-from shapecomplex.methods.mixture.mixture import Field, Regions, Voxels
+from shapecomplex.methods.mixture.em import Descent, Em, Limits, State, Stride
+from shapecomplex.methods.mixture.expectation import LEAST_DOF
+from shapecomplex.methods.mixture.mixture import Field, Region, Regions, Voxels
 from shapecomplex.methods.mixture.settings import MixtureSettings
-from shapecomplex.methods.mixture.start import Poses, first_poses, first_region, sampled
-from shapecomplex.progress import UNKEPT, Journal, Preview, Report
-from shapecomplex.shapes.geometry import affine, apply, unit
+from shapecomplex.progress import Job
+from shapecomplex.shapes.geometry import affine, apply, centroids, moments, principal_axes, unit
 from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
-from shapecomplex.stats.statistics import angles_between
+from shapecomplex.stats.statistics import angles_between, leading_axes
 
+_LLOYD_STEPS = 8
+_RUN = 16  # the E-step skips components in runs of this many
+_TRIED, _FIRST_STEPS, _MORE_STEPS = 4, 2, 20
+_SAME, _UPRIGHT = np.radians(20), np.radians(60)
+_MOST_KAPPA, _BLUR = 3.0, 1.3  # one subject must pass for another, in a rough pose
+# In log-likelihood per voxel: by how much a pose must win to be beyond doubt, and to overrule the
+# pose that a subject came in when the others came in a common one.
+_CLEAR, _OVERRULING = 0.05, 0.4
 _COARSER = (16, 4, 1)  # each level has so many times fewer components
 _FEWEST, _SEARCHED = 24, 64  # components of a coarse level, and of the search for poses
 _VOXELS_PER_COMPONENT = 16  # of a subject at a coarse level, and of all subjects for k-means
@@ -28,26 +37,143 @@ _UNTWISTED = np.radians(2)
 _CALM, _CALM_IF_ONLY_ALIGNING = {"Aligning": 0.01, "Deforming": 0.02}, 1e-3
 
 
+def sampled(voxels: HybridPoints, count: int, seed: int) -> HybridPoints:
+    if len(voxels.points) <= count:
+        return voxels
+    rows = np.sort(np.random.default_rng(seed).permutation(len(voxels.points))[:count])
+    return hybrid_points(voxels.points[rows], voxels.axes[rows], voxels.values[rows])
+
+
+def first_region(
+    samples: Sequence[HybridPoints], count: int, limits: Limits, seed: int, coarser: Region | None
+) -> Region:
+    """From voxels in template space. ν and κ start at 3 and 1, or as a coarser level left them."""
+    points, axes, values = (
+        np.concatenate([getattr(own, field) for own in samples])
+        for field in ("points", "axes", "values")
+    )
+    random = np.random.default_rng(seed)
+    points += random.normal(0, 0.01 * limits.sigma, points.shape)  # or rounding would break ties
+    centres = points[random.permutation(len(points))[:count]]
+    count = len(centres)
+    for _ in range(_LLOYD_STEPS):
+        gaps, owner = KDTree(centres).query(points)
+        centres = centroids(points, owner, centres)
+    sizes = np.bincount(owner, minlength=count)
+    products = (axes[:, :, None] * axes[:, None]).reshape(-1, 9)
+    scatters = np.column_stack([np.bincount(owner, own, count) for own in products.T])
+    means = (np.bincount(owner, values, count) + 1e-6 * values.mean()) / (sizes + 1e-6)
+    order = _in_runs(centres, np.arange(count))
+    return Region(
+        centres[order],
+        leading_axes(scatters.reshape(-1, 3, 3))[0][order],
+        means[order],
+        np.full(count, 1 / count),
+        np.full(count, np.median(coarser.dof) if coarser else LEAST_DOF),
+        np.full(count, np.median(coarser.kappas) if coarser else 1.0),
+        max(float(np.sqrt(np.mean(gaps**2) / 2)), limits.sigma),
+        max(float(np.std(values - means[owner])), limits.value_sigma),
+    )
+
+
+def _in_runs(points: Array, rows: Array) -> Array:
+    """Halves along the longest axis, down to whole runs, so that each run is compact."""
+    if len(rows) <= _RUN:
+        return rows
+    own = points[rows]
+    rows = rows[np.argsort(own @ principal_axes(np.cov(own.T))[:, 0], kind="stable")]
+    half = -(-len(rows) // (2 * _RUN)) * _RUN
+    return np.concatenate([_in_runs(points, rows[:half]), _in_runs(points, rows[half:])])
+
+
+class Poses(NamedTuple):
+    poses: Array
+    upright: bool
+    doubtful: list[int]  # the subjects that another pose fits about as well
+
+
+def first_poses(
+    subjects: Sequence[Voxels],
+    coarse: Regions,
+    align: str,
+    workers: Workers,
+    upright: bool | None = None,
+) -> Poses:
+    """Unless told, the subjects are ``upright`` if the pose as given is the best for most."""
+    blurred = {
+        name: replace(
+            own,
+            kappas=np.minimum(own.kappas, _MOST_KAPPA),
+            dof=np.minimum(own.dof, 10.0),
+            sigma=_BLUR * own.sigma,
+            value_sigma=max(own.value_sigma, float(own.values.std())) * 2,
+        )
+        for name, own in coarse.items()
+    }
+    searches = list(workers.anywhere.each(lambda own: _search(own, blurred, align), subjects))
+    as_given, found = zip(*searches, strict=True)
+    losses = [given.misfit - min(other.misfit for other in own) for given, own in searches]
+    level = [angle(own.pose, np.eye(4)) < _UPRIGHT for own in as_given]
+    if upright is None:
+        upright = bool(np.mean(np.less(losses, _CLEAR) & level) > 0.5)
+    poses, doubtful = [], []
+    for index, own in enumerate(found):
+        trusted = upright and level[index] and losses[index] < _OVERRULING
+        best = min(own, key=lambda candidate: candidate.misfit)
+        rivals = [other.misfit for other in own if angle(other.pose, best.pose) > _UPRIGHT]
+        doubtful += [index] * (not trusted and min(rivals, default=np.inf) < best.misfit + _CLEAR)
+        poses.append(as_given[index].pose if trusted else best.pose)
+    return Poses(np.array(poses), upright, doubtful)
+
+
+def _search(subject: Voxels, regions: Regions, align: str) -> tuple[Candidate, list[Candidate]]:
+    """The pose as given, refined by position alone; and the candidates, the first from that pose.
+
+    The axes help to tell poses apart, but would spin a round tract until its fibres match.
+    """
+    shared = {name: own for name, own in subject.items() if name in regions}
+    points = np.concatenate([own.points for own in shared.values()])
+    centre, spread = moments(points, np.ones(len(points)))
+    goal, goal_spread = moments(
+        np.concatenate([regions[name].centres for name in shared]),
+        np.concatenate([regions[name].shares * len(own.points) for name, own in shared.items()]),
+    )
+    goal_spread += np.eye(3) * np.mean([regions[name].sigma / _BLUR for name in shared]) ** 2
+    scale = np.sqrt(np.trace(goal_spread) / np.trace(spread)) if align == "similarity" else 1.0
+
+    def refined(pose: Array, steps: int, tied: bool = True) -> Candidate:
+        em = Em([shared], Workers(1), None, "rigid", tied=tied)
+        found = em.descend(State.at(regions, pose[None]), steps, calm)
+        return Candidate(found.costs[-1], found.state.poses[0])
+
+    calm = 0.01 * min(own.sigma for own in regions.values())
+    turns = [np.eye(3), *(principal_axes(goal_spread) @ AXIS_SWAPS @ principal_axes(spread).T)]
+    given, *others = (affine(scale * turn, goal - scale * turn @ centre) for turn in turns)
+    found = [refined(given, _FIRST_STEPS + _MORE_STEPS)]
+    starts = sorted((refined(pose, _FIRST_STEPS) for pose in others), key=lambda own: own.misfit)
+    for start in starts[:_TRIED]:
+        if all(angle(start.pose, known.pose) > _SAME for known in found):
+            found.append(refined(start.pose, _MORE_STEPS))
+    return refined(given, _MORE_STEPS, tied=False), found
+
+
 @dataclass(frozen=True)
 class Levels:
     subjects: Sequence[Voxels]
     settings: MixtureSettings
     limits: Limits
-    workers: Workers
-    report: Report
-    preview: Preview | None
-    journal: Journal = UNKEPT
+    job: Job
 
     @cached_property
     def _held(self) -> Held[Voxels]:
-        return self.workers.hold(self.subjects)
+        return self.job.workers.hold(self.subjects)
 
     def first_poses(self, counts: Mapping[str, int]) -> Poses:
         """Against a subject of usual size, and then against all others that are placed by then."""
         seed, poses = self.settings.seed, np.tile(np.eye(4), (len(self.subjects), 1, 1))
         if self.settings.align == "none":
             return Poses(poses, True, [])
-        self.report("Finding poses", 0, 1)
+        self.job.report("Finding poses", 0, 1)
         usual = defaults.usual_counts(self.subjects)
         coarse = {n: max(_SEARCHED * usual[n] // sum(usual.values()), 8) for n in counts}
         few = [thinned(own, coarse, seed) for own in self.subjects]
@@ -68,11 +194,11 @@ class Levels:
                 regions |= self._coarse(new, coarse)
             placed = [k for k in sorted(waiting) if few[k].keys() & regions.keys()]
             poses[placed], upright, unsure = first_poses(
-                [few[k] for k in placed], regions, self.settings.align, self.workers, upright
+                [few[k] for k in placed], regions, self.settings.align, self.job.workers, upright
             )
             doubtful += [placed[k] for k in unsure]
             waiting -= set(placed)
-        self.report("Finding poses", 1, 1)
+        self.job.report("Finding poses", 1, 1)
         return Poses(poses, bool(upright), doubtful)
 
     def _coarse(self, subject: Voxels, counts: Mapping[str, int]) -> Regions:
@@ -92,7 +218,7 @@ class Levels:
         plans = [{n: min(max(c // f, _FEWEST), c) for n, c in counts.items()} for f in _COARSER]
         plans = [plan for index, plan in enumerate(plans) if plan not in plans[index + 1 :]]
         entry, seed = stage.lower(), self.settings.seed
-        levels, found = self.journal.get(entry, ((), None))
+        levels, found = self.job.journal.get(entry, ((), None))
         state = found.state if found else state
         for plan in plans[len(levels) :]:
             finest = plan is plans[-1]
@@ -100,12 +226,12 @@ class Levels:
             subjects = self._held if finest else self._held.prepared(thin)
             if finest and levels:
                 em, state = self._tied_if_possible(em, state)
-            at = self.journal.get("stride") or em.first_stride(
+            at = self.job.journal.get("stride") or em.first_stride(
                 replace(state, regions=self._restarted(plan, state, em.field))
             )
             found = self._level(stage, replace(em, subjects=subjects), at, self.settings.iterations)
             state, levels = found.state, (*levels, found.state.regions)
-            self.journal.keep(**{entry: (levels, found)}, stride=None)
+            self.job.journal.keep(**{entry: (levels, found)}, stride=None)
         return levels, found
 
     def extend(
@@ -114,7 +240,7 @@ class Levels:
         """The finest of a stage's levels, for so many more."""
         if len(levels) > 1:
             em, state = self._tied_if_possible(em, state)
-        at = self.journal.get("stride") or em.first_stride(state)
+        at = self.job.journal.get("stride") or em.first_stride(state)
         return self._level(stage, em, at, iterations)
 
     def _tied_if_possible(self, em: Em, state: State) -> tuple[Em, State]:
@@ -126,19 +252,19 @@ class Levels:
         title = f"{stage}, {sum(counts_of(at.state.regions).values()):,} components"
 
         def show(done: int, state: State) -> None:
-            self.report(title, min(done, most), most)
-            if self.preview:
+            self.job.report(title, min(done, most), most)
+            if self.job.preview:
                 own = state.regions.items()
-                self.preview({n: hybrid_points(r.centres, r.axes, r.values) for n, r in own})
+                self.job.preview({n: hybrid_points(r.centres, r.axes, r.values) for n, r in own})
 
         def on_step(now: Stride) -> None:
-            self.journal.keep(stride=now)
+            self.job.journal.keep(stride=now)
             show(len(now.costs), now.state)
 
         # It goes by the σ that the level started with.
         if not at.costs:
-            self.journal.keep(calm=calm_of(stage, at.state.regions, self.settings))
-        calm = self.journal.get("calm") or calm_of(stage, at.state.regions, self.settings)
+            self.job.journal.keep(calm=calm_of(stage, at.state.regions, self.settings))
+        calm = self.job.journal.get("calm") or calm_of(stage, at.state.regions, self.settings)
         on_step(at)
         found = em.go_on(at, most, calm, on_step)
         if not em.field and em.align != "none":

@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from shapecomplex.analyses.compare.measure_finding import MeasureTest
-from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Problems
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.methods.mixture import checks, defaults, em, report
 from shapecomplex.methods.mixture.fit import Outcome, extend_mixture, fit_mixture, register
+from shapecomplex.methods.mixture.levels import Poses
 from shapecomplex.methods.mixture.measures import (
     Glyphs,
     Orientation,
@@ -45,12 +45,11 @@ from shapecomplex.methods.mixture.read_out import (
     volume_of,
 )
 from shapecomplex.methods.mixture.settings import MixtureSettings
-from shapecomplex.methods.mixture.start import Poses
 from shapecomplex.methods.mixture.sweep import sweep_components
 from shapecomplex.plugins.checks import study_notes
 from shapecomplex.plugins.forecast import IDLE_BYTES, Forecast, Work, bytes_here, held_bytes
-from shapecomplex.plugins.interface import Finding, Job, Measure, Model
-from shapecomplex.progress import Journal, Preview, Report
+from shapecomplex.plugins.interface import Finding, Measure, Model
+from shapecomplex.progress import Job
 from shapecomplex.report.content import Section
 from shapecomplex.report.view import Camera, Motion, View, broadside, camera_from, effect
 from shapecomplex.settings import one_of
@@ -111,25 +110,23 @@ class MixtureModel(Model):
 
     @classmethod
     def fitted_to(cls, study: Study, settings: Any, job: Job) -> Self:
-        return cls._of(
-            study, settings, lambda subjects: fit_mixture(subjects, settings, *_of_job(job))
-        )
+        return cls._of(study, settings, lambda subjects: fit_mixture(subjects, settings, job))
 
     def extended(self, settings: Any, job: Job) -> Self:
         fit, allowed = self.fit.of(np.array(_order(self.study))), self.settings.iterations
         return self._of(
             self.study,
             settings,
-            lambda subjects: extend_mixture(fit, allowed, subjects, settings, *_of_job(job)),
+            lambda subjects: extend_mixture(fit, allowed, subjects, settings, job),
         )
 
     def check_new(self, study: Study, problems: Problems) -> None:
         checks.check_mixture_registration(study, self, problems)
 
     def with_new(self, study: Study, settings: Any, job: Job) -> Self:
-        mixture, how = self.fit.mixture, (job.workers, job.report, job.journal)
+        mixture = self.fit.mixture
         return self._of(
-            study, settings, lambda subjects: register(mixture, subjects, settings, *how)
+            study, settings, lambda subjects: register(mixture, subjects, settings, job)
         )
 
     @classmethod
@@ -344,10 +341,6 @@ class MixtureModel(Model):
     def for_panel(self, findings: Sequence[Finding], view: View) -> dict[str, Any]:
         table = report.quality_table(self._quality, self._groups(findings))
         return {"camera": camera_from(broadside(self.drawn)), "quality": asdict(table)}
-
-
-def _of_job(job: Job) -> tuple[Workers, Report, Preview | None, Journal]:
-    return job.workers, job.report, job.preview, job.journal
 
 
 def _order(study: Study) -> list[int]:

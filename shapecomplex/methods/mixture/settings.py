@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from shapecomplex.settings import (
     YES_OR_NO,
-    Description,
     FitSettings,
     one_of,
     positive,
@@ -22,66 +21,52 @@ _READ_OUTS = ("position", "paper")
 class MixtureSettings(FitSettings):
     components: int | Mapping[str, int] | None = setting(
         None,
-        Description(
-            "Components",
-            "The places at which a region is compared. More show finer detail, and take longer. "
-            "Default: one per five voxels, and relatively fewer beyond 10,000 voxels.",
-            whole(1, 50_000),
-            "N",
-            by_structure=True,
-        ),
+        "Components",
+        "The places at which a region is compared. More show finer detail, and take longer. "
+        "Default: one per five voxels, and relatively fewer beyond 10,000 voxels.",
+        whole(1, 50_000),
+        "N",
+        by_structure=True,
     )
     align: str = setting(
         "similarity",
-        Description(
-            "Alignment",
-            "What the first stage fits. Rigid leaves size to the deformation, and none is for "
-            "images that are in a common space.",
-            one_of(*_ALIGNMENTS),
-            "|".join(_ALIGNMENTS),
-        ),
+        "Alignment",
+        "What the first stage fits. Rigid leaves size to the deformation, and none is for "
+        "images that are in a common space.",
+        one_of(*_ALIGNMENTS),
+        "|".join(_ALIGNMENTS),
     )
     nonrigid: bool = setting(
         True,
-        Description(
-            "Deform as well (non-rigid)",
-            "Fits a smooth displacement per subject after the alignment.",
-            yes_or_no,
-            YES_OR_NO,
-        ),
+        "Deform as well (non-rigid)",
+        "Fits a smooth displacement per subject after the alignment.",
+        yes_or_no,
+        YES_OR_NO,
     )
     deformation_width: float | None = setting(
         None,
-        Description(
-            "Detail of the deformation (kernel width)",
-            "Points closer than this move together. Default: from the size of the regions and of "
-            "the voxels.",
-            positive,
-            "MM",
-            "mm",
-        ),
+        "Detail of the deformation (kernel width)",
+        "Points closer than this move together. Default: from the size of the regions and of "
+        "the voxels.",
+        positive,
+        "MM",
+        "mm",
     )
     flexibility: float | None = setting(
         None,
-        Description(
-            "Flexibility",
-            "The displacement that is expected along each axis. Smaller is stiffer. Default: a "
-            "twentieth of the deformation width.",
-            positive,
-            "MM",
-            "mm",
-        ),
+        "Flexibility",
+        "The displacement that is expected along each axis. Smaller is stiffer. Default: a "
+        "twentieth of the deformation width.",
+        positive,
+        "MM",
+        "mm",
     )
     read_out: str = setting(
         "position",
-        Description(
-            "How values are read (read-out)",
-            "Position averages the voxels near a component. The paper also prefers those whose FA "
-            "and axis match it, which hides part of a difference.",
-            one_of(*_READ_OUTS),
-            "|".join(_READ_OUTS),
-        ),
+        "How values are read (read-out)",
+        "Position averages the voxels near a component. The paper also prefers those whose FA "
+        "and axis match it, which hides part of a difference.",
+        one_of(*_READ_OUTS),
+        "|".join(_READ_OUTS),
     )
-    seed: int = setting(
-        0, Description("Seed", "Picks the voxels from which components start.", whole(0), "N")
-    )
+    seed: int = setting(0, "Seed", "Picks the voxels from which components start.", whole(0), "N")

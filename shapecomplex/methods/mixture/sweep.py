@@ -16,8 +16,8 @@ from shapecomplex.methods.mixture.measures import ReadOut
 from shapecomplex.methods.mixture.mixture import voxels_of
 from shapecomplex.methods.mixture.read_out import QUALITIES
 from shapecomplex.methods.mixture.report import QUALITY_TITLES
-from shapecomplex.plugins.interface import Finding, Job, Measure
-from shapecomplex.progress import map_reporting
+from shapecomplex.plugins.interface import Finding, Measure
+from shapecomplex.progress import Job
 from shapecomplex.report.content import Section, Table
 from shapecomplex.report.words import number, p_text, percent
 from shapecomplex.stats import is_significant
@@ -110,7 +110,7 @@ def sweep_components(
         return trials
 
     stage = f"Fitting {len(_FACTORS) - 1} more mixtures"
-    each = map_reporting(trials_at, _FACTORS, stage, Workers(1), job.report, job.journal)
+    each = job.map(trials_at, _FACTORS, stage, "trials", workers=Workers(1))
     trials = sorted((trial for some in each for trial in some), key=lambda trial: trial.region)
     asked = measure.asked(question) if question else Asked("components", (), (), None)
     return ComponentSweep(asked=asked, trials=tuple(trials))

@@ -11,13 +11,13 @@ from typing import Any
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.io.store.folder import CHECKPOINT
 from shapecomplex.panels import dependencies, inputs
-from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.subjects import File
 from shapecomplex.panels.logic.viewing import ViewingLogic
-from shapecomplex.panels.scene import results, turns
-from shapecomplex.panels.scene.preview import Preview
+from shapecomplex.panels.scene import results, state
 from shapecomplex.panels.scene.state import as_check
-from shapecomplex.panels.scene.transforms import transform_node
+from shapecomplex.panels.scene.viewer import Preview
+from shapecomplex.panels.scene.volumes import transform_node
+from shapecomplex.panels.worker import Job
 from shapecomplex.plugins.registry import analyses
 from shapecomplex.worker import ARCHIVE
 
@@ -71,7 +71,7 @@ class FittingLogic(ViewingLogic):
     ) -> Any:
         folder = self._checkpoints()
         listed = [n for n in inputs.nodes_in(self.state) if not n.IsA("vtkMRMLVolumeNode")]
-        preview = Preview([*turns.shown_nodes(), *listed])
+        preview = Preview([*state.shown_nodes(), *listed])
 
         def finish(job: Job, reply: dict[str, Any]) -> Any:
             for node in listed:  # they lie where the template is, and would cover it

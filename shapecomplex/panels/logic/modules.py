@@ -5,10 +5,10 @@ from typing import Any
 import slicer
 
 from shapecomplex.errors import InputError, suggestion
-from shapecomplex.panels.job import Job
 from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.panels.scene import camera, charts, volumes
 from shapecomplex.panels.scene.pose import is_direction
+from shapecomplex.panels.worker import Job
 
 
 class StudyLogic(FittingLogic):

@@ -12,11 +12,10 @@ from shapecomplex.errors import InputError, Note, suggestion
 from shapecomplex.io.study.roster import Roster
 from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.inputs import by_structure
-from shapecomplex.panels.job import Job
-from shapecomplex.panels.runner import Runner
 from shapecomplex.panels.scene.state import State, as_check
 from shapecomplex.panels.scene.subjects import scans_in_scene, subjects_in_scene
 from shapecomplex.panels.scene.viewer import Viewer
+from shapecomplex.panels.worker import Job, Runner
 from shapecomplex.plugins.registry import Method, table_methods
 from shapecomplex.stats.question import label_of
 

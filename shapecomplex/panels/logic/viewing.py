@@ -11,7 +11,7 @@ from shapecomplex.errors import InputError, suggestion
 from shapecomplex.io.names import file_names
 from shapecomplex.io.study.roster import Roster, unused
 from shapecomplex.panels.logic.subjects import File, SubjectsLogic
-from shapecomplex.panels.scene import camera, charts, export, results, turns
+from shapecomplex.panels.scene import camera, charts, export, results, state
 from shapecomplex.panels.scene.pose import Pose, key
 from shapecomplex.panels.scene.state import remove_node
 from shapecomplex.settings import finite
@@ -28,7 +28,7 @@ class ViewingLogic(SubjectsLogic):
             colouring = next(iter(Pose(presentation, {}).colourings()))
             self.state.set(view={"colouring": colouring}, revision=results.revision_of(node))
         charts.clear(self.state)
-        turns.take_turn(self.state)
+        state.take_turn(self.state)
         self.viewer.update()
         camera.look_at(presentation["template"], **presentation["camera"])
 
@@ -96,8 +96,8 @@ class ViewingLogic(SubjectsLogic):
         self.state.set(
             view=view | {name: bool(on) for name, on in switches.items() if on is not None}
         )
-        if turns.is_waiting(self.state):
-            turns.take_turn(self.state)
+        if state.is_waiting(self.state):
+            state.take_turn(self.state)
         self.viewer.update()
 
     def _colouring_for(self, pose: Pose, slider: str, titles: list[str]) -> str:

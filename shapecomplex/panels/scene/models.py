@@ -1,4 +1,7 @@
-"""Shapes as model nodes, with their colours."""
+"""Shapes as model nodes, with their colours. A bundle may have tubes that show its weights.
+
+SlicerDMRI's own tubes have one radius for all, so ours are a model beside the bundle.
+"""
 
 from typing import Any
 
@@ -11,19 +14,64 @@ from vtkmodules.vtkFiltersCore import (
     vtkFeatureEdges,
     vtkGlyph3D,
     vtkPolyDataNormals,
+    vtkTubeFilter,
 )
 from vtkmodules.vtkFiltersSources import vtkArrowSource, vtkSphereSource
 
 from shapecomplex.io.meshes import WEIGHTS
-from shapecomplex.panels.scene import bundles, legends
+from shapecomplex.panels.scene import legends
 from shapecomplex.panels.scene.pose import is_direction
 from shapecomplex.panels.scene.state import State
 from shapecomplex.report.colours import STRUCTURES, channels
 from shapecomplex.shapes.polydata import to_polydata
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
 
+MODEL, FIBRES = "vtkMRMLModelNode", "vtkMRMLFiberBundleNode"
+_RADIUS = 0.09  # of a tube with all of the weight, as a share of the streamlines' mean length
+_SIDES = 8
 VALUES = "ShapeComplex"  # the array that colours a model
 DIRECTIONS = "ShapeComplex direction"  # or this one, which holds the colours themselves
+
+
+def node_class() -> str:
+    """SlicerDMRI's, if that is installed."""
+    return FIBRES if slicer.mrmlScene.IsNodeClassRegistered(FIBRES) else MODEL
+
+
+def renew(node: Any) -> None:
+    """A fibre bundle draws a sample of its data, and takes a new one only if the size changes."""
+    ratio = node.GetSubsamplingRatio()
+    node.SetSubsamplingRatio(0)
+    node.SetSubsamplingRatio(ratio)
+
+
+class Tubes:
+    """Around the lines of a node. A tube's cross-section is in proportion to its weight."""
+
+    def __init__(self, lines: Any, bundle: Bundle) -> None:
+        length = np.linalg.norm(np.diff(bundle.points[bundle.cells], axis=1), axis=2).sum()
+        shares = bundle.weights / bundle.weights.sum()
+        # A few streamlines, or one, would otherwise be as thick as a whole bundle.
+        scale = _RADIUS * length / len(shares) * min(1, np.sqrt(len(shares) / 30))
+        radii = np.repeat(scale * np.sqrt(shares), np.diff(bundle.offsets))
+        source = vtkPolyData()
+        source.ShallowCopy(lines.GetPolyData())  # so it follows points that move in place
+        source.GetCellData().Initialize()
+        array = numpy_to_vtk(radii, deep=True)
+        array.SetName("radius")
+        source.GetPointData().SetScalars(array)
+        self._filter = vtkTubeFilter()
+        self._filter.SetInputData(source)
+        self._filter.SetVaryRadiusToVaryRadiusByAbsoluteScalar()
+        self._filter.SetNumberOfSides(_SIDES)
+        self._filter.CappingOn()
+
+    def draw(self, node: Any) -> None:
+        self._filter.Update()
+        if not node.GetPolyData():
+            node.SetAndObservePolyData(vtkPolyData())
+        node.GetPolyData().ShallowCopy(self._filter.GetOutput())
+        node.GetPolyData().Modified()
 
 
 def normals_of(shape: Shape) -> Array | None:
@@ -57,8 +105,8 @@ def show_shape(node: Any, shape: Shape, index: int, opacity: float = 1.0) -> Non
         polydata.GetCellData().AddArray(_named(WEIGHTS, shape.weights))
     new = not (node.GetPolyData() and node.GetDisplayNode())
     node.SetAndObservePolyData(polydata)
-    if node.IsA(bundles.FIBRES):
-        bundles.renew(node)
+    if node.IsA(FIBRES):
+        renew(node)
     if new:  # otherwise the look that the user gave it stays
         dress(node, index, opacity)
     node.GetDisplayNode().SetLighting(isinstance(shape, Surface))
@@ -105,7 +153,7 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
     colours = slicer.modules.colors.logic()
     for node in nodes:
         display = node.GetDisplayNode()
-        if node.IsA(bundles.FIBRES):  # it would go by orientation. This resets the range, too.
+        if node.IsA(FIBRES):  # it would go by orientation. This resets the range, too.
             (display.SetColorModeToScalarData if colouring else display.SetColorModeToSolid)()
         display.SetScalarVisibility(colouring is not None)
         if legend := colours.GetColorLegendDisplayNode(node):

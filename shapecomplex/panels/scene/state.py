@@ -1,4 +1,6 @@
-"""A module's state, in its parameter node. Scenes store it, so a change is a new format version."""
+"""A module's state in its parameter node, and whose turn it is in the 3-D view.
+
+Scenes store it, so a change is a new format version."""
 
 import json
 import re
@@ -12,6 +14,7 @@ from shapecomplex.errors import Note, Place
 from shapecomplex.io.study.roster import Roster
 
 OURS = "ShapeComplex.Role"  # the attribute of every node that we make
+_ASIDE = "ShapeComplex.Aside"  # marks what we hid, unlike what the user did
 
 
 class State:
@@ -128,3 +131,41 @@ def displays_of(node: Any) -> list[Any]:
 
 def nodes_of(kind: str) -> list[Any]:
     return list(slicer.util.getNodesByClass(kind))
+
+
+def shown_nodes() -> list[Any]:
+    """Those that show a result, of any module."""
+    nodes = nodes_of("vtkMRMLModelNode")
+    return [node for node in nodes if node.GetAttribute(OURS) not in (None, "preview")]
+
+
+def is_waiting(state: State) -> bool:
+    return bool((node := state.node("model0")) and node.GetAttribute(_ASIDE))
+
+
+def take_turn(state: State) -> None:
+    """Show this module's nodes as they were, and hide the others'."""
+    for node in shown_nodes():
+        if state.node(node.GetAttribute(OURS)) is not node:
+            _step_aside(node)
+            continue
+        for own in (node, *displays_of(node)):
+            if own.GetAttribute(_ASIDE):
+                own.RemoveAttribute(_ASIDE)
+                if own is not node:
+                    own.SetVisibility(True)
+
+
+def keep_waiting(state: State) -> None:
+    """After this module's nodes were built anew, out of turn."""
+    for node in shown_nodes():
+        if state.node(node.GetAttribute(OURS)) is node:
+            _step_aside(node)
+
+
+def _step_aside(node: Any) -> None:
+    node.SetAttribute(_ASIDE, "yes")
+    for display in displays_of(node):
+        if display.GetVisibility():
+            display.SetAttribute(_ASIDE, "yes")
+            display.SetVisibility(False)

@@ -1,15 +1,23 @@
-"""Shows the selected result as the state describes it."""
+"""Shows the selected result as the state describes it, or a template as it takes shape."""
 
 from typing import Any
 
 import numpy as np
+import slicer
 
 from shapecomplex.deformation import GLOBAL, WHITE
-from shapecomplex.panels.scene import bundles, charts, models, results, turns
-from shapecomplex.panels.scene.bundles import MODEL
+from shapecomplex.panels.scene import camera, charts, models, results
+from shapecomplex.panels.scene.models import MODEL
 from shapecomplex.panels.scene.pose import BY_STRUCTURE, Pose, Slider, key
-from shapecomplex.panels.scene.state import State
-from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
+from shapecomplex.panels.scene.state import (
+    OURS,
+    State,
+    displays_of,
+    is_waiting,
+    keep_waiting,
+    remove_node,
+)
+from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
 
 VIEW = {"colouring": BY_STRUCTURE, "overlay": False, "arrows": False}
 _ARROW_COLOURS = {GLOBAL: (0.84, 0.2, 0.1), WHITE: (0.0, 0.3, 0.7)}
@@ -28,7 +36,7 @@ class Viewer:
         self._shown: tuple[Any, ...] = ()
         self._colouring: dict[str, Any] | None = None
         self._normals: list[Array | None] = []
-        self._tubes: dict[str, bundles.Tubes] = {}  # by role
+        self._tubes: dict[str, models.Tubes] = {}  # by role
 
     @property
     def presentation(self) -> dict[str, Any]:
@@ -59,7 +67,7 @@ class Viewer:
         if not self.presentation:
             self.clear()
             return
-        view, state, waiting = self.view, self._state, turns.is_waiting(self._state)
+        view, state, waiting = self.view, self._state, is_waiting(self._state)
         pose = Pose(self.presentation, view)
         motions = (view.get(key(name, "motion"), 0) for name in pose.sliders)
         wanted = (self._revision, view["colouring"], view["overlay"], *motions)
@@ -82,7 +90,7 @@ class Viewer:
             else:
                 state.remove(key(name, "arrows"))
         if waiting:
-            turns.keep_waiting(state)
+            keep_waiting(state)
 
     def clear(self) -> None:
         for prefix in ("model", "tubes", "overlay"):
@@ -120,7 +128,7 @@ class Viewer:
         """Its nodes. Only the bundles of a double atlas are prototypes."""
         state, role = self._state, f"tubes{index}"
         prototypes = isinstance(shape, Bundle) and self.presentation["sliding"]
-        kind = bundles.node_class() if prototypes else MODEL
+        kind = models.node_class() if prototypes else MODEL
         node = state.own(f"model{index}", kind, f"{name} ({self._label})")
         new = not node.GetDisplayNode()
         models.show_shape(node, shape, index, _OF_COVER[0] if self._covers(shape) else 1.0)
@@ -130,7 +138,7 @@ class Viewer:
             state.remove(role)
             return [node]
         tubes = state.own(role, MODEL, f"{name} ({self._label}, tubes)")
-        self._tubes[role] = bundles.Tubes(node, shape)
+        self._tubes[role] = models.Tubes(node, shape)
         self._tubes[role].draw(tubes)
         if not tubes.GetDisplayNode():
             models.dress(tubes, index)
@@ -188,3 +196,37 @@ class Viewer:
         if not node.GetDisplayNode():
             node.CreateDefaultDisplayNodes()
             node.GetDisplayNode().SetColor(*_ARROW_COLOURS[name])
+
+
+class Preview:
+    def __init__(self, covered: list[Any]) -> None:
+        """``covered`` are the nodes of an earlier result, which step aside meanwhile."""
+        self._covered = [own for n in covered for own in displays_of(n) if own.GetVisibility()]
+        self._nodes: dict[str, Any] = {}
+        self._camera: Any = None
+
+    def show(self, template: Complex) -> None:
+        if not self._nodes:
+            for display in self._covered:
+                display.SetVisibility(False)
+            if node := camera.camera_node():
+                self._camera = node.GetCamera().NewInstance()
+                self._camera.DeepCopy(node.GetCamera())
+            camera.look_at(template)
+        for index, (name, shape) in enumerate(template.items()):
+            if name not in self._nodes:
+                node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLModelNode", f"{name} (so far)")
+                node.SetAttribute(OURS, "preview")
+                self._nodes[name] = node
+            models.show_shape(self._nodes[name], shape, index)
+            for own in (self._nodes[name], self._nodes[name].GetDisplayNode()):
+                own.SetSaveWithScene(False)
+
+    def close(self) -> None:
+        for node in self._nodes.values():
+            remove_node(node)
+        for display in self._covered:
+            display.SetVisibility(True)
+        if self._camera and (node := camera.camera_node()):
+            node.GetCamera().DeepCopy(self._camera)
+            node.ResetClippingRange()

@@ -13,15 +13,14 @@ from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError, reworded
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.logic.fitting import FittingLogic
-from shapecomplex.panels.scene import camera, turns
+from shapecomplex.panels.scene import camera, state
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.export import Export
-from shapecomplex.panels.widgets.parts import Section, label, say
+from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, in_panels_words, label, say
 from shapecomplex.panels.widgets.run import Run
 from shapecomplex.panels.widgets.settings import SettingsForm
-from shapecomplex.panels.widgets.status import Status
 from shapecomplex.panels.widgets.subjects import Subjects
-from shapecomplex.panels.widgets.wording import in_panels_words
+from shapecomplex.report.words import duration
 
 _NEEDS = (
     "ShapeComplex computes with a few Python packages (about 100 MB), which are not installed yet. "
@@ -32,6 +31,40 @@ _GPU_NEEDS = (
     "800 MB on disk). They go into a folder of its own. The GPU's driver must be installed already."
 )
 _ASK = "\n\nDownload and install them now?"
+
+
+class Status:
+    def __init__(self, panel: Any) -> None:
+        self.panel, self.box = panel, qt.QWidget()
+        self.stage, self.problems = label(), label(f"color: {WARNING_COLOUR}")
+        self.bar, self.cancel = qt.QProgressBar(), qt.QPushButton("Cancel")
+        self.cancel.setToolTip("Stop, and leave the scene as it was")
+        self.cancel.connect("clicked()", panel.logic.cancel)
+        self.controls = {"stage": self.stage, "problems": self.problems, "Cancel": self.cancel}
+        layout, row = qt.QVBoxLayout(self.box), qt.QHBoxLayout()
+        row.addWidget(self.bar)
+        row.addWidget(self.cancel)
+        layout.addWidget(self.stage)
+        layout.addLayout(row)
+        layout.addWidget(self.problems)
+
+    def refresh(self) -> None:
+        job = self.panel.logic.runner.job
+        self.box.setVisible(bool(job or self.panel.problems))
+        say(self.problems, self.panel.worded(self.panel.problems))
+        for widget in (self.stage, self.bar, self.cancel):
+            widget.setVisible(bool(job))
+        if job:
+            step = job.step
+            left = (
+                f": about {duration(step['seconds_left'])} left"
+                if (step["seconds_left"] or 0) > 0.5
+                else ""
+            )
+            self.stage.setText(step["stage"] + left)
+            total = step["total"] if step["total"] > 1 else 0  # with no range, it only moves
+            self.bar.setRange(0, total)
+            self.bar.setValue(step["done"])
 
 
 class StudyPanel(ScriptedLoadableModuleWidget):
@@ -78,7 +111,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
     def enter(self) -> None:
         self.banner.setVisible(bool(dependencies.missing()))  # another module may have installed
         if self.presentation and not self.logic.runner.job:
-            turns.take_turn(self.logic.state)
+            state.take_turn(self.logic.state)
 
     def exit(self) -> None:
         self.explore.stop()

@@ -5,8 +5,7 @@ from typing import Any
 import qt
 import slicer
 
-from shapecomplex.panels.widgets.parts import Section, fill, folding, label, say
-from shapecomplex.panels.widgets.wording import QUESTION_TITLE
+from shapecomplex.panels.widgets.parts import QUESTION_TITLE, Section, fill, folding, label, say
 from shapecomplex.plugins.registry import Analysis, analyses, methods
 from shapecomplex.report.words import capital
 

@@ -7,8 +7,7 @@ import qt
 
 from shapecomplex.errors import InputError
 from shapecomplex.panels.inputs import by_structure
-from shapecomplex.panels.widgets.parts import Section, fill, folding, quietly
-from shapecomplex.panels.widgets.wording import EXPERT_TITLE
+from shapecomplex.panels.widgets.parts import EXPERT_TITLE, Section, fill, folding, quietly
 from shapecomplex.plugins.registry import READING, Method
 from shapecomplex.settings import NO, YES, Description
 

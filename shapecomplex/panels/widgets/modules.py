@@ -1,17 +1,61 @@
-"""The steps of a panel that differ for a mixture."""
+"""The steps of a panel that differ for a template of currents, and for a mixture."""
 
 from typing import Any
 
 import qt
 
 from shapecomplex.panels.widgets.explore import Explore
-from shapecomplex.panels.widgets.parts import fill, folding, tabulate
+from shapecomplex.panels.widgets.parts import fill, folding, label, say, tabulate
 from shapecomplex.panels.widgets.run import Run
 from shapecomplex.shapes.types import DIFFUSIVITIES
 
+_ROW_HEIGHT, _MOST_ROWS = 21, 4
+_ARROWS = (
+    "Black arrows: the significant difference between the templates. They lie along curves and "
+    "normal to surfaces, and are not displacements."
+)
+_TIP = "Click a subject to see where it departs from the model"
 _MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in ("fa", *DIFFUSIVITIES)}
 _MEASURES["orientation"] = "Fibre orientation"
-_ROW_HEIGHT, _MOST_ROWS = 36, 3
+_MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in ("fa", *DIFFUSIVITIES)}
+_MEASURES["orientation"] = "Fibre orientation"
+_TALL_ROW, _MOST_TALL_ROWS = 36, 3
+
+
+class AtlasExplore(Explore):
+    def _add_tools(self, overlay: Any) -> None:
+        self.legend = self.controls["differences"] = label()
+        self.layout.addRow(self.legend)
+        super()._add_tools(overlay)
+        self.heading, self.outliers = label(), qt.QTableWidget()
+        self.controls["outliers"] = self.outliers
+        self.outliers.setToolTip(_TIP)
+        self.outliers.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
+        self.outliers.horizontalHeader().setSectionResizeMode(qt.QHeaderView.ResizeToContents)
+        self.outliers.horizontalHeader().setStretchLastSection(True)
+        self.outliers.setFixedHeight(_ROW_HEIGHT * (_MOST_ROWS + 1) + 4)
+        self.outliers.connect("cellClicked(int,int)", self._on_click)
+        self.outliers.verticalHeader().connect("sectionClicked(int)", self._on_click)
+        self.layout.addRow(self.heading)
+        self.layout.addRow(self.outliers)
+
+    def _refresh_tools(self, presentation: dict[str, Any]) -> None:
+        super()._refresh_tools(presentation)
+        table = (presentation.get("outliers") or {}).get("table")
+        say(self.heading, [table["title"]] if table else [])
+        self.outliers.setVisible(bool(table))
+        if table:
+            tabulate(self.outliers, table["header"], table["rows"], naming=1)
+
+    def refresh(self) -> None:
+        super().refresh()
+        shown = bool(self.panel.presentation and self.logic.viewer.pose.differences())
+        if self.changed("differences", shown):
+            say(self.legend, [_ARROWS] * shown)
+
+    def _on_click(self, row: int) -> None:
+        subject = self.panel.presentation["outliers"]["table"]["rows"][row][0]
+        self.panel.attempt(lambda: self.logic.show(f"Onto {subject}", 1, "Departure"))
 
 
 class MixtureRun(Run):
@@ -44,7 +88,7 @@ class MixtureExplore(Explore):
         self.row(overlay, self.space, self.button("Add map", tip, self._add_map))
         self.quality = self.controls["quality"] = qt.QTableWidget()
         self.quality.setToolTip("How far the voxels are from the model: mean ± SD over subjects")
-        self.quality.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
+        self.quality.verticalHeader().setDefaultSectionSize(_TALL_ROW)
         self.quality.horizontalHeader().setSectionResizeMode(qt.QHeaderView.Stretch)
         more, layout = folding("Model quality", collapsed=True)
         layout.addRow(self.quality)
@@ -59,7 +103,7 @@ class MixtureExplore(Explore):
 
     def _show_quality(self, header: Any, rows: Any) -> None:
         tabulate(self.quality, header, rows, naming=2)
-        self.quality.setFixedHeight(_ROW_HEIGHT * (min(len(rows), _MOST_ROWS) + 1))
+        self.quality.setFixedHeight(_TALL_ROW * (min(len(rows), _MOST_TALL_ROWS) + 1))
 
     def _add_map(self) -> None:
         subject = [None, *self.panel.presentation["subjects"]][self.space.currentIndex]
