@@ -85,6 +85,7 @@ def test_no_example_escapes_the_tests():
         "text",
         "py",  # test_cluster_page.py, as is the configuration
         "yaml",
+        "pycon",  # pipeline/test_python.py
         "python slicer",  # slicer_tests/
     }
     assert {language for page in PAGES for language, _ in blocks(page)} == RUN_HERE | elsewhere

@@ -1,9 +1,10 @@
-"""The manual's links and settings. UPDATE_MANUAL=1 rewrites the tables of settings."""
+"""The manual's links, and what is made from the code, which UPDATE_MANUAL=1 rewrites."""
 
 import os
 import re
 
 import pytest
+from support import python_reference
 from support.manual import PAGES, ROOT
 
 import shapecomplex as sc
@@ -69,6 +70,13 @@ def test_the_settings_tables_follow_the_code(kind):
     page = ROOT / "docs/settings.md"
     before, start, rest = page.read_text("utf-8").partition(f"<!-- table of {kind.__name__} -->\n")
     expected = before + start + "\n".join([*rows, rest[rest.index("<!-- end -->") :]])
+    if os.environ.get("UPDATE_MANUAL"):
+        page.write_text(expected, "utf-8")
+    assert page.read_text("utf-8") == expected
+
+
+def test_the_python_reference_follows_the_docstrings():
+    page, expected = ROOT / "docs/reference.md", python_reference.page()
     if os.environ.get("UPDATE_MANUAL"):
         page.write_text(expected, "utf-8")
     assert page.read_text("utf-8") == expected
