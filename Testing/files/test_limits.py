@@ -132,6 +132,6 @@ def test_a_text_table_has_a_limit_on_rows(tmp_path, monkeypatch):
 
 
 def test_the_manual_states_each_limit():
-    page = (Path(__file__).parents[2] / "docs/files.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/file-details.md").read_text("utf-8")
     stated = [own for own in vars(limits).values() if isinstance(own, limits.Limit)]
     assert stated and [own for own in stated if f" {own.most:,} {own.unit}" not in page] == []

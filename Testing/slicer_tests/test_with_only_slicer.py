@@ -72,7 +72,7 @@ def lend_kernels(kernels, package):
     folder = kernels / f"cpu_{hashlib.sha1(source.encode()).hexdigest()}"
     folder.mkdir(parents=True)
     for path in ROOT.glob("shapecomplex/compute/cpu/__pycache__/*.nb[ic]"):
-        if not path.name.startswith("nearest."):
+        if not path.name.startswith("dense.nearest"):
             shutil.copy(path, folder)
 
 
@@ -102,7 +102,7 @@ def test_the_archive_runs_the_example_with_only_what_slicer_ships(fresh):
     assert Path(found.pop("package")).is_relative_to(fresh / "unpacked")
     assert found.pop("headline").startswith("Shape differs between control")
     assert found == {"asked": [True, 1, False], "unchanged": True, "numba": False}
-    assert list(fresh.glob(f"{KERNELS}/*/nearest.*.nbi"))
+    assert list(fresh.glob(f"{KERNELS}/*/dense.nearest*.nbi"))
 
 
 def blue_pixels(pixels):
