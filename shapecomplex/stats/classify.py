@@ -59,12 +59,11 @@ class Trained:
         gap = self.means[1] - self.means[0]
         axis = solve_ridged(pooled, shift, gap[None])[0]
         lda = (features - self.means.mean(axis=0)) @ axis / max(gap @ axis / 2, 1e-300)
-        first, second = (
-            (solve_ridged(own / np.sqrt(len(own)), shift, features - mean) * (features - mean)).sum(
-                axis=1
-            )
-            for own, mean in zip(self.residuals, self.means, strict=True)
-        )
+        distances = []
+        for residuals, mean in zip(self.residuals, self.means, strict=True):
+            solved = solve_ridged(residuals / np.sqrt(len(residuals)), shift, features - mean)
+            distances.append((solved * (features - mean)).sum(axis=1))
+        first, second = distances
         return np.column_stack([lda, (first - second) / np.maximum(first + second, 1e-300)])
 
 
@@ -210,9 +209,8 @@ def leave_one_out(
         along = (second - first) @ inner
         low, high = ((along * own).sum(axis=1, keepdims=True) for own in (first, second))
         # The training means score -1 and 1, so that folds can be pooled.
-        scores[:, ~training] = (2 * along[:, ~training] - low - high) / np.maximum(
-            high - low, 1e-300
-        )
+        gap = np.maximum(high - low, 1e-300)
+        scores[:, ~training] = (2 * along[:, ~training] - low - high) / gap
     right = (scores > 0) == labels
     accuracy = np.mean([np.mean(right, axis=1, where=own) for own in (labels, ~labels)], axis=0)
     found = summarise(question, np.arange(labels.shape[1]), scores[0], seed)
@@ -220,7 +218,7 @@ def leave_one_out(
 
 
 def _adjusted(inner: Array, nuisance: Array, training: Array) -> Array:
-    """Of the momenta less what the covariates explain in the training subjects."""
+    """The inner products of the momenta, less what the covariates explain in training."""
     if nuisance.size == 0:
         return inner
     centred = nuisance - nuisance[training].mean(axis=0)
@@ -246,7 +244,7 @@ def _shuffled(question: Question, count: int, seed: int) -> Array:
 
 
 def features_of(velocities: Sequence[Array]) -> Array:
-    """Those of several structures, as one row for each subject."""
+    """The velocities of several structures, as one row for each subject."""
     joined = np.concatenate(velocities, axis=1)
     if joined.size == 0:  # so few control points that none is nearest to these
         return np.zeros((len(joined), 1))

@@ -64,14 +64,10 @@ def _within(question: Question, members: Array, block: int) -> list[tuple[Array,
     centre = values[members].mean()
     offsets = (values - centre) * members
     reach = np.sqrt(offsets @ offsets / 2)
+    mean, along = members / members.sum(), offsets / (2 * reach)
     return [
-        (
-            members / members.sum() + side * offsets / (2 * reach),
-            2 * block + (side > 0),
-            block,
-            centre + side * reach,
-        )
-        for side in (-1, 1)
+        (mean - along, 2 * block, block, centre - reach),
+        (mean + along, 2 * block + 1, block, centre + reach),
     ]
 
 
@@ -149,17 +145,14 @@ def _design(question: Question, present: Array, paired: bool) -> Design:
         )
     _check_reach(question, values, strata, paired)
     pairs = tuple(combinations(range(groups), 2))
-    slopes = np.linalg.pinv(free)
-    from_reference = np.vstack([np.zeros(len(values)), slopes])
-    contrasts = (
-        np.array([from_reference[b] - from_reference[a] for a, b in pairs]) if groups else slopes
-    )
+    contrasts = np.linalg.pinv(free)
+    if groups:
+        from_reference = np.vstack([np.zeros(len(values)), contrasts])
+        contrasts = np.array([from_reference[b] - from_reference[a] for a, b in pairs])
     weights = _variance_weights(contrasts, 1 - leverage, values if groups else None)
     labels = np.unique(np.column_stack([values, covariates]), axis=0, return_inverse=True)[1]
-    model = LinearModel(basis, contrasts, weights)
-    return Design(
-        pooling, units, strata, values, labels.ravel(), nuisance, model, pairs, spare, paired
-    )
+    labels, model = labels.ravel(), LinearModel(basis, contrasts, weights)
+    return Design(pooling, units, strata, values, labels, nuisance, model, pairs, spare, paired)
 
 
 def labellings(labels: Array, strata: Array) -> int:
@@ -207,9 +200,8 @@ def _check_sizes(question: Question, values: Array, pooling: Array, paired: bool
     for index, name in enumerate(question.groups):
         if (values == index).sum() < 2:
             members = np.array(question.subjects)[pooling[values == index].any(axis=0)]
-            small.append(
-                f'"{name}" ({"only " + listed(list(members)) if len(members) else "nobody"})'
-            )
+            who = f"only {listed(list(members))}" if len(members) else "nobody"
+            small.append(f'"{name}" ({who})')
     if small:
         raise InputError(
             f"A group needs two {_unit(question, paired)} or more to have a spread, unlike "

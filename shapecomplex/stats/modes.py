@@ -75,7 +75,10 @@ def quality(modes: Components, displacements: Array) -> Quality:
 
 
 def unusualness(scores: Array) -> Array:
-    """With the subject in the covariance, and more features than subjects, all would be equal."""
+    """Each subject's Mahalanobis distance from the others, over the median distance.
+
+    With the subject in the covariance, and more features than subjects, all would be equal.
+    """
     if len(scores) < 4 or scores.size == 0:
         return np.full(len(scores), np.nan)
     scores = scores[:, :MOST_COMPONENTS]
@@ -84,27 +87,22 @@ def unusualness(scores: Array) -> Array:
         others = np.delete(scores, subject, axis=0)
         gap, others = own - others.mean(axis=0), others - others.mean(axis=0)
         shift = max(ridge_of(others, _OUTLIER_RIDGE), 1e-9 * float((scores**2).sum()))
-        distances.append(
-            np.sqrt(gap @ np.linalg.solve(others.T @ others + shift * np.eye(len(gap)), gap))
-        )
+        scatter = others.T @ others + shift * np.eye(len(gap))
+        distances.append(np.sqrt(gap @ np.linalg.solve(scatter, gap)))
     return np.array(distances) / np.median(distances)
 
 
 def _generalisation(scores: Array, moves: Array, count: int) -> Array:
     order = np.argsort((scores**2).sum(axis=1))  # a spread of usual and unusual subjects
-    errors = []
-    for subject in order[
-        np.linspace(0, len(order) - 1, min(len(order), _MOST_LEFT_OUT)).astype(int)
-    ]:
-        others, their_moves = (
-            np.delete(a, subject, 0) for a in (scores[:, :MOST_COMPONENTS], moves)
-        )
+    picks = np.linspace(0, len(order) - 1, min(len(order), _MOST_LEFT_OUT)).astype(int)
+    scores, errors = scores[:, :MOST_COMPONENTS], []
+    for subject in order[picks]:
+        others, their_moves = np.delete(scores, subject, 0), np.delete(moves, subject, 0)
         centre, mean_move = others.mean(axis=0), their_moves.mean(axis=0)
         left, lengths, right = np.linalg.svd(others - centre, full_matrices=False)
-        along = right[:count] @ (scores[subject, :MOST_COMPONENTS] - centre)
-        along = np.divide(
-            along, lengths[:count], np.zeros(count), where=lengths[:count] > 1e-7 * lengths[0]
-        )
+        along = right[:count] @ (scores[subject] - centre)
+        kept = lengths[:count] > 1e-7 * lengths[0]
+        along = np.divide(along, lengths[:count], np.zeros(count), where=kept)
         weights = np.cumsum(left[:, :count] * along, axis=1).T
         rebuilt = mean_move + np.tensordot(weights, their_moves - mean_move, 1)
         errors.append(np.linalg.norm(rebuilt - moves[subject], axis=2).mean(axis=1))
@@ -119,7 +117,6 @@ def _specificity(modes: Components, moves: Array, count: int) -> Array:
     for index, draw in enumerate(draws):
         shapes += np.outer(np.r_[draw, -draw], modes.combination(index) @ flat)
         nearest = ((flat**2).sum(axis=1) - 2 * shapes @ flat.T).argmin(axis=1)
-        errors.append(
-            np.linalg.norm(shapes.reshape(_SAMPLES, -1, 3) - centred[nearest], axis=2).mean()
-        )
+        gaps = shapes.reshape(_SAMPLES, -1, 3) - centred[nearest]
+        errors.append(np.linalg.norm(gaps, axis=2).mean())
     return np.array(errors)

@@ -32,23 +32,15 @@ def cautions(
                 if (mask := ~has & (question.values == index)).any()
             ] or list(subjects[~has])
             text = '"{structure}" is tested without those who lack it: {who}.'
-            notes.append(
-                Note(
-                    "lacking-structure",
-                    text,
-                    subjects[~has],
-                    structure=name,
-                    who="; ".join(lacking),
-                )
-            )
+            who = "; ".join(lacking)
+            notes.append(Note("lacking-structure", text, subjects[~has], structure=name, who=who))
     if design.paired and not (varying := varying_blocks(question)).all():
         text = (
             "The test compares within each {blocks}. Left out, since {by} does not vary within "
             "theirs: {subjects:all}."
         )
-        notes.append(
-            Note("constant-block", text, subjects[~varying], blocks=question.blocks, by=question.by)
-        )
+        constant, blocks = subjects[~varying], question.blocks
+        notes.append(Note("constant-block", text, constant, blocks=blocks, by=question.by))
     has_all = np.all(list(present.values()), axis=0)
     if not design.paired and (alone := has_all & ~design.pooling.any(axis=0)).any():
         text = (
@@ -73,35 +65,21 @@ def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
     rows, basis = design.residuals(features), design.model.basis
     squares = ((rows - basis.T @ (basis @ rows)) ** 2).sum(axis=1)
     sizes = np.bincount(design.values.astype(int)) if question.groups else np.empty(0)
-    notes = []
+    notes, groups = [], question.groups
     for pair in design.pairs:
         small, large = sorted(pair, key=lambda group: sizes[group])
         own, other = (squares[design.values == g].sum() / (sizes[g] - 1) for g in (small, large))
         ratio = np.sqrt(own / other) if other > 0 else 1.0
-        if (
-            sizes[large] >= _UNEQUAL_SIZES * sizes[small]
-            and not 1 / _UNEQUAL_SPREADS < ratio < _UNEQUAL_SPREADS
-        ):
-            names: dict[str, Any] = {
-                "smaller": question.groups[small],
-                "larger": question.groups[large],
-            }
+        few, many = sizes[small], sizes[large]
+        if many >= _UNEQUAL_SIZES * few and not 1 / _UNEQUAL_SPREADS < ratio < _UNEQUAL_SPREADS:
+            names: dict[str, Any] = {"smaller": groups[small], "larger": groups[large]}
             text = (
                 'The groups differ in both size and spread: "{smaller}" has {few} against {many}, '
                 'and {ratio:.2f} times the spread of "{larger}". The headline test allows for that '
                 "only approximately, and the paper's T² not at all, so distrust a p-value near "
                 "0.05."
             )
-            notes.append(
-                Note(
-                    "unequal-spreads",
-                    text,
-                    few=sizes[small],
-                    many=sizes[large],
-                    ratio=ratio,
-                    **names,
-                )
-            )
+            notes.append(Note("unequal-spreads", text, few=few, many=many, ratio=ratio, **names))
     return notes
 
 

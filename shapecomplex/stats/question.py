@@ -236,13 +236,8 @@ def asked_by(question: Question) -> Asked:
 
 
 def left_out_notes(question: Question) -> list[Note]:
-    return [
-        Note(
-            "left-out",
-            "Left out ({reason}): {subjects:all}.",
-            [subject for subject, why in question.left_out.items() if why == reason],
-            severity="info",
-            reason=reason,
-        )
-        for reason in dict.fromkeys(question.left_out.values())
-    ]
+    notes, text = [], "Left out ({reason}): {subjects:all}."
+    for reason in dict.fromkeys(question.left_out.values()):
+        subjects = [subject for subject, why in question.left_out.items() if why == reason]
+        notes.append(Note("left-out", text, subjects, severity="info", reason=reason))
+    return notes

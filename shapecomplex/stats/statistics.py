@@ -1,4 +1,4 @@
-"""The permutations of a test, the statistics under each, and p-values from them."""
+"""Permutations, the statistics under each and their p-values; and means of values and axes."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -78,9 +78,8 @@ def smallest_p(statistics: Sequence[Array]) -> float:
     """
     each = np.array([share_reaching(own, own) for own in statistics])
     smallest, rest = each.min(axis=0), np.log(each).sum(axis=0)
-    return float(
-        np.mean((smallest < smallest[0]) | ((smallest == smallest[0]) & (rest <= rest[0] + 1e-9)))
-    )
+    tied = (smallest == smallest[0]) & (rest <= rest[0] + 1e-9)
+    return float(np.mean((smallest < smallest[0]) | tied))
 
 
 class Pointwise(NamedTuple):

@@ -8,7 +8,14 @@ import numpy as np
 
 from shapecomplex.alignment.groupwise import Aligner
 from shapecomplex.deformation import GLOBAL
-from shapecomplex.deformation.geodesic import STEP, Cascade, Diffeomorphism, Parameters, Stage
+from shapecomplex.deformation.geodesic import (
+    STEP,
+    Cascade,
+    Deformation,
+    Diffeomorphism,
+    Parameters,
+    Stage,
+)
 from shapecomplex.methods.atlas.bayes import Covariance, Prior, prior_for
 from shapecomplex.methods.atlas.cost import Term
 from shapecomplex.metrics.prototypes import Reduction
@@ -25,18 +32,17 @@ def rows_among(template: Complex, names: Collection[str]) -> Array:
 
 
 def moved_by(stage: Stage, template: Complex) -> list[str]:
-    return [
-        n for n, r in rows_of(template).items() if stage.moves is None or r.start in stage.moves
-    ]
+    """The names of the structures that a stage moves."""
+    rows = rows_of(template)
+    return [name for name in rows if stage.moves is None or rows[name].start in stage.moves]
 
 
 def restaged(stages: Mapping[str, Stage], before: Complex, after: Complex) -> dict[str, Stage]:
-    """For a template whose structures have other points."""
-    return {
-        name: stage
-        if stage.moves is None
-        else replace(stage, moves=rows_among(after, moved_by(stage, before)))
+    """The stages, with their rows moved from one template to another of the same structures."""
+    return dict(stages) | {
+        name: replace(stage, moves=rows_among(after, moved_by(stage, before)))
         for name, stage in stages.items()
+        if stage.moves is not None
     }
 
 
@@ -55,13 +61,14 @@ class Atlas:
     usual_costs: dict[str, float] = field(default_factory=dict)
 
     @property
-    def of_currents(self) -> bool:
-        return isinstance(next(iter(self.template.values())), Current)
+    def deformation(self) -> Deformation:
+        """The global one."""
+        return self.stages[GLOBAL].deformation
 
     @cached_property
     def in_cells(self) -> "Atlas":
         """With tiny cells for Diracs, so that the engine moves them as it does a mesh."""
-        size = STEP * self.stages[GLOBAL].deformation.width
+        size = STEP * self.deformation.width
         return replace(self, template={n: as_cells(own, size) for n, own in self.template.items()})
 
     @property
@@ -79,8 +86,8 @@ class Atlas:
         return self.stages[deformation].deformation.matrix(points, points)
 
     def prior(self, deformation: str) -> Prior:
-        """Also of an atlas that is not Bayesian, for its classifier."""
-        width = self.stages[GLOBAL].deformation.width
+        """The covariance's prior. An atlas that is not Bayesian has the usual, for classifying."""
+        width = self.deformation.width
         return self.priors.get(deformation) or prior_for(self.control_points[deformation], width)
 
     def covariances(self) -> dict[str, Covariance]:
@@ -88,7 +95,7 @@ class Atlas:
 
     def deformed(self, momenta: Mapping[str, Array]) -> Complex:
         """The template moved by the deformations that have momenta, in template space."""
-        if self.of_currents:
+        if isinstance(next(iter(self.template.values())), Current):
             warp = self.diffeomorphism(momenta[GLOBAL])
             return {name: warp.moved(own) for name, own in self.template.items()}
         names = [name for name in self.stages if name in momenta]
@@ -98,7 +105,7 @@ class Atlas:
 
     def diffeomorphism(self, momenta: Array) -> Diffeomorphism:
         parameters = Parameters(self.control_points[GLOBAL], momenta)
-        return Diffeomorphism(self.stages[GLOBAL].deformation, parameters)
+        return Diffeomorphism(self.deformation, parameters)
 
 
 @dataclass(frozen=True)

@@ -12,19 +12,12 @@ from shapecomplex.errors import InputError, Note, Problems, suggestion
 from shapecomplex.methods.atlas import control_points
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import Term, path_width
-from shapecomplex.methods.atlas.defaults import metrics_of
+from shapecomplex.methods.atlas.defaults import metrics_of, shapes_of
 from shapecomplex.methods.atlas.prepare import is_loose
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.distances import Width
-from shapecomplex.plugins.checks import (
-    ODD_SIZE,
-    STILL_FALLING,
-    check_units,
-    has_voxels,
-    size_of,
-    usual_sizes,
-)
+from shapecomplex.plugins import checks
 from shapecomplex.settings import for_structure
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import cell_masses, point_masses, radius
@@ -38,7 +31,7 @@ _MANY_OUTLIERS = 0.01  # of a bundle
 
 
 def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> None:
-    if _holds_voxels(study, problems) or _holds_diracs(study, problems):
+    if _holds_other_data(study, problems):
         return
     given = [isinstance(for_structure(settings.template, n), Shape) for n in study.structures]
     if len(study) < 2 and not all(given):
@@ -54,10 +47,10 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
             problems.add(f'Setting "{setting}": the limit is {control_points.MOST}. Give fewer.')
     for name, metric in metrics_of(list(study.values()), settings).items():
         _check_structure(study, name, metric, settings, problems)
-    sizes = usual_sizes(study)
+    sizes = checks.usual_sizes(study)
     _check_columns_units(study, sizes, problems)
     if settings.align in ("none", "rigid"):
-        check_units(study, sizes, problems)
+        checks.check_units(study, sizes, problems)
     if isinstance(settings.template, Shape) and len(study.structures) > 1:
         problems.add(
             'Setting "template": one mesh cannot start several structures. Name its structure, '
@@ -68,8 +61,8 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
 def _check_structure(
     study: Study, name: str, metric: str, settings: AtlasSettings, problems: Problems
 ) -> None:
-    """That its shapes, its metric and its starting template suit each other."""
-    shapes = [own[name] for own in study.values() if name in own]
+    """Checks that its shapes, its metric and its starting template suit each other."""
+    shapes = shapes_of(study.values(), name)
     usual = _usual(shapes, metric)
     _check_shapes(study, name, usual, metric, "most subjects have", problems)
     if usual.kind == "landmarks" and metric != "landmark":
@@ -85,7 +78,9 @@ def _check_structure(
             f"{name}=varifold."
         )
     with problems.collect():
-        _check_width(name, for_structure(settings.metric_width, name), metric, size_of(usual))
+        _check_width(
+            name, for_structure(settings.metric_width, name), metric, checks.size_of(usual)
+        )
     start = for_structure(settings.template, name)
     if isinstance(start, Shape):
         with problems.collect(f'The template of "{name}"'):
@@ -97,21 +92,18 @@ def _check_structure(
         )
 
 
-def _holds_voxels(study: Study, problems: Problems) -> bool:
-    if found := has_voxels(study):
+def _holds_other_data(study: Study, problems: Problems) -> bool:
+    """Whether it holds voxels or Diracs, which is then added to the problems."""
+    if checks.has_voxels(study):
         problems.add(
             "This study holds diffusion data, and an atlas needs surfaces or curves. Fit a mixture "
             "to it, or remove the columns of tensors, FA and V1 to compare the masks' shapes."
         )
-    return found
-
-
-def _holds_diracs(study: Study, problems: Problems) -> bool:
+        return True
     found = [(s, n) for s, own in study.items() for n in own if isinstance(own[n], Current)]
+    cause = "it holds Diracs. Give the curves or the surface."
     for place in found:
-        problems.add(
-            place_of(study, *place).problem("it holds Diracs. Give the curves or the surface.")
-        )
+        problems.add(place_of(study, *place).problem(cause))
     return bool(found)
 
 
@@ -131,18 +123,16 @@ def _check_width(name: str, width: Width | None, metric: str, size: float) -> No
 
 
 def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
-    if _holds_voxels(study, problems) or _holds_diracs(study, problems):
+    if _holds_other_data(study, problems):
         return
     if atlas.aligner.align in ("none", "rigid"):
-        check_units(
-            study, {name: radius(shape) for name, shape in atlas.template.items()}, problems
+        checks.check_units(
+            study, {n: radius(shape) for n, shape in atlas.template.items()}, problems
         )
     for name in study.structures:
         if name in atlas.template:
-            metric = atlas.terms[name].metric
-            _check_shapes(
-                study, name, atlas.in_cells.template[name], metric, "the atlas has", problems
-            )
+            usual, metric = atlas.in_cells.template[name], atlas.terms[name].metric
+            _check_shapes(study, name, usual, metric, "the atlas has", problems)
         else:
             problems.add(
                 f'The atlas has no structure "{name}". Rename or remove that column. '
@@ -151,7 +141,7 @@ def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
 
 
 def _check_columns_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:
-    """Landmarks may lie as close together as they like."""
+    """Finds a column in other units by its size. Landmarks are exempt: they may lie close."""
     marks = {n for own in study.values() for n, shape in own.items() if shape.kind == "landmarks"}
     sizes = {name: size for name, size in usual.items() if size and name not in marks}
     if sizes and max(sizes.values()) > _OTHER_COLUMN_UNITS * min(sizes.values()):
@@ -163,7 +153,7 @@ def _check_columns_units(study: Study, usual: Mapping[str, float], problems: Pro
 
 
 def _usual(shapes: Sequence[Shape], metric: str) -> Shape:
-    """One of the commonest kind, so that a message blames the odd ones."""
+    """A shape of the commonest kind, so that a message blames the odd ones."""
     keys = [(shape.kind, len(shape.points) * (metric == "landmark")) for shape in shapes]
     return shapes[keys.index(Counter(keys).most_common(1)[0][0])]
 
@@ -238,10 +228,8 @@ def suspect_notes(
 def crossing_notes(template: Complex, sequel: str) -> list[Note]:
     text = 'In the template, "{structure}" crosses {other}' + sequel
     return [
-        Note(
-            "crossing", text, structure=first, other="itself" if first == second else f'"{second}"'
-        )
-        for first, second in crossings(template)
+        Note("crossing", text, structure=a, other="itself" if a == b else f'"{b}"')
+        for a, b in crossings(template)
     ]
 
 
@@ -258,7 +246,7 @@ def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]])
     notes, atlas = [], fit.atlas
     recent = fit.costs[-12:-4]  # before the last round
     if not fit.settled and (len(recent) < 2 or recent[-1] < (1 - 0.003 * len(recent)) * recent[0]):
-        notes.append(STILL_FALLING)
+        notes.append(checks.STILL_FALLING)
     notes += crossing_notes(
         atlas.template,
         ", as it did in the starting mesh. Unless they are meant to overlap, start from a mesh of "
@@ -285,32 +273,29 @@ def fit_notes(study: Study, fit: Fit, errors: Mapping[str, Mapping[str, float]])
     return notes
 
 
+def _with_shares(code: str, text: str, name: str, shares: Mapping[str, float]) -> Note:
+    who = [f"{subject} ({share:.0%})" for subject, share in shares.items()]
+    return Note(code, text, shares, structure=name, who=who)
+
+
 def bundle_notes(study: Study, fit: Fit, tolerance: float) -> list[Note]:
     notes = []
     for name, shape in fit.atlas.template.items():
         lengths = [cell_masses(shapes[name]).sum() for shapes in study.values() if name in shapes]
-        if shape.kind == "tangent" and lengths and max(lengths) > ODD_SIZE * min(lengths):
+        if shape.kind == "tangent" and lengths and max(lengths) > checks.ODD_SIZE * min(lengths):
             text = (
                 'The total length of "{structure}" varies over twofold between subjects, and a '
                 "current counts that as shape. For tractography, build an atlas of meshes."
             )
             notes.append(Note("uneven-length", text, structure=name))
         found = {s: by[name] for s, by in zip(study, fit.reductions, strict=False) if name in by}
-        if odd := {
-            s: f"{s} ({r.outliers:.0%})" for s, r in found.items() if r.outliers > _MANY_OUTLIERS
-        }:
+        if odd := {s: r.outliers for s, r in found.items() if r.outliers > _MANY_OUTLIERS}:
             text = 'Streamlines of "{structure}" that resemble no other were set aside in {who}.'
-            notes.append(
-                Note("outlying-streamlines", text, odd, structure=name, who=[*odd.values()])
-            )
-        if rough := {
-            s: f"{s} ({r.error:.0%})" for s, r in found.items() if r.error > 1.1 * tolerance
-        }:
+            notes.append(_with_shares("outlying-streamlines", text, name, odd))
+        if rough := {s: r.error for s, r in found.items() if r.error > 1.1 * tolerance}:
             text = (
                 'The prototypes of "{structure}" are at their limit, and miss the bundle by more '
                 "than the tolerance in {who}. Widen its metric, or split the bundle."
             )
-            notes.append(
-                Note("rough-prototypes", text, rough, structure=name, who=[*rough.values()])
-            )
+            notes.append(_with_shares("rough-prototypes", text, name, rough))
     return notes

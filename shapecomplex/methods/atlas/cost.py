@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shapecomplex.deformation.geodesic import Cascade, Parameters, Stage
-from shapecomplex.metrics.distances import Width, distance_to
+from shapecomplex.metrics.distances import Distance, Width, distance_to
 from shapecomplex.shapes.geometry import rows_of
 from shapecomplex.shapes.remeshing import smoothed, subdivided
 from shapecomplex.shapes.types import Array, Complex, Shape
@@ -37,7 +37,7 @@ def times(factor: float, width: Width) -> Width:
 
 
 def as_compared(shape: Shape, width: Width | None, smoothing: int) -> Shape:
-    """With cells much larger than the width, the metric would see the mesh and not the shape."""
+    """Smoothed and subdivided: with cells far over the width, the metric would see the mesh."""
     if width is None:
         return shape
     return subdivided(smoothed(shape, smoothing), 1.5 * path_width(width))
@@ -52,22 +52,15 @@ class Evaluation(NamedTuple):
 
 class SubjectCost:
     def __init__(self, subject: Complex, template: Complex, terms: Mapping[str, Term]) -> None:
-        rows = rows_of(template)
-        self._parts = [
-            (
-                name,
-                rows[name],
-                distance_to(
-                    as_compared(subject[name], term.width, term.smoothing),
-                    template[name],
-                    term.metric,
-                    term.width,
-                ),
-                1 / (2 * term.noise**2),
-            )
-            for name, term in terms.items()
-            if name in subject
-        ]
+        rows, self._parts = rows_of(template), []
+        for name, term in terms.items():
+            if name in subject:
+                distance = self._distance(subject[name], template[name], term)
+                self._parts.append((name, rows[name], distance, 1 / (2 * term.noise**2)))
+
+    def _distance(self, shape: Shape, template: Shape, term: Term) -> Distance:
+        compared = as_compared(shape, term.width, term.smoothing)
+        return distance_to(compared, template, term.metric, term.width)
 
     def __call__(
         self,

@@ -1,6 +1,9 @@
-"""Widths and noise from the data. Each rule scales with the study, and ignores its pose."""
+"""Default metrics, widths and noise, and the coarse levels that a fit begins with.
 
-from collections.abc import Mapping, Sequence
+Each rule scales with the study, and ignores its pose.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,13 +32,16 @@ COARSE_ITERATIONS = 10
 Stiffnesses = dict[tuple[str, Width], float]  # by structure and width
 
 
+def shapes_of(subjects: Iterable[Complex], name: str) -> list[Shape]:
+    """One structure of all subjects who have it."""
+    return [subject[name] for subject in subjects if name in subject]
+
+
 def deformation_width(subjects: Sequence[Complex], structures: Sequence[str]) -> float:
-    radii = [_usual_radius([own[name] for own in subjects if name in own]) for name in structures]
+    radii = [_usual_radius(shapes_of(subjects, name)) for name in structures]
     most = max(map(len, subjects))
-    full = sorted(
-        (own for own in subjects if len(own) == most), key=lambda own: radius(*own.values())
-    )
-    usual = full[len(full) // 2]
+    full = [subject for subject in subjects if len(subject) == most]
+    usual = sorted(full, key=lambda subject: radius(*subject.values()))[len(full) // 2]
     # Lone landmarks have no size of their own, only their distances from each other.
     everyone = Landmarks(np.concatenate([stacked(own)[:1] for own in subjects]))
     radii = [r for r in radii if r > 0] or [radius(*usual.values()) or 5 * radius(everyone) or 1.0]
@@ -59,7 +65,7 @@ def residual_dimensions(template: Shape, width: Width | None) -> int:
 
 
 def metric_width(shapes: Sequence[Shape], deformation_width: float) -> float:
-    """Coarse cells widen it a little, which saves subdividing them."""
+    """In mm. Coarse cells widen it a little, which saves subdividing them."""
     cells = float(np.median([cell_size(shape) for shape in sample(shapes, 6)]))
     size = _usual_radius(shapes)
     return max(min(_METRIC_WIDTH * size, 0.75 * deformation_width), min(cells, 0.4 * size))
@@ -136,7 +142,7 @@ def _usual_radius(shapes: Sequence[Shape]) -> float:
 
 
 def sample(shapes: Sequence[S], most: int) -> list[S]:
-    """Spread over the range of sizes, so that the table's order does not matter."""
+    """Up to ``most`` shapes, spread over the sizes so that the table's order does not matter."""
     ordered, count = sorted(shapes, key=radius), min(most, len(shapes))
     return [ordered[int((i + 0.5) * len(shapes) / count)] for i in range(count)]
 
@@ -148,7 +154,7 @@ def coarse_levels(
     workers: Workers,
     known: Stiffnesses | None = None,
 ) -> list[dict[str, Term]]:
-    """The widest first. ``known`` is filled, for the next call with this template."""
+    """Terms with doubled widths, the widest first. ``known`` caches this template's stiffness."""
     known = {} if known is None else known
     doublings = {}
     for name, term in terms.items():

@@ -17,25 +17,13 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Cascade, steps_for, undone
 from shapecomplex.errors import InputError
+from shapecomplex.methods.atlas import defaults, objective
 from shapecomplex.methods.atlas.atlas import Atlas, Fit, moved_by, restaged
 from shapecomplex.methods.atlas.bayes import NoisePrior
 from shapecomplex.methods.atlas.cost import Evaluation, SubjectCost, Term
-from shapecomplex.methods.atlas.defaults import (
-    COARSE_ITERATIONS,
-    coarse_levels,
-    residual_dimensions,
-)
+from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS
 from shapecomplex.methods.atlas.first_atlas import pooled_template
-from shapecomplex.methods.atlas.objective import (
-    Objective,
-    Replay,
-    State,
-    TemplateShift,
-    descend,
-    evaluations,
-    momenta_scalings,
-    point_stiffness,
-)
+from shapecomplex.methods.atlas.objective import Objective, Replay, State, TemplateShift
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics.surface_distance import mean_distance
 from shapecomplex.progress import Job
@@ -46,10 +34,10 @@ from shapecomplex.shapes.types import Array, Bundle, Complex
 
 _FLOW_ERROR = 0.005  # of the deformation width
 _FEWEST_STEPS = 2
-_HEAD_WIDTH = 0.7  # of the deformation's; at half, the template wrinkles to gain area
+_SHIFT_WIDTH = 0.7  # of the deformation's; at half, the template wrinkles to gain area
 _LAST_ROUND = 4
 _MOST_WARM_UPS = 4
-_STILL = 0.1  # of the head's width: a warm-up that moves the template less is the last
+_STILL = 0.1  # of the template shift's width: a warm-up that moves the template less is the last
 _BETWEEN_UPDATES = 20  # iterations between two updates of the noise
 _SAME_NOISE = 0.01
 _SAME_COST = 0.02  # of a finished fit, as it was stored and as it is worked out again
@@ -65,17 +53,13 @@ def untangled(before: Complex, after: Array, width: float, allowed: Set[tuple[st
     kept = np.ones(len(start))
     for attempt in range(16):
         points = after if attempt == 0 else start + kept[:, None] * (after - start)
-        found = [
-            rows
-            for pair, rows in crossings(unstacked(before, points)).items()
-            if pair not in allowed
-        ]
+        crossed = crossings(unstacked(before, points))
+        found = [rows for pair, rows in crossed.items() if pair not in allowed]
         if not found:
             return points
         gaps = KDTree(points[np.concatenate(found)]).query(points)[0]
-        kept *= 1 - min(0.15 * (attempt + 1), 1.0) * np.exp(
-            -((gaps / width / (1 + attempt / 4)) ** 2)
-        )
+        nearness = np.exp(-((gaps / width / (1 + attempt / 4)) ** 2))
+        kept *= 1 - min(0.15 * (attempt + 1), 1.0) * nearness
     return start
 
 
@@ -96,16 +80,12 @@ class Rounds:
         self._subjects, self._workers = subjects, workers
         self._held = workers.hold(subjects)
         self._allowed = crossings(atlas.template).keys()
-        self.head_width = _HEAD_WIDTH * min(s.deformation.width for s in atlas.stages.values())
-        self._noises = {
-            name: NoisePrior(
-                atlas.terms[name].noise,
-                sum(name in own for own in subjects)
-                * residual_dimensions(atlas.template[name], atlas.terms[name].width),
-                atlas.priors[GLOBAL].variance,
-            )
-            for name in noises
-        }
+        self.shift_width = _SHIFT_WIDTH * min(s.deformation.width for s in atlas.stages.values())
+        self._noises: dict[str, NoisePrior] = {}
+        for name in noises:
+            term, count = atlas.terms[name], sum(name in subject for subject in subjects)
+            dimensions = count * defaults.residual_dimensions(atlas.template[name], term.width)
+            self._noises[name] = NoisePrior(term.noise, dimensions, atlas.priors[GLOBAL].variance)
         self._level: Mapping[str, Term] = {}
         self._costs: Held[SubjectCost] = workers.hold([])
         self.compared = atlas.template  # the template for which the costs were set up
@@ -114,19 +94,15 @@ class Rounds:
     def estimates(self) -> Estimates:
         return Estimates(self.template, self.state, self.terms)
 
-    def go_on_from(self, estimates: Estimates) -> None:
-        self.template, self.state, self.terms = estimates
-
     def compare_by(self, coarse: Mapping[str, Term] | None, like: Complex | None = None) -> None:
-        """By a coarse level, or else by the atlas's own terms. ``like`` is an earlier template."""
+        """Sets up the costs, by ``coarse`` terms or the final. ``like`` is an earlier template."""
         self._costs = self._workers.hold([])  # frees the old grids first
         self._level, self.compared = coarse or self.terms, like or self.template
-        self._costs = self._held.prepared(
-            partial(SubjectCost, template=self.compared, terms=self._level)
-        )
+        cost_of = partial(SubjectCost, template=self.compared, terms=self._level)
+        self._costs = self._held.prepared(cost_of)
 
     def update_noise(self) -> float:
-        """To its closed form. Returns the largest relative change."""
+        """Sets each free noise to its closed form. Returns the largest relative change."""
         if not self._noises:
             return 0.0
         found, before = [own.squared for own in self._evaluations()], self.terms
@@ -138,14 +114,14 @@ class Rounds:
         return max(abs(self.terms[name].noise / before[name].noise - 1) for name in before)
 
     def remesh(self, edges: Mapping[str, float]) -> None:
-        """A start that lacked a thin tail has drawn it out of a few triangles."""
+        """Evens out triangles, since a start that lacked a thin tail draws it out of a few."""
         for name, edge in edges.items():
             trial = self.template | {name: remeshed(self.template[name], edge)}  # type: ignore[arg-type]
             if crossings(trial).keys() <= self._allowed:
                 self._adopt(trial)
 
     def pool_again(self, names: Collection[str], tolerance: float) -> None:
-        """From the subjects pulled back: as they came, they make a template that is too wide."""
+        """Pools bundles from the subjects pulled back: as they came, the template is too wide."""
         for name in names:
             widths = self.terms[name].width
             assert isinstance(widths, tuple)
@@ -173,32 +149,32 @@ class Rounds:
         reshape: bool = True,
         replay: Replay | None = None,
     ) -> tuple[list[float], bool]:
-        weights = point_stiffness(self.template, self._level)
-        objective = Objective(
+        weights = objective.point_stiffness(self.template, self._level)
+        cost_function = Objective(
             self._costs,
             self.state,
-            momenta_scalings(self.state, weights),
+            objective.momenta_scalings(self.state, weights),
             self._workers,
-            heads=self._heads(weights) if reshape else (),
+            heads=self._template_shifts(weights) if reshape else (),
             penalties=self._priors,
             # A control point without momentum has no gradient, and no scale.
             move_control_points=any(m.any() for m in self.state.momenta.values()),
             centred=True,
         )
-        self.state, costs, settled = descend(objective, iterations, advance, replay)
+        self.state, costs, settled = objective.descend(cost_function, iterations, advance, replay)
         if reshape:
-            points = untangled(self.template, self.state.points, self.head_width, self._allowed)
+            points = untangled(self.template, self.state.points, self.shift_width, self._allowed)
             self.template = unstacked(self.template, points)
             self.state = with_enough_steps(replace(self.state, points=points))
         return [cost + self._cost_of_noise() for cost in costs], settled
 
-    def _heads(self, weights: Array) -> list[TemplateShift]:
+    def _template_shifts(self, weights: Array) -> list[TemplateShift]:
         """One for the grey matter, and one for what each white deformation moves."""
         points = self.state.points
         sliding = [own.moves for own in self.state.stages.values() if own.moves is not None]
         rest = np.setdiff1d(np.arange(len(points)), np.concatenate([[], *sliding]))
         return [
-            TemplateShift(points, self.head_width, weights, len(self._costs), rows)
+            TemplateShift(points, self.shift_width, weights, len(self._costs), rows)
             for rows in (rest, *sliding)
         ]
 
@@ -214,11 +190,11 @@ class Rounds:
         return sum(prior.cost(self.terms[name].noise) for name, prior in self._noises.items())
 
     def _evaluations(self) -> Iterator[Evaluation]:
-        return evaluations(self._costs, self.state, not self._priors)
+        return objective.evaluations(self._costs, self.state, not self._priors)
 
 
 def next_round(left: int, longest: int) -> int:
-    """The first of the fewest rounds, all about as long, that take the iterations that are left."""
+    """The next round's length, if ``left`` iterations are split evenly, up to ``longest`` each."""
     return -(-left // -(-left // longest))
 
 
@@ -232,9 +208,8 @@ def with_enough_steps(state: State) -> State:
     stages, order = dict(state.stages), list(state.stages.values())
     for index, (name, stage) in enumerate(state.stages.items()):
         momenta, control_points = state.momenta[name], state.control_points[name]
-        speeds = np.linalg.norm(
-            stage.deformation.matrix(control_points, control_points) @ momenta, axis=2
-        )
+        kernel = stage.deformation.matrix(control_points, control_points)
+        speeds = np.linalg.norm(kernel @ momenta, axis=2)
         steps = _FEWEST_STEPS
         for subject in np.argsort(speeds.max(axis=1))[-4:]:
             parameters = state.parameters(subject)
@@ -269,34 +244,30 @@ class Position:
     steps: int = 0  # as the progress counts them
 
     @classmethod
-    def after(cls, fit: Fit, iterations: int) -> "Position":
-        """To extend a fit that was allowed so many."""
+    def after(cls, fit: Fit, allowed: int) -> "Position":
+        """Where to go on from a finished fit that was ``allowed`` so many iterations."""
         atlas = fit.atlas
         state = State(stacked(atlas.template), atlas.stages, atlas.control_points, fit.momenta)
+        estimates, costs = Estimates(atlas.template, state, atlas.terms), tuple(fit.costs.tolist())
         return cls(
-            Estimates(atlas.template, state, atlas.terms),
-            warm=True,
-            inherited=iterations,
-            spent=iterations,
-            costs=tuple(fit.costs.tolist()),
-            steps=iterations,
+            estimates, warm=True, inherited=allowed, spent=allowed, costs=costs, steps=allowed
         )
 
 
 def estimate(
     subjects: Sequence[Complex],
     atlas: Atlas,
-    freedom: FreeParameters,
+    free: FreeParameters,
     settings: AtlasSettings,
     poses: Array,
     job: Job,
     start: Position | None = None,
 ) -> Fit:
-    """From a first atlas and aligned subjects."""
+    """Fits aligned subjects from a first atlas, or goes on from the journal or from ``start``."""
     iterations = settings.iterations
-    rounds = Rounds(subjects, atlas, freedom.noises, job.workers)
+    rounds = Rounds(subjects, atlas, free.noises, job.workers)
     at: Position = job.journal.get("position") or start or Position(rounds.estimates)
-    rounds.go_on_from(at.estimates)
+    rounds.template, rounds.state, rounds.terms = at.estimates
     done, total = at.steps, iterations + COARSE_ITERATIONS * at.warm_ups
 
     def run(count: int, reshape: bool = True) -> tuple[list[float], bool]:
@@ -320,7 +291,8 @@ def estimate(
     levels: Sequence[Mapping[str, Term]] = ()
     if not at.warm:
         levels = job.journal.once(
-            "levels", lambda: coarse_levels(subjects, atlas.template, atlas.terms, job.workers)
+            "levels",
+            lambda: defaults.coarse_levels(subjects, atlas.template, atlas.terms, job.workers),
         )
     if done or job.journal.get("trail"):
         job.report("Resuming", 0, 1)
@@ -335,10 +307,10 @@ def estimate(
         moved = max(mean_distance(before[name], shape) for name, shape in rounds.template.items())
         if attempt >= 0:
             rounds.update_noise()
-        rounds.remesh(freedom.edges)
+        rounds.remesh(free.edges)
         if attempt <= 0:
-            rounds.pool_again(freedom.pooled, settings.tolerance)
-        still = attempt >= bool(freedom.pooled) and moved < _STILL * rounds.head_width
+            rounds.pool_again(free.pooled, settings.tolerance)
+        still = attempt >= bool(free.pooled) and moved < _STILL * rounds.shift_width
         reach(warm_ups=at.warm_ups + 1, warm=still or attempt + 1 >= _MOST_WARM_UPS)
 
     rounds.compare_by(None, at.compared)
@@ -346,16 +318,11 @@ def estimate(
         _check_same_cost(rounds.cost(), at.costs[-1])
     last = min(_LAST_ROUND, (iterations - at.inherited) // 4)
     while not at.calm and (left := iterations - last - at.spent) > 0:
-        count = next_round(left, _BETWEEN_UPDATES) if freedom.noises else left
+        count = next_round(left, _BETWEEN_UPDATES) if free.noises else left
         found, settled = run(count)
         calm = rounds.update_noise() < _SAME_NOISE and settled
-        reach(
-            compared=rounds.compared,
-            spent=at.spent + count,
-            costs=(*at.costs, *found),
-            settled=settled,
-            calm=calm,
-        )
+        spent, history = at.spent + count, (*at.costs, *found)
+        reach(compared=rounds.compared, spent=spent, costs=history, settled=settled, calm=calm)
     costs = list(at.costs)
     # The last round leaves the template alone, so that the fit is that of the untangled mesh.
     if last:
@@ -375,7 +342,7 @@ def estimate(
 
 
 def _check_same_cost(now: float, stored: float) -> None:
-    """Or the history of costs would join two different models, and pass for one descent."""
+    """Raises if they differ: the costs of two different models would pass for one descent."""
     if abs(now - stored) > _SAME_COST * abs(stored) + 1e-6:
         raise InputError(
             f"The finished fit cannot be extended: it ended at a cost of {stored:.4g}, but its "

@@ -1,6 +1,7 @@
 """The atlas that a fit starts from: its widths, template, noise and control points."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from shapecomplex.methods.atlas import control_points, defaults
 from shapecomplex.methods.atlas.atlas import Atlas, rows_among
 from shapecomplex.methods.atlas.bayes import prior_for
 from shapecomplex.methods.atlas.cost import Term, as_compared, path_width
-from shapecomplex.methods.atlas.defaults import sample
+from shapecomplex.methods.atlas.defaults import shapes_of
 from shapecomplex.methods.atlas.prepare import is_loose
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.methods.atlas.start import starting_template
@@ -48,7 +49,7 @@ def reduced(
 
 def pooled_template(bundles: Sequence[Bundle], widths: Widths, tolerance: float) -> Bundle:
     """The prototypes of all bundles together, scaled to their mean norm."""
-    bundles = sample(bundles, _MOST_POOLED)
+    bundles = defaults.sample(bundles, _MOST_POOLED)
     lines = [line for bundle in bundles for line in bundle.streamlines]
     pooled = resampled(Bundle(lines, np.concatenate([b.weights for b in bundles])), widths[0])
     template = reduce(pooled, widths, tolerance, _MOST_OF_THE_TEMPLATE, drop_outliers=False).bundle
@@ -58,12 +59,12 @@ def pooled_template(bundles: Sequence[Bundle], widths: Widths, tolerance: float)
 
 
 def bundle_widths(subjects: Sequence[Complex], settings: AtlasSettings) -> dict[str, Widths]:
-    """Of each weighted current, as given or from the data."""
+    """The three widths of each weighted current, as given or from the data."""
     found = {}
     for name, metric in defaults.metrics_of(subjects, settings).items():
         if metric == WEIGHTED_CURRENT:
             given = for_structure(settings.metric_width, name) or weighted_currents.default_widths(
-                [running_alike(own) for own in defaults.sample(_bundles(subjects, name), 6)]
+                [running_alike(bundle) for bundle in defaults.sample(_bundles(subjects, name), 6)]
             )
             found[name] = three_widths(given)
     return found
@@ -72,14 +73,14 @@ def bundle_widths(subjects: Sequence[Complex], settings: AtlasSettings) -> dict[
 def default_widths(
     subjects: Sequence[Complex], settings: AtlasSettings, known: Mapping[str, Widths] | None = None
 ) -> tuple[float, dict[str, Width]]:
-    """The deformation's and each metric's, as given or from the data."""
+    """The deformation's width and each metric's, as given or from the data."""
     metrics = defaults.metrics_of(subjects, settings)
     known = bundle_widths(subjects, settings) if known is None else known
     width = settings.deformation_width or defaults.deformation_width(subjects, list(metrics))
     return width, {
         name: known.get(name)
         or for_structure(settings.metric_width, name)
-        or defaults.metric_width([own[name] for own in subjects if name in own], width)
+        or defaults.metric_width(shapes_of(subjects, name), width)
         for name, metric in metrics.items()
         if metric != "landmark"
     }
@@ -93,21 +94,19 @@ def first_atlas(
     settings: AtlasSettings,
     workers: Workers,
 ) -> tuple[Atlas, dict[str, float]]:
-    """And the edge length of the meshes that may be remeshed. ``known`` is ``bundle_widths``."""
+    """The atlas, and the edge length of meshes to remesh. ``known`` is from ``bundle_widths``."""
     metrics = defaults.metrics_of(aligned, settings)
-    shapes = {name: [own[name] for own in aligned if name in own] for name in metrics}
+    shapes = {name: shapes_of(aligned, name) for name in metrics}
     width, widths = default_widths(aligned, settings, known)
-    passes = {
-        name: defaults.smoothing(shapes[name], path_width(widths[name])) * (metric == "varifold")
-        if name in widths and name not in known
-        else 0
-        for name, metric in metrics.items()
-    }
+    passes = dict.fromkeys(metrics, 0)
+    for name in widths:
+        if metrics[name] == "varifold":
+            passes[name] = defaults.smoothing(shapes[name], path_width(widths[name]))
     aligned = [
         {name: as_compared(s, widths.get(name), passes[name]) for name, s in own.items()}
         for own in aligned
     ]
-    shapes = {name: [own[name] for own in aligned if name in own] for name in metrics}
+    shapes = {name: shapes_of(aligned, name) for name in metrics}
     made = {n: _weighed(s, shapes[n]) for n, s in starts.items() if isinstance(s, Bundle)} | {
         name: pooled_template(_bundles(aligned, name), own, settings.tolerance)
         for name, own in known.items()
@@ -127,16 +126,12 @@ def first_atlas(
         )
         terms[name] = Term(metric, widths.get(name), noise, passes[name])
     # An ellipsoid or a user's mesh may not reach where the subjects are.
-    regions = {
-        name: [template[name], sorted(own, key=radius)[len(own) // 2]][
-            : 1 + (starts[name] != "mean")
-        ]
-        for name, own in shapes.items()
-    }
+    regions = {name: [template[name]] for name in shapes}
+    for name in (name for name in shapes if starts[name] != "mean"):
+        regions[name].append(sorted(shapes[name], key=radius)[len(shapes[name]) // 2])
     steps = _FIRST_STEPS if len(aligned) > 1 else _STEPS_OF_A_REGISTRATION
-    stages, points = _deformations(
-        template, regions, Deformation(width, settings.kernel, steps), settings
-    )
+    overall = Deformation(width, settings.kernel, steps)
+    stages, points = _deformations(template, regions, overall, settings)
     learns = settings.bayesian and len(aligned) > 1
     priors = {name: prior_for(own, width) for name, own in points.items() if learns}
     return Atlas(template, terms, stages, points, aligner, priors), edges
@@ -154,21 +149,16 @@ def _deformations(
         return {f"{i} {name}": shape for name in names for i, shape in enumerate(regions[name])}
 
     stages, points = {}, {}
+    white = replace(overall, width=getattr(settings, "white_width", None) or overall.width)
+    wanted = getattr(settings, "white_control_points", None)
     for name, structures in settings.white_deformations(template).items():
-        white = Deformation(
-            getattr(settings, "white_width", None) or overall.width, overall.kernel, overall.steps
-        )
         stages[name] = Stage(white, rows_among(template, structures))
         try:
-            points[name] = control_points.starting(
-                around(structures), getattr(settings, "white_control_points", None), white.width
-            )
+            points[name] = control_points.starting(around(structures), wanted, white.width)
         except InputError as error:
             raise InputError(f'The deformation "{name}": {error}') from None
-    stages[GLOBAL] = Stage(overall)
-    points[GLOBAL] = control_points.starting(
-        around(list(template)), settings.control_points, overall.width
-    )
+    stages[GLOBAL], everything = Stage(overall), around(list(template))
+    points[GLOBAL] = control_points.starting(everything, settings.control_points, overall.width)
     return stages, points
 
 

@@ -9,19 +9,13 @@ import numpy as np
 from shapecomplex.alignment.groupwise import Aligner, align_group
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
-from shapecomplex.methods.atlas import defaults
+from shapecomplex.methods.atlas import defaults, objective
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import SubjectCost, Term
 from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS, Stiffnesses, coarse_levels
 from shapecomplex.methods.atlas.estimate import FreeParameters, Position, at_rest, estimate
 from shapecomplex.methods.atlas.first_atlas import bundle_widths, first_atlas, reduced
-from shapecomplex.methods.atlas.objective import (
-    Objective,
-    State,
-    descend,
-    momenta_scalings,
-    point_stiffness,
-)
+from shapecomplex.methods.atlas.objective import Objective, State
 from shapecomplex.methods.atlas.prepare import guide_from, oriented, prepared
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics import WEIGHTED_CURRENT
@@ -44,7 +38,9 @@ def register(
     """The subjects are prepared, and in their own spaces. ``turn`` orients one that is aligned."""
     orient = turn or partial(oriented, guides=atlas.template, metrics=atlas.metrics)
     start = at_rest(atlas, 1)
-    scalings = momenta_scalings(start, point_stiffness(atlas.template, atlas.terms))
+    scalings = objective.momenta_scalings(
+        start, objective.point_stiffness(atlas.template, atlas.terms)
+    )
     widths = {n: t.width for n, t in atlas.terms.items() if isinstance(t.width, tuple)}
     covariances, alone = atlas.covariances(), Workers(1)
     known: Stiffnesses = {}
@@ -60,10 +56,16 @@ def register(
 
         state = start
         for level in coarse_levels([aligned], atlas.template, atlas.terms, alone, known):
-            state = descend(around(state, level), COARSE_ITERATIONS)[0]
-        objective = around(state, atlas.terms)
-        state, costs, settled = descend(objective, settings.iterations)
-        return pose, state, costs or [objective(np.zeros(objective.size))[0]], settled, reductions
+            state = objective.descend(around(state, level), COARSE_ITERATIONS)[0]
+        cost_function = around(state, atlas.terms)
+        state, costs, settled = objective.descend(cost_function, settings.iterations)
+        return (
+            pose,
+            state,
+            costs or [cost_function(np.zeros(cost_function.size))[0]],
+            settled,
+            reductions,
+        )
 
     fits = job.map(fit_one, subjects, stage, stage, workers=job.workers.anywhere)
     poses, states, histories, settled, reductions = zip(*fits, strict=True)
@@ -96,21 +98,17 @@ def fit_atlas(subjects: Sequence[Complex], settings: AtlasSettings, job: Job) ->
     job.report("Starting the template", 1, 1)
     if len(subjects) == 1:
         return register(atlas, subjects, settings, job)
-    freedom = FreeParameters(
-        edges, [name for name in widths if starts[name] == "mean"], _free_noises(metrics, settings)
-    )
-    fit = estimate(aligned, atlas, freedom, settings, np.array(poses), job)
+    pooled = [name for name in widths if starts[name] == "mean"]
+    free = FreeParameters(edges, pooled, _free_noises(metrics, settings))
+    fit = estimate(aligned, atlas, free, settings, np.array(poses), job)
     return replace(fit, reductions=reductions)
 
 
 def atlas_alignment(
     subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> tuple[Aligner, list[Array]]:
-    metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
-    _, own = _starts(settings, metrics, white)
-    return job.journal.once(
-        "alignment", lambda: _align(subjects, settings.align, metrics, white, own, job)
-    )
+    """The aligner, and each subject's pose into template space. The journal keeps them."""
+    return job.journal.once("alignment", lambda: _align(subjects, settings, job))
 
 
 def extend_atlas(
@@ -132,13 +130,13 @@ def extend_atlas(
     if noises := _free_noises(atlas.metrics, settings):
         # Their priors rest on the first atlas, which a result does not hold.
         given = starts | {name: guides[name] for name in own}
-        first, _ = job.journal.once(
-            "first",
-            lambda: first_atlas(aligned, given, widths, atlas.aligner, settings, job.workers),
+        start_anew = partial(
+            first_atlas, aligned, given, widths, atlas.aligner, settings, job.workers
         )
+        first, _ = job.journal.once("first", start_anew)
         atlas = replace(atlas, template=first.template, terms=first.terms)
-    freedom, start = FreeParameters({}, (), noises), Position.after(fit, allowed)
-    found = estimate(aligned, atlas, freedom, settings, poses, job, start)
+    free, start = FreeParameters({}, (), noises), Position.after(fit, allowed)
+    found = estimate(aligned, atlas, free, settings, poses, job, start)
     return replace(found, alignments=fit.alignments)
 
 
@@ -158,17 +156,16 @@ def _free_noises(structures: Collection[str], settings: AtlasSettings) -> list[s
 def _prototypes(
     aligned: Sequence[Complex], widths: Mapping[str, Widths], tolerance: float, job: Job
 ) -> tuple[dict[str, Reduction], ...]:
-    """Kept after each subject, since a large bundle takes a minute."""
+    """Each subject's prototypes. The journal keeps each, since a large bundle takes a minute."""
     if not widths:
         return ()
-    found = job.map(
-        lambda shapes: reduced(shapes, widths, tolerance)[1],
-        aligned,
-        "Choosing prototypes",
-        "prototypes",
-        workers=job.workers.anywhere,
+
+    def choose(shapes: Complex) -> dict[str, Reduction]:
+        return reduced(shapes, widths, tolerance)[1]
+
+    return tuple(
+        job.map(choose, aligned, "Choosing prototypes", "prototypes", job.workers.anywhere)
     )
-    return tuple(found)
 
 
 def _guides(
@@ -192,26 +189,22 @@ def align_by_grey(
     white: Collection[str],
     job: Job,
 ) -> tuple[Aligner, list[Array]]:
-    """So that a bundle's slide does not turn into a pose."""
+    """Aligns without the white matter, so that a bundle's slide does not turn into a pose."""
     corresponding = [name for name, metric in metrics.items() if metric == "landmark"]
     grey = [{name: own[name] for name in own if name not in white} for own in subjects]
     return align_group(grey, align, corresponding, job)
 
 
 def _align(
-    subjects: Sequence[Complex],
-    align: str,
-    metrics: Mapping[str, str],
-    white: Collection[str],
-    own_template: Complex,
-    job: Job,
+    subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> tuple[Aligner, list[Array]]:
-    aligner, poses = align_by_grey(subjects, align, metrics, white, job)
-    own_template = aligner.known(own_template)
-    if own_template and align != "none":  # the user's mesh stays where it is, and sets the space
-        to_mesh = np.linalg.inv(aligner.rigid_pose(own_template))
+    metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
+    aligner, poses = align_by_grey(subjects, settings.align, metrics, white, job)
+    given = aligner.known(_starts(settings, metrics, white)[1])
+    if given and settings.align != "none":  # the user's mesh stays put, and sets the space
+        to_mesh = np.linalg.inv(aligner.rigid_pose(given))
         return aligner.moved(to_mesh), [to_mesh @ pose for pose in poses]
-    for name, shape in own_template.items():
+    for name, shape in given.items():
         points, masses = aligner.reference.clouds[name]
         gap = np.linalg.norm(joint_moments([shape])[0] - masses @ points)
         if gap > 3 * max(aligner.reference.size, radius(shape)):

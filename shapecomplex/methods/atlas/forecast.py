@@ -98,7 +98,7 @@ class AtlasForecast(Forecast):
         return white or self.deformation_width
 
     def _sample(self, name: str, subjects: Sequence[dict[str, Shape]]) -> list[Shape]:
-        some = defaults.sample([own[name] for own in subjects if name in own], 6)
+        some = defaults.sample(defaults.shapes_of(subjects, name), 6)
         if self.metrics[name] != WEIGHTED_CURRENT:
             return some
         return [prepared({name: own}, self.metrics)[name] for own in some]
@@ -108,12 +108,9 @@ class AtlasForecast(Forecast):
         if (given := getattr(self._settings, setting)) is not None:
             return given if isinstance(given, int) else len(given)
         width, names = self.width_of(deformation), self._moved[deformation]
-        most = max(len(own.keys() & names) for own in self._study.values())
-        full = [
-            {name: own[name] for name in names if name in own}
-            for own in self._study.values()
-            if len(own.keys() & names) == most
-        ][:9]
+        parts = [{n: shapes[n] for n in names if n in shapes} for shapes in self._study.values()]
+        most = max(map(len, parts))
+        full = [shapes for shapes in parts if len(shapes) == most][:9]
         usual = sorted(full, key=lambda own: radius(*own.values()))[len(full) // 2]
         outline = {name: Landmarks(_outline(own, width)) for name, own in usual.items()}
         count = len(control_points.lattice(dict(outline), width))

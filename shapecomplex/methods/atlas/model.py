@@ -55,13 +55,8 @@ from shapecomplex.shapes.types import Array, Bundle, Complex, Shape
 from shapecomplex.stats.question import Question, members_of
 
 _MODES_OF_A_GROUP, _MOST_SCORES = 2, 10
-# What format 1 meant without saying it. Fields that dataclasses gained have such defaults too.
-_ADDED_SINCE_FORMAT_1: dict[str, Any] = {
-    "priors": {},
-    "learnt": {},
-    "misfits": {},
-    "usual_costs": {},
-}
+# Format 1 lacks these, and means them empty. Fields that dataclasses gained have such defaults too.
+_ADDED_SINCE_FORMAT_1 = ("priors", "learnt", "misfits", "usual_costs")
 
 pin_tags(
     {
@@ -95,6 +90,7 @@ class AtlasModel(Model):
     )
     population: ClassVar[type[Population]] = Population
     modes_in_panel: ClassVar[int] = 50
+    cost_remark: ClassVar[str] = "Its last few values leave out the template's own term."
 
     # The steps in which atlases differ. Subjects are prepared, and in their own spaces.
     align: ClassVar[Any] = staticmethod(atlas_alignment)  # estimate finds it in the journal
@@ -111,19 +107,14 @@ class AtlasModel(Model):
         metrics = like.fit.atlas.metrics if like else metrics_of(subjects, settings)
         white = like.fit.atlas.white if like else white_of(subjects, settings)
         loose = left_loose(like.study.values() if like else ())
-        return changed_study(
-            study, workers.map(lambda s: prepared(s, metrics, white, loose), subjects)
-        )
+        ready = workers.map(lambda shapes: prepared(shapes, metrics, white, loose), subjects)
+        return changed_study(study, ready)
 
     @staticmethod
     def measured(study: Study, fit: Fit, job: Job) -> tuple[Fit, list[dict[str, float]]]:
-        """With each subject's fit errors."""
-        subjects = list(study.values())
-        return fit, job.map(
-            lambda row: fit_errors(fit, row, subjects[row]),
-            range(len(subjects)),
-            "Measuring the fit",
-        )
+        """The fit, and each subject's errors in mm by structure."""
+        subjects, stage = list(study.values()), "Measuring the fit"
+        return fit, job.map(lambda i: fit_errors(fit, i, subjects[i]), range(len(study)), stage)
 
     @classmethod
     def layout_notes(
@@ -167,8 +158,7 @@ class AtlasModel(Model):
         return replace(model, registered=len(study) == 1)
 
     def extended(self, settings: Any, job: Job) -> Self:
-        so_far = self.fit, self.settings.iterations, list(self.study.values())
-        fit = self.extend(*so_far, settings, job)
+        fit = self.extend(self.fit, self.settings.iterations, [*self.study.values()], settings, job)
         return self._of(self.study, settings, fit, job)
 
     def check_new(self, study: Study, problems: Problems) -> None:
@@ -219,10 +209,8 @@ class AtlasModel(Model):
             new, old = ready[subject][name], self.study[subject][name]
             if same_shape(new, old) or same_shape(study[subject][name], old):
                 return True
-            same_file = checksum_of(self.study, subject, name) in (
-                "",
-                checksum_of(study, subject, name),
-            )
+            checksum = checksum_of(self.study, subject, name)
+            same_file = checksum in ("", checksum_of(study, subject, name))
             reduced = isinstance(self.fit.atlas.terms[name].width, tuple)
             return reduced and same_file and _is_drawn_from(new, old)
 
@@ -261,7 +249,7 @@ class AtlasModel(Model):
     @property
     def used(self) -> dict[str, Any]:
         atlas = self.fit.atlas
-        deformation, terms = atlas.stages[GLOBAL].deformation, atlas.terms
+        deformation, terms = atlas.deformation, atlas.terms
         starts = {name: for_structure(self.settings.template, name) or "mean" for name in terms}
         return {
             "align": atlas.aligner.align,
@@ -282,7 +270,7 @@ class AtlasModel(Model):
     def warp(self, row: int) -> tuple[Callable[[Array], Array], Array, float]:
         """The global deformation."""
         atlas = self.fit.atlas
-        deformation, points = atlas.stages[GLOBAL].deformation, atlas.control_points[GLOBAL]
+        deformation, points = atlas.deformation, atlas.control_points[GLOBAL]
         parameters = Parameters(points, self.fit.momenta[GLOBAL][row])
         reach = np.vstack([stacked(atlas.template), points])
         return lambda nodes: deformation.apply(nodes, parameters), reach, deformation.width
@@ -317,9 +305,8 @@ class AtlasModel(Model):
                 'Give both the column and the group, as in by="group", group="control".'
             )
         if by is not None:
-            population = population.among(
-                members_of(self.study.subjects, self.study.covariates, by, group)
-            )
+            members = members_of(self.study.subjects, self.study.covariates, by, group)
+            population = population.among(members)
         count = len(population.modes.variances)
         if not isinstance(index, Integral) or not 0 <= index < count:
             raise InputError(f"There is no mode {index!r}. The {count} modes count from 0.")
@@ -350,16 +337,14 @@ class AtlasModel(Model):
 
     @classmethod
     def fields_from(cls, arrays: dict[str, Any]) -> dict[str, Any]:
-        plain = _ADDED_SINCE_FORMAT_1 | arrays
+        plain: dict[str, Any] = {name: {} for name in _ADDED_SINCE_FORMAT_1} | arrays
         clouds, widths, size = plain["reference"]
         reference = Reference({name: Cloud(*cloud) for name, cloud in clouds.items()}, widths, size)
+        stored = plain["stages"].items()
         atlas = Atlas(
             plain["template"],
             {name: Term(**term) for name, term in plain["terms"].items()},
-            {
-                n: Stage(Deformation(**s["deformation"]), s["moves"])
-                for n, s in plain["stages"].items()
-            },
+            {name: Stage(Deformation(**s["deformation"]), s["moves"]) for name, s in stored},
             plain["control_points"],
             Aligner(plain["align"], reference, plain["upright"]),
             {name: Prior(**prior) for name, prior in plain["priors"].items()},
@@ -370,9 +355,7 @@ class AtlasModel(Model):
         return {"fit": Fit(atlas, **each), "errors": plain["fit_errors"]}
 
     def columns(self) -> dict[str, list[Any]]:
-        return {
-            n: v for population in self.measures.values() for n, v in population.columns().items()
-        }
+        return {n: v for each in self.measures.values() for n, v in each.columns().items()}
 
     def write(self, folder: Path, sd: Sequence[float]) -> None:
         for name, part in file_names(self.measures).items():
@@ -384,14 +367,11 @@ class AtlasModel(Model):
     def summary(self) -> Section:
         atlas, fitted = self.fit.atlas, super().summary().headline
         lines = [
-            report.deformation_line(
-                name, stage.deformation.width, str(len(atlas.control_points[name]))
-            )
-            for name, stage in sorted(atlas.stages.items(), key=lambda item: item[0] != GLOBAL)
+            report.deformation_line(n, stage.deformation.width, str(len(atlas.control_points[n])))
+            for n, stage in sorted(atlas.stages.items(), key=lambda item: item[0] != GLOBAL)
         ]
-        return Section(
-            "Fit", f"{fitted} Alignment: {atlas.aligner.align}.", lines, [report.fit_table(self)]
-        )
+        headline = f"{fitted} Alignment: {atlas.aligner.align}."
+        return Section("Fit", headline, lines, [report.fit_table(self)])
 
     def quality_section(self, findings: Sequence[Finding]) -> Section:
         tested = next((finding.asked for finding in findings if finding.is_test), None)
@@ -400,29 +380,24 @@ class AtlasModel(Model):
         plots = [plot for each in populations for plot in report.mode_plots(each, tested)]
         paragraph, papers = self.methods_paragraph()
         gori = used.get("bayesian") or WEIGHTED_CURRENT in used["metric"].values()
+        cited = [GORI_2018] if gori else []
         return Section(
             "Shape",
             "Every mode is in the folder modes.",
             tables=tables,
             plots=plots + self.convergence_plots(),
             methods=[paragraph],
-            references=[
-                DURRLEMAN_2014,
-                *[GORI_2018] * bool(gori),
-                *papers,
-                *report.papers_on_metrics(used),
-            ],
+            references=[DURRLEMAN_2014, *cited, *papers, *report.papers_on_metrics(used)],
             notes=notes,
         )
 
     def methods_paragraph(self, *more: str) -> tuple[str, list[str]]:
-        """With the further papers that it cites."""
+        """The paragraph, with ``more`` sentences in it, and the further papers that it cites."""
         rest = report.estimation_sentences(self.used, self.registered)
         return " ".join([report.atlas_sentences(self), *more, *rest]), []
 
     def convergence_plots(self) -> list[Plot]:
-        remark = "Its last few values leave out the template's own term."
-        return [report.convergence_plot(self.costs, "cost, mm²", remark)]
+        return [report.convergence_plot(self.costs, "cost, mm²", self.cost_remark)]
 
     def view(self, findings: Sequence[Finding], in_panel: bool) -> View:
         """Each deformation's modes, those of the groups that were last compared, and subjects."""
@@ -433,9 +408,8 @@ class AtlasModel(Model):
             # The one deformation of a single atlas has no label, and shows no group's modes.
             latest = next((t for t in tests if t.asked.deformation == population.name), None)
             for group, subjects in latest.members.items() if latest else ():
-                motions += population.among(subjects).along_modes(
-                    _MODES_OF_A_GROUP, f" within {group}"
-                )
+                within = population.among(subjects)
+                motions += within.along_modes(_MODES_OF_A_GROUP, f" within {group}")
         if in_panel:
             motions += [each.onto(s) for each in self.measures.values() for s in self.study]
         return View(motions)

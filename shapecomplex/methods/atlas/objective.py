@@ -1,7 +1,4 @@
-"""The whole cost as a function of one vector, in variables that make it nearly round.
-
-SciPy's L-BFGS cannot be stored, and starting it anew would lose its curvature and change the
-result. But told the same costs and gradients again, it takes the same steps, in no time.
+"""The whole cost as a function of one preconditioned vector, and its descent by L-BFGS.
 
 Near a fit, moving each point by u costs about ½ Σ uᵀWu, where W is stiff across the shape and
 soft along it. With J = K(points, control points), the Hessian in the momenta is then JᵀWJ + 2K.
@@ -55,7 +52,7 @@ def minimised(
     trials: int,
     first_step: float | None = None,
 ) -> tuple[Array, float]:
-    """The variables, and the cost at the origin. ``stops_at`` hears each iteration's cost.
+    """L-BFGS from zero. Returns the minimiser and the first cost. ``stops_at`` gets each cost.
 
     The first step is half of Newton's in scaled variables, unless its length is given.
     ``trials`` limits a line search.
@@ -89,7 +86,11 @@ class RecordedStep(NamedTuple):
 
 
 class Replay:
-    """Of one descent. Whoever moves on to the next one empties the entry "trail"."""
+    """Records one descent in the journal's "trail", which the caller empties before the next.
+
+    SciPy's L-BFGS cannot be stored, and starting it anew would lose its curvature and change the
+    result. But told the same costs and gradients again, it takes the same steps, in no time.
+    """
 
     def __init__(self, journal: Journal) -> None:
         self._journal, self._count = journal, 0
@@ -108,7 +109,7 @@ class Replay:
         if index and known and np.allclose(place, known.place, 0, _SAME_PLACE * place[0]):
             return known.cost, known.gradient
         cost, gradient = evaluate(x)
-        # The first is always worked out, to see that the footprints are of this function.
+        # The first is always worked out, to see that the recorded steps are of this function.
         if not index and known and _agrees(known, cost, gradient):
             return known.cost, known.gradient
         self.retracing, self._known = False, self._known[:index]
@@ -128,13 +129,12 @@ def _agrees(known: RecordedStep, cost: float, gradient: Array) -> bool:
 
 def point_stiffness(template: Complex, terms: Mapping[str, Term]) -> Array:
     """W, as (points, 3, 3)."""
-    return np.concatenate(
-        [
-            _directions(shape, terms[name])
-            * (stiffness(shape, terms[name].metric, terms[name].width) / terms[name].noise ** 2)
-            for name, shape in template.items()
-        ]
-    )
+    parts = []
+    for name, shape in template.items():
+        term = terms[name]
+        weight = stiffness(shape, term.metric, term.width) / term.noise**2
+        parts.append(_directions(shape, term) * weight)
+    return np.concatenate(parts)
 
 
 def _directions(shape: Shape, term: Term) -> Array:
@@ -152,9 +152,8 @@ def _directions(shape: Shape, term: Term) -> Array:
         path, *ends = shares / shares.sum()
         found *= path
         for share, rows in zip(ends, (shape.offsets[:-1], shape.offsets[1:] - 1), strict=True):
-            found[rows] += (share * shape.weights / shape.weights.sum() / 3)[
-                :, None, None
-            ] * np.eye(3)
+            at_end = share * shape.weights / shape.weights.sum() / 3
+            found[rows] += at_end[:, None, None] * np.eye(3)
     return found
 
 
@@ -215,9 +214,8 @@ class Scaling:
     def _times(self, array: Array, transposed: bool) -> Array:
         rows = array if self._axes == 3 else array.swapaxes(-1, -2)
         columns = rows.reshape(-1, len(self._inverse)).T
-        found = dtrmm(1.0, self._inverse, columns, lower=1, trans_a=transposed).T.reshape(
-            rows.shape
-        )
+        product = dtrmm(1.0, self._inverse, columns, lower=1, trans_a=transposed)
+        found = product.T.reshape(rows.shape)
         return found if self._axes == 3 else np.ascontiguousarray(found.swapaxes(-1, -2))
 
 
@@ -233,9 +231,6 @@ class State:
     def parameters(self, subject: int) -> list[Parameters]:
         return [Parameters(self.control_points[n], self.momenta[n][subject]) for n in self.stages]
 
-    def deformed(self, subject: int) -> Array:
-        return Cascade(list(self.stages.values()), self.parameters(subject), self.points).points
-
 
 def evaluations(costs: Held[SubjectCost], state: State, energy: bool) -> Iterator[Evaluation]:
     stages, points = list(state.stages.values()), state.points
@@ -246,12 +241,10 @@ def evaluations(costs: Held[SubjectCost], state: State, energy: bool) -> Iterato
 
 
 def momenta_scalings(state: State, weights: Array) -> dict[str, Scaling]:
+    points, control_points = state.points, state.control_points
     return {
         name: Scaling(
-            stage.deformation,
-            state.control_points[name],
-            state.points[stage.rows],
-            weights[stage.rows],
+            stage.deformation, control_points[name], points[stage.rows], weights[stage.rows]
         )
         for name, stage in state.stages.items()
     }
@@ -260,7 +253,7 @@ def momenta_scalings(state: State, weights: Array) -> dict[str, Scaling]:
 class TemplateShift:
     """The template's own shape: one more deformation, of a finer width, shared by all.
 
-    It acts on ``rows`` of the points. What slides in the subjects needs a head of its own.
+    It acts on ``rows`` of the points. What slides in the subjects needs a shift of its own.
     """
 
     def __init__(
@@ -285,7 +278,7 @@ class TemplateShift:
         return Cascade([self._stage], [parameters], self._points)
 
     def pull_back(self, cascade: Cascade, by_points: Array) -> tuple[float, Array]:
-        """The head's own cost, and the whole gradient in its variables."""
+        """The shift's own cost, and the whole gradient in its variables."""
         ((energy, by_energy),) = cascade.energies()
         by_momenta = cascade.pull_back(by_points[self.rows])[1][0].momenta
         by_momenta += self._weight * by_energy.momenta
@@ -296,8 +289,8 @@ class Objective:
     """The cost around a state, in scaled variables that start at zero.
 
     With ``centred``, the subjects' momenta keep their sum, so a template that starts at their
-    centre stays there. Without heads the template is fixed. ``penalties``, by deformation, take
-    the place of αᵀKα.
+    centre stays there. ``heads`` are the TemplateShifts: without any, the template is fixed.
+    ``penalties``, by deformation, take the place of αᵀKα.
     """
 
     def __init__(
@@ -313,7 +306,7 @@ class Objective:
         centred: bool = False,
     ) -> None:
         self._subjects, self._start, self._scalings = workers.hold(subjects), start, scalings
-        self._heads, self._centred = heads, centred
+        self._shifts, self._centred = heads, centred
         self._penalties = penalties or {}
         self._shapes: dict[tuple[str, str | int], tuple[int, ...]] = {
             ("momenta", name): m.shape for name, m in start.momenta.items()
@@ -323,8 +316,8 @@ class Objective:
             for name, points in start.control_points.items():
                 self._shapes["control points", name] = points.shape
                 self._strides[name] = _strides(start, name, scalings[name])
-        for index, head in enumerate(heads):
-            self._shapes["template", index] = head.control_points.shape
+        for index, shift in enumerate(heads):
+            self._shapes["template", index] = shift.control_points.shape
         self._ends = np.cumsum([np.prod(shape) for shape in self._shapes.values()])
         self.size = int(self._ends[-1])
         self.latest = start  # the state that was last evaluated
@@ -353,8 +346,8 @@ class Objective:
                 by["control points", name] += gradient.control_points * self._strides[name]
         for name, scaling in self._scalings.items():
             by["momenta", name] = self._centre(scaling.gradient(by["momenta", name]))
-        for index, head in enumerate(self._heads):
-            reluctance, by["template", index] = head.pull_back(shaping[index], by_points)
+        for index, shift in enumerate(self._shifts):
+            reluctance, by["template", index] = shift.pull_back(shaping[index], by_points)
             cost += reluctance
         return cost, np.concatenate([part.ravel() for part in by.values()])
 
@@ -373,13 +366,12 @@ class Objective:
             name: start.control_points[name] + strides * z["control points", name]
             for name, strides in self._strides.items()
         }
-        shaping = [head.cascade(z["template", index]) for index, head in enumerate(self._heads)]
+        shaping = [shift.cascade(z["template", index]) for index, shift in enumerate(self._shifts)]
         points = start.points.copy() if shaping else start.points
-        for head, cascade in zip(self._heads, shaping, strict=True):
-            points[head.rows] = cascade.points
-        return replace(
-            start, points=points, control_points=control_points, momenta=momenta
-        ), shaping
+        for shift, cascade in zip(self._shifts, shaping, strict=True):
+            points[shift.rows] = cascade.points
+        state = replace(start, points=points, control_points=control_points, momenta=momenta)
+        return state, shaping
 
 
 def _strides(state: State, name: str, scaling: Scaling) -> Array:
@@ -411,7 +403,5 @@ def descend(
 
 
 def _settled(costs: Sequence[float]) -> bool:
-    return (
-        len(costs) > _PATIENCE
-        and costs[-1 - _PATIENCE] - costs[-1] < _PATIENCE * _SETTLED * costs[-1]
-    )
+    gain = costs[-1 - _PATIENCE] - costs[-1] if len(costs) > _PATIENCE else None
+    return gain is not None and gain < _PATIENCE * _SETTLED * costs[-1]

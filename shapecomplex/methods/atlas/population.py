@@ -77,7 +77,7 @@ class Population(Momenta):
 
     @cached_property
     def deformed(self) -> list[Complex]:
-        """For each subject, in template space."""
+        """The deformed template of each subject, in template space."""
         with Workers(self.model.settings.threads) as workers:
             return workers.map(self._shot, self._momenta)
 
@@ -90,20 +90,14 @@ class Population(Momenta):
 
     @cached_property
     def quality(self) -> Quality:
-        start, *moved = (
-            stacked({name: shapes[name] for name in self.names})
-            for shapes in (
-                self.atlas.template,
-                *(self.deformed[r] for r in self.rows(self.subjects)),
-            )
-        )
+        everyone = [self.atlas.template, *(self.deformed[row] for row in self.rows(self.subjects))]
+        start, *moved = (stacked({n: shapes[n] for n in self.names}) for shapes in everyone)
         return quality(self.modes, np.reshape(moved, (-1, *start.shape)) - start)
 
     def movements(self, subjects: Sequence[str]) -> dict[str, Structure]:
         """The structures that any of the subjects has, with no more than the headline needs."""
         rows, study, found = self.rows(subjects), self.model.study, {}
-        by_structure = self.velocities()
-        for name, velocities in by_structure.items():
+        for name, velocities in self.velocities().items():
             if (present := np.array([name in study[subject] for subject in subjects])).any():
                 points = np.array([self.deformed[row][name].points for row in rows])
                 moves = points - self.atlas.template[name].points
@@ -111,19 +105,15 @@ class Population(Momenta):
         return found
 
     def structures(self, subjects: Sequence[str]) -> dict[str, Structure]:
-        """The same, with all that is mapped."""
+        """As ``movements``, with normals, areas and volumes."""
         deformed, found = [self.deformed[row] for row in self.rows(subjects)], {}
         for name, moved in self.movements(subjects).items():
             log_areas = None
             if (normals := self._normals(name)) is not None:
                 areas = [point_masses(own[name]) for own in deformed]
                 log_areas = np.log(np.maximum(areas, 1e-300))
-            found[name] = replace(
-                moved,
-                normals=normals,
-                log_areas=log_areas,
-                volumes=self.model.volumes(name, subjects),
-            )
+            volumes = self.model.volumes(name, subjects)
+            found[name] = replace(moved, normals=normals, log_areas=log_areas, volumes=volumes)
         return found
 
     def _normals(self, name: str) -> Array | None:
@@ -141,12 +131,11 @@ class Population(Momenta):
         return Posture(self._shot(momenta), momenta)
 
     def between(self, test: ShapeTest, first: int, second: int, position: float) -> Posture:
-        def momenta(axes: Axes) -> Array:
-            return self._weighted(
-                axes, (1 - position) * axes.means[first] + position * axes.means[second]
-            )
-
-        return self._by_part(test, [momenta(axes) for axes in test.axes])
+        parts = [
+            self._weighted(axes, (1 - position) * axes.means[first] + position * axes.means[second])
+            for axes in test.axes
+        ]
+        return self._by_part(test, parts)
 
     def discriminant(self, test: ShapeTest, position: float, in_sd: bool = False) -> Posture:
         kernel, parts = self.atlas.kernel(self.name), []
@@ -250,21 +239,12 @@ class Population(Momenta):
         modes, quality = self.modes, self.quality
         scores = modes.standard_scores[:, :MODES_SCORED]
         folder.mkdir(parents=True)
-        curves = (
-            quality.variances,
-            quality.compactness,
-            quality.generalisation,
-            quality.specificity,
-        )
-        write_csv(
-            folder / "modes.csv",
-            _QUALITY_COLUMNS,
-            zip_longest(range(1, len(curves[0]) + 1), *curves),
-        )
-        write_json(
-            folder / "modes.json",
-            {"subjects": self.subjects, "scores": scores, **asdict(quality)},
-        )
+        numbers = range(1, len(quality.variances) + 1)
+        curves = quality.compactness, quality.generalisation, quality.specificity
+        rows = zip_longest(numbers, quality.variances, *curves)
+        write_csv(folder / "modes.csv", _QUALITY_COLUMNS, rows)
+        summary = {"subjects": self.subjects, "scores": scores, **asdict(quality)}
+        write_json(folder / "modes.json", summary)
         for index in range(min(len(modes.variances), MODES_SHOWN)):
             for value in (side * own for own in sd for side in (-1, 1)):
                 place = folder / f"mode_{index + 1}" / f"{value:+g}sd"
@@ -272,13 +252,13 @@ class Population(Momenta):
 
 
 def title_of_deformation(name: str) -> str:
-    """What it stands for."""
+    """A deformation's name in reports: shape, or connectivity."""
     bundle = name.partition(":")[2]
     return "shape" if name == GLOBAL else "connectivity" + f" of {bundle}" * bool(bundle)
 
 
 def structures_of(atlas: Atlas, deformation: str) -> list[str]:
-    """Those that a deformation is judged by.
+    """The structures that a deformation is judged by.
 
     Away from the grey matter the global deformation takes over part of a bundle's slide, which
     must not count as shape.
@@ -299,10 +279,8 @@ def probes_of(atlas: Atlas, deformation: str) -> Array:
 
 def velocities_at_probes(fit: Fit, deformation: str) -> Array:
     """v = Kα, as (subjects, probes, 3)."""
-    atlas = fit.atlas
-    kernel = atlas.stages[deformation].deformation.matrix(
-        probes_of(atlas, deformation), atlas.control_points[deformation]
-    )
+    atlas, points = fit.atlas, fit.atlas.control_points[deformation]
+    kernel = atlas.stages[deformation].deformation.matrix(probes_of(atlas, deformation), points)
     return kernel @ fit.momenta[deformation]
 
 

@@ -4,13 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from shapecomplex.metrics import WEIGHTED_CURRENT
-from shapecomplex.metrics.orientation import (
-    oriented_like,
-    running_alike,
-    running_like,
-    self_oriented,
-)
+from shapecomplex.metrics import WEIGHTED_CURRENT, orientation
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import cell_masses, radius, with_unit_weight
 from shapecomplex.shapes.mending import mended
@@ -77,8 +71,8 @@ def needs_orienting(shape: Shape, metric: str) -> bool:
 def guide_from(shape: Shape, metric: str) -> Shape:
     """A shape that runs one way, where that matters."""
     if isinstance(shape, Bundle) and metric == WEIGHTED_CURRENT:
-        return running_alike(shape)
-    return self_oriented(shape) if needs_orienting(shape, metric) else shape
+        return orientation.running_alike(shape)
+    return orientation.self_oriented(shape) if needs_orienting(shape, metric) else shape
 
 
 def oriented(shapes: Complex, guides: Complex, metrics: Mapping[str, str]) -> Complex:
@@ -88,5 +82,5 @@ def oriented(shapes: Complex, guides: Complex, metrics: Mapping[str, str]) -> Co
 
 def _oriented(shape: Shape, guide: Shape, metric: str) -> Shape:
     if isinstance(shape, Bundle) and isinstance(guide, Bundle) and metric == WEIGHTED_CURRENT:
-        return running_like(shape, guide)
-    return oriented_like(shape, guide) if needs_orienting(shape, metric) else shape
+        return orientation.running_like(shape, guide)
+    return orientation.oriented_like(shape, guide) if needs_orienting(shape, metric) else shape

@@ -32,16 +32,10 @@ def fit_table(model: Model) -> Table:
     for name, template in model.template.items():
         if each := {subject: found[name] for subject, found in errors.items() if name in found}:
             worst, metric = max(each, key=each.__getitem__), used["metric"][name]
-            rows.append(
-                [
-                    name,
-                    metric,
-                    width_text(used["metric_width"].get(name)),
-                    noise_text(used["noise"][name], metric, template),
-                    f"{number(float(np.mean(list(each.values()))))} mm",
-                    f"{number(each[worst])} mm ({worst})",
-                ]
-            )
+            width = width_text(used["metric_width"].get(name))
+            noise = noise_text(used["noise"][name], metric, template)
+            mean = f"{number(float(np.mean(list(each.values()))))} mm"
+            rows.append([name, metric, width, noise, mean, f"{number(each[worst])} mm ({worst})"])
     header = ["structure", "metric", "metric width", "noise", "mean fit error", "worst subject"]
     return Table("", header, rows)
 
@@ -85,12 +79,8 @@ def convergence_plot(costs: Array, axis: str, remark: str) -> Plot:
 
 def mode_plots(population: Population, tested: Asked | None) -> list[Plot]:
     quality, plots = population.quality, []
-    whole = {
-        "title": "modes",
-        "tickformat": "d",
-        "tick0": 1,
-        "dtick": max(1, len(quality.generalisation) // 7),
-    }
+    step = max(1, len(quality.generalisation) // 7)
+    whole = {"title": "modes", "tickformat": "d", "tick0": 1, "dtick": step}
     if len(quality.variances) > 1:
         shares = (quality.variances / quality.variances.sum())[:40]
         traces = [
@@ -98,10 +88,8 @@ def mode_plots(population: Population, tested: Asked | None) -> list[Plot]:
             curve(quality.compactness[:40], "together (compactness)"),
         ]
         spectrum = figure(traces, "mode", {"title": "share of the variance", "tickformat": ".0%"})
-        plots += [
-            _scores(population, tested),
-            Plot("Spectrum", "How much of the variation the modes hold.", spectrum),
-        ]
+        plots.append(_scores(population, tested))
+        plots.append(Plot("Spectrum", "How much of the variation the modes hold.", spectrum))
     if len(quality.generalisation):
         traces = [
             curve(quality.generalisation, "generalisation"),
@@ -121,9 +109,8 @@ def _scores(population: Population, tested: Asked | None) -> Plot:
     """Coloured by what was last tested."""
     scores = population.modes.standard_scores[:, :2]
     column = population.model.study.covariates[tested.by] if tested and tested.groups else {}
-    labels = np.array(
-        [label_of(column.get(s, "no value" if column else "")) for s in population.subjects]
-    )
+    missing = "no value" if column else ""
+    labels = np.array([label_of(column.get(s, missing)) for s in population.subjects])
     reference = tested.groups[0] if tested and tested.groups else ""
     subjects = np.array([as_text(subject) for subject in population.subjects])
     traces = [

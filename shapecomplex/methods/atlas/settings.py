@@ -5,34 +5,24 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from shapecomplex import settings
 from shapecomplex.alignment import ALIGNMENTS
 from shapecomplex.deformation import KERNELS
 from shapecomplex.errors import InputError
 from shapecomplex.metrics import METRICS
-from shapecomplex.settings import (
-    YES_OR_NO,
-    Description,
-    FitSettings,
-    metric_width,
-    one_of,
-    positive,
-    setting,
-    share,
-    whole,
-    yes_or_no,
-)
+from shapecomplex.settings import Description, FitSettings, setting
 from shapecomplex.shapes.types import KINDS, Array, Complex, Landmarks, Shape, as_points
 
 STARTS = ("mean", "ellipsoid")
 
 
 def _template(value: Any) -> str | Shape:
-    return value if isinstance(value, Shape) else one_of(*STARTS)(value)
+    return value if isinstance(value, Shape) else settings.one_of(*STARTS)(value)
 
 
 def control_points_from(value: Any) -> int | Array:
     if isinstance(value, str | Real):
-        return whole(1)(value)
+        return settings.whole(1)(value)
     if isinstance(value, Shape) and not isinstance(value, Landmarks):
         raise InputError(
             f"it holds {KINDS[value.kind]}. Give a count, or a file with points alone."
@@ -44,8 +34,8 @@ BAYESIAN = Description(
     "Learn the noise and the variation (Bayesian)",
     "Estimates the covariance of the deformations, and each noise that is not given. A double "
     "atlas does so unless told not to.",
-    yes_or_no,
-    YES_OR_NO,
+    settings.yes_or_no,
+    settings.YES_OR_NO,
 )
 
 
@@ -56,14 +46,14 @@ class AtlasSettings(FitSettings):
         "Alignment",
         "What is removed before shapes are compared. Rigid keeps size as a finding, "
         "similarity removes it, and affine also removes stretching.",
-        one_of(*ALIGNMENTS),
+        settings.one_of(*ALIGNMENTS),
         "|".join(ALIGNMENTS),
     )
     deformation_width: float | None = setting(
         None,
         "Detail of the deformation (kernel width)",
         "Points closer than this move together. Default: from the structures' size.",
-        positive,
+        settings.positive,
         "MM",
         "mm",
     )
@@ -73,7 +63,7 @@ class AtlasSettings(FitSettings):
         "Landmark needs corresponding points. Weighted-current also compares where "
         "streamlines end. Default: varifold; landmark for bare points; weighted-current for "
         "the white matter of a double atlas.",
-        one_of(*METRICS),
+        settings.one_of(*METRICS),
         "|".join(METRICS),
         by_structure=True,
     )
@@ -83,7 +73,7 @@ class AtlasSettings(FitSettings):
         "Bumps smaller than this are ignored. A weighted current takes three, as in 7,10,5: "
         "for the path, for the end that fans out more, and for the other end. Default: from "
         "each structure's size.",
-        metric_width,
+        settings.metric_width,
         "MM",
         "mm",
         by_structure=True,
@@ -93,7 +83,7 @@ class AtlasSettings(FitSettings):
         "Tolerated misfit (noise)",
         "Smaller fits closer, with stronger deformations. Default: from each structure's "
         "size and its spread between subjects.",
-        positive,
+        settings.positive,
         "SIGMA",
         "units of the metric",
         by_structure=True,
@@ -118,11 +108,11 @@ class AtlasSettings(FitSettings):
         "gaussian",
         "Kernel of the deformation",
         "Cauchy's reaches farther.",
-        one_of(*KERNELS),
+        settings.one_of(*KERNELS),
         "|".join(KERNELS),
     )
     seed: int = setting(
-        0, "Seed", "Picks the streamlines of a large bundle's template.", whole(0), "N"
+        0, "Seed", "Picks the streamlines of a large bundle's template.", settings.whole(0), "N"
     )
     bayesian: bool = setting(False, *BAYESIAN)
     tolerance: float = setting(
@@ -130,7 +120,7 @@ class AtlasSettings(FitSettings):
         "Tolerance of the prototypes",
         "The share of a weighted current's norm by which a subject's few prototypes may miss "
         "its bundle.",
-        share,
+        settings.share,
         "SHARE",
     )
 

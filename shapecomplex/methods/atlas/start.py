@@ -1,4 +1,4 @@
-"""The shapes that the template starts from."""
+"""The shapes that the template starts from: a mean, a central subject's, or an ellipsoid."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,6 +9,7 @@ from vtkmodules.vtkFiltersCore import vtkQuadricDecimation
 
 from shapecomplex.alignment.pose import Reference
 from shapecomplex.compute.workers import Workers
+from shapecomplex.methods.atlas.defaults import shapes_of
 from shapecomplex.shapes import geometry, topology
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.fields import Lattice, even_mesh, signed_distance
@@ -60,9 +61,8 @@ def mean_surfaces(
 
 def _mean_field(surfaces: Sequence[Surface], edge: float, frame: Array, workers: Workers) -> Field:
     volumes = np.array([volume(surface) for surface in surfaces])
-    picks = (
-        np.linspace(0, len(surfaces) - 1, min(len(surfaces), _MOST_AVERAGED)).round().astype(int)
-    )
+    count = len(surfaces)
+    picks = np.linspace(0, count - 1, min(count, _MOST_AVERAGED)).round().astype(int)
     local = [transformed(np.linalg.inv(frame), surfaces[i]) for i in np.argsort(volumes)[picks]]
     local = [kept(surface, np.ones(len(surface.triangles), bool)) for surface in local]
     low = np.min([surface.points.min(axis=0) for surface in local], axis=0)
@@ -94,7 +94,7 @@ def starting_template(
 
     ``widths`` has the finest width of each structure whose points need not correspond.
     """
-    shapes = {name: [own[name] for own in subjects if name in own] for name in starts}
+    shapes = {name: shapes_of(subjects, name) for name in starts}
     template: Complex = {n: start for n, start in starts.items() if not isinstance(start, str)}
     for name in (name for name, start in starts.items() if start == "mean"):
         if name not in widths or _correspond(shapes[name], widths[name]):
@@ -108,7 +108,7 @@ def starting_template(
     closed = {name: own for name, own in closed.items() if 2 * len(own) > len(shapes[name])}
     edges = {name: _edge(own, widths[name]) for name, own in closed.items()}
     if closed:
-        frame = geometry.principal_frame(own_shape for own in closed.values() for own_shape in own)
+        frame = geometry.principal_frame(s for surfaces in closed.values() for s in surfaces)
         template |= mean_surfaces(closed, edges, frame, workers)
     rest = [name for name, start in starts.items() if start == "mean" and name not in template]
     for name, shape in _most_central(subjects, rest, reference, workers).items():
@@ -128,10 +128,9 @@ def _correspond(shapes: Sequence[Shape], width: float) -> bool:
     first = shapes[0]
     if isinstance(first, Bundle) and len(first.weights) > 1:
         return False
-    if not all(
-        s.points.shape == first.points.shape and np.array_equal(s.cells, first.cells)
-        for s in shapes
-    ):
+    if any(shape.points.shape != first.points.shape for shape in shapes):
+        return False
+    if not all(np.array_equal(shape.cells, first.cells) for shape in shapes):
         return False
     if len(first.points) > _MOST_POINTS or geometry.cell_size(first) > 2 * width:
         return False
@@ -141,9 +140,8 @@ def _correspond(shapes: Sequence[Shape], width: float) -> bool:
 
 def _edge(surfaces: Sequence[Shape], width: float) -> float:
     area = np.median([geometry.cell_masses(surface).sum() for surface in surfaces])
-    finest, coarsest = np.sqrt(
-        _POINTS_PER_SQUARED_EDGE * area / np.array([_MOST_POINTS, _FEWEST_POINTS])
-    )
+    counts = np.array([_MOST_POINTS, _FEWEST_POINTS])
+    finest, coarsest = np.sqrt(_POINTS_PER_SQUARED_EDGE * area / counts)
     return float(np.clip(_EDGE * width, finest, coarsest))
 
 

@@ -60,6 +60,10 @@ class Trial:
     lda_accuracy: float  # balanced, with the classifier cross-validated on this one atlas
     ml_accuracy: float
 
+    @property
+    def title(self) -> str:
+        return f"{self.experiment}: {self.variant}" if self.variant else self.experiment
+
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep(Finding):
@@ -68,11 +72,10 @@ class Sweep(Finding):
     def section(self, measure: Population) -> Section:
         varied = [trial for trial in self.trials if trial.experiment != MODES_TRIAL]
         count = sum(is_significant(trial.p_value) for trial in varied)
+        fit_titles = ("control points", "fit error", "misfit removed")
         header = (
             "change",
-            "control points",
-            "fit error",
-            "misfit removed",
+            *fit_titles,
             "headline p",
             "whole complex p",
             "paper's T² p",
@@ -81,7 +84,7 @@ class Sweep(Finding):
         )
         rows = [
             (
-                trial_name(own.experiment, own.variant),
+                own.title,
                 str(own.control_points),
                 f"{number(own.fit_error, digits=2)} mm",
                 percent(own.explained),
@@ -147,7 +150,13 @@ def sweep_atlas(base: Population, question: Question, settings: CompareSettings,
     job.report(stage, len(done), len(variants))
     for variant, refit in zip(left, outer.each(partial(_refit, aligned, inner), left), strict=True):
         try:
-            measured = _measured(_population(base, aligned, variant, refit), aligned, question)
+            if isinstance(refit, InputError):
+                raise refit
+            study, (fit, errors) = _having(aligned, variant.only), refit
+            model = replace(
+                base.model, study=study, settings=variant.settings, fit=fit, errors=errors
+            )
+            measured = _measured(Population(model), aligned, question)
             alone += (measured,) * bool(variant.only)
             done += (trials([measured]).row(variant.experiment, variant.name),)
         except ClusterError:
@@ -207,20 +216,6 @@ def _refit(
     return fit, dict(zip(study, errors, strict=True))
 
 
-def _population(
-    base: Population,
-    aligned: Mapping[str, Complex],
-    variant: _Variant,
-    refit: tuple[Fit, _Errors] | InputError,
-) -> Population:
-    if isinstance(refit, InputError):
-        raise refit
-    study, (fit, errors) = _having(aligned, variant.only), refit
-    return Population(
-        replace(base.model, study=study, settings=variant.settings, fit=fit, errors=errors)
-    )
-
-
 def _measured(fit: Population, aligned: Mapping[str, Complex], question: Question) -> _Measured:
     """A subject that is not in this fit borrows another's row, and is marked as lacking it."""
     study = fit.model.study
@@ -276,12 +271,8 @@ class _Trials:
     def with_ridge(self, ridge: float) -> dict[str, Any]:
         """The fields of a row that depend on it."""
         overall, (lda, ml) = self._tests.overall(ridge), self._accuracies(ridge)
-        return {
-            "p_value": self._tests.headline(overall),
-            "p_overall": smallest_p(overall),
-            "lda_accuracy": lda,
-            "ml_accuracy": ml,
-        }
+        p_values = {"p_value": self._tests.headline(overall), "p_overall": smallest_p(overall)}
+        return p_values | {"lda_accuracy": lda, "ml_accuracy": ml}
 
     def with_modes(self, modes: int | None) -> dict[str, Any]:
         return {"hotelling_p": smallest_p(self._tests.papers(modes))}
@@ -295,25 +286,13 @@ class _Trials:
             return np.nan, np.nan
 
 
-def trial_name(experiment: str, variant: str) -> str:
-    return f"{experiment}: {variant}" if variant else experiment
-
-
 def _plot(sweep: Sweep) -> Plot:
-    names = [as_text(trial_name(own.experiment, own.variant)) for own in sweep.trials]
-    traces = [
-        {
-            "x": [getattr(own, field) for own in sweep.trials],
-            "y": names,
-            "name": name,
-            "mode": "markers",
-            "marker": {"size": 9, "symbol": symbol},
-        }
-        for name, field, symbol in (
-            ("headline", "p_value", "circle"),
-            ("paper's T²", "hotelling_p", "diamond-open"),
-        )
-    ]
+    names = [as_text(own.title) for own in sweep.trials]
+    traces = []
+    kinds = ("headline", "p_value", "circle"), ("paper's T²", "hotelling_p", "diamond-open")
+    for name, field, symbol in kinds:
+        dots = {"x": [getattr(trial, field) for trial in sweep.trials], "y": names, "name": name}
+        traces.append(dots | {"mode": "markers", "marker": {"size": 9, "symbol": symbol}})
     level = {"type": "line", "x0": LEVEL, "x1": LEVEL, "y0": 0, "y1": 1, "yref": "paper"}
     x = {"title": "p (exploratory)", "type": "log", "dtick": 1, "exponentformat": "none"}
     y = {"title": "", "autorange": "reversed"}

@@ -2,27 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from shapecomplex.compute.held import Held, Holdable
+from shapecomplex.compute.held import Holdable
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Deformation, Diffeomorphism, Parameters
+from shapecomplex.methods.atlas import objective
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import SubjectCost, Term, path_width
 from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS
 from shapecomplex.methods.atlas.estimate import next_round, with_enough_steps
-from shapecomplex.methods.atlas.objective import (
-    Objective,
-    Replay,
-    State,
-    descend,
-    momenta_scalings,
-    point_stiffness,
-)
+from shapecomplex.methods.atlas.objective import Objective, Replay, State
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics.currents import compress, field_of
 from shapecomplex.progress import Job
@@ -53,7 +48,7 @@ def next_template(
     tolerance: float,
     workers: Workers,
 ) -> Current:
-    """At new places, unless the old ones serve better.
+    """The template that fits the warped subjects best, at new places or at its old ones.
 
     The mean of the subjects pulled back is the backward model's template. It only proposes the
     places: the vectors are the forward model's.
@@ -65,12 +60,12 @@ def next_template(
 
 
 def least_squares(
-    start: Current,
-    subjects: Holdable[Observed],
-    width: float,
-    workers: Workers,
+    start: Current, subjects: Holdable[Observed], width: float, workers: Workers
 ) -> tuple[Current, float]:
-    """Vectors at these places that lower Σ |φ(template) − subject|², and that less a constant."""
+    """Vectors at the start's points that lower Σ |φ(template) − subject|².
+
+    Returns the current, and that sum less a constant.
+    """
 
     def carried(own: Observed) -> tuple[Callable[[Array], Array], Array]:
         way = own.warp.transport(start)
@@ -126,6 +121,16 @@ def alternate(
         if not replay.retracing:  # which is so quick that the time left would be wrong
             job.report("Fitting", done, total)
 
+    def registered(terms: Mapping[str, Term], iterations: int) -> tuple[State, list[float]]:
+        """The momenta keep a sum of zero, or they would sharpen a blurred template in its place."""
+        cells = at.atlas.in_cells.template
+        state = replace(at.state, points=stacked(cells))
+        costs = held.prepared(partial(SubjectCost, template=cells, terms=terms))
+        scalings = objective.momenta_scalings(state, objective.point_stiffness(cells, terms))
+        cost_function = Objective(costs, state, scalings, job.workers, centred=True)
+        state, found, _ = objective.descend(cost_function, iterations, advance, replay)
+        return with_enough_steps(state), found or [cost_function(np.zeros(cost_function.size))[0]]
+
     job.report(*(("Resuming", 0, 1) if replay.retracing else ("Fitting", done, total)))
     while True:
         if job.preview:
@@ -137,9 +142,7 @@ def alternate(
                 at.atlas.terms,
                 next_round(max(settings.iterations - at.spent, 1), _ROUND),
             )
-        state, found = _registered(
-            at.atlas, held, terms, at.state, count, job.workers, advance, replay
-        )
+        state, found = registered(terms, count)
         at = replace(at, atlas=replace(at.atlas, stages=state.stages), state=state, steps=done)
         if at.levels:
             at = replace(at, levels=at.levels[1:])
@@ -157,53 +160,24 @@ def alternate(
 def with_next_template(
     at: Round, aligned: Holdable[Complex], settings: AtlasSettings, workers: Workers
 ) -> Round:
-    template = _estimated(at.atlas, workers.hold(aligned), at.state, settings, workers)
-    return replace(at, atlas=replace(at.atlas, template=template))
+    """The round, with the template estimated anew under its momenta."""
+    atlas, held = at.atlas, workers.hold(aligned)
+    deformation, points = atlas.deformation, atlas.control_points[GLOBAL]
+    warped = held.prepared(
+        lambda own, momenta: (own, Diffeomorphism(deformation, Parameters(points, momenta))),
+        at.state.momenta[GLOBAL],
+    )
+    structures: list[set[str]] = held.map(set)
+    template: Complex = {}
+    for name, start in atlas.template.items():
+        assert isinstance(start, Current)
+        having = warped.among([row for row, names in enumerate(structures) if name in names])
+        seen = having.prepared(lambda pair, name=name: Observed(pair[0][name], pair[1]))
+        width = width_of(atlas.terms[name])
+        template[name] = next_template(start, seen, width, settings.tolerance, workers)
+    return replace(at, atlas=replace(atlas, template=template))
 
 
 def width_of(term: Term) -> float:
     assert term.width
     return path_width(term.width)
-
-
-def _registered(
-    atlas: Atlas,
-    aligned: Held[Complex],
-    terms: Mapping[str, Term],
-    state: State,
-    iterations: int,
-    workers: Workers,
-    advance: Callable[[State], None],
-    replay: Replay,
-) -> tuple[State, list[float]]:
-    """The momenta keep a sum of zero, or they would sharpen a blurred template in its place."""
-    cells = atlas.in_cells.template
-    state = replace(state, points=stacked(cells))
-    costs = aligned.prepared(lambda own: SubjectCost(own, cells, terms))
-    scalings = momenta_scalings(state, point_stiffness(cells, terms))
-    objective = Objective(costs, state, scalings, workers, centred=True)
-    state, found, _ = descend(objective, iterations, advance, replay)
-    return with_enough_steps(state), found or [objective(np.zeros(objective.size))[0]]
-
-
-def _estimated(
-    atlas: Atlas,
-    aligned: Held[Complex],
-    state: State,
-    settings: AtlasSettings,
-    workers: Workers,
-) -> Complex:
-    deformation, points = atlas.stages[GLOBAL].deformation, atlas.control_points[GLOBAL]
-    warped = aligned.prepared(
-        lambda own, momenta: (own, Diffeomorphism(deformation, Parameters(points, momenta))),
-        state.momenta[GLOBAL],
-    )
-    structures: list[set[str]] = aligned.map(set)
-    template = {}
-    for name, start in atlas.template.items():
-        assert isinstance(start, Current)
-        having = warped.among([row for row, own in enumerate(structures) if name in own])
-        seen = having.prepared(lambda pair, name=name: Observed(pair[0][name], pair[1]))
-        width = width_of(atlas.terms[name])
-        template[name] = next_template(start, seen, width, settings.tolerance, workers)
-    return dict(template)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,13 +19,8 @@ from shapecomplex.methods.atlas.estimate import at_rest
 from shapecomplex.methods.atlas.first_atlas import default_widths
 from shapecomplex.methods.atlas.fit import register
 from shapecomplex.methods.atlas.settings import AtlasSettings
-from shapecomplex.methods.currents.alternation import (
-    Round,
-    alternate,
-    mean_template,
-    width_of,
-    with_next_template,
-)
+from shapecomplex.methods.currents import alternation
+from shapecomplex.methods.currents.alternation import Round, width_of
 from shapecomplex.methods.currents.prepare import running_like, running_together
 from shapecomplex.metrics.distances import Width
 from shapecomplex.progress import Job
@@ -51,7 +47,7 @@ def fit_currents(subjects: Sequence[Complex], settings: AtlasSettings, job: Job)
 
     at = job.journal.once("round", first_round)
     job.report("Starting the template", 1, 1)
-    return alternate(at, aligned, np.linalg.inv(poses), settings, job)
+    return alternation.alternate(at, aligned, np.linalg.inv(poses), settings, job)
 
 
 def currents_alignment(
@@ -70,18 +66,17 @@ def extend_currents(
     _make_comparable(aligned, {name: width_of(term) for name, term in atlas.terms.items()})
     state = replace(at_rest(atlas, len(aligned)), momenta=fit.momenta)
     end = Round(atlas, state, spent=allowed, costs=tuple(fit.costs.tolist()), steps=allowed)
-    at = job.journal.once("round", lambda: with_next_template(end, aligned, settings, job.workers))
-    return alternate(at, aligned, fit.alignments, settings, job)
+    at = job.journal.once(
+        "round", lambda: alternation.with_next_template(end, aligned, settings, job.workers)
+    )
+    return alternation.alternate(at, aligned, fit.alignments, settings, job)
 
 
 def register_currents(
     atlas: Atlas, subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> Fit:
-    def turn(shapes: Complex) -> Complex:
-        return running_with(shapes, atlas.template, atlas.terms)
-
-    found = register(atlas.in_cells, subjects, settings, job, turn=turn)
-    return replace(found, atlas=atlas)
+    turn = partial(running_with, currents=atlas.template, terms=atlas.terms)
+    return replace(register(atlas.in_cells, subjects, settings, job, turn=turn), atlas=atlas)
 
 
 def running_with(shapes: Complex, currents: Complex, terms: Mapping[str, Term]) -> Complex:
@@ -111,16 +106,18 @@ def _first_atlas(
     """Its template is the mean current."""
     template: Complex = {}
     for name, own_width in widths.items():
-        shapes, size = [own[name] for own in aligned if name in own], path_width(own_width)
+        shapes, size = defaults.shapes_of(aligned, name), path_width(own_width)
         try:
-            template[name] = mean_template(list(map(current_of, shapes)), size, settings.tolerance)
+            template[name] = alternation.mean_template(
+                list(map(current_of, shapes)), size, settings.tolerance
+            )
         except InputError as error:
             raise InputError(f'"{name}": {error}') from None
     stages = {GLOBAL: Stage(Deformation(width, settings.kernel, _FIRST_STEPS))}
     points = {GLOBAL: control_points.starting(template, settings.control_points, width)}
     atlas, terms = Atlas(template, {}, stages, points, aligner), {}
     for name, cells in atlas.in_cells.template.items():
-        shapes = [own[name] for own in aligned if name in own]
+        shapes = defaults.shapes_of(aligned, name)
         noise = for_structure(settings.noise, name) or defaults.noise(
             cells, shapes, "current", widths[name], width, workers
         )

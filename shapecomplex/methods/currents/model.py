@@ -17,7 +17,6 @@ from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.forecast import AtlasForecast
 from shapecomplex.methods.atlas.model import AtlasModel
 from shapecomplex.methods.atlas.population import Population
-from shapecomplex.methods.atlas.report import convergence_plot
 from shapecomplex.methods.currents import residuals
 from shapecomplex.methods.currents.alternation import Round, width_of
 from shapecomplex.methods.currents.fit import (
@@ -32,7 +31,7 @@ from shapecomplex.metrics.currents import squared_norm, strongest
 from shapecomplex.plugins.forecast import Forecast
 from shapecomplex.plugins.interface import Finding, Structure
 from shapecomplex.progress import Job
-from shapecomplex.report.content import STANDS_OUT, Plot, Section, Table
+from shapecomplex.report.content import STANDS_OUT, Section, Table
 from shapecomplex.report.view import Motion, View, effect
 from shapecomplex.report.words import joined, number
 from shapecomplex.shapes.diracs import current_of, summed
@@ -70,13 +69,10 @@ class CurrentsPopulation(Population):
 
     def onto(self, subject: str) -> Motion:
         """Coloured on one scale for all subjects."""
-        row = self.model.row_of(subject)
-        values = residuals.departures(
-            self.fit, row, self.model.study[subject], self.fit.fitted(row)
-        )
-        shown = effect(
-            "Departure from the model", "1 for a missing part", self.drawn(values), False
-        )
+        row, title = self.model.row_of(subject), "Departure from the model"
+        shapes, fitted = self.model.study[subject], self.fit.fitted(row)
+        values = self.drawn(residuals.departures(self.fit, row, shapes, fitted))
+        shown = effect(title, "1 for a missing part", values, False)
         return replace(super().onto(subject), shadings=[shown | {"high": 1.0}])
 
 
@@ -87,6 +83,7 @@ class CurrentsModel(AtlasModel):
         + AtlasModel.caption
     )
     glyphs = True
+    cost_remark = "It drops each time that the template is estimated anew."
     population = CurrentsPopulation
     align, estimate = staticmethod(currents_alignment), staticmethod(fit_currents)
     extend, register = staticmethod(extend_currents), staticmethod(register_currents)
@@ -161,10 +158,6 @@ class CurrentsModel(AtlasModel):
         )
         return super().methods_paragraph(sentence)[0], [_FORWARD]
 
-    def convergence_plots(self) -> list[Plot]:
-        remark = "It drops each time that the template is estimated anew."
-        return [convergence_plot(self.costs, "cost, mm²", remark)]
-
     def view(self, findings: Sequence[Finding], in_panel: bool) -> View:
         outliers = self.outliers
         worst = sorted(outliers, key=lambda subject: -outliers[subject].score)[:_OUTLIERS_SHOWN]
@@ -173,14 +166,15 @@ class CurrentsModel(AtlasModel):
 
     def for_panel(self, findings: Sequence[Finding], view: View) -> dict[str, Any]:
         outliers = self.outliers
-        scores, table = [found.score for found in outliers.values()], _outlier_table(outliers)
-        return super().for_panel(findings, view) | {
-            "outliers": {"scores": scores, "table": asdict(table)}
-        }
+        scores, table = (
+            [found.score for found in outliers.values()],
+            asdict(_outlier_table(outliers)),
+        )
+        return super().for_panel(findings, view) | {"outliers": {"scores": scores, "table": table}}
 
 
 def _with_differences(atlas: Atlas, test: ShapeTest, groups: GroupTemplates) -> ShapeTest:
-    """Along a number, the difference is per standard deviation."""
+    """Adds the differences of the groups' templates; along a number, per standard deviation."""
     means = {n: own.means for own in test.axes for n in own.structures}
 
     def difference(name: str, contrast: Contrast) -> Difference:

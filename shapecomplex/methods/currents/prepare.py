@@ -45,7 +45,7 @@ class _Chained(NamedTuple):
 
 
 def running_together(shapes: Sequence[Shape], width: float) -> list[Shape]:
-    """One structure of all subjects, in template space."""
+    """Turns the pieces of one structure to run alike in all subjects, who are aligned."""
     if len(shapes) < 2 or all(map(topology.is_solid, shapes)):
         return list(shapes)
     others = [_sum_of([*shapes[:k], *shapes[k + 1 :]]) for k in range(len(shapes))]
@@ -76,7 +76,7 @@ def _is_agreed(products: Array) -> bool:
 
 
 def _products(shape: Shape, guide: Current, width: float) -> Array:
-    """Of each piece with the guide."""
+    """The inner product of each piece with the guide."""
     own = current_of(shape)
     each = (field_of(guide, own.points, width) * own.vectors).sum(axis=1)
     return np.bincount(pieces_of(shape), each)

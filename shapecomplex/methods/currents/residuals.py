@@ -49,7 +49,7 @@ def residuals_of(fit: Fit, index: int, subject: Complex) -> dict[str, Current]:
 
 
 def with_misfits(fit: Fit, subjects: Sequence[Complex], workers: Workers) -> Fit:
-    """With each d². An atlas's own subjects set what is usual."""
+    """Adds each d² to the fit. An atlas's own subjects set what is usual."""
     atlas = fit.atlas
 
     def squared(index: int) -> dict[str, float]:
@@ -66,7 +66,7 @@ def with_misfits(fit: Fit, subjects: Sequence[Complex], workers: Workers) -> Fit
 
 
 def outliers(fit: Fit) -> list[Outlier]:
-    """By structure, since the sum of many would drown one that is far off."""
+    """One per subject. Structures are scored apart, or their sum would drown one far off."""
     names = list(fit.atlas.template)
     ratios = _costs(fit) / np.maximum([fit.atlas.usual_costs[name] for name in names], 1e-300)
     scores, worst = np.sqrt(np.nanmean(ratios**2, axis=1)), np.nanargmax(ratios, axis=1)
@@ -131,7 +131,7 @@ def _energies(fit: Fit) -> Array:
 
 
 class GroupTemplates:
-    """Of some rows of a fit, with these subjects."""
+    """Templates of weighted groups. ``subjects`` are the shapes of these ``rows`` of the fit."""
 
     def __init__(
         self, fit: Fit, rows: Sequence[int], subjects: Sequence[Complex], workers: Workers

@@ -18,10 +18,7 @@ METHOD = Method(
     arguments={
         ("model_xml",): {"type": Path, "metavar": "MODEL.xml", "help": "the project's model"},
         ("data_set_xml",): {"type": Path, "metavar": "DATA_SET.xml", "help": "its subjects"},
-        (
-            "-p",
-            "--parameters",
-        ): {
+        ("-p", "--parameters"): {
             "type": Path,
             "metavar": "OPTIMIZATION.xml",
             "help": "its optimization parameters. Their <max-iterations> "

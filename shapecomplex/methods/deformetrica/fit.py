@@ -1,4 +1,7 @@
-"""Minimises a project's cost. Nothing is aligned, smoothed, remeshed, reweighted or centred."""
+"""Minimises a project's cost, by steps like Deformetrica's, and registers new subjects to it.
+
+Nothing is aligned, smoothed, remeshed, reweighted or centred.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -13,19 +16,11 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Cascade, Deformation, Stage
 from shapecomplex.errors import InputError
+from shapecomplex.methods.atlas import objective
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.bayes import Covariance, Penalty
 from shapecomplex.methods.atlas.cost import SubjectCost
-from shapecomplex.methods.atlas.objective import (
-    Objective,
-    Replay,
-    Scaling,
-    State,
-    TemplateShift,
-    minimised,
-    momenta_scalings,
-    point_stiffness,
-)
+from shapecomplex.methods.atlas.objective import Objective, Replay, State, TemplateShift
 from shapecomplex.methods.deformetrica.settings import ProjectSettings
 from shapecomplex.methods.deformetrica.start import (
     CostAsGiven,
@@ -47,21 +42,21 @@ _SHORT_ROUND = 10  # iterations between updates of the noise, and before control
 
 
 class SmoothShift(TemplateShift):
-    """By a sum of Gaussians, as a Sobolev gradient moves it. One Euler step is such a sum."""
+    """Moves the template by a sum of Gaussians (one Euler step), as a Sobolev gradient does."""
 
     def __init__(self, points: Array, width: float, weights: Array) -> None:
         deformation = Deformation(width, steps=1, scheme="euler")
         self.rows, self._weight = slice(None), 1.0
         self._stage, self._points = Stage(deformation), points
         self.control_points = farthest_points(points, _MOST_CENTRES, _SPACING * width)
-        self.scaling = Scaling(deformation, self.control_points, points, weights, False)
+        self.scaling = objective.Scaling(deformation, self.control_points, points, weights, False)
 
     def pull_back(self, cascade: Cascade, by_points: Array) -> tuple[float, Array]:
         return 0.0, self.scaling.gradient(cascade.pull_back(by_points)[1][0].momenta)
 
 
 class FreeShift(TemplateShift):
-    """Each point of the files on its own. ``control_points`` only tells how many there are."""
+    """Moves each point of the files freely. ``control_points`` only tells how many there are."""
 
     def __init__(self, template: Complex, file_points: Mapping[str, Array]) -> None:
         self.rows, self._points = slice(None), stacked(template)
@@ -92,23 +87,24 @@ class PlainObjective(Objective):
         subjects: Holdable[SubjectCost],
         start: State,
         workers: Workers,
-        heads: Sequence[TemplateShift],
+        shifts: Sequence[TemplateShift],
         penalties: Mapping[str, Penalty],
         move_control_points: bool,
     ) -> None:
+        unscaled = {name: _Unscaled(len(points)) for name, points in start.control_points.items()}
         super().__init__(
             subjects,
             start,
-            {name: _Unscaled(len(own)) for name, own in start.control_points.items()},
+            unscaled,
             workers,
-            heads=heads,
+            heads=shifts,
             penalties=penalties,
             move_control_points=move_control_points,
         )
         self._strides = {name: np.ones_like(own) for name, own in self._strides.items()}
 
 
-class _Unscaled(Scaling):
+class _Unscaled(objective.Scaling):
     def __init__(self, count: int) -> None:
         self.diagonal = np.ones(count)
 
@@ -120,7 +116,7 @@ class _Unscaled(Scaling):
 
 
 def descend_to(
-    objective: Objective,
+    cost_function: Objective,
     iterations: int,
     tolerance: float,
     advance: Callable[[], None] = lambda: None,
@@ -140,18 +136,13 @@ def descend_to(
         advance()
         return is_still()
 
-    step = 1.0 if isinstance(objective, PlainObjective) else None
-    found, first = minimised(
-        replay.along(objective) if replay else objective,
-        objective.size,
-        iterations,
-        stops_at,
-        memory=10,
-        trials=20,
-        first_step=step,
+    step = 1.0 if isinstance(cost_function, PlainObjective) else None
+    evaluate = replay.along(cost_function) if replay else cost_function
+    found, first = objective.minimised(
+        evaluate, cost_function.size, iterations, stops_at, memory=10, trials=20, first_step=step
     )
     settled = not costs or is_still() or len(costs) < iterations
-    return objective.state(found), costs or [first], settled
+    return cost_function.state(found), costs or [first], settled
 
 
 class Estimate(NamedTuple):
@@ -207,9 +198,8 @@ def fit_project(
         costs = (*costs, *found)
         job.journal.keep(project=(atlas, momenta, costs, settled), trail=())
     job.report("Fitting", total, total)
-    return assessed(
-        subjects, Start(atlas, momenta, posterior), settings, job.workers, costs, settled
-    )
+    end = Start(atlas, momenta, posterior)
+    return assessed(subjects, end, settings, job.workers, costs, settled)
 
 
 def _off_rest(
@@ -261,25 +251,28 @@ def assessed(
 def register_to_project(
     atlas: Atlas, subjects: Sequence[Complex], settings: ProjectSettings, job: Job
 ) -> Fit:
-    """Each on its own, and as given, like the project's own subjects."""
+    """Registers each subject alone and as given, like the project's own subjects."""
     if settings.dimension == 2:
-        _check_flat(subjects, _IN_PLANE * atlas.stages[GLOBAL].deformation.width)
+        _check_flat(subjects, _IN_PLANE * atlas.deformation.width)
     start, penalties = _state(atlas, np.zeros((1, *atlas.control_points[GLOBAL].shape))), {}
     if atlas.learnt:
         first = np.asarray(settings.control_points)
-        kernel = atlas.stages[GLOBAL].deformation.matrix(first, first)
+        kernel = atlas.deformation.matrix(first, first)
         penalties[GLOBAL] = Covariance(atlas.priors[GLOBAL], kernel, atlas.learnt[GLOBAL])
-    scalings = momenta_scalings(start, point_stiffness(atlas.template, atlas.terms))
+    scalings = objective.momenta_scalings(
+        start, objective.point_stiffness(atlas.template, atlas.terms)
+    )
     iterations = settings.iterations or settings.max_iterations
 
     def fit_one(shapes: Complex) -> tuple[State, list[float], bool]:
         cost = CostAsGiven(shapes, atlas.template, atlas.terms, settings.dimension)
-        objective = (
-            PlainObjective([cost], start, Workers(1), [], penalties, False)
-            if _is_plain(settings)
-            else Objective([cost], start, scalings, Workers(1), penalties=penalties)
-        )
-        return descend_to(objective, iterations, settings.convergence_tolerance)
+        if _is_plain(settings):
+            cost_function: Objective = PlainObjective(
+                [cost], start, Workers(1), [], penalties, False
+            )
+        else:
+            cost_function = Objective([cost], start, scalings, Workers(1), penalties=penalties)
+        return descend_to(cost_function, iterations, settings.convergence_tolerance)
 
     fits = job.map(fit_one, subjects, "Registering", "registered", workers=job.workers.anywhere)
     states, histories, settled = zip(*fits, strict=True)
@@ -309,14 +302,16 @@ def _objective(
     )
     penalties = {GLOBAL: posterior} if posterior else {}
     if _is_plain(settings):
-        heads = [] if settings.freeze_template else [FreeShift(template, settings.file_points)]
-        return PlainObjective(costs, state, workers, heads, penalties, moving)
-    weights = point_stiffness(template, terms)
+        shifts = [] if settings.freeze_template else [FreeShift(template, settings.file_points)]
+        return PlainObjective(costs, state, workers, shifts, penalties, moving)
+    weights = objective.point_stiffness(template, terms)
     width = None if settings.freeze_template else settings.sobolev_width
     return Objective(
         costs,
         state,
-        momenta_scalings(state, weights / (posterior.stiffening(momenta) if posterior else 1)),
+        objective.momenta_scalings(
+            state, weights / (posterior.stiffening(momenta) if posterior else 1)
+        ),
         workers,
         heads=[SmoothShift(state.points, width, len(subjects) * weights)] if width else [],
         penalties=penalties,

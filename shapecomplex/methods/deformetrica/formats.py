@@ -56,7 +56,7 @@ class StoredMesh:
 
 
 def read_stored(path: Path, kind: str) -> StoredMesh:
-    """``kind`` is the deformable-object-type. An error is a predicate."""
+    """``kind`` is the deformable-object-type. Errors leave the file's name to the caller."""
     # Deformetrica writes VTK under the extension of the template, whatever that is.
     if path.suffix.lower() == ".stl" and (data := file_bytes(path)).startswith(b"# vtk"):
         with decoding():
@@ -84,9 +84,8 @@ def read_stored(path: Path, kind: str) -> StoredMesh:
             f"has no {'lines' if kind == 'PolyLine' else 'triangles'}, and the object is a {kind}. "
             "Give the right file, or correct <deformable-object-type>."
         )
-    return StoredMesh(
-        points, cells if len(cells) else np.empty((0, 1), np.int64), mesh.frame, sha256
-    )
+    cells = cells if len(cells) else np.empty((0, 1), np.int64)
+    return StoredMesh(points, cells, mesh.frame, sha256)
 
 
 def as_vtk_reads(points: Array, path: Path) -> Array:
@@ -122,9 +121,7 @@ def read_momenta(path: Path, subjects: int, points: int, dimension: int) -> Arra
     """A line of three sizes comes first, which one subject's may lack."""
     lines, wanted = _lines(path), [subjects, points, dimension]
     # Sizes and one row too few are as many lines as the momenta alone.
-    sized = [words for _, words in lines[:1]] in (
-        [["1", str(count), "3"]] for count in (points, points - 1)
-    )
+    sized = bool(lines) and lines[0][1] in (["1", str(n), "3"] for n in (points, points - 1))
     if subjects > 1 or len(lines) != points or sized:
         words = lines.pop(0)[1] if lines else []
         if len(words) != 3 or not all(word.isdecimal() for word in words):

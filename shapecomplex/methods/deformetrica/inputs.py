@@ -15,14 +15,8 @@ from shapecomplex.io.tables.cells import names_files
 from shapecomplex.io.tables.covariates import read_covariates
 from shapecomplex.io.tables.layout import read_table
 from shapecomplex.methods.atlas.control_points import MOST
-from shapecomplex.methods.deformetrica.formats import (
-    StoredMesh,
-    as_vtk_reads,
-    padded,
-    read_momenta,
-    read_points,
-    read_stored,
-)
+from shapecomplex.methods.deformetrica import formats
+from shapecomplex.methods.deformetrica.formats import StoredMesh
 from shapecomplex.methods.deformetrica.project import Named, Object, Project
 from shapecomplex.methods.deformetrica.settings import NOISE_STD, ProjectSettings
 from shapecomplex.methods.deformetrica.start import grid, noise_dimension
@@ -55,13 +49,8 @@ def read_inputs(
     dimension = project.dimension or (2 if flat else 3)
     if dimension == 2:
         if raised := [file.text for file, own in stored.items() if own.points[:, 2].any()]:
-            notes.append(
-                Note(
-                    "flattened",
-                    "The project is 2-D, so z was taken for 0 in {files}.",
-                    files=raised,
-                )
-            )
+            text = "The project is 2-D, so z was taken for 0 in {files}."
+            notes.append(Note("flattened", text, files=raised))
         stored = {file: own.flattened() for file, own in stored.items()}
         templates = {name: own.flattened() for name, own in templates.items()}
     for name, own in project.objects.items():
@@ -85,16 +74,12 @@ def read_inputs(
     if project.momenta:
         count = len(np.asarray(settings.control_points))
         with about(project.momenta.text, project.momenta.place):
-            momenta = turn(read_momenta(project.momenta.path, len(shapes), count, dimension), frame)
-        if len(shapes) > 1:
-            notes.append(
-                Note(
-                    "unnamed-momenta",
-                    "{file} names no subjects, and was taken in the data set's order.",
-                    severity="info",
-                    file=project.momenta.text,
-                )
+            momenta = turn(
+                formats.read_momenta(project.momenta.path, len(shapes), count, dimension), frame
             )
+        if len(shapes) > 1:
+            text = "{file} names no subjects, and was taken in the data set's order."
+            notes.append(Note("unnamed-momenta", text, severity="info", file=project.momenta.text))
     study = Study(shapes, covariates)
     study.provenance = Provenance(sources, tuple(notes), dict.fromkeys(templates, frame))
     return Inputs(project, study, settings, momenta, templates, frame)
@@ -108,7 +93,7 @@ def _read_all(project: Project, report: Report) -> dict[Named, StoredMesh]:
     for done, (file, kind) in enumerate(kinds.items()):
         report("Reading", done, len(kinds))
         with problems.collect(), about(file.text, file.place):
-            stored[file] = read_stored(file.path, kind)
+            stored[file] = formats.read_stored(file.path, kind)
     report("Reading", len(kinds), len(kinds))
     problems.raise_any()
     return stored
@@ -134,15 +119,11 @@ def _frame(stored: dict[Named, StoredMesh], told: Frame | None, notes: list[Note
     if not stated:
         frame = told or default_frame(own.shape("ras", False) for own in stored.values())
         if not told:
-            notes.append(
-                Note(
-                    "untagged",
-                    "No file states its frame, so all were taken for {frame}. That decides only "
-                    "which side is called left or front. To change it, pass --untagged-frame.",
-                    severity="info",
-                    frame=frame.upper(),
-                )
+            text = (
+                "No file states its frame, so all were taken for {frame}. That decides only "
+                "which side is called left or front. To change it, pass --untagged-frame."
             )
+            notes.append(Note("untagged", text, severity="info", frame=frame.upper()))
         return frame
     frame = stated.most_common(1)[0][0]
     if told not in (None, frame):
@@ -151,15 +132,11 @@ def _frame(stored: dict[Named, StoredMesh], told: Frame | None, notes: list[Note
             "in one frame. Leave --untagged-frame out."
         )
     if odd := [file.text for file, own in stored.items() if own.frame not in (None, frame)]:
-        notes.append(
-            Note(
-                "mixed-frames",
-                "Most files state {frame}, but not {files}. As in Deformetrica, their coordinates "
-                "were compared as stored. Check that they lie with the others.",
-                frame=frame.upper(),
-                files=odd,
-            )
+        text = (
+            "Most files state {frame}, but not {files}. As in Deformetrica, their coordinates "
+            "were compared as stored. Check that they lie with the others."
         )
+        notes.append(Note("mixed-frames", text, frame=frame.upper(), files=odd))
     return frame
 
 
@@ -168,7 +145,9 @@ def _settings(
 ) -> ProjectSettings:
     objects = project.objects
     # The last digit can decide on a row of the grid.
-    read = [as_vtk_reads(own.points, objects[name].file.path) for name, own in templates.items()]
+    read = [
+        formats.as_vtk_reads(own.points, objects[name].file.path) for name, own in templates.items()
+    ]
     points = np.concatenate(read)[:, :dimension]
     shapes = {n: own.shape(frame, objects[n].metric == "landmark") for n, own in templates.items()}
     return ProjectSettings(
@@ -198,14 +177,14 @@ def _settings(
 def _control_points(project: Project, template: Array) -> Array:
     if not project.control_points:
         try:
-            return padded(grid(template, project.spacing))
+            return formats.padded(grid(template, project.spacing))
         except InputError as error:
             raise InputError(f"{project.name}: {error}") from None
     with about(project.control_points.text, project.control_points.place):
-        points = read_points(project.control_points.path, template.shape[1])
+        points = formats.read_points(project.control_points.path, template.shape[1])
         if len(points) > MOST:
             raise InputError(f"has {len(points)} points, and the limit is {MOST}. Give fewer.")
-        gap = KDTree(padded(template)).query(points)[0].min()
+        gap = KDTree(formats.padded(template)).query(points)[0].min()
         if gap > 3 * project.settings["deformation_width"]:
             raise InputError(
                 f"has no point within {gap:.3g} mm of the template, so nothing could move it. Give "
@@ -230,14 +209,8 @@ def covariates_in(path: Path, subjects: Sequence[str], notes: list[Note]) -> dic
             + ". Give each subject a row under its id in the data set. Other cells may be empty."
         )
     if others:
-        notes.append(
-            Note(
-                "other-rows",
-                "{file} has rows for others, which were left out: {others}.",
-                file=path.name,
-                others=others,
-            )
-        )
+        text = "{file} has rows for others, which were left out: {others}."
+        notes.append(Note("other-rows", text, file=path.name, others=others))
     columns = [c for c in table.columns if not names_files([r.cells[c] for r in rows], path.parent)]
     covariates = read_covariates(replace(table, rows=rows), columns, problems, notes)
     problems.raise_any()

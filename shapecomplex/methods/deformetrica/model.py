@@ -1,9 +1,9 @@
 """A project that was run here, or whose finished output was opened, as the pipeline sees it."""
 
-import hashlib
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -18,17 +18,10 @@ from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.checks import crossing_notes, misfit_notes
 from shapecomplex.methods.atlas.model import AtlasModel
 from shapecomplex.methods.atlas.report import convergence_plot
+from shapecomplex.methods.deformetrica import output
 from shapecomplex.methods.deformetrica.fit import Estimate, fit_project, register_to_project
 from shapecomplex.methods.deformetrica.inputs import Inputs, covariates_in, read_inputs
-from shapecomplex.methods.deformetrica.output import (
-    MOST_COVARIANCE_ROWS,
-    Finished,
-    check_free,
-    earlier_output,
-    opened,
-    read_finished,
-    write_output,
-)
+from shapecomplex.methods.deformetrica.output import Finished
 from shapecomplex.methods.deformetrica.project import read_project
 from shapecomplex.methods.deformetrica.settings import NOISE_STD
 from shapecomplex.methods.deformetrica.start import start_of, variances_of
@@ -70,31 +63,28 @@ class ProjectModel(AtlasModel):
     def read(
         cls, arguments: Any, given: dict[str, Any], problems: Problems, report: Report
     ) -> tuple[Study, FitSettings]:
-        run, output = FitSettings.checked(given, None, problems), arguments.from_output
+        run, folder = FitSettings.checked(given, None, problems), arguments.from_output
         with problems.collect():
             check_device(run.device)
-        if output and ("iterations" in given or arguments.resume):
+        if folder and ("iterations" in given or arguments.resume):
             what = "--resume" if arguments.resume else "iterations"
             problems.add(f"--from-output fits nothing, so it takes no {what}. Leave one out.")
-        if not output:
+        if not folder:
             with problems.collect():
-                check_free(arguments.output, arguments.overwrite or arguments.resume)
+                output.check_free(arguments.output, arguments.overwrite or arguments.resume)
         inputs = _inputs(arguments, problems, report)
-        if (state := inputs.project.state_file) and not output:
+        if (state := inputs.project.state_file) and not folder:
             raise InputError(
                 f"{state.place}: Deformetrica would resume from {state.text}, which is not "
                 "supported. Remove the tag to start afresh, or name its output in "
                 "<initial-momenta>, <initial-control-points> and the template's <filename>."
             )
         limit = run.iterations if "iterations" in given else inputs.settings.max_iterations
-        files = ProjectFiles(inputs, output, output and read_finished(output, inputs), limit)
-        start = (
-            "" if inputs.momenta is None else hashlib.sha256(inputs.momenta.tobytes()).hexdigest()
-        )
-        run = replace(run, iterations=0 if output else limit)
-        return inputs.study, replace(
-            inputs.settings, **vars(run), momenta_sha256=start, source=files
-        )
+        files = ProjectFiles(inputs, folder, folder and output.read_finished(folder, inputs), limit)
+        start = "" if inputs.momenta is None else sha256(inputs.momenta.tobytes()).hexdigest()
+        run = replace(run, iterations=0 if folder else limit)
+        settings = replace(inputs.settings, **vars(run), momenta_sha256=start, source=files)
+        return inputs.study, settings
 
     @classmethod
     def forecast(cls, study: Study, settings: Any) -> None:
@@ -123,7 +113,9 @@ class ProjectModel(AtlasModel):
         start = start_of(subjects, settings, workers, files.inputs.momenta)
         doubts = _orientation_notes(study, start.atlas)
         if files.output:
-            outcome, more = opened(files.inputs, start, files.finished, files.output, workers)
+            outcome, more = output.opened(
+                files.inputs, start, files.finished, files.output, workers
+            )
             seconds = (time.monotonic() - started) * files.limit  # opening is about one iteration
         else:
             if job.warn:
@@ -132,12 +124,7 @@ class ProjectModel(AtlasModel):
             more = _run_notes(files.inputs, outcome.fit)
         fit, each = cls.measured(study, outcome.fit, job)
         errors = dict(zip(study, each, strict=True))
-        notes = [
-            *doubts,
-            *_fit_notes(fit, errors),
-            *_prior_notes(outcome, settings.dimension),
-            *more,
-        ]
+        notes = doubts + _fit_notes(fit, errors) + _prior_notes(outcome, settings.dimension) + more
         frozen = settings.freeze_template and settings.freeze_control_points
         return cls(
             study=study,
@@ -166,14 +153,16 @@ class ProjectModel(AtlasModel):
     def write(self, folder: Path, sd: Sequence[float]) -> None:
         super().write(folder, sd)
         if self.files and self.outcome and not self.files.output:
-            write_output(self.files.inputs, self.outcome, folder)
+            output.write_output(self.files.inputs, self.outcome, folder)
 
     def displaced(self, folder: Path) -> list[str]:
         if not self.files or (self.files.output and self.files.output.samefile(folder)):
             return []
         if not self.files.output:
-            check_free(folder, True)  # again, since Deformetrica may have run there meanwhile
-        return earlier_output(folder)
+            output.check_free(
+                folder, True
+            )  # again, since Deformetrica may have run there meanwhile
+        return output.earlier_output(folder)
 
     def summary(self) -> Section:
         section = super().summary()
@@ -181,9 +170,8 @@ class ProjectModel(AtlasModel):
             return section
         lines = [*section.sentences, *_in_its_convention(self.outcome)]
         if self.files.output:
-            lines.insert(
-                0, f"Opened {self.files.output}. The fit below is the one that was saved there."
-            )
+            first = f"Opened {self.files.output}. The fit below is the one that was saved there."
+            lines.insert(0, first)
         return replace(section, sentences=lines)
 
     def methods_paragraph(self, *more: str) -> tuple[str, list[str]]:
@@ -243,50 +231,34 @@ def _orientation_notes(study: Study, first: Atlas) -> list[Note]:
             )
             against += [subject] * (other < 0.9 * given)
         if against:
-            notes.append(
-                Note(
-                    "other-orientation",
-                    '"{structure}" faces or runs the other way than its template in {subjects}. A '
-                    "current counts that as a misfit, so this fit is not to be trusted. Turn the "
-                    "meshes over, or make the <attachment-type> Varifold.",
-                    against,
-                    structure=name,
-                )
+            text = (
+                '"{structure}" faces or runs the other way than its template in {subjects}. A '
+                "current counts that as a misfit, so this fit is not to be trusted. Turn the "
+                "meshes over, or make the <attachment-type> Varifold."
             )
+            notes.append(Note("other-orientation", text, against, structure=name))
     return notes
 
 
 def _run_notes(inputs: Inputs, fit: Fit) -> list[Note]:
-    """Of a project that was run here."""
+    """Notes on a project that was fitted here, and not opened."""
     notes, method = [], inputs.project.method
     if method != "ScipyLBFGS":
-        notes.append(
-            Note(
-                "other-optimiser",
-                "The project asks for {method}. The same cost was minimised by L-BFGS, which "
-                "usually gets further in as many iterations.",
-                severity="info",
-                method=method,
-            )
+        text = (
+            "The project asks for {method}. The same cost was minimised by L-BFGS, which "
+            "usually gets further in as many iterations."
         )
+        notes.append(Note("other-optimiser", text, severity="info", method=method))
     if not fit.settled:
-        notes.append(
-            Note(
-                "unsettled",
-                "The fit stopped at its limit of {count} iterations, short of its tolerance. "
-                "To go further, raise <max-iterations> or pass --iterations.",
-                count=len(fit.costs),
-            )
+        text = (
+            "The fit stopped at its limit of {count} iterations, short of its tolerance. "
+            "To go further, raise <max-iterations> or pass --iterations."
         )
+        notes.append(Note("unsettled", text, count=len(fit.costs)))
     rows = inputs.settings.dimension * len(fit.atlas.control_points[GLOBAL])
-    if inputs.settings.bayesian and rows > MOST_COVARIANCE_ROWS:
-        notes.append(
-            Note(
-                "large-covariance",
-                "CovarianceMomentaInverse.txt would have {rows} rows, and was not written.",
-                rows=rows,
-            )
-        )
+    if inputs.settings.bayesian and rows > output.MOST_COVARIANCE_ROWS:
+        text = "CovarianceMomentaInverse.txt would have {rows} rows, and was not written."
+        notes.append(Note("large-covariance", text, rows=rows))
     return notes
 
 

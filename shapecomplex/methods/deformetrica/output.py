@@ -17,20 +17,9 @@ from shapecomplex.io.references import is_file, is_folder
 from shapecomplex.io.remarks import about
 from shapecomplex.methods.atlas.atlas import Atlas
 from shapecomplex.methods.atlas.control_points import MOST
+from shapecomplex.methods.deformetrica import formats
 from shapecomplex.methods.deformetrica.fit import Estimate, assessed
-from shapecomplex.methods.deformetrica.formats import (
-    CHECKSUMS,
-    SUBJECTS,
-    Names,
-    as_text,
-    momenta_text,
-    output_in,
-    read_momenta,
-    read_points,
-    read_rows,
-    read_stored,
-    rows_text,
-)
+from shapecomplex.methods.deformetrica.formats import CHECKSUMS, SUBJECTS, Names
 from shapecomplex.methods.deformetrica.inputs import Inputs
 from shapecomplex.methods.deformetrica.start import Start, variances_of
 from shapecomplex.metrics.distances import exact_distance
@@ -45,7 +34,7 @@ _SAME_RESIDUAL, _ROUNDING = 0.02, 2e-5  # of the residual, and of the shapes' sq
 
 def check_free(folder: Path, overwrite: bool) -> None:
     """Deformetrica's own output is never replaced, and ours only if asked."""
-    if not (found := output_in(folder)):
+    if not (found := formats.output_in(folder)):
         return
     if others := sorted(set(found) - set(_ours(folder))):
         raise InputError(
@@ -64,7 +53,7 @@ def _ours(folder: Path) -> list[str]:
     if not (folder / CHECKSUMS).is_file():
         return []
     listed = (folder / CHECKSUMS).read_text("utf-8", "replace").splitlines()
-    files = (folder / name for name in output_in(folder))
+    files = (folder / name for name in formats.output_in(folder))
     return [own.name for own in files if own.is_file() and _checksum(own) in listed]
 
 
@@ -74,30 +63,30 @@ def _checksum(path: Path) -> str:
 
 def _files(inputs: Inputs, estimate: Estimate) -> Iterator[tuple[str, str]]:
     atlas, settings, names = estimate.fit.atlas, inputs.settings, Names(inputs.settings.bayesian)
-    dimension, deformation = settings.dimension, atlas.stages[GLOBAL].deformation
+    dimension, deformation = settings.dimension, atlas.deformation
     control_points = turn(atlas.control_points[GLOBAL], inputs.frame)
     momenta = turn(estimate.fit.momenta[GLOBAL], inputs.frame)
     yield SUBJECTS, "".join(f"{subject}\n" for subject in inputs.study)
-    yield names.parameter("ControlPoints"), rows_text(control_points[:, :dimension])
-    yield names.parameter("Momenta"), momenta_text(momenta[..., :dimension])
-    yield names.parameter("Residuals"), rows_text(estimate.squared)
+    yield names.parameter("ControlPoints"), formats.rows_text(control_points[:, :dimension])
+    yield names.parameter("Momenta"), formats.momenta_text(momenta[..., :dimension])
+    yield names.parameter("Residuals"), formats.rows_text(estimate.squared)
     if posterior := estimate.posterior:
-        yield names.parameter("NoiseStd"), rows_text(np.sqrt(variances_of(atlas))[:, None])
+        yield names.parameter("NoiseStd"), formats.rows_text(np.sqrt(variances_of(atlas))[:, None])
         if len(control_points) * dimension <= MOST_COVARIANCE_ROWS:
             precision = posterior.precision(momenta, dimension)
-            yield names.parameter("CovarianceMomentaInverse"), rows_text(precision)
+            yield names.parameter("CovarianceMomentaInverse"), formats.rows_text(precision)
 
     for name, like in inputs.templates.items():
         points = like.points.copy()
         points[settings.file_points[name]] = turn(atlas.template[name].points, inputs.frame)
-        yield f"{names.template(name)}.vtk", as_text(like, points)
+        yield f"{names.template(name)}.vtk", formats.as_text(like, points)
         for subject, own in zip(inputs.study, momenta, strict=True):
             parameters = Parameters(control_points, own)
-            last = as_text(like, deformation.apply(points, parameters))
+            last = formats.as_text(like, deformation.apply(points, parameters))
             yield f"{names.reconstruction(name, subject)}.vtk", last
             if not settings.bayesian:
                 for time, moved in enumerate(_on_the_way(deformation, points, parameters)):
-                    yield f"{names.flow(name, subject, time)}.vtk", as_text(like, moved)
+                    yield f"{names.flow(name, subject, time)}.vtk", formats.as_text(like, moved)
                 yield f"{names.flow(name, subject, deformation.steps)}.vtk", last
 
 
@@ -128,17 +117,17 @@ def read_finished(folder: Path, inputs: Inputs) -> Finished:
     names, settings, count = Names(inputs.settings.bayesian), inputs.settings, len(inputs.study)
     _check_model(folder, names, inputs)
     with about(path := folder / names.parameter("ControlPoints")):
-        control_points = read_points(path, settings.dimension)
+        control_points = formats.read_points(path, settings.dimension)
         if len(control_points) > MOST:
             raise InputError(f"has {len(control_points)} points, and the limit is {MOST}.")
     with about(path := folder / names.parameter("Momenta")):
-        momenta = read_momenta(path, count, len(control_points), settings.dimension)
+        momenta = formats.read_momenta(path, count, len(control_points), settings.dimension)
     with about(path := folder / names.parameter("Residuals")):
-        residuals = read_rows(path, len(inputs.templates)) if is_file(path) else None
+        residuals = formats.read_rows(path, len(inputs.templates)) if is_file(path) else None
         if residuals is not None and len(residuals) != count:
             raise InputError(f"has {len(residuals)} rows for {count} subjects. Copy it again.")
     with about(path := folder / names.parameter("NoiseStd")):
-        noise_std = read_rows(path, 1)[:, 0] if is_file(path) else None
+        noise_std = formats.read_rows(path, 1)[:, 0] if is_file(path) else None
 
     problems = Problems()
     template: Complex = {}
@@ -151,7 +140,7 @@ def read_finished(folder: Path, inputs: Inputs) -> Finished:
             if subject and not is_file(path):
                 continue
             with problems.collect(), about(path):
-                points = read_stored(path, "Landmark").points
+                points = formats.read_stored(path, "Landmark").points
                 if len(points) != len(like.points):
                     raise InputError(
                         f"has {len(points)} points, but the project's template has "
@@ -169,7 +158,7 @@ def _check_model(folder: Path, names: Names, inputs: Inputs) -> None:
     if not is_folder(folder):
         raise InputError(f"There is no folder {folder}. Give the one that Deformetrica wrote.")
     if not is_file(folder / (wanted := names.parameter("Momenta"))):
-        other = f", though it has {found[0]}" if (found := output_in(folder)) else ""
+        other = f", though it has {found[0]}" if (found := formats.output_in(folder)) else ""
         raise InputError(
             f"{folder} is not the output of this {inputs.project.model}: it lacks {wanted}{other}. "
             f"Give the folder that Deformetrica wrote for {inputs.project.name}."
@@ -177,7 +166,7 @@ def _check_model(folder: Path, names: Names, inputs: Inputs) -> None:
 
 
 def earlier_output(folder: Path) -> list[str]:
-    """Ours, which must not lie beside another run's result."""
+    """The files that we wrote there, which must not lie beside another run's result."""
     return [*_ours(folder), SUBJECTS, CHECKSUMS] if (folder / CHECKSUMS).exists() else []
 
 
@@ -192,7 +181,7 @@ def write_output(inputs: Inputs, estimate: Estimate, folder: Path) -> None:
 def opened(
     inputs: Inputs, start: Start, finished: Finished, folder: Path, workers: Workers
 ) -> tuple[Estimate, list[Note]]:
-    """With notes on what could be checked."""
+    """The estimate that a finished output holds, and notes on what could be checked."""
     atlas = replace(
         start.atlas, template=finished.template, control_points={GLOBAL: finished.control_points}
     )
@@ -206,11 +195,14 @@ def opened(
     if finished.noise_std is not None:
         _check_noise(estimate, finished.noise_std, folder)
     if finished.reconstructions:
+        text = (
+            "The momenta give back the saved reconstructions of {count} of {total} subjects, "
+            "to within {gap:.1g} mm."
+        )
         notes.append(
             Note(
                 "reconstructed",
-                "The momenta give back the saved reconstructions of {count} of {total} subjects, "
-                "to within {gap:.1g} mm.",
+                text,
                 severity="info",
                 count=len(finished.reconstructions),
                 total=len(subjects),
@@ -218,14 +210,11 @@ def opened(
             )
         )
     if moved := [subject for index, subject in enumerate(subjects) if rows[index] != index]:
-        notes.append(
-            Note(
-                "reordered-momenta",
-                "The momenta are in another order than the data set. The reconstructions show "
-                "whose each is, and were followed for {subjects}.",
-                moved,
-            )
+        text = (
+            "The momenta are in another order than the data set. The reconstructions show "
+            "whose each is, and were followed for {subjects}."
         )
+        notes.append(Note("reordered-momenta", text, moved))
     unsure = [subject for subject in subjects if subject not in finished.reconstructions]
     if unsure and finished.residuals is None:
         raise InputError(
@@ -234,29 +223,23 @@ def opened(
             "order is surely theirs, run the project from them with <initial-momenta>."
         )
     if finished.residuals is None:
-        notes.append(
-            Note(
-                "no-residuals",
-                "There are no saved residuals, so the subjects' files and each object's "
-                "<attachment-type> and <kernel-width> were not checked against that run.",
-            )
+        text = (
+            "There are no saved residuals, so the subjects' files and each object's "
+            "<attachment-type> and <kernel-width> were not checked against that run."
         )
+        notes.append(Note("no-residuals", text))
     if unsure:
-        notes.append(
-            Note(
-                "no-reconstruction",
-                "There is no reconstruction of {subjects}. Their momenta were taken in the data "
-                "set's order, and give back the saved residuals.",
-                unsure,
-                severity="info",
-            )
+        text = (
+            "There is no reconstruction of {subjects}. Their momenta were taken in the data "
+            "set's order, and give back the saved residuals."
         )
+        notes.append(Note("no-reconstruction", text, unsure, severity="info"))
     return estimate, notes
 
 
 def _check_start(inputs: Inputs, first: Atlas, finished: Finished, folder: Path) -> list[Note]:
     """The report and a cross-validation take the XML's word for what the run has estimated."""
-    settings, limit = inputs.settings, _SAME_POINT * first.stages[GLOBAL].deformation.width
+    settings, limit = inputs.settings, _SAME_POINT * first.deformation.width
     given, saved = first.control_points[GLOBAL], finished.control_points
     if len(given) != len(saved):
         raise InputError(
@@ -290,7 +273,7 @@ def _rows(
 ) -> tuple[list[int], float]:
     """Each subject's row of the momenta, and the largest gap to a reconstruction."""
     shots = workers.map(lambda own: atlas.deformed({GLOBAL: own}), finished.momenta)
-    limit = _SAME_POINT * atlas.stages[GLOBAL].deformation.width
+    limit = _SAME_POINT * atlas.deformation.width
     free, rows, largest = list(range(len(subjects))), {}, 0.0
     for index, subject in enumerate(subjects):
         if (saved := finished.reconstructions.get(subject)) is None:
@@ -316,7 +299,7 @@ def _gap(shot: Complex, saved: Complex) -> float:
 
 
 def _check_noise(estimate: Estimate, saved: Array, folder: Path) -> None:
-    """It is worked out anew, from priors that depend on where the project started."""
+    """The noise is worked out anew, from priors that depend on where the project started."""
     ours = np.sqrt(variances_of(estimate.fit.atlas))
     if saved.shape != ours.shape or not np.allclose(ours, saved, _SAME_RESIDUAL, 1e-6):
         found, expected = (", ".join(f"{value:.4g}" for value in own) for own in (saved, ours))
@@ -327,7 +310,7 @@ def _check_noise(estimate: Estimate, saved: Array, folder: Path) -> None:
 
 
 def _check_residuals(inputs: Inputs, estimate: Estimate, saved: Array, folder: Path) -> None:
-    """They tie the momenta to the subjects' files and the metrics, as they are now."""
+    """Saved residuals tie the momenta to the subjects' files and the metrics, as they are now."""
     atlas, problems = estimate.fit.atlas, []
     for column, (name, term) in enumerate(atlas.terms.items()):
         shape, ours, theirs = atlas.template[name], estimate.squared[:, column], saved[:, column]

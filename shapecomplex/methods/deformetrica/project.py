@@ -174,17 +174,10 @@ class Unused:
         section.close()
 
     def notes(self) -> list[Note]:
-        found = [
-            Note(
-                "unused-tags",
-                "{reason}: {tags:all}.",
-                severity="info",
-                reason=reason,
-                tags=[f"<{tag}>" for tag in tags],
-            )
-            for reason in (_NONE, _MACHINE)
-            if (tags := [tag for tag, own in self._tags.items() if own == reason])
-        ]
+        found, text = [], "{reason}: {tags:all}."
+        for reason in (_NONE, _MACHINE):
+            if tags := [f"<{tag}>" for tag, why in self._tags.items() if why == reason]:
+                found.append(Note("unused-tags", text, severity="info", reason=reason, tags=tags))
         if self.objects:
             text = "The template lacks {structures}, which was left out."
             found.append(Note("unused-objects", text, structures=list(self.objects)))
@@ -267,13 +260,10 @@ def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | N
         settings,
         [],
     )
-    for section, tags in (
-        (model, MODEL),
-        (template, {}),
-        (deformation, DEFORMATION),
-        (options, OPTIMIZATION),
-    ):
-        unused.close(section, tags)
+    unused.close(model, MODEL)
+    unused.close(template, {})
+    unused.close(deformation, DEFORMATION)
+    unused.close(options, OPTIMIZATION)
     problems.raise_any()
     project.notes.extend(unused.notes())
     return project

@@ -1,7 +1,8 @@
 """A project's cost and where it starts, with the defaults that Deformetrica takes from the shapes.
 
-For N subjects, Γ = (Σ ααᵀ + w K⁻¹) / (N + w), where w = N/1000 and K is the kernel of the control
-points as they start. A structure's variance is σ² = (Σ d² + ν s²) / (NΛ + ν), and σ is √2 noise.
+In a Bayesian atlas of N subjects, Γ = (Σ ααᵀ + w K⁻¹) / (N + w), where w = N/1000 and K is the
+kernel of the control points as they start. A structure's variance is σ² = (Σ d² + ν s²) / (NΛ + ν),
+and σ is √2 noise.
 """
 
 import math
@@ -25,8 +26,7 @@ from shapecomplex.methods.deformetrica.settings import NOISE_STD, ProjectSetting
 from shapecomplex.metrics.distances import Distance, distance_to, exact_distance
 from shapecomplex.progress import Job
 from shapecomplex.settings import for_structure
-from shapecomplex.shapes.geometry import rows_of
-from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.shapes.types import Array, Complex, Shape
 
 _WEIGHT = 0.001  # per subject
 _NOISE_SHARE = 0.01  # of the first d², for a variance that the project does not give
@@ -36,22 +36,18 @@ class CostAsGiven(SubjectCost):
     def __init__(
         self, subject: Complex, template: Complex, terms: Mapping[str, Term], dimension: int
     ) -> None:
-        rows, self._parts = rows_of(template), []
-        for name, term in terms.items():
-            if name in subject:
-                distance = distance_to(subject[name], template[name], term.metric, term.width)
-                distance = _in_plane(distance) if dimension == 2 else distance
-                self._parts.append((name, rows[name], distance, 1 / (2 * term.noise**2)))
+        self._dimension = dimension
+        super().__init__(subject, template, terms)
 
+    def _distance(self, shape: Shape, template: Shape, term: Term) -> Distance:
+        distance = distance_to(shape, template, term.metric, term.width)
 
-def _in_plane(distance: Distance) -> Distance:
-    """A curve could gain length by leaving its plane, and rounding would start it off."""
+        def flat(points: Array) -> tuple[float, Array]:
+            """A curve could gain length by leaving its plane, and rounding would start it off."""
+            value, gradient = distance(points)
+            return value, gradient * np.array([1, 1, 0])
 
-    def flat(points: Array) -> tuple[float, Array]:
-        value, gradient = distance(points)
-        return value, gradient * np.array([1, 1, 0])
-
-    return flat
+        return flat if self._dimension == 2 else distance
 
 
 def residuals(atlas: Atlas, momenta: Array, subjects: Holdable[Complex], workers: Workers) -> Array:
@@ -104,9 +100,8 @@ class Posterior:
 
     def stiffening(self, momenta: Array) -> float:
         """About how many times αᵀKα a small change of the momenta costs."""
-        return (1 + self.subjects / self.prior.weight) / np.exp(
-            self._spread(momenta) / self.subjects
-        )
+        at_rest = 1 + self.subjects / self.prior.weight
+        return at_rest / np.exp(self._spread(momenta) / self.subjects)
 
     def regularity(self, momenta: Array, variances: Array, dimension: int) -> float:
         """The log-likelihood's term as Deformetrica prints it, which leaves out N/2 log det Γ."""
@@ -181,7 +176,7 @@ def start_of(
     dimensions = count * np.array([settings.noise_dimensions[name] for name in names])
     dof = dimensions * np.array([settings.noise_prior_dof[name] for name in names])
     scales = _variances(names, given, squared / dof, "noise-variance-prior-scale-std")
-    deformation = atlas.stages[GLOBAL].deformation
+    deformation = atlas.deformation
     posterior = Posterior(deformation, control_points, count, dimensions, dof, scales)
     return Start(with_variances(atlas, posterior.variances(squared)), momenta, posterior)
 
@@ -220,9 +215,8 @@ def _first_atlas(subjects: Sequence[Complex], settings: ProjectSettings, workers
     }
     corresponding = [name for name, term in terms.items() if term.metric == "landmark"]
     assert settings.deformation_width and isinstance(settings.control_points, np.ndarray)
-    deformation = Deformation(
-        settings.deformation_width, "gaussian", settings.steps, settings.scheme
-    )
+    width = settings.deformation_width
+    deformation = Deformation(width, "gaussian", settings.steps, settings.scheme)
     return Atlas(
         {name: for_structure(settings.template, name) for name in terms},
         terms,

@@ -8,14 +8,7 @@ from shapecomplex.deformation import WHITE
 from shapecomplex.methods import atlas
 from shapecomplex.methods.atlas.settings import BAYESIAN, AtlasSettings, control_points_from
 from shapecomplex.plugins.registry import MOMENTA, Demo, Method
-from shapecomplex.settings import (
-    YES_OR_NO,
-    for_structure,
-    one_of,
-    positive,
-    setting,
-    yes_or_no,
-)
+from shapecomplex.settings import YES_OR_NO, for_structure, one_of, positive, setting, yes_or_no
 from shapecomplex.shapes.types import Array, Bundle, Complex, Shape
 
 

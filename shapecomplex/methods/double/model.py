@@ -41,9 +41,9 @@ _MOST_ENDS = 2000
 def two_sliders(
     atlas: Atlas, motions: Sequence[Motion], colourings: Sequence[Sequence[dict[str, Any]]]
 ) -> dict[str, Any]:
-    """The entries of the exhibit. All white deformations share the first slider."""
+    """The panel's entries for its two sliders. All white deformations share the first slider."""
     white = [own for own in motions if own.deformation != GLOBAL]
-    deformation, rows = atlas.stages[GLOBAL].deformation, rows_among(atlas.template, atlas.white)
+    deformation, rows = atlas.deformation, rows_among(atlas.template, atlas.white)
     places = [stacked(atlas.template)[rows]]
     for motion in white:
         halfway = (motion.frames[1:] + motion.frames[:-1]) / 2
@@ -58,25 +58,15 @@ def two_sliders(
         return np.array([fit.coefficients(own) for own in moves])
 
     tested = {own.maps: own.deformation for own in motions}
+    overall = [_entry(m) | {"fields": fields(m)} for m in motions if m.deformation == GLOBAL]
+    sliding = {"structures": atlas.white, "rows": rows, "centres": fit.centres, "width": fit.width}
     return {
-        "motions": {
-            WHITE: [_entry(own) for own in white],
-            GLOBAL: [
-                _entry(own) | {"fields": fields(own)}
-                for own in motions
-                if own.deformation == GLOBAL
-            ],
-        },
+        "motions": {WHITE: [_entry(motion) for motion in white], GLOBAL: overall},
         "colourings": [
             [_labelled(own, tested[index]) for own in maps] for index, maps in enumerate(colourings)
         ],
         "camera": _camera(atlas, fit.samples),
-        "sliding": {
-            "structures": atlas.white,
-            "rows": rows,
-            "centres": fit.centres,
-            "width": fit.width,
-        },
+        "sliding": sliding,
     }
 
 
@@ -107,10 +97,8 @@ def _labelled(colouring: dict[str, Any], deformation: str) -> dict[str, Any]:
     title, grey = colouring["title"], colouring["grey"]
     if not colouring["unit"].startswith(DENSITY_UNIT):
         title = titled(title_of_deformation(deformation), title)
-    return colouring | {
-        "title": title,
-        "grey": "not significant or untested" if grey == "not significant" else grey,
-    }
+    grey = "not significant or untested" if grey == "not significant" else grey
+    return colouring | {"title": title, "grey": grey}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -140,9 +128,7 @@ class DoubleModel(AtlasModel):
         notes, reached = [], set()
         for bundle in white:
             gaps = {
-                s: _gaps(shapes[bundle], shapes, white)
-                for s, shapes in study.items()
-                if bundle in shapes
+                s: _gaps(study[s][bundle], study[s], white) for s in study if bundle in study[s]
             }
             reached |= {name for by in gaps.values() for name, gap in by.items() if gap < _TOUCHING}
             if far := [s for s, by in gaps.items() if min(by.values(), default=0) > _FAR]:
@@ -232,9 +218,8 @@ class DoubleModel(AtlasModel):
 
     def for_panel(self, findings: Sequence[Finding], view: View) -> dict[str, Any]:
         colourings = [layer.colourings for layer in view.layers]
-        return super().for_panel(findings, view) | two_sliders(
-            self.fit.atlas, view.motions, colourings
-        )
+        sliders = two_sliders(self.fit.atlas, view.motions, colourings)
+        return super().for_panel(findings, view) | sliders
 
 
 def _check_matter(study: Study, white: Collection[str], problems: Problems) -> None:

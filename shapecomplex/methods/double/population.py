@@ -11,6 +11,7 @@ import numpy as np
 from shapecomplex.analyses.compare.shape_finding import Axes, ShapeTest
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
+from shapecomplex.deformation.geodesic import Stage
 from shapecomplex.errors import Note
 from shapecomplex.io.names import file_names
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
@@ -104,13 +105,11 @@ class Connectivity(DoublePopulation):
 
     def structures(self, subjects: Sequence[str]) -> dict[str, Structure]:
         ends = [self.densities(self.deformed[row]) for row in self.rows(subjects)]
-        return {
-            name: replace(
-                found,
-                densities={s: np.array([e[name][s] for e in ends]) for s in ends[0].get(name, ())},
-            )
-            for name, found in super().structures(subjects).items()
-        }
+        found = super().structures(subjects)
+        for name, structure in found.items():
+            densities = {s: np.array([e[name][s] for e in ends]) for s in ends[0].get(name, ())}
+            found[name] = replace(structure, densities=densities)
+        return found
 
     def scope(self) -> list[str]:
         return [
@@ -132,16 +131,11 @@ class Connectivity(DoublePopulation):
         return self.title, [], notes if len(self.names) < len(self.atlas.white) else []
 
     def _shadings(self, motion: Motion, postures: Sequence[Posture]) -> list[Colouring]:
-        frames = [self.densities(posture.shapes) for posture in postures]
-        return [
-            effect(
-                f"Ends of {bundle}, as it moves",
-                DENSITY_UNIT,
-                np.array([self.drawn(frame[bundle]) for frame in frames], np.float32),
-                False,
-            )
-            for bundle in frames[0]
-        ]
+        frames, found = [self.densities(posture.shapes) for posture in postures], []
+        for bundle in frames[0]:
+            values = np.array([self.drawn(frame[bundle]) for frame in frames], np.float32)
+            found.append(effect(f"Ends of {bundle}, as it moves", DENSITY_UNIT, values, False))
+        return found
 
     def write_posture(self, shapes: Complex, folder: Path) -> None:
         """The grey surfaces carry the density of the ends."""
@@ -167,32 +161,25 @@ def densities_on(
 
 
 def density_width(atlas: Atlas, bundle: str) -> float:
-    """The finest at which the fit compared the ends."""
-    width = atlas.terms[bundle].width or atlas.stages[GLOBAL].deformation.width / 2
+    """The finest width at which the fit compared the ends."""
+    width = atlas.terms[bundle].width or atlas.deformation.width / 2
     return min(width[1:]) if isinstance(width, tuple) else width
 
 
 def single_deformations(
     fit: Fit, subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> dict[str, Fit]:
-    """Of everything, and of the bundles alone. Template, poses, metrics and noise stay."""
+    """Refits with one deformation, of everything and of the bundles alone. All else stays."""
     atlas, found = fit.atlas, {}
     aligned = list(map(transformed_complex, np.linalg.inv(fit.alignments), subjects))
     first = next(iter(atlas.stages)) if len(atlas.stages) == 2 else GLOBAL
     steps = max(stage.deformation.steps for stage in atlas.stages.values())
-    for title, names, like in (
-        ("everything", [*atlas.template], GLOBAL),
-        ("bundles", atlas.white, first),
-    ):
-        stage = atlas.stages[like]
+    singles = ("everything", [*atlas.template], GLOBAL), ("bundles", atlas.white, first)
+    for title, names, like in singles:
         single = Atlas(
             {name: atlas.template[name] for name in names},
             {name: atlas.terms[name] for name in names},
-            {
-                GLOBAL: replace(
-                    stage, moves=None, deformation=replace(stage.deformation, steps=steps)
-                )
-            },
+            {GLOBAL: Stage(replace(atlas.stages[like].deformation, steps=steps))},
             {GLOBAL: atlas.control_points[like]},
             replace(atlas.aligner, align="none"),
         )

@@ -124,18 +124,14 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[No
     )
     for name, reading in fit.readings.items():
         covered = np.isfinite(reading.scalars["fa"]).mean(axis=1)
+        present = np.array([name in study[subject] for subject in subjects])
         note(
             "uncovered",
-            [
-                name in study[s] and own < _COVERING
-                for s, own in zip(subjects, covered, strict=True)
-            ],
+            present & (covered < _COVERING),
             'In {subjects}, over a fifth of "{structure}" has no value. Check those masks.',
             structure=name,
         )
-        volumes = np.array(
-            [volume_of(own[name]) if name in own else np.nan for own in voxels_of(study)]
-        )
+        volumes = np.array([volume_of(v[name]) if name in v else np.nan for v in voxels_of(study)])
         note(
             "odd-size",
             np.abs(np.log(volumes / np.nanmedian(volumes))) > np.log(_ODD_VOLUME),
@@ -147,7 +143,7 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[No
 
 
 def _twists(fit: MixtureFit) -> Array:
-    """Against the most central subject, since one that is far off would drag a mean along."""
+    """Each subject's fibre angle to the most central one, since an outlier would drag a mean."""
     axes = np.concatenate([own.axes for own in fit.mixture.regions.values()])
     turned = unit(axes[:: len(axes) // 100 + 1] @ fit.turns @ fit.alignments[:, :3, :3])
     among = [axes[:: len(axes) // 100 + 1], *turned]  # the template too, for a lone new subject

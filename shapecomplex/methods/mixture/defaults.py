@@ -1,4 +1,4 @@
-"""What the settings leave to the data."""
+"""Default counts of components, widths and limits, worked out from the voxels."""
 
 from collections.abc import Sequence
 from statistics import median_high
@@ -24,7 +24,7 @@ _LEAST_VALUE_SIGMA, _MOST_KAPPA_IF_NONRIGID = 0.3, 5.0  # the first is a share o
 
 
 def usual_counts(subjects: Sequence[Voxels]) -> dict[str, int]:
-    """Of voxels, by region. A subject that has the most regions gives their order."""
+    """Median voxel counts, by region. A subject that has the most regions gives their order."""
     names = dict.fromkeys(name for own in sorted(subjects, key=len, reverse=True) for name in own)
     return {n: median_high(len(own[n].points) for own in subjects if n in own) for n in names}
 
@@ -56,28 +56,26 @@ def edges_of(subject: Voxels) -> tuple[float, float]:
     """
     points = max((voxels.points for voxels in subject.values()), key=len)
     some = points[:: len(points) // 100 + 1]
-    around = (
-        points[KDTree(points).query(some, range(2, min(len(points), 200) + 1))[1]] - some[:, None]
-    )
+    nearest = KDTree(points).query(some, range(2, min(len(points), 200) + 1))[1]
+    around = points[nearest] - some[:, None]
     ways, each = unit(around), np.arange(len(some))
     crossed = np.cross(ways[:, :1], ways)
     normals = unit(crossed[each, (np.linalg.norm(crossed, axis=2) > 0.5).argmax(axis=1)])
     leaving = np.abs(np.einsum("nka,na->nk", ways, normals)) > 0.5
     shortest = np.linalg.norm(around[:, 0], axis=1)
-    edge, longest = (
-        np.median(shortest),
-        np.linalg.norm(around[each, leaving.argmax(axis=1)], axis=1),
-    )
+    longest = np.linalg.norm(around[each, leaving.argmax(axis=1)], axis=1)
+    edge = np.median(shortest)
     on_lattice = np.median(np.abs(shortest - edge)) < 0.01 * edge
     return float(edge) or 1e-9, float(np.median(longest) if on_lattice else edge)
 
 
 def limits_of(subjects: Sequence[Voxels], settings: MixtureSettings) -> Limits:
     values = np.concatenate([voxels.values for own in subjects for voxels in own.values()])
+    edges = map(edges_of, subjects)
     return Limits(
         max(
             edge * float(np.interp(edge / short, _ELONGATION, _LEAST_SIGMA))
-            for short, edge in map(edges_of, subjects)
+            for short, edge in edges
         ),
         _LEAST_VALUE_SIGMA * float(np.abs(values).mean() or 1),
         _MOST_KAPPA_IF_NONRIGID if settings.nonrigid else MOST_KAPPA,

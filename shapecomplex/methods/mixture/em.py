@@ -12,15 +12,8 @@ from scipy.optimize import brentq
 from shapecomplex.alignment.pose import nearest_rotation
 from shapecomplex.compute.held import Holdable
 from shapecomplex.compute.workers import Workers
-from shapecomplex.methods.mixture.expectation import (
-    Evidence,
-    Place,
-    Prepared,
-    evidence_of,
-    kappas_for,
-    moves_of,
-    next_dof,
-)
+from shapecomplex.methods.mixture import expectation
+from shapecomplex.methods.mixture.expectation import Evidence, Place, Prepared
 from shapecomplex.methods.mixture.mixture import Field, Region, Regions, Voxels
 from shapecomplex.shapes.geometry import affine, apply
 from shapecomplex.shapes.types import Array
@@ -81,9 +74,8 @@ def pose_step(evidence: Mapping[str, Evidence], regions: Regions, tied: bool) ->
     )
     spread = np.vdot(arms, targets - start) + sum(s.within / r.sigma**2 for s, r in own)
     voxels = sum(seen.voxels for seen, _ in own)
-    return PoseStep(
-        turn, axis_turn, start, end, spread + 1e-9, np.vdot(turn, by_position), 3.0 * voxels
-    )
+    pull = np.vdot(turn, by_position)
+    return PoseStep(turn, axis_turn, start, end, spread + 1e-9, pull, 3.0 * voxels)
 
 
 def balanced_scales(steps: Sequence[PoseStep]) -> list[float]:
@@ -112,7 +104,9 @@ def next_coefficients(
         assert prepared.basis
         roots = np.sqrt(seen.sums.pulls + 1e-6)[:, None] * (flexibility / prepared.region.sigma)
         weighted = prepared.basis.at_centres * roots.astype(np.float32)
-        gaps = roots * (seen.targets - prepared.region.centres - moves_of(prepared, coefficients))
+        gaps = roots * (
+            seen.targets - prepared.region.centres - expectation.moves_of(prepared, coefficients)
+        )
         hessian += weighted.T @ weighted
         gradient = gradient + weighted.T @ gaps.astype(np.float32)
     hessian += 1e-6 * hessian.max() * np.eye(len(hessian))  # more than the rounding
@@ -129,10 +123,8 @@ def next_region(
     )
     alive, count = masses > _EMPTY, masses.sum()
     mass = np.where(alive, masses, np.inf)
-    gaps = [
-        s.targets - own - region.centres for s, own in zip(evidence, displacements, strict=True)
-    ]
-    pairs = list(zip(evidence, gaps, strict=True))
+    moved = zip(evidence, displacements, strict=True)
+    pairs = [(seen, seen.targets - move - region.centres) for seen, move in moved]
     shift = sum(seen.sums.pulls[:, None] * gap for seen, gap in pairs)
     shift = shift / np.where(alive, pulls, np.inf)[:, None]
     spread = sum(seen.within + (seen.sums.pulls @ (gap - shift) ** 2).sum() for seen, gap in pairs)
@@ -143,8 +135,10 @@ def next_region(
         np.where(alive[:, None], axes, region.axes),
         region.values + residuals / mass,
         np.maximum(masses / count, 1e-12),
-        np.where(alive, next_dof(region.dof, pulls / mass, logs / mass), region.dof),
-        np.where(alive, np.minimum(kappas_for(leading / mass), limits.kappa), region.kappas),
+        np.where(alive, expectation.next_dof(region.dof, pulls / mass, logs / mass), region.dof),
+        np.where(
+            alive, np.minimum(expectation.kappas_for(leading / mass), limits.kappa), region.kappas
+        ),
         max(float(np.sqrt(spread / (3 * count))), limits.sigma),
         max(float(np.sqrt(value_spread / count)), limits.value_sigma),
     )
@@ -158,12 +152,14 @@ class SubjectStep:
         self.prepared = {name: Prepared.of(own, field) for name, own in regions.items()}
 
     def __call__(self, subject: Voxels, place: Place) -> tuple[dict[str, Evidence], Array | None]:
-        evidence = {n: _lean(own) for n, own in evidence_of(subject, place, self.prepared).items()}
+        evidence = {
+            n: _lean(own)
+            for n, own in expectation.evidence_of(subject, place, self.prepared).items()
+        }
         if self._flexibility is None:
             return evidence, None
-        return evidence, next_coefficients(
-            evidence, place.coefficients, self.prepared, self._flexibility
-        )
+        found = next_coefficients(evidence, place.coefficients, self.prepared, self._flexibility)
+        return evidence, found
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker makes the basis again, which is far larger than the regions and the anchors."""
@@ -249,9 +245,8 @@ class Em:
         solves = self.field is not None and subjects.is_remote
         step = SubjectStep(state.regions, self.field, self.flexibility if solves else None)
         held = state.coefficients if self.held is None else self.held
-        found = subjects.map(
-            step, list(map(Place, state.poses, state.turns, state.coefficients, held))
-        )
+        places = list(map(Place, state.poses, state.turns, state.coefficients, held))
+        found = subjects.map(step, places)
         evidence, solved = [own for own, _ in found], [own for _, own in found if own is not None]
         each = [seen for own in evidence for seen in own.values()]
         penalty = (state.coefficients**2).sum() / (2 * self.flexibility**2)
@@ -271,21 +266,19 @@ class Em:
         elif self.align != "none":
             steps, turns = self._pose_steps(evidence, state.regions)
             state = replace(state, poses=steps @ state.poses, turns=turns @ state.turns)
-            evidence = [
-                {name: seen.moved(step, turn) for name, seen in own.items()}
-                for own, step, turn in zip(
-                    evidence if self.limits else (), steps, turns, strict=False
-                )
-            ]
+            if self.limits:
+                evidence = [
+                    {name: seen.moved(step, turn) for name, seen in own.items()}
+                    for own, step, turn in zip(evidence, steps, turns, strict=True)
+                ]
         if self.limits is None:
             return state
         regions = {}
         for name, region in state.regions.items():
             rows = [k for k, own in enumerate(evidence) if name in own]
-            moves = [moves_of(prepared[name], state.coefficients[k]) for k in rows]
-            regions[name] = next_region(
-                region, [evidence[k][name] for k in rows], moves, self.limits
-            )
+            moves = [expectation.moves_of(prepared[name], state.coefficients[k]) for k in rows]
+            seen = [evidence[k][name] for k in rows]
+            regions[name] = next_region(region, seen, moves, self.limits)
         return replace(state, regions=regions)
 
     def _pose_steps(
@@ -362,9 +355,8 @@ def _largest_move(before: Expected, after: State) -> float:
     for prepared in before.prepared.values():
         some = slice(None, None, len(prepared.region.centres) // 100 + 1)
         if prepared.basis:
-            moves.append(
-                prepared.basis.at_centres[some] @ (after.coefficients - before.state.coefficients)
-            )
+            change = after.coefficients - before.state.coefficients
+            moves.append(prepared.basis.at_centres[some] @ change)
         else:
             steps = after.poses @ np.linalg.inv(before.state.poses) - np.eye(4)
             moves.append(np.array([apply(step, prepared.region.centres[some]) for step in steps]))

@@ -1,4 +1,4 @@
-"""The E-step of one subject: what its voxels say of each component."""
+"""The Student's t and Watson distributions, and the E-step of one subject."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -103,7 +103,7 @@ def _flushed(array: Array) -> Array:
 
 @dataclass(frozen=True)
 class Evidence:
-    """One subject's, for one region, in template space."""
+    """The sufficient statistics of one subject and region, in template space."""
 
     sums: PosteriorSums
     targets: Array  # where its voxels pull each component

@@ -32,22 +32,18 @@ def fit_mixture(subjects: Sequence[Voxels], settings: MixtureSettings, job: Job)
     levels = Levels(subjects, settings, limits, job)
     start = job.journal.once("poses", lambda: levels.first_poses(counts))
     still = State.at({}, balanced(start.poses))
-    rigid, aligned = levels.descend(
-        "Aligning", counts, still, Em(subjects, job.workers, levels.limits, settings.align)
-    )
+    em = Em(subjects, job.workers, limits, settings.align)
+    rigid, aligned = levels.descend("Aligning", counts, still, em)
     mixture, last, costs = Mixture(rigid, (), None, 0.0, spacing, start.upright), aligned, []
     if settings.nonrigid:
         width = defaults.deformation_width(subjects, settings, spacing)
-        field = job.journal.once(
-            "field", lambda: Field(_anchors(aligned.state.regions, width), width)
-        )
+        field = job.journal.once("field", lambda: _field(aligned.state.regions, width))
         flexibility = settings.flexibility or width / 20
-        nonrigid, last = levels.descend(
-            "Deforming",
-            counts,
-            replace(aligned.state, coefficients=np.zeros((len(subjects), len(field.anchors), 3))),
-            Em(subjects, job.workers, levels.limits, field=field, flexibility=flexibility),
+        state = replace(
+            aligned.state, coefficients=np.zeros((len(subjects), len(field.anchors), 3))
         )
+        em = Em(subjects, job.workers, limits, field=field, flexibility=flexibility)
+        nonrigid, last = levels.descend("Deforming", counts, state, em)
         mixture = replace(mixture, nonrigid_levels=nonrigid, field=field, flexibility=flexibility)
         costs = last.costs
     last = last._replace(costs=[*aligned.costs, *costs])
@@ -98,30 +94,23 @@ def finished(
 ) -> MixtureFit:
     state, costs, settled = descent
     weights = mixture.field.whitening @ state.coefficients if mixture.field else state.coefficients
-    fit = MixtureFit(
-        mixture,
-        np.linalg.inv(state.poses),
-        state.turns,
-        weights,
-        {},
-        np.array(costs),
-        rigid_iterations,
-        settled,
-    )
+    transforms = np.linalg.inv(state.poses), state.turns, weights
+    fit = MixtureFit(mixture, *transforms, {}, np.array(costs), rigid_iterations, settled)
     job.report("Reading out", 0, 1)
     readings = readings_of(fit, subjects, settings.read_out, job.workers)
     job.report("Reading out", 1, 1)
     return replace(fit, readings=readings)
 
 
-def _anchors(regions: Regions, width: float) -> Array:
-    """Not on components that only hold stray voxels."""
-    held = [own.centres[own.shares > 0.3 * np.median(own.shares)] for own in regions.values()]
-    return farthest_points(np.concatenate(held), _MOST_ANCHORS, _ANCHOR_SPACING * width)
+def _field(regions: Regions, width: float) -> Field:
+    """With anchors spread over the components, but for those that only hold stray voxels."""
+    held = [r.centres[r.shares > 0.3 * np.median(r.shares)] for r in regions.values()]
+    anchors = farthest_points(np.concatenate(held), _MOST_ANCHORS, _ANCHOR_SPACING * width)
+    return Field(anchors, width)
 
 
 def balanced(poses: Array) -> Array:
-    """With scales whose product is one."""
+    """The poses, rescaled so that the product of their scales is one."""
     scale = np.exp(-np.log(np.linalg.det(poses)).mean() / 3)
     return np.diag([scale, scale, scale, 1.0]) @ poses
 
@@ -129,7 +118,7 @@ def balanced(poses: Array) -> Array:
 def register(
     mixture: Mixture, subjects: Sequence[Voxels], settings: MixtureSettings, job: Job
 ) -> Outcome:
-    """Each subject on its own, so that none depends on who comes with it."""
+    """Registers each subject alone, so that none depends on who comes with it."""
     poses = np.tile(np.eye(4), (len(subjects), 1, 1))
     doubtful: list[int] = []
     if settings.align != "none":
@@ -141,13 +130,10 @@ def register(
         stage: str, levels: Sequence[Regions], subject: Voxels, em: Em, state: State
     ) -> Descent:
         for regions in levels:
-            finest = regions is levels[-1]
-            own = subject if finest else thinned(subject, counts_of(regions), settings.seed)
-            found = replace(em, subjects=[own]).descend(
-                replace(state, regions=regions),
-                settings.iterations,
-                calm_of(stage, regions, settings),
-            )
+            finest, calm = regions is levels[-1], calm_of(stage, regions, settings)
+            voxels = subject if finest else thinned(subject, counts_of(regions), settings.seed)
+            em, state = replace(em, subjects=[voxels]), replace(state, regions=regions)
+            found = em.descend(state, settings.iterations, calm)
             state = found.state
         return found
 

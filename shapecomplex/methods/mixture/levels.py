@@ -186,10 +186,9 @@ class Levels:
         upright, waiting = None, set(range(len(few)))
         while waiting:  # one that shares no region with the first waits for one that does
             for k in placed:
+                pose = poses[k]
                 new = {
-                    n: _posed(own, poses[k], poses[k][:3, :3])
-                    for n, own in few[k].items()
-                    if n not in regions
+                    n: _posed(v, pose, pose[:3, :3]) for n, v in few[k].items() if n not in regions
                 }
                 regions |= self._coarse(new, coarse)
             placed = [k for k in sorted(waiting) if few[k].keys() & regions.keys()]
@@ -237,7 +236,7 @@ class Levels:
     def extend(
         self, stage: str, levels: Sequence[Regions], state: State, em: Em, iterations: int
     ) -> Descent:
-        """The finest of a stage's levels, for so many more."""
+        """Goes on with the finest of a stage's levels, for ``iterations`` more."""
         if len(levels) > 1:
             em, state = self._tied_if_possible(em, state)
         at = self.job.journal.get("stride") or em.first_stride(state)
@@ -278,9 +277,8 @@ class Levels:
             rows, samples = [k for k, own in enumerate(self.subjects) if name in own], []
             for k in rows:
                 share = -(-_VOXELS_PER_COMPONENT * count // len(rows))
-                own = _posed(
-                    sampled(self.subjects[k][name], share, seed + k), state.poses[k], state.turns[k]
-                )
+                own = sampled(self.subjects[k][name], share, seed + k)
+                own = _posed(own, state.poses[k], state.turns[k])
                 if field:
                     weights = field.whitening @ state.coefficients[k]
                     own = own.with_points(field.origins(own.points, weights))
@@ -321,9 +319,8 @@ def _centred(state: State) -> State:
     turn = nearest_rotation(np.sum([nearest_rotation(own[:3, :3]) for own in alignments], axis=0))
     move = affine(turn, apply(alignments.mean(axis=0), middle) - turn @ middle)
     poses = move @ state.poses
-    tilt = nearest_rotation(
-        (State.at({}, poses).turns @ state.turns.transpose(0, 2, 1)).sum(axis=0)
-    )
+    twists = State.at({}, poses).turns @ state.turns.transpose(0, 2, 1)
+    tilt = nearest_rotation(twists.sum(axis=0))
     regions = {
         name: replace(own, centres=apply(move, own.centres), axes=own.axes @ tilt.T)
         for name, own in state.regions.items()

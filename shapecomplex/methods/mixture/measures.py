@@ -40,9 +40,7 @@ class ReadOut(Measure):
 
     def __init__(self, model: Any, name: str) -> None:
         readings = model.fit.readings.items()
-        values = {
-            n: found.of(name) for n, found in readings if self.is_axis or name in found.scalars
-        }
+        values = {n: r.of(name) for n, r in readings if self.is_axis or name in r.scalars}
         super().__init__(model, name, name.upper(), "", values)
         if name in DIFFUSIVITIES:
             self.unit, self.factor, self.is_usual = "µm²/ms", 1e3, False
@@ -61,9 +59,8 @@ class ReadOut(Measure):
             "The subjects' voxels are from {shortest:.2g} to {longest:.2g} mm long. If that goes "
             "with {by}, it can pass for a difference. Adjust for the protocol."
         )
-        return [
-            Note("uneven-voxels", text, shortest=min(edges), longest=max(edges), by=question.by)
-        ]
+        note = Note("uneven-voxels", text, shortest=min(edges), longest=max(edges), by=question.by)
+        return [note]
 
     def drawn(self, values: Mapping[str, Array | None]) -> Array:
         return at_tips(super().drawn(values))
@@ -89,13 +86,10 @@ class ReadOut(Measure):
         }
         for contrast, part in zip(test.contrasts, contrast_folders(test), strict=True):
             for name, outside in _IMAGES.items():
-                values = super().drawn(
-                    {n: getattr(maps, name) for n, maps in contrast.maps.items()}
-                )
+                values = super().drawn({n: getattr(m, name) for n, m in contrast.maps.items()})
                 for space, owners in spaces.items():
-                    write_image(
-                        owners, values, outside, folder / "images" / part / space / f"{name}.nii.gz"
-                    )
+                    path = folder / "images" / part / space / f"{name}.nii.gz"
+                    write_image(owners, values, outside, path)
         for group, name in file_names(test.members).items():
             model.write_quality(test.members[group], folder / "quality" / name)
 
@@ -190,12 +184,9 @@ class Glyphs:
             signed = axes * np.where((axes * last).sum(axis=1, keepdims=True) < 0, -1, 1)
             last = np.where(np.isfinite(axes), signed, last)
             frames.append(_tips(centres, last, self._half))
-        shading = effect(
-            "FA, as it moves", "FA", at_tips(np.array([s[2] for s in stops], np.float32)), False
-        )
-        return Motion(
-            title, kind, 0, 1, np.array(frames, np.float32), ends=ends, shadings=[shading]
-        )
+        fa = at_tips(np.array([stop[2] for stop in stops], np.float32))
+        shadings = [effect("FA, as it moves", "FA", fa, False)]
+        return Motion(title, kind, 0, 1, np.array(frames, np.float32), ends=ends, shadings=shadings)
 
 
 def at_tips(values: Array) -> Array:

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
-from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.shapes.geometry import apply, unit
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, HybridPoints, hybrid_points
@@ -156,21 +155,6 @@ class MixtureFit:
                 scalars,
             )
         return found
-
-
-def settings_used(mixture: Mixture, settings: MixtureSettings) -> dict[str, Any]:
-    regions, field = mixture.regions, mixture.field
-    return {
-        "components": {name: len(own.centres) for name, own in regions.items()},
-        "align": settings.align,
-        "nonrigid": settings.nonrigid,
-        "deformation_width": field.width if field else None,
-        "flexibility": mixture.flexibility if field else None,
-        "anchors": len(field.anchors) if field else 0,
-        "read_out": settings.read_out,
-        "iterations": settings.iterations,
-        "seed": settings.seed,
-    }
 
 
 def voxels_of(study: Study) -> list[Voxels]:

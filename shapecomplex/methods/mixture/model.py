@@ -12,17 +12,10 @@ import numpy as np
 from shapecomplex.analyses.compare.measure_finding import MeasureTest
 from shapecomplex.errors import Problems
 from shapecomplex.io.store.arrays import pin_tags
-from shapecomplex.methods.mixture import checks, defaults, em, report
+from shapecomplex.methods.mixture import checks, defaults, em, measures, read_out, report
 from shapecomplex.methods.mixture.fit import Outcome, extend_mixture, fit_mixture, register
-from shapecomplex.methods.mixture.levels import Poses
-from shapecomplex.methods.mixture.measures import (
-    Glyphs,
-    Orientation,
-    ReadOut,
-    at_tips,
-    glyphs_of,
-    write_image,
-)
+from shapecomplex.methods.mixture.levels import Poses, counts_of
+from shapecomplex.methods.mixture.measures import Glyphs, Orientation, ReadOut
 from shapecomplex.methods.mixture.mixture import (
     ORIENTATION,
     Field,
@@ -30,20 +23,9 @@ from shapecomplex.methods.mixture.mixture import (
     MixtureFit,
     Reading,
     Region,
-    Voxels,
-    settings_used,
     voxels_of,
 )
-from shapecomplex.methods.mixture.read_out import (
-    QUALITIES,
-    Owners,
-    Residuals,
-    in_subject,
-    in_template,
-    quality_maps,
-    residuals_of,
-    volume_of,
-)
+from shapecomplex.methods.mixture.read_out import QUALITIES, Owners, Residuals
 from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.methods.mixture.sweep import sweep_components
 from shapecomplex.plugins.checks import study_notes
@@ -110,31 +92,22 @@ class MixtureModel(Model):
 
     @classmethod
     def fitted_to(cls, study: Study, settings: Any, job: Job) -> Self:
-        return cls._of(study, settings, lambda subjects: fit_mixture(subjects, settings, job))
+        return cls._of(study, settings, job, fit_mixture)
 
     def extended(self, settings: Any, job: Job) -> Self:
         fit, allowed = self.fit.of(np.array(_order(self.study))), self.settings.iterations
-        return self._of(
-            self.study,
-            settings,
-            lambda subjects: extend_mixture(fit, allowed, subjects, settings, job),
-        )
+        return self._of(self.study, settings, job, partial(extend_mixture, fit, allowed))
 
     def check_new(self, study: Study, problems: Problems) -> None:
         checks.check_mixture_registration(study, self, problems)
 
     def with_new(self, study: Study, settings: Any, job: Job) -> Self:
-        mixture = self.fit.mixture
-        return self._of(
-            study, settings, lambda subjects: register(mixture, subjects, settings, job)
-        )
+        return self._of(study, settings, job, partial(register, self.fit.mixture))
 
     @classmethod
-    def _of(
-        cls, study: Study, settings: Any, fitting: Callable[[Sequence[Voxels]], Outcome]
-    ) -> Self:
+    def _of(cls, study: Study, settings: Any, job: Job, fitting: Callable[..., Outcome]) -> Self:
         subjects, order = voxels_of(study), _order(study)
-        fit, doubtful = fitting([subjects[row] for row in order])
+        fit, doubtful = fitting([subjects[row] for row in order], settings, job)
         fit = fit.of(np.argsort(order))
         notes = study_notes(study, list(fit.readings))
         notes += checks.fit_notes(study, fit, [study.subjects[order[row]] for row in doubtful])
@@ -165,11 +138,22 @@ class MixtureModel(Model):
 
     @property
     def used(self) -> dict[str, Any]:
-        return settings_used(self.fit.mixture, self.settings)
+        mixture, field, settings = self.fit.mixture, self.fit.mixture.field, self.settings
+        return {
+            "components": counts_of(mixture.regions),
+            "align": settings.align,
+            "nonrigid": settings.nonrigid,
+            "deformation_width": field.width if field else None,
+            "flexibility": mixture.flexibility if field else None,
+            "anchors": len(field.anchors) if field else 0,
+            "read_out": settings.read_out,
+            "iterations": settings.iterations,
+            "seed": settings.seed,
+        }
 
     @cached_property
     def residuals(self) -> dict[str, Residuals]:
-        return residuals_of(self.fit, voxels_of(self.study))
+        return read_out.residuals_of(self.fit, voxels_of(self.study))
 
     @cached_property
     def _quality(self) -> dict[str, dict[str, dict[str, float]]]:
@@ -206,32 +190,31 @@ class MixtureModel(Model):
 
     def volumes(self, name: str, subjects: Sequence[str]) -> Array:
         regions = (self.study[subject].get(name) for subject in subjects)
-        return np.array([volume_of(r) if isinstance(r, HybridPoints) else np.nan for r in regions])
+        return np.array(
+            [read_out.volume_of(r) if isinstance(r, HybridPoints) else np.nan for r in regions]
+        )
 
     def warp(self, row: int) -> tuple[Callable[[Array], Array], Array, float]:
         points, field = stacked(self.template), self.fit.mixture.field
-        width = (
-            field.width if field else float(np.ptp(points)) or 1.0
-        )  # without a field, any will do
+        # Without a field, any width will do.
+        width = field.width if field else float(np.ptp(points)) or 1.0
         return partial(self.fit.deformed, row), points, width
 
     def owners(self, subject: str | None) -> Owners:
         """The component of each voxel, in a subject's space or else in the template's."""
         if subject is None:
-            return in_template(self.fit, voxels_of(self.study))
+            return read_out.in_template(self.fit, voxels_of(self.study))
         row = self.row_of(subject)
-        return in_subject(self.fit, row, voxels_of(self.study)[row])
+        return read_out.in_subject(self.fit, row, voxels_of(self.study)[row])
 
     def painted(self, values: Array, subject: str | None) -> dict[str, Any]:
         """A value per component as an image, and FA on the same grid. Where there is none, 0."""
         owners = self.owners(subject)
-        if subject is None:
-            regions = self.fit.template
-        else:
-            row = self.row_of(subject)
-            regions = self.fit.fitted(row)
+        regions = self.fit.template if subject is None else self.fit.fitted(self.row_of(subject))
         fa = owners.painted(np.concatenate([own.values for own in regions.values()]), 0.0)
-        for voxels in () if subject is None else voxels_of(self.study)[row].values():
+        for voxels in (
+            () if subject is None else voxels_of(self.study)[self.row_of(subject)].values()
+        ):
             if (grid := grid_of(voxels)) and np.array_equal(grid.affine, owners.grid.affine):
                 cells = np.rint(apply(np.linalg.inv(grid.affine), voxels.points)).astype(int)
                 fa[tuple(cells.T)] = voxels.values  # as measured, which is sharper than as modelled
@@ -250,9 +233,7 @@ class MixtureModel(Model):
         }
         return {
             "mixture": vars(mixture) | levels | {"field": mixture.field and asdict(mixture.field)},
-            "fit": {
-                name: own for name, own in vars(fit).items() if name not in ("mixture", "readings")
-            },
+            "fit": {n: v for n, v in vars(fit).items() if n not in ("mixture", "readings")},
             "readings": {name: vars(own) for name, own in fit.readings.items()},
         }
 
@@ -265,9 +246,8 @@ class MixtureModel(Model):
         }
         parts["field"] = stored["field"] and Field(**stored["field"])
         readings = {name: Reading(**own) for name, own in arrays["readings"].items()}
-        return {
-            "fit": MixtureFit(mixture=Mixture(**stored | parts), readings=readings, **arrays["fit"])
-        }
+        mixture = Mixture(**stored | parts)
+        return {"fit": MixtureFit(mixture=mixture, readings=readings, **arrays["fit"])}
 
     def columns(self) -> dict[str, list[Any]]:
         return {
@@ -278,12 +258,15 @@ class MixtureModel(Model):
 
     def write(self, folder: Path, sd: Sequence[float]) -> None:
         """The mean FA as an image to lay the maps over, and the quality at each component."""
-        write_image(self.owners(None), self._fa, 0.0, folder / "template" / "fa.nii.gz")
+        measures.write_image(self.owners(None), self._fa, 0.0, folder / "template" / "fa.nii.gz")
         self.write_quality(self.study.subjects, folder / "template" / "quality")
 
     def write_quality(self, subjects: Sequence[str], folder: Path) -> None:
         rows, readings = list(map(self.row_of, subjects)), self.fit.readings
-        maps = {n: quality_maps(found, readings[n], rows) for n, found in self.residuals.items()}
+        maps = {
+            n: read_out.quality_maps(found, readings[n], rows)
+            for n, found in self.residuals.items()
+        }
         self.write_shapes(self.template, folder, point_data=maps)
 
     @property
@@ -291,14 +274,10 @@ class MixtureModel(Model):
         return np.concatenate([region.values for region in self.fit.template.values()])
 
     def summary(self) -> Section:
-        used, headline = (
-            self.used,
-            f"{super().summary().headline} Alignment: {self.settings.align}.",
-        )
-        line = report.mixture_line(used["deformation_width"], used["components"])
-        return Section(
-            "Fit", headline, [line], [report.quality_table(self._quality, self._groups([]))]
-        )
+        headline = f"{super().summary().headline} Alignment: {self.settings.align}."
+        line = report.mixture_line(self.used["deformation_width"], self.used["components"])
+        table = report.quality_table(self._quality, self._groups([]))
+        return Section("Fit", headline, [line], [table])
 
     def _groups(self, findings: Sequence[Finding]) -> Mapping[str, Sequence[str]]:
         """Those that were last compared, or else everyone as one."""
@@ -318,7 +297,7 @@ class MixtureModel(Model):
 
     @classmethod
     def drawing(cls, template: Complex) -> Complex:
-        return glyphs_of(template)
+        return measures.glyphs_of(template)
 
     @property
     def camera(self) -> Camera:
@@ -326,11 +305,11 @@ class MixtureModel(Model):
 
     def view(self, findings: Sequence[Finding], in_panel: bool) -> View:
         general = [_DIRECTION | {"values": np.zeros(0), "grey": None}]
-        general.append(effect("FA of the template", "FA", at_tips(self._fa), False))
+        general.append(effect("FA of the template", "FA", measures.at_tips(self._fa), False))
         maps = report.stacked_quality(self.fit, self.residuals, list(range(len(self.study))))
         for name, (title, unit) in report.QUALITY_MAPS.items():
             scale = {"high": report.top_of(maps, unit)}
-            general.append(effect(title, unit, at_tips(maps[name]), False) | scale)
+            general.append(effect(title, unit, measures.at_tips(maps[name]), False) | scale)
         return replace(super().view(findings, in_panel), general=general)
 
     def onto(self, subject: str) -> Motion:

@@ -59,25 +59,21 @@ def _reading(
     size = len(subjects), len(region.centres)
     found = Reading({m: np.full(size, np.nan) for m in ("fa", *given)}, np.full((*size, 3), np.nan))
 
+    shares = np.maximum(region.shares, 0.1 / size[1])
+
     def read(index: int) -> None:
         voxels, jacobians = present[index], fit.jacobians(index, region.centres)
         for measure, values in {"fa": voxels.values, **voxels.diffusivities}.items():
             scale = _scale(values) / _scale(region.values)  # it is summed less the component's FA
             sums = sums_of(index, prepared, values / scale)
-            covered = sums.masses > _COVERED * len(values) * np.maximum(
-                region.shares, 0.1 / size[1]
-            )
+            covered = sums.masses > _COVERED * len(values) * shares
             means = region.values[covered] + sums.residuals[covered] / sums.masses[covered]
             found.scalars[measure][index, covered] = scale * means
         # Back as the points were turned, or a difference in all axes alike would be lost.
-        axes = (
-            leading_axes(sums.scatters[covered])[0]
-            @ fit.turns[index]
-            @ fit.alignments[index, :3, :3]
-        )
-        found.axes[index, covered] = unit(
-            np.linalg.solve(jacobians[covered], axes[..., None])[..., 0]
-        )
+        axes = leading_axes(sums.scatters[covered])[0]
+        axes = axes @ fit.turns[index] @ fit.alignments[index, :3, :3]
+        undeformed = np.linalg.solve(jacobians[covered], axes[..., None])[..., 0]
+        found.axes[index, covered] = unit(undeformed)
 
     workers.map(read, present)
     return found
@@ -87,9 +83,8 @@ def _sharpened(region: Region, sums: Sequence[PosteriorSums], axes: Sequence[Arr
     """With the spreads of FA and axis that the voxels have, free of the fit's limits."""
     masses = np.sum([own.masses for own in sums], axis=0) + 1e-9
     variance = sum(own.residual_squares.sum() for own in sums) / masses.sum()
-    along = sum(
-        np.einsum("ja,jab,jb->j", a, s.scatters, a) for s, a in zip(sums, axes, strict=True)
-    )
+    pairs = zip(sums, axes, strict=True)
+    along = sum(np.einsum("ja,jab,jb->j", a, s.scatters, a) for s, a in pairs)
     value_sigma = max(float(np.sqrt(variance)), 0.01 * region.value_sigma)
     return replace(region, kappas=kappas_for(along / masses), value_sigma=value_sigma)
 
@@ -113,12 +108,10 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(fit: MixtureFit, subjects: Sequence[Voxels]) -> dict[str, Residuals]:
-    found = {
-        name: Residuals._make(
-            [*np.full((3, *own.axes.shape[:2]), np.nan), np.full(len(subjects), np.nan)]
-        )
-        for name, own in fit.readings.items()
-    }
+    found = {}
+    for name, reading in fit.readings.items():
+        distances, angles, values = np.full((3, *reading.axes.shape[:2]), np.nan)
+        found[name] = Residuals(distances, angles, values, np.full(len(subjects), np.nan))
     for index, subject in enumerate(subjects):
         fitted = fit.fitted(index)
         for name, voxels in subject.items():
@@ -156,16 +149,10 @@ class Owners(NamedTuple):
 
 def in_template(fit: MixtureFit, subjects: Sequence[Voxels]) -> Owners:
     """Each region is as large as in the median subject, once that is aligned."""
-    scales = np.linalg.det(fit.alignments)
-    volume = sum(
-        np.median(found)
-        for name in fit.readings
-        if (
-            found := [
-                volume_of(s[name]) / k for s, k in zip(subjects, scales, strict=True) if name in s
-            ]
-        )
-    )
+    scaled, volume = list(zip(subjects, np.linalg.det(fit.alignments), strict=True)), 0.0
+    for name in fit.readings:
+        if found := [volume_of(voxels[name]) / scale for voxels, scale in scaled if name in voxels]:
+            volume += np.median(found)
     return _nearest(stacked(fit.template), fit.mixture.spacing, float(volume))
 
 

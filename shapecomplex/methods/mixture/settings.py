@@ -3,15 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from shapecomplex.settings import (
-    YES_OR_NO,
-    FitSettings,
-    one_of,
-    positive,
-    setting,
-    whole,
-    yes_or_no,
-)
+from shapecomplex import settings
+from shapecomplex.settings import FitSettings, setting
 
 _ALIGNMENTS = ("none", "rigid", "similarity")
 _READ_OUTS = ("position", "paper")
@@ -24,7 +17,7 @@ class MixtureSettings(FitSettings):
         "Components",
         "The places at which a region is compared. More show finer detail, and take longer. "
         "Default: one per five voxels, and relatively fewer beyond 10,000 voxels.",
-        whole(1, 50_000),
+        settings.whole(1, 50_000),
         "N",
         by_structure=True,
     )
@@ -33,22 +26,22 @@ class MixtureSettings(FitSettings):
         "Alignment",
         "What the first stage fits. Rigid leaves size to the deformation, and none is for "
         "images that are in a common space.",
-        one_of(*_ALIGNMENTS),
+        settings.one_of(*_ALIGNMENTS),
         "|".join(_ALIGNMENTS),
     )
     nonrigid: bool = setting(
         True,
         "Deform as well (non-rigid)",
         "Fits a smooth displacement per subject after the alignment.",
-        yes_or_no,
-        YES_OR_NO,
+        settings.yes_or_no,
+        settings.YES_OR_NO,
     )
     deformation_width: float | None = setting(
         None,
         "Detail of the deformation (kernel width)",
         "Points closer than this move together. Default: from the size of the regions and of "
         "the voxels.",
-        positive,
+        settings.positive,
         "MM",
         "mm",
     )
@@ -57,7 +50,7 @@ class MixtureSettings(FitSettings):
         "Flexibility",
         "The displacement that is expected along each axis. Smaller is stiffer. Default: a "
         "twentieth of the deformation width.",
-        positive,
+        settings.positive,
         "MM",
         "mm",
     )
@@ -66,7 +59,9 @@ class MixtureSettings(FitSettings):
         "How values are read (read-out)",
         "Position averages the voxels near a component. The paper also prefers those whose FA "
         "and axis match it, which hides part of a difference.",
-        one_of(*_READ_OUTS),
+        settings.one_of(*_READ_OUTS),
         "|".join(_READ_OUTS),
     )
-    seed: int = setting(0, "Seed", "Picks the voxels from which components start.", whole(0), "N")
+    seed: int = setting(
+        0, "Seed", "Picks the voxels from which components start.", settings.whole(0), "N"
+    )

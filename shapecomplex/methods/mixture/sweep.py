@@ -86,13 +86,10 @@ def sweep_components(
     subjects = voxels_of(base.study)
 
     def trials_at(factor: float) -> list[ComponentTrial]:
-        counts = {
-            name: min(
-                max(round(factor * count), 1),
-                sum(len(regions[name].points) for regions in subjects if name in regions),
-            )
-            for name, count in base.used["components"].items()
-        }
+        counts = {}
+        for name, count in base.used["components"].items():
+            pooled = sum(len(regions[name].points) for regions in subjects if name in regions)
+            counts[name] = min(max(round(factor * count), 1), pooled)
         model, test, trials = base, None, []
         if factor != 1:
             model = base.fitted_to(base.study, replace(base.settings, components=counts), quietly)
@@ -101,12 +98,8 @@ def sweep_components(
         for name, quality in model.mean_quality().items():
             maps = [c.maps[name] for c in test.contrasts if name in c.maps] if test else []
             share = max((measure_overview(each).share_p_fdr for each in maps), default=np.nan)
-            p_value = test.p_value if test else np.nan
-            trials.append(
-                ComponentTrial(
-                    factor, name, counts[name], p_value=p_value, share_p_fdr=share, **quality
-                )
-            )
+            tested = {"p_value": test.p_value if test else np.nan, "share_p_fdr": share}
+            trials.append(ComponentTrial(factor, name, counts[name], **tested, **quality))
         return trials
 
     stage = f"Fitting {len(_FACTORS) - 1} more mixtures"
