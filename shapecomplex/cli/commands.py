@@ -289,7 +289,7 @@ def _resumable(arguments: Namespace, folder: Path, pattern: str = CHECKPOINT) ->
     def how() -> str:
         if not (paths := list(folder.glob(pattern))):
             return "There is no checkpoint to go on from."
-        again = "again" if arguments.resume else _with_resume(arguments)
+        again = "again" if getattr(arguments, "resume", True) else _with_resume(arguments)
         path = paths[0] if len(paths) == 1 else folder
         return f"The last good state is in {path}. To go on from it, run the same command {again}."
 

@@ -89,6 +89,7 @@ def claimed(folder: Path, remedy: str) -> Iterator[None]:
         with writing(folder), _explained(folder):  # so that a mere look never refuses a fit
             if not stack.enter_context(locked(folder / _FITTING, wait=False)):
                 raise InputError(f"Another job is fitting into {folder} right now. {remedy}")
+            _clear_drafts(folder)  # the checkpoints may need their room
         yield
 
 

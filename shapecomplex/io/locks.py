@@ -17,6 +17,8 @@ from pathlib import Path
 
 _PAUSE, _PATIENCE = 0.05, 2.0  # seconds between two tries, and until a wait is announced
 _BUSY = (errno.EAGAIN, errno.EACCES)
+# Through a link, opening the lock to everyone would open some other file to them.
+_OPENING = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0)
 
 _held: set[tuple[int, Path]] = set()  # by thread
 
@@ -24,7 +26,7 @@ _held: set[tuple[int, Path]] = set()  # by thread
 @contextmanager
 def locked(path: Path, wait: bool = True) -> Iterator[bool]:
     """Yields whether this thread has the lock. Its file is there only meanwhile. Raises OSError."""
-    if (key := (threading.get_ident(), path.resolve())) in _held:
+    if (key := (threading.get_ident(), path.parent.resolve() / path.name)) in _held:
         yield True
         return
     patience = time.monotonic() + _PATIENCE
@@ -49,7 +51,7 @@ def _taken(path: Path) -> int | None:
     while True:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT)
+            descriptor = os.open(path, _OPENING)
         except FileNotFoundError:  # another job took the empty folder away just now
             continue
         with suppress(OSError):  # a colleague may have to take it over

@@ -76,10 +76,6 @@ class Result:
         """By column, then by subject. They are read-only."""
         return _ReadOnly({name: _ReadOnly(by) for name, by in self._model.study.covariates.items()})
 
-    @covariates.setter
-    def covariates(self, _: object) -> None:
-        raise NotOffered(_FIXED_COVARIATES)
-
     @property
     def template(self) -> Complex:
         """By structure, in template space."""
@@ -147,6 +143,13 @@ class Result:
                 f"fit_{offering[0].name}."
             )
         return getattr(self._model, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "covariates":
+            raise NotOffered(_FIXED_COVARIATES)
+        if any(name in method.attributes for method in methods().values()):
+            raise NotOffered(f"A result's {name} cannot be changed. Work on a copy.")
+        super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._model.method.attributes]

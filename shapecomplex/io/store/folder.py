@@ -58,8 +58,8 @@ def _as_json(value: Any) -> Any:
 
 def write_rows(path: Path, rows: Rows) -> None:
     """No rows give no file."""
-    if rows:
-        write_csv(path, list(rows[0]), [list(row.values()) for row in rows])
+    if header := list(dict.fromkeys(name for row in rows for name in row)):
+        write_csv(path, header, [list(map(row.get, header)) for row in rows])
 
 
 def rows_from(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> Rows:

@@ -17,8 +17,6 @@ _ARROWS = (
 _TIP = "Click a subject to see where it departs from the model"
 _MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in ("fa", *DIFFUSIVITIES)}
 _MEASURES["orientation"] = "Fibre orientation"
-_MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in ("fa", *DIFFUSIVITIES)}
-_MEASURES["orientation"] = "Fibre orientation"
 _TALL_ROW, _MOST_TALL_ROWS = 36, 3
 
 
