@@ -67,10 +67,9 @@ def _cell(given: Any, roles: dict[Any, str]) -> str:
 
 def _segment_id(segments: Any, wanted: str | None) -> str:
     ids = [segments.GetNthSegmentID(index) for index in range(segments.GetNumberOfSegments())]
-    names = {own: segments.GetSegment(own).GetName() for own in ids}
-    found = [own for own in ids if wanted in (None, names[own])] or [
-        own for own in ids if own == wanted
-    ]
+    names = {key: segments.GetSegment(key).GetName() for key in ids}
+    found = [key for key in ids if wanted in (None, names[key])]
+    found = found or [key for key in ids if key == wanted]
     if wanted in ids and wanted in found:
         return str(wanted)
     if len(found) != 1:
@@ -95,19 +94,15 @@ def exported(
     state: State, roster: Roster, folder: Path, as_masks: bool
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The roster with files in place of nodes, and what to call those files in messages."""
-    cells, names, problems = (
-        {s: dict(row) for s, row in roster.cells.items()},
-        dict[str, str](),
-        Problems(),
-    )
+    cells = {subject: dict(row) for subject, row in roster.cells.items()}
+    names, problems = dict[str, str](), Problems()
     for subject, row in cells.items():
         for column in roster.structures:
             if not (match := _NODE.fullmatch(row.get(column, ""))):
                 continue
             node, known_as = state.node(match[1]), describe(state, row[column])
-            with problems.collect(
-                Place(f'Subject {subject}, "{column}"', subject, column, known_as)
-            ):
+            place = Place(f'Subject {subject}, "{column}"', subject, column, known_as)
+            with problems.collect(place):
                 if not node:
                     raise InputError("its node is no longer in the scene. List the subjects again.")
                 row[column] = export(node, match[2], folder / f"node-{len(names)}", as_masks)
@@ -120,7 +115,7 @@ def exported(
 def plain(value: Any, folder: Path) -> Any:
     """Settings with files in place of nodes, such as a model that is the template."""
     if isinstance(value, Mapping):
-        return {name: plain(own, folder) for name, own in value.items()}
+        return {name: plain(item, folder) for name, item in value.items()}
     if hasattr(value, "IsA"):
         return export(value, None, folder / value.GetID())
     return str(Path(value).absolute()) if isinstance(value, PathLike) else value

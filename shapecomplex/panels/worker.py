@@ -1,6 +1,6 @@
-"""The other process, its jobs, and what runs them one at a time.
+"""The worker process as Slicer sees it, its jobs, and the Runner that starts them one at a time.
 
-Starting one takes seconds, so after a job it waits a while for the next, of any module.
+Starting a worker takes seconds, so after a job it waits a while for the next, of any module.
 """
 
 import json
@@ -40,20 +40,24 @@ class Worker:
 
     @classmethod
     def available(cls) -> "Worker":
-        """The one that waits, if a new one would be no different."""
-        own = cls._waiting
-        if own and own._arguments == dependencies.worker_arguments() and not own.has_ended():
+        """The waiting worker if a new one would be no different, and else a new one."""
+        waiting = cls._waiting
+        if (
+            waiting
+            and waiting._arguments == dependencies.worker_arguments()
+            and not waiting.has_ended()
+        ):
             cls._waiting = None
-            return own
+            return waiting
         cls.dismiss()
         return cls()
 
     @classmethod
     def dismiss(cls) -> None:
         """End the one that waits."""
-        if own := cls._waiting:
+        if waiting := cls._waiting:
             cls._waiting = None
-            own.end()
+            waiting.end()
 
     def wait_for_more(self) -> None:
         Worker.dismiss()
@@ -80,9 +84,8 @@ class Worker:
         return bool(self._process.state() == qt.QProcess.NotRunning)
 
     def succeeded(self) -> bool:
-        return bool(
-            self._process.exitStatus() == qt.QProcess.NormalExit and self._process.exitCode() == 0
-        )
+        normal = self._process.exitStatus() == qt.QProcess.NormalExit
+        return bool(normal and self._process.exitCode() == 0)
 
     def process_id(self) -> int:
         return int(self._process.processId())
@@ -105,7 +108,7 @@ def _patience() -> Any:
 
 
 class Job:
-    """It has a folder of its own. ``on_end`` is called once, however it ends."""
+    """One request to the worker, in its own folder. ``on_end`` is called once, however it ends."""
 
     def __init__(self, stage: str, parent: Path | None = None) -> None:
         parent = parent or Path(slicer.app.temporaryPath)
@@ -148,7 +151,7 @@ class Job:
             self._end()
 
     def reply(self) -> dict[str, Any]:
-        """Of a job that has ended."""
+        """The reply of a job that has ended. Raises InputError if the job failed."""
         if not (self.folder / REPLY).exists():
             raise InputError(
                 "The computation ended unexpectedly, and nothing was changed. If memory ran out, "
@@ -228,12 +231,8 @@ class Runner:
         self.require_idle()
         Worker.dismiss()  # pip needs a new process, with the proxy as it is set now
         job = Job("Installing packages", dependencies.home())
-        self._drive(
-            job,
-            lambda: job.start({"pip": dependencies.pip_arguments(job.folder / "packages", gpu)}),
-            finish,
-            wait,
-        )
+        request = {"pip": dependencies.pip_arguments(job.folder / "packages", gpu)}
+        self._drive(job, lambda _: request, finish, wait)
 
     def run(
         self,
@@ -249,19 +248,12 @@ class Runner:
                 "ShapeComplex needs some Python packages first. Press Install in its panel, or "
                 "call installDependencies()."
             )
-        job = Job(stage)
-        return self._drive(
-            job,
-            lambda: job.start(request(job)),
-            lambda _: finish(job, job.reply()),
-            wait,
-            preview,
-        )
+        return self._drive(Job(stage), request, lambda job: finish(job, job.reply()), wait, preview)
 
     def _drive(
         self,
         job: Job,
-        start: Callable[[], None],
+        request: Callable[[Job], dict[str, Any]],
         finish: Callable[[Job], Any],
         wait: bool,
         preview: Preview | None = None,
@@ -288,7 +280,7 @@ class Runner:
 
         job.on_step, job.on_end, self.problems = on_step, on_end, ()
         try:
-            start()
+            job.start(request(job))
         except BaseException:
             job.discard()
             raise

@@ -13,8 +13,8 @@ from shapecomplex.io.store.folder import CHECKPOINT
 from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.logic.subjects import File
 from shapecomplex.panels.logic.viewing import ViewingLogic
-from shapecomplex.panels.scene import results, state
-from shapecomplex.panels.scene.state import as_check
+from shapecomplex.panels.scene import results
+from shapecomplex.panels.scene.state import as_check, shown_nodes
 from shapecomplex.panels.scene.viewer import Preview
 from shapecomplex.panels.scene.volumes import transform_node
 from shapecomplex.panels.worker import Job
@@ -49,16 +49,16 @@ class FittingLogic(ViewingLogic):
         return (self._checkpoints() / CHECKPOINT).exists()
 
     def go_on(self, wait: bool = True, **settings: Any) -> Any:
-        """With the interrupted fit, or else from the selected result, which stays as it is."""
+        """Resumes the interrupted fit, or else extends a copy of the selected result."""
         if self.is_interrupted():
             return self._fit(settings, wait, resume=True)
         self._presentation()
         return self._fit(settings, wait, True, results.archive_of(self.state.node("result")))
 
     def _checkpoints(self) -> Path:
-        """Outside the scene, so that they outlast a crash of Slicer.
+        """The fit's folder, outside the scene so that it outlasts a crash of Slicer.
 
-        By names alone, so that it is found once the same subjects are listed again. The worker
+        It goes by names alone, to be found once the same subjects are listed again. The worker
         sees whether their shapes are still the same.
         """
         roster = self.state.roster
@@ -71,7 +71,7 @@ class FittingLogic(ViewingLogic):
     ) -> Any:
         folder = self._checkpoints()
         listed = [n for n in inputs.nodes_in(self.state) if not n.IsA("vtkMRMLVolumeNode")]
-        preview = Preview([*state.shown_nodes(), *listed])
+        preview = Preview([*shown_nodes(), *listed])
 
         def finish(job: Job, reply: dict[str, Any]) -> Any:
             for node in listed:  # they lie where the template is, and would cover it
@@ -124,9 +124,8 @@ class FittingLogic(ViewingLogic):
             raise InputError("There are no subjects yet. Load a table, a folder or the example.")
 
         def request(job: Job) -> dict[str, Any]:
-            files, job.names = inputs.exported(
-                self.state, roster, job.folder, self.method.takes_tensors
-            )
+            as_masks = self.method.takes_tensors
+            files, job.names = inputs.exported(self.state, roster, job.folder, as_masks)
             return {
                 "task": task,
                 "model": self.method.name,
@@ -178,22 +177,17 @@ class FittingLogic(ViewingLogic):
         """Any analysis, by the name of its command. Returns its main numbers."""
         node, asked = self.state.node("result"), (by, groups, adjust, blocks)
         if analysis not in analyses():
-            raise InputError(
-                f"There is no analysis {analysis!r}. {suggestion(str(analysis), analyses())}"
-            )
+            known = suggestion(str(analysis), analyses())
+            raise InputError(f"There is no analysis {analysis!r}. {known}")
 
         def finish(job: Job, reply: dict[str, Any]) -> dict[str, Any]:
             results.store(node, job.folder / ARCHIVE)
             self.selectResult(node)
             return reply if self.by_measure else next(iter(reply.values()))
 
-        request: dict[str, Any] = {
-            "task": "analyse",
-            "analysis": analysis,
-            "asked": asked,
-            "settings": settings,
-        }
-        request["checkpoints"] = str(dependencies.home() / "checkpoints" / "analyses")
+        request: dict[str, Any] = {"task": "analyse", "analysis": analysis, "asked": asked}
+        checkpoints = dependencies.home() / "checkpoints" / "analyses"
+        request |= {"settings": settings, "checkpoints": str(checkpoints)}
         if self.lists_the_result():
             roster = self.state.roster
             if by in roster.covariates and not any(roster.column(by, roster.cells)):

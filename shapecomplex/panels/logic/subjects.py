@@ -11,7 +11,6 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 from shapecomplex.errors import InputError, Note, suggestion
 from shapecomplex.io.study.roster import Roster
 from shapecomplex.panels import dependencies, inputs
-from shapecomplex.panels.inputs import by_structure
 from shapecomplex.panels.scene.state import State, as_check
 from shapecomplex.panels.scene.subjects import scans_in_scene, subjects_in_scene
 from shapecomplex.panels.scene.viewer import Viewer
@@ -35,9 +34,8 @@ class SubjectsLogic(ScriptedLoadableModuleLogic):
     @property
     def method(self) -> Method:
         """That of the next fit. Each result knows its own."""
-        return self.methods.get(self.state.get("template_kind")) or next(
-            iter(self.methods.values())
-        )
+        first = next(iter(self.methods.values()))
+        return self.methods.get(self.state.get("template_kind"), first)
 
     def isInstalled(self) -> bool:
         return not dependencies.missing()
@@ -72,8 +70,7 @@ class SubjectsLogic(ScriptedLoadableModuleLogic):
     ) -> None:
         """{subject: {structure: shape}}, and {covariate: {subject: value}}."""
         self.runner.require_idle()
-        roster = inputs.roster_of(self.state, subjects, covariates or {})
-        self._list(roster, {})
+        self._list(inputs.roster_of(self.state, subjects, covariates or {}), {})
 
     def setCovariate(self, name: str, values: Mapping[str, object]) -> None:
         """Add or change a covariate. It counts in the next comparison, without a new fit."""
@@ -82,9 +79,8 @@ class SubjectsLogic(ScriptedLoadableModuleLogic):
             raise InputError("Type a name for the covariate, other than a structure's.")
         for subject, value in values.items():
             if subject not in roster.cells:
-                raise InputError(
-                    f"There is no subject {subject!r}. {suggestion(subject, roster.cells)}"
-                )
+                known = suggestion(subject, roster.cells)
+                raise InputError(f"There is no subject {subject!r}. {known}")
             roster.cells[subject][name] = "" if value is None else label_of(value)
         roster.covariates += [name] * (name not in roster.covariates)
         self.state.set_roster(roster)
@@ -92,7 +88,7 @@ class SubjectsLogic(ScriptedLoadableModuleLogic):
     def leaveOut(self, subjects: Sequence[str] = (), columns: Sequence[str] = ()) -> None:
         """Take subjects, structures or covariates off the list."""
         roster = self.state.roster
-        subjects, columns = ([own] if isinstance(own, str) else own for own in (subjects, columns))
+        subjects, columns = ([v] if isinstance(v, str) else v for v in (subjects, columns))
         listed = (subjects, roster.cells), (columns, [*roster.structures, *roster.covariates])
         for names, known_names in listed:
             for name in (name for name in names if name not in known_names):
@@ -120,12 +116,9 @@ class SubjectsLogic(ScriptedLoadableModuleLogic):
 
     def _list(self, roster: Roster, check: dict[str, Any]) -> None:
         earlier = self.state.roster
-        if not roster.covariates and (
-            shared := roster.shared_subjects(earlier)
-        ):  # keep what was typed
-            roster.covariates = [
-                name for name in earlier.covariates if name not in roster.structures
-            ]
+        shared = () if roster.covariates else roster.shared_subjects(earlier)
+        if shared:  # keep what was typed
+            roster.covariates = [n for n in earlier.covariates if n not in roster.structures]
             for name in roster.covariates:
                 for subject, text in zip(shared, earlier.column(name, shared), strict=True):
                     roster.cells[subject][name] = text
@@ -140,7 +133,7 @@ class SubjectsLogic(ScriptedLoadableModuleLogic):
             "source": source,
             "path": str(path.absolute()),
             "settings": {
-                name: by_structure(text) or text.strip()
+                name: inputs.by_structure(text) or text.strip()
                 for name, text in self.state.get("settings", {}).items()
             },
         }

@@ -11,7 +11,7 @@ from shapecomplex.errors import InputError, suggestion
 from shapecomplex.io.names import file_names
 from shapecomplex.io.study.roster import Roster, unused
 from shapecomplex.panels.logic.subjects import File, SubjectsLogic
-from shapecomplex.panels.scene import camera, charts, export, results, state
+from shapecomplex.panels.scene import camera, charts, export, results
 from shapecomplex.panels.scene.pose import Pose, key
 from shapecomplex.panels.scene.state import remove_node
 from shapecomplex.settings import finite
@@ -28,7 +28,7 @@ class ViewingLogic(SubjectsLogic):
             colouring = next(iter(Pose(presentation, {}).colourings()))
             self.state.set(view={"colouring": colouring}, revision=results.revision_of(node))
         charts.clear(self.state)
-        state.take_turn(self.state)
+        self.state.take_turn()
         self.viewer.update()
         camera.look_at(presentation["template"], **presentation["camera"])
 
@@ -86,23 +86,24 @@ class ViewingLogic(SubjectsLogic):
             wanted = colouring or self._colouring_for(pose, deformation, titles)
             view["colouring"] = titles[_pick(wanted, titles, "colouring")]
         if position is not None:
-            own, at = pose.sliders[deformation].motion, finite(position)
-            if not own["low"] <= at <= own["high"]:
-                raise InputError(f'"{own["title"]}" runs from {own["low"]} to {own["high"]}.')
+            chosen, at = pose.sliders[deformation].motion, finite(position)
+            if not chosen["low"] <= at <= chosen["high"]:
+                raise InputError(
+                    f'"{chosen["title"]}" runs from {chosen["low"]} to {chosen["high"]}.'
+                )
             view[key(deformation, "position")] = at
         if arrows and "control_points" not in self._presentation():
             raise InputError("This result has no momenta to show as arrows. Leave that out.")
         switches = {"overlay": overlay, "arrows": arrows}
-        self.state.set(
-            view=view | {name: bool(on) for name, on in switches.items() if on is not None}
-        )
-        if state.is_waiting(self.state):
-            state.take_turn(self.state)
+        view |= {name: bool(on) for name, on in switches.items() if on is not None}
+        self.state.set(view=view)
+        if self.state.is_waiting():
+            self.state.take_turn()
         self.viewer.update()
 
     def _colouring_for(self, pose: Pose, slider: str, titles: list[str]) -> str:
         """The present one, unless the new motion lacks it, or brings the maps of a test."""
-        before, after = (own.sliders[slider].motion["maps"] for own in (self.viewer.pose, pose))
+        before, after = (p.sliders[slider].motion["maps"] for p in (self.viewer.pose, pose))
         present = self.viewer.view["colouring"]
         if present in titles and not (before is None and after is not None):
             return str(present)
@@ -148,18 +149,13 @@ class ViewingLogic(SubjectsLogic):
         """Where the table and the selected result disagree."""
         presentation, now = self._presentation(), self.state.roster
         if not self.lists_the_result():
-            return "This result is not from the table above, and keeps its own covariates." * bool(
-                now.cells
-            )
+            other = "This result is not from the table above, and keeps its own covariates."
+            return other if now.cells else ""
         then, subjects = Roster.of(presentation["roster"]), presentation["subjects"]
-        if any(
-            now.column(c, subjects) != then.column(c, subjects)
-            for c in presentation["columns_used"]
-        ):
-            return (
-                "The table has changed, and these findings are still the old ones. Compare again."
-            )
-        return ""
+        used = presentation["columns_used"]
+        if all(now.column(name, subjects) == then.column(name, subjects) for name in used):
+            return ""
+        return "The table has changed, and these findings are still the old ones. Compare again."
 
     def _presentation(self) -> dict[str, Any]:
         if not self.viewer.presentation:

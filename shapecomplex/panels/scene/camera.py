@@ -16,14 +16,11 @@ _FILLED = 0.72  # of the view's width or height. The rest is for the legend, and
 
 
 def view() -> Any:
-    """The first that is on screen, or None."""
+    """The first 3-D view that is on screen, or None."""
     layout = slicer.app.layoutManager()  # there is none without the main window
-    views = (
-        [layout.threeDWidget(i).threeDView() for i in range(layout.threeDViewCount)]
-        if layout
-        else []
-    )
-    return next((own for own in views if own.mrmlViewNode().IsViewVisibleInLayout()), None)
+    count = layout.threeDViewCount if layout else 0
+    views = (layout.threeDWidget(index).threeDView() for index in range(count))
+    return next((each for each in views if each.mrmlViewNode().IsViewVisibleInLayout()), None)
 
 
 def show_beside_a_plot() -> None:
@@ -33,12 +30,12 @@ def show_beside_a_plot() -> None:
 
 
 def camera_node() -> Any:
-    own = view()
-    return own and slicer.modules.cameras.logic().GetViewActiveCameraNode(own.mrmlViewNode())
+    shown = view()
+    return shown and slicer.modules.cameras.logic().GetViewActiveCameraNode(shown.mrmlViewNode())
 
 
 def look_at(shapes: Complex, eye: Any = None, up: Any = None) -> None:
-    """From a direction, or else from the present one."""
+    """Fits the shapes into the view, seen from ``eye``, or else from the present direction."""
     if (layout := slicer.app.layoutManager()) and not view():
         layout.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutOneUp3DView)
     if not (node := camera_node()):
@@ -71,11 +68,11 @@ def unclip() -> None:
 
 
 def save_figure(path: Path) -> None:
-    if not (own := view()):
+    if not (shown := view()):
         raise InputError("There is no 3-D view to save. Choose a layout that has one.")
-    own.forceRender()
+    shown.forceRender()
     picture, writer = vtkWindowToImageFilter(), vtkPNGWriter()
-    picture.SetInput(own.renderWindow())
+    picture.SetInput(shown.renderWindow())
     picture.Update()
     writer.SetInputData(picture.GetOutput())
     writer.WriteToMemoryOn()

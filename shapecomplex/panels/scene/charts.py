@@ -35,24 +35,20 @@ def scores(state: State, presentation: dict[str, Any]) -> tuple[Any, Any]:
     if presentation["outliers"]:
         columns["outlier score"] = presentation["outliers"]["scores"]
     for name, values in modes.items():
-        columns |= {f"{name} {index + 1}": own for index, own in enumerate(values.T)}
+        columns |= {f"{name} {index + 1}": mode for index, mode in enumerate(values.T)}
     first, *others = modes  # a double atlas plots connectivity against shape
     axes = f"{first} 1", f"{others[-1]} 1" if others else f"{first} 2"
     places = {axis: columns.get(axis, np.zeros(len(subjects))) for axis in axes}
     placed = np.isfinite(list(places.values())).all(axis=0)
-    for name, own in presentation["covariates"].items():
-        columns[f"{name} (covariate)" if name in columns else name] = [
-            label_of(own.get(s, "")) for s in subjects
-        ]
+    for name, by_subject in presentation["covariates"].items():
+        title = f"{name} (covariate)" if name in columns else name
+        columns[title] = [label_of(by_subject.get(subject, "")) for subject in subjects]
     group = presentation["covariates"].get(presentation["by"], {})
-    labels = np.array(
-        [label_of(group.get(subject, "no value" if group else "subjects")) for subject in subjects]
-    )
+    lacking = "no value" if group else "subjects"
+    labels = np.array([label_of(group.get(subject, lacking)) for subject in subjects])
+    places["subject"] = subjects
     series = {
-        label: {
-            name: own[placed & (labels == label)]
-            for name, own in (places | {"subject": subjects}).items()
-        }
+        label: {name: column[placed & (labels == label)] for name, column in places.items()}
         for label in map(str, np.unique(labels[placed]))
     }
     chart = _chart(state, "scores", "Mode scores, in standard deviations", series, lines=False)
@@ -65,12 +61,16 @@ def roc(state: State, presentation: dict[str, Any]) -> tuple[Any, Any]:
         raise InputError("There is no ROC curve yet. Cross-validate first.")
     rates = list(classifiers[next(iter(classifiers))]["intervals"])
     columns: dict[str, Any] = {"rate": rates}
-    for name, own in classifiers.items():
-        low, high = zip(*own["intervals"].values(), strict=True)
-        columns |= {name: [own[rate] for rate in rates], f"{name}, low": low, f"{name}, high": high}
+    for name, found in classifiers.items():
+        low, high = zip(*found["intervals"].values(), strict=True)
+        columns |= {
+            name: [found[rate] for rate in rates],
+            f"{name}, low": low,
+            f"{name}, high": high,
+        }
     series = {
-        name: {"1 - specificity": own["roc"][:, 0], "sensitivity": own["roc"][:, 1]}
-        for name, own in classifiers.items()
+        name: {"1 - specificity": found["roc"][:, 0], "sensitivity": found["roc"][:, 1]}
+        for name, found in classifiers.items()
     }
     chart = _chart(state, "roc", "ROC of held-out subjects", series, lines=True)
     return _table(state, "roc-table", "Classification", columns), chart
@@ -81,15 +81,13 @@ def _table(state: State, role: str, name: str, columns: Mapping[str, Sequence[An
     for title, values in columns.items():
         if isinstance(values[0], str):
             column = vtkStringArray()
-            for value in values:
-                column.InsertNextValue(
-                    as_cell_text(str(value))
-                )  # Slicer saves tables for spreadsheets
+            for value in values:  # Slicer saves tables for spreadsheets
+                column.InsertNextValue(as_cell_text(str(value)))
         else:
             column = numpy_to_vtk(np.array(values, float), deep=True)
         column.SetName(as_cell_text(title))
         table.AddColumn(column)
-    node = state.own(role, "vtkMRMLTableNode", name)
+    node = state.node_for(role, "vtkMRMLTableNode", name)
     node.SetAndObserveTable(table)
     node.SetUseColumnTitleAsColumnHeader(True)
     return node
@@ -98,18 +96,15 @@ def _table(state: State, role: str, name: str, columns: Mapping[str, Sequence[An
 def _chart(
     state: State, role: str, title: str, series: Mapping[str, dict[str, Any]], lines: bool
 ) -> Any:
-    chart, kinds = (
-        state.own(f"{role}-chart", "vtkMRMLPlotChartNode", title),
-        slicer.vtkMRMLPlotSeriesNode,
-    )
+    chart = state.node_for(f"{role}-chart", "vtkMRMLPlotChartNode", title)
+    kinds = slicer.vtkMRMLPlotSeriesNode
     chart.RemoveAllPlotSeriesNodeIDs()
     chart.SetTitle(title)
     for index, (name, columns) in enumerate(series.items()):
         x, y, *labels = map(as_cell_text, columns)
-        node = state.own(f"{role}-series{index}", "vtkMRMLPlotSeriesNode", name)
-        node.SetAndObserveTableNodeID(
-            _table(state, f"{role}-data{index}", f"{role}: {name}", columns).GetID()
-        )
+        node = state.node_for(f"{role}-series{index}", "vtkMRMLPlotSeriesNode", name)
+        data = _table(state, f"{role}-data{index}", f"{role}: {name}", columns)
+        node.SetAndObserveTableNodeID(data.GetID())
         node.SetPlotType(kinds.PlotTypeScatter)
         node.SetXColumnName(x)
         node.SetYColumnName(y)

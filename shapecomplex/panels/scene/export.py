@@ -27,53 +27,8 @@ _LABEL_MAP = "Binary labelmap"
 _VOXELS_ACROSS = 100  # a surface that is filled: finer than any diffusion scan
 
 
-def tensors_in_world(node: Any, to_world: Array) -> Array:
-    """(k, j, i, 6), in RAS.
-
-    The measurement frame is applied and not passed on, since Slicer leaves it skewed for oblique
-    voxels that are not cubes.
-    """
-    left, _, right = np.linalg.svd(to_world[:3, :3])  # stretching an image changes no diffusivity
-    turn, tensors = left @ right @ _frame(node), slicer.util.arrayFromVolume(node)
-    upper = np.kron(turn, turn)[_UPPER].astype(np.float32)
-    with np.errstate(all="ignore"):  # the reading counts the voxels that are not finite
-        return (tensors.reshape(-1, 9) @ upper.T).reshape(*tensors.shape[:3], 6)
-
-
-def _frame(node: Any) -> Array:
-    """NIfTI states none, and Slicer then takes LPS. Its writers, ANTs and DIPY, use voxel axes."""
-    frame, storage = _matrix(node.GetMeasurementFrameMatrix), node.GetStorageNode()
-    file = (storage and storage.GetFullNameFromFileName()) or ""
-    if not (file.lower().endswith((".nii", ".nii.gz")) and np.array_equal(frame, _LPS)):
-        return frame
-    axes = _matrix(node.GetIJKToRASDirectionMatrix)
-    # Slicer reverses the third axis of a left-handed image, and leaves the values as they are.
-    return axes * [1, 1, np.sign(np.linalg.det(axes)) * _handedness(Path(file))]
-
-
-def _matrix(getter: Any) -> Array:
-    matrix = vtkMatrix4x4()
-    getter(matrix)
-    return np.asarray(slicer.util.arrayFromVTKMatrix(matrix))[:3, :3]
-
-
-def _handedness(file: Path) -> float:
-    reader = vtkNIFTIImageReader()
-    if not (file.is_file() and reader.CanReadFile(str(file))):
-        raise InputError(
-            f"was loaded from {file}, which alone tells its frame and is gone. Load it again."
-        )
-    reader.SetFileName(str(file))
-    reader.UpdateInformation()
-    header = reader.GetNIFTIHeader()
-    if header.GetSFormCode() > 0:
-        rows = header.GetSRowX(), header.GetSRowY(), header.GetSRowZ()
-        return float(np.sign(np.linalg.det(np.array(rows)[:, :3])))
-    return float(reader.GetQFac())
-
-
 def export(node: Any, selector: str | None, stem: Path, as_mask: bool = False) -> str:
-    """The cell that names what was written. A label map is written once for all its labels."""
+    """Writes the node, and returns the cell that names its file. Labels share one label map."""
     if node.IsA("vtkMRMLSegmentationNode"):
         return _segment(node, selector, stem, as_mask)
     if node.IsA(TENSORS):
@@ -83,9 +38,8 @@ def export(node: Any, selector: str | None, stem: Path, as_mask: bool = False) -
         if not node.GetImageData():
             raise InputError("is empty. Load its voxels, or remove it.")
         if not path.exists():
-            matrix = vtkMatrix4x4()
-            node.GetIJKToRASMatrix(matrix)
-            _write_voxels(slicer.util.arrayFromVolume(node), _to_world(node) @ _array(matrix), path)
+            to_world = _to_world(node) @ _matrix(node.GetIJKToRASMatrix)
+            _write_voxels(slicer.util.arrayFromVolume(node), to_world, path)
         return f"{path}#{selector}" if selector else str(path)
     if node.IsA("vtkMRMLMarkupsCurveNode"):
         if node.GetNumberOfControlPoints() < 2:
@@ -97,10 +51,8 @@ def export(node: Any, selector: str | None, stem: Path, as_mask: bool = False) -
     if node.IsA("vtkMRMLMarkupsNode"):
         if node.GetNumberOfDefinedControlPoints() < max(node.GetNumberOfControlPoints(), 1):
             raise InputError("has points that are not placed. Place them, or remove it.")
-        return write_mesh(
-            to_polydata(Landmarks(slicer.util.arrayFromMarkupsControlPoints(node, True))),
-            stem.with_suffix(".vtk"),
-        )
+        marks = Landmarks(slicer.util.arrayFromMarkupsControlPoints(node, True))
+        return write_mesh(to_polydata(marks), stem.with_suffix(".vtk"))
     # Of a fibre bundle, this is all of it: the filtered data are shuffled and subsampled.
     return write_mesh(_in_world(node, node.GetPolyData()), stem.with_suffix(".vtk"))
 
@@ -108,7 +60,7 @@ def export(node: Any, selector: str | None, stem: Path, as_mask: bool = False) -
 def _segment(node: Any, segment: str | None, stem: Path, as_mask: bool) -> str:
     if not node.GetSegmentation().GetSegment(segment or ""):
         raise InputError("no longer has that segment. List the subjects again.")
-    image, matrix = slicer.vtkOrientedImageData(), vtkMatrix4x4()
+    image = slicer.vtkOrientedImageData()
     if node.GetSegmentation().GetSourceRepresentationName() == _LABEL_MAP:
         node.GetBinaryLabelmapRepresentation(segment, image)
     elif as_mask:
@@ -119,17 +71,18 @@ def _segment(node: Any, segment: str | None, stem: Path, as_mask: bool) -> str:
         return write_mesh(_in_world(node, surface), stem.with_suffix(".vtk"))
     if image.IsEmpty():
         raise InputError("is empty. Draw it, or remove it.")
-    image.GetImageToWorldMatrix(matrix)
     corner = np.eye(4)
     corner[:3, 3] = image.GetExtent()[::2]
     voxels = vtk_to_numpy(image.GetPointData().GetScalars()).reshape(image.GetDimensions()[::-1])
     path = stem.with_suffix(".nrrd")
-    _write_voxels(voxels != 0, _to_world(node) @ _array(matrix) @ corner, path)
+    _write_voxels(
+        voxels != 0, _to_world(node) @ _matrix(image.GetImageToWorldMatrix) @ corner, path
+    )
     return str(path)
 
 
 def _rasterised(segments: Any, segment: str | None) -> Any:
-    """In a copy, so that the user's segmentation stays as it is."""
+    """The segment as a label map. It is made in a copy, so the user's stays as it is."""
     copy, bounds = slicer.vtkSegmentation(), [0.0] * 6
     copy.SetSourceRepresentationName(segments.GetSourceRepresentationName())
     copy.CopySegmentFromSegmentation(segments, segment)
@@ -154,22 +107,62 @@ def _tensors(node: Any, path: Path) -> str:
         raise InputError("is empty. Load its tensors, or remove it.")
     # Hardening would not do, since it moves the voxels and leaves the tensors unturned.
     to_world = _to_world(node, "Take it and its masks out of that; the fit aligns the subjects.")
-    grid = vtkMatrix4x4()
-    node.GetIJKToRASMatrix(grid)
-    _write_voxels(tensors_in_world(node, to_world), to_world @ _array(grid), path)
+    grid = _matrix(node.GetIJKToRASMatrix)
+    _write_voxels(tensors_in_world(node, to_world), to_world @ grid, path)
     return str(path)
 
 
-def _array(matrix: vtkMatrix4x4) -> Array:
+def tensors_in_world(node: Any, to_world: Array) -> Array:
+    """The node's tensors as (k, j, i, 6), in RAS.
+
+    The measurement frame is applied and not passed on, since Slicer leaves it skewed for oblique
+    voxels that are not cubes.
+    """
+    left, _, right = np.linalg.svd(to_world[:3, :3])  # stretching an image changes no diffusivity
+    turn, tensors = left @ right @ _frame(node), slicer.util.arrayFromVolume(node)
+    upper = np.kron(turn, turn)[_UPPER].astype(np.float32)
+    with np.errstate(all="ignore"):  # the reading counts the voxels that are not finite
+        return (tensors.reshape(-1, 9) @ upper.T).reshape(*tensors.shape[:3], 6)
+
+
+def _frame(node: Any) -> Array:
+    """NIfTI states none, and Slicer then takes LPS. Its writers, ANTs and DIPY, use voxel axes."""
+    frame, storage = _matrix(node.GetMeasurementFrameMatrix)[:3, :3], node.GetStorageNode()
+    file = (storage and storage.GetFullNameFromFileName()) or ""
+    if not (file.lower().endswith((".nii", ".nii.gz")) and np.array_equal(frame, _LPS)):
+        return frame
+    axes = _matrix(node.GetIJKToRASDirectionMatrix)[:3, :3]
+    # Slicer reverses the third axis of a left-handed image, and leaves the values as they are.
+    return axes * [1, 1, np.sign(np.linalg.det(axes)) * _handedness(Path(file))]
+
+
+def _matrix(getter: Any) -> Array:
+    """The 4×4 that a VTK method writes into its argument."""
+    getter(matrix := vtkMatrix4x4())
     return np.asarray(slicer.util.arrayFromVTKMatrix(matrix))
 
 
+def _handedness(file: Path) -> float:
+    reader = vtkNIFTIImageReader()
+    if not (file.is_file() and reader.CanReadFile(str(file))):
+        raise InputError(
+            f"was loaded from {file}, which alone tells its frame and is gone. Load it again."
+        )
+    reader.SetFileName(str(file))
+    reader.UpdateInformation()
+    header = reader.GetNIFTIHeader()
+    if header.GetSFormCode() > 0:
+        rows = header.GetSRowX(), header.GetSRowY(), header.GetSRowZ()
+        return float(np.sign(np.linalg.det(np.array(rows)[:, :3])))
+    return float(reader.GetQFac())
+
+
 def _to_world(node: Any, remedy: str = "Harden that in the Data module.") -> Array:
-    matrix, parent = vtkMatrix4x4(), node.GetParentTransformNode()
+    parent = node.GetParentTransformNode()
     if parent and not parent.IsTransformToWorldLinear():
         raise InputError(f"is under a warping transform. {remedy}")
-    slicer.vtkMRMLTransformNode.GetMatrixTransformBetweenNodes(parent, None, matrix)
-    return _array(matrix)
+    between = slicer.vtkMRMLTransformNode.GetMatrixTransformBetweenNodes
+    return _matrix(lambda matrix: between(parent, None, matrix))
 
 
 def _in_world(node: Any, polydata: vtkPolyData | None) -> vtkPolyData:

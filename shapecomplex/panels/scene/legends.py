@@ -19,10 +19,10 @@ _P_RANGE = (1 - 1e-5, 5 - 1e-5)  # rounding must not take p = 0.01 out of its cl
 
 
 def fill_table(table: Any, scale: str) -> None:
-    stops = np.array([channels(own) for own in SCALES[scale]])
+    stops = np.array([channels(colour) for colour in SCALES[scale]])
     names = _P_CLASSES if scale == "p" else [str(index) for index in range(256)]
     places = np.linspace(0, len(stops) - 1, len(names))
-    colours = np.transpose([np.interp(places, range(len(stops)), own) for own in stops.T])
+    colours = np.transpose([np.interp(places, range(len(stops)), channel) for channel in stops.T])
     changing = table.StartModify()
     table.SetTypeToUser()
     table.SetNumberOfColors(len(names))
@@ -67,7 +67,7 @@ def _ticks(colouring: dict[str, Any]) -> list[float]:
     """Round numbers from zero, or to both sides of it, that just cover the values."""
     high, signed = colouring["high"] * (1 - 1e-6), colouring["low"] < 0
     power = 10.0 ** math.floor(math.log10(high))
-    steps = [own * scale for scale in (power / 10, power) for own in _STEPS]
+    steps = [factor * scale for scale in (power / 10, power) for factor in _STEPS]
     fitting = [(n, s) for n in ((2, 3) if signed else (4, 5)) for s in steps if n * s >= high]
     count, step = min(fitting, key=math.prod)
     return [index * step for index in range(-count * signed, count + 1)]

@@ -57,9 +57,7 @@ class Tubes:
         source = vtkPolyData()
         source.ShallowCopy(lines.GetPolyData())  # so it follows points that move in place
         source.GetCellData().Initialize()
-        array = numpy_to_vtk(radii, deep=True)
-        array.SetName("radius")
-        source.GetPointData().SetScalars(array)
+        source.GetPointData().SetScalars(_named("radius", radii))
         self._filter = vtkTubeFilter()
         self._filter.SetInputData(source)
         self._filter.SetVaryRadiusToVaryRadiusByAbsoluteScalar()
@@ -75,7 +73,7 @@ class Tubes:
 
 
 def normals_of(shape: Shape) -> Array | None:
-    """Without them Slicer shades each triangle flat."""
+    """A surface's point normals, without which Slicer shades each triangle flat."""
     if not isinstance(shape, Surface):
         return None
     normals = vtkPolyDataNormals()
@@ -132,7 +130,7 @@ def _named(name: str, values: Array) -> Any:
 
 
 def move(node: Any, points: Array, normals: Array | None, values: Array | None) -> None:
-    """In place, which is all that a step of the slider costs."""
+    """Changes the node's arrays in place, which is all that a step of the slider costs."""
     polydata = node.GetPolyData()
     data = polydata.GetPointData()
     pairs = (
@@ -149,7 +147,7 @@ def move(node: Any, points: Array, normals: Array | None, values: Array | None) 
 
 
 def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> None:
-    """By the models' values, or by structure."""
+    """Colours the models by their values, or with no colouring by structure."""
     colours = slicer.modules.colors.logic()
     for node in nodes:
         display = node.GetDisplayNode()
@@ -168,7 +166,7 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
             node.GetDisplayNode().SetScalarRangeFlag(slicer.vtkMRMLDisplayNode.UseDirectMapping)
         return
     scale = colouring["scale"]
-    table = state.own(f"colours-{scale}", "vtkMRMLColorTableNode", f"ShapeComplex {scale}")
+    table = state.node_for(f"colours-{scale}", "vtkMRMLColorTableNode", f"ShapeComplex {scale}")
     legends.fill_table(table, scale)
     for display in (node.GetDisplayNode() for node in nodes):
         display.SetActiveScalarName(VALUES)
@@ -176,10 +174,14 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
         display.SetScalarRangeFlag(slicer.vtkMRMLDisplayNode.UseManualScalarRange)
         display.SetScalarRange(*legends.range_of(colouring))
     # Slicer hides a legend with its model.
-    legends.show_legend(max(nodes, key=lambda own: own.GetDisplayNode().GetVisibility()), colouring)
+    legends.show_legend(
+        max(nodes, key=lambda model: model.GetDisplayNode().GetVisibility()), colouring
+    )
 
 
-def arrows(points: Array, vectors: Array, radius: float, girth: float = 1.0) -> vtkPolyData:
+def show_arrows(
+    node: Any, points: Array, vectors: Array, radius: float, rgb: Any, girth: float = 1.0
+) -> None:
     """A ball at each point, and an arrow to scale."""
     places = to_polydata(Landmarks(points))
     places.GetPointData().SetVectors(numpy_to_vtk(np.ascontiguousarray(vectors, float), deep=True))
@@ -200,4 +202,7 @@ def arrows(points: Array, vectors: Array, radius: float, girth: float = 1.0) -> 
         glyphs.Update()
         joined.AddInputData(glyphs.GetOutput())
     joined.Update()
-    return joined.GetOutput()
+    node.SetAndObservePolyData(joined.GetOutput())
+    if not node.GetDisplayNode():
+        node.CreateDefaultDisplayNodes()
+        node.GetDisplayNode().SetColor(*rgb)

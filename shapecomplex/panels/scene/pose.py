@@ -12,7 +12,7 @@ BY_STRUCTURE, BY_MOVEMENT = "By structure", "Distance from the template"
 
 
 def key(slider: str, name: str) -> str:
-    """Under which the stored view has a slider's "motion" or "position"."""
+    """The key under which the stored view has a slider's "motion" or "position"."""
     return name if slider == GLOBAL else f"{slider}_{name}"
 
 
@@ -40,26 +40,23 @@ class Pose:
 
     def __init__(self, presentation: dict[str, Any], view: dict[str, Any]) -> None:
         self._presentation = presentation
-        self.sliders = {
-            name: Slider(
-                motions[view.get(key(name, "motion"), 0)], view.get(key(name, "position"), 0.0)
-            )
-            for name, motions in presentation["motions"].items()
-        }
+        self.sliders: dict[str, Slider] = {}
+        for name, motions in presentation["motions"].items():
+            motion = motions[view.get(key(name, "motion"), 0)]
+            self.sliders[name] = Slider(motion, view.get(key(name, "position"), 0.0))
 
     def at_zero(self) -> "Pose":
         pose = Pose(self._presentation, {})
-        pose.sliders = {name: Slider(own.motion, 0.0) for name, own in self.sliders.items()}
+        pose.sliders = {name: Slider(slider.motion, 0.0) for name, slider in self.sliders.items()}
         return pose
 
     def template_points(self) -> Array:
         return np.concatenate([shape.points for shape in self._presentation["template"].values()])
 
     def rows(self) -> list[slice]:
-        """Of each structure, among the stacked points."""
-        ends = np.cumsum(
-            [0, *(len(shape.points) for shape in self._presentation["template"].values())]
-        )
+        """Each structure's rows among the stacked points."""
+        shapes = self._presentation["template"].values()
+        ends = np.cumsum([0, *(len(shape.points) for shape in shapes)])
         return list(map(slice, ends[:-1], ends[1:]))
 
     def points(self) -> Array:
@@ -87,8 +84,7 @@ class Pose:
         found = (*maps, *general[:1], *shadings, *general[1:])
         found = found if slider == GLOBAL else (*shadings, *maps)
         return {
-            own["title"]: own | {"slider": slider, "values": np.atleast_2d(own["values"])}
-            for own in found
+            c["title"]: c | {"slider": slider, "values": np.atleast_2d(c["values"])} for c in found
         }
 
     def colourings(self) -> dict[str, Any]:

@@ -23,7 +23,7 @@ _MODULE, _REVISION = "ShapeComplex.Module", "ShapeComplex.Revision"
 
 
 def results_of(module: str | None = None) -> list[Any]:
-    """Of this module, or of any."""
+    """The scene's result nodes of this module, or of any."""
     owners = {node: node.GetAttribute(_MODULE) for node in nodes_of("vtkMRMLTextNode")}
     return [node for node, owner in owners.items() if owner and module in (None, owner)]
 
@@ -81,7 +81,7 @@ def _from_version_1(presentation: dict[str, Any]) -> dict[str, Any]:
     """It knew one deformation, and held the findings of earlier questions too."""
     added = {"deformation": GLOBAL, "rows": None, "shadings": ()}
     return presentation | {
-        "motions": {GLOBAL: [added | own for own in presentation["motions"]]},
+        "motions": {GLOBAL: [added | motion for motion in presentation["motions"]]},
         "control_points": {GLOBAL: presentation["control_points"]},
         "scores": {"mode": presentation["scores"]},
         "findings": presentation["findings"][:1],
@@ -109,7 +109,7 @@ def _from_version_4(presentation: dict[str, Any]) -> dict[str, Any]:
 
 
 def unpack(node: Any, folder: Path) -> None:
-    """As the result folder that the command line writes. Nothing that is there is replaced."""
+    """Writes the result folder, as the command line would. Nothing that is there is replaced."""
     with (
         zipfile.ZipFile(io.BytesIO(archive_of(node))) as archive,
         claimed(folder, "Choose another."),

@@ -1,6 +1,7 @@
 """A module's state in its parameter node, and whose turn it is in the 3-D view.
 
-Scenes store it, so a change is a new format version."""
+Scenes store it, so a change is a new format version.
+"""
 
 import json
 import re
@@ -42,7 +43,7 @@ class State:
 
     @property
     def roster(self) -> Roster:
-        return Roster.of(own) if (own := self.get("roster")) else Roster()
+        return Roster.of(stored) if (stored := self.get("roster")) else Roster()
 
     @property
     def problems(self) -> list[str]:
@@ -59,7 +60,7 @@ class State:
     def refer(self, role: str, node: Any) -> None:
         self._node().SetNodeReferenceID(role, node.GetID() if node else None)
 
-    def own(self, role: str, kind: str, name: str) -> Any:
+    def node_for(self, role: str, kind: str, name: str) -> Any:
         """Our node in that role, made if it is not there."""
         if (node := self.node(role)) and node.GetClassName() != kind:
             self.remove(role)
@@ -98,6 +99,27 @@ class State:
             if number >= first:
                 self.remove(f"{prefix}{number}")
 
+    def is_waiting(self) -> bool:
+        return bool((node := self.node("model0")) and node.GetAttribute(_ASIDE))
+
+    def take_turn(self) -> None:
+        """Show this module's nodes as they were, and hide the others'."""
+        for node in shown_nodes():
+            if self.node(node.GetAttribute(OURS)) is not node:
+                _step_aside(node)
+                continue
+            for part in (node, *displays_of(node)):
+                if part.GetAttribute(_ASIDE):
+                    part.RemoveAttribute(_ASIDE)
+                    if part is not node:
+                        part.SetVisibility(True)
+
+    def keep_waiting(self) -> None:
+        """Hide this module's nodes again, after they were built anew out of turn."""
+        for node in shown_nodes():
+            if self.node(node.GetAttribute(OURS)) is node:
+                _step_aside(node)
+
 
 def as_check(reply: dict[str, Any]) -> dict[str, Any]:
     """The worker's reply to a check, as the state keeps it."""
@@ -106,22 +128,22 @@ def as_check(reply: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_4(problem: str) -> str:
-    """It kept only sentences."""
+    """A stored sentence as a note on its subject. Version 4 kept only sentences."""
     if found := re.fullmatch(r'(Subject (.+?)(?:, "(.+?)")?): (.*)', problem, re.DOTALL):
         return Place(*found.groups()[:3]).problem(found[4])
     return problem
 
 
 def remove_node(node: Any) -> None:
-    """With its display and storage nodes."""
+    """Removes it from the scene, with its display and storage nodes."""
     helpers = displays_of(node) if node.IsA("vtkMRMLDisplayableNode") else []
-    for display in [own for own in helpers if own.IsA("vtkMRMLFiberBundleDisplayNode")]:
+    for display in [part for part in helpers if part.IsA("vtkMRMLFiberBundleDisplayNode")]:
         helpers.insert(0, display.GetDiffusionTensorDisplayPropertiesNode())
     if node.IsA("vtkMRMLStorableNode"):
         helpers.append(node.GetStorageNode())
-    for own in (*helpers[::-1], node):
-        if own and own.GetScene():
-            slicer.mrmlScene.RemoveNode(own)
+    for part in (*helpers[::-1], node):
+        if part and part.GetScene():
+            slicer.mrmlScene.RemoveNode(part)
 
 
 def displays_of(node: Any) -> list[Any]:
@@ -137,30 +159,6 @@ def shown_nodes() -> list[Any]:
     """Those that show a result, of any module."""
     nodes = nodes_of("vtkMRMLModelNode")
     return [node for node in nodes if node.GetAttribute(OURS) not in (None, "preview")]
-
-
-def is_waiting(state: State) -> bool:
-    return bool((node := state.node("model0")) and node.GetAttribute(_ASIDE))
-
-
-def take_turn(state: State) -> None:
-    """Show this module's nodes as they were, and hide the others'."""
-    for node in shown_nodes():
-        if state.node(node.GetAttribute(OURS)) is not node:
-            _step_aside(node)
-            continue
-        for own in (node, *displays_of(node)):
-            if own.GetAttribute(_ASIDE):
-                own.RemoveAttribute(_ASIDE)
-                if own is not node:
-                    own.SetVisibility(True)
-
-
-def keep_waiting(state: State) -> None:
-    """After this module's nodes were built anew, out of turn."""
-    for node in shown_nodes():
-        if state.node(node.GetAttribute(OURS)) is node:
-            _step_aside(node)
 
 
 def _step_aside(node: Any) -> None:

@@ -67,18 +67,17 @@ def _subjects(nodes: list[Any]) -> dict[str, dict[str, Part]]:
 def _by_folder(nodes: list[Any]) -> list[tuple[str, list[tuple[str, Any]]]]:
     """The subjects are the level of folders that has the most of them, or the highest such."""
     hierarchy = slicer.vtkMRMLSubjectHierarchyNode.GetSubjectHierarchyNode(slicer.mrmlScene)
+    root = hierarchy.GetSceneItemID()
     levels: dict[int, dict[int, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for node in nodes:
         folders, item = list[int](), hierarchy.GetItemByDataNode(node)
-        while (
-            item and (item := hierarchy.GetItemParent(item)) and item != hierarchy.GetSceneItemID()
-        ):
+        while item and (item := hierarchy.GetItemParent(item)) and item != root:
             folders.insert(0, item)
         for depth, folder in enumerate(folders):
             levels[depth][folder].append(node)
     # Below the subjects, folders repeat their names: "T1" in every patient.
     level = max(
-        levels.values(), key=lambda own: len({hierarchy.GetItemName(f) for f in own}), default={}
+        levels.values(), key=lambda ids: len({hierarchy.GetItemName(f) for f in ids}), default={}
     )
     if len(level) < 2:
         return []
@@ -107,11 +106,10 @@ def _parts(node: Any, name: str) -> list[tuple[str, str | None]]:
     if node.IsA("vtkMRMLSegmentationNode"):
         segments = node.GetSegmentation()
         ids = map(segments.GetNthSegmentID, range(segments.GetNumberOfSegments()))
-        return [(segments.GetSegment(own).GetName(), own) for own in ids]
+        return [(segments.GetSegment(key).GetName(), key) for key in ids]
     if node.IsA("vtkMRMLLabelMapVolumeNode") and node.GetImageData():
-        labels = [
-            str(int(value)) for value in np.unique(slicer.util.arrayFromVolume(node)) if value
-        ]
+        values = np.unique(slicer.util.arrayFromVolume(node))
+        labels = [str(int(value)) for value in values if value]
         if len(labels) > 1:
             return [(f"label {label}", label) for label in labels]
     return [(name, None)]

@@ -9,14 +9,7 @@ from shapecomplex.deformation import GLOBAL, WHITE
 from shapecomplex.panels.scene import camera, charts, models, results
 from shapecomplex.panels.scene.models import MODEL
 from shapecomplex.panels.scene.pose import BY_STRUCTURE, Pose, Slider, key
-from shapecomplex.panels.scene.state import (
-    OURS,
-    State,
-    displays_of,
-    is_waiting,
-    keep_waiting,
-    remove_node,
-)
+from shapecomplex.panels.scene.state import OURS, State, displays_of, remove_node
 from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
 
 VIEW = {"colouring": BY_STRUCTURE, "overlay": False, "arrows": False}
@@ -67,7 +60,7 @@ class Viewer:
         if not self.presentation:
             self.clear()
             return
-        view, state, waiting = self.view, self._state, is_waiting(self._state)
+        view, state, waiting = self.view, self._state, self._state.is_waiting()
         pose = Pose(self.presentation, view)
         motions = (view.get(key(name, "motion"), 0) for name in pose.sliders)
         wanted = (self._revision, view["colouring"], view["overlay"], *motions)
@@ -77,9 +70,8 @@ class Viewer:
             self._shown = wanted
         points = pose.points()
         values = pose.values(self._colouring, points) if self._colouring else None
-        for node, rows, normals in zip(
-            self.model_nodes().values(), pose.rows(), self._normals, strict=True
-        ):
+        shown = self.model_nodes().values()
+        for node, rows, normals in zip(shown, pose.rows(), self._normals, strict=True):
             turned = None if normals is None else pose.sliders[GLOBAL].between(normals)
             models.move(node, points[rows], turned, None if values is None else values[rows])
         for role, tubes in self._tubes.items():
@@ -90,7 +82,7 @@ class Viewer:
             else:
                 state.remove(key(name, "arrows"))
         if waiting:
-            keep_waiting(state)
+            state.keep_waiting()
 
     def clear(self) -> None:
         for prefix in ("model", "tubes", "overlay"):
@@ -105,14 +97,13 @@ class Viewer:
         template, state = self.presentation["template"], self._state
         frames, start = pose.sliders[GLOBAL].motion["frames"], pose.at_zero().points()
         nodes, self._normals, self._tubes = [], [], {}
-        for index, ((name, shape), rows) in enumerate(
-            zip(template.items(), pose.rows(), strict=True)
-        ):
+        for index, (name, rows) in enumerate(zip(template, pose.rows(), strict=True)):
+            shape = template[name]
             nodes += self._structure(index, name, shape)
             normals = [models.normals_of(shape.with_points(frame[rows])) for frame in frames]
             self._normals.append(None if normals[0] is None else np.array(normals))
             if view["overlay"]:
-                ghost = state.own(f"overlay{index}", MODEL, f"{name} (overlay)")
+                ghost = state.node_for(f"overlay{index}", MODEL, f"{name} (overlay)")
                 models.show_shape(ghost, shape.with_points(start[rows]), index, opacity=0.3)
                 ghost.GetDisplayNode().SetColor(1, 1, 1)  # a tint would pass for a value of the map
         for prefix in ("model", "tubes"):
@@ -129,7 +120,7 @@ class Viewer:
         state, role = self._state, f"tubes{index}"
         prototypes = isinstance(shape, Bundle) and self.presentation["sliding"]
         kind = models.node_class() if prototypes else MODEL
-        node = state.own(f"model{index}", kind, f"{name} ({self._label})")
+        node = state.node_for(f"model{index}", kind, f"{name} ({self._label})")
         new = not node.GetDisplayNode()
         models.show_shape(node, shape, index, _OF_COVER[0] if self._covers(shape) else 1.0)
         if new and self.presentation["glyphs"] and isinstance(shape, Bundle):
@@ -137,7 +128,7 @@ class Viewer:
         if not (prototypes and isinstance(shape, Bundle)):
             state.remove(role)
             return [node]
-        tubes = state.own(role, MODEL, f"{name} ({self._label}, tubes)")
+        tubes = state.node_for(role, MODEL, f"{name} ({self._label}, tubes)")
         self._tubes[role] = models.Tubes(node, shape)
         self._tubes[role].draw(tubes)
         if not tubes.GetDisplayNode():
@@ -150,8 +141,8 @@ class Viewer:
         if not (isinstance(shape, Surface) and (sliding := self.presentation["sliding"])):
             return False
         white = (self.presentation["template"][name] for name in sliding["structures"])
-        own, *others = (np.linalg.norm(np.ptp(s.points, axis=0)) for s in (shape, *white))
-        return bool(own > min(others))
+        extent, *others = (np.linalg.norm(np.ptp(s.points, axis=0)) for s in (shape, *white))
+        return bool(extent > min(others))
 
     def _fade_bundles(self) -> None:
         """They would hide the colours of the surface on which they end, unless it encloses them."""
@@ -175,13 +166,10 @@ class Viewer:
             self._state.remove("differences")
             return
         points, vectors = arrows
-        node = self._state.own("differences", MODEL, "difference between templates")
+        node = self._state.node_for("differences", MODEL, "difference between templates")
         radius = np.linalg.norm(vectors, axis=1).max() / 60
         # They lie along the curves, which thicker ones would hide.
-        node.SetAndObservePolyData(models.arrows(points, vectors, float(radius), girth=0.45))
-        if not node.GetDisplayNode():
-            node.CreateDefaultDisplayNodes()
-            node.GetDisplayNode().SetColor(*_DIFFERENCE_COLOUR)
+        models.show_arrows(node, points, vectors, float(radius), _DIFFERENCE_COLOUR, girth=0.45)
 
     def _draw_arrows(self, name: str, slider: Slider) -> None:
         motion, settings = slider.motion, self.presentation["settings"]
@@ -189,19 +177,16 @@ class Viewer:
         longest = max(float(np.linalg.norm(motion["momenta"], axis=2).max()), 1e-3 * width)
         gain = max(1, round(1.5 * width / longest))
         title = f"{name} momenta" if self.presentation["sliding"] else "momenta"
-        node = self._state.own(key(name, "arrows"), MODEL, f"{title} (magnified {gain} times)")
+        node = self._state.node_for(key(name, "arrows"), MODEL, f"{title} (magnified {gain} times)")
         points = self.presentation["control_points"][motion["deformation"]]
         momenta = gain * slider.between(motion["momenta"])
-        node.SetAndObservePolyData(models.arrows(points, momenta, width / 35))
-        if not node.GetDisplayNode():
-            node.CreateDefaultDisplayNodes()
-            node.GetDisplayNode().SetColor(*_ARROW_COLOURS[name])
+        models.show_arrows(node, points, momenta, width / 35, _ARROW_COLOURS[name])
 
 
 class Preview:
     def __init__(self, covered: list[Any]) -> None:
         """``covered`` are the nodes of an earlier result, which step aside meanwhile."""
-        self._covered = [own for n in covered for own in displays_of(n) if own.GetVisibility()]
+        self._covered = [d for n in covered for d in displays_of(n) if d.GetVisibility()]
         self._nodes: dict[str, Any] = {}
         self._camera: Any = None
 
@@ -219,8 +204,8 @@ class Preview:
                 node.SetAttribute(OURS, "preview")
                 self._nodes[name] = node
             models.show_shape(self._nodes[name], shape, index)
-            for own in (self._nodes[name], self._nodes[name].GetDisplayNode()):
-                own.SetSaveWithScene(False)
+            for part in (self._nodes[name], self._nodes[name].GetDisplayNode()):
+                part.SetSaveWithScene(False)
 
     def close(self) -> None:
         for node in self._nodes.values():

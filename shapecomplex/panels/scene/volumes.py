@@ -32,16 +32,11 @@ def add_map(painted: dict[str, Any], colouring: dict[str, Any], subject: str | N
 
 def _volume(values: Array, affine: Array, name: str) -> Any:
     if np.linalg.det(affine) < 0:  # Slicer's filters expect right-handed axes, as its loader gives
-        affine = affine @ [
-            [1, 0, 0, 0],
-            [0, 1, 0, 0],
-            [0, 0, -1, values.shape[2] - 1],
-            [0, 0, 0, 1],
-        ]
-        values = values[:, :, ::-1]
-    node = slicer.util.addVolumeFromArray(
-        values.T, affine, slicer.mrmlScene.GenerateUniqueName(name)
-    )
+        flip = np.diag([1, 1, -1, 1])
+        flip[2, 3] = values.shape[2] - 1
+        affine, values = affine @ flip, values[:, :, ::-1]
+    name = slicer.mrmlScene.GenerateUniqueName(name)
+    node = slicer.util.addVolumeFromArray(values.T, affine, name)
     node.GetDisplayNode().SetAutoWindowLevel(False)
     node.GetDisplayNode().SetInterpolate(False)  # it would blend values with the 0 around them
     return node
@@ -74,7 +69,7 @@ def _colour(node: Any, colouring: dict[str, Any]) -> None:
 
 def _show(background: Any, foreground: Any, place: Array) -> None:
     layout = slicer.app.layoutManager()
-    if layout and not any(own.IsViewVisibleInLayout() for own in nodes_of("vtkMRMLSliceNode")):
+    if layout and not any(view.IsViewVisibleInLayout() for view in nodes_of("vtkMRMLSliceNode")):
         layout.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView)
     slicer.util.setSliceViewerLayers(
         background=background,
@@ -83,8 +78,8 @@ def _show(background: Any, foreground: Any, place: Array) -> None:
         foregroundOpacity=_OPACITY,
         fit=True,
     )
-    for own in nodes_of("vtkMRMLSliceNode"):
-        own.JumpSliceByOffsetting(*place)
+    for view in nodes_of("vtkMRMLSliceNode"):
+        view.JumpSliceByOffsetting(*place)
 
 
 def transform_node(grid: dict[str, Any], name: str) -> Any:
@@ -101,8 +96,7 @@ def transform_node(grid: dict[str, Any], name: str) -> Any:
     both.PostMultiply()
     both.Concatenate(warp)
     both.Concatenate(alignment)
-    node = slicer.mrmlScene.AddNewNodeByClass(
-        "vtkMRMLTransformNode", slicer.mrmlScene.GenerateUniqueName(name)
-    )
+    name = slicer.mrmlScene.GenerateUniqueName(name)
+    node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLTransformNode", name)
     node.SetAndObserveTransformToParent(both)
     return node

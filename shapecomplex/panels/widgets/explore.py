@@ -18,7 +18,7 @@ _FRAME_MS, _SECONDS_PER_SWING = 33, 4.0
 
 
 class Track:
-    """Its controls are the section's, under the names that ``key`` gives."""
+    """A deformation's menu and slider. They are the section's controls, named by ``key``."""
 
     def __init__(self, section: Section, name: str) -> None:
         self._name, self._logic, controls = name, section.logic, section.controls
@@ -39,14 +39,14 @@ class Track:
 
     def list_motions(self, view: dict[str, Any]) -> None:
         motions = self._logic.viewer.presentation["motions"][self._name]
-        short = [_shortened(own) for own in motions]
+        short = [_shortened(motion) for motion in motions]
         titles = [
-            title if short.count(title) == 1 else own["title"]
-            for title, own in zip(short, motions, strict=True)
+            title if short.count(title) == 1 else motion["title"]
+            for title, motion in zip(short, motions, strict=True)
         ]
         fill(self.menu, titles, view.get(key(self._name, "motion"), 0))
-        for index, own in enumerate(motions):
-            self.menu.setItemData(index, f"<p>{escape(own['title'])}</p>", qt.Qt.ToolTipRole)
+        for index, motion in enumerate(motions):
+            self.menu.setItemData(index, f"<p>{escape(motion['title'])}</p>", qt.Qt.ToolTipRole)
 
     def follow(self, slider: Slider) -> None:
         motion, position = slider
@@ -75,9 +75,8 @@ class Track:
 
     def _swing(self) -> None:
         share = (1 + math.sin(2 * math.pi * time.monotonic() / _SECONDS_PER_SWING)) / 2
-        self.slider.setValue(
-            round(self.slider.minimum + share * (self.slider.maximum - self.slider.minimum))
-        )
+        low, high = self.slider.minimum, self.slider.maximum
+        self.slider.setValue(round(low + share * (high - low)))
 
 
 def _shortened(motion: dict[str, Any]) -> str:
@@ -94,12 +93,10 @@ def _in_words(motion: dict[str, Any], at: float) -> str:
         return f"{at:+.2f} standard deviations" if at else "The mean"
     if kind == "discriminant":
         return f"Towards {ends[at > 0]}, by {abs(at):.0%} of the gap" if at else "Between the two"
+    if at in (0, 1) and kind == "subject":
+        return f"The fit to {ends[0]}" if at else "The template"
     if at in (0, 1):
-        return (
-            ("The template", f"The fit to {ends[0]}")[int(at)]
-            if kind == "subject"
-            else f"The mean of {ends[int(at)]}"
-        )
+        return f"The mean of {ends[int(at)]}"
     if 0 < at < 1:
         return f"{at:.0%} of the way to {ends[-1]}"
     return f"Exaggerated: {max(at - 1, -at):.0%} beyond {ends[at > 1]}"
@@ -111,8 +108,6 @@ class Explore(Section):
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
         logic = self.logic
-        self.headline = self.controls["headline"] = label("font-weight: bold")
-        self.details = self.controls["details"] = label()
         self.results = self.menu(
             "result",
             "All that is shown belongs to this result",
@@ -128,10 +123,9 @@ class Explore(Section):
         results.addWidget(self.results, 1)
         results.addWidget(self.button("Delete", "Take this result out of the scene", self._delete))
         self.layout.addRow("Result", results)
-        self.caution = self.controls["caution"] = label(f"color: {WARNING_COLOUR}")
-        self.layout.addRow(self.caution)
-        self.layout.addRow(self.headline)
-        self.layout.addRow(self.details)
+        self.caution = self.text("caution", f"color: {WARNING_COLOUR}")
+        self.headline = self.text("headline", "font-weight: bold")
+        self.details = self.text("details")
         self.layout.addRow("Colour", self.colourings)
         self.tracks = {name: Track(self, name) for name in panel.sliders}
         for name, track in self.tracks.items():
@@ -172,9 +166,9 @@ class Explore(Section):
 
     def _switched(self, name: str, on: bool) -> None:
         sliders = self.logic.viewer.pose.sliders
-        if name == "overlay" and on and not any(own.position for own in sliders.values()):
-            for deformation, own in sliders.items():
-                if own.motion["kind"] == "means":  # the other group, or there is nothing to see
+        if name == "overlay" and on and not any(slider.position for slider in sliders.values()):
+            for deformation, slider in sliders.items():
+                if slider.motion["kind"] == "means":  # the other group, or there is nothing to see
                     self.logic.show(position=1, deformation=deformation)
         self.logic.show(**{name: on})
 
@@ -190,10 +184,8 @@ class Explore(Section):
     def refresh(self) -> None:
         logic, presentation = self.logic, self.panel.presentation
         nodes, chosen = logic.resultNodes(), logic.state.node("result")
-        names, index = (
-            [node.GetName() for node in nodes],
-            nodes.index(chosen) if chosen in nodes else -1,
-        )
+        names = [node.GetName() for node in nodes]
+        index = nodes.index(chosen) if chosen in nodes else -1
         if self.changed("results", (names, index)):
             fill(self.results, names, index)
         self.box.setEnabled(bool(nodes) and not logic.runner.job)
@@ -227,9 +219,9 @@ class Explore(Section):
             count, error = len(presentation["subjects"]), mean(presentation["fit_errors"])
             fitted = f"{count} subject{'s' * (count != 1)}, fitted to {error:.2g} mm."
             findings = presentation["findings"] or [[fitted]]
-            headlines = [own[0] for own in findings]
+            headlines = [lines[0] for lines in findings]
             each = 2 if len(findings) == 1 else 1
-            details = [sentence for own in findings for sentence in own[1 : 1 + each]]
+            details = [sentence for lines in findings for sentence in lines[1 : 1 + each]]
             details += [f"Note: {note}" for note in self.panel.worded(presentation["notes"])]
         else:
             fill(self.colourings, [])

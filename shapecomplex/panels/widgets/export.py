@@ -8,7 +8,7 @@ import qt
 import slicer
 
 from shapecomplex.panels.scene.state import nodes_of
-from shapecomplex.panels.widgets.parts import Section, fill, label, say
+from shapecomplex.panels.widgets.parts import Section, fill, say
 
 _TRANSFORM = "vtkMRMLTransformNode"
 _ADDED = 'Added "{}". Apply it in the Transforms module.'
@@ -30,11 +30,8 @@ class Export(Section):
         fill(self.direction, ["from template", "to template"])
         tip = "Put this subject's deformation into the scene, to warp a volume or a model"
         self.row(self.subject, self.direction, self.button("Add transform", tip, self._transform))
-        note = self.controls["transform note"] = label()
-        self.layout.addRow(note)
-        say(note, filter(None, [panel.transform_note]))
-        self.saved = self.controls["saved"] = label()
-        self.layout.addRow(self.saved)
+        say(self.text("transform note"), filter(None, [panel.transform_note]))
+        self.saved = self.text("saved")
         self._transforms: list[Any] | None = None  # the scene's, while one more is on its way
 
     def button(self, text: str, tip: str, action: Callable[[], object], name: str = "") -> Any:
@@ -78,8 +75,7 @@ class Export(Section):
     def _transform(self) -> None:
         if self.panel.ready():
             before = nodes_of(_TRANSFORM)
-            self.logic.addTransform(
-                self.subject.currentText, self.direction.currentIndex == 1, wait=False
-            )
+            inverse = self.direction.currentIndex == 1
+            self.logic.addTransform(self.subject.currentText, inverse, wait=False)
             self._transforms = before
             self.refresh()

@@ -9,21 +9,20 @@ from shapecomplex.panels.widgets.parts import fill, folding, label, say, tabulat
 from shapecomplex.panels.widgets.run import Run
 from shapecomplex.shapes.types import DIFFUSIVITIES
 
-_ROW_HEIGHT, _MOST_ROWS = 21, 4
+_ROW_HEIGHT, _MOST_ROWS = 21, 4  # of the table of outliers
+_TALL_ROW, _MOST_TALL_ROWS = 36, 3  # of the table of quality
 _ARROWS = (
     "Black arrows: the significant difference between the templates. They lie along curves and "
     "normal to surfaces, and are not displacements."
 )
 _TIP = "Click a subject to see where it departs from the model"
-_MEASURES = {None: "FA and orientation"} | {own: own.upper() for own in ("fa", *DIFFUSIVITIES)}
+_MEASURES = {None: "FA and orientation"} | {name: name.upper() for name in ("fa", *DIFFUSIVITIES)}
 _MEASURES["orientation"] = "Fibre orientation"
-_TALL_ROW, _MOST_TALL_ROWS = 36, 3
 
 
 class AtlasExplore(Explore):
     def _add_tools(self, overlay: Any) -> None:
-        self.legend = self.controls["differences"] = label()
-        self.layout.addRow(self.legend)
+        self.legend = self.text("differences")
         super()._add_tools(overlay)
         self.heading, self.outliers = label(), qt.QTableWidget()
         self.controls["outliers"] = self.outliers
@@ -97,11 +96,9 @@ class MixtureExplore(Explore):
         fill(self.space, ["in template space", *spaces])
         self.quality.setVisible(bool(presentation))
         if presentation:
-            self._show_quality(presentation["quality"]["header"], presentation["quality"]["rows"])
-
-    def _show_quality(self, header: Any, rows: Any) -> None:
-        tabulate(self.quality, header, rows, naming=2)
-        self.quality.setFixedHeight(_TALL_ROW * (min(len(rows), _MOST_TALL_ROWS) + 1))
+            rows = presentation["quality"]["rows"]
+            tabulate(self.quality, presentation["quality"]["header"], rows, naming=2)
+            self.quality.setFixedHeight(_TALL_ROW * (min(len(rows), _MOST_TALL_ROWS) + 1))
 
     def _add_map(self) -> None:
         subject = [None, *self.panel.presentation["subjects"]][self.space.currentIndex]

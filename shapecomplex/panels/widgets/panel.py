@@ -13,7 +13,7 @@ from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError, reworded
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.logic.fitting import FittingLogic
-from shapecomplex.panels.scene import camera, state
+from shapecomplex.panels.scene import camera
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.export import Export
 from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, in_panels_words, label, say
@@ -56,11 +56,8 @@ class Status:
             widget.setVisible(bool(job))
         if job:
             step = job.step
-            left = (
-                f": about {duration(step['seconds_left'])} left"
-                if (step["seconds_left"] or 0) > 0.5
-                else ""
-            )
+            seconds = step["seconds_left"] or 0
+            left = f": about {duration(seconds)} left" if seconds > 0.5 else ""
             self.stage.setText(step["stage"] + left)
             total = step["total"] if step["total"] > 1 else 0  # with no range, it only moves
             self.bar.setRange(0, total)
@@ -88,14 +85,8 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         self._add_banner()
         self.settings, self.explore = SettingsForm(self), self.explore_kind(self)
         self.status = Status(self)
-        self.sections: list[Any] = [
-            Subjects(self),
-            self.settings,
-            self.run_kind(self),
-            self.status,
-            self.explore,
-            Export(self),
-        ]
+        subjects, run, export = Subjects(self), self.run_kind(self), Export(self)
+        self.sections: list[Any] = [subjects, self.settings, run, self.status, self.explore, export]
         for section in self.sections:
             self.layout.addWidget(section.box)
         self.layout.addStretch(1)
@@ -111,7 +102,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
     def enter(self) -> None:
         self.banner.setVisible(bool(dependencies.missing()))  # another module may have installed
         if self.presentation and not self.logic.runner.job:
-            state.take_turn(self.logic.state)
+            self.logic.state.take_turn()
 
     def exit(self) -> None:
         self.explore.stop()
@@ -192,7 +183,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
             (scene, events.NodeRemovedEvent, self._refresh),
             (self.logic.getParameterNode(), vtkCommand.ModifiedEvent, self._refresh),
         ]
-        self._observed = [(own, own.AddObserver(event, call)) for own, event, call in watched]
+        self._observed = [(node, node.AddObserver(event, call)) for node, event, call in watched]
         self.logic.state.remove_orphans()
         self.logic.viewer.forget()
         self.attempt(self.logic.viewer.update)
@@ -201,8 +192,8 @@ class StudyPanel(ScriptedLoadableModuleWidget):
             qt.QTimer.singleShot(0, camera.unclip)  # the view does not listen during an import
 
     def _stop_observing(self) -> None:
-        for own, tag in self._observed:
-            own.RemoveObserver(tag)
+        for node, tag in self._observed:
+            node.RemoveObserver(tag)
         self._observed = []
 
     def _refresh(self, *_: object) -> None:

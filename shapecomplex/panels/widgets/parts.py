@@ -58,6 +58,12 @@ class Section:
             )
         return menu
 
+    def text(self, name: str, style: str = "") -> Any:
+        """Adds a label in a row of its own."""
+        self.controls[name] = label(style)
+        self.layout.addRow(self.controls[name])
+        return self.controls[name]
+
     def row(self, *widgets: Any) -> Any:
         row = qt.QHBoxLayout()
         row.setSpacing(5)
@@ -98,7 +104,7 @@ def say(made: Any, lines: Iterable[str], most: int = 5) -> None:
 
 
 def tabulate(table: Any, header: Sequence[str], rows: Sequence[Sequence[str]], naming: int) -> None:
-    """Read-only. The first ``naming`` columns become a row's heading."""
+    """Fills a read-only table. The first ``naming`` columns are a row's heading."""
     table.setRowCount(len(rows))
     table.setColumnCount(len(header) - naming)
     table.setHorizontalHeaderLabels(list(header[naming:]))
@@ -120,7 +126,7 @@ def quietly(widget: Any) -> Iterator[None]:
 
 
 def fill(menu: Any, texts: Iterable[str], chosen: int | None = None) -> None:
-    """Without ``chosen``, the choice stays if it is still there."""
+    """Sets a menu's items. Without ``chosen``, the choice stays if it is still there."""
     texts = list(texts)
     if chosen is None:
         chosen = texts.index(menu.currentText) if menu.currentText in texts else 0
@@ -131,7 +137,7 @@ def fill(menu: Any, texts: Iterable[str], chosen: int | None = None) -> None:
 
 
 def in_panels_words(message: str, labels: Mapping[str, str], basic: Collection[str]) -> str:
-    """``labels`` are by setting. It also says where a field is folded away."""
+    """Puts ``labels`` in place of flags and keywords, and says where one is folded away."""
     labels, named = {**labels, **_QUESTION}, list[str]()
 
     def field(name: str) -> str:

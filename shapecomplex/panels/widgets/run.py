@@ -5,7 +5,7 @@ from typing import Any
 import qt
 import slicer
 
-from shapecomplex.panels.widgets.parts import QUESTION_TITLE, Section, fill, folding, label, say
+from shapecomplex.panels.widgets.parts import QUESTION_TITLE, Section, fill, folding, say
 from shapecomplex.plugins.registry import Analysis, analyses, methods
 from shapecomplex.report.words import capital
 
@@ -33,8 +33,7 @@ class Run(Section):
         self.go_on = self.button("Resume", _GO_ON, self._go_on)
         opener = self.button("Open a result...", "A folder that was saved before", self._open)
         self.row(build, self.go_on, opener)
-        self.interrupted = self.controls["interrupted"] = label()
-        self.layout.addRow(self.interrupted)
+        self.interrupted = self.text("interrupted")
         self.by = self.menu("by", "The column to test: groups, or a number such as age")
         self._menus = [self.by, *self._choices()]
         offered = (a for a in analyses().values() if any(map(a.takes, self.logic.methods.values())))
@@ -50,12 +49,9 @@ class Run(Section):
         self.adjust.setFixedHeight(62)
         self.adjust.setToolTip("Tick what the test must allow for, such as age or head size")
         self.blocks = self.menu("blocks", "The column that ties repeat scans, twins or pairs")
-        for title, field in (
-            ("Groups", self.groups),
-            ("Adjust for", self.adjust),
-            ("Blocks", self.blocks),
-        ):
-            layout.addRow(title, field)
+        layout.addRow("Groups", self.groups)
+        layout.addRow("Adjust for", self.adjust)
+        layout.addRow("Blocks", self.blocks)
         self.layout.addRow(more)
         if rest := controls[_IN_A_ROW:]:
             self.row(qt.QLabel("Further analyses"), *rest)
@@ -76,38 +72,25 @@ class Run(Section):
         state, presentation = self.logic.state, self.panel.presentation
         self.box.setEnabled(not self.logic.runner.job)
         self._refresh_going_on()
-        if not self.changed(
-            "columns",
-            (
-                state.text("roster"),
-                state.text("question"),
-                bool(presentation),
-                state.text("revision"),
-            ),
-        ):
+        sources = map(state.text, ("roster", "question", "revision"))
+        if not self.changed("columns", (bool(presentation), *sources)):
             return
         roster, asked = state.roster, state.get("question", {})
-        own = not presentation or self.logic.lists_the_result()
-        columns = roster.covariates if own else list(presentation["covariates"])
-        for menu, name, texts in (
-            (self.by, "by", columns),
-            (self.blocks, "blocks", [_NONE, *columns]),
-        ):
+        from_table = not presentation or self.logic.lists_the_result()
+        columns = roster.covariates if from_table else list(presentation["covariates"])
+        for name, texts in (("by", columns), ("blocks", [_NONE, *columns])):
+            menu = self.controls[name]
             fresh = menu.currentText not in texts or self.changed(name, asked.get(name))
-            fill(
-                menu,
-                texts,
-                texts.index(asked[name]) if fresh and asked.get(name) in texts else None,
-            )
+            chosen = texts.index(asked[name]) if fresh and asked.get(name) in texts else None
+            fill(menu, texts, chosen)
         ticked = asked.get("adjust", ()) if self.changed("asked", asked) else self._ticked()
         if self.changed("groups", (asked.get("groups"), bool(roster.cells or presentation))):
             self.groups.setText(", ".join(asked.get("groups") or ()))
         self.adjust.clear()
         for name in columns:
             self.adjust.addItem(name)
-            self.adjust.item(self.adjust.count - 1).setCheckState(
-                qt.Qt.Checked if name in ticked else qt.Qt.Unchecked
-            )
+            tick = qt.Qt.Checked if name in ticked else qt.Qt.Unchecked
+            self.adjust.item(self.adjust.count - 1).setCheckState(tick)
         self.controls[self.build_text].setEnabled(bool(roster.cells))
         method = methods().get(presentation.get("model", "")) if columns else None
         for menu in self._menus:
@@ -116,11 +99,8 @@ class Run(Section):
             button.setEnabled(bool(method and analyses()[name].takes(method)))
 
     def _refresh_going_on(self) -> None:
-        state, idle, shown = (
-            self.logic.state,
-            not self.logic.runner.job,
-            bool(self.panel.presentation),
-        )
+        state, idle = self.logic.state, not self.logic.runner.job
+        shown = bool(self.panel.presentation)
         now = (idle, shown, *map(state.text, ("roster", "template_kind")))
         if self.changed("going on", now) or self.interrupted.text:  # a checkpoint goes unannounced
             interrupted = idle and self.logic.is_interrupted()
@@ -149,16 +129,14 @@ class Run(Section):
             self.logic.state.set(check={})
 
     def _open(self) -> None:
-        if (
-            path := qt.QFileDialog.getExistingDirectory(self.box, "Result folder")
-        ) and self.panel.ready():
+        path = qt.QFileDialog.getExistingDirectory(self.box, "Result folder")
+        if path and self.panel.ready():
             self.logic.openResult(path, wait=False)
 
     def _ask(self, analysis: str) -> None:
         question = {
             "by": self.by.currentText,
-            "groups": [name.strip() for name in self.groups.text.split(",") if name.strip()]
-            or None,
+            "groups": list(filter(None, map(str.strip, self.groups.text.split(",")))) or None,
             "adjust": [name for name in self._ticked() if name != self.by.currentText],
             "blocks": self.blocks.currentText if self.blocks.currentIndex > 0 else None,
             **self._chosen(),

@@ -41,11 +41,10 @@ class SettingsForm(Section):
         self._read(*self.logic.methods.values())
         expert, expert_layout = folding(EXPERT_TITLE, collapsed=True)
         expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
-        for name in sorted(self._about, key=lambda own: own in ("threads", "device")):
+        for name in sorted(self._about, key=lambda key: key in ("threads", "device")):
             self._titles[name] = qt.QLabel()
-            (self.layout if name in panel.basic_settings else expert_layout).addRow(
-                self._titles[name], self._field(name)
-            )
+            layout = self.layout if name in panel.basic_settings else expert_layout
+            layout.addRow(self._titles[name], self._field(name))
         self.layout.addRow(expert)
 
     def _read(self, *offered: Method) -> None:
@@ -55,10 +54,9 @@ class SettingsForm(Section):
         for method in offered:
             for name, about in method.settings.descriptions().items():
                 default = getattr(method.settings(), name)
-                is_switch = isinstance(default, bool)
-                self._defaults.setdefault(
-                    name, (YES if default else NO)[0] if is_switch else default
-                )
+                if isinstance(default, bool):
+                    default = (YES if default else NO)[0]
+                self._defaults.setdefault(name, default)
                 self._about.setdefault(name, about)
         tensors = any(method.takes_tensors for method in offered)
         self._about |= READING if tensors else {"untagged_frame": READING["untagged_frame"]}
@@ -118,15 +116,12 @@ class SettingsForm(Section):
             self.panel.offer_gpu()
 
     def given(self) -> dict[str, Any]:
-        """As keywords. The worker checks their values, with the subjects."""
-        typed = {
-            n: text.strip()
-            for n, text in self.logic.state.get("settings", {}).items()
-            if text.strip() and n in self._about
-        }
+        """What was typed, as keywords. The worker checks their values, with the subjects."""
+        typed = self.logic.state.get("settings", {})
         return {
-            name: self._by_structure(name, text) if "=" in text else text
+            name: self._by_structure(name, text) if "=" in text else text.strip()
             for name, text in typed.items()
+            if text.strip() and name in self._about
         }
 
     def _by_structure(self, name: str, text: str) -> dict[str, str]:
@@ -154,16 +149,14 @@ class SettingsForm(Section):
             if edit.text != text:
                 with quietly(field):
                     edit.setText(text)
-            worked_out = (
-                f"{_AUTOMATIC}: {_short(found[name])}"
-                if found.get(name) and not text
-                else needed.get(name) or _AUTOMATIC
-            )
+            worked_out = needed.get(name) or _AUTOMATIC
+            if found.get(name) and not text:
+                worked_out = f"{_AUTOMATIC}: {_short(found[name])}"
             edit.setPlaceholderText(worked_out if default is None else str(default))
 
 
 def _short(value: Any) -> str:
     """As it would be typed."""
     if isinstance(value, Mapping):
-        return "; ".join(f"{name}={_short(own)}" for name, own in value.items())
+        return "; ".join(f"{name}={_short(item)}" for name, item in value.items())
     return value if isinstance(value, str) else f"{value:.3g}"

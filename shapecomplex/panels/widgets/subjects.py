@@ -9,7 +9,7 @@ import qt
 
 from shapecomplex.errors import InputError, Note
 from shapecomplex.panels import inputs
-from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, label, quietly, say
+from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, quietly, say
 
 
 class Subjects(Section):
@@ -17,12 +17,13 @@ class Subjects(Section):
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
+        logic = self.logic
         self.row(
             self.button(
                 "Table...", "A CSV or Excel file with one row per subject", self._from_table
             ),
             self.button("Folder...", "A folder with a subfolder per subject", self._from_folder),
-            self.button("Scene", "The scene's nodes, with a folder per subject", self._from_scene),
+            self.button("Scene", "The scene's nodes, with a folder per subject", logic.useScene),
             self.button("Example", "A made-up study with a planted difference", self._example),
         )
         self.table = self.controls["subjects"] = qt.QTableWidget()
@@ -41,8 +42,7 @@ class Subjects(Section):
             self.button("Remove", "Take the selected rows or columns off the list", self._remove),
             self.button("Check", "Read every shape, and show any problems", self._check),
         )
-        self.summary = self.controls["summary"] = label()
-        self.layout.addRow(self.summary)
+        self.summary = self.text("summary")
         self._columns: list[str | None] = []
         self._editing = self._built = False
 
@@ -70,8 +70,8 @@ class Subjects(Section):
         lines = [f"{count} subject{'s' * (count != 1)}, with {', '.join(roster.structures)}."]
         if by_subject:
             lines[0] += f" The table marks {len(by_subject)} with a problem."
-            subject, own = next(iter(by_subject.items()))
-            lines += [f"{subject}: {own[0]}"] * (not self.panel.problems)  # a cell cuts it short
+            subject, causes = next(iter(by_subject.items()))
+            lines += [f"{subject}: {causes[0]}"] * (not self.panel.problems)  # a cell cuts it short
         elif check and not check["problems"]:
             lines[0] += f" No problems. {check.get('expectation', '') * (not built)}".rstrip()
         others = [p for p in self.logic.state.problems if not getattr(p, "subjects", ())]
@@ -94,13 +94,11 @@ class Subjects(Section):
                     text = cells.get(name, "") if name else " ".join(problems.get(subject, ()))
                     self.table.setItem(row, column, self._item(text, name, roster))
         for column, name in enumerate(self._columns):
-            self.table.setColumnWidth(
-                column, 70 if name in roster.covariates else 130 if name else 330
-            )
+            width = 70 if name in roster.covariates else 130 if name else 330
+            self.table.setColumnWidth(column, width)
         if problems:
-            self.table.scrollToItem(
-                self.table.item(list(roster.cells).index(next(iter(problems))), 0)
-            )
+            first = list(roster.cells).index(next(iter(problems)))
+            self.table.scrollToItem(self.table.item(first, 0))
 
     def _item(self, text: str, name: str | None, roster: Any) -> Any:
         shown = inputs.describe(self.logic.state, text) if name in roster.structures else text
@@ -122,25 +120,20 @@ class Subjects(Section):
                 self.table.item(other, column).setText(text)
         self._editing = True
         try:
-            self.logic.setCovariate(self._columns[column], {subjects[own]: text for own in rows})
+            self.logic.setCovariate(self._columns[column], {subjects[r]: text for r in rows})
         finally:
             self._editing = False
 
     def _from_table(self) -> None:
         kinds = "Study tables (*.csv *.tsv *.txt *.xlsx)"
-        if (
-            path := qt.QFileDialog.getOpenFileName(self.box, "Study table", "", kinds)
-        ) and self.panel.ready():
+        path = qt.QFileDialog.getOpenFileName(self.box, "Study table", "", kinds)
+        if path and self.panel.ready():
             self.logic.loadTable(path, wait=False)
 
     def _from_folder(self) -> None:
-        if (
-            path := qt.QFileDialog.getExistingDirectory(self.box, "Folder of subjects")
-        ) and self.panel.ready():
+        path = qt.QFileDialog.getExistingDirectory(self.box, "Folder of subjects")
+        if path and self.panel.ready():
             self.logic.loadFolder(path, wait=False)
-
-    def _from_scene(self) -> None:
-        self.logic.useScene()
 
     def _example(self) -> None:
         if self.panel.ready():
@@ -159,11 +152,8 @@ class Subjects(Section):
         if not chosen:
             raise InputError("Select subjects, or click a column's heading, and press Remove.")
         subjects = list(self.logic.state.roster.cells)
-        whole = [
-            n
-            for c, n in enumerate(self._columns)
-            if all((r, c) in chosen for r in range(len(subjects)))
-        ]
+        rows = range(len(subjects))
+        whole = [n for c, n in enumerate(self._columns) if all((r, c) in chosen for r in rows)]
         if 0 < len(whole) < len(self._columns):
             self.logic.leaveOut(columns=whole)
         else:
