@@ -162,5 +162,5 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 
 
 def reworded(message: str, change: Callable[[str], str]) -> str:
-    """A note stays one."""
+    """The message with ``change`` applied. A Note stays a Note."""
     return message.reworded(change) if isinstance(message, Note) else change(message)

@@ -1,4 +1,4 @@
-"""How long work says how far it is, and keeps what it has done so far."""
+"""A Job, through which long work reports its progress, and the Journal of what it has done."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -58,9 +58,9 @@ UNKEPT = Journal()
 
 
 def side_by_side(histories: Sequence[ArrayLike]) -> Array:
-    """(subjects, iterations). A subject that settled early keeps its last cost."""
+    """Costs as (subjects, iterations). A subject that settled early keeps its last cost."""
     longest = max(map(np.size, histories))
-    return np.array([np.pad(own, (0, longest - np.size(own)), "edge") for own in histories])
+    return np.array([np.pad(costs, (0, longest - np.size(costs)), "edge") for costs in histories])
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Job:
         entry: str | None = None,
         workers: Mapper | None = None,
     ) -> list[Out]:
-        """With a report after each item. The journal's ``entry``, if any, keeps what is done."""
+        """Maps in order, and reports after each item. The journal's ``entry`` keeps the results."""
         results = list(self.journal.get(entry, ()) if entry else ())
         self.report(stage, len(results), len(items))
         for result in (workers or self.workers).each(function, items[len(results) :]):

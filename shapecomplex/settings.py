@@ -1,8 +1,9 @@
-"""The one description of a setting, from which flags, settings files and the docs derive."""
+"""Settings and the checks of their values. Flags, forms and docs derive from them."""
 
 import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
@@ -34,14 +35,10 @@ def setting(default: Any, *description: Any, **more: Any) -> Any:
 
 
 def _number(value: Any) -> float:
-    try:
-        return (
-            float(value)
-            if isinstance(value, str | Real) and not isinstance(value, bool)
-            else math.nan
-        )
-    except ValueError:
-        return math.nan
+    with suppress(ValueError):
+        if isinstance(value, str | Real) and not isinstance(value, bool):
+            return float(value)
+    return math.nan
 
 
 def positive(value: Any) -> float:
@@ -93,6 +90,39 @@ def share(value: Any) -> float:
     return number
 
 
+def metric_width(value: Any) -> float | tuple[float, float, float]:
+    """A positive number, or three (path, start, end) as a sequence or as "7,10,5" or "7 10 5"."""
+    parts = _split(value) if isinstance(value, str) else _listed(value)
+    if len(parts) == 1:
+        return positive(parts[0])
+    if len(parts) != 3:
+        raise InputError(
+            f"{value!r} holds {len(parts)} numbers. Give one width, or three for a weighted "
+            "current (path, start, end), such as 7,10,5."
+        )
+    path, start, end = map(positive, parts)
+    return path, start, end
+
+
+def _listed(value: Any) -> Sequence[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _split(text: str) -> list[str]:
+    inner = text.strip()
+    if inner[:1] + inner[-1:] in ("()", "[]"):
+        inner = inner[1:-1].strip()
+    parts = re.split(r"\s*[,;]\s*|\s+", inner)
+    # In "7,5" and "7,5 10" the comma may be a decimal one. Only in "7,5,10" can it not be.
+    if re.search(r"\d,\d", inner) and not (len(parts) == 3 and ",".join(parts) == inner):
+        raise InputError(
+            f"{text!r} seems to have a decimal comma. Write decimals with a point, such as 7.5, "
+            "and a weighted current's three widths as 7.5,10,5."
+        )
+    return parts
+
+
 def _scheduler(value: Any) -> str | None:
     text = value.strip() if isinstance(value, str) else ""
     if text.lower() == "none":  # with it, a flag overrules a settings file
@@ -121,9 +151,26 @@ def for_structure(value: Any, structure: str) -> Any:
     return value.get(structure) if isinstance(value, Mapping) else value
 
 
+def _converted(description: Description, value: Any, structures: Collection[str] | None) -> Any:
+    if not isinstance(value, Mapping):
+        return description.convert(value)
+    if not description.by_structure:
+        raise InputError("it holds for all structures at once. Give one value.")
+    problems, values = Problems(), {}
+    for name, item in value.items():
+        if structures is not None and name not in structures:
+            known = suggestion(str(name), structures)
+            problems.add(f'the study has no structure "{name}". {known}')
+        if item is not None:
+            with problems.collect(f'"{name}"'):
+                values[name] = description.convert(item)
+    problems.raise_any()
+    return values
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What everything takes. A value of None is worked out from the data or the machine."""
+    """The base of all settings. A value of None is worked out from the data or the machine."""
 
     threads: int | None = setting(
         None, "Threads", "The result does not depend on it. Default: every core.", whole(1), "N"
@@ -181,57 +228,6 @@ class FitSettings(Settings):
 
     def stored(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "scheduler"}
-
-
-def _converted(description: Description, value: Any, structures: Collection[str] | None) -> Any:
-    if not isinstance(value, Mapping):
-        return description.convert(value)
-    if not description.by_structure:
-        raise InputError("it holds for all structures at once. Give one value.")
-    problems, values = Problems(), {}
-    for name, own in value.items():
-        if structures is not None and name not in structures:
-            problems.add(
-                f'the study has no structure "{name}". {suggestion(str(name), structures)}'
-            )
-        if own is not None:
-            with problems.collect(f'"{name}"'):
-                values[name] = description.convert(own)
-    problems.raise_any()
-    return values
-
-
-def metric_width(value: Any) -> float | tuple[float, float, float]:
-    """A positive number, or three (path, start, end) as a sequence or as "7,10,5" or "7 10 5"."""
-    parts = _split(value) if isinstance(value, str) else _listed(value)
-    if len(parts) == 1:
-        return positive(parts[0])
-    if len(parts) != 3:
-        raise InputError(
-            f"{value!r} holds {len(parts)} numbers. Give one width, or three for a weighted "
-            "current (path, start, end), such as 7,10,5."
-        )
-    path, start, end = map(positive, parts)
-    return path, start, end
-
-
-def _listed(value: Any) -> Sequence[Any]:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _split(text: str) -> list[str]:
-    inner = text.strip()
-    if inner[:1] + inner[-1:] in ("()", "[]"):
-        inner = inner[1:-1].strip()
-    parts = re.split(r"\s*[,;]\s*|\s+", inner)
-    # In "7,5" and "7,5 10" the comma may be a decimal one. Only in "7,5,10" can it not be.
-    if re.search(r"\d,\d", inner) and not (len(parts) == 3 and ",".join(parts) == inner):
-        raise InputError(
-            f"{text!r} seems to have a decimal comma. Write decimals with a point, such as 7.5, "
-            "and a weighted current's three widths as 7.5,10,5."
-        )
-    return parts
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -20,33 +20,16 @@ from shapecomplex.io.store.folder import CHECKPOINT, REPORT
 from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.folders import roster_of_folder
 from shapecomplex.io.study.sources import check_table_target, save_roster
-from shapecomplex.pipeline import saving
+from shapecomplex.pipeline import fitting, saving
 from shapecomplex.pipeline.analysing import Analysed, Request, analyse, check_ahead
-from shapecomplex.pipeline.fitting import (
-    Fitting,
-    Output,
-    checked_inputs,
-    checked_registration,
-    notes_ahead,
-    refuse_others,
-    suggested,
-)
+from shapecomplex.pipeline.fitting import Fitting, Output
 from shapecomplex.pipeline.progress import load_kernels, reporting
 from shapecomplex.pipeline.public import load, read_study
 from shapecomplex.pipeline.result import Result, model_of
-from shapecomplex.pipeline.saving import task_checkpoint
+from shapecomplex.plugins import registry
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Model
-from shapecomplex.plugins.registry import (
-    MOMENTA,
-    READING,
-    Analysis,
-    Method,
-    analyses,
-    loaded,
-    methods,
-    table_methods,
-)
+from shapecomplex.plugins.registry import Analysis, Method, analyses, loaded, methods
 from shapecomplex.progress import Job
 from shapecomplex.report.words import counted
 from shapecomplex.settings import FitSettings
@@ -81,20 +64,18 @@ def run_table(arguments: Namespace, problems: Problems) -> None:
 def run_check(arguments: Namespace, problems: Problems) -> None:
     given = _settings(arguments, problems)
     study = _study(arguments, given, problems)
-    method = methods().get(arguments.model) or suggested(study, given, table_methods())
+    method = methods().get(arguments.model) or fitting.suggested(
+        study, given, registry.table_methods()
+    )
     study, settings = _checked(method, study, given, problems)
     with Workers.of(settings), reporting(not arguments.quiet) as report:  # tries its scheduler
         load_kernels(report)
-        notes = notes_ahead(study, settings, report)
+        notes = fitting.notes_ahead(study, settings, report)
     printing.study(study, settings)
     printing.notes(notes)
     advice = "" if arguments.model else loaded(method.model).advice(study)
-    sentences = (
-        f"No problems found for {method.title}.",
-        "See the notes above." * bool(notes),
-        advice,
-    )
-    printing.say(" ".join(filter(None, sentences)))
+    verdict = f"No problems found for {method.title}." + " See the notes above." * bool(notes)
+    printing.say(f"{verdict} {advice}" if advice else verdict)
 
 
 def run_fit(arguments: Namespace, problems: Problems) -> None:
@@ -114,13 +95,13 @@ def run_register(arguments: Namespace, problems: Problems) -> None:
     base = None
     with problems.collect():
         base = model_of(load(arguments.result))
-    if is_own := arguments.output.resolve() == arguments.result.resolve():
+    if in_place := arguments.output.resolve() == arguments.result.resolve():
         problems.add(f"{arguments.output} holds the template itself. Choose another output folder.")
-    output = _output(arguments, Problems() if is_own else problems)
+    output = _output(arguments, Problems() if in_place else problems)
     given = _settings(arguments, problems)
     given.setdefault("untagged_frame", base.untagged_frame if base else None)
     study = _study(arguments, given, problems)
-    settings = checked_registration(base, study, given, problems)
+    settings = fitting.checked_registration(base, study, given, problems)
     assert study
     _fit(study, settings, output, arguments, base)
     printing.saved(output.folder)
@@ -134,16 +115,11 @@ def run_demo(arguments: Namespace, problems: Problems) -> None:
         given["metric"] = {**demo.metric, **metric}
     study, settings = _checked(method, loaded(demo.study)(), given, problems)
     testing = {"threads": settings.threads, "seed": getattr(settings, "seed", None)}
-
-    def compare(result: Result) -> None:
-        _answer(
-            result, analyses()["compare"], Request("group", settings=testing, every=True), arguments
-        )
-
+    test = Request("group", settings=testing, every=True)
     with claimed(output.folder, saving.ELSEWHERE):
         table = write_demo(study, output.folder, output.overwrite or output.resume)
         printing.say(f"Made up a study, in which {demo.planted}: {table}")
-        _fit(read_study(table), settings, output, arguments, brief=True, then=compare)
+        _fit(read_study(table), settings, output, arguments, brief=True, test=test)
     printing.saved(output.folder)
 
 
@@ -162,27 +138,21 @@ def run_fit_and_analyse(arguments: Namespace, problems: Problems) -> None:
     analysis, output = analyses()[arguments.command], _output(arguments, problems)
     given = _settings(arguments, problems)
     study = _study(arguments, given, problems)
-    method = suggested(study, given, [m for m in table_methods() if analysis.takes(m)])
+    method = fitting.suggested(
+        study, given, [m for m in registry.table_methods() if analysis.takes(m)]
+    )
     of_analysis, of_test = (
         each.functions[method.measures][0].descriptions()
         for each in (analysis, analyses()["compare"])
     )
     request = _request(arguments, {n: v for n, v in given.items() if n in of_analysis})
     test = replace(request, settings={n: v for n, v in given.items() if n in of_test})
-    fit = {
-        n: v
-        for n, v in given.items()
-        if n not in of_analysis or n in method.settings.descriptions()
-    }
+    of_fit = method.settings.descriptions()
+    fit = {n: v for n, v in given.items() if n in of_fit or n not in of_analysis}
     if study:
         check_ahead(analysis, method, study, request, problems)
-
-    def compare(result: Result) -> None:
-        if request.by is not None:
-            _answer(result, analyses()["compare"], test, arguments)
-
     study, settings = _checked(method, study, fit, problems)
-    result = _fit(study, settings, output, arguments, brief=True, then=compare)
+    result = _fit(study, settings, output, arguments, brief=True, test=test)
     printing.saved(output.folder)
     _add(result, analysis, request, arguments, output.folder, problems)
 
@@ -194,53 +164,49 @@ def _fit(
     arguments: Namespace,
     base: Model | None = None,
     brief: bool = False,
-    then: Callable[[Result], None] = lambda _: None,
+    test: Request | None = None,
 ) -> Result:
-    """``then`` gets a new result before it is saved."""
-    with _resumable(arguments, output.folder), Fitting(study, settings, output, base) as fitting:
-        if result := fitting.finished:
+    """Fits, prints and saves. A new result is first put to the ``test``, if that asks anything."""
+    with _resumable(arguments, output.folder), Fitting(study, settings, output, base) as fit:
+        if result := fit.finished:
             printing.result(model := model_of(result))
             longer = f" To extend it, give more than {model.settings.iterations} --iterations."
-            printing.say(
-                "This fit is finished, and nothing was changed." + longer * _extends(model)
-            )
+            longer *= model.can_go_on
+            printing.say(f"This fit is finished, and nothing was changed.{longer}")
             return result
-        if fitting.resumed:
+        if fit.resumed:
             printing.say(f"Going on from {output.folder / CHECKPOINT}.")
-        elif earlier := fitting.extended:
+        elif earlier := fit.extended:
             limits = f"{earlier.settings.iterations} to {settings.iterations}"
             printing.say(f"Extending the fit from {limits} iterations.")
-        if brief or base or fitting.resumed or fitting.extended:
+        if brief or base or fit.resumed or fit.extended:
             printing.say(device_line(settings.device))
         else:
             printing.study(study, settings)
         if warn := None if arguments.quiet else printing.warn:
-            warn([] if base else notes_ahead(study, settings))
+            warn([] if base else fitting.notes_ahead(study, settings))
         with reporting(not arguments.quiet) as report:
-            result = fitting.run(Job(report=report, warn=warn))
+            result = fit.run(Job(report=report, warn=warn))
         printing.result(model := model_of(result))  # first, so that a failed write loses nothing
         try:
-            then(result)
+            if test and test.by is not None:
+                _answer(result, analyses()["compare"], test, arguments)
         finally:
             try:
-                aside = fitting.save(result)
+                aside = fit.save(result)
             except InputError as error:
                 raise NotKept(*error.problems) from None
     if aside:
         printing.say(
             f"The shorter fit is now in {aside}, with any analyses. Run them again for this one."
         )
-    if _extends(model) and any(note.code == STILL_FALLING.code for note in model.notes):
+    if model.can_go_on and any(note.code == STILL_FALLING.code for note in model.notes):
         how = "" if output.resume else f"{_with_resume(arguments)}, and "
         printing.say(
             f"To extend this fit, run the same command {how}with more than {settings.iterations} "
             "--iterations."
         )
     return result
-
-
-def _extends(model: Model) -> bool:
-    return model.extends and not model.registered
 
 
 def _answer(
@@ -253,9 +219,8 @@ def _answer(
 ) -> Analysed:
     resume = getattr(arguments, "resume", False)
     with reporting(not arguments.quiet) as report:
-        job = Job(report=report)
-        if arguments.quiet:  # the progress would have said it
-            job = replace(job, announce=printing.announce)
+        # Unless quiet, the progress says what the work will cost.
+        job = Job(announce=printing.announce) if arguments.quiet else Job(report=report)
         found = analyse(result, analysis, request, job, problems or Problems(), folder, resume)
     printing.findings(model_of(result), found.findings)
     return found
@@ -269,22 +234,21 @@ def _add(
     folder: Path,
     problems: Problems,
 ) -> None:
-    with _resumable(arguments, folder, task_checkpoint(analysis.name, "*")):
+    with _resumable(arguments, folder, saving.task_checkpoint(analysis.name, "*")):
         found = _answer(result, analysis, request, arguments, folder, problems)
     if found.stored:
         printing.say(f"This analysis is finished, and nothing was changed. See {folder / REPORT}")
     else:
         printing.added(saving.add(model_of(result), found.findings, folder), folder)
-    what = "deformation" if model_of(result).method.measures == MOMENTA else "measure"
-    if failed := [
-        f'The {what} "{n}": {cause}' for n, causes in found.failures.items() for cause in causes
-    ]:
-        raise InputError(*failed)
+    what = "deformation" if model_of(result).method.measures == registry.MOMENTA else "measure"
+    for name, causes in found.failures.items():
+        problems.found += [f'The {what} "{name}": {cause}' for cause in causes]
+    problems.raise_any()
 
 
 @contextmanager
 def _resumable(arguments: Namespace, folder: Path, pattern: str = CHECKPOINT) -> Iterator[None]:
-    """What stops the work, and is no fault of its input, also says how to go on."""
+    """Adds how to go on to Ctrl-C, and to a failure of the disk or the cluster."""
 
     def how() -> str:
         if not (paths := list(folder.glob(pattern))):
@@ -309,8 +273,8 @@ def _with_resume(arguments: Namespace) -> str:
 def _checked(
     method: Method, study: Study | None, given: dict[str, Any], problems: Problems
 ) -> tuple[Study, FitSettings]:
-    refuse_others(given, method.settings, f"the fit of {method.title}", problems)
-    return checked_inputs(method, study, given, problems)
+    fitting.refuse_others(given, method.settings, f"the fit of {method.title}", problems)
+    return fitting.checked_inputs(method, study, given, problems)
 
 
 def _output(arguments: Namespace, problems: Problems, guarded: bool = False) -> Output:
@@ -343,8 +307,8 @@ def _settings(arguments: Namespace, problems: Problems) -> dict[str, Any]:
 
 
 def _study(arguments: Namespace, given: dict[str, Any], problems: Problems) -> Study | None:
-    """Takes those of reading out of the settings."""
-    reading = {name: given.pop(name, None) for name in READING}
+    """Reads the study, and takes the settings of reading out of ``given``. None on a problem."""
+    reading = {name: given.pop(name, None) for name in registry.READING}
     threads = FitSettings.checked({"threads": given.get("threads")}, None, problems).threads
     with problems.collect():
         return read_study(arguments.study, **reading, threads=threads, progress=not arguments.quiet)

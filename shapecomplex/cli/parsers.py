@@ -33,7 +33,7 @@ def flag(setting: str) -> str:
 
 
 def parsers() -> tuple[Parser, dict[str, Parser]]:
-    """With each command's own. Its default ``run`` names the function that runs it."""
+    """The main parser, and each command's, whose default ``run`` names the function to call."""
     parser = Parser(
         prog="shapecomplex",
         description="Atlases and group statistics for complexes of brain structures.",
@@ -93,7 +93,12 @@ def _add_analysis(parser: Parser, analysis: Analysis) -> None:
         return _add_settings(parser, *analysis.settings, *fits)
     _add_result(parser)
     _add_question(parser)
-    _add_deformation(parser)
+    parser.add_argument(
+        "--deformation",
+        metavar="NAME",
+        help="of a double atlas: white (or white:BUNDLE) for connectivity, global for shape. "
+        "Default: each in turn.",
+    )
     if analysis.resumes:
         parser.add_argument(
             "--resume",
@@ -108,31 +113,14 @@ def _add_result(parser: Parser) -> None:
 
 
 def _add_question(parser: Parser, required: bool = True) -> None:
-    parser.add_argument(
-        "--by",
-        required=required,
-        metavar="COLUMN",
-        help="the covariate to test: groups, or a number",
-    )
+    by = "the covariate to test: groups, or a number"
+    parser.add_argument("--by", required=required, metavar="COLUMN", help=by)
     lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    parser.add_argument(
-        "--groups",
-        **lists,
-        metavar="GROUP",
-        help="the groups to use, the reference first; A+B merges two",
-    )
+    groups = "the groups to use, the reference first; A+B merges two"
+    parser.add_argument("--groups", **lists, metavar="GROUP", help=groups)
     parser.add_argument("--adjust", **lists, metavar="COLUMN", help="covariates to allow for")
     parser.add_argument(
         "--blocks", metavar="COLUMN", help="ties repeat scans, twins or matched pairs"
-    )
-
-
-def _add_deformation(parser: Parser) -> None:
-    parser.add_argument(
-        "--deformation",
-        metavar="NAME",
-        help="of a double atlas: white (or white:BUNDLE) for connectivity, global for shape. "
-        "Default: each in turn.",
     )
 
 
@@ -157,20 +145,10 @@ def _add_output(parser: Parser) -> None:
 
 
 def _add_folder(parser: Parser) -> None:
-    parser.add_argument(
-        "folder",
-        type=Path,
-        metavar="FOLDER",
-        help="with a folder for each subject, or with files such as s01_amygdala.vtk",
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        required=True,
-        metavar="STUDY",
-        help="the table to write: CSV, TSV or xlsx",
-    )
+    layouts = "with a folder for each subject, or with files such as s01_amygdala.vtk"
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help=layouts)
+    table = "the table to write: CSV, TSV or xlsx"
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="STUDY", help=table)
     parser.add_argument("--overwrite", action="store_true", help="replace a table of that name")
 
 
@@ -220,13 +198,13 @@ def parse(words: Sequence[str], problems: Problems) -> argparse.Namespace:
 
 
 def given_settings(arguments: argparse.Namespace, problems: Problems) -> dict[str, Any]:
-    """As keywords. ``--metric a=current --metric b=landmark`` becomes a dict."""
+    """The flags' settings by keyword. ``--metric a=current --metric b=landmark`` becomes a dict."""
     settings = {}
     for key, values in vars(arguments).items():
         if key.startswith(SETTING) and values:
             name = key.removeprefix(SETTING)
             pairs = [value.partition("=") for value in values]
-            by_structure = {structure: own for structure, sign, own in pairs if sign}
+            by_structure = {structure: text for structure, sign, text in pairs if sign}
             if len(values) == 1 and (not by_structure or Path(values[0]).exists()):
                 settings[name] = values[0]
             elif len(by_structure) == len(values):

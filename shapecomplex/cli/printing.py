@@ -32,7 +32,7 @@ def notes(sentences: Sequence[str]) -> None:
 
 
 def warn(sentences: Sequence[str]) -> None:
-    """Among the progress, while there is still time to stop. The result repeats them."""
+    """Prints notes among the progress, while there is time to stop. The result repeats them."""
     for sentence in sentences:
         print(f"Note: {sentence}", file=sys.stderr, flush=True)
 
@@ -42,7 +42,7 @@ def saved(folder: Path) -> None:
 
 
 def added(places: Sequence[Path], folder: Path) -> None:
-    where = joined([str(own) for own in places])
+    where = joined(list(map(str, places)))
     say(f"The numbers are in {where}, and the report is {folder / REPORT}")
 
 

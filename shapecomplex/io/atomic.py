@@ -51,8 +51,14 @@ def write_atomically(path: Path, data: bytes) -> None:
         ) from error
 
 
+def sync(path: Path) -> None:
+    """Flushes a file to the disk, where a power cut cannot take it."""
+    with suppress(OSError), path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
 def check_writable(folder: Path) -> None:
-    """Fail now, and not after the work."""
+    """Raises if the folder cannot be made or written to, so that no work is done in vain."""
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise InputError(f"{existing} is a file, so {folder} cannot be a folder. Choose another.")
@@ -74,7 +80,7 @@ def writing(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def reading(folder: Path) -> Iterator[None]:
-    """The same, where there is a folder and it may be written to."""
+    """Locks as ``writing`` does. A folder that is missing or read-only is left unlocked."""
     with ExitStack() as stack:
         with suppress(InputError):
             if folder.is_dir():
@@ -84,7 +90,7 @@ def reading(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def claimed(folder: Path, remedy: str) -> Iterator[None]:
-    """For a whole fit, which may take hours, so a second job is refused and does not wait."""
+    """Holds the folder for a fit. That may take hours, so a second job is refused at once."""
     with removed_if_unused(folder), ExitStack() as stack:
         with writing(folder), _explained(folder):  # so that a mere look never refuses a fit
             if not stack.enter_context(locked(folder / _FITTING, wait=False)):
@@ -94,7 +100,7 @@ def claimed(folder: Path, remedy: str) -> Iterator[None]:
 
 
 def check_unclaimed(folder: Path, remedy: str) -> None:
-    """Inside ``writing``, it holds until that ends."""
+    """Raises if another job is fitting there. Inside ``writing``, none can start afterwards."""
     with writing(folder), claimed(folder, remedy):
         pass
 
@@ -125,9 +131,8 @@ def staged(folder: Path, replaces: Sequence[str]) -> Iterator[Path]:
         try:
             draft.mkdir()
             yield draft
-            _swap(
-                draft, folder, list(dict.fromkeys([*replaces, *(p.name for p in draft.iterdir())]))
-            )
+            names = [*replaces, *(path.name for path in draft.iterdir())]
+            _swap(draft, folder, list(dict.fromkeys(names)))
         finally:
             if not (_old_of(draft) / _PLAN).exists():  # or not even taking it back has worked
                 shutil.rmtree(draft, ignore_errors=True)
@@ -142,9 +147,9 @@ def _swap(draft: Path, folder: Path, names: Sequence[str]) -> None:
         (old / _PLAN).write_text(json.dumps([leaving, arriving]))
         _move(old, leaving, arriving)
     except BaseException:  # such as a file that Excel holds open
-        for name in (own for own in arriving[::-1] if not (draft / own).exists()):
+        for name in (n for n in arriving[::-1] if not (draft / n).exists()):
             (folder / name).rename(draft / name)
-        for name in (own for own in leaving[::-1] if (old / own).exists()):
+        for name in (n for n in leaving[::-1] if (old / n).exists()):
             (old / name).rename(folder / name)
         _discard(old)
         raise
@@ -152,11 +157,11 @@ def _swap(draft: Path, folder: Path, names: Sequence[str]) -> None:
 
 
 def _move(old: Path, leaving: Sequence[str], arriving: Sequence[str]) -> None:
-    """Whatever is still to be moved."""
+    """Moves the entries that have not moved yet, so it may run again after a kill."""
     folder, draft = old.parent, _draft_of(old)
-    for name in (own for own in leaving if not (old / own).exists()):
+    for name in (n for n in leaving if not (old / n).exists()):
         (folder / name).rename(old / name)
-    for name in (own for own in arriving if (draft / own).exists()):
+    for name in (n for n in arriving if (draft / n).exists()):
         (draft / name).rename(folder / name)
 
 
@@ -174,7 +179,7 @@ def _discard(old: Path) -> None:
 
 
 def _finish_swaps(folder: Path) -> None:
-    """Of a process that was killed with a whole draft on its way in."""
+    """Completes the swap of a process that was killed while moving a whole draft in."""
     for old in folder.glob(f".replaced-{_ANY}"):
         try:
             leaving, arriving = json.loads((old / _PLAN).read_bytes())
@@ -190,16 +195,10 @@ def _finish_swaps(folder: Path) -> None:
 
 
 def _clear_drafts(folder: Path) -> None:
-    """What killed processes left half written or half deleted, which may be filling the disk."""
+    """Deletes what killed processes left half written or half deleted. It may fill the disk."""
     for purpose in ("replaced", "writing", "probe"):
         for left in folder.glob(f".{purpose}-{_ANY}"):
             shutil.rmtree(left, ignore_errors=True)
-
-
-def sync(path: Path) -> None:
-    """Onto the disk, where a power cut cannot take it."""
-    with suppress(OSError), path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 @contextmanager

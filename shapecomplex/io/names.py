@@ -34,13 +34,13 @@ def unique_file_names(names: Iterable[str]) -> list[str]:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """With a byte-order mark, without which Excel misreads accents."""
+    """Writes UTF-8 with a byte-order mark, without which Excel misreads accents."""
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         csv.writer(file).writerows([_cell(value) for value in row] for row in [header, *rows])
 
 
 def as_cell_text(text: str) -> str:
-    """A spreadsheet would run some as formulas."""
+    """Escapes text that a spreadsheet would run as a formula."""
     return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r")) else text
 
 

@@ -17,7 +17,7 @@ _QUOTED_PATH = re.compile(r'"[^"\n]*\.[A-Za-z][^"\n]*"')
 
 
 def read_settings(path: Path, naming_files: Collection[str]) -> dict[str, Any]:
-    """By keyword. The settings in ``naming_files`` may name files, relative to this one."""
+    """The file's settings by keyword. Paths in those of ``naming_files`` are relative to it."""
     text = _text(path)
     try:
         content = tomllib.loads(_as_typed(text))
@@ -66,12 +66,12 @@ def _escaped(path: re.Match[str]) -> str:
 
 def _located(value: Any, folder: Path) -> Any:
     if isinstance(value, Mapping):
-        return {name: _located(own, folder) for name, own in value.items()}
+        return {name: _located(item, folder) for name, item in value.items()}
     return str(folder / value.replace("\\", "/")) if names_a_file(value) else value
 
 
 def names_a_file(value: object) -> bool:
-    """As against a word such as "mean", or a number."""
+    """Whether a setting's value is a path, and not a word such as "mean" or a number."""
     if not isinstance(value, str):
         return isinstance(value, Path)
     stem = value.rpartition("#")[0] or value

@@ -31,7 +31,7 @@ from shapecomplex.version import __version__
 
 @dataclass(frozen=True)
 class Request:
-    """As the user gave it."""
+    """A question and its settings, as the user gave them."""
 
     by: Any
     groups: Any = None
@@ -71,14 +71,8 @@ def checked_request(
         )
     if request.by is not None or not analysis.varies_the_fit:
         with problems.collect():
-            question = ask(
-                study.subjects,
-                study.covariates,
-                request.by,
-                request.groups,
-                request.adjust,
-                request.blocks,
-            )
+            asked = request.by, request.groups, request.adjust, request.blocks
+            question = ask(study.subjects, study.covariates, *asked)
     elif method.measures == MOMENTA:
         problems.add(f"The {analysis.name} of {method.title} needs a question. Add --by COLUMN.")
     return question, settings
@@ -87,7 +81,7 @@ def checked_request(
 def check_ahead(
     analysis: Analysis, method: Method, study: Study, request: Request, problems: Problems
 ) -> None:
-    """Before a fit whose only purpose is this analysis."""
+    """Adds what would stop the analysis, before a fit that is run only for its sake."""
     if question := checked_request(analysis, method, study, request, problems)[0]:
         with problems.collect():
             design_for(question)
@@ -102,7 +96,7 @@ def analyse(
     folder: Path | None = None,
     resume: bool = False,
 ) -> Analysed:
-    """The result remembers the findings. Raises all problems, those so far included.
+    """Runs the analysis, and adds the findings to the result. Raises all problems, old and new.
 
     Work goes on from its checkpoint in ``folder``. With ``resume``, a finding that the folder has
     for this very question and these settings is not worked out again.
@@ -125,12 +119,8 @@ def analyse(
             try:
                 if (finding := known.get(task)) is None:
                     with _journal(folder, model, analysis, task) as journal:
-                        finding = function(
-                            measure,
-                            question,
-                            settings,
-                            replace(job, workers=workers, journal=journal),
-                        )
+                        step = replace(job, workers=workers, journal=journal)
+                        finding = function(measure, question, settings, step)
             except (NotKept, ClusterError):
                 raise
             except InputError as error:  # a bundle that few subjects have must not cost the rest
@@ -147,25 +137,17 @@ def _measures(model: Model, request: Request, settings: Settings) -> list[Measur
     name, every = request.deformation or getattr(settings, "measure", None), model.measures.values()
     if request.every and name is None:
         return [measure for measure in every if measure.is_usual]
-    family = [
-        measure for measure in every if request.every and measure.name.partition(":")[0] == name
-    ]
+    family = [m for m in every if request.every and m.name.partition(":")[0] == name]
     return family or [model.measure_named(name)]
 
 
 def _digest(
     analysis: Analysis, measure: Measure, question: Question | None, settings: Settings
 ) -> str:
-    """Of all that a finding depends on."""
+    """A short hash of all that a finding depends on."""
     used = {n: v for n, v in vars(settings).items() if n not in ("threads", "scheduler", "measure")}
-    parts = [
-        __version__,
-        analysis.name,
-        measure.model.run,
-        measure.name,
-        used,
-        question and vars(question),
-    ]
+    asked = question and vars(question)
+    parts = [__version__, analysis.name, measure.model.run, measure.name, used, asked]
     text = json.dumps(parts, default=lambda value: np.asarray(value).tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 

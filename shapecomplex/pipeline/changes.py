@@ -18,33 +18,26 @@ from shapecomplex.settings import FitSettings, for_structure
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.types import Shape
 
+Inputs = dict[str, dict[str, Fingerprint]]  # by subject and structure
 _MOST_NAMED = 8
 
 
-def fingerprints(study: Study) -> dict[str, dict[str, Fingerprint]]:
-    return {
-        subject: {
-            name: _fingerprint(own, checksum_of(study, subject, name)) for name, own in row.items()
-        }
-        for subject, row in study.items()
-    }
+def fingerprints(study: Study) -> Inputs:
+    return {s: {name: _fingerprint(study, s, name) for name in study[s]} for s in study}
 
 
-def _fingerprint(shape: Shape, file_sha256: str) -> Fingerprint:
+def _fingerprint(study: Study, subject: str, name: str) -> Fingerprint:
     """Checkpoints store it, so it must stay what it is."""
+    shape = study[subject][name]
     digest, moments = hashlib.sha256(shape.kind.encode()), []
     for part in numbers_of(shape):
         digest.update(np.ascontiguousarray(part + 0.0, "<f8").tobytes())  # without -0.0
         columns = part.reshape(len(part), -1).astype(float)
         moments += [len(part), *columns.mean(axis=0), *np.sqrt((columns**2).mean(axis=0))]
-    return Fingerprint(file_sha256, digest.hexdigest(), np.array(moments))
+    return Fingerprint(checksum_of(study, subject, name), digest.hexdigest(), np.array(moments))
 
 
-def since_checkpoint(
-    study: Study,
-    now: Mapping[str, Mapping[str, Fingerprint]],
-    then: Mapping[str, Mapping[str, Fingerprint]],
-) -> list[str]:
+def since_checkpoint(study: Study, now: Inputs, then: Inputs) -> list[str]:
     def is_same(subject: str, name: str) -> bool:
         new, old = now[subject][name], then[subject][name]
         if new.sha256 == old.sha256:
@@ -77,7 +70,7 @@ def _in_layout(study: Study, then: Mapping[str, Collection[str]]) -> list[str]:
         return found
     if moved := [a for a, b in zip(study, then, strict=True) if a != b]:
         return [f"The subjects are in another order, from {moved[0]} on."]
-    for name in dict.fromkeys([*study.structures, *(n for own in then.values() for n in own)]):
+    for name in dict.fromkeys([*study.structures, *(n for row in then.values() for n in row)]):
         if gone := [s for s in study if name in then[s] and name not in study[s]]:
             found.append(f'"{name}" is now missing in {listed(gone)}.')
         if new := [s for s in study if name not in then[s] and name in study[s]]:
@@ -90,7 +83,7 @@ def _in_layout(study: Study, then: Mapping[str, Collection[str]]) -> list[str]:
 def _in_shapes(
     study: Study, is_same: Callable[[str, str], bool], old_sha: Callable[[str, str], str]
 ) -> list[str]:
-    changed = [(s, name) for s, own in study.items() for name in own if not is_same(s, name)]
+    changed = [(s, name) for s, row in study.items() for name in row if not is_same(s, name)]
     found = [
         f"{place_of(study, *key)} is the same file, but gives another shape. Check its label, and "
         "the settings untagged_frame, tensor_convention and fa_threshold."
@@ -105,7 +98,7 @@ def _in_shapes(
 def in_settings(
     now: FitSettings, then: Mapping[str, Any], structures: Collection[str]
 ) -> list[str]:
-    """Those that every fit has are free. A setting that ``then`` lacks was at its default."""
+    """Those of FitSettings may change. A setting that ``then`` lacks was at its default."""
     found, defaults = [], vars(type(now)())
     for name in now.stored():
         if name in FitSettings.descriptions():
@@ -113,8 +106,8 @@ def in_settings(
         new, old = getattr(now, name), then.get(name, defaults[name])
         each = isinstance(new, Mapping) or isinstance(old, Mapping)
         for structure in structures if each else [""]:
-            values = [for_structure(own, structure) for own in (new, old)]
-            ours, theirs = (defaults[name] if own is None else own for own in values)
+            values = [for_structure(value, structure) for value in (new, old)]
+            ours, theirs = (defaults[name] if value is None else value for value in values)
             if not _same_value(ours, theirs):
                 which = f'Setting "{name}"' + f' of "{structure}"' * each
                 was, is_now = _in_words(theirs), _in_words(ours)

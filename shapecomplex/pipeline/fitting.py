@@ -1,12 +1,12 @@
 """Checks a fit's inputs and runs it. In a folder it keeps a checkpoint, and goes on from one."""
 
 import time
-import uuid
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
+from uuid import uuid4
 
 from shapecomplex.compute.devices import check_device
 from shapecomplex.compute.workers import Workers
@@ -14,14 +14,8 @@ from shapecomplex.errors import ClusterError, InputError, Note, Problems
 from shapecomplex.io.atomic import claimed, removed_if_unused, writing
 from shapecomplex.io.reading import read
 from shapecomplex.io.settings_file import names_a_file
-from shapecomplex.io.store.checkpoint import (
-    Checkpoint,
-    CheckpointWriter,
-    Fingerprint,
-    NotKept,
-    read_checkpoint,
-    remove_drafts,
-)
+from shapecomplex.io.store import checkpoint
+from shapecomplex.io.store.checkpoint import Checkpoint, CheckpointWriter, NotKept, read_checkpoint
 from shapecomplex.io.store.folder import CHECKPOINT, run_in
 from shapecomplex.pipeline import changes, saving
 from shapecomplex.pipeline.progress import load_kernels
@@ -39,7 +33,7 @@ AFRESH = "pass --overwrite in place of --resume, or choose another folder"
 
 
 def suggested(study: Study | None, given: Collection[str], among: Sequence[Method]) -> Method:
-    """The first that takes the study's kind of data, and the most of these settings."""
+    """The first method that takes the study's kind of data, and the most of these settings."""
     suited = [m for m in among if study is None or m.takes_tensors == has_voxels(study)]
     return max(suited, key=lambda method: len(method.settings.descriptions().keys() & given))
 
@@ -59,7 +53,7 @@ def refuse_others(
 def checked_inputs(
     method: Method, study: Study | None, given: Mapping[str, Any], problems: Problems
 ) -> tuple[Study, FitSettings]:
-    """With the files read that settings name. Raises all problems, those so far included."""
+    """The study and the settings, with their files read. Raises all problems, old and new."""
     given, untagged = dict(given), study.provenance.untagged_frames if study else {}
 
     def with_files(setting: str, value: Any, structure: str | None) -> Any:
@@ -72,9 +66,8 @@ def checked_inputs(
             return read(value, untagged_frame=frames[0] or frames[1])
         return None
 
-    given |= {
-        n: with_files(n, given[n], None) for n in method.settings.naming_files() if n in given
-    }
+    for name in (name for name in method.settings.naming_files() if name in given):
+        given[name] = with_files(name, given[name], None)
     settings = method.settings.checked(given, study.structures if study else None, problems)
     with problems.collect():
         check_device(settings.device)
@@ -149,9 +142,9 @@ class Fitting:
     ) -> None:
         self._study, self._settings, self._output, self._base = study, settings, output, base
         self._method, self._claim = method_of(settings), ExitStack()
-        self._kind: type[Model] = loaded(self._method.model)
+        self._kind: type[Model] = loaded(self._method.model)  # which pins its checkpoints' tags
         self._checkpoint = Checkpoint(
-            uuid.uuid4().hex, self._method.name, base=base.run if base else None
+            uuid4().hex, self._method.name, base=base.run if base else None
         )
         self.resumed = False  # from a checkpoint
         self.finished: Result | None = None  # the result there, if it leaves nothing to do
@@ -195,9 +188,8 @@ class Fitting:
         limits += (self._settings.iterations,) * (limits[-1:] != (self._settings.iterations,))
         self._checkpoint = replace(begun, settings=self._settings.stored(), limits=limits)
 
-    def _kept(
-        self, output: Output, held: str | None, inputs: Mapping[str, Mapping[str, Fingerprint]]
-    ) -> Checkpoint | None:
+    def _kept(self, output: Output, held: str | None, inputs: changes.Inputs) -> Checkpoint | None:
+        """The folder's checkpoint, if it has one to go on from. Raises if that does not suit."""
         path, remedy = output.folder / CHECKPOINT, f"To start again, {output.afresh}."
         if not (kept := read_checkpoint(path, remedy, entries=False)):
             return None
@@ -209,29 +201,23 @@ class Fitting:
             raise InputError(f"{path} belongs to another result than {other}. {remedy}")
         self._check_same_work(output, kept.model, kept.base)
         found = changes.in_settings(self._settings, kept.settings, self._study.structures)
-        if self._base and (before := kept.settings["iterations"]) != self._settings.iterations:
-            found.append(
-                f'Setting "iterations" was {before}, and is now {self._settings.iterations}.'
-            )
+        before, now = kept.settings["iterations"], self._settings.iterations
+        if self._base and before != now:
+            found.append(f'Setting "iterations" was {before}, and is now {now}.')
         self._refuse(output, found + changes.since_checkpoint(self._study, inputs, kept.inputs))
         return read_checkpoint(path, remedy)
 
     def _take_up(self, output: Output, model: Model, findings: Sequence[Finding]) -> None:
+        """Sets ``finished`` or ``extended`` from the folder's result, or raises why not."""
         study, allowed = self._study, model.settings.iterations
-        more = self._settings.iterations > allowed
+        more, anew = self._settings.iterations > allowed, f"To start again, {output.afresh}."
         if not self.resumed:
             # Up to format 5 a registration named no base. A lone subject is always registered.
             unnamed = model.registered and model.extends and len(model.study) > 1
-            if (more and (model.registered or not model.extends)) or (unnamed and not model.base):
-                what = (
-                    "a registration to a fixed template"
-                    if model.registered
-                    else f"the result of {model.method.title}"
-                )
-                raise InputError(
-                    f"{output.folder} holds {what}, which cannot be extended. To start again, "
-                    f"{output.afresh}."
-                )
+            if (more and not model.can_go_on) or (unnamed and not model.base):
+                what = f"the result of {model.method.title}"
+                what = "a registration to a fixed template" if model.registered else what
+                raise InputError(f"{output.folder} holds {what}, which cannot be extended. {anew}")
             self._check_same_work(output, model.method.name, model.base)
             found = changes.in_settings(self._settings, model.settings.stored(), study.structures)
             self._refuse(output, found + changes.since_result(study, model))
@@ -239,8 +225,7 @@ class Fitting:
             self.extended = model
         elif found := changes.in_covariates(study, model.study):
             remedy = f"To go on from it with the new ones, allow over {allowed} iterations."
-            if model.registered or not model.extends:
-                remedy = f"To start again, {output.afresh}."
+            remedy = remedy if model.can_go_on else anew
             raise InputError(
                 *found, f"The fit is finished, and its result holds the old covariates. {remedy}"
             )
@@ -249,11 +234,8 @@ class Fitting:
 
     def _check_same_work(self, output: Output, method: str, base: str | None) -> None:
         if base != self._checkpoint.base:
-            what = (
-                "a fit"
-                if base is None
-                else f"a registration to {'another' if self._base else 'a'} result"
-            )
+            result = "another result" if self._base else "a result"
+            what = "a fit" if base is None else f"a registration to {result}"
             self._refuse(output, [f"{output.folder} holds {what}, and this is not that."])
         if method != self._method.name:
             then = methods()[method].title if method in methods() else method
@@ -268,13 +250,13 @@ class Fitting:
             )
 
     def run(self, job: Job) -> Result:
-        """The job's workers and journal are made here."""
+        """Fits, or returns the finished result. It gives the job its workers and its journal."""
         if self.finished:
             return self.finished
         if not self._output:
             return Result(self._fitted(job))
         path = self._output.folder / CHECKPOINT
-        remove_drafts(path.parent)
+        checkpoint.remove_drafts(path.parent)
         try:
             with CheckpointWriter(path, self._checkpoint).keeping() as journal:
                 return Result(self._fitted(replace(job, journal=journal)))
@@ -286,38 +268,29 @@ class Fitting:
             raise
 
     def _fitted(self, job: Job) -> Model:
-        study, settings, begun, earlier = (
-            self._study,
-            self._settings,
-            self._checkpoint,
-            self.extended,
-        )
+        study, settings = self._study, self._settings
+        begun, earlier = self._checkpoint, self.extended
         with Workers.of(settings) as workers:
             job, started = replace(job, workers=workers), load_kernels(job.report)
             if self._base:
                 model = replace(self._base.with_new(study, settings, job), registered=True)
             elif earlier:  # its own shapes, which are what its state fits
-                study = changed_study(
-                    study, earlier.study.values(), sources=earlier.study.provenance.sources
-                )
+                sources = earlier.study.provenance.sources
+                study = changed_study(study, earlier.study.values(), sources=sources)
                 model = replace(earlier, study=study).extended(settings, job)
             else:
                 model = self._kind.fitted_to(study, settings, job)
         seconds = (model.seconds or time.monotonic() - started) + begun.seconds
         lasting = (*model.lasting_notes, "continued")
-        notes = [
-            *model.notes,
-            *(n for n in (earlier.notes if earlier else ()) if n.code in lasting),
-        ]
+        notes = list(model.notes)
+        notes += [note for note in earlier.notes if note.code in lasting] if earlier else []
         if len(begun.limits) > 1:
             text = (
                 "This fit was continued under another limit of iterations ({limits}, in turn), so "
                 "it can differ from one run with {last}."
             )
-            limits = joined(list(map(str, begun.limits)))
-            notes.append(
-                Note("continued", text, severity="info", limits=limits, last=begun.limits[-1])
-            )
+            limits, last = joined(list(map(str, begun.limits))), begun.limits[-1]
+            notes.append(Note("continued", text, severity="info", limits=limits, last=last))
         return replace(
             model,
             settings=model.settings.lasting(),
@@ -328,7 +301,7 @@ class Fitting:
         )
 
     def save(self, result: Result) -> Path | None:
-        """In place of the checkpoint. Returns where an extended result went."""
+        """Writes the result in place of the checkpoint. Returns where a shorter fit was moved."""
         if not self._output or self.finished:
             return None
         folder, aside = self._output.folder, None

@@ -85,9 +85,8 @@ def _bar() -> Iterator[Callable[[Progress], None]]:
         def show(now: Progress) -> None:
             if now.stage not in tasks:
                 tasks[now.stage] = display.add_task(now.stage, left="")
-            display.update(
-                tasks[now.stage], completed=now.done, total=now.total, left=_time_left(now)
-            )
+            task = tasks[now.stage]
+            display.update(task, completed=now.done, total=now.total, left=_time_left(now))
 
         yield show
 
@@ -102,10 +101,7 @@ def _lines() -> Callable[[Progress], None]:
             print(f"{now.stage} ...", file=sys.stderr, flush=True)
         elif now.done < now.total and time.monotonic() - printed >= _SECONDS_BETWEEN_LINES:
             printed = time.monotonic()
-            print(
-                f"{now.stage}: {now.done / now.total:.0%}, {_time_left(now)}",
-                file=sys.stderr,
-                flush=True,
-            )
+            line = f"{now.stage}: {now.done / now.total:.0%}, {_time_left(now)}"
+            print(line, file=sys.stderr, flush=True)
 
     return show

@@ -14,15 +14,9 @@ from shapecomplex.errors import InputError, Problems
 from shapecomplex.io import writing
 from shapecomplex.io.store.folder import run_in
 from shapecomplex.io.study import table
-from shapecomplex.pipeline import saving
+from shapecomplex.pipeline import fitting, saving
 from shapecomplex.pipeline.analysing import Request, analyse, check_ahead, checked_request
-from shapecomplex.pipeline.fitting import (
-    Fitting,
-    Output,
-    checked_inputs,
-    checked_registration,
-    suggested,
-)
+from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs
 from shapecomplex.pipeline.progress import ProgressOption, reporting
 from shapecomplex.pipeline.result import Result, model_of
 from shapecomplex.plugins.interface import Answer, Model
@@ -507,10 +501,9 @@ def sweep(
     """
     given, analysis = _flat(locals()), analyses()["sweep"]
     if isinstance(result, Study):
-        method = suggested(result, (), [m for m in table_methods() if analysis.takes(m)])
-        asked = {
-            n: v for n, v in given.items() if n not in ("result", "output", "resume", "progress")
-        }
+        method = fitting.suggested(result, (), [m for m in table_methods() if analysis.takes(m)])
+        others = ("result", "output", "resume", "progress")
+        asked = {name: value for name, value in given.items() if name not in others}
         check_ahead(analysis, method, result, _request(**asked), problems := Problems())
         problems.raise_any()
         run = {"threads": threads, "scheduler": scheduler, "seed": seed}
@@ -546,7 +539,7 @@ def _fit(
     progress: ProgressOption = False,
     **given: Any,
 ) -> Result:
-    """By a method, or by registering to a model."""
+    """Fits the study by a method, or registers it to a model."""
     if not isinstance(study, Study):
         raise InputError(
             f"The study is a {type(study).__name__}. Make one with read_study(table), or with "
@@ -557,11 +550,11 @@ def _fit(
         target = Output(Path(output), resume, overwrite, guarded=isinstance(to, Method))
         target.check(problems)
     if isinstance(to, Method):
-        fitting = Fitting(*checked_inputs(to, study, given, problems), target)
+        fit = Fitting(*checked_inputs(to, study, given, problems), target)
     else:
-        fitting = Fitting(study, checked_registration(to, study, given, problems), target, to)
-    with fitting, reporting(progress) as report:
-        fitting.save(result := fitting.run(Job(report=report)))
+        fit = Fitting(study, fitting.checked_registration(to, study, given, problems), target, to)
+    with fit, reporting(progress) as report:
+        fit.save(result := fit.run(Job(report=report)))
     return result
 
 
@@ -602,9 +595,8 @@ def _request(
     deformation: Any = GLOBAL,
     **settings: Any,
 ) -> Request:
-    return Request(
-        by, groups, adjust, blocks, None if deformation == GLOBAL else deformation, settings
-    )
+    named = None if deformation == GLOBAL else deformation
+    return Request(by, groups, adjust, blocks, named, settings)
 
 
 def _output_problems(output: File | None, resume: bool) -> Problems:

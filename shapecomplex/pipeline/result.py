@@ -30,7 +30,7 @@ _FIXED_COVARIATES = (
 
 
 class NotOffered(InputError, AttributeError):
-    """For ``hasattr``, the result lacks it."""
+    """An attribute that the result lacks or cannot change. ``hasattr`` sees an AttributeError."""
 
 
 class _ReadOnly(dict[str, Any]):
@@ -172,7 +172,7 @@ def model_of(result: object) -> Model:
 
 
 def findings_of(result: Result) -> list[Finding]:
-    """The latest first."""
+    """The findings that were loaded with it or run on it, the latest first."""
     return result._findings
 
 

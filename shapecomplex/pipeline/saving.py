@@ -13,20 +13,10 @@ import numpy as np
 from shapecomplex.errors import InputError, Note
 from shapecomplex.io.atomic import check_unclaimed, check_writable, reading, staged, sync, writing
 from shapecomplex.io.names import file_names, unique_file_names, write_csv
+from shapecomplex.io.store import folder as layout
 from shapecomplex.io.store.arrays import pin_tags, read_arrays, write_arrays
 from shapecomplex.io.store.checkpoint import read_checkpoint
-from shapecomplex.io.store.folder import (
-    ARRAYS,
-    CHECKPOINT,
-    FORMAT,
-    FORMAT_VERSION,
-    REPORT,
-    SUMMARY,
-    read_summary,
-    run_in,
-    write_json,
-    write_rows,
-)
+from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, REPORT, SUMMARY, run_in
 from shapecomplex.pipeline.showing import render
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Finding, Model
@@ -39,6 +29,7 @@ from shapecomplex.stats.question import Asked
 from shapecomplex.version import __version__
 
 _SUPERSEDED = "superseded"
+_PLAIN_FIELDS = ("run", "registered", "seconds")  # of a model, which every format has
 _BEING_REPLACED = "That will replace the result there. Run this again once it has finished."
 ELSEWHERE = "Wait until it has finished, or choose another folder."
 # Up to format 5, notes were only sentences. These are the ones that logic depends on.
@@ -63,7 +54,7 @@ def entries() -> list[str]:
 def check_target(
     folder: Path, overwrite: bool, run: str | None = None, guarded: bool = True
 ) -> None:
-    """A result never takes the place of other files, nor unasked of another run or its result.
+    """Raises if a result would replace other files, or without ``overwrite`` another run's.
 
     Without ``guarded``, the checkpoint of a job of that kind is not in the way.
     """
@@ -98,7 +89,7 @@ def _is_guarded(folder: Path) -> bool:
 
 
 def check_addable(folder: Path, run: str) -> None:
-    """That the folder still holds that run's result, and that no fit is about to replace it."""
+    """Raises unless the folder still holds that run's result, with no fit about to replace it."""
     check_writable(folder)
     with writing(folder):
         check_unclaimed(folder, _BEING_REPLACED)
@@ -116,11 +107,11 @@ def read_result(folder: Path) -> tuple[Model, list[Finding]]:
 
 
 def read_model(folder: Path) -> Model:
-    summary = read_summary(folder)
-    if (version := summary.get("format_version")) not in range(1, FORMAT_VERSION + 1):
+    summary = layout.read_summary(folder)
+    if (version := summary.get("format_version")) not in range(1, layout.FORMAT_VERSION + 1):
         raise InputError(
             f"{folder} has format version {version}, and ShapeComplex {__version__} reads up to "
-            f"{FORMAT_VERSION}. Update ShapeComplex."
+            f"{layout.FORMAT_VERSION}. Update ShapeComplex."
         )
     name = summary.get("model", "atlas")
     if version == 5 and "deformetrica" in summary["settings"]:  # it was stored as an atlas
@@ -139,29 +130,26 @@ def read_model(folder: Path) -> Model:
         settings=method.settings(**settings),
         notes=_as_notes(arrays["notes"]),
         base=arrays.get("base"),
-        **{name: arrays[name] for name in ("run", "registered", "seconds")},
+        **{name: arrays[name] for name in _PLAIN_FIELDS},
         **kind.fields_from(arrays),
     )
 
 
 def read_findings(model: Model, folder: Path) -> list[Finding]:
-    """The latest first."""
-    found: list[dict[str, Any]] = []
+    """The findings that the folder has for this model, the latest first."""
+    ranked: list[tuple[int, Finding]] = []
     for name, analysis in analyses().items():
         for place in (*(folder / name).glob("*"), *(folder / name).glob("*/*")):
-            if analysis.takes(model.method) and any(
-                (place / n).exists() for n in (SUMMARY, ARRAYS)
-            ):
+            is_finding = (place / SUMMARY).exists() or (place / ARRAYS).exists()
+            if is_finding and analysis.takes(model.method):
                 loaded(analysis.functions[model.method.measures][1])  # which pins its tags
-                found.append(read_arrays(place / ARRAYS) | {"name": name})
-    return [
-        replace(
-            stored["analysis"], analysis=stored["name"], notes=_as_notes(stored["analysis"].notes)
-        )
-        for stored in sorted(found, key=lambda stored: stored["rank"])
-        # A fit that lacked the analysis's plug-in has left its folder alone.
-        if stored.get("run", model.run) == model.run
-    ]
+                stored = read_arrays(place / ARRAYS)
+                # A fit that lacked the analysis's plug-in has left its folder alone.
+                if stored.get("run", model.run) == model.run:
+                    finding = stored["analysis"]
+                    finding = replace(finding, analysis=name, notes=_as_notes(finding.notes))
+                    ranked.append((stored["rank"], finding))
+    return [finding for _, finding in sorted(ranked, key=lambda pair: pair[0])]
 
 
 def _as_notes(notes: Iterable[str]) -> tuple[Note, ...]:
@@ -176,7 +164,7 @@ def _as_notes(notes: Iterable[str]) -> tuple[Note, ...]:
 
 
 def merged(*findings: Iterable[Finding]) -> list[Finding]:
-    """Of those of one analysis that ask the same, only the first."""
+    """Joins lists of findings. Of those with one analysis and question, the first is kept."""
     first: dict[tuple[str, Asked], Finding] = {}
     for finding in chain(*findings):
         first.setdefault((finding.analysis, finding.asked), finding)
@@ -191,7 +179,7 @@ def save(
     overwrite: bool,
     sd: Sequence[float],
 ) -> None:
-    """The same run's findings in the folder stay. They give way to ``new``, not to ``earlier``."""
+    """Writes the folder. Its findings of this run stay: they beat ``earlier``, but not ``new``."""
     check_writable(folder)
     with writing(folder):
         check_target(folder, overwrite, model.run)
@@ -207,7 +195,7 @@ def save(
 
 
 def add(model: Model, new: Sequence[Finding], folder: Path) -> list[Path]:
-    """To the folder that holds the model. Returns where these findings are."""
+    """Adds findings to the folder that holds the model, and returns their subfolders."""
     with writing(folder):
         check_addable(folder, model.run)
         findings = merged(new, read_findings(model, folder))
@@ -227,7 +215,7 @@ def _drop_spent(folder: Path, findings: Sequence[Finding]) -> None:
 
 
 def drop_checkpoints(folder: Path, paths: Iterable[Path]) -> None:
-    """Once the result that takes their place is safe."""
+    """Deletes these checkpoints, once the folder's result is safely on the disk."""
     for path in filter(Path.exists, paths):
         sync(folder / ARRAYS)
         sync(folder / SUMMARY)
@@ -253,7 +241,7 @@ def set_aside(folder: Path, name: str) -> Path:
 
 
 def subject_columns(model: Model) -> dict[str, list[Any]]:
-    """By title, with a row for each subject. A covariate gives way to a measure of its name."""
+    """The columns of subjects.csv. A covariate is renamed if a measure has its name."""
     study, errors = model.study, model.fit_errors.values()
     found: dict[str, list[Any]] = {"fit_error_mm": [float(np.mean([*e.values()])) for e in errors]}
     found |= {f"fit_error_mm_{name}": [e.get(name) for e in errors] for name in model.template}
@@ -261,9 +249,8 @@ def subject_columns(model: Model) -> dict[str, list[Any]]:
     for name in model.template:
         shapes = [study[subject].get(name) for subject in study]
         if any(shapes) and (volumes := model.volumes(name, study.subjects)) is not None:
-            found[f"{name} volume"] = [
-                v if s else None for s, v in zip(shapes, volumes, strict=True)
-            ]
+            pairs = zip(shapes, volumes, strict=True)
+            found[f"{name} volume"] = [volume if shape else None for shape, volume in pairs]
         if any(isinstance(shape, Surface) for shape in shapes):
             found[f"{name} area"] = [shape and float(cell_masses(shape).sum()) for shape in shapes]
     covariates = {
@@ -280,12 +267,12 @@ def _write_model(model: Model, draft: Path) -> None:
         "covariates": study.covariates,
         "sources": [[*cell, asdict(source)] for cell, source in sources],
         "settings": model.settings.stored(),
-        **{
-            name: getattr(model, name) for name in ("run", "base", "registered", "notes", "seconds")
-        },
+        "base": model.base,
+        "notes": model.notes,
+        **{name: getattr(model, name) for name in _PLAIN_FIELDS},
     }
     write_arrays(draft / ARRAYS, model.arrays() | arrays)
-    write_json(draft / SUMMARY, _summary(model))
+    layout.write_json(draft / SUMMARY, _summary(model))
     model.write_shapes(model.template, draft / "template")
     for row, (subject, name) in enumerate(file_names(study).items()):
         model.write_shapes(model.fitted(row), draft / "fitted" / name, subject)
@@ -296,8 +283,8 @@ def _write_model(model: Model, draft: Path) -> None:
 def _summary(model: Model) -> dict[str, Any]:
     study, errors = model.study, model.fit_errors
     return {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format": layout.FORMAT,
+        "format_version": layout.FORMAT_VERSION,
         "package_version": __version__,
         "run": model.run,
         "model": model.method.name,
@@ -308,10 +295,7 @@ def _summary(model: Model) -> dict[str, Any]:
         "notes": list(model.notes),
         "fit_error_mm": errors,
         "costs": model.costs.tolist(),
-        "file_names": {
-            "subjects": file_names(study),
-            "structures": file_names(model.template),
-        },
+        "file_names": {"subjects": file_names(study), "structures": file_names(model.template)},
         "inputs": [
             {"subject": subject, "structure": name, "file": source.file, "sha256": source.sha256}
             for (subject, name), source in study.provenance.sources.items()
@@ -320,15 +304,14 @@ def _summary(model: Model) -> dict[str, Any]:
 
 
 def _folders_of(findings: Sequence[Finding]) -> list[Path]:
-    """By analysis and column, and then by deformation or measure if there are several.
+    """Each finding's subfolder: by analysis, by column, and by any deformation or measure.
 
     The latest question has the plain name; others get _2, _3 and so on.
     """
     folders, aspects = [], file_names(sorted({f.asked.aspect or "" for f in findings}))
     for finding in findings:
-        alike = list(
-            dict.fromkeys(f.asked.question for f in findings if f.analysis == finding.analysis)
-        )
+        questions = (f.asked.question for f in findings if f.analysis == finding.analysis)
+        alike = list(dict.fromkeys(questions))
         name = unique_file_names(asked.by for asked in alike)[alike.index(finding.asked.question)]
         folder, aspect = Path(finding.analysis, name), finding.asked.aspect
         folders.append(folder / aspects[aspect] if aspect else folder)
@@ -342,8 +325,8 @@ def _write_findings(model: Model, findings: Sequence[Finding], draft: Path) -> N
         folder.mkdir(parents=True)
         write_arrays(folder / ARRAYS, {"analysis": finding, "rank": rank, "run": model.run})
         for name, rows in (tables := finding.tables(measure)).items():
-            write_rows(folder / f"{name}.csv", rows)
+            layout.write_rows(folder / f"{name}.csv", rows)
         summary = asdict(finding.asked) | finding.summary(tables) | {"notes": finding.notes}
-        write_json(folder / SUMMARY, summary)
+        layout.write_json(folder / SUMMARY, summary)
         finding.write(measure, folder)
     (draft / REPORT).write_text(render(model, findings, places), "utf-8")

@@ -29,7 +29,7 @@ def view_of(model: Model, findings: Sequence[Finding], in_panel: bool) -> View:
 
 
 def notes_on(findings: Sequence[Finding]) -> list[Note]:
-    """Their own, and what is said of several."""
+    """The findings' notes, and a warning if several measures were tested."""
     return [note for finding in findings for note in finding.notes] + several_measures(findings)
 
 
@@ -40,23 +40,22 @@ def several_measures(findings: Sequence[Finding]) -> list[Note]:
 
 
 def render(model: Model, findings: Sequence[Finding], folders: Sequence[Path]) -> str:
-    """The report."""
+    """The report's HTML. ``folders`` are where each finding's files are."""
     tests = [finding for finding in findings if finding.is_test]
     leads, notes = {test.asked.aspect: test for test in tests[::-1]}, notes_on(findings)
     if (count := len({test.asked.question for test in tests})) > 1:
         text = "This page has {count} comparisons. No p-value is corrected for that."
         notes.append(Note("several-comparisons", text, count=count))
+    answers = [
+        Answered(section_of(model, f), place.as_posix(), f.is_test, f is leads.get(f.asked.aspect))
+        for f, place in zip(findings, folders, strict=True)
+    ]
     return Page(
         quality=model.quality_section(findings),
         fixed_template=model.fixed_template,
         fit_errors=model.fit_errors,
         notes=model.notes,
-        answers=[
-            Answered(
-                section_of(model, f), place.as_posix(), f.is_test, f is leads.get(f.asked.aspect)
-            )
-            for f, place in zip(findings, folders, strict=True)
-        ],
+        answers=answers,
         later_notes=notes,
         shapes=model.drawn,
         view=view_of(model, findings, in_panel=False),

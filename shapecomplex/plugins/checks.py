@@ -7,6 +7,7 @@ from statistics import median_high
 import numpy as np
 
 from shapecomplex.errors import Note, Problems
+from shapecomplex.io.store.arrays import SHAPE_ARRAYS
 from shapecomplex.shapes.geometry import point_masses, radius
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.types import Array, Complex, HybridPoints, Shape
@@ -24,14 +25,12 @@ STILL_FALLING = Note(
 
 
 def has_voxels(study: Study) -> bool:
-    return any(
-        isinstance(own, HybridPoints) for shapes in study.values() for own in shapes.values()
-    )
+    return any(isinstance(s, HybridPoints) for shapes in study.values() for s in shapes.values())
 
 
 def usual_sizes(study: Study) -> dict[str, float]:
     return {
-        name: median_high(size_of(own[name]) for own in study.values() if name in own)
+        name: median_high(size_of(shapes[name]) for shapes in study.values() if name in shapes)
         for name in study.structures
     }
 
@@ -76,7 +75,7 @@ def study_notes(study: Study, structures: Sequence[str]) -> list[Note]:
 
 
 def _repeats(study: Study) -> list[Note]:
-    """By content, which also finds a file that was copied under another name."""
+    """A note on identical shapes. It also finds a file that was copied under another name."""
     holders: dict[bytes, list[tuple[str, str]]] = {}
     for subject, shapes in study.items():
         for name, shape in shapes.items():
@@ -95,19 +94,15 @@ def _repeats(study: Study) -> list[Note]:
 def numbers_of(shape: Shape) -> list[Array]:
     if isinstance(shape, HybridPoints):
         outer = shape.axes[:, :, None] * shape.axes[:, None, :]  # an axis has no sign
-        more = [own for _, own in sorted(shape.diffusivities.items())]
+        more = [values for _, values in sorted(shape.diffusivities.items())]
         return [shape.points, outer, shape.values, *more]
-    names = ("points", "vectors", "triangles", "offsets", "weights")
-    return [getattr(shape, name) for name in names if hasattr(shape, name)]
+    return [getattr(shape, name) for name in SHAPE_ARRAYS if hasattr(shape, name)]
 
 
 def same_shape(first: Shape, second: Shape) -> bool:
     ours, theirs = numbers_of(first), numbers_of(second)
-    return (
-        first.kind == second.kind
-        and len(ours) == len(theirs)
-        and all(map(same_array, ours, theirs))
-    )
+    alike = first.kind == second.kind and len(ours) == len(theirs)
+    return alike and all(map(same_array, ours, theirs))
 
 
 def same_array(first: Array, second: Array) -> bool:

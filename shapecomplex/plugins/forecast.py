@@ -45,7 +45,7 @@ class Work(NamedTuple):
 
 
 class Forecast(ABC):
-    """For inputs that have passed their checks."""
+    """A method's estimate of time and memory, for inputs that have passed their checks."""
 
     remedy: str  # for too little memory
     columns: Mapping[str, Mapping[str, str]] = {}  # for the study's table: by title, by structure
@@ -104,7 +104,7 @@ def _gigabytes(count: float) -> str:
 
 
 def bytes_here(study: Study, settings: FitSettings, prepared: float, each_process: float) -> float:
-    """Of the subjects' ``prepared`` data, and of any workers, as far as this machine holds them."""
+    """The memory on this machine for the subjects' ``prepared`` data, and for any workers."""
     if settings.scheduler != LOCAL:
         return 0.0 if settings.scheduler else prepared
     processes = (settings.threads or available_cores()) * (_WORKER_BYTES + each_process)
@@ -112,12 +112,9 @@ def bytes_here(study: Study, settings: FitSettings, prepared: float, each_proces
 
 
 def held_bytes(study: Study) -> int:
-    """Of the shapes themselves."""
-    return sum(
-        len(own.points) * _BYTES_PER_POINT.get(type(own), 32)
-        for shapes in study.values()
-        for own in shapes.values()
-    )
+    """The memory that the study's shapes take."""
+    shapes = (shape for subject in study.values() for shape in subject.values())
+    return sum(len(shape.points) * _BYTES_PER_POINT.get(type(shape), 32) for shape in shapes)
 
 
 def memory() -> float:
@@ -131,15 +128,15 @@ def memory() -> float:
 
 
 def group_limits(membership: Path, root: Path) -> list[int]:
-    """Of this process's control group and all above it, in either version of Linux's layout."""
+    """The memory limits of this process's control group and all above it, in cgroup v1 or v2."""
     limits = []
     with suppress(OSError, ValueError):
         for line in membership.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if controllers in ("", "memory"):
                 name = "memory.limit_in_bytes" if controllers else "memory.max"
-                own = Path(group.lstrip("/"))
-                for folder in (own, *own.parents):
+                innermost = Path(group.lstrip("/"))
+                for folder in (innermost, *innermost.parents):
                     with suppress(OSError, ValueError):  # it is absent, or says "max"
                         limits.append(int((root / controllers / folder / name).read_text()))
     return limits

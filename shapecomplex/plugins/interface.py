@@ -21,18 +21,10 @@ from shapecomplex.plugins.checks import same_shape, study_notes
 from shapecomplex.plugins.forecast import Forecast
 from shapecomplex.plugins.registry import MOMENTA, Method, method_of
 from shapecomplex.progress import Job, Report
+from shapecomplex.report import view as views
 from shapecomplex.report.content import Section
 from shapecomplex.report.page import notebook_html
-from shapecomplex.report.view import (
-    Camera,
-    Layer,
-    Motion,
-    View,
-    at_drawn_points,
-    broadside,
-    camera_from,
-    effect,
-)
+from shapecomplex.report.view import Camera, Layer, Motion, View
 from shapecomplex.report.words import counted
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes import topology
@@ -76,7 +68,7 @@ class Model(ABC):
     def read(
         cls, arguments: Any, given: dict[str, Any], problems: Problems, report: Report
     ) -> tuple[Study, FitSettings]:
-        """For a method with arguments of its own. Raises all problems, those so far included."""
+        """The study and settings, from a method's own arguments. Raises all problems so far."""
         raise NotImplementedError
 
     @classmethod
@@ -95,12 +87,12 @@ class Model(ABC):
 
     @classmethod
     def notes_ahead(cls, study: Study, settings: Any, job: Job | None = None) -> list[Note]:
-        """What is known at a glance. With a job, also what takes seconds to find."""
+        """Notes on the study before a fit. With a job, also those that take seconds to find."""
         return study_notes(study, study.structures)
 
     @classmethod
     def advice(cls, study: Study) -> str:
-        """For a user who did not choose this method."""
+        """A sentence that ``check`` adds if the user named no method."""
         return ""
 
     # Fitting
@@ -108,7 +100,7 @@ class Model(ABC):
     @classmethod
     @abstractmethod
     def fitted_to(cls, study: Study, settings: Any, job: Job) -> Self:
-        """What it keeps in the job's journal is there again after an interruption."""
+        """Fits the study. What it keeps in the job's journal survives an interruption."""
 
     def extended(self, settings: Any, job: Job) -> Self:
         """Goes on with the fit. The settings are its own, with more iterations."""
@@ -132,7 +124,7 @@ class Model(ABC):
         return lambda subject, name: same_shape(study[subject][name], self.study[subject][name])
 
     def swept(self, measure: Any, question: Question | None, settings: Any, job: Job) -> "Finding":
-        """For a method that sweeps."""
+        """Fits again with other settings. Only a method with ``sweeps`` needs it."""
         raise NotImplementedError
 
     # What was fitted
@@ -157,7 +149,7 @@ class Model(ABC):
     @property
     @abstractmethod
     def measures(self) -> Mapping[str, "Measure"]:
-        """By name."""
+        """What can be analysed, by name."""
 
     @property
     def alignments(self) -> Array:
@@ -177,6 +169,11 @@ class Model(ABC):
     def fixed_template(self) -> bool:
         return self.registered
 
+    @property
+    def can_go_on(self) -> bool:
+        """Whether this very fit can be extended to more iterations."""
+        return self.extends and not self.registered
+
     def warp(self, row: int) -> tuple[Callable[[Array], Array], Array, float] | None:
         """A subject's deformation of template space, the points where it acts, and its width."""
         return None
@@ -188,7 +185,7 @@ class Model(ABC):
         return self.study.subjects.index(subject)
 
     def measure_named(self, name: str | None) -> "Measure":
-        """By default the global deformation, or else the first."""
+        """The measure of that name. None gives the global deformation, or else the first."""
         if name is None:
             return self.measures.get(GLOBAL) or next(iter(self.measures.values()))
         if not isinstance(name, str) or name not in self.measures:
@@ -223,7 +220,7 @@ class Model(ABC):
         return {}
 
     def write(self, folder: Path, sd: Sequence[float]) -> None:
-        """The method's own entries of a result folder."""
+        """Writes the method's own entries of a result folder."""
         return
 
     def displaced(self, folder: Path) -> list[str]:
@@ -237,7 +234,7 @@ class Model(ABC):
         subject: str | None = None,
         point_data: Mapping[str, Mapping[str, Array]] | None = None,
     ) -> None:
-        """In the frame of the inputs, so that they overlay them even where the tag is ignored."""
+        """Writes VTK files in the inputs' frame, to overlay them even where the tag is ignored."""
         sources, names = self.study.provenance.sources, file_names(self.template)
         usual = Counter(source.frame for source in sources.values()).most_common(1)
         folder.mkdir(parents=True)
@@ -250,11 +247,11 @@ class Model(ABC):
     # Showing
 
     def summary(self) -> Section:
-        """For the terminal and a notebook."""
+        """The fit in brief, for the terminal and a notebook."""
         return Section("Fit", f"Fitted {counted(len(self.study), 'subject')}.")
 
     def quality_section(self, findings: Sequence["Finding"]) -> Section:
-        """For the page. Its title is the page's topic."""
+        """The report's section on the fit. Its title is the report's topic."""
         return Section("Shape", "")
 
     @classmethod
@@ -268,7 +265,7 @@ class Model(ABC):
 
     @property
     def camera(self) -> Camera:
-        return camera_from(broadside(self.template))
+        return views.camera_from(views.broadside(self.template))
 
     def view(self, findings: Sequence["Finding"], in_panel: bool) -> View:
         """What the slider offers after the findings' own motions."""
@@ -302,13 +299,8 @@ class Measure:
     def __init__(
         self, model: Model, name: str, title: str, unit: str, values: Mapping[str, Array]
     ) -> None:
-        self.model, self.name, self.title, self.unit, self._values = (
-            model,
-            name,
-            title,
-            unit,
-            values,
-        )
+        self.model, self.name, self.title, self.unit = model, name, title, unit
+        self._values = values
 
     @property
     def values(self) -> Mapping[str, Array]:
@@ -338,7 +330,7 @@ class Measure:
 
     def drawn(self, values: Mapping[str, Array | None]) -> Array:
         """From values by structure to one for each point that is drawn."""
-        return at_drawn_points(self.model.template, values)
+        return views.at_drawn_points(self.model.template, values)
 
     def between_means(self, test: Any, title: str, ends: tuple[str, ...]) -> Motion:
         """What moves between two of a test's means. By default nothing does."""
@@ -346,11 +338,11 @@ class Measure:
         return Motion(title, "means", 0, 1, frames, ends=ends)
 
     def tables(self, test: Any) -> dict[str, Rows]:
-        """What a test of it gains."""
+        """Further tables for a test of this measure, by the names of their CSV files."""
         return {}
 
     def write(self, test: Any, folder: Path) -> None:
-        """What a test's folder gains."""
+        """Writes further files into the folder of a test of this measure."""
 
 
 @dataclass(frozen=True)
@@ -389,7 +381,7 @@ class Momenta(Measure, ABC):
 
     @abstractmethod
     def between(self, test: Any, first: int, second: int, position: float) -> Posture:
-        """At 0, one of the test's means; at 1, another."""
+        """The posture between two of the test's means: ``first`` at 0, and ``second`` at 1."""
 
     @abstractmethod
     def discriminant(self, test: Any, position: float, in_sd: bool = False) -> Posture:
@@ -397,7 +389,7 @@ class Momenta(Measure, ABC):
 
     @abstractmethod
     def motion(self, still: Motion, posture: Callable[[float], Posture], stops: int) -> Motion:
-        """``still`` with frames, from so many postures."""
+        """``still`` with its frames filled in, from ``stops`` evenly spaced postures."""
 
     @abstractmethod
     def write_posture(self, shapes: Complex, folder: Path) -> None: ...
@@ -452,33 +444,35 @@ class Finding(ABC):
         return {}
 
     def numbers(self) -> dict[str, Any]:
-        """The main ones, as Slicer's console returns them."""
+        """The main numbers by name, as Slicer's console returns them."""
         found = {name: getattr(self, name) for name in added_fields(type(self), Finding)}
         return {n: v for n, v in found.items() if isinstance(v, str | int | float)}
 
     def summary(self, tables: Mapping[str, Rows]) -> dict[str, Any]:
-        """For summary.json."""
+        """What the finding's summary.json holds."""
         return self.numbers()
 
     def write(self, measure: Any, folder: Path) -> None:
-        """Meshes and images."""
+        """Writes meshes and images into the finding's folder."""
         maps, template = self.maps(measure), measure.model.template
         data = {n: {title: by[n] for title, by in maps.items() if n in by} for n in template}
         if maps:
             measure.model.write_shapes(template, folder / "maps", point_data=data)
 
     def view(self, measure: Any, among_others: bool) -> View:
-        """``among_others`` says that the same measure has other findings of this analysis."""
+        """Its motions and colourings. ``among_others``: the measure has more such findings."""
         drawn = {title: measure.drawn(values) for title, values in self.maps(measure).items()}
         if not drawn:
             return View()
-        colourings = [effect(t, measure.unit, v, bool((v < 0).any())) for t, v in drawn.items()]
+        colourings = [
+            views.effect(t, measure.unit, v, bool((v < 0).any())) for t, v in drawn.items()
+        ]
         frames = np.array([stacked(measure.model.drawn)] * 2, np.float32)
         still = Motion(self.section(measure).title, "still", 0, 1, frames, maps=0)
         return View([still], [Layer(colourings, measure.model.camera)])
 
     def in_brief(self, measure: Any, among_others: bool) -> list[str]:
-        """For the panel, which lists the sentences of all measures together."""
+        """The headline and sentences for the panel, which lists all measures together."""
         section = self.section(measure)
         return [section.headline, *section.sentences]
 

@@ -52,19 +52,15 @@ def ranked(values: Mapping[str, float], form: str) -> list[tuple[str, str]]:
 
 
 def as_text(text: str) -> str:
-    """Plotly reads tags and links in its labels."""
+    """Escapes a label, in which Plotly would read tags and links."""
     return escape(text, quote=False)
 
 
 def figure(traces: Sequence[dict[str, Any]], x: Any, y: Any, **layout: Any) -> dict[str, Any]:
     def axis(given: Any) -> dict[str, Any]:
-        own = {"title": given} if isinstance(given, str) else given
-        return {
-            "automargin": True,
-            "zeroline": False,
-            **own,
-            "title": {"text": own["title"], "standoff": 8},
-        }
+        given = {"title": given} if isinstance(given, str) else given
+        title = {"text": given["title"], "standoff": 8}
+        return {"automargin": True, "zeroline": False, **given, "title": title}
 
     frame = {
         "xaxis": axis(x),

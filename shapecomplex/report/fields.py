@@ -23,7 +23,7 @@ class FieldFit:
     def __init__(self, places: Iterable[Array], width: float) -> None:
         step = _SPACING * width
         fine = _WIDEST_SPACING * width / 3
-        self.samples = _corners(np.concatenate([_thinned(own, fine / 2) for own in places]), fine)
+        self.samples = _corners(np.concatenate([_thinned(part, fine / 2) for part in places]), fine)
         while len(centres := _thinned(self.samples, step)) > _MOST_CENTRES:
             step *= 1.1
         width = max(width, step / _WIDEST_SPACING)
@@ -64,4 +64,4 @@ def _thinned(points: Array, step: float) -> Array:
     cells = ((points - points.min(axis=0)) // step).astype(np.int64)
     keys = np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1)
     _, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return np.column_stack([np.bincount(cell, own) / counts for own in points.T])
+    return np.column_stack([np.bincount(cell, axis) / counts for axis in points.T])

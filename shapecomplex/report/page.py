@@ -90,7 +90,7 @@ class Page:
 
 
 def notebook_html(sections: Sequence[Section], notes: Sequence[str]) -> str:
-    """Without scripts, which a notebook may not run."""
+    """Sections and notes as HTML without scripts, which a notebook may not run."""
     return _template("notebook.html").render(sections=sections, notes=notes)
 
 
@@ -120,13 +120,8 @@ def _packed(values: Array) -> str:
 
 def _structure(name: str, template: Complex, rows: slice) -> dict[str, Any]:
     shape = template[name]
-    about = {
-        "name": name,
-        "label": as_text(name),
-        "kind": shape.kind,
-        "start": rows.start,
-        "end": rows.stop,
-    }
+    about: dict[str, Any] = {"name": name, "label": as_text(name), "kind": shape.kind}
+    about |= {"start": rows.start, "end": rows.stop}
     if isinstance(shape, Surface):
         return about | {"triangles": shape.triangles.T.tolist()}
     return about | {"offsets": shape.offsets.tolist() if isinstance(shape, Bundle) else None}

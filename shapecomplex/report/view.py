@@ -64,7 +64,7 @@ class View:
 def effect(
     title: str, unit: str, values: Array, signed: bool, marked: Array | None = None
 ) -> Colouring:
-    """Where ``marked`` is false, or a value is NaN, points are grey."""
+    """A colouring by these values. Points are grey where ``marked`` is false, or a value NaN."""
     top = float(np.abs(np.nan_to_num(values)).max()) or 1.0
     shown = values if marked is None else np.where(marked, values, np.nan)
     grey = "no value" if marked is None else "not significant"
@@ -80,7 +80,7 @@ def effect(
 
 
 def p_colourings(p_fwe: Array, p_fdr: Array) -> list[Colouring]:
-    """A p-value's scale is its negative logarithm."""
+    """A colouring for each correction, by the negative logarithm of the significant p-values."""
 
     def colouring(p: Array, name: str) -> Colouring:
         logs = -np.log10(np.maximum(p, 1e-300))
@@ -102,15 +102,12 @@ def at_drawn_points(template: Complex, values: Mapping[str, Array | None]) -> Ar
 
     NaN for the structures that have none.
     """
-    return np.concatenate(
-        [
-            np.repeat(
-                np.full(len(shape.points), np.nan) if (own := values.get(name)) is None else own,
-                corners_of(shape),
-            )
-            for name, shape in template.items()
-        ]
-    )
+    parts = []
+    for name, shape in template.items():
+        found = values.get(name)
+        found = np.full(len(shape.points), np.nan) if found is None else found
+        parts.append(np.repeat(found, corners_of(shape)))
+    return np.concatenate(parts)
 
 
 def broadside(template: Complex) -> Array:

@@ -54,10 +54,8 @@ def joined(words: Sequence[str]) -> str:
 
 def millimetres(width: float | Sequence[float]) -> str:
     """One width, or a weighted current's three."""
-    return (
-        ", ".join(f"{own:.3g}" for own in (width if isinstance(width, Sequence) else [width]))
-        + " mm"
-    )
+    widths = width if isinstance(width, Sequence) else [width]
+    return ", ".join(f"{each:.3g}" for each in widths) + " mm"
 
 
 def capital(text: str) -> str:
@@ -70,7 +68,7 @@ def titled(aspect: str, title: str) -> str:
 
 
 def title_of(asked: Asked, aspect: str) -> str:
-    """``aspect`` is what was tested, in words."""
+    """A question in words, as in "group: patient against control". ``aspect`` was tested."""
     title = f"the effect of {asked.by}"
     if asked.groups:
         groups = asked.groups
@@ -83,7 +81,7 @@ def title_of(asked: Asked, aspect: str) -> str:
 
 
 def over_deformations(p: float, deformations: int) -> str:
-    """Bonferroni's correction."""
+    """A remark that gives p after Bonferroni's correction, if there are several deformations."""
     if deformations == 1:
         return ""
     p = min(1.0, deformations * p)

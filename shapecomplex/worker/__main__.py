@@ -18,7 +18,7 @@ from shapecomplex.worker import ALIVE, DONE, REPLY, REQUEST
 
 @contextmanager
 def _ending_with(path: Path) -> Iterator[None]:
-    """PythonSlicer is only a launcher, and killing that would leave this process running."""
+    """Exits once the file goes. Killing PythonSlicer, a mere launcher, would not end us."""
     over = threading.Event()
 
     def watch() -> None:

@@ -3,13 +3,13 @@
 import os
 import shutil
 import time
-import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from operator import methodcaller
 from pathlib import Path
 from typing import Any, TypeAlias
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 
@@ -66,12 +66,10 @@ def gather(task: Task) -> Reply:
         roster = sources.roster_of_table(path, notes)
     else:
         if not (demo := task.method.demo):
-            raise InputError(
-                f"There is no example of {task.method.title}. Load a study of your own."
-            )
-        roster = sources.roster_of_table(
-            write_demo(loaded(demo.study)(), path, overwrite=True), notes
-        )
+            title = task.method.title
+            raise InputError(f"There is no example of {title}. Load a study of your own.")
+        table = write_demo(loaded(demo.study)(), path, overwrite=True)
+        roster = sources.roster_of_table(table, notes)
         roster.metric = dict(demo.metric)
     # The form's other settings may still be those of another study.
     typed = {name: task.request["settings"].get(name) or None for name in READING}
@@ -103,9 +101,9 @@ def _inputs(task: Task, roster: Roster, notes: list[Note]) -> tuple[Study, FitSe
     if isinstance(reading["fa_threshold"], str):
         with suppress(ValueError):  # the reading says what is wrong with other text
             reading["fa_threshold"] = float(reading["fa_threshold"])
-    own = {name: metric for name, metric in roster.metric.items() if name in roster.structures}
-    if own and isinstance(metric := given.get("metric") or {}, Mapping):
-        given["metric"] = {**own, **metric}
+    listed = {name: metric for name, metric in roster.metric.items() if name in roster.structures}
+    if listed and isinstance(metric := given.get("metric") or {}, Mapping):
+        given["metric"] = {**listed, **metric}
     with problems.collect():
         study = sources.study_of_roster(
             roster, frame, lambda *step: task.report("Reading", *step), notes, **reading
@@ -121,7 +119,7 @@ def _shortened(notes: Sequence[Note], roster: Roster, names: Mapping[str, str]) 
     Other files lose the folder that they share, which would fill the panel.
     """
     cells = (row.get(name) for row in roster.cells.values() for name in roster.structures)
-    folders = [Path(own.partition("#")[0]).parent for own in cells if own and own not in names]
+    folders = [Path(cell.partition("#")[0]).parent for cell in cells if cell and cell not in names]
     changes = sorted(names.items(), key=lambda pair: -len(pair[0]))
     with suppress(ValueError):  # there are none, or they are on several drives
         if (shared := Path(os.path.commonpath(folders))).name:
@@ -132,7 +130,7 @@ def _shortened(notes: Sequence[Note], roster: Roster, names: Mapping[str, str]) 
 
 
 def fit(task: Task) -> Reply:
-    """It may resume, or extend the result that was sent, as on the command line."""
+    """Fits the roster. It may resume, or extend the result that was sent, as a command does."""
     shown, (study, settings) = 0.0, _inputs(task, task.roster, [])
 
     def preview(template: Complex) -> None:
@@ -145,13 +143,12 @@ def fit(task: Task) -> Reply:
 
     folder, resume = Path(task.request["checkpoints"]), task.request["resume"]
     if (task.folder / ARCHIVE).exists():
-        with zipfile.ZipFile(task.folder / ARCHIVE) as archive, staged(folder, _READ_BACK) as draft:
+        with ZipFile(task.folder / ARCHIVE) as archive, staged(folder, _READ_BACK) as draft:
             for name in _READ_BACK:
                 (draft / name).write_bytes(archive.read(f"{RESULT}/{name}"))
+    output = Output(folder, resume, overwrite=not resume, afresh=_AFRESH)
     try:
-        with Fitting(
-            study, settings, Output(folder, resume, not resume, afresh=_AFRESH)
-        ) as fitting:
+        with Fitting(study, settings, output) as fitting:
             if fitting.finished:
                 raise InputError(
                     f"This fit was allowed {model_of(fitting.finished).settings.iterations} "
@@ -177,9 +174,8 @@ def analyse_result(task: Task) -> Reply:
     (result, roster), request = _unpacked(task), task.request
     model, analysis = model_of(result), analyses()[request["analysis"]]
     by, groups, adjust, blocks = request["asked"]
-    asked = Request(
-        by, groups, adjust, blocks, None, request["settings"], not analysis.varies_the_fit
-    )
+    every = not analysis.varies_the_fit
+    asked = Request(by, groups, adjust, blocks, None, request["settings"], every)
     folder = Path(request["checkpoints"])
     found = analyse(result, analysis, asked, Job(report=task.report), Problems(), folder)
     notes = [
@@ -187,16 +183,12 @@ def analyse_result(task: Task) -> Reply:
         for name, causes in found.failures.items()
     ]
     _archived(task, result, roster, notes)
+    reply = {}
     for finding in found.findings:
         (folder / task_checkpoint(finding.analysis, finding.task)).unlink(missing_ok=True)
-    return {
-        model.measure_named(f.asked.aspect).name: {
-            "groups": f.asked.groups,
-            "notes": [*map(str, f.notes)],
-            **f.numbers(),
-        }
-        for f in found.findings
-    }
+        about = {"groups": finding.asked.groups, "notes": list(map(str, finding.notes))}
+        reply[model.measure_named(finding.asked.aspect).name] = about | finding.numbers()
+    return reply
 
 
 def transform(task: Task) -> Reply:
@@ -228,7 +220,7 @@ def paint(task: Task) -> Reply:
 
 
 def _archived(task: Task, result: Result, roster: Reply, notes: Sequence[str] = ()) -> Reply:
-    """``roster`` is the panel's, as it stood when it was last used; empty if there was none."""
+    """Zips the result and its presentation. ``roster`` is the panel's as last used, or empty."""
     model, content = model_of(result), task.folder / "after"
     task.report("Preparing the view", 0, 2)
     result.save(content / RESULT)
@@ -236,9 +228,7 @@ def _archived(task: Task, result: Result, roster: Reply, notes: Sequence[str] = 
     shown = presentation_of(model, findings_of(result), notes)
     shown |= {"version": PRESENTATION_VERSION, "roster": roster}
     write_arrays(content / PRESENTATION, shown, compress=False)
-    with zipfile.ZipFile(
-        task.folder / ARCHIVE, "w", zipfile.ZIP_DEFLATED, compresslevel=1
-    ) as archive:
+    with ZipFile(task.folder / ARCHIVE, "w", ZIP_DEFLATED, compresslevel=1) as archive:
         for path in sorted(content.rglob("*")):
             archive.write(path, path.relative_to(content))
     task.report("Preparing the view", 2, 2)
@@ -246,8 +236,8 @@ def _archived(task: Task, result: Result, roster: Reply, notes: Sequence[str] = 
 
 
 def _unpacked(task: Task) -> tuple[Result, Reply]:
-    """With the covariates as they stand in the panel, if it sent them."""
-    with zipfile.ZipFile(task.folder / ARCHIVE) as archive:
+    """The result that was sent, with the panel's covariates if it sent any, and its roster."""
+    with ZipFile(task.folder / ARCHIVE) as archive:
         archive.extractall(task.folder / "before")
     result = load(task.folder / "before" / RESULT)
     if "roster" not in task.request:
@@ -255,15 +245,9 @@ def _unpacked(task: Task) -> tuple[Result, Reply]:
     model, edited = model_of(result), sources.covariates_of(task.roster).items()
     covariates = {name: {s: v for s, v in by.items() if s in model.study} for name, by in edited}
     study = changed_study(model.study, covariates=covariates)
-    holding = [  # a finding that rests on an edited column no longer holds
-        finding
-        for finding in findings_of(result)
-        if all(
-            study.covariates.get(n) == model.study.covariates.get(n)
-            for n in finding.asked.columns
-            if n in model.study.covariates
-        )
-    ]
+    # A finding that rests on an edited column no longer holds.
+    changed = {n for n, by in model.study.covariates.items() if study.covariates.get(n) != by}
+    holding = [f for f in findings_of(result) if changed.isdisjoint(f.asked.columns)]
     return Result(replace(model, study=study), holding), task.request["roster"]
 
 

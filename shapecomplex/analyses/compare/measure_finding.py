@@ -5,19 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from shapecomplex.analyses.compare.outcome import (
-    Comparison,
-    Outcome,
-    contrast_folders,
-    contrast_title,
-    design_sentences,
-    headline_of,
-    lead_of,
-    outside_the_headline,
-    permutations_of,
-    tests_table,
-    what_of,
-)
+from shapecomplex.analyses.compare import outcome
+from shapecomplex.analyses.compare.outcome import Comparison, Outcome, contrast_title
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.io.store.folder import Rows, rows_from
 from shapecomplex.plugins.interface import Measure
@@ -62,17 +51,17 @@ class MeasureTest(Outcome):
 
     def section(self, measure: Measure) -> Section:
         found, sentences = is_significant(self.p_value), []
-        tables = [tests_table(self, "All regions")]
+        tables = [self.tests_table("All regions")]
         for contrast in self.contrasts:
             sentences += _where(contrast, self, measure) if found else []
             tables += _tables(contrast, self, measure)
         maps = [maps for contrast in self.contrasts for maps in contrast.maps.values()]
         means = [contrast.means for contrast in self.contrasts]
-        scope = [] if found else outside_the_headline(f"mean {measure.title}", means)
-        sentences += design_sentences(self, scope, any(is_significant(m.p_fdr).any() for m in maps))
+        scope = [] if found else outcome.outside_the_headline(f"mean {measure.title}", means)
+        sentences += self.design_sentences(scope, any(is_significant(m.p_fdr).any() for m in maps))
         return Section(
             f"Test of {title_of(self.asked, measure.title)}",
-            f"{headline_of(self, measure.title)}." + measure.doubt(self) * found,
+            f"{self.headline(measure.title)}." + measure.doubt(self) * found,
             sentences + measure.scope(),
             tables,
             methods=[_methods(self, measure)],
@@ -82,10 +71,8 @@ class MeasureTest(Outcome):
     def in_brief(self, measure: Measure, among_others: bool) -> list[str]:
         headline, *rest = super().in_brief(measure, among_others)
         aspect = measure.title
-        return [
-            headline,
-            *(titled(aspect, s) if among_others and aspect not in s else s for s in rest),
-        ]
+        rest = [titled(aspect, s) if among_others and aspect not in s else s for s in rest]
+        return [headline, *rest]
 
     def tables(self, measure: Measure) -> dict[str, Rows]:
         template, points, regions, means = measure.model.template, [], [], []
@@ -103,7 +90,7 @@ class MeasureTest(Outcome):
 
     def write(self, measure: Measure, folder: Path) -> None:
         model = measure.model
-        for contrast, part in zip(self.contrasts, contrast_folders(self), strict=True):
+        for contrast, part in zip(self.contrasts, outcome.contrast_folders(self), strict=True):
             data = {name: vars(maps) for name, maps in contrast.maps.items()}
             shapes = {name: model.template[name] for name in data}
             model.write_shapes(shapes, folder / "maps" / part, point_data=data)
@@ -122,13 +109,8 @@ class MeasureTest(Outcome):
         return MeasureComparison(self, measure)
 
 
-pin_tags(
-    {
-        "MeasureFindings": MeasureTest,
-        "MeasureContrast": MeasureContrast,
-        "ComponentMaps": MeasureMaps,
-    }
-)
+pin_tags({"MeasureFindings": MeasureTest, "MeasureContrast": MeasureContrast})
+pin_tags({"ComponentMaps": MeasureMaps})
 
 
 class MeasureComparison(Comparison):
@@ -154,8 +136,8 @@ def measure_overview(maps: MeasureMaps) -> MeasureOverview:
     tested, marked = np.isfinite(maps.difference), is_significant(maps.p_fdr)
     peak = (np.abs(np.nan_to_num(maps.difference)) * (marked | ~marked.any()) + tested).argmax()
     fdr, strict, fwe = (
-        float(own.sum() / max(tested.sum(), 1))
-        for own in (marked, maps.p_fdr <= 0.01, is_significant(maps.p_fwe))
+        float(mask.sum() / max(tested.sum(), 1))
+        for mask in (marked, maps.p_fdr <= 0.01, is_significant(maps.p_fwe))
     )
     return MeasureOverview(int(tested.sum()), fdr, strict, fwe, float(maps.difference[peak]))
 
@@ -168,10 +150,10 @@ def _amount(value: float, measure: Measure, sign: str = "") -> str:
 
 
 def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> list[str]:
-    lead, aspect, sentences = lead_of(contrast.groups, test), measure.title, []
+    lead, aspect, sentences = test.lead(contrast.groups), measure.title, []
     for name, maps in contrast.maps.items():
         counts = {"false discovery rate": maps.p_fdr, "family-wise correction": maps.p_fwe}
-        how = max(counts, key=lambda own: is_significant(counts[own]).sum())
+        how = max(counts, key=lambda correction: is_significant(counts[correction]).sum())
         if (marked := maps.difference[is_significant(counts[how])]).size:
             tested = measure_overview(maps).tested
             rising = np.mean(marked > 0)  # a few of the other sign are to be expected by chance
@@ -194,26 +176,21 @@ def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> li
 
 
 def _tables(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> list[Table]:
-    what, aspect = what_of(contrast.groups, test), capital(measure.title)
+    what, aspect = test.table_topic(contrast.groups), capital(measure.title)
     sign, rows = "+" * (not measure.is_axis), []
     for name, maps in contrast.maps.items():
-        own = measure_overview(maps)
-        shares = (own.share_p_fdr, own.share_p_fdr_1_percent, own.share_p_fwe)
-        peak = _amount(test.step * own.peak_difference, measure, sign)
-        rows.append((name, f"{own.tested:,}", *map(percent, shares), peak))
+        overview = measure_overview(maps)
+        shares = (overview.share_p_fdr, overview.share_p_fdr_1_percent, overview.share_p_fwe)
+        peak = _amount(test.step * overview.peak_difference, measure, sign)
+        rows.append((name, f"{overview.tested:,}", *map(percent, shares), peak))
     levels = (SHARE_SIGNIFICANT, "at FDR 1%", "at family-wise 5%")
     header = ("region", f"{measure.point}s tested", *levels, "peak difference")
     unit, factor = measure.unit, measure.factor
-    means = [
-        (
-            name,
-            f"{number(factor * own.reference)} {unit}".strip(),
-            _amount(test.step * own.difference, measure, "+"),
-            p_text(own.p),
-            p_text(own.p_fwe),
-        )
-        for name, own in contrast.means.items()
-    ]
+    means = []
+    for name, mean in contrast.means.items():
+        reference = f"{number(factor * mean.reference)} {unit}".strip()
+        difference = _amount(test.step * mean.difference, measure, "+")
+        means.append((name, reference, difference, p_text(mean.p), p_text(mean.p_fwe)))
     columns = ("region", (*contrast.groups, "mean")[0], "difference", "p", "corrected p")
     tables = [
         Table(f"{aspect} at the {measure.point}s, {what}", header, rows),
@@ -231,7 +208,7 @@ def _methods(test: MeasureTest, measure: Measure) -> str:
         local = "permutation tests of each axis's outer product, applied to the pooled mean axis"
     point = measure.point
     return (
-        f"We tested {title_of(test.asked, measure.title)}, by {permutations_of(test)}, at the "
+        f"We tested {title_of(test.asked, measure.title)}, by {test.permuting()}, at the "
         f"{point}s where {COVERED:.0%} of the subjects or more have a value. The headline p-value "
         "is the smaller of two, calibrated within the same permutations: that of a T² of all "
         f"{point}s (with a ridge of {test.ridge + test.added_ridge:.3g} times the mean "
@@ -242,14 +219,13 @@ def _methods(test: MeasureTest, measure: Measure) -> str:
 
 
 def _colourings(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> list[Colouring]:
-    """The first is shown first."""
+    """The contrast's maps as colourings. The view opens on the first."""
 
     def gathered(name: str) -> Array:
         return measure.drawn({n: getattr(maps, name) for n, maps in contrast.maps.items()})
 
-    unit = (measure.unit or measure.title) + (
-        "" if contrast.groups else f" per SD of {test.asked.by}"
-    )
+    per = "" if contrast.groups else f" per SD of {test.asked.by}"
+    unit = (measure.unit or measure.title) + per
     change = unit, measure.factor * test.step * gathered("difference"), not measure.is_axis
     title, marked = f"Difference in {measure.title}", is_significant(gathered("p_fdr"))
     p_values = p_colourings(gathered("p_fwe"), gathered("p_fdr"))

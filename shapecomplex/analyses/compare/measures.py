@@ -23,13 +23,7 @@ from shapecomplex.stats import statistics
 from shapecomplex.stats.design import Design, design_for, mean_weights
 from shapecomplex.stats.parts import Parts
 from shapecomplex.stats.question import Question, asked_by
-from shapecomplex.stats.statistics import (
-    angles_between,
-    known_mean,
-    mean_axes,
-    smallest_p,
-    yekutieli,
-)
+from shapecomplex.stats.statistics import mean_axes, smallest_p
 
 _MANY_UNTESTED = 0.05
 
@@ -81,12 +75,12 @@ def compare_values(
     workers: Workers,
     report: Report,
 ) -> MeasureTest:
-    parts = Parts(question, {name: own.present for name, own in regions.items()}, settings)
+    parts = Parts(question, {name: region.present for name, region in regions.items()}, settings)
     designs = {name: part.design for name, part in parts.of.items()}
 
     report("Permuting", 0, 3)
-    local = {name: _at_components(question, own, regions[name]) for name, own in designs.items()}
-    tested = {name: np.isfinite(own.differences[0]) for name, own in local.items()}
+    local = {n: _at_components(question, design, regions[n]) for n, design in designs.items()}
+    tested = {name: np.isfinite(found.differences[0]) for name, found in local.items()}
     fields = {n: _filled(regions[n].values[:, mask]) for n, mask in tested.items() if mask.any()}
     if not fields:
         raise InputError(
@@ -98,7 +92,7 @@ def compare_values(
     means = parts.totals(lambda name: regions[name].means, workers)
     report("Permuting", 2, 3)
     wholes = [
-        (part, np.hstack([own.reshape(len(own), -1) for own in there]))
+        (part, np.hstack([field.reshape(len(field), -1) for field in there]))
         for part in parts.all
         if (there := [fields[name] for name in part.names if name in fields])
     ]
@@ -112,12 +106,12 @@ def compare_values(
         plain = {name: test.p for name, test in points.tests.items()}
     else:
         plain = {name: local[name].p[:, tested[name]] for name in fields}
-    p_fdr = yekutieli(plain)
+    p_fdr = statistics.yekutieli(plain)
 
     def maps(name: str, index: int) -> MeasureMaps:
         p_values = np.ones((3, len(tested[name])))
         if name in fields:
-            p_values[:, tested[name]] = [own[name][index] for own in (plain, points.p_fwe, p_fdr)]
+            p_values[:, tested[name]] = [p[name][index] for p in (plain, points.p_fwe, p_fdr)]
         return MeasureMaps(local[name].differences[index], *p_values)
 
     contrasts = tuple(
@@ -164,11 +158,11 @@ def _filled(values: Array) -> Array:
     """
     if values.ndim == 3:
         values = values * (values * mean_axes(values)).sum(axis=2, keepdims=True)
-    return np.where(np.isfinite(values), values, known_mean(values))
+    return np.where(np.isfinite(values), values, statistics.known_mean(values))
 
 
 def _at_components(question: Question, design: Design, region: Measured) -> _Local:
-    """Among those who have a value there."""
+    """The differences and p-values at each component, among those who have a value there."""
     used = design.pooling.sum(axis=0) > 0
     known = region.known & used[:, None]
     differences, p = np.full((2, len(design.model.contrasts), known.shape[1]), np.nan)
@@ -177,14 +171,14 @@ def _at_components(question: Question, design: Design, region: Measured) -> _Loc
         if pattern.sum() < COVERED * used.sum():
             continue
         try:
-            own = design_for(question, pattern)
+            there = design_for(question, pattern)
         except InputError:  # too few are left here
             continue
         columns = which.ravel() == index
         if region.values.ndim == 3:
-            differences[:, columns] = _degrees(own, region.values[:, columns])
+            differences[:, columns] = _degrees(there, region.values[:, columns])
         else:
-            differences[:, columns], p[:, columns] = t_tests(own, region.values[:, columns])
+            differences[:, columns], p[:, columns] = t_tests(there, region.values[:, columns])
     return _Local(differences, p)
 
 
@@ -212,5 +206,5 @@ def _degrees(design: Design, axes: Array) -> Array:
     found = []
     for stops in design.pairs or [(middle - spread, middle + spread)]:
         first, second = (mean_axes(axes, mean_weights(design, stop)) for stop in stops)
-        found.append(np.degrees(angles_between(first, second)))
+        found.append(np.degrees(statistics.angles_between(first, second)))
     return np.array(found) / (1 if design.pairs else 2 * spread)

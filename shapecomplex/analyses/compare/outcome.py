@@ -13,6 +13,9 @@ from shapecomplex.report.words import capital, joined, number, p_text
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.parts import Volume
 
+_NO_PROOF = "That does not show that there is none: a small study can miss a real one."
+_SPREAD_OUT = "The difference is spread out: no single place stands out from chance."
+_ONLY_LOCAL = "Some points pass the map's own correction, but the test as a whole does not."
 _ADJUSTING = (
     "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels. "
     "Journal of Business & Economic Statistics 1."
@@ -25,7 +28,7 @@ _DISCOVERIES = (
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome(Finding):
-    """A field's default is what the stored formats that lack it meant."""
+    """What any test found. A field's default is what the stored formats that lack it meant."""
 
     p_value: float  # the headline: the two tests below as one
     p_overall: float  # T² with a ridge
@@ -63,6 +66,77 @@ class Outcome(Finding):
         numbers = {n: getattr(self, n) for n in added_fields(type(self), Finding) if n not in bulky}
         return numbers | {name: rows for name, rows in tables.items() if name != "points"}
 
+    def headline(self, aspect: str) -> str:
+        """The main sentence on ``aspect``, without its full stop."""
+        asked, found = self.asked, is_significant(self.p_value)
+        subject = capital(aspect)
+        if asked.groups:
+            who = joined([f"{name} (n = {size})" for name, size in self.sizes.items()])
+            yes, no = f"{subject} differs between", f"No difference in {aspect} was found between"
+        else:
+            who = f"{asked.by} (n = {len(self.subjects)})"
+            yes, no = f"{subject} changes with", f"No change of {aspect} was found with"
+        return f"{yes if found else no} {who}: p = {p_text(self.p_value)}"
+
+    def design_sentences(self, scope: Sequence[str] = (), marked: bool = False) -> list[str]:
+        """How to read the headline. ``marked``: a map has findings by another correction."""
+        asked, found, sentences = self.asked, is_significant(self.p_value), []
+        local = marked or is_significant(self.p_pointwise)
+        if not found:
+            sentences.append(_NO_PROOF)
+        if found and not local:
+            sentences.append(_SPREAD_OUT)
+        if not found and local:
+            sentences.append(_ONLY_LOCAL)
+        if self._is_at_its_floor():
+            count = f"{self.permutations:,} permutations"
+            sentences.append(f"The headline's p is the smallest that {count} can give.")
+        if asked.blocks:
+            how = "within each of" if self.paired else "the means of"
+            blocks = f"{self.blocks_used} blocks of {asked.blocks}"
+            sentences.append(f"The test compares {how} {blocks}.")
+        reference = [f"The reference group is {name}." for name in asked.groups[:1]]
+        return [*sentences, *scope, *reference]
+
+    def _is_at_its_floor(self) -> bool:
+        if not self.exact:
+            return self.p_value * (self.permutations + 1) < 1.5
+        # Two groups of one size can swap names, which gives the same statistic.
+        sizes, plain = list(self.sizes.values()), not (self.asked.adjust or self.asked.blocks)
+        ties = 2 if plain and len(sizes) == 2 and sizes[0] == sizes[1] else 1
+        return self.p_value * self.permutations < ties + 0.5
+
+    def tests_table(self, whole: str, *more: tuple[str, str]) -> Table:
+        rows = [
+            ("Headline, which combines those indented", p_text(self.p_value)),
+            (f"  {whole} (T² with a ridge)", p_text(self.p_overall)),
+            ("  The strongest point", p_text(self.p_pointwise)),
+            *more,
+        ]
+        count = f"{'all ' * self.exact}{self.permutations:,} permutations"
+        return Table(f"Tests, by {count}", ("test", "p"), rows)
+
+    def lead(self, groups: Sequence[str]) -> str:
+        """How a sentence on one contrast begins."""
+        if groups:
+            return f"In {groups[1]}, against {groups[0]}"
+        return f"With {self.asked.by} higher by one standard deviation ({number(self.step)})"
+
+    def table_topic(self, groups: Sequence[str]) -> str:
+        """What a table of one contrast holds."""
+        per_step = f"per standard deviation of {self.asked.by} ({number(self.step)})"
+        return contrast_title(groups) if groups else per_step
+
+    def permuting(self) -> str:
+        """How the labels were permuted, in words."""
+        asked = self.asked
+        how = f"{'all ' * self.exact}{self.permutations:,} permutations"
+        if asked.blocks:
+            how += f" {'within each' if self.paired else 'of the means of each'} {asked.blocks}"
+        if asked.adjust:
+            how += " (Freedman and Lane 1983)"
+        return how + f", with seed {self.seed}" * (not self.exact)
+
 
 class Comparison(Answer):
     """What ``compare`` found. Maps are the second group minus the first.
@@ -96,55 +170,9 @@ class Comparison(Answer):
         return f"Comparison({tested}: {what}, p = {self.p_value:.3g})"
 
 
-def headline_of(test: Outcome, aspect: str) -> str:
-    """Without its full stop."""
-    asked, found = test.asked, is_significant(test.p_value)
-    subject = capital(aspect)
-    if asked.groups:
-        who = joined([f"{name} (n = {size})" for name, size in test.sizes.items()])
-        yes, no = f"{subject} differs between", f"No difference in {aspect} was found between"
-    else:
-        who = f"{asked.by} (n = {len(test.subjects)})"
-        yes, no = f"{subject} changes with", f"No change of {aspect} was found with"
-    return f"{yes if found else no} {who}: p = {p_text(test.p_value)}"
-
-
-def design_sentences(test: Outcome, scope: Sequence[str] = (), marked: bool = False) -> list[str]:
-    """How to read the headline. ``marked`` says that a map has findings by another correction."""
-    asked, found, sentences = test.asked, is_significant(test.p_value), []
-    local = marked or is_significant(test.p_pointwise)
-    if not found:
-        sentences.append(
-            "That does not show that there is none: a small study can miss a real one."
-        )
-    if found and not local:
-        sentences.append("The difference is spread out: no single place stands out from chance.")
-    if not found and local:
-        sentences.append(
-            "Some points pass the map's own correction, but the test as a whole does not."
-        )
-    if _is_at_its_floor(test):
-        sentences.append(
-            f"The headline's p is the smallest that {test.permutations:,} permutations can give."
-        )
-    if asked.blocks:
-        how = "within each of" if test.paired else "the means of"
-        sentences.append(f"The test compares {how} {test.blocks_used} blocks of {asked.blocks}.")
-    return [*sentences, *scope, *(f"The reference group is {name}." for name in asked.groups[:1])]
-
-
-def _is_at_its_floor(test: Outcome) -> bool:
-    if not test.exact:
-        return test.p_value * (test.permutations + 1) < 1.5
-    # Two groups of one size can swap names, which gives the same statistic.
-    sizes, plain = list(test.sizes.values()), not (test.asked.adjust or test.asked.blocks)
-    ties = 2 if plain and len(sizes) == 2 and sizes[0] == sizes[1] else 1
-    return test.p_value * test.permutations < ties + 0.5
-
-
 def outside_the_headline(what: str, totals: Iterable[Mapping[str, Volume]]) -> list[str]:
-    """For a test that found nothing, beside a table that seems to contradict it."""
-    passed = [name for own in totals for name in own if is_significant(own[name].p_fwe)]
+    """A sentence on the totals that are significant though the test as a whole is not."""
+    passed = [name for by in totals for name in by if is_significant(by[name].p_fwe)]
     if not passed:
         return []
     return [
@@ -153,45 +181,11 @@ def outside_the_headline(what: str, totals: Iterable[Mapping[str, Volume]]) -> l
     ]
 
 
-def tests_table(test: Outcome, whole: str, *more: tuple[str, str]) -> Table:
-    rows = [
-        ("Headline, which combines those indented", p_text(test.p_value)),
-        (f"  {whole} (T² with a ridge)", p_text(test.p_overall)),
-        ("  The strongest point", p_text(test.p_pointwise)),
-        *more,
-    ]
-    count = f"{'all ' * test.exact}{test.permutations:,} permutations"
-    return Table(f"Tests, by {count}", ("test", "p"), rows)
-
-
-def lead_of(groups: Sequence[str], test: Outcome) -> str:
-    """How a sentence on one contrast begins."""
-    if groups:
-        return f"In {groups[1]}, against {groups[0]}"
-    return f"With {test.asked.by} higher by one standard deviation ({number(test.step)})"
-
-
-def what_of(groups: Sequence[str], test: Outcome) -> str:
-    """What a table of one contrast holds."""
-    per_step = f"per standard deviation of {test.asked.by} ({number(test.step)})"
-    return contrast_title(groups) if groups else per_step
-
-
 def contrast_title(groups: Sequence[str]) -> str:
     return " minus ".join(groups[::-1]) or "per unit"
 
 
-def permutations_of(test: Outcome) -> str:
-    asked = test.asked
-    how = f"{'all ' * test.exact}{test.permutations:,} permutations"
-    if asked.blocks:
-        how += f" {'within each' if test.paired else 'of the means of each'} {asked.blocks}"
-    if asked.adjust:
-        how += " (Freedman and Lane 1983)"
-    return how + f", with seed {test.seed}" * (not test.exact)
-
-
 def contrast_folders(test: Any) -> list[str]:
-    """One for each contrast, or no folder for the only one."""
+    """A subfolder's name for each contrast, or "" if there is only one."""
     titles = [contrast_title(contrast.groups) for contrast in test.contrasts]
     return unique_file_names(titles) if len(titles) > 1 else [""]

@@ -8,47 +8,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from shapecomplex.analyses.compare.outcome import (
-    Comparison,
-    Outcome,
-    contrast_folders,
-    contrast_title,
-    design_sentences,
-    headline_of,
-    lead_of,
-    outside_the_headline,
-    permutations_of,
-    tests_table,
-    what_of,
-)
+from shapecomplex.analyses.compare import outcome
+from shapecomplex.analyses.compare.outcome import Comparison, Outcome, contrast_title
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.io.names import file_names, unique_file_names
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.io.store.folder import Rows, rows_from
 from shapecomplex.plugins.interface import Model, Momenta
+from shapecomplex.report import view as views
+from shapecomplex.report import words
 from shapecomplex.report.content import Section, Table
-from shapecomplex.report.view import (
-    Camera,
-    Colouring,
-    Layer,
-    Motion,
-    View,
-    at_drawn_points,
-    broadside,
-    camera_from,
-    effect,
-    p_colourings,
-)
-from shapecomplex.report.words import (
-    DENSITY_UNIT,
-    NONE,
-    joined,
-    number,
-    over_deformations,
-    p_text,
-    percent,
-    title_of,
-)
+from shapecomplex.report.view import Camera, Colouring, Layer, Motion, View, effect
+from shapecomplex.report.words import joined, number, p_text, percent, title_of
 from shapecomplex.settings import finite
 from shapecomplex.shapes.geometry import joint_moments, point_masses, radius, unit
 from shapecomplex.shapes.topology import outward, point_normals
@@ -143,33 +114,32 @@ class ShapeTest(Outcome):
         more = [(papers, p_text(self.hotelling_p))]
         if self.p_templates is not None:
             more.insert(0, ("  The difference between templates", p_text(self.p_templates)))
-        sentences, tables = [], [tests_table(self, "The whole complex", *more)]
+        sentences, tables = [], [self.tests_table("The whole complex", *more)]
         for contrast in self.contrasts:
             sentences += _where(contrast, template, self) if found else []
             tables += _contrast_tables(contrast, template, self)
         scope = measure.scope() + [_TEMPLATES] * (self.p_templates is not None)
-        headline = headline_of(self, measure.title)
+        headline = self.headline(measure.title)
         if found:
-            headline += (
-                f"{over_deformations(self.p_value, self.deformations)}.{measure.doubt(self)}"
-            )
+            headline += words.over_deformations(self.p_value, self.deformations)
+            headline += f".{measure.doubt(self)}"
         else:
             headline += "."
-            scope = outside_the_headline("volume", (c.volumes for c in self.contrasts)) + scope
+            scope = (
+                outcome.outside_the_headline("volume", (c.volumes for c in self.contrasts)) + scope
+            )
         return Section(
             f"Test of {title_of(self.asked, measure.title)}",
             headline,
-            sentences + design_sentences(self, scope),
+            sentences + self.design_sentences(scope),
             tables,
             methods=[_methods(self, measure)],
             references=self.references,
         )
 
     def numbers(self) -> dict[str, Any]:
-        return super().numbers() | {
-            "hotelling_t2": self.hotelling_t2,
-            "hotelling_p": self.hotelling_p,
-        }
+        hotelling = {"hotelling_t2": self.hotelling_t2, "hotelling_p": self.hotelling_p}
+        return super().numbers() | hotelling
 
     def tables(self, measure: Momenta) -> dict[str, Rows]:
         template, points, structures, volumes, templates = measure.model.template, [], [], [], []
@@ -201,14 +171,13 @@ class ShapeTest(Outcome):
 
     def write(self, measure: Momenta, folder: Path) -> None:
         template, write = measure.model.template, measure.model.write_shapes
-        for contrast, part in zip(self.contrasts, contrast_folders(self), strict=True):
+        for contrast, part in zip(self.contrasts, outcome.contrast_folders(self), strict=True):
             data = {name: _point_data(maps) for name, maps in contrast.maps.items()}
             write({n: template[n] for n in data}, folder / "maps" / part, point_data=data)
             for bundle, name in file_names(contrast.densities).items():
                 on = {surface: vars(ends) for surface, ends in contrast.densities[bundle].items()}
-                write(
-                    {n: template[n] for n in on}, folder / "densities" / part / name, point_data=on
-                )
+                place = folder / "densities" / part / name
+                write({n: template[n] for n in on}, place, point_data=on)
             if arrows := {name: found.arrows for name, found in contrast.differences.items()}:
                 write(arrows, folder / "arrows" / part)
         for index, name in enumerate(unique_file_names(self.mean_names)):
@@ -225,9 +194,8 @@ class ShapeTest(Outcome):
             ends = contrast.groups or names
             title = f"From {ends[0]} to {ends[1]}{which}"
             posture = partial(measure.between, self, *map(names.index, ends))
-            motions.append(
-                measure.motion(Motion(title, "means", -1, 2, ends=ends, maps=index), posture, 7)
-            )
+            still = Motion(title, "means", -1, 2, ends=ends, maps=index)
+            motions.append(measure.motion(still, posture, 7))
         title = f"Discriminant axis of {names[0]} and {names[1]}{which}"
         still = Motion(title, "discriminant", -1, 1, ends=names[:2], maps=0)
         motions.append(measure.motion(still, partial(measure.discriminant, self), 5))
@@ -239,26 +207,15 @@ class ShapeTest(Outcome):
 
     @classmethod
     def for_panel(cls, model: Model, latest: Sequence[Self]) -> dict[str, Any]:
-        asked, template = latest[0].asked, model.template
-        return {
-            "by": asked.by if asked.groups else None,
-            "camera": _camera(template, latest[0].contrasts[0]),
-        }
+        asked, camera = latest[0].asked, _camera(model.template, latest[0].contrasts[0])
+        return {"by": asked.by if asked.groups else None, "camera": camera}
 
     def answer(self, measure: Momenta) -> "ShapeComparison":
         return ShapeComparison(self, measure)
 
 
-pin_tags(
-    {
-        "Findings": ShapeTest,
-        "Maps": Maps,
-        "Density": Density,
-        "Difference": Difference,
-        "Contrast": Contrast,
-        "Axes": Axes,
-    }
-)
+pin_tags({"Findings": ShapeTest, "Contrast": Contrast, "Axes": Axes})
+pin_tags({"Maps": Maps, "Density": Density, "Difference": Difference})
 
 
 class ShapeComparison(Comparison):
@@ -319,7 +276,7 @@ def _point_data(maps: Maps) -> dict[str, Array]:
 
 
 def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
-    step, lead = test.step, lead_of(contrast.groups, test)
+    step, lead = test.step, test.lead(contrast.groups)
     marked = {n: m for n, m in contrast.maps.items() if is_significant(m.p_fwe).any()}
     sentences = [
         f"{lead}: {_place(name, template[name], maps, step)}" for name, maps in marked.items()
@@ -332,10 +289,10 @@ def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
                 f"{lead}: the ends of {bundle} lie elsewhere on {surface}, with a net shift of "
                 f"{step * moved:.0f}% (smallest corrected p = {p_text(p)})."
             )
-    for name, own in contrast.differences.items():
+    for name, found in contrast.differences.items():
         if len(test.contrasts) == 1 and is_significant(p := test.p_fwe_templates[name]):
             sentences.append(
-                f"{lead}: the template of {name} differs by {percent(own.size)} of its norm "
+                f"{lead}: the template of {name} differs by {percent(found.size)} of its norm "
                 f"(corrected p = {p_text(p)}). The arrows show where."
             )
     for name, volume in contrast.volumes.items():
@@ -351,45 +308,42 @@ def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
 def _ends(contrast: Contrast, template: Complex) -> list[tuple[str, str, float, float]]:
     """Bundle, surface, the net shift in %, and the smallest p."""
     return [
-        (bundle, name, _net_shift(own, template[name]), float(own.p_fwe.min()))
+        (bundle, name, _net_shift(density, template[name]), float(density.p_fwe.min()))
         for bundle, surfaces in contrast.densities.items()
-        for name, own in surfaces.items()
+        for name, density in surfaces.items()
     ]
 
 
 def _net_shift(density: Density, surface: Shape) -> float:
-    """Of the streamlines, or of their ends where a surface has more than one of each."""
+    """The % of streamlines that end elsewhere, or of ends if the surface has both of each."""
     areas = point_masses(surface) / _MM2_PER_CM2
     per_streamline = (density.first + density.second) @ areas / 200
     return float(np.abs(density.difference) @ areas / 2 / max(1, per_streamline))
 
 
 def _place(name: str, shape: Shape, maps: Maps, step: float) -> str:
-    own, way = overview(shape, maps), ""
-    if own.peak_normal_mm is not None:
-        across = abs(own.peak_normal_mm) > 0.7 * own.peak_mm
-        way = (
-            (" outward" if own.peak_normal_mm > 0 else " inward")
-            if across
-            else ", mostly along the surface"
-        )
+    found, way = overview(shape, maps), ""
+    if found.peak_normal_mm is not None:
+        across = abs(found.peak_normal_mm) > 0.7 * found.peak_mm
+        side = " outward" if found.peak_normal_mm > 0 else " inward"
+        way = side if across else ", mostly along the surface"
     if maps.normal is not None:
         marked = maps.normal[is_significant(maps.p_fwe)]
-        if min(marked.max(), -marked.min()) > 0.3 * own.peak_mm:
+        if min(marked.max(), -marked.min()) > 0.3 * found.peak_mm:
             way = ", in places outward and in others inward"
     verb = "are" if shape.kind == "landmarks" else "is"
     return (
-        f"{percent(own.significant_share)} of the {_EXTENT[shape.kind]} of {name} {verb} "
-        f"displaced, by up to {_shift(own.peak_mm, step)}{way}."
+        f"{percent(found.significant_share)} of the {_EXTENT[shape.kind]} of {name} {verb} "
+        f"displaced, by up to {_shift(found.peak_mm, step)}{way}."
     )
 
 
 def _shift(millimetres: float | None, step: float, sign: str = "") -> str:
-    return NONE if millimetres is None else f"{number(step * millimetres, sign, 2)} mm"
+    return words.NONE if millimetres is None else f"{number(step * millimetres, sign, 2)} mm"
 
 
 def _contrast_tables(contrast: Contrast, template: Complex, test: ShapeTest) -> list[Table]:
-    what, step = what_of(contrast.groups, test), test.step
+    what, step = test.table_topic(contrast.groups), test.step
     ends = [
         (f"{bundle} on {surface}", f"{step * moved:.1f}%", p_text(p))
         for bundle, surface, moved, p in _ends(contrast, template)
@@ -405,8 +359,8 @@ def _contrast_tables(contrast: Contrast, template: Complex, test: ShapeTest) -> 
 
 def _template_table(contrast: Contrast, test: ShapeTest, what: str) -> Table:
     rows = [
-        (name, percent(own.size), percent(own.explained), p_text(test.p_fwe_templates[name]))
-        for name, own in contrast.differences.items()
+        (name, percent(found.size), percent(found.explained), p_text(test.p_fwe_templates[name]))
+        for name, found in contrast.differences.items()
     ]
     p_of = "corrected p" + ", of any pair" * (len(test.contrasts) > 1)
     header = ("structure", "share of the norm", "part that its arrows hold", p_of)
@@ -418,37 +372,30 @@ def _displacement_table(contrast: Contrast, template: Complex, step: float, what
     has_sides = any(maps.normal is not None for maps in contrast.maps.values())
     rows = []
     for name, maps in contrast.maps.items():
-        own = overview(template[name], maps)
-        share, p = percent(own.significant_share), p_text(own.smallest_p_fwe)
-        outward = [_shift(own.peak_normal_mm, step, "+")] * has_sides
-        rows.append((name, share, p, _shift(own.peak_mm, step), *outward))
+        found = overview(template[name], maps)
+        share, p = percent(found.significant_share), p_text(found.smallest_p_fwe)
+        outward = [_shift(found.peak_normal_mm, step, "+")] * has_sides
+        rows.append((name, share, p, _shift(found.peak_mm, step), *outward))
     return Table(f"Displacement, {what}", header + ["its outward part"] * has_sides, rows)
 
 
 def _volume_table(contrast: Contrast, step: float, what: str) -> Table:
-    rows = [
-        (
-            name,
-            f"{number(own.reference)} mm³",
-            f"{number(step * own.difference, '+')} mm³ "
-            f"({100 * step * own.difference / own.reference:+.1f}%)",
-            p_text(own.p),
-            p_text(own.p_fwe),
-        )
-        for name, own in contrast.volumes.items()
-    ]
+    rows = []
+    for name, volume in contrast.volumes.items():
+        percentage = 100 * step * volume.difference / volume.reference
+        change = f"{number(step * volume.difference, '+')} mm³ ({percentage:+.1f}%)"
+        reference = f"{number(volume.reference)} mm³"
+        rows.append((name, reference, change, p_text(volume.p), p_text(volume.p_fwe)))
     header = ("structure", (*contrast.groups, "mean")[0], "difference", "p", "corrected p")
     return Table(f"Volume, {what}", header, rows)
 
 
 def _methods(test: ShapeTest, measure: Momenta) -> str:
-    asked = test.asked
-    modes = (
-        f"{test.modes} modes" if test.modes else "the modes that hold 95% of the residual variance"
-    )
+    usual = "the modes that hold 95% of the residual variance"
+    modes = f"{test.modes} modes" if test.modes else usual
     of_currents = test.p_templates is not None
     return (
-        f"We tested {title_of(asked, measure.title)}, by {permutations_of(test)}. The headline "
+        f"We tested {title_of(test.asked, measure.title)}, by {test.permuting()}. The headline "
         f"p-value is the {'smallest of three' if of_currents else 'smaller of two'}, calibrated "
         "within the same permutations: that of a T² of the velocities "
         f"{measure.probes} (with a ridge of {test.ridge + test.added_ridge:.3g} "
@@ -464,7 +411,7 @@ def _beside(test: ShapeTest) -> str:
     """What else was tested, if anything."""
     contrast = test.contrasts[0]
     tested = {
-        "local areas": any(own.log_area is not None for own in contrast.maps.values()),
+        "local areas": any(maps.log_area is not None for maps in contrast.maps.values()),
         "volumes": bool(contrast.volumes),
         "the densities of the streamlines' ends": bool(contrast.densities),
     }
@@ -474,37 +421,29 @@ def _beside(test: ShapeTest) -> str:
 
 
 def _colourings(template: Complex, contrast: Contrast, test: ShapeTest) -> list[Colouring]:
-    """The first is shown first. NaN is drawn grey."""
+    """The contrast's maps as colourings. The view opens on the first, and NaN is drawn grey."""
     per = "" if contrast.groups else f" per SD of {test.asked.by}"
 
     def gathered(field: str) -> Array:
-        return at_drawn_points(
-            template, {n: getattr(own, field) for n, own in contrast.maps.items()}
-        )
+        by_structure = {name: getattr(maps, field) for name, maps in contrast.maps.items()}
+        return views.at_drawn_points(template, by_structure)
 
-    normal, magnitude, log_area = (
-        test.step * gathered(f) for f in ("normal", "magnitude", "log_area")
-    )
-    area = 100 * np.expm1(log_area)
+    normal, magnitude = test.step * gathered("normal"), test.step * gathered("magnitude")
     marked, area_marked = (is_significant(gathered(p)) for p in ("p_fwe", "p_fwe_log_area"))
     surfaces = not np.isnan(normal).all()
+    across, size = (f"mm{per}", normal, True), (f"mm{per}", magnitude, False)
+    area = f"%{per}", 100 * np.expm1(test.step * gathered("log_area")), True
     found = []
     if marked.any():
-        found += [
-            effect("Outward shift, where significant", f"mm{per}", normal, True, marked)
-        ] * surfaces
+        found += [effect("Outward shift, where significant", *across, marked)] * surfaces
         place = 0 if np.isnan(normal[marked]).any() else len(found)
-        found.insert(
-            place, effect("Displacement, where significant", f"mm{per}", magnitude, False, marked)
-        )
-    found += [effect("Outward shift", f"mm{per}", normal, True)] * surfaces
-    found.append(effect("Displacement", f"mm{per}", magnitude, False))
+        found.insert(place, effect("Displacement, where significant", *size, marked))
+    found += [effect("Outward shift", *across)] * surfaces
+    found.append(effect("Displacement", *size))
     if area_marked.any():
-        found.append(
-            effect("Change in area, where significant", f"%{per}", area, True, area_marked)
-        )
-    found += [effect("Change in area", f"%{per}", area, True)] * surfaces
-    found += p_colourings(gathered("p_fwe"), gathered("p_fdr"))
+        found.append(effect("Change in area, where significant", *area, area_marked))
+    found += [effect("Change in area", *area)] * surfaces
+    found += views.p_colourings(gathered("p_fwe"), gathered("p_fdr"))
     significant, rest = _of_densities(template, contrast, test, per)
     if not marked.any():  # or the picture would open on what looks like a finding
         found.insert(0, found.pop(-2))
@@ -519,35 +458,36 @@ def _of_densities(
     significant, rest = [], []
     for bundle, surfaces in contrast.densities.items():
         first, second, difference, p = (
-            at_drawn_points(template, {name: getattr(own, field) for name, own in surfaces.items()})
+            views.at_drawn_points(template, {n: getattr(d, field) for n, d in surfaces.items()})
             for field in ("first", "second", "difference", "p_fwe")
         )
-        title, change = f"Ends of {bundle}", (DENSITY_UNIT + per, test.step * difference, True)
+        title = f"Ends of {bundle}"
+        change = words.DENSITY_UNIT + per, test.step * difference, True
         if (marked := is_significant(p)).any():
             significant.append(effect(f"{title}: difference, where significant", *change, marked))
         rest.append(effect(f"{title}: difference", *change))
         top = {"high": float(np.nanmax([first, second])) or 1.0}
         for name, values in zip(contrast.groups or test.mean_names, (first, second), strict=True):
-            rest.append(effect(f"{title} in {name}", DENSITY_UNIT, values, False) | top)
+            rest.append(effect(f"{title} in {name}", words.DENSITY_UNIT, values, False) | top)
     return significant, rest
 
 
 def _arrows(template: Complex, contrast: Contrast, test: ShapeTest) -> tuple[Array, Array] | None:
     """Points and vectors, in mm, of the templates' differences that are significant."""
     points, vectors = [], []
-    for name, own in contrast.differences.items():
+    for name, found in contrast.differences.items():
         if is_significant(test.p_fwe_templates[name]):
-            longest = np.linalg.norm(own.arrows.vectors, axis=1).max() or 1.0
-            points.append(own.arrows.points)
-            vectors.append(own.arrows.vectors * (_ARROW * radius(*template.values()) / longest))
+            longest = np.linalg.norm(found.arrows.vectors, axis=1).max() or 1.0
+            points.append(found.arrows.points)
+            vectors.append(found.arrows.vectors * (_ARROW * radius(*template.values()) / longest))
     return (np.concatenate(points), np.concatenate(vectors)) if points else None
 
 
 def _camera(template: Complex, contrast: Contrast) -> Camera:
     """Broadside on, from the side that shows the strongest difference."""
-    eye = broadside(template)
+    eye = views.broadside(template)
     if contrast.densities:  # from above the place where the ends differ most
-        on = [pair for own in contrast.densities.values() for pair in own.items()]
+        on = [pair for surfaces in contrast.densities.values() for pair in surfaces.items()]
         name, density = max(on, key=lambda pair: np.abs(pair[1].difference).max())
         peak = template[name].points[np.abs(density.difference).argmax()]
         eye = eye + 0.6 * unit(peak - joint_moments(template.values())[0])
@@ -557,4 +497,4 @@ def _camera(template: Complex, contrast: Contrast) -> Camera:
         if isinstance(shape := template[name], Surface):
             facing = point_normals(outward(shape))[found[name].peak_point]
             eye = eye * (1 if eye @ facing >= 0 else -1) + 0.5 * facing
-    return camera_from(eye)
+    return views.camera_from(eye)

@@ -32,7 +32,7 @@ class ShapeStatistics:
         settings: CompareSettings,
         workers: Workers,
     ) -> None:
-        self.parts = Parts(question, {n: own.present for n, own in structures.items()}, settings)
+        self.parts = Parts(question, {n: s.present for n, s in structures.items()}, settings)
         self.features = [
             features_of([structures[name].velocities for name in part.names])
             for part in self.parts.all
@@ -40,22 +40,22 @@ class ShapeStatistics:
         self.moves = self.parts.family(lambda name: structures[name].displacements, workers)
         self._workers = workers
         templates = {
-            name: statistics.plain_norm(part.design, part.orders, own, workers)
+            name: statistics.plain_norm(part.design, part.orders, currents, workers)
             for name, part in self.parts.of.items()
-            if (own := structures[name].currents) is not None
+            if (currents := structures[name].currents) is not None
         }
         self.p_fwe_templates, self._strongest = corrected_together(templates)
 
     def overall(self, ridge: float) -> list[Array]:
         return [
-            statistics.ridged_t2(part.design, part.orders, own, ridge, self._workers)
-            for part, own in zip(self.parts.all, self.features, strict=True)
+            statistics.ridged_t2(part.design, part.orders, features, ridge, self._workers)
+            for part, features in zip(self.parts.all, self.features, strict=True)
         ]
 
     def papers(self, modes: int | None) -> list[Array]:
         return [
-            statistics.papers_t2(part.design, part.orders, own, modes, self._workers)
-            for part, own in zip(self.parts.all, self.features, strict=True)
+            statistics.papers_t2(part.design, part.orders, features, modes, self._workers)
+            for part, features in zip(self.parts.all, self.features, strict=True)
         ]
 
     def headline(self, overall: Sequence[Array]) -> float:
@@ -71,9 +71,8 @@ def compare_shapes(
                 f"None of these subjects has {listed(measure.names)}. Test another deformation."
             )
         found = compare(question, structures, settings, job.workers, job.report)
-        return replace(
-            found, asked=measure.asked(question), deformations=len(measure.model.measures)
-        )
+        count = len(measure.model.measures)
+        return replace(found, asked=measure.asked(question), deformations=count)
 
     return measure.tested(question.subjects, job.workers, test)
 
@@ -134,7 +133,7 @@ def _contrasts(
     return [
         Contrast(
             tuple(parts.question.groups[group] for group in pair),
-            {n: _maps(n, index, structures[n], own, moves, areas) for n, own in designs.items()},
+            {n: _maps(n, index, structures[n], d, moves, areas) for n, d in designs.items()},
             volumes[index],
             {
                 n: _densities(index, pair or parts.stops, structures[n], designs[n], reached[n], p)
@@ -181,9 +180,9 @@ def _densities(
 ) -> dict[str, Density]:
     p = np.ones(len(reached))
     p[reached] = p_fwe[index]
-    by_surface = np.split(p, np.cumsum([own.shape[1] for own in bundle.densities.values()])[:-1])
+    by_surface = np.split(p, np.cumsum([ends.shape[1] for ends in bundle.densities.values()])[:-1])
     first, second = (mean_weights(design, stop) for stop in stops)
     return {
-        name: Density(first @ own, second @ own, design.effects(own)[index], own_p)
-        for (name, own), own_p in zip(bundle.densities.items(), by_surface, strict=True)
+        name: Density(first @ ends, second @ ends, design.effects(ends)[index], p_there)
+        for (name, ends), p_there in zip(bundle.densities.items(), by_surface, strict=True)
     }

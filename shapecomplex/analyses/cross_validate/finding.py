@@ -9,18 +9,18 @@ from typing import Any, Self
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.io.store.folder import Rows, rows_from
 from shapecomplex.plugins.interface import Answer, Finding, Model, Momenta, added_fields
+from shapecomplex.report import words
 from shapecomplex.report.content import DOTTED, Plot, Section, Table, figure
-from shapecomplex.report.words import (
-    GORI_2018,
-    capital,
-    joined,
-    over_deformations,
-    p_text,
-    title_of,
-)
+from shapecomplex.report.words import capital, joined, p_text, title_of
 from shapecomplex.stats import LEAVE_ONE_OUT, is_significant
 from shapecomplex.stats.classify import Classifier
 
+_RATES = {
+    "sensitivity": "sensitivity",
+    "specificity": "specificity",
+    "balanced_accuracy": "balanced accuracy",
+    "auc": "area under the ROC curve",
+}
 CLASSIFIERS = {
     "lda": "LDA",
     "ml": "maximum likelihood",
@@ -51,22 +51,9 @@ class Validation(Finding):
         (negative, positive), lda = self.asked.groups, self.lda
         low, high = lda.intervals["balanced_accuracy"]
         classifiers, (who, caveats, _) = self.classifiers, measure.classifier_wording()
-        names = {
-            "sensitivity": "sensitivity",
-            "specificity": "specificity",
-            "balanced_accuracy": "balanced accuracy",
-            "auc": "area under the ROC curve",
-        }
         rows = [
-            (
-                label,
-                *(
-                    f"{getattr(own, rate):.0%} ({own.intervals[rate][0]:.0%} to "
-                    f"{own.intervals[rate][1]:.0%})"
-                    for own in classifiers.values()
-                ),
-            )
-            for rate, label in names.items()
+            (label, *(_with_interval(classifier, rate) for classifier in classifiers.values()))
+            for rate, label in _RATES.items()
         ]
         atlases = "each with an atlas of its own" if self.rebuilt else "on the fixed atlas"
         sentences = [
@@ -74,8 +61,8 @@ class Validation(Finding):
             f"{negative}. Guessing gives "
             f"50%{', which the interval includes' * (low <= 0.5 <= high)}.",
             f"Subjects were held out in {self.folds} folds ({self.scheme}), {atlases}.",
+            "The folds share subjects, which makes the intervals somewhat too narrow.",
         ]
-        sentences.append("The folds share subjects, which makes the intervals somewhat too narrow.")
         if min(high, lda.intervals["auc"][1]) < 0.5:
             sentences.append(
                 "A rate below 50% is no finding: holding subjects out often gives one where the "
@@ -85,13 +72,13 @@ class Validation(Finding):
         if lda.p_value is not None:
             tells = is_significant(lda.p_value)
             p = f", with p = {p_text(lda.p_value)}"
-            p += over_deformations(lda.p_value, self.deformations) * tells
-            each = (p_text(own.p_value or math.nan) for own in classifiers.values())
+            p += words.over_deformations(lda.p_value, self.deformations) * tells
+            each = (p_text(rates.p_value or math.nan) for rates in classifiers.values())
             rows.append((f"p, by {self.permutations:,} permutations", *each))
         if self.beside:
             found = (
-                f"{own.balanced_accuracy:.0%} for a {CLASSIFIERS[n]}"
-                for n, own in self.beside.items()
+                f"{rates.balanced_accuracy:.0%} for a {CLASSIFIERS[n]}"
+                for n, rates in self.beside.items()
             )
             sentences.append(f"The same classifier reaches {joined(list(found))}.")
         sentences += caveats * (self.scheme == LEAVE_ONE_OUT)
@@ -105,12 +92,11 @@ class Validation(Finding):
             [Table("Held-out subjects, with 95% intervals", header, rows)],
             [_roc(self)],
             [_methods(self, measure)],
-            [GORI_2018] * (self.scheme == LEAVE_ONE_OUT),
+            [words.GORI_2018] * (self.scheme == LEAVE_ONE_OUT),
         )
 
     def numbers(self) -> dict[str, Any]:
-        rates = ("sensitivity", "specificity", "balanced_accuracy", "auc", "intervals")
-        return {name: getattr(self.lda, name) for name in rates}
+        return {name: getattr(self.lda, name) for name in (*_RATES, "intervals")}
 
     def summary(self, tables: Mapping[str, Rows]) -> dict[str, Any]:
         plain = asdict(self)
@@ -174,28 +160,29 @@ class Scores(Answer):
         return f"Scores(sensitivity {self.sensitivity:.0%}, specificity {self.specificity:.0%})"
 
 
+def _with_interval(classifier: Classifier, rate: str) -> str:
+    low, high = classifier.intervals[rate]
+    return f"{getattr(classifier, rate):.0%} ({low:.0%} to {high:.0%})"
+
+
 def _roc(validation: Validation) -> Plot:
     traces: list[dict[str, Any]] = [
-        {"x": own.roc[:, 0].tolist(), "y": own.roc[:, 1].tolist(), "name": CLASSIFIERS[name]}
-        for name, own in validation.classifiers.items()
+        {"x": found.roc[:, 0].tolist(), "y": found.roc[:, 1].tolist(), "name": CLASSIFIERS[name]}
+        for name, found in validation.classifiers.items()
     ]
     traces.append({"x": [0, 1], "y": [0, 1], "name": "guessing", "line": DOTTED})
     share = {"tickformat": ".0%", "range": [-0.02, 1.02]}
     x, y = {"title": "1 − specificity", **share}, {"title": "sensitivity", **share}
-    chart = figure([own | {"mode": "lines"} for own in traces], x, y, height=340)
+    chart = figure([trace | {"mode": "lines"} for trace in traces], x, y, height=340)
     return Plot("ROC curve", "The nearer to the top left corner, the better.", chart)
 
 
 def _methods(validation: Validation, measure: Momenta) -> str:
-    intervals = (
-        "Intervals come from resampling "
-        f"{f'each {validation.asked.blocks}' if validation.asked.blocks else 'subjects'}, and are "
-        "at least Wilson's."
-    )
+    drawn = f"each {validation.asked.blocks}" if validation.asked.blocks else "subjects"
+    intervals = f"Intervals come from resampling {drawn}, and are at least Wilson's."
     if validation.scheme == LEAVE_ONE_OUT:
-        singles = "Single deformations were fitted from the same template. " * bool(
-            validation.beside
-        )
+        singles = "Single deformations were fitted from the same template. "
+        singles *= bool(validation.beside)
         return (
             f"We classified by {title_of(validation.asked, measure.title)}, with the regularised "
             "linear discriminant analysis of Gori et al. (2018) on the momenta, in "

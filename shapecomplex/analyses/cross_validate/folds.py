@@ -15,17 +15,8 @@ from shapecomplex.plugins.interface import Momenta
 from shapecomplex.progress import Job
 from shapecomplex.report.words import duration
 from shapecomplex.shapes.types import Array
-from shapecomplex.stats import LEAVE_ONE_OUT
-from shapecomplex.stats.classify import (
-    Predictions,
-    Trained,
-    features_of,
-    folds_for,
-    is_unbalanced,
-    leave_one_out,
-    summarise,
-    train,
-)
+from shapecomplex.stats import LEAVE_ONE_OUT, classify
+from shapecomplex.stats.classify import Predictions, Trained, folds_for
 from shapecomplex.stats.question import Question, ask, groups_of, left_out_notes
 
 
@@ -33,18 +24,13 @@ def cross_validate(
     measure: Momenta, question: Question, settings: ValidationSettings, job: Job
 ) -> Validation:
     if (settings.folds or measure.usual_folds) == LEAVE_ONE_OUT:
-        return _left_out_one_by_one(
-            measure, _with_every_structure(measure, question), settings, job
-        )
+        question = _with_every_structure(measure, question)
+        return _left_out_one_by_one(measure, question, settings, job)
     plan = Plan(measure, question, settings)
     job.announce(plan.statement)
     outer, inner = job.workers.split(len(plan.held))
     scores = job.map(
-        lambda mask: plan.fold(mask, inner).scores,
-        plan.held,
-        plan.statement,
-        "folds",
-        workers=outer,
+        lambda mask: plan.fold(mask, inner).scores, plan.held, plan.statement, "folds", outer
     )
     return plan.summary(scores)
 
@@ -56,23 +42,16 @@ class Fold(NamedTuple):
 
 
 class Plan:
-    """``held`` has a mask of the held-out subjects for each fold."""
+    """The folds of a cross-validation. ``held`` has each one's mask of held-out subjects."""
 
     def __init__(self, measure: Momenta, question: Question, settings: ValidationSettings) -> None:
-        self.measure, self.question, self.settings, model = (
-            measure,
-            question,
-            settings,
-            measure.model,
-        )
+        self.measure, self.question, self.settings = measure, question, settings
+        model = measure.model
         self.scheme, self.held = folds_for(question, settings.folds, settings.seed)
         self.rebuilds = not model.registered  # registered subjects had no part in their atlas
         # The lack of a structure shows in the momenta, and would be learnt in place of shape.
-        self.structures = [
-            name
-            for name in model.template
-            if all(name in model.study[s] for s in question.subjects)
-        ]
+        subjects = [model.study[subject] for subject in question.subjects]
+        self.structures = [name for name in model.template if all(name in s for s in subjects)]
         if not measure.suffice(self.structures):
             raise InputError(
                 f"No structure {'that this needs ' * bool(self.structures)}is present in every "
@@ -104,10 +83,10 @@ class Plan:
         return Fold(atlas, *self._classify(self._features(learnt), self._features(others), held))
 
     def accuracies(self, velocities: Mapping[str, Array]) -> tuple[float, float]:
-        """Balanced, of LDA and of maximum likelihood, on one atlas's velocities by structure."""
+        """The balanced accuracies of LDA and maximum likelihood, on one atlas's velocities."""
         features = _features_of(velocities)
         scores = [self._classify(features[~mask], features[mask], mask)[1] for mask in self.held]
-        lda, ml = (Predictions(self.question, self._who, own) for own in np.concatenate(scores).T)
+        lda, ml = (Predictions(self.question, self._who, rule) for rule in np.concatenate(scores).T)
         return lda.balanced_accuracy, ml.balanced_accuracy
 
     @property
@@ -124,17 +103,19 @@ class Plan:
 
     def _classify(self, training: Array, unseen: Array, held: Array) -> tuple[Trained, Array]:
         labels, nuisance = self.question.values.astype(int), self.question.nuisance
-        classifier = train(training, labels[~held], nuisance[~held], self.settings.ridge)
+        classifier = classify.train(training, labels[~held], nuisance[~held], self.settings.ridge)
         return classifier, classifier.scores(unseen, nuisance[held])
 
     def summary(self, scores: Sequence[Array]) -> Validation:
         question, seed = self.question, self.settings.seed
-        lda, ml = (summarise(question, self._who, own, seed) for own in np.concatenate(scores).T)
+        lda, ml = (
+            classify.summarise(question, self._who, rule, seed) for rule in np.concatenate(scores).T
+        )
         notes = left_out_notes(question)
         if unused := [n for n in self.measure.names if n not in self.structures]:
             text = "The classifiers do not use what some subjects lack: {structures}."
             notes.append(Note("unused-structures", text, structures=unused))
-        if is_unbalanced(question):
+        if classify.is_unbalanced(question):
             text = "The groups differ in size, and maximum likelihood favours the larger. Use LDA."
             notes.append(Note("unequal-groups", text))
         return Validation(
@@ -153,11 +134,11 @@ class Plan:
 
 def _features_of(velocities: Mapping[str, Array]) -> Array:
     """A test without velocities still has its maps, but a classifier would have nothing."""
-    if not any(own.size for own in velocities.values()):
+    if not any(array.size for array in velocities.values()):
         raise InputError(
             f"No control point is nearest to {listed(list(velocities))}. Fit with more of them."
         )
-    return features_of(list(velocities.values()))
+    return classify.features_of(list(velocities.values()))
 
 
 def _with_every_structure(measure: Momenta, question: Question) -> Question:
@@ -176,9 +157,8 @@ def _with_every_structure(measure: Momenta, question: Question) -> Question:
     if lacking and question.groups:
         kept = [subject for subject in question.subjects if subject not in lacking]
         asked = (question.by, question.groups, question.adjust, question.blocks)
-        question = replace(
-            ask(kept, study.covariates, *asked), left_out=question.left_out | lacking
-        )
+        fewer = ask(kept, study.covariates, *asked)
+        question = replace(fewer, left_out=question.left_out | lacking)
     return question
 
 
@@ -190,12 +170,12 @@ def _left_out_one_by_one(
     products = measure.inner_products(question.subjects, job)
     job.report(stage, 0, 1)
     found = {
-        name: leave_one_out(question, inner, settings.permutations, settings.seed)
+        name: classify.leave_one_out(question, inner, settings.permutations, settings.seed)
         for name, inner in products.items()
     }
     job.report(stage, 1, 1)
     notes = left_out_notes(question)
-    if is_unbalanced(question):
+    if classify.is_unbalanced(question):
         text = (
             "The groups differ in size, and this classifier favours the larger. Its p-value "
             "allows for that, but its sensitivity and specificity do not."

@@ -7,14 +7,7 @@ no launch can.
 
 from typing import Any
 
-from shapecomplex.compute.backend import (
-    Array,
-    ComponentArrays,
-    Diracs,
-    LinearModel,
-    PosteriorSums,
-    StreamlineGradients,
-)
+from shapecomplex.compute.backend import Array, ComponentArrays, Diracs, PosteriorSums
 from shapecomplex.compute.cpu.backend import CPU
 from shapecomplex.compute.cuda import dense, geodesic, grid, mixture
 from shapecomplex.compute.cuda import streamlines as line_kernels
@@ -22,8 +15,17 @@ from shapecomplex.compute.cuda.streamlines import Packed
 
 
 class CudaBackend:
-    def load(self) -> None:
-        CPU.load()  # the GPU's own kernels were compiled for the check of its results
+    load = staticmethod(CPU.load)  # the GPU's kernels were compiled for the check of its results
+    diracs = staticmethod(CPU.diracs)
+    diracs_adjoint = staticmethod(CPU.diracs_adjoint)
+    nearest = staticmethod(CPU.nearest)
+    vector_fields = staticmethod(CPU.vector_fields)
+    hotelling = staticmethod(CPU.hotelling)
+
+    spread = staticmethod(grid.spread)
+    grid_distance = staticmethod(grid.distance)
+    streamline_sums = staticmethod(line_kernels.sums)
+    streamline_gradients = staticmethod(line_kernels.gradients)
 
     def shoot(
         self, control_points: Array, momenta: Array, steps: int, kernel: str, scheme: str = "heun"
@@ -44,23 +46,9 @@ class CudaBackend:
     def pull_back(self, path: Any, trail: Any, gradient: Array) -> tuple[Array, Array, Array]:
         return _maker(path).pull_back(path, trail, gradient)
 
-    def diracs(self, points: Array, cells: Array, weights: Array) -> Diracs:
-        return CPU.diracs(points, cells, weights)
-
-    def diracs_adjoint(
-        self, points: Array, cells: Array, weights: Array, gradient: Diracs
-    ) -> Array:
-        return CPU.diracs_adjoint(points, cells, weights, gradient)
-
     def products(self, first: Diracs, second: Diracs, varifold: bool) -> tuple[Array, Diracs]:
         kernels = dense if len(first.centres) and len(second.centres) else CPU
         return kernels.products(first, second, varifold)
-
-    def spread(self, target: Diracs, varifold: bool) -> grid.Spread:
-        return grid.spread(target, varifold)
-
-    def grid_distance(self, source: Diracs, spread: grid.Spread) -> tuple[float, Diracs]:
-        return grid.distance(source, spread)
 
     def streamlines(self, points: Array, offsets: Array, ends: Array) -> Packed:
         return Packed(points, offsets, ends)
@@ -71,22 +59,11 @@ class CudaBackend:
     def streamline_row(self, streamlines: Packed, index: int) -> Array:
         return CPU.streamline_row(streamlines.on_cpu, index)
 
-    def streamline_sums(self, first: Packed, second: Packed, weights: Array) -> Array:
-        return line_kernels.sums(first, second, weights)
-
-    def streamline_gradients(
-        self, first: Packed, second: Packed, weights: Array
-    ) -> StreamlineGradients:
-        return line_kernels.gradients(first, second, weights)
-
     def streamline_norm(self, streamlines: Packed, weights: Array) -> float:
         return float(weights @ line_kernels.sums(streamlines, streamlines, weights, once=True))
 
     def streamline_likeness(self, streamlines: Packed, enough: float) -> Array:
         return CPU.streamline_likeness(streamlines.on_cpu, enough)
-
-    def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
-        return CPU.nearest(queries, points, cells, candidates)
 
     def posterior_sums(
         self, voxels: Array, components: ComponentArrays, tolerance: float
@@ -94,12 +71,6 @@ class CudaBackend:
         if not len(voxels):
             return CPU.posterior_sums(voxels, components, tolerance)
         return mixture.posterior_sums(voxels, components)
-
-    def vector_fields(self, fields: Array) -> Any:
-        return CPU.vector_fields(fields)
-
-    def hotelling(self, fields: Any, orders: Array, model: LinearModel, shrinkage: float) -> Array:
-        return CPU.hotelling(fields, orders, model, shrinkage)
 
 
 def _maker(path: Any) -> Any:

@@ -12,21 +12,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from shapecomplex.errors import InputError, Note
-from shapecomplex.shapes.types import (
-    DIRAC_KINDS,
-    Array,
-    Bundle,
-    Current,
-    Grid,
-    HybridPoints,
-    Landmarks,
-    Shape,
-    Surface,
-    hybrid_points,
-)
+from shapecomplex.shapes import types
+from shapecomplex.shapes.types import Array, Bundle, HybridPoints, Shape, Surface
 
 _KINDS: dict[str, Any] = {}
 _TAGS: dict[type, str] = {}
+SHAPE_ARRAYS = ("points", "vectors", "triangles", "offsets", "weights")  # each kind has some
 DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile, zlib.error)
 
 
@@ -43,7 +34,7 @@ def pin_tags(kinds: Mapping[str, type]) -> None:
 
 
 def split(value: Any, arrays: dict[str, Array]) -> Any:
-    """What JSON can hold. Arrays go to ``arrays``, and leave their key behind."""
+    """The value as JSON can hold it. Arrays go to ``arrays``, and leave their key behind."""
     if isinstance(value, Note):
         return {"note": {name: split(part, arrays) for name, part in value.plain().items()}}
     if isinstance(value, np.ndarray):
@@ -51,15 +42,13 @@ def split(value: Any, arrays: dict[str, Array]) -> Any:
         arrays[key] = value
         return {"array": key}
     if isinstance(value, HybridPoints):
-        named = {name.removeprefix("_"): own for name, own in vars(value).items()}
-        return {value.kind: {name: split(own, arrays) for name, own in named.items()}}
+        named = {name.removeprefix("_"): part for name, part in vars(value).items()}
+        return {value.kind: {name: split(part, arrays) for name, part in named.items()}}
     if isinstance(value, Shape):
-        parts = [
-            n for n in ("points", "vectors", "triangles", "offsets", "weights") if hasattr(value, n)
-        ]
+        parts = (name for name in SHAPE_ARRAYS if hasattr(value, name))
         return {value.kind: {name: split(getattr(value, name), arrays) for name in parts}}
     if tag := _TAGS.get(type(value)):
-        names = value._fields if isinstance(value, tuple) else [own.name for own in fields(value)]  # type: ignore[attr-defined]
+        names = value._fields if isinstance(value, tuple) else [f.name for f in fields(value)]  # type: ignore[attr-defined]
         return {tag: {name: split(getattr(value, name), arrays) for name in names}}
     if isinstance(value, Mapping):  # tagged like the rest, so that no name of a user's is special
         return {"map": {name: split(item, arrays) for name, item in value.items()}}
@@ -81,23 +70,19 @@ def rejoined(value: Any, arrays: Mapping[str, Array]) -> Any:
     if tag == "bundle":
         return Bundle(np.split(parts["points"], parts["offsets"][1:-1]), parts["weights"])
     if tag == HybridPoints.kind:
-        parts["grid"] = parts["grid"] and Grid(*parts["grid"])
-        return hybrid_points(**parts)
-    if tag in DIRAC_KINDS:
-        return Current(**parts, kind=tag)
-    kinds: dict[str, Any] = {
-        "surface": Surface,
-        "landmarks": Landmarks,
-        "note": Note.restored,
-        **_KINDS,
-    }
-    return parts if tag == "map" else kinds[tag](**parts)
+        parts["grid"] = parts["grid"] and types.Grid(*parts["grid"])
+        return types.hybrid_points(**parts)
+    if tag in types.DIRAC_KINDS:
+        return types.Current(**parts, kind=tag)
+    makers: dict[str, Any] = {"surface": Surface, "landmarks": types.Landmarks, **_KINDS}
+    makers |= {"note": Note.restored}
+    return parts if tag == "map" else makers[tag](**parts)
 
 
 def write_archive(
     file: BinaryIO, contents: Any, arrays: Mapping[str, Array], compress: bool
 ) -> None:
-    """What ``split`` returned, and the arrays that it set aside."""
+    """Writes what ``split`` returned, and the arrays that it set aside, as an npz file."""
     text = np.frombuffer(json.dumps(contents).encode(), np.uint8)
     entries: dict[str, Any] = {**arrays, "contents": text}
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
@@ -110,7 +95,7 @@ def write_archive(
 
 @contextmanager
 def opened_archive(path: Path) -> Iterator[tuple[Any, Mapping[str, Array]]]:
-    """What ``rejoined`` takes. Raises one of DAMAGE."""
+    """Yields the contents and the arrays, for ``rejoined``. Raises one of DAMAGE."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
         yield json.loads(arrays["contents"].tobytes()), arrays
 

@@ -27,8 +27,12 @@ _SHARE = 0.02  # of the time, that writing may take
 _SOONEST, _LATEST = 1.0, 600.0  # seconds from one write to the next
 
 
+class NotKept(InputError):
+    """A checkpoint or a result could not be written. The work itself did not fail."""
+
+
 class Fingerprint(NamedTuple):
-    """Of one shape, as it was read."""
+    """Tells whether a shape is still the one that a fit was begun with."""
 
     file_sha256: str  # empty if it had no file
     sha256: str  # of its numbers
@@ -37,7 +41,7 @@ class Fingerprint(NamedTuple):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """An analysis needs only the run, its own name as ``model``, and the entries."""
+    """A job so far. That of an analysis has only the run, its name as ``model``, and entries."""
 
     run: str  # which the result will bear
     model: str  # the method's name
@@ -69,7 +73,7 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
 
 
 def read_checkpoint(path: Path, remedy: str, entries: bool = True) -> Checkpoint | None:
-    """``remedy`` is for one that is damaged. Only its own method can read its ``entries``."""
+    """None if there is none. Reading ``entries`` needs the method that wrote them to be loaded."""
     if not path.exists():
         return None
     try:
@@ -87,14 +91,10 @@ def read_checkpoint(path: Path, remedy: str, entries: bool = True) -> Checkpoint
 
 
 def remove_drafts(folder: Path) -> None:
-    """Those that a killed process left."""
+    """Deletes the half-written checkpoints that killed processes left."""
     for path in folder.glob(_DRAFT.format("????????")):
         with suppress(OSError):
             path.unlink()
-
-
-class NotKept(InputError):
-    """The disk failed, and not the work."""
 
 
 class CheckpointWriter:

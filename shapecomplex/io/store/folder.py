@@ -1,4 +1,4 @@
-"""What a result folder's files are called, and its summary. ``arrays.npz`` is what is read back."""
+"""The names of a result folder's files, its summary, and the writing of JSON and tables."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,6 +11,7 @@ from shapecomplex.errors import InputError
 from shapecomplex.io.names import write_csv
 
 FORMAT, FORMAT_VERSION = "shapecomplex-result", 6
+# ARRAYS holds all that is read back, and the other files are for people.
 SUMMARY, ARRAYS, REPORT, CHECKPOINT = "summary.json", "arrays.npz", "report.html", "checkpoint.npz"
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]]  # of a table, each by column
