@@ -1,6 +1,8 @@
 """Odd states of a result folder, and odd uses of a result."""
 
 import csv
+import errno
+import pickle
 import sys
 from argparse import Namespace
 
@@ -57,3 +59,17 @@ def test_an_analysis_without_the_resume_flag_says_how_to_go_on(tmp_path):
     with pytest.raises(KeyboardInterrupt) as stop, commands._resumable(Namespace(), tmp_path):
         raise KeyboardInterrupt
     assert stop.value.__notes__[0].endswith("run the same command again.")
+
+
+def test_a_result_opens_where_no_lock_can_be_made(result, tmp_path, monkeypatch):
+    def read_only(*_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    result.save(tmp_path / "out")
+    with monkeypatch.context() as patch:
+        patch.setattr("os.open", read_only)
+        assert sc.load(tmp_path / "out").subjects == result.subjects
+
+
+def test_a_result_can_be_pickled(result):
+    assert pickle.loads(pickle.dumps(result)).momenta.keys() == result.momenta.keys()
