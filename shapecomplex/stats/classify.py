@@ -92,14 +92,14 @@ def folds_for(question: Question, folds: int | str | None, seed: int) -> tuple[s
         )
     design_for(question)
     block, blocks = question.block, np.unique(question.block)
-    share = np.array([question.values[block == own].mean() for own in blocks])
+    share = np.array([question.values[block == index].mean() for index in blocks])
     pairs: list[tuple[int, ...]]
     if varying_blocks(question).any():
-        pairs = [(own,) for own in blocks]  # a pair already holds one of each group
+        pairs = [(index,) for index in blocks]  # a pair already holds one of each group
     else:
         pairs = list(product(blocks[share == 0], blocks[share == 1]))
     if folds == LEAVE_ONE_OUT:
-        scheme, held = LEAVE_ONE_OUT, [block == own for own in blocks]
+        scheme, held = LEAVE_ONE_OUT, [block == index for index in blocks]
     elif folds == LEAVE_TWO_OUT or (folds is None and len(pairs) <= _MOST_PAIRS):
         scheme, held = LEAVE_TWO_OUT, [np.isin(block, pair) for pair in pairs]
     else:
@@ -203,16 +203,16 @@ def leave_one_out(
         training = question.block != block
         inner = _adjusted(products(training), question.nuisance, training)
         first, second = (
-            own / np.maximum(own.sum(axis=1, keepdims=True), 1)
-            for own in (~labels & training, labels & training)
+            mask / np.maximum(mask.sum(axis=1, keepdims=True), 1)
+            for mask in (~labels & training, labels & training)
         )
         along = (second - first) @ inner
-        low, high = ((along * own).sum(axis=1, keepdims=True) for own in (first, second))
+        low, high = ((along * weights).sum(axis=1, keepdims=True) for weights in (first, second))
         # The training means score -1 and 1, so that folds can be pooled.
         gap = np.maximum(high - low, 1e-300)
         scores[:, ~training] = (2 * along[:, ~training] - low - high) / gap
     right = (scores > 0) == labels
-    accuracy = np.mean([np.mean(right, axis=1, where=own) for own in (labels, ~labels)], axis=0)
+    accuracy = np.mean([np.mean(right, axis=1, where=mask) for mask in (labels, ~labels)], axis=0)
     found = summarise(question, np.arange(labels.shape[1]), scores[0], seed)
     return replace(found, p_value=float(np.mean(accuracy >= accuracy[0] - 1e-12)))
 

@@ -34,7 +34,7 @@ class Rows(NamedTuple):
 def varying_blocks(question: Question) -> Array:
     """For each subject, whether the tested value varies within its block."""
     block, values = question.block, question.values
-    return np.array([np.ptp(values[block == own]) > 0 for own in block])
+    return np.array([np.ptp(values[block == index]) > 0 for index in block])
 
 
 def rows_of(question: Question, present: Array, paired: bool) -> Rows:
@@ -60,7 +60,7 @@ def _within(question: Question, members: Array, block: int) -> list[tuple[Array,
     values, groups = question.values, len(question.groups)
     if groups:
         sides = {int(value): members & (values == value) for value in np.unique(values[members])}
-        return [(own / own.sum(), block * groups + g, block, g) for g, own in sides.items()]
+        return [(mask / mask.sum(), block * groups + g, block, g) for g, mask in sides.items()]
     centre = values[members].mean()
     offsets = (values - centre) * members
     reach = np.sqrt(offsets @ offsets / 2)

@@ -83,9 +83,9 @@ def unusualness(scores: Array) -> Array:
         return np.full(len(scores), np.nan)
     scores = scores[:, :MOST_COMPONENTS]
     distances = []
-    for subject, own in enumerate(scores):
+    for subject, score in enumerate(scores):
         others = np.delete(scores, subject, axis=0)
-        gap, others = own - others.mean(axis=0), others - others.mean(axis=0)
+        gap, others = score - others.mean(axis=0), others - others.mean(axis=0)
         shift = max(ridge_of(others, _OUTLIER_RIDGE), 1e-9 * float((scores**2).sum()))
         scatter = others.T @ others + shift * np.eye(len(gap))
         distances.append(np.sqrt(gap @ np.linalg.solve(scatter, gap)))

@@ -68,8 +68,8 @@ def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
     notes, groups = [], question.groups
     for pair in design.pairs:
         small, large = sorted(pair, key=lambda group: sizes[group])
-        own, other = (squares[design.values == g].sum() / (sizes[g] - 1) for g in (small, large))
-        ratio = np.sqrt(own / other) if other > 0 else 1.0
+        first, second = (squares[design.values == g].sum() / (sizes[g] - 1) for g in (small, large))
+        ratio = np.sqrt(first / second) if second > 0 else 1.0
         few, many = sizes[small], sizes[large]
         if many >= _UNEQUAL_SIZES * few and not 1 / _UNEQUAL_SPREADS < ratio < _UNEQUAL_SPREADS:
             names: dict[str, Any] = {"smaller": groups[small], "larger": groups[large]}
@@ -87,7 +87,7 @@ def _overlap(question: Question, design: Design) -> list[Note]:
     if not question.adjust or len(design.pairs) > 1:
         return []
     sets = design.strata if design.paired else np.zeros_like(design.strata)
-    plain = sum(np.var(own := design.values[sets == s]) * len(own) for s in np.unique(sets))
+    plain = sum(np.var(values := design.values[sets == s]) * len(values) for s in np.unique(sets))
     explained = 1 - 1 / (design.model.contrasts**2).sum() / plain
     if explained < _MOSTLY_EXPLAINED:
         return []
@@ -127,7 +127,7 @@ class Parts:
         self.question, self._present, self._settings = question, present, settings
         designs, self.untested = _designs(question, present)
         orders, self._exact = draw([d for _, d in designs], settings.permutations, settings.seed)
-        self.all = [Part(*own, order) for own, order in zip(designs, orders, strict=True)]
+        self.all = [Part(*pair, order) for pair, order in zip(designs, orders, strict=True)]
         self.of = {name: part for name in present for part in self.all if name in part.names}
         self._used = np.any([part.design.pooling.any(axis=0) for part in self.all], axis=0)
 
@@ -158,7 +158,7 @@ class Parts:
         self, values_of: Callable[[str], Array | None], workers: Workers
     ) -> list[dict[str, Volume]]:
         """By contrast and structure, the test of one number per subject."""
-        values = {name: own[:, None] for name in self.of if (own := values_of(name)) is not None}
+        values = {n: found[:, None] for n in self.of if (found := values_of(n)) is not None}
         family = self.family(values.get, workers)
 
         def total(name: str, index: int, pair: tuple[int, ...]) -> Volume:
@@ -191,7 +191,7 @@ class Parts:
             "mean_names": question.groups
             or tuple(f"{question.by} {float(f'{stop:.4g}'):.12g}" for stop in self.stops),
             "subjects": tuple(subjects[used].tolist()),
-            "sizes": {name: len(own) for name, own in members.items()},
+            "sizes": {name: len(group) for name, group in members.items()},
             "members": members,
             "left_out": question.left_out,
             "paired": largest.design.paired,
@@ -221,4 +221,4 @@ def _designs(
             reasons.append(Note("untested", text, structures=names, cause=str(error)))
     if not designs:
         raise InputError(*reasons)
-    return sorted(designs, key=lambda own: (-len(own[1].values), -len(own[0]))), reasons
+    return sorted(designs, key=lambda pair: (-len(pair[1].values), -len(pair[0]))), reasons

@@ -109,7 +109,7 @@ def ask(
         np.column_stack([np.empty((len(used), 0)), *columns]),
         block,
         _finest_category([[covariates[name][s] for s in used] for name in adjust], block),
-        tuple(name for name, own in zip(adjust, columns, strict=True) if _looks_coded(own)),
+        tuple(name for name, column in zip(adjust, columns, strict=True) if _looks_coded(column)),
         left_out,
     )
 
@@ -177,11 +177,11 @@ def _members(by: str, column: Covariate, groups: Any) -> dict[str, list[str]]:
         for name in (name for name, match in zip(group, found, strict=True) if match is None):
             problems.add(f'No subject has "{name}" as {by}. {suggestion(label_of(name), labels)}')
         members.append([match for match in found if match is not None])
-    for label, count in Counter(label for own in members for label in own).items():
+    for label, count in Counter(label for group in members for label in group).items():
         if count > 1:
             problems.add(f'"{label}" is in more than one group. Name it once.')
     problems.raise_any()
-    return {"+".join(own): own for own in members}
+    return {"+".join(group): group for group in members}
 
 
 def _order(label: str) -> tuple[bool, float, str, str]:

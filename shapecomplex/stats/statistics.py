@@ -65,10 +65,10 @@ def share_reaching(null: Array, values: Array) -> Array:
 def corrected_together(tests: Mapping[str, Array]) -> tuple[dict[str, float], list[Array]]:
     """Family-wise p-values by the largest standardised statistic, and that statistic if any."""
     scaled = {
-        name: (own - own.mean()) / (own.std() or 1.0) + _POSITIVE for name, own in tests.items()
+        name: (null - null.mean()) / (null.std() or 1.0) + _POSITIVE for name, null in tests.items()
     }
     largest = [np.max(list(scaled.values()), axis=0)] if scaled else []
-    return {n: float(share_reaching(largest[0], own[0])) for n, own in scaled.items()}, largest
+    return {n: float(share_reaching(largest[0], null[0])) for n, null in scaled.items()}, largest
 
 
 def smallest_p(statistics: Sequence[Array]) -> float:
@@ -76,7 +76,7 @@ def smallest_p(statistics: Sequence[Array]) -> float:
 
     Ties, which the coarse steps of p-values make common, are broken by the product of all.
     """
-    each = np.array([share_reaching(own, own) for own in statistics])
+    each = np.array([share_reaching(null, null) for null in statistics])
     smallest, rest = each.min(axis=0), np.log(each).sum(axis=0)
     tied = (smallest == smallest[0]) & (rest <= rest[0] + 1e-9)
     return float(np.mean((smallest < smallest[0]) | tied))

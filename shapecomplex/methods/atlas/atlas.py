@@ -69,7 +69,8 @@ class Atlas:
     def in_cells(self) -> "Atlas":
         """With tiny cells for Diracs, so that the engine moves them as it does a mesh."""
         size = STEP * self.deformation.width
-        return replace(self, template={n: as_cells(own, size) for n, own in self.template.items()})
+        cells: Complex = {name: as_cells(shape, size) for name, shape in self.template.items()}
+        return replace(self, template=cells)
 
     @property
     def white(self) -> list[str]:
@@ -97,7 +98,7 @@ class Atlas:
         """The template moved by the deformations that have momenta, in template space."""
         if isinstance(next(iter(self.template.values())), Current):
             warp = self.diffeomorphism(momenta[GLOBAL])
-            return {name: warp.moved(own) for name, own in self.template.items()}
+            return {name: warp.moved(shape) for name, shape in self.template.items()}
         names = [name for name in self.stages if name in momenta]
         parameters = [Parameters(self.control_points[name], momenta[name]) for name in names]
         cascade = Cascade([self.stages[n] for n in names], parameters, stacked(self.template))
@@ -123,7 +124,7 @@ class Fit:
 
     def fitted(self, subject: int) -> Complex:
         """The deformed template, in the subject's own space."""
-        momenta = {name: np.asarray(own[subject]) for name, own in self.momenta.items()}
+        momenta = {name: np.asarray(values[subject]) for name, values in self.momenta.items()}
         return transformed_complex(self.alignments[subject], self.atlas.deformed(momenta))
 
 

@@ -100,7 +100,7 @@ def _holds_other_data(study: Study, problems: Problems) -> bool:
             "to it, or remove the columns of tensors, FA and V1 to compare the masks' shapes."
         )
         return True
-    found = [(s, n) for s, own in study.items() for n in own if isinstance(own[n], Current)]
+    found = [(s, n) for s in study for n, shape in study[s].items() if isinstance(shape, Current)]
     cause = "it holds Diracs. Give the curves or the surface."
     for place in found:
         problems.add(place_of(study, *place).problem(cause))
@@ -142,7 +142,7 @@ def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
 
 def _check_columns_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:
     """Finds a column in other units by its size. Landmarks are exempt: they may lie close."""
-    marks = {n for own in study.values() for n, shape in own.items() if shape.kind == "landmarks"}
+    marks = {n for s in study for n, shape in study[s].items() if shape.kind == "landmarks"}
     sizes = {name: size for name, size in usual.items() if size and name not in marks}
     if sizes and max(sizes.values()) > _OTHER_COLUMN_UNITS * min(sizes.values()):
         small, *_, large = sorted(sizes, key=sizes.__getitem__)

@@ -43,7 +43,7 @@ def deformation_width(subjects: Sequence[Complex], structures: Sequence[str]) ->
     full = [subject for subject in subjects if len(subject) == most]
     usual = sorted(full, key=lambda subject: radius(*subject.values()))[len(full) // 2]
     # Lone landmarks have no size of their own, only their distances from each other.
-    everyone = Landmarks(np.concatenate([stacked(own)[:1] for own in subjects]))
+    everyone = Landmarks(np.concatenate([stacked(subject)[:1] for subject in subjects]))
     radii = [r for r in radii if r > 0] or [radius(*usual.values()) or 5 * radius(everyone) or 1.0]
     width = _DEFORMATION_WIDTH * float(np.exp(np.mean(np.log(radii))))
     fullest = {name: subdivided(shape, width / 3) for name, shape in usual.items()}
@@ -159,7 +159,7 @@ def coarse_levels(
     doublings = {}
     for name, term in terms.items():
         if term.width is not None:
-            pairs = [(template[name], own[name], term.width) for own in subjects if name in own]
+            pairs = [(template[name], shape, term.width) for shape in shapes_of(subjects, name)]
             gap = max(workers.each(lambda pair: _widths_apart(*pair), pairs), default=0.0)
             doublings[name] = int(np.clip(np.ceil(np.log2(max(gap, 1e-9))), 0, 4))
     return [
@@ -175,7 +175,8 @@ def _widths_apart(first: Shape, second: Shape, width: Width) -> float:
     gap = _gap(first.points, second.points) / path_width(width)
     if isinstance(width, tuple) and isinstance(first, Bundle) and isinstance(second, Bundle):
         # The kernels multiply, so that the gaps at both ends and along the path add up.
-        scaled = ((ends(own) / np.array(width)[1:, None]).reshape(-1, 6) for own in (first, second))
+        at_ends = np.array(width)[1:, None]
+        scaled = ((ends(bundle) / at_ends).reshape(-1, 6) for bundle in (first, second))
         return max(float(np.hypot(gap, _gap(*scaled))), 2.0)
     return gap
 
@@ -192,8 +193,8 @@ def _widened(template: Complex, name: str, term: Term, doublings: int, known: St
     if term.width is None or doublings == 0:
         return term
     width = times(2**doublings, term.width)
-    for own in (width, term.width):
-        if (name, own) not in known:
-            known[name, own] = stiffness(template[name], term.metric, own)
+    for size in (width, term.width):
+        if (name, size) not in known:
+            known[name, size] = stiffness(template[name], term.metric, size)
     ratio = known[name, width] / known[name, term.width]
     return replace(term, width=width, noise=term.noise * float(np.sqrt(ratio)))

@@ -105,9 +105,9 @@ class Rounds:
         """Sets each free noise to its closed form. Returns the largest relative change."""
         if not self._noises:
             return 0.0
-        found, before = [own.squared for own in self._evaluations()], self.terms
+        found, before = [evaluation.squared for evaluation in self._evaluations()], self.terms
         self.terms = before | {
-            name: replace(before[name], noise=prior.best(sum(own.get(name, 0) for own in found)))
+            name: replace(before[name], noise=prior.best(sum(d2.get(name, 0) for d2 in found)))
             for name, prior in self._noises.items()
         }
         self.compare_by(None)
@@ -126,7 +126,7 @@ class Rounds:
             widths = self.terms[name].width
             assert isinstance(widths, tuple)
             found = self._workers.map(partial(self._pulled_back, name), range(len(self._subjects)))
-            pooled = pooled_template([own for own in found if own], widths, tolerance)
+            pooled = pooled_template([bundle for bundle in found if bundle], widths, tolerance)
             self._adopt(self.template | {name: pooled})
 
     def _pulled_back(self, name: str, subject: int) -> Bundle | None:
@@ -171,7 +171,7 @@ class Rounds:
     def _template_shifts(self, weights: Array) -> list[TemplateShift]:
         """One for the grey matter, and one for what each white deformation moves."""
         points = self.state.points
-        sliding = [own.moves for own in self.state.stages.values() if own.moves is not None]
+        sliding = [stage.moves for stage in self.state.stages.values() if stage.moves is not None]
         rest = np.setdiff1d(np.arange(len(points)), np.concatenate([[], *sliding]))
         return [
             TemplateShift(points, self.shift_width, weights, len(self._costs), rows)
@@ -184,7 +184,8 @@ class Rounds:
             prior(state.stages[n].deformation, state.control_points[n], state.momenta[n])[0]
             for n, prior in self._priors.items()
         )
-        return sum(own.cost for own in self._evaluations()) + penalty + self._cost_of_noise()
+        of_subjects = sum(evaluation.cost for evaluation in self._evaluations())
+        return of_subjects + penalty + self._cost_of_noise()
 
     def _cost_of_noise(self) -> float:
         return sum(prior.cost(self.terms[name].noise) for name, prior in self._noises.items())
@@ -199,7 +200,7 @@ def next_round(left: int, longest: int) -> int:
 
 
 def at_rest(atlas: Atlas, subjects: int) -> State:
-    momenta = {name: np.zeros((subjects, *own.shape)) for name, own in atlas.control_points.items()}
+    momenta = {n: np.zeros((subjects, *points.shape)) for n, points in atlas.control_points.items()}
     return State(stacked(atlas.template), atlas.stages, atlas.control_points, momenta)
 
 

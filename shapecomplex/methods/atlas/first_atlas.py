@@ -40,11 +40,11 @@ def reduced(
 ) -> tuple[Complex, dict[str, Reduction]]:
     """A subject with prototypes in place of its oriented bundles that have widths."""
     found = {
-        name: reduce(resampled(shape, own[0]), own, tolerance, _MOST_OF_A_SUBJECT)
+        name: reduce(resampled(shape, three[0]), three, tolerance, _MOST_OF_A_SUBJECT)
         for name, shape in shapes.items()
-        if isinstance(shape, Bundle) and (own := widths.get(name))
+        if isinstance(shape, Bundle) and (three := widths.get(name))
     }
-    return shapes | {name: own.bundle for name, own in found.items()}, found
+    return shapes | {name: reduction.bundle for name, reduction in found.items()}, found
 
 
 def pooled_template(bundles: Sequence[Bundle], widths: Widths, tolerance: float) -> Bundle:
@@ -103,16 +103,16 @@ def first_atlas(
         if metrics[name] == "varifold":
             passes[name] = defaults.smoothing(shapes[name], path_width(widths[name]))
     aligned = [
-        {name: as_compared(s, widths.get(name), passes[name]) for name, s in own.items()}
-        for own in aligned
+        {name: as_compared(s, widths.get(name), passes[name]) for name, s in subject.items()}
+        for subject in aligned
     ]
     shapes = {name: shapes_of(aligned, name) for name in metrics}
     made = {n: _weighed(s, shapes[n]) for n, s in starts.items() if isinstance(s, Bundle)} | {
-        name: pooled_template(_bundles(aligned, name), own, settings.tolerance)
-        for name, own in known.items()
+        name: pooled_template(_bundles(aligned, name), three, settings.tolerance)
+        for name, three in known.items()
         if starts[name] == "mean"
     }
-    finest = {name: min(path_width(own), width / 2) for name, own in widths.items()}
+    finest = {name: min(path_width(size), width / 2) for name, size in widths.items()}
     reference = aligner.reference
     if metrics.keys() - reference.clouds.keys():  # the most central subject is judged on all
         reference = align_group(aligned, "none", metrics.keys() - widths, Job(workers))[0].reference
@@ -133,7 +133,7 @@ def first_atlas(
     overall = Deformation(width, settings.kernel, steps)
     stages, points = _deformations(template, regions, overall, settings)
     learns = settings.bayesian and len(aligned) > 1
-    priors = {name: prior_for(own, width) for name, own in points.items() if learns}
+    priors = {name: prior_for(centres, width) for name, centres in points.items() if learns}
     return Atlas(template, terms, stages, points, aligner, priors), edges
 
 
@@ -163,7 +163,7 @@ def _deformations(
 
 
 def _bundles(subjects: Sequence[Complex], name: str) -> list[Bundle]:
-    return [shape for own in subjects if isinstance(shape := own.get(name), Bundle)]
+    return [shape for subject in subjects if isinstance(shape := subject.get(name), Bundle)]
 
 
 def _weighed(template: Bundle, shapes: Sequence[Shape]) -> Bundle:

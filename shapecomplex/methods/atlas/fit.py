@@ -77,10 +77,10 @@ def register(
 def fit_atlas(subjects: Sequence[Complex], settings: AtlasSettings, job: Job) -> Fit:
     """The subjects are prepared, and in their own spaces. A lone one is only registered."""
     metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
-    starts, own = _starts(settings, metrics, white)
+    starts, meshes = _starts(settings, metrics, white)
     aligner, poses = atlas_alignment(subjects, settings, job)
 
-    guides = _guides(subjects, poses, own, metrics)
+    guides = _guides(subjects, poses, meshes, metrics)
     aligned = job.workers.map(
         lambda i: oriented(transformed_complex(poses[i], subjects[i]), guides, metrics),
         range(len(subjects)),
@@ -91,7 +91,7 @@ def fit_atlas(subjects: Sequence[Complex], settings: AtlasSettings, job: Job) ->
         shapes |= {name: reduction.bundle for name, reduction in found.items()}
 
     job.report("Starting the template", 0, 1)
-    given = starts | {name: guides[name] for name in own}
+    given = starts | {name: guides[name] for name in meshes}
     atlas, edges = job.journal.once(
         "first", lambda: first_atlas(aligned, given, widths, aligner, settings, job.workers)
     )
@@ -117,8 +117,8 @@ def extend_atlas(
     """Goes on from a fit that was ``allowed`` fewer iterations. The subjects are its own."""
     atlas, poses = fit.atlas, np.linalg.inv(fit.alignments)
     widths = {n: term.width for n, term in atlas.terms.items() if isinstance(term.width, tuple)}
-    starts, own = _starts(settings, atlas.metrics, atlas.white)
-    guides = _guides(subjects, list(poses), own, atlas.metrics)
+    starts, meshes = _starts(settings, atlas.metrics, atlas.white)
+    guides = _guides(subjects, list(poses), meshes, atlas.metrics)
 
     def align(index: int) -> Complex:
         shapes = transformed_complex(poses[index], subjects[index])
@@ -129,7 +129,7 @@ def extend_atlas(
     aligned = job.workers.map(align, range(len(subjects)))
     if noises := _free_noises(atlas.metrics, settings):
         # Their priors rest on the first atlas, which a result does not hold.
-        given = starts | {name: guides[name] for name in own}
+        given = starts | {name: guides[name] for name in meshes}
         start_anew = partial(
             first_atlas, aligned, given, widths, atlas.aligner, settings, job.workers
         )
@@ -145,8 +145,8 @@ def _starts(
 ) -> tuple[dict[str, str | Shape], Complex]:
     """What each structure starts from, and the user's own meshes among that, prepared."""
     starts = {name: for_structure(settings.template, name) or "mean" for name in metrics}
-    own = {name: start for name, start in starts.items() if isinstance(start, Shape)}
-    return starts, prepared(own, metrics, white)
+    meshes = {name: start for name, start in starts.items() if isinstance(start, Shape)}
+    return starts, prepared(meshes, metrics, white)
 
 
 def _free_noises(structures: Collection[str], settings: AtlasSettings) -> list[str]:
@@ -169,7 +169,7 @@ def _prototypes(
 
 
 def _guides(
-    subjects: Sequence[Complex], poses: Sequence[Array], own: Complex, metrics: Mapping[str, str]
+    subjects: Sequence[Complex], poses: Sequence[Array], meshes: Complex, metrics: Mapping[str, str]
 ) -> Complex:
     """For each structure, the shape in template space that the others are turned to run like."""
     guides = {}
@@ -178,7 +178,7 @@ def _guides(
         if metric == WEIGHTED_CURRENT:  # the guide tells start from end, so it must be typical
             having = sorted(having, key=lambda i: radius(subjects[i][name]))[len(having) // 2 :]
         first = transformed_complex(poses[having[0]], {name: subjects[having[0]][name]})
-        guides[name] = guide_from((first | own)[name], metric)
+        guides[name] = guide_from((first | meshes)[name], metric)
     return guides
 
 
@@ -191,7 +191,7 @@ def align_by_grey(
 ) -> tuple[Aligner, list[Array]]:
     """Aligns without the white matter, so that a bundle's slide does not turn into a pose."""
     corresponding = [name for name, metric in metrics.items() if metric == "landmark"]
-    grey = [{name: own[name] for name in own if name not in white} for own in subjects]
+    grey = [{name: shapes[name] for name in shapes if name not in white} for shapes in subjects]
     return align_group(grey, align, corresponding, job)
 
 

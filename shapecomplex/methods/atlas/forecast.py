@@ -62,11 +62,11 @@ class AtlasForecast(Forecast):
         subjects = list(study.values())
         self.metrics = defaults.metrics_of(subjects, settings)
         self._shapes = {name: self._sample(name, subjects) for name in self.metrics}
-        bundles = [{n: own} for n, some in self._shapes.items() for own in some]
+        bundles = [{n: shape} for n, some in self._shapes.items() for shape in some]
         self.deformation_width, self.metric_widths = default_widths(
             subjects, settings, bundle_widths(bundles, settings)
         )
-        usual = {name: own[len(own) // 2] for name, own in self._shapes.items()}
+        usual = {name: some[len(some) // 2] for name, some in self._shapes.items()}
         self._moved = settings.white_deformations(usual) | {GLOBAL: list(usual)}
         self.control_points = {name: self._count(name) for name in self._moved}
         widths = {name: width_text(self.metric_widths.get(name)) for name in self.metrics}
@@ -101,7 +101,7 @@ class AtlasForecast(Forecast):
         some = defaults.sample(defaults.shapes_of(subjects, name), 6)
         if self.metrics[name] != WEIGHTED_CURRENT:
             return some
-        return [prepared({name: own}, self.metrics)[name] for own in some]
+        return [prepared({name: shape}, self.metrics)[name] for shape in some]
 
     def _count(self, deformation: str) -> int:
         setting = "control_points" if deformation == GLOBAL else "white_control_points"
@@ -111,8 +111,8 @@ class AtlasForecast(Forecast):
         parts = [{n: shapes[n] for n in names if n in shapes} for shapes in self._study.values()]
         most = max(map(len, parts))
         full = [shapes for shapes in parts if len(shapes) == most][:9]
-        usual = sorted(full, key=lambda own: radius(*own.values()))[len(full) // 2]
-        outline = {name: Landmarks(_outline(own, width)) for name, own in usual.items()}
+        usual = sorted(full, key=lambda shapes: radius(*shapes.values()))[len(full) // 2]
+        outline = {name: Landmarks(_outline(shape, width)) for name, shape in usual.items()}
         count = len(control_points.lattice(dict(outline), width))
         return round(count * (_POOLED if self._currents else 1))
 
@@ -141,11 +141,11 @@ class AtlasForecast(Forecast):
     def bytes(self) -> float:
         sizes = [self._size(name, False) for name in self.metrics]
         count, counts = len(self._study), np.array(list(self.control_points.values()), float)
-        points = sum(own.points for own in sizes)
-        each = sum(26 * own.nodes + 60 * own.cells for own in sizes)
+        points = sum(size.points for size in sizes)
+        each = sum(26 * size.nodes + 60 * size.cells for size in sizes)
         descent = 70 * 24 * counts.sum()  # L-BFGS keeps some dozens of vectors
         hessians = 8 * (np.where(counts > 1200, 1, 9) * counts**2).sum() * 3 + 50e3 * counts.max()
-        working = self.threads * (400 * points + 100 * max(own.nodes for own in sizes))
+        working = self.threads * (400 * points + 100 * max(size.nodes for size in sizes))
         return float(
             IDLE_BYTES
             + 2.2 * held_bytes(self._study)
@@ -220,13 +220,13 @@ def _scaling(points: float, size: float, axes: int) -> float:
 
 
 def expected_steps(subjects: Sequence[Complex], width: float, keeps_size: bool) -> float:
-    lengths, pooled = [_lengths(own) for own in subjects], defaultdict(list)
-    for own in lengths:
-        for key, length in own.items():
+    lengths, pooled = [_lengths(shapes) for shapes in subjects], defaultdict(list)
+    for measured in lengths:
+        for key, length in measured.items():
             pooled[key].append(length)
     usual, farthest = {key: np.median(found) for key, found in pooled.items()}, 0.0
-    for own in lengths:
-        found, wanted = np.array([(length, usual[key]) for key, length in own.items()]).T
+    for measured in lengths:
+        found, wanted = np.array([(length, usual[key]) for key, length in measured.items()]).T
         scale = 1 if keeps_size or not found.any() else wanted.sum() / found.sum()
         farthest = max(farthest, float(np.abs(scale * found - wanted).max()))
     # Heun's error grows with the cube of the speed, and falls with the square of the steps.
@@ -235,7 +235,7 @@ def expected_steps(subjects: Sequence[Complex], width: float, keeps_size: bool) 
 
 def _lengths(shapes: Complex) -> dict[_Length, float]:
     """Half of each structure's extents and of their distances, which need no alignment."""
-    parts = {name: moments(own.points, point_masses(own)) for name, own in shapes.items()}
+    parts = {name: moments(shape.points, point_masses(shape)) for name, shape in shapes.items()}
     lengths: dict[_Length, float] = {
         (a, b): float(np.linalg.norm(parts[a][0] - parts[b][0])) / 2
         for a, b in combinations(sorted(parts), 2)

@@ -110,7 +110,7 @@ class Population(Momenta):
         for name, moved in self.movements(subjects).items():
             log_areas = None
             if (normals := self._normals(name)) is not None:
-                areas = [point_masses(own[name]) for own in deformed]
+                areas = [point_masses(shapes[name]) for shapes in deformed]
                 log_areas = np.log(np.maximum(areas, 1e-300))
             volumes = self.model.volumes(name, subjects)
             found[name] = replace(moved, normals=normals, log_areas=log_areas, volumes=volumes)
@@ -156,7 +156,7 @@ class Population(Momenta):
 
     def _by_part(self, test: ShapeTest, momenta: Sequence[Array]) -> Posture:
         """Each structure moves by the momenta of those who have it."""
-        shapes, shots = dict(self.atlas.template), [self._shot(own) for own in momenta]
+        shapes, shots = dict(self.atlas.template), [self._shot(part) for part in momenta]
         shapes |= {name: shape for name, shape in shots[0].items() if name not in self.names}
         for axes, shot in zip(test.axes, shots, strict=True):
             shapes |= {name: shot[name] for name in axes.structures}
@@ -228,7 +228,7 @@ class Population(Momenta):
     def columns(self) -> dict[str, list[float | None]]:
         scores = self.modes.standard_scores[:, :MODES_SCORED].T
         named = {"unusualness": self.quality.unusualness}
-        named |= {f"mode_{index + 1}": own for index, own in enumerate(scores)}
+        named |= {f"mode_{index + 1}": column for index, column in enumerate(scores)}
         prefix, columns = f"{self.label}_" if self.label else "", {}
         for name, values in named.items():
             by_subject = dict(zip(self.subjects, values.tolist(), strict=True))
@@ -246,7 +246,7 @@ class Population(Momenta):
         summary = {"subjects": self.subjects, "scores": scores, **asdict(quality)}
         write_json(folder / "modes.json", summary)
         for index in range(min(len(modes.variances), MODES_SHOWN)):
-            for value in (side * own for own in sd for side in (-1, 1)):
+            for value in (side * size for size in sd for side in (-1, 1)):
                 place = folder / f"mode_{index + 1}" / f"{value:+g}sd"
                 self.write_posture(self.mode(index, value).shapes, place)
 

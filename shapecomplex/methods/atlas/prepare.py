@@ -25,8 +25,8 @@ def prepared(
     Segments are chained, except those of the structures in ``loose``.
     """
     return {
-        name: _prepared(own, metrics[name], name in white, name in loose)
-        for name, own in shapes.items()
+        name: _prepared(shape, metrics[name], name in white, name in loose)
+        for name, shape in shapes.items()
     }
 
 

@@ -123,7 +123,7 @@ def _scores(population: Population, tested: Asked | None) -> Plot:
             "marker": {"size": 9},
             "hoverinfo": "text",
         }
-        for label in sorted(set(labels), key=lambda own: (own != reference, own))
+        for label in sorted(set(labels), key=lambda name: (name != reference, name))
     ]
     chart = figure(traces, "mode 1, standard deviations", "mode 2, standard deviations")
     return Plot("Subjects along the first two modes", "Point at one to see who it is.", chart)

@@ -40,7 +40,7 @@ def mean_surfaces(
 
     A structure whose mean is empty is left out.
     """
-    fields = {name: _mean_field(own, edges[name], frame, workers) for name, own in surfaces.items()}
+    fields = {name: _mean_field(surfaces[name], edges[name], frame, workers) for name in surfaces}
     nested = {(a, b) for a in fields for b in fields if a != b and _inside(fields[a], fields[b])}
     nested |= {(b, a) for a, b in nested}
     meshes: Complex = {}
@@ -105,8 +105,8 @@ def starting_template(
         for name, start in starts.items()
         if start == "mean" and name in widths and (name not in template or name in crossed)
     }
-    closed = {name: own for name, own in closed.items() if 2 * len(own) > len(shapes[name])}
-    edges = {name: _edge(own, widths[name]) for name, own in closed.items()}
+    closed = {n: solids for n, solids in closed.items() if 2 * len(solids) > len(shapes[n])}
+    edges = {name: _edge(solids, widths[name]) for name, solids in closed.items()}
     if closed:
         frame = geometry.principal_frame(s for surfaces in closed.values() for s in surfaces)
         template |= mean_surfaces(closed, edges, frame, workers)
@@ -151,9 +151,10 @@ def _most_central(
     """Each bundle from its most central subject; surfaces from one, so that they fit together."""
 
     def misfits(shapes: Complex) -> dict[str, float]:
-        own = {name: shapes[name] for name in names if name in shapes}
-        found = {n: reference.misfit(n, cloud)[0] for n, cloud in reference.clouds_of(own).items()}
-        surfaces = [name for name in own if isinstance(own[name], Surface)]
+        present = {name: shapes[name] for name in names if name in shapes}
+        clouds = reference.clouds_of(present)
+        found = {name: reference.misfit(name, cloud)[0] for name, cloud in clouds.items()}
+        surfaces = [name for name in present if isinstance(present[name], Surface)]
         return found | {name: float(np.mean([found[n] for n in surfaces])) for name in surfaces}
 
     scores = workers.map(misfits, subjects)

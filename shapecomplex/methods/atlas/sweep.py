@@ -84,14 +84,14 @@ class Sweep(Finding):
         )
         rows = [
             (
-                own.title,
-                str(own.control_points),
-                f"{number(own.fit_error, digits=2)} mm",
-                percent(own.explained),
-                *map(p_text, (own.p_value, own.p_overall, own.hotelling_p)),
-                *map(percent, (own.lda_accuracy, own.ml_accuracy)),
+                trial.title,
+                str(trial.control_points),
+                f"{number(trial.fit_error, digits=2)} mm",
+                percent(trial.explained),
+                *map(p_text, (trial.p_value, trial.p_overall, trial.hotelling_p)),
+                *map(percent, (trial.lda_accuracy, trial.ml_accuracy)),
             )
-            for own in self.trials
+            for trial in self.trials
         ]
         sentences = [
             "These p-values are exploratory: report the one as fitted, and not the smallest.",
@@ -196,8 +196,8 @@ def _variants(base: Population) -> Iterator[_Variant]:
 
 
 def _having(aligned: Mapping[str, Complex], only: str | None) -> Study:
-    shapes = {s: {n: own[n] for n in own if only in (None, n)} for s, own in aligned.items()}
-    return Study({subject: own for subject, own in shapes.items() if own})
+    kept = {s: {n: aligned[s][n] for n in aligned[s] if only in (None, n)} for s in aligned}
+    return Study({subject: shapes for subject, shapes in kept.items() if shapes})
 
 
 def _refit(
@@ -221,10 +221,11 @@ def _measured(fit: Population, aligned: Mapping[str, Complex], question: Questio
     study = fit.model.study
     inside = np.array([subject in study for subject in question.subjects])
     rows = [subject if subject in study else study.subjects[0] for subject in question.subjects]
+    structures = fit.movements(rows).items()
     return _Measured(
-        {n: replace(own, present=own.present & inside) for n, own in fit.movements(rows).items()},
+        {name: replace(part, present=part.present & inside) for name, part in structures},
         sum(map(len, fit.atlas.control_points.values())),
-        [error for own in fit.model.fit_errors.values() for error in own.values()],
+        [error for errors in fit.model.fit_errors.values() for error in errors.values()],
         _data_terms(fit, aligned),
     )
 
@@ -237,7 +238,7 @@ def _data_terms(fit: Population, aligned: Mapping[str, Complex]) -> tuple[float,
             term, start = atlas.terms[name], atlas.template[name]
             target = as_compared(shape, term.width, term.smoothing)
             distance = distance_to(target, start, term.metric, term.width)
-            total += [distance(own.points)[0] / term.noise**2 for own in (start, deformed[name])]
+            total += [distance(mesh.points)[0] / term.noise**2 for mesh in (start, deformed[name])]
     return total[0], total[1]
 
 
@@ -253,7 +254,7 @@ class _Trials:
         fits: Sequence[_Measured],
     ) -> None:
         self._base, self._question, self._settings, self._fits = base, question, settings, fits
-        self._structures = {name: own for fit in fits for name, own in fit.structures.items()}
+        self._structures = {name: part for fit in fits for name, part in fit.structures.items()}
         self._tests = ShapeStatistics(question, self._structures, settings, workers)
 
     def row(self, experiment: str, variant: str) -> Trial:
@@ -278,7 +279,7 @@ class _Trials:
         return {"hotelling_p": smallest_p(self._tests.papers(modes))}
 
     def _accuracies(self, ridge: float) -> tuple[float, float]:
-        common = {n: own.velocities for n, own in self._structures.items() if own.present.all()}
+        common = {n: part.velocities for n, part in self._structures.items() if part.present.all()}
         settings = ValidationSettings(ridge=ridge, seed=self._settings.seed)
         try:
             return Plan(self._base, self._question, settings).accuracies(common)
@@ -287,7 +288,7 @@ class _Trials:
 
 
 def _plot(sweep: Sweep) -> Plot:
-    names = [as_text(own.title) for own in sweep.trials]
+    names = [as_text(trial.title) for trial in sweep.trials]
     traces = []
     kinds = ("headline", "p_value", "circle"), ("paper's T²", "hotelling_p", "diamond-open")
     for name, field, symbol in kinds:

@@ -53,7 +53,7 @@ def next_template(
     The mean of the subjects pulled back is the backward model's template. It only proposes the
     places: the vectors are the forward model's.
     """
-    backward = workers.hold(subjects).map(lambda own: own.warp.inverse.moved(own.shape))
+    backward = workers.hold(subjects).map(lambda seen: seen.warp.inverse.moved(seen.shape))
     starts = mean_template(backward, width, tolerance), template
     found = [least_squares(start, subjects, width, workers) for start in starts]
     return min(found, key=lambda pair: pair[1])[0]
@@ -67,24 +67,24 @@ def least_squares(
     Returns the current, and that sum less a constant.
     """
 
-    def carried(own: Observed) -> tuple[Callable[[Array], Array], Array]:
-        way = own.warp.transport(start)
+    def carried(seen: Observed) -> tuple[Callable[[Array], Array], Array]:
+        way = seen.warp.transport(start)
 
         def normal(vectors: Array) -> Array:
             pushed = Current(way.points, way.push(vectors), start.kind)
             return way.pull(field_of(pushed, way.points, width))
 
-        return normal, way.pull(field_of(current_of(own.shape), way.points, width))
+        return normal, way.pull(field_of(current_of(seen.shape), way.points, width))
 
     equations = workers.hold(subjects).prepared(carried)
 
     def times(vectors: Array) -> Array:
-        return np.sum(equations.map(lambda own: own[0](vectors)), axis=0)
+        return np.sum(equations.map(lambda equation: equation[0](vectors)), axis=0)
 
     gram = Deformation(width).matrix(start.points, start.points)
     gram[gram < 1e-12] = 0  # denormal products would be slow
     factor = cho_factor(gram + _RIDGE * np.eye(len(gram)), check_finite=False)
-    goal, vectors = np.sum(equations.map(lambda own: own[1]), axis=0), start.vectors
+    goal, vectors = np.sum(equations.map(lambda equation: equation[1]), axis=0), start.vectors
     residual, direction, last = goal - times(vectors), np.zeros_like(goal), 1.0
     for _ in range(_STEPS):
         smooth = cho_solve(factor, residual, check_finite=False)
@@ -164,7 +164,7 @@ def with_next_template(
     atlas, held = at.atlas, workers.hold(aligned)
     deformation, points = atlas.deformation, atlas.control_points[GLOBAL]
     warped = held.prepared(
-        lambda own, momenta: (own, Diffeomorphism(deformation, Parameters(points, momenta))),
+        lambda shapes, momenta: (shapes, Diffeomorphism(deformation, Parameters(points, momenta))),
         at.state.momenta[GLOBAL],
     )
     structures: list[set[str]] = held.map(set)

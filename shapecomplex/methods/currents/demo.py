@@ -46,9 +46,9 @@ def sulcal_subject(
     whole = sulci(shift)
     moved = unstacked(whole, varied(stacked(whole), random, strength))
     return {
-        name: Bundle([piece for line in own.streamlines for piece in broken(line, random)])
-        for name, own in moved.items()
-        if isinstance(own, Bundle)
+        name: Bundle([piece for line in bundle.streamlines for piece in broken(line, random)])
+        for name, bundle in moved.items()
+        if isinstance(bundle, Bundle)
     }
 
 

@@ -81,18 +81,19 @@ def register_currents(
 
 def running_with(shapes: Complex, currents: Complex, terms: Mapping[str, Term]) -> Complex:
     return {
-        name: running_like(own, current_of(currents[name]), width_of(terms[name]))
-        for name, own in shapes.items()
+        name: running_like(shape, current_of(currents[name]), width_of(terms[name]))
+        for name, shape in shapes.items()
     }
 
 
 def _make_comparable(aligned: Sequence[Complex], widths: Mapping[str, Width]) -> None:
     """Turns and subdivides the subjects, in place."""
-    for name, own_width in widths.items():
-        having, size = [own for own in aligned if name in own], path_width(own_width)
-        shapes = running_together([as_compared(own[name], size, 0) for own in having], size)
-        for own, shape in zip(having, shapes, strict=True):
-            own[name] = shape
+    for name, given in widths.items():
+        size = path_width(given)
+        shapes = [as_compared(shape, size, 0) for shape in defaults.shapes_of(aligned, name)]
+        having = (subject for subject in aligned if name in subject)
+        for subject, shape in zip(having, running_together(shapes, size), strict=True):
+            subject[name] = shape
 
 
 def _first_atlas(
@@ -105,8 +106,8 @@ def _first_atlas(
 ) -> Atlas:
     """Its template is the mean current."""
     template: Complex = {}
-    for name, own_width in widths.items():
-        shapes, size = defaults.shapes_of(aligned, name), path_width(own_width)
+    for name, given in widths.items():
+        shapes, size = defaults.shapes_of(aligned, name), path_width(given)
         try:
             template[name] = alternation.mean_template(
                 list(map(current_of, shapes)), size, settings.tolerance

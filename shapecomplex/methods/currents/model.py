@@ -175,10 +175,10 @@ class CurrentsModel(AtlasModel):
 
 def _with_differences(atlas: Atlas, test: ShapeTest, groups: GroupTemplates) -> ShapeTest:
     """Adds the differences of the groups' templates; along a number, per standard deviation."""
-    means = {n: own.means for own in test.axes for n in own.structures}
+    means = {n: axes.means for axes in test.axes for n in axes.structures}
 
     def difference(name: str, contrast: Contrast) -> Difference:
-        ends = [test.mean_names.index(own) for own in contrast.groups or test.mean_names]
+        ends = [test.mean_names.index(group) for group in contrast.groups or test.mean_names]
         templates = [groups.template(name, means[name][end]) for end in ends]
         whole = summed(templates, np.array([-1, 1]) / (1 if contrast.groups else 2))
         width = width_of(atlas.terms[name])
@@ -186,8 +186,8 @@ def _with_differences(atlas: Atlas, test: ShapeTest, groups: GroupTemplates) -> 
         return Difference(*strongest(whole, width, _ARROWS, _ENOUGH), float(np.sqrt(size)))
 
     contrasts = (
-        replace(own, differences={name: difference(name, own) for name in own.maps})
-        for own in test.contrasts
+        replace(contrast, differences={name: difference(name, contrast) for name in contrast.maps})
+        for contrast in test.contrasts
     )
     return replace(test, contrasts=tuple(contrasts))
 
@@ -195,8 +195,8 @@ def _with_differences(atlas: Atlas, test: ShapeTest, groups: GroupTemplates) -> 
 def _outlier_table(outliers: Mapping[str, Outlier]) -> Table:
     ranked = sorted(outliers.items(), key=lambda pair: -pair[1].score)[:_OUTLIERS_LISTED]
     rows = [
-        (s, f"{own.score:.2f}", number(own.deformation), number(own.residual), own.structure)
-        for s, own in ranked
+        (s, f"{row.score:.2f}", number(row.deformation), number(row.residual), row.structure)
+        for s, row in ranked
     ]
     header = ("subject", "score", "deformation", "residual", "most unusual")
     return Table("Highest outlier scores (each structure against its usual cost)", header, rows)

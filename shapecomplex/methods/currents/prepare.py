@@ -26,7 +26,7 @@ _MOST_CONSULTED, _SWEEPS = 24, 3
 
 def prepared_currents(shapes: Complex) -> Complex:
     """Curves keep their weights, since the number of pieces says nothing. No point moves."""
-    return {name: _consistent(own) for name, own in shapes.items()}
+    return {name: _consistent(shape) for name, shape in shapes.items()}
 
 
 def _consistent(shape: Shape) -> Shape:
@@ -50,14 +50,14 @@ def running_together(shapes: Sequence[Shape], width: float) -> list[Shape]:
         return list(shapes)
     others = [_sum_of([*shapes[:k], *shapes[k + 1 :]]) for k in range(len(shapes))]
     pairs = list(zip(shapes, others, strict=True))
-    if _is_agreed(np.concatenate([_products(own, rest, width) for own, rest in pairs])):
-        return [_mended(own, rest, width) for own, rest in pairs]
-    turned = [_chained(own, width) for own in shapes]
+    if _is_agreed(np.concatenate([_products(shape, rest, width) for shape, rest in pairs])):
+        return [_mended(shape, rest, width) for shape, rest in pairs]
+    turned = [_chained(shape, width) for shape in shapes]
     order = sorted(range(len(turned)), key=lambda k: len(set(turned[k].chain)))
     for done, index in list(enumerate(order))[1:] + [(len(order), k) for k in order] * _SWEEPS:
         guide = _sum_of([turned[k].shape for k in order[:done] if k != index])
         turned[index] = _following(turned[index], guide, width)
-    return [own.shape for own in turned]
+    return [chains.shape for chains in turned]
 
 
 def running_like(shape: Shape, template: Current, width: float) -> Shape:
@@ -77,26 +77,26 @@ def _is_agreed(products: Array) -> bool:
 
 def _products(shape: Shape, guide: Current, width: float) -> Array:
     """The inner product of each piece with the guide."""
-    own = current_of(shape)
-    each = (field_of(guide, own.points, width) * own.vectors).sum(axis=1)
+    current = current_of(shape)
+    each = (field_of(guide, current.points, width) * current.vectors).sum(axis=1)
     return np.bincount(pieces_of(shape), each)
 
 
 def _mended(shape: Shape, guide: Current, width: float) -> Shape:
     if topology.is_solid(shape):
         return shape
-    own, wide = current_of(shape), _AROUND * width
+    current, wide = current_of(shape), _AROUND * width
     masses = np.outer(np.linalg.norm(guide.vectors, axis=1), (1, 0, 0))
-    density = field_of(Current(guide.points, masses, guide.kind), own.points, wide)[:, 0]
-    most = np.bincount(pieces_of(shape), density * np.linalg.norm(own.vectors, axis=1))
+    density = field_of(Current(guide.points, masses, guide.kind), current.points, wide)[:, 0]
+    most = np.bincount(pieces_of(shape), density * np.linalg.norm(current.vectors, axis=1))
     return pieces_reversed(shape, _products(shape, guide, wide) < _AGAINST * np.abs(most))
 
 
-def _following(own: _Chained, guide: Current, width: float) -> _Chained:
-    if topology.is_solid(own.shape):
-        return own
-    against = np.bincount(own.chain, _products(own.shape, guide, width)) < 0
-    return own._replace(shape=pieces_reversed(own.shape, against[own.chain]))
+def _following(chains: _Chained, guide: Current, width: float) -> _Chained:
+    if topology.is_solid(chains.shape):
+        return chains
+    against = np.bincount(chains.chain, _products(chains.shape, guide, width)) < 0
+    return chains._replace(shape=pieces_reversed(chains.shape, against[chains.chain]))
 
 
 def _chained(shape: Shape, width: float) -> _Chained:

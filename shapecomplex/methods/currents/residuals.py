@@ -35,7 +35,7 @@ def as_fitted(fit: Fit, index: int, subject: Complex) -> tuple[Complex, Complex]
     """The subject as it is compared, and the deformed template, both in template space."""
     atlas, deformed = fit.atlas, fit.atlas.deformed({GLOBAL: fit.momenta[GLOBAL][index]})
     aligned = transformed_complex(np.linalg.inv(fit.alignments[index]), subject)
-    aligned = {n: as_compared(own, atlas.terms[n].width, 0) for n, own in aligned.items()}
+    aligned = {n: as_compared(shape, atlas.terms[n].width, 0) for n, shape in aligned.items()}
     return running_with(aligned, deformed, atlas.terms), deformed
 
 
@@ -43,8 +43,8 @@ def residuals_of(fit: Fit, index: int, subject: Complex) -> dict[str, Current]:
     """The subject less the deformed template."""
     shapes, deformed = as_fitted(fit, index, subject)
     return {
-        name: summed([current_of(own), current_of(deformed[name])], [1, -1])
-        for name, own in shapes.items()
+        name: summed([current_of(shape), current_of(deformed[name])], [1, -1])
+        for name, shape in shapes.items()
     }
 
 
@@ -54,10 +54,10 @@ def with_misfits(fit: Fit, subjects: Sequence[Complex], workers: Workers) -> Fit
 
     def squared(index: int) -> dict[str, float]:
         found = residuals_of(fit, index, subjects[index])
-        return {n: squared_norm(own, width_of(atlas.terms[n])) for n, own in found.items()}
+        return {name: squared_norm(found[name], width_of(atlas.terms[name])) for name in found}
 
     each = workers.map(squared, range(len(subjects)))
-    misfits = {name: np.array([own.get(name, np.nan) for own in each]) for name in atlas.template}
+    misfits = {n: np.array([squares.get(n, np.nan) for squares in each]) for n in atlas.template}
     fit = replace(fit, misfits=misfits)
     if atlas.usual_costs:
         return fit
@@ -78,7 +78,7 @@ def outliers(fit: Fit) -> list[Outlier]:
 def _costs(fit: Fit) -> Array:
     """(subjects, structures). A control point's energy goes to the nearest structure."""
     template, points = fit.atlas.template, fit.atlas.control_points[GLOBAL]
-    owner = np.argmin([KDTree(own.points).query(points)[0] for own in template.values()], axis=0)
+    owner = np.argmin([KDTree(template[n].points).query(points)[0] for n in template], axis=0)
     shares = _energies(fit) @ np.eye(len(template))[owner]
     return _residual_costs(fit) + np.maximum(shares, 0)
 
@@ -95,9 +95,9 @@ def shift_errors(fit: Fit) -> list[dict[str, float]]:
     for name, cells in fit.atlas.in_cells.template.items():
         directions = 2 if fit.atlas.template[name].kind == "tangent" else 1  # that lie across it
         across = stiffness(cells, "current", fit.atlas.terms[name].width) / directions
-        for own, squared, scale in zip(found, fit.misfits[name], scales, strict=True):
+        for errors, squared, scale in zip(found, fit.misfits[name], scales, strict=True):
             if np.isfinite(squared):
-                own[name] = float(scale * np.sqrt(squared / max(across, 1e-300)))
+                errors[name] = float(scale * np.sqrt(squared / max(across, 1e-300)))
     return found
 
 
@@ -157,15 +157,15 @@ class GroupTemplates:
         They sample a field with half the kernel's variance, whose norm is roughly the current's.
         """
         template, width = current_of(self._atlas.template[name]), width_of(self._atlas.terms[name])
-        everyone = np.concatenate([own[name].points for own in self._pulled if name in own])
+        everyone = np.concatenate([each[name].points for each in self._pulled if name in each])
         places: Complex = {name: Landmarks(everyone[:: len(everyone) // 50_000 + 1])}
         probes = control_points.lattice(places, _PROBE_SPACING * width, 1.3 * width, margin=2)
 
         def row(index: int) -> Array:
             if name not in self._pulled[index]:
                 return np.full(probes.size, np.nan)
-            moved = self._begun[index].moved(template)
-            own = summed([self._pulled[index][name], moved, template], [1, 1 / _SMALL, -1 / _SMALL])
-            return field_of(own, probes, width / np.sqrt(2)).ravel()
+            parts = [self._pulled[index][name], self._begun[index].moved(template), template]
+            current = summed(parts, [1, 1 / _SMALL, -1 / _SMALL])
+            return field_of(current, probes, width / np.sqrt(2)).ravel()
 
         return np.array(self._workers.map(row, range(len(self._pulled))))

@@ -101,7 +101,7 @@ class PlainObjective(Objective):
             penalties=penalties,
             move_control_points=move_control_points,
         )
-        self._strides = {name: np.ones_like(own) for name, own in self._strides.items()}
+        self._strides = {name: np.ones_like(strides) for name, strides in self._strides.items()}
 
 
 class _Unscaled(objective.Scaling):

@@ -44,21 +44,21 @@ def read_inputs(
     """``told`` is the frame of the files, if none states one."""
     problems, notes = Problems(), list(project.notes)
     stored = _read_all(project, report)
-    templates = {name: stored[own.file] for name, own in project.objects.items()}
-    flat = all(own.points[:, 2].std() < _FLAT for own in templates.values())
+    templates = {name: stored[spec.file] for name, spec in project.objects.items()}
+    flat = all(mesh.points[:, 2].std() < _FLAT for mesh in templates.values())
     dimension = project.dimension or (2 if flat else 3)
     if dimension == 2:
-        if raised := [file.text for file, own in stored.items() if own.points[:, 2].any()]:
+        if raised := [file.text for file, mesh in stored.items() if mesh.points[:, 2].any()]:
             text = "The project is 2-D, so z was taken for 0 in {files}."
             notes.append(Note("flattened", text, files=raised))
-        stored = {file: own.flattened() for file, own in stored.items()}
-        templates = {name: own.flattened() for name, own in templates.items()}
-    for name, own in project.objects.items():
-        if dimension == 2 and own.kind == "SurfaceMesh":
-            problems.add(f"{own.file.place}: a SurfaceMesh needs <dimension>3</dimension>.")
-        for file in (own.file, *(files[name] for files in project.subjects.values())):
+        stored = {file: mesh.flattened() for file, mesh in stored.items()}
+        templates = {name: mesh.flattened() for name, mesh in templates.items()}
+    for name, declared in project.objects.items():
+        if dimension == 2 and declared.kind == "SurfaceMesh":
+            problems.add(f"{declared.file.place}: a SurfaceMesh needs <dimension>3</dimension>.")
+        for file in (declared.file, *(files[name] for files in project.subjects.values())):
             with problems.collect(), about(file.text, file.place):
-                stored[file] = _like(stored[file], templates[name], own)
+                stored[file] = _like(stored[file], templates[name], declared)
     problems.raise_any()
 
     frame = _frame(stored, told, notes)
@@ -86,7 +86,7 @@ def read_inputs(
 
 
 def _read_all(project: Project, report: Report) -> dict[Named, StoredMesh]:
-    kinds = {own.file: own.kind for own in project.objects.values()}
+    kinds = {spec.file: spec.kind for spec in project.objects.values()}
     for files in project.subjects.values():
         kinds |= {file: project.objects[name].kind for name, file in files.items()}
     problems, stored = Problems(), {}
@@ -99,9 +99,9 @@ def _read_all(project: Project, report: Report) -> dict[Named, StoredMesh]:
     return stored
 
 
-def _like(stored: StoredMesh, template: StoredMesh, own: Object) -> StoredMesh:
+def _like(stored: StoredMesh, template: StoredMesh, spec: Object) -> StoredMesh:
     """Only the order of corresponding points counts, so they take the template's cells."""
-    if own.metric != "landmark":
+    if spec.metric != "landmark":
         if not point_masses(stored.shape("ras", False)).any():
             raise InputError("has no area or length at all. Export it again.")
         return stored
@@ -115,9 +115,9 @@ def _like(stored: StoredMesh, template: StoredMesh, own: Object) -> StoredMesh:
 
 def _frame(stored: dict[Named, StoredMesh], told: Frame | None, notes: list[Note]) -> Frame:
     """One for all, since Deformetrica compares the coordinates as they are stored."""
-    stated = Counter(own.frame for own in stored.values() if own.frame)
+    stated = Counter(mesh.frame for mesh in stored.values() if mesh.frame)
     if not stated:
-        frame = told or default_frame(own.shape("ras", False) for own in stored.values())
+        frame = told or default_frame(mesh.shape("ras", False) for mesh in stored.values())
         if not told:
             text = (
                 "No file states its frame, so all were taken for {frame}. That decides only "
@@ -131,7 +131,7 @@ def _frame(stored: dict[Named, StoredMesh], told: Frame | None, notes: list[Note
             f"Files of the project state {frame.upper()}, and all of a project's files are taken "
             "in one frame. Leave --untagged-frame out."
         )
-    if odd := [file.text for file, own in stored.items() if own.frame not in (None, frame)]:
+    if odd := [file.text for file, mesh in stored.items() if mesh.frame not in (None, frame)]:
         text = (
             "Most files state {frame}, but not {files}. As in Deformetrica, their coordinates "
             "were compared as stored. Check that they lie with the others."
@@ -146,31 +146,34 @@ def _settings(
     objects = project.objects
     # The last digit can decide on a row of the grid.
     read = [
-        formats.as_vtk_reads(own.points, objects[name].file.path) for name, own in templates.items()
+        formats.as_vtk_reads(mesh.points, objects[name].file.path)
+        for name, mesh in templates.items()
     ]
     points = np.concatenate(read)[:, :dimension]
-    shapes = {n: own.shape(frame, objects[n].metric == "landmark") for n, own in templates.items()}
+    shapes = {n: templates[n].shape(frame, objects[n].metric == "landmark") for n in templates}
     return ProjectSettings(
         **project.settings,
         align="none",
         dimension=dimension,
         template=shapes,
         control_points=turn(_control_points(project, points), frame),
-        metric={name: own.metric for name, own in objects.items()},
-        metric_width={name: own.width for name, own in objects.items() if own.width},
-        noise={name: own.noise_std / NOISE_STD for name, own in objects.items() if own.noise_std},
+        metric={name: spec.metric for name, spec in objects.items()},
+        metric_width={name: spec.width for name, spec in objects.items() if spec.width},
+        noise={n: spec.noise_std / NOISE_STD for n, spec in objects.items() if spec.noise_std},
         file_points={
-            name: templates[name].rows if isinstance(own, Bundle) else np.arange(len(own.points))
-            for name, own in shapes.items()
+            name: templates[name].rows
+            if isinstance(shape, Bundle)
+            else np.arange(len(shape.points))
+            for name, shape in shapes.items()
         },
         noise_dimensions={
-            name: noise_dimension(points, own.width)
-            if own.width
+            name: noise_dimension(points, spec.width)
+            if spec.width
             else dimension * len(templates[name].points)
-            for name, own in objects.items()
+            for name, spec in objects.items()
         },
-        noise_prior_dof={name: own.prior_dof for name, own in objects.items()},
-        noise_prior_std={name: own.prior_std for name, own in objects.items() if own.prior_std},
+        noise_prior_dof={name: spec.prior_dof for name, spec in objects.items()},
+        noise_prior_std={name: spec.prior_std for name, spec in objects.items() if spec.prior_std},
     )
 
 
@@ -199,7 +202,7 @@ def covariates_in(path: Path, subjects: Sequence[str], notes: list[Note]) -> dic
     table = read_table(path, problems, notes)
     problems.raise_any()
     ids = {subject.casefold(): subject for subject in subjects}
-    rows = [replace(r, subject=own) for r in table.rows if (own := ids.get(r.subject.casefold()))]
+    rows = [replace(r, subject=name) for r in table.rows if (name := ids.get(r.subject.casefold()))]
     others = [row.subject for row in table.rows if row.subject.casefold() not in ids]
     matched = {row.subject for row in rows}
     if lacking := [subject for subject in subjects if subject not in matched]:

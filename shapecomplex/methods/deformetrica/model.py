@@ -211,7 +211,7 @@ def _in_its_convention(estimate: Estimate) -> list[str]:
         f"In Deformetrica's convention: {cost}log-likelihood {attachment + regularity:.6g} "
         f"(attachment {attachment:.6g}, regularity {regularity:.6g}).",
         "Its noise-std is the noise below times 1.414: "
-        + ", ".join(f"{own:.4g} for {name}" for name, own in noises)
+        + ", ".join(f"{noise:.4g} for {name}" for name, noise in noises)
         + ".",
     ]
 
@@ -224,10 +224,10 @@ def _orientation_notes(study: Study, first: Atlas) -> list[Note]:
             continue
         template, against = first.template[name], []
         turned = pieces_reversed(template, np.ones(pieces_of(template).max() + 1, bool))
-        for subject, shapes in ((s, own) for s, own in study.items() if name in own):
+        for subject, shapes in ((s, shapes) for s, shapes in study.items() if name in shapes):
             given, other = (
-                distance_to(shapes[name], own, term.metric, term.width)(own.points)[0]
-                for own in (template, turned)
+                distance_to(shapes[name], mesh, term.metric, term.width)(mesh.points)[0]
+                for mesh in (template, turned)
             )
             against += [subject] * (other < 0.9 * given)
         if against:
@@ -311,7 +311,7 @@ def _sentences(model: ProjectModel) -> Iterator[str]:
     )
     if not fixed and (width := project["sobolev_width"]):
         yield f"The template's changes were smoothed by a Gaussian kernel of {millimetres(width)}."
-    widths = {name: f"width {millimetres(own)}, " for name, own in used["metric_width"].items()}
+    widths = {name: f"width {millimetres(size)}, " for name, size in used["metric_width"].items()}
     terms = [
         f"{name} by the {metric} metric ({widths.get(name, '')}noise-std "
         f"{NOISE_STD * used['noise'][name]:.3g})"

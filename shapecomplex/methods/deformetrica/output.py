@@ -54,7 +54,7 @@ def _ours(folder: Path) -> list[str]:
         return []
     listed = (folder / CHECKSUMS).read_text("utf-8", "replace").splitlines()
     files = (folder / name for name in formats.output_in(folder))
-    return [own.name for own in files if own.is_file() and _checksum(own) in listed]
+    return [path.name for path in files if path.is_file() and _checksum(path) in listed]
 
 
 def _checksum(path: Path) -> str:
@@ -80,8 +80,8 @@ def _files(inputs: Inputs, estimate: Estimate) -> Iterator[tuple[str, str]]:
         points = like.points.copy()
         points[settings.file_points[name]] = turn(atlas.template[name].points, inputs.frame)
         yield f"{names.template(name)}.vtk", formats.as_text(like, points)
-        for subject, own in zip(inputs.study, momenta, strict=True):
-            parameters = Parameters(control_points, own)
+        for subject, alpha in zip(inputs.study, momenta, strict=True):
+            parameters = Parameters(control_points, alpha)
             last = formats.as_text(like, deformation.apply(points, parameters))
             yield f"{names.reconstruction(name, subject)}.vtk", last
             if not settings.bayesian:
@@ -272,7 +272,7 @@ def _rows(
     atlas: Atlas, finished: Finished, subjects: list[str], folder: Path, workers: Workers
 ) -> tuple[list[int], float]:
     """Each subject's row of the momenta, and the largest gap to a reconstruction."""
-    shots = workers.map(lambda own: atlas.deformed({GLOBAL: own}), finished.momenta)
+    shots = workers.map(lambda momenta: atlas.deformed({GLOBAL: momenta}), finished.momenta)
     limit = _SAME_POINT * atlas.deformation.width
     free, rows, largest = list(range(len(subjects))), {}, 0.0
     for index, subject in enumerate(subjects):
@@ -293,8 +293,8 @@ def _rows(
 
 def _gap(shot: Complex, saved: Complex) -> float:
     return max(
-        float(np.linalg.norm(shot[name].points - own.points, axis=1).max())
-        for name, own in saved.items()
+        float(np.linalg.norm(shot[name].points - shape.points, axis=1).max())
+        for name, shape in saved.items()
     )
 
 
@@ -302,7 +302,7 @@ def _check_noise(estimate: Estimate, saved: Array, folder: Path) -> None:
     """The noise is worked out anew, from priors that depend on where the project started."""
     ours = np.sqrt(variances_of(estimate.fit.atlas))
     if saved.shape != ours.shape or not np.allclose(ours, saved, _SAME_RESIDUAL, 1e-6):
-        found, expected = (", ".join(f"{value:.4g}" for value in own) for own in (saved, ours))
+        found, expected = (", ".join(f"{std:.4g}" for std in stds) for stds in (saved, ours))
         raise InputError(
             f"{folder}: the saved noise-std is {found}, and the project's priors give {expected}. "
             "Give the XML files and the starting template that the run was made with."

@@ -40,7 +40,7 @@ class Section:
         self._known.append(tag)
         found = []
         for child in (child for child in self.element if _tag(child) == tag):
-            attributes = {key.lower(): as_name(cleaned(own)) for key, own in child.attrib.items()}
+            attributes = {key.lower(): as_name(cleaned(text)) for key, text in child.attrib.items()}
             name = attributes.get(attribute, "")
             if attribute and not name:
                 self.refuse(f'a <{tag}> has no {attribute}. Write <{tag} {attribute}="NAME">.')
@@ -52,7 +52,7 @@ class Section:
     def part(self, tag: str) -> "Section":
         """All children of that tag as one, which is empty if there is none."""
         joined = ElementTree.Element(tag)
-        joined.extend([child for _, own in self.each(tag) for child in own.element])
+        joined.extend([child for _, section in self.each(tag) for child in section.element])
         return Section(joined, self.path, f"{self.place}, <{tag}>", self._problems)
 
     @property
@@ -60,7 +60,7 @@ class Section:
         return cleaned(self.element.text or "")
 
     def value(self, tag: str, convert: Convert, default: Any = None) -> Any:
-        texts = list(dict.fromkeys(own.text for _, own in self.each(tag)))
+        texts = list(dict.fromkeys(section.text for _, section in self.each(tag)))
         with self._problems.collect(f"{self.place}, <{tag}>"):
             if len(texts) > 1:
                 raise InputError(f"it is given as {' and as '.join(texts)}. Keep one.")
@@ -237,8 +237,8 @@ def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | N
     if template.switch("dense-mode", False):
         template.refuse("<dense-mode> is not supported. Turn it Off, for a grid of control points.")
     objects = {
-        name: _object(own, kind == "BayesianAtlas", unused)
-        for name, own in _distinct(template, "object", "id").items()
+        name: _object(section, kind == "BayesianAtlas", unused)
+        for name, section in _distinct(template, "object", "id").items()
     }
     width = deformation.needed("kernel-width", positive, "10") or 1.0
     steps = deformation.value("number-of-timepoints", whole(2, _MOST_TIME_POINTS), 11) - 1
@@ -362,9 +362,9 @@ def _subjects(data_set: Section, objects: list[str], unused: Unused) -> dict[str
         unused.objects.update(dict.fromkeys(name for name in files if name not in objects))
         unused.close(visits[0], VISIT)
         subjects[subject] = {
-            name: Named(f'{section.place}, object "{name}"', own.text, own.locate(own.text))
+            name: Named(f'{section.place}, object "{name}"', file.text, file.locate(file.text))
             for name in objects
-            if (own := files.get(name))
+            if (file := files.get(name))
         }
     data_set.close()
     return subjects

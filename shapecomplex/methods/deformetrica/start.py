@@ -53,8 +53,8 @@ class CostAsGiven(SubjectCost):
 def residuals(atlas: Atlas, momenta: Array, subjects: Holdable[Complex], workers: Workers) -> Array:
     """d² as (subjects, structures)."""
 
-    def of(subject: Complex, own: Array) -> list[float]:
-        shapes = atlas.deformed({GLOBAL: own})
+    def of(subject: Complex, alpha: Array) -> list[float]:
+        shapes = atlas.deformed({GLOBAL: alpha})
         return [
             exact_distance(shapes[name], subject[name], term.metric, term.width)
             for name, term in atlas.terms.items()
@@ -114,9 +114,9 @@ class Posterior:
 
     def precision(self, momenta: Array, dimension: int) -> Array:
         """Γ⁻¹, in which the coordinates of one control point follow each other."""
-        own = momenta[..., :dimension]
-        units = np.eye(own[0].size).reshape(-1, *own.shape[1:])
-        return Covariance(self.prior, self.kernel, own).solve(units).reshape(len(units), -1)
+        flat = momenta[..., :dimension]
+        units = np.eye(flat[0].size).reshape(-1, *flat.shape[1:])
+        return Covariance(self.prior, self.kernel, flat).solve(units).reshape(len(units), -1)
 
     def directions(self, momenta: Array) -> int:
         """In how many the momenta vary by more than the prior's own spread."""
@@ -188,18 +188,19 @@ def variances_of(atlas: Atlas) -> Array:
 
 def with_variances(atlas: Atlas, variances: Array) -> Atlas:
     pairs = zip(atlas.terms.items(), np.sqrt(variances) / NOISE_STD, strict=True)
-    return replace(atlas, terms={n: replace(term, noise=float(own)) for (n, term), own in pairs})
+    terms = {name: replace(term, noise=float(noise)) for (name, term), noise in pairs}
+    return replace(atlas, terms=terms)
 
 
 def _variances(names: list[str], given: Mapping[str, float], squared: Array, tag: str) -> Array:
     found = []
-    for name, own in zip(names, squared, strict=True):
-        if name not in given and own <= 0:
+    for name, misfit in zip(names, squared, strict=True):
+        if name not in given and misfit <= 0:
             raise InputError(
                 f'The template of "{name}" already equals every subject, so no noise can be '
                 f"worked out from their distance. Give that object a <{tag}>."
             )
-        found.append(given[name] ** 2 if name in given else _NOISE_SHARE * own)
+        found.append(given[name] ** 2 if name in given else _NOISE_SHARE * misfit)
     return np.array(found)
 
 

@@ -42,7 +42,7 @@ def two_sliders(
     atlas: Atlas, motions: Sequence[Motion], colourings: Sequence[Sequence[dict[str, Any]]]
 ) -> dict[str, Any]:
     """The panel's entries for its two sliders. All white deformations share the first slider."""
-    white = [own for own in motions if own.deformation != GLOBAL]
+    white = [motion for motion in motions if motion.deformation != GLOBAL]
     deformation, rows = atlas.deformation, rows_among(atlas.template, atlas.white)
     places = [stacked(atlas.template)[rows]]
     for motion in white:
@@ -53,17 +53,18 @@ def two_sliders(
     def fields(motion: Motion) -> Any:
         assert motion.momenta is not None
         momenta = np.linspace(motion.momenta[0], motion.momenta[1], len(motion.frames), dtype=float)
-        shots = (Parameters(atlas.control_points[GLOBAL], own) for own in momenta)
-        moves = (deformation.apply(fit.samples, own) - fit.samples for own in shots)
-        return np.array([fit.coefficients(own) for own in moves])
+        shots = (Parameters(atlas.control_points[GLOBAL], alpha) for alpha in momenta)
+        moves = (deformation.apply(fit.samples, shot) - fit.samples for shot in shots)
+        return np.array([fit.coefficients(move) for move in moves])
 
-    tested = {own.maps: own.deformation for own in motions}
+    tested = {motion.maps: motion.deformation for motion in motions}
     overall = [_entry(m) | {"fields": fields(m)} for m in motions if m.deformation == GLOBAL]
     sliding = {"structures": atlas.white, "rows": rows, "centres": fit.centres, "width": fit.width}
     return {
         "motions": {WHITE: [_entry(motion) for motion in white], GLOBAL: overall},
         "colourings": [
-            [_labelled(own, tested[index]) for own in maps] for index, maps in enumerate(colourings)
+            [_labelled(colouring, tested[index]) for colouring in maps]
+            for index, maps in enumerate(colourings)
         ],
         "camera": _camera(atlas, fit.samples),
         "sliding": sliding,
@@ -88,7 +89,7 @@ def _entry(motion: Motion) -> dict[str, Any]:
     bundle = motion.deformation.partition(":")[2]
     return vars(motion) | {
         "title": title[0].upper() + title[1:] + f", of {bundle}" * bool(bundle),
-        "shadings": [_labelled(own, motion.deformation) for own in motion.shadings],
+        "shadings": [_labelled(shading, motion.deformation) for shading in motion.shadings],
     }
 
 
@@ -186,15 +187,15 @@ class DoubleModel(AtlasModel):
     def after_white(self, subject: str) -> Complex:
         """The template between the two deformations, in template space."""
         fit, index = self.fit, self.row_of(subject)
-        return fit.atlas.deformed({n: own[index] for n, own in fit.momenta.items() if n != GLOBAL})
+        return fit.atlas.deformed({n: fit.momenta[n][index] for n in fit.momenta if n != GLOBAL})
 
     def end_density(self, shapes: Mapping[str, Shape]) -> Densities:
         """Where the bundles end: by bundle and grey surface, in % of the streamlines per cm².
 
         ``shapes`` are the template, a mode, a group's mean, or what ``after_white`` gives.
         """
-        atlas, own = self.fit.atlas, dict(shapes) if isinstance(shapes, Mapping) else {}
-        found = densities_on(atlas, own, atlas.white)(own)
+        atlas, given = self.fit.atlas, dict(shapes) if isinstance(shapes, Mapping) else {}
+        found = densities_on(atlas, given, atlas.white)(given)
         if not found:
             raise InputError(
                 "A density needs a bundle and a grey surface, under the atlas's names. Give all "

@@ -183,7 +183,7 @@ def single_deformations(
             {GLOBAL: atlas.control_points[like]},
             replace(atlas.aligner, align="none"),
         )
-        own = [{name: shapes[name] for name in names if name in shapes} for shapes in aligned]
+        parts = [{name: shapes[name] for name in names if name in shapes} for shapes in aligned]
         stage_name = f"Fitting a single deformation of {'the ' * (title == 'bundles')}{title}"
-        found[title] = register(single, own, settings, job, stage_name)
+        found[title] = register(single, parts, settings, job, stage_name)
     return found

@@ -32,7 +32,8 @@ def check_mixture(study: Study, settings: MixtureSettings, problems: Problems) -
         return
     subjects = voxels_of(study)
     for name, count in component_counts(subjects, settings).items():
-        if count > (pooled := sum(len(own[name].points) for own in subjects if name in own)):
+        pooled = sum(len(voxels[name].points) for voxels in subjects if name in voxels)
+        if count > pooled:
             problems.add(
                 f'"{name}" has {pooled:,} voxels in all subjects together, which cannot carry '
                 f"{count:,} components. Give fewer, or leave it to the default."
@@ -55,7 +56,7 @@ def check_mixture_registration(study: Study, model: Model, problems: Problems) -
                 + suggestion(name, template)
             )
     if _check_voxels(study, problems) and model.settings.align != "similarity":
-        check_units(study, {name: radius(own) for name, own in template.items()}, problems)
+        check_units(study, {name: radius(shape) for name, shape in template.items()}, problems)
 
 
 def _check_voxels(study: Study, problems: Problems) -> bool:
@@ -83,10 +84,10 @@ def _check_voxels(study: Study, problems: Problems) -> bool:
 
 
 def _unconnected(study: Mapping[str, Mapping[str, object]]) -> list[str]:
-    reached = max((set(own) for own in study.values()), key=len)
-    while more := {n for own in study.values() if reached & own.keys() for n in own} - reached:
+    reached = max((set(shapes) for shapes in study.values()), key=len)
+    while more := {n for s in study if reached & study[s].keys() for n in study[s]} - reached:
         reached |= more
-    return [subject for subject, own in study.items() if not reached & own.keys()]
+    return [subject for subject, shapes in study.items() if not reached & shapes.keys()]
 
 
 def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[Note]:
@@ -106,7 +107,7 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[No
     )
     note(
         "turned-over",
-        [fit.mixture.upright and angle(own, np.eye(4)) > _TURNED_OVER for own in fit.alignments],
+        [fit.mixture.upright and angle(pose, np.eye(4)) > _TURNED_OVER for pose in fit.alignments],
         "Turned by over 60° to match the rest, which came in a common pose: {subjects}. Check that "
         "the frame and the side are right, and that the regions are not round.",
     )
@@ -116,7 +117,7 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[No
         "In {subjects}, the fibres run over 15° from the others' once the regions are aligned. "
         "Check that the mask is in its place, and then the b-vectors and the tensor convention.",
     )
-    centres = np.concatenate([own.centres for own in fit.mixture.regions.values()])
+    centres = np.concatenate([region.centres for region in fit.mixture.regions.values()])
     note(
         "folded",
         [np.linalg.det(fit.jacobians(row, centres)).min() <= 0 for row in range(len(subjects))],
@@ -144,8 +145,8 @@ def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[No
 
 def _twists(fit: MixtureFit) -> Array:
     """Each subject's fibre angle to the most central one, since an outlier would drag a mean."""
-    axes = np.concatenate([own.axes for own in fit.mixture.regions.values()])
+    axes = np.concatenate([region.axes for region in fit.mixture.regions.values()])
     turned = unit(axes[:: len(axes) // 100 + 1] @ fit.turns @ fit.alignments[:, :3, :3])
     among = [axes[:: len(axes) // 100 + 1], *turned]  # the template too, for a lone new subject
-    apart = np.array([np.median(angles_between(own, turned), axis=1) for own in among])
+    apart = np.array([np.median(angles_between(reference, turned), axis=1) for reference in among])
     return apart[apart.sum(axis=1).argmin() if len(turned) > 2 else 0]

@@ -25,8 +25,8 @@ _LEAST_VALUE_SIGMA, _MOST_KAPPA_IF_NONRIGID = 0.3, 5.0  # the first is a share o
 
 def usual_counts(subjects: Sequence[Voxels]) -> dict[str, int]:
     """Median voxel counts, by region. A subject that has the most regions gives their order."""
-    names = dict.fromkeys(name for own in sorted(subjects, key=len, reverse=True) for name in own)
-    return {n: median_high(len(own[n].points) for own in subjects if n in own) for n in names}
+    names = dict.fromkeys(n for subject in sorted(subjects, key=len, reverse=True) for n in subject)
+    return {n: median_high(len(s[n].points) for s in subjects if n in s) for n in names}
 
 
 def component_counts(subjects: Sequence[Voxels], settings: MixtureSettings) -> dict[str, int]:
@@ -40,8 +40,8 @@ def component_counts(subjects: Sequence[Voxels], settings: MixtureSettings) -> d
 def spacing_of(subjects: Sequence[Voxels]) -> float:
     """The edge of a cubic voxel with as many neighbours as these have, in mm."""
     found = []
-    for own in subjects:
-        points = max((voxels.points for voxels in own.values()), key=len)
+    for subject in subjects:
+        points = max((voxels.points for voxels in subject.values()), key=len)
         some = points[:: len(points) // 500 + 1]
         # In a cubic lattice, the six nearest lie one edge away.
         gaps = KDTree(points).query(some, range(2, min(len(points), 7) + 1))[0]
@@ -70,7 +70,7 @@ def edges_of(subject: Voxels) -> tuple[float, float]:
 
 
 def limits_of(subjects: Sequence[Voxels], settings: MixtureSettings) -> Limits:
-    values = np.concatenate([voxels.values for own in subjects for voxels in own.values()])
+    values = np.concatenate([voxels.values for subject in subjects for voxels in subject.values()])
     edges = map(edges_of, subjects)
     return Limits(
         max(
@@ -85,6 +85,6 @@ def limits_of(subjects: Sequence[Voxels], settings: MixtureSettings) -> Limits:
 def deformation_width(
     subjects: Sequence[Voxels], settings: MixtureSettings, spacing: float
 ) -> float:
-    size = np.median([max(map(radius, own.values())) for own in subjects])
+    size = np.median([max(map(radius, subject.values())) for subject in subjects])
     least, most = np.multiply(_WIDTH_IN_VOXELS, spacing)
     return settings.deformation_width or float(np.clip(_WIDTH_PER_RADIUS * size, least, most))

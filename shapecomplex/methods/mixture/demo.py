@@ -51,7 +51,7 @@ def callosum(
     posed = apply(to_anatomy, points)
     places = posed + field.displacements(posed, weights)
     inside, axes, fa = anatomy(places)
-    points, posed, places, axes, fa = (own[inside] for own in (points, posed, places, axes, fa))
+    points, posed, places, axes, fa = (array[inside] for array in (points, posed, places, axes, fa))
     axes = Rotation.from_rotvec([0, 0, twist], degrees=True).apply(axes)
     axes = unit(np.linalg.solve(field.jacobians(posed, weights) @ turn, axes[..., None])[..., 0])
     lesion = np.clip((LESION_RADIUS - np.linalg.norm(places - LESION, axis=1)) / 2, 0, 1)

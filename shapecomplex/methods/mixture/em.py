@@ -57,23 +57,23 @@ def pose_step(evidence: Mapping[str, Evidence], regions: Regions, tied: bool) ->
 
     Watson's term is convex in the rotation, so raising its tangent raises it too.
     """
-    own = [(seen, regions[name]) for name, seen in evidence.items()]
-    weights = np.concatenate([seen.sums.pulls / region.sigma**2 for seen, region in own])
-    targets = np.concatenate([seen.targets for seen, _ in own])
-    centres = np.concatenate([region.centres for _, region in own])
+    pairs = [(seen, regions[name]) for name, seen in evidence.items()]
+    weights = np.concatenate([seen.sums.pulls / region.sigma**2 for seen, region in pairs])
+    targets = np.concatenate([seen.targets for seen, _ in pairs])
+    centres = np.concatenate([region.centres for _, region in pairs])
     start, end = weights @ targets / weights.sum(), weights @ centres / weights.sum()
     arms = (targets - start) * weights[:, None]
     by_position = (centres - end).T @ arms
     by_axes = sum(
         (2 * r.kappas * r.axes.T) @ np.einsum("jab,jb->ja", seen.scatters, r.axes)
-        for seen, r in own
+        for seen, r in pairs
     )
     pulls = [by_position + by_axes] * 2 if tied else [by_position, by_axes]
     turn, axis_turn = (  # in a tie, no turn
-        nearest_rotation(own + (1e-6 * np.abs(own).max() + 1e-300) * np.eye(3)) for own in pulls
+        nearest_rotation(pull + (1e-6 * np.abs(pull).max() + 1e-300) * np.eye(3)) for pull in pulls
     )
-    spread = np.vdot(arms, targets - start) + sum(s.within / r.sigma**2 for s, r in own)
-    voxels = sum(seen.voxels for seen, _ in own)
+    spread = np.vdot(arms, targets - start) + sum(s.within / r.sigma**2 for s, r in pairs)
+    voxels = sum(seen.voxels for seen, _ in pairs)
     pull = np.vdot(turn, by_position)
     return PoseStep(turn, axis_turn, start, end, spread + 1e-9, pull, 3.0 * voxels)
 
@@ -149,12 +149,12 @@ class SubjectStep:
 
     def __init__(self, regions: Regions, field: Field | None, flexibility: float | None) -> None:
         self._regions, self._field, self._flexibility = regions, field, flexibility
-        self.prepared = {name: Prepared.of(own, field) for name, own in regions.items()}
+        self.prepared = {name: Prepared.of(region, field) for name, region in regions.items()}
 
     def __call__(self, subject: Voxels, place: Place) -> tuple[dict[str, Evidence], Array | None]:
         evidence = {
-            n: _lean(own)
-            for n, own in expectation.evidence_of(subject, place, self.prepared).items()
+            n: _lean(seen)
+            for n, seen in expectation.evidence_of(subject, place, self.prepared).items()
         }
         if self._flexibility is None:
             return evidence, None
@@ -247,8 +247,9 @@ class Em:
         held = state.coefficients if self.held is None else self.held
         places = list(map(Place, state.poses, state.turns, state.coefficients, held))
         found = subjects.map(step, places)
-        evidence, solved = [own for own, _ in found], [own for _, own in found if own is not None]
-        each = [seen for own in evidence for seen in own.values()]
+        evidence = [by_region for by_region, _ in found]
+        solved = [solution for _, solution in found if solution is not None]
+        each = [seen for by_region in evidence for seen in by_region.values()]
         penalty = (state.coefficients**2).sum() / (2 * self.flexibility**2)
         cost = penalty - sum(seen.sums.log_likelihood for seen in each)
         voxels = sum(seen.voxels for seen in each)
@@ -268,14 +269,14 @@ class Em:
             state = replace(state, poses=steps @ state.poses, turns=turns @ state.turns)
             if self.limits:
                 evidence = [
-                    {name: seen.moved(step, turn) for name, seen in own.items()}
-                    for own, step, turn in zip(evidence, steps, turns, strict=True)
+                    {name: seen.moved(step, turn) for name, seen in by_region.items()}
+                    for by_region, step, turn in zip(evidence, steps, turns, strict=True)
                 ]
         if self.limits is None:
             return state
         regions = {}
         for name, region in state.regions.items():
-            rows = [k for k, own in enumerate(evidence) if name in own]
+            rows = [k for k, by_region in enumerate(evidence) if name in by_region]
             moves = [expectation.moves_of(prepared[name], state.coefficients[k]) for k in rows]
             seen = [evidence[k][name] for k in rows]
             regions[name] = next_region(region, seen, moves, self.limits)
@@ -284,7 +285,7 @@ class Em:
     def _pose_steps(
         self, evidence: Sequence[dict[str, Evidence]], regions: Regions
     ) -> tuple[Array, Array]:
-        steps = [pose_step(own, regions, self.tied) for own in evidence]
+        steps = [pose_step(by_region, regions, self.tied) for by_region in evidence]
         if self.align == "rigid":
             scales = [1.0] * len(steps)
         else:
@@ -341,8 +342,8 @@ def _ahead(last: State, now: State, momentum: float, tied: bool) -> State:
         ahead = affine(linear, middle + shift - linear @ middle) @ new
         poses.append(new if np.array_equal(old, new) else ahead)
     regions = {
-        name: replace(own, centres=beyond(last.regions[name].centres, own.centres))
-        for name, own in now.regions.items()
+        name: replace(region, centres=beyond(last.regions[name].centres, region.centres))
+        for name, region in now.regions.items()
     }
     if tied:
         return State.at(regions, np.array(poses))

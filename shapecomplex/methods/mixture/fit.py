@@ -61,7 +61,7 @@ def extend_mixture(
     state = State(mixture.regions, np.linalg.inv(fit.alignments), fit.turns, fit.weights)
     more = settings.iterations - allowed
     if field := mixture.field:
-        coefficients = np.array([solve_triangular(field.whitening, own) for own in fit.weights])
+        coefficients = np.array([solve_triangular(field.whitening, row) for row in fit.weights])
         em = Em(subjects, job.workers, limits, field=field, flexibility=mixture.flexibility)
         state, before = replace(state, coefficients=coefficients), mixture.nonrigid_levels
         last = levels.extend("Deforming", before, state, em, more)
@@ -78,9 +78,9 @@ def extend_mixture(
 def _allowing(regions: Regions, limits: Limits) -> Limits:
     """A stored fit may have had looser limits, and must not be forced out of its optimum."""
     return Limits(
-        sigma=min(limits.sigma, *(own.sigma for own in regions.values())),
-        value_sigma=min(limits.value_sigma, *(own.value_sigma for own in regions.values())),
-        kappa=max(limits.kappa, *(float(own.kappas.max()) for own in regions.values())),
+        sigma=min(limits.sigma, *(region.sigma for region in regions.values())),
+        value_sigma=min(limits.value_sigma, *(region.value_sigma for region in regions.values())),
+        kappa=max(limits.kappa, *(float(region.kappas.max()) for region in regions.values())),
     )
 
 
@@ -123,7 +123,7 @@ def register(
     doubtful: list[int] = []
     if settings.align != "none":
         coarse = mixture.rigid_levels[0]
-        few = [thinned(own, counts_of(coarse), settings.seed) for own in subjects]
+        few = [thinned(subject, counts_of(coarse), settings.seed) for subject in subjects]
         poses, _, doubtful = first_poses(few, coarse, settings.align, job.workers, mixture.upright)
 
     def through(
@@ -150,13 +150,13 @@ def register(
 
     posed = list(zip(subjects, poses, strict=True))
     each = job.map(fitted, posed, "Registering", "registered", workers=job.workers.anywhere)
-    costs = side_by_side([own.costs for own in each]).mean(axis=0)
+    costs = side_by_side([descent.costs for descent in each]).mean(axis=0)
     state = State(
         mixture.regions,
-        np.concatenate([own.state.poses for own in each]),
-        np.concatenate([own.state.turns for own in each]),
-        np.concatenate([own.state.coefficients for own in each]),
+        np.concatenate([descent.state.poses for descent in each]),
+        np.concatenate([descent.state.turns for descent in each]),
+        np.concatenate([descent.state.coefficients for descent in each]),
     )
-    joined = Descent(state, costs.tolist(), all(own.settled for own in each))
+    joined = Descent(state, costs.tolist(), all(descent.settled for descent in each))
     rigid = 0 if mixture.field else len(costs)
     return Outcome(finished(mixture, joined, rigid, subjects, settings, job), doubtful)

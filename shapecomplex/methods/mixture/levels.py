@@ -49,7 +49,7 @@ def first_region(
 ) -> Region:
     """From voxels in template space. ν and κ start at 3 and 1, or as a coarser level left them."""
     points, axes, values = (
-        np.concatenate([getattr(own, field) for own in samples])
+        np.concatenate([getattr(sample, field) for sample in samples])
         for field in ("points", "axes", "values")
     )
     random = np.random.default_rng(seed)
@@ -61,7 +61,7 @@ def first_region(
         centres = centroids(points, owner, centres)
     sizes = np.bincount(owner, minlength=count)
     products = (axes[:, :, None] * axes[:, None]).reshape(-1, 9)
-    scatters = np.column_stack([np.bincount(owner, own, count) for own in products.T])
+    scatters = np.column_stack([np.bincount(owner, entry, count) for entry in products.T])
     means = (np.bincount(owner, values, count) + 1e-6 * values.mean()) / (sizes + 1e-6)
     order = _in_runs(centres, np.arange(count))
     return Region(
@@ -80,8 +80,8 @@ def _in_runs(points: Array, rows: Array) -> Array:
     """Halves along the longest axis, down to whole runs, so that each run is compact."""
     if len(rows) <= _RUN:
         return rows
-    own = points[rows]
-    rows = rows[np.argsort(own @ principal_axes(np.cov(own.T))[:, 0], kind="stable")]
+    members = points[rows]
+    rows = rows[np.argsort(members @ principal_axes(np.cov(members.T))[:, 0], kind="stable")]
     half = -(-len(rows) // (2 * _RUN)) * _RUN
     return np.concatenate([_in_runs(points, rows[:half]), _in_runs(points, rows[half:])])
 
@@ -102,25 +102,25 @@ def first_poses(
     """Unless told, the subjects are ``upright`` if the pose as given is the best for most."""
     blurred = {
         name: replace(
-            own,
-            kappas=np.minimum(own.kappas, _MOST_KAPPA),
-            dof=np.minimum(own.dof, 10.0),
-            sigma=_BLUR * own.sigma,
-            value_sigma=max(own.value_sigma, float(own.values.std())) * 2,
+            region,
+            kappas=np.minimum(region.kappas, _MOST_KAPPA),
+            dof=np.minimum(region.dof, 10.0),
+            sigma=_BLUR * region.sigma,
+            value_sigma=max(region.value_sigma, float(region.values.std())) * 2,
         )
-        for name, own in coarse.items()
+        for name, region in coarse.items()
     }
-    searches = list(workers.anywhere.each(lambda own: _search(own, blurred, align), subjects))
+    searches = list(workers.anywhere.each(partial(_search, regions=blurred, align=align), subjects))
     as_given, found = zip(*searches, strict=True)
-    losses = [given.misfit - min(other.misfit for other in own) for given, own in searches]
-    level = [angle(own.pose, np.eye(4)) < _UPRIGHT for own in as_given]
+    losses = [given.misfit - min(other.misfit for other in others) for given, others in searches]
+    level = [angle(candidate.pose, np.eye(4)) < _UPRIGHT for candidate in as_given]
     if upright is None:
         upright = bool(np.mean(np.less(losses, _CLEAR) & level) > 0.5)
     poses, doubtful = [], []
-    for index, own in enumerate(found):
+    for index, options in enumerate(found):
         trusted = upright and level[index] and losses[index] < _OVERRULING
-        best = min(own, key=lambda candidate: candidate.misfit)
-        rivals = [other.misfit for other in own if angle(other.pose, best.pose) > _UPRIGHT]
+        best = min(options, key=lambda candidate: candidate.misfit)
+        rivals = [other.misfit for other in options if angle(other.pose, best.pose) > _UPRIGHT]
         doubtful += [index] * (not trusted and min(rivals, default=np.inf) < best.misfit + _CLEAR)
         poses.append(as_given[index].pose if trusted else best.pose)
     return Poses(np.array(poses), upright, doubtful)
@@ -131,12 +131,12 @@ def _search(subject: Voxels, regions: Regions, align: str) -> tuple[Candidate, l
 
     The axes help to tell poses apart, but would spin a round tract until its fibres match.
     """
-    shared = {name: own for name, own in subject.items() if name in regions}
-    points = np.concatenate([own.points for own in shared.values()])
+    shared = {name: voxels for name, voxels in subject.items() if name in regions}
+    points = np.concatenate([voxels.points for voxels in shared.values()])
     centre, spread = moments(points, np.ones(len(points)))
     goal, goal_spread = moments(
         np.concatenate([regions[name].centres for name in shared]),
-        np.concatenate([regions[name].shares * len(own.points) for name, own in shared.items()]),
+        np.concatenate([regions[name].shares * len(shared[name].points) for name in shared]),
     )
     goal_spread += np.eye(3) * np.mean([regions[name].sigma / _BLUR for name in shared]) ** 2
     scale = np.sqrt(np.trace(goal_spread) / np.trace(spread)) if align == "similarity" else 1.0
@@ -146,11 +146,12 @@ def _search(subject: Voxels, regions: Regions, align: str) -> tuple[Candidate, l
         found = em.descend(State.at(regions, pose[None]), steps, calm)
         return Candidate(found.costs[-1], found.state.poses[0])
 
-    calm = 0.01 * min(own.sigma for own in regions.values())
+    calm = 0.01 * min(region.sigma for region in regions.values())
     turns = [np.eye(3), *(principal_axes(goal_spread) @ AXIS_SWAPS @ principal_axes(spread).T)]
     given, *others = (affine(scale * turn, goal - scale * turn @ centre) for turn in turns)
     found = [refined(given, _FIRST_STEPS + _MORE_STEPS)]
-    starts = sorted((refined(pose, _FIRST_STEPS) for pose in others), key=lambda own: own.misfit)
+    starts = [refined(pose, _FIRST_STEPS) for pose in others]
+    starts.sort(key=lambda start: start.misfit)
     for start in starts[:_TRIED]:
         if all(angle(start.pose, known.pose) > _SAME for known in found):
             found.append(refined(start.pose, _MORE_STEPS))
@@ -176,10 +177,10 @@ class Levels:
         self.job.report("Finding poses", 0, 1)
         usual = defaults.usual_counts(self.subjects)
         coarse = {n: max(_SEARCHED * usual[n] // sum(usual.values()), 8) for n in counts}
-        few = [thinned(own, coarse, seed) for own in self.subjects]
+        few = [thinned(subject, coarse, seed) for subject in self.subjects]
         oddness = [
-            (-len(own), sum(abs(len(voxels.points) - usual[n]) for n, voxels in own.items()))
-            for own in self.subjects
+            (-len(subject), sum(abs(len(subject[n].points) - usual[n]) for n in subject))
+            for subject in self.subjects
         ]
         placed, doubtful = [oddness.index(min(oddness))], []
         regions: Regions = {}
@@ -204,8 +205,8 @@ class Levels:
         if not subject:
             return {}
         regions = {
-            name: first_region([own], counts[name], self.limits, self.settings.seed, None)
-            for name, own in subject.items()
+            name: first_region([voxels], counts[name], self.limits, self.settings.seed, None)
+            for name, voxels in subject.items()
         }
         state = State.at(regions, np.eye(4)[None])
         return Em([subject], Workers(1), self.limits).descend(state, 5, 0.0).state.regions
@@ -253,8 +254,8 @@ class Levels:
         def show(done: int, state: State) -> None:
             self.job.report(title, min(done, most), most)
             if self.job.preview:
-                own = state.regions.items()
-                self.job.preview({n: hybrid_points(r.centres, r.axes, r.values) for n, r in own})
+                now = state.regions.items()
+                self.job.preview({n: hybrid_points(r.centres, r.axes, r.values) for n, r in now})
 
         def on_step(now: Stride) -> None:
             self.job.journal.keep(stride=now)
@@ -274,30 +275,30 @@ class Levels:
     def _restarted(self, counts: Mapping[str, int], state: State, field: Field | None) -> Regions:
         regions, seed = {}, self.settings.seed
         for name, count in counts.items():
-            rows, samples = [k for k, own in enumerate(self.subjects) if name in own], []
+            rows, samples = [k for k, subject in enumerate(self.subjects) if name in subject], []
             for k in rows:
                 share = -(-_VOXELS_PER_COMPONENT * count // len(rows))
-                own = sampled(self.subjects[k][name], share, seed + k)
-                own = _posed(own, state.poses[k], state.turns[k])
+                voxels = sampled(self.subjects[k][name], share, seed + k)
+                voxels = _posed(voxels, state.poses[k], state.turns[k])
                 if field:
                     weights = field.whitening @ state.coefficients[k]
-                    own = own.with_points(field.origins(own.points, weights))
-                samples.append(own)
+                    voxels = voxels.with_points(field.origins(voxels.points, weights))
+                samples.append(voxels)
             regions[name] = first_region(samples, count, self.limits, seed, state.regions.get(name))
         return regions
 
 
 def counts_of(regions: Regions) -> dict[str, int]:
-    return {name: len(own.centres) for name, own in regions.items()}
+    return {name: len(region.centres) for name, region in regions.items()}
 
 
 def calm_of(stage: str, regions: Regions, settings: MixtureSettings) -> float:
     calm = _CALM[stage] if settings.nonrigid else _CALM_IF_ONLY_ALIGNING
-    return calm * min(own.sigma for own in regions.values())
+    return calm * min(region.sigma for region in regions.values())
 
 
 def thinned(subject: Voxels, counts: Mapping[str, int], seed: int) -> Voxels:
-    return {n: sampled(own, _VOXELS_PER_COMPONENT * counts[n], seed) for n, own in subject.items()}
+    return {n: sampled(subject[n], _VOXELS_PER_COMPONENT * counts[n], seed) for n in subject}
 
 
 def _posed(voxels: HybridPoints, pose: Array, turn: Array) -> HybridPoints:
@@ -307,7 +308,7 @@ def _posed(voxels: HybridPoints, pose: Array, turn: Array) -> HybridPoints:
 
 def _axes_follow(state: State) -> bool:
     """If all subjects' axes turn as their points do, they make the poses three times as exact."""
-    axes = np.concatenate([own.axes for own in state.regions.values()])
+    axes = np.concatenate([region.axes for region in state.regions.values()])
     turned = axes @ state.turns @ State.at({}, state.poses).turns.transpose(0, 2, 1)
     return bool(np.median(angles_between(axes, turned), axis=1).max() < _UNTWISTED)
 
@@ -315,14 +316,15 @@ def _axes_follow(state: State) -> bool:
 def _centred(state: State) -> State:
     """The template in the subjects' mean pose, so that their transforms average to the identity."""
     alignments = np.linalg.inv(state.poses)
-    middle = np.mean([own.shares @ own.centres for own in state.regions.values()], axis=0)
-    turn = nearest_rotation(np.sum([nearest_rotation(own[:3, :3]) for own in alignments], axis=0))
+    middle = np.mean([region.shares @ region.centres for region in state.regions.values()], axis=0)
+    turns = [nearest_rotation(alignment[:3, :3]) for alignment in alignments]
+    turn = nearest_rotation(np.sum(turns, axis=0))
     move = affine(turn, apply(alignments.mean(axis=0), middle) - turn @ middle)
     poses = move @ state.poses
     twists = State.at({}, poses).turns @ state.turns.transpose(0, 2, 1)
     tilt = nearest_rotation(twists.sum(axis=0))
     regions = {
-        name: replace(own, centres=apply(move, own.centres), axes=own.axes @ tilt.T)
-        for name, own in state.regions.items()
+        name: replace(region, centres=apply(move, region.centres), axes=region.axes @ tilt.T)
+        for name, region in state.regions.items()
     }
     return replace(state, regions=regions, poses=poses, turns=tilt @ state.turns)

@@ -109,8 +109,8 @@ class Orientation(ReadOut):
 
     def doubt(self, test: MeasureTest) -> str:
         """The registration turns the axes, so what moves it shows as a small angle."""
-        maps = [own for contrast in test.contrasts for own in contrast.maps.values()]
-        angles = np.concatenate([own.difference for own in maps]) * test.step
+        maps = [found for contrast in test.contrasts for found in contrast.maps.values()]
+        angles = np.concatenate([found.difference for found in maps]) * test.step
         marked = np.concatenate([is_significant(np.minimum(m.p_fdr, m.p_fwe)) for m in maps])
         usual = float(np.nanmedian(angles[marked] if marked.any() else angles))
         if usual > _LEAK_DEGREES:
@@ -129,11 +129,11 @@ def write_image(owners: Owners, values: Array, outside: float, path: Path) -> No
 
 def glyphs_of(template: Complex) -> Complex:
     """Each component is a streamline of two points."""
-    voxels = {name: own for name, own in template.items() if isinstance(own, HybridPoints)}
+    voxels = {name: shape for name, shape in template.items() if isinstance(shape, HybridPoints)}
     half = _half_length(stacked(voxels))
     return {
-        name: Bundle(list(_tips(own.points, own.axes, half).reshape(-1, 2, 3)))
-        for name, own in voxels.items()
+        name: Bundle(list(_tips(region.points, region.axes, half).reshape(-1, 2, 3)))
+        for name, region in voxels.items()
     }
 
 
@@ -152,18 +152,18 @@ class Glyphs:
     def __init__(self, fit: MixtureFit) -> None:
         self._fit, regions = fit, fit.template.values()
         centres, axes, values = (
-            np.concatenate([getattr(own, field) for own in regions])
+            np.concatenate([getattr(region, field) for region in regions])
             for field in ("points", "axes", "values")
         )
         self.template, self._half = (centres, axes, values), _half_length(centres)
 
     def of_subject(self, row: int) -> Pose:
         centres, readings = self.template[0], self._fit.readings.values()
-        axes = np.concatenate([own.axes[row] for own in readings])
+        axes = np.concatenate([reading.axes[row] for reading in readings])
         return (
             self._fit.deformed(row, centres),
             unit(np.einsum("jab,jb->ja", self._fit.jacobians(row, centres), axes)),
-            np.concatenate([own.scalars["fa"][row] for own in readings]),
+            np.concatenate([reading.scalars["fa"][row] for reading in readings]),
         )
 
     def means(self, test: MeasureTest, rows: Sequence[int]) -> list[Pose]:
@@ -171,10 +171,10 @@ class Glyphs:
         found = []
         for stop in range(len(test.mean_names)):
             axes, values = [], []
-            for name, own in self._fit.readings.items():
+            for name, reading in self._fit.readings.items():
                 weights = test.weights[name][stop] if name in test.weights else np.zeros(len(rows))
-                axes.append(mean_axes(own.axes[rows], weights))
-                values.append(known_mean(own.scalars["fa"][rows], weights))
+                axes.append(mean_axes(reading.axes[rows], weights))
+                values.append(known_mean(reading.scalars["fa"][rows], weights))
             found.append((self.template[0], np.concatenate(axes), np.concatenate(values)))
         return found
 

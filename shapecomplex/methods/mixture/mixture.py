@@ -118,15 +118,15 @@ class MixtureFit:
     @property
     def template(self) -> Voxels:
         return {
-            name: hybrid_points(own.centres, own.axes, own.values)
-            for name, own in self.mixture.regions.items()
+            name: hybrid_points(region.centres, region.axes, region.values)
+            for name, region in self.mixture.regions.items()
         }
 
     def of(self, rows: Array) -> "MixtureFit":
         """With the subjects in another order."""
         readings = {
-            name: Reading({m: values[rows] for m, values in own.scalars.items()}, own.axes[rows])
-            for name, own in self.readings.items()
+            name: Reading({m: values[rows] for m, values in r.scalars.items()}, r.axes[rows])
+            for name, r in self.readings.items()
         }
         each = {name: getattr(self, name)[rows] for name in ("alignments", "turns", "weights")}
         return replace(self, readings=readings, **each)
@@ -147,7 +147,7 @@ class MixtureFit:
         for name, region in self.mixture.regions.items():
             reading = self.readings[name]
             linear = alignment[:3, :3] @ self.jacobians(index, region.centres)
-            scalars = {measure: own[index] for measure, own in reading.scalars.items()}
+            scalars = {measure: values[index] for measure, values in reading.scalars.items()}
             found[name] = hybrid_points(
                 apply(alignment, self.deformed(index, region.centres)),
                 unit(np.einsum("jab,jb->ja", linear, reading.axes[index])),
@@ -159,6 +159,6 @@ class MixtureFit:
 
 def voxels_of(study: Study) -> list[Voxels]:
     return [
-        {name: own for name, own in shapes.items() if isinstance(own, HybridPoints)}
+        {name: shape for name, shape in shapes.items() if isinstance(shape, HybridPoints)}
         for shapes in study.values()
     ]

@@ -157,11 +157,11 @@ class MixtureModel(Model):
 
     @cached_property
     def _quality(self) -> dict[str, dict[str, dict[str, float]]]:
-        each = {name: own.of_subjects() for name, own in self.residuals.items()}
+        each = {name: found.of_subjects() for name, found in self.residuals.items()}
         return {
             subject: {
-                name: {measure: float(own[measure][row]) for measure in QUALITIES}
-                for name, own in each.items()
+                name: {measure: float(values[measure][row]) for measure in QUALITIES}
+                for name, values in each.items()
                 if name in shapes
             }
             for row, (subject, shapes) in enumerate(self.study.items())
@@ -170,7 +170,7 @@ class MixtureModel(Model):
     @property
     def fit_errors(self) -> dict[str, dict[str, float]]:
         return {
-            subject: {name: own["distance_mm"] for name, own in regions.items()}
+            subject: {name: quality["distance_mm"] for name, quality in regions.items()}
             for subject, regions in self._quality.items()
         }
 
@@ -178,9 +178,9 @@ class MixtureModel(Model):
         """By region and measure, over these subjects or all."""
         chosen = [self._quality[subject] for subject in subjects or self.study]
         return {
-            name: {measure: float(np.nanmean([q[measure] for q in own])) for measure in QUALITIES}
+            name: {m: float(np.nanmean([quality[m] for quality in present])) for m in QUALITIES}
             for name in self.fit.readings
-            if (own := [regions[name] for regions in chosen if name in regions])
+            if (present := [regions[name] for regions in chosen if name in regions])
         }
 
     @property
@@ -211,7 +211,7 @@ class MixtureModel(Model):
         """A value per component as an image, and FA on the same grid. Where there is none, 0."""
         owners = self.owners(subject)
         regions = self.fit.template if subject is None else self.fit.fitted(self.row_of(subject))
-        fa = owners.painted(np.concatenate([own.values for own in regions.values()]), 0.0)
+        fa = owners.painted(np.concatenate([region.values for region in regions.values()]), 0.0)
         for voxels in (
             () if subject is None else voxels_of(self.study)[self.row_of(subject)].values()
         ):
@@ -228,24 +228,24 @@ class MixtureModel(Model):
     def arrays(self) -> dict[str, Any]:
         fit, mixture = self.fit, self.fit.mixture
         levels = {
-            stage: [{name: vars(own) for name, own in at.items()} for at in getattr(mixture, stage)]
+            stage: [{n: vars(region) for n, region in at.items()} for at in getattr(mixture, stage)]
             for stage in _LEVELS
         }
         return {
             "mixture": vars(mixture) | levels | {"field": mixture.field and asdict(mixture.field)},
             "fit": {n: v for n, v in vars(fit).items() if n not in ("mixture", "readings")},
-            "readings": {name: vars(own) for name, own in fit.readings.items()},
+            "readings": {name: vars(reading) for name, reading in fit.readings.items()},
         }
 
     @classmethod
     def fields_from(cls, arrays: dict[str, Any]) -> dict[str, Any]:
         stored = arrays["mixture"]
         parts: dict[str, Any] = {
-            stage: tuple({name: Region(**own) for name, own in at.items()} for at in stored[stage])
+            stage: tuple({n: Region(**fields) for n, fields in at.items()} for at in stored[stage])
             for stage in _LEVELS
         }
         parts["field"] = stored["field"] and Field(**stored["field"])
-        readings = {name: Reading(**own) for name, own in arrays["readings"].items()}
+        readings = {name: Reading(**fields) for name, fields in arrays["readings"].items()}
         mixture = Mixture(**stored | parts)
         return {"fit": MixtureFit(mixture=mixture, readings=readings, **arrays["fit"])}
 
@@ -340,8 +340,8 @@ class MixtureForecast(Forecast):
         self._voxels = defaults.usual_counts(subjects)
         spacing = defaults.spacing_of(subjects)
         self.deformation_width = defaults.deformation_width(subjects, settings, spacing)
-        fullest = max(subjects, key=lambda own: sum(len(region.points) for region in own.values()))
-        points = np.concatenate([own.points for own in fullest.values()])
+        fullest = max(subjects, key=lambda subject: sum(len(r.points) for r in subject.values()))
+        points = np.concatenate([region.points for region in fullest.values()])
         boxes = np.unique((points // (0.9 * self.deformation_width)).astype(int), axis=0)
         self._anchors = min(len(boxes), 1000) * settings.nonrigid
 
@@ -366,7 +366,7 @@ class MixtureForecast(Forecast):
     def work(self) -> Work:
         count, components = len(self._study), sum(self.components.values())
         iterations = min(self._settings.iterations, 27) * (1 + self._settings.nonrigid)
-        pairs = sum(self._voxels[name] * own for name, own in self.components.items())
+        pairs = sum(self._voxels[name] * number for name, number in self.components.items())
         step = 4e-10 * pairs + 2e-6 * components + 1e-10 * components * self._anchors**2
         calls = 3 * 6e-4 * len(self.components)  # on three levels
         return Work(

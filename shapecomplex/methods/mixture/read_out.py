@@ -28,7 +28,7 @@ def readings_of(
     fit: MixtureFit, subjects: Sequence[Voxels], read_out: str, workers: Workers
 ) -> dict[str, Reading]:
     return {
-        name: _reading(fit, region, [own.get(name) for own in subjects], read_out, workers)
+        name: _reading(fit, region, [subject.get(name) for subject in subjects], read_out, workers)
         for name, region in fit.mixture.regions.items()
     }
 
@@ -55,7 +55,7 @@ def _reading(
     for _ in range(_SHARPENINGS if read_out == "paper" and present else 0):
         each = workers.map(partial(sums_of, prepared=prepared), present)
         prepared = Prepared.of(_sharpened(region, each, [axes for _, axes in places.values()]))
-    given = [m for m in DIFFUSIVITIES if any(own and m in own.diffusivities for own in subjects)]
+    given = [m for m in DIFFUSIVITIES if any(m in v.diffusivities for v in present.values())]
     size = len(subjects), len(region.centres)
     found = Reading({m: np.full(size, np.nan) for m in ("fa", *given)}, np.full((*size, 3), np.nan))
 
@@ -81,8 +81,8 @@ def _reading(
 
 def _sharpened(region: Region, sums: Sequence[PosteriorSums], axes: Sequence[Array]) -> Region:
     """With the spreads of FA and axis that the voxels have, free of the fit's limits."""
-    masses = np.sum([own.masses for own in sums], axis=0) + 1e-9
-    variance = sum(own.residual_squares.sum() for own in sums) / masses.sum()
+    masses = np.sum([part.masses for part in sums], axis=0) + 1e-9
+    variance = sum(part.residual_squares.sum() for part in sums) / masses.sum()
     pairs = zip(sums, axes, strict=True)
     along = sum(np.einsum("ja,jab,jb->j", a, s.scatters, a) for s, a in pairs)
     value_sigma = max(float(np.sqrt(variance)), 0.01 * region.value_sigma)
@@ -115,11 +115,11 @@ def residuals_of(fit: MixtureFit, subjects: Sequence[Voxels]) -> dict[str, Resid
     for index, subject in enumerate(subjects):
         fitted = fit.fitted(index)
         for name, voxels in subject.items():
-            model, own = fitted[name], found[name]
-            own.distances[index], nearest = KDTree(voxels.points).query(model.points)
-            own.angles[index] = angles_between(model.axes, voxels.axes[nearest])
-            own.values[index] = model.values - voxels.values[nearest]
-            own.back[index] = KDTree(model.points).query(voxels.points)[0].mean()
+            model, residuals = fitted[name], found[name]
+            residuals.distances[index], nearest = KDTree(voxels.points).query(model.points)
+            residuals.angles[index] = angles_between(model.axes, voxels.axes[nearest])
+            residuals.values[index] = model.values - voxels.values[nearest]
+            residuals.back[index] = KDTree(model.points).query(voxels.points)[0].mean()
     return found
 
 

@@ -48,10 +48,10 @@ def quality_table(
     quality: Mapping[str, Mapping[str, Mapping[str, float]]], groups: Mapping[str, Sequence[str]]
 ) -> Table:
     rows = []
-    for name in dict.fromkeys(name for own in quality.values() for name in own):
+    for name in dict.fromkeys(name for regions in quality.values() for name in regions):
         for group, subjects in groups.items():
-            if own := [quality[s][name] for s in subjects if name in quality[s]]:
-                cells = (_with_spread([one[measure] for one in own]) for measure in QUALITIES)
+            if present := [quality[s][name] for s in subjects if name in quality[s]]:
+                cells = (_with_spread([one[measure] for one in present]) for measure in QUALITIES)
                 rows.append((name, group, *cells))
     rows.append(("Ravikumar et al.", "1.5 mm voxels", *_PAPERS_QUALITY))
     return Table("Model quality, mean ± SD", ("region", "group", *QUALITY_TITLES), rows)
@@ -86,22 +86,22 @@ def methods_paragraph(model: Model) -> str:
 def stacked_quality(
     fit: MixtureFit, residuals: Mapping[str, Residuals], rows: list[int]
 ) -> dict[str, Array]:
-    each = [quality_maps(own, fit.readings[name], rows) for name, own in residuals.items()]
-    return {field: np.concatenate([own[field] for own in each]) for field in QUALITY_MAPS}
+    each = [quality_maps(found, fit.readings[name], rows) for name, found in residuals.items()]
+    return {field: np.concatenate([maps[field] for maps in each]) for field in QUALITY_MAPS}
 
 
 def top_of(maps: Mapping[str, Array], unit: str) -> float:
     """A few stray components must not set the scale."""
-    alike = [maps[field] for field, (_, own) in QUALITY_MAPS.items() if own == unit]
+    alike = [maps[field] for field, (_, map_unit) in QUALITY_MAPS.items() if map_unit == unit]
     return float(np.quantile(np.nan_to_num(alike), 0.99)) or 1.0
 
 
 def quality_plots(model: Any, groups: Mapping[str, Sequence[str]]) -> list[Plot]:
     subjects = model.study.subjects
-    rows = {name: [subjects.index(s) for s in own] for name, own in groups.items()}
-    maps = {name: stacked_quality(model.fit, model.residuals, own) for name, own in rows.items()}
+    rows = {name: [subjects.index(s) for s in members] for name, members in groups.items()}
+    maps = {group: stacked_quality(model.fit, model.residuals, rows[group]) for group in rows}
     plots = [
-        _histogram({group: own[field] for group, own in maps.items()}, title)
+        _histogram({group: found[field] for group, found in maps.items()}, title)
         for field, title in zip(QUALITIES, QUALITY_TITLES, strict=True)
     ]
     costs = figure([curve(model.fit.costs, mode="lines")], "iteration", "cost per voxel")
@@ -115,8 +115,8 @@ def _histogram(values: dict[str, Any], title: str) -> Plot:
     top = float(np.quantile(np.nan_to_num(list(values.values())), 0.995)) or 1.0
     bins = min(round(1.5 * np.sqrt(max(map(len, values.values())))), _MOST_BINS)
     edges, traces = np.linspace(0, top, bins + 1), []
-    for group, own in values.items():  # as outlines, since bars would hide each other
-        counts = np.histogram(np.minimum(own[np.isfinite(own)], top), edges)[0]
+    for group, sample in values.items():  # as outlines, since bars would hide each other
+        counts = np.histogram(np.minimum(sample[np.isfinite(sample)], top), edges)[0]
         steps = {"x": np.repeat(edges, 2).tolist(), "y": [0, *np.repeat(counts, 2).tolist(), 0]}
         traces.append(steps | {"name": as_text(group), "mode": "lines"})
     chart = figure(traces, title, {"title": "components", "rangemode": "tozero"})
@@ -131,11 +131,11 @@ def _beside(points: Array, maps: dict[str, dict[str, Any]]) -> list[Plot]:
     order = np.argsort(points[:, depth])[:: len(points) // _MOST_DOTS + 1]
     x, y = ({"title": f"{_DIRECTIONS[axis]}, mm"} for axis in flat)
     stops, plots = SCALES["size"], []
-    for group, own in maps.items():
+    for group, group_maps in maps.items():
         for field, (title, unit) in list(QUALITY_MAPS.items())[:4]:
-            shown = order[np.isfinite(own[field][order])]
+            shown = order[np.isfinite(group_maps[field][order])]
             marker = {
-                "color": own[field][shown].round(5).tolist(),
+                "color": group_maps[field][shown].round(5).tolist(),
                 "colorscale": [[i / (len(stops) - 1), c] for i, c in enumerate(stops)],
                 "cmin": 0,
                 "cmax": max(top_of(each, unit) for each in maps.values()),

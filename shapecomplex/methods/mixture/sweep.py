@@ -45,11 +45,11 @@ class ComponentSweep(Finding):
     trials: tuple[ComponentTrial, ...]
 
     def section(self, measure: Measure) -> Section:
-        p_values = {own.factor: own.p_value for own in self.trials}
+        p_values = {trial.factor: trial.p_value for trial in self.trials}
         header = ["region", "components", *QUALITY_TITLES]
         rows = [
-            [own.region, f"{own.components:,}", *(number(getattr(own, n)) for n in QUALITIES)]
-            for own in self.trials
+            [trial.region, f"{trial.components:,}", *(number(getattr(trial, n)) for n in QUALITIES)]
+            for trial in self.trials
         ]
         headline = f"The mixture was fitted with {len(p_values)} numbers of components."
         sentences = [
@@ -63,8 +63,8 @@ class ComponentSweep(Finding):
             )
             sentences.append("These p-values are exploratory: report the one as fitted.")
             header += ["headline p", SHARE_SIGNIFICANT]
-            for row, own in zip(rows, self.trials, strict=True):
-                row += [p_text(own.p_value), percent(own.share_p_fdr)]
+            for row, tested in zip(rows, self.trials, strict=True):
+                row += [p_text(tested.p_value), percent(tested.share_p_fdr)]
         table = Table("By the number of components", header, rows)
         return Section("Sweep over the number of components", headline, sentences, [table])
 
