@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
-from support import reference
+from support import reference, slow
 from support.shapes import arcs, egg, ellipsoid, posed, random_pose, two_nuclei
+from support.small_studies import marks
 
 import shapecomplex as sc
 from shapecomplex.methods.atlas.estimate import untangled
@@ -10,6 +11,9 @@ from shapecomplex.shapes.geometry import cell_masses, stacked, unstacked
 from shapecomplex.shapes.topology import kept, volume
 
 NUCLEI = two_nuclei()
+
+
+THREE = dict(list(NUCLEI.items())[:3])
 
 
 def fit(shapes, **settings):
@@ -22,7 +26,7 @@ def worst_error(result):
 
 @pytest.fixture(scope="module")
 def result():
-    return fit(NUCLEI)
+    return fit(NUCLEI, threads=2)
 
 
 def test_fits_lie_on_their_subjects_and_say_how_closely(result):
@@ -68,20 +72,20 @@ def test_the_template_of_spheres_is_the_mean_sphere_and_is_centred():
     assert np.abs(result.momenta["global"].mean(0)).max() < 1e-9
 
 
+@pytest.mark.full_size
 def test_threads_do_not_change_the_result(result):
     np.testing.assert_array_equal(
         fit(NUCLEI, threads=1).momenta["global"], result.momenta["global"]
     )
 
 
-@pytest.mark.parametrize("change", ["pose", "scale", "order"])
+@pytest.mark.parametrize("change", ["pose, scale, order", *map(slow, ("pose", "scale", "order"))])
 def test_the_template_follows_pose_and_scale_and_ignores_order(result, change):
     random = np.random.default_rng(0)
+    scaling = np.diag([10.0, 10, 10, 1]) if "scale" in change else np.eye(4)
     poses = {
-        s: {"pose": random_pose(random), "scale": np.diag([10.0, 10, 10, 1]), "order": np.eye(4)}[
-            change
-        ]
-        for s in list(NUCLEI)[:: -1 if change == "order" else 1]
+        s: scaling @ (random_pose(random) if "pose" in change else np.eye(4))
+        for s in list(NUCLEI)[:: -1 if "order" in change else 1]
     }
     other = fit({s: posed(pose, NUCLEI[s]) for s, pose in poses.items()})
     back = np.linalg.inv(poses["s0"] @ result.alignment("s0")) @ other.alignment("s0")
@@ -98,12 +102,12 @@ def test_the_template_follows_pose_and_scale_and_ignores_order(result, change):
     ],
     ids=str,
 )
-def test_other_settings_fit_too_without_crossing(settings):
-    result = fit(NUCLEI, **settings)
+def test_other_settings_fit_too_without_crossing(settings, sized):
+    result = fit(sized(THREE, NUCLEI), **settings)
     assert worst_error(result) < 0.2
     assert not reference.vtk_crossings(result.template.values())
     if "control_points" in settings:
-        assert result.momenta["global"].shape == (5, 40, 3)
+        assert result.momenta["global"].shape == (sized(3, 5), 40, 3)
 
 
 def test_a_users_mesh_keeps_its_triangles_and_sets_the_space():
@@ -139,8 +143,8 @@ def test_untangling_takes_back_only_the_part_that_crosses():
     np.testing.assert_allclose(points[after[:, 0] < -3], after[after[:, 0] < -3], atol=0.02)
 
 
-def test_a_missing_structure_is_left_out_and_named():
-    result = fit(NUCLEI | {"s1": {"big": NUCLEI["s1"]["big"]}})
+def test_a_missing_structure_is_left_out_and_named(sized):
+    result = fit(sized(THREE, NUCLEI) | {"s1": {"big": NUCLEI["s1"]["big"]}})
     assert list(result.fit_errors["s1"]) == ["big"]
     assert any('"small" is missing in s1' in note for note in result.notes)
     assert worst_error(result) < 0.15
@@ -218,7 +222,7 @@ def test_registration_recovers_a_planted_deformation_and_leaves_the_atlas(result
 
 def test_progress_counts_up_and_gives_the_time_left():
     seen = []
-    fit(NUCLEI, iterations=4, progress=seen.append)
+    fit(marks(), iterations=4, progress=seen.append)
     fitting = [step for step in seen if step.stage == "Fitting"]
     assert [step.done for step in fitting] == sorted(step.done for step in fitting)
     assert fitting[1].seconds_left > 0
@@ -269,8 +273,8 @@ def test_registration_refuses_an_unknown_structure(result):
         sc.register(result, sc.Study({"new": {"smal": ellipsoid()}}))
 
 
-def test_a_subject_in_other_units_is_refused_unless_size_is_removed():
-    shapes = NUCLEI | {"s2": posed(np.diag([1e-3, 1e-3, 1e-3, 1]), NUCLEI["s2"])}
+def test_a_subject_in_other_units_is_refused_unless_size_is_removed(sized):
+    shapes = sized(THREE, NUCLEI) | {"s2": posed(np.diag([1e-3, 1e-3, 1e-3, 1]), NUCLEI["s2"])}
     with pytest.raises(sc.InputError, match=r"Subject s2.*other units"):
         fit(shapes)
     assert worst_error(fit(shapes, align="similarity", iterations=5)) < 0.15

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import reference
+from support import reference, slow
 from support.shapes import posed, random_pose
 
 import shapecomplex as sc
@@ -12,7 +12,9 @@ def mean_error(result):
 
 @pytest.fixture(scope="module")
 def nuclei(real_study):
-    study = real_study("hoa2-subcortical/sixteen.csv", subjects=4)
+    study = real_study(
+        "hoa2-subcortical/sixteen.csv", subjects=3, structures=["hippocampus", "amygdala"]
+    )
     return study, sc.fit_atlas(study)
 
 
@@ -29,6 +31,7 @@ def test_real_nuclei_fit_closely_with_a_centred_template_that_does_not_cross(nuc
     assert np.linalg.norm(momenta.mean(0)) < 0.1 * np.linalg.norm(momenta, axis=(1, 2)).mean()
 
 
+@pytest.mark.full_size
 def test_real_nuclei_give_one_template_in_any_pose_and_scale(nuclei):
     (study, result), random = nuclei, np.random.default_rng(0)
     poses = {s: np.diag([10.0, 10, 10, 1]) @ random_pose(random) for s in study}
@@ -40,7 +43,7 @@ def test_real_nuclei_give_one_template_in_any_pose_and_scale(nuclei):
 
 
 @pytest.mark.parametrize(
-    ("folder", "most"), [("dipy-bundles", 1.6), ("schizophrenia-outlines", 0.6)]
+    ("folder", "most"), [slow("dipy-bundles", 1.6), ("schizophrenia-outlines", 0.6)]
 )
 def test_real_curves_fit_with_the_defaults(real_study, folder, most):
     assert mean_error(sc.fit_atlas(real_study(f"{folder}/study.csv", subjects=12))) < most

@@ -55,6 +55,7 @@ def test_a_fit_names_landmarks_in_another_order():
     assert "in shape or layout: s2." in " ".join(sc.fit_atlas(study, iterations=1).notes)
 
 
+@pytest.mark.full_size
 def test_real_subjects_with_other_label_numbers_are_named(shared, tmp_path, capsys):
     """In these three the labels from 7 on are one lower, so right ones pick left structures."""
     odd, folder = {"192540", "361941", "523032"}, shared / "data/hoa2-subcortical"
@@ -67,6 +68,17 @@ def test_real_subjects_with_other_label_numbers_are_named(shared, tmp_path, caps
     assert set(re.findall(r"\d{6}", note)) == odd
 
 
+def test_two_mirrored_subjects_are_both_named(tmp_path, capsys):
+    shapes = dict(demo_study(3, edge=3.0))
+    for subject in ("s02", "s03"):
+        shapes[subject] = {
+            n: s.with_points(s.points * (-1, 1, 1)) for n, s in shapes[subject].items()
+        }
+    assert main(["check", str(write_demo(sc.Study(shapes), tmp_path, False)), "--quiet"]) == 0
+    assert "may be swapped in s02, s03, who" in capsys.readouterr().out
+
+
+@pytest.mark.full_size
 def test_subjects_with_one_mistake_do_not_hide_each_other(shared, tmp_path, capsys):
     folder = shared / "data/hoa2-subcortical"
     rows = ["subject,hippocampus,amygdala,putamen"]

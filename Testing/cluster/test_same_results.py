@@ -126,17 +126,22 @@ def killing(client, batch):
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_threads_and_a_cluster_give_the_same_bits(name, client, address, work_here, tmp_path):
+def test_threads_and_a_cluster_give_the_same_bits(
+    name, client, address, work_here, tmp_path, full_size
+):
     run, batch = JOBS[name]
+    batch = batch if full_size or name == "atlas" else None
     if not ONCE:
         ONCE["atlas"] = sc.fit_atlas(marks(), **QUICK | {"iterations": 1})
-    expected, threaded = run(tmp_path, threads=1), run(tmp_path, threads=2)
+    threaded = run(tmp_path, threads=2)
+    expected = run(tmp_path, threads=1) if full_size else threaded
     assert work_here and expected
     work_here.clear()
     with killing(client, batch) if batch else nullcontext():
         clustered = run(tmp_path, threads=1, scheduler=address)
     assert len(work_here) == 6 * (name == "mixture")  # which starts from one subject's own fit
-    np.testing.assert_equal(threaded, expected)
+    if full_size:
+        np.testing.assert_equal(threaded, expected)
     np.testing.assert_equal(clustered, expected)
 
 

@@ -140,6 +140,7 @@ def test_bad_input_is_explained(given, message):
         sc.prototypes(**{"bundle": sc.Bundle(tract(2))} | given)
 
 
+@pytest.mark.full_size
 def test_a_real_arcuate_fasciculus_comes_within_five_percent(shared):
     bundle = running_alike(sc.read(shared / "data/formats/riot/AF_left.tck"))
     widths, few = default_widths([bundle]), sc.prototypes(bundle)

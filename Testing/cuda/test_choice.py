@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from support.shapes import arcs, ellipsoid, two_nuclei
+from support.small_studies import marks
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
@@ -90,7 +91,7 @@ def test_the_threads_of_a_fit_use_the_device(fit, make, kernel, stand_in):
 
 
 def test_folds_use_the_device_of_their_atlas(stand_in):
-    shapes = two_nuclei(8)
+    shapes = dict(marks(8))
     groups = {"group": dict(zip(shapes, "abababab", strict=True))}
     result = sc.fit_atlas(sc.Study(shapes, groups), iterations=1, deformation_width=30)
     stand_in.called.clear()

@@ -162,6 +162,7 @@ def test_folds_build_an_atlas_of_currents_each():
         sc.fit_currents(demo_sulci(2), metric="varifold")
 
 
+@pytest.mark.full_size
 def test_real_tracts_with_gaps_fit_and_a_planted_anomaly_ranks_first(real_study):
     tracts = ["Left_Corticospinal", "Left_Cingulum_Cingulate", "Left_Thalamic_Radiation"]
     study = real_study("afq-core-fibres/study.csv", structures=tracts)

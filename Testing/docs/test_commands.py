@@ -32,6 +32,17 @@ def run(words, folder):
     return subprocess.check_output([sys.executable, ROOT / script, *rest], cwd=folder, text=True)
 
 
+def test_the_readmes_first_command_starts_without_the_tools_of_the_tests(tmp_path):
+    """.ci/run takes the demo to its end, after a plain install."""
+    words = command("python3 Testing/run.py shapecomplex demo")
+    assert run([*words, "--help"], tmp_path).startswith("usage: shapecomplex demo")
+    uv, *options = runpy.run_path(str(ROOT / words[1]))["uv_run"](words[2:])[: -len(words[2:])]
+    listed = subprocess.check_output([uv, "export", *options[1:], "--no-hashes"], text=True)
+    names = set(re.findall(r"^([\w-]+)==", listed, re.M))
+    assert "numba" in names and not names & {"numba-cuda", "pyqt5", "mypy", "pytest", "distributed"}
+
+
+@pytest.mark.full_size
 def test_the_readmes_first_command_finds_the_dent_where_it_was_planted(tmp_path):
     printed = run(command("python3 Testing/run.py shapecomplex demo"), tmp_path)
     assert "Shape differs between control (n = 12) and patient (n = 12)" in printed

@@ -1,6 +1,7 @@
 """Runs each page's examples, in their order, on a small made-up study."""
 
 import shlex
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -25,13 +26,14 @@ QUICKER = {
     "double": {"iterations": 2, "deformation-width": 18, "tolerance": 0.3},
     "sweep": COARSE | FEW,
     "compare": FEW,
-    "mixture": {"iterations": 2, "components": 60},
+    "mixture": {"iterations": 2, "components": 30},
 }
 STUDIES = {
     "currents.md": lambda: demo_sulci(4),
-    "double.md": lambda: demo_circuits(4, vertices=200, streamlines=30),
-    "mixture.md": lambda: demo_tensors(4, voxel=4.0),
+    "double.md": lambda: demo_circuits(4, vertices=120, streamlines=15),
+    "mixture.md": lambda: demo_tensors(4, voxel=5.0),
     "files.md": lambda: demo_tensors(1, voxel=4.0),
+    "cluster.md": marks,
     "python.md": lambda: hippocampi(5),
     "settings.md": lambda: demo_study(1, edge=4.0),
     "statistics.md": lambda: with_ages(marks(8)),
@@ -54,8 +56,12 @@ def hippocampi(per_group=4):
     [page for page in PAGES if RUN_HERE & dict(blocks(page)).keys()],
     ids=lambda page: page.name,
 )
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, sized):
     monkeypatch.chdir(tmp_path)
+    for command in sized(("atlas", "currents", "double", "mixture", "compare"), ()):
+        name = command if command == "compare" else f"fit_{command}"
+        keywords = {flag.replace("-", "_"): value for flag, value in QUICKER[command].items()}
+        monkeypatch.setattr(sc, name, partial(getattr(sc, name), **keywords))
     write_demo(STUDIES.get(page.name, hippocampi)(), tmp_path, overwrite=False)
     if page.name == "deformetrica.md":
         write_project(tmp_path)

@@ -35,9 +35,13 @@ def populations(sizes):
     return study, sc.fit_double(study, metric=CORTEX, **SETTINGS)
 
 
-def test_the_white_deformation_recovers_a_slide_that_a_single_one_cannot_follow(populations):
+def test_the_white_deformation_recovers_a_slide(populations):
+    assert 0.8 * 12 <= slide_found(populations[1]) <= 1.15 * 12
+
+
+@pytest.mark.full_size
+def test_a_single_deformation_cannot_follow_the_slide(populations):
     study, double = populations
-    assert 0.8 * 12 <= slide_found(double) <= 1.15 * 12
     used = {name: double.settings[name] for name in ("metric", "metric_width", "bayesian")}
     single, widths = sc.fit_atlas(study, **used, **SETTINGS), used["metric_width"]["bundle"]
     assert residual(single, study, widths) >= 3 * residual(double, study, widths)
@@ -82,8 +86,9 @@ def test_registering_one_toy_complex_to_another_needs_both_deformations():
     assert double.fit_errors["s"]["cortex"] < single.fit_errors["s"]["cortex"]
 
 
-def test_a_global_change_alone_hardly_moves_the_ends():
-    result = sc.fit_double(circuits(slide=0, shrinkage=0.12), metric=CORTEX, **SETTINGS)
+def test_a_global_change_alone_hardly_moves_the_ends(sized):
+    sizes = sized({"per_group": 2, "vertices": 300, "streamlines": 80}, {})
+    result = sc.fit_double(circuits(slide=0, shrinkage=0.12, **sizes), metric=CORTEX, **SETTINGS)
     assert ends_moved(result).max() < 1
     moves = [
         result.fitted(s)["bundle"].points - result.after_white(s)["bundle"].points
@@ -107,7 +112,7 @@ def test_with_a_deformation_each_two_bundles_slide_through_each_other():
     np.testing.assert_array_equal(moved["bundle"].points, result.template["bundle"].points)
 
 
-def test_reversing_or_doubling_streamlines_changes_nothing():
+def test_reversing_or_doubling_streamlines_changes_nothing(sized):
     study, random = (
         circuits(6, 0, per_group=2, vertices=200, streamlines=50),
         np.random.default_rng(0),
@@ -120,11 +125,11 @@ def test_reversing_or_doubling_streamlines_changes_nothing():
         }
         return sc.fit_double(sc.Study(shapes), **QUICK | {"align": "rigid", "tolerance": 0.15})
 
+    def turned(lines):
+        return [line[:: random.choice([-1, 1])] for line in lines]
+
     expected = fit(list)
-    for change in (
-        lambda lines: [own[:: random.choice([-1, 1])] for own in lines],
-        lambda lines: 2 * lines,
-    ):
+    for change in sized([lambda lines: 2 * turned(lines)], [turned, lambda lines: 2 * lines]):
         result = fit(change)
         np.testing.assert_array_equal(result.costs, expected.costs)
         for name in ("white", "global"):

@@ -1,8 +1,11 @@
+import pytest
+
 import shapecomplex as sc
 from shapecomplex.shapes.geometry import with_unit_weight
 from shapecomplex.shapes.streamlines import chained
 
 
+@pytest.mark.full_size
 def test_a_real_bundle_and_putamen_register_better_than_with_one_deformation(shared):
     folder = shared / "data/deformetrica-examples/bundles_cortico/data"
     subject, template = (
@@ -23,6 +26,7 @@ def test_a_real_bundle_and_putamen_register_better_than_with_one_deformation(sha
         assert double.fit_errors["s"][name] < single.fit_errors["s"][name], name
 
 
+@pytest.mark.full_size
 def test_three_scans_of_one_callosum_fit_with_the_defaults(shared):
     result = sc.fit_double(sc.read_study(shared / "data/dti-tilted/tracks.csv"))
     assert result.settings["matter"] == {"brain": "grey", "callosum": "white"}

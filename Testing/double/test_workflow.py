@@ -118,8 +118,8 @@ def test_registered_subjects_are_classified_and_one_without_the_bundle_is_left_o
     result.save(tmp_path)
 
 
-def test_folds_build_a_double_atlas_each():
-    study = circuits(12, 0, per_group=4, vertices=150, streamlines=30)
+def test_folds_build_a_double_atlas_each(sized):
+    study = circuits(12, 0, per_group=4, vertices=sized(100, 150), streamlines=sized(15, 30))
     result = sc.fit_double(study, **QUICK, tolerance=0.25, metric_width={"nucleus": 5})
     scores = sc.cross_validate(result, "group", deformation="white", folds=2, progress=False)
     assert (scores.balanced_accuracy, scores.p_value, scores.beside) == (1, None, {})

@@ -6,6 +6,7 @@ import pytest
 from files.samples import refusal
 from files.tensor_samples import degrees, save
 from scipy.spatial import KDTree
+from support import slow
 
 from shapecomplex import read, read_study
 
@@ -30,7 +31,7 @@ def disagreement(a, b, within_mm=0.01):
 
 @pytest.mark.parametrize("scan", ["ortho", "axis"])
 @pytest.mark.parametrize("convention", FILES)
-@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("reverse", [False, slow(True)])
 def test_conventions_of_one_scan_agree(data, tmp_path, scan, convention, reverse):
     path = data / f"{FILES[convention].format(scan)}.nii.gz"
     if reverse:

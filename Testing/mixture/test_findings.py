@@ -16,8 +16,8 @@ from shapecomplex.stats.question import ask
 
 
 @pytest.fixture(scope="module")
-def lesioned():
-    return sc.fit_mixture(demo_tensors(voxel=2.5), iterations=30)
+def lesioned(sized):
+    return sc.fit_mixture(demo_tensors(voxel=2.5), iterations=sized(10, 30))
 
 
 def test_a_planted_drop_reads_at_its_size_in_its_core_and_not_far_away(lesioned):

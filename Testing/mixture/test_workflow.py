@@ -161,8 +161,9 @@ def test_a_test_warns_of_unlike_voxels_and_of_a_small_angle(study):
     assert "typically only 2°" in section_of(result._model, found).headline
 
 
-def test_a_sweep_lists_the_quality_by_the_number_of_components(folder, tmp_path, capsys):
+def test_a_sweep_lists_the_quality_by_the_number_of_components(folder, tmp_path, capsys, sized):
     flags = ["-o", str(tmp_path), "--iterations=2", "--components=80", "--no-nonrigid", "--quiet"]
+    flags += sized(["--align=none"], [])
     assert main(["sweep", str(folder.parent / "study.csv"), *flags]) == 0
     rows = rows_in(tmp_path / "sweep/components/sweep.csv")
     assert [row["components"] for row in rows] == ["20", "40", "80", "160"]

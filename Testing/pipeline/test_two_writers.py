@@ -127,7 +127,7 @@ def test_nothing_that_was_reported_as_written_is_lost(
     start, first, second, signal_number, full_size
 ):
     outcomes = set()
-    for step in count(0, 1) if full_size else count(PAIRS.index((first, second)), 11):
+    for step in count(0, 1) if full_size else count(PAIRS.index((first, second)), 19):
         if not (statuses := raced(first, second, step, signal_number)):
             break
         outcomes.add(statuses)

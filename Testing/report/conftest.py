@@ -1,4 +1,5 @@
 import shutil
+from functools import lru_cache
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -30,12 +31,18 @@ def browser():
         )
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def opened(browser, folder):
-    """Opens a report without a network, and fails on any error or request."""
+    """Opens a report without a network, and fails on any error or request.
+
+    That takes seconds, so a page stays open, as the last test left it, until another is asked for.
+    """
     context, faults = browser.new_context(offline=True), []
 
+    @lru_cache(maxsize=1)
     def open_page(name):
+        for page in context.pages:
+            page.close()
         page, address = context.new_page(), (folder / name / "report.html").as_uri()
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(str(error)))

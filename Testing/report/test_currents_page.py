@@ -2,17 +2,16 @@
 
 import numpy as np
 import pytest
+from support.demos import run_demo
 
 import shapecomplex as sc
-from shapecomplex.cli.main import main
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    path = tmp_path_factory.mktemp("report")
-    flags = "--iterations 6 --deformation-width 22 --metric-width 6 --quiet".split()
-    assert main(["demo", "currents", "-o", str(path / "demo"), *flags]) == 0
-    return path
+def folder(tmp_path_factory, sized):
+    flags = "--iterations 6 --deformation-width 22 --metric-width 6"
+    sizes = sized({"per_group": 6}, {})
+    return run_demo("currents", tmp_path_factory.mktemp("report"), flags, **sizes)
 
 
 def test_diracs_move_under_the_slider_beside_the_arrows(opened, folder):

@@ -4,17 +4,16 @@ import json
 
 import numpy as np
 import pytest
+from support.demos import run_demo
 
 import shapecomplex as sc
-from shapecomplex.cli.main import main
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    path = tmp_path_factory.mktemp("report")
-    flags = "--iterations 6 --deformation-width 16 --tolerance 0.15 --quiet".split()
-    assert main(["demo", "double", "-o", str(path / "demo"), *flags]) == 0
-    return path
+def folder(tmp_path_factory, sized):
+    flags = "--iterations 6 --deformation-width 16 --tolerance 0.15"
+    sizes = sized({"per_group": 6, "vertices": 300, "streamlines": 40}, {})
+    return run_demo("double", tmp_path_factory.mktemp("report"), flags, **sizes)
 
 
 def test_the_demo_finds_both_planted_differences(folder):

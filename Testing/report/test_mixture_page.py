@@ -2,17 +2,16 @@
 
 import numpy as np
 import pytest
+from support.demos import run_demo
 
 import shapecomplex as sc
-from shapecomplex.cli.main import main
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    path = tmp_path_factory.mktemp("report")
-    flags = "--iterations 4 --components 200 --quiet".split()
-    assert main(["demo", "mixture", "-o", str(path / "demo"), *flags]) == 0
-    return path
+def folder(tmp_path_factory, sized):
+    flags = "--iterations 4 --components 200"
+    sizes = sized({"per_group": 6, "voxel": 3.0}, {})
+    return run_demo("mixture", tmp_path_factory.mktemp("report"), flags, **sizes)
 
 
 def test_the_page_marks_the_lesion_and_moves_the_glyphs_onto_a_subject(opened, folder):

@@ -38,6 +38,15 @@ def drawn(page, index):
     return np.array(page.evaluate(f"[...'xyz'].map((axis) => view.data[{index}][axis])")).T
 
 
+def test_users_text_stays_text_in_the_page(opened):
+    page = opened("tested")
+    text = page.locator("main").inner_text()
+    assert all(name in text for name in (SCRIPT, FORMULA, IMAGE, LINK))
+    assert LINK in page.locator(".legendtext").all_text_contents()
+    assert page.evaluate("window.ran") is None
+    assert page.locator("img[src=x], .plot a").count() == 0
+
+
 def test_the_slider_moves_the_view_from_one_groups_mean_to_the_others(opened, folder):
     page = opened("tested")
     test = sc.compare(sc.load(folder / "tested"), by="@group")
@@ -62,15 +71,6 @@ def test_a_report_without_a_test_moves_along_the_modes(opened, folder):
     page.locator("#slider").fill("-2")
     expected = result.mode(1, sd=-2)[IMAGE].points - result.mode(1, sd=0)[IMAGE].points
     np.testing.assert_allclose(drawn(page, 0) - before, expected, atol=1e-4)
-
-
-def test_users_text_stays_text_in_the_page(opened):
-    page = opened("tested")
-    text = page.locator("main").inner_text()
-    assert all(name in text for name in (SCRIPT, FORMULA, IMAGE, LINK))
-    assert LINK in page.locator(".legendtext").all_text_contents()
-    assert page.evaluate("window.ran") is None
-    assert page.locator("img[src=x], .plot a").count() == 0
 
 
 def test_users_text_stays_text_in_every_csv_file(folder):

@@ -40,9 +40,8 @@ listed = {
     "summary": panel.control("summary").text,
     "width": panel.control("deformation_width").placeholderText,
 }
-slicer.selfTests["HybridMixtureRegistration"]()
-slicer.selfTests["DoubleDiffeo"]()
-slicer.selfTests["ShapeComplexAtlas"]()
+for name in sys.argv[3:]:
+    slicer.selfTests[name]()
 host.save_scene("example.mrb")
 Path("found.json").write_text(json.dumps({
     "asked": [asked_to_install, len(host.questions), panel.control("Install").visible],
@@ -77,7 +76,7 @@ def lend_kernels(kernels, package):
 
 
 @pytest.fixture(scope="module")
-def fresh(session_host, tmp_path_factory):
+def fresh(session_host, tmp_path_factory, sized):
     """The folder in which that Slicer has run."""
     folder = tmp_path_factory.mktemp("fresh")
     with archive(folder) as zipped:
@@ -89,6 +88,7 @@ def fresh(session_host, tmp_path_factory):
     lend_kernels(folder / KERNELS, module.with_name("shapecomplex"))
     clean["PIP_COMPILE"] = "no"
     command = [python, "-c", IN_A_FRESH_SLICER, folder / "home", module]
+    command += [*sized([], ["HybridMixtureRegistration", "DoubleDiffeo"]), "ShapeComplexAtlas"]
     subprocess.run(command, check=True, cwd=folder, env=clean)
     return folder
 

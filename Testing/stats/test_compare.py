@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import stats
+from support import slow
 from support.simulation import (
     CONTROL_POINTS,
     NULL_DESIGNS,
@@ -23,6 +24,8 @@ from shapecomplex.stats import statistics
 from shapecomplex.stats.design import design_for, discriminant_weights, mean_weights
 from shapecomplex.stats.question import ask
 from shapecomplex.stats.statistics import draw, yekutieli
+
+QUICK_DESIGNS = ("unequal spreads", "confounder", "paired scans", "three groups")
 
 
 def groups(*sizes):
@@ -221,7 +224,7 @@ def test_adjusted_statistics_follow_freedman_and_lane_by_least_squares(by):
     assert design.effects(y)[0] == pytest.approx(contrast @ y[rows])
 
 
-@pytest.mark.parametrize("design", NULL_DESIGNS)
+@pytest.mark.parametrize("design", [d if d in QUICK_DESIGNS else slow(d) for d in NULL_DESIGNS])
 def test_null_studies_keep_the_error_rate(design):
     """A quick guard. Testing/benchmarks/null_studies.py measures the rates."""
     with Workers(1):

@@ -107,8 +107,13 @@ def test_tests_add_to_the_folder_and_none_is_lost(balls, tmp_path, capsys):
     assert rows(tmp_path / "cross-validate/group/rates.csv")[2]["value"] == "1"
 
 
-def nuclei(altered=False):
+def nuclei(altered=False, as_landmarks=False):
     shapes = two_nuclei(8)
+    if as_landmarks:  # which need no remeshing
+        shapes = {
+            subject: {name: sc.Landmarks(shape.points[:140:7]) for name, shape in own.items()}
+            for subject, own in shapes.items()
+        }
     for index, own in enumerate(shapes.values()):
         own["small"] = own["small"].with_points(own["small"].points + (0, 3 * (index % 2), 0))
     if altered:
@@ -122,9 +127,9 @@ def nuclei(altered=False):
     return sc.Study(shapes, covariates)
 
 
-def test_altering_a_held_out_subject_changes_neither_atlas_nor_classifier():
+def test_altering_a_held_out_subject_changes_neither_atlas_nor_classifier(sized):
     folds = []
-    for study in (nuclei(), nuclei(altered=True)):
+    for study in (nuclei(altered, sized(True, False)) for altered in (False, True)):
         question = ask(study.subjects, study.covariates, "group", None, "age")
         model = sc.fit_atlas(study, iterations=1, control_points=12)._model
         plan = Plan(model.measures["global"], question, ValidationSettings())
@@ -142,9 +147,11 @@ def test_altering_a_held_out_subject_changes_neither_atlas_nor_classifier():
     assert (first.scores[0] != second.scores[0]).all()
 
 
-def test_cross_validation_states_its_cost_first_and_finds_a_clear_difference():
+def test_cross_validation_states_its_cost_first_and_finds_a_clear_difference(sized):
     seen = []
-    result = sc.fit_atlas(nuclei(), iterations=3, deformation_width=8, metric_width=4)
+    result = sc.fit_atlas(
+        nuclei(as_landmarks=sized(True, False)), iterations=3, deformation_width=8, metric_width=4
+    )
     scores = sc.cross_validate(result, by="group", folds=4, progress=seen.append)
     assert seen[0].done == 0
     assert seen[0].stage.startswith("Building 4 atlases of 6 subjects (about ")

@@ -1,13 +1,15 @@
 """Runs one function over many subjects, on threads or on a Dask cluster."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import lru_cache
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Protocol, Self
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from shapecomplex.compute.devices import current_device, on_device
 from shapecomplex.compute.held import Held, HeldHere, Holdable, Item, Mapper, Out, in_context
@@ -21,6 +23,12 @@ def available_cores() -> int:
     """The cores that this process may use, which a cluster's scheduler sets below the node's."""
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules_imported: int) -> ThreadpoolController:
+    """The search takes longer than a small test, and only an import can bring in another BLAS."""
+    return ThreadpoolController()
 
 
 class RunSettings(Protocol):
@@ -56,7 +64,7 @@ class Workers:
 
         with ExitStack() as stack:
             # BLAS's own threads would compete with ours, and change the rounding.
-            stack.enter_context(threadpool_limits(1, user_api="blas"))
+            stack.enter_context(_libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
             if self.device:
                 stack.enter_context(on_device(self.device))
             if self._scheduler:
