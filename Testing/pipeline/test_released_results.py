@@ -1,4 +1,4 @@
-"""A result of every method, with all its analyses, as release fe75ead wrote it."""
+"""A result of every method, with all its analyses, as each format since 5 was written."""
 
 import csv
 import html
@@ -14,11 +14,11 @@ import shapecomplex as sc
 METHODS = ("atlas", "registered", "currents", "double", "mixture", "deformetrica")
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
+@pytest.fixture(scope="module", params=[5, 6])
+def released(tmp_path_factory, request):
     """METHOD.json lists the files that the folder had, and the text of its report."""
     folder = tmp_path_factory.mktemp("released")
-    shutil.unpack_archive(STORED / "results-5.zip", folder)
+    shutil.unpack_archive(STORED / f"results-{request.param}.zip", folder)
     return folder
 
 

@@ -1,10 +1,12 @@
 """Registrations, projects, sweeps and cross-validations go on to the bits of an undisturbed run."""
 
+import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support.interruptions import commands_stopping_at, ctrl_c_at, first_step, stored_result
+from support.interruptions import STORED, commands_stopping_at, ctrl_c_at, first_step, stored_result
 from support.projects import command, write_project
 from support.small_studies import QUICK, marks, numbers
 
@@ -95,6 +97,24 @@ def test_a_sweep_goes_on_with_the_next_trial(model, atlas):
 
     stage = "Building" if model == "atlas" else "Fitting 3"
     assert repr(stopped_and_resumed(run, stage, 3).trials) == repr(run().trials)
+
+
+def test_checkpoints_of_format_two_go_on():
+    """That release wrote them, and they never change."""
+    shutil.unpack_archive(STORED / "checkpoints-2.zip", ".")
+    atlas = sc.load("atlas")
+    jobs = {
+        "fit": ("Fitting", 4, partial(sc.fit_atlas, marks(8), **QUICK | {"iterations": 6})),
+        "register": ("Registering", 2, partial(sc.register, atlas, marks(3), iterations=2)),
+        "cross-validate": ("Building", 2, partial(sc.cross_validate, atlas, "group", folds=3)),
+        "sweep": ("Building", 3, partial(sc.sweep, atlas, "group", permutations=19)),
+    }
+    for name, (stage, step, run) in jobs.items():
+        steps = []
+        run(output=name, resume=True, progress=steps.append)
+        # Another machine may have to do a fit's round under way again.
+        assert first_step(steps, stage) >= step - 3 * (name == "fit")
+        assert not list(Path(name).glob("checkpoint*"))
 
 
 def test_the_sweeps_command_resumes_its_fit_and_then_its_trials(capsys):

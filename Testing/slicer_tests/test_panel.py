@@ -339,3 +339,15 @@ def test_the_problems_in_a_scene_of_format_four_stay_with_their_subject(host, pa
     assert panel.control("subjects").item(1, 0).text().startswith('"big": s1: it holds only points')
     panel.logic.leaveOut(["s1"])
     assert panel.logic.state.problems == []
+
+
+def test_a_scene_of_format_five_opens_whole(host, slicer, panel, tmp_path):
+    host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-5.mrb", tmp_path))
+    np.testing.assert_allclose(points(slicer, panel, "g")[0], (21.8875, 2.0251, 3.375), atol=1e-3)
+    assert "balanced accuracy of 0%" in panel.control("headline").text
+    assert panel.logic.showRoc()[1].GetNumberOfPlotSeriesNodes() == 2
+    panel.logic.saveResult(tmp_path / "result")
+    assert {finding.analysis for finding in sc.load(tmp_path / "result")._findings} == {
+        "compare",
+        "cross-validate",
+    }

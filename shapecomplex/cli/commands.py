@@ -21,7 +21,7 @@ from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.folders import roster_of_folder
 from shapecomplex.io.study.sources import check_table_target, save_roster
 from shapecomplex.pipeline import fitting, saving
-from shapecomplex.pipeline.analysing import Analysed, Request, analyse, check_ahead
+from shapecomplex.pipeline.analysing import Analysed, Request, analyse, check_ahead, named_failures
 from shapecomplex.pipeline.fitting import Fitting, Output
 from shapecomplex.pipeline.progress import load_kernels, reporting
 from shapecomplex.pipeline.public import load, read_study
@@ -240,9 +240,7 @@ def _add(
         printing.say(f"This analysis is finished, and nothing was changed. See {folder / REPORT}")
     else:
         printing.added(saving.add(model_of(result), found.findings, folder), folder)
-    what = "deformation" if model_of(result).method.measures == registry.MOMENTA else "measure"
-    for name, causes in found.failures.items():
-        problems.found += [f'The {what} "{name}": {cause}' for cause in causes]
+    problems.found += named_failures(model_of(result), found.failures)
     problems.raise_any()
 
 

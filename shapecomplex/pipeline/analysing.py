@@ -5,7 +5,6 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +25,8 @@ from shapecomplex.settings import Settings
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats.design import design_for
 from shapecomplex.stats.question import Question, ask
-from shapecomplex.version import __version__
+
+_ASKED = ("by", "groups", "adjust", "blocks", "subjects", "values", "nuisance", "block")
 
 
 @dataclass(frozen=True)
@@ -128,9 +128,16 @@ def analyse(
             else:
                 findings.append(replace(finding, analysis=analysis.name, task=task))
     if not findings:
-        raise InputError(*dict.fromkeys(chain(*failures.values())))
+        if len(set(failures.values())) == 1:
+            raise InputError(*failures.popitem()[1])
+        raise InputError(*named_failures(model, failures))
     remember(result, findings)
     return Analysed(findings, failures, all(finding.task in known for finding in findings))
+
+
+def named_failures(model: Model, failures: Mapping[str, tuple[str, ...]]) -> list[str]:
+    what = "deformation" if model.method.measures == MOMENTA else "measure"
+    return [f'The {what} "{name}": {cause}' for name, own in failures.items() for cause in own]
 
 
 def _measures(model: Model, request: Request, settings: Settings) -> list[Measure]:
@@ -144,10 +151,14 @@ def _measures(model: Model, request: Request, settings: Settings) -> list[Measur
 def _digest(
     analysis: Analysis, measure: Measure, question: Question | None, settings: Settings
 ) -> str:
-    """A short hash of all that a finding depends on."""
-    used = {n: v for n, v in vars(settings).items() if n not in ("threads", "scheduler", "measure")}
-    asked = question and vars(question)
-    parts = [__version__, analysis.name, measure.model.run, measure.name, used, asked]
+    """A short hash of all that a finding depends on. It names checkpoints, so it must last.
+
+    Defaults are left out, or a release that adds a setting would not find them.
+    """
+    usual, unfelt = vars(type(settings)()), ("threads", "scheduler", "measure")
+    used = {n: v for n, v in vars(settings).items() if n not in unfelt and v != usual[n]}
+    asked = question and [getattr(question, name) for name in _ASKED]
+    parts = [analysis.name, measure.model.run, measure.name, used, asked]
     text = json.dumps(parts, default=lambda value: np.asarray(value).tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from shapecomplex.compute.devices import device_line
 from shapecomplex.errors import InputError, Note, Problems
-from shapecomplex.io.atomic import staged
+from shapecomplex.io.atomic import check_unclaimed, staged
 from shapecomplex.io.store.arrays import read_arrays, write_arrays
 from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, SUMMARY
 from shapecomplex.io.study import sources
@@ -156,8 +156,10 @@ def fit(task: Task) -> Reply:
                 )
             result = fitting.run(Job(report=task.report, preview=preview))
     except InputError:
-        if not (folder / CHECKPOINT).exists():
-            shutil.rmtree(folder, ignore_errors=True)
+        with suppress(InputError):
+            check_unclaimed(folder, "")  # another Slicer may be fitting these subjects
+            if not (folder / CHECKPOINT).exists():
+                shutil.rmtree(folder, ignore_errors=True)
         raise
     return _archived(task, result, task.request["listed"])
 

@@ -21,7 +21,7 @@ from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.metrics.weighted_currents import Widths
-from shapecomplex.progress import Job, side_by_side
+from shapecomplex.progress import UNKEPT, Job, side_by_side
 from shapecomplex.settings import for_structure
 from shapecomplex.shapes.geometry import joint_moments, radius, transformed_complex
 from shapecomplex.shapes.types import Array, Complex, Shape
@@ -96,8 +96,8 @@ def fit_atlas(subjects: Sequence[Complex], settings: AtlasSettings, job: Job) ->
         "first", lambda: first_atlas(aligned, given, widths, aligner, settings, job.workers)
     )
     job.report("Starting the template", 1, 1)
-    if len(subjects) == 1:
-        return register(atlas, subjects, settings, job)
+    if len(subjects) == 1:  # unkept, since a resumed run may allow more iterations
+        return register(atlas, subjects, settings, replace(job, journal=UNKEPT))
     pooled = [name for name in widths if starts[name] == "mean"]
     free = FreeParameters(edges, pooled, _free_noises(metrics, settings))
     fit = estimate(aligned, atlas, free, settings, np.array(poses), job)
