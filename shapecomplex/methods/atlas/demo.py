@@ -71,17 +71,23 @@ def dent(points: Array, depth: float = DENT_DEPTH) -> Array:
 def anatomy(edge: float) -> Complex:
     """The true mean of the controls, meshed with edges of about this length."""
     shapes: Complex = {}
-    for name, rows in _SWEEPS.items():
-        sweep = CubicSpline(np.linspace(0, 1, len(rows)), rows)(np.linspace(0, 1, 5 * len(rows)))
-        centres, radii = sweep[:, :3], sweep[:, 3:]
-        grid = Lattice.around((centres - radii).min(axis=0), (centres + radii).max(axis=0), 0.9, 3)
-        scaled = (grid.nodes()[:, None] - centres) / radii
-        distances = (np.linalg.norm(scaled, axis=2) - 1) * radii.mean(axis=1)
-        union = 0.4 - logsumexp(-3 * distances, axis=1) / 3  # a smooth minimum
-        mesh = even_mesh(union.reshape(grid.size), grid, edge)
+    for name in _SWEEPS:
+        mesh = even_mesh(*_distance_map(name), edge)
         assert mesh is not None
         shapes[name] = mesh
     return shapes
+
+
+@cache
+def _distance_map(name: str) -> tuple[Array, Lattice]:
+    rows = _SWEEPS[name]
+    sweep = CubicSpline(np.linspace(0, 1, len(rows)), rows)(np.linspace(0, 1, 5 * len(rows)))
+    centres, radii = sweep[:, :3], sweep[:, 3:]
+    grid = Lattice.around((centres - radii).min(axis=0), (centres + radii).max(axis=0), 0.9, 3)
+    scaled = (grid.nodes()[:, None] - centres) / radii
+    distances = (np.linalg.norm(scaled, axis=2) - 1) * radii.mean(axis=1)
+    union = 0.4 - logsumexp(-3 * distances, axis=1) / 3  # a smooth minimum
+    return union.reshape(grid.size), grid
 
 
 def _varied(points: Array, random: np.random.Generator) -> Array:
