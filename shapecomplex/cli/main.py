@@ -1,5 +1,6 @@
 """The entry point. Exit status 0 is success, and 2 is bad input."""
 
+import atexit
 import gc
 import sys
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from shapecomplex.errors import InputError, Problems
 
 def main(words: Sequence[str] | None = None) -> int:
     gc.set_threshold(20_000)  # SciPy, Numba and VTK make each collection slow
+    atexit.register(gc.freeze)  # and the last ones, of half a second, free nothing that matters
     for stream in (sys.stdout, sys.stderr):  # a console's code page may lack a subject's letters
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:
