@@ -57,5 +57,7 @@ def test_it_is_written_again_with_the_same_files_numbers_and_sentences(method, r
         assert_holds(content(tmp_path / path.relative_to(old)), content(path), path)
     page = (tmp_path / "report.html").read_text("utf-8")
     said = html.unescape(page[page.index("<main>") : page.index("</main>")])
-    versionless = (re.split(r"ShapeComplex [\d.]*\d", text) for text in had["report"])
+    # The charts' last digits depend on the processor, and the files above hold their numbers.
+    texts = (text for text in had["report"] if not text.startswith('{"data"'))
+    versionless = (re.split(r"ShapeComplex [\d.]*\d", text) for text in texts)
     assert [part for parts in versionless for part in parts if part not in said] == []

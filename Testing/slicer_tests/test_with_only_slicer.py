@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import venv
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,8 @@ import shapecomplex as sc
 
 ROOT = Path(__file__).parents[2]
 KERNELS = "home/cache/ShapeComplex/kernels"
-SHIPPED = ["numpy==2.4.6", "scipy==1.17.1", "slicer-core==5.12.4.0", "pyqt5", "pip"]
+SHIPPED = ["numpy==2.4.6", "scipy==1.17.1", "slicer-core==5.12.4.0", "pip"]
+SHIPPED += [f"pyqt5=={metadata.version('pyqt5')}"]  # the host's own, as locked: 5.15.12 crashes it
 
 IN_A_FRESH_SLICER = """
 import json, sys
