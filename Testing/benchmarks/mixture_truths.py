@@ -8,26 +8,20 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from support.tracts import lesion_found, rigid_copies, rigid_errors
+from support.tracts import bent, lesion_found, rigid_copies, rigid_errors
 
 import shapecomplex as sc
 from shapecomplex.methods.mixture.demo import demo_tensors
-from shapecomplex.shapes.geometry import unit
 
 PLANTED = {  # how many studies, and what the patients have
-    "nothing": (100, {}),
+    "the tract bent by 3 mm": (50, {"bend": 3}),
+    "the bend, in twice the subjects": (50, {"bend": 3, "per_group": 16}),
+    "all fibres turned by 15°": (30, {"twist": 15}),
+    "the turn and the bend": (30, {"twist": 15, "bend": 3}),
+    "all fibres turned by 5°": (20, {"twist": 5}),
     "a lesion": (20, {"drop": 0.1}),
-    "all fibres turned by 20°": (20, {"twist": 20}),
-    "the tract bent by 3 mm": (20, {"bend": 3}),
+    "nothing": (50, {}),
 }
-
-
-def bent(voxels, height):
-    """Up and down along its length. Its fibres follow."""
-    y = voxels.points[:, 1] / 14
-    points = voxels.points + np.outer(np.sin(y), [0, 0, height])
-    axes = voxels.axes + np.outer(np.cos(y) / 14 * voxels.axes[:, 1], [0, 0, height])
-    return sc.HybridPoints(points, unit(axes), voxels.values)
 
 
 def rigid(seed):
@@ -40,21 +34,14 @@ def lesion(read_out, seed):
 
 
 def rejected(planted, seed):
-    """The headline and both maps, of FA and then of orientation."""
-    study = demo_tensors(8, seed, 3.0, planted.get("drop", 0), planted.get("twist", 0))
-    groups, height = study.covariates["group"], planted.get("bend", 0)
-    shapes = {
-        s: {"callosum": bent(own["callosum"], height * (groups[s] == "patient"))}
-        for s, own in study.items()
-    }
-    result, found = sc.fit_mixture(sc.Study(shapes, study.covariates), threads=1), []
+    """The headline and any map, of FA and then of orientation."""
+    per_group, changes = planted.get("per_group", 8), (planted.get(n, 0) for n in ("drop", "twist"))
+    study = bent(demo_tensors(per_group, 1000 + seed, 3.0, *changes), planted.get("bend", 0))
+    result, found = sc.fit_mixture(study, threads=1), []
     for measure in ("fa", "orientation"):
-        test = sc.compare(result, "group", measure=measure, permutations=1999, seed=seed, threads=1)
-        found += [
-            test.p_value,
-            test.maps["callosum"].p_fwe.min(),
-            test.maps["callosum"].p_fdr.min(),
-        ]
+        test = sc.compare(result, "group", measure=measure, permutations=999, seed=seed, threads=1)
+        maps = test.maps["callosum"]
+        found += [test.p_value, min(maps.p_fwe.min(), maps.p_fdr.min(), maps.p_tfce.min())]
     return np.array(found) <= 0.05
 
 

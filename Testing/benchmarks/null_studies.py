@@ -1,26 +1,24 @@
 """Measures how often the statistics find something where there is nothing.
 
-python3 Testing/run.py python Testing/benchmarks/null_studies.py simulated|fitted|shuffled|intervals
+python3 Testing/run.py python Testing/benchmarks/null_studies.py simulated|fitted|shuffled
 """
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from itertools import product
 
 import numpy as np
 from support.shapes import ellipsoid
-from support.simulation import NULL_DESIGNS, question_of, rejections
+from support.simulation import MAPS, NULL_DESIGNS, rejections
 
 import shapecomplex as sc
 from shapecomplex.compute.workers import Workers
 from shapecomplex.methods.atlas.demo import demo_study
-from shapecomplex.stats.classify import folds_for, leave_one_out, summarise, train
 
 
 def simulated(design: str, seed: int) -> np.ndarray:
     with Workers(1):
-        return rejections(design, 10_000 + seed, permutations=399)
+        return rejections(design, 20_000 + seed, permutations=399)
 
 
 def fitted(seed: int) -> list[bool]:
@@ -50,30 +48,10 @@ def shuffled(seed: int) -> list[float]:
     return [scores.lda.balanced_accuracy, scores.ml.balanced_accuracy]
 
 
-def beyond_chance(per_group: int, gori: bool, seed: int) -> list[bool]:
-    """Whether the intervals of balanced accuracy and of AUC lie above a half, and below."""
-    features = np.random.default_rng(seed).normal(size=(2 * per_group, 30))
-    question = question_of({"group": list("ab" * per_group)})
-    if gori:
-        found = leave_one_out(question, lambda _: features @ features.T, 1, seed)
-    else:
-        folds, labels = folds_for(question, None, seed)[1], question.values.astype(int)
-        none = np.empty((len(labels), 0))
-        scores = [
-            train(features[~held], labels[~held], none[~held], 0.1).scores(
-                features[held], none[held]
-            )
-            for held in folds
-        ]
-        found = summarise(question, np.nonzero(folds)[1], np.concatenate(scores)[:, 0], seed)
-    ends = [found.intervals[rate] for rate in ("balanced_accuracy", "auc")]
-    return [beyond for low, high in ends for beyond in (low > 0.5, high < 0.5)]
-
-
 def main(which: str) -> None:
     with ProcessPoolExecutor() as pool:
         if which == "simulated":
-            print("| 1,000 studies of | headline | p_fwe map | p_fdr map | paper's T² |")
+            print(f"| 1,000 studies of | headline | {' | '.join(MAPS)} | paper's T² |")
             for design in NULL_DESIGNS:
                 rates = np.mean(
                     list(pool.map(partial(simulated, design), range(1000), chunksize=50)), axis=0
@@ -84,16 +62,6 @@ def main(which: str) -> None:
             print(
                 f"Of 100 fitted studies, the headline rejects {headline}, and the p_fwe map {maps}."
             )
-        elif which == "intervals":
-            print("| folds | per group | balanced accuracy: above, below | AUC: above, below |")
-            for gori, size in product((False, True), (5, 10, 20)):
-                found = list(pool.map(partial(beyond_chance, size, gori), range(500), chunksize=50))
-                print(
-                    "leave-one-out" if gori else "default",
-                    size,
-                    *(f"{rate:.1%}" for rate in np.mean(found, axis=0)),
-                    flush=True,
-                )
         elif which == "shuffled":
             lda, ml = np.mean(list(pool.map(shuffled, range(100))), axis=0)
             print(

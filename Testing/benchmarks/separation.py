@@ -9,18 +9,19 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-from support.circuits import CORTEX, circuits, ends_moved, slide_found
+from support.circuits import CORTEX, circuits, ends_moved, slide_found, warped
 
 import shapecomplex as sc
 from shapecomplex.methods.atlas import bayes
-from shapecomplex.shapes.geometry import stacked, unstacked
 
-STUDIES = 20
-PLANTED = {  # slide, shrinkage and warp
-    "nothing": (0, 0, 0),
-    "a slide": (12, 0, 0),
-    "a smaller nucleus": (0, 0.12, 0),
-    "a warp of everything": (0, 0, 6),
+PLANTED = {  # how many studies, subjects in each group, slide, shrinkage and warp
+    "a warp of everything": (50, 6, 0, 0, 6),
+    "the warp, in twice the subjects": (50, 12, 0, 0, 6),
+    "a slide": (30, 6, 6, 0, 0),
+    "the slide and the warp": (30, 6, 6, 0, 6),
+    "a slide of 2 mm": (20, 6, 2, 0, 0),
+    "a smaller nucleus": (20, 6, 0, 0.12, 0),
+    "nothing": (20, 6, 0, 0, 0),
 }
 VARIANTS = {
     "defaults": ({}, {}),
@@ -44,23 +45,18 @@ def recovered(variant):
     return slide_found(near), slide_found(far), ends_moved(none).mean()
 
 
-def warped(shapes, height):
-    """Forward, by a Gaussian of 25 mm around the nucleus."""
-    points = stacked(shapes)
-    bump = np.exp(-((points - [0, 0, 8]) ** 2).sum(axis=1, keepdims=True) / 25**2)
-    return unstacked(shapes, points + bump * [0, height, 0])
-
-
 def rejected(planted, seed):
-    """Connectivity, shape, and the largest difference in mm that each finds."""
-    study = circuits(*planted[:2], per_group=6, seed=seed, vertices=300, streamlines=100)
-    groups = study.covariates["group"]
-    shapes = {s: warped(own, planted[2] * (groups[s] == "b")) for s, own in study.items()}
-    study = sc.Study(shapes, study.covariates)
+    """Connectivity, any of its maps, and shape; and connectivity's peak in mm."""
+    per_group, slide, shrinkage, warp = planted
+    study = warped(circuits(slide, shrinkage, per_group, 1000 + seed, 300, 100), warp)
     result = sc.fit_double(study, metric=CORTEX, deformation_width=12, iterations=20, threads=1)
-    tests = [sc.compare(result, "group", deformation=n, threads=1) for n in ("white", "global")]
-    peaks = [max(own.magnitude.max() for own in test.maps.values()) for test in tests]
-    return [test.p_value <= 0.05 for test in tests] + peaks
+    white, shape = (
+        sc.compare(result, "group", deformation=name, permutations=999, threads=1)
+        for name in ("white", "global")
+    )
+    maps = white.maps["bundle"]
+    least = min(maps.p_fwe.min(), maps.p_fdr.min(), maps.p_tfce.min())
+    return white.p_value <= 0.05, least <= 0.05, shape.p_value <= 0.05, maps.peak.effect
 
 
 if __name__ == "__main__":
@@ -69,6 +65,7 @@ if __name__ == "__main__":
             for name, found in zip(VARIANTS, pool.map(recovered, VARIANTS), strict=True):
                 print(f"{name}: of 12 mm, of 24 mm, of none:", np.round(found, 2), flush=True)
         else:
-            for name, planted in PLANTED.items():
-                found = np.array(list(pool.map(partial(rejected, planted), range(STUDIES))))
-                print(name, found[:, :2].sum(axis=0), np.median(found[:, 2:], axis=0), flush=True)
+            for name, (count, *planted) in PLANTED.items():
+                found = np.array(list(pool.map(partial(rejected, planted), range(count))))
+                counts, peak = found[:, :3].sum(axis=0), np.median(found[:, 3])
+                print(f"{name}, of {count}:", counts, f"{peak:.1f} mm", flush=True)

@@ -10,7 +10,7 @@ import pytest
 from support.circuits import QUICK, circuits, cortical_end
 
 import shapecomplex as sc
-from shapecomplex.analyses.compare.shape_finding import Density, _net_shift
+from shapecomplex.analyses.compare.shape_maps import Density, net_shift
 from shapecomplex.cli.main import main
 from shapecomplex.cli.parsers import given_settings, parse
 from shapecomplex.errors import Problems
@@ -183,7 +183,7 @@ def test_the_net_shift_of_two_ends_on_one_surface_is_a_share_of_them():
         first, second = np.zeros((2, 4))
         first[0] = second[2] = 300 * ends  # each of these corners has a third of 1 cm²
         density = Density(first, second, second - first, np.ones(4))
-        assert _net_shift(density, square) == pytest.approx(100)
+        assert net_shift(density, square) == pytest.approx(100)
 
 
 def test_a_folder_of_format_two_opens_whole(tmp_path):

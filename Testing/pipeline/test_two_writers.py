@@ -108,15 +108,16 @@ def held_in(folder):
 
 
 def raced(first, second, step, signal_number):
-    """The exit statuses, or None if the first has no such step."""
+    """The exit statuses, and whether a fit had begun; or None if the first has no such step."""
     shutil.rmtree("out", ignore_errors=True)
     shutil.copytree("before", "out")
     one = started(first, step, signal_number)
     if (status := stopped_or_ended(one)) == 0:
         return None
+    begun = Path("out/.fitting.lock").exists()
     other = started(second)
     waiting = stopped_or_ended(other)
-    return run_to_its_end(one, status), run_to_its_end(other, waiting)
+    return run_to_its_end(one, status), run_to_its_end(other, waiting), begun
 
 
 @pytest.mark.parametrize(
@@ -128,8 +129,9 @@ def test_nothing_that_was_reported_as_written_is_lost(
 ):
     outcomes = set()
     for step in count(0, 1) if full_size else count(PAIRS.index((first, second)), 19):
-        if not (statuses := raced(first, second, step, signal_number)):
+        if not (race := raced(first, second, step, signal_number)):
             break
+        statuses, begun = race[:2], race[2]
         outcomes.add(statuses)
         assert statuses in (
             {(0, 0), (0, 2), (2, 0)} if signal_number == signal.SIGSTOP else {(-9, 0)}
@@ -144,7 +146,8 @@ def test_nothing_that_was_reported_as_written_is_lost(
         if iterations in (1, 4):
             assert tested >= tests | {"group"}, step
         else:  # --overwrite gives up what was saved before it began, and no more
-            assert "group" not in tested and (tested >= tests or first.startswith("test")), step
+            assert "group" not in tested and (tested >= tests or not begun), step
+            assert begun or step < 2 or first.startswith("test"), step  # those two take the lock
         assert not list(Path("out").glob(".*.lock"))
     assert outcomes
 

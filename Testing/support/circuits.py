@@ -24,6 +24,16 @@ def circuits(slide, shrinkage, per_group=3, seed=0, vertices=500, streamlines=20
     return sc.Study(shapes, {"group": groups})
 
 
+def warped(study, height):
+    """The second group goes forward, by a Gaussian of 25 mm around the nucleus."""
+    shapes, groups = {}, study.covariates["group"]
+    for subject, own in study.items():
+        points = stacked(own)
+        bump = np.exp(-((points - [0, 0, 8]) ** 2).sum(axis=1, keepdims=True) / 25**2)
+        shapes[subject] = unstacked(own, points + bump * [0, height * (groups[subject] == "b"), 0])
+    return sc.Study(shapes, study.covariates)
+
+
 def cortical_end(bundle):
     tips = ends(bundle)
     return np.average(tips[:, tips[..., 2].mean(axis=0).argmax()], axis=0, weights=bundle.weights)

@@ -1,17 +1,24 @@
 """Studies of smooth random displacements, which go to the statistics without a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from shapecomplex.analyses.compare import CompareSettings
+from shapecomplex.analyses.compare.shape_maps import overview
 from shapecomplex.analyses.compare.shapes import compare
 from shapecomplex.compute.workers import Workers
 from shapecomplex.plugins.interface import Structure
 from shapecomplex.progress import silent
+from shapecomplex.shapes.topology import outward, point_normals
+from shapecomplex.stats.classify import folds_for, leave_one_out, summarise, train
 from shapecomplex.stats.question import ask
 from support.reference import kernel
 from support.shapes import ellipsoid
 
-POINTS = ellipsoid((25, 12, 8), count=300).points
+SURFACE = outward(ellipsoid((25, 12, 8), count=300))
+POINTS, NORMALS = SURFACE.points, point_normals(SURFACE)
+_CORNERS = np.eye(len(POINTS))[SURFACE.triangles].sum(axis=1)
 CONTROL_POINTS = POINTS[::5]
 
 
@@ -27,6 +34,28 @@ def structure(momenta, present=None):
     return Structure(np.ones(len(momenta), bool) if present is None else present, velocities, moves)
 
 
+def surface(momenta, present=None):
+    """With all that an atlas gives of a closed surface."""
+    bare = structure(momenta, present)
+    corners = (POINTS + bare.displacements)[:, SURFACE.triangles]
+    a, b, c = corners.transpose(2, 0, 1, 3)
+    volumes = np.abs((np.cross(a, b) * c).sum(axis=(1, 2))) / 6
+    areas = np.linalg.norm(np.cross(b - a, c - a), axis=2) @ _CORNERS
+    more = {"normals": NORMALS, "log_areas": np.log(areas), "volumes": volumes}
+    return replace(bare, shape=SURFACE, corresponds=False, sizes=np.log(volumes), **more)
+
+
+def planted(kind, random):
+    """Momenta of a difference that is spread out, local, or one of size alone."""
+    if kind == "spread out":
+        return random_momenta(random, 1)[0]
+    if kind == "local":
+        at = random.integers(len(CONTROL_POINTS))
+        return np.outer(np.arange(len(CONTROL_POINTS)) == at, NORMALS[5 * at])
+    moves = kernel(POINTS, CONTROL_POINTS, 7)
+    return np.linalg.solve(moves.T @ moves + 1e-3 * np.eye(moves.shape[1]), moves.T @ POINTS)
+
+
 def question_of(columns, by="group", **asked):
     ids = [f"s{i:03d}" for i in range(len(columns[by]))]
     covariates = {
@@ -40,9 +69,9 @@ def question_of(columns, by="group", **asked):
     return ask(ids, covariates, by, **asked)
 
 
-def run(structures, columns, permutations=199, seed=0, **asked):
-    settings = CompareSettings(permutations=permutations, seed=seed)
-    return compare(question_of(columns, **asked), structures, settings, Workers(1), silent)
+def run(structures, columns, permutations=199, seed=0, anchor="auto", **asked):
+    settings = CompareSettings(permutations=permutations, seed=seed, anchor=anchor)
+    return compare(question_of(columns, **asked), structures, settings, Workers(1), silent, "rigid")
 
 
 def null_study(design, seed):
@@ -84,11 +113,11 @@ def null_study(design, seed):
         columns, asked = {"group": time, "person": person}, {"blocks": "person"}
     elif design == "unequal spreads":
         momenta[group == 1] *= 1.5
-    structures = {"x": structure(momenta)}
+    structures = {"x": surface(momenta)}
     if design == "missing structure":  # mostly in one group, and with nothing fitted there
         present = ~np.isin(np.arange(20), [0, 12, 13, 14, 15])
         other = (momenta + random_momenta(random, 20) + 2) * present[:, None, None]
-        structures["y"] = structure(other, present)
+        structures["y"] = surface(other, present)
     return structures, columns, asked
 
 
@@ -107,10 +136,76 @@ NULL_DESIGNS = (
 )
 
 
+MAPS = ("p_fwe", "p_fdr", "p_tfce", "p_fwe_log_area")
+
+
 def rejections(design, seed, permutations=199):
-    """Whether the headline, either corrected map, and the paper's T² reject at 5%."""
+    """Whether the headline, each kind of map, and the paper's T² reject at 5%."""
     structures, columns, asked = null_study(design, seed)
     found = run(structures, columns, permutations, seed, **asked)
     maps = [own for contrast in found.contrasts for own in contrast.maps.values()]
-    p_fwe, p_fdr = (min(getattr(own, name).min() for own in maps) for name in ("p_fwe", "p_fdr"))
-    return np.array([found.p_value, p_fwe, p_fdr, found.hotelling_p]) <= 0.05 + 1e-12
+    least = [min(getattr(own, name).min() for own in maps) for name in MAPS]
+    return np.array([found.p_value, *least, found.hotelling_p]) <= 0.05 + 1e-12
+
+
+def planted_study(kind, size, seed, sizes=(10, 10), permutations=199, anchor="all"):
+    """The test, and the momenta of the true difference."""
+    random, group = np.random.default_rng(seed), np.repeat([0, 1], sizes)
+    effect = size * planted(kind, random)
+    momenta = random_momenta(random, len(group)) + group[:, None, None] * effect
+    columns = {"group": [f"g{g}" for g in group]}
+    return run({"x": surface(momenta)}, columns, permutations, seed, anchor), effect
+
+
+def covered(kind, size, seed):
+    """How many of the intervals hold the truth: volume, normal part, area, peak; and the bound."""
+    found, effect = planted_study(kind, size, seed, permutations=99)
+    others = random_momenta(np.random.default_rng(1), 30)
+    first, second = (surface(np.vstack([others, -others]) + own) for own in (0, effect))
+    volume, moves, area = (
+        (getattr(second, name) - getattr(first, name)).mean(axis=0)
+        for name in ("volumes", "displacements", "log_areas")
+    )
+    maps = found.contrasts[0].maps["x"]
+    at = overview(SURFACE, maps).peak_point
+    pairs = [
+        (found.contrasts[0].volumes["x"].interval, volume),
+        (maps.normal_interval.T, (moves * NORMALS).sum(axis=1)),
+        (maps.log_area_interval.T, area),
+        (maps.peak.interval, moves[at] @ maps.displacement[at] / maps.magnitude[at]),
+        ((0, maps.ruled_out), np.linalg.norm(moves, axis=1).max()),
+    ]
+    return [np.mean((low <= true) & (true <= high)) for (low, high), true in pairs]
+
+
+def classified(sizes, features, gap, gori, seed):
+    """The rates' intervals, and the rates that the classifier of all subjects has on new ones.
+
+    ``features`` is a number of independent ones, or None for velocities.
+    """
+    random, labels = np.random.default_rng(seed), np.repeat([0, 1], sizes)
+
+    def drawn(labels, random=random):
+        if features:
+            return random.normal(size=(len(labels), features))
+        momenta = random_momenta(random, len(labels))
+        return (kernel(CONTROL_POINTS, CONTROL_POINTS, 7) @ momenta).reshape(len(labels), -1)
+
+    (axis,), fresh = drawn([0], np.random.default_rng(9)), np.arange(200) % 2
+    own, new = (drawn(g) + np.outer(g, gap * axis / np.linalg.norm(axis)) for g in (labels, fresh))
+    question, none = question_of({"group": [f"g{g}" for g in labels]}), np.empty((200, 0))
+    if gori:
+        found = leave_one_out(question, lambda _: own @ own.T, 1, seed)
+        first, second = (own[labels == group].mean(axis=0) for group in (0, 1))
+        scores = (new - (first + second) / 2) @ (second - first)
+    else:
+        folds = folds_for(question, None, seed)[1]
+        rules = [train(own[~held], labels[~held], none[: sum(~held)], 0.1) for held in folds]
+        each = [
+            r.scores(own[held], none[: sum(held)]) for r, held in zip(rules, folds, strict=True)
+        ]
+        found = summarise(question, np.nonzero(folds)[1], np.concatenate(each)[:, 0])
+        scores = rules[0].scores(new, none)[:, 0]
+    rates = [np.mean(scores[1::2] > 0), np.mean(scores[::2] < 0)]
+    rates += [np.mean(rates), np.mean(scores[1::2, None] > scores[::2])]
+    return np.column_stack([list(found.intervals.values()), rates])

@@ -5,11 +5,24 @@ from scipy.spatial.transform import Rotation
 
 import shapecomplex as sc
 from shapecomplex.methods.mixture.demo import LESION, LESION_RADIUS, callosum
+from shapecomplex.shapes.geometry import unit
 
 
 def posed(voxels, turn, shift=0.0, scale=1.0):
     points = scale * turn.apply(voxels.points.copy()) + shift
     return sc.HybridPoints(points, turn.apply(voxels.axes.copy()), voxels.values)
+
+
+def bent(study, height):
+    """The patients' tract goes up and down along its length. Its fibres follow."""
+    shapes, groups = {}, study.covariates["group"]
+    for subject, own in study.items():
+        voxels, up = own["callosum"], [0, 0, height * (groups[subject] == "patient")]
+        y = voxels.points[:, 1] / 14
+        points = voxels.points + np.outer(np.sin(y), up)
+        axes = voxels.axes + np.outer(np.cos(y) / 14 * voxels.axes[:, 1], up)
+        shapes[subject] = {"callosum": sc.HybridPoints(points, unit(axes), voxels.values)}
+    return sc.Study(shapes, study.covariates)
 
 
 def rigid_copies(seed, voxel=1.5):

@@ -11,6 +11,7 @@ from shapecomplex.report.words import capital
 from shapecomplex.settings import NO, YES, YES_OR_NO, Description, FitSettings, Settings
 from shapecomplex.version import __version__
 
+_SEVERAL = " ..."  # ends the metavar of a setting that takes a list
 SETTING = "setting:"  # marks a setting among the parsed arguments
 
 
@@ -176,10 +177,10 @@ def _add_setting(parser: Parser, name: str, about: Description, meaning: str) ->
     parser.switches += [flag(name)] * switch
     parser.add_argument(
         flag(name),
-        nargs="?" if switch else None,
+        nargs="?" if switch else "+" if about.metavar.endswith(_SEVERAL) else None,
         dest=SETTING + name,
         action="append",
-        metavar="[STRUCTURE=]" * about.by_structure + about.metavar,
+        metavar="[STRUCTURE=]" * about.by_structure + about.metavar.removesuffix(_SEVERAL),
         help=meaning.replace("%", "%%"),
     )
 
@@ -199,10 +200,13 @@ def parse(words: Sequence[str], problems: Problems) -> argparse.Namespace:
 
 def given_settings(arguments: argparse.Namespace, problems: Problems) -> dict[str, Any]:
     """The flags' settings by keyword. ``--metric a=current --metric b=landmark`` becomes a dict."""
-    settings = {}
+    settings: dict[str, Any] = {}
     for key, values in vars(arguments).items():
         if key.startswith(SETTING) and values:
             name = key.removeprefix(SETTING)
+            if isinstance(values[0], list):
+                settings[name] = [word for words in values for word in words]
+                continue
             pairs = [value.partition("=") for value in values]
             by_structure = {structure: text for structure, sign, text in pairs if sign}
             if len(values) == 1 and (not by_structure or Path(values[0]).exists()):

@@ -143,3 +143,6 @@ class Backend(Protocol):
 
     def hotelling(self, fields: Any, orders: Array, model: LinearModel, shrinkage: float) -> Array:
         """T² as (orders, contrasts, points). In an order, row i of the model gets that subject."""
+
+    def tfce(self, heights: Array, neighbours: Any, extents: Array, power: float) -> Array:
+        """∫ extent(h)^power h² dh up to each of (maps, points). ``neighbours`` is a CSR matrix."""

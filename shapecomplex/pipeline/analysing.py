@@ -121,6 +121,8 @@ def analyse(
                     with _journal(folder, model, analysis, task) as journal:
                         step = replace(job, workers=workers, journal=journal)
                         finding = function(measure, question, settings, step)
+                    doubts = model.doubts((question or model.study).subjects)
+                    finding = replace(finding, notes=(*finding.notes, *doubts))
             except (NotKept, ClusterError):
                 raise
             except InputError as error:  # a bundle that few subjects have must not cost the rest

@@ -388,6 +388,7 @@ def compare(
     blocks: str | None = None,
     deformation: str = GLOBAL,
     measure: str | None = None,
+    anchor: str | Sequence[str] = "auto",
     permutations: int = 10_000,
     ridge: float = 0.1,
     modes: int | None = None,
@@ -427,6 +428,7 @@ def cross_validate(
     blocks: str | None = None,
     deformation: str = GLOBAL,
     folds: int | str | None = None,
+    likelihood: str = "balanced",
     permutations: int = 1000,
     ridge: float = 0.1,
     seed: int = 0,
@@ -596,6 +598,8 @@ def _request(
     **settings: Any,
 ) -> Request:
     named = None if deformation == GLOBAL else deformation
+    if isinstance(anchor := settings.get("anchor"), str) and anchor == "auto":
+        del settings["anchor"]  # the default, which a test of values does not have
     return Request(by, groups, adjust, blocks, named, settings)
 
 

@@ -24,6 +24,7 @@ from shapecomplex.plugins.registry import analyses, loaded, methods
 from shapecomplex.shapes.geometry import cell_masses
 from shapecomplex.shapes.study import Provenance, Source, Study
 from shapecomplex.shapes.types import Surface
+from shapecomplex.stats.intervals import Picked
 from shapecomplex.stats.parts import Volume
 from shapecomplex.stats.question import Asked
 from shapecomplex.version import __version__
@@ -41,7 +42,7 @@ _CODES_IN_FORMAT_5 = {
     "The fit stopped at its limit with": STILL_FALLING.code,
 }
 
-pin_tags({"Asked": Asked, "Volume": Volume})
+pin_tags({"Asked": Asked, "Volume": Volume, "Picked": Picked})
 
 
 def entries() -> list[str]:

@@ -44,15 +44,23 @@ def relative_sizes(shapes: Complex, usual: Mapping[str, float]) -> dict[str, flo
     return {name: radius / usual[name] for name, radius in radii.items() if radius}
 
 
+def in_other_units(study: Study, usual: Mapping[str, float]) -> dict[str, float]:
+    """The subjects whose size no anatomy explains, each with its ratio to the usual."""
+    ratios = {s: list(relative_sizes(shapes, usual).values()) for s, shapes in study.items()}
+    return {
+        subject: float(np.median(own))
+        for subject, own in ratios.items()
+        if own and (min(own) > _OTHER_UNITS or max(own) < 1 / _OTHER_UNITS)
+    }
+
+
 def check_units(study: Study, usual: Mapping[str, float], problems: Problems) -> None:
-    for subject, shapes in study.items():
-        ratios = list(relative_sizes(shapes, usual).values())
-        if ratios and (min(ratios) > _OTHER_UNITS or max(ratios) < 1 / _OTHER_UNITS):
-            cause = (
-                f"this subject is {np.median(ratios):.3g} times the usual size, so it is probably "
-                'in other units. Save it in mm, or set align to "similarity".'
-            )
-            problems.add(place_of(study, subject, next(iter(shapes))).problem(cause))
+    for subject, ratio in in_other_units(study, usual).items():
+        cause = (
+            f"this subject is {ratio:.3g} times the usual size, so it is probably in other units. "
+            "Save it in mm, or leave it out."
+        )
+        problems.add(place_of(study, subject, next(iter(study[subject]))).problem(cause))
 
 
 def study_notes(study: Study, structures: Sequence[str]) -> list[Note]:

@@ -33,12 +33,14 @@ from shapecomplex.shapes.geometry import apply, stacked
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, Complex, Shape, Surface
 from shapecomplex.stats.classify import Products
+from shapecomplex.stats.design import Design
 from shapecomplex.stats.question import Asked, Question, asked_by
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SUBJECTS_SHOWN = 3  # on the page: those that fit worst
+_NO_DOUBTS = ("large-covariance", "set-aside")  # warnings on files, which change no number
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -194,6 +196,19 @@ class Model(ABC):
             raise InputError(f"This result has no {what} {name!r}. {known}")
         return self.measures[name]
 
+    def doubts(self, subjects: Collection[str]) -> list[Note]:
+        """The fit's warnings that touch a finding on these subjects.
+
+        All structures share an alignment and a deformation, so a doubt on one touches all.
+        """
+        return [
+            note
+            for note in self.notes
+            if note.severity == "warning"
+            and note.code not in _NO_DOUBTS
+            and (not note.subjects or any(subject in subjects for subject in note.subjects))
+        ]
+
     def volumes(self, name: str, subjects: Sequence[str]) -> Array | None:
         """In mm³, of the shapes as given. If any has a hole, of the fits, to treat all alike."""
         shapes = [self.study[subject].get(name) for subject in subjects]
@@ -325,8 +340,12 @@ class Measure:
         return []
 
     def doubt(self, test: Any) -> str:
-        """A sentence that belongs in the headline of a significant test."""
+        """A sentence for the headline of a significant test that was stored without margins."""
         return ""
+
+    def margins(self, structure: str, subjects: Sequence[str], design: Design) -> Array | None:
+        """(contrasts, points): how much of a difference may be one of shape, and does not count."""
+        return None
 
     def drawn(self, values: Mapping[str, Array | None]) -> Array:
         """From values by structure to one for each point that is drawn."""
@@ -357,6 +376,9 @@ class Structure:
     volumes: Array | None = None  # mm³; for closed surfaces
     densities: dict[str, Array] = field(default_factory=dict)  # of its ends, on each surface
     currents: Array | None = None  # (subjects, numbers), whose norm is roughly the current's
+    shape: Shape | None = None  # in the template
+    corresponds: bool = True  # whether the fit sees its points slide along it
+    sizes: Array | None = None  # logarithms: of the fit's volume, or else of its cubed radius
 
 
 class Posture(NamedTuple):
@@ -364,6 +386,7 @@ class Posture(NamedTuple):
 
     shapes: Complex
     momenta: Array
+    pose: Array = np.eye(4)  # that follows the deformation, to hold an anchor still
 
 
 class Momenta(Measure, ABC):
@@ -372,6 +395,7 @@ class Momenta(Measure, ABC):
     names: list[str]  # the structures that it is judged by
     probes, surface = "at the control points", "template"  # where velocities and maps are read
     usual_folds: str | None = None
+    align: str | None = None  # what the alignment removed, if an anchor can take its place
 
     @abstractmethod
     def tested(

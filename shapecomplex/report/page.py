@@ -105,6 +105,7 @@ def _motion(motion: Motion, origin: Array) -> dict[str, Any]:
     return vars(motion) | {
         "frames": [_packed(frame - origin) for frame in motion.frames],
         "momenta": None,
+        "poses": None,
         "rows": None if motion.rows is None else motion.rows.tolist(),
         "shadings": list(map(_colouring, motion.shadings)),
     }

@@ -27,6 +27,7 @@ class Motion:
     # (evenly spaced stops, the stacked points that move, 3)
     frames: Array = field(default_factory=lambda: np.empty((0, 0, 3)))
     momenta: Array | None = None  # (2, control points, 3), at the two ends
+    poses: Array | None = None  # (stops, 4, 4), that follow the deformation in each frame
     ends: tuple[str, ...] = ()  # the groups, or the subject
     maps: int | None = None  # the index of its layer in the view
     deformation: str = GLOBAL
@@ -79,7 +80,13 @@ def effect(
     }
 
 
-def p_colourings(p_fwe: Array, p_fdr: Array) -> list[Colouring]:
+def effect_sizes(standardised: Array, signed: bool) -> list[Colouring]:
+    """A colouring by Hedges' g, if there is any."""
+    known = not np.isnan(standardised).all()
+    return [effect("Standardised effect", "Hedges' g", standardised, signed)] * known
+
+
+def p_colourings(p_fwe: Array, p_fdr: Array, p_tfce: Array) -> list[Colouring]:
     """A colouring for each correction, by the negative logarithm of the significant p-values."""
 
     def colouring(p: Array, name: str) -> Colouring:
@@ -94,7 +101,8 @@ def p_colourings(p_fwe: Array, p_fdr: Array) -> list[Colouring]:
             "grey": "not significant",
         }
 
-    return [colouring(p_fwe, "family-wise"), colouring(p_fdr, "false discovery rate")]
+    maps = {"family-wise": p_fwe, "false discovery rate": p_fdr, "TFCE": p_tfce}
+    return [colouring(p, name) for name, p in maps.items() if not np.isnan(p).all()]
 
 
 def at_drawn_points(template: Complex, values: Mapping[str, Array | None]) -> Array:

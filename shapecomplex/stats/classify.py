@@ -19,8 +19,12 @@ from shapecomplex.stats.modes import ridge_of, solve_ridged
 from shapecomplex.stats.question import Question
 
 _MOST_PAIRS, _USUAL_FOLDS = 64, 10
-_RESAMPLES, _BATCHES = 2000, 20
+_SUBSETS, _FEWEST_SHUFFLES = 10, 300
 _RATES = ("sensitivity", "specificity", "balanced_accuracy", "auc")
+# Each rate's variance over a binomial's, as measured in simulated studies: at chance, and where
+# nearly all are told right. To hold each subject out many times lessens the first.
+_INFLATION, _NEAR_CERTAINTY = np.array([1.2, 1.2, 1.95, 2.8]), np.array([1.15, 1.15, 1.4, 1.9])
+_REPEATED = 0.65
 Products = Callable[[Array], Array]  # from a mask of the training subjects, (subjects, subjects)
 
 
@@ -47,6 +51,7 @@ class Trained:
     means: Array  # (2, features)
     residuals: tuple[Array, Array]  # by group
     ridge: float
+    balanced: bool  # or else Durrleman's own rule of maximum likelihood
 
     def scores(self, features: Array, nuisance: Array) -> Array:
         """(subjects, 2): LDA, then maximum likelihood. Positive says the second group.
@@ -59,15 +64,32 @@ class Trained:
         gap = self.means[1] - self.means[0]
         axis = solve_ridged(pooled, shift, gap[None])[0]
         lda = (features - self.means.mean(axis=0)) @ axis / max(gap @ axis / 2, 1e-300)
-        distances = []
-        for residuals, mean in zip(self.residuals, self.means, strict=True):
-            solved = solve_ridged(residuals / np.sqrt(len(residuals)), shift, features - mean)
-            distances.append((solved * (features - mean)).sum(axis=1))
-        first, second = distances
+        size = min(map(len, self.residuals)) if self.balanced else None
+        first, second = (
+            _distances(residuals, shift, features - mean, size)
+            for residuals, mean in zip(self.residuals, self.means, strict=True)
+        )
         return np.column_stack([lda, (first - second) / np.maximum(first + second, 1e-300)])
 
 
-def train(features: Array, labels: Array, nuisance: Array, ridge: float) -> Trained:
+def _distances(residuals: Array, shift: float, gaps: Array, size: int | None) -> Array:
+    """Squared Mahalanobis distances from a group, as its subsets of ``size`` give them on average.
+
+    More subjects span more directions, so a larger group would lie nearer to anyone.
+    """
+    count, found = len(residuals), []
+    size = size or count
+    for start in np.unique(np.arange(_SUBSETS) * count // _SUBSETS) if size < count else [0]:
+        some = residuals[(start + np.arange(size)) % count]
+        centre = some.mean(axis=0)
+        solved = solve_ridged((some - centre) / np.sqrt(size), shift, gaps - centre)
+        found.append((solved * (gaps - centre)).sum(axis=1))
+    return np.mean(found, axis=0)
+
+
+def train(
+    features: Array, labels: Array, nuisance: Array, ridge: float, balanced: bool = True
+) -> Trained:
     """The covariates are fitted without the group.
 
     Beside it, the noise of their slopes would be in both the means and the held-out features,
@@ -79,7 +101,8 @@ def train(features: Array, labels: Array, nuisance: Array, ridge: float) -> Trai
     features = features - (nuisance - centre) @ slopes
     means = np.array([features[labels == group].mean(axis=0) for group in (0, 1)])
     residuals = features - means[labels]
-    return Trained(slopes, centre, means, (residuals[labels == 0], residuals[labels == 1]), ridge)
+    by_group = residuals[labels == 0], residuals[labels == 1]
+    return Trained(slopes, centre, means, by_group, ridge, balanced)
 
 
 def folds_for(question: Question, folds: int | str | None, seed: int) -> tuple[str, list[Array]]:
@@ -155,49 +178,53 @@ class Predictions:
         )
 
 
-def summarise(question: Question, who: Array, scores: Array, seed: int) -> Classifier:
-    """Subjects or blocks are resampled, never folds."""
+def summarise(
+    question: Question, who: Array, scores: Array, null: Array | None = None
+) -> Classifier:
+    """``null`` has the rates under permuted labels, (permutations, rates), if they are known."""
     predictions = Predictions(question, who, scores)
-    once, blocks = predictions.once, question.block[who]
+    once = predictions.once
     (found,) = predictions.rates(once[None])
-    batches = np.array_split(_resamples(question, seed), _BATCHES)
-    resampled = np.vstack([predictions.rates(once * counts[:, blocks]) for counts in batches])
-    # With few errors to resample, the bootstrap claims too much: Wilson's interval is the least.
-    bounds = np.vstack([np.quantile(resampled, [0.025, 0.975], axis=0), _wilson(question, found)])
-    low, high = np.clip([bounds.min(axis=0), bounds.max(axis=0)], 0, 1).tolist()
+    units = [len(np.unique(question.block[question.values == group])) for group in (1, 0)]
+    # A rate of both groups has twice their harmonic mean size.
+    sizes = np.array([*units, *[4 / (1 / units[0] + 1 / units[1])] * 2])
+    if null is not None:
+        bias, inflation = null.mean(axis=0) - 0.5, 4 * sizes * null.var(axis=0)
+        bias[:2] = bias[2]  # to favour one group is the classifier's own doing
+    else:
+        bias, inflation = np.zeros(4), _INFLATION * (_REPEATED if once.min() < 1 else 1)
+    ends = map(_interval, found, sizes, bias, inflation, _NEAR_CERTAINTY)
     means = np.bincount(who, scores * once)
     return Classifier(
         **dict(zip(_RATES, found.tolist(), strict=True)),
-        intervals=dict(zip(_RATES, zip(low, high, strict=True), strict=True)),
+        intervals=dict(zip(_RATES, ends, strict=True)),
         roc=predictions.curves(once[None])[:, 0].T,
         scores=dict(zip(question.subjects, map(float, means), strict=True)),
     )
 
 
-def _wilson(question: Question, rates: Array) -> Array:
-    """The low ends and the high. A rate of both groups has twice their harmonic mean size."""
-    units = [len(np.unique(question.block[question.values == group])) for group in (1, 0)]
-    sizes, z = np.array([*units, *[4 / (1 / units[0] + 1 / units[1])] * 2]), 1.959964
-    spread = z * np.sqrt(np.maximum(rates * (1 - rates), 0) / sizes + (z / (2 * sizes)) ** 2)
-    return (rates + z**2 / (2 * sizes) + np.outer([-1, 1], spread)) / (1 + z**2 / sizes)
+def _interval(
+    rate: float, size: float, bias: float, at_chance: float, at_certainty: float
+) -> tuple[float, float]:
+    """Wilson's, for predictions that depend on each other, since each learnt from the others.
 
-
-def _resamples(question: Question, seed: int) -> Array:
-    """How often each block is drawn, among blocks with the same mix of groups."""
-    share = np.bincount(question.block, question.values) / np.bincount(question.block)
-    kinds = np.sign(share) + (share == 1)
-    random, counts = np.random.default_rng(seed), np.zeros((_RESAMPLES, len(share)))
-    for kind in np.unique(kinds):
-        size = int((kinds == kind).sum())
-        counts[:, kinds == kind] = random.multinomial(size, np.full(size, 1 / size), _RESAMPLES)
-    return counts
+    That biases the rate, and multiplies its variance. Both fade as the classifier gets surer.
+    """
+    true = np.linspace(0, 1, 1001)
+    doubt = 4 * true * (1 - true)
+    variance = doubt / (4 * size) * (at_certainty + doubt * (at_chance - at_certainty))
+    possible = true[np.abs(rate - true - doubt * bias) <= 1.959964 * np.sqrt(variance)]
+    return float(possible.min(initial=rate)), float(possible.max(initial=rate))
 
 
 def leave_one_out(
     question: Question, products: Products, permutations: int, seed: int
 ) -> Classifier:
     """A block is held out whole. The p-value is that of the balanced accuracy."""
-    labels = np.vstack([question.values, _shuffled(question, permutations, seed)]) == 1
+    from scipy.stats import rankdata  # slow to import
+
+    shuffled = _shuffled(question, max(permutations, _FEWEST_SHUFFLES), seed)
+    labels = np.vstack([question.values, shuffled]) == 1
     scores = np.zeros(labels.shape)
     for block in np.unique(question.block):
         training = question.block != block
@@ -212,9 +239,16 @@ def leave_one_out(
         gap = np.maximum(high - low, 1e-300)
         scores[:, ~training] = (2 * along[:, ~training] - low - high) / gap
     right = (scores > 0) == labels
-    accuracy = np.mean([np.mean(right, axis=1, where=mask) for mask in (labels, ~labels)], axis=0)
-    found = summarise(question, np.arange(labels.shape[1]), scores[0], seed)
-    return replace(found, p_value=float(np.mean(accuracy >= accuracy[0] - 1e-12)))
+    each = [(right & m).sum(axis=1) / np.maximum(m.sum(axis=1), 1) for m in (labels, ~labels)]
+    accuracy, positives = np.mean(each, axis=0), labels.sum(axis=1)
+    pairs = np.maximum(positives * (labels.shape[1] - positives), 1)
+    auc = (
+        (rankdata(scores, axis=1) * labels).sum(axis=1) - positives * (positives + 1) / 2
+    ) / pairs
+    null = np.column_stack([*each, accuracy, auc])[1:]
+    found = summarise(question, np.arange(labels.shape[1]), scores[0], null)
+    reached = accuracy[: permutations + 1] >= accuracy[0] - 1e-12
+    return replace(found, p_value=float(reached.mean()))
 
 
 def _adjusted(inner: Array, nuisance: Array, training: Array) -> Array:

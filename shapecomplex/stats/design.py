@@ -5,6 +5,7 @@ The same weights make the velocities and the momenta, so no kernel matrix is eve
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from math import factorial, prod
 from typing import NamedTuple
@@ -20,6 +21,8 @@ from shapecomplex.stats.modes import ridge_of
 from shapecomplex.stats.question import Question
 
 _FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
+UNEQUAL_SIZES, UNEQUAL_SPREADS = 1.5, 1.25  # ratios between groups
+_FEWEST_POINTS = 10  # to tell a group's spread from
 
 
 class Rows(NamedTuple):
@@ -86,6 +89,12 @@ class Design:
     spare: int  # degrees of freedom
     paired: bool
 
+    @cached_property
+    def within(self) -> Array:
+        """(rows, rows): makes of the rows what the whole model leaves unexplained."""
+        basis, within = self.model.basis, np.eye(len(self.values)) - self.nuisance.T @ self.nuisance
+        return within - basis.T @ (basis @ within)
+
     def rows(self, data: Array) -> Array:
         """From (the question's subjects, ...). Those who are not in this design may hold NaN."""
         used = self.pooling.any(axis=0)
@@ -95,6 +104,37 @@ class Design:
         """The rows less what the covariates explain: what Freedman and Lane permute."""
         rows = self.rows(data)
         return rows - np.tensordot(self.nuisance.T, np.tensordot(self.nuisance, rows, 1), 1)
+
+    def exchangeable(self, data: Array) -> tuple[LinearModel, Array]:
+        """What is permuted of (subjects, points, ...), and the model for it.
+
+        If a small group varies more, its mean and variance rest on fewer subjects than those of a
+        mixed group do. Each group is then brought to one spread, which the model gives back.
+        """
+        residuals, model = self.residuals(data), self.model
+        if not self.pairs or self.paired or residuals.shape[1] < _FEWEST_POINTS:
+            return model, residuals
+        groups = self.values.astype(int)
+        squares = (self.within @ residuals.reshape(len(groups), -1)) ** 2
+        squares = (squares / np.maximum(squares.mean(axis=0), 1e-300)).mean(axis=1)
+        sizes = np.bincount(groups)
+        spreads = np.sqrt(
+            np.bincount(groups, squares) / np.bincount(groups, self.within.diagonal())
+        )
+        smaller = UNEQUAL_SIZES * sizes[:, None] <= sizes
+        if (
+            spreads.min() < 1e-6
+            or not (smaller & (spreads[:, None] > UNEQUAL_SPREADS * spreads)).any()
+        ):
+            return model, residuals
+        each = spreads[groups]
+        nuisance, whole = (
+            orth((rows / each).T, rcond=1e-6).T
+            for rows in (self.nuisance, np.vstack([self.nuisance, model.basis]))
+        )
+        evened = (np.eye(len(each)) - nuisance.T @ nuisance) / each
+        model = LinearModel(whole, model.contrasts * each, model.weights * each**2)
+        return model, np.tensordot(evened, residuals, 1)
 
     def effects(self, data: Array) -> Array:
         """(contrasts, ...): adjusted differences of means, or the slope."""

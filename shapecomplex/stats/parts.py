@@ -11,92 +11,11 @@ from shapecomplex.errors import InputError, Note
 from shapecomplex.settings import PermutationSettings
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import statistics
-from shapecomplex.stats.design import Design, design_for, varying_blocks
-from shapecomplex.stats.question import Question, left_out_notes
-from shapecomplex.stats.statistics import Family, draw
-
-_UNEQUAL_SIZES, _UNEQUAL_SPREADS = 1.5, 1.25
-_MOSTLY_EXPLAINED = 0.75
-
-
-def cautions(
-    question: Question, present: Mapping[str, Array], design: Design, features: Array
-) -> list[Note]:
-    notes = left_out_notes(question)
-    subjects = np.array(question.subjects)
-    for name, has in present.items():
-        if not has.all():
-            lacking = [
-                f"{', '.join(subjects[mask])} ({group})"
-                for index, group in enumerate(question.groups)
-                if (mask := ~has & (question.values == index)).any()
-            ] or list(subjects[~has])
-            text = '"{structure}" is tested without those who lack it: {who}.'
-            who = "; ".join(lacking)
-            notes.append(Note("lacking-structure", text, subjects[~has], structure=name, who=who))
-    if design.paired and not (varying := varying_blocks(question)).all():
-        text = (
-            "The test compares within each {blocks}. Left out, since {by} does not vary within "
-            "theirs: {subjects:all}."
-        )
-        constant, blocks = subjects[~varying], question.blocks
-        notes.append(Note("constant-block", text, constant, blocks=blocks, by=question.by))
-    has_all = np.all(list(present.values()), axis=0)
-    if not design.paired and (alone := has_all & ~design.pooling.any(axis=0)).any():
-        text = (
-            "Left out, since nobody shares their category of a covariate to compare them with: "
-            "{subjects:all}."
-        )
-        notes.append(Note("lone-category", text, subjects[alone]))
-    for name in question.codes:
-        text = '"{column}" is adjusted for as a number. If it codes categories, write it in words.'
-        notes.append(Note("coded-covariate", text, column=name))
-    if not question.groups and len(values := np.unique(question.values)) <= 5:
-        text = (
-            '"{by}" is tested as a number. If {labels} are names of groups, give them as --groups.'
-        )
-        notes.append(Note("coded-groups", text, by=question.by, labels=[f"{v:g}" for v in values]))
-    return notes + _spreads(question, design, features) + _overlap(question, design)
-
-
-def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
-    if design.paired:
-        return []
-    rows, basis = design.residuals(features), design.model.basis
-    squares = ((rows - basis.T @ (basis @ rows)) ** 2).sum(axis=1)
-    sizes = np.bincount(design.values.astype(int)) if question.groups else np.empty(0)
-    notes, groups = [], question.groups
-    for pair in design.pairs:
-        small, large = sorted(pair, key=lambda group: sizes[group])
-        first, second = (squares[design.values == g].sum() / (sizes[g] - 1) for g in (small, large))
-        ratio = np.sqrt(first / second) if second > 0 else 1.0
-        few, many = sizes[small], sizes[large]
-        if many >= _UNEQUAL_SIZES * few and not 1 / _UNEQUAL_SPREADS < ratio < _UNEQUAL_SPREADS:
-            names: dict[str, Any] = {"smaller": groups[small], "larger": groups[large]}
-            text = (
-                'The groups differ in both size and spread: "{smaller}" has {few} against {many}, '
-                'and {ratio:.2f} times the spread of "{larger}". The headline test allows for that '
-                "only approximately, and the paper's T² not at all, so distrust a p-value near "
-                "0.05."
-            )
-            notes.append(Note("unequal-spreads", text, few=few, many=many, ratio=ratio, **names))
-    return notes
-
-
-def _overlap(question: Question, design: Design) -> list[Note]:
-    if not question.adjust or len(design.pairs) > 1:
-        return []
-    sets = design.strata if design.paired else np.zeros_like(design.strata)
-    plain = sum(np.var(values := design.values[sets == s]) * len(values) for s in np.unique(sets))
-    explained = 1 - 1 / (design.model.contrasts**2).sum() / plain
-    if explained < _MOSTLY_EXPLAINED:
-        return []
-    text = (
-        '{columns} already explain {share:.0%} of "{by}", so little is left to test, and a real '
-        "difference is easily missed."
-    )
-    columns = " and ".join(question.adjust)
-    return [Note("confounded", text, columns=columns, share=explained, by=question.by)]
+from shapecomplex.stats.cautions import cautions, deciding_an_effect
+from shapecomplex.stats.design import Design, design_for
+from shapecomplex.stats.intervals import Interval, along_the_effect, estimate
+from shapecomplex.stats.question import Question
+from shapecomplex.stats.statistics import Family, Field, draw
 
 
 @dataclass(frozen=True)
@@ -107,6 +26,13 @@ class Volume:
     difference: float  # adjusted; or the change per unit
     p: float
     p_fwe: float  # over the structures, and pairs of groups
+    interval: Interval = (np.nan, np.nan)  # 95%, of the difference; NaN before format 7
+    standardised: float = np.nan  # Hedges' g
+
+    def row(self) -> dict[str, float]:
+        """For a table."""
+        row = vars(self).copy()
+        return row | dict(zip(("low", "high"), row.pop("interval"), strict=True))
 
 
 @dataclass(frozen=True)
@@ -144,34 +70,72 @@ class Parts:
             values.mean() + side * values.std(ddof=1) for side in (-1, 1)
         ]
 
-    def family(self, fields_of: Callable[[str], Array | None], workers: Workers) -> Family:
-        """The point-wise tests of (subjects, points, ...), for each structure that has any."""
-        return Family(
-            {
-                name: statistics.pointwise(part.design, part.orders, fields, workers)
-                for name, part in self.of.items()
-                if (fields := fields_of(name)) is not None and fields.size
-            }
-        )
+    def fields(
+        self, values_of: Callable[[str], Array | None], margins: Mapping[str, Array] | None = None
+    ) -> dict[str, Field]:
+        """Of (subjects, points, ...), for each structure that has any."""
+        return {
+            name: Field(part.design, part.orders, values, (margins or {}).get(name))
+            for name, part in self.of.items()
+            if (values := values_of(name)) is not None and values.size
+        }
 
     def totals(
         self, values_of: Callable[[str], Array | None], workers: Workers
     ) -> list[dict[str, Volume]]:
-        """By contrast and structure, the test of one number per subject."""
-        values = {n: found[:, None] for n in self.of if (found := values_of(n)) is not None}
-        family = self.family(values.get, workers)
+        """By contrast and structure, the test of one number per subject, of those who have one."""
+        values = {n: found for n in self.of if (found := values_of(n)) is not None}
+        if any(np.isnan(own[self._present[name]]).any() for name, own in values.items()):
+            known = {n: self._present[n] & np.isfinite(own) for n, own in values.items()}
+            try:
+                return Parts(self.question, known, self._settings).totals(values.get, workers)
+            except InputError:  # too few are left
+                values = {}
+        family = family_of(
+            self.fields(lambda n: values[n][:, None] if n in values else None), workers
+        )
 
         def total(name: str, index: int, pair: tuple[int, ...]) -> Volume:
             design = self.of[name].design
-            rows = design.rows(values[name])
+            rows, found = design.rows(values[name]), estimate(design, values[name])
             return Volume(
                 float((rows[design.values == pair[0]] if pair else rows).mean()),
-                float(design.effects(values[name])[index, 0]),
+                float(found.effect[index]),
                 float(family.tests[name].p[index, 0]),
                 float(family.p_fwe[name][index, 0]),
+                tuple(found.interval[index].tolist()),
+                float(found.standardised[index]),
             )
 
         return [{n: total(n, *contrast) for n in values} for contrast in enumerate(self.pairs)]
+
+    def strongest(
+        self, points: Family, values: Mapping[str, Array], features: Array, part: Part
+    ) -> Array:
+        """(subjects, 2): along the effect in a part's features, and at its strongest point."""
+        observed = {n: points.tests[n].observed for n in part.names if n in points.tests}
+        name = max(observed, key=lambda n: observed[n].max())
+        contrast, point = np.unravel_index(observed[name].argmax(), observed[name].shape)
+        both = features[:, None], values[name][:, point].reshape(len(features), 1, -1)
+        return np.hstack([along_the_effect(part.design, int(contrast), own) for own in both])
+
+    def deciding(
+        self,
+        contrast: int,
+        values: Any,
+        what: str,
+        in_words: Callable[[float], str],
+        found: bool,
+    ) -> list[Note]:
+        """A note if one subject makes much of an effect. ``values`` are NaN in who has none."""
+        design = design_for(self.question, np.isfinite(values))
+        if groups := [self.question.groups[group] for group in self.pairs[contrast]]:
+            what, step = what + f" between {' and '.join(groups)}" * (len(self.pairs) > 1), 1.0
+        else:
+            what, step = f"{what} per standard deviation", (self.stops[1] - self.stops[0]) / 2
+        return deciding_an_effect(
+            self.question, design, contrast, values, what, lambda e: in_words(step * e), found
+        )
 
     def cautions(self, part: Part, features: Array) -> list[Note]:
         """The groups' spreads are judged on these features of one part."""
@@ -201,7 +165,12 @@ class Parts:
             "ridge": self._settings.ridge,
             "added_ridge": statistics.added_ridge(largest.design),
             "seed": self._settings.seed,
+            "with_intervals": True,
         }
+
+
+def family_of(fields: Mapping[str, Field], workers: Workers) -> Family:
+    return Family({name: field.pointwise(workers) for name, field in fields.items()})
 
 
 def _designs(

@@ -34,6 +34,7 @@ class Question:
     level: Array  # of the finest category that is adjusted for, within which labels are exchanged
     codes: tuple[str, ...]  # adjusted for as numbers, though they look like categories
     left_out: dict[str, str]  # why, by subject
+    encoded: tuple[str, ...]  # the covariate behind each column of ``nuisance``
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,7 @@ def ask(
         _finest_category([[covariates[name][s] for s in used] for name in adjust], block),
         tuple(name for name, column in zip(adjust, columns, strict=True) if _looks_coded(column)),
         left_out,
+        tuple(name for name, own in zip(adjust, columns, strict=True) for _ in own.T),
     )
 
 

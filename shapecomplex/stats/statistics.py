@@ -1,15 +1,20 @@
 """Permutations, the statistics under each and their p-values; and means of values and axes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from shapecomplex.compute.devices import backend
 from shapecomplex.compute.workers import Workers
-from shapecomplex.shapes.types import Array
+from shapecomplex.shapes.geometry import point_masses
+from shapecomplex.shapes.topology import neighbours
+from shapecomplex.shapes.types import Array, Shape, Surface
+from shapecomplex.stats import LEVEL
 from shapecomplex.stats.design import Design, labellings
 from shapecomplex.stats.modes import MOST_COMPONENTS, components
 
@@ -21,6 +26,8 @@ EXPLAINED = 0.95  # of the variance within groups, by the modes of the paper's T
 # power and let unequal spreads pass for a difference.
 _SHRINKAGE = 0.5
 _NUMBERS_AT_ONCE = 1_000_000
+_ENHANCED = 2001  # permutations for TFCE, or a fifth of all: each takes ten times as long
+_NEAREST = 6
 
 
 def draw(designs: Sequence[Design], count: int, seed: int) -> tuple[list[Array], bool]:
@@ -82,34 +89,123 @@ def smallest_p(statistics: Sequence[Array]) -> float:
     return float(np.mean((smallest < smallest[0]) | tied))
 
 
+def harmonic_p(statistics: Sequence[Array], weights: Sequence[float]) -> float:
+    """The weighted harmonic mean of several tests' p-values, calibrated within the permutations."""
+    total = np.array(weights) @ [1 / _extrapolated(null) for null in statistics]
+    return float(share_reaching(total, total[0]))
+
+
+def _extrapolated(null: Array) -> Array:
+    """Each permutation's p-value, with an exponential tail for the largest.
+
+    Or a test that leaves all permutations far behind would count as one that just does. No
+    permutation is singled out, so what is made of these stays exact.
+    """
+    p, top = share_reaching(null, null), null >= null.max() * TIE
+    tail = np.sort(null[~top])[-max(len(null) // 10, 4) :]
+    if len(tail) and (scale := tail.mean() - tail[0]) > 1e-4 * tail[-1]:
+        p[top] *= np.exp(-min((null.max() - tail[-1]) / scale, 30))
+    return p
+
+
 class Pointwise(NamedTuple):
     observed: Array  # (contrasts, points)
-    p: Array  # the same, uncorrected
+    p: Array  # the same, uncorrected, against the null of all these points
     largest: Array  # for each permutation
+    beyond: float = 1.0  # the share of the statistics that margins leave
 
 
-def pointwise(design: Design, orders: Array, fields: Array, workers: Workers) -> Pointwise:
-    """Hotelling's T² with each group's own variance, for (subjects, points, 3) or scalars."""
-    residuals = design.residuals(fields)
-    if residuals.ndim == 2:
-        residuals = residuals[..., None] * [1, 0, 0]
-    spread = np.sqrt((residuals**2).mean(axis=(0, 2), keepdims=True))
-    varies = spread > 1e-9 * np.abs(design.rows(fields)).max()
-    kernels = backend()  # ``tally`` runs on other threads
-    data = kernels.vector_fields(
-        np.divide(residuals, spread, np.zeros_like(residuals), where=varies)
-    )
-    observed = kernels.hotelling(data, orders[:1], design.model, _SHRINKAGE)[0]
+class Neighbourhood(NamedTuple):
+    """What makes a cluster of points."""
 
-    def tally(batch: Array) -> tuple[Array, Array]:
-        values = kernels.hotelling(data, batch, design.model, _SHRINKAGE)
-        return (values >= observed * np.float32(TIE)).sum(axis=0), values.max(axis=(1, 2))
+    neighbours: csr_array
+    extents: Array  # of each point
+    power: float  # of a cluster's extent
 
-    reached, largest = np.zeros(observed.shape), []
-    for count, most in workers.each(tally, _batches(orders, observed.size)):
-        reached += count
-        largest.append(most)
-    return Pointwise(observed, reached / len(orders), np.concatenate(largest))
+
+class Field:
+    """Hotelling's T² with each group's own variance, for (subjects, points, 3) or scalars.
+
+    With ``margins`` (contrasts, points), only that length of an effect counts which exceeds them.
+    The permutations have none, so p-values err on the safe side.
+    """
+
+    def __init__(
+        self, design: Design, orders: Array, values: Array, margins: Array | None = None
+    ) -> None:
+        (self._model, residuals), self._orders = design.exchangeable(values), orders
+        if residuals.ndim == 2:
+            residuals = residuals[..., None] * [1, 0, 0]
+        spread = np.sqrt((residuals**2).mean(axis=(0, 2), keepdims=True))
+        self._varies = spread > 1e-9 * np.abs(design.rows(values)).max()
+        self._kernels = backend()  # the permutations run on other threads
+        self._data = self._kernels.vector_fields(
+            np.divide(residuals, spread, np.zeros_like(residuals), where=self._varies)
+        )
+        self.observed, self.beyond = self._under(orders[:1])[0], 1.0
+        if margins is not None:
+            lengths = np.linalg.norm(np.tensordot(self._model.contrasts, residuals, 1), axis=2)
+            whole = np.maximum(self.observed.sum(axis=1), 1e-30)
+            self.discount(np.maximum(1 - margins / np.maximum(lengths, 1e-30), 0) ** 2)
+            self.beyond = float((self.observed.sum(axis=1) / whole).max())
+
+    def discount(self, share: Array | float) -> None:
+        self.observed = (self.observed * share).astype(np.float32)
+
+    def _under(self, orders: Array) -> Array:
+        return self._kernels.hotelling(self._data, orders, self._model, _SHRINKAGE)
+
+    def _each(self, tally: Callable[[Array], Any], count: int, workers: Workers) -> Iterator[Any]:
+        """The tallies of the first ``count`` permutations' statistics, batch by batch."""
+        yield tally(self.observed[None])
+        batches = _batches(self._orders[1:count], self.observed.size)
+        yield from workers.each(lambda batch: tally(self._under(batch)), batches)
+
+    def pointwise(self, workers: Workers) -> Pointwise:
+        """The statistic is studentised, so all points pool their null. That gives fine p-values."""
+        limits = self.observed * np.float32(TIE)
+
+        def tally(values: Array) -> tuple[Array, Array]:
+            pools = np.sort(values.transpose(1, 0, 2).reshape(len(limits), -1), axis=1)
+            under = np.array(list(map(np.searchsorted, pools, limits)))
+            return pools.shape[1] - under, values.max(axis=(1, 2))
+
+        reached, largest = np.zeros(limits.shape), []
+        for count, most in self._each(tally, len(self._orders), workers):
+            reached += count
+            largest.append(most)
+        p = np.minimum(reached / (len(self._orders) * max(self._varies.sum(), 1)), 1)
+        return Pointwise(self.observed, p, np.concatenate(largest), self.beyond)
+
+    def enhanced(self, around: Neighbourhood, workers: Workers) -> Pointwise:
+        """TFCE of √T², over its usual maximum, so that any two structures can be compared."""
+
+        def scores(values: Array) -> Array:
+            heights = np.sqrt(np.abs(values)).reshape(-1, values.shape[-1])
+            return self._kernels.tfce(heights, *around).reshape(values.shape)
+
+        count = max(_ENHANCED, len(self._orders) // 5)
+        each = self._each(lambda values: scores(values).max(axis=(1, 2)), count, workers)
+        largest = np.concatenate(list(each))
+        usual = np.median(largest) or 1.0
+        observed, largest = scores(self.observed) / usual, largest / usual
+        return Pointwise(observed, share_reaching(largest, observed), largest)
+
+
+def pointwise(design: Design, orders: Array, values: Array, workers: Workers) -> Pointwise:
+    return Field(design, orders, values).pointwise(workers)
+
+
+def neighbourhood_of(shape: Shape, among: Array | slice = slice(None)) -> Neighbourhood:
+    """A mesh has its edges and areas. Anything else is a cloud, as the voxels of an image are."""
+    if isinstance(shape, Surface):
+        return Neighbourhood(neighbours(shape)[among][:, among], point_masses(shape)[among], 1.0)
+    points = shape.points[among]
+    nearest = KDTree(points).query(points, range(1, min(len(points), _NEAREST + 1) + 1))[1]
+    own = np.repeat(np.arange(len(points)), nearest.shape[1])
+    links = csr_array((np.ones(nearest.size), (own, nearest.ravel())), shape=(len(points),) * 2)
+    links += neighbours(shape)[among][:, among]
+    return Neighbourhood(csr_array(links + links.T), np.ones(len(points)), 0.5)
 
 
 def ridged_t2(
@@ -169,6 +265,11 @@ def papers_t2(
     return np.concatenate(workers.map(statistic, _batches(orders, scores.size)))
 
 
+def has_spread(design: Design, features: Array) -> bool:
+    """Whether anything varies within the groups. If not, the paper's T² divides by zero."""
+    return bool(np.linalg.norm(design.within @ _scores(design, features)[0], 2) ** 2 > 1e-10)
+
+
 def _scores(design: Design, features: Array) -> tuple[Array, float]:
     """What is permuted, with a sum of squares of one; and the part of that which is left out."""
     scores = components(design.residuals(features)).scores
@@ -203,6 +304,11 @@ class Family:
     @cached_property
     def p_fwe(self) -> dict[str, Array]:
         return {n: share_reaching(self.largest, test.observed) for n, test in self.tests.items()}
+
+    @cached_property
+    def critical(self) -> float:
+        """The statistic that a point must exceed to be significant."""
+        return float(np.sort(self.largest)[-1 - int(LEVEL * len(self.largest))] / TIE)
 
     @cached_property
     def p_fdr(self) -> dict[str, Array]:

@@ -1,21 +1,46 @@
 """Do the groups differ, and where?"""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from typing import Any
 
-from shapecomplex.errors import Problems, suggestion
+from shapecomplex.errors import InputError, Problems, suggestion
 from shapecomplex.plugins.registry import MOMENTA, VALUES, Analysis
 from shapecomplex.settings import PermutationSettings, setting, whole
 
+AUTO, ALL = "auto", "all"
+
+
+def _anchor(value: Any) -> str | tuple[str, ...]:
+    names = (
+        [value] if isinstance(value, str) else list(value) if isinstance(value, Iterable) else []
+    )
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f'{value!r} will not do. Give "{AUTO}", "{ALL}", or names of structures.')
+    word = names[0].strip().lower()
+    return word if len(names) == 1 and word in (AUTO, ALL) else tuple(map(str.strip, names))
+
 
 @dataclass(frozen=True, kw_only=True)
-class CompareSettings(PermutationSettings):
+class ShapeTestSettings(PermutationSettings):
     modes: int | None = setting(
         None,
         "Modes in the paper's T²",
         "Default: those that hold 95% of the variance within groups.",
         whole(1),
         "N",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings(ShapeTestSettings):
+    anchor: str | tuple[str, ...] = setting(
+        AUTO,
+        "Hold still",
+        "What the maps measure against: auto finds the part that stands still, once the headline "
+        "is significant; all keeps the fit's alignment; or name structures.",
+        _anchor,
+        f"{AUTO}|{ALL}|STRUCTURE ...",
     )
 
 

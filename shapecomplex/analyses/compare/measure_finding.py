@@ -1,24 +1,43 @@
 """What a test of values at the template's points found, and its sentences, tables and colours."""
 
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from shapecomplex.analyses.compare import outcome
-from shapecomplex.analyses.compare.outcome import Comparison, Outcome, contrast_title
+from shapecomplex.analyses.compare.outcome import (
+    SIZES,
+    Comparison,
+    Outcome,
+    contrast_title,
+    named_ends,
+    picked_row,
+)
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.io.store.folder import Rows, rows_from
 from shapecomplex.plugins.interface import Measure
 from shapecomplex.report.content import Section, Table
-from shapecomplex.report.view import Colouring, Layer, View, effect, p_colourings
-from shapecomplex.report.words import NONE, capital, number, p_text, percent, title_of, titled
+from shapecomplex.report.view import Colouring, Layer, View, effect, effect_sizes, p_colourings
+from shapecomplex.report.words import (
+    NONE,
+    capital,
+    joined,
+    number,
+    p_text,
+    percent,
+    title_of,
+    titled,
+)
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import is_significant
+from shapecomplex.stats.intervals import Picked
 from shapecomplex.stats.parts import Volume
 
 COVERED = 0.75  # of the subjects must have a value at a component for it to be tested
 SHARE_SIGNIFICANT = "share significant at FDR 5%"
+_MAPS = "difference p p_fwe p_fdr p_tfce low high standardised margin".split()
 _MEANS = (
     " The same permutations tested each region's mean over the subjects' own voxels, outside the "
     "headline."
@@ -33,6 +52,20 @@ class MeasureMaps:
     p: Array  # uncorrected: of a t-test, or for axes by permutation
     p_fwe: Array  # by the permutation maximum
     p_fdr: Array  # by Benjamini-Yekutieli
+    # The rest is None before format 7.
+    p_tfce: Array | None = None
+    interval: Array | None = None  # (points, 2), 95%, point by point
+    standardised: Array | None = None  # Hedges' g
+    margin: Array | None = None  # of an angle: what may be a difference in shape
+    peak: Picked | None = None  # its size, among the points that ``marks`` gives, or among all
+    typical: Picked | None = None  # the mean size at those points
+    ruled_out: float | None = None  # the largest difference is less, with 97.5% confidence
+
+
+def marks(p_fdr: Array, p_fwe: Array) -> tuple[str, Array]:
+    """The correction that marks more points, and a mask of those."""
+    by = {"false discovery rate": p_fdr, "family-wise correction": p_fwe}
+    return max(((how, is_significant(p)) for how, p in by.items()), key=lambda pair: pair[1].sum())
 
 
 @dataclass(frozen=True)
@@ -58,10 +91,14 @@ class MeasureTest(Outcome):
         maps = [maps for contrast in self.contrasts for maps in contrast.maps.values()]
         means = [contrast.means for contrast in self.contrasts]
         scope = [] if found else outcome.outside_the_headline(f"mean {measure.title}", means)
-        sentences += self.design_sentences(scope, any(is_significant(m.p_fdr).any() for m in maps))
+        marked = any(marks(m.p_fdr, m.p_fwe)[1].any() for m in maps)
+        scope += [outcome.PICKED] * (found and marked and self.with_intervals)
+        scope += self.margin_sentences([m.margin for m in maps], partial(amount, measure))
+        sentences += self.design_sentences(scope, marked, _ruled_out(self, measure))
+        doubt = measure.doubt(self) if found and not self.with_intervals else ""
         return Section(
             f"Test of {title_of(self.asked, measure.title)}",
-            f"{self.headline(measure.title)}." + measure.doubt(self) * found,
+            f"{self.headline(measure.title)}.{doubt}",
             sentences + measure.scope(),
             tables,
             methods=[_methods(self, measure)],
@@ -79,19 +116,23 @@ class MeasureTest(Outcome):
         for contrast in self.contrasts:
             title = contrast_title(contrast.groups)
             for name, maps in contrast.maps.items():
-                table = np.column_stack([template[name].points, *vars(maps).values()])
+                data, absent = named_ends(vars(maps)), np.full(len(maps.p), np.nan)
+                columns = (data.get(column, absent) for column in _MAPS)
+                table = np.column_stack([template[name].points, *columns])
                 points += [[title, name, index, *row] for index, row in enumerate(table.tolist())]
                 place = {"contrast": title, "region": name}
-                regions.append(place | asdict(measure_overview(maps)))
-                means += [place | asdict(m) for n, m in contrast.means.items() if n == name]
+                sizes = picked_row("peak", maps.peak) | picked_row("typical", maps.typical)
+                overview = asdict(measure_overview(maps)) | sizes
+                regions.append(place | overview | {"ruled_out": maps.ruled_out})
+                means += [place | m.row() for n, m in contrast.means.items() if n == name]
         header = ["contrast", "region", measure.point, "r", "a", "s"]
-        rows = rows_from(header + [column.name for column in fields(MeasureMaps)], points)
+        rows = rows_from(header + _MAPS, points)
         return {"points": rows, "regions": regions, "means": means} | measure.tables(self)
 
     def write(self, measure: Measure, folder: Path) -> None:
         model = measure.model
         for contrast, part in zip(self.contrasts, outcome.contrast_folders(self), strict=True):
-            data = {name: vars(maps) for name, maps in contrast.maps.items()}
+            data = {name: named_ends(vars(maps)) for name, maps in contrast.maps.items()}
             shapes = {name: model.template[name] for name in data}
             model.write_shapes(shapes, folder / "maps" / part, point_data=data)
         measure.write(self, folder)
@@ -123,75 +164,111 @@ class MeasureComparison(Comparison):
 
 @dataclass(frozen=True)
 class MeasureOverview:
-    """Shares are of the tested points. The peak is among those that ``p_fdr`` marks, if any."""
+    """Shares are of the tested points. The peak is among those that are marked, if any."""
 
     tested: int
     share_p_fdr: float
     share_p_fdr_1_percent: float  # the level of Ravikumar et al.
     share_p_fwe: float
     peak_difference: float
+    share_p_tfce: float
 
 
 def measure_overview(maps: MeasureMaps) -> MeasureOverview:
     tested, marked = np.isfinite(maps.difference), is_significant(maps.p_fdr)
-    peak = (np.abs(np.nan_to_num(maps.difference)) * (marked | ~marked.any()) + tested).argmax()
+    among = marks(maps.p_fdr, maps.p_fwe)[1] if maps.peak else marked
+    peak = (np.abs(np.nan_to_num(maps.difference)) * (among | ~among.any()) + tested).argmax()
     fdr, strict, fwe = (
         float(mask.sum() / max(tested.sum(), 1))
         for mask in (marked, maps.p_fdr <= 0.01, is_significant(maps.p_fwe))
     )
-    return MeasureOverview(int(tested.sum()), fdr, strict, fwe, float(maps.difference[peak]))
+    tfce = (
+        np.nan if maps.p_tfce is None else is_significant(maps.p_tfce).sum() / max(tested.sum(), 1)
+    )
+    return MeasureOverview(int(tested.sum()), fdr, strict, fwe, float(maps.difference[peak]), tfce)
 
 
-def _amount(value: float, measure: Measure, sign: str = "") -> str:
+def amount(measure: Measure, value: float, sign: str = "") -> str:
     unit, factor = measure.unit, measure.factor
     if np.isnan(value):
         return NONE
-    return number(factor * value, sign, 2) + " " * (unit not in ("", "°")) + unit
+    return number(factor * value + 0.0, sign, 2) + " " * (unit not in ("", "°")) + unit
 
 
 def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> list[str]:
     lead, aspect, sentences = test.lead(contrast.groups), measure.title, []
+    in_unit = partial(amount, measure)
     for name, maps in contrast.maps.items():
-        counts = {"false discovery rate": maps.p_fdr, "family-wise correction": maps.p_fwe}
-        how = max(counts, key=lambda correction: is_significant(counts[correction]).sum())
-        if (marked := maps.difference[is_significant(counts[how])]).size:
-            tested = measure_overview(maps).tested
+        how, mask = marks(maps.p_fdr, maps.p_fwe)
+        if (marked := maps.difference[mask]).size:
+            tested, typical = measure_overview(maps).tested, maps.typical
             rising = np.mean(marked > 0)  # a few of the other sign are to be expected by chance
             way = "higher" if rising > 0.9 else "lower" if rising < 0.1 else "different"
             way = "turned" if measure.is_axis else way
+            size = typical.effect if typical else float(np.median(np.abs(marked)))
+            sized = f" ({test.sized(typical, in_unit)})" if typical else ""
             sentences.append(
                 f"{lead}: {aspect} is {way} in {percent(len(marked) / tested)} of {name} "
                 f"({len(marked):,} of {tested:,} {measure.point}s, by the {how}), typically by "
-                f"{_amount(test.step * float(np.median(np.abs(marked))), measure)}."
+                f"{in_unit(test.step * size)}{sized}."
             )
     for name, mean in contrast.means.items():
         if is_significant(mean.p_fwe):
+            way, sign = ("higher", 1) if mean.difference > 0 else ("lower", -1)
+            sized = f"{test.sized(mean, in_unit, sign)}; " if test.with_intervals else ""
             sentences.append(
                 f"{lead}: the mean {aspect} of {name} is "
-                f"{_amount(test.step * abs(mean.difference), measure)} "
-                f"{'higher' if mean.difference > 0 else 'lower'} (corrected p = "
+                f"{in_unit(test.step * abs(mean.difference))} {way} ({sized}corrected p = "
                 f"{p_text(mean.p_fwe)})."
             )
     return sentences
 
 
+def _ruled_out(test: MeasureTest, measure: Measure) -> list[str]:
+    """How large a difference can still be, in any pair of groups."""
+    if not test.with_intervals:
+        return []
+    contrasts, largest, means = test.contrasts, [], []
+    for name in contrasts[0].maps:
+        if bound := max(contrast.maps[name].ruled_out or 0 for contrast in contrasts):
+            largest.append(f"{amount(measure, test.step * bound)} in {name}")
+    for name in contrasts[0].means:
+        ends = test.step * np.array([contrast.means[name].interval for contrast in contrasts])
+        between = outcome.span(ends.min(), ends.max(), partial(amount, measure, sign="+"))
+        means.append(f"{between} in {name}")
+    sentences = [
+        f"The 95% intervals rule out a difference in {measure.title}{test.per_step}, at any "
+        f"{measure.point}, of more than {joined(largest)}."
+    ] * bool(largest)
+    means_too = f"They rule out one in the mean {measure.title} outside {joined(means)}."
+    return sentences + [means_too] * bool(means)
+
+
 def _tables(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> list[Table]:
     what, aspect = test.table_topic(contrast.groups), capital(measure.title)
-    sign, rows = "+" * (not measure.is_axis), []
+    signed, rows = partial(amount, measure, sign="+" * (not measure.is_axis)), []
+    sizes = SIZES * test.with_intervals
     for name, maps in contrast.maps.items():
-        overview = measure_overview(maps)
-        shares = (overview.share_p_fdr, overview.share_p_fdr_1_percent, overview.share_p_fwe)
-        peak = _amount(test.step * overview.peak_difference, measure, sign)
-        rows.append((name, f"{overview.tested:,}", *map(percent, shares), peak))
-    levels = (SHARE_SIGNIFICANT, "at FDR 1%", "at family-wise 5%")
-    header = ("region", f"{measure.point}s tested", *levels, "peak difference")
-    unit, factor = measure.unit, measure.factor
+        overview, cells = measure_overview(maps), [NONE] * len(sizes)
+        shares = [overview.share_p_fdr, overview.share_p_fdr_1_percent, overview.share_p_fwe]
+        shares += [overview.share_p_tfce] * test.with_intervals
+        peak = overview.peak_difference
+        if maps.peak:
+            turned = maps.peak.turned() if peak < 0 else maps.peak
+            peak, cells = turned.effect, test.cells(turned, signed)
+        rows.append(
+            (name, f"{overview.tested:,}", *map(percent, shares), signed(test.step * peak), *cells)
+        )
+    levels = [SHARE_SIGNIFICANT, "at FDR 1%", "at family-wise 5%"]
+    levels += ["by TFCE"] * test.with_intervals
+    header = ("region", f"{measure.point}s tested", *levels, "peak difference", *sizes)
     means = []
     for name, mean in contrast.means.items():
-        reference = f"{number(factor * mean.reference)} {unit}".strip()
-        difference = _amount(test.step * mean.difference, measure, "+")
-        means.append((name, reference, difference, p_text(mean.p), p_text(mean.p_fwe)))
-    columns = ("region", (*contrast.groups, "mean")[0], "difference", "p", "corrected p")
+        reference = f"{number(measure.factor * mean.reference)} {measure.unit}".strip()
+        cells = test.cells(mean, signed) if test.with_intervals else []
+        p_values = p_text(mean.p), p_text(mean.p_fwe)
+        means.append((name, reference, signed(test.step * mean.difference), *cells, *p_values))
+    columns = ("region", (*contrast.groups, "mean")[0], "difference", *sizes, "p", "corrected p")
     tables = [
         Table(f"{aspect} at the {measure.point}s, {what}", header, rows),
         Table(f"{aspect} over each subject's own voxels, {what}", columns, means),
@@ -206,7 +283,11 @@ def _methods(test: MeasureTest, measure: Measure) -> str:
         local = "the t-tests of a linear model in which each group has its own variance"
     if measure.is_axis:
         local = "permutation tests of each axis's outer product, applied to the pooled mean axis"
-    point = measure.point
+        if test.with_intervals:
+            local = "permutation tests of each axis's turn from the pooled mean axis"
+    point, added = measure.point, f" {outcome.INTERVALS}".rstrip() * test.with_intervals
+    if any(maps.margin is not None for maps in test.contrasts[0].maps.values()):
+        added += f" At each {point}, only what exceeded the difference in strain nearby counted."
     return (
         f"We tested {title_of(test.asked, measure.title)}, by {test.permuting()}, at the "
         f"{point}s where {COVERED:.0%} of the subjects or more have a value. The headline p-value "
@@ -214,7 +295,7 @@ def _methods(test: MeasureTest, measure: Measure) -> str:
         f"{point}s (with a ridge of {test.ridge + test.added_ridge:.3g} times the mean "
         f"eigenvalue), and that of the strongest {point}. Maps are of {local}, corrected over all "
         f"{point}s for the false discovery rate (Benjamini and Yekutieli 2001). Family-wise "
-        f"p-values are by the permutation maximum.{_MEANS * bool(test.contrasts[0].means)}"
+        f"p-values are by the permutation maximum.{_MEANS * bool(test.contrasts[0].means)}{added}"
     )
 
 
@@ -228,9 +309,10 @@ def _colourings(contrast: MeasureContrast, test: MeasureTest, measure: Measure) 
     unit = (measure.unit or measure.title) + per
     change = unit, measure.factor * test.step * gathered("difference"), not measure.is_axis
     title, marked = f"Difference in {measure.title}", is_significant(gathered("p_fdr"))
-    p_values = p_colourings(gathered("p_fwe"), gathered("p_fdr"))
+    p_values = p_colourings(gathered("p_fwe"), gathered("p_fdr"), gathered("p_tfce"))
+    sizes = [effect(title, *change), *effect_sizes(gathered("standardised"), not measure.is_axis)]
     if not marked.any():  # or the picture would open on what looks like a finding
         some = is_significant(gathered("p_fwe")).any()
-        return [*p_values[:: 1 if some else -1], effect(title, *change)]
+        return [*p_values[:2][:: 1 if some else -1], *p_values[2:], *sizes]
     where = effect(f"{title}, where significant", *change, marked)
-    return [where, effect(title, *change), *p_values]
+    return [where, *sizes, *p_values]

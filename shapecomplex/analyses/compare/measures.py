@@ -1,11 +1,11 @@
 """The test of a measure such as FA: at each point, over all, and in each region's mean."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtr
 
 from shapecomplex.analyses.compare import MeasureSettings
 from shapecomplex.analyses.compare.measure_finding import (
@@ -13,17 +13,20 @@ from shapecomplex.analyses.compare.measure_finding import (
     MeasureContrast,
     MeasureMaps,
     MeasureTest,
+    amount,
+    marks,
 )
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note
 from shapecomplex.plugins.interface import Measure
 from shapecomplex.progress import Job, Report
-from shapecomplex.shapes.types import Array
-from shapecomplex.stats import statistics
+from shapecomplex.shapes.geometry import unit
+from shapecomplex.shapes.types import Array, Shape
+from shapecomplex.stats import cautions, intervals, is_significant, statistics
 from shapecomplex.stats.design import Design, design_for, mean_weights
-from shapecomplex.stats.parts import Parts
+from shapecomplex.stats.parts import Parts, family_of
 from shapecomplex.stats.question import Question, asked_by
-from shapecomplex.stats.statistics import mean_axes, smallest_p
+from shapecomplex.stats.statistics import Family, mean_axes, smallest_p
 
 _MANY_UNTESTED = 0.05
 
@@ -34,6 +37,8 @@ class Measured:
 
     values: Array  # (subjects, components), or axes; NaN where a subject has none
     means: Array | None  # of each subject's own voxels; none for axes
+    shape: Shape | None = None  # in the template
+    margins: Callable[[Design], Array | None] = lambda _: None
 
     @property
     def known(self) -> Array:
@@ -49,6 +54,8 @@ class _Local(NamedTuple):
 
     differences: Array
     p: Array  # of t-tests; none for axes
+    reach: Array  # half the interval's width
+    standardised: Array
 
 
 def compare_measure(
@@ -56,16 +63,45 @@ def compare_measure(
 ) -> MeasureTest:
     rows = measure.rows(question.subjects)
     regions = {
-        name: Measured(values[rows], measure.means(name, question.subjects))
+        name: Measured(
+            values[rows],
+            measure.means(name, question.subjects),
+            measure.model.template[name],
+            partial(measure.margins, name, question.subjects),
+        )
         for name, values in measure.values.items()
     }
     if not (regions := {name: found for name, found in regions.items() if found.present.any()}):
         raise InputError(
             f"None of these subjects has a value of {measure.name}. Test other groups."
         )
-    test = compare_values(question, regions, settings, job.workers, job.report)
+    signed = partial(amount, measure, sign="+")
+    test = compare_values(question, regions, settings, job.workers, job.report, signed)
     notes = (*test.notes, *measure.cautions(question))
     return replace(test, asked=measure.asked(question), notes=notes)
+
+
+class _Statistics:
+    """The tests behind the headline, of the components that enough subjects have."""
+
+    def __init__(
+        self,
+        parts: Parts,
+        values: Mapping[str, Array],
+        margins: Mapping[str, Array],
+        ridge: float,
+        workers: Workers,
+    ) -> None:
+        self.fields = parts.fields(values.get, margins)
+        self.points, self.overall, self.wholes = family_of(self.fields, workers), [], []
+        for part in parts.all:
+            if names := [name for name in part.names if name in values]:
+                features = np.hstack([values[n].reshape(len(values[n]), -1) for n in names])
+                null = statistics.ridged_t2(part.design, part.orders, features, ridge, workers)
+                null[0] *= max(self.fields[name].beyond for name in names)
+                self.overall.append(null)
+                self.wholes.append((part, features))
+        self.headline = smallest_p([*self.overall, self.points.largest])
 
 
 def compare_values(
@@ -74,6 +110,7 @@ def compare_values(
     settings: MeasureSettings,
     workers: Workers,
     report: Report,
+    in_words: Callable[[float], str] = "{:+.2g}".format,
 ) -> MeasureTest:
     parts = Parts(question, {name: region.present for name, region in regions.items()}, settings)
     designs = {name: part.design for name, part in parts.of.items()}
@@ -81,38 +118,48 @@ def compare_values(
     report("Permuting", 0, 3)
     local = {n: _at_components(question, design, regions[n]) for n, design in designs.items()}
     tested = {name: np.isfinite(found.differences[0]) for name, found in local.items()}
-    fields = {n: _filled(regions[n].values[:, mask]) for n, mask in tested.items() if mask.any()}
-    if not fields:
+    values = {n: _filled(regions[n].values[:, mask]) for n, mask in tested.items() if mask.any()}
+    if not values:
         raise InputError(
             f"No component is covered by {COVERED:.0%} of the subjects, so they do not overlap. "
             "Check that their masks are of one structure, and fit again with alignment."
         )
+    given = {name: regions[name].margins(designs[name]) for name in values}
+    margins = {name: own[:, tested[name]] for name, own in given.items() if own is not None}
     report("Permuting", 1, 3)
-    points = parts.family(fields.get, workers)
+    tests = _Statistics(parts, values, margins, settings.ridge, workers)
     means = parts.totals(lambda name: regions[name].means, workers)
     report("Permuting", 2, 3)
-    wholes = [
-        (part, np.hstack([field.reshape(len(field), -1) for field in there]))
-        for part in parts.all
-        if (there := [fields[name] for name in part.names if name in fields])
-    ]
-    overall = [
-        statistics.ridged_t2(part.design, part.orders, features, settings.ridge, workers)
-        for part, features in wholes
-    ]
-    report("Permuting", 3, 3)
-
+    enhanced = Family(
+        {
+            name: field.enhanced(statistics.neighbourhood_of(shape, tested[name]), workers)
+            for name, field in tests.fields.items()
+            if (shape := regions[name].shape) is not None
+        }
+    )
     if any(region.values.ndim == 3 for region in regions.values()):
-        plain = {name: test.p for name, test in points.tests.items()}
+        plain = {name: test.p for name, test in tests.points.tests.items()}
     else:
-        plain = {name: local[name].p[:, tested[name]] for name in fields}
-    p_fdr = statistics.yekutieli(plain)
+        plain = {name: local[name].p[:, tested[name]] for name in values}
+    corrected = [plain, tests.points.p_fwe, statistics.yekutieli(plain), enhanced.p_fwe]
 
     def maps(name: str, index: int) -> MeasureMaps:
-        p_values = np.ones((3, len(tested[name])))
-        if name in fields:
-            p_values[:, tested[name]] = [p[name][index] for p in (plain, points.p_fwe, p_fdr)]
-        return MeasureMaps(local[name].differences[index], *p_values)
+        mask, p_values = tested[name], np.ones((len(corrected), len(tested[name])))
+        for row, each in zip(p_values, corrected, strict=True):
+            row[mask] = each[name][index] if name in each else 1
+        differences, _, reach, standardised = (each[index] for each in local[name])
+        margin = None if (own := given.get(name)) is None else np.where(mask, own[index], np.nan)
+        reach = reach if margin is None else reach + margin
+        interval = differences[:, None] + reach[:, None] * [-1, 1]
+        p, p_fwe, p_fdr, p_tfce = p_values
+        found = MeasureMaps(differences, p, p_fwe, p_fdr, p_tfce, interval, standardised, margin)
+        if name not in values:
+            return found
+        statistic = tests.points.tests[name].observed[index]
+        marked, known = marks(p_fdr, p_fwe)[1][mask], regions[name].known[:, mask]
+        critical = statistic[marked].min() if marked.any() else tests.points.critical
+        vectors = _with_whole_effect(designs[name], index, values[name], known, differences[mask])
+        return _with_sizes(found, designs[name], index, vectors, statistic, critical, settings.seed)
 
     contrasts = tuple(
         MeasureContrast(
@@ -122,13 +169,27 @@ def compare_values(
         )
         for index, pair in enumerate(parts.pairs)
     )
+
+    def retest(without: Array) -> float:
+        fewer = replace(settings, permutations=min(settings.permutations, cautions.RETESTS))
+        rest = Parts(question, {n: regions[n].present & ~without for n in values}, fewer)
+        return _Statistics(rest, values, margins, settings.ridge, workers).headline
+
+    part, features = tests.wholes[0]
+    strongest = parts.strongest(tests.points, values, features, part)
+    notes = cautions.deciding_a_test(question, part.design, tests.headline, strongest, retest)
+    for index, contrast in enumerate(contrasts):
+        for name, mean in contrast.means.items():
+            what, found = f"the mean of {name}", is_significant(mean.p_fwe)
+            notes += parts.deciding(index, regions[name].means, what, in_words, found)
+    report("Permuting", 3, 3)
     return MeasureTest(
         **parts.outcome_fields(),
         asked=asked_by(question),
-        p_value=smallest_p([*overall, points.largest]),
-        p_overall=smallest_p(overall),
-        p_pointwise=smallest_p([points.largest]),
-        notes=(*parts.cautions(*wholes[0]), *_coverage_notes(tested), *parts.untested),
+        p_value=tests.headline,
+        p_overall=smallest_p(tests.overall),
+        p_pointwise=smallest_p([tests.points.largest]),
+        notes=(*parts.cautions(part, features), *notes, *_coverage_notes(tested), *parts.untested),
         contrasts=contrasts,
         weighed=question.subjects,
         weights={
@@ -137,6 +198,36 @@ def compare_values(
         },
         subject_space=settings.subject_space or question.subjects[int(question.values.argmin())],
     )
+
+
+def _with_whole_effect(
+    design: Design, index: int, values: Array, known: Array, differences: Array
+) -> Array:
+    """As vectors whose effect has the map's size, which filling the gaps has lessened."""
+    vectors = values if values.ndim == 3 else values[..., None]
+    lengths = np.linalg.norm(design.effects(vectors)[index], axis=1)
+    factors = np.divide(np.abs(differences), lengths, np.ones(len(lengths)), where=lengths > 0)
+    return vectors * np.where(known.all(axis=0), 1, np.clip(factors, 0.5, 2))[:, None]
+
+
+def _with_sizes(
+    maps: MeasureMaps,
+    design: Design,
+    index: int,
+    vectors: Array,
+    statistic: Array,
+    critical: float,
+    seed: int,
+) -> MeasureMaps:
+    lengths = np.linalg.norm(design.effects(vectors)[index], axis=1)
+    thresholds = intervals.thresholds_of(lengths, statistic, critical * statistics.TIE)
+    margin = (
+        np.zeros(len(lengths)) if maps.margin is None else maps.margin[np.isfinite(maps.margin)]
+    )
+    picks = intervals.peak(thresholds), intervals.typical(thresholds)
+    peak, typical = (intervals.picked(design, index, vectors, p, seed, margin) for p in picks)
+    ruled_out = float((intervals.longest_possible(design, index, vectors) + margin).max())
+    return replace(maps, peak=peak, typical=typical, ruled_out=ruled_out)
 
 
 def _coverage_notes(tested: Mapping[str, Array]) -> list[Note]:
@@ -154,18 +245,26 @@ def _coverage_notes(tested: Mapping[str, Array]) -> list[Note]:
 def _filled(values: Array) -> Array:
     """What is permuted. A gap gets everyone's mean, which knows no label.
 
-    An axis n becomes n nᵀ m, with everyone's mean axis m: it has no sign, and keeps its side.
+    An axis becomes the turn to it from everyone's mean axis, in degrees. That has no sign, and
+    keeps its side.
     """
-    if values.ndim == 3:
-        values = values * (values * mean_axes(values)).sum(axis=2, keepdims=True)
+    values = _turns(values) if values.ndim == 3 else values
     return np.where(np.isfinite(values), values, statistics.known_mean(values))
 
 
+def _turns(axes: Array) -> Array:
+    mean = mean_axes(axes)
+    cosines = (axes * mean).sum(axis=2, keepdims=True)
+    aside = np.where(cosines < 0, -1, 1) * (axes - cosines * mean)
+    angles = np.degrees(np.arctan2(np.linalg.norm(aside, axis=2, keepdims=True), np.abs(cosines)))
+    return angles * unit(aside)
+
+
 def _at_components(question: Question, design: Design, region: Measured) -> _Local:
-    """The differences and p-values at each component, among those who have a value there."""
+    """The effects at each component, among those who have a value there."""
     used = design.pooling.sum(axis=0) > 0
     known = region.known & used[:, None]
-    differences, p = np.full((2, len(design.model.contrasts), known.shape[1]), np.nan)
+    found = np.full((len(_Local._fields), len(design.model.contrasts), known.shape[1]), np.nan)
     patterns, which = np.unique(known.T, axis=0, return_inverse=True)
     for index, pattern in enumerate(patterns):
         if pattern.sum() < COVERED * used.sum():
@@ -174,30 +273,16 @@ def _at_components(question: Question, design: Design, region: Measured) -> _Loc
             there = design_for(question, pattern)
         except InputError:  # too few are left here
             continue
-        columns = which.ravel() == index
-        if region.values.ndim == 3:
-            differences[:, columns] = _degrees(there, region.values[:, columns])
-        else:
-            differences[:, columns], p[:, columns] = t_tests(there, region.values[:, columns])
-    return _Local(differences, p)
-
-
-def t_tests(design: Design, values: Array) -> tuple[Array, Array]:
-    """Welch's between groups, with Satterthwaite's degrees of freedom, and else least squares'."""
-    basis, contrasts, weights = design.model
-    within = np.eye(len(design.values)) - design.nuisance.T @ design.nuisance
-    within -= basis.T @ (basis @ within)
-    effects, rows = design.effects(values), design.rows(values)
-    squares, floor = (within @ rows) ** 2, (1e-7 * np.abs(rows).max()) ** 2 + 1e-100
-    if design.pairs:
-        member = np.unique(design.values)[:, None] == design.values
-        parts = (weights[:, None] * member) @ squares + floor  # (contrasts, groups, components)
-        variances, freedom = parts.sum(axis=1), np.maximum(member @ within.diagonal(), 0.05)
-        dof = variances**2 / (parts**2 / freedom[:, None]).sum(axis=1)
-    else:
-        variances = (contrasts**2).sum() * squares.sum(axis=0) / design.spare + floor
-        dof = np.array(design.spare)
-    return effects, 2 * stdtr(dof, -np.abs(effects) / np.sqrt(variances))
+        values = region.values[:, (columns := which.ravel() == index)]
+        if values.ndim == 2:
+            own = intervals.estimate(there, values)
+            found[..., columns] = own.effect, own.p, own.reach, own.standardised
+            continue
+        found[0][:, columns], turns = _degrees(there, values), _turns(values)
+        for contrast in range(len(there.model.contrasts)):
+            own = intervals.estimate(there, intervals.along_the_effect(there, contrast, turns))
+            found[2:, contrast, columns] = own.reach[contrast], own.standardised[contrast]
+    return _Local(*found)
 
 
 def _degrees(design: Design, axes: Array) -> Array:

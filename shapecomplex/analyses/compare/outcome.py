@@ -1,16 +1,21 @@
 """What every test has, and what is said of it, whatever it compares."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
+
+import numpy as np
 
 from shapecomplex.io.names import unique_file_names
 from shapecomplex.io.store.folder import Rows
 from shapecomplex.plugins.interface import Answer, Finding, Measure, added_fields
 from shapecomplex.report.content import Table
-from shapecomplex.report.words import capital, joined, number, p_text
+from shapecomplex.report.words import NONE, capital, joined, number, p_text
+from shapecomplex.shapes.types import Array
 from shapecomplex.stats import is_significant
+from shapecomplex.stats.intervals import Picked
 from shapecomplex.stats.parts import Volume
 
 _NO_PROOF = "That does not show that there is none: a small study can miss a real one."
@@ -24,13 +29,24 @@ _DISCOVERIES = (
     "Benjamini Y, Yekutieli D (2001). The control of the false discovery rate in multiple testing "
     "under dependency. Annals of Statistics 29."
 )
+_ENHANCING = (
+    "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of "
+    "smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44."
+)
+SIZES = ("95% interval", "g")
+PICKED = "Sizes allow for having been picked from the map, so they are less than its extreme."
+INTERVALS = (
+    "Maps were also corrected by threshold-free cluster enhancement (Smith and Nichols 2009). "
+    "Intervals are 95% and uncorrected, and standardised effects are Hedges' g. Effects that were "
+    "picked from a map were corrected for that by a bootstrap. "
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome(Finding):
     """What any test found. A field's default is what the stored formats that lack it meant."""
 
-    p_value: float  # the headline: the two tests below as one
+    p_value: float  # the headline, which combines the tests below
     p_overall: float  # T² with a ridge
     p_pointwise: float  # the largest point-wise statistic
     mean_names: tuple[str, ...]  # the groups, or the two values of a number
@@ -46,6 +62,7 @@ class Outcome(Finding):
     added_ridge: float  # in the overall test, for unequal sizes
     seed: int
     members: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each group
+    with_intervals: bool = False  # and with TFCE
 
     is_test: ClassVar[bool] = True
 
@@ -56,13 +73,17 @@ class Outcome(Finding):
 
     @property
     def references(self) -> list[str]:
-        return [_ADJUSTING] * bool(self.asked.adjust) + [_DISCOVERIES]
+        return (
+            [_ADJUSTING] * bool(self.asked.adjust)
+            + [_DISCOVERIES]
+            + [_ENHANCING] * self.with_intervals
+        )
 
     def numbers(self) -> dict[str, Any]:
         return {"p_value": self.p_value, "left_out": self.left_out}
 
     def summary(self, tables: Mapping[str, Rows]) -> dict[str, Any]:
-        bulky = ("contrasts", "axes", "weighed", "weights", "mean_names", "mean_values")
+        bulky = ("contrasts", "axes", "weighed", "weights", "mean_names", "mean_values", "anchor")
         numbers = {n: getattr(self, n) for n in added_fields(type(self), Finding) if n not in bulky}
         return numbers | {name: rows for name, rows in tables.items() if name != "points"}
 
@@ -78,12 +99,13 @@ class Outcome(Finding):
             yes, no = f"{subject} changes with", f"No change of {aspect} was found with"
         return f"{yes if found else no} {who}: p = {p_text(self.p_value)}"
 
-    def design_sentences(self, scope: Sequence[str] = (), marked: bool = False) -> list[str]:
-        """How to read the headline. ``marked``: a map has findings by another correction."""
+    def design_sentences(
+        self, scope: Sequence[str], local: bool, ruled_out: Sequence[str]
+    ) -> list[str]:
+        """How to read the headline. ``local``: a map has findings."""
         asked, found, sentences = self.asked, is_significant(self.p_value), []
-        local = marked or is_significant(self.p_pointwise)
         if not found:
-            sentences.append(_NO_PROOF)
+            sentences += [_NO_PROOF, *ruled_out]
         if found and not local:
             sentences.append(_SPREAD_OUT)
         if not found and local:
@@ -121,6 +143,32 @@ class Outcome(Finding):
         if groups:
             return f"In {groups[1]}, against {groups[0]}"
         return f"With {self.asked.by} higher by one standard deviation ({number(self.step)})"
+
+    @property
+    def per_step(self) -> str:
+        return "" if self.asked.groups else f" per standard deviation of {self.asked.by}"
+
+    def sized(self, effect: Picked | Volume, amount: Callable[[float], str], sign: int = 1) -> str:
+        """As in "95% interval 1.2 to 2.3 mm, g = 1.4". Both are turned by ``sign``."""
+        low, high = sorted(sign * self.step * end for end in effect.interval)
+        g = f", g = {g_text(sign * effect.standardised)}" * math.isfinite(effect.standardised)
+        return f"95% interval {span(low, high, amount)}{g}"
+
+    def cells(self, effect: Picked | Volume, amount: Callable[[float], str]) -> list[str]:
+        """Those under ``SIZES`` in a table."""
+        low, high = (self.step * end for end in effect.interval)
+        return [span(low, high, amount), g_text(effect.standardised)]
+
+    def margin_sentences(
+        self, margins: Sequence[Array | None], amount: Callable[[float], str]
+    ) -> list[str]:
+        known = [float(np.nanmax(own, initial=0)) for own in margins if own is not None]
+        if not any(known):
+            return []
+        return [
+            "A difference in shape can pass for this, so only what exceeds the difference in shape "
+            f"nearby counts. That margin is up to {amount(self.step * max(known))}."
+        ]
 
     def table_topic(self, groups: Sequence[str]) -> str:
         """What a table of one contrast holds."""
@@ -179,6 +227,34 @@ def outside_the_headline(what: str, totals: Iterable[Mapping[str, Volume]]) -> l
         f"The {what} of {joined(list(dict.fromkeys(passed)))} passes its own correction, but is "
         "not part of the headline test."
     ]
+
+
+def span(low: float, high: float, amount: Callable[[float], str]) -> str:
+    """As in "1.2 to 2.3 mm"."""
+    return f"{amount(low).partition(' ')[0]} to {amount(high)}"
+
+
+def g_text(standardised: float) -> str:
+    return f"{standardised:.2f}" if math.isfinite(standardised) else NONE
+
+
+def named_ends(maps: Mapping[str, Any]) -> dict[str, Array]:
+    """The arrays among these, with each interval as its two ends."""
+    found: dict[str, Array] = {}
+    for name, values in maps.items():
+        if isinstance(values, np.ndarray) and name.endswith("interval"):
+            stem = name.removesuffix("interval")
+            found |= {f"{stem}low": values[..., 0], f"{stem}high": values[..., 1]}
+        elif isinstance(values, np.ndarray):
+            found[name] = values
+    return found
+
+
+def picked_row(name: str, effect: Picked | None) -> dict[str, float]:
+    """For a CSV file."""
+    cells = (effect.effect, *effect.interval, effect.standardised) if effect else (math.nan,) * 4
+    titles = (f"{name}_{title}" for title in ("corrected", "low", "high", "standardised"))
+    return dict(zip(titles, cells, strict=True))
 
 
 def contrast_title(groups: Sequence[str]) -> str:

@@ -1,25 +1,38 @@
 """The permutation test of a difference: over the whole complex, at each point, and in volume."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from shapecomplex.analyses.compare import CompareSettings
-from shapecomplex.analyses.compare.shape_finding import Axes, Contrast, Density, Maps, ShapeTest
+from shapecomplex.analyses.compare import CompareSettings, ShapeTestSettings
+from shapecomplex.analyses.compare.anchoring import Anchoring
+from shapecomplex.analyses.compare.shape_finding import Axes, ShapeTest, in_mm
+from shapecomplex.analyses.compare.shape_maps import Contrast, Density, Maps, shift_weights
 from shapecomplex.compute.workers import Workers
-from shapecomplex.errors import InputError, listed
+from shapecomplex.errors import InputError, Note, listed
 from shapecomplex.plugins.interface import Momenta, Structure
 from shapecomplex.progress import Job, Report
-from shapecomplex.shapes.types import Array
-from shapecomplex.stats import statistics
+from shapecomplex.shapes.geometry import point_masses, radius
+from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.stats import cautions, intervals, is_significant, statistics
 from shapecomplex.stats.classify import features_of
 from shapecomplex.stats.design import Design, discriminant_weights, mean_weights
-from shapecomplex.stats.parts import Parts
+from shapecomplex.stats.intervals import Picked, estimate
+from shapecomplex.stats.parts import Parts, family_of
 from shapecomplex.stats.question import Question, asked_by
-from shapecomplex.stats.statistics import Family, corrected_together, smallest_p
+from shapecomplex.stats.statistics import Family, corrected_together, harmonic_p, smallest_p
 
 _FAINT = 0.02  # of a bundle's peak density; where it is lower, a difference is not tested
+# In the headline. The other tests see something of each other's effects, but little of size's.
+_WHOLE, _POINT, _LOCAL, _SIZE, _TEMPLATES = 1.0, 0.5, 0.5, 2.0, 1.0
+_SURROUNDINGS, _MOST_PLACES = 0.65, 400  # in a structure's radii; and in each structure
+_NO_SPREAD = Note(
+    "no-spread",
+    "Nothing varies within the groups, so Durrleman's T² and the standardised effects cannot be "
+    "computed, and the intervals have no width. Check that no file is given twice.",
+)
 
 
 class ShapeStatistics:
@@ -29,50 +42,96 @@ class ShapeStatistics:
         self,
         question: Question,
         structures: Mapping[str, Structure],
-        settings: CompareSettings,
+        settings: ShapeTestSettings,
         workers: Workers,
+        margins_of: Callable[[str, Design], Array | None] = lambda *_: None,
     ) -> None:
-        self.parts = Parts(question, {n: s.present for n, s in structures.items()}, settings)
+        self.parts = parts = Parts(
+            question, {n: s.present for n, s in structures.items()}, settings
+        )
         self.features = [
-            features_of([structures[name].velocities for name in part.names])
-            for part in self.parts.all
+            features_of([structures[name].velocities for name in part.names]) for part in parts.all
         ]
-        self.moves = self.parts.family(lambda name: structures[name].displacements, workers)
-        self._workers = workers
+        margins = {name: margins_of(name, part.design) for name, part in parts.of.items()}
+        self.margins = {name: own for name, own in margins.items() if own is not None}
+        self.fields = parts.fields(lambda name: structures[name].displacements, self.margins)
+        self.moves, self._workers = family_of(self.fields, workers), workers
+        local = parts.fields(lambda name: _against_surroundings(structures[name]))
+        for name, field in local.items():
+            field.discount(self.fields[name].beyond)
+        self.local = [family_of(local, workers).largest] if local else []
+        self.sizes = [_sizes([structures[name] for name in part.names]) for part in parts.all]
+        sizes = [
+            statistics.pointwise(part.design, part.orders, own, workers).largest
+            for part, own in zip(parts.all, self.sizes, strict=True)
+            if own.size
+        ]
+        self.size = [np.max(sizes, axis=0)] if sizes else []
         templates = {
             name: statistics.plain_norm(part.design, part.orders, currents, workers)
-            for name, part in self.parts.of.items()
+            for name, part in parts.of.items()
             if (currents := structures[name].currents) is not None
         }
         self.p_fwe_templates, self._strongest = corrected_together(templates)
 
     def overall(self, ridge: float) -> list[Array]:
-        return [
-            statistics.ridged_t2(part.design, part.orders, features, ridge, self._workers)
-            for part, features in zip(self.parts.all, self.features, strict=True)
-        ]
+        found = []
+        for part, features in zip(self.parts.all, self.features, strict=True):
+            found.append(
+                statistics.ridged_t2(part.design, part.orders, features, ridge, self._workers)
+            )
+            found[-1][0] *= max(self.fields[name].beyond for name in part.names)
+        return found
 
-    def papers(self, modes: int | None) -> list[Array]:
-        return [
+    def papers(self, modes: int | None) -> tuple[float, float]:
+        """T² and its p-value, or NaN if nothing varies within the groups."""
+        found = [
             statistics.papers_t2(part.design, part.orders, features, modes, self._workers)
             for part, features in zip(self.parts.all, self.features, strict=True)
+            if statistics.has_spread(part.design, features)
         ]
+        return (float(found[0][0]), smallest_p(found)) if found else (np.nan, np.nan)
 
     def headline(self, overall: Sequence[Array]) -> float:
-        return smallest_p([*overall, self.moves.largest, *self._strongest])
+        kinds = overall, [self.moves.largest], self.local, self.size, self._strongest
+        weighted = zip(kinds, (_WHOLE, _POINT, _LOCAL, _SIZE, _TEMPLATES), strict=True)
+        weights = [weight / len(kind) for kind, weight in weighted for _ in kind]
+        return harmonic_p([null for kind in kinds for null in kind], weights)
+
+
+def _against_surroundings(structure: Structure) -> Array | None:
+    """Displacements less the mean of those around: broad variation would hide a dent."""
+    if (shape := structure.shape) is None or not (width := _SURROUNDINGS * radius(shape)):
+        return None
+    some = slice(None, None, len(shape.points) // _MOST_PLACES + 1)
+    points, moves = shape.points[some], structure.displacements[:, some]
+    weights = np.exp(-cdist(points, points, "sqeuclidean") / width**2) * point_masses(shape)[some]
+    return moves - weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300) @ moves
+
+
+def _sizes(structures: Sequence[Structure]) -> Array:
+    """(subjects, k): the size of each, and their mean."""
+    each = [structure.sizes for structure in structures if structure.sizes is not None]
+    if not each:
+        return np.empty((len(structures[0].present), 0))
+    return np.column_stack(each + [np.mean(each, axis=0)] * (len(each) > 1))
 
 
 def compare_shapes(
     measure: Momenta, question: Question, settings: CompareSettings, job: Job
 ) -> ShapeTest:
+    def margins(name: str, design: Design) -> Array | None:
+        return measure.margins(name, question.subjects, design)
+
     def test(structures: Mapping[str, Structure]) -> ShapeTest:
         if not structures:
             raise InputError(
                 f"None of these subjects has {listed(measure.names)}. Test another deformation."
             )
-        found = compare(question, structures, settings, job.workers, job.report)
-        count = len(measure.model.measures)
-        return replace(found, asked=measure.asked(question), deformations=count)
+        more = measure.align, margins, measure.model.template
+        found = compare(question, structures, settings, job.workers, job.report, *more)
+        notes, count = (*found.notes, *measure.cautions(question)), len(measure.model.measures)
+        return replace(found, asked=measure.asked(question), notes=notes, deformations=count)
 
     return measure.tested(question.subjects, job.workers, test)
 
@@ -83,15 +142,35 @@ def compare(
     settings: CompareSettings,
     workers: Workers,
     report: Report,
+    align: str | None = None,
+    margins_of: Callable[[str, Design], Array | None] = lambda *_: None,
+    template: Complex | None = None,
 ) -> ShapeTest:
+    """``align`` is what the alignment removed. ``template`` has the densities' surfaces."""
+    anchoring = Anchoring(settings.anchor, structures, question.subjects, align)
     report("Permuting", 0, 3)
-    tests = ShapeStatistics(question, structures, settings, workers)
+    tests = ShapeStatistics(question, structures, settings, workers, margins_of)
     report("Permuting", 1, 3)
-    contrasts = _contrasts(tests.parts, structures, tests.moves, workers)
+    parts, overall = tests.parts, tests.overall(settings.ridge)
+    p_value, (hotelling_t2, hotelling_p) = tests.headline(overall), tests.papers(settings.modes)
     report("Permuting", 2, 3)
-    overall, papers = tests.overall(settings.ridge), tests.papers(settings.modes)
+    anchor, anchored = anchoring.applied(parts, is_significant(p_value))
+    mapping = _Mapping(tests, anchored, anchored is not structures, settings.seed, workers)
+    contrasts = [mapping.contrast(index, template or {}) for index in range(len(parts.pairs))]
+
+    def retest(without: Array) -> float:
+        fewer = replace(settings, permutations=min(settings.permutations, cautions.RETESTS))
+        rest = {name: replace(s, present=s.present & ~without) for name, s in structures.items()}
+        again = ShapeStatistics(question, rest, fewer, workers, margins_of)
+        return again.headline(again.overall(settings.ridge))
+
+    part, moves = parts.all[0], {name: own.displacements for name, own in structures.items()}
+    strongest = parts.strongest(tests.moves, moves, tests.features[0], part)
+    strongest = np.hstack([strongest, tests.sizes[0][:, -1:]])
+    notes = parts.cautions(part, tests.features[0]) + [_NO_SPREAD] * bool(np.isnan(hotelling_t2))
+    notes += cautions.deciding_a_test(question, part.design, p_value, strongest, retest)
+    notes += [note for pair in enumerate(contrasts) for note in mapping.deciding(*pair)]
     report("Permuting", 3, 3)
-    parts = tests.parts
     axes = [
         Axes(
             tuple(part.names),
@@ -104,59 +183,139 @@ def compare(
     return ShapeTest(
         **parts.outcome_fields(),
         asked=asked_by(question),
-        p_value=tests.headline(overall),
+        p_value=p_value,
         p_templates=min(tests.p_fwe_templates.values(), default=None),
         p_fwe_templates=tests.p_fwe_templates,
         p_overall=smallest_p(overall),
         p_pointwise=smallest_p([tests.moves.largest]),
-        hotelling_t2=float(papers[0][0]),
-        hotelling_p=smallest_p(papers),
+        p_local=smallest_p(tests.local) if tests.local else None,
+        p_size=smallest_p(tests.size) if tests.size else None,
+        hotelling_t2=hotelling_t2,
+        hotelling_p=hotelling_p,
         contrasts=tuple(contrasts),
         axes=tuple(axes),
         modes=settings.modes,
-        notes=(*parts.cautions(parts.all[0], tests.features[0]), *parts.untested),
+        anchor=anchor,
+        notes=(*notes, *parts.untested),
     )
 
 
-def _contrasts(
-    parts: Parts, structures: Mapping[str, Structure], moves: Family, workers: Workers
-) -> list[Contrast]:
+class _Mapping:
     """Areas, volumes and densities are each a family of their own, outside the headline."""
-    areas = parts.family(lambda name: structures[name].log_areas, workers)
-    volumes = parts.totals(lambda name: structures[name].volumes, workers)
-    reached = {name: _reached(structures[name]) for name in parts.of if structures[name].densities}
-    ends = parts.family(
-        lambda name: _joined(structures[name])[:, reached[name]] if name in reached else None,
-        workers,
-    )
-    designs = {name: part.design for name, part in parts.of.items()}
-    return [
-        Contrast(
-            tuple(parts.question.groups[group] for group in pair),
-            {n: _maps(n, index, structures[n], d, moves, areas) for n, d in designs.items()},
-            volumes[index],
+
+    def __init__(
+        self,
+        tests: ShapeStatistics,
+        structures: Mapping[str, Structure],
+        anchored: bool,
+        seed: int,
+        workers: Workers,
+    ) -> None:
+        self._parts, self._structures, self._seed = tests.parts, structures, seed
+        self._margins, parts = tests.margins, tests.parts
+        fields, self._moves = tests.fields, tests.moves
+        if anchored:
+            fields = parts.fields(lambda name: structures[name].displacements)
+            self._moves = family_of(fields, workers)
+        self._enhanced = Family(
             {
-                n: _densities(index, pair or parts.stops, structures[n], designs[n], reached[n], p)
-                for n, p in ends.p_fwe.items()
-            },
+                name: field.enhanced(statistics.neighbourhood_of(shape), workers)
+                for name, field in fields.items()
+                if (shape := structures[name].shape) is not None
+            }
         )
-        for index, pair in enumerate(parts.pairs)
-    ]
+        self._volumes = parts.totals(lambda name: structures[name].volumes, workers)
+        self._reached = {n: _reached(structures[n]) for n in parts.of if structures[n].densities}
+        areas = parts.fields(lambda name: structures[name].log_areas)
+        ends = parts.fields(
+            lambda n: _joined(structures[n])[:, self._reached[n]] if n in self._reached else None
+        )
+        for name, field in (*areas.items(), *ends.items()):
+            field.discount(fields[name].beyond)
+        self._areas, self._ends = family_of(areas, workers), family_of(ends, workers)
+
+    def contrast(self, index: int, template: Complex) -> Contrast:
+        parts, shares = self._parts, {}
+        for name, part in parts.of.items():
+            if (currents := self._structures[name].currents) is not None:
+                shares[name] = _true_share(part.design, index, currents, self._seed)
+        return Contrast(
+            tuple(parts.question.groups[group] for group in parts.pairs[index]),
+            {name: self._maps(name, index) for name in parts.of},
+            self._volumes[index],
+            {name: self._densities(name, index, template) for name in self._ends.tests},
+            true_shares=shares,
+        )
+
+    def _maps(self, name: str, index: int) -> Maps:
+        structure, design = self._structures[name], self._parts.of[name].design
+        moves, normals, log_areas = structure.displacements, structure.normals, structure.log_areas
+        margin = self._margins[name][index] if name in self._margins else None
+        wider = np.zeros(moves.shape[1]) if margin is None else margin
+        vectors = estimate(design, moves)
+        across = None if normals is None else estimate(design, (moves * normals).sum(axis=2))
+        sized = across or estimate(design, intervals.along_the_effect(design, index, moves))
+        areas = None if log_areas is None else estimate(design, log_areas)
+        lengths = np.linalg.norm(vectors.effect[index], axis=1)
+        statistic, p_fwe = self._moves.tests[name].observed[index], self._moves.p_fwe[name][index]
+        thresholds = intervals.thresholds_of(lengths, statistic, self._moves.critical)
+        pick, wide = intervals.peak(thresholds), wider[:, None] * [-1, 1]
+        return Maps(
+            vectors.effect[index],
+            across.effect[index] if across else None,
+            areas.effect[index] if areas else None,
+            p_fwe,
+            self._moves.p_fdr[name][index],
+            self._areas.p_fwe[name][index] if areas else None,
+            p_tfce=self._enhanced.p_fwe[name][index] if name in self._enhanced.tests else None,
+            displacement_interval=vectors.interval[index] + wide[:, None],
+            normal_interval=across.interval[index] + wide if across else None,
+            log_area_interval=areas.interval[index] if areas else None,
+            standardised=sized.standardised[index],
+            log_area_standardised=areas.standardised[index] if areas else None,
+            margin=margin,
+            peak=intervals.picked(design, index, moves, pick, self._seed, wider),
+            ruled_out=float((intervals.longest_possible(design, index, moves) + wider).max()),
+        )
+
+    def _densities(self, name: str, index: int, template: Complex) -> dict[str, Density]:
+        bundle, design = self._structures[name], self._parts.of[name].design
+        p, found = np.ones(len(self._reached[name])), {}
+        p[self._reached[name]] = self._ends.p_fwe[name][index]
+        cuts = np.cumsum([ends.shape[1] for ends in bundle.densities.values()])[:-1]
+        stops = self._parts.pairs[index] or self._parts.stops
+        for (surface, ends), p_fwe in zip(bundle.densities.items(), np.split(p, cuts), strict=True):
+            first, second = (mean_weights(design, stop) @ ends for stop in stops)
+            own, some = estimate(design, ends), ends[bundle.present].any(axis=0)
+            pick = intervals.summed(shift_weights(first + second, template[surface])[some])
+            shift = intervals.picked(design, index, ends[:, some, None], pick, self._seed)
+            sizes = own.interval[index], own.standardised[index], shift
+            found[surface] = Density(first, second, own.effect[index], p_fwe, *sizes)
+        return found
+
+    def deciding(self, index: int, contrast: Contrast) -> list[Note]:
+        """Notes on the volumes and the marked peaks of which one subject makes much."""
+        notes, parts = [], self._parts
+        for name, volume in contrast.volumes.items():
+            values, what = self._structures[name].volumes, f"the difference in the volume of {name}"
+            shares = np.divide(values, volume.reference)  # type: ignore[arg-type]
+            shares[~self._structures[name].present] = np.nan
+            found = is_significant(volume.p_fwe)
+            notes += parts.deciding(index, shares, what, "{:+.0%}".format, found)
+        for name, maps in contrast.maps.items():
+            if (marked := is_significant(maps.p_fwe)).any():
+                structure, point = self._structures[name], (maps.magnitude * marked).argmax()
+                moves = structure.displacements[:, point] @ maps.displacement[point]
+                moves = np.where(structure.present, moves / maps.magnitude[point], np.nan)
+                notes += parts.deciding(index, moves, f"the peak in {name}", in_mm, True)
+        return notes
 
 
-def _maps(
-    name: str, index: int, structure: Structure, design: Design, moves: Family, areas: Family
-) -> Maps:
-    displacement = design.effects(structure.displacements)[index]
-    normals, log_areas = structure.normals, structure.log_areas
-    return Maps(
-        displacement,
-        None if normals is None else (displacement * normals).sum(axis=1),
-        None if log_areas is None else design.effects(log_areas)[index],
-        moves.p_fwe[name][index],
-        moves.p_fdr[name][index],
-        None if log_areas is None else areas.p_fwe[name][index],
-    )
+def _true_share(design: Design, index: int, currents: Array, seed: int) -> Picked:
+    """Noise lengthens a norm. This is what is left without it, as a share of what was seen."""
+    size = np.linalg.norm(design.effects(currents)[index]) or 1.0
+    pick = intervals.summed(np.ones(1))
+    return intervals.picked(design, index, currents[:, None] / size, pick, seed)
 
 
 def _joined(bundle: Structure) -> Array:
@@ -168,21 +327,3 @@ def _reached(bundle: Structure) -> Array:
     """Which points of all surfaces its ends come near, whatever the groups."""
     mean = _joined(bundle)[bundle.present].mean(axis=0)
     return mean > _FAINT * mean.max()
-
-
-def _densities(
-    index: int,
-    stops: Sequence[float],
-    bundle: Structure,
-    design: Design,
-    reached: Array,
-    p_fwe: Array,
-) -> dict[str, Density]:
-    p = np.ones(len(reached))
-    p[reached] = p_fwe[index]
-    by_surface = np.split(p, np.cumsum([ends.shape[1] for ends in bundle.densities.values()])[:-1])
-    first, second = (mean_weights(design, stop) for stop in stops)
-    return {
-        name: Density(first @ ends, second @ ends, design.effects(ends)[index], p_there)
-        for (name, ends), p_there in zip(bundle.densities.items(), by_surface, strict=True)
-    }

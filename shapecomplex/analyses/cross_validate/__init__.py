@@ -5,7 +5,7 @@ from typing import Any
 
 from shapecomplex.errors import InputError
 from shapecomplex.plugins.registry import MOMENTA, Analysis
-from shapecomplex.settings import SCHEDULER, AnalysisSettings, setting, whole
+from shapecomplex.settings import SCHEDULER, AnalysisSettings, one_of, setting, whole
 from shapecomplex.stats import LEAVE_ONE_OUT, LEAVE_TWO_OUT
 
 
@@ -30,6 +30,14 @@ class ValidationSettings(AnalysisSettings):
         "to 64 atlases and 10 folds beyond.",
         _folds,
         f"N|{LEAVE_ONE_OUT}|{LEAVE_TWO_OUT}",
+    )
+    likelihood: str = setting(
+        "balanced",
+        "Maximum likelihood",
+        "Balanced judges the larger group by subsets of the smaller one's size. Durrleman's own "
+        "rule favours the larger group. They agree where the groups are of one size.",
+        one_of("balanced", "durrleman"),
+        "balanced|durrleman",
     )
     permutations: int = setting(
         1000, "Permutations", "For the p-value of leave-one-out.", whole(19, 10**5), "N"

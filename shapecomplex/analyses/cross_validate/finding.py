@@ -42,6 +42,8 @@ class Validation(Finding):
     permutations: int = 0
     beside: dict[str, Classifier] = field(default_factory=dict)  # by what one deformation moved
     deformations: int = 1  # that the atlas has, and that may each be tested
+    likelihood: str = "durrleman"
+    calibrated: bool = False  # the intervals allow for the folds' sharing subjects
 
     @property
     def classifiers(self) -> dict[str, Classifier]:
@@ -61,8 +63,11 @@ class Validation(Finding):
             f"{negative}. Guessing gives "
             f"50%{', which the interval includes' * (low <= 0.5 <= high)}.",
             f"Subjects were held out in {self.folds} folds ({self.scheme}), {atlases}.",
-            "The folds share subjects, which makes the intervals somewhat too narrow.",
         ]
+        if not self.calibrated:
+            sentences.append(
+                "The folds share subjects, which makes the intervals somewhat too narrow."
+            )
         if min(high, lda.intervals["auc"][1]) < 0.5:
             sentences.append(
                 "A rate below 50% is no finding: holding subjects out often gives one where the "
@@ -180,6 +185,8 @@ def _roc(validation: Validation) -> Plot:
 def _methods(validation: Validation, measure: Momenta) -> str:
     drawn = f"each {validation.asked.blocks}" if validation.asked.blocks else "subjects"
     intervals = f"Intervals come from resampling {drawn}, and are at least Wilson's."
+    if validation.calibrated:
+        intervals = "Intervals are Wilson's, widened for the folds' sharing subjects."
     if validation.scheme == LEAVE_ONE_OUT:
         singles = "Single deformations were fitted from the same template. "
         singles *= bool(validation.beside)
@@ -196,6 +203,8 @@ def _methods(validation: Validation, measure: Momenta) -> str:
         if validation.rebuilt
         else "The atlas stayed fixed."
     )
+    if validation.likelihood == "balanced":
+        atlas += " That rule judged a larger group by subsets of the other's size."
     return (
         f"We classified by {title_of(validation.asked, measure.title)}, with linear discriminant "
         "analysis and the maximum-likelihood rule of Durrleman et al. on the velocities, with a "

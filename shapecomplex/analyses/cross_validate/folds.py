@@ -103,20 +103,21 @@ class Plan:
 
     def _classify(self, training: Array, unseen: Array, held: Array) -> tuple[Trained, Array]:
         labels, nuisance = self.question.values.astype(int), self.question.nuisance
-        classifier = classify.train(training, labels[~held], nuisance[~held], self.settings.ridge)
+        how = self.settings.ridge, self.settings.likelihood == "balanced"
+        classifier = classify.train(training, labels[~held], nuisance[~held], *how)
         return classifier, classifier.scores(unseen, nuisance[held])
 
     def summary(self, scores: Sequence[Array]) -> Validation:
         question, seed = self.question, self.settings.seed
         lda, ml = (
-            classify.summarise(question, self._who, rule, seed) for rule in np.concatenate(scores).T
+            classify.summarise(question, self._who, rule) for rule in np.concatenate(scores).T
         )
         notes = left_out_notes(question)
         if unused := [n for n in self.measure.names if n not in self.structures]:
             text = "The classifiers do not use what some subjects lack: {structures}."
             notes.append(Note("unused-structures", text, structures=unused))
-        if classify.is_unbalanced(question):
-            text = "The groups differ in size, and maximum likelihood favours the larger. Use LDA."
+        if classify.is_unbalanced(question) and self.settings.likelihood == "durrleman":
+            text = "The groups differ in size, and Durrleman's rule favours the larger. Use LDA."
             notes.append(Note("unequal-groups", text))
         return Validation(
             asked=self.measure.asked(question),
@@ -129,6 +130,8 @@ class Plan:
             ridge=self.settings.ridge,
             seed=seed,
             notes=tuple(notes),
+            likelihood=self.settings.likelihood,
+            calibrated=True,
         )
 
 
@@ -194,5 +197,6 @@ def _left_out_one_by_one(
         notes=(*notes, *measure.classifier_wording()[2]),
         permutations=settings.permutations,
         beside=found,
+        calibrated=True,
         deformations=len(measure.model.measures),
     )

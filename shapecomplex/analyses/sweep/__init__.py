@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from shapecomplex.analyses.compare import CompareSettings, MeasureSettings
+from shapecomplex.analyses.compare import MeasureSettings, ShapeTestSettings
 from shapecomplex.errors import InputError
 from shapecomplex.plugins.registry import MOMENTA, VALUES, Analysis
 from shapecomplex.settings import SCHEDULER, Settings, setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class ShapeSweepSettings(CompareSettings):
+class ShapeSweepSettings(ShapeTestSettings):
     scheduler: str | None = setting(None, *SCHEDULER)
 
 

@@ -1,6 +1,6 @@
 """Lays arrays out for the Numba kernels, and calls them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -225,6 +225,14 @@ class CpuBackend:
         data, points = fields
         rows = (_plain(part, np.float32) for part in model)
         return pointwise.hotelling(data, _plain(orders, np.int64), *rows, shrinkage)[..., :points]
+
+    def tfce(self, heights: Array, neighbours: Any, extents: Array, power: float) -> Array:
+        # Positive floats sort as their bits do, and NumPy's sort is far quicker than its argsort.
+        keys = _plain(heights, np.float32).view(np.int32).astype(np.int64) << 32
+        keys |= np.arange(heights.shape[1])
+        keys.sort(axis=1)
+        links = _plain(neighbours.indptr, np.int32), _plain(neighbours.indices, np.int32)
+        return pointwise.tfce(_plain(heights, np.float32), keys, *links, _plain(extents), power)
 
 
 def _sums(first: Packed, second: Packed, weights: Array, earlier: bool) -> Array:

@@ -1,4 +1,4 @@
-"""A studentised statistic at every point, under many permutations.
+"""A studentised statistic at every point under many permutations, and its enhancement by clusters.
 
 For the vectors y_i of the subjects at one point, their residuals r_i = y_i - (Q Qᵀ y)_i under the
 model Q, a contrast c and variance weights w:
@@ -47,4 +47,43 @@ def hotelling(
                 minors = cross(second, third)
                 solved = (dot(minors, b), dot(cross(third, first), b), dot(cross(first, second), b))
                 store(out, (p, c, block * LANES), dot(solved, b) / dot(first, minors))
+    return out
+
+
+@jit
+def tfce(
+    heights: Array, keys: Array, starts: Array, neighbours: Array, extents: Array, power: float
+) -> Array:
+    """Threshold-free cluster enhancement, without steps. ``keys`` end in the points, lowest first.
+
+    As the threshold falls, each point joins the clusters around it and stands for the whole, until
+    a lower point takes it up. Its score is that stretch's integral, plus the score of that point.
+    """
+    out, count = np.empty(heights.shape, np.float32), heights.shape[1]
+    root, taker, extent = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count)
+    for row in range(len(heights)):
+        root[:] = -1
+        for rank in range(count - 1, -1, -1):
+            point = keys[row, rank] & 0xFFFFFFFF
+            root[point], taker[point], total = point, -1, extents[point]
+            for link in range(starts[point], starts[point + 1]):
+                other = root[neighbours[link]]
+                if other < 0:
+                    continue
+                while root[other] != other:
+                    above = root[other]
+                    root[other], other = point, above
+                root[neighbours[link]] = point
+                if other != point:
+                    root[other] = taker[other] = point
+                    total += extent[other]
+            extent[point] = total
+        for rank in range(count):
+            point = keys[row, rank] & 0xFFFFFFFF
+            cube, below = float(heights[row, point]) ** 3, 0.0
+            if taker[point] >= 0:
+                cube -= float(heights[row, taker[point]]) ** 3
+                below = out[row, taker[point]]
+            size = extent[point] if power == 1 else extent[point] ** power
+            out[row, point] = below + size * cube / 3
     return out

@@ -1,8 +1,8 @@
 """Gives each sum to the GPU, or to the CPU where a GPU has nothing to offer.
 
 The CPU keeps Deformetrica's time schemes, the cells' Diracs, the searches and single rows from
-which prototypes are chosen, the nearest cells, and Hotelling's T². It also takes empty input, which
-no launch can.
+which prototypes are chosen, the nearest cells, Hotelling's T² and TFCE. It also takes empty input,
+which no launch can.
 """
 
 from typing import Any
@@ -21,6 +21,7 @@ class CudaBackend:
     nearest = staticmethod(CPU.nearest)
     vector_fields = staticmethod(CPU.vector_fields)
     hotelling = staticmethod(CPU.hotelling)
+    tfce = staticmethod(CPU.tfce)
 
     spread = staticmethod(grid.spread)
     grid_distance = staticmethod(grid.distance)

@@ -13,16 +13,18 @@ from scipy.spatial import KDTree
 from shapecomplex.analyses.compare.shape_finding import Axes, ShapeTest
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
+from shapecomplex.errors import Note
 from shapecomplex.io.names import write_csv
 from shapecomplex.io.store.folder import write_json
 from shapecomplex.methods.atlas.atlas import Atlas, Fit, moved_by
 from shapecomplex.methods.atlas.bayes import gram, products_under
+from shapecomplex.plugins.checks import in_other_units, size_of, usual_sizes
 from shapecomplex.plugins.interface import Momenta, Posture, Structure
 from shapecomplex.progress import Job
 from shapecomplex.report.view import Motion
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.diracs import drawn
-from shapecomplex.shapes.geometry import point_masses, stacked
+from shapecomplex.shapes.geometry import point_masses, stacked, transformed_complex
 from shapecomplex.shapes.types import Array, Complex, Surface
 from shapecomplex.stats.classify import Products
 from shapecomplex.stats.modes import Components, Quality, components, quality
@@ -53,6 +55,7 @@ class Population(Momenta):
         self.fit: Fit = model.fit
         self.atlas, self._momenta = self.fit.atlas, self.fit.momenta[name]
         self.names = structures_of(self.atlas, name)
+        self.align = self.atlas.aligner.align if name == GLOBAL else None
         self.subjects = [
             subject
             for subject, shapes in model.study.items()
@@ -100,9 +103,22 @@ class Population(Momenta):
         for name, velocities in self.velocities().items():
             if (present := np.array([name in study[subject] for subject in subjects])).any():
                 points = np.array([self.deformed[row][name].points for row in rows])
-                moves = points - self.atlas.template[name].points
-                found[name] = Structure(present, velocities[rows], moves)
+                shape = self.atlas.template[name]
+                found[name] = Structure(
+                    present,
+                    velocities[rows],
+                    points - shape.points,
+                    shape=shape,
+                    corresponds=self.atlas.terms[name].metric == "landmark",
+                    sizes=self._sizes(name, rows) if self.align in ("none", "rigid") else None,
+                )
         return found
+
+    def _sizes(self, name: str, rows: Sequence[int]) -> Array:
+        solid = topology.is_solid(self.atlas.template[name])
+        shapes: list[Any] = [self.deformed[row][name] for row in rows]
+        sizes = [abs(topology.volume(shape)) if solid else size_of(shape) ** 3 for shape in shapes]
+        return np.log(np.maximum(sizes, 1e-300))
 
     def structures(self, subjects: Sequence[str]) -> dict[str, Structure]:
         """As ``movements``, with normals, areas and volumes."""
@@ -112,9 +128,23 @@ class Population(Momenta):
             if (normals := self._normals(name)) is not None:
                 areas = [point_masses(shapes[name]) for shapes in deformed]
                 log_areas = np.log(np.maximum(areas, 1e-300))
-            volumes = self.model.volumes(name, subjects)
+            if (volumes := self.model.volumes(name, subjects)) is not None:
+                volumes[np.isin(subjects, list(self._in_other_units))] = np.nan
             found[name] = replace(moved, normals=normals, log_areas=log_areas, volumes=volumes)
         return found
+
+    @cached_property
+    def _in_other_units(self) -> dict[str, float]:
+        return in_other_units(self.model.study, usual_sizes(self.model.study))
+
+    def cautions(self, question: Question) -> list[Note]:
+        odd = [subject for subject in question.subjects if subject in self._in_other_units]
+        text = (
+            "Left out of the volumes, since their size suggests other units than mm: "
+            "{subjects:all}. Save them in mm, and fit again."
+        )
+        solid = any(topology.is_solid(self.atlas.template[name]) for name in self.names)
+        return [Note("volumes-left-out", text, odd)] * bool(odd and solid)
 
     def _normals(self, name: str) -> Array | None:
         if isinstance(template := self.atlas.template[name], Surface):
@@ -135,7 +165,7 @@ class Population(Momenta):
             self._weighted(axes, (1 - position) * axes.means[first] + position * axes.means[second])
             for axes in test.axes
         ]
-        return self._by_part(test, parts)
+        return self._by_part(test, parts, test.pose_between(first, second, position))
 
     def discriminant(self, test: ShapeTest, position: float, in_sd: bool = False) -> Posture:
         kernel, parts = self.atlas.kernel(self.name), []
@@ -149,18 +179,18 @@ class Population(Momenta):
             else:
                 step = np.sqrt(max(np.vdot(second - first, kernel @ (second - first)), 0))
             parts.append((first + second) / 2 + position * step * direction)
-        return self._by_part(test, parts)
+        return self._by_part(test, parts, np.eye(4))
 
     def _weighted(self, axes: Axes, weights: Array) -> Array:
         return np.tensordot(weights, self._momenta[self.rows(axes.subjects)], 1)
 
-    def _by_part(self, test: ShapeTest, momenta: Sequence[Array]) -> Posture:
+    def _by_part(self, test: ShapeTest, momenta: Sequence[Array], pose: Array) -> Posture:
         """Each structure moves by the momenta of those who have it."""
         shapes, shots = dict(self.atlas.template), [self._shot(part) for part in momenta]
         shapes |= {name: shape for name, shape in shots[0].items() if name not in self.names}
         for axes, shot in zip(test.axes, shots, strict=True):
             shapes |= {name: shot[name] for name in axes.structures}
-        return Posture(shapes, momenta[0])
+        return Posture(transformed_complex(pose, shapes), momenta[0], pose)
 
     def _shot(self, momenta: Array) -> Complex:
         return self.atlas.deformed({self.name: momenta})
@@ -204,6 +234,7 @@ class Population(Momenta):
             still,
             frames=np.array(frames, np.float32),
             momenta=np.array([postures[0].momenta, postures[-1].momenta], np.float32),
+            poses=np.array([each.pose for each in postures]),
             deformation=self.name,
             rows=stage.moves,
         )

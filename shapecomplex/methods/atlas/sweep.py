@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from shapecomplex.analyses.compare import CompareSettings
+from shapecomplex.analyses.compare import ShapeTestSettings
 from shapecomplex.analyses.compare.shapes import ShapeStatistics
 from shapecomplex.analyses.cross_validate import ValidationSettings
 from shapecomplex.analyses.cross_validate.folds import Plan
@@ -136,7 +136,9 @@ class _Measured(NamedTuple):
 pin_tags({"Sweep": Sweep, "Trial": Trial, "measured": _Measured, "structure": Structure})
 
 
-def sweep_atlas(base: Population, question: Question, settings: CompareSettings, job: Job) -> Sweep:
+def sweep_atlas(
+    base: Population, question: Question, settings: ShapeTestSettings, job: Job
+) -> Sweep:
     """Each trial changes one thing. All share the base's alignment, and its other settings."""
     variants, workers = list(_variants(base)), job.workers
     poses = zip(base.model.study.items(), np.linalg.inv(base.fit.alignments), strict=True)
@@ -249,7 +251,7 @@ class _Trials:
         self,
         base: Population,
         question: Question,
-        settings: CompareSettings,
+        settings: ShapeTestSettings,
         workers: Workers,
         fits: Sequence[_Measured],
     ) -> None:
@@ -276,7 +278,7 @@ class _Trials:
         return p_values | {"lda_accuracy": lda, "ml_accuracy": ml}
 
     def with_modes(self, modes: int | None) -> dict[str, Any]:
-        return {"hotelling_p": smallest_p(self._tests.papers(modes))}
+        return {"hotelling_p": self._tests.papers(modes)[1]}
 
     def _accuracies(self, ridge: float) -> tuple[float, float]:
         common = {n: part.velocities for n, part in self._structures.items() if part.present.all()}

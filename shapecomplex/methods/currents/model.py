@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from shapecomplex.analyses.compare.shape_finding import Contrast, Difference, ShapeTest
+from shapecomplex.analyses.compare.shape_finding import ShapeTest
+from shapecomplex.analyses.compare.shape_maps import Contrast, Difference
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import Note

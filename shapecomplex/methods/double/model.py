@@ -29,7 +29,7 @@ from shapecomplex.report.content import Section
 from shapecomplex.report.fields import FieldFit
 from shapecomplex.report.view import Motion, View, camera_from
 from shapecomplex.report.words import DENSITY_UNIT, GORI_2018, capital, joined, millimetres, titled
-from shapecomplex.shapes.geometry import principal_axes, radius, stacked
+from shapecomplex.shapes.geometry import apply, principal_axes, radius, stacked
 from shapecomplex.shapes.streamlines import ends
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.types import Array, Bundle, Complex, Shape
@@ -52,10 +52,11 @@ def two_sliders(
 
     def fields(motion: Motion) -> Any:
         assert motion.momenta is not None
+        assert motion.poses is not None
         momenta = np.linspace(motion.momenta[0], motion.momenta[1], len(motion.frames), dtype=float)
         shots = (Parameters(atlas.control_points[GLOBAL], alpha) for alpha in momenta)
-        moves = (deformation.apply(fit.samples, shot) - fit.samples for shot in shots)
-        return np.array([fit.coefficients(move) for move in moves])
+        moved = map(apply, motion.poses, (deformation.apply(fit.samples, shot) for shot in shots))
+        return np.array([fit.coefficients(places - fit.samples) for places in moved])
 
     tested = {motion.maps: motion.deformation for motion in motions}
     overall = [_entry(m) | {"fields": fields(m)} for m in motions if m.deformation == GLOBAL]

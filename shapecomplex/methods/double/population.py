@@ -24,12 +24,15 @@ from shapecomplex.plugins.interface import Posture, Structure
 from shapecomplex.progress import Job
 from shapecomplex.report.view import Colouring, Motion, effect
 from shapecomplex.report.words import DENSITY_UNIT, titled
-from shapecomplex.shapes.geometry import transformed_complex
+from shapecomplex.shapes.geometry import stacked, transformed_complex
 from shapecomplex.shapes.types import Array, Bundle, Complex, Surface
 from shapecomplex.stats import LEAVE_ONE_OUT
 from shapecomplex.stats.classify import Products
+from shapecomplex.stats.design import Design
+from shapecomplex.stats.intervals import margins_near
 
 _LEAK_MM = 2.0  # twice what a warp of 6 mm was measured to leave in connectivity
+_MOST_PLACES = 4000
 Densities = dict[str, dict[str, Array]]  # by bundle, then by surface
 
 
@@ -116,6 +119,16 @@ class Connectivity(DoublePopulation):
             "Connectivity is where a bundle runs and ends, once the grey matter is brought to one "
             "shape."
         ]
+
+    def margins(self, structure: str, subjects: Sequence[str], design: Design) -> Array:
+        """Surfaces hide a slide along themselves, and the bundle's part of it lands here."""
+        grey = self.model.measures[GLOBAL]
+        places = stacked({name: self.atlas.template[name] for name in grey.names})
+        some = slice(None, None, len(places) // _MOST_PLACES + 1)
+        shot = [stacked({n: grey.deformed[r][n] for n in grey.names}) for r in self.rows(subjects)]
+        moves, places = np.array([own[some] for own in shot]) - places[some], places[some]
+        points = self.atlas.template[structure].points
+        return margins_near(design, moves, places, points, 2 * self.atlas.deformation.width)
 
     def doubt(self, test: ShapeTest) -> str:
         maps = [maps for contrast in test.contrasts for maps in contrast.maps.values()]

@@ -21,13 +21,17 @@ from shapecomplex.report.view import Motion, effect
 from shapecomplex.shapes.geometry import stacked, unit
 from shapecomplex.shapes.types import DIFFUSIVITIES, Array, Bundle, Complex, HybridPoints
 from shapecomplex.stats import is_significant
+from shapecomplex.stats.design import Design
+from shapecomplex.stats.intervals import margins_near
 from shapecomplex.stats.question import Question
 from shapecomplex.stats.statistics import known_mean, mean_axes
 
 _LENGTH = 1.1  # of a glyph, in gaps between components
 _SAME_VOXELS = 1.15  # the longest edge, over the shortest subject's
 _LEAK_DEGREES = 10.0  # a tract that was only bent has been measured to leave over half of this
-_IMAGES = {"difference": 0.0, "p_fwe": 1.0, "p_fdr": 1.0}  # with their values where untested
+_MOST_PLACES = 2000
+# With their values where untested.
+_IMAGES = {"difference": 0.0, "standardised": 0.0, "p_fwe": 1.0, "p_fdr": 1.0, "p_tfce": 1.0}
 
 Pose: TypeAlias = tuple[Array, Array, Array]  # centres, axes and FA, of all regions stacked
 
@@ -87,6 +91,8 @@ class ReadOut(Measure):
         for contrast, part in zip(test.contrasts, contrast_folders(test), strict=True):
             for name, outside in _IMAGES.items():
                 values = super().drawn({n: getattr(m, name) for n, m in contrast.maps.items()})
+                if getattr(next(iter(contrast.maps.values())), name) is None:  # an earlier format
+                    continue
                 for space, owners in spaces.items():
                     path = folder / "images" / part / space / f"{name}.nii.gz"
                     write_image(owners, values, outside, path)
@@ -105,7 +111,19 @@ class Orientation(ReadOut):
         return None
 
     def scope(self) -> list[str]:
-        return ["An angle between mean axes has no sign, so noise alone makes it positive."]
+        rigid = "Nothing was deformed, so a tract of another shape counts as turned fibres."
+        sentences = ["An angle between mean axes has no sign, so noise alone makes it positive."]
+        return sentences + [rigid] * (self.model.fit.mixture.field is None)
+
+    def margins(self, structure: str, subjects: Sequence[str], design: Design) -> Array | None:
+        """The deformation follows only part of a bend, and the rest shows as turned fibres."""
+        fit = self.model.fit
+        if fit.mixture.field is None:
+            return None
+        centres = fit.template[structure].points
+        places = centres[:: len(centres) // _MOST_PLACES + 1]
+        strains = np.degrees([fit.jacobians(r, places).reshape(-1, 9) for r in self.rows(subjects)])
+        return margins_near(design, strains, places, centres, fit.mixture.field.width)
 
     def doubt(self, test: MeasureTest) -> str:
         """The registration turns the axes, so what moves it shows as a small angle."""

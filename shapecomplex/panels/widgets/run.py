@@ -5,8 +5,9 @@ from typing import Any
 import qt
 import slicer
 
+from shapecomplex.analyses.compare import CompareSettings
 from shapecomplex.panels.widgets.parts import QUESTION_TITLE, Section, fill, folding, say
-from shapecomplex.plugins.registry import Analysis, analyses, methods
+from shapecomplex.plugins.registry import MOMENTA, Analysis, analyses, methods
 from shapecomplex.report.words import capital
 
 _NONE = "(none)"
@@ -52,6 +53,11 @@ class Run(Section):
         layout.addRow("Groups", self.groups)
         layout.addRow("Adjust for", self.adjust)
         layout.addRow("Blocks", self.blocks)
+        self.anchor = self.controls["anchor"] = qt.QLineEdit()
+        self.anchor.setPlaceholderText("auto; or all; or as in: putamen, amygdala")
+        self.anchor.setToolTip(f"<p>{CompareSettings.descriptions()['anchor'].help}</p>")
+        if any(method.measures == MOMENTA for method in self.logic.methods.values()):
+            layout.addRow(CompareSettings.descriptions()["anchor"].label, self.anchor)
         self.layout.addRow(more)
         if rest := controls[_IN_A_ROW:]:
             self.row(qt.QLabel("Further analyses"), *rest)
@@ -86,6 +92,8 @@ class Run(Section):
         ticked = asked.get("adjust", ()) if self.changed("asked", asked) else self._ticked()
         if self.changed("groups", (asked.get("groups"), bool(roster.cells or presentation))):
             self.groups.setText(", ".join(asked.get("groups") or ()))
+        if self.changed("anchor", (asked.get("anchor"), bool(roster.cells or presentation))):
+            self.anchor.setText(asked.get("anchor", ""))
         self.adjust.clear()
         for name in columns:
             self.adjust.addItem(name)
@@ -141,6 +149,9 @@ class Run(Section):
             "blocks": self.blocks.currentText if self.blocks.currentIndex > 0 else None,
             **self._chosen(),
         }
-        self.logic.state.set(question=question)
+        anchor = {"anchor": text} if (text := self.anchor.text.strip()) else {}
+        self.logic.state.set(question=question | anchor)
+        if any("anchor" in kind.descriptions() for kind in analyses()[analysis].settings):
+            question |= anchor
         if self.panel.ready():
             self.logic.analyse(analysis, **question, wait=False)

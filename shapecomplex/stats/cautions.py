@@ -1,0 +1,188 @@
+"""Notes on what deserves a look in a test: its design, and subjects who decide it alone."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from shapecomplex.errors import InputError, Note
+from shapecomplex.shapes.types import Array
+from shapecomplex.stats import is_significant
+from shapecomplex.stats.design import (
+    UNEQUAL_SIZES,
+    UNEQUAL_SPREADS,
+    Design,
+    design_for,
+    varying_blocks,
+)
+from shapecomplex.stats.intervals import estimate
+from shapecomplex.stats.question import Question, left_out_notes
+
+RETESTS = 999  # permutations, for a test without one subject
+_FRAGILE, _LOST = 0.001, 0.1  # p-values: one subject cannot make less; without it, no finding
+_DECIDES = 1 / 3  # of an effect
+_MOSTLY_EXPLAINED = 0.75
+
+
+def cautions(
+    question: Question, present: Mapping[str, Array], design: Design, features: Array
+) -> list[Note]:
+    notes = left_out_notes(question)
+    subjects = np.array(question.subjects)
+    for name, has in present.items():
+        if not has.all():
+            lacking = [
+                f"{', '.join(subjects[mask])} ({group})"
+                for index, group in enumerate(question.groups)
+                if (mask := ~has & (question.values == index)).any()
+            ] or list(subjects[~has])
+            text = '"{structure}" is tested without those who lack it: {who}.'
+            who = "; ".join(lacking)
+            notes.append(Note("lacking-structure", text, subjects[~has], structure=name, who=who))
+    if design.paired and not (varying := varying_blocks(question)).all():
+        text = (
+            "The test compares within each {blocks}. Left out, since {by} does not vary within "
+            "theirs: {subjects:all}."
+        )
+        constant, blocks = subjects[~varying], question.blocks
+        notes.append(Note("constant-block", text, constant, blocks=blocks, by=question.by))
+    has_all = np.all(list(present.values()), axis=0)
+    if not design.paired and (alone := has_all & ~design.pooling.any(axis=0)).any():
+        text = (
+            "Left out, since nobody shares their category of a covariate to compare them with: "
+            "{subjects:all}."
+        )
+        notes.append(Note("lone-category", text, subjects[alone]))
+    for name in question.codes:
+        text = '"{column}" is adjusted for as a number. If it codes categories, write it in words.'
+        notes.append(Note("coded-covariate", text, column=name))
+    if not question.groups and len(values := np.unique(question.values)) <= 5:
+        text = (
+            '"{by}" is tested as a number. If {labels} are names of groups, give them as --groups.'
+        )
+        notes.append(Note("coded-groups", text, by=question.by, labels=[f"{v:g}" for v in values]))
+    notes += _idle(question, design)
+    return notes + _spreads(question, design, features) + _overlap(question, design)
+
+
+def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
+    if design.paired:
+        return []
+    rows, basis = design.residuals(features), design.model.basis
+    squares = ((rows - basis.T @ (basis @ rows)) ** 2).sum(axis=1)
+    sizes = np.bincount(design.values.astype(int)) if question.groups else np.empty(0)
+    notes, groups = [], question.groups
+    for pair in design.pairs:
+        small, large = sorted(pair, key=lambda group: sizes[group])
+        first, second = (squares[design.values == g].sum() / (sizes[g] - 1) for g in (small, large))
+        ratio = np.sqrt(first / second) if second > 0 else 1.0
+        few, many = sizes[small], sizes[large]
+        if many >= UNEQUAL_SIZES * few and not 1 / UNEQUAL_SPREADS < ratio < UNEQUAL_SPREADS:
+            names: dict[str, Any] = {"smaller": groups[small], "larger": groups[large]}
+            text = (
+                'The groups differ in both size and spread: "{smaller}" has {few} against {many}, '
+                'and {ratio:.2f} times the spread of "{larger}". The headline test allows for that '
+                "only approximately, and the paper's T² not at all, so distrust a p-value near "
+                "0.05."
+            )
+            notes.append(Note("unequal-spreads", text, few=few, many=many, ratio=ratio, **names))
+    return notes
+
+
+def _overlap(question: Question, design: Design) -> list[Note]:
+    if not question.adjust or len(design.pairs) > 1:
+        return []
+    sets = design.strata if design.paired else np.zeros_like(design.strata)
+    plain = sum(np.var(values := design.values[sets == s]) * len(values) for s in np.unique(sets))
+    explained = 1 - 1 / (design.model.contrasts**2).sum() / plain
+    if explained < _MOSTLY_EXPLAINED:
+        return []
+    text = (
+        '{columns} already explain {share:.0%} of "{by}", so little is left to test, and a real '
+        "difference is easily missed."
+    )
+    columns = " and ".join(question.adjust)
+    return [Note("confounded", text, columns=columns, share=explained, by=question.by)]
+
+
+def _idle(question: Question, design: Design) -> list[Note]:
+    """Covariates that add nothing to the blocks, and to those that are named before them."""
+    sets = design.strata if design.paired else np.zeros_like(design.strata)
+    known, notes = (np.unique(sets) == sets[:, None]).astype(float), []
+    for name in question.adjust:
+        own = design.pooling @ question.nuisance[:, np.array(question.encoded, str) == name]
+        centred = own - own.mean(axis=0)
+        rest = centred - known @ np.linalg.lstsq(known, centred)[0]
+        varies = np.linalg.norm(centred) > 1e-10 * np.linalg.norm(own)
+        if varies and np.linalg.norm(rest) > 1e-6 * np.linalg.norm(centred):
+            known = np.hstack([known, rest / np.linalg.norm(rest)])
+            continue
+        causes = [f"each {question.blocks}"] * design.paired + ["the other covariates"] * (
+            known.shape[1] > len(np.unique(sets))
+        )
+        cause = f"follows from {' and '.join(causes)}" if varies else "is the same in everyone"
+        text = 'Adjusting for "{column}" changes nothing, since it {cause}.'
+        notes.append(Note("idle-covariate", text, column=name, cause=cause))
+    return notes
+
+
+def _pulls(design: Design, values: Array) -> Array:
+    """(contrasts, rows, k), of (subjects, k): how far each effect would fall without that row."""
+    residuals = design.within @ design.rows(values)
+    left_out = residuals / np.maximum(design.within.diagonal(), 1e-9)[:, None]
+    return design.model.contrasts[..., None] * left_out
+
+
+def _behind(question: Question, design: Design, row: int) -> Array:
+    """A mask of the subjects in that row's block."""
+    return np.isin(question.block, question.block[design.pooling[row] != 0])
+
+
+def deciding_an_effect(
+    question: Question,
+    design: Design,
+    contrast: int,
+    values: Array,
+    what: str,
+    in_words: Callable[[float], str],
+    found: bool,
+) -> list[Note]:
+    """A note if one subject makes much of the effect in (subjects,). ``found``: significant."""
+    row = int(np.abs(_pulls(design, values[:, None])[contrast]).argmax())
+    who = _behind(question, design, row)
+    try:
+        rest = estimate(design_for(question, design.pooling.any(axis=0) & ~who), values)
+    except InputError:  # the others allow no test
+        return []
+    effect, without = design.effects(values)[contrast], rest.effect[contrast]
+    least = max((1 if found else 3) * rest.error[contrast], _DECIDES * abs(effect))
+    if abs(effect - without) <= least:
+        return []
+    text = (
+        "One subject decides {what}: it is {effect} with {subjects:all}, and {without} without. "
+        "Look at that segmentation."
+    )
+    sizes: dict[str, Any] = {"effect": in_words(effect), "without": in_words(without)}
+    return [Note("one-subject", text, np.array(question.subjects)[who], what=what, **sizes)]
+
+
+def deciding_a_test(
+    question: Question, design: Design, p: float, values: Array, retest: Callable[[Array], float]
+) -> list[Note]:
+    """A note if a finding is lost without the subject who adds most to the effects in ``values``.
+
+    They are (subjects, k). ``retest`` gives the p-value without the subjects of a mask.
+    """
+    if p <= _FRAGILE or not is_significant(p):
+        return []
+    found = estimate(design, values)
+    adds = (_pulls(design, values) * (found.effect / found.error**2)[:, None]).sum(axis=(0, 2))
+    who = _behind(question, design, int(adds.argmax()))
+    try:
+        without = retest(who)
+    except InputError:
+        return []
+    text = "The finding rests on one subject: without {subjects:all}, the headline has p = {p:.2g}."
+    return [Note("one-subject", text, np.array(question.subjects)[who], p=without)] * (
+        without > _LOST
+    )

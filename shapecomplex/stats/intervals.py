@@ -1,0 +1,194 @@
+"""Effects with their 95% intervals and standardised sizes, also of what was picked for its size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import gammaln, ndtri, stdtr, stdtrit
+
+from shapecomplex.shapes.types import Array
+from shapecomplex.stats import LEVEL
+from shapecomplex.stats.design import Design
+
+_DRAWS, _NUMBERS_AT_ONCE = 400, 2_000_000
+_ROUNDING = 1e-6  # of the values: a smaller spread is none
+Interval = tuple[float, float]
+# From the effect's lengths (draws, points), the weights of the points that are reported.
+Pick = Callable[[Array], Array]
+
+
+class Estimate(NamedTuple):
+    """Each is (contrasts, ...): adjusted differences of means, or the slope."""
+
+    effect: Array
+    error: Array  # the standard error
+    freedom: Array
+    standardised: Array  # Hedges' g, per standard deviation of a number; NaN without any spread
+
+    @property
+    def p(self) -> Array:
+        return 2 * stdtr(self.freedom, -np.abs(self.effect) / self.error)
+
+    @property
+    def reach(self) -> Array:
+        """Half the interval's width."""
+        # Interpolated, since a quantile takes microseconds and there may be millions.
+        known = np.geomspace(self.freedom.min(), self.freedom.max(), 200)[::-1]
+        return self.error * np.interp(1 / self.freedom, 1 / known, stdtrit(known, 1 - LEVEL / 2))
+
+    @property
+    def interval(self) -> Array:
+        """(contrasts, ..., 2)."""
+        return self.effect[..., None] + self.reach[..., None] * [-1, 1]
+
+
+def estimate(design: Design, values: Array) -> Estimate:
+    """Welch's between groups, with Satterthwaite's degrees of freedom, and else least squares'."""
+    _, contrasts, weights = design.model
+    rows = design.rows(values).reshape(len(design.values), -1)
+    effects, squares = contrasts @ rows, (design.within @ rows) ** 2
+    floor = (0.1 * _ROUNDING * np.abs(rows).max(initial=0)) ** 2 + 1e-100
+    pooled = squares.sum(axis=0) / design.spare
+    if design.pairs:
+        member = np.unique(design.values)[:, None] == design.values
+        parts = (weights[:, None] * member) @ squares + floor  # (contrasts, groups, values)
+        variances, each = parts.sum(axis=1), np.maximum(member @ design.within.diagonal(), 0.05)
+        freedom = 1 / ((parts / variances[:, None]) ** 2 / each[:, None]).sum(axis=1)
+    else:
+        variances = (contrasts**2).sum() * pooled[None] + floor
+        freedom = np.full(variances.shape, float(design.spare))
+    half = design.spare / 2
+    unbiased = np.exp(gammaln(half) - gammaln(half - 0.5)) / np.sqrt(half)
+    step = 1.0 if design.pairs else design.values.std(ddof=1)
+    # Within blocks the unit is the spread of the differences, which have twice the variance.
+    spread = np.sqrt(np.where(pooled > 100 * floor, pooled, np.nan) * (1 + design.paired))
+    found = effects, np.sqrt(variances), freedom, unbiased * step * effects / spread
+    return Estimate(*(part.reshape(len(effects), *values.shape[1:]) for part in found))
+
+
+def along_the_effect(design: Design, contrast: int, vectors: Array) -> Array:
+    """Of (subjects, points, k), the part in the direction of each point's effect."""
+    effect = design.effects(vectors)[contrast]
+    lengths = np.maximum(np.linalg.norm(effect, axis=1), 1e-300)
+    return np.einsum("spk,pk->sp", vectors, effect) / lengths
+
+
+def noise_of(design: Design, contrast: int, vectors: Array) -> Array:
+    """(rows, points, k), whose outer products add up to the effect's covariance."""
+    weighted = np.sqrt(design.model.weights[contrast])[:, None] * design.within
+    return np.tensordot(weighted, design.rows(vectors), 1)
+
+
+def margins_near(
+    design: Design, vectors: Array, places: Array, points: Array, width: float
+) -> Array:
+    """(contrasts, points): the longest effect at the places nearby, which counts half at ``width``.
+
+    An effect within about one and a half standard errors counts as none.
+    """
+    squares = (np.tensordot(design.within, design.rows(vectors), 1) ** 2).sum(axis=2)
+    excess = (design.effects(vectors) ** 2).sum(axis=2) - 2 * design.model.weights @ squares
+    lengths, found = np.sqrt(np.maximum(excess, 0))[:, None], []
+    for part in np.array_split(points, len(points) * lengths.size // _NUMBERS_AT_ONCE + 1):
+        found.append((lengths / (1 + cdist(part, places, "sqeuclidean") / width**2)).max(axis=2))
+    return np.concatenate(found, axis=1)
+
+
+def longest_possible(design: Design, contrast: int, vectors: Array) -> Array:
+    """By point, a length that the effect exceeds with a chance of 2.5% at most.
+
+    The largest of these bounds the largest effect as surely, so it needs no correction.
+    """
+    noise = noise_of(design, contrast, vectors).transpose(1, 0, 2)
+    widest = np.linalg.eigh(noise.transpose(0, 2, 1) @ noise)[1][..., -1]
+    reach = estimate(design, np.einsum("spk,pk->sp", vectors, widest)).reach[contrast]
+    return np.linalg.norm(design.effects(vectors)[contrast], axis=1) + reach
+
+
+@dataclass(frozen=True)
+class Picked:
+    """An effect where, and in the direction in which, it came out large, less what that adds."""
+
+    effect: float
+    interval: Interval
+    standardised: float
+
+    def turned(self) -> "Picked":
+        """For an effect whose direction is the negative one."""
+        return Picked(-self.effect, (-self.interval[1], -self.interval[0]), -self.standardised)
+
+
+def thresholds_of(lengths: Array, statistics: Array, critical: float) -> Array:
+    """How long each point's effect would have to be for its T² to reach the critical one."""
+    ratio = np.sqrt(critical / np.maximum(statistics, 1e-30))
+    return np.where(statistics > 0, lengths * ratio, np.inf)
+
+
+def peak(thresholds: Array) -> Pick:
+    """The longest among the points that reach their threshold, or among all if none does."""
+
+    def pick(lengths: Array) -> Array:
+        marked = lengths >= thresholds
+        best = (lengths * (marked | ~marked.any(axis=1, keepdims=True))).argmax(axis=1)
+        return np.arange(lengths.shape[1]) == best[:, None]
+
+    return pick
+
+
+def typical(thresholds: Array) -> Pick:
+    """The mean over the points that reach their threshold, or else the longest."""
+
+    def pick(lengths: Array) -> Array:
+        marked = (lengths >= thresholds) | peak(thresholds)(lengths)
+        return marked / marked.sum(axis=1, keepdims=True)
+
+    return pick
+
+
+def summed(weights: Array) -> Pick:
+    """All points count, so only their directions are picked."""
+    return lambda lengths: np.broadcast_to(weights, lengths.shape)
+
+
+def picked(
+    design: Design, contrast: int, vectors: Array, pick: Pick, seed: int, margins: Array | float = 0
+) -> Picked:
+    """Of (subjects, points, k), by a bootstrap that picks anew in each draw.
+
+    Picking adds more to a small effect than to a large one. So each end of the interval is drawn
+    around a truth of its own size, which has the shape of the estimate. The points'
+    ``margins`` widen it.
+    """
+    effect, noise = design.effects(vectors)[contrast], noise_of(design, contrast, vectors)
+    lengths = np.linalg.norm(effect, axis=1)
+    weights = pick(lengths[None])[0]
+    plain = estimate(design, along_the_effect(design, contrast, vectors) @ weights)
+    if not (seen := float(lengths @ weights)):
+        return Picked(0.0, (0.0, 0.0), np.nan)
+    draws = np.random.default_rng(seed).normal(size=(_DRAWS // 2, len(noise)))
+    draws, squares = np.vstack([draws, -draws]).astype(np.float32), lengths.astype(np.float32) ** 2
+    ahead = draws @ np.einsum("rpk,pk->rp", noise, effect).astype(np.float32)
+    parts = np.array_split(draws, _DRAWS * effect.size // _NUMBERS_AT_ONCE + 1)
+    noise = noise.astype(np.float32)
+    own = np.vstack([(np.tensordot(part, noise, 1) ** 2).sum(axis=2) for part in parts])
+
+    def less_the_error(quantile: float) -> float:
+        found = seen
+        for _ in range(2):
+            share = np.float32(np.clip(found / seen, 0, 2))
+            drawn = np.sqrt(np.maximum(share**2 * squares + 2 * share * ahead + own, 1e-30))
+            errors = (pick(drawn) * (share * ahead + own) / drawn).sum(axis=1)
+            found = seen - float(np.quantile(errors, quantile))
+        return found
+
+    low, middle, high = map(less_the_error, (1 - LEVEL / 2, 0.5, LEVEL / 2))
+    wider = float(plain.reach[contrast] / plain.error[contrast] / ndtri(1 - LEVEL / 2))  # t over z
+    low, high = (middle + wider * (end - middle) for end in (low, high))
+    middle = max(middle, 0.0)
+    # The estimate's shape is flatter than a lone peak's, of which the bootstrap takes too much.
+    high = max(high, (middle + seen) / 2 + float(plain.reach[contrast]))
+    standardised = float(plain.standardised[contrast] * middle / seen)
+    margin = float((weights * margins).sum())
+    return Picked(middle, (min(low, middle) - margin, high + margin), standardised)
