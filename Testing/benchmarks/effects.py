@@ -43,9 +43,9 @@ def power(pool):
         print(f"{kind}:", rates.round(3), flush=True)
 
 
-def covering(kind, size, seed):
+def covering(kind, size, anchor, seed):
     with Workers(1):
-        return covered(kind, size, seed)
+        return covered(kind, size, seed, anchor)
 
 
 def lesion_covered(drop, seed):
@@ -70,9 +70,10 @@ def lesion_covered(drop, seed):
 def intervals(pool):
     seeds = range(FRESH, FRESH + 1000)
     print("effect: volume, normal part, area, peak, what is ruled out")
-    for kind, size in (("local", 0), ("local", 2), ("local", 4), ("spread out", 0.55)):
-        found = list(pool.map(partial(covering, kind, size), seeds, chunksize=25))
-        print(kind, size, np.mean(found, axis=0).round(3), flush=True)
+    local = [("local", size, anchor) for anchor in ("all", "auto") for size in (0, 2, 4)]
+    for planted in (*local, ("spread out", 0.55, "all")):
+        found = list(pool.map(partial(covering, *planted), seeds, chunksize=25))
+        print(*planted, np.mean(found, axis=0).round(3), flush=True)
     print("drop in FA: mean, map, peak")
     for drop in (0, 0.05, 0.1):
         found = list(pool.map(partial(lesion_covered, drop), seeds, chunksize=25))
@@ -105,6 +106,10 @@ def mapped(planted, structures, seed):
 
 
 def anchor(pool):
+    study, depth = nuclei.demo_with_its_depth()
+    result = sc.fit_atlas(study)
+    read = (sc.compare(result, "group", anchor=a).maps["hippocampus"] for a in ("all", "auto"))
+    print(f"The demo's dent of {depth:.2f} mm:", *(f"{-maps.normal.min():.2f}" for maps in read))
     for planted, structures, count in (
         (nuclei.tail, 3, 8),
         (nuclei.tail, 1, 8),

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from support import lacking
 from support.manual import PAGES, ROOT, block, command, console_lines
+from support.nuclei import demo_with_its_depth
 from support.small_studies import marks
 
 import shapecomplex as sc
@@ -55,7 +56,8 @@ def test_the_readmes_first_command_finds_the_dent_where_it_was_planted(tmp_path)
     gaps = np.linalg.norm(points - points.mean(0) + truth.mean(0) - demo.DENT_CENTRE, axis=1)
     assert gaps[maps.magnitude.argmax()] < 4
     assert gaps[maps.p_fwe <= 0.05].max() < 1.5 * demo.DENT_WIDTH
-    assert -maps.normal.min() >= 0.7 * demo.DENT_DEPTH
+    assert -maps.normal.min() >= 0.85 * demo_with_its_depth()[1]
+    assert maps.p_fdr[maps.magnitude.argmax()] <= 0.05
     assert min(test.maps["putamen"].p_fwe.min(), test.maps["putamen"].p_fdr.min()) > 0.05
 
 

@@ -33,8 +33,7 @@ def test_the_scores_are_those_of_lda_trained_without_the_subject():
 
 
 @pytest.mark.parametrize(("effect", "least", "most"), [(0, 0.005, 0.08), (1.5, 0.9, 1)])
-def test_the_permutation_test_keeps_its_level_and_finds_an_effect(effect, least, most, monkeypatch):
-    monkeypatch.setattr("shapecomplex.stats.classify._RESAMPLES", 10)  # only intervals need them
+def test_the_permutation_test_keeps_its_level_and_finds_an_effect(effect, least, most):
     random, question, found = np.random.default_rng(0), question_of(["a"] * 6 + ["b"] * 10), []
     for seed in range(200 if effect == 0 else 10):
         features = random.normal(size=(16, 30)) + effect * question.values[:, None]

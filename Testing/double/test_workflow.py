@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,9 +58,10 @@ def test_the_densities_are_the_groups_means_and_differ_where_the_ends_went(slid)
     assert (density.p_fwe[np.abs(front - front.mean()) > 28] == 1).all()
 
 
-def test_a_shift_so_small_that_shape_can_cause_it_says_so_in_the_headline(slid):
+def test_a_small_shift_that_was_stored_without_margins_keeps_its_warning(slid):
     result = sc.load(slid)
     findings = sc.compare(result, "group", deformation="white")._finding
+    findings = replace(findings, with_intervals=False)
     maps = findings.contrasts[0].maps
     maps["bundle"].displacement[:] *= 0.9 / maps["bundle"].magnitude.max()
     assert "only 0.9 mm at most" in section_of(result._model, findings).headline

@@ -153,10 +153,9 @@ def test_a_test_warns_of_unlike_voxels_and_of_a_small_angle(study):
     finer = demo_tensors(5, voxel=3.0)
     mixed = sc.Study({s: (finer if s > "s05" else study)[s] for s in study}, study.covariates)
     result = sc.fit_mixture(mixed, **QUICK)
-    assert (
-        "voxels are from 3 to 4 mm" in sc.compare(result, "group", measure="orientation").notes[-1]
-    )
-    found = replace(result._findings[0], p_value=0.001)
+    notes = sc.compare(result, "group", measure="orientation", permutations=99).notes
+    assert "voxels are from 3 to 4 mm" in " ".join(notes)
+    found = replace(result._findings[0], p_value=0.001, with_intervals=False)  # an earlier format
     found.contrasts[0].maps["callosum"].difference[:] = 2.0
     assert "typically only 2°" in section_of(result._model, found).headline
 

@@ -121,11 +121,14 @@ def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, t
         for row in range(first, 8, 2):
             table.item(row, 0).setSelected(True)
         table.item(first, 0).setText(group)
+    panel.control("anchor").setText("big")
     host.click(panel, "Compare")
     assert (
         panel.control("headline").text
         == "Shape differs between <b>well</b> (n = 4) and ill; 5% (n = 4): p = 0.029."
     )
+    assert "held still, as asked: big." in " ".join(panel.presentation["findings"][0])
+    assert panel.control("anchor").text == "big"
     assert list(panel.logic.modelNodes()) == ["big", "small"]
     strict_qt.answers.append(tmp_path)
     host.click(panel, "Folder...")  # listed again, they are the same study, with what was typed

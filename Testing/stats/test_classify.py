@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support.simulation import question_of
+from support.simulation import classified, question_of
 
 import shapecomplex as sc
 from shapecomplex.stats.classify import folds_for, summarise, train
@@ -18,7 +18,7 @@ def test_both_classifiers_follow_the_papers_formulas():
         random.normal(size=(6, 40)),
         np.repeat([0, 1], [6, 5]),
     )
-    scores = train(features, labels, np.empty((11, 0)), 0.1).scores(unseen, np.empty((6, 0)))
+    scores = train(features, labels, np.empty((11, 0)), 0.1, False).scores(unseen, np.empty((6, 0)))
     means = [features[labels == g].mean(0) for g in (0, 1)]
     covariances = [np.cov(features[labels == g].T, ddof=0) for g in (0, 1)]
     pooled = (6 * covariances[0] + 5 * covariances[1]) / 11
@@ -70,7 +70,7 @@ def test_a_classifier_needs_two_groups():
 def test_rates_and_area_match_counting_and_mann_whitney():
     scores = np.random.default_rng(0).normal(np.repeat([-0.5, 0.5], [60, 40])).round(1)
     question = question_of({"group": groups(60, 40)})
-    found = summarise(question, np.arange(100), scores, 0)
+    found = summarise(question, np.arange(100), scores)
     sensitivity = (scores[60:] > 0).mean()
     assert (found.sensitivity, found.specificity) == pytest.approx(
         (sensitivity, (scores[:60] <= 0).mean())
@@ -78,17 +78,37 @@ def test_rates_and_area_match_counting_and_mann_whitney():
     assert found.auc == pytest.approx(stats.mannwhitneyu(scores[60:], scores[:60]).statistic / 2400)
     expected = stats.binom.interval(0.95, 40, sensitivity)
     assert found.intervals["sensitivity"] == pytest.approx(np.divide(expected, 40), abs=0.03)
-    repeated = summarise(question, np.tile(np.arange(100), 8), np.tile(scores, 8), 0)
-    assert repeated.intervals["sensitivity"] == pytest.approx(found.intervals["sensitivity"])
+    repeated = summarise(question, np.tile(np.arange(100), 8), np.tile(scores, 8))
+    assert repeated.sensitivity == pytest.approx(sensitivity)  # and it is not eight times as sure:
+    assert np.ptp(repeated.intervals["sensitivity"]) > 0.8 * np.ptp(found.intervals["sensitivity"])
 
 
 def test_a_perfect_score_does_not_claim_certainty():
-    found = summarise(
-        question_of({"group": groups(8, 8)}), np.arange(16), np.repeat([-1.0, 1], 8), 0
-    )
-    assert found.intervals["sensitivity"] == pytest.approx(
-        (stats.binomtest(8, 8).proportion_ci(method="wilson").low, 1)
-    )
+    found = summarise(question_of({"group": groups(8, 8)}), np.arange(16), np.repeat([-1.0, 1], 8))
+    low, high = found.intervals["sensitivity"]
+    assert high == 1
+    assert 0 < stats.binomtest(8, 8).proportion_ci(method="wilson").low - low < 0.05
+
+
+@pytest.mark.parametrize(("gori", "sizes"), [(True, (5, 5)), (False, (10, 10))])
+def test_intervals_of_null_studies_hold_a_half(gori, sizes):
+    """A quick guard. Testing/benchmarks/effects.py measures the coverage."""
+    low, high, _ = np.array([classified(sizes, 30, 0, gori, seed)[2:] for seed in range(100)]).T
+    assert (np.mean((low <= 0.5) & (high >= 0.5), axis=1) >= 0.9).all()
+    assert (high - low).mean() < 0.7
+
+
+def test_maximum_likelihood_survives_unequal_groups_and_is_the_papers_in_equal_ones():
+    random, labels = np.random.default_rng(0), np.repeat([0, 1], [30, 10])
+    features, unseen = random.normal(size=(40, 60)), random.normal(size=(300, 60))
+
+    def second(rows, balanced):
+        rule = train(features[rows], labels[rows], np.empty((40, 0))[rows], 0.1, balanced)
+        return rule.scores(unseen, np.empty((300, 0)))[:, 1]
+
+    assert np.mean(second(slice(None), False) > 0) < 0.05
+    assert 0.3 < np.mean(second(slice(None), True) > 0) < 0.7
+    np.testing.assert_allclose(second(slice(20, 40), True), second(slice(20, 40), False))
 
 
 def test_a_covariate_that_differs_between_groups_is_not_read_through_noise():

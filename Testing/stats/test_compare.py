@@ -25,7 +25,7 @@ from shapecomplex.stats.design import design_for, discriminant_weights, mean_wei
 from shapecomplex.stats.question import ask
 from shapecomplex.stats.statistics import draw, yekutieli
 
-QUICK_DESIGNS = ("unequal spreads", "confounder", "paired scans", "three groups")
+QUICK_DESIGNS = ("unequal spreads", "confounder", "paired scans", "uneven score")
 
 
 def groups(*sizes):
@@ -74,6 +74,12 @@ def papers_t2(a, b):
     )
 
 
+def with_a_tail(null, p):
+    top = null >= null.max() * (1 - 1e-4)
+    tail = np.sort(null[~top])[-(len(null) // 10) :]
+    return np.where(top, p * stats.expon(tail[-1], tail.mean() - tail[0]).sf(null.max()), p)
+
+
 @pytest.mark.parametrize("sizes", [(4, 4), (5, 3)])
 def test_every_p_value_equals_brute_force_over_all_labellings(sizes):
     own = momenta(8)
@@ -92,14 +98,14 @@ def test_every_p_value_equals_brute_force_over_all_labellings(sizes):
 
     largest = points.max(1)
     each = np.array([p_of(overall, overall), p_of(largest, largest)])
-    ranked = list(zip(each.min(0), each.prod(0).round(12), strict=True))
+    combined = 1 / with_a_tail(overall, each[0]) + 0.5 / with_a_tail(largest, each[1])
     maps = found.contrasts[0].maps["x"]
     assert (found.exact, found.permutations) == (True, len(splits))
     assert (found.p_overall, found.p_pointwise) == pytest.approx(tuple(each[:, 0]))
-    assert found.p_value == pytest.approx(np.mean([own <= ranked[0] for own in ranked]))
+    assert found.p_value == pytest.approx(p_of(combined, combined[0]))
     np.testing.assert_allclose(maps.p_fwe, p_of(largest, points[0]))
-    raw = (points >= points[0] * (1 - 1e-4)).mean(0)
-    np.testing.assert_allclose(maps.p_fdr, stats.false_discovery_control(raw, method="by"))
+    raw = p_of(points.ravel(), points[0])
+    np.testing.assert_allclose(maps.p_fdr, stats.false_discovery_control(raw, method="by"), 1e-2)
     a, b = splits[0]
     np.testing.assert_allclose(
         maps.displacement, x.displacements[b].mean(0) - x.displacements[a].mean(0)
@@ -120,6 +126,7 @@ def test_false_discoveries_are_corrected_over_all_structures_and_pairs_as_scipy_
 
 class Wording(Measure):
     probes = surface = ""
+    align = None
 
 
 def told(found):
@@ -135,7 +142,8 @@ def test_a_volume_that_differs_without_the_headline_is_mentioned():
     )
     assert apart.p_value > 0.05
     assert "The volume of x passes its own correction" in told(apart)
-    assert "volume" not in told(alike)
+    assert "passes its own correction" not in told(alike)
+    assert "rule out a change in volume outside -3.0% to +2.7%" in told(alike)
 
 
 @pytest.mark.parametrize(("sizes", "least"), [((4, 4), 2 / 70), ((5, 3), 1 / 56)])
@@ -225,12 +233,15 @@ def test_adjusted_statistics_follow_freedman_and_lane_by_least_squares(by):
 
 
 @pytest.mark.parametrize("design", [d if d in QUICK_DESIGNS else slow(d) for d in NULL_DESIGNS])
-def test_null_studies_keep_the_error_rate(design):
+def test_null_studies_keep_the_error_rate(design, sized):
     """A quick guard. Testing/benchmarks/null_studies.py measures the rates."""
+    count, most = sized((75, 9), (150, 18))
     with Workers(1):
-        counts = np.sum([rejections(design, seed, permutations=39) for seed in range(150)], axis=0)
-    assert 1 <= counts[0] <= 18
-    assert counts[1] <= 18
+        counts = np.sum(
+            [rejections(design, seed, permutations=39) for seed in range(count)], axis=0
+        )
+    assert 1 <= counts[0] <= most
+    assert (counts[1:-1] <= most).all()
 
 
 def test_a_local_difference_is_found_where_it_is_and_in_the_right_group():

@@ -1,5 +1,7 @@
 """The demo's nuclei with other planted differences, and how much of those a map shows."""
 
+from unittest import mock
+
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
@@ -34,6 +36,22 @@ def nuclei(planted, per_group, seed, names=("hippocampus", "amygdala", "putamen"
         shapes[f"s{index:02}"] = unstacked(base, own)
     groups = {s: "ab"[index >= per_group] for index, s in enumerate(shapes)}
     return sc.Study(shapes, {"group": groups}), truth
+
+
+def demo_with_its_depth():
+    """The demo's study, and how deep its sample's true points make the dent, in mm."""
+    shape, varied, seen = outward(demo.anatomy(1.4)["hippocampus"]), demo._varied, []
+
+    def watched(points, random):
+        probes = shape.points + (len(seen) >= 12) * demo.dent(shape.points)
+        own, probes = np.split(varied(np.vstack([points, probes]), random), [len(points)])
+        seen.append(probes)
+        return own
+
+    with mock.patch.object(demo, "_varied", watched):
+        study = demo.demo_study()
+    moves = np.mean(seen[12:], axis=0) - np.mean(seen[:12], axis=0)
+    return study, -(moves * point_normals(shape)).sum(axis=1).min()
 
 
 def in_the_anatomy(result, truth, edge=1.4):

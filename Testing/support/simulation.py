@@ -77,7 +77,9 @@ def run(structures, columns, permutations=199, seed=0, anchor="auto", **asked):
 def null_study(design, seed):
     """Structures, covariates and the question, for a design in which nothing is to be found."""
     random = np.random.default_rng(seed)
-    sizes = {"unequal spreads": (30, 10), "three groups": (8, 8, 8)}.get(design, (10, 10))
+    sizes = {"unequal spreads": (30, 10), "three groups": (8, 8, 8), "uneven score": (30, 10)}.get(
+        design, (10, 10)
+    )
     group = np.repeat(np.arange(len(sizes)), sizes)
     momenta, columns, asked = (
         random_momenta(random, len(group)),
@@ -113,6 +115,9 @@ def null_study(design, seed):
         columns, asked = {"group": time, "person": person}, {"blocks": "person"}
     elif design == "unequal spreads":
         momenta[group == 1] *= 1.5
+    elif design == "uneven score":
+        momenta[group == 1] *= 2
+        columns = {"group": group * random.uniform(5, 20, 40)}
     structures = {"x": surface(momenta)}
     if design == "missing structure":  # mostly in one group, and with nothing fitted there
         present = ~np.isin(np.arange(20), [0, 12, 13, 14, 15])
@@ -133,6 +138,7 @@ NULL_DESIGNS = (
     "small sites",
     "rescanned visits",
     "own trends",
+    "uneven score",
 )
 
 
@@ -157,9 +163,9 @@ def planted_study(kind, size, seed, sizes=(10, 10), permutations=199, anchor="al
     return run({"x": surface(momenta)}, columns, permutations, seed, anchor), effect
 
 
-def covered(kind, size, seed):
+def covered(kind, size, seed, anchor="all"):
     """How many of the intervals hold the truth: volume, normal part, area, peak; and the bound."""
-    found, effect = planted_study(kind, size, seed, permutations=99)
+    found, effect = planted_study(kind, size, seed, permutations=99, anchor=anchor)
     others = random_momenta(np.random.default_rng(1), 30)
     first, second = (surface(np.vstack([others, -others]) + own) for own in (0, effect))
     volume, moves, area = (

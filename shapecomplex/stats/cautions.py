@@ -17,10 +17,16 @@ from shapecomplex.stats.design import (
 )
 from shapecomplex.stats.intervals import estimate
 from shapecomplex.stats.question import Question, left_out_notes
+from shapecomplex.stats.statistics import has_spread
 
 RETESTS = 999  # permutations, for a test without one subject
 _FRAGILE, _LOST = 0.001, 0.1  # p-values: one subject cannot make less; without it, no finding
 _DECIDES = 1 / 3  # of an effect
+_NO_SPREAD = Note(
+    "no-spread",
+    "Nothing varies within the groups, so Durrleman's T² and the standardised effects cannot be "
+    "computed, and the intervals have no width. Check that no file is given twice.",
+)
 _MOSTLY_EXPLAINED = 0.75
 
 
@@ -61,13 +67,20 @@ def cautions(
             '"{by}" is tested as a number. If {labels} are names of groups, give them as --groups.'
         )
         notes.append(Note("coded-groups", text, by=question.by, labels=[f"{v:g}" for v in values]))
-    notes += _idle(question, design)
+    notes += _idle(question, design) + [_NO_SPREAD] * (not has_spread(design, features))
     return notes + _spreads(question, design, features) + _overlap(question, design)
 
 
 def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
     if design.paired:
         return []
+    if not design.pairs and design.uneven_spreads(features) is not None:
+        text = (
+            'The subjects at the far end of "{by}" vary more than the rest. The headline test '
+            "allows for that only approximately, and the paper's T² not at all, so distrust a "
+            "p-value near 0.05."
+        )
+        return [Note("unequal-spreads", text, by=question.by)]
     rows, basis = design.residuals(features), design.model.basis
     squares = ((rows - basis.T @ (basis @ rows)) ** 2).sum(axis=1)
     sizes = np.bincount(design.values.astype(int)) if question.groups else np.empty(0)
@@ -144,16 +157,17 @@ def deciding_an_effect(
     contrast: int,
     values: Array,
     what: str,
-    in_words: Callable[[float], str],
+    in_words: Callable[[float, Design], str],
     found: bool,
 ) -> list[Note]:
     """A note if one subject makes much of the effect in (subjects,). ``found``: significant."""
     row = int(np.abs(_pulls(design, values[:, None])[contrast]).argmax())
     who = _behind(question, design, row)
     try:
-        rest = estimate(design_for(question, design.pooling.any(axis=0) & ~who), values)
+        others = design_for(question, design.pooling.any(axis=0) & ~who)
     except InputError:  # the others allow no test
         return []
+    rest = estimate(others, values)
     effect, without = design.effects(values)[contrast], rest.effect[contrast]
     least = max((1 if found else 3) * rest.error[contrast], _DECIDES * abs(effect))
     if abs(effect - without) <= least:
@@ -162,7 +176,10 @@ def deciding_an_effect(
         "One subject decides {what}: it is {effect} with {subjects:all}, and {without} without. "
         "Look at that segmentation."
     )
-    sizes: dict[str, Any] = {"effect": in_words(effect), "without": in_words(without)}
+    sizes: dict[str, Any] = {
+        "effect": in_words(effect, design),
+        "without": in_words(without, others),
+    }
     return [Note("one-subject", text, np.array(question.subjects)[who], what=what, **sizes)]
 
 

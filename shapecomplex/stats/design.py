@@ -22,7 +22,8 @@ from shapecomplex.stats.question import Question
 
 _FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
 UNEQUAL_SIZES, UNEQUAL_SPREADS = 1.5, 1.25  # ratios between groups
-_FEWEST_POINTS = 10  # to tell a group's spread from
+_UNEVEN = 1.2  # a slope's variance, over what it would be with one spread
+FEWEST_POINTS = 10  # to tell the subjects' spreads from
 
 
 class Rows(NamedTuple):
@@ -88,6 +89,7 @@ class Design:
     pairs: tuple[tuple[int, int], ...]  # the groups of each contrast; none for a number
     spare: int  # degrees of freedom
     paired: bool
+    step: float  # a number's standard deviation, and 1 for groups
 
     @cached_property
     def within(self) -> Array:
@@ -105,29 +107,42 @@ class Design:
         rows = self.rows(data)
         return rows - np.tensordot(self.nuisance.T, np.tensordot(self.nuisance, rows, 1), 1)
 
+    def uneven_spreads(self, data: Array) -> Array | None:
+        """Each row's spread over (subjects, points, ...), if those that weigh most vary more.
+
+        That is a small group, or the subjects at the far end of a number.
+        """
+        if self.paired or data[0].size < FEWEST_POINTS:
+            return None
+        squares = (self.within @ self.rows(data).reshape(len(self.values), -1)) ** 2
+        squares = (squares / np.maximum(squares.mean(axis=0), 1e-300)).mean(axis=1)
+        freedom = np.maximum(self.within.diagonal(), 0.05)
+        if not self.pairs:
+            centred = (self.values - self.values.mean()) / self.values.std()
+            trend = np.column_stack([np.ones(len(centred)), centred, np.abs(centred)])
+            logs = np.log(np.maximum(squares / freedom, 1e-6))
+            variances = np.exp(trend @ np.linalg.lstsq(trend, logs)[0])
+            weighed = np.average(variances, weights=self.model.contrasts[0] ** 2)
+            return np.sqrt(variances) if weighed > _UNEVEN * variances.mean() else None
+        groups = self.values.astype(int)
+        sizes, spreads = (
+            np.bincount(groups),
+            np.sqrt(np.bincount(groups, squares) / np.bincount(groups, freedom)),
+        )
+        uneven = (UNEQUAL_SIZES * sizes[:, None] <= sizes) & (
+            spreads[:, None] > UNEQUAL_SPREADS * spreads
+        )
+        return spreads[groups] if uneven.any() and spreads.min() > 1e-6 else None
+
     def exchangeable(self, data: Array) -> tuple[LinearModel, Array]:
         """What is permuted of (subjects, points, ...), and the model for it.
 
-        If a small group varies more, its mean and variance rest on fewer subjects than those of a
-        mixed group do. Each group is then brought to one spread, which the model gives back.
+        With uneven spreads, the effect and its variance rest on fewer subjects than they do in a
+        permutation. All rows are then brought to one spread, which the model gives back.
         """
         residuals, model = self.residuals(data), self.model
-        if not self.pairs or self.paired or residuals.shape[1] < _FEWEST_POINTS:
+        if (each := self.uneven_spreads(data)) is None:
             return model, residuals
-        groups = self.values.astype(int)
-        squares = (self.within @ residuals.reshape(len(groups), -1)) ** 2
-        squares = (squares / np.maximum(squares.mean(axis=0), 1e-300)).mean(axis=1)
-        sizes = np.bincount(groups)
-        spreads = np.sqrt(
-            np.bincount(groups, squares) / np.bincount(groups, self.within.diagonal())
-        )
-        smaller = UNEQUAL_SIZES * sizes[:, None] <= sizes
-        if (
-            spreads.min() < 1e-6
-            or not (smaller & (spreads[:, None] > UNEQUAL_SPREADS * spreads)).any()
-        ):
-            return model, residuals
-        each = spreads[groups]
         nuisance, whole = (
             orth((rows / each).T, rcond=1e-6).T
             for rows in (self.nuisance, np.vstack([self.nuisance, model.basis]))
@@ -192,7 +207,9 @@ def _design(question: Question, present: Array, paired: bool) -> Design:
     weights = _variance_weights(contrasts, 1 - leverage, values if groups else None)
     labels = np.unique(np.column_stack([values, covariates]), axis=0, return_inverse=True)[1]
     labels, model = labels.ravel(), LinearModel(basis, contrasts, weights)
-    return Design(pooling, units, strata, values, labels, nuisance, model, pairs, spare, paired)
+    step = 1.0 if groups else float(question.values[pooling.any(axis=0)].std(ddof=1))
+    rows = pooling, units, strata, values
+    return Design(*rows, labels, nuisance, model, pairs, spare, paired, step)
 
 
 def labellings(labels: Array, strata: Array) -> int:

@@ -10,7 +10,7 @@ from scipy.special import gammaln, ndtri, stdtr, stdtrit
 
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import LEVEL
-from shapecomplex.stats.design import Design
+from shapecomplex.stats.design import FEWEST_POINTS, Design
 
 _DRAWS, _NUMBERS_AT_ONCE = 400, 2_000_000
 _ROUNDING = 1e-6  # of the values: a smaller spread is none
@@ -44,8 +44,12 @@ class Estimate(NamedTuple):
         return self.effect[..., None] + self.reach[..., None] * [-1, 1]
 
 
-def estimate(design: Design, values: Array) -> Estimate:
-    """Welch's between groups, with Satterthwaite's degrees of freedom, and else least squares'."""
+def estimate(design: Design, values: Array, uneven: bool | None = None) -> Estimate:
+    """Welch's between groups, with Satterthwaite's degrees of freedom, and else least squares'.
+
+    Along a number each row has its own variance, as in HC2 with Bell and McCaffrey's degrees of
+    freedom, if the spreads are ``uneven``. By default they are, unless many points show otherwise.
+    """
     _, contrasts, weights = design.model
     rows = design.rows(values).reshape(len(design.values), -1)
     effects, squares = contrasts @ rows, (design.within @ rows) ** 2
@@ -56,16 +60,36 @@ def estimate(design: Design, values: Array) -> Estimate:
         parts = (weights[:, None] * member) @ squares + floor  # (contrasts, groups, values)
         variances, each = parts.sum(axis=1), np.maximum(member @ design.within.diagonal(), 0.05)
         freedom = 1 / ((parts / variances[:, None]) ** 2 / each[:, None]).sum(axis=1)
+    elif is_uneven(design, values) if uneven is None else uneven:
+        variances, form = weights @ squares + floor, design.within * weights @ design.within
+        freedom = np.full(variances.shape, np.trace(form) ** 2 / (form**2).sum())
     else:
         variances = (contrasts**2).sum() * pooled[None] + floor
         freedom = np.full(variances.shape, float(design.spare))
+    if design.paired:  # the unit is the spread between subjects, as in any other design
+        basis, centred = design.model.basis, rows - rows.mean(axis=0)
+        pooled = ((centred - basis.T @ (basis @ centred)) ** 2).sum(axis=0)
+        pooled /= len(rows) - 1 - len(basis)
     half = design.spare / 2
     unbiased = np.exp(gammaln(half) - gammaln(half - 0.5)) / np.sqrt(half)
-    step = 1.0 if design.pairs else design.values.std(ddof=1)
-    # Within blocks the unit is the spread of the differences, which have twice the variance.
-    spread = np.sqrt(np.where(pooled > 100 * floor, pooled, np.nan) * (1 + design.paired))
-    found = effects, np.sqrt(variances), freedom, unbiased * step * effects / spread
+    spread = np.sqrt(np.where(pooled > 100 * floor, pooled, np.nan))
+    found = effects, np.sqrt(variances), freedom, unbiased * design.step * effects / spread
     return Estimate(*(part.reshape(len(effects), *values.shape[1:]) for part in found))
+
+
+def is_uneven(design: Design, values: Array) -> bool:
+    few = values[0].size < FEWEST_POINTS
+    return few or design.paired or design.uneven_spreads(values) is not None
+
+
+def lengthwise(
+    design: Design, contrast: int, vectors: Array, uneven: bool | None = None
+) -> Estimate:
+    """Of (subjects, points, k), along each point's effect. Its g is less what noise adds to it."""
+    found = estimate(design, along_the_effect(design, contrast, vectors), uneven)
+    noise = (noise_of(design, contrast, vectors) ** 2).sum(axis=(0, 2))
+    true = np.sqrt(np.maximum(1 - noise / np.maximum(found.effect[contrast] ** 2, 1e-100), 0))
+    return found._replace(standardised=found.standardised * true)
 
 
 def along_the_effect(design: Design, contrast: int, vectors: Array) -> Array:
@@ -164,7 +188,8 @@ def picked(
     effect, noise = design.effects(vectors)[contrast], noise_of(design, contrast, vectors)
     lengths = np.linalg.norm(effect, axis=1)
     weights = pick(lengths[None])[0]
-    plain = estimate(design, along_the_effect(design, contrast, vectors) @ weights)
+    along = along_the_effect(design, contrast, vectors)[:, weights > 0]
+    plain = estimate(design, along @ weights[weights > 0])
     if not (seen := float(lengths @ weights)):
         return Picked(0.0, (0.0, 0.0), np.nan)
     draws = np.random.default_rng(seed).normal(size=(_DRAWS // 2, len(noise)))
@@ -189,6 +214,9 @@ def picked(
     middle = max(middle, 0.0)
     # The estimate's shape is flatter than a lone peak's, of which the bootstrap takes too much.
     high = max(high, (middle + seen) / 2 + float(plain.reach[contrast]))
-    standardised = float(plain.standardised[contrast] * middle / seen)
+    # That of a point, since a mean over many has less spread than any of them.
+    each, shares = estimate(design, along).standardised[contrast], (weights * lengths)[weights > 0]
+    known = np.isfinite(each)
+    standardised = float(each[known] @ shares[known] * middle / seen**2) if known.any() else np.nan
     margin = float((weights * margins).sum())
     return Picked(middle, (min(low, middle) - margin, high + margin), standardised)

@@ -97,9 +97,9 @@ class Parts:
 
         def total(name: str, index: int, pair: tuple[int, ...]) -> Volume:
             design = self.of[name].design
-            rows, found = design.rows(values[name]), estimate(design, values[name])
+            found = estimate(design, values[name])
             return Volume(
-                float((rows[design.values == pair[0]] if pair else rows).mean()),
+                _reference(design, values[name], pair),
                 float(found.effect[index]),
                 float(family.tests[name].p[index, 0]),
                 float(family.p_fwe[name][index, 0]),
@@ -124,18 +124,25 @@ class Parts:
         contrast: int,
         values: Any,
         what: str,
-        in_words: Callable[[float], str],
+        in_words: Callable[[float], str] | None,
         found: bool,
     ) -> list[Note]:
-        """A note if one subject makes much of an effect. ``values`` are NaN in who has none."""
-        design = design_for(self.question, np.isfinite(values))
-        if groups := [self.question.groups[group] for group in self.pairs[contrast]]:
-            what, step = what + f" between {' and '.join(groups)}" * (len(self.pairs) > 1), 1.0
+        """A note if one subject makes much of an effect, which is in % without ``in_words``.
+
+        ``values`` are NaN in those who have none.
+        """
+        design, pair = design_for(self.question, np.isfinite(values)), self.pairs[contrast]
+        if groups := [self.question.groups[group] for group in pair]:
+            what += f" between {' and '.join(groups)}" * (len(self.pairs) > 1)
         else:
-            what, step = f"{what} per standard deviation", (self.stops[1] - self.stops[0]) / 2
-        return deciding_an_effect(
-            self.question, design, contrast, values, what, lambda e: in_words(step * e), found
-        )
+            what += " per standard deviation"
+
+        def worded(effect: float, among: Design) -> str:
+            if in_words:
+                return in_words(design.step * effect)
+            return f"{design.step * effect / _reference(among, values, pair):+.0%}"
+
+        return deciding_an_effect(self.question, design, contrast, values, what, worded, found)
 
     def cautions(self, part: Part, features: Array) -> list[Note]:
         """The groups' spreads are judged on these features of one part."""
@@ -167,6 +174,11 @@ class Parts:
             "seed": self._settings.seed,
             "with_intervals": True,
         }
+
+
+def _reference(design: Design, values: Array, pair: tuple[int, ...]) -> float:
+    rows = design.rows(values)
+    return float((rows[design.values == pair[0]] if pair else rows).mean())
 
 
 def family_of(fields: Mapping[str, Field], workers: Workers) -> Family:

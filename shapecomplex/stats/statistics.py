@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from shapecomplex.compute.backend import LinearModel
 from shapecomplex.compute.devices import backend
 from shapecomplex.compute.workers import Workers
 from shapecomplex.shapes.geometry import point_masses
@@ -16,7 +17,7 @@ from shapecomplex.shapes.topology import neighbours
 from shapecomplex.shapes.types import Array, Shape, Surface
 from shapecomplex.stats import LEVEL
 from shapecomplex.stats.design import Design, labellings
-from shapecomplex.stats.modes import MOST_COMPONENTS, components
+from shapecomplex.stats.modes import MOST_COMPONENTS
 
 # Labellings that mirror each other give one statistic, but for float32's rounding.
 TIE = 1 - 1e-4
@@ -36,7 +37,9 @@ def draw(designs: Sequence[Design], count: int, seed: int) -> tuple[list[Array],
     Designs that differ in a few subjects sort the same random keys, so that they stay in step.
     """
     if len(designs) == 1 and labellings(designs[0].labels, designs[0].strata) <= count:
-        return [_every_order(designs[0])], True
+        every = _every_order(designs[0])
+        np.random.default_rng(seed).shuffle(every[1:])  # TFCE takes only the first ones
+        return [every], True
     keys = np.random.default_rng(seed).random((count, max(d.units.max() for d in designs) + 1))
     orders = []
     for design in designs:  # its rows are sorted by stratum
@@ -212,13 +215,14 @@ def ridged_t2(
     design: Design, orders: Array, features: Array, ridge: float, workers: Workers
 ) -> Array:
     """bᵀ(V + εI)⁻¹b, with each group's own variance in V, and ε a share of its mean eigenvalue."""
-    scores, _ = _scores(design, features)
+    model, evened = design.exchangeable(features)
+    scores, _ = _scores(evened, design.rows(features))
     identity, ridge = np.eye(scores.shape[1]), ridge + added_ridge(design)
 
     def statistic(batch: Array) -> Array:
-        effects, residuals = _fitted(design, scores[batch])
+        effects, residuals = _fitted(model, scores[batch])
         found = []
-        for effect, weights in zip(effects, design.model.weights, strict=True):
+        for effect, weights in zip(effects, model.weights, strict=True):
             variance = residuals.transpose(0, 2, 1) @ (residuals * weights[:, None])
             shift = ridge * np.trace(variance, axis1=1, axis2=2) / len(identity) + 1e-12
             solved = np.linalg.solve(variance + shift[:, None, None] * identity, effect[..., None])
@@ -248,10 +252,10 @@ def papers_t2(
     design: Design, orders: Array, features: Array, modes: int | None, workers: Workers
 ) -> Array:
     """Durrleman's T², on the leading modes within groups, found again in each permutation."""
-    scores, beyond = _scores(design, features)
+    scores, beyond = _scores(design.residuals(features), design.rows(features))
 
     def statistic(batch: Array) -> Array:
-        effects, residuals = _fitted(design, scores[batch])
+        effects, residuals = _fitted(design.model, scores[batch])
         sums, axes = np.linalg.eigh(residuals.transpose(0, 2, 1) @ residuals)
         sums, axes = sums[:, ::-1], axes[:, :, ::-1]
         before = np.cumsum(sums, axis=1) - sums
@@ -267,21 +271,23 @@ def papers_t2(
 
 def has_spread(design: Design, features: Array) -> bool:
     """Whether anything varies within the groups. If not, the paper's T² divides by zero."""
-    return bool(np.linalg.norm(design.within @ _scores(design, features)[0], 2) ** 2 > 1e-10)
+    scores, _ = _scores(design.residuals(features), design.rows(features))
+    return bool(np.linalg.norm(design.within @ scores, 2) ** 2 > 1e-10)
 
 
-def _scores(design: Design, features: Array) -> tuple[Array, float]:
+def _scores(residuals: Array, rows: Array) -> tuple[Array, float]:
     """What is permuted, with a sum of squares of one; and the part of that which is left out."""
-    scores = components(design.residuals(features)).scores
-    if scores.size == 0:
-        return np.zeros((len(scores), 1)), 0.0
-    scores = scores / np.linalg.norm(scores)
+    left, lengths, _ = np.linalg.svd(residuals.reshape(len(residuals), -1), full_matrices=False)
+    kept = lengths > max(1e-7 * lengths[0], 1e-12 * np.linalg.norm(rows))  # the rest is rounding
+    if not kept.any():
+        return np.zeros((len(rows), 1)), 0.0
+    scores = left[:, kept] * lengths[kept] / np.linalg.norm(lengths[kept])
     return scores[:, :MOST_COMPONENTS], float((scores[:, MOST_COMPONENTS:] ** 2).sum())
 
 
-def _fitted(design: Design, permuted: Array) -> tuple[Array, Array]:
+def _fitted(model: LinearModel, permuted: Array) -> tuple[Array, Array]:
     """Effects (contrasts, permutations, features), and the residuals of the whole model."""
-    basis, contrasts, _ = design.model
+    basis, contrasts, _ = model
     return (contrasts @ permuted).transpose(1, 0, 2), permuted - basis.T @ (basis @ permuted)
 
 

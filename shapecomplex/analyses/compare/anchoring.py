@@ -1,14 +1,15 @@
 """What is held still while a difference is mapped: chosen, applied, and put into words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Literal
 
 import numpy as np
 from scipy.linalg import expm, logm
 
 from shapecomplex.analyses.compare import ALL, AUTO
-from shapecomplex.errors import InputError, Problems, listed, suggestion
+from shapecomplex.errors import InputError, Note, Problems, listed, suggestion
 from shapecomplex.plugins.interface import Structure
 from shapecomplex.report.words import joined, percent
 from shapecomplex.shapes.geometry import apply, cell_vectors, point_masses, to_points, unit
@@ -73,12 +74,25 @@ class Anchoring:
         structures: Mapping[str, Structure],
         subjects: Sequence[str],
         align: str | None,
+        template: Collection[str],
     ) -> None:
         self._structures, self._choice, self._align = structures, choice, align
         self._size = _SIZES.get(align or "", poses.RIGID)
         self._shapes = {name: s.shape for name, s in structures.items() if s.shape is not None}
-        if align is not None and not isinstance(choice, str):
-            self._choice = names = _names(choice, structures, subjects)
+        self.notes: list[Note] = []
+        if isinstance(choice, str):
+            return
+        self._choice = names = _names(choice, template if align is None else structures)
+        if align is None:
+            text = "This deformation moves against the grey matter, so the anchor is not used."
+            self.notes.append(Note("unused-anchor", text, severity="info"))
+        else:
+            for name in names:
+                if lacking := np.array(subjects)[~structures[name].present].tolist():
+                    raise InputError(
+                        f'Setting "anchor": "{name}" is missing in {listed(lacking)}. Hold another '
+                        f'structure still, or use "{AUTO}".'
+                    )
             frame, held = self._frame(list(self._shapes)), self._among(list(self._shapes), names)
             if not poses.fixes_a_pose(frame, held, self._size):
                 raise InputError(
@@ -107,45 +121,57 @@ class Anchoring:
             return None, structures
         if choice == ALL:
             return Anchor("all"), structures
-        tested = np.any([part.design.pooling.any(axis=0) for part in parts.all], axis=0)
-        if not (names := [name for name in self._shapes if structures[name].present[tested].all()]):
+        names = [name for name in self._shapes if name in parts.of]
+        if not names:
             return Anchor("absent"), structures
         frame = self._frame(names)
-        moves = np.concatenate([structures[name].displacements for name in names], axis=1)
+        moves = np.concatenate([_filled(structures[name]) for name in names], axis=1)
         if choice == AUTO:
             noise = np.vstack([noise_of(design, i, moves) for i in range(len(parts.pairs))])
             size = max(self._size, poses.SIMILARITY)
             held = poses.still_part(frame, design.effects(moves), noise, size)
-            if held is None:
-                return Anchor("absent"), structures
         else:
             held = self._among(names, choice)
+        if held is None or (each := self._poses(names, frame, held, moves)) is None:
+            return Anchor("absent"), structures
         means = np.tensordot([mean_weights(design, stop) for stop in parts.stops], moves, 1)
-        of_subjects, of_means = (poses.poses_on(frame, held, m, self._size) for m in (moves, means))
         own = {name: frame.masses * self._among(names, [name]) for name in names}
         anchor = Anchor(
             "found" if choice == AUTO else "named",
             {name: round(float(mass @ held / mass.sum()), 6) for name, mass in own.items()},
-            np.array([logm(pose).real for pose in of_means]),
+            np.array([logm(pose).real for pose in poses.poses_on(frame, held, means, self._size)]),
             not all(structure.corresponds for structure in structures.values()),
         )
-        return anchor, {n: _posed(structures[n], s, of_subjects) for n, s in self._shapes.items()}
+        return anchor, {n: _posed(structures[n], shape, each) for n, shape in self._shapes.items()}
+
+    def _poses(self, names: Sequence[str], frame: Frame, held: Array, moves: Array) -> Array | None:
+        """Each subject's, on the part of the anchor that it has; or None if that is too little."""
+        present = np.array([self._structures[name].present for name in names]).T
+        found = np.tile(np.eye(4), (len(moves), 1, 1))
+        for pattern in np.unique(present[present.any(axis=1)], axis=0):
+            has, who = (
+                self._among(names, list(compress(names, pattern))),
+                (present == pattern).all(1),
+            )
+            if not poses.fixes_a_pose(replace(frame, masses=frame.masses * has), held, self._size):
+                return None
+            found[who] = poses.poses_on(frame, held & has, moves[who], self._size)
+        return found
 
 
-def _names(
-    given: Sequence[str], structures: Mapping[str, Structure], subjects: Sequence[str]
-) -> list[str]:
+def _filled(structure: Structure) -> Array:
+    """Its displacements, with everyone's mean in those who lack it."""
+    moves, present = structure.displacements, structure.present
+    return np.where(present[:, None, None], moves, moves[present].mean(axis=0))
+
+
+def _names(given: Sequence[str], structures: Collection[str]) -> list[str]:
     split = ([word] if word in structures else map(str.strip, word.split(",")) for word in given)
     names, problems = list(dict.fromkeys(n for words in split for n in words if n)), Problems()
     for name in names or given:
         if name not in structures:
             known = suggestion(name, [*structures, AUTO, ALL])
             problems.add(f'Setting "anchor": there is no structure "{name}" to hold still. {known}')
-        elif lacking := np.array(subjects)[~structures[name].present].tolist():
-            problems.add(
-                f'Setting "anchor": "{name}" is missing in {listed(lacking)}. Hold another '
-                f'structure still, or use "{AUTO}".'
-            )
     problems.raise_any()
     return names
 
@@ -167,6 +193,7 @@ def _posed(structure: Structure, shape: Shape, each: Array) -> Structure:
     points = np.array(list(map(apply, each, shape.points + structure.displacements)))
     moves = np.einsum("pab,spb->spa", _measured(structure, shape), points - shape.points)
     log_areas = structure.log_areas
-    if log_areas is not None:
-        log_areas = log_areas + 2 / 3 * np.log(np.linalg.det(each))[:, None]
+    if log_areas is not None and structure.normals is not None:
+        stretched = np.linalg.norm(structure.normals @ np.linalg.inv(each[:, :3, :3]), axis=2)
+        log_areas = log_areas + np.log(np.linalg.det(each)[:, None] * stretched + 1e-300)
     return replace(structure, displacements=moves, log_areas=log_areas)

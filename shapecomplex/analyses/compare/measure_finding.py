@@ -226,7 +226,7 @@ def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> li
 
 def _ruled_out(test: MeasureTest, measure: Measure) -> list[str]:
     """How large a difference can still be, in any pair of groups."""
-    if not test.with_intervals:
+    if not test.with_intervals or any(note.code == "no-spread" for note in test.notes):
         return []
     contrasts, largest, means = test.contrasts, [], []
     for name in contrasts[0].maps:

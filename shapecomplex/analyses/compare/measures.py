@@ -29,6 +29,7 @@ from shapecomplex.stats.question import Question, asked_by
 from shapecomplex.stats.statistics import Family, mean_axes, smallest_p
 
 _MANY_UNTESTED = 0.05
+_ANY_WAY = 1.3  # noise can turn an axis in two ways: Hotelling's radius for those, over t
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class _Local(NamedTuple):
 
     differences: Array
     p: Array  # of t-tests; none for axes
-    reach: Array  # half the interval's width
+    below: Array  # how far the interval reaches
+    above: Array
     standardised: Array
 
 
@@ -147,10 +149,10 @@ def compare_values(
         mask, p_values = tested[name], np.ones((len(corrected), len(tested[name])))
         for row, each in zip(p_values, corrected, strict=True):
             row[mask] = each[name][index] if name in each else 1
-        differences, _, reach, standardised = (each[index] for each in local[name])
+        differences, _, below, above, standardised = (each[index] for each in local[name])
         margin = None if (own := given.get(name)) is None else np.where(mask, own[index], np.nan)
-        reach = reach if margin is None else reach + margin
-        interval = differences[:, None] + reach[:, None] * [-1, 1]
+        wider = 0 if margin is None else margin
+        interval = np.column_stack([differences - below - wider, differences + above + wider])
         p, p_fwe, p_fdr, p_tfce = p_values
         found = MeasureMaps(differences, p, p_fwe, p_fdr, p_tfce, interval, standardised, margin)
         if name not in values:
@@ -265,6 +267,7 @@ def _at_components(question: Question, design: Design, region: Measured) -> _Loc
     used = design.pooling.sum(axis=0) > 0
     known = region.known & used[:, None]
     found = np.full((len(_Local._fields), len(design.model.contrasts), known.shape[1]), np.nan)
+    uneven = intervals.is_uneven(design, _filled(region.values[:, known.any(axis=0)]))
     patterns, which = np.unique(known.T, axis=0, return_inverse=True)
     for index, pattern in enumerate(patterns):
         if pattern.sum() < COVERED * used.sum():
@@ -275,13 +278,14 @@ def _at_components(question: Question, design: Design, region: Measured) -> _Loc
             continue
         values = region.values[:, (columns := which.ravel() == index)]
         if values.ndim == 2:
-            own = intervals.estimate(there, values)
-            found[..., columns] = own.effect, own.p, own.reach, own.standardised
+            own = intervals.estimate(there, values, uneven)
+            found[..., columns] = own.effect, own.p, own.reach, own.reach, own.standardised
             continue
         found[0][:, columns], turns = _degrees(there, values), _turns(values)
         for contrast in range(len(there.model.contrasts)):
-            own = intervals.estimate(there, intervals.along_the_effect(there, contrast, turns))
-            found[2:, contrast, columns] = own.reach[contrast], own.standardised[contrast]
+            own = intervals.lengthwise(there, contrast, turns, uneven)
+            reach, standardised = own.reach[contrast], own.standardised[contrast]
+            found[2:, contrast, columns] = _ANY_WAY * reach, reach, standardised
     return _Local(*found)
 
 

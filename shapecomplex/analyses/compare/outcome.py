@@ -20,6 +20,7 @@ from shapecomplex.stats.parts import Volume
 
 _NO_PROOF = "That does not show that there is none: a small study can miss a real one."
 _SPREAD_OUT = "The difference is spread out: no single place stands out from chance."
+_NO_POINT = "No single point passes the map's correction."
 _ONLY_LOCAL = "Some points pass the map's own correction, but the test as a whole does not."
 _ADJUSTING = (
     "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels. "
@@ -107,7 +108,7 @@ class Outcome(Finding):
         if not found:
             sentences += [_NO_PROOF, *ruled_out]
         if found and not local:
-            sentences.append(_SPREAD_OUT)
+            sentences.append(_NO_POINT if self.with_intervals else _SPREAD_OUT)
         if not found and local:
             sentences.append(_ONLY_LOCAL)
         if self._is_at_its_floor():
@@ -218,14 +219,16 @@ class Comparison(Answer):
         return f"Comparison({tested}: {what}, p = {self.p_value:.3g})"
 
 
-def outside_the_headline(what: str, totals: Iterable[Mapping[str, Volume]]) -> list[str]:
+def outside_the_headline(
+    what: str, totals: Iterable[Mapping[str, Volume]], apart: bool = True
+) -> list[str]:
     """A sentence on the totals that are significant though the test as a whole is not."""
     passed = [name for by in totals for name in by if is_significant(by[name].p_fwe)]
     if not passed:
         return []
+    but = "is not part of the headline test" if apart else "the test as a whole does not"
     return [
-        f"The {what} of {joined(list(dict.fromkeys(passed)))} passes its own correction, but is "
-        "not part of the headline test."
+        f"The {what} of {joined(list(dict.fromkeys(passed)))} passes its own correction, but {but}."
     ]
 
 

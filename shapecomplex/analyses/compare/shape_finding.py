@@ -107,9 +107,8 @@ class ShapeTest(Outcome):
             headline += "." + ("" if self.with_intervals else measure.doubt(self))
         else:
             headline += "."
-            scope = (
-                outcome.outside_the_headline("volume", (c.volumes for c in self.contrasts)) + scope
-            )
+            volumes = (contrast.volumes for contrast in self.contrasts)
+            scope = outcome.outside_the_headline("volume", volumes, self.p_size is None) + scope
         return Section(
             f"Test of {title_of(self.asked, measure.title)}",
             headline,
@@ -288,7 +287,7 @@ def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
 
 def _ruled_out(test: ShapeTest, measure: Momenta) -> list[str]:
     """How large a difference can still be, in any pair of groups."""
-    if not test.with_intervals:
+    if not test.with_intervals or np.isnan(test.hotelling_t2):
         return []
     contrasts = test.contrasts
     shifts = [

@@ -28,11 +28,6 @@ _FAINT = 0.02  # of a bundle's peak density; where it is lower, a difference is 
 # In the headline. The other tests see something of each other's effects, but little of size's.
 _WHOLE, _POINT, _LOCAL, _SIZE, _TEMPLATES = 1.0, 0.5, 0.5, 2.0, 1.0
 _SURROUNDINGS, _MOST_PLACES = 0.65, 400  # in a structure's radii; and in each structure
-_NO_SPREAD = Note(
-    "no-spread",
-    "Nothing varies within the groups, so Durrleman's T² and the standardised effects cannot be "
-    "computed, and the intervals have no width. Check that no file is given twice.",
-)
 
 
 class ShapeStatistics:
@@ -147,7 +142,7 @@ def compare(
     template: Complex | None = None,
 ) -> ShapeTest:
     """``align`` is what the alignment removed. ``template`` has the densities' surfaces."""
-    anchoring = Anchoring(settings.anchor, structures, question.subjects, align)
+    anchoring = Anchoring(settings.anchor, structures, question.subjects, align, template or {})
     report("Permuting", 0, 3)
     tests = ShapeStatistics(question, structures, settings, workers, margins_of)
     report("Permuting", 1, 3)
@@ -167,7 +162,7 @@ def compare(
     part, moves = parts.all[0], {name: own.displacements for name, own in structures.items()}
     strongest = parts.strongest(tests.moves, moves, tests.features[0], part)
     strongest = np.hstack([strongest, tests.sizes[0][:, -1:]])
-    notes = parts.cautions(part, tests.features[0]) + [_NO_SPREAD] * bool(np.isnan(hotelling_t2))
+    notes = parts.cautions(part, tests.features[0]) + anchoring.notes
     notes += cautions.deciding_a_test(question, part.design, p_value, strongest, retest)
     notes += [note for pair in enumerate(contrasts) for note in mapping.deciding(*pair)]
     report("Permuting", 3, 3)
@@ -254,7 +249,7 @@ class _Mapping:
         wider = np.zeros(moves.shape[1]) if margin is None else margin
         vectors = estimate(design, moves)
         across = None if normals is None else estimate(design, (moves * normals).sum(axis=2))
-        sized = across or estimate(design, intervals.along_the_effect(design, index, moves))
+        sized = across or intervals.lengthwise(design, index, moves)
         areas = None if log_areas is None else estimate(design, log_areas)
         lengths = np.linalg.norm(vectors.effect[index], axis=1)
         statistic, p_fwe = self._moves.tests[name].observed[index], self._moves.p_fwe[name][index]
@@ -298,10 +293,9 @@ class _Mapping:
         notes, parts = [], self._parts
         for name, volume in contrast.volumes.items():
             values, what = self._structures[name].volumes, f"the difference in the volume of {name}"
-            shares = np.divide(values, volume.reference)  # type: ignore[arg-type]
-            shares[~self._structures[name].present] = np.nan
-            found = is_significant(volume.p_fwe)
-            notes += parts.deciding(index, shares, what, "{:+.0%}".format, found)
+            assert values is not None
+            values = np.where(self._structures[name].present, values, np.nan)
+            notes += parts.deciding(index, values, what, None, is_significant(volume.p_fwe))
         for name, maps in contrast.maps.items():
             if (marked := is_significant(maps.p_fwe)).any():
                 structure, point = self._structures[name], (maps.magnitude * marked).argmax()
@@ -315,7 +309,11 @@ def _true_share(design: Design, index: int, currents: Array, seed: int) -> Picke
     """Noise lengthens a norm. This is what is left without it, as a share of what was seen."""
     size = np.linalg.norm(design.effects(currents)[index]) or 1.0
     pick = intervals.summed(np.ones(1))
-    return intervals.picked(design, index, currents[:, None] / size, pick, seed)
+    found = intervals.picked(design, index, currents[:, None] / size, pick, seed)
+    spread = np.linalg.norm(design.within @ design.rows(currents)) / np.sqrt(design.spare)
+    return replace(
+        found, standardised=float(found.effect * design.step * size / (spread or np.nan))
+    )
 
 
 def _joined(bundle: Structure) -> Array:
