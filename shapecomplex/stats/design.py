@@ -23,7 +23,7 @@ from shapecomplex.stats.question import Question
 _FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
 UNEQUAL_SIZES, UNEQUAL_SPREADS = 1.5, 1.25  # ratios between groups
 _UNEVEN = 1.2  # a slope's variance, over what it would be with one spread
-FEWEST_POINTS = 10  # to tell the subjects' spreads from
+_FEWEST_POINTS = 10  # to tell the subjects' spreads from
 
 
 class Rows(NamedTuple):
@@ -112,7 +112,7 @@ class Design:
 
         That is a small group, or the subjects at the far end of a number.
         """
-        if self.paired or data[0].size < FEWEST_POINTS:
+        if self.paired or data[0].size < _FEWEST_POINTS:
             return None
         squares = (self.within @ self.rows(data).reshape(len(self.values), -1)) ** 2
         squares = (squares / np.maximum(squares.mean(axis=0), 1e-300)).mean(axis=1)

@@ -10,7 +10,7 @@ from scipy.special import gammaln, ndtri, stdtr, stdtrit
 
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import LEVEL
-from shapecomplex.stats.design import FEWEST_POINTS, Design
+from shapecomplex.stats.design import Design
 
 _DRAWS, _NUMBERS_AT_ONCE = 400, 2_000_000
 _ROUNDING = 1e-6  # of the values: a smaller spread is none
@@ -78,8 +78,7 @@ def estimate(design: Design, values: Array, uneven: bool | None = None) -> Estim
 
 
 def is_uneven(design: Design, values: Array) -> bool:
-    few = values[0].size < FEWEST_POINTS
-    return few or design.paired or design.uneven_spreads(values) is not None
+    return values[0].size == 1 or design.paired or design.uneven_spreads(values) is not None
 
 
 def lengthwise(
