@@ -42,6 +42,7 @@ _AT_ONCE = 2048  # template points
 _COURSE_NODES = 200
 _MOST_CHECKED = 5000  # points of a shape, to tell whether an image misses it
 _MOST_LACKING = 0.05  # of a structure's points, before that gets a note
+_MOST_LONGER = 1.1  # the longest subject's bundle over the shortest, before that gets a note
 _MOST_RATIO = 5.0  # between subjects' diffusion measures: free water is about 4 times white matter
 
 
@@ -121,7 +122,8 @@ def sampled(
             f'No file is given for "{name}" on a structure that its subject has. Give one.'
         )
     notes = summarise(remark for subject in subjects for remark in subject.remarks)
-    return values, notes + _notes_on_gaps(model, name, subjects) + _notes_on_units(name, subjects)
+    notes += _notes_on_gaps(model, name, subjects) + _notes_on_units(name, subjects)
+    return values, notes + _notes_on_sliding(model)
 
 
 def _check_names(
@@ -363,6 +365,23 @@ def _notes_on_units(name: str, subjects: list[_Subject]) -> list[Note]:
         "the files' units probably differ. Scale them alike."
     )
     return [Note("measure-units", text, odd, name=name, ratio=_MOST_RATIO)] if odd else []
+
+
+def _notes_on_sliding(model: Model) -> list[Note]:
+    """An alignment by one bundle takes a cut end for a shift along it."""
+    name, *others = model.template
+    bundles = [b for shapes in model.study.values() if isinstance(b := shapes.get(name), Bundle)]
+    if others or not bundles or np.allclose(model.alignments, model.alignments[0]):
+        return []
+    each = [float(np.average(lengths(b), weights=b.weights)) for b in bundles]
+    text = (
+        '"{structure}" is from {shortest:.0f} to {longest:.0f} mm long, and nothing else aligned '
+        "the subjects. If it was only traced to different ends, places along it may be off by "
+        "half that difference or more. Fit it together with a structure nearby or, if the scans "
+        "are in one space, with no alignment."
+    )
+    note = Note("bundle-may-slide", text, structure=name, shortest=min(each), longest=max(each))
+    return [note] if max(each) > _MOST_LONGER * min(each) else []
 
 
 def positions_along(bundle: Bundle) -> Array:

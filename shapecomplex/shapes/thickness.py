@@ -75,7 +75,10 @@ class Samples:
 
     def projected(self, points: Array, normals: Array | None = None) -> Array:
         """The points, moved onto the surface."""
-        found = self.nearest(points, normals)
+        return self.beside(self.nearest(points, normals), points)
+
+    def beside(self, found: Array, points: Array) -> Array:
+        """The place nearest to each point on a small disc about its sample."""
         steps, across = points - self.points[found], self.normals[found]
         steps -= across * _dots(steps, across)[:, None]
         reach = self.spacing / 2
@@ -175,22 +178,29 @@ def thickness(surface: Surface, points: Array, normals: Array | None = None) -> 
 def _centre_depths(samples: Samples, places: Array, normals: Array, start: float) -> Array:
     """The least s at which a ball about p − s n, of radius (1 − g) s, meets the surface.
 
-    A ball doubles until a sample q stops it, and then shrinks until none lies within. With
-    w = p − q, it meets q where g (2 − g) s² − 2 s w·n + |w|² = 0.
+    A ball doubles until a sample stops it, and then shrinks until none lies within.
     """
-    depths, stopped = np.full(len(places), start), np.zeros(len(places), bool)
+    depths, stops = np.full(len(places), start), np.full(len(places), -1)
     unsettled = np.arange(len(places))
     for _ in range(_MOST_STEPS):
         p, n, s = places[unsettled], normals[unsettled], depths[unsettled]
-        w = p - samples.points[samples.tree.query(p - s[:, None] * n)[1]]
-        squares, below = _dots(w, w), _dots(w, n)
-        with np.errstate(invalid="ignore", divide="ignore"):  # NaN if it never meets q
-            meets = squares / (below + np.sqrt(below**2 - _GAP * (2 - _GAP) * squares))
-        shrinks = (meets > 0) & (meets < s)
-        grows = ~shrinks & ~stopped[unsettled]
+        nearest = samples.tree.query(p - s[:, None] * n)[1]
+        meets = _meeting(p - samples.points[nearest], n)
+        shrinks = meets < s
+        grows = ~shrinks & (stops[unsettled] < 0)
         depths[unsettled] = np.where(shrinks, meets, np.where(grows, 2 * s, s))
-        stopped[unsettled] |= shrinks
-        unsettled = unsettled[grows | (shrinks & (meets < _SETTLED * s))]
+        stops[unsettled[shrinks]] = nearest[shrinks]
+        unsettled = unsettled[grows | (meets < _SETTLED * s)]
         if not len(unsettled):
             break
-    return np.where(stopped, depths, np.nan)
+    # In a thin part, a ball would sink in between the samples.
+    between = samples.beside(stops, places - depths[:, None] * normals)
+    return np.where(stops < 0, np.nan, np.minimum(depths, _meeting(places - between, normals)))
+
+
+def _meeting(chords: Array, normals: Array) -> Array:
+    """The s at which the ball meets q, with chords w = p − q: g (2 − g) s² − 2 s w·n + |w|² = 0."""
+    squares, below = _dots(chords, chords), _dots(chords, normals)
+    room = below**2 - _GAP * (2 - _GAP) * squares
+    never = np.full(len(chords), np.inf)
+    return np.divide(squares, below + np.sqrt(abs(room)), never, where=(below > 0) & (room >= 0))
