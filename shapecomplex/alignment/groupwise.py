@@ -80,7 +80,7 @@ def align_group(
 ) -> tuple[Aligner, list[Array]]:
     """Each subject's pose. Template space has the subjects' mean position, rotation and size."""
     sizes = job.workers.map(lambda shapes: radius(*shapes.values()), subjects)
-    empty = _empty_reference(subjects, float(np.median(sizes)) or 1.0, corresponding)
+    empty = empty_reference(subjects, float(np.median(sizes)) or 1.0, corresponding)
     clouds = job.workers.map(lambda shapes: _clouds(shapes, empty, align), subjects)
     if align == "none":
         return Aligner(align, mean_of(clouds, empty), None), [np.eye(4) for _ in subjects]
@@ -110,7 +110,7 @@ def align_group(
     return Aligner(align, mean, np.eye(3) if upright else None), poses
 
 
-def _empty_reference(
+def empty_reference(
     subjects: Sequence[Complex], size: float, corresponding: Collection[str]
 ) -> Reference:
     """A reference without clouds. Each width (mm) grows with its structure and the complex."""

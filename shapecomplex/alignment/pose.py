@@ -19,6 +19,7 @@ AXIS_SWAPS = Rotation.create_group("O").as_matrix()  # the 24 ways to pair two s
 _TRIED = 6  # of those, the best few are followed to their minimum
 _HOPEFUL = 3.0  # but only within this factor of the best,
 _SAME_BASIN = np.radians(15)  # and not from this near a minimum that is known
+_SETTLED = 1e-7  # a descent ends at a step that lowers the misfit by less
 _TURNS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(2, 0, 1)
 _GENERATORS = {"rigid": _TURNS, "similarity": _TURNS, "affine": np.eye(9).reshape(9, 3, 3)}
 # A lone ellipsoid can turn within itself under an affine map; this holds it still.
@@ -127,7 +128,9 @@ def joint(clouds: Clouds) -> Cloud:
     return Cloud(points, masses / len(clouds))
 
 
-def refine(clouds: Clouds, reference: Reference, pose: Array, align: str) -> Candidate:
+def refine(
+    clouds: Clouds, reference: Reference, pose: Array, align: str, settled: float = _SETTLED
+) -> Candidate:
     """Descend to the nearest minimum of the misfit."""
     start = moved(pose, {n: c for n, c in clouds.items() if n in reference.clouds})
     points, masses = joint(start)
@@ -164,15 +167,17 @@ def refine(clouds: Clouds, reference: Reference, pose: Array, align: str) -> Can
     # Within these bounds Cayley's map cannot reach a reflection.
     limit = 0.6 if align == "affine" else 2.0
     bounds = [(-3.0, 3.0)] * 3 + [(-0.7, 0.7)] + [(-limit, limit)] * len(generators)
-    options = {"maxiter": 60, "ftol": 1e-7, "gtol": 3e-5, "maxls": 8}
+    options = {"maxiter": 60, "ftol": settled, "gtol": 3e-5, "maxls": 8}
     found = minimize(cost, np.zeros(len(bounds)), jac=True, bounds=bounds, options=options)
     linear = step(found.x)[0]
     shift = centre + found.x[:3] * reference.size - linear @ centre
     return Candidate(float(found.fun), affine(linear, shift) @ pose)
 
 
-def search(clouds: Clouds, reference: Reference, align: str) -> list[Candidate]:
-    """Minima from several starts. The first is from the pose as given, merely shifted."""
+def search(
+    clouds: Clouds, reference: Reference, align: str, tried: int = _TRIED, settled: float = _SETTLED
+) -> list[Candidate]:
+    """Minima from the pose as given, merely shifted, and then from up to ``tried`` other starts."""
     shared = {name: clouds[name] for name in reference.clouds if name in clouds}
     subject, other = joint(shared), joint({name: reference.clouds[name] for name in shared})
     (centre, spread), (goal, goal_spread) = moments(*subject), moments(*other)
@@ -182,6 +187,10 @@ def search(clouds: Clouds, reference: Reference, align: str) -> list[Candidate]:
     def pose_of(rotation: Array) -> Array:
         return affine(scale * rotation, goal - scale * rotation @ centre)
 
+    family = "rigid" if align == "rigid" else "similarity"
+    found = [refine(shared, reference, pose_of(np.eye(3)), family, settled)]
+    if not tried:
+        return found
     rotations = list(principal_axes(goal_spread) @ AXIS_SWAPS @ principal_axes(spread).T)
     rotations.append(_matching_rotation(shared, reference, centre, goal))
     if (normal := _common_normal(spread, goal_spread)) is not None:
@@ -194,13 +203,11 @@ def search(clouds: Clouds, reference: Reference, align: str) -> list[Candidate]:
         return float(np.mean([reference.misfit(n, c, norms.get(n))[0] for n, c in turned.items()]))
 
     misfits = np.array([misfit(rotation) for rotation in rotations])
-    family = "rigid" if align == "rigid" else "similarity"
-    found = [refine(shared, reference, pose_of(np.eye(3)), family)]
-    for index in np.argsort(misfits)[:_TRIED]:
+    for index in np.argsort(misfits)[:tried]:
         pose = pose_of(rotations[index])
         hopeful = misfits[index] < _HOPEFUL * misfits.min() + 0.05
         if hopeful and all(angle(pose, known.pose) > _SAME_BASIN for known in found):
-            found.append(refine(shared, reference, pose, family))
+            found.append(refine(shared, reference, pose, family, settled))
     return found
 
 

@@ -11,9 +11,9 @@ from shapecomplex.alignment.groupwise import Aligner, mean_of
 from shapecomplex.alignment.pose import Clouds, Reference, moved, search
 from shapecomplex.compute.workers import Workers
 from shapecomplex.shapes.geometry import transformed_complex
+from shapecomplex.shapes.sides import MIRROR
 from shapecomplex.shapes.types import Array, Complex
 
-_MIRROR = np.diag([-1.0, 1, 1, 1])
 _SUSPECT = 3.0  # times the median misfit; the others are not worth a search
 _CLEAR_GAIN = 2.0
 _ROUNDING = 1e-3
@@ -84,7 +84,7 @@ def _cause(shapes: Complex, worst: Sequence[str], reference: Reference) -> Suspe
         return min(candidate.misfit for candidate in search(clouds, reference, "similarity"))
 
     clouds = reference.clouds_of(shapes)
-    trials = {Suspect(mirrored=True): misfit(moved(_MIRROR, clouds))}
+    trials = {Suspect(mirrored=True): misfit(moved(MIRROR, clouds))}
     for a, b in combinations([name for name in shapes if name in worst], 2):
         if _may_swap(shapes, a, b, reference):
             swapped = reference.clouds_of({a: shapes[b], b: shapes[a]})

@@ -10,7 +10,7 @@ from uuid import uuid4
 
 from shapecomplex.compute.devices import check_device
 from shapecomplex.compute.workers import Workers
-from shapecomplex.errors import ClusterError, InputError, Note, Problems
+from shapecomplex.errors import ClusterError, InputError, Note, Problems, listed
 from shapecomplex.io.atomic import claimed, removed_if_unused, writing
 from shapecomplex.io.reading import read
 from shapecomplex.io.settings_file import names_a_file
@@ -20,16 +20,18 @@ from shapecomplex.io.store.folder import CHECKPOINT, run_in
 from shapecomplex.pipeline import changes, saving
 from shapecomplex.pipeline.progress import load_kernels
 from shapecomplex.pipeline.result import SD, Result, standard_deviations
-from shapecomplex.plugins.checks import has_voxels
+from shapecomplex.plugins.checks import handedness_notes, has_voxels
 from shapecomplex.plugins.forecast import Forecast
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.plugins.registry import Method, analyses, loaded, method_of, methods
 from shapecomplex.progress import Job, Report
 from shapecomplex.report.words import joined
 from shapecomplex.settings import FitSettings, Settings
+from shapecomplex.shapes.sides import MIRRORED_ROWS, mirrored_rows
 from shapecomplex.shapes.study import Study, changed_study
 
 AFRESH = "pass --overwrite in place of --resume, or choose another folder"
+_MIRRORED = " mirrored"  # ends the checksum of a mirrored row's file, in a checkpoint
 
 
 def suggested(study: Study | None, given: Collection[str], among: Sequence[Method]) -> Method:
@@ -104,7 +106,41 @@ def notes_ahead(study: Study, settings: FitSettings, report: Report | None = Non
     """What is known without a fit. With ``report``, that includes what takes seconds to find."""
     with Workers(settings.threads) as workers:
         job = Job(workers, report) if report else None
-        return loaded(method_of(settings).model).notes_ahead(study, settings, job)
+        notes = loaded(method_of(settings).model).notes_ahead(study, settings, job)
+        return notes + (_handedness(study, settings, workers) if job else [])
+
+
+def _handedness(study: Study, settings: FitSettings, workers: Workers) -> list[Note]:
+    """Not for a method that reads its own study, which cannot be told to mirror."""
+    if method_of(settings).arguments:
+        return []
+    return handedness_notes(study, getattr(settings, "metric", None), workers)
+
+
+def _fingerprints(study: Study) -> changes.Inputs:
+    """Those of mirrored rows are marked: a centred shape has the moments of its mirror image."""
+    inputs = changes.fingerprints(study)
+    for subject in mirrored_rows(study.provenance.notes) & inputs.keys():
+        inputs[subject] = {
+            name: mark._replace(file_sha256=mark.file_sha256 + _MIRRORED)
+            for name, mark in inputs[subject].items()
+        }
+    return inputs
+
+
+def _marked_rows(inputs: changes.Inputs) -> set[str]:
+    return {
+        s for s in inputs for mark in inputs[s].values() if mark.file_sha256.endswith(_MIRRORED)
+    }
+
+
+def _changes_in_mirroring(study: Study, then: Collection[str]) -> list[str]:
+    now, found = mirrored_rows(study.provenance.notes), []
+    if new := [subject for subject in study if subject in now and subject not in then]:
+        found.append(f"Mirrored now, and not before: {listed(new)}.")
+    if gone := [subject for subject in study if subject in then and subject not in now]:
+        found.append(f"Mirrored before, and not now: {listed(gone)}.")
+    return found
 
 
 @dataclass(frozen=True)
@@ -167,7 +203,7 @@ class Fitting:
         self._claim.close()
 
     def _take_stock(self, output: Output) -> None:
-        held, inputs = run_in(output.folder), changes.fingerprints(self._study)
+        held, inputs = run_in(output.folder), _fingerprints(self._study)
         kept = None
         if output.resume:
             kept = self._kept(output, held, inputs)
@@ -204,7 +240,9 @@ class Fitting:
         before, now = kept.settings["iterations"], self._settings.iterations
         if self._base and before != now:
             found.append(f'Setting "iterations" was {before}, and is now {now}.')
-        self._refuse(output, found + changes.since_checkpoint(self._study, inputs, kept.inputs))
+        turned = _changes_in_mirroring(self._study, _marked_rows(kept.inputs))
+        found += turned or changes.since_checkpoint(self._study, inputs, kept.inputs)
+        self._refuse(output, found)
         return read_checkpoint(path, remedy)
 
     def _take_up(self, output: Output, model: Model, findings: Sequence[Finding]) -> None:
@@ -220,7 +258,8 @@ class Fitting:
                 raise InputError(f"{output.folder} holds {what}, which cannot be extended. {anew}")
             self._check_same_work(output, model.method.name, model.base)
             found = changes.in_settings(self._settings, model.settings.stored(), study.structures)
-            self._refuse(output, found + changes.since_result(study, model))
+            turned = _changes_in_mirroring(study, mirrored_rows(model.notes))
+            self._refuse(output, found + (turned or changes.since_result(study, model)))
         if more:
             self.extended = model
         elif found := changes.in_covariates(study, model.study):
@@ -272,6 +311,9 @@ class Fitting:
         begun, earlier = self._checkpoint, self.extended
         with Workers.of(settings) as workers:
             job, started = replace(job, workers=workers), load_kernels(job.report)
+            handed = _handedness(study, settings, workers)
+            if handed and job.warn:
+                job.warn(handed)
             if self._base:
                 model = replace(self._base.with_new(study, settings, job), registered=True)
             elif earlier:  # its own shapes, which are what its state fits
@@ -282,7 +324,9 @@ class Fitting:
                 model = self._kind.fitted_to(study, settings, job)
         seconds = (model.seconds or time.monotonic() - started) + begun.seconds
         lasting = (*model.lasting_notes, "continued")
-        notes = list(model.notes)
+        notes = [*model.notes, *handed]
+        # A plug-in may keep none of the study's notes, and this one is needed to read more files.
+        notes += [note for note in study.provenance.notes if note.code == MIRRORED_ROWS]
         notes += [note for note in earlier.notes if note.code in lasting] if earlier else []
         if len(begun.limits) > 1:
             text = (

@@ -82,6 +82,8 @@ def read_study(
     untagged_frame: ByStructure[str] = None,
     tensor_convention: str | None = None,
     fa_threshold: float | None = None,
+    mirror: Mapping[str, Any] | None = None,
+    by_side: Mapping[str, Sequence[str]] | None = None,
     threads: int | None = None,
     progress: ProgressOption = False,
 ) -> Study:
@@ -100,6 +102,10 @@ def read_study(
         The frame of files that state none.
     tensor_convention, fa_threshold
         As in ``read``.
+    mirror : dict, optional
+        ``{column: value}`` of the rows to mirror, as ``Study.mirrored`` does.
+    by_side : dict, optional
+        ``{name: (left, right)}``, as ``Study.by_side`` takes it. It acts after ``mirror``.
     threads : int, optional
         How many files are read at once.
     progress : bool or function
@@ -120,6 +126,8 @@ def read_study(
             untagged_frame=untagged_frame,
             tensor_convention=tensor_convention,
             fa_threshold=fa_threshold,
+            mirror=mirror,
+            by_side=by_side,
             threads=threads,
             on_progress=lambda done, total: report("Reading", done, total),
         )

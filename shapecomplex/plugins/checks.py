@@ -1,14 +1,20 @@
 """What any method can say of a study before it fits, and whether two shapes are the same."""
 
 import hashlib
+import shlex
 from collections.abc import Mapping, Sequence
 from statistics import median_high
+from typing import Any
 
 import numpy as np
 
+from shapecomplex.alignment.handedness import other_handed
+from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Note, Problems
 from shapecomplex.io.store.arrays import SHAPE_ARRAYS
+from shapecomplex.settings import for_structure
 from shapecomplex.shapes.geometry import point_masses, radius
+from shapecomplex.shapes.sides import label, mirrored_rows
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.types import Array, Complex, HybridPoints, Shape
 
@@ -16,8 +22,10 @@ _OTHER_UNITS = 5.0  # times the usual radius, or its inverse
 ODD_SIZE = 2.0  # times the usual radius, or its inverse
 _SMALLEST, _LARGEST = 0.15, 500  # mm of radius; a human brain in metres has 0.07
 _FEWEST_POINTS = 4  # fewer landmarks may well coincide
+_MOST_NAMED = 8  # subjects in a remedy
 SAME_NUMBER = 1e-6  # relative; a file may hold float32
 
+TWO_HANDEDNESSES = "two-handednesses"  # the code of the note
 STILL_FALLING = Note(
     "still-falling",
     "The fit stopped at its limit with the cost still falling. Allow more iterations.",
@@ -80,6 +88,45 @@ def study_notes(study: Study, structures: Sequence[str]) -> list[Note]:
         )
         notes.append(Note("other-units", text, radius=size))
     return notes + _repeats(study)
+
+
+def handedness_notes(study: Study, metric: Any, workers: Workers) -> list[Note]:
+    """A note on the smaller set, if two are mirror images. ``metric`` is the setting, or None."""
+    corresponding = []
+    for name in study.structures:
+        shapes = [shapes[name] for shapes in study.values() if name in shapes]
+        marks = shapes[0].kind == "landmarks" or for_structure(metric, name) == "landmark"
+        corresponding += [name] * (marks and len({len(shape.points) for shape in shapes}) == 1)
+    subjects = [
+        {name: shape for name, shape in shapes.items() if name in corresponding or size_of(shape)}
+        for shapes in study.values()
+    ]
+    if not (odd := [study.subjects[i] for i in other_handed(subjects, corresponding, workers)]):
+        return []
+    text = (
+        "The study falls into two handednesses: {subjects} are like mirror images of the other "
+        "{others} subjects, and a test would take that for a difference in shape. "
+    )
+    if mirrored_rows(study.provenance.notes) in (set(odd), study.keys() - odd):
+        text += "One set is just the rows that --mirror or --by-side mirrored. Check that setting."
+    else:
+        text += "Mirror one set, as with --mirror {choice} (in Python, study.mirrored)."
+    choice = _choosing(study, odd)
+    return [Note(TWO_HANDEDNESSES, text, odd, others=len(study) - len(odd), choice=choice)]
+
+
+def _choosing(study: Study, subjects: Sequence[str]) -> str:
+    """The "column=value" that these subjects alone have, or the others alone; or an example."""
+    sets = (set(subjects), study.keys() - subjects)
+    choices = [
+        f"{column}={label(value)}"
+        for column, values in study.covariates.items()
+        for value in sorted(set(values.values()), key=str)
+        if {subject for subject in values if values[subject] == value} in sets
+    ]
+    if not choices and len(subjects) <= _MOST_NAMED:
+        return shlex.quote(f"subject={','.join(subjects)}")
+    return shlex.quote(choices[0]) if choices else "side=left and a column side"
 
 
 def _repeats(study: Study) -> list[Note]:

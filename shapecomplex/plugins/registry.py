@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from shapecomplex.io.diffusion.options import CONVENTIONS
 from shapecomplex.settings import Description, FitSettings, Settings, finite, one_of
+from shapecomplex.shapes.sides import as_pairs, as_selection
 
 # The kinds of measure: the subjects' deformations, and values at the template's points.
 MOMENTA, VALUES = "momenta", "values"
@@ -27,6 +28,19 @@ READING = {
         one_of("ras", "lps"),
         "ras|lps",
         by_structure=True,
+    ),
+    "mirror": Description(
+        "Rows to mirror",
+        "Mirrors from left to right the rows that have this value in this column, as in side=left.",
+        as_selection,
+        "COLUMN=VALUE",
+    ),
+    "by_side": Description(
+        "Left and right structures",
+        "Gives each subject two rows, with the left mirrored, and the columns person and side. "
+        "Name each pair, as in hippocampus=left hippocampus,right hippocampus.",
+        as_pairs,
+        "NAME=LEFT,RIGHT",
     ),
     "fa_threshold": Description(
         "Lowest FA",

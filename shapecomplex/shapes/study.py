@@ -2,12 +2,13 @@
 
 import math
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeGuard
 
 from shapecomplex.errors import InputError, Note, Place, Problems, listed, suggestion
+from shapecomplex.shapes import sides
 from shapecomplex.shapes.types import Complex, Shape
 
 if TYPE_CHECKING:
@@ -83,6 +84,23 @@ class Study(Mapping[str, Complex]):
         fullest_first = sorted(self._shapes.values(), key=len, reverse=True)
         return list(dict.fromkeys(name for shapes in fullest_first for name in shapes))
 
+    def mirrored(self, /, **where: Any) -> "Study":
+        """A copy in which the rows with that value in that column, as in ``side="left"``, are
+        mirrored from left to right. A list gives several values, and ``subject`` names rows."""
+        if not where:
+            raise InputError('Say which rows to mirror, as in mirrored(side="left").')
+        chosen = set(sides.selected_rows(where, self.subjects, self.covariates))
+        shapes = (_mirror_images(self[row]) if row in chosen else self[row] for row in self)
+        now = chosen ^ sides.mirrored_rows(self.provenance.notes)
+        notes = sides.with_mirrored_rows(self.provenance.notes, [s for s in self if s in now])
+        return changed_study(self, shapes, notes=notes)
+
+    def by_side(self, pairs: Mapping[str, Sequence[str]]) -> "Study":
+        """Two rows for each one, with the left mirrored, and the columns "person" and "side".
+        ``pairs`` is ``{name: (left structure, right structure)}``. Other structures are left out.
+        A row that was mirrored before has its sides exchanged."""
+        return _by_side(self, sides.checked_pairs(pairs, self.structures))
+
     def __getitem__(self, subject: str) -> Complex:
         return dict(self._shapes[subject])
 
@@ -107,6 +125,102 @@ def changed_study(
     changed = Study(by_subject, study.covariates if covariates is None else covariates)
     changed.provenance = replace(study.provenance, **provenance)
     return changed
+
+
+def _mirror_images(shapes: Complex) -> Complex:
+    return {name: sides.mirror_image(shape) for name, shape in shapes.items()}
+
+
+class _Half(NamedTuple):
+    """One side of a subject, which becomes a row."""
+
+    subject: str
+    anatomical_side: str  # as the table has it
+    side: str  # the other one, if the subject was mirrored
+    structures: dict[str, str]  # the table's, by the name of their pair
+
+
+def _by_side(study: Study, pairs: Mapping[str, tuple[str, str]]) -> Study:
+    old, halves = study.provenance, dict[str, _Half]()
+    exchanged = sides.mirrored_rows(old.notes)
+    for subject, shapes in study.items():
+        for index, side in enumerate(sides.SIDES):
+            if present := {n: pair[index] for n, pair in pairs.items() if pair[index] in shapes}:
+                now = sides.SIDES[index ^ (subject in exchanged)]
+                halves[f"{subject}_{side}"] = _Half(subject, side, now, present)
+
+    def shapes_of(half: _Half) -> Complex:
+        shapes = {name: study[half.subject][given] for name, given in half.structures.items()}
+        return _mirror_images(shapes) if half.side == "left" else shapes
+
+    split = Study({row: shapes_of(h) for row, h in halves.items()}, _sided_columns(study, halves))
+    sources = {
+        (row, name): old.sources[half.subject, given]
+        for row, half in halves.items()
+        for name, given in half.structures.items()
+        if (half.subject, given) in old.sources
+    }
+    frames = old.untagged_frames
+    frames = {name: frames[s] for name, pair in pairs.items() for s in pair if s in frames}
+    split.provenance = Provenance(sources, _sided_notes(study, pairs, halves), frames)
+    return split
+
+
+def _sided_columns(study: Study, halves: Mapping[str, _Half]) -> dict[str, Covariate]:
+    given = dict(study.covariates)
+    people = sides.people_of(study, given.pop(sides.known_name("person", given) or "", {}))
+    if side := sides.known_name("side", given):
+        given["side_in_table"] = given.pop(side)
+    columns: dict[str, Covariate] = {
+        "person": {row: people[half.subject] for row, half in halves.items()},
+        "side": {row: half.side for row, half in halves.items()},
+    }
+    if any(half.side != half.anatomical_side for half in halves.values()):
+        columns["anatomical_side"] = {row: half.anatomical_side for row, half in halves.items()}
+    return columns | {
+        name: {row: values[h.subject] for row, h in halves.items() if h.subject in values}
+        for name, values in given.items()
+        if name not in columns
+    }
+
+
+def _sided_notes(
+    study: Study, pairs: Mapping[str, tuple[str, str]], halves: Mapping[str, _Half]
+) -> tuple[Note, ...]:
+    """The study's notes, which now concern both rows of their subjects, and what was decided."""
+    notes = []
+    for note in study.provenance.notes:
+        rows = [row for row, half in halves.items() if half.subject in note.subjects]
+        if rows or not note.subjects:
+            notes.append(Note.restored(note, note.code, note.severity, rows, note.values))
+
+    def tell(code: str, text: str, rows: Iterable[str] = (), **values: Any) -> None:
+        notes.append(Note(code, text, rows, severity="info", **values))
+
+    if unpaired := [s for s in study.structures if not any(s in pair for pair in pairs.values())]:
+        text = (
+            "Left out, for being in no pair of sides: {structures}. To keep a structure of the "
+            "midline, name it as both sides of a pair."
+        )
+        tell("unpaired-structures", text, structures=unpaired)
+    if midline := [left for left, right in pairs.values() if left == right]:
+        text = "Named as both sides, and so set against its own mirror image: {structures}."
+        tell("midline-structures", text, structures=midline)
+    both = [f"{subject}_{side}" for subject in study for side in sides.SIDES]
+    if lacking := [row for row in both if row not in halves]:
+        tell("missing-side", "There is no shape for {sides}, and so no row.", sides=lacking)
+    if column := sides.known_name("side", study.covariates):
+        text = 'The table\'s column "{column}" is now called "side_in_table".'
+        tell("renamed-column", text, column=column)
+    if exchanged := [row for row, half in halves.items() if half.side != half.anatomical_side]:
+        text = (
+            'Left and right are exchanged in the column "side" of {subjects}, who were mirrored '
+            'first. Their ids and "anatomical_side" tell the side in the body.'
+        )
+        tell("exchanged-sides", text, exchanged)
+    # Whether a subject was mirrored first or not, its left side has now been mirrored once.
+    left = [row for row, half in halves.items() if half.anatomical_side == "left"]
+    return sides.with_mirrored_rows(notes, left)
 
 
 def is_frame(value: object) -> "TypeGuard[DataFrame]":

@@ -5,6 +5,7 @@ import os
 import re
 from io import BytesIO, StringIO
 from pathlib import Path
+from typing import Any
 
 from shapecomplex.errors import InputError, Note, Place, Problems
 from shapecomplex.io.atomic import write_atomically
@@ -15,7 +16,7 @@ from shapecomplex.io.references import parse_reference
 from shapecomplex.io.study.entries import OnProgress
 from shapecomplex.io.study.folders import roster_of_folder
 from shapecomplex.io.study.roster import Roster
-from shapecomplex.io.study.table import structure_columns, study_of
+from shapecomplex.io.study.table import Sides, structure_columns, study_of
 from shapecomplex.io.tables.cells import TypedNumber, is_placeholder
 from shapecomplex.io.tables.covariates import read_covariates
 from shapecomplex.io.tables.layout import Row, Table, read_table
@@ -86,11 +87,23 @@ def study_of_roster(
     *,
     tensor_convention: str | None = None,
     fa_threshold: float | None = None,
+    mirror: Any = None,
+    by_side: Any = None,
 ) -> Study:
     table, structures = _table(roster), roster.structures
     options = DiffusionOptions.checked(tensor_convention, fa_threshold)
+    sides, problems = Sides(mirror, by_side), Problems()
     return study_of(
-        table, structures, Path(), untagged_frame, options, None, on_progress, Problems(), notes
+        table,
+        structures,
+        Path(),
+        untagged_frame,
+        options,
+        sides,
+        None,
+        on_progress,
+        problems,
+        notes,
     )
 
 

@@ -1,7 +1,7 @@
 """Reads a study table, and every file that it names."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io.diffusion.columns import diffusion_columns
@@ -15,8 +15,46 @@ from shapecomplex.io.study.frames import check_frames, choose_frames
 from shapecomplex.io.tables.cells import names_files
 from shapecomplex.io.tables.covariates import read_covariates
 from shapecomplex.io.tables.layout import Table, read_table, table_of_frame
+from shapecomplex.shapes.sides import as_selection, checked_pairs, known_name, selected_rows
 from shapecomplex.shapes.study import Covariate, Provenance, Source, Study, is_frame
 from shapecomplex.shapes.types import Complex
+
+
+class Sides(NamedTuple):
+    """The settings ``mirror`` and ``by_side`` as they were given. They act in that order."""
+
+    mirror: Any = None
+    by_side: Any = None
+
+    def check(
+        self,
+        table: Table,
+        structures: list[str],
+        covariates: dict[str, Covariate],
+        problems: Problems,
+    ) -> None:
+        """Adds what is wrong with them, before any file is read."""
+        if self.mirror is not None:
+            with problems.collect('Setting "mirror"'):
+                where = as_selection(self.mirror)
+                if (
+                    self.by_side
+                    and known_name("side", where)
+                    and not known_name("side", covariates)
+                ):
+                    raise InputError(
+                        'the table has no column "side", and by_side mirrors the left side by '
+                        "itself. Leave mirror out."
+                    )
+                selected_rows(where, [row.subject for row in table.rows], covariates)
+        if self.by_side is not None and structures:  # tensors need no column of masks
+            with problems.collect('Setting "by_side"'):
+                checked_pairs(self.by_side, structures)
+
+    def applied(self, study: Study) -> Study:
+        if self.mirror is not None:
+            study = study.mirrored(**as_selection(self.mirror))
+        return study if self.by_side is None else study.by_side(self.by_side)
 
 
 def read_study(
@@ -25,6 +63,8 @@ def read_study(
     untagged_frame: UntaggedFrame = None,
     tensor_convention: str | None = None,
     fa_threshold: float | None = None,
+    mirror: Any = None,
+    by_side: Any = None,
     threads: int | None = None,
     on_progress: OnProgress | None = None,
 ) -> Study:
@@ -42,9 +82,18 @@ def read_study(
     else:
         path = Path(path_text(path))
         table, folder = read_table(path, problems, notes), path.parent
-    structures = structure_columns(table, folder, problems)
+    structures, sides = structure_columns(table, folder, problems), Sides(mirror, by_side)
     return study_of(
-        table, structures, folder, untagged_frame, options, threads, on_progress, problems, notes
+        table,
+        structures,
+        folder,
+        untagged_frame,
+        options,
+        sides,
+        threads,
+        on_progress,
+        problems,
+        notes,
     )
 
 
@@ -54,6 +103,7 @@ def study_of(
     folder: Path,
     untagged_frame: UntaggedFrame,
     options: DiffusionOptions,
+    sides: Sides,
     threads: int | None,
     on_progress: OnProgress | None,
     problems: Problems,
@@ -70,12 +120,14 @@ def study_of(
         data = diffusion_columns(table, structures, folder)
     except InputError as error:
         raise InputError(*problems.found, *error.problems) from None
+    sides.check(table, [name for name in structures if name not in data], covariates, problems)
     if data:
         cells = cohort.subjects_cells(table, structures, data, folder, problems)
         scans = cohort.read_scans(cells, data, told, options, threads, on_progress, problems)
         problems.raise_any()
         regions, origins = cohort.gathered(scans, cells, data, notes)
-        return _study(regions, covariates, Provenance(origins, tuple(notes), dict(told)))
+        provenance = Provenance(origins, tuple(notes), dict(told))
+        return sides.applied(_study(regions, covariates, provenance))
     for name in options.given:
         problems.add(
             f'{table.name}: {name} is given, but no column "tensor", or "fa" with "v1", holds '
@@ -100,7 +152,7 @@ def study_of(
     )
     # What the user said also holds for files named later, such as a template.
     taken = {entry.structure: frame for entry, frame in untagged.items()} | told
-    return _study(shapes, covariates, Provenance(sources, tuple(notes), dict(taken)))
+    return sides.applied(_study(shapes, covariates, Provenance(sources, tuple(notes), dict(taken))))
 
 
 def _study(

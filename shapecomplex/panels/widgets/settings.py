@@ -12,11 +12,15 @@ from shapecomplex.plugins.registry import READING, Method
 from shapecomplex.settings import NO, YES, Description
 
 _AUTOMATIC = "automatic"
+_OF_TENSORS = ("fa_threshold", "tensor_convention")
+_NONE_UNLESS_TYPED = {name: f"none; or {READING[name].metavar}" for name in ("mirror", "by_side")}
 _LONGEST_TITLE = 30  # characters in a line beside a field
 _EXAMPLES = {
+    "by_side": "hippocampus=left hippocampus,right hippocampus; amygdala=LEFT,RIGHT",
     "components": "callosum=800; cingulum=300",
     "metric": "cortex=landmark",
     "matter": "sulci=grey",
+    "mirror": "side=left",
     "template": "hippocampus=mean; amygdala=ellipsoid",
 }
 _KINDS = (
@@ -59,7 +63,7 @@ class SettingsForm(Section):
                 self._defaults.setdefault(name, default)
                 self._about.setdefault(name, about)
         tensors = any(method.takes_tensors for method in offered)
-        self._about |= READING if tensors else {"untagged_frame": READING["untagged_frame"]}
+        self._about |= {n: about for n, about in READING.items() if tensors or n not in _OF_TENSORS}
         del self._about["scheduler"]  # a scene keeps what the form holds, and must name no cluster
 
     def _show_method(self, method: Method) -> None:
@@ -138,7 +142,7 @@ class SettingsForm(Section):
         if self.changed("kind", self.logic.method.name):
             self._show_method(self.logic.method)
         typed, found = state.get("settings", {}), state.get("check", {}).get("defaults", {})
-        needed = {"metric": _short(state.roster.metric)}
+        needed = {"metric": _short(state.roster.metric), **_NONE_UNLESS_TYPED}
         for name in self._about:
             field, text = self.controls[name], typed.get(name, "")
             default = self._defaults.get(name)
