@@ -52,7 +52,7 @@ def main(which: str) -> None:
     with ProcessPoolExecutor() as pool:
         if which == "simulated":
             print(f"| 1,000 studies of | headline | {' | '.join(MAPS)} | paper's T² |")
-            for design in NULL_DESIGNS:
+            for design in sys.argv[2:] or NULL_DESIGNS:
                 rates = np.mean(
                     list(pool.map(partial(simulated, design), range(1000), chunksize=50)), axis=0
                 )

@@ -4,9 +4,12 @@ import shlex
 from functools import partial
 from pathlib import Path
 
+import nibabel
+import numpy as np
 import pytest
 from support.manual import PAGES, blocks
 from support.projects import write_project
+from support.sides import both_hippocampi
 from support.small_studies import marks
 
 import shapecomplex as sc
@@ -28,6 +31,29 @@ QUICKER = {
     "compare": FEW,
     "mixture": {"iterations": 2, "components": 30},
 }
+
+
+def with_a_design():
+    study, rows = marks(16), {f"s{index}": index for index in range(16)}
+    Path("more.csv").write_text(
+        "subject,site\n" + "".join(f"{s},{i // 8}\n" for s, i in rows.items())
+    )
+    return sc.Study(
+        study, study.covariates | {"age": {s: 50 + i * i % 17 for s, i in rows.items()}}
+    )
+
+
+def with_images():
+    study, grid = hippocampi(), np.diag([20.0, 20, 20, 1])
+    grid[:3, 3] = -110
+    for index, subject in enumerate(study):
+        values = np.random.default_rng(index).uniform(0.3, 0.6, (12, 12, 12))
+        Path(subject).mkdir()
+        nibabel.save(nibabel.Nifti1Image(values, grid), f"{subject}/fa.nii.gz")
+    Path("images.csv").write_text("subject,fa\n" + "".join(f"{s},{s}/fa.nii.gz\n" for s in study))
+    return study
+
+
 STUDIES = {
     "currents.md": lambda: demo_sulci(4),
     "double.md": lambda: demo_circuits(4, vertices=120, streamlines=15),
@@ -36,6 +62,9 @@ STUDIES = {
     "cluster.md": marks,
     "python.md": lambda: hippocampi(5),
     "settings.md": lambda: demo_study(1, edge=4.0),
+    "designs.md": with_a_design,
+    "measures.md": with_images,
+    "sides.md": both_hippocampi,
     "statistics.md": lambda: with_ages(marks(8)),
 }
 

@@ -75,8 +75,12 @@ def test_pairs_slopes_and_covariates_equal_the_textbook_tests():
     values, age = random.normal(size=(16, 6)), random.uniform(50, 80, 16)
     columns = {"group": "a" * 8 + "b" * 8, "pair": "stuvwxyz" * 2, "age": age.tolist()}
 
-    def maps(**question):
-        return compared(values, columns, permutations=19, **question).contrasts[0].maps["r"]
+    def maps(blocks="none", **question):
+        return (
+            compared(values, columns, permutations=19, blocks=blocks, **question)
+            .contrasts[0]
+            .maps["r"]
+        )
 
     np.testing.assert_allclose(
         maps(blocks="pair").p, stats.ttest_rel(values[8:], values[:8])[1], 1e-6

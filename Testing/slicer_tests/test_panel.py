@@ -354,3 +354,32 @@ def test_a_scene_of_format_five_opens_whole(host, slicer, panel, tmp_path):
         "compare",
         "cross-validate",
     }
+
+
+def test_the_form_asks_for_a_design_and_a_measure_and_refits_without_a_subject(
+    host, panel, tmp_path
+):
+    from host import strict_qt
+
+    write_demo(small_studies.nuclei(9), tmp_path, False)
+    panel.logic.loadTable(tmp_path / "study.csv")
+    panel.logic.setCovariate("age", {f"s{i}": 50 + i * i % 11 for i in range(9)})
+    for name, text in {"iterations": "2", "deformation_width": "25"}.items():
+        panel.control(name).setText(text)
+    host.click(panel, "Build the atlas")
+    choose(panel.control("measure"), "Thickness")
+    choose(panel.control("modifier"), "age")
+    panel.control("included").item(8).setCheckState(strict_qt.qt.Qt.Unchecked)
+    host.click(panel, "Compare")
+    headline = panel.control("headline").text
+    assert headline.startswith("The change in thickness with age") and "a (n = 4)" in headline
+    strict_qt.answers.append(tmp_path / "values.csv")
+    host.click(panel, "Values...")
+    assert (
+        (tmp_path / "values.csv")
+        .read_text("utf-8-sig")
+        .startswith("subject,structure,point,r,a,s,thickness")
+    )
+    host.click(panel, "Refit without the unticked")
+    assert list(panel.presentation["subjects"]) == [f"s{i}" for i in range(8)]
+    assert len(panel.logic.resultNodes()) == 2

@@ -18,3 +18,5 @@ def test_sides_are_typed_among_the_expert_settings(host, panel, tmp_path):
     host.click(panel, "Build the atlas")
     assert list(panel.presentation["subjects"][:2]) == ["s0_left", "s0_right"]
     assert "anatomical_side" in panel.presentation["covariates"]
+    found = panel.logic.compare("side", blocks="person", permutations=99)
+    assert list(found["groups"]) == ["left", "right"]

@@ -25,7 +25,7 @@ from shapecomplex.stats.design import design_for, discriminant_weights, mean_wei
 from shapecomplex.stats.question import ask
 from shapecomplex.stats.statistics import draw, yekutieli
 
-QUICK_DESIGNS = ("unequal spreads", "confounder", "paired scans", "uneven score")
+QUICK_DESIGNS = ("unequal spreads", "confounder", "paired scans", "group by age")
 
 
 def groups(*sizes):

@@ -91,6 +91,11 @@ def test_intervals_hold_a_planted_truth(size):
 def test_a_peak_of_noise_is_corrected_to_little_and_a_real_one_is_kept():
     (noise,), (real,) = (planted_study("local", a, 1, permutations=19)[0].contrasts for a in (0, 9))
     assert noise.maps["x"].peak.effect < 0.5 * noise.maps["x"].magnitude.max()
+    marked = (
+        planted_study("local", 2, seed, permutations=99)[0].contrasts[0].maps["x"]
+        for seed in range(8)
+    )
+    assert all(maps.peak.interval[0] > 0 for maps in marked if maps.p_fwe.min() <= 0.05)
     assert real.maps["x"].peak.effect == pytest.approx(real.maps["x"].magnitude.max(), rel=0.05)
 
 

@@ -57,7 +57,7 @@ def planted(kind, random):
 
 
 def question_of(columns, by="group", **asked):
-    ids = [f"s{i:03d}" for i in range(len(columns[by]))]
+    ids = [f"s{i:03d}" for i in range(len(next(iter(columns.values()))))]
     covariates = {
         name: {
             s: v if isinstance(v, str) else float(v)
@@ -77,6 +77,9 @@ def run(structures, columns, permutations=199, seed=0, anchor="auto", **asked):
 def null_study(design, seed):
     """Structures, covariates and the question, for a design in which nothing is to be found."""
     random = np.random.default_rng(seed)
+    if design in FURTHER_DESIGNS:
+        momenta, mains, columns, asked = _further_study(design, random)
+        return {"x": _plus(surface(momenta), mains)}, columns, asked
     sizes = {"unequal spreads": (30, 10), "three groups": (8, 8, 8), "uneven score": (30, 10)}.get(
         design, (10, 10)
     )
@@ -126,6 +129,68 @@ def null_study(design, seed):
     return structures, columns, asked
 
 
+def _plus(structure, momenta):
+    """To first order, or effects that add up in the momenta would interact in areas and volumes."""
+    ahead, back = surface(1e-4 * momenta), surface(-1e-4 * momenta)
+    names = ("velocities", "displacements", "log_areas", "volumes", "sizes")
+    added = {name: (getattr(ahead, name) - getattr(back, name)) / 2e-4 for name in names}
+    return replace(structure, **{name: getattr(structure, name) + added[name] for name in names})
+
+
+def _further_study(design, random):
+    """All that is not tested has a strong effect."""
+    count = 48 if design in ("time by group", "side by sex") else 32
+    rows, own = np.arange(count), random_momenta(random, count)
+    first, second, third = 1.5 * random_momenta(random, 3)
+
+    def along(values, effect):
+        return (values - np.mean(values))[:, None, None] * effect
+
+    group, age = rows >= 20, random.normal(size=count)
+    columns, asked = {"group": np.where(group, "b", "a"), "age": 60 + 8 * (age + 0.5 * group)}, {}
+    if design == "group by age":
+        mains = along(group, first) + along(columns["age"] / 8, second)
+        asked = {"by": "group:age"}
+    elif design == "group by sex":
+        columns["sex"] = np.where(rows % 3 == 0, "m", "f")
+        mains = along(group, first) + along(rows % 3 == 0, second)
+        asked = {"by": "group:sex"}
+    elif design == "two numbers":
+        columns["dose"] = random.uniform(0, 3, count)
+        mains = along(columns["dose"], first) + along(columns["age"] / 8, second)
+        asked = {"by": "dose:age"}
+    elif design in ("time by group", "side by sex"):
+        each = 3 if design == "time by group" else 2
+        person, time = rows // each, rows % each + (each == 3) * random.uniform(0, 0.6, count)
+        group = person >= 0.6 * person.max()
+        own = 0.4 * own + 2 * random_momenta(random, 24)[person]
+        own += time[:, None, None] * 0.5 * random_momenta(random, 24)[person]
+        mains = along(group, first) + along(time, second)
+        columns = {"group": np.where(group, "b", "a"), "time": time, "person": person}
+        asked = {"by": "time:group"}
+    elif design == "a curve adjusted for":
+        bent = (columns["age"] / 8 - 7.5) ** 2
+        mains = along(bent, 0.3 * first) + along(columns["age"] / 8, second)
+        asked = {"adjust": ["spline(age)"]}
+    elif design == "a curve tested":
+        mains, asked = along(group, first), {"by": "spline(age)", "adjust": ["group"]}
+    elif design == "sites of unlike spread":
+        columns["site"] = site = np.r_[[1] * 14, [2] * 6, [1] * 5, [2] * 7]
+        own, mains = own * np.where(site == 2, 2.5, 1)[:, None, None], along(site, third)
+        asked = {"adjust": ["category(site)"]}
+    return own, mains, columns, asked
+
+
+FURTHER_DESIGNS = (
+    "group by age",
+    "group by sex",
+    "two numbers",
+    "time by group",
+    "side by sex",
+    "a curve adjusted for",
+    "a curve tested",
+    "sites of unlike spread",
+)
 NULL_DESIGNS = (
     "two groups",
     "confounder",
@@ -139,6 +204,7 @@ NULL_DESIGNS = (
     "rescanned visits",
     "own trends",
     "uneven score",
+    *FURTHER_DESIGNS,
 )
 
 

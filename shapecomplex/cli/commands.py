@@ -4,7 +4,6 @@ import re
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +19,12 @@ from shapecomplex.io.store.folder import CHECKPOINT, REPORT
 from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.folders import roster_of_folder
 from shapecomplex.io.study.sources import check_table_target, save_roster
-from shapecomplex.pipeline import fitting, saving
+from shapecomplex.pipeline import amending, fitting, saving
 from shapecomplex.pipeline.analysing import Analysed, Request, analyse, check_ahead, named_failures
 from shapecomplex.pipeline.fitting import Fitting, Output
 from shapecomplex.pipeline.progress import load_kernels, reporting
 from shapecomplex.pipeline.public import load, read_study
-from shapecomplex.pipeline.result import Result, model_of
+from shapecomplex.pipeline.result import Result, add_to_folder, changed, model_of
 from shapecomplex.plugins import registry
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Model
@@ -128,9 +127,36 @@ def run_analyse(arguments: Namespace, problems: Problems) -> None:
     try:
         result = load(arguments.result)
         saving.check_addable(arguments.result, model_of(result).run)
+        if arguments.covariates:
+            result = result.with_covariates(arguments.covariates)
     except InputError as error:
         raise InputError(*problems.found, *error.problems) from None
     _add(result, analyses()[arguments.command], request, arguments, arguments.result, problems)
+
+
+def run_measure(arguments: Namespace, problems: Problems) -> None:
+    problems.raise_any()
+    model = model_of(result := load(folder := arguments.result))
+    saving.check_addable(folder, model.run)
+    with Workers(model.settings.threads) as workers, reporting(not arguments.quiet) as report:
+        changes = amending.measures_from(model, arguments.table, Job(workers, report=report))
+    add_to_folder(changed(result, changes), [], folder)
+    for name, sampled in changes.measures.items():
+        printing.say(
+            f"Added {name}, on {listed(list(sampled.values))}. Test it with --measure {name}."
+        )
+        printing.notes(sampled.notes)
+
+
+def run_values(arguments: Namespace, problems: Problems) -> None:
+    if (path := arguments.output).suffix.lower() != ".csv":
+        problems.add(f"{path} is no name for this table. Give a file ending in .csv.")
+    else:
+        with problems.collect():
+            check_table_target(path, arguments.overwrite)
+    problems.raise_any()
+    count = amending.write_values(model_of(load(arguments.result)), arguments.measure, path)
+    printing.say(f"Wrote {counted(count, 'row')} to {path}. Join subjects.csv to it by subject.")
 
 
 def run_fit_and_analyse(arguments: Namespace, problems: Problems) -> None:
@@ -146,7 +172,7 @@ def run_fit_and_analyse(arguments: Namespace, problems: Problems) -> None:
         for each in (analysis, analyses()["compare"])
     )
     request = _request(arguments, {n: v for n, v in given.items() if n in of_analysis})
-    test = replace(request, settings={n: v for n, v in given.items() if n in of_test})
+    test = _request(arguments, {n: v for n, v in given.items() if n in of_test})
     of_fit = method.settings.descriptions()
     fit = {n: v for n, v in given.items() if n in of_fit or n not in of_analysis}
     if study:
@@ -239,7 +265,7 @@ def _add(
     if found.stored:
         printing.say(f"This analysis is finished, and nothing was changed. See {folder / REPORT}")
     else:
-        printing.added(saving.add(model_of(result), found.findings, folder), folder)
+        printing.added(add_to_folder(result, found.findings, folder), folder)
     problems.found += named_failures(model_of(result), found.failures)
     problems.raise_any()
 
@@ -283,6 +309,7 @@ def _output(arguments: Namespace, problems: Problems, guarded: bool = False) -> 
 
 def _request(arguments: Namespace, settings: dict[str, Any], every: bool = False) -> Request:
     asked = arguments.by, arguments.groups, arguments.adjust, arguments.blocks
+    settings = settings | {n: v for n in ("exclude", "only") if (v := getattr(arguments, n))}
     return Request(*asked, getattr(arguments, "deformation", None), settings, every)
 
 

@@ -82,7 +82,20 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     for analysis in analyses().values():
         run = "fit_and_analyse" if analysis.varies_the_fit else "analyse"
         _add_analysis(command(analysis.name, analysis.purpose, run), analysis)
+    measure = command("measure", "add measures from each subject's images to a result", "measure")
+    _add_result(measure)
+    images = "with the subjects' ids, and a column of files for each measure, such as fa"
+    measure.add_argument("table", type=Path, metavar="TABLE", help=images)
+    _add_values(command("values", "write each subject's value at each point, as for R", "values"))
     return parser, group.choices
+
+
+def _add_values(parser: Parser) -> None:
+    _add_result(parser)
+    name = "a measure, or a deformation of a double atlas. Default: shape, or of a mixture fa."
+    parser.add_argument("--measure", metavar="NAME", help=name)
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.csv")
+    parser.add_argument("--overwrite", action="store_true", help="replace a file of that name")
 
 
 def _add_analysis(parser: Parser, analysis: Analysis) -> None:
@@ -94,6 +107,12 @@ def _add_analysis(parser: Parser, analysis: Analysis) -> None:
         return _add_settings(parser, *analysis.settings, *fits)
     _add_result(parser)
     _add_question(parser)
+    parser.add_argument(
+        "--covariates",
+        type=Path,
+        metavar="TABLE",
+        help="covariates to add to the result or to correct, by subject",
+    )
     parser.add_argument(
         "--deformation",
         metavar="NAME",
@@ -114,15 +133,22 @@ def _add_result(parser: Parser) -> None:
 
 
 def _add_question(parser: Parser, required: bool = True) -> None:
-    by = "the covariate to test: groups, or a number"
-    parser.add_argument("--by", required=required, metavar="COLUMN", help=by)
+    by = (
+        "the covariate to test: groups, or a number; or spline(age), category(dose) or group:age. "
+        "Repeat it to ask several questions, corrected together."
+    )
+    parser.add_argument("--by", required=required, action="append", metavar="TERM", help=by)
     lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
     groups = "the groups to use, the reference first; A+B merges two"
     parser.add_argument("--groups", **lists, metavar="GROUP", help=groups)
-    parser.add_argument("--adjust", **lists, metavar="COLUMN", help="covariates to allow for")
-    parser.add_argument(
-        "--blocks", metavar="COLUMN", help="ties repeat scans, twins or matched pairs"
+    parser.add_argument("--adjust", **lists, metavar="TERM", help="covariates to allow for")
+    blocks = (
+        "ties repeat scans, twins or matched pairs. Default: a column such as person or family."
     )
+    parser.add_argument("--blocks", metavar="COLUMN|none", help=blocks)
+    parser.add_argument("--exclude", **lists, metavar="SUBJECT", help="subjects to leave out")
+    only = "use only the subjects with these values"
+    parser.add_argument("--only", **lists, metavar="COLUMN=VALUE,...", help=only)
 
 
 def _add_output(parser: Parser) -> None:

@@ -19,7 +19,7 @@ from shapecomplex.io.diffusion.tensors import tensor_field
 from shapecomplex.io.diffusion.volume import USABLE, Volume
 from shapecomplex.io.formats import extension_of
 from shapecomplex.io.formats.cursor import Cursor
-from shapecomplex.io.formats.gifti import _check_arrays
+from shapecomplex.io.formats.gifti import check_arrays
 from shapecomplex.io.formats.nifti import read_mgh
 from shapecomplex.io.formats.tractograms import WARNINGS
 from shapecomplex.io.label_maps import check_affine
@@ -160,7 +160,7 @@ def _gifti_values(data: bytes) -> Array:
         raise not_a("a GIFTI")
     if b"</GIFTI" not in data[-4096:]:
         raise cut_short()
-    _check_arrays(data)
+    check_arrays(data)
     with WARNINGS, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         arrays = GiftiImage.from_bytes(data).darrays

@@ -15,10 +15,17 @@ from shapecomplex.io import writing
 from shapecomplex.io.store.folder import run_in
 from shapecomplex.io.study import table
 from shapecomplex.pipeline import fitting, saving
-from shapecomplex.pipeline.analysing import Request, analyse, check_ahead, checked_request
+from shapecomplex.pipeline.analysing import (
+    Request,
+    analyse,
+    answers,
+    check_ahead,
+    checked_request,
+    named_failures,
+)
 from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs
 from shapecomplex.pipeline.progress import ProgressOption, reporting
-from shapecomplex.pipeline.result import Result, model_of
+from shapecomplex.pipeline.result import Result, add_to_folder, model_of
 from shapecomplex.plugins.interface import Answer, Model
 from shapecomplex.plugins.registry import Analysis, Method, analyses, methods, table_methods
 from shapecomplex.progress import Job
@@ -40,10 +47,13 @@ Points: TypeAlias = int | File | ArrayLike | Landmarks | None
 
 _INDENTED = TextWrapper(88, " " * 4, " " * 4, break_on_hyphens=False)
 _KEYWORDS = {
-    "by": "The covariate to test: groups, or a number.",
+    "by": 'The covariate to test: groups, or a number; or a term such as "group:age".',
     "groups": "The groups to use, the reference first. A list within it merges some.",
-    "adjust": "Covariates to allow for.",
-    "blocks": "The covariate that ties repeat scans, twins or matched pairs.",
+    "adjust": 'Covariates to allow for, or terms such as "spline(age)" and "category(site)".',
+    "blocks": 'The covariate that ties repeat scans, twins or matched pairs, or "none". Default: '
+    "one with a name such as person or family.",
+    "exclude": "Subjects to leave out.",
+    "only": "``{column: values}`` of the subjects to use.",
     "deformation": 'Of a double atlas: "white" for connectivity, or "global" for shape.',
     "output": "A result folder. The work keeps a checkpoint there, and is saved there.",
     "resume": "Go on from what ``output`` holds. What is finished is not done again.",
@@ -389,13 +399,15 @@ def register(
 @_documented("compare")
 def compare(
     result: Result,
-    by: str,
+    by: str | Sequence[str],
     *,
     groups: Sequence[Any] | None = None,
     adjust: str | Sequence[str] | None = None,
     blocks: str | None = None,
+    exclude: str | Sequence[str] | None = None,
+    only: Mapping[str, Any] | None = None,
     deformation: str = GLOBAL,
-    measure: str | None = None,
+    measure: str | Sequence[str] | None = None,
     anchor: str | Sequence[str] = "auto",
     permutations: int = 10_000,
     ridge: float = 0.1,
@@ -416,6 +428,7 @@ def compare(
     Returns
     -------
     Comparison
+        Of several terms or measures, a dict of them, by term, by measure, or by both.
 
     Examples
     --------
@@ -434,6 +447,8 @@ def cross_validate(
     groups: Sequence[Any] | None = None,
     adjust: str | Sequence[str] | None = None,
     blocks: str | None = None,
+    exclude: str | Sequence[str] | None = None,
+    only: Mapping[str, Any] | None = None,
     deformation: str = GLOBAL,
     folds: int | str | None = None,
     likelihood: str = "balanced",
@@ -477,6 +492,8 @@ def sweep(
     groups: Sequence[Any] | None = None,
     adjust: str | Sequence[str] | None = None,
     blocks: str | None = None,
+    exclude: str | Sequence[str] | None = None,
+    only: Mapping[str, Any] | None = None,
     measure: str | None = None,
     permutations: int = 10_000,
     ridge: float = 0.1,
@@ -584,17 +601,18 @@ def _analysed(
     model, problems = model_of(result), _output_problems(output, resume)
     request = _request(by, groups, adjust, blocks, **given)
     if folder := None if output is None else Path(output):
-        checked_request(analysis, model.method, model.study, request, problems)
+        checked_request(analysis, model.method, model.study, request, problems, model.added)
         problems.raise_any()
         if run_in(folder) != model.run:  # a checkpoint lies beside its result
             result.save(folder)
         saving.check_addable(folder, model.run)
     with reporting(progress) as report:
         found = analyse(result, analysis, request, Job(report=report), problems, folder, resume)
-    (finding,) = found.findings
+    if found.failures:  # of several measures, which were all asked for
+        raise InputError(*named_failures(model, found.failures))
     if folder and not found.stored:
-        saving.add(model, [finding], folder)
-    return finding.answer(model.measure_named(finding.asked.aspect))
+        add_to_folder(result, found.findings, folder)
+    return answers(model, found.findings)
 
 
 def _request(

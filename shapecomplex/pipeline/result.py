@@ -1,6 +1,6 @@
 """What a fit returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from os import PathLike
 from pathlib import Path
@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
+from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError
-from shapecomplex.pipeline import saving
+from shapecomplex.pipeline import amending, saving
+from shapecomplex.pipeline.amending import Changes
 from shapecomplex.pipeline.showing import section_of
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.plugins.registry import methods
+from shapecomplex.progress import Job
 from shapecomplex.report.content import Section
 from shapecomplex.report.page import notebook_html
 from shapecomplex.settings import finite
@@ -24,8 +27,8 @@ if TYPE_CHECKING:
 
 SD = (2.0,)
 _FIXED_COVARIATES = (
-    "A result's covariates cannot be changed. Put them into the study and fit again, or work on "
-    "copy.deepcopy(result.covariates)."
+    "A result's covariates cannot be changed in place. Use result.with_covariates(...), or work "
+    "on copy.deepcopy(result.covariates)."
 )
 
 
@@ -61,6 +64,7 @@ class Result:
         self._model = model
         self._new: list[Finding] = []  # the latest first
         self._earlier = list(findings)  # as they were loaded
+        self._changes = Changes()  # since then
 
     @property
     def _findings(self) -> list[Finding]:
@@ -121,6 +125,34 @@ class Result:
         filled = {name: [np.nan if v is None else v for v in values] for name, values in columns}
         return DataFrame(filled).set_index("subject")
 
+    def values(self, measure: str | None = None) -> "DataFrame":
+        """Each subject's value at each template point, with a row for each, as R wants them.
+
+        ``measure`` is as in ``compare``. Shape is the displacement in mm, in the fit's alignment.
+        """
+        from pandas import DataFrame
+
+        return DataFrame(amending.value_columns(self._model, measure))
+
+    def with_covariates(
+        self, covariates: "str | PathLike[str] | DataFrame | Mapping[str, Any]"
+    ) -> "Result":
+        """A result with these covariates added or corrected. Nothing is fitted again.
+
+        They are a table's file, a DataFrame, or ``{column: {subject: value}}``. An empty cell
+        changes nothing. Findings that rest on a changed column are not carried over.
+        """
+        return changed(self, amending.covariates_from(self._model, covariates))
+
+    def with_measure(self, name: str, files: Mapping[str, Any]) -> "Result":
+        """A result with a further measure for ``compare``, read at the template's points.
+
+        ``files`` is ``{subject: file}`` or ``{subject: {structure: file}}``: scalar images,
+        tensors for fa, md, ad or rd, or a value for each vertex of the subject's own mesh.
+        """
+        with Workers(self._model.settings.threads) as workers:
+            return changed(self, amending.measure_from(self._model, name, files, Job(workers)))
+
     def save(
         self, folder: str | PathLike[str], *, overwrite: bool = False, sd: Sequence[float] = SD
     ) -> None:
@@ -130,7 +162,9 @@ class Result:
         deviations, to either side, the meshes of the modes are written.
         """
         sd = standard_deviations(sd)
-        saving.save(self._model, self._new, self._earlier, Path(folder), overwrite, sd)
+        saving.save(
+            self._model, self._new, self._earlier, Path(folder), overwrite, sd, self._changes
+        )
 
     def __getattr__(self, name: str) -> Any:
         offering = [method for method in methods().values() if name in method.attributes]
@@ -169,6 +203,21 @@ def model_of(result: object) -> Model:
             f"The result is a {type(result).__name__}. Give what a fit returned, or load(folder)."
         )
     return result._model
+
+
+def changed(result: Result, changes: Changes) -> Result:
+    before, model = result._model, amending.amended(result._model, changes)
+    found = Result(model, amending.holding(result._earlier, before, model))
+    found._new, found._changes = (
+        amending.holding(result._new, before, model),
+        result._changes + changes,
+    )
+    return found
+
+
+def add_to_folder(result: Result, findings: Sequence[Finding], folder: Path) -> list[Path]:
+    """Adds the findings, and the result's changes. Returns the findings' subfolders."""
+    return saving.add(result._model, findings, folder, result._changes)
 
 
 def findings_of(result: Result) -> list[Finding]:

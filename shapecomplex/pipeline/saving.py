@@ -17,7 +17,9 @@ from shapecomplex.io.store import folder as layout
 from shapecomplex.io.store.arrays import pin_tags, read_arrays, write_arrays
 from shapecomplex.io.store.checkpoint import read_checkpoint
 from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, REPORT, SUMMARY, run_in
+from shapecomplex.pipeline.amending import Changes, amended, holding, revision
 from shapecomplex.pipeline.showing import render
+from shapecomplex.plugins.added import measure_of
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.plugins.registry import analyses, loaded, methods
@@ -25,11 +27,11 @@ from shapecomplex.shapes.geometry import cell_masses
 from shapecomplex.shapes.study import Provenance, Source, Study
 from shapecomplex.shapes.types import Surface
 from shapecomplex.stats.intervals import Picked
-from shapecomplex.stats.parts import Volume
+from shapecomplex.stats.parts import Slopes, Volume
 from shapecomplex.stats.question import Asked
 from shapecomplex.version import __version__
 
-_SUPERSEDED = "superseded"
+_SUPERSEDED, _SUBJECTS = "superseded", "subjects.csv"
 _PLAIN_FIELDS = ("run", "registered", "seconds")  # of a model, which every format has
 _BEING_REPLACED = "That will replace the result there. Run this again once it has finished."
 ELSEWHERE = "Wait until it has finished, or choose another folder."
@@ -42,13 +44,13 @@ _CODES_IN_FORMAT_5 = {
     "The fit stopped at its limit with": STILL_FALLING.code,
 }
 
-pin_tags({"Asked": Asked, "Volume": Volume, "Picked": Picked})
+pin_tags({"Asked": Asked, "Volume": Volume, "Picked": Picked, "Slopes": Slopes})
 
 
 def entries() -> list[str]:
     """All that a result of any method may have. The summary comes first, and marks it as whole."""
     added = (name for method in methods().values() for name in method.entries)
-    common = (SUMMARY, ARRAYS, REPORT, "subjects.csv", "template", "fitted")
+    common = (SUMMARY, ARRAYS, REPORT, _SUBJECTS, "template", "fitted")
     return list(dict.fromkeys([*common, *added, *analyses()]))
 
 
@@ -131,6 +133,7 @@ def read_model(folder: Path) -> Model:
         settings=method.settings(**settings),
         notes=_as_notes(arrays["notes"]),
         base=arrays.get("base"),
+        added=arrays.get("added", {}),
         **{name: arrays[name] for name in _PLAIN_FIELDS},
         **kind.fields_from(arrays),
     )
@@ -143,7 +146,8 @@ def read_findings(model: Model, folder: Path) -> list[Finding]:
         for place in (*(folder / name).glob("*"), *(folder / name).glob("*/*")):
             is_finding = (place / SUMMARY).exists() or (place / ARRAYS).exists()
             if is_finding and analysis.takes(model.method):
-                loaded(analysis.functions[model.method.measures][1])  # which pins its tags
+                for _, code in analysis.functions.values():
+                    loaded(code)  # which pins its tags
                 stored = read_arrays(place / ARRAYS)
                 # A fit that lacked the analysis's plug-in has left its folder alone.
                 if stored.get("run", model.run) == model.run:
@@ -179,15 +183,22 @@ def save(
     folder: Path,
     overwrite: bool,
     sd: Sequence[float],
+    changes: Changes,
 ) -> None:
-    """Writes the folder. Its findings of this run stay: they beat ``earlier``, but not ``new``."""
+    """Writes the folder. Its findings of this run stay: they beat ``earlier``, but not ``new``.
+
+    So do its covariates and measures, but for the ``changes`` that the model has had.
+    """
     check_writable(folder)
     with writing(folder):
         check_target(folder, overwrite, model.run)
-        again = run_in(folder) == model.run
-        findings = merged(new, read_findings(model, folder) if again else (), earlier)
+        again, findings = run_in(folder) == model.run, merged(new, earlier)
+        if again:
+            current, stored = _current(model, new, changes, folder)
+            model, findings = current, merged(new, stored, holding(earlier, model, current))
         with staged(folder, [*entries(), *model.displaced(folder)]) as draft:
             _write_model(model, draft)
+            _write_shapes(model, draft)
             model.write(draft, sd)
             _write_findings(model, findings, draft)
         if not again:  # a checkpoint beside the same result is that of its extension
@@ -195,15 +206,36 @@ def save(
         _drop_spent(folder, new)
 
 
-def add(model: Model, new: Sequence[Finding], folder: Path) -> list[Path]:
-    """Adds findings to the folder that holds the model, and returns their subfolders."""
+def add(model: Model, new: Sequence[Finding], folder: Path, changes: Changes) -> list[Path]:
+    """Adds findings and changes to the folder that holds the model. Returns the new subfolders."""
     with writing(folder):
         check_addable(folder, model.run)
-        findings = merged(new, read_findings(model, folder))
-        with staged(folder, (REPORT, *analyses())) as draft:
+        model, stored = _current(model, new, changes, folder)
+        findings, changed = merged(new, stored), bool(changes)
+        with staged(
+            folder, (*(SUMMARY, ARRAYS, _SUBJECTS) * changed, REPORT, *analyses())
+        ) as draft:
+            if changed:
+                _write_model(model, draft)
             _write_findings(model, findings, draft)
         _drop_spent(folder, new)
     return [folder / place for place in _folders_of(findings)[: len(new)]]
+
+
+def _current(
+    model: Model, new: Sequence[Finding], changes: Changes, folder: Path
+) -> tuple[Model, list[Finding]]:
+    """The model with what other jobs have added to its folder, and the findings there that hold."""
+    if layout.read_summary(folder).get("revision") == revision(model):
+        return model, read_findings(model, folder)
+    current = amended(stored := read_model(folder), changes)
+    current = model if revision(current) == revision(model) else current
+    if len(holding(new, model, current)) < len(new):
+        raise InputError(
+            f"Another job has changed a covariate or measure in {folder} that this analysis rests "
+            "on. Run it again."
+        )
+    return current, holding(read_findings(stored, folder), stored, current)
 
 
 def task_checkpoint(analysis: str, task: str) -> str:
@@ -254,6 +286,11 @@ def subject_columns(model: Model) -> dict[str, list[Any]]:
             found[f"{name} volume"] = [volume if shape else None for shape, volume in pairs]
         if any(isinstance(shape, Surface) for shape in shapes):
             found[f"{name} area"] = [shape and float(cell_masses(shape).sum()) for shape in shapes]
+    for name in model.added:
+        measure = measure_of(model, name)
+        for structure in measure.values:
+            means = np.asarray(measure.means(structure, study.subjects)).tolist()
+            found[f"{structure} {name}"] = [None if np.isnan(mean) else mean for mean in means]
     covariates = {
         name + " (covariate)" * (name in found or name == "subject"): list(map(values.get, study))
         for name, values in study.covariates.items()
@@ -269,16 +306,20 @@ def _write_model(model: Model, draft: Path) -> None:
         "sources": [[*cell, asdict(source)] for cell, source in sources],
         "settings": model.settings.stored(),
         "base": model.base,
+        "added": model.added,
         "notes": model.notes,
         **{name: getattr(model, name) for name in _PLAIN_FIELDS},
     }
     write_arrays(draft / ARRAYS, model.arrays() | arrays)
     layout.write_json(draft / SUMMARY, _summary(model))
-    model.write_shapes(model.template, draft / "template")
-    for row, (subject, name) in enumerate(file_names(study).items()):
-        model.write_shapes(model.fitted(row), draft / "fitted" / name, subject)
     columns = subject_columns(model)
-    write_csv(draft / "subjects.csv", list(columns), zip(*columns.values(), strict=True))
+    write_csv(draft / _SUBJECTS, list(columns), zip(*columns.values(), strict=True))
+
+
+def _write_shapes(model: Model, draft: Path) -> None:
+    model.write_shapes(model.template, draft / "template")
+    for row, (subject, name) in enumerate(file_names(model.study).items()):
+        model.write_shapes(model.fitted(row), draft / "fitted" / name, subject)
 
 
 def _summary(model: Model) -> dict[str, Any]:
@@ -288,6 +329,7 @@ def _summary(model: Model) -> dict[str, Any]:
         "format_version": layout.FORMAT_VERSION,
         "package_version": __version__,
         "run": model.run,
+        "revision": revision(model),
         "model": model.method.name,
         "registered": model.registered,
         "subjects": study.subjects,
@@ -322,8 +364,8 @@ def _folders_of(findings: Sequence[Finding]) -> list[Path]:
 def _write_findings(model: Model, findings: Sequence[Finding], draft: Path) -> None:
     places = _folders_of(findings)
     for rank, (finding, place) in enumerate(zip(findings, places, strict=True)):
-        measure, folder = model.measure_named(finding.asked.aspect), draft / place
-        folder.mkdir(parents=True)
+        measure, folder = measure_of(model, finding.asked.aspect), draft / place
+        folder.mkdir(parents=True, exist_ok=True)  # a measure's folder lies within shape's
         write_arrays(folder / ARRAYS, {"analysis": finding, "rank": rank, "run": model.run})
         for name, rows in (tables := finding.tables(measure)).items():
             layout.write_rows(folder / f"{name}.csv", rows)

@@ -9,6 +9,7 @@ import numpy as np
 
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import Note
+from shapecomplex.plugins.added import further_measures, measure_of
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.report.content import Section
 from shapecomplex.report.page import Answered, Page
@@ -16,7 +17,7 @@ from shapecomplex.report.view import View
 
 
 def section_of(model: Model, finding: Finding) -> Section:
-    return finding.section(model.measure_named(finding.asked.aspect))
+    return finding.section(measure_of(model, finding.asked.aspect))
 
 
 def view_of(model: Model, findings: Sequence[Finding], in_panel: bool) -> View:
@@ -24,7 +25,7 @@ def view_of(model: Model, findings: Sequence[Finding], in_panel: bool) -> View:
     view, kinds = View(), Counter((f.analysis, f.asked.aspect) for f in findings)
     for finding in findings:
         among_others = kinds[finding.analysis, finding.asked.aspect] > 1
-        view += finding.view(model.measure_named(finding.asked.aspect), among_others)
+        view += finding.view(measure_of(model, finding.asked.aspect), among_others)
     return view + model.view(findings, in_panel)
 
 
@@ -34,16 +35,22 @@ def notes_on(findings: Sequence[Finding]) -> list[Note]:
 
 
 def several_measures(findings: Sequence[Finding]) -> list[Note]:
-    count = len({finding.asked.measure for finding in findings if finding.is_test} - {None})
+    tests = [finding for finding in findings if finding.is_test]
+    count = len({test.asked.measure for test in tests})
     text = "{count} measures were tested. No p-value is corrected for that."
-    return [Note("several-measures", text, count=count)] * (count > 1)
+    return [Note("several-measures", text, count=count)] * (count > 1 and not _corrected(tests))
+
+
+def _corrected(tests: Sequence[Finding]) -> bool:
+    """Whether each allows for all the others."""
+    return all(getattr(test, "among", 1) >= len(tests) for test in tests)
 
 
 def render(model: Model, findings: Sequence[Finding], folders: Sequence[Path]) -> str:
     """The report's HTML. ``folders`` are where each finding's files are."""
     tests = [finding for finding in findings if finding.is_test]
     leads, notes = {test.asked.aspect: test for test in tests[::-1]}, notes_on(findings)
-    if (count := len({test.asked.question for test in tests})) > 1:
+    if (count := len({test.asked.question for test in tests})) > 1 and not _corrected(tests):
         text = "This page has {count} comparisons. No p-value is corrected for that."
         notes.append(Note("several-comparisons", text, count=count))
     answers = [
@@ -79,6 +86,7 @@ def presentation_of(
         "subjects": model.study.subjects,
         "covariates": model.study.covariates,
         "settings": model.used,
+        "measures": {name: measure.title for name, measure in further_measures(model).items()},
         "fit_errors": [np.mean(list(errors.values())) for errors in model.fit_errors.values()],
         "notes": list(dict.fromkeys(map(str, [*notes, *model.notes, *notes_on(findings)]))),
         "template": model.drawn,
@@ -87,7 +95,7 @@ def presentation_of(
         "colourings": [layer.colourings for layer in view.layers],
         "differences": [layer.arrows for layer in view.layers],
         "general": view.general,
-        "findings": [f.in_brief(model.measure_named(f.asked.aspect), len(last) > 1) for f in last],
+        "findings": [f.in_brief(measure_of(model, f.asked.aspect), len(last) > 1) for f in last],
         **dict.fromkeys(("sliding", "outliers", "scores", "by", "classifiers")),
     }
     for answers in latest.values():

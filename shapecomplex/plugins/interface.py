@@ -57,6 +57,7 @@ class Model(ABC):
     base: str | None = None  # the run that they were registered to
     run: str = ""  # tells this run's folder from another's
     seconds: float = 0.0  # that the fit took
+    added: Mapping[str, Any] = field(default_factory=dict)  # measures from files, by name
 
     extends: ClassVar[bool] = False  # whether ``extended`` is written
     lasting_notes: ClassVar[tuple[str, ...]] = ()  # the codes that an extension cannot work out
@@ -211,6 +212,15 @@ class Model(ABC):
 
     def volumes(self, name: str, subjects: Sequence[str]) -> Array | None:
         """In mm³, of the shapes as given. If any has a hole, of the fits, to treat all alike."""
+        if (key := (name, *subjects)) not in self._volumes:
+            self._volumes[key] = self._measured_volumes(name, subjects)
+        return None if (found := self._volumes[key]) is None else found.copy()
+
+    @cached_property
+    def _volumes(self) -> dict[tuple[str, ...], Array | None]:
+        return {}
+
+    def _measured_volumes(self, name: str, subjects: Sequence[str]) -> Array | None:
         shapes = [self.study[subject].get(name) for subject in subjects]
         if not all(shape is None or topology.is_solid(shape) for shape in shapes):
             if not topology.is_solid(self.template[name]):
@@ -310,6 +320,8 @@ class Measure:
     is_usual = True  # tested unless the user names a measure
     factor = 1.0  # from the stored unit to the one that is shown
     point = "point"  # what the template's points are called
+    mean_over = "each subject's own voxels"  # what ``means`` are taken over
+    comparatives: tuple[str, str] | None = None  # as in "thicker" and "thinner"
 
     def __init__(
         self, model: Model, name: str, title: str, unit: str, values: Mapping[str, Array]
@@ -459,6 +471,11 @@ class Finding(ABC):
     @abstractmethod
     def section(self, measure: Any) -> Section: ...
 
+    @classmethod
+    def together(cls, findings: Sequence[Any], titles: Sequence[str]) -> list[Any]:
+        """The findings of one run, each allowing for the others. ``titles`` are their measures'."""
+        return list(findings)
+
     def tables(self, measure: Any) -> dict[str, Rows]:
         """Each becomes a CSV file and a DataFrame."""
         return {}
@@ -537,6 +554,8 @@ class Answer:
     if TYPE_CHECKING:  # the rest depends on the analysis and on the measure
 
         def __getattr__(self, name: str) -> Any: ...
+
+        def __getitem__(self, key: Any) -> Self: ...  # several come as a dict
 
 
 def added_fields(kind: Any, base: Any) -> list[str]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from shapecomplex.errors import listed
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.question import Asked
 
@@ -77,7 +78,9 @@ def title_of(asked: Asked, aspect: str) -> str:
         title += f", in {aspect}"
     if asked.adjust:
         title += f", adjusted for {joined(asked.adjust)}"
-    return title + (f", in blocks of {asked.blocks}" if asked.blocks else "")
+    title += f", in blocks of {asked.blocks}" if asked.blocks else ""
+    title += "".join(f", where {name} is {' or '.join(kept)}" for name, kept in asked.only)
+    return title + (f", without {listed(asked.exclude, 4)}" if asked.exclude else "")
 
 
 def over_deformations(p: float, deformations: int) -> str:

@@ -1,11 +1,14 @@
 """Notes on what deserves a look in a test: its design, and subjects who decide it alone."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import pdist, squareform
 
-from shapecomplex.errors import InputError, Note
+from shapecomplex.errors import InputError, Note, listed
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.design import (
@@ -16,11 +19,14 @@ from shapecomplex.stats.design import (
     varying_blocks,
 )
 from shapecomplex.stats.intervals import estimate
-from shapecomplex.stats.question import Question, left_out_notes
+from shapecomplex.stats.question import Question, left_out_notes, varying_in
 from shapecomplex.stats.statistics import has_spread
 
 RETESTS = 999  # permutations, for a test without one subject
 _FRAGILE, _LOST = 0.001, 0.1  # p-values: one subject cannot make less; without it, no finding
+_OUTSIDE, _FEWEST_OUTSIDE = 0.6, 9  # of a group, beyond the range of most of another
+_CLOSER, _MOST_SCANS, _FEWEST_MODES = 1.7, 8, 2.5  # than all other pairs; of one person; effective
+_COINCIDES = 0.6  # a difference between groups in the share of mirror images, or a correlation
 _DECIDES = 1 / 3  # of an effect
 _NO_SPREAD = Note(
     "no-spread",
@@ -52,8 +58,14 @@ def cautions(
         )
         constant, blocks = subjects[~varying], question.blocks
         notes.append(Note("constant-block", text, constant, blocks=blocks, by=question.by))
-    has_all = np.all(list(present.values()), axis=0)
-    if not design.paired and (alone := has_all & ~design.pooling.any(axis=0)).any():
+    sloped = np.ones(len(subjects), bool)
+    if (modifier := question.modifier) and modifier.within:
+        sloped = varying_in(question.block, modifier.values)
+        text = "Left out, since {by} does not vary within their {blocks}: {subjects:all}."
+        names: dict[str, Any] = {"blocks": question.blocks, "by": modifier.name}
+        notes += [Note("constant-block", text, subjects[~sloped], **names)] * (not sloped.all())
+    has_all = sloped & np.all(list(present.values()), axis=0)
+    if not design.paired and (alone := has_all & ~design.used).any():
         text = (
             "Left out, since nobody shares their category of a covariate to compare them with: "
             "{subjects:all}."
@@ -62,28 +74,53 @@ def cautions(
     for name in question.codes:
         text = '"{column}" is adjusted for as a number. If it codes categories, write it in words.'
         notes.append(Note("coded-covariate", text, column=name))
-    if not question.groups and len(values := np.unique(question.values)) <= 5:
+    if (
+        not (question.groups or question.modifier)
+        and len(values := np.unique(question.values)) <= 5
+    ):
         text = (
             '"{by}" is tested as a number. If {labels} are names of groups, give them as --groups.'
         )
         notes.append(Note("coded-groups", text, by=question.by, labels=[f"{v:g}" for v in values]))
     notes += _idle(question, design) + [_NO_SPREAD] * (not has_spread(design, features))
+    notes += _apart(question, design) + _lookalikes(question, design, features)
     return notes + _spreads(question, design, features) + _overlap(question, design)
+
+
+def check_handedness(question: Question, notes: Iterable[Note]) -> None:
+    """Raises if what is tested goes with being a mirror image, by these notes of the fit."""
+    tested = {question.factor: (question.values, question.groups)}
+    if modifier := question.modifier:
+        tested[modifier.name] = modifier.values, modifier.groups
+    for note in (note for note in notes if note.code == "two-handednesses"):
+        odd = np.isin(question.subjects, note.subjects)
+        for name, (values, groups) in tested.items() if 0 < odd.mean() < 1 else ():
+            shares = [odd[values == group].mean() for group in np.unique(values)]
+            together = np.ptp(shares) if groups else abs(np.corrcoef(odd, values)[0, 1])
+            if together >= _COINCIDES:
+                side = groups[int(np.argmax(shares))] if groups else "VALUE"
+                raise InputError(
+                    f'"{name}" goes with handedness: {listed(note.subjects)} are mirror images of '
+                    "the rest, so any test would find just that. Fit again with one side mirrored, "
+                    f"as in --mirror {name}={side}."
+                )
 
 
 def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
     if design.paired:
         return []
-    if not design.pairs and design.uneven_spreads(features) is not None:
+    if design.groups is None and design.uneven_spreads(features) is not None:
         text = (
             'The subjects at the far end of "{by}" vary more than the rest. The headline test '
             "allows for that only approximately, and the paper's T² not at all, so distrust a "
             "p-value near 0.05."
         )
-        return [Note("unequal-spreads", text, by=question.by)]
+        return [Note("unequal-spreads", text, by=question.factor)]
+    if design.groups is None:
+        return []
     rows, basis = design.residuals(features), design.model.basis
     squares = ((rows - basis.T @ (basis @ rows)) ** 2).sum(axis=1)
-    sizes = np.bincount(design.values.astype(int)) if question.groups else np.empty(0)
+    sizes = np.bincount(design.groups)
     notes, groups = [], question.groups
     for pair in design.pairs:
         small, large = sorted(pair, key=lambda group: sizes[group])
@@ -103,7 +140,7 @@ def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
 
 
 def _overlap(question: Question, design: Design) -> list[Note]:
-    if not question.adjust or len(design.pairs) > 1:
+    if not question.adjust or len(design.pairs) > 1 or question.modifier:
         return []
     sets = design.strata if design.paired else np.zeros_like(design.strata)
     plain = sum(np.var(values := design.values[sets == s]) * len(values) for s in np.unique(sets))
@@ -118,12 +155,70 @@ def _overlap(question: Question, design: Design) -> list[Note]:
     return [Note("confounded", text, columns=columns, share=explained, by=question.by)]
 
 
+def _apart(question: Question, design: Design) -> list[Note]:
+    """Groups that hardly share any values of a number."""
+    notes = []
+    for (name, values), pair in product(question.numbers.items(), design.pairs):
+        known = design.used & np.isfinite(values)
+        first, second = (values[known & (question.values == group)] for group in pair)
+        if design.groups is None or design.paired or min(len(first), len(second)) < 5:
+            continue
+        if _lie_outside(first, second) or _lie_outside(second, first):
+            text = (
+                'The groups hardly overlap in "{column}": {ranges}. Its effect cannot be told from '
+                "theirs, and adjusting for it extrapolates."
+            )
+            ranges = [
+                "{} mostly has {:.3g} to {:.3g}".format(
+                    question.groups[group], *np.quantile(own, [0.05, 0.95])
+                )
+                for group, own in zip(pair, (first, second), strict=True)
+            ]
+            notes.append(Note("no-overlap", text, column=name, ranges=ranges))
+    return notes
+
+
+def _lie_outside(values: Array, others: Array) -> bool:
+    """Whether most are beyond the others' usual range, and too many for that to be chance."""
+    low, high = np.quantile(others, [0.05, 0.95])
+    outside = (values < low) | (values > high)
+    is_apart = values.min() > others.max() or values.max() < others.min()
+    return bool(is_apart or (outside.mean() > _OUTSIDE and outside.sum() >= _FEWEST_OUTSIDE))
+
+
+def _lookalikes(question: Question, design: Design, features: Array) -> list[Note]:
+    """Rows that are far closer than any other pair, as two scans of one person are."""
+    if design.paired or len(design.values) < 6:
+        return []
+    rows = design.rows(features)
+    gram = (centred := rows - rows.mean(axis=0)) @ centred.T
+    if (
+        np.trace(gram) ** 2 <= _FEWEST_MODES * (gram**2).sum()
+    ):  # along a line, some are near by chance
+        return []
+    gaps = pdist(rows)
+    nearest = np.sort(gaps)[: min(_MOST_SCANS * len(rows), len(gaps)) // 2 + 1]
+    if not (jumps := np.flatnonzero(nearest[1:] > _CLOSER * nearest[:-1])).size:
+        return []
+    _, sets = connected_components(squareform(gaps <= nearest[jumps[-1]]))
+    subjects, sizes = np.array(question.subjects), np.bincount(sets)
+    alike = [subjects[design.averaging[sets == s].any(axis=0)] for s in np.flatnonzero(sizes > 1)]
+    text = (
+        "Far more alike than any other subjects: {sets}. If each is one person, say so in a column "
+        '"person", or p is too small.'
+    )
+    named = [" = ".join(each) for each in alike]
+    return [Note("lookalikes", text, np.concatenate(alike), sets=named)] * bool(
+        sizes.max() <= _MOST_SCANS
+    )
+
+
 def _idle(question: Question, design: Design) -> list[Note]:
     """Covariates that add nothing to the blocks, and to those that are named before them."""
     sets = design.strata if design.paired else np.zeros_like(design.strata)
     known, notes = (np.unique(sets) == sets[:, None]).astype(float), []
     for name in question.adjust:
-        own = design.pooling @ question.nuisance[:, np.array(question.encoded, str) == name]
+        own = design.averaging @ question.nuisance[:, np.array(question.encoded, str) == name]
         centred = own - own.mean(axis=0)
         rest = centred - known @ np.linalg.lstsq(known, centred)[0]
         varies = np.linalg.norm(centred) > 1e-10 * np.linalg.norm(own)
@@ -148,7 +243,7 @@ def _pulls(design: Design, values: Array) -> Array:
 
 def _behind(question: Question, design: Design, row: int) -> Array:
     """A mask of the subjects in that row's block."""
-    return np.isin(question.block, question.block[design.pooling[row] != 0])
+    return np.isin(question.block, question.block[design.averaging[row] != 0])
 
 
 def deciding_an_effect(
@@ -164,7 +259,7 @@ def deciding_an_effect(
     row = int(np.abs(_pulls(design, values[:, None])[contrast]).argmax())
     who = _behind(question, design, row)
     try:
-        others = design_for(question, design.pooling.any(axis=0) & ~who)
+        others = design_for(question, design.used & ~who)
     except InputError:  # the others allow no test
         return []
     rest = estimate(others, values)

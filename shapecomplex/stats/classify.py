@@ -107,6 +107,11 @@ def train(
 
 def folds_for(question: Question, folds: int | str | None, seed: int) -> tuple[str, list[Array]]:
     """The scheme's name, and a mask of the held-out subjects per fold. A block is never split."""
+    if question.modifier:
+        raise InputError(
+            f'A classifier tells two groups apart, and "{question.by}" is an interaction. Give '
+            "one column."
+        )
     if len(question.groups) != 2:
         has = f"{len(question.groups)} groups" if question.groups else "numbers"
         raise InputError(

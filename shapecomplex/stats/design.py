@@ -4,7 +4,8 @@ The same weights make the velocities and the momenta, so no kernel matrix is eve
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import factorial, prod
@@ -18,11 +19,13 @@ from shapecomplex.errors import InputError, listed
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import LEVEL
 from shapecomplex.stats.modes import ridge_of
-from shapecomplex.stats.question import Question
+from shapecomplex.stats.question import Question, varying_in
+from shapecomplex.stats.terms import curve_basis
 
 _FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
 UNEQUAL_SIZES, UNEQUAL_SPREADS = 1.5, 1.25  # ratios between groups
 _UNEVEN = 1.2  # a slope's variance, over what it would be with one spread
+_FEWEST_IN_A_CELL = 5  # of each group at each site, to give each a variance of its own
 _FEWEST_POINTS = 10  # to tell the subjects' spreads from
 
 
@@ -30,56 +33,75 @@ class Rows(NamedTuple):
     """Sorted by stratum and value, so that designs that lack a few subjects stay in step."""
 
     pooling: Array  # (rows, the question's subjects): makes rows of subjects
+    averaging: Array  # the same, but a block's mean where its row is a slope
     units: Array  # names each row, alike in every design of one question
     strata: Array  # rows are only exchanged within one
     values: Array  # the group's index, or the number
 
 
+Row = tuple[Array, Array, int, int, float]
+
+
 def varying_blocks(question: Question) -> Array:
     """For each subject, whether the tested value varies within its block."""
-    block, values = question.block, question.values
-    return np.array([np.ptp(values[block == index]) > 0 for index in block])
+    return varying_in(question.block, question.values)
 
 
 def rows_of(question: Question, present: Array, paired: bool) -> Rows:
-    found = []
+    found: list[Row] = []
+    modifier, level = question.modifier, question.level
+    if modifier and not modifier.within and question.groups and not level.any():
+        level = question.values.astype(int)  # each group's slope against its own residuals
     for block in np.unique(question.block[present]):
         members = present & (question.block == block)
         values = question.values[members]
-        if not paired:
-            found.append((members / members.sum(), block, question.level[members][0], values[0]))
-        elif np.ptp(values) > 0:
+        if paired and np.ptp(values) > 0:
             found += _within(question, members, block)
-    found.sort(key=lambda row: row[2:])
+        elif not paired and (weights := _pooled(question, members)):
+            found.append((*weights, block, level[members][0], values[0]))
+    found.sort(key=lambda row: row[3:])
     if not found:
-        return Rows(np.empty((0, len(present))), *np.empty((3, 0), int))
+        return Rows(*np.empty((2, 0, len(present))), *np.empty((3, 0), int))
     return Rows(*(np.array(column) for column in zip(*found, strict=True)))
 
 
-def _within(question: Question, members: Array, block: int) -> list[tuple[Array, int, int, float]]:
+def _pooled(question: Question, members: Array) -> tuple[Array, Array] | None:
+    """A row's weights, and the mean's. Along a modifier it is the slope, if there is one."""
+    mean, modifier = members / members.sum(), question.modifier
+    if not (modifier and modifier.within):
+        return mean, mean
+    offsets = (modifier.values - mean @ modifier.values) * members
+    return (offsets / (offsets @ offsets), mean) if np.ptp(modifier.values[members]) else None
+
+
+def _within(question: Question, members: Array, block: int) -> list[Row]:
     """Scans of one block share more than its mean: a rescan its visit, and visits their trend.
 
     So a block gives one row per group, or the two ends of its own line along a number.
     """
     values, groups = question.values, len(question.groups)
     if groups:
-        sides = {int(value): members & (values == value) for value in np.unique(values[members])}
-        return [(mask / mask.sum(), block * groups + g, block, g) for g, mask in sides.items()]
+        sides = {
+            int(v): _pooled(question, members & (values == v)) for v in np.unique(values[members])
+        }
+        rows = [(*own, block * groups + g, block, float(g)) for g, own in sides.items() if own]
+        return rows if len(rows) > 1 else []
     centre = values[members].mean()
     offsets = (values - centre) * members
     reach = np.sqrt(offsets @ offsets / 2)
     mean, along = members / members.sum(), offsets / (2 * reach)
     return [
-        (mean - along, 2 * block, block, centre - reach),
-        (mean + along, 2 * block + 1, block, centre + reach),
+        (mean - along, mean - along, 2 * block, block, centre - reach),
+        (mean + along, mean + along, 2 * block + 1, block, centre + reach),
     ]
 
 
 @dataclass(frozen=True)
 class Design:
-    """The first four fields are those of ``Rows``."""
+    """The first five fields are those of ``Rows``."""
 
     pooling: Array
+    averaging: Array
     units: Array
     strata: Array
     values: Array
@@ -89,7 +111,29 @@ class Design:
     pairs: tuple[tuple[int, int], ...]  # the groups of each contrast; none for a number
     spare: int  # degrees of freedom
     paired: bool
-    step: float  # a number's standard deviation, and 1 for groups
+    step: float  # what effects are shown per: the standard deviations of the numbers in the term
+    per: float  # that of the modifier alone
+    groups: Array | None  # each row's
+    cells: Array | None  # rows of one have one variance. None: each has its own
+    coding: Array  # the mean of the columns that code the groups, the curve or the number
+    slope: Array | None  # (rows,): of an interaction, the modifier's mean effect
+
+    @cached_property
+    def used(self) -> Array:
+        """A mask of the question's subjects."""
+        return np.asarray(self.averaging.any(axis=0))
+
+    def steps_to(self, stop: float) -> Array:
+        """(rows,): what a group (by index), a knot or a number's value adds to the mean."""
+        there = np.arange(1, len(self.coding) + 1) == stop if self.pairs else stop
+        return (there - self.coding) @ self.model.contrasts[: len(self.coding)]
+
+    def at_stops(self, stops: Sequence[float]) -> "Design":
+        """With the mean at each stop, or the modifier's effect there, in place of the contrasts."""
+        base = 1 / len(self.values) if self.slope is None else self.slope
+        each = np.array([base + self.steps_to(stop) for stop in stops])
+        weights = _variance_weights(each, self.within.diagonal(), self.cells)
+        return replace(self, model=LinearModel(self.model.basis, each, weights))
 
     @cached_property
     def within(self) -> Array:
@@ -117,14 +161,13 @@ class Design:
         squares = (self.within @ self.rows(data).reshape(len(self.values), -1)) ** 2
         squares = (squares / np.maximum(squares.mean(axis=0), 1e-300)).mean(axis=1)
         freedom = np.maximum(self.within.diagonal(), 0.05)
-        if not self.pairs:
+        if (groups := self.cells) is None:
             centred = (self.values - self.values.mean()) / self.values.std()
             trend = np.column_stack([np.ones(len(centred)), centred, np.abs(centred)])
             logs = np.log(np.maximum(squares / freedom, 1e-6))
             variances = np.exp(trend @ np.linalg.lstsq(trend, logs)[0])
             weighed = np.average(variances, weights=self.model.contrasts[0] ** 2)
             return np.sqrt(variances) if weighed > _UNEVEN * variances.mean() else None
-        groups = self.values.astype(int)
         sizes, spreads = (
             np.bincount(groups),
             np.sqrt(np.bincount(groups, squares) / np.bincount(groups, freedom)),
@@ -163,21 +206,34 @@ def design_for(question: Question, present: Array | None = None) -> Design:
     try:
         return _design(question, present, bool(varying.any()))
     except InputError as error:
-        if varying.all() or not varying.any():
-            raise
-        raise InputError(
-            f"{question.by} varies within a {question.blocks} only for "
+        cause = str(error)
+    if varying.any() and not varying.all():
+        cause = (
+            f"{question.factor} varies within a {question.blocks} only for "
             f"{listed(list(np.array(question.subjects)[varying]))}, so only they can be compared. "
-            f"To compare whole blocks instead, leave those subjects out. {error}"
-        ) from None
+            f"To compare whole blocks instead, leave those subjects out. {cause}"
+        )
+    if question.guessed_blocks:
+        cause += (
+            f' Rows with the same "{question.blocks}" count as one. If they are independent, give '
+            "--blocks none."
+        )
+    raise InputError(cause)
 
 
 def _design(question: Question, present: Array, paired: bool) -> Design:
-    pooling, units, strata, values = rows_of(question, present, paired)
-    _check_sizes(question, values, pooling, paired)
-    groups = len(question.groups)
-    tested = np.eye(groups)[values.astype(int), 1:] if groups else values[:, None]
-    covariates = pooling @ question.nuisance
+    pooling, averaging, _, strata, values = rows = rows_of(question, present, paired)
+    _check_sizes(question, values, averaging, paired)
+    modifier, groups = question.modifier, values.astype(int) if question.groups else None
+    tested = coding = _coding(question, values, paired)
+    covariates, dealt, product = averaging @ question.nuisance, values, None
+    if modifier and modifier.within:  # a covariate may change the slope, or have one of its own
+        own = pooling @ question.nuisance
+        covariates = np.hstack([covariates, own * (np.abs(own) > 1e-9 * np.abs(covariates).max(0))])
+    elif modifier:
+        product = averaging @ modifier.values
+        tested = (coding - coding.mean(axis=0)) * (product - product.mean())[:, None]
+        covariates, dealt = np.column_stack([covariates, coding, product]), product
     in_stratum = np.unique(strata)[:, None] == strata
     means = in_stratum / np.sqrt(in_stratum.sum(axis=1, keepdims=True))
     adjusted = _basis(_less(_standardised(covariates), means))
@@ -185,7 +241,7 @@ def _design(question: Question, present: Array, paired: bool) -> Design:
     # A row that the covariates fit exactly has a residual of zero, which must not pass for data.
     alone = (nuisance**2).sum(axis=0) > 1 - 1e-9
     if alone.any() and not alone.all() and not paired:
-        return _design(question, present & ~pooling[alone].any(axis=0), paired)
+        return _design(question, present & ~averaging[alone].any(axis=0), paired)
     free = _less(tested, nuisance)
     if len(_basis(_less(_standardised(tested), nuisance))) < tested.shape[1]:
         raise InputError(_confounded(question))
@@ -198,18 +254,56 @@ def _design(question: Question, present: Array, paired: bool) -> Design:
             f"{', '.join([question.by, *question.adjust])}. "
             + ("Adjust for less, or add subjects." if question.adjust else "Add subjects.")
         )
-    _check_reach(question, values, strata, paired)
-    pairs = tuple(combinations(range(groups), 2))
+    _check_reach(question, dealt, strata, paired, groups if product is None else None)
+    pairs = tuple(combinations(range(len(question.groups or question.knots)), 2))
     contrasts = np.linalg.pinv(free)
-    if groups:
+    if pairs:
         from_reference = np.vstack([np.zeros(len(values)), contrasts])
         contrasts = np.array([from_reference[b] - from_reference[a] for a, b in pairs])
-    weights = _variance_weights(contrasts, 1 - leverage, values if groups else None)
-    labels = np.unique(np.column_stack([values, covariates]), axis=0, return_inverse=True)[1]
-    labels, model = labels.ravel(), LinearModel(basis, contrasts, weights)
-    step = 1.0 if groups else float(question.values[pooling.any(axis=0)].std(ddof=1))
-    rows = pooling, units, strata, values
-    return Design(*rows, labels, nuisance, model, pairs, spare, paired, step)
+    cells = _cells(question, rows, product)
+    model = LinearModel(basis, contrasts, _variance_weights(contrasts, 1 - leverage, cells))
+    labels = np.unique(np.column_stack([values, covariates]), axis=0, return_inverse=True)[
+        1
+    ].ravel()
+    used, slope = averaging.any(axis=0), np.full(len(values), 1 / len(values)) if modifier else None
+    if product is not None:
+        rest = _basis(_less(_standardised(np.hstack([covariates[:, :-1], tested])), means))
+        slope = np.linalg.pinv(_less(product[:, None], np.vstack([means, rest])), 1e-9)[0]
+    per = float(modifier.values[used].std(ddof=1)) if modifier and not modifier.groups else 1.0
+    step = per * (1.0 if pairs else float(question.values[used].std(ddof=1)))
+    fitted = labels, nuisance, model, pairs, spare, paired, step, per, groups, cells
+    return Design(
+        pooling, averaging, rows.units, strata, values, *fitted, coding.mean(axis=0), slope
+    )
+
+
+def _coding(question: Question, values: Array, paired: bool) -> Array:
+    if question.groups:
+        return np.eye(len(question.groups))[values.astype(int), 1:]
+    if question.knots and paired:
+        raise InputError(
+            f'"{question.by}" cannot be estimated within a {question.blocks}, where each block '
+            f"gives one slope. Test {question.factor}, or category({question.factor})."
+        )
+    return curve_basis(values, question.knots) if question.knots else values[:, None]
+
+
+def _cells(question: Question, rows: Rows, product: Array | None) -> Array | None:
+    """Each group has its own variance, as in Welch's test; and at each site, if all are large."""
+    if not question.groups:
+        return None
+    keys, modifier = [rows.values], question.modifier
+    if product is not None and modifier and modifier.groups:
+        keys.append(product)
+    finer = [*keys, question.site[np.abs(rows.averaging).argmax(axis=1)]]
+    for each, fewest in ((finer, _FEWEST_IN_A_CELL), (keys, 2)):
+        _, cells, sizes = np.unique(each, axis=1, return_inverse=True, return_counts=True)
+        if sizes.min() >= fewest:
+            return cells.ravel()
+    raise InputError(
+        f'"{question.by}" cannot be estimated: some combination of the two has only one subject. '
+        "Pick or merge groups, or add subjects."
+    )
 
 
 def labellings(labels: Array, strata: Array) -> int:
@@ -238,11 +332,10 @@ def _basis(columns: Array) -> Array:
     return orth(columns, rcond=1e-6 / largest).T if largest > 1e-6 else np.empty((0, len(columns)))
 
 
-def _variance_weights(contrasts: Array, freedom: Array, groups: Array | None) -> Array:
-    """Each group has its own variance, as in Welch's test; along a number, each row has."""
-    if groups is None:
+def _variance_weights(contrasts: Array, freedom: Array, cells: Array | None) -> Array:
+    if cells is None:
         return contrasts**2 / np.maximum(freedom, 0.05)
-    together = groups[:, None] == groups
+    together = cells[:, None] == cells
     return (contrasts**2 @ together) / np.maximum(freedom @ together, 0.05)
 
 
@@ -252,7 +345,7 @@ def _unit(question: Question, paired: bool) -> str:
 
 def _check_sizes(question: Question, values: Array, pooling: Array, paired: bool) -> None:
     if not question.groups and len(np.unique(values)) < 2:
-        raise InputError(f'"{question.by}" does not vary among the subjects that are left.')
+        raise InputError(f'"{question.factor}" does not vary among the subjects that are left.')
     small = []
     for index, name in enumerate(question.groups):
         if (values == index).sum() < 2:
@@ -262,11 +355,16 @@ def _check_sizes(question: Question, values: Array, pooling: Array, paired: bool
     if small:
         raise InputError(
             f"A group needs two {_unit(question, paired)} or more to have a spread, unlike "
-            f"{listed(small)} of {question.by}. Pick or merge groups, with --groups."
+            f"{listed(small)} of {question.factor}. Pick or merge groups, with --groups."
         )
 
 
 def _confounded(question: Question) -> str:
+    if question.modifier:
+        return (
+            f'"{question.by}" cannot be estimated: "{question.modifier.name}" must vary for each '
+            f'"{question.factor}", in a way that no covariate repeats. Test another term.'
+        )
     if not question.adjust:
         return f'Some groups of "{question.by}" share no block with the rest. Pick others.'
     return (
@@ -275,13 +373,15 @@ def _confounded(question: Question) -> str:
     )
 
 
-def _check_reach(question: Question, values: Array, strata: Array, paired: bool) -> None:
+def _check_reach(
+    question: Question, values: Array, strata: Array, paired: bool, groups: Array | None
+) -> None:
     """Groups of equal size can swap names, which gives the same statistic."""
     profiles = Counter(
         tuple(np.bincount(strata[values == group], minlength=strata.max() + 1))
-        for group in range(len(question.groups))
+        for group in np.unique([] if groups is None else groups)
     )
-    ties = prod(map(factorial, profiles.values())) if question.groups else 2
+    ties = prod(map(factorial, profiles.values())) if profiles else 2
     ways = labellings(values, strata)
     if ties > LEVEL * min(ways, 10**30):
         raise InputError(
@@ -292,14 +392,12 @@ def _check_reach(question: Question, values: Array, strata: Array, paired: bool)
 
 
 def mean_weights(design: Design, value: float) -> Array:
-    """The expected shape of a group (by index) or at a number, at everyone's mean covariates."""
-    contrasts, values = design.model.contrasts, design.values
-    if design.pairs:
-        offsets = np.arange(1, int(values.max()) + 1)
-        steps = (offsets == value) - (values[:, None] == offsets).mean(axis=0)
-    else:
-        steps = np.array([value - values.mean()])
-    return (1 / len(values) + steps @ contrasts[: len(steps)]) @ design.pooling
+    """The expected shape of a group or knot (by index), or at a number, at the mean covariates.
+
+    Of an interaction: everyone's mean shape, with what one step of the modifier does there beyond
+    its mean effect.
+    """
+    return design.averaging.mean(axis=0) + design.per * design.steps_to(value) @ design.pooling
 
 
 def discriminant_weights(design: Design, features: Array, ridge: float) -> Array:

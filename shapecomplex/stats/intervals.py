@@ -13,6 +13,7 @@ from shapecomplex.stats import LEVEL
 from shapecomplex.stats.design import Design
 
 _DRAWS, _NUMBERS_AT_ONCE = 400, 2_000_000
+_UNEVEN = 1.3  # a variance, over what least squares make of it
 _ROUNDING = 1e-6  # of the values: a smaller spread is none
 Interval = tuple[float, float]
 # From the effect's lengths (draws, points), the weights of the points that are reported.
@@ -48,24 +49,32 @@ def estimate(design: Design, values: Array, uneven: bool | None = None) -> Estim
     """Welch's between groups, with Satterthwaite's degrees of freedom, and else least squares'.
 
     Along a number each row has its own variance, as in HC2 with Bell and McCaffrey's degrees of
-    freedom, if the spreads are ``uneven``. By default they are, unless many points show otherwise.
+    freedom, if the spreads are ``uneven``. By default many points tell that. A single value gets
+    least squares' unless that misjudges its variance, or the groups are compared on their own.
     """
     _, contrasts, weights = design.model
     rows = design.rows(values).reshape(len(design.values), -1)
     effects, squares = contrasts @ rows, (design.within @ rows) ** 2
     floor = (0.1 * _ROUNDING * np.abs(rows).max(initial=0)) ** 2 + 1e-100
     pooled = squares.sum(axis=0) / design.spare
-    if design.pairs:
-        member = np.unique(design.values)[:, None] == design.values
-        parts = (weights[:, None] * member) @ squares + floor  # (contrasts, groups, values)
+    variances = np.outer((contrasts**2).sum(axis=1), pooled) + floor
+    freedom = np.full(variances.shape, float(design.spare))
+    is_plain = design.groups is not None and len(design.model.basis) == len(design.coding)
+    if uneven is None and rows.shape[1] == 1 and not is_plain:
+        uneven = not 1 / _UNEVEN < ((weights @ squares + floor) / variances).max() < _UNEVEN
+    elif design.cells is not None:
+        uneven = True
+    if (cells := design.cells) is not None and uneven:
+        member = np.unique(cells)[:, None] == cells
+        parts = (weights[:, None] * member) @ squares + floor  # (contrasts, cells, values)
         variances, each = parts.sum(axis=1), np.maximum(member @ design.within.diagonal(), 0.05)
         freedom = 1 / ((parts / variances[:, None]) ** 2 / each[:, None]).sum(axis=1)
     elif is_uneven(design, values) if uneven is None else uneven:
-        variances, form = weights @ squares + floor, design.within * weights @ design.within
-        freedom = np.full(variances.shape, np.trace(form) ** 2 / (form**2).sum())
-    else:
-        variances = (contrasts**2).sum() * pooled[None] + floor
-        freedom = np.full(variances.shape, float(design.spare))
+        variances, forms = (
+            weights @ squares + floor,
+            design.within * weights[:, None] @ design.within,
+        )
+        freedom[:] = (np.trace(forms, 0, 1, 2) ** 2 / (forms**2).sum(axis=(1, 2)))[:, None]
     if design.paired:  # the unit is the spread between subjects, as in any other design
         basis, centred = design.model.basis, rows - rows.mean(axis=0)
         pooled = ((centred - basis.T @ (basis @ centred)) ** 2).sum(axis=0)
@@ -78,7 +87,7 @@ def estimate(design: Design, values: Array, uneven: bool | None = None) -> Estim
 
 
 def is_uneven(design: Design, values: Array) -> bool:
-    return values[0].size == 1 or design.paired or design.uneven_spreads(values) is not None
+    return design.paired or design.uneven_spreads(values) is not None
 
 
 def lengthwise(
@@ -176,13 +185,20 @@ def summed(weights: Array) -> Pick:
 
 
 def picked(
-    design: Design, contrast: int, vectors: Array, pick: Pick, seed: int, margins: Array | float = 0
+    design: Design,
+    contrast: int,
+    vectors: Array,
+    pick: Pick,
+    seed: int,
+    margins: Array | float = 0,
+    thresholds: Array | float = np.inf,
 ) -> Picked:
     """Of (subjects, points, k), by a bootstrap that picks anew in each draw.
 
     Picking adds more to a small effect than to a large one. So each end of the interval is drawn
     around a truth of its own size, which has the shape of the estimate. The points'
-    ``margins`` widen it.
+    ``margins`` widen it. What exceeds their family-wise ``thresholds`` is there however it was
+    picked.
     """
     effect, noise = design.effects(vectors)[contrast], noise_of(design, contrast, vectors)
     lengths = np.linalg.norm(effect, axis=1)
@@ -218,4 +234,6 @@ def picked(
     known = np.isfinite(each)
     standardised = float(each[known] @ shares[known] * middle / seen**2) if known.any() else np.nan
     margin = float((weights * margins).sum())
-    return Picked(middle, (min(low, middle) - margin, high + margin), standardised)
+    sure = (lengths - thresholds) * np.clip(1 - margins / np.maximum(lengths, 1e-300), 1e-9, 1)
+    low = max(low - margin, float(sure[weights > 0] @ weights[weights > 0]))
+    return Picked(max(middle, low), (low, high + margin), standardised)

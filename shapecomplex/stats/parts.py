@@ -36,6 +36,15 @@ class Volume:
 
 
 @dataclass(frozen=True)
+class Slopes:
+    """How one quantity changes per unit of a column, as that column was typed."""
+
+    what: str
+    unit: str
+    by_group: dict[str, tuple[float, ...]]  # the slope, and its interval; under "" for everyone
+
+
+@dataclass(frozen=True)
 class Part:
     """Structures that the same subjects have, and so share a design."""
 
@@ -55,20 +64,41 @@ class Parts:
         orders, self._exact = draw([d for _, d in designs], settings.permutations, settings.seed)
         self.all = [Part(*pair, order) for pair, order in zip(designs, orders, strict=True)]
         self.of = {name: part for name in present for part in self.all if name in part.names}
-        self._used = np.any([part.design.pooling.any(axis=0) for part in self.all], axis=0)
+        self.used = np.any([part.design.used for part in self.all], axis=0)
 
     @property
     def pairs(self) -> list[tuple[int, ...]]:
-        """The groups of each contrast. A number has one contrast, without groups."""
+        """The stops of each contrast. A number has one contrast, without any."""
         return list(self.all[0].design.pairs or [()])
 
     @property
     def stops(self) -> list[float]:
-        """Where means are taken: in each group, or a standard deviation to each side of a mean."""
-        values = self.question.values[self._used]
-        return list(range(len(self.question.groups))) or [
+        """Where means are taken: in each group, at each knot, or one SD to each side."""
+        values = self.question.values[self.used]
+        return list(range(len(self.question.groups or self.question.knots))) or [
             values.mean() + side * values.std(ddof=1) for side in (-1, 1)
         ]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the stops."""
+        question = self.question
+        numbers = (float(f"{stop:.4g}") for stop in question.knots or self.stops)
+        return question.groups or tuple(f"{question.factor} {stop:.12g}" for stop in numbers)
+
+    def names_of(self, contrast: int) -> tuple[str, ...]:
+        return tuple(self.names[stop] for stop in self.pairs[contrast])
+
+    def slopes(self, what: str, unit: str, values: Any, factor: float = 1.0) -> list[Slopes]:
+        """Per unit of the tested number, or of the modifier at each stop. ``values`` may be NaN."""
+        question = self.question
+        if self.pairs != [()] and not question.modifier:
+            return []
+        design = design_for(question, np.isfinite(values))
+        found = estimate(design.at_stops(self.stops) if question.modifier else design, values)
+        ends = (factor * np.column_stack([found.effect, found.interval])).tolist()
+        names = self.names if question.modifier else ("",)
+        return [Slopes(what, unit, dict(zip(names, map(tuple, ends), strict=True)))]
 
     def fields(
         self, values_of: Callable[[str], Array | None], margins: Mapping[str, Array] | None = None
@@ -132,10 +162,9 @@ class Parts:
         ``values`` are NaN in those who have none.
         """
         design, pair = design_for(self.question, np.isfinite(values)), self.pairs[contrast]
-        if groups := [self.question.groups[group] for group in pair]:
+        if groups := self.names_of(contrast):
             what += f" between {' and '.join(groups)}" * (len(self.pairs) > 1)
-        else:
-            what += " per standard deviation"
+        what += " per standard deviation" * (design.step != 1)
 
         def worded(effect: float, among: Design) -> str:
             if in_words:
@@ -151,16 +180,15 @@ class Parts:
 
     def outcome_fields(self) -> dict[str, Any]:
         """Those of an ``Outcome`` that say who was tested, and how."""
-        question, used, largest = self.question, self._used, self.all[0]
-        subjects = np.array(question.subjects)
+        question, used, largest = self.question, self.used, self.all[0]
+        subjects, modifier = np.array(question.subjects), question.modifier
         members = {
             name: tuple(subjects[used & (question.values == index)].tolist())
             for index, name in enumerate(question.groups)
         }
         return {
-            "mean_values": tuple(map(float, self.stops)),
-            "mean_names": question.groups
-            or tuple(f"{question.by} {float(f'{stop:.4g}'):.12g}" for stop in self.stops),
+            "mean_values": question.knots or tuple(map(float, self.stops)),
+            "mean_names": self.names,
             "subjects": tuple(subjects[used].tolist()),
             "sizes": {name: len(group) for name, group in members.items()},
             "members": members,
@@ -173,12 +201,23 @@ class Parts:
             "added_ridge": statistics.added_ridge(largest.design),
             "seed": self._settings.seed,
             "with_intervals": True,
+            "given_step": largest.design.step,
+            "per": largest.design.per,
+            "factor": question.factor,
+            "modifier": (modifier.name, *modifier.groups) if modifier else (),
+            "by_change": bool(modifier and modifier.within),
+            "blocks_in": {
+                name: len(np.unique(question.block[used & (question.values == index)]))
+                for index, name in enumerate(question.groups)
+            },
         }
 
 
 def _reference(design: Design, values: Array, pair: tuple[int, ...]) -> float:
-    rows = design.rows(values)
-    return float((rows[design.values == pair[0]] if pair else rows).mean())
+    rows = design.averaging[:, design.used] @ values[design.used]
+    if design.groups is not None:
+        return float(rows[design.groups == pair[0]].mean())
+    return float(rows.mean() + (design.steps_to(pair[0]) @ rows if pair else 0))
 
 
 def family_of(fields: Mapping[str, Field], workers: Workers) -> Family:

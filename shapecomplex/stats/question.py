@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,25 @@ import numpy as np
 from shapecomplex.errors import InputError, Note, Problems, listed, suggestion
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.shapes.types import Array
+from shapecomplex.stats import people, terms
+from shapecomplex.stats.terms import Factor, Term, column_named, label_of, matching
 
 _CONTROL = re.compile(
-    r"(healthy[ _-]?)?(controls?|ctrls?|ctl|con|ctr|cn|hc|nc|hv|td)|healthy|normal"
+    r"(healthy[ _-]?)?(controls?|ctrls?|ctl|con|ctr|cn|hc|nc|hv|td)|healthy|normal|nor"
     r"|wt|wild[ _-]?type|sham|placebo|baseline|pre|before"
 )
-_ADD_A_COVARIATE = "It has none at all. Add a column of groups or ages to its table, and fit again."
+_CURVE_STOPS = np.array([0.1, 0.5, 0.9])  # quantiles
+Only = tuple[tuple[str, tuple[str, ...]], ...]  # columns, each with the values that are kept
+
+
+@dataclass(frozen=True)
+class Modifier:
+    """The column of an interaction whose effect is compared: a number, or two groups as 0 and 1."""
+
+    name: str
+    values: Array
+    groups: tuple[str, ...]
+    within: bool  # it varies within blocks, so each gives a slope of its own
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,14 @@ class Question:
     codes: tuple[str, ...]  # adjusted for as numbers, though they look like categories
     left_out: dict[str, str]  # why, by subject
     encoded: tuple[str, ...]  # the covariate behind each column of ``nuisance``
+    factor: str  # the column of ``values``
+    site: Array  # of a category whose levels may differ in spread
+    modifier: Modifier | None = None
+    knots: tuple[float, ...] = ()  # of a curve that is tested, and where it is read
+    exclude: tuple[str, ...] = ()
+    only: Only = ()
+    numbers: dict[str, Array] = field(default_factory=dict)  # in which the groups should overlap
+    guessed_blocks: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,6 +68,8 @@ class Asked:
     blocks: str | None
     deformation: str | None = None  # where a model has several
     measure: str | None = None
+    exclude: tuple[str, ...] = ()
+    only: Only = ()
 
     @property
     def aspect(self) -> str | None:
@@ -60,7 +83,9 @@ class Asked:
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in (self.by, *self.adjust, self.blocks) if name]
+        """All that it may rest on."""
+        named = [column for term in (self.by, *self.adjust) for column in terms.columns_in(term)]
+        return named + [name for name in (self.blocks, *dict(self.only)) if name]
 
 
 def ask(
@@ -70,55 +95,218 @@ def ask(
     groups: Any = None,
     adjust: Any = None,
     blocks: Any = None,
+    exclude: Any = None,
+    only: Any = None,
 ) -> Question:
     problems = Problems()
-    adjust = [adjust] if isinstance(adjust, str) else list(adjust or ())
-    by, *adjust = (_column(name, covariates, problems) for name in [by, *adjust])
-    blocks = None if blocks is None else _column(blocks, covariates, problems)
-    if by in (*adjust, blocks):
+    if people.FROM_IDS not in covariates and (from_ids := people.people_in_ids(subjects)):
+        covariates = {**covariates, people.FROM_IDS: from_ids}
+    tested = terms.term_of(by, covariates, problems)
+    others = list(dict.fromkeys(terms.term_of(a, covariates, problems) for a in _listed(adjust)))
+    unblocked = blocks is False or (
+        str(blocks).strip().lower() == people.NO_BLOCKS and not matching(str(blocks), covariates)
+    )
+    guess = blocks is None
+    blocks = None if unblocked or guess else column_named(blocks, covariates, problems)
+    exclude, only = _excluded(exclude, subjects, problems), _only(only, covariates, problems)
+    if len(tested) == 2:  # its lower terms are there anyway
+        others = [term for term in others if not (len(term) == 1 and term[0] in tested)]
+    adjusted = [factor.column for term in others for factor in term]
+    if tested[0].column in (*(adjusted if len(tested) == 1 else ()), blocks):
         problems.add(
-            f'"{by}" is what is tested, so it cannot also adjust or block. Remove it there.'
+            f'"{tested[0].column}" is what is tested, so it cannot also adjust or block. Remove it '
+            "there."
         )
     problems.raise_any()
-    adjust = list(dict.fromkeys(adjust))
 
-    left_out = {}
-    for subject in subjects:
-        if lacking := [c for c in (by, *adjust, blocks) if c and subject not in covariates[c]]:
-            left_out[subject] = f"no value for {', '.join(lacking)}"
-    members = _members(by, covariates[by], groups)
-    index = {label: i for i, labels in enumerate(members.values()) for label in labels}
-    for subject in subjects:
-        if members and subject not in left_out and label_of(covariates[by][subject]) not in index:
-            left_out[subject] = f"{by} is {label_of(covariates[by][subject])}, which was not picked"
+    columns = list(dict.fromkeys([*(factor.column for factor in tested), *adjusted]))
+    left_out = _left_out(subjects, covariates, [*columns, *filter(None, [blocks])], exclude, only)
+    eligible = [s for s in subjects if s not in exclude and _is_kept(s, covariates, only)]
+    if not eligible:
+        raise InputError("--exclude and --only leave no subject. Leave out fewer.")
+    members = _members_by_factor(tested, covariates, eligible, groups)
+    for factor, own in members.items():
+        picked = {label for labels in own.values() for label in labels}
+        for subject in (s for s in subjects if own and s not in left_out):
+            if (label := label_of(covariates[factor.column][subject])) not in picked:
+                left_out[subject] = f"{factor.column} is {label}, which was not picked"
     used = tuple(sorted(subject for subject in subjects if subject not in left_out))
     if not used:
-        raise InputError(
-            f"No subject has a value for all of {', '.join([by, *adjust])}. Fill them in."
-        )
-    values = [index[label_of(covariates[by][s])] if members else covariates[by][s] for s in used]
-    columns = [_encoded(name, [covariates[name][s] for s in used]) for name in adjust]
-    ties = [label_of(covariates[blocks][s]) for s in used] if blocks else used
-    block = np.unique(ties, return_inverse=True)[1]
+        raise InputError(f"No subject has a value for all of {', '.join(columns)}. Fill them in.")
+    if guess:
+        blocks = people.tying_column(covariates, used, columns)
+    block = np.unique(
+        people.ties_of(covariates[blocks], used) if blocks else used, return_inverse=True
+    )[1]
+
+    def values_of(factor: Factor) -> Array:
+        given = [covariates[factor.column][subject] for subject in used]
+        index = {label: i for i, labels in enumerate(members[factor].values()) for label in labels}
+        return np.array([index[label_of(value)] for value in given] if index else given, float)
+
+    factor, modifier, knots = tested[0], None, np.empty(0)
+    if len(tested) == 2:
+        factor, modifier = _roles(tested, members, {f: values_of(f) for f in tested}, block)
+    elif factor.form == terms.SPLINE:
+        knots = terms.knots_of(factor, [covariates[factor.column][s] for s in used], _CURVE_STOPS)
+    nuisance, names = (
+        [terms.encoded(t, covariates, used) for t in others],
+        list(map(terms.written, others)),
+    )
+    level, site = _finest_category([t[0] for t in others if len(t) == 1], covariates, used, block)
+    plain = (not term[0].form and len(term) == 1 for term in others)
     return Question(
-        by,
-        tuple(members),
-        tuple(adjust),
+        terms.written(tested),
+        tuple(members[factor]),
+        tuple(names),
         blocks,
         used,
-        np.array(values, dtype=float),
-        np.column_stack([np.empty((len(used), 0)), *columns]),
+        values_of(factor),
+        np.column_stack([np.empty((len(used), 0)), *nuisance]),
         block,
-        _finest_category([[covariates[name][s] for s in used] for name in adjust], block),
-        tuple(name for name, column in zip(adjust, columns, strict=True) if _looks_coded(column)),
+        level,
+        tuple(
+            n for n, own, p in zip(names, nuisance, plain, strict=True) if p and _looks_coded(own)
+        ),
         left_out,
-        tuple(name for name, own in zip(adjust, columns, strict=True) for _ in own.T),
+        tuple(name for name, own in zip(names, nuisance, strict=True) for _ in own.T),
+        factor.column,
+        site,
+        modifier,
+        tuple(knots.tolist()),
+        exclude,
+        only,
+        _numbers([f for term in (tested, *others) for f in term if f != factor], covariates, used),
+        guess and blocks is not None,
     )
 
 
-def label_of(value: object) -> str:
-    """A group coded 1 is "1", whether it came as text or as a number."""
-    return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
+def _listed(given: Any) -> list[Any]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(given) if several else [] if given is None else [given]
+
+
+def _excluded(given: Any, subjects: Sequence[str], problems: Problems) -> tuple[str, ...]:
+    found = set()
+    for name in map(label_of, _listed(given)):
+        if subject := matching(name, subjects):
+            found.add(subject)
+        else:
+            problems.add(f'There is no subject "{name}" to exclude. {suggestion(name, subjects)}')
+    return tuple(sorted(found))
+
+
+def _only(given: Any, covariates: Mapping[str, Covariate], problems: Problems) -> Only:
+    """From {column: values}, or from texts such as "site=A,B"."""
+    pairs = given.items() if isinstance(given, Mapping) else map(_pair, _listed(given))
+    found: dict[str, list[str]] = {}
+    for name, wanted in pairs:
+        if not _listed(wanted):
+            problems.add(f'--only names no value of "{name}". Write it as in --only site=A,B.')
+        elif (column := column_named(name, covariates, problems)) in covariates:
+            known = sorted({label_of(value) for value in covariates[column].values()}, key=_order)
+            for text in map(label_of, _listed(wanted)):
+                for label in [text] if matching(text, known) else map(str.strip, text.split(",")):
+                    if not (match := matching(label, known)):
+                        problems.add(
+                            f'No subject has "{label}" as {column}. {suggestion(label, known)}'
+                        )
+                    found.setdefault(column, []).append(match or label)
+    return tuple((name, tuple(sorted(set(found[name]), key=_order))) for name in sorted(found))
+
+
+def _pair(given: Any) -> tuple[str, Any]:
+    if isinstance(given, list | tuple) and len(given) == 2:
+        return given[0], given[1]
+    name, _, wanted = str(given).partition("=")
+    return name, wanted.strip() or None
+
+
+def _is_kept(subject: str, covariates: Mapping[str, Covariate], only: Only) -> bool:
+    return all(label_of(covariates[name].get(subject, "")) in kept for name, kept in only)
+
+
+def _left_out(
+    subjects: Sequence[str],
+    covariates: Mapping[str, Covariate],
+    columns: Sequence[str],
+    exclude: Sequence[str],
+    only: Only,
+) -> dict[str, str]:
+    found = {}
+    for subject in subjects:
+        outside = [pair for pair in only if not _is_kept(subject, covariates, (pair,))]
+        if subject in exclude:
+            found[subject] = "excluded"
+        elif outside:
+            found[subject] = f"{outside[0][0]} is not {' or '.join(outside[0][1])}"
+        elif lacking := [name for name in columns if subject not in covariates[name]]:
+            found[subject] = f"no value for {', '.join(lacking)}"
+    return found
+
+
+def _members_by_factor(
+    tested: Term, covariates: Mapping[str, Covariate], subjects: Sequence[str], groups: Any
+) -> dict[Factor, dict[str, list[str]]]:
+    """``groups`` are of the first factor that has them."""
+    values = {
+        f: [covariates[f.column][s] for s in subjects if s in covariates[f.column]] for f in tested
+    }
+    if any(factor.form == terms.SPLINE for factor in tested):
+        if len(tested) == 2 or groups is not None:
+            raise InputError(
+                f'"{terms.written(tested)}" cannot be estimated: a curve is tested alone, without '
+                "groups. Use the plain number, or test one group's curve with --only."
+            )
+        return {tested[0]: {}}
+    first = "".join(map(label_of, _listed(_listed(groups)[0])[:1])) if _listed(groups) else ""
+    labels = {factor: set(map(label_of, own)) for factor, own in values.items()}
+    named = [
+        f for f in tested if matching(first, labels[f]) or matching(first.split("+")[0], labels[f])
+    ]
+    named = named or [f for f in tested if terms.is_category(f, values[f])] or list(tested)
+    return {f: _members(f, values[f], groups if f == named[0] else None) for f in tested}
+
+
+def _roles(
+    tested: Term, members: Mapping[Factor, Any], values: Mapping[Factor, Array], block: Array
+) -> tuple[Factor, Modifier]:
+    """The modifier is what varies within blocks; or else a number; or else the second."""
+    within = {f: bool(varying_in(block, values[f]).any()) for f in tested}
+    possible = [factor for factor in tested[::-1] if len(members[factor]) <= 2]
+    chosen = max(possible, key=lambda f: (within[f], not members[f]), default=None)
+    factor = tested[0] if chosen == tested[1] else tested[1]
+    if (
+        chosen is None
+        or within[factor] > within[chosen]
+        or (within[factor] and not members[factor])
+    ):
+        what = "varies within blocks" if any(within.values()) else "is compared"
+        raise InputError(
+            f'"{terms.written(tested)}" cannot be estimated: what {what} must be one number, or '
+            "two groups. Pick two with --groups or --only."
+        )
+    return factor, Modifier(chosen.column, values[chosen], tuple(members[chosen]), within[chosen])
+
+
+def varying_in(block: Array, values: Array) -> Array:
+    """For each subject, whether the values vary within its block."""
+    low, high = np.full((2, block.max() + 1), [[np.inf], [-np.inf]])
+    np.minimum.at(low, block, values)
+    np.maximum.at(high, block, values)
+    return (high > low)[block]
+
+
+def _numbers(
+    factors: Sequence[Factor], covariates: Mapping[str, Covariate], subjects: Sequence[str]
+) -> dict[str, Array]:
+    """Those in the model, and age whether it is there or not. A missing value is NaN."""
+    found = {}
+    for factor in (*factors, *(Factor(name) for name in covariates if name.casefold() == "age")):
+        values = [covariates[factor.column].get(subject, np.nan) for subject in subjects]
+        if not terms.is_category(factor, values) and len(np.unique(values)) > 3:
+            found[factor.column] = np.array(values)
+    return found
 
 
 def groups_of(question: Question) -> dict[str, str]:
@@ -131,35 +319,22 @@ def members_of(
 ) -> list[str]:
     """Those whose covariate ``by`` has the value ``group``."""
     problems = Problems()
-    by = _column(by, covariates, problems)
+    by = column_named(by, covariates, problems)
     problems.raise_any()
     labels = {s: label_of(covariates[by][s]) for s in subjects if s in covariates[by]}
     known = sorted(set(labels.values()))
-    if (found := _matching(label_of(group), known)) is None:
+    if (found := matching(label_of(group), known)) is None:
         raise InputError(f'No subject has "{group}" as {by}. {suggestion(label_of(group), known)}')
     return [subject for subject, label in labels.items() if label == found]
 
 
-def _matching(name: str, known: Sequence[str]) -> str | None:
-    folded = [other for other in known if other.casefold() == name.casefold()]
-    return name if name in known else folded[0] if len(folded) == 1 else None
-
-
-def _column(name: Any, covariates: Mapping[str, Covariate], problems: Problems) -> str:
-    found = _matching(str(name).strip(), list(covariates))
-    if found is None:
-        remedy = suggestion(str(name), covariates) if covariates else _ADD_A_COVARIATE
-        problems.add(f'The study has no covariate "{name}". {remedy}')
-    return found or str(name)
-
-
-def _members(by: str, column: Covariate, groups: Any) -> dict[str, list[str]]:
+def _members(factor: Factor, values: Sequence[str | float], groups: Any) -> dict[str, list[str]]:
     """The labels in each group, or nothing where the column is tested as a number."""
-    labels = sorted({label_of(value) for value in column.values()}, key=_order)
+    by, labels = factor.column, sorted({label_of(value) for value in values}, key=_order)
     if groups is None:
-        if all(isinstance(value, float) for value in column.values()) and len(labels) > 2:
+        if not terms.is_category(factor, values) and len(labels) > 2:
             return {}
-        _refuse_numbers_as_text(by, list(column.values()))
+        terms.refuse_numbers_as_text(factor, values)
         groups = [[label] for label in labels]
     elif isinstance(groups, str) or not isinstance(groups, Sequence) or len(groups) < 2:
         raise InputError(
@@ -173,9 +348,9 @@ def _members(by: str, column: Covariate, groups: Any) -> dict[str, list[str]]:
     members, problems = [], Problems()
     for group in groups:
         if not isinstance(group, list | tuple):
-            whole = _matching(label_of(group), labels)  # such as APOE4+
+            whole = matching(label_of(group), labels)  # such as APOE4+
             group = [whole] if whole else label_of(group).split("+")
-        found = [_matching(label_of(name), labels) for name in group]
+        found = [matching(label_of(name), labels) for name in group]
         for name in (name for name, match in zip(group, found, strict=True) if match is None):
             problems.add(f'No subject has "{name}" as {by}. {suggestion(label_of(name), labels)}')
         members.append([match for match in found if match is not None])
@@ -188,44 +363,31 @@ def _members(by: str, column: Covariate, groups: Any) -> dict[str, list[str]]:
 
 def _order(label: str) -> tuple[bool, float, str, str]:
     """A usual name for controls first, then numbers, then the alphabet."""
-    number = float(label) if _is_number(label) else np.inf
+    number = float(label) if terms.is_number(label) else np.inf
     return not _CONTROL.fullmatch(label.casefold()), number, label.casefold(), label
 
 
-def _is_number(value: object) -> bool:
-    return bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", label_of(value)))
+def _finest_category(
+    factors: Sequence[Factor],
+    covariates: Mapping[str, Covariate],
+    subjects: Sequence[str],
+    block: Array,
+) -> tuple[Array, Array]:
+    """Exchanging within its levels is exact. Across them, small levels pass for an effect.
 
-
-def _refuse_numbers_as_text(name: str, values: Sequence[object]) -> None:
-    """One ">90" among ages would otherwise make every age a category of its own."""
-    labels = {label_of(value) for value in values}
-    words = sorted(label for label in labels if not _is_number(label))
-    if words and len(labels) - len(words) > max(len(words), 3):
-        raise InputError(
-            f'"{name}" holds numbers, but also {listed(words)}. Make those numbers or leave them '
-            "empty in the study table, and fit again."
-        )
-
-
-def _encoded(name: str, values: Sequence[str | float]) -> Array:
-    """A number as it is, and text as one indicator per label but the first."""
-    if all(isinstance(value, float) for value in values):
-        return np.array(values, dtype=float)[:, None]
-    _refuse_numbers_as_text(name, values)
-    labels, index = np.unique([label_of(value) for value in values], return_inverse=True)
-    return np.eye(len(labels))[index, 1:]
-
-
-def _finest_category(columns: Sequence[Sequence[str | float]], block: Array) -> Array:
-    """Exchanging within its levels is exact. Across them, small levels pass for an effect."""
-    finest = np.zeros(len(block), int)
-    for values in columns:
+    Returns its levels, and those again unless it is sex: a site may have a spread of its own.
+    """
+    finest = site = np.zeros(len(block), int)
+    for factor in factors:
+        values = [covariates[factor.column][subject] for subject in subjects]
         labels, level = np.unique([label_of(value) for value in values], return_inverse=True)
-        is_category = len(labels) == 2 or any(isinstance(value, str) for value in values)
+        is_category = len(labels) == 2 or terms.is_category(factor, values)
         nests = len(set(zip(block, level, strict=True))) == block.max() + 1
         if is_category and nests and level.max() > finest.max():
             finest = level
-    return finest
+        if is_category and nests and level.max() > site.max():
+            site = site if factor.column.casefold() in ("sex", "gender") else level
+    return finest, site
 
 
 def _looks_coded(encoded: Array) -> bool:
@@ -234,7 +396,8 @@ def _looks_coded(encoded: Array) -> bool:
 
 
 def asked_by(question: Question) -> Asked:
-    return Asked(question.by, question.groups, question.adjust, question.blocks)
+    asked = question.by, question.groups, question.adjust, question.blocks
+    return Asked(*asked, exclude=question.exclude, only=question.only)
 
 
 def left_out_notes(question: Question) -> list[Note]:
@@ -242,4 +405,12 @@ def left_out_notes(question: Question) -> list[Note]:
     for reason in dict.fromkeys(question.left_out.values()):
         subjects = [subject for subject, why in question.left_out.items() if why == reason]
         notes.append(Note("left-out", text, subjects, severity="info", reason=reason))
+    if question.guessed_blocks:
+        text = (
+            'Rows with the same "{column}" are not independent, so they were taken as blocks. If '
+            "they are, give --blocks {none}."
+        )
+        notes.append(
+            Note("blocks", text, severity="info", column=question.blocks, none=people.NO_BLOCKS)
+        )
     return notes

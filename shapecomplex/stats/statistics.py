@@ -81,21 +81,26 @@ def corrected_together(tests: Mapping[str, Array]) -> tuple[dict[str, float], li
     return {n: float(share_reaching(largest[0], null[0])) for n, null in scaled.items()}, largest
 
 
-def smallest_p(statistics: Sequence[Array]) -> float:
-    """The smallest of several tests' p-values, calibrated within the same permutations.
+def by_smallest_p(statistics: Sequence[Array]) -> Array:
+    """Each permutation's p-value by the smallest of several tests'.
 
     Ties, which the coarse steps of p-values make common, are broken by the product of all.
     """
     each = np.array([share_reaching(null, null) for null in statistics])
-    smallest, rest = each.min(axis=0), np.log(each).sum(axis=0)
-    tied = (smallest == smallest[0]) & (rest <= rest[0] + 1e-9)
-    return float(np.mean((smallest < smallest[0]) | tied))
+    keys = np.column_stack([each.min(axis=0), np.log(each).sum(axis=0).round(9)])
+    _, ranks, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    return np.cumsum(counts)[ranks.ravel()] / len(keys)
 
 
-def harmonic_p(statistics: Sequence[Array], weights: Sequence[float]) -> float:
-    """The weighted harmonic mean of several tests' p-values, calibrated within the permutations."""
+def smallest_p(statistics: Sequence[Array]) -> float:
+    """The smallest of several tests' p-values, calibrated within the same permutations."""
+    return float(by_smallest_p(statistics)[0])
+
+
+def by_harmonic_p(statistics: Sequence[Array], weights: Sequence[float]) -> Array:
+    """Each permutation's p-value by the weighted harmonic mean of several tests'."""
     total = np.array(weights) @ [1 / _extrapolated(null) for null in statistics]
-    return float(share_reaching(total, total[0]))
+    return share_reaching(total, total)
 
 
 def _extrapolated(null: Array) -> Array:
@@ -242,10 +247,10 @@ def added_ridge(design: Design) -> float:
 
     This depends on the sizes alone, so the permutation test stays exact.
     """
-    if not design.pairs:
+    if design.groups is None:
         return 1.0
-    sizes = np.bincount(design.values.astype(int))
-    return min(3.0 * float(sizes.max() / sizes.min() - 1), 10.0)
+    sizes, is_product = np.bincount(design.groups), design.slope is not None
+    return float(np.clip(3.0 * (sizes.max() / sizes.min() - 1), is_product, 10.0))
 
 
 def papers_t2(

@@ -11,4 +11,5 @@ DONE = "job done"
 # A scene stores each result as a zip of its folder and its presentation, so a change to either is a
 # new format version.
 ARCHIVE, RESULT, PRESENTATION = "result.zip", "result", "exhibit.npz"
+START = "start.zip"  # an archive whose template a fit starts from
 PRESENTATION_VERSION = 5

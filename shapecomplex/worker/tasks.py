@@ -14,6 +14,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 import numpy as np
 
 from shapecomplex.compute.devices import device_line
+from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io.atomic import check_unclaimed, staged
 from shapecomplex.io.store.arrays import read_arrays, write_arrays
@@ -21,19 +22,21 @@ from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, SUMMARY
 from shapecomplex.io.study import sources
 from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.roster import Roster
+from shapecomplex.pipeline import amending
 from shapecomplex.pipeline.analysing import Request, analyse
 from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs, forecast_of, notes_ahead
 from shapecomplex.pipeline.public import load
-from shapecomplex.pipeline.result import Result, findings_of, model_of
+from shapecomplex.pipeline.result import Result, changed, findings_of, model_of
 from shapecomplex.pipeline.saving import task_checkpoint
 from shapecomplex.pipeline.showing import presentation_of
+from shapecomplex.plugins.added import measure_of
 from shapecomplex.plugins.registry import READING, Method, analyses, loaded, methods
 from shapecomplex.progress import Job, Report
 from shapecomplex.report.words import capital
 from shapecomplex.settings import FitSettings
-from shapecomplex.shapes.study import Study, changed_study
+from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
-from shapecomplex.worker import ARCHIVE, PRESENTATION, PRESENTATION_VERSION, PREVIEW, RESULT
+from shapecomplex.worker import ARCHIVE, PRESENTATION, PRESENTATION_VERSION, PREVIEW, RESULT, START
 
 Reply: TypeAlias = dict[str, Any]
 _SECONDS_BETWEEN_PREVIEWS = 0.3
@@ -131,6 +134,8 @@ def _shortened(notes: Sequence[Note], roster: Roster, names: Mapping[str, str]) 
 
 def fit(task: Task) -> Reply:
     """Fits the roster. It may resume, or extend the result that was sent, as a command does."""
+    if (task.folder / START).exists():
+        task = _from_its_template(task)
     shown, (study, settings) = 0.0, _inputs(task, task.roster, [])
 
     def preview(template: Complex) -> None:
@@ -164,6 +169,18 @@ def fit(task: Task) -> Reply:
     return _archived(task, result, task.request["listed"])
 
 
+def _from_its_template(task: Task) -> Task:
+    """Starts from the template of the result that was sent, if the method can."""
+    with ZipFile(task.folder / START) as archive:
+        archive.extractall(task.folder / "before", [f"{RESULT}/{name}" for name in _READ_BACK])
+    model = model_of(load(task.folder / "before" / RESULT))
+    if model.method is not task.method or "template" not in model.settings.descriptions():
+        return task
+    template = {n: shape for n, shape in model.template.items() if n in task.roster.structures}
+    settings = task.request["settings"] | ({"template": template} if template else {})
+    return replace(task, request=task.request | {"settings": settings})
+
+
 def open_result(task: Task) -> Reply:
     result = load(path := task.request["path"])
     if (method := model_of(result).method).module != task.request["module"]:
@@ -181,7 +198,7 @@ def analyse_result(task: Task) -> Reply:
     folder = Path(request["checkpoints"])
     found = analyse(result, analysis, asked, Job(report=task.report), Problems(), folder)
     notes = [
-        f"{capital(model.measures[name].title)} was not tested. {' '.join(causes)}"
+        f"{capital(measure_of(model, name).title)} was not tested. {' '.join(causes)}"
         for name, causes in found.failures.items()
     ]
     _archived(task, result, roster, notes)
@@ -189,8 +206,30 @@ def analyse_result(task: Task) -> Reply:
     for finding in found.findings:
         (folder / task_checkpoint(finding.analysis, finding.task)).unlink(missing_ok=True)
         about = {"groups": finding.asked.groups, "notes": list(map(str, finding.notes))}
-        reply[model.measure_named(finding.asked.aspect).name] = about | finding.numbers()
+        name = measure_of(model, finding.asked.aspect).name
+        reply[f"{name} by {finding.asked.by}" if isinstance(by, list) else name] = (
+            about | finding.numbers()
+        )
     return reply
+
+
+def add_table(task: Task) -> Reply:
+    """Adds a table's measures to the result, or its covariates."""
+    (result, roster), path = _unpacked(task), Path(task.request["path"])
+    if task.request["measures"]:
+        with Workers(model_of(result).settings.threads) as workers:
+            job = Job(workers, report=task.report)
+            changes = amending.measures_from(model_of(result), path, job)
+    else:
+        changes = amending.covariates_from(model_of(result), path)
+    notes = [note for sampled in changes.measures.values() for note in sampled.notes]
+    _archived(task, changed(result, changes), roster, notes)
+    return {"added": [*changes.measures, *changes.covariates]}
+
+
+def write_values(task: Task) -> Reply:
+    model, request = model_of(_unpacked(task)[0]), task.request
+    return {"rows": amending.write_values(model, request["measure"], Path(request["path"]))}
 
 
 def transform(task: Task) -> Reply:
@@ -244,13 +283,21 @@ def _unpacked(task: Task) -> tuple[Result, Reply]:
     result = load(task.folder / "before" / RESULT)
     if "roster" not in task.request:
         return result, read_arrays(task.folder / "before" / PRESENTATION)["roster"]
-    model, edited = model_of(result), sources.covariates_of(task.roster).items()
-    covariates = {name: {s: v for s, v in by.items() if s in model.study} for name, by in edited}
-    study = changed_study(model.study, covariates=covariates)
-    # A finding that rests on an edited column no longer holds.
-    changed = {n for n, by in model.study.covariates.items() if study.covariates.get(n) != by}
-    holding = [f for f in findings_of(result) if changed.isdisjoint(f.asked.columns)]
-    return Result(replace(model, study=study), holding), task.request["roster"]
+    model, listed = model_of(result), task.roster.cells
+    rows = {subject: subject for subject in model.study}
+    if by_side := listed.keys().isdisjoint(rows):  # s01 was fitted as s01_left and s01_right
+        rows = {row: row.rpartition("_")[0] for row in rows}
+    edited = {
+        name: {subject: by[row] for subject, row in rows.items() if row in by}
+        for name, by in sources.covariates_of(task.roster).items()
+    }
+    before = Roster.of(read_arrays(task.folder / "before" / PRESENTATION)["roster"]).covariates
+    if by_side:  # the table's own "person" and "side" must not replace those of the rows
+        edited = {n: by for n, by in edited.items() if n.casefold() not in ("person", "side")}
+        before = [name for name in before if name not in ("person", "side")]
+    kept = {name: by for name, by in model.study.covariates.items() if name not in before}
+    now = amending.with_columns(model, kept | edited)
+    return Result(now, amending.holding(findings_of(result), model, now)), task.request["roster"]
 
 
 TASKS: dict[str, Callable[[Task], Reply]] = {
@@ -259,6 +306,8 @@ TASKS: dict[str, Callable[[Task], Reply]] = {
     "fit": fit,
     "open": open_result,
     "analyse": analyse_result,
+    "add": add_table,
+    "values": write_values,
     "transform": transform,
     "paint": paint,
 }

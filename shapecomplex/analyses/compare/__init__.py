@@ -49,9 +49,14 @@ class MeasureSettings(PermutationSettings):
     measure: str | None = setting(
         None,
         "Measure",
-        "What is compared: of a mixture, fa, md, ad, rd or orientation. Default: fa, and on "
-        "the command line and in the panel orientation too.",
-        lambda name: str(name).strip().lower(),
+        "What is compared: shape, thickness, or a measure that was added; of a mixture also fa, "
+        "md, ad, rd or orientation. shape+fa tests both, and jointly. Default: shape, or of a "
+        "mixture fa, and on the command line and in the panel orientation too.",
+        lambda name: (
+            "+".join(map(str, name) if isinstance(name, list | tuple) else [str(name)])
+            .strip()
+            .lower()
+        ),
         "NAME",
     )
     subject_space: str | None = setting(

@@ -1,8 +1,9 @@
 """What a test of values at the template's points found, and its sentences, tables and colours."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from shapecomplex.analyses.compare.outcome import (
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.io.store.folder import Rows, rows_from
 from shapecomplex.plugins.interface import Measure
-from shapecomplex.report.content import Section, Table
+from shapecomplex.plugins.sampling import positions_along
+from shapecomplex.report.colours import SERIES
+from shapecomplex.report.content import Plot, Section, Table, as_text, figure
 from shapecomplex.report.view import Colouring, Layer, View, effect, effect_sizes, p_colourings
 from shapecomplex.report.words import (
     NONE,
@@ -30,7 +33,8 @@ from shapecomplex.report.words import (
     title_of,
     titled,
 )
-from shapecomplex.shapes.types import Array
+from shapecomplex.shapes.geometry import moments, point_masses
+from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.intervals import Picked
 from shapecomplex.stats.parts import Volume
@@ -38,6 +42,7 @@ from shapecomplex.stats.parts import Volume
 COVERED = 0.75  # of the subjects must have a value at a component for it to be tested
 SHARE_SIGNIFICANT = "share significant at FDR 5%"
 _MAPS = "difference p p_fwe p_fdr p_tfce low high standardised margin".split()
+_SIDES = ("left", "right"), ("posterior", "anterior"), ("inferior", "superior")
 _MEANS = (
     " The same permutations tested each region's mean over the subjects' own voxels, outside the "
     "headline."
@@ -75,12 +80,22 @@ class MeasureContrast:
     means: dict[str, Volume]  # over each subject's own voxels
 
 
+@dataclass(frozen=True)
+class Profile:
+    """Along a bundle, at each of the test's means. Of an interaction: the change per unit."""
+
+    positions: Array  # mm
+    means: Array  # (means, positions)
+    intervals: Array  # (means, positions, 2), 95%
+
+
 @dataclass(frozen=True, kw_only=True)
 class MeasureTest(Outcome):
     contrasts: tuple[MeasureContrast, ...]
     weighed: tuple[str, ...]  # the subjects of the weights' columns
     weights: dict[str, Array]  # by region, with a row for each of the means
     subject_space: str  # the subject in whose space the maps are written too
+    profiles: dict[str, Profile] = field(default_factory=dict)  # by bundle
 
     def section(self, measure: Measure) -> Section:
         found, sentences = is_significant(self.p_value), []
@@ -101,6 +116,7 @@ class MeasureTest(Outcome):
             f"{self.headline(measure.title)}.{doubt}",
             sentences + measure.scope(),
             tables,
+            [_profile_plot(name, self, measure) for name in self.profiles],
             methods=[_methods(self, measure)],
             references=self.references,
         )
@@ -125,9 +141,23 @@ class MeasureTest(Outcome):
                 overview = asdict(measure_overview(maps)) | sizes
                 regions.append(place | overview | {"ruled_out": maps.ruled_out})
                 means += [place | m.row() for n, m in contrast.means.items() if n == name]
+        profiles = [
+            [name, group, *row]
+            for name, own in self.profiles.items()
+            for group, *at in zip(self.mean_names, own.means, own.intervals, strict=True)
+            for row in np.column_stack([own.positions, *at]).tolist()
+        ]
         header = ["contrast", "region", measure.point, "r", "a", "s"]
         rows = rows_from(header + _MAPS, points)
-        return {"points": rows, "regions": regions, "means": means} | measure.tables(self)
+        return {
+            "points": rows,
+            "regions": regions,
+            "means": means,
+            "slopes": self.slope_rows(),
+            "profiles": rows_from(
+                ["region", "group", "position_mm", "mean", "low", "high"], profiles
+            ),
+        } | measure.tables(self)
 
     def write(self, measure: Measure, folder: Path) -> None:
         model = measure.model
@@ -151,7 +181,7 @@ class MeasureTest(Outcome):
 
 
 pin_tags({"MeasureFindings": MeasureTest, "MeasureContrast": MeasureContrast})
-pin_tags({"ComponentMaps": MeasureMaps})
+pin_tags({"ComponentMaps": MeasureMaps, "Profile": Profile})
 
 
 class MeasureComparison(Comparison):
@@ -205,12 +235,17 @@ def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> li
             rising = np.mean(marked > 0)  # a few of the other sign are to be expected by chance
             way = "higher" if rising > 0.9 else "lower" if rising < 0.1 else "different"
             way = "turned" if measure.is_axis else way
+            share = f"{percent(len(marked) / tested)} of {name}"
+            what = f"{aspect} is {way} in {share}"
+            if measure.comparatives and way != "different" and not test.modifier:
+                what = f"{share} is {measure.comparatives[way == 'lower']}"
             size = typical.effect if typical else float(np.median(np.abs(marked)))
             sized = f" ({test.sized(typical, in_unit)})" if typical else ""
             sentences.append(
-                f"{lead}: {aspect} is {way} in {percent(len(marked) / tested)} of {name} "
+                f"{lead}: {what} "
                 f"({len(marked):,} of {tested:,} {measure.point}s, by the {how}), typically by "
                 f"{in_unit(test.step * size)}{sized}."
+                + _place(measure.model.template[name], maps, mask, test, measure)
             )
     for name, mean in contrast.means.items():
         if is_significant(mean.p_fwe):
@@ -222,6 +257,59 @@ def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> li
                 f"{p_text(mean.p_fwe)})."
             )
     return sentences
+
+
+def _place(
+    shape: Shape, maps: MeasureMaps, marked: Array, test: MeasureTest, measure: Measure
+) -> str:
+    """A sentence on the peak, on a surface or a bundle."""
+    if not (maps.peak and isinstance(shape, Surface | Bundle)):
+        return ""
+    sizes = np.abs(np.nan_to_num(maps.difference)) * marked
+    size = amount(measure, test.step * maps.peak.effect)
+    if isinstance(shape, Bundle):
+        positions = positions_along(shape)
+        core = positions[sizes > sizes.max() / 2]
+        low, high = np.quantile(core, [0.02, 0.98])
+        return f" It differs most, by {size}, from {low:.0f} to {high:.0f} mm along the bundle."
+    centre, scatter = moments(shape.points, point_masses(shape))
+    offset = (peak := shape.points[sizes.argmax()]) - centre
+    offset /= np.sqrt(np.maximum(scatter.diagonal(), 1e-12))
+    order = np.argsort(-np.abs(offset))
+    sides = [_SIDES[a][int(offset[a] > 0)] for a in order if abs(offset[a]) > 0.6] or ["middle"]
+    place = ", ".join(f"{axis} {value:.0f}" for axis, value in zip("RAS", peak, strict=True))
+    return (
+        f" It differs most, by {size}, in the {' '.join(sides)} part (at {place} in the template)."
+    )
+
+
+def _profile_plot(name: str, test: MeasureTest, measure: Measure) -> Plot:
+    profile, traces = test.profiles[name], []
+    x = profile.positions.tolist()
+    for index, group in enumerate(map(as_text, test.mean_names)):
+        colour, (low, high) = (
+            SERIES[index % len(SERIES)],
+            measure.factor * profile.intervals[index].T,
+        )
+        band = {"x": x + x[::-1], "y": np.r_[low, high[::-1]].tolist(), "fill": "toself"}
+        plain = {"mode": "none", "showlegend": False, "hoverinfo": "skip", "opacity": 0.2}
+        traces.append(band | plain | {"fillcolor": colour})
+        mean = {"x": x, "y": (measure.factor * profile.means[index]).tolist(), "name": group}
+        traces.append(mean | {"mode": "lines", "line": {"color": colour}})
+    what = measure.title + f", {measure.unit}" * bool(measure.unit)
+    what = f"change in {what}, per unit of {test.modifier[0]}" if test.modifier else what
+    bundle: Any = measure.model.template[name]
+    ends = bundle.points[np.argsort(positions_along(bundle))]
+    course = ends[-len(ends) // 20 :].mean(axis=0) - ends[: len(ends) // 20 + 1].mean(axis=0)
+    axis = int(np.abs(course).argmax())
+    along = f"mm along the bundle, from its {_SIDES[axis][int(course[axis] < 0)]} end"
+    caption = "Means, with their 95% intervals at each place."
+    return Plot(
+        f"{capital(measure.title)} along {name}",
+        caption,
+        figure(traces, along, as_text(what)),
+        wide=True,
+    )
 
 
 def _ruled_out(test: MeasureTest, measure: Measure) -> list[str]:
@@ -271,7 +359,7 @@ def _tables(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> l
     columns = ("region", (*contrast.groups, "mean")[0], "difference", *sizes, "p", "corrected p")
     tables = [
         Table(f"{aspect} at the {measure.point}s, {what}", header, rows),
-        Table(f"{aspect} over each subject's own voxels, {what}", columns, means),
+        Table(f"{aspect} over {measure.mean_over}, {what}", columns, means),
     ]
     return [table for table in tables if table.rows]
 
@@ -279,7 +367,7 @@ def _tables(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> l
 def _methods(test: MeasureTest, measure: Measure) -> str:
     local = "Welch's t-tests" if test.asked.groups else "the t-tests of a linear model"
     local = "paired t-tests" if test.asked.groups and test.paired else local
-    if test.asked.groups and test.asked.adjust:
+    if test.asked.groups and (test.asked.adjust or test.modifier):
         local = "the t-tests of a linear model in which each group has its own variance"
     if measure.is_axis:
         local = "permutation tests of each axis's outer product, applied to the pooled mean axis"
@@ -288,6 +376,10 @@ def _methods(test: MeasureTest, measure: Measure) -> str:
     point, added = measure.point, f" {outcome.INTERVALS}".rstrip() * test.with_intervals
     if any(maps.margin is not None for maps in test.contrasts[0].maps.values()):
         added += f" At each {point}, only what exceeded the difference in strain nearby counted."
+    means = _MEANS.replace(
+        "each region's mean over the subjects' own voxels", "each structure's mean"
+    )
+    means = _MEANS if measure.mean_over == Measure.mean_over else means
     return (
         f"We tested {title_of(test.asked, measure.title)}, by {test.permuting()}, at the "
         f"{point}s where {COVERED:.0%} of the subjects or more have a value. The headline p-value "
@@ -295,7 +387,7 @@ def _methods(test: MeasureTest, measure: Measure) -> str:
         f"{point}s (with a ridge of {test.ridge + test.added_ridge:.3g} times the mean "
         f"eigenvalue), and that of the strongest {point}. Maps are of {local}, corrected over all "
         f"{point}s for the false discovery rate (Benjamini and Yekutieli 2001). Family-wise "
-        f"p-values are by the permutation maximum.{_MEANS * bool(test.contrasts[0].means)}{added}"
+        f"p-values are by the permutation maximum.{means * bool(test.contrasts[0].means)}{added}"
     )
 
 
@@ -305,7 +397,7 @@ def _colourings(contrast: MeasureContrast, test: MeasureTest, measure: Measure) 
     def gathered(name: str) -> Array:
         return measure.drawn({n: getattr(maps, name) for n, maps in contrast.maps.items()})
 
-    per = "" if contrast.groups else f" per SD of {test.asked.by}"
+    per = test.per_step.replace("standard deviation", "SD")
     unit = (measure.unit or measure.title) + per
     change = unit, measure.factor * test.step * gathered("difference"), not measure.is_axis
     title, marked = f"Difference in {measure.title}", is_significant(gathered("p_fdr"))

@@ -13,21 +13,24 @@ from shapecomplex.analyses.compare.measure_finding import (
     MeasureContrast,
     MeasureMaps,
     MeasureTest,
+    Profile,
     amount,
     marks,
 )
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note
 from shapecomplex.plugins.interface import Measure
+from shapecomplex.plugins.sampling import positions_along
 from shapecomplex.progress import Job, Report
-from shapecomplex.shapes.geometry import unit
-from shapecomplex.shapes.types import Array, Shape
+from shapecomplex.shapes.geometry import point_masses, unit
+from shapecomplex.shapes.types import Array, Bundle, Shape
 from shapecomplex.stats import cautions, intervals, is_significant, statistics
 from shapecomplex.stats.design import Design, design_for, mean_weights
 from shapecomplex.stats.parts import Parts, family_of
 from shapecomplex.stats.question import Question, asked_by
 from shapecomplex.stats.statistics import Family, mean_axes, smallest_p
 
+_STRETCHES = 40  # of a bundle's profile
 _MANY_UNTESTED = 0.05
 _ANY_WAY = 1.3  # noise can turn an axis in two ways: Hotelling's radius for those, over t
 
@@ -66,7 +69,7 @@ def compare_measure(
     rows = measure.rows(question.subjects)
     regions = {
         name: Measured(
-            values[rows],
+            values[rows].astype(float),
             measure.means(name, question.subjects),
             measure.model.template[name],
             partial(measure.margins, name, question.subjects),
@@ -77,8 +80,7 @@ def compare_measure(
         raise InputError(
             f"None of these subjects has a value of {measure.name}. Test other groups."
         )
-    signed = partial(amount, measure, sign="+")
-    test = compare_values(question, regions, settings, job.workers, job.report, signed)
+    test = compare_values(question, regions, settings, job.workers, job.report, measure)
     notes = (*test.notes, *measure.cautions(question))
     return replace(test, asked=measure.asked(question), notes=notes)
 
@@ -103,7 +105,8 @@ class _Statistics:
                 null[0] *= max(self.fields[name].beyond for name in names)
                 self.overall.append(null)
                 self.wholes.append((part, features))
-        self.headline = smallest_p([*self.overall, self.points.largest])
+        self.null = statistics.by_smallest_p([*self.overall, self.points.largest])
+        self.headline = float(self.null[0])
 
 
 def compare_values(
@@ -112,8 +115,10 @@ def compare_values(
     settings: MeasureSettings,
     workers: Workers,
     report: Report,
-    in_words: Callable[[float], str] = "{:+.2g}".format,
+    measure: Measure | None = None,
 ) -> MeasureTest:
+    """``measure`` gives the words and units."""
+    in_words = partial(amount, measure, sign="+") if measure else "{:+.2g}".format
     parts = Parts(question, {name: region.present for name, region in regions.items()}, settings)
     designs = {name: part.design for name, part in parts.of.items()}
 
@@ -123,8 +128,9 @@ def compare_values(
     values = {n: _filled(regions[n].values[:, mask]) for n, mask in tested.items() if mask.any()}
     if not values:
         raise InputError(
-            f"No component is covered by {COVERED:.0%} of the subjects, so they do not overlap. "
-            "Check that their masks are of one structure, and fit again with alignment."
+            f"No {measure.point if measure else 'component'} is covered by {COVERED:.0%} of the "
+            "subjects, so they do not overlap. Check that their masks or images are of one "
+            "structure, and fit again with alignment."
         )
     given = {name: regions[name].margins(designs[name]) for name in values}
     margins = {name: own[:, tested[name]] for name, own in given.items() if own is not None}
@@ -159,17 +165,18 @@ def compare_values(
             return found
         statistic = tests.points.tests[name].observed[index]
         marked, known = marks(p_fdr, p_fwe)[1][mask], regions[name].known[:, mask]
-        critical = statistic[marked].min() if marked.any() else tests.points.critical
+        least = statistic[marked].min() * statistics.TIE if marked.any() else np.inf
+        critical = min(least, tests.points.critical), tests.points.critical
         vectors = _with_whole_effect(designs[name], index, values[name], known, differences[mask])
         return _with_sizes(found, designs[name], index, vectors, statistic, critical, settings.seed)
 
     contrasts = tuple(
         MeasureContrast(
-            tuple(question.groups[group] for group in pair),
+            parts.names_of(index),
             {name: maps(name, index) for name in designs},
             means[index],
         )
-        for index, pair in enumerate(parts.pairs)
+        for index in range(len(parts.pairs))
     )
 
     def retest(without: Array) -> float:
@@ -184,14 +191,36 @@ def compare_values(
         for name, mean in contrast.means.items():
             what, found = f"the mean of {name}", is_significant(mean.p_fwe)
             notes += parts.deciding(index, regions[name].means, what, in_words, found)
+    title, symbol, factor = (
+        (measure.title, measure.unit, measure.factor) if measure else ("value", "", 1)
+    )
+    slopes = [
+        own
+        for name in contrasts[0].means
+        for own in parts.slopes(
+            f"the mean {title} of {name}", f" {symbol}".rstrip(), regions[name].means, factor
+        )
+    ]
     report("Permuting", 3, 3)
     return MeasureTest(
         **parts.outcome_fields(),
         asked=asked_by(question),
         p_value=tests.headline,
+        null=tests.null,
+        slopes=tuple(slopes),
+        profiles={
+            name: _profile(parts, design, shape, regions[name].values)
+            for name, design in designs.items()
+            if isinstance(shape := regions[name].shape, Bundle) and name in values
+        },
         p_overall=smallest_p(tests.overall),
         p_pointwise=smallest_p([tests.points.largest]),
-        notes=(*parts.cautions(part, features), *notes, *_coverage_notes(tested), *parts.untested),
+        notes=(
+            *parts.cautions(part, features),
+            *notes,
+            *_coverage_notes(tested, measure.point if measure else "component"),
+            *parts.untested,
+        ),
         contrasts=contrasts,
         weighed=question.subjects,
         weights={
@@ -200,6 +229,19 @@ def compare_values(
         },
         subject_space=settings.subject_space or question.subjects[int(question.values.argmin())],
     )
+
+
+def _profile(parts: Parts, design: Design, bundle: Bundle, values: Array) -> Profile:
+    """Each subject's mean over the points of each stretch, for those that enough subjects reach."""
+    positions = positions_along(bundle)
+    stretch = np.digitize(
+        positions, np.linspace(positions.min(), positions.max(), _STRETCHES + 1)[1:-1]
+    )
+    masses = (np.unique(stretch)[:, None] == stretch) * (point_masses(bundle) + 1e-12)
+    means = np.column_stack([statistics.known_mean(values.T, own / own.sum()) for own in masses])
+    kept = np.isfinite(means[design.used]).mean(axis=0) >= COVERED
+    found = intervals.estimate(design.at_stops(parts.stops), _filled(means[:, kept]))
+    return Profile((masses @ positions / masses.sum(axis=1))[kept], found.effect, found.interval)
 
 
 def _with_whole_effect(
@@ -218,27 +260,28 @@ def _with_sizes(
     index: int,
     vectors: Array,
     statistic: Array,
-    critical: float,
+    critical: tuple[float, float],
     seed: int,
 ) -> MeasureMaps:
+    """``critical`` are the statistics from which a point is marked, and passes ``p_fwe``."""
     lengths = np.linalg.norm(design.effects(vectors)[index], axis=1)
-    thresholds = intervals.thresholds_of(lengths, statistic, critical * statistics.TIE)
+    thresholds, sure = (intervals.thresholds_of(lengths, statistic, own) for own in critical)
     margin = (
         np.zeros(len(lengths)) if maps.margin is None else maps.margin[np.isfinite(maps.margin)]
     )
     picks = intervals.peak(thresholds), intervals.typical(thresholds)
-    peak, typical = (intervals.picked(design, index, vectors, p, seed, margin) for p in picks)
+    peak, typical = (intervals.picked(design, index, vectors, p, seed, margin, sure) for p in picks)
     ruled_out = float((intervals.longest_possible(design, index, vectors) + margin).max())
     return replace(maps, peak=peak, typical=typical, ruled_out=ruled_out)
 
 
-def _coverage_notes(tested: Mapping[str, Array]) -> list[Note]:
+def _coverage_notes(tested: Mapping[str, Array], point: str) -> list[Note]:
     text = (
-        '{share:.0%} of the components of "{structure}" are not tested, since too few subjects '
+        '{share:.0%} of the {point}s of "{structure}" are not tested, since too few subjects '
         "reach them. The regions may differ in extent."
     )
     return [
-        Note("uncovered", text, share=1 - mask.mean(), structure=name)
+        Note("uncovered", text, share=1 - mask.mean(), structure=name, point=point)
         for name, mask in tested.items()
         if 1 - mask.mean() > _MANY_UNTESTED
     ]
@@ -264,7 +307,7 @@ def _turns(axes: Array) -> Array:
 
 def _at_components(question: Question, design: Design, region: Measured) -> _Local:
     """The effects at each component, among those who have a value there."""
-    used = design.pooling.sum(axis=0) > 0
+    used = design.used
     known = region.known & used[:, None]
     found = np.full((len(_Local._fields), len(design.model.contrasts), known.shape[1]), np.nan)
     uneven = intervals.is_uneven(design, _filled(region.values[:, known.any(axis=0)]))
@@ -296,4 +339,4 @@ def _degrees(design: Design, axes: Array) -> Array:
     for stops in design.pairs or [(middle - spread, middle + spread)]:
         first, second = (mean_axes(axes, mean_weights(design, stop)) for stop in stops)
         found.append(np.degrees(statistics.angles_between(first, second)))
-    return np.array(found) / (1 if design.pairs else 2 * spread)
+    return np.array(found) / (1 if design.pairs else 2 * spread) / design.per

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,7 +16,8 @@ from shapecomplex.report.words import NONE, capital, joined, number, p_text
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.intervals import Picked
-from shapecomplex.stats.parts import Volume
+from shapecomplex.stats.parts import Slopes, Volume
+from shapecomplex.stats.people import is_person
 
 _NO_PROOF = "That does not show that there is none: a small study can miss a real one."
 _SPREAD_OUT = "The difference is spread out: no single place stands out from chance."
@@ -65,12 +66,66 @@ class Outcome(Finding):
     members: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each group
     with_intervals: bool = False  # and with TFCE
 
+    given_step: float | None = None  # see ``step``
+    factor: str | None = None  # the tested column, without its term
+    modifier: tuple[str, ...] = ()  # of an interaction: the other column, and any two groups of it
+    per: float = 1.0  # that column's standard deviation, if it is a number
+    blocks_in: dict[str, int] = field(default_factory=dict)  # each group
+    by_change: bool = False  # each block gave its change with the modifier
+    slopes: tuple[Slopes, ...] = ()
+    null: Array | None = None  # the headline under each permutation, until ``together`` has used it
+    among: int = 1  # tests that were run together
+    p_corrected: float | None = None  # the headline, allowing for those
+    joint: tuple[str, ...] = ()  # what was tested with this question, if several things
+    p_joint: float | None = None  # whether any of those differs
+
     is_test: ClassVar[bool] = True
 
     @property
     def step(self) -> float:
         """What effects are shown per: a number's standard deviation, since its unit may be tiny."""
+        if self.given_step is not None:
+            return self.given_step
         return 1.0 if self.asked.groups else (self.mean_values[1] - self.mean_values[0]) / 2
+
+    @classmethod
+    def together(cls, findings: Sequence[Any], titles: Sequence[str]) -> list[Any]:
+        """Tests of one question share their permutations. Questions are corrected by Bonferroni."""
+        tests, questions = (
+            [replace(t, null=None) for t in findings],
+            {t.asked.question for t in findings},
+        )
+        if len(tests) == 1 or (len(questions) == 1 and all(t.asked.deformation for t in tests)):
+            return tests  # a deformation's headline allows for the others by itself
+        for question in questions:
+            own = [i for i, test in enumerate(findings) if test.asked.question == question]
+            if (
+                len({(findings[i].subjects, findings[i].exact, len(findings[i].null)) for i in own})
+                == 1
+            ):
+                least = np.min([findings[i].null for i in own], axis=0)
+                corrected = [float(np.mean(least <= tests[i].p_value)) for i in own]
+            else:
+                corrected = [min(len(own) * tests[i].p_value, 1.0) for i in own]
+            joint = tuple(titles[i] for i in own) * (len(own) > 1)
+            for index, p in zip(own, corrected, strict=True):
+                p = min(len(questions) * p, 1.0)
+                found: dict[str, Any] = {
+                    "joint": joint,
+                    "p_joint": min(corrected) if joint else None,
+                }
+                tests[index] = replace(tests[index], among=len(tests), p_corrected=p, **found)
+        return tests
+
+    @property
+    def column(self) -> str:
+        return self.factor or self.asked.by
+
+    @property
+    def numbers_per(self) -> list[str]:
+        """The columns whose standard deviations make ``step``."""
+        is_line = not self.asked.groups and len(self.mean_values) == 2
+        return [self.column] * is_line + list(self.modifier) * (len(self.modifier) == 1)
 
     @property
     def references(self) -> list[str]:
@@ -84,21 +139,80 @@ class Outcome(Finding):
         return {"p_value": self.p_value, "left_out": self.left_out}
 
     def summary(self, tables: Mapping[str, Rows]) -> dict[str, Any]:
-        bulky = ("contrasts", "axes", "weighed", "weights", "mean_names", "mean_values", "anchor")
+        bulky = (
+            "contrasts",
+            "axes",
+            "weighed",
+            "weights",
+            "mean_names",
+            "mean_values",
+            "anchor",
+            "slopes",
+            "null",
+        )
         numbers = {n: getattr(self, n) for n in added_fields(type(self), Finding) if n not in bulky}
         return numbers | {name: rows for name, rows in tables.items() if name != "points"}
 
     def headline(self, aspect: str) -> str:
         """The main sentence on ``aspect``, without its full stop."""
         asked, found = self.asked, is_significant(self.p_value)
-        subject = capital(aspect)
+        subject, effect = capital(aspect), self._effect_of_modifier
         if asked.groups:
-            who = joined([f"{name} (n = {size})" for name, size in self.sizes.items()])
+            counts = (self._counted(size, self.blocks_in.get(n)) for n, size in self.sizes.items())
+            who = joined(
+                [f"{name} ({count})" for name, count in zip(self.sizes, counts, strict=True)]
+            )
             yes, no = f"{subject} differs between", f"No difference in {aspect} was found between"
+            if effect:
+                yes = f"The change in {aspect} {effect} differs between"
+                no = f"The change in {aspect} {effect} was not found to differ between"
         else:
-            who = f"{asked.by} (n = {len(self.subjects)})"
+            blocks = self.blocks_used if self.factor else None
+            who = f"{self.column} ({self._counted(len(self.subjects), blocks)})"
             yes, no = f"{subject} changes with", f"No change of {aspect} was found with"
-        return f"{yes if found else no} {who}: p = {p_text(self.p_value)}"
+            if effect:
+                yes = f"The change in {aspect} {effect} depends on"
+                no = f"The change in {aspect} {effect} was not found to depend on"
+        sentence = f"{yes if found else no} {who}: p = {p_text(self.p_value)}"
+        if found and (p := self.p_corrected) is not None:
+            how = "" if is_significant(p) else "but only "
+            sentence += f" ({how}{p_text(p)} after allowing for the {self.among} tests of this run)"
+        return sentence
+
+    @property
+    def _effect_of_modifier(self) -> str:
+        if len(self.modifier) == 3:
+            return f"from {self.modifier[1]} to {self.modifier[2]}"
+        return f"with {self.modifier[0]}" if self.modifier else ""
+
+    def _counted(self, rows: int, blocks: int | None) -> str:
+        if not self.asked.blocks or blocks in (None, rows):
+            return f"n = {rows}"
+        if is_person(self.asked.blocks):
+            return f"{blocks} people, {rows} scans"
+        return f"n = {rows}, in {blocks} blocks"
+
+    def slope_sentences(self) -> list[str]:
+        """In the column's own unit."""
+        lead = f"Per unit of {self.modifier[0] if self.modifier else self.column}"
+        lead = capital(self._effect_of_modifier) if len(self.modifier) == 3 else lead
+        sentences = []
+        for slopes in self.slopes:
+            changes = [
+                f"{number(slope, '+')}{slopes.unit} ({number(low, '+')} to {number(high, '+')})"
+                + f" {'in' if self.asked.groups else 'at'} {name}" * bool(name)
+                for name, (slope, low, high) in slopes.by_group.items()
+            ]
+            sentences.append(f"{lead}, {slopes.what} changes by {joined(changes)}.")
+        return sentences
+
+    def slope_rows(self) -> Rows:
+        return [
+            {"quantity": slopes.what, "unit": slopes.unit.strip(), "group": name}
+            | dict(zip(("slope", "low", "high"), ends, strict=True))
+            for slopes in self.slopes
+            for name, ends in slopes.by_group.items()
+        ]
 
     def design_sentences(
         self, scope: Sequence[str], local: bool, ruled_out: Sequence[str]
@@ -115,17 +229,27 @@ class Outcome(Finding):
             count = f"{self.permutations:,} permutations"
             sentences.append(f"The headline's p is the smallest that {count} can give.")
         if asked.blocks:
-            how = "within each of" if self.paired else "the means of"
+            how = "within each of" if self.paired else f"the {self._of_each_block}s of"
             blocks = f"{self.blocks_used} blocks of {asked.blocks}"
             sentences.append(f"The test compares {how} {blocks}.")
         reference = [f"The reference group is {name}." for name in asked.groups[:1]]
-        return [*sentences, *scope, *reference]
+        if self.p_joint is not None:
+            either = " or ".join(self.joint)
+            sentences.append(f"The joint test of {either} has p = {p_text(self.p_joint)}.")
+        return [*self.slope_sentences(), *sentences, *scope, *reference]
+
+    @property
+    def _of_each_block(self) -> str:
+        return "change" if self.by_change else "mean"
 
     def _is_at_its_floor(self) -> bool:
         if not self.exact:
             return self.p_value * (self.permutations + 1) < 1.5
         # Two groups of one size can swap names, which gives the same statistic.
-        sizes, plain = list(self.sizes.values()), not (self.asked.adjust or self.asked.blocks)
+        sizes, plain = (
+            list(self.sizes.values()),
+            not (self.asked.adjust or self.asked.blocks or self.modifier),
+        )
         ties = 2 if plain and len(sizes) == 2 and sizes[0] == sizes[1] else 1
         return self.p_value * self.permutations < ties + 0.5
 
@@ -141,13 +265,19 @@ class Outcome(Finding):
 
     def lead(self, groups: Sequence[str]) -> str:
         """How a sentence on one contrast begins."""
+        if self.modifier:
+            per = f", per standard deviation ({number(self.per)})" * (len(self.modifier) == 1)
+            spread = number(self.step / self.per)
+            higher = f"with {self.column} higher by one standard deviation ({spread})"
+            between = contrast_title(groups) if groups else higher
+            return f"In the change {self._effect_of_modifier}{per}, {between}"
         if groups:
-            return f"In {groups[1]}, against {groups[0]}"
-        return f"With {self.asked.by} higher by one standard deviation ({number(self.step)})"
+            return f"{'In' if self.asked.groups else 'At'} {groups[1]}, against {groups[0]}"
+        return f"With {self.column} higher by one standard deviation ({number(self.step)})"
 
     @property
     def per_step(self) -> str:
-        return "" if self.asked.groups else f" per standard deviation of {self.asked.by}"
+        return f" per standard deviation of {joined(self.numbers_per)}" * bool(self.numbers_per)
 
     def sized(self, effect: Picked | Volume, amount: Callable[[float], str], sign: int = 1) -> str:
         """As in "95% interval 1.2 to 2.3 mm, g = 1.4". Both are turned by ``sign``."""
@@ -173,7 +303,9 @@ class Outcome(Finding):
 
     def table_topic(self, groups: Sequence[str]) -> str:
         """What a table of one contrast holds."""
-        per_step = f"per standard deviation of {self.asked.by} ({number(self.step)})"
+        if self.modifier:
+            return self.lead(groups).removeprefix("In ")
+        per_step = f"per standard deviation of {self.column} ({number(self.step)})"
         return contrast_title(groups) if groups else per_step
 
     def permuting(self) -> str:
@@ -181,7 +313,8 @@ class Outcome(Finding):
         asked = self.asked
         how = f"{'all ' * self.exact}{self.permutations:,} permutations"
         if asked.blocks:
-            how += f" {'within each' if self.paired else 'of the means of each'} {asked.blocks}"
+            which = "within each" if self.paired else f"of the {self._of_each_block}s of each"
+            how += f" {which} {asked.blocks}"
         if asked.adjust:
             how += " (Freedman and Lane 1983)"
         return how + f", with seed {self.seed}" * (not self.exact)
@@ -194,6 +327,9 @@ class Comparison(Answer):
     ----------
     p_value : float
         The headline.
+    p_corrected, p_joint : float
+        The headline after allowing for all tests of one call; and, of several measures, the test
+        of whether any differs.
     groups, subjects, left_out, notes
         Who was compared, who was not and why, and what deserves a look.
     maps : dict
@@ -208,6 +344,8 @@ class Comparison(Answer):
         super().__init__(test, measure)
         self._copy = test = deepcopy(test)
         self.p_value: float = test.p_value
+        self.p_corrected: float = test.p_value if test.p_corrected is None else test.p_corrected
+        self.p_joint: float | None = test.p_joint
         self.subjects: list[str] = list(test.subjects)
         self.left_out: dict[str, str] = test.left_out
         self.maps: dict[str, Any] = test.contrasts[0].maps

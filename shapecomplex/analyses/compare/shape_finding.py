@@ -73,6 +73,7 @@ class ShapeTest(Outcome):
     deformations: int = 1  # that the atlas has, and that may each be tested
     p_local: float | None = None  # of the strongest point against its surroundings
     p_size: float | None = None
+    hotelling_permutations: int = 0  # if it had fewer than the rest
     anchor: Anchor | None = None  # none if there was nothing to choose
 
     def pose_between(self, first: int, second: int, position: float) -> Array:
@@ -84,6 +85,7 @@ class ShapeTest(Outcome):
         papers = "Durrleman's Hotelling test, T² "
         papers += "undefined" if np.isnan(self.hotelling_t2) else f"= {number(self.hotelling_t2)}"
         papers += f" in {joined(self.axes[0].structures)}" * (len(self.axes) > 1)
+        papers += f", by {self.hotelling_permutations:,}" * bool(self.hotelling_permutations)
         tests = {
             "  The strongest point against its surroundings": self.p_local,
             "  Size": self.p_size,
@@ -103,7 +105,8 @@ class ShapeTest(Outcome):
         scope += measure.scope() + [_TEMPLATES] * (self.p_templates is not None)
         headline = self.headline(measure.title)
         if found:
-            headline += words.over_deformations(self.p_value, self.deformations)
+            if self.among < self.deformations:
+                headline += words.over_deformations(self.p_value, self.deformations)
             headline += "." + ("" if self.with_intervals else measure.doubt(self))
         else:
             headline += "."
@@ -154,6 +157,7 @@ class ShapeTest(Outcome):
             "structures": structures,
             "volumes": volumes,
             "templates": templates,
+            "slopes": self.slope_rows(),
         }
 
     def write(self, measure: Momenta, folder: Path) -> None:
@@ -199,7 +203,7 @@ class ShapeTest(Outcome):
     @classmethod
     def for_panel(cls, model: Model, latest: Sequence[Self]) -> dict[str, Any]:
         asked, camera = latest[0].asked, shape_maps.camera(model.template, latest[0].contrasts[0])
-        return {"by": asked.by if asked.groups else None, "camera": camera}
+        return {"by": latest[0].column if asked.groups else None, "camera": camera}
 
     def answer(self, measure: Momenta) -> "ShapeComparison":
         return ShapeComparison(self, measure)
@@ -227,8 +231,10 @@ class ShapeComparison(Comparison):
         """A group's mean shape at everyone's mean covariates, or that at a value of a number."""
         test = self._copy
         if not self.groups:
-            low, high = test.mean_values
-            return self._measure.between(test, 0, 1, (finite(group) - low) / (high - low)).shapes
+            first = int(len(test.mean_values) > 2 and finite(group) > test.mean_values[1])
+            low, high = test.mean_values[first : first + 2]
+            position = (finite(group) - low) / (high - low)
+            return self._measure.between(test, first, first + 1, position).shapes
         name = label_of(group)
         if name not in self.groups:
             raise InputError(f'There is no group "{name}". {suggestion(name, self.groups)}')

@@ -128,7 +128,7 @@ def net_shift(density: Density, surface: Shape) -> float:
 
 def colourings(template: Complex, contrast: Contrast, test: Outcome) -> list[Colouring]:
     """The contrast's maps as colourings. The view opens on the first, and NaN is drawn grey."""
-    per = "" if contrast.groups else f" per SD of {test.asked.by}"
+    per = test.per_step.replace("standard deviation", "SD")
 
     def gathered(field: str) -> Array:
         by_structure = {name: getattr(maps, field) for name, maps in contrast.maps.items()}

@@ -20,10 +20,11 @@ from shapecomplex.stats import cautions, intervals, is_significant, statistics
 from shapecomplex.stats.classify import features_of
 from shapecomplex.stats.design import Design, discriminant_weights, mean_weights
 from shapecomplex.stats.intervals import Picked, estimate
-from shapecomplex.stats.parts import Parts, family_of
+from shapecomplex.stats.parts import Parts, Slopes, family_of
 from shapecomplex.stats.question import Question, asked_by
-from shapecomplex.stats.statistics import Family, corrected_together, harmonic_p, smallest_p
+from shapecomplex.stats.statistics import Family, by_harmonic_p, corrected_together, smallest_p
 
+_MANY_ROWS = 60
 _FAINT = 0.02  # of a bundle's peak density; where it is lower, a difference is not tested
 # In the headline. The other tests see something of each other's effects, but little of size's.
 _WHOLE, _POINT, _LOCAL, _SIZE, _TEMPLATES = 1.0, 0.5, 0.5, 2.0, 1.0
@@ -78,20 +79,33 @@ class ShapeStatistics:
             found[-1][0] *= max(self.fields[name].beyond for name in part.names)
         return found
 
+    @property
+    def papers_count(self) -> int:
+        """Its time grows as the cube of the rows, so in a large study it has fewer orders."""
+        part = self.parts.all[0]
+        count, is_large = len(part.orders), len(part.design.values) > _MANY_ROWS
+        return min(count, max(count // 10, 1000) + 1) if is_large else count
+
     def papers(self, modes: int | None) -> tuple[float, float]:
         """T² and its p-value, or NaN if nothing varies within the groups."""
         found = [
-            statistics.papers_t2(part.design, part.orders, features, modes, self._workers)
+            statistics.papers_t2(
+                part.design, part.orders[: self.papers_count], features, modes, self._workers
+            )
             for part, features in zip(self.parts.all, self.features, strict=True)
             if statistics.has_spread(part.design, features)
         ]
         return (float(found[0][0]), smallest_p(found)) if found else (np.nan, np.nan)
 
     def headline(self, overall: Sequence[Array]) -> float:
+        return float(self.headlines(overall)[0])
+
+    def headlines(self, overall: Sequence[Array]) -> Array:
+        """Under each permutation."""
         kinds = overall, [self.moves.largest], self.local, self.size, self._strongest
         weighted = zip(kinds, (_WHOLE, _POINT, _LOCAL, _SIZE, _TEMPLATES), strict=True)
         weights = [weight / len(kind) for kind, weight in weighted for _ in kind]
-        return harmonic_p([null for kind in kinds for null in kind], weights)
+        return by_harmonic_p([null for kind in kinds for null in kind], weights)
 
 
 def _against_surroundings(structure: Structure) -> Array | None:
@@ -147,7 +161,8 @@ def compare(
     tests = ShapeStatistics(question, structures, settings, workers, margins_of)
     report("Permuting", 1, 3)
     parts, overall = tests.parts, tests.overall(settings.ridge)
-    p_value, (hotelling_t2, hotelling_p) = tests.headline(overall), tests.papers(settings.modes)
+    null, (hotelling_t2, hotelling_p) = tests.headlines(overall), tests.papers(settings.modes)
+    p_value = float(null[0])
     report("Permuting", 2, 3)
     anchor, anchored = anchoring.applied(parts, is_significant(p_value))
     mapping = _Mapping(tests, anchored, anchored is not structures, settings.seed, workers)
@@ -179,6 +194,7 @@ def compare(
         **parts.outcome_fields(),
         asked=asked_by(question),
         p_value=p_value,
+        null=null,
         p_templates=min(tests.p_fwe_templates.values(), default=None),
         p_fwe_templates=tests.p_fwe_templates,
         p_overall=smallest_p(overall),
@@ -187,10 +203,12 @@ def compare(
         p_size=smallest_p(tests.size) if tests.size else None,
         hotelling_t2=hotelling_t2,
         hotelling_p=hotelling_p,
+        hotelling_permutations=(tests.papers_count - 1) * (tests.papers_count < len(part.orders)),
         contrasts=tuple(contrasts),
         axes=tuple(axes),
         modes=settings.modes,
         anchor=anchor,
+        slopes=tuple(mapping.slopes(contrasts)),
         notes=(*notes, *parts.untested),
     )
 
@@ -235,7 +253,7 @@ class _Mapping:
             if (currents := self._structures[name].currents) is not None:
                 shares[name] = _true_share(part.design, index, currents, self._seed)
         return Contrast(
-            tuple(parts.question.groups[group] for group in parts.pairs[index]),
+            parts.names_of(index),
             {name: self._maps(name, index) for name in parts.of},
             self._volumes[index],
             {name: self._densities(name, index, template) for name in self._ends.tests},
@@ -269,7 +287,7 @@ class _Mapping:
             standardised=sized.standardised[index],
             log_area_standardised=areas.standardised[index] if areas else None,
             margin=margin,
-            peak=intervals.picked(design, index, moves, pick, self._seed, wider),
+            peak=intervals.picked(design, index, moves, pick, self._seed, wider, thresholds),
             ruled_out=float((intervals.longest_possible(design, index, moves) + wider).max()),
         )
 
@@ -288,6 +306,19 @@ class _Mapping:
             found[surface] = Density(first, second, own.effect[index], p_fwe, *sizes)
         return found
 
+    def slopes(self, contrasts: Sequence[Contrast]) -> list[Slopes]:
+        """Of the volumes, and for a structure without one at its marked peak."""
+        found = []
+        for name, structure in ((name, self._structures[name]) for name in self._parts.of):
+            maps = min((contrast.maps[name] for contrast in contrasts), key=lambda m: m.p_fwe.min())
+            if name in contrasts[0].volumes and structure.volumes is not None:
+                values = np.where(structure.present, structure.volumes, np.nan)
+                found += self._parts.slopes(f"the volume of {name}", " mm³", values)
+            elif is_significant(maps.p_fwe).any():
+                what = f"the place of the peak in {name}, along the difference and uncorrected,"
+                found += self._parts.slopes(what, " mm", _at_the_peak(structure, maps))
+        return found
+
     def deciding(self, index: int, contrast: Contrast) -> list[Note]:
         """Notes on the volumes and the marked peaks of which one subject makes much."""
         notes, parts = [], self._parts
@@ -297,12 +328,17 @@ class _Mapping:
             values = np.where(self._structures[name].present, values, np.nan)
             notes += parts.deciding(index, values, what, None, is_significant(volume.p_fwe))
         for name, maps in contrast.maps.items():
-            if (marked := is_significant(maps.p_fwe)).any():
-                structure, point = self._structures[name], (maps.magnitude * marked).argmax()
-                moves = structure.displacements[:, point] @ maps.displacement[point]
-                moves = np.where(structure.present, moves / maps.magnitude[point], np.nan)
+            if is_significant(maps.p_fwe).any():
+                moves = _at_the_peak(self._structures[name], maps)
                 notes += parts.deciding(index, moves, f"the peak in {name}", in_mm, True)
         return notes
+
+
+def _at_the_peak(structure: Structure, maps: Maps) -> Array:
+    """Each subject's displacement in the direction of the largest marked one."""
+    point = (maps.magnitude * is_significant(maps.p_fwe)).argmax()
+    moves = structure.displacements[:, point] @ maps.displacement[point] / maps.magnitude[point]
+    return np.where(structure.present, moves, np.nan)
 
 
 def _true_share(design: Design, index: int, currents: Array, seed: int) -> Picked:

@@ -159,9 +159,10 @@ def _with_every_structure(measure: Momenta, question: Question) -> Question:
         )
     if lacking and question.groups:
         kept = [subject for subject in question.subjects if subject not in lacking]
-        asked = (question.by, question.groups, question.adjust, question.blocks)
+        asked = (question.by, question.groups, question.adjust, question.blocks or False)
         fewer = ask(kept, study.covariates, *asked)
-        question = replace(fewer, left_out=question.left_out | lacking)
+        as_asked = {n: getattr(question, n) for n in ("exclude", "only", "guessed_blocks")}
+        question = replace(fewer, left_out=question.left_out | lacking, **as_asked)
     return question
 
 

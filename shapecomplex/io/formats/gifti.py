@@ -38,7 +38,7 @@ def read_gifti(data: bytes, path: Path) -> Mesh:
         raise not_a("a GIFTI")
     if b"</GIFTI" not in data[-4096:]:
         raise cut_short()
-    _check_arrays(data)
+    check_arrays(data)
     with WARNINGS, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a wrong count of arrays, which is checked here
         image = GiftiImage.from_bytes(data)
@@ -57,7 +57,7 @@ def read_gifti(data: bytes, path: Path) -> Mesh:
     return Mesh(points[0].data.astype(float), "ras", polygons, notes=notes)
 
 
-def _check_arrays(data: bytes) -> None:
+def check_arrays(data: bytes) -> None:
     """nibabel trusts every count, and expands an array in full before it looks at its size."""
     total = 0
     for array in ElementTree.fromstring(data).iter("DataArray"):

@@ -181,6 +181,11 @@ class Population(Momenta):
             parts.append((first + second) / 2 + position * step * direction)
         return self._by_part(test, parts, np.eye(4))
 
+    def between_means(self, test: Any, title: str, ends: tuple[str, ...]) -> Motion:
+        """At rest, under another measure's colours."""
+        rest = Posture(self.atlas.template, np.zeros_like(self._momenta[0]))
+        return self.motion(Motion(title, "means", 0, 1, ends=ends), lambda _: rest, 3)
+
     def _weighted(self, axes: Axes, weights: Array) -> Array:
         return np.tensordot(weights, self._momenta[self.rows(axes.subjects)], 1)
 

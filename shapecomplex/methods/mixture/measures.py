@@ -1,6 +1,7 @@
 """FA, diffusivities and fibre axes as the analyses see them, and as glyphs and images."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -16,6 +17,7 @@ from shapecomplex.io.store.folder import Rows
 from shapecomplex.methods.mixture.defaults import edges_of
 from shapecomplex.methods.mixture.mixture import ORIENTATION, MixtureFit
 from shapecomplex.methods.mixture.read_out import Owners
+from shapecomplex.plugins.added import SHAPE
 from shapecomplex.plugins.interface import Measure
 from shapecomplex.report.view import Motion, effect
 from shapecomplex.shapes.geometry import stacked, unit
@@ -137,6 +139,34 @@ class Orientation(ReadOut):
             f" But the angle is typically only {usual:.2g}°, which a difference in shape, FA or "
             "voxel size can cause."
         )
+
+
+class LocalVolume(ReadOut):
+    """A mixture's shape: how much each subject's transform expands it around a component."""
+
+    is_usual = False
+
+    def __init__(self, model: Any) -> None:
+        Measure.__init__(self, model, SHAPE, "local volume", "%", {})
+        self.factor = 100.0
+
+    @cached_property
+    def values(self) -> dict[str, Array]:
+        fit, found = self.model.fit, {}
+        for name, region in fit.template.items():
+            each = [fit.jacobians(row, region.points) for row in range(len(fit.alignments))]
+            ratios = np.linalg.det(each) * np.linalg.det(fit.alignments)[:, None]
+            known = np.isfinite(fit.readings[name].scalars["fa"])
+            found[name] = np.where(known, np.log(np.maximum(ratios, 1e-6)), np.nan)
+        return found
+
+    def means(self, structure: str, subjects: Sequence[str]) -> None:
+        return None
+
+    def scope(self) -> list[str]:
+        return [
+            "The shape of a tract is its local volume here, as a logarithm. A bend is not seen."
+        ]
 
 
 def write_image(owners: Owners, values: Array, outside: float, path: Path) -> None:

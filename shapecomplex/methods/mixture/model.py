@@ -15,7 +15,7 @@ from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.methods.mixture import checks, defaults, em, measures, read_out, report
 from shapecomplex.methods.mixture.fit import Outcome, extend_mixture, fit_mixture, register
 from shapecomplex.methods.mixture.levels import Poses, counts_of
-from shapecomplex.methods.mixture.measures import Glyphs, Orientation, ReadOut
+from shapecomplex.methods.mixture.measures import Glyphs, LocalVolume, Orientation, ReadOut
 from shapecomplex.methods.mixture.mixture import (
     ORIENTATION,
     Field,
@@ -28,6 +28,7 @@ from shapecomplex.methods.mixture.mixture import (
 from shapecomplex.methods.mixture.read_out import QUALITIES, Owners, Residuals
 from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.methods.mixture.sweep import sweep_components
+from shapecomplex.plugins.added import SHAPE
 from shapecomplex.plugins.checks import study_notes
 from shapecomplex.plugins.forecast import IDLE_BYTES, Forecast, Work, bytes_here, held_bytes
 from shapecomplex.plugins.interface import Finding, Measure, Model
@@ -78,7 +79,7 @@ class MixtureModel(Model):
     @classmethod
     def check_measure(cls, study: Study, name: str, problems: Problems) -> None:
         with problems.collect('Setting "measure"'):
-            one_of("fa", *DIFFUSIVITIES, ORIENTATION)(name)
+            one_of("fa", *DIFFUSIVITIES, ORIENTATION, SHAPE)(name)
         regions = (region for subject in voxels_of(study) for region in subject.values())
         if name in DIFFUSIVITIES and not any(name in region.diffusivities for region in regions):
             problems.add(
@@ -126,7 +127,8 @@ class MixtureModel(Model):
     @cached_property
     def measures(self) -> dict[str, Measure]:
         scalars = {name: ReadOut(self, name) for name in ("fa", *DIFFUSIVITIES)}
-        return {n: m for n, m in scalars.items() if m.values} | {ORIENTATION: Orientation(self)}
+        given = (measure for measure in scalars.values() if measure.values)
+        return {measure.name: measure for measure in (*given, Orientation(self), LocalVolume(self))}
 
     @property
     def alignments(self) -> Array:

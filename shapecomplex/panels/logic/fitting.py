@@ -3,7 +3,7 @@
 import hashlib
 import json
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,8 @@ from shapecomplex.panels.scene.viewer import Preview
 from shapecomplex.panels.scene.volumes import transform_node
 from shapecomplex.panels.worker import Job
 from shapecomplex.plugins.registry import analyses
-from shapecomplex.worker import ARCHIVE
+from shapecomplex.stats.terms import label_of
+from shapecomplex.worker import ARCHIVE, START
 
 
 class FittingLogic(ViewingLogic):
@@ -55,6 +56,16 @@ class FittingLogic(ViewingLogic):
         self._presentation()
         return self._fit(settings, wait, True, results.archive_of(self.state.node("result")))
 
+    def refit(self, without: Sequence[str], wait: bool = True, **settings: Any) -> Any:
+        """Take these off the list, and fit the rest from the selected result's template."""
+        if not self.lists_the_result():
+            raise InputError("This result is not from the table above. List its subjects first.")
+        archive = results.archive_of(self.state.node("result"))
+        people = self._presentation()["covariates"].get("person", {})
+        listed = self.state.roster.cells
+        self.leaveOut([s if s in listed else label_of(people.get(s, s)) for s in without])
+        return self._fit(settings, wait, False, archive)
+
     def _checkpoints(self) -> Path:
         """The fit's folder, outside the scene so that it outlasts a crash of Slicer.
 
@@ -82,7 +93,7 @@ class FittingLogic(ViewingLogic):
 
         def more(job: Job) -> dict[str, Any]:
             if archive:
-                (job.folder / ARCHIVE).write_bytes(archive)
+                (job.folder / (ARCHIVE if resume else START)).write_bytes(archive)
             return {"checkpoints": str(folder), "resume": resume}
 
         return self._with_shapes("fit", "Starting", settings, finish, wait, preview, more)
@@ -92,6 +103,32 @@ class FittingLogic(ViewingLogic):
         path = str(Path(folder).absolute())
         request = {"task": "open", "module": self.title, "path": path}
         return self.runner.run("Opening", lambda _: request, self._add_result, wait)
+
+    def addMeasures(self, table: File, wait: bool = True) -> list[str]:
+        """Add the measures of a table of images to the selected result. Returns their names."""
+        return self._add_table(table, True, wait)
+
+    def addCovariates(self, table: File, wait: bool = True) -> list[str]:
+        """Add or correct covariates of a result that is not from the table of subjects."""
+        if self.lists_the_result():
+            raise InputError("Type covariates into the table of subjects, or load it anew.")
+        return self._add_table(table, False, wait)
+
+    def _add_table(self, table: File, measures: bool, wait: bool) -> Any:
+        node = self.state.node("result")
+
+        def finish(job: Job, reply: dict[str, Any]) -> list[str]:
+            results.store(node, job.folder / ARCHIVE)
+            self.selectResult(node)
+            return list(reply["added"])
+
+        request = {"task": "add", "path": str(Path(table).absolute()), "measures": measures}
+        return self._on_result(request, finish, wait)
+
+    def saveValues(self, path: File, measure: str | None = None, wait: bool = True) -> Any:
+        """Write each subject's value at each point as CSV. Returns the number of rows."""
+        request = {"task": "values", "path": str(Path(path).absolute()), "measure": measure}
+        return self._on_result(request, lambda _, reply: reply["rows"], wait)
 
     def addTransform(self, subject: str, inverse: bool = False, wait: bool = True) -> Any:
         """A transform node from the template to a subject, or with ``inverse`` back.
@@ -183,7 +220,7 @@ class FittingLogic(ViewingLogic):
         def finish(job: Job, reply: dict[str, Any]) -> dict[str, Any]:
             results.store(node, job.folder / ARCHIVE)
             self.selectResult(node)
-            return reply if self.by_measure else next(iter(reply.values()))
+            return reply if self.by_measure or len(reply) > 1 else next(iter(reply.values()))
 
         request: dict[str, Any] = {"task": "analyse", "analysis": analysis, "asked": asked}
         checkpoints = dependencies.home() / "checkpoints" / "analyses"

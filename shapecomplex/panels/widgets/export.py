@@ -24,6 +24,9 @@ class Export(Section):
             self.button("Result...", "Save the whole result as a folder", self._result),
             self.button("Meshes...", "Save the models as they are shown", self._meshes),
             self.button("Figure...", "Save the 3-D view as a picture", self._figure),
+            self.button(
+                "Values...", "Save each subject's value at each point, as for R", self._values
+            ),
         )
         self.subject = self.menu("subject", "Whose transform is added")
         self.direction = self.menu("direction", "Onto the subject, or its scan onto the template")
@@ -71,6 +74,12 @@ class Export(Section):
                 path += ".png"
             self.logic.saveFigure(path)
             say(self.saved, [f"Saved {path}"])
+
+    def _values(self) -> None:
+        path = qt.QFileDialog.getSaveFileName(self.box, "Values", "values.csv", "CSV (*.csv)")
+        measure = self.logic.state.get("question", {}).get("measure")
+        if path and self.panel.ready():
+            self.logic.saveValues(path, measure and measure.split("+")[-1], wait=False)
 
     def _transform(self) -> None:
         if self.panel.ready():

@@ -1,5 +1,6 @@
 """The steps of a panel that differ for a template of currents, and for a mixture."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import qt
@@ -7,6 +8,7 @@ import qt
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.parts import fill, folding, label, say, tabulate
 from shapecomplex.panels.widgets.run import Run
+from shapecomplex.report.words import capital
 from shapecomplex.shapes.types import DIFFUSIVITIES
 
 _ROW_HEIGHT, _MOST_ROWS = 21, 4  # of the table of outliers
@@ -17,7 +19,7 @@ _ARROWS = (
 )
 _TIP = "Click a subject to see where it departs from the model"
 _MEASURES = {None: "FA and orientation"} | {name: name.upper() for name in ("fa", *DIFFUSIVITIES)}
-_MEASURES["orientation"] = "Fibre orientation"
+_MEASURES |= {"orientation": "Fibre orientation", "shape+fa": "Shape and FA"}
 
 
 class AtlasExplore(Explore):
@@ -57,21 +59,15 @@ class AtlasExplore(Explore):
 
 class MixtureRun(Run):
     build_text = "Build the template"
+    measure_tip = "What is compared. MD, AD and RD need tensors."
 
     def _choices(self) -> list[Any]:
-        self.measure = self.menu("measure", "What is compared. MD, AD and RD need tensors.")
         self.measure.setMinimumContentsLength(14)
         fill(self.measure, _MEASURES.values())
         return [self.measure]
 
-    def _chosen(self) -> dict[str, Any]:
-        return {"measure": list(_MEASURES)[self.measure.currentIndex]}
-
-    def refresh(self) -> None:
-        super().refresh()
-        measure = self.logic.state.get("question", {}).get("measure")
-        if self.changed("measure", measure):
-            self.measure.setCurrentIndex(list(_MEASURES).index(measure))
+    def _measures(self, further: Mapping[str, str]) -> dict[str | None, str]:
+        return _MEASURES | {name: capital(title) for name, title in further.items()}
 
 
 class MixtureExplore(Explore):

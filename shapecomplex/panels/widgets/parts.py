@@ -11,7 +11,7 @@ import qt
 
 WARNING_COLOUR = "#d9480f"  # legible on Slicer's light and dark styles
 _MOST_IN_A_TIP = 15  # more would run off the screen
-_QUESTION = {"groups": "Groups", "adjust": "Adjust for", "blocks": "Blocks"}
+_QUESTION = {"groups": "Groups", "adjust": "Adjust for", "blocks": "Blocks", "only": "Only"}
 QUESTION_TITLE, EXPERT_TITLE = "Groups, covariates and pairs", "Expert settings"
 _VALUE = r'[^\s=]+=\S*\w|(?:ras|lps)\b|(?<=blocks )\w+|(?<=groups )[^\s"]+ [^\s"]+$'
 _FLAG = re.compile(

@@ -1,16 +1,20 @@
 """Step 3: fit, and ask the question."""
 
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import qt
 import slicer
 
 from shapecomplex.analyses.compare import CompareSettings
+from shapecomplex.errors import InputError
 from shapecomplex.panels.widgets.parts import QUESTION_TITLE, Section, fill, folding, say
 from shapecomplex.plugins.registry import MOMENTA, Analysis, analyses, methods
 from shapecomplex.report.words import capital
+from shapecomplex.stats.terms import columns_in
 
-_NONE = "(none)"
+_NONE, _AUTOMATIC = "(none)", "(automatic)"
 _IN_A_ROW = 3
 _GO_ON = (
     "<p>Resume goes on with a fit that was cancelled or has crashed. Extend goes on from the "
@@ -26,6 +30,7 @@ _GIVE_UP = (
 class Run(Section):
     title = "3. Run"
     build_text = "Build the atlas"
+    measure_tip = "What is compared. Thickness needs a closed surface."
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
@@ -36,39 +41,95 @@ class Run(Section):
         self.row(build, self.go_on, opener)
         self.interrupted = self.text("interrupted")
         self.by = self.menu("by", "The column to test: groups, or a number such as age")
+        self.measure, self._offered = self.menu("measure", self.measure_tip), self._measures({})
         self._menus = [self.by, *self._choices()]
         offered = (a for a in analyses().values() if any(map(a.takes, self.logic.methods.values())))
         self._buttons = {analysis.name: self._button_for(analysis) for analysis in offered}
         controls = [*self._menus, *self._buttons.values()]
         self.row(qt.QLabel("Test"), *controls[:_IN_A_ROW])
         self.by.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
-        more, layout = folding(QUESTION_TITLE, collapsed=True)
-        self.groups = self.controls["groups"] = qt.QLineEdit()
-        self.groups.setPlaceholderText("all; or as in: control, MCI+AD")
-        self.groups.setToolTip("The groups to use, the reference first. A plus sign merges.")
-        self.adjust = self.controls["adjust"] = qt.QListWidget()
-        self.adjust.setFixedHeight(62)
-        self.adjust.setToolTip("Tick what the test must allow for, such as age or head size")
-        self.blocks = self.menu("blocks", "The column that ties repeat scans, twins or pairs")
-        layout.addRow("Groups", self.groups)
-        layout.addRow("Adjust for", self.adjust)
-        layout.addRow("Blocks", self.blocks)
-        self.anchor = self.controls["anchor"] = qt.QLineEdit()
-        self.anchor.setPlaceholderText("auto; or all; or as in: putamen, amygdala")
-        self.anchor.setToolTip(f"<p>{CompareSettings.descriptions()['anchor'].help}</p>")
-        if any(method.measures == MOMENTA for method in self.logic.methods.values()):
-            layout.addRow(CompareSettings.descriptions()["anchor"].label, self.anchor)
-        self.layout.addRow(more)
+        self.layout.addRow(self._details())
         if rest := controls[_IN_A_ROW:]:
             self.row(qt.QLabel("Further analyses"), *rest)
+
+    def _details(self) -> Any:
+        more, layout = folding(QUESTION_TITLE, collapsed=True)
+        self.groups = self._line(
+            "groups",
+            "all; or as in: control, MCI+AD",
+            "The groups to use, the reference first. A plus sign merges.",
+        )
+        self.modifier = self.menu(
+            "modifier", "Tests whether this column's effect depends on the tested one"
+        )
+        self.adjust = self._ticks(
+            "adjust", "Tick what the test must allow for, such as age or head size"
+        )
+        self.terms = self._line(
+            "terms",
+            "as in: spline(age), category(site)",
+            "More to adjust for: a curve, numbers as categories, or sex:age. Naming the tested "
+            "column here tests it in that form.",
+        )
+        self.blocks = self.menu("blocks", "The column that ties repeat scans, twins or pairs")
+        self.only = self._line(
+            "only", "as in: site=A,B; sex=F", "Use only the subjects with these values"
+        )
+        self.included = self._ticks("included", "Untick a subject to leave it out of the test")
+        about = CompareSettings.descriptions()["anchor"]
+        self.anchor = self._line(
+            "anchor", "auto; or all; or as in: putamen, amygdala", f"<p>{about.help}</p>"
+        )
+        tip = "Fit the ticked subjects again, starting from this result's template"
+        rows = [
+            ("Groups", self.groups),
+            ("Interaction with", self.modifier),
+            ("Adjust for", self.adjust),
+            ("Further terms", self.terms),
+            ("Blocks", self.blocks),
+            ("Only", self.only),
+            ("Subjects", self.included),
+            ("", self.button("Refit without the unticked", tip, self._refit)),
+        ]
+        if any(method.measures == MOMENTA for method in self.logic.methods.values()):
+            rows += [(about.label, self.anchor), ("Measure", self.measure)]
+        for title, widget in rows:
+            layout.addRow(title, widget)
+        files = qt.QHBoxLayout()
+        for text, tip, add in (
+            ("Add measures...", "A table with each subject's images", self.logic.addMeasures),
+            (
+                "Add covariates...",
+                "A table, for a result that was opened",
+                self.logic.addCovariates,
+            ),
+        ):
+            files.addWidget(self.button(text, tip, partial(self._add, add)))
+        layout.addRow(files)
+        return more
+
+    def _line(self, name: str, example: str, tip: str) -> Any:
+        line = self.controls[name] = qt.QLineEdit()
+        line.setPlaceholderText(example)
+        line.setToolTip(tip)
+        return line
+
+    def _ticks(self, name: str, tip: str) -> Any:
+        ticks = self.controls[name] = qt.QListWidget()
+        ticks.setFixedHeight(62)
+        ticks.setToolTip(tip)
+        return ticks
 
     def _choices(self) -> list[Any]:
         """Menus that stand between the column and the buttons."""
         return []
 
-    def _chosen(self) -> dict[str, Any]:
-        """The settings that those menus give."""
-        return {}
+    def _measures(self, further: Mapping[str, str]) -> dict[str | None, str]:
+        """The titles of what can be compared, by the setting's value."""
+        alone: dict[str | None, str] = {name: capital(title) for name, title in further.items()}
+        return (
+            {None: "Shape"} | alone | {f"shape+{n}": f"Shape and {t}" for n, t in further.items()}
+        )
 
     def _button_for(self, analysis: Analysis) -> Any:
         tip = self.panel.tips.get(analysis.name, capital(analysis.purpose))
@@ -83,22 +144,42 @@ class Run(Section):
             return
         roster, asked = state.roster, state.get("question", {})
         from_table = not presentation or self.logic.lists_the_result()
-        columns = roster.covariates if from_table else list(presentation["covariates"])
-        for name, texts in (("by", columns), ("blocks", [_NONE, *columns])):
+        known = list(presentation["covariates"]) if presentation else []
+        listed_then = presentation["roster"]["covariates"] if presentation else ()
+        columns = known
+        if from_table:  # a fit by side adds columns of its own
+            columns = [
+                *roster.covariates,
+                *(n for n in known if n not in (*listed_then, *roster.covariates)),
+            ]
+        self._offered = self._measures(presentation.get("measures", {}))
+        menus = {
+            "by": columns,
+            "modifier": [_NONE, *columns],
+            "blocks": [_AUTOMATIC, _NONE, *columns],
+        }
+        menus["measure"] = list(self._offered.values())
+        wanted = asked | {"measure": self._offered.get(asked.get("measure"))}
+        wanted["blocks"] = _NONE if asked.get("blocks") is False else asked.get("blocks")
+        for name, texts in menus.items():
             menu = self.controls[name]
-            fresh = menu.currentText not in texts or self.changed(name, asked.get(name))
-            chosen = texts.index(asked[name]) if fresh and asked.get(name) in texts else None
-            fill(menu, texts, chosen)
-        ticked = asked.get("adjust", ()) if self.changed("asked", asked) else self._ticked()
-        if self.changed("groups", (asked.get("groups"), bool(roster.cells or presentation))):
-            self.groups.setText(", ".join(asked.get("groups") or ()))
-        if self.changed("anchor", (asked.get("anchor"), bool(roster.cells or presentation))):
-            self.anchor.setText(asked.get("anchor", ""))
-        self.adjust.clear()
-        for name in columns:
-            self.adjust.addItem(name)
-            tick = qt.Qt.Checked if name in ticked else qt.Qt.Unchecked
-            self.adjust.item(self.adjust.count - 1).setCheckState(tick)
+            fresh = self.changed(name, wanted.get(name)) or menu.currentText not in texts
+            fill(
+                menu,
+                texts,
+                texts.index(wanted[name]) if fresh and wanted.get(name) in texts else None,
+            )
+        anew = self.changed("asked", asked)
+        _tick(self.adjust, columns, asked.get("adjust", ()) if anew else _ticked(self.adjust))
+        subjects = presentation.get("subjects", ())
+        out = asked.get("exclude", ()) if anew else _ticked(self.included, False)
+        _tick(self.included, subjects, [subject for subject in subjects if subject not in out])
+        typed = asked | {"groups": ", ".join(asked.get("groups") or ())}
+        for name in ("groups", "terms", "only", "anchor"):
+            if self.changed(name, (typed.get(name, ""), bool(roster.cells or presentation))):
+                self.controls[name].setText(typed.get(name, ""))
+        for name in ("Refit without the unticked", "Add measures...", "Add covariates..."):
+            self.controls[name].setEnabled(bool(presentation))
         self.controls[self.build_text].setEnabled(bool(roster.cells))
         method = methods().get(presentation.get("model", "")) if columns else None
         for menu in self._menus:
@@ -116,10 +197,6 @@ class Run(Section):
             if idle:
                 self.go_on.setText("Extend" if shown and not interrupted else "Resume")
                 self.go_on.setEnabled(interrupted or (shown and bool(state.roster.cells)))
-
-    def _ticked(self) -> list[str]:
-        items = map(self.adjust.item, range(self.adjust.count))
-        return [item.text() for item in items if item.checkState() == qt.Qt.Checked]
 
     def _fit(self) -> None:
         if self.panel.ready() and (
@@ -141,17 +218,64 @@ class Run(Section):
         if path and self.panel.ready():
             self.logic.openResult(path, wait=False)
 
-    def _ask(self, analysis: str) -> None:
-        question = {
-            "by": self.by.currentText,
-            "groups": list(filter(None, map(str.strip, self.groups.text.split(",")))) or None,
-            "adjust": [name for name in self._ticked() if name != self.by.currentText],
-            "blocks": self.blocks.currentText if self.blocks.currentIndex > 0 else None,
-            **self._chosen(),
-        }
-        anchor = {"anchor": text} if (text := self.anchor.text.strip()) else {}
-        self.logic.state.set(question=question | anchor)
-        if any("anchor" in kind.descriptions() for kind in analyses()[analysis].settings):
-            question |= anchor
+    def _add(self, add: Any) -> None:
+        kinds = "Tables (*.csv *.tsv *.txt *.xlsx)"
+        path = qt.QFileDialog.getOpenFileName(self.box, "Table", "", kinds)
+        if path and self.panel.ready():
+            add(path, wait=False)
+
+    def _refit(self) -> None:
+        if not (without := _ticked(self.included, False)):
+            raise InputError("Untick the subjects to leave out first.")
         if self.panel.ready():
-            self.logic.analyse(analysis, **question, wait=False)
+            self._start(partial(self.logic.refit, without))
+
+    def _ask(self, analysis: str) -> None:
+        by = self.by.currentText
+        form = {
+            "by": by,
+            "groups": _parts(self.groups.text, ",") or None,
+            "modifier": self.modifier.currentText if self.modifier.currentIndex > 0 else None,
+            "adjust": [name for name in _ticked(self.adjust) if name != by],
+            "blocks": [None, False, self.blocks.currentText][min(self.blocks.currentIndex, 2)],
+            "exclude": _ticked(self.included, False),
+            "measure": list(self._offered)[self.measure.currentIndex],
+            **{name: self.controls[name].text.strip() for name in ("terms", "only", "anchor")},
+        }
+        self.logic.state.set(question=form)
+        if self.panel.ready():
+            self.logic.analyse(analysis, **_keywords(form, analyses()[analysis]), wait=False)
+
+
+def _keywords(form: Mapping[str, Any], analysis: Analysis) -> dict[str, Any]:
+    """A term takes the place of the plain column that it names."""
+    by, terms = form["by"], _parts(form["terms"], ",")
+    plain = {columns_in(term)[-1]: term for term in terms if ":" not in term}
+    tested = ":".join(plain.get(name, name) for name in (by, form["modifier"]) if name)
+    adjust = [name for name in form["adjust"] if name not in plain]
+    adjust += [term for term in terms if term != plain.get(by)]
+    found = {"by": tested, "adjust": adjust} | {name: form[name] for name in ("groups", "blocks")}
+    given = {"exclude": form["exclude"], "only": _parts(form["only"], ";")}
+    takes = {name for kind in analysis.settings for name in kind.descriptions()}
+    given |= {name: form[name] for name in ("anchor", "measure") if name in takes}
+    if form["measure"] and not form["measure"].startswith("shape+"):
+        given.pop("anchor", None)
+    return found | {name: value for name, value in given.items() if value}
+
+
+def _parts(text: str, separator: str) -> list[str]:
+    return list(filter(None, map(str.strip, text.split(separator))))
+
+
+def _ticked(ticks: Any, ticked: bool = True) -> list[str]:
+    items = map(ticks.item, range(ticks.count))
+    return [item.text() for item in items if (item.checkState() == qt.Qt.Checked) == ticked]
+
+
+def _tick(ticks: Any, names: Iterable[str], ticked: Collection[str]) -> None:
+    ticks.clear()
+    for name in names:
+        ticks.addItem(name)
+        ticks.item(ticks.count - 1).setCheckState(
+            qt.Qt.Checked if name in ticked else qt.Qt.Unchecked
+        )

@@ -74,7 +74,8 @@ class Subjects(Section):
             lines += [f"{subject}: {causes[0]}"] * (not self.panel.problems)  # a cell cuts it short
         elif check and not check["problems"]:
             lines[0] += f" No problems. {check.get('expectation', '') * (not built)}".rstrip()
-        others = [p for p in self.logic.state.problems if not getattr(p, "subjects", ())]
+        problems = self.logic.state.problems  # one on a subject's side has no row in the table
+        others = [p for p in problems if roster.cells.keys().isdisjoint(getattr(p, "subjects", ()))]
         told = self.panel.presentation["notes"] if built else ()
         notes = [note for note in check.get("notes", ()) if note not in told]
         return lines + self.panel.worded([*others, *notes])
