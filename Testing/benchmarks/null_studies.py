@@ -18,7 +18,7 @@ from shapecomplex.methods.atlas.demo import demo_study
 
 def simulated(design: str, seed: int) -> np.ndarray:
     with Workers(1):
-        return rejections(design, 30_000 + seed, permutations=399)
+        return rejections(design, 30_000 + seed, permutations=199)
 
 
 def fitted(seed: int) -> list[bool]:

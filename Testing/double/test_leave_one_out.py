@@ -53,7 +53,7 @@ def test_a_twin_is_held_out_with_its_pair():
             99,
             0,
         )
-        for blocks in (None, "family")
+        for blocks in ("none", "family")
     )
     assert alone.balanced_accuracy > 0.9 > 0.7 > together.balanced_accuracy
 

@@ -7,6 +7,7 @@ import nibabel
 import numpy as np
 import pandas as pd
 import pytest
+from support import small_studies
 from support.shapes import ellipsoid
 
 import shapecomplex as sc
@@ -71,6 +72,19 @@ def test_a_correction_drops_only_the_findings_that_rest_on_it(folder):
     sc.compare(stale, "age", **QUICK)
     with pytest.raises(sc.InputError, match="Another job has changed a covariate"):
         stale.save(folder)
+
+
+def test_a_finished_fit_still_resumes_after_a_covariate_was_added(tmp_path):
+    settings = {
+        "output": tmp_path / "out",
+        "resume": True,
+        "progress": False,
+        **small_studies.QUICK,
+    }
+    sc.fit_atlas(small_studies.marks(), **settings).with_covariates({"x": {"s1": 2}}).save(
+        tmp_path / "out"
+    )
+    assert sc.fit_atlas(small_studies.marks(), **settings).covariates["x"] == {"s1": 2}
 
 
 def test_jobs_that_add_different_things_keep_each_others(folder, images):

@@ -371,6 +371,7 @@ def test_the_form_asks_for_a_design_and_a_measure_and_refits_without_a_subject(
     choose(panel.control("modifier"), "age")
     panel.control("included").item(8).setCheckState(strict_qt.qt.Qt.Unchecked)
     host.click(panel, "Compare")
+    assert not panel.problems
     headline = panel.control("headline").text
     assert headline.startswith("The change in thickness with age") and "a (n = 4)" in headline
     strict_qt.answers.append(tmp_path / "values.csv")

@@ -60,12 +60,17 @@ def with_columns(model: Model, covariates: Mapping[str, Covariate]) -> Model:
     """With these covariates in place of its own, and a note on those that differ."""
     before, study = model.study.covariates, changed_study(model.study, covariates=covariates)
     notes = [note for note in model.notes if note.code != LATER]
-    later = [name for note in model.notes if note.code == LATER for name in note.values["columns"]]
+    later = later_columns(model)
     later += [name for name, values in study.covariates.items() if values != before.get(name, {})]
     if later:
         text = "Added or corrected after the fit: {columns:all}."
         notes.append(Note(LATER, text, severity="info", columns=tuple(dict.fromkeys(later))))
     return replace(model, study=study, notes=tuple(notes))
+
+
+def later_columns(model: Model) -> list[str]:
+    """Those that were added or corrected after the fit."""
+    return [name for note in model.notes if note.code == LATER for name in note.values["columns"]]
 
 
 def revision(model: Model) -> str:

@@ -135,8 +135,10 @@ def _in_words(value: Any) -> str:
     return "left to the default" if value is None else str(value).removesuffix(".0")
 
 
-def in_covariates(study: Study, stored: Study) -> list[str]:
-    now, then, found = study.covariates, stored.covariates, []
+def in_covariates(study: Study, stored: Study, later: Collection[str]) -> list[str]:
+    """But for the ``later`` ones, which the result is known to have from elsewhere."""
+    found = []
+    now, then = ({n: v for n, v in s.covariates.items() if n not in later} for s in (study, stored))
     for name in now | then:
         new, old = now.get(name, {}), then.get(name, {})
         if changed := [subject for subject in study if new.get(subject) != old.get(subject)]:

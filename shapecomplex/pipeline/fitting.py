@@ -18,6 +18,7 @@ from shapecomplex.io.store import checkpoint
 from shapecomplex.io.store.checkpoint import Checkpoint, CheckpointWriter, NotKept, read_checkpoint
 from shapecomplex.io.store.folder import CHECKPOINT, run_in
 from shapecomplex.pipeline import changes, saving
+from shapecomplex.pipeline.amending import later_columns
 from shapecomplex.pipeline.progress import load_kernels
 from shapecomplex.pipeline.result import SD, Result, standard_deviations
 from shapecomplex.plugins.checks import handedness_notes, has_voxels
@@ -262,7 +263,7 @@ class Fitting:
             self._refuse(output, found + (turned or changes.since_result(study, model)))
         if more:
             self.extended = model
-        elif found := changes.in_covariates(study, model.study):
+        elif found := changes.in_covariates(study, model.study, later_columns(model)):
             remedy = f"To go on from it with the new ones, allow over {allowed} iterations."
             remedy = remedy if model.can_go_on else anew
             raise InputError(

@@ -81,6 +81,12 @@ class Asked:
         """Whatever is tested."""
         return replace(self, deformation=None, measure=None)
 
+    def grouping(self, covariates: Mapping[str, Covariate]) -> Covariate:
+        """The column that has its groups, or an empty one."""
+        names = {label for group in self.groups for label in (group, *group.split("+"))}
+        columns = (covariates.get(name, {}) for name in terms.columns_in(self.by))
+        return next((own for own in columns if names & set(map(label_of, own.values()))), {})
+
     @property
     def columns(self) -> list[str]:
         """All that it may rest on."""

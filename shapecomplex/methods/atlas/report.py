@@ -108,7 +108,7 @@ def mode_plots(population: Population, tested: Asked | None) -> list[Plot]:
 def _scores(population: Population, tested: Asked | None) -> Plot:
     """Coloured by what was last tested."""
     scores = population.modes.standard_scores[:, :2]
-    column = population.model.study.covariates[tested.by] if tested and tested.groups else {}
+    column = tested.grouping(population.model.study.covariates) if tested else {}
     missing = "no value" if column else ""
     labels = np.array([label_of(column.get(s, missing)) for s in population.subjects])
     reference = tested.groups[0] if tested and tested.groups else ""
