@@ -59,6 +59,20 @@ def test_covariates_come_from_a_dict_a_frame_or_a_file_and_the_result_stays(fitt
         fitted.with_covariates({"age": {f"sub-{s}": age for s, age in AGES.items()}})
 
 
+def test_numbers_that_were_text_for_one_cell_are_numbers_once_it_is_corrected(fitted):
+    typed = fitted.with_covariates(
+        {"age": {s: f"{age:g}" for s, age in AGES.items()} | {"s2": ">90"}}
+    )
+    assert typed.with_covariates({"age": {"s2": 91}}).covariates["age"] == AGES | {"s2": 91}
+
+
+def test_a_replaced_measure_takes_its_joint_test_along(fitted, images):
+    result = sc.Result(fitted._model).with_measure("fa", {s: images / f"{s}.nii" for s in IDS})
+    assert sc.compare(result, "group", measure=["shape", "fa"], **QUICK)["shape"].p_joint < 0.05
+    (kept,) = result.with_measure("fa", dict.fromkeys(IDS, images / "s0.nii"))._findings
+    assert (kept.asked.measure, kept.p_joint) == (None, None)
+
+
 def test_a_correction_drops_only_the_findings_that_rest_on_it(folder):
     result = sc.load(folder).with_covariates({"age": AGES})
     for by in ("group", "age"):

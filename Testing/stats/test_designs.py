@@ -159,6 +159,16 @@ def test_a_yes_or_no_ties_nothing_and_two_ties_stop_the_test():
         question_of(columns | {"person": np.arange(16) // 2, "family": np.arange(16) // 4})
 
 
+def test_adjusting_for_a_litter_keeps_each_animals_scans_together():
+    columns = {
+        "group": list("aabb" * 4),
+        "person": np.arange(16) // 2,
+        "litter": np.arange(16) // 4,
+    }
+    assert question_of(columns, adjust="category(litter)").blocks == "person"
+    assert question_of(columns, blocks="person", exclude=3).exclude == ("s006", "s007")
+
+
 def test_counts_say_people_and_scans_and_lookalikes_get_a_note():
     random = np.random.default_rng(0)
     x = {

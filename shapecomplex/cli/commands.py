@@ -142,9 +142,9 @@ def run_measure(arguments: Namespace, problems: Problems) -> None:
         changes = amending.measures_from(model, arguments.table, Job(workers, report=report))
     add_to_folder(changed(result, changes), [], folder)
     for name, sampled in changes.measures.items():
-        printing.say(
-            f"Added {name}, on {listed(list(sampled.values))}. Test it with --measure {name}."
-        )
+        done = "Replaced {}, and removed the findings on it" if name in model.added else "Added {}"
+        where = listed(list(sampled.values))
+        printing.say(f"{done.format(name)}. It is on {where}. Test it with --measure {name}.")
         printing.notes(sampled.notes)
 
 

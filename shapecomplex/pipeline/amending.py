@@ -26,7 +26,7 @@ from shapecomplex.progress import Job
 from shapecomplex.shapes.study import Covariate, Study, changed_study, is_frame
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.people import FROM_IDS
-from shapecomplex.stats.terms import label_of, matching
+from shapecomplex.stats.terms import is_number, label_of, matching
 
 LATER = "later-covariates"
 _TAKEN = (SHAPE, "maps", "means", "discriminant", "arrows", "densities")  # in a finding's folder
@@ -52,8 +52,23 @@ def _overlaid(
 
 
 def amended(model: Model, changes: Changes) -> Model:
-    model = with_columns(model, _overlaid(model.study.covariates, changes.covariates))
+    before = model.study.covariates
+    after = _overlaid(before, changes.covariates)
+    after |= {name: _typed(after[name], before.get(name, {})) for name in changes.covariates}
+    model = with_columns(model, after)
     return replace(model, added={**model.added, **changes.measures})
+
+
+def _typed(column: Covariate, before: Covariate) -> Covariate:
+    """All numbers or all text. What was text only for a ">90" becomes numbers without it."""
+    was_codes = any(isinstance(v, str) for v in before.values()) and all(
+        map(is_number, before.values())
+    )
+    if all(map(is_number, column.values())) and before and not was_codes:
+        return {subject: float(value) for subject, value in column.items()}
+    if any(isinstance(value, str) for value in column.values()):
+        return {subject: label_of(value) for subject, value in column.items()}
+    return column
 
 
 def with_columns(model: Model, covariates: Mapping[str, Covariate]) -> Model:
@@ -92,12 +107,12 @@ def holding(findings: Iterable[Finding], before: Model, after: Model) -> list[Fi
     then, now = before.study.covariates, after.study.covariates
     columns = {name for name in {**then, **now} if then.get(name) != now.get(name)}
     old, new = _measure_digests(before), _measure_digests(after)
-    return [
-        finding
-        for finding in findings
-        if columns.isdisjoint(finding.asked.columns)
-        and old.get(finding.asked.measure or "") == new.get(finding.asked.measure or "")
+    kept = [finding for finding in findings if columns.isdisjoint(finding.asked.columns)]
+    stale = [
+        f.asked for f in kept if old.get(f.asked.measure or "") != new.get(f.asked.measure or "")
     ]
+    touched = {asked.question for asked in stale}
+    return [f.alone() if f.asked.question in touched else f for f in kept if f.asked not in stale]
 
 
 def _rows_by_id(model: Model, ids: Collection[str], source: str) -> dict[str, list[str]]:
@@ -114,7 +129,8 @@ def _rows_by_id(model: Model, ids: Collection[str], source: str) -> dict[str, li
         raise InputError(
             f"The ids of {source} do not match: it lacks {listed(lacking)}"
             + f", and has {listed(others)}, whom the result lacks" * bool(others)
-            + ". Write the ids as the result's subjects.csv has them."
+            + ". Write the ids as the result's subjects.csv has them, with an empty row for anyone "
+            "who has no values."
         )
     return found
 
@@ -151,11 +167,7 @@ def covariates_from(model: Model, given: Any) -> Changes:
         matching(name, known) or name: {s: v for i, v in values.items() for s in rows.get(i, ())}
         for name, values in columns.items()
     }
-    changes = Study(model.study, cells).covariates
-    for name, values in changes.items():  # a code 1 among words, and a 1 that was typed as text
-        if any(isinstance(v, str) for v in {**known.get(name, {}), **values}.values()):
-            changes[name] = {subject: label_of(value) for subject, value in values.items()}
-    return Changes(changes)
+    return Changes(Study(model.study, cells).covariates)
 
 
 def measure_from(model: Model, name: Any, files: Any, job: Job) -> Changes:

@@ -37,8 +37,14 @@ def notes_on(findings: Sequence[Finding]) -> list[Note]:
 def several_measures(findings: Sequence[Finding]) -> list[Note]:
     tests = [finding for finding in findings if finding.is_test]
     count = len({test.asked.measure for test in tests})
-    text = "{count} measures were tested. No p-value is corrected for that."
+    text = "{count} measures were tested. " + _uncorrected(tests)
     return [Note("several-measures", text, count=count)] * (count > 1 and not _corrected(tests))
+
+
+def _uncorrected(tests: Sequence[Finding]) -> str:
+    if any(getattr(test, "among", 1) > 1 for test in tests):
+        return "Only the tests of one run are corrected for each other."
+    return "No p-value is corrected for that."
 
 
 def _corrected(tests: Sequence[Finding]) -> bool:
@@ -51,7 +57,7 @@ def render(model: Model, findings: Sequence[Finding], folders: Sequence[Path]) -
     tests = [finding for finding in findings if finding.is_test]
     leads, notes = {test.asked.aspect: test for test in tests[::-1]}, notes_on(findings)
     if (count := len({test.asked.question for test in tests})) > 1 and not _corrected(tests):
-        text = "This page has {count} comparisons. No p-value is corrected for that."
+        text = "This page has {count} comparisons. " + _uncorrected(tests)
         notes.append(Note("several-comparisons", text, count=count))
     answers = [
         Answered(section_of(model, f), place.as_posix(), f.is_test, f is leads.get(f.asked.aspect))

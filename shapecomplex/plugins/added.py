@@ -15,7 +15,7 @@ from shapecomplex.plugins.interface import Measure, Model, Momenta
 from shapecomplex.report.view import Motion
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import point_masses, stacked
-from shapecomplex.shapes.types import DIFFUSIVITIES, Array
+from shapecomplex.shapes.types import DIFFUSIVITIES, Array, Current
 from shapecomplex.stats.question import Question
 from shapecomplex.stats.statistics import known_mean
 
@@ -83,7 +83,10 @@ class Thickness(Added):
 
 def further_measures(model: Model) -> dict[str, Measure]:
     """Those that are not the method's own. A file's thickness takes the place of the ball's."""
-    solid = any(map(topology.is_solid, model.template.values()))
+    shapes = [*model.template.values()]
+    if any(isinstance(shape, Current) for shape in shapes):  # it is read off the subjects' meshes
+        shapes = [*model.study[model.study.subjects[0]].values()]
+    solid = any(map(topology.is_solid, shapes))
     found: dict[str, Measure] = {THICKNESS: Thickness(model)} if solid else {}
     return found | {name: Added(model, name, sampled) for name, sampled in model.added.items()}
 

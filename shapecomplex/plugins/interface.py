@@ -476,6 +476,10 @@ class Finding(ABC):
         """The findings of one run, each allowing for the others. ``titles`` are their measures'."""
         return list(findings)
 
+    def alone(self) -> Self:
+        """Without what ``together`` took from the others, one of which no longer holds."""
+        return self
+
     def tables(self, measure: Any) -> dict[str, Rows]:
         """Each becomes a CSV file and a DataFrame."""
         return {}

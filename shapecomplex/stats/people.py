@@ -47,8 +47,11 @@ def tying_column(
         named = _PERSON.fullmatch(name) or _KIN.fullmatch(name)
         if named and not is_answer and len(set(ties)) < len(ties):
             found[name] = ties
-    if found.keys() & set(used):
-        return None
+    for own in [found[name] for name in used if name in found]:  # it stands for coarser ones too
+        finer = (
+            n for n, ties in found.items() if len({*zip(own, ties, strict=True)}) > len({*own})
+        )
+        found = {name: found[name] for name in finer}
     distinct = {tuple(map(ties.index, ties)): name for name, ties in reversed(found.items())}
     if len(distinct) > 1:
         raise InputError(

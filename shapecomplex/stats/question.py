@@ -114,7 +114,10 @@ def ask(
     )
     guess = blocks is None
     blocks = None if unblocked or guess else column_named(blocks, covariates, problems)
-    exclude, only = _excluded(exclude, subjects, problems), _only(only, covariates, problems)
+    exclude, only = (
+        _excluded(exclude, subjects, covariates.get(people.FROM_IDS, {}), problems),
+        _only(only, covariates, problems),
+    )
     if len(tested) == 2:  # its lower terms are there anyway
         others = [term for term in others if not (len(term) == 1 and term[0] in tested)]
     adjusted = [factor.column for term in others for factor in term]
@@ -192,11 +195,15 @@ def _listed(given: Any) -> list[Any]:
     return list(given) if several else [] if given is None else [given]
 
 
-def _excluded(given: Any, subjects: Sequence[str], problems: Problems) -> tuple[str, ...]:
+def _excluded(
+    given: Any, subjects: Sequence[str], persons: Covariate, problems: Problems
+) -> tuple[str, ...]:
     found = set()
     for name in map(label_of, _listed(given)):
         if subject := matching(name, subjects):
             found.add(subject)
+        elif scans := [s for s in subjects if s in persons and label_of(persons[s]) == name]:
+            found.update(scans)
         else:
             problems.add(f'There is no subject "{name}" to exclude. {suggestion(name, subjects)}')
     return tuple(sorted(found))
@@ -213,7 +220,8 @@ def _only(given: Any, covariates: Mapping[str, Covariate], problems: Problems) -
             known = sorted({label_of(value) for value in covariates[column].values()}, key=_order)
             for text in map(label_of, _listed(wanted)):
                 for label in [text] if matching(text, known) else map(str.strip, text.split(",")):
-                    if not (match := matching(label, known)):
+                    as_number = label_of(float(label)) if terms.is_number(label) else label
+                    if not (match := matching(label, known) or matching(as_number, known)):
                         problems.add(
                             f'No subject has "{label}" as {column}. {suggestion(label, known)}'
                         )
@@ -407,14 +415,20 @@ def asked_by(question: Question) -> Asked:
 
 
 def left_out_notes(question: Question) -> list[Note]:
-    notes, text = [], "Left out ({reason}): {subjects:all}."
+    notes = []
     for reason in dict.fromkeys(question.left_out.values()):
         subjects = [subject for subject, why in question.left_out.items() if why == reason]
+        is_subset = any(reason.startswith(f"{name} is not ") for name, _ in question.only)
+        text = (
+            "Left out ({reason}): {subjects}."
+            if is_subset
+            else "Left out ({reason}): {subjects:all}."
+        )
         notes.append(Note("left-out", text, subjects, severity="info", reason=reason))
     if question.guessed_blocks:
         text = (
             'Rows with the same "{column}" are not independent, so they were taken as blocks. If '
-            "they are, give --blocks {none}."
+            "they are independent after all, give --blocks {none}."
         )
         notes.append(
             Note("blocks", text, severity="info", column=question.blocks, none=people.NO_BLOCKS)

@@ -91,12 +91,12 @@ def refuse_numbers_as_text(factor: Factor, values: Collection[object]) -> None:
     if factor.form != CATEGORY and words and len(labels) - len(words) > max(len(words), 3):
         raise InputError(
             f'"{factor.column}" holds numbers, but also {listed(words)}. Make those numbers or '
-            "leave them empty in the study table, and fit again."
+            "leave them empty in the study table, and fit again; or correct them with --covariates."
         )
 
 
 def knots_of(factor: Factor, values: Sequence[str | float], shares: Array) -> Array:
-    """At these quantiles of the distinct values."""
+    """At these quantiles, or at those of the distinct values if some would coincide."""
     if is_category(factor, values):
         raise InputError(
             f'"{factor}" needs numbers, and "{factor.column}" has words. Drop the {SPLINE}.'
@@ -106,7 +106,8 @@ def knots_of(factor: Factor, values: Sequence[str | float], shares: Array) -> Ar
             f'"{factor}" cannot be estimated: a curve takes {len(shares)} different values, and '
             f"there are {len(distinct)}. Use {factor.column} or {CATEGORY}({factor.column})."
         )
-    return np.quantile(distinct, shares)
+    knots = np.quantile(np.array(values, float), shares)
+    return knots if (np.diff(knots) > 0).all() else np.quantile(distinct, shares)
 
 
 def curve_basis(values: Array, knots: Array | Sequence[float]) -> Array:

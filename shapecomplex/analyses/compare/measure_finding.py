@@ -155,7 +155,15 @@ class MeasureTest(Outcome):
             "means": means,
             "slopes": self.slope_rows(),
             "profiles": rows_from(
-                ["region", "group", "position_mm", "mean", "low", "high"], profiles
+                [
+                    "region",
+                    "group",
+                    "position_mm",
+                    "slope" if self.modifier else "mean",
+                    "low",
+                    "high",
+                ],
+                profiles,
             ),
         } | measure.tables(self)
 
@@ -236,7 +244,7 @@ def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> li
             way = "higher" if rising > 0.9 else "lower" if rising < 0.1 else "different"
             way = "turned" if measure.is_axis else way
             share = f"{percent(len(marked) / tested)} of {name}"
-            what = f"{aspect} is {way} in {share}"
+            what = f"{'the change in ' * bool(test.modifier)}{aspect} is {way} in {share}"
             if measure.comparatives and way != "different" and not test.modifier:
                 what = f"{share} is {measure.comparatives[way == 'lower']}"
             size = typical.effect if typical else float(np.median(np.abs(marked)))
@@ -252,7 +260,7 @@ def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> li
             way, sign = ("higher", 1) if mean.difference > 0 else ("lower", -1)
             sized = f"{test.sized(mean, in_unit, sign)}; " if test.with_intervals else ""
             sentences.append(
-                f"{lead}: the mean {aspect} of {name} is "
+                f"{lead}: the {'change in ' * bool(test.modifier)}mean {aspect} of {name} is "
                 f"{in_unit(test.step * abs(mean.difference))} {way} ({sized}corrected p = "
                 f"{p_text(mean.p_fwe)})."
             )
@@ -303,7 +311,7 @@ def _profile_plot(name: str, test: MeasureTest, measure: Measure) -> Plot:
     course = ends[-len(ends) // 20 :].mean(axis=0) - ends[: len(ends) // 20 + 1].mean(axis=0)
     axis = int(np.abs(course).argmax())
     along = f"mm along the bundle, from its {_SIDES[axis][int(course[axis] < 0)]} end"
-    caption = "Means, with their 95% intervals at each place."
+    caption = f"{'Slopes' if test.modifier else 'Means'}, with their 95% intervals at each place."
     return Plot(
         f"{capital(measure.title)} along {name}",
         caption,
@@ -328,7 +336,9 @@ def _ruled_out(test: MeasureTest, measure: Measure) -> list[str]:
         f"The 95% intervals rule out a difference in {measure.title}{test.per_step}, at any "
         f"{measure.point}, of more than {joined(largest)}."
     ] * bool(largest)
-    means_too = f"They rule out one in the mean {measure.title} outside {joined(means)}."
+    means_too = (
+        f"They rule out {test.bounded(f'the mean {measure.title}')} outside {joined(means)}."
+    )
     return sentences + [means_too] * bool(means)
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -116,6 +116,9 @@ class Outcome(Finding):
                 }
                 tests[index] = replace(tests[index], among=len(tests), p_corrected=p, **found)
         return tests
+
+    def alone(self) -> Self:
+        return replace(self, among=1, p_corrected=None, joint=(), p_joint=None)
 
     @property
     def column(self) -> str:
@@ -235,8 +238,10 @@ class Outcome(Finding):
         reference = [f"The reference group is {name}." for name in asked.groups[:1]]
         if self.p_joint is not None:
             either = " or ".join(self.joint)
-            sentences.append(f"The joint test of {either} has p = {p_text(self.p_joint)}.")
-        return [*self.slope_sentences(), *sentences, *scope, *reference]
+            own = ", for this question alone" * (self.among > len(self.joint))
+            sentences.append(f"The joint test of {either} has p = {p_text(self.p_joint)}{own}.")
+        slopes = self.slope_sentences()
+        return [*(slopes + sentences if found else sentences + slopes), *scope, *reference]
 
     @property
     def _of_each_block(self) -> str:
@@ -278,6 +283,13 @@ class Outcome(Finding):
     @property
     def per_step(self) -> str:
         return f" per standard deviation of {joined(self.numbers_per)}" * bool(self.numbers_per)
+
+    def bounded(self, quantity: str) -> str:
+        """What an interval is of, as in "a change in volume per standard deviation of age"."""
+        if self.modifier:
+            effect = self._effect_of_modifier + self.per_step
+            return f"a difference in the change of {quantity} {effect}"
+        return f"a change in {quantity}{self.per_step}"
 
     def sized(self, effect: Picked | Volume, amount: Callable[[float], str], sign: int = 1) -> str:
         """As in "95% interval 1.2 to 2.3 mm, g = 1.4". Both are turned by ``sign``."""

@@ -281,12 +281,15 @@ def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
         if is_significant(volume.p_fwe):
             way, sign = ("larger", 1) if volume.difference > 0 else ("smaller", -1)
             change = f"{number(100 * step * abs(volume.difference) / volume.reference)}% {way}"
-            sized = ""
+            change, sized = f"is {change}", ""
+            if test.modifier:
+                sign, share = 1, _of_volume(volume, "+", step * volume.difference)
+                change = f"differs by {share}"
             if test.with_intervals:
                 sized = f"{test.sized(volume, partial(_of_volume, volume, ''), sign)}; "
             sentences.append(
-                f"{lead}: the volume of {name} is {change} ({sized}corrected p = "
-                f"{p_text(volume.p_fwe)})."
+                f"{lead}: the {'change in ' * bool(test.modifier)}volume of {name} {change} "
+                f"({sized}corrected p = {p_text(volume.p_fwe)})."
             )
     return sentences
 
@@ -300,9 +303,8 @@ def _ruled_out(test: ShapeTest, measure: Momenta) -> list[str]:
         f"{in_mm(test.step * max(c.maps[name].ruled_out or 0 for c in contrasts))} in {name}"
         for name in contrasts[0].maps
     ]
-    sentences = [
-        f"The 95% intervals rule out a displacement{test.per_step} of more than {joined(shifts)}."
-    ]
+    what = test.bounded("shape") if test.modifier else f"a displacement{test.per_step}"
+    sentences = [f"The 95% intervals rule out {what} of more than {joined(shifts)}."]
     if measure.align not in (None, "none") and not test.anchor:
         sentences[0] += " That is after the alignment, which can hide most of a local one."
     volumes = []
@@ -311,7 +313,7 @@ def _ruled_out(test: ShapeTest, measure: Momenta) -> list[str]:
         low, high = test.step * np.min(ends), test.step * np.max(ends)
         volumes.append(f"{low:+.1%} to {high:+.1%} in {name}")
     if volumes:
-        sentences.append(f"They rule out a change in volume outside {joined(volumes)}.")
+        sentences.append(f"They rule out {test.bounded('volume')} outside {joined(volumes)}.")
     return sentences
 
 
