@@ -12,9 +12,11 @@ from support.interruptions import STORED
 import shapecomplex as sc
 
 METHODS = ("atlas", "registered", "currents", "double", "mixture", "deformetrica")
+SAMPLES = [(version, method) for version in (5, 6) for method in METHODS]
+SAMPLES += [(7, method) for method in ("atlas", "currents", "double", "mixture")]
 
 
-@pytest.fixture(scope="module", params=[5, 6])
+@pytest.fixture(scope="module")
 def released(tmp_path_factory, request):
     """METHOD.json lists the files that the folder had, and the text of its report."""
     folder = tmp_path_factory.mktemp("released")
@@ -48,7 +50,7 @@ def assert_holds(new, old, place):
         assert new == (pytest.approx(old, 1e-3, 1e-5) if isinstance(old, float) else old), place
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("released", "method"), SAMPLES, indirect=["released"])
 def test_it_is_written_again_with_the_same_files_numbers_and_sentences(method, released, tmp_path):
     old, had = released / method, json.loads((released / f"{method}.json").read_bytes())
     sc.load(old).save(tmp_path)
