@@ -86,7 +86,7 @@ def draw_finding(host: Host, panel: object, path: Path) -> None:
     for track in panel.explore.tracks.values():
         track.slider.setValue(100)
     controls = panel_pixels(host, panel)
-    below = len(controls) // 4 * panel.logic.takes_tensors
+    below = len(controls) // 4 * panel.logic.method.takes_tensors
     views = view_pixels(host, panel, (VIEW_WIDTH, len(controls) - below))
     if below:
         views = np.vstack([views, slice_pixels(host, panel, below)])
@@ -104,7 +104,7 @@ def draw_views(host: Host, panel: object, views: list[dict], path: Path) -> None
 def draw(host: Host, name: str, folder: Path) -> None:
     module = host.load_module(ROOT / MODULES[name] / f"{MODULES[name]}.py")
     with host.opened(module) as panel:
-        if panel.logic.template_kinds:
+        if len(panel.logic.methods) > 1:
             panel.logic.setTemplateKind("currents" if name == "currents" else "mesh")
         host.click(panel, "Example")
         draw_subjects(host, panel, folder / f"{name}-subjects.png")
