@@ -139,7 +139,7 @@ class Backend(Protocol):
         """
 
     def vector_fields(self, fields: Array) -> Any:
-        """One vector per subject and point, (subjects, points, 3), of about unit spread."""
+        """One vector per subject and point, (subjects, points, 3 or 1), of about unit spread."""
 
     def hotelling(self, fields: Any, orders: Array, model: LinearModel, shrinkage: float) -> Array:
         """T² as (orders, contrasts, points). In an order, row i of the model gets that subject."""

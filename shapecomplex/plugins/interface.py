@@ -226,8 +226,14 @@ class Model(ABC):
             if not topology.is_solid(self.template[name]):
                 return None
             shapes = [self.fitted(self.row_of(subject))[name] for subject in subjects]
-        outward = (topology.outward(s) if isinstance(s, Surface) else None for s in shapes)
-        return np.array([topology.volume(surface) if surface else np.nan for surface in outward])
+
+        def volume(shape: Shape | None) -> float:
+            return (
+                topology.volume(topology.outward(shape)) if isinstance(shape, Surface) else np.nan
+            )
+
+        with Workers(self.settings.threads) as workers:
+            return np.array(workers.map(volume, shapes))
 
     # Storing
 

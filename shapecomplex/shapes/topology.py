@@ -28,14 +28,19 @@ def neighbours(shape: Shape) -> csr_array:
 
 def pieces(surface: Surface) -> Array:
     """For each triangle, the number of the connected piece that it is in."""
-    by_point = connected_components(neighbours(surface), directed=False)[1]
-    return np.unique(by_point[surface.triangles[:, 0]], return_inverse=True)[1]
+    triangles, size = surface.triangles, len(surface.points)
+    # Each triangle is a node of its own beside the points, so that nothing has to be sorted.
+    starts = np.r_[np.zeros(size, int), 3 * np.arange(len(triangles) + 1)]
+    nodes = (size + len(triangles),) * 2
+    graph = csr_array((np.ones(triangles.size), triangles.ravel().copy(), starts), shape=nodes)
+    return np.unique(connected_components(graph, directed=False)[1][size:], return_inverse=True)[1]
 
 
 def is_closed(surface: Surface) -> bool:
     start, end = _edges(surface)
     keys = np.minimum(start, end) * len(surface.points) + np.maximum(start, end)
-    return not (np.unique(keys[start != end], return_counts=True)[1] % 2).any()
+    keys = np.sort(keys[start != end])
+    return np.array_equal(keys[::2], keys[1::2])
 
 
 def is_solid(shape: Shape) -> TypeGuard[Surface]:

@@ -143,7 +143,7 @@ class Field:
     ) -> None:
         (self._model, residuals), self._orders = design.exchangeable(values), orders
         if residuals.ndim == 2:
-            residuals = residuals[..., None] * [1, 0, 0]
+            residuals = residuals[..., None]
         spread = np.sqrt((residuals**2).mean(axis=(0, 2), keepdims=True))
         self._varies = spread > 1e-9 * np.abs(design.rows(values)).max()
         self._kernels = backend()  # the permutations run on other threads

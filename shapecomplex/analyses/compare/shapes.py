@@ -228,7 +228,7 @@ class _Mapping:
         self._margins, parts = tests.margins, tests.parts
         fields, self._moves = tests.fields, tests.moves
         if anchored:
-            fields = parts.fields(lambda name: structures[name].displacements)
+            fields = parts.fields(lambda name: _as_anchored(structures[name]))
             self._moves = family_of(fields, workers)
         self._enhanced = Family(
             {
@@ -332,6 +332,12 @@ class _Mapping:
                 moves = _at_the_peak(self._structures[name], maps)
                 notes += parts.deciding(index, moves, f"the peak in {name}", in_mm, True)
         return notes
+
+
+def _as_anchored(structure: Structure) -> Array:
+    """What is left of a surface without corresponding points is one number, which is quicker."""
+    moves, normals = structure.displacements, structure.normals
+    return moves if structure.corresponds or normals is None else (moves * normals).sum(axis=2)
 
 
 def _at_the_peak(structure: Structure, maps: Maps) -> Array:

@@ -224,7 +224,8 @@ class CpuBackend:
     ) -> Array:
         data, points = fields
         rows = (_plain(part, np.float32) for part in model)
-        return pointwise.hotelling(data, _plain(orders, np.int64), *rows, shrinkage)[..., :points]
+        kernel = pointwise.squared_t if data.shape[1] == orders.shape[1] else pointwise.hotelling
+        return kernel(data, _plain(orders, np.int64), *rows, shrinkage)[..., :points]
 
     def tfce(self, heights: Array, neighbours: Any, extents: Array, power: float) -> Array:
         # Positive floats sort as their bits do, and NumPy's sort is far quicker than its argsort.

@@ -9,7 +9,7 @@ model Q, a contrast c and variance weights w:
 import numpy as np
 
 from shapecomplex.compute.backend import Array
-from shapecomplex.compute.cpu.lanes import LANES, jit, store
+from shapecomplex.compute.cpu.lanes import LANES, jit, load, store, zeros
 from shapecomplex.compute.cpu.vectors import cross, dot, load3, plus, store3, zero3
 
 
@@ -47,6 +47,34 @@ def hotelling(
                 minors = cross(second, third)
                 solved = (dot(minors, b), dot(cross(third, first), b), dot(cross(first, second), b))
                 store(out, (p, c, block * LANES), dot(solved, b) / dot(first, minors))
+    return out
+
+
+@jit
+def squared_t(
+    data: Array, orders: Array, basis: Array, contrasts: Array, weights: Array, shrinkage: float
+) -> Array:
+    """As ``hotelling``, of one number at each point: ``data`` is (blocks, subjects, LANES)."""
+    out = np.empty((len(orders), len(contrasts), len(data) * LANES), np.float32)
+    fitted = np.empty((len(basis), LANES), np.float32)
+    for block in range(len(data)):
+        y = data[block]
+        for p in range(len(orders)):
+            order = orders[p]
+            for k in range(len(basis)):
+                total = zeros()
+                for i in range(len(order)):
+                    total = total + basis[k, i] * load(y, (order[i], 0))
+                store(fitted, (k, 0), total)
+            for c in range(len(contrasts)):
+                b, variance = zeros(), zeros()
+                for i in range(len(order)):
+                    r = load(y, (order[i], 0))
+                    b = b + contrasts[c, i] * r
+                    for k in range(len(basis)):
+                        r = r - basis[k, i] * load(fitted, (k, 0))
+                    variance = variance + weights[c, i] * r * r
+                store(out, (p, c, block * LANES), b * b / (variance + shrinkage * variance + 1e-9))
     return out
 
 
