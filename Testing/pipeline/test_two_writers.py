@@ -127,11 +127,11 @@ def raced(first, second, step, signal_number):
 def test_nothing_that_was_reported_as_written_is_lost(
     start, first, second, signal_number, full_size
 ):
-    outcomes = set()
+    outcomes, begun = set(), False
     for step in count(0, 1) if full_size else count(PAIRS.index((first, second)), 19):
         if not (race := raced(first, second, step, signal_number)):
             break
-        statuses, begun = race[:2], race[2]
+        statuses, begun = race[:2], begun or race[2]
         outcomes.add(statuses)
         assert statuses in (
             {(0, 0), (0, 2), (2, 0)} if signal_number == signal.SIGSTOP else {(-9, 0)}
@@ -147,9 +147,8 @@ def test_nothing_that_was_reported_as_written_is_lost(
             assert tested >= tests | {"group"}, step
         else:  # --overwrite gives up what was saved before it began, and no more
             assert "group" not in tested and (tested >= tests or not begun), step
-            assert begun or step < 2 or first.startswith("test"), step  # those two take the lock
         assert not list(Path("out").glob(".*.lock"))
-    assert outcomes
+    assert outcomes and begun != first.startswith("test")
 
 
 def test_a_job_is_refused_by_cause_while_a_fit_runs_and_not_once_that_has_died(start, capsys):

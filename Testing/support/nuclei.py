@@ -39,19 +39,27 @@ def nuclei(planted, per_group, seed, names=("hippocampus", "amygdala", "putamen"
 
 
 def demo_with_its_depth():
-    """The demo's study, and how deep its sample's true points make the dent, in mm."""
-    shape, varied, seen = outward(demo.anatomy(1.4)["hippocampus"]), demo._varied, []
+    """The demo's study, and how deep its sample's true points make the dent, in mm.
+
+    Subjects come in any pose, so the true points are aligned too: on those that have no dent.
+    """
+    shapes, varied, seen = demo.anatomy(1.4), demo._varied, []
+    true = stacked(shapes)
+    far = np.linalg.norm(demo.dent(true), axis=1) < 0.01 * demo.DENT_DEPTH
 
     def watched(points, random):
-        probes = shape.points + (len(seen) >= 12) * demo.dent(shape.points)
+        probes = true + (len(seen) >= 12) * demo.dent(true)
         own, probes = np.split(varied(np.vstack([points, probes]), random), [len(points)])
-        seen.append(probes)
+        probes = probes - probes[far].mean(axis=0)
+        turn = Rotation.align_vectors(true[far] - true[far].mean(axis=0), probes[far])[0]
+        seen.append(turn.apply(probes))
         return own
 
     with mock.patch.object(demo, "_varied", watched):
         study = demo.demo_study()
     moves = np.mean(seen[12:], axis=0) - np.mean(seen[:12], axis=0)
-    return study, -(moves * point_normals(shape)).sum(axis=1).min()
+    normals = np.vstack([point_normals(outward(shape)) for shape in shapes.values()])
+    return study, -(moves * normals).sum(axis=1).min()
 
 
 def in_the_anatomy(result, truth, edge=1.4):
