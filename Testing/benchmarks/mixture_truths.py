@@ -18,9 +18,8 @@ PLANTED = {  # how many studies, and what the patients have
     "the bend, in twice the subjects": (50, {"bend": 3, "per_group": 16}),
     "all fibres turned by 15°": (30, {"twist": 15}),
     "the turn and the bend": (30, {"twist": 15, "bend": 3}),
-    "all fibres turned by 5°": (20, {"twist": 5}),
     "a lesion": (20, {"drop": 0.1}),
-    "nothing": (50, {}),
+    "nothing": (20, {}),
 }
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtr
 
 from shapecomplex.analyses.compare import MeasureSettings
 from shapecomplex.analyses.compare.measure_finding import (
@@ -61,6 +62,14 @@ class _Local(NamedTuple):
     below: Array  # how far the interval reaches
     above: Array
     standardised: Array
+    error: Array  # of t-tests
+    freedom: Array
+
+    def p_beyond(self, margins: Array | None) -> Array:
+        if margins is None:
+            return self.p
+        excess = np.maximum(np.abs(self.differences) - margins, 0)
+        return 2 * stdtr(self.freedom, -excess / self.error)
 
 
 def compare_measure(
@@ -148,14 +157,14 @@ def compare_values(
     if any(region.values.ndim == 3 for region in regions.values()):
         plain = {name: test.p for name, test in tests.points.tests.items()}
     else:
-        plain = {name: local[name].p[:, tested[name]] for name in values}
+        plain = {name: local[name].p_beyond(given[name])[:, tested[name]] for name in values}
     corrected = [plain, tests.points.p_fwe, statistics.yekutieli(plain), enhanced.p_fwe]
 
     def maps(name: str, index: int) -> MeasureMaps:
         mask, p_values = tested[name], np.ones((len(corrected), len(tested[name])))
         for row, each in zip(p_values, corrected, strict=True):
             row[mask] = each[name][index] if name in each else 1
-        differences, _, below, above, standardised = (each[index] for each in local[name])
+        differences, _, below, above, standardised, *_ = (each[index] for each in local[name])
         margin = None if (own := given.get(name)) is None else np.where(mask, own[index], np.nan)
         wider = 0 if margin is None else margin
         interval = np.column_stack([differences - below - wider, differences + above + wider])
@@ -322,13 +331,21 @@ def _at_components(question: Question, design: Design, region: Measured) -> _Loc
         values = region.values[:, (columns := which.ravel() == index)]
         if values.ndim == 2:
             own = intervals.estimate(there, values, uneven)
-            found[..., columns] = own.effect, own.p, own.reach, own.reach, own.standardised
+            found[..., columns] = (
+                own.effect,
+                own.p,
+                own.reach,
+                own.reach,
+                own.standardised,
+                own.error,
+                own.freedom,
+            )
             continue
         found[0][:, columns], turns = _degrees(there, values), _turns(values)
         for contrast in range(len(there.model.contrasts)):
             own = intervals.lengthwise(there, contrast, turns, uneven)
             reach, standardised = own.reach[contrast], own.standardised[contrast]
-            found[2:, contrast, columns] = _ANY_WAY * reach, reach, standardised
+            found[2:5, contrast, columns] = _ANY_WAY * reach, reach, standardised
     return _Local(*found)
 
 

@@ -32,6 +32,7 @@ _LENGTH = 1.1  # of a glyph, in gaps between components
 _SAME_VOXELS = 1.15  # the longest edge, over the shortest subject's
 _LEAK_DEGREES = 10.0  # a tract that was only bent has been measured to leave over half of this
 _MOST_PLACES = 2000
+_MISPLACED = 1.5  # of a value's spread over the region, for each unit of strain
 # With their values where untested.
 _IMAGES = {"difference": 0.0, "standardised": 0.0, "p_fwe": 1.0, "p_fdr": 1.0, "p_tfce": 1.0}
 
@@ -67,6 +68,24 @@ class ReadOut(Measure):
         )
         note = Note("uneven-voxels", text, shortest=min(edges), longest=max(edges), by=question.by)
         return [note]
+
+    def margins(self, structure: str, subjects: Sequence[str], design: Design) -> Array | None:
+        """The rest of a bend reads each value a little beside its place, where it is another."""
+        strains, means = (
+            self._strains(structure, subjects, design),
+            known_mean(self.values[structure]),
+        )
+        return None if strains is None else _MISPLACED * np.nanstd(means) * strains
+
+    def _strains(self, structure: str, subjects: Sequence[str], design: Design) -> Array | None:
+        """The difference in strain near each component. The deformation follows part of a bend."""
+        fit = self.model.fit
+        if fit.mixture.field is None:
+            return None
+        centres = fit.template[structure].points
+        places = centres[:: len(centres) // _MOST_PLACES + 1]
+        strains = np.array([fit.jacobians(r, places).reshape(-1, 9) for r in self.rows(subjects)])
+        return margins_near(design, strains, places, centres, fit.mixture.field.width)
 
     def drawn(self, values: Mapping[str, Array | None]) -> Array:
         return at_tips(super().drawn(values))
@@ -118,14 +137,9 @@ class Orientation(ReadOut):
         return sentences + [rigid] * (self.model.fit.mixture.field is None)
 
     def margins(self, structure: str, subjects: Sequence[str], design: Design) -> Array | None:
-        """The deformation follows only part of a bend, and the rest shows as turned fibres."""
-        fit = self.model.fit
-        if fit.mixture.field is None:
-            return None
-        centres = fit.template[structure].points
-        places = centres[:: len(centres) // _MOST_PLACES + 1]
-        strains = np.degrees([fit.jacobians(r, places).reshape(-1, 9) for r in self.rows(subjects)])
-        return margins_near(design, strains, places, centres, fit.mixture.field.width)
+        """The rest of a bend shows as turned fibres."""
+        strains = self._strains(structure, subjects, design)
+        return None if strains is None else np.degrees(strains)
 
     def doubt(self, test: MeasureTest) -> str:
         """The registration turns the axes, so what moves it shows as a small angle."""
@@ -161,6 +175,9 @@ class LocalVolume(ReadOut):
         return found
 
     def means(self, structure: str, subjects: Sequence[str]) -> None:
+        return None
+
+    def margins(self, structure: str, subjects: Sequence[str], design: Design) -> None:
         return None
 
     def scope(self) -> list[str]:
