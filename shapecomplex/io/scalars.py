@@ -1,14 +1,12 @@
 """Reads one number for each voxel of an image, or for each vertex of a mesh."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from nibabel.affines import apply_affine
-from nibabel.gifti import GiftiImage
 from nibabel.nifti1 import intent_codes
 
 from shapecomplex.errors import InputError
@@ -19,12 +17,11 @@ from shapecomplex.io.diffusion.tensors import tensor_field
 from shapecomplex.io.diffusion.volume import USABLE, Volume
 from shapecomplex.io.formats import extension_of
 from shapecomplex.io.formats.cursor import Cursor
-from shapecomplex.io.formats.gifti import check_arrays
+from shapecomplex.io.formats.gifti import gifti_image
 from shapecomplex.io.formats.nifti import read_mgh
-from shapecomplex.io.formats.tractograms import WARNINGS
 from shapecomplex.io.label_maps import check_affine
 from shapecomplex.io.references import file_bytes
-from shapecomplex.io.remarks import Remark, cut_short, damaged, not_a
+from shapecomplex.io.remarks import Remark, damaged
 from shapecomplex.shapes.types import DIFFUSIVITIES, Array
 
 FROM_TENSORS = ("fa", *DIFFUSIVITIES)
@@ -156,14 +153,7 @@ def _curv_values(data: bytes) -> Array:
 
 
 def _gifti_values(data: bytes) -> Array:
-    if b"<GIFTI" not in data[:4096]:
-        raise not_a("a GIFTI")
-    if b"</GIFTI" not in data[-4096:]:
-        raise cut_short()
-    check_arrays(data)
-    with WARNINGS, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        arrays = GiftiImage.from_bytes(data).darrays
+    arrays = gifti_image(data).darrays
     for array in arrays:
         if held := _NOT_VALUES.get(intent_codes.label[array.intent]):
             raise InputError(

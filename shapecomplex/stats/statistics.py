@@ -120,7 +120,6 @@ class Pointwise(NamedTuple):
     observed: Array  # (contrasts, points)
     p: Array  # the same, uncorrected, against the null of all these points
     largest: Array  # for each permutation
-    beyond: float = 1.0  # the share of the statistics that margins leave
 
 
 class Neighbourhood(NamedTuple):
@@ -150,7 +149,8 @@ class Field:
         self._data = self._kernels.vector_fields(
             np.divide(residuals, spread, np.zeros_like(residuals), where=self._varies)
         )
-        self.observed, self.beyond = self._under(orders[:1])[0], 1.0
+        self.observed = self._under(orders[:1])[0]
+        self.beyond = 1.0  # the share of the statistics that margins leave
         if margins is not None:
             lengths = np.linalg.norm(np.tensordot(self._model.contrasts, residuals, 1), axis=2)
             whole = np.maximum(self.observed.sum(axis=1), 1e-30)
@@ -183,7 +183,7 @@ class Field:
             reached += count
             largest.append(most)
         p = np.minimum(reached / (len(self._orders) * max(self._varies.sum(), 1)), 1)
-        return Pointwise(self.observed, p, np.concatenate(largest), self.beyond)
+        return Pointwise(self.observed, p, np.concatenate(largest))
 
     def enhanced(self, around: Neighbourhood, workers: Workers) -> Pointwise:
         """TFCE of √T², over its usual maximum, so that any two structures can be compared."""

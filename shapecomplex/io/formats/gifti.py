@@ -33,15 +33,20 @@ _TRANSFORM = Remark(
 )
 
 
-def read_gifti(data: bytes, path: Path) -> Mesh:
+def gifti_image(data: bytes) -> GiftiImage:
+    """Of a whole file whose arrays are sound."""
     if b"<GIFTI" not in data[:4096]:
         raise not_a("a GIFTI")
     if b"</GIFTI" not in data[-4096:]:
         raise cut_short()
-    check_arrays(data)
+    _check_arrays(data)
     with WARNINGS, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a wrong count of arrays, which is checked here
-        image = GiftiImage.from_bytes(data)
+        return GiftiImage.from_bytes(data)
+
+
+def read_gifti(data: bytes, path: Path) -> Mesh:
+    image = gifti_image(data)
     points, faces = (image.get_arrays_from_intent(intent) for intent in ("pointset", "triangle"))
     if len(points) != 1 or len(faces) != 1:
         raise InputError("holds no single surface, but perhaps values on one. Give a .surf.gii.")
@@ -57,7 +62,7 @@ def read_gifti(data: bytes, path: Path) -> Mesh:
     return Mesh(points[0].data.astype(float), "ras", polygons, notes=notes)
 
 
-def check_arrays(data: bytes) -> None:
+def _check_arrays(data: bytes) -> None:
     """nibabel trusts every count, and expands an array in full before it looks at its size."""
     total = 0
     for array in ElementTree.fromstring(data).iter("DataArray"):
