@@ -144,3 +144,11 @@ def test_real_hippocampi_are_told_from_their_own_mirror_images(shared, sized):
 )
 def test_real_studies_of_one_handedness_raise_no_alarm(table, real_study):
     assert found_in(real_study(table)) == []
+
+
+def test_a_test_of_sides_that_are_mirror_images_stops():
+    own = list(landmarks(4).values())
+    shapes = {f"s{index}": shapes for index, shapes in enumerate(own * 2)}
+    result = sc.fit_atlas(with_mirror_images(shapes, range(4, 8))[0], **QUICK)
+    with pytest.raises(sc.InputError, match=r'"side" goes with handedness.*--mirror side=left'):
+        sc.compare(result, "side")
