@@ -13,6 +13,7 @@ from shapecomplex.errors import InputError, Problems, suggestion
 
 Convert = Callable[[Any], Any]  # takes a value or its text, and raises InputError
 YES_OR_NO = "yes|no"  # the metavar of a switch
+COLUMN = "COLUMN"  # that of a setting which names a covariate
 YES, NO = ("yes", "true", "on", "1"), ("no", "false", "off", "0")
 
 

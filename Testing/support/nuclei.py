@@ -29,7 +29,7 @@ def nuclei(planted, per_group, seed, names=("hippocampus", "amygdala", "putamen"
     for index in range(2 * per_group):
         base = {n: demo.anatomy(edge * (1 + 0.03 * (index % 5)))[n] for n in names}
         both = np.vstack([stacked(base), stacked({n: demo.anatomy(edge)[n] for n in names})])
-        moved = demo._varied(both + (index >= per_group) * planted(both), random)
+        moved = demo.varied(both + (index >= per_group) * planted(both), random)
         turn = Rotation.from_rotvec(random.normal(0, 0.08, 3)).as_matrix()
         pose = affine(turn * random.normal(1, 0.025), random.normal(0, 8, 3))
         own, truth[f"s{index:02}"] = np.split(apply(pose, moved), [len(stacked(base))])
@@ -43,7 +43,7 @@ def demo_with_its_depth():
 
     Subjects come in any pose, so the true points are aligned too: on those that have no dent.
     """
-    shapes, varied, seen = demo.anatomy(1.4), demo._varied, []
+    shapes, varied, seen = demo.anatomy(1.4), demo.varied, []
     true = stacked(shapes)
     far = np.linalg.norm(demo.dent(true), axis=1) < 0.01 * demo.DENT_DEPTH
 
@@ -55,7 +55,7 @@ def demo_with_its_depth():
         seen.append(turn.apply(probes))
         return own
 
-    with mock.patch.object(demo, "_varied", watched):
+    with mock.patch.object(demo, "varied", watched):
         study = demo.demo_study()
     moves = np.mean(seen[12:], axis=0) - np.mean(seen[:12], axis=0)
     normals = np.vstack([point_normals(outward(shape)) for shape in shapes.values()])

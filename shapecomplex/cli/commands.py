@@ -110,6 +110,7 @@ def run_demo(arguments: Namespace, problems: Problems) -> None:
     method, output = methods()[arguments.model], _output(arguments, problems)
     demo, given = method.demo, _settings(arguments, problems)
     assert demo
+    given = {**demo.settings, **given}
     if isinstance(metric := given.get("metric", {}), Mapping) and demo.metric:
         given["metric"] = {**demo.metric, **metric}
     study, settings = _checked(method, loaded(demo.study)(), given, problems)

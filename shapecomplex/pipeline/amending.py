@@ -251,11 +251,11 @@ def value_columns(model: Model, name: str | None) -> dict[str, Sequence[Any] | A
     measure = measure_of(
         model, None if is_shape else name if name in model.measures else name and name.lower()
     )
-    stem, parts = "axis" if measure.is_axis else "move", []
+    stem, parts, subjects = "axis" if measure.is_axis else "move", [], measure.model.study.subjects
     for structure, values in measure.values.items():
         values = values.reshape(*values.shape[:2], -1)
         rows, points = np.nonzero(np.isfinite(values).all(axis=2))
-        names = np.array(model.study.subjects, object)[rows], np.full(len(rows), structure, object)
+        names = np.array(subjects, object)[rows], np.full(len(rows), structure, object)
         parts.append(
             [*names, points, *model.template[structure].points[points].T, *values[rows, points].T]
         )

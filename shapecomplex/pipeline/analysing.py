@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -60,12 +60,9 @@ def checked_request(
     study: Study,
     request: Request,
     problems: Problems,
-    added: Collection[str] | None = None,
+    model: Model | None = None,
 ) -> tuple[list[Question | None], dict[str, Any]]:
-    """The questions, and the settings by kind of measure, as far as a fit is not needed for that.
-
-    ``added`` are the measures of a result that its method does not know.
-    """
+    """The questions, and the settings by kind of measure. ``model`` is the fit, once it is done."""
     if not analysis.takes(method):
         takers = [other.title for other in methods().values() if analysis.takes(other)]
         raise InputError(
@@ -87,7 +84,7 @@ def checked_request(
         settings[kind] = each.checked(own | unknown, None, problems)
         settings[kind].check_against(study.subjects, problems)
     for name in _names_in(getattr(settings.get(VALUES), "measure", None)):
-        if name not in (added or ()):
+        if not (model and name in model.added):
             loaded(method.model).check_measure(study, name, problems)
     if request.deformation is not None and method.measures != MOMENTA:
         problems.add(
@@ -99,7 +96,9 @@ def checked_request(
         for by in several or [request.by]:
             with problems.collect():
                 asked = by, request.groups, request.adjust, request.blocks, *subset
-                questions.append(ask(study.subjects, study.covariates, *asked))
+                questions.append(
+                    model.ask(*asked) if model else ask(study.subjects, study.covariates, *asked)
+                )
     elif method.measures == MOMENTA:
         problems.add(f"The {analysis.name} of {method.title} needs a question. Add --by COLUMN.")
     return questions or [None], settings
@@ -147,7 +146,7 @@ def analyse(
     """
     model = model_of(result)
     questions, settings = checked_request(
-        analysis, model.method, model.study, request, problems, model.added
+        analysis, model.method, model.study, request, problems, model
     )
     for asked in filter(None, questions):
         with problems.collect():

@@ -319,6 +319,54 @@ def fit_double(
     return _fit(methods()["double"], **_flat(locals()))
 
 
+@_documented("longitudinal")
+def fit_longitudinal(
+    study: Study,
+    *,
+    time: str | None = None,
+    person: str | None = None,
+    time_unit: str | None = None,
+    align: str = "rigid",
+    deformation_width: float | None = None,
+    metric: ByStructure[str] = None,
+    metric_width: ByStructure[float | Sequence[float]] = None,
+    noise: ByStructure[float] = None,
+    template: ByStructure[File | Shape] = "mean",
+    control_points: Points = None,
+    kernel: str = "gaussian",
+    seed: int = 0,
+    bayesian: bool = False,
+    tolerance: float = 0.05,
+    threads: int | None = None,
+    iterations: int = 60,
+    device: str = "auto",
+    scheduler: str | None = None,
+    output: File | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: ProgressOption = False,
+    **unknown: Never,
+) -> Result:
+    """Each person's rate of change from repeated scans, or one course through all the rows.
+
+    Parameters
+    ----------
+    study : Study
+        From ``read_study``, with a row for each scan.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> change = sc.fit_longitudinal(study, time="age", deformation_width=20, iterations=2)
+    >>> change.rate()["hippocampus"].shape[1]
+    3
+    """
+    return _fit(methods()["longitudinal"], **_flat(locals()))
+
+
 @_documented("mixture")
 def fit_mixture(
     study: Study,
@@ -601,7 +649,7 @@ def _analysed(
     model, problems = model_of(result), _output_problems(output, resume)
     request = _request(by, groups, adjust, blocks, **given)
     if folder := None if output is None else Path(output):
-        checked_request(analysis, model.method, model.study, request, problems, model.added)
+        checked_request(analysis, model.method, model.study, request, problems, model)
         problems.raise_any()
         if run_in(folder) != model.run:  # a checkpoint lies beside its result
             result.save(folder)

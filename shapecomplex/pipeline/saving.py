@@ -19,7 +19,7 @@ from shapecomplex.io.store.checkpoint import read_checkpoint
 from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, REPORT, SUMMARY, run_in
 from shapecomplex.pipeline.amending import Changes, amended, holding, revision
 from shapecomplex.pipeline.showing import render
-from shapecomplex.plugins.added import measure_of
+from shapecomplex.plugins.added import further_measures, measure_of
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.plugins.registry import analyses, loaded, methods
@@ -287,7 +287,7 @@ def subject_columns(model: Model) -> dict[str, list[Any]]:
         if any(isinstance(shape, Surface) for shape in shapes):
             found[f"{name} area"] = [shape and float(cell_masses(shape).sum()) for shape in shapes]
     for name in model.added:
-        measure = measure_of(model, name)
+        measure = further_measures(model)[name]
         for structure in measure.values:
             means = np.asarray(measure.means(structure, study.subjects)).tolist()
             found[f"{structure} {name}"] = [None if np.isnan(mean) else mean for mean in means]

@@ -65,6 +65,8 @@ def render(model: Model, findings: Sequence[Finding], folders: Sequence[Path]) -
     ]
     return Page(
         quality=model.quality_section(findings),
+        overview=model.overview(findings),
+        who=model.who,
         fixed_template=model.fixed_template,
         fit_errors=model.fit_errors,
         notes=model.notes,

@@ -96,7 +96,7 @@ def measure_of(model: Model, name: str | None) -> Measure:
     if name is None or name in model.measures:
         return model.measure_named(name)
     if name in (further := further_measures(model)):
-        return further[name]
+        return model.as_tested(further[name])
     if name == THICKNESS:
         raise InputError("Thickness needs a closed surface, and this result has none.")
     own = [SHAPE] if isinstance(model.measure_named(None), Momenta) else list(model.measures)

@@ -34,7 +34,7 @@ from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, Complex, Shape, Surface
 from shapecomplex.stats.classify import Products
 from shapecomplex.stats.design import Design
-from shapecomplex.stats.question import Asked, Question, asked_by
+from shapecomplex.stats.question import Asked, Question, ask, asked_by
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -197,6 +197,14 @@ class Model(ABC):
             raise InputError(f"This result has no {what} {name!r}. {known}")
         return self.measures[name]
 
+    def ask(self, *asked: Any) -> Question:
+        """From by, groups, adjust, blocks, exclude and only. Its subjects are those of a measure."""
+        return ask(self.study.subjects, self.study.covariates, *asked)
+
+    def as_tested(self, measure: "Measure") -> "Measure":
+        """What is analysed of a further measure, which has a value for each row."""
+        return measure
+
     def doubts(self, subjects: Collection[str]) -> list[Note]:
         """The fit's warnings that touch a finding on these subjects.
 
@@ -277,9 +285,18 @@ class Model(ABC):
 
     # Showing
 
+    @property
+    def who(self) -> str:
+        """As in "24 subjects"."""
+        return counted(len(self.study), "subject")
+
     def summary(self) -> Section:
         """The fit in brief, for the terminal and a notebook."""
-        return Section("Fit", f"Fitted {counted(len(self.study), 'subject')}.")
+        return Section("Fit", f"Fitted {self.who}.")
+
+    def overview(self, findings: Sequence["Finding"]) -> Section | None:
+        """What the fit itself found, if that is more than a template. The report leads with it."""
+        return None
 
     def quality_section(self, findings: Sequence["Finding"]) -> Section:
         """The report's section on the fit. Its title is the report's topic."""
@@ -346,6 +363,10 @@ class Measure:
         rows = {subject: row for row, subject in enumerate(self.model.study)}
         return [rows[subject] for subject in subjects]
 
+    def weighted(self, question: Question) -> Question:
+        """With the subjects' precisions, if some were measured better than others."""
+        return question
+
     def means(self, structure: str, subjects: Sequence[str]) -> Array | None:
         """One number per subject for the whole structure, if that is to be tested too."""
         return None
@@ -397,6 +418,9 @@ class Structure:
     shape: Shape | None = None  # in the template
     corresponds: bool = True  # whether the fit sees its points slide along it
     sizes: Array | None = None  # logarithms: of the fit's volume, or else of its cubed radius
+    # Where all of these are rates of change:
+    usual_volume: float | None = None  # mm³, of which ``volumes`` are the change
+    span: float = 1.0  # the time over which a motion follows them
 
 
 class Posture(NamedTuple):
@@ -442,7 +466,7 @@ class Momenta(Measure, ABC):
 
     @abstractmethod
     def refitted(
-        self, training: Sequence[Complex], unseen: Sequence[Complex], workers: Workers
+        self, training: Mapping[str, Complex], unseen: Mapping[str, Complex], workers: Workers
     ) -> tuple[Any, dict[str, Array], dict[str, Array]]:
         """An atlas of the training subjects alone, their velocities, and those of the others."""
 

@@ -61,6 +61,7 @@ class Demo(NamedTuple):
     study: Code  # a function that makes it up
     planted: str
     metric: Mapping[str, str] = {}  # where the default is not the one to use
+    settings: Mapping[str, str] = {}  # that its fit needs
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from shapecomplex.errors import Note
 from shapecomplex.report.colours import GREY, SCALES, STRUCTURES
 from shapecomplex.report.content import STANDS_OUT, Section, Table, as_text, ranked
 from shapecomplex.report.view import Camera, Motion, View
-from shapecomplex.report.words import counted, joined, number
+from shapecomplex.report.words import joined, number
 from shapecomplex.shapes.geometry import rows_of, stacked
 from shapecomplex.shapes.types import Array, Bundle, Complex, Surface
 from shapecomplex.version import __version__
@@ -31,6 +31,8 @@ class Answered(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Page:
     quality: Section  # of the fit, with the page's topic as its title
+    overview: Section | None  # of what the fit itself found
+    who: str  # as in "24 subjects"
     fixed_template: bool
     fit_errors: Mapping[str, Mapping[str, float]]  # mm, by subject and structure
     notes: Sequence[Note]  # of the fit
@@ -50,7 +52,7 @@ class Page:
         notes = [*self.notes, *self.quality.notes, *_poor_fits(errors), *self.later_notes]
         return _template("page.html").render(
             page=self,
-            subjects=counted(len(errors), "subject"),
+            subjects=self.who,
             structures=joined(list(self.shapes)),
             mean_error=number(float(np.mean(every)), digits=2),
             answers=sorted(self.answers, key=lambda answer: not answer.is_test),

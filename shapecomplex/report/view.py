@@ -21,7 +21,7 @@ class Motion:
     """A path of the template, between whose frames the slider interpolates."""
 
     title: str
-    kind: Literal["means", "discriminant", "mode", "subject", "still"]
+    kind: Literal["means", "discriminant", "mode", "subject", "still", "time"]
     low: float
     high: float
     # (evenly spaced stops, the stacked points that move, 3)
@@ -33,6 +33,9 @@ class Motion:
     deformation: str = GLOBAL
     rows: Array | None = None  # the stacked points that move, unless all do
     shadings: Sequence[Colouring] = ()  # with a row of values per frame, or one
+    # A course in time runs from 0 to 1. It has the times of its two ends, and their unit.
+    times: tuple[float, float, str] | None = None
+    labels: tuple[str, ...] = ()  # of evenly spaced positions
 
 
 @dataclass(frozen=True)

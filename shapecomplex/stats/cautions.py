@@ -75,7 +75,7 @@ def cautions(
         text = '"{column}" is adjusted for as a number. If it codes categories, write it in words.'
         notes.append(Note("coded-covariate", text, column=name))
     if (
-        not (question.groups or question.modifier)
+        not (question.groups or question.modifier or question.mean_change)
         and len(values := np.unique(question.values)) <= 5
     ):
         text = (
@@ -188,7 +188,7 @@ def _lie_outside(values: Array, others: Array) -> bool:
 
 def _lookalikes(question: Question, design: Design, features: Array) -> list[Note]:
     """Rows that are far closer than any other pair, as two scans of one person are."""
-    if design.paired or len(design.values) < 6:
+    if design.paired or question.per_time or len(design.values) < 6:
         return []
     rows = design.rows(features)
     gram = (centred := rows - rows.mean(axis=0)) @ centred.T
@@ -254,12 +254,13 @@ def deciding_an_effect(
     what: str,
     in_words: Callable[[float, Design], str],
     found: bool,
+    total: bool,
 ) -> list[Note]:
     """A note if one subject makes much of the effect in (subjects,). ``found``: significant."""
     row = int(np.abs(_pulls(design, values[:, None])[contrast]).argmax())
     who = _behind(question, design, row)
     try:
-        others = design_for(question, design.used & ~who)
+        others = design_for(question, design.used & ~who, total)
     except InputError:  # the others allow no test
         return []
     rest = estimate(others, values)

@@ -44,7 +44,7 @@ Row = tuple[Array, Array, int, int, float]
 
 def varying_blocks(question: Question) -> Array:
     """For each subject, whether the tested value varies within its block."""
-    return varying_in(question.block, question.values)
+    return varying_in(question.block, question.values) | question.mean_change
 
 
 def rows_of(question: Question, present: Array, paired: bool) -> Rows:
@@ -55,7 +55,10 @@ def rows_of(question: Question, present: Array, paired: bool) -> Rows:
     for block in np.unique(question.block[present]):
         members = present & (question.block == block)
         values = question.values[members]
-        if paired and np.ptp(values) > 0:
+        if question.mean_change:  # exchanging the two rows turns the sign of the block's rate
+            mean = members / members.sum()
+            found += [((end - 0.5) * mean, mean, 2 * block + end, block, end) for end in (0, 1)]
+        elif paired and np.ptp(values) > 0:
             found += _within(question, members, block)
         elif not paired and (weights := _pooled(question, members)):
             found.append((*weights, block, level[members][0], values[0]))
@@ -98,7 +101,7 @@ def _within(question: Question, members: Array, block: int) -> list[Row]:
 
 @dataclass(frozen=True)
 class Design:
-    """The first five fields are those of ``Rows``."""
+    """The first five fields are those of ``Rows``. ``pooling`` also applies each row's scale."""
 
     pooling: Array
     averaging: Array
@@ -117,6 +120,21 @@ class Design:
     cells: Array | None  # rows of one have one variance. None: each has its own
     coding: Array  # the mean of the columns that code the groups, the curve or the number
     slope: Array | None  # (rows,): of an interaction, the modifier's mean effect
+    scale: Array  # (rows,): the root of each one's weight, which brings all to one variance
+    mean_change: bool = False
+
+    @property
+    def weights(self) -> Array:
+        """(rows,), summing to one."""
+        return self.scale**2 / len(self.scale)
+
+    @cached_property
+    def permuted(self) -> LinearModel:
+        """The model of permuted rows. A permutation does change a weighted mean."""
+        if self.paired or not np.ptp(self.scale):
+            return self.model
+        means = _means_in(self.strata, self.scale)
+        return self.model._replace(basis=np.vstack([means, self.model.basis]))
 
     @cached_property
     def used(self) -> Array:
@@ -130,7 +148,7 @@ class Design:
 
     def at_stops(self, stops: Sequence[float]) -> "Design":
         """With the mean at each stop, or the modifier's effect there, in place of the contrasts."""
-        base = 1 / len(self.values) if self.slope is None else self.slope
+        base = self.weights / self.scale if self.slope is None else self.slope
         each = np.array([base + self.steps_to(stop) for stop in stops])
         weights = _variance_weights(each, self.within.diagonal(), self.cells)
         return replace(self, model=LinearModel(self.model.basis, each, weights))
@@ -183,12 +201,12 @@ class Design:
         With uneven spreads, the effect and its variance rest on fewer subjects than they do in a
         permutation. All rows are then brought to one spread, which the model gives back.
         """
-        residuals, model = self.residuals(data), self.model
+        residuals, model = self.residuals(data), self.permuted
         if (each := self.uneven_spreads(data)) is None:
             return model, residuals
         nuisance, whole = (
             orth((rows / each).T, rcond=1e-6).T
-            for rows in (self.nuisance, np.vstack([self.nuisance, model.basis]))
+            for rows in (self.nuisance, np.vstack([self.nuisance, self.model.basis]))
         )
         evened = (np.eye(len(each)) - nuisance.T @ nuisance) / each
         model = LinearModel(whole, model.contrasts * each, model.weights * each**2)
@@ -199,12 +217,15 @@ class Design:
         return np.tensordot(self.model.contrasts, self.rows(data), 1)
 
 
-def design_for(question: Question, present: Array | None = None) -> Design:
-    """For the subjects of a mask. An InputError says why they allow no test."""
+def design_for(question: Question, present: Array | None = None, total: bool = False) -> Design:
+    """For the subjects of a mask. An InputError says why they allow no test.
+
+    ``total``: for a number such as a volume, which has other precisions than points have.
+    """
     present = np.ones(len(question.subjects), bool) if present is None else present
     varying = varying_blocks(question)
     try:
-        return _design(question, present, bool(varying.any()))
+        return _design(question, present, bool(varying.any()), total)
     except InputError as error:
         cause = str(error)
     if varying.any() and not varying.all():
@@ -221,7 +242,7 @@ def design_for(question: Question, present: Array | None = None) -> Design:
     raise InputError(cause)
 
 
-def _design(question: Question, present: Array, paired: bool) -> Design:
+def _design(question: Question, present: Array, paired: bool, total: bool) -> Design:
     pooling, averaging, _, strata, values = rows = rows_of(question, present, paired)
     _check_sizes(question, values, averaging, paired)
     modifier, groups = question.modifier, values.astype(int) if question.groups else None
@@ -234,18 +255,23 @@ def _design(question: Question, present: Array, paired: bool) -> Design:
         product = averaging @ modifier.values
         tested = (coding - coding.mean(axis=0)) * (product - product.mean())[:, None]
         covariates, dealt = np.column_stack([covariates, coding, product]), product
-    in_stratum = np.unique(strata)[:, None] == strata
-    means = in_stratum / np.sqrt(in_stratum.sum(axis=1, keepdims=True))
-    adjusted = _basis(_less(_standardised(covariates), means))
+    scales = _scales(question, rows, paired)
+    scale = scales[:, int(total)]
+    means = _means_in(strata, scale)
+
+    def scaled(columns: Array) -> Array:
+        return _standardised(columns) * scale[:, None]
+
+    adjusted = _basis(_less(scaled(covariates), means))
     nuisance = np.vstack([means, adjusted])
     # A row that the covariates fit exactly has a residual of zero, which must not pass for data.
     alone = (nuisance**2).sum(axis=0) > 1 - 1e-9
     if alone.any() and not alone.all() and not paired:
-        return _design(question, present & ~averaging[alone].any(axis=0), paired)
-    free = _less(tested, nuisance)
-    if len(_basis(_less(_standardised(tested), nuisance))) < tested.shape[1]:
+        return _design(question, present & ~averaging[alone].any(axis=0), paired, total)
+    free = _less(tested * scale[:, None], nuisance)
+    if len(_basis(_less(scaled(tested), nuisance))) < tested.shape[1]:
         raise InputError(_confounded(question))
-    basis = np.vstack([adjusted, _basis(_standardised(free))])
+    basis = np.vstack([adjusted, _basis(free / np.linalg.norm(free, axis=0))])
     leverage = (means**2).sum(axis=0) + (basis**2).sum(axis=0)
     spare = len(values) - len(means) - len(basis)
     if spare < _FEWEST_SPARE:
@@ -262,19 +288,36 @@ def _design(question: Question, present: Array, paired: bool) -> Design:
         contrasts = np.array([from_reference[b] - from_reference[a] for a, b in pairs])
     cells = _cells(question, rows, product)
     model = LinearModel(basis, contrasts, _variance_weights(contrasts, 1 - leverage, cells))
-    labels = np.unique(np.column_stack([values, covariates]), axis=0, return_inverse=True)[
-        1
-    ].ravel()
-    used, slope = averaging.any(axis=0), np.full(len(values), 1 / len(values)) if modifier else None
+    known = np.column_stack([values, covariates, scales])
+    labels = np.unique(known, axis=0, return_inverse=True)[1].ravel()
+    used, slope = averaging.any(axis=0), scale / len(values) if modifier else None
     if product is not None:
-        rest = _basis(_less(_standardised(np.hstack([covariates[:, :-1], tested])), means))
-        slope = np.linalg.pinv(_less(product[:, None], np.vstack([means, rest])), 1e-9)[0]
+        rest = _basis(_less(scaled(np.hstack([covariates[:, :-1], tested])), means))
+        slope = np.linalg.pinv(_less((product * scale)[:, None], np.vstack([means, rest])), 1e-9)[0]
     per = float(modifier.values[used].std(ddof=1)) if modifier and not modifier.groups else 1.0
-    step = per * (1.0 if pairs else float(question.values[used].std(ddof=1)))
+    is_unit = pairs or question.mean_change
+    step = per * (1.0 if is_unit else float(question.values[used].std(ddof=1)))
     fitted = labels, nuisance, model, pairs, spare, paired, step, per, groups, cells
-    return Design(
-        pooling, averaging, rows.units, strata, values, *fitted, coding.mean(axis=0), slope
-    )
+    middle = np.average(coding, axis=0, weights=scale**2)
+    pooled = pooling * scale[:, None], averaging, rows.units, strata, values
+    return Design(*pooled, *fitted, middle, slope, scale, question.mean_change)
+
+
+def _scales(question: Question, rows: Rows, paired: bool) -> Array:
+    """(rows, 2), for points and for totals. Their mean square is one."""
+    if question.precisions is None:
+        return np.ones((len(rows.values), 2))
+    variances = rows.pooling**2 @ (1 / question.precisions)
+    if paired:  # only the differences within a block count
+        together = rows.strata[:, None] == rows.strata
+        variances = together @ variances / together.sum(axis=1, keepdims=True)
+    return 1 / np.sqrt(variances * (1 / variances).mean(axis=0))
+
+
+def _means_in(strata: Array, scale: Array) -> Array:
+    """(strata, rows), orthonormal."""
+    members = (np.unique(strata)[:, None] == strata) * scale
+    return members / np.linalg.norm(members, axis=1, keepdims=True)
 
 
 def _coding(question: Question, values: Array, paired: bool) -> Array:
@@ -397,7 +440,9 @@ def mean_weights(design: Design, value: float) -> Array:
     Of an interaction: everyone's mean shape, with what one step of the modifier does there beyond
     its mean effect.
     """
-    return design.averaging.mean(axis=0) + design.per * design.steps_to(value) @ design.pooling
+    if design.mean_change:
+        return value * design.model.contrasts[0] @ design.pooling
+    return design.weights @ design.averaging + design.per * design.steps_to(value) @ design.pooling
 
 
 def discriminant_weights(design: Design, features: Array, ridge: float) -> Array:

@@ -76,9 +76,11 @@ def estimate(design: Design, values: Array, uneven: bool | None = None) -> Estim
         )
         freedom[:] = (np.trace(forms, 0, 1, 2) ** 2 / (forms**2).sum(axis=(1, 2)))[:, None]
     if design.paired:  # the unit is the spread between subjects, as in any other design
-        basis, centred = design.model.basis, rows - rows.mean(axis=0)
+        basis, scale = design.model.basis, design.scale
+        centred = rows - np.outer(scale, scale @ rows / len(rows))
         pooled = ((centred - basis.T @ (basis @ centred)) ** 2).sum(axis=0)
         pooled /= len(rows) - 1 - len(basis)
+        pooled *= 4 if design.mean_change else 1  # each row holds half of a rate
     half = design.spare / 2
     unbiased = np.exp(gammaln(half) - gammaln(half - 0.5)) / np.sqrt(half)
     spread = np.sqrt(np.where(pooled > 100 * floor, pooled, np.nan))

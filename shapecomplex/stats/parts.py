@@ -17,10 +17,15 @@ from shapecomplex.stats.intervals import Interval, along_the_effect, estimate
 from shapecomplex.stats.question import Question
 from shapecomplex.stats.statistics import Family, Field, draw
 
+MEAN_CHANGE = ("start", "end")  # the names of its two stops
+
 
 @dataclass(frozen=True)
 class Volume:
-    """In mm³, in the subjects' own spaces, whatever the alignment. Or a region's mean."""
+    """In mm³, in the subjects' own spaces, whatever the alignment. Or a region's mean.
+
+    Of rates, ``reference`` is everyone's mean volume, and the rest is per unit of time at that size.
+    """
 
     reference: float  # the mean of the first group, or of everyone along a number
     difference: float  # adjusted; or the change per unit
@@ -51,6 +56,7 @@ class Part:
     names: list[str]
     design: Design
     orders: Array  # (permutations, rows)
+    of_totals: Design  # with the precisions of totals
 
 
 class Parts:
@@ -62,9 +68,16 @@ class Parts:
         self.question, self._present, self._settings = question, present, settings
         designs, self.untested = _designs(question, present)
         orders, self._exact = draw([d for _, d in designs], settings.permutations, settings.seed)
-        self.all = [Part(*pair, order) for pair, order in zip(designs, orders, strict=True)]
+        self.all = [
+            Part(names, design, order, self._of_totals(design))
+            for (names, design), order in zip(designs, orders, strict=True)
+        ]
         self.of = {name: part for name in present for part in self.all if name in part.names}
         self.used = np.any([part.design.used for part in self.all], axis=0)
+
+    def _of_totals(self, design: Design) -> Design:
+        is_weighted = self.question.precisions is not None
+        return design_for(self.question, design.used, True) if is_weighted else design
 
     @property
     def pairs(self) -> list[tuple[int, ...]]:
@@ -74,6 +87,8 @@ class Parts:
     @property
     def stops(self) -> list[float]:
         """Where means are taken: in each group, at each knot, or one SD to each side."""
+        if self.question.mean_change:
+            return [0, 1]
         values = self.question.values[self.used]
         return list(range(len(self.question.groups or self.question.knots))) or [
             values.mean() + side * values.std(ddof=1) for side in (-1, 1)
@@ -83,21 +98,29 @@ class Parts:
     def names(self) -> tuple[str, ...]:
         """Of the stops."""
         question = self.question
+        if question.mean_change:
+            return MEAN_CHANGE
         numbers = (float(f"{stop:.4g}") for stop in question.knots or self.stops)
         return question.groups or tuple(f"{question.factor} {stop:.12g}" for stop in numbers)
 
     def names_of(self, contrast: int) -> tuple[str, ...]:
         return tuple(self.names[stop] for stop in self.pairs[contrast])
 
-    def slopes(self, what: str, unit: str, values: Any, factor: float = 1.0) -> list[Slopes]:
-        """Per unit of the tested number, or of the modifier at each stop. ``values`` may be NaN."""
+    def slopes(
+        self, what: str, unit: str, values: Any, factor: float = 1.0, total: bool = True
+    ) -> list[Slopes]:
+        """Per unit of the tested number; or at each stop, per unit of the modifier or of time.
+
+        ``values`` may be NaN.
+        """
         question = self.question
-        if self.pairs != [()] and not question.modifier:
+        at_stops = bool(question.modifier or (question.per_time and question.groups))
+        if self.pairs != [()] and not at_stops:
             return []
-        design = design_for(question, np.isfinite(values))
-        found = estimate(design.at_stops(self.stops) if question.modifier else design, values)
+        design = design_for(question, np.isfinite(values), total)
+        found = estimate(design.at_stops(self.stops) if at_stops else design, values)
         ends = (factor * np.column_stack([found.effect, found.interval])).tolist()
-        names = self.names if question.modifier else ("",)
+        names = self.names if at_stops else ("",)
         return [Slopes(what, unit, dict(zip(names, map(tuple, ends), strict=True)))]
 
     def fields(
@@ -121,12 +144,14 @@ class Parts:
                 return Parts(self.question, known, self._settings).totals(values.get, workers)
             except InputError:  # too few are left
                 values = {}
-        family = family_of(
-            self.fields(lambda n: values[n][:, None] if n in values else None), workers
-        )
+        fields = {
+            name: Field(self.of[name].of_totals, self.of[name].orders, own[:, None])
+            for name, own in values.items()
+        }
+        family = family_of(fields, workers)
 
         def total(name: str, index: int, pair: tuple[int, ...]) -> Volume:
-            design = self.of[name].design
+            design = self.of[name].of_totals
             found = estimate(design, values[name])
             return Volume(
                 _reference(design, values[name], pair),
@@ -156,12 +181,14 @@ class Parts:
         what: str,
         in_words: Callable[[float], str] | None,
         found: bool,
+        total: bool = True,
     ) -> list[Note]:
         """A note if one subject makes much of an effect, which is in % without ``in_words``.
 
         ``values`` are NaN in those who have none.
         """
-        design, pair = design_for(self.question, np.isfinite(values)), self.pairs[contrast]
+        question, pair = self.question, self.pairs[contrast]
+        design = design_for(question, np.isfinite(values), total)
         if groups := self.names_of(contrast):
             what += f" between {' and '.join(groups)}" * (len(self.pairs) > 1)
         what += " per standard deviation" * (design.step != 1)
@@ -171,7 +198,7 @@ class Parts:
                 return in_words(design.step * effect)
             return f"{design.step * effect / _reference(among, values, pair):+.0%}"
 
-        return deciding_an_effect(self.question, design, contrast, values, what, worded, found)
+        return deciding_an_effect(question, design, contrast, values, what, worded, found, total)
 
     def cautions(self, part: Part, features: Array) -> list[Note]:
         """The groups' spreads are judged on these features of one part."""
@@ -206,6 +233,8 @@ class Parts:
             "factor": question.factor,
             "modifier": (modifier.name, *modifier.groups) if modifier else (),
             "by_change": bool(modifier and modifier.within),
+            "per_time": question.per_time,
+            "mean_change": question.mean_change,
             "blocks_in": {
                 name: len(np.unique(question.block[used & (question.values == index)]))
                 for index, name in enumerate(question.groups)
@@ -216,8 +245,9 @@ class Parts:
 def _reference(design: Design, values: Array, pair: tuple[int, ...]) -> float:
     rows = design.averaging[:, design.used] @ values[design.used]
     if design.groups is not None:
-        return float(rows[design.groups == pair[0]].mean())
-    return float(rows.mean() + (design.steps_to(pair[0]) @ rows if pair else 0))
+        return float(np.average(rows, weights=design.weights * (design.groups == pair[0])))
+    step = design.steps_to(pair[0]) @ (design.scale * rows) if pair else 0
+    return float(design.weights @ rows + step)
 
 
 def family_of(fields: Mapping[str, Field], workers: Workers) -> Family:

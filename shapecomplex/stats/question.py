@@ -56,6 +56,9 @@ class Question:
     only: Only = ()
     numbers: dict[str, Array] = field(default_factory=dict)  # in which the groups should overlap
     guessed_blocks: bool = False
+    per_time: str = ""  # if the subjects' values are rates of change, the unit of time
+    mean_change: bool = False  # their mean is tested against zero, and ``values`` say nothing
+    precisions: Array | None = None  # (subjects, 2): the weights of values at points, and of totals
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,7 @@ def ask(
     if people.FROM_IDS not in covariates and (from_ids := people.people_in_ids(subjects)):
         covariates = {**covariates, people.FROM_IDS: from_ids}
     tested = terms.term_of(by, covariates, problems)
-    others = list(dict.fromkeys(terms.term_of(a, covariates, problems) for a in _listed(adjust)))
+    others = list(dict.fromkeys(terms.term_of(a, covariates, problems) for a in as_list(adjust)))
     unblocked = blocks is False or (
         str(blocks).strip().lower() == people.NO_BLOCKS and not matching(str(blocks), covariates)
     )
@@ -190,7 +193,7 @@ def ask(
     )
 
 
-def _listed(given: Any) -> list[Any]:
+def as_list(given: Any) -> list[Any]:
     several = isinstance(given, Iterable) and not isinstance(given, str)
     return list(given) if several else [] if given is None else [given]
 
@@ -199,7 +202,7 @@ def _excluded(
     given: Any, subjects: Sequence[str], persons: Covariate, problems: Problems
 ) -> tuple[str, ...]:
     found = set()
-    for name in map(label_of, _listed(given)):
+    for name in map(label_of, as_list(given)):
         if subject := matching(name, subjects):
             found.add(subject)
         elif scans := [s for s in subjects if s in persons and label_of(persons[s]) == name]:
@@ -211,14 +214,14 @@ def _excluded(
 
 def _only(given: Any, covariates: Mapping[str, Covariate], problems: Problems) -> Only:
     """From {column: values}, or from texts such as "site=A,B"."""
-    pairs = given.items() if isinstance(given, Mapping) else map(_pair, _listed(given))
+    pairs = given.items() if isinstance(given, Mapping) else map(_pair, as_list(given))
     found: dict[str, list[str]] = {}
     for name, wanted in pairs:
-        if not _listed(wanted):
+        if not as_list(wanted):
             problems.add(f'--only names no value of "{name}". Write it as in --only site=A,B.')
         elif (column := column_named(name, covariates, problems)) in covariates:
             known = sorted({label_of(value) for value in covariates[column].values()}, key=_order)
-            for text in map(label_of, _listed(wanted)):
+            for text in map(label_of, as_list(wanted)):
                 for label in [text] if matching(text, known) else map(str.strip, text.split(",")):
                     as_number = label_of(float(label)) if terms.is_number(label) else label
                     if not (match := matching(label, known) or matching(as_number, known)):
@@ -273,7 +276,7 @@ def _members_by_factor(
                 "groups. Use the plain number, or test one group's curve with --only."
             )
         return {tested[0]: {}}
-    first = "".join(map(label_of, _listed(_listed(groups)[0])[:1])) if _listed(groups) else ""
+    first = "".join(map(label_of, as_list(as_list(groups)[0])[:1])) if as_list(groups) else ""
     labels = {factor: set(map(label_of, own)) for factor, own in values.items()}
     named = [
         f for f in tested if matching(first, labels[f]) or matching(first.split("+")[0], labels[f])

@@ -260,7 +260,7 @@ def papers_t2(
     scores, beyond = _scores(design.residuals(features), design.rows(features))
 
     def statistic(batch: Array) -> Array:
-        effects, residuals = _fitted(design.model, scores[batch])
+        effects, residuals = _fitted(design.permuted, scores[batch])
         sums, axes = np.linalg.eigh(residuals.transpose(0, 2, 1) @ residuals)
         sums, axes = sums[:, ::-1], axes[:, :, ::-1]
         before = np.cumsum(sums, axis=1) - sums

@@ -161,7 +161,7 @@ class Anchoring:
 
 def _filled(structure: Structure) -> Array:
     """Its displacements, with everyone's mean in those who lack it."""
-    moves, present = structure.displacements, structure.present
+    moves, present = structure.span * structure.displacements, structure.present
     return np.where(present[:, None, None], moves, moves[present].mean(axis=0))
 
 
@@ -190,10 +190,11 @@ def _measured(structure: Structure, shape: Shape) -> Array:
 
 def _posed(structure: Structure, shape: Shape, each: Array) -> Structure:
     """A new pose would add slides that the fit never saw, so they are left out."""
-    points = np.array(list(map(apply, each, shape.points + structure.displacements)))
-    moves = np.einsum("pab,spb->spa", _measured(structure, shape), points - shape.points)
+    span = structure.span
+    points = np.array(list(map(apply, each, shape.points + span * structure.displacements)))
+    moves = np.einsum("pab,spb->spa", _measured(structure, shape), points - shape.points) / span
     log_areas = structure.log_areas
     if log_areas is not None and structure.normals is not None:
         stretched = np.linalg.norm(structure.normals @ np.linalg.inv(each[:, :3, :3]), axis=2)
-        log_areas = log_areas + np.log(np.linalg.det(each)[:, None] * stretched + 1e-300)
+        log_areas = log_areas + np.log(np.linalg.det(each)[:, None] * stretched + 1e-300) / span
     return replace(structure, displacements=moves, log_areas=log_areas)

@@ -97,6 +97,10 @@ class MeasureTest(Outcome):
     subject_space: str  # the subject in whose space the maps are written too
     profiles: dict[str, Profile] = field(default_factory=dict)  # by bundle
 
+    @property
+    def profile_names(self) -> tuple[str, ...]:
+        return ("everyone",) if self.mean_change else self.mean_names
+
     def section(self, measure: Measure) -> Section:
         found, sentences = is_significant(self.p_value), []
         tables = [self.tests_table("All regions")]
@@ -144,7 +148,7 @@ class MeasureTest(Outcome):
         profiles = [
             [name, group, *row]
             for name, own in self.profiles.items()
-            for group, *at in zip(self.mean_names, own.means, own.intervals, strict=True)
+            for group, *at in zip(self.profile_names, own.means, own.intervals, strict=True)
             for row in np.column_stack([own.positions, *at]).tolist()
         ]
         header = ["contrast", "region", measure.point, "r", "a", "s"]
@@ -159,7 +163,7 @@ class MeasureTest(Outcome):
                     "region",
                     "group",
                     "position_mm",
-                    "slope" if self.modifier else "mean",
+                    "slope" if self.modifier or self.per_time else "mean",
                     "low",
                     "high",
                 ],
@@ -244,25 +248,28 @@ def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> li
             way = "higher" if rising > 0.9 else "lower" if rising < 0.1 else "different"
             way = "turned" if measure.is_axis else way
             share = f"{percent(len(marked) / tested)} of {name}"
-            what = f"{'the change in ' * bool(test.modifier)}{aspect} is {way} in {share}"
-            if measure.comparatives and way != "different" and not test.modifier:
+            what = f"{'the change in ' * test.of_changes}{aspect} is {way} in {share}"
+            if test.mean_change:
+                verb = {"higher": "rises", "lower": "falls"}.get(way, "changes")
+                what = f"{aspect} {verb} in {share}"
+            elif measure.comparatives and way != "different" and not test.of_changes:
                 what = f"{share} is {measure.comparatives[way == 'lower']}"
             size = typical.effect if typical else float(np.median(np.abs(marked)))
             sized = f" ({test.sized(typical, in_unit)})" if typical else ""
             sentences.append(
                 f"{lead}: {what} "
                 f"({len(marked):,} of {tested:,} {measure.point}s, by the {how}), typically by "
-                f"{in_unit(test.step * size)}{sized}."
+                f"{in_unit(test.step * size)}{test.each_time}{sized}."
                 + _place(measure.model.template[name], maps, mask, test, measure)
             )
     for name, mean in contrast.means.items():
-        if is_significant(mean.p_fwe):
+        if is_significant(mean.p_fwe) and not test.mean_change:  # its slope has a sentence
             way, sign = ("higher", 1) if mean.difference > 0 else ("lower", -1)
             sized = f"{test.sized(mean, in_unit, sign)}; " if test.with_intervals else ""
             sentences.append(
-                f"{lead}: the {'change in ' * bool(test.modifier)}mean {aspect} of {name} is "
-                f"{in_unit(test.step * abs(mean.difference))} {way} ({sized}corrected p = "
-                f"{p_text(mean.p_fwe)})."
+                f"{lead}: the {'change in ' * test.of_changes}mean {aspect} of {name} is "
+                f"{in_unit(test.step * abs(mean.difference))}{test.each_time} {way} ({sized}"
+                f"corrected p = {p_text(mean.p_fwe)})."
             )
     return sentences
 
@@ -294,7 +301,7 @@ def _place(
 def _profile_plot(name: str, test: MeasureTest, measure: Measure) -> Plot:
     profile, traces = test.profiles[name], []
     x = profile.positions.tolist()
-    for index, group in enumerate(map(as_text, test.mean_names)):
+    for index, group in enumerate(map(as_text, test.profile_names)):
         colour, (low, high) = (
             SERIES[index % len(SERIES)],
             measure.factor * profile.intervals[index].T,
@@ -305,6 +312,7 @@ def _profile_plot(name: str, test: MeasureTest, measure: Measure) -> Plot:
         mean = {"x": x, "y": (measure.factor * profile.means[index]).tolist(), "name": group}
         traces.append(mean | {"mode": "lines", "line": {"color": colour}})
     what = measure.title + f", {measure.unit}" * bool(measure.unit)
+    what += test.each_time
     what = f"change in {what}, per unit of {test.modifier[0]}" if test.modifier else what
     bundle: Any = measure.model.template[name]
     ends = bundle.points[np.argsort(positions_along(bundle))]

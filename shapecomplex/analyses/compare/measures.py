@@ -75,7 +75,7 @@ class _Local(NamedTuple):
 def compare_measure(
     measure: Measure, question: Question, settings: MeasureSettings, job: Job
 ) -> MeasureTest:
-    rows = measure.rows(question.subjects)
+    question, rows = measure.weighted(question), measure.rows(question.subjects)
     regions = {
         name: Measured(
             values[rows].astype(float),
@@ -249,7 +249,8 @@ def _profile(parts: Parts, design: Design, bundle: Bundle, values: Array) -> Pro
     masses = (np.unique(stretch)[:, None] == stretch) * (point_masses(bundle) + 1e-12)
     means = np.column_stack([statistics.known_mean(values.T, own / own.sum()) for own in masses])
     kept = np.isfinite(means[design.used]).mean(axis=0) >= COVERED
-    found = intervals.estimate(design.at_stops(parts.stops), _filled(means[:, kept]))
+    at_stops = design if design.mean_change else design.at_stops(parts.stops)
+    found = intervals.estimate(at_stops, _filled(means[:, kept]))
     return Profile((masses @ positions / masses.sum(axis=1))[kept], found.effect, found.interval)
 
 

@@ -72,6 +72,8 @@ class Outcome(Finding):
     per: float = 1.0  # that column's standard deviation, if it is a number
     blocks_in: dict[str, int] = field(default_factory=dict)  # each group
     by_change: bool = False  # each block gave its change with the modifier
+    per_time: str = ""  # of a test of rates, the unit of time
+    mean_change: bool = False  # the mean rate was tested against zero
     slopes: tuple[Slopes, ...] = ()
     null: Array | None = None  # the headline under each permutation, until ``together`` has used it
     among: int = 1  # tests that were run together
@@ -127,8 +129,18 @@ class Outcome(Finding):
     @property
     def numbers_per(self) -> list[str]:
         """The columns whose standard deviations make ``step``."""
-        is_line = not self.asked.groups and len(self.mean_values) == 2
+        is_line = not (self.asked.groups or self.mean_change) and len(self.mean_values) == 2
         return [self.column] * is_line + list(self.modifier) * (len(self.modifier) == 1)
+
+    @property
+    def of_changes(self) -> bool:
+        """Whether an effect is a difference between changes, and not between states."""
+        return bool(self.modifier or self.per_time) and not self.mean_change
+
+    @property
+    def each_time(self) -> str:
+        """As in " per year"."""
+        return f" per {self.per_time}" * bool(self.per_time)
 
     @property
     def references(self) -> list[str]:
@@ -159,6 +171,8 @@ class Outcome(Finding):
     def headline(self, aspect: str) -> str:
         """The main sentence on ``aspect``, without its full stop."""
         asked, found = self.asked, is_significant(self.p_value)
+        if self.per_time and not self.mean_change:
+            aspect = f"the rate of change in {aspect}"
         subject, effect = capital(aspect), self._effect_of_modifier
         if asked.groups:
             counts = (self._counted(size, self.blocks_in.get(n)) for n, size in self.sizes.items())
@@ -173,6 +187,8 @@ class Outcome(Finding):
             blocks = self.blocks_used if self.factor else None
             who = f"{self.column} ({self._counted(len(self.subjects), blocks)})"
             yes, no = f"{subject} changes with", f"No change of {aspect} was found with"
+            if self.per_time and not self.mean_change:
+                yes, no = f"{subject} depends on", f"{subject} was not found to depend on"
             if effect:
                 yes = f"The change in {aspect} {effect} depends on"
                 no = f"The change in {aspect} {effect} was not found to depend on"
@@ -199,6 +215,9 @@ class Outcome(Finding):
         """In the column's own unit."""
         lead = f"Per unit of {self.modifier[0] if self.modifier else self.column}"
         lead = capital(self._effect_of_modifier) if len(self.modifier) == 3 else lead
+        are_rates = self.mean_change or (self.per_time and self.asked.groups and not self.modifier)
+        lead = capital(self.each_time.strip()) if are_rates else lead
+        of = f"the change{self.each_time} in " * bool(self.per_time and not are_rates)
         sentences = []
         for slopes in self.slopes:
             changes = [
@@ -206,7 +225,7 @@ class Outcome(Finding):
                 + f" {'in' if self.asked.groups else 'at'} {name}" * bool(name)
                 for name, (slope, low, high) in slopes.by_group.items()
             ]
-            sentences.append(f"{lead}, {slopes.what} changes by {joined(changes)}.")
+            sentences.append(f"{lead}, {of}{slopes.what} changes by {joined(changes)}.")
         return sentences
 
     def slope_rows(self) -> Rows:
@@ -232,7 +251,7 @@ class Outcome(Finding):
             count = f"{self.permutations:,} permutations"
             sentences.append(f"The headline's p is the smallest that {count} can give.")
         if asked.blocks:
-            how = "within each of" if self.paired else f"the {self._of_each_block}s of"
+            how = "within each of" if self._within_blocks else f"the {self._of_each_block}s of"
             blocks = f"{self.blocks_used} blocks of {asked.blocks}"
             sentences.append(f"The test compares {how} {blocks}.")
         reference = [f"The reference group is {name}." for name in asked.groups[:1]]
@@ -242,6 +261,10 @@ class Outcome(Finding):
             sentences.append(f"The joint test of {either} has p = {p_text(self.p_joint)}{own}.")
         slopes = self.slope_sentences()
         return [*(slopes + sentences if found else sentences + slopes), *scope, *reference]
+
+    @property
+    def _within_blocks(self) -> bool:
+        return self.paired and not self.mean_change
 
     @property
     def _of_each_block(self) -> str:
@@ -255,7 +278,7 @@ class Outcome(Finding):
             list(self.sizes.values()),
             not (self.asked.adjust or self.asked.blocks or self.modifier),
         )
-        ties = 2 if plain and len(sizes) == 2 and sizes[0] == sizes[1] else 1
+        ties = 2 if self.mean_change or (plain and len(sizes) == 2 and sizes[0] == sizes[1]) else 1
         return self.p_value * self.permutations < ties + 0.5
 
     def tests_table(self, whole: str, *more: tuple[str, str]) -> Table:
@@ -270,6 +293,15 @@ class Outcome(Finding):
 
     def lead(self, groups: Sequence[str]) -> str:
         """How a sentence on one contrast begins."""
+        if self.mean_change:
+            return "Over time"
+        lead = self._lead_between(groups)
+        if not self.per_time:
+            return lead
+        plain = groups and not self.modifier
+        return f"In the rates, {contrast_title(groups) if plain else lead[0].lower() + lead[1:]}"
+
+    def _lead_between(self, groups: Sequence[str]) -> str:
         if self.modifier:
             per = f", per standard deviation ({number(self.per)})" * (len(self.modifier) == 1)
             spread = number(self.step / self.per)
@@ -282,12 +314,13 @@ class Outcome(Finding):
 
     @property
     def per_step(self) -> str:
-        return f" per standard deviation of {joined(self.numbers_per)}" * bool(self.numbers_per)
+        per = f" per standard deviation of {joined(self.numbers_per)}" * bool(self.numbers_per)
+        return self.each_time + per
 
     def bounded(self, quantity: str) -> str:
         """What an interval is of, as in "a change in volume per standard deviation of age"."""
-        if self.modifier:
-            effect = self._effect_of_modifier + self.per_step
+        if self.of_changes:
+            effect = (self._effect_of_modifier + self.per_step).strip()
             return f"a difference in the change of {quantity} {effect}"
         return f"a change in {quantity}{self.per_step}"
 
@@ -315,6 +348,9 @@ class Outcome(Finding):
 
     def table_topic(self, groups: Sequence[str]) -> str:
         """What a table of one contrast holds."""
+        if self.per_time:
+            which = self.lead(groups).removeprefix("In the rates") * (not self.mean_change)
+            return f"change{self.each_time}{which}"
         if self.modifier:
             return self.lead(groups).removeprefix("In ")
         per_step = f"per standard deviation of {self.column} ({number(self.step)})"
@@ -324,8 +360,11 @@ class Outcome(Finding):
         """How the labels were permuted, in words."""
         asked = self.asked
         how = f"{'all ' * self.exact}{self.permutations:,} permutations"
+        how += " of the rates' signs" * self.mean_change
         if asked.blocks:
-            which = "within each" if self.paired else f"of the {self._of_each_block}s of each"
+            which = (
+                "within each" if self._within_blocks else f"of the {self._of_each_block}s of each"
+            )
             how += f" {which} {asked.blocks}"
         if asked.adjust:
             how += " (Freedman and Lane 1983)"

@@ -143,7 +143,8 @@ class ShapeTest(Outcome):
                 place |= outcome.picked_row("peak", maps.peak)
                 structures.append(place | {"ruled_out_mm": maps.ruled_out})
             volumes += [
-                {"contrast": title, "structure": n, **v.row()} for n, v in contrast.volumes.items()
+                {"contrast": title, "structure": n, **v.row(), **_in_percent(v, self)}
+                for n, v in contrast.volumes.items()
             ]
             templates += [
                 {"contrast": title, "structure": n, "size": d.size, "explained": d.explained}
@@ -230,6 +231,8 @@ class ShapeComparison(Comparison):
     def mean(self, group: str | float) -> Complex:
         """A group's mean shape at everyone's mean covariates, or that at a value of a number."""
         test = self._copy
+        if test.mean_change:
+            raise InputError("A test of the mean change has no means. Use result.at(time).")
         if not self.groups:
             first = int(len(test.mean_values) > 2 and finite(group) > test.mean_values[1])
             low, high = test.mean_values[first : first + 2]
@@ -278,17 +281,17 @@ def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
                 f"({sized}corrected p = {p_text(p)}). The arrows show where."
             )
     for name, volume in contrast.volumes.items():
-        if is_significant(volume.p_fwe):
+        if is_significant(volume.p_fwe) and not test.mean_change:  # its slope has a sentence
             way, sign = ("larger", 1) if volume.difference > 0 else ("smaller", -1)
             change = f"{number(100 * step * abs(volume.difference) / volume.reference)}% {way}"
             change, sized = f"is {change}", ""
-            if test.modifier:
-                sign, share = 1, _of_volume(volume, "+", step * volume.difference)
-                change = f"differs by {share}"
+            if test.of_changes:
+                sign, share = 1, _of_volume(test, volume, "+", step * volume.difference)
+                change = f"differs by {share}{test.each_time}"
             if test.with_intervals:
-                sized = f"{test.sized(volume, partial(_of_volume, volume, ''), sign)}; "
+                sized = f"{test.sized(volume, partial(_of_volume, test, volume, ''), sign)}; "
             sentences.append(
-                f"{lead}: the {'change in ' * bool(test.modifier)}volume of {name} {change} "
+                f"{lead}: the {'change in ' * test.of_changes}volume of {name} {change} "
                 f"({sized}corrected p = {p_text(volume.p_fwe)})."
             )
     return sentences
@@ -303,7 +306,7 @@ def _ruled_out(test: ShapeTest, measure: Momenta) -> list[str]:
         f"{in_mm(test.step * max(c.maps[name].ruled_out or 0 for c in contrasts))} in {name}"
         for name in contrasts[0].maps
     ]
-    what = test.bounded("shape") if test.modifier else f"a displacement{test.per_step}"
+    what = test.bounded("shape") if test.of_changes else f"a displacement{test.per_step}"
     sentences = [f"The 95% intervals rule out {what} of more than {joined(shifts)}."]
     if measure.align not in (None, "none") and not test.anchor:
         sentences[0] += " That is after the alignment, which can hide most of a local one."
@@ -311,7 +314,7 @@ def _ruled_out(test: ShapeTest, measure: Momenta) -> list[str]:
     for name in contrasts[0].volumes:
         ends = [np.divide(c.volumes[name].interval, c.volumes[name].reference) for c in contrasts]
         low, high = test.step * np.min(ends), test.step * np.max(ends)
-        volumes.append(f"{low:+.1%} to {high:+.1%} in {name}")
+        volumes.append(f"{_change(test, '+', low)} to {_change(test, '+', high)} in {name}")
     if volumes:
         sentences.append(f"They rule out {test.bounded('volume')} outside {joined(volumes)}.")
     return sentences
@@ -350,7 +353,7 @@ def _place(name: str, shape: Shape, maps: Maps, test: ShapeTest) -> str:
     sized = f" ({test.sized(maps.peak, in_mm)})" if maps.peak else ""
     return (
         f"{percent(found.significant_share)} of the {_EXTENT[shape.kind]} of {name} {verb} "
-        f"displaced, by up to {peak}{way}{sized}."
+        f"displaced, by up to {peak}{test.each_time}{way}{sized}."
     )
 
 
@@ -362,8 +365,19 @@ def _share(share: float) -> str:
     return f"{share:.0%}"
 
 
-def _of_volume(volume: Volume, sign: str, difference: float) -> str:
-    return f"{100 * difference / volume.reference:{sign}.1f}%"
+def _of_volume(test: ShapeTest, volume: Volume, sign: str, difference: float) -> str:
+    return _change(test, sign, difference / volume.reference)
+
+
+def _change(test: ShapeTest, sign: str, share: float) -> str:
+    """A rate is as small as its unit of time makes it."""
+    return f"{number(100 * share, sign)}%" if test.per_time else f"{100 * share:{sign}.1f}%"
+
+
+def _in_percent(volume: Volume, test: ShapeTest) -> dict[str, float]:
+    ends = 100 * np.array([volume.difference, *volume.interval]) / volume.reference
+    titles = ("percent", "percent_low", "percent_high")
+    return dict(zip(titles, ends.tolist(), strict=True)) if test.per_time else {}
 
 
 def _contrast_tables(contrast: Contrast, template: Complex, test: ShapeTest) -> list[Table]:
@@ -421,12 +435,13 @@ def _displacement_table(contrast: Contrast, template: Complex, test: ShapeTest, 
 def _volume_table(contrast: Contrast, test: ShapeTest, what: str) -> Table:
     rows = []
     for name, volume in contrast.volumes.items():
-        share, difference = partial(_of_volume, volume, "+"), test.step * volume.difference
+        share, difference = partial(_of_volume, test, volume, "+"), test.step * volume.difference
         change = f"{number(difference, '+')} mm³ ({share(difference)})"
         sizes = test.cells(volume, share) if test.with_intervals else []
         p_values = p_text(volume.p), p_text(volume.p_fwe)
         rows.append((name, f"{number(volume.reference)} mm³", change, *sizes, *p_values))
-    header = ["structure", (*contrast.groups, "mean")[0], "difference"]
+    reference = "mean volume" if test.per_time else (*contrast.groups, "mean")[0]
+    header = ["structure", reference, "change" if test.mean_change else "difference"]
     header += [*SIZES * test.with_intervals, "p", "corrected p"]
     return Table(f"Volume, {what}", header, rows)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -14,6 +15,7 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note, listed
 from shapecomplex.plugins.interface import Momenta, Structure
 from shapecomplex.progress import Job, Report
+from shapecomplex.report.words import number
 from shapecomplex.shapes.geometry import point_masses, radius
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats import cautions, intervals, is_significant, statistics
@@ -58,7 +60,7 @@ class ShapeStatistics:
         self.local = [family_of(local, workers).largest] if local else []
         self.sizes = [_sizes([structures[name] for name in part.names]) for part in parts.all]
         sizes = [
-            statistics.pointwise(part.design, part.orders, own, workers).largest
+            statistics.pointwise(part.of_totals, part.orders, own, workers).largest
             for part, own in zip(parts.all, self.sizes, strict=True)
             if own.size
         ]
@@ -129,6 +131,8 @@ def _sizes(structures: Sequence[Structure]) -> Array:
 def compare_shapes(
     measure: Momenta, question: Question, settings: CompareSettings, job: Job
 ) -> ShapeTest:
+    question = measure.weighted(question)
+
     def margins(name: str, design: Design) -> Array | None:
         return measure.margins(name, question.subjects, design)
 
@@ -255,7 +259,10 @@ class _Mapping:
         return Contrast(
             parts.names_of(index),
             {name: self._maps(name, index) for name in parts.of},
-            self._volumes[index],
+            {
+                name: replace(own, reference=self._structures[name].usual_volume or own.reference)
+                for name, own in self._volumes[index].items()
+            },
             {name: self._densities(name, index, template) for name in self._ends.tests},
             true_shares=shares,
         )
@@ -313,10 +320,12 @@ class _Mapping:
             maps = min((contrast.maps[name] for contrast in contrasts), key=lambda m: m.p_fwe.min())
             if name in contrasts[0].volumes and structure.volumes is not None:
                 values = np.where(structure.present, structure.volumes, np.nan)
-                found += self._parts.slopes(f"the volume of {name}", " mm³", values)
+                usual = structure.usual_volume
+                unit, factor = ("%", 100 / usual) if usual else (" mm³", 1.0)
+                found += self._parts.slopes(f"the volume of {name}", unit, values, factor)
             elif is_significant(maps.p_fwe).any():
                 what = f"the place of the peak in {name}, along the difference and uncorrected,"
-                found += self._parts.slopes(what, " mm", _at_the_peak(structure, maps))
+                found += self._parts.slopes(what, " mm", _at_the_peak(structure, maps), total=False)
         return found
 
     def deciding(self, index: int, contrast: Contrast) -> list[Note]:
@@ -326,12 +335,18 @@ class _Mapping:
             values, what = self._structures[name].volumes, f"the difference in the volume of {name}"
             assert values is not None
             values = np.where(self._structures[name].present, values, np.nan)
-            notes += parts.deciding(index, values, what, None, is_significant(volume.p_fwe))
+            usual = self._structures[name].usual_volume
+            in_words = partial(_as_share, usual) if usual else None
+            notes += parts.deciding(index, values, what, in_words, is_significant(volume.p_fwe))
         for name, maps in contrast.maps.items():
             if is_significant(maps.p_fwe).any():
                 moves = _at_the_peak(self._structures[name], maps)
-                notes += parts.deciding(index, moves, f"the peak in {name}", in_mm, True)
+                notes += parts.deciding(index, moves, f"the peak in {name}", in_mm, True, False)
         return notes
+
+
+def _as_share(volume: float, change: float) -> str:
+    return f"{number(100 * change / volume, '+', 2)}%"
 
 
 def _as_anchored(structure: Structure) -> Array:

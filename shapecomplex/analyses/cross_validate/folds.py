@@ -76,7 +76,7 @@ class Plan:
             features = self._fixed_features
             return Fold(None, *self._classify(features[~held], features[held], held))
         training, unseen = (
-            [{name: study[s][name] for name in self.structures} for s in subjects[mask]]
+            {s: {name: study[s][name] for name in self.structures} for s in subjects[mask].tolist()}
             for mask in (~held, held)
         )
         atlas, learnt, others = self.measure.refitted(training, unseen, workers)

@@ -62,6 +62,15 @@ class SubjectCost:
         compared = as_compared(shape, term.width, term.smoothing)
         return distance_to(compared, template, term.metric, term.width)
 
+    def misfit(self, points: Array) -> tuple[float, Array, dict[str, float]]:
+        """Of the template's moved points: the data's term, its gradient, and d² by structure."""
+        cost, by_points, squared = 0.0, np.zeros_like(points), {}
+        for name, rows, distance, weight in self._parts:
+            squared[name], gradient = distance(points[rows])
+            cost += weight * squared[name]
+            by_points[rows] = weight * gradient
+        return cost, by_points, squared
+
     def __call__(
         self,
         stages: Sequence[Stage],
@@ -71,11 +80,7 @@ class SubjectCost:
     ) -> Evaluation:
         """Without ``energy`` it leaves αᵀKα out, for a penalty that ties the subjects together."""
         cascade = Cascade(stages, parameters, points)
-        cost, by_moved, squared = 0.0, np.zeros_like(points), {}
-        for name, rows, distance, weight in self._parts:
-            squared[name], gradient = distance(cascade.points[rows])
-            cost += weight * squared[name]
-            by_moved[rows] = weight * gradient
+        cost, by_moved, squared = self.misfit(cascade.points)
         by_points, by_stage = cascade.pull_back(by_moved)
         for index, (value, by_energy) in enumerate(cascade.energies() if energy else ()):
             cost += value

@@ -52,7 +52,7 @@ def demo_study(
         subject, patient = f"s{index + 1:02d}", index >= per_group
         base = anatomy(edge * (1 + 0.03 * (index % _MESHINGS)))
         points = stacked(base)
-        points = _varied(points + patient * dent(points, depth), random)
+        points = varied(points + patient * dent(points, depth), random)
         turn = Rotation.from_rotvec(random.normal(0, 0.08, 3)).as_matrix()
         pose = affine(turn * random.normal(1, 0.025), random.normal(0, 8, 3))
         shapes[subject] = unstacked(base, apply(pose, points))
@@ -90,7 +90,7 @@ def _distance_map(name: str) -> tuple[Array, Lattice]:
     return union.reshape(grid.size), grid
 
 
-def _varied(points: Array, random: np.random.Generator) -> Array:
+def varied(points: Array, random: np.random.Generator) -> Array:
     for width, spread in _VARIATION:
         nodes = Lattice.around(np.array([5, -55, -40]), np.array([50, 30, 30]), width, 0).nodes()
         kernel = np.exp(-cdist(points, nodes, "sqeuclidean") / width**2)

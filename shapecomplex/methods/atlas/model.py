@@ -165,6 +165,12 @@ class AtlasModel(Model):
         checks.check_registration(study, self.fit.atlas, problems)
 
     def with_new(self, study: Study, settings: Any, job: Job) -> Self:
+        study = self.prepared(self.with_frame_note(study), settings, job.workers, self)
+        fit = self.register(self.fit.atlas, list(study.values()), settings, job)
+        return self._of(study, settings, fit, job)
+
+    def with_frame_note(self, study: Study) -> Study:
+        """New subjects, with a note if they were read in another frame and nothing aligns them."""
         frame, taken = self.untagged_frame, set(study.provenance.untagged_frames.values())
         if frame and taken - {frame}:
             text = (
@@ -174,9 +180,7 @@ class AtlasModel(Model):
             )
             note = Note("other-frame", text, upper=frame.upper(), frame=frame)
             study = changed_study(study, notes=(*study.provenance.notes, note))
-        study = self.prepared(study, settings, job.workers, self)
-        fit = self.register(self.fit.atlas, list(study.values()), settings, job)
-        return self._of(study, settings, fit, job)
+        return study
 
     @classmethod
     def _of(cls, study: Study, settings: Any, fit: Fit, job: Job) -> Self:
@@ -375,21 +379,25 @@ class AtlasModel(Model):
 
     def quality_section(self, findings: Sequence[Finding]) -> Section:
         tested = next((finding.asked for finding in findings if finding.is_test), None)
-        populations, used = self.measures.values(), self.used
+        populations = self.measures.values()
         tables, notes = report.unusual_subjects(populations)
         plots = [plot for each in populations for plot in report.mode_plots(each, tested)]
         paragraph, papers = self.methods_paragraph()
-        gori = used.get("bayesian") or WEIGHTED_CURRENT in used["metric"].values()
-        cited = [GORI_2018] if gori else []
         return Section(
             "Shape",
             "Every mode is in the folder modes.",
             tables=tables,
             plots=plots + self.convergence_plots(),
             methods=[paragraph],
-            references=[DURRLEMAN_2014, *cited, *papers, *report.papers_on_metrics(used)],
+            references=self.papers(papers),
             notes=notes,
         )
+
+    def papers(self, more: Sequence[str]) -> list[str]:
+        """Those to cite."""
+        used = self.used
+        gori = bool(used.get("bayesian") or WEIGHTED_CURRENT in used["metric"].values())
+        return [DURRLEMAN_2014, *[GORI_2018] * gori, *more, *report.papers_on_metrics(used)]
 
     def methods_paragraph(self, *more: str) -> tuple[str, list[str]]:
         """The paragraph, with ``more`` sentences in it, and the further papers that it cites."""

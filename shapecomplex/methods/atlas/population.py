@@ -1,6 +1,6 @@
 """One deformation of an atlas as the analyses see it, and their answers as shapes."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from itertools import zip_longest
@@ -209,11 +209,11 @@ class Population(Momenta):
         return velocities_by_structure(self.fit, self.name)
 
     def refitted(
-        self, training: Sequence[Complex], unseen: Sequence[Complex], workers: Workers
+        self, training: Mapping[str, Complex], unseen: Mapping[str, Complex], workers: Workers
     ) -> tuple[Atlas, dict[str, Array], dict[str, Array]]:
         model, job = self.model, Job(workers)
-        fit = model.estimate(training, model.settings, job)
-        others = model.register(fit.atlas, unseen, model.settings, job)
+        fit = model.estimate(list(training.values()), model.settings, job)
+        others = model.register(fit.atlas, list(unseen.values()), model.settings, job)
         learnt, held_out = (velocities_by_structure(each, self.name) for each in (fit, others))
         return fit.atlas, learnt, held_out
 

@@ -141,9 +141,8 @@ def atlas_sentences(model: Model) -> str:
     aligned = "without alignment" if used["align"] == "none" else f"after {used['align']} alignment"
     what = "were registered to a fixed atlas" if model.registered else "were used to build an atlas"
     return (
-        f"The shapes of {counted(len(model.fit_errors), 'subject')} {what} (Durrleman et al. "
-        f"2014) with ShapeComplex {__version__}, {aligned}. Deformations had a "
-        f"{used['kernel'].title()} "
+        f"The shapes of {model.who} {what} (Durrleman et al. 2014) with ShapeComplex "
+        f"{__version__}, {aligned}. Deformations had a {used['kernel'].title()} "
         f"kernel of {used['deformation_width']:.3g} mm, {used['control_points']} control points "
         f"and {used['steps']} Heun steps, and were fitted in "
         f"{counted(len(model.costs), 'iteration')}. We compared {joined(terms)}."

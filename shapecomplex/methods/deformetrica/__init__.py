@@ -40,5 +40,5 @@ METHOD = Method(
             "ras if all are curves.",
         },
     },
-    rank=4,
+    rank=5,
 )

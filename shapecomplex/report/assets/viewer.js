@@ -160,8 +160,9 @@
 
   function describe() {
     if (!motion() || motion().kind === "still") return "";
-    const { kind, ends } = motion();
+    const { kind, ends, labels, low, high } = motion();
     const at = Number(slider.value);
+    if (kind === "time") return labels[Math.round(((at - low) / (high - low)) * (labels.length - 1))];
     const share = (value) => `${Math.round(100 * Math.abs(value))}%`;
     if (kind === "mode") return at === 0 ? "The mean" : `${at > 0 ? "+" : ""}${at.toFixed(2)} standard deviations`;
     if (kind === "discriminant") return at === 0 ? "Between the two" : `Towards ${ends[+(at > 0)]}, by ${share(at)} of the gap`;
@@ -196,8 +197,9 @@
     playing = !playing;
     byId("play").textContent = playing ? "Pause" : "Play";
     for (const start = performance.now(); playing && motion(); ) {
-      const { low, high } = motion();
-      slider.value = low + ((high - low) * (1 + Math.sin((performance.now() - start) / 700))) / 2;
+      const { kind, low, high } = motion();
+      const phase = (performance.now() - start) / 700;
+      slider.value = low + (high - low) * (kind === "time" ? (phase / 6) % 1 : (1 + Math.sin(phase)) / 2);
       await move();
       await new Promise(requestAnimationFrame);
     }
