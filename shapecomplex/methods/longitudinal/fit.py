@@ -22,7 +22,7 @@ from shapecomplex.progress import Job
 from shapecomplex.shapes.geometry import stacked, transformed_complex, unstacked
 from shapecomplex.shapes.types import Array, Complex
 
-BASE, RATE = "base", "rate"  # among a fit's momenta, beside GLOBAL
+BASE, RATE, BEYOND = "base", "rate", "beyond"  # among a fit's momenta, beside GLOBAL
 _FEWEST_PEOPLE = 4  # with fewer, one scan of each would leave its mark on the template
 
 
@@ -36,9 +36,12 @@ class Course:
     base: Array
     rate: Array
     offset: Array
+    beyond: Array | None = None  # the rate before the first time and after the last, if another
 
     def trend(self, time: float) -> Array:
-        return self.base + (time - self.centre) * self.rate
+        within = time if self.beyond is None else np.clip(time, self.first, self.last)
+        further = 0 if self.beyond is None else (time - within) * self.beyond
+        return self.base + (within - self.centre) * self.rate + further
 
     def moved(self, atlas: Atlas, time: float, points: Array) -> Array:
         control_points, trend = atlas.control_points[GLOBAL], self.trend(time)
@@ -76,8 +79,10 @@ class CourseFit(Fit):
         """One who has no rate is given the mean one."""
         rows = self.visits.rows[person]
         times, (base, rate, offset) = self.visits.times[rows], self._of(rows[0])
-        rate = rate if person in self.visits.followed else self.course.rate
-        return Course(times.mean(), times.min(), times.max(), base, rate, offset)
+        beyond = self.momenta[BEYOND][rows[0]] if BEYOND in self.momenta else None
+        if person not in self.visits.followed:
+            rate, beyond = self.course.rate, None
+        return Course(times.mean(), times.min(), times.max(), base, rate, offset, beyond)
 
     def _of(self, rows: int | list[int]) -> list[Array]:
         return [self.momenta[name][rows] for name in (BASE, RATE, GLOBAL)]

@@ -20,11 +20,16 @@ from shapecomplex.methods.longitudinal import report
 from shapecomplex.methods.longitudinal.clock import Clock
 from shapecomplex.methods.longitudinal.fit import Ageing, Course, CourseFit, fit_courses
 from shapecomplex.methods.longitudinal.forecast import LongitudinalForecast
-from shapecomplex.methods.longitudinal.mismatches import ODD_VISIT, mismatch_notes
 from shapecomplex.methods.longitudinal.person import Person
 from shapecomplex.methods.longitudinal.precision import Lines, lines_through, precisions_of_totals
 from shapecomplex.methods.longitudinal.questions import ask_of_people, columns_by_person, mean_time
 from shapecomplex.methods.longitudinal.rates import Rates, RatesOfValues, by_people
+from shapecomplex.methods.longitudinal.residuals import (
+    ODD_VISIT,
+    odd_visit_notes,
+    residuals_of,
+    with_forecasts,
+)
 from shapecomplex.methods.longitudinal.visits import (
     GROUP,
     Visits,
@@ -98,8 +103,11 @@ class LongitudinalModel(AtlasModel):
     def _fitted(cls, study: Study, settings: Any, job: Job, known: CourseFit | None = None) -> Self:
         visits = visits_of(study, settings)
         fit = fit_courses(list(study.values()), visits, settings, job, known)
+        notes = visit_notes(study, visits)
+        if visits.owners:
+            found = residuals_of(study, fit, job.workers)
+            fit, notes = with_forecasts(fit, found), notes + odd_visit_notes(visits, found)
         model = cls._of(study, settings, fit, job)
-        notes = *visit_notes(study, visits), *mismatch_notes(model.study, fit, job.workers)
         return replace(model, notes=(*model.notes, *notes, *report.cohort_notes(model)))
 
     # What was fitted
@@ -383,6 +391,6 @@ def warn_beyond(course: Course, clock: Clock, time: float, person: str | None = 
     if not course.first - slack <= time <= course.last + slack:
         whose = f"the scans of {person}" if person else "the data"
         ends = " to ".join(dict.fromkeys(map(clock.text, (course.first, course.last))))
-        borrowed = " It follows the mean rate." * (course.first == course.last)
+        borrowed = " It follows the mean rate." * bool(course.first == course.last)
         text = f"{clock.text(time)} is beyond {whose} ({ends}), so this is an extrapolation."
         warnings.warn(text + borrowed, stacklevel=3)

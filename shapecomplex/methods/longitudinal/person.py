@@ -5,11 +5,15 @@
 Each scan pays αᵀKα + (t - t̄)² βᵀKβ beside its misfit. The data's hold on β grows with Σ (t - t̄)²
 just as that penalty does, so a rate is not shrunk more for having had fewer visits. Poses cost
 nothing, so of the rates that differ by a rigid motion, the one that moves least is taken.
+
+The penalty takes a tenth off a smooth rate. A lighter one would not do, since the template would
+wrinkle one way before t̄ and the other way after, to gain the area that voxels have. So a second
+descent has the penalty centred on the first one's β, which leaves a hundredth.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -25,8 +29,7 @@ from shapecomplex.shapes.geometry import affine, stacked
 from shapecomplex.shapes.types import Array, Complex
 
 _FLOW_ERROR = 0.002  # of the deformation's width
-_LIGHTER = 0.25  # of β's penalty. A rate is small, so it needs no taming, and should not shrink.
-_SETTLED = 0.003  # a rate's change in each of the last iterations, as a share of its size
+_SETTLED = 0.015  # a rate's change in each of the last iterations, as a share of its size
 _PATIENCE = 3
 _STILL = 1e-4  # of the width: what moves less over a follow-up has no size to speak of
 
@@ -47,9 +50,9 @@ class Scalings:
         self.control_points, self.kernel = atlas.control_points[GLOBAL], atlas.kernel(GLOBAL)
         self.centre, self.is_posed = self.points.mean(axis=0), atlas.aligner.align != "none"
         weights = objective.point_stiffness(atlas.template, atlas.terms)
-        given = atlas.deformation, self.control_points, self.points
-        self.offset = objective.Scaling(*given, weights)
-        self._rate = objective.Scaling(*given, weights / _LIGHTER)
+        self.offset = objective.Scaling(
+            atlas.deformation, self.control_points, self.points, weights
+        )
         motions = rigid_motions(self.points)
         forces = np.einsum("pab,kpb->kpa", weights, motions)
         hessian = np.tensordot(motions, forces, ((1, 2), (1, 2)))
@@ -60,15 +63,15 @@ class Scalings:
         pulls = np.tensordot(self.pose.T, reach @ forces, 1)
         # The poses follow a change of the rate, so that its rigid part stays unseen.
         self.following = -np.tensordot(self.pose, pulls, 1)
-        shared = self._rate.gradient(pulls).reshape(6, -1) / _LIGHTER**0.5
+        shared = self.offset.gradient(pulls).reshape(6, -1)
         _, cosines, self._soft = np.linalg.svd(shared, full_matrices=False)
         self._gains = 1 / np.sqrt(np.maximum(1 - cosines**2, 1e-3)) - 1
 
     def rate(self, z: Array) -> Array:
-        return self._rate.momenta(self._stretched(z)) / _LIGHTER**0.5
+        return self.offset.momenta(self._stretched(z))
 
     def by_rate(self, gradient: Array) -> Array:
-        return self._stretched(self._rate.gradient(gradient)) / _LIGHTER**0.5
+        return self._stretched(self.offset.gradient(gradient))
 
     def _stretched(self, z: Array) -> Array:
         """Along what is nearly rigid, which only the penalty resists."""
@@ -86,7 +89,10 @@ def rigid_motions(points: Array) -> Array:
 
 
 class PersonCost:
-    """The cost around a start, in scaled variables that are zero there. Poses keep their sum."""
+    """The cost around a start, in scaled variables that are zero there. Poses keep their sum.
+
+    β's penalty is centred on ``expected``.
+    """
 
     def __init__(
         self,
@@ -95,9 +101,10 @@ class PersonCost:
         base: Array,
         start: Person,
         scalings: Scalings,
+        expected: Array | float = 0.0,
     ) -> None:
-        self._scans, self._offsets, self._base = scans, offsets, base
-        self._start, self._scalings, self.latest = start, scalings, start
+        self._scans, self._offsets, self._base, self._expected = scans, offsets, base, expected
+        self._start, self._scalings, self._latest = start, scalings, start
         self._reach = float(np.linalg.norm(offsets))
         self._per_time = 1 / self._reach if self._reach else 0.0
         deformation = scalings.atlas.deformation
@@ -117,11 +124,12 @@ class PersonCost:
         )
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        self.latest = person = self.person(x)
+        self._latest = person = self.person(x)
         scalings, count = self._scalings, len(self._scans)
         by_offset = 2 * count * scalings.kernel @ person.offset
-        by_rate = 2 * _LIGHTER * self._reach**2 * scalings.kernel @ person.rate
-        cost = float(np.vdot(by_offset, person.offset) + np.vdot(by_rate, person.rate)) / 2
+        excess = person.rate - self._expected
+        by_rate = 2 * self._reach**2 * scalings.kernel @ excess
+        cost = float(np.vdot(by_offset, person.offset) + np.vdot(by_rate, excess)) / 2
         by_poses = np.empty((count, 6))
         turns = Rotation.from_rotvec(person.poses[:, 3:]).as_matrix()
         for index, (scan, time) in enumerate(zip(self._scans, self._offsets, strict=True)):
@@ -144,6 +152,24 @@ class PersonCost:
         )
         return cost, np.concatenate([part.ravel() for part in parts])
 
+    def descended(self, iterations: int) -> Person:
+        """Until the rate stands still. It is so small a part of the cost that that cannot tell."""
+        kernel, history = self._scalings.kernel, list[Array]()
+        least = _STILL * self._scalings.atlas.deformation.width * len(kernel) ** 0.5
+
+        def is_settled() -> bool:
+            size = max(np.linalg.norm(history[-1]), least) if len(history) > _PATIENCE else 0
+            change = np.linalg.norm(history[-1] - history[-1 - _PATIENCE]) if size else 1
+            return bool(change < _PATIENCE * _SETTLED * size)
+
+        def stops_at(_: float) -> bool:
+            person, reach = self._latest, self._reach
+            history.append(kernel @ (reach * person.rate if reach else person.offset))
+            return is_settled()
+
+        found = objective.minimised(self, self.size, iterations, stops_at, memory=20, trials=8)[0]
+        return self.person(found)._replace(settled=is_settled() or len(history) < iterations)
+
 
 def _by_turn(vector: Array, moment: Array) -> Array:
     """The gradient in a rotation vector, from Σ arm ⊗ force."""
@@ -164,26 +190,26 @@ def fit_person(
     """The scans lie in template space, at these times from their mean. ``first`` is α's start."""
     atlas = scalings.atlas
 
-    def descended(person: Person, terms: Mapping[str, Term], most: int) -> Person:
-        costs = [SubjectCost(scan, atlas.template, terms) for scan in scans]
+    def costs_under(terms: Mapping[str, Term]) -> list[SubjectCost]:
+        return [SubjectCost(scan, atlas.template, terms) for scan in scans]
+
+    def descended(person: Person, costs: list[SubjectCost], most: int, expected: Any = 0) -> Person:
         while True:
-            person = _descend(PersonCost(costs, offsets, base, person, scalings), offsets, most)
-            needed = max(
-                steps(base + time * person.rate) for time in (offsets.min(), offsets.max())
-            )
-            if needed <= person.steps:
+            person = PersonCost(costs, offsets, base, person, scalings, expected).descended(most)
+            ends = (base + time * person.rate for time in (offsets.min(), offsets.max()))
+            if (needed := max(enough_steps(atlas, end).steps for end in ends)) <= person.steps:
                 return person
             person = person._replace(steps=needed)
 
-    def steps(momenta: Array) -> int:
-        return enough_steps(atlas, momenta).steps
-
     levels = coarse_levels(scans, atlas.deformed({GLOBAL: first + base}), atlas.terms, Workers(1))
-    least = atlas.deformation.steps if levels else 1
-    person = Person(first, 0 * first, np.zeros((len(scans), 6)), max(steps(base), least))
-    for level in levels:
-        person = descended(person, level, COARSE_ITERATIONS)
-    return descended(person, atlas.terms, iterations)
+    steps = max(enough_steps(atlas, base).steps, atlas.deformation.steps * bool(levels))
+    person, costs = Person(first, 0 * first, np.zeros((len(scans), 6)), steps), []
+    for terms, most in (
+        *((level, COARSE_ITERATIONS) for level in levels),
+        (atlas.terms, iterations),
+    ):
+        person = descended(person, costs := costs_under(terms), most)
+    return descended(person, costs, iterations, person.rate) if offsets.any() else person
 
 
 def enough_steps(atlas: Atlas, momenta: Array) -> Deformation:
@@ -192,26 +218,3 @@ def enough_steps(atlas: Atlas, momenta: Array) -> Deformation:
     parameters = Parameters(atlas.control_points[GLOBAL], momenta)
     some, tolerance = points[:: len(points) // 500 + 1], _FLOW_ERROR * deformation.width
     return replace(deformation, steps=steps_for(deformation, some, parameters, tolerance))
-
-
-def _descend(cost: PersonCost, offsets: Array, iterations: int) -> Person:
-    """Until the rate stands still. It is so small a part of the cost that the cost cannot tell."""
-    scalings, reach = cost._scalings, np.linalg.norm(offsets)
-    floor = _STILL * scalings.atlas.deformation.width * len(scalings.kernel) ** 0.5
-    history: list[Array] = []
-
-    def is_settled() -> bool:
-        if len(history) <= _PATIENCE:
-            return False
-        change, size = (
-            np.linalg.norm(v) for v in (history[-1] - history[-1 - _PATIENCE], history[-1])
-        )
-        return bool(change < _PATIENCE * _SETTLED * max(size, floor))
-
-    def stops_at(_: float) -> bool:
-        person = cost.latest
-        history.append(scalings.kernel @ (reach * person.rate if reach else person.offset))
-        return is_settled()
-
-    found = objective.minimised(cost, cost.size, iterations, stops_at, memory=20, trials=8)[0]
-    return cost.person(found)._replace(settled=is_settled() or len(history) < iterations)

@@ -12,8 +12,8 @@ from shapecomplex.errors import InputError, Note
 from shapecomplex.methods.atlas.atlas import Atlas
 from shapecomplex.methods.longitudinal.clock import Clock
 from shapecomplex.methods.longitudinal.fit import Course
-from shapecomplex.methods.longitudinal.mismatches import ODD_VISIT
 from shapecomplex.methods.longitudinal.precision import lines_through
+from shapecomplex.methods.longitudinal.residuals import ODD_VISIT
 from shapecomplex.methods.longitudinal.visits import Visits
 from shapecomplex.report import view as views
 from shapecomplex.report.colours import SERIES
