@@ -30,8 +30,9 @@ class ShapeComplexAtlas(ScriptedLoadableModule):
             "where. To see how, press <b>Example</b>, <b>Build the atlas</b> and <b>Compare</b>, "
             "and move the slider. For your own study, give a table with one row per subject, a "
             "folder with a subfolder per subject, or the scene's nodes in a folder per subject. "
-            "For curves in pieces, or surfaces of differing topology, set <b>Template</b> to "
-            "currents. It is for research, and is not a medical device."
+            "For curves in pieces, or surfaces of differing topology, set <b>Model</b> to "
+            "currents, and for repeated scans to change over time. It is for research, and is not "
+            "a medical device."
         )
         parent.acknowledgementText = (
             "The method is that of Durrleman et al., Morphometry of anatomical shape complexes "

@@ -2,7 +2,7 @@
 
 python3 Testing/run.py python Testing/benchmarks/picture.py Resources/Screenshots NAME ...
 
-A name is atlas, currents, double or mixture. It gives NAME.png, NAME-subjects.png and
+A name is atlas, currents, double, longitudinal or mixture. It gives NAME.png, NAME-subjects.png and
 NAME-views.png.
 """
 
@@ -19,6 +19,7 @@ ROOT = Path(__file__).parents[2]
 MODULES = {
     "atlas": "ShapeComplexAtlas",
     "currents": "ShapeComplexAtlas",
+    "longitudinal": "ShapeComplexAtlas",
     "double": "DoubleDiffeo",
     "mixture": "HybridMixtureRegistration",
 }
@@ -28,6 +29,10 @@ VIEWS = {  # from left to right, as arguments of logic.show
         {"colouring": "Change in area", "position": 2},
     ],
     "currents": [{"colouring": "By structure", "position": 0}, {"position": 1}],
+    "longitudinal": [
+        {"motion": f"The course of {group}", "colouring": "Outward rate", "position": 1}
+        for group in ("control", "patient")
+    ],
     "double": [
         {"colouring": "Ends of bundle: difference", "position": 0, "deformation": "white"},
         {"colouring": "Shape: outward shift, where significant", "position": 0},
@@ -105,10 +110,13 @@ def draw(host: Host, name: str, folder: Path) -> None:
     module = host.load_module(ROOT / MODULES[name] / f"{MODULES[name]}.py")
     with host.opened(module) as panel:
         if len(panel.logic.methods) > 1:
-            panel.logic.setTemplateKind("currents" if name == "currents" else "mesh")
+            panel.logic.setTemplateKind(
+                next(k for k, m in panel.logic.methods.items() if m.name == name)
+            )
         host.click(panel, "Example")
         draw_subjects(host, panel, folder / f"{name}-subjects.png")
         for button in (panel.run_kind.build_text, "Compare"):
+            panel.control("by").setCurrentText("group")
             host.click(panel, button)
             assert not panel.problems, panel.problems
         draw_finding(host, panel, folder / f"{name}.png")

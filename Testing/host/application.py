@@ -26,6 +26,7 @@ _LOGICS = {
     "markups": "vtkSlicerMarkupsLogic",
     "plots": "vtkSlicerPlotsLogic",
     "segmentations": "vtkSlicerSegmentationsModuleLogic",
+    "sequences": "vtkSlicerSequencesLogic",
     "volumes": "vtkSlicerVolumesLogic",
 }
 _MANAGERS = ("Camera", "View", "Model", "ColorLegend")

@@ -128,7 +128,7 @@ def as_files(people, plans, seed, folder, per_group=20):
 
 
 def read_from_the_map(result, test, truth):
-    """What the outward map adds up to in % of volume, its deepest value, and how far off that is."""
+    """What the outward map adds up to in % of volume, its least value, and how far off that is."""
     template, normal = result.template["hippocampus"], test.maps["hippocampus"].normal
     gap = np.linalg.norm(template.points[normal.argmin()] - site_in_template(result, truth))
     return 100 * normal @ point_masses(template) / volume(template), normal.min(), gap

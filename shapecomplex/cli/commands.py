@@ -1,6 +1,7 @@
 """What runs each command. Each finds all the problems that it can before any long work."""
 
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,7 +13,8 @@ from shapecomplex.cli.parsers import given_settings
 from shapecomplex.compute.devices import device_line
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import ClusterError, InputError, Note, Problems, listed
-from shapecomplex.io.atomic import claimed
+from shapecomplex.io.atomic import check_writable, claimed, staged
+from shapecomplex.io.names import file_names
 from shapecomplex.io.settings_file import read_settings
 from shapecomplex.io.store.checkpoint import NotKept
 from shapecomplex.io.store.folder import CHECKPOINT, REPORT
@@ -158,6 +160,22 @@ def run_values(arguments: Namespace, problems: Problems) -> None:
     problems.raise_any()
     count = amending.write_values(model_of(load(arguments.result)), arguments.measure, path)
     printing.say(f"Wrote {counted(count, 'row')} to {path}. Join subjects.csv to it by subject.")
+
+
+def run_at(arguments: Namespace, problems: Problems) -> None:
+    problems.raise_any()
+    result, folder = load(arguments.result), arguments.output
+    whose = {n: v for n in ("person", "by", "group") if (v := getattr(arguments, n)) is not None}
+    with warnings.catch_warnings(record=True, action="always") as told:
+        shapes = result.at(arguments.time, **whose)
+    files = [f"{name}.vtk" for name in file_names(shapes).values()]
+    if not arguments.overwrite and (taken := [f for f in files if (folder / f).exists()]):
+        raise InputError(f"{folder} has {listed(taken)}. Choose another folder, or --overwrite.")
+    check_writable(folder)
+    with staged(folder, files) as draft:
+        model_of(result).write_shapes(shapes, draft)
+    printing.notes([str(warning.message) for warning in told])
+    printing.say(f"Wrote {listed(files)} to {folder}")
 
 
 def run_fit_and_analyse(arguments: Namespace, problems: Problems) -> None:

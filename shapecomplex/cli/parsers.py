@@ -74,7 +74,7 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
             _add_study(fit)
         _add_output(fit)
         _add_settings(fit, FitSettings if method.arguments else method.settings)
-    register = command("register", "fit new subjects to a finished atlas or mixture", "register")
+    register = command("register", "fit new subjects to a finished result", "register")
     _add_result(register)
     _add_study(register)
     _add_output(register)
@@ -87,7 +87,20 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     images = "with the subjects' ids, and a column of files for each measure, such as fa"
     measure.add_argument("table", type=Path, metavar="TABLE", help=images)
     _add_values(command("values", "write each subject's value at each point, as for R", "values"))
+    _add_at(command("at", "write the shapes that a change over time has at one time", "at"))
     return parser, group.choices
+
+
+def _add_at(parser: Parser) -> None:
+    _add_result(parser)
+    parser.add_argument("time", metavar="TIME", help="a number, or a date such as 2024-03-15")
+    whose = "whose shapes, in the space of their first scan. Default: the mean, in template space."
+    parser.add_argument("--person", metavar="PERSON", help=whose)
+    parser.add_argument("--by", metavar="COLUMN", help="with --group, for that group's mean")
+    parser.add_argument("--group", metavar="GROUP", help="a value of that column")
+    where = "where to write a VTK file for each structure"
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help=where)
+    parser.add_argument("--overwrite", action="store_true", help="replace files of those names")
 
 
 def _add_values(parser: Parser) -> None:

@@ -322,7 +322,7 @@ class Fitting:
                 study = changed_study(study, earlier.study.values(), sources=sources)
                 model = replace(earlier, study=study).extended(settings, job)
             else:
-                model = self._kind.fitted_to(study, settings, job)
+                model = self._kind.class_for(settings).fitted_to(study, settings, job)
         seconds = (model.seconds or time.monotonic() - started) + begun.seconds
         lasting = (*model.lasting_notes, "continued")
         notes = [*model.notes, *handed]

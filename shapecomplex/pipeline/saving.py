@@ -128,9 +128,10 @@ def read_model(folder: Path) -> Model:
     study.provenance = Provenance({(s, n): Source(**source) for s, n, source in arrays["sources"]})
     if settings.get("device") == "cuda":  # its analyses must not need a GPU
         settings["device"] = "auto"
+    kind = kind.class_for(settings := method.settings(**settings))
     return kind(
         study=study,
-        settings=method.settings(**settings),
+        settings=settings,
         notes=_as_notes(arrays["notes"]),
         base=arrays.get("base"),
         added=arrays.get("added", {}),

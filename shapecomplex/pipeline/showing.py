@@ -103,6 +103,7 @@ def presentation_of(
         "colourings": [layer.colourings for layer in view.layers],
         "differences": [layer.arrows for layer in view.layers],
         "general": view.general,
+        "overview": [section.headline] if (section := model.overview(findings)) else [],
         "findings": [f.in_brief(measure_of(model, f.asked.aspect), len(last) > 1) for f in last],
         **dict.fromkeys(("sliding", "outliers", "scores", "by", "classifiers")),
     }

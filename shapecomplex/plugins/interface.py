@@ -101,6 +101,11 @@ class Model(ABC):
     # Fitting
 
     @classmethod
+    def class_for(cls, settings: Any) -> type["Model"]:
+        """The class that fits and holds a model with these settings, if a method has several."""
+        return cls
+
+    @classmethod
     @abstractmethod
     def fitted_to(cls, study: Study, settings: Any, job: Job) -> Self:
         """Fits the study. What it keeps in the job's journal survives an interruption."""
@@ -198,7 +203,7 @@ class Model(ABC):
         return self.measures[name]
 
     def ask(self, *asked: Any) -> Question:
-        """From by, groups, adjust, blocks, exclude and only. Its subjects are those of a measure."""
+        """From by, groups, adjust, blocks, exclude and only. Its subjects are a measure's."""
         return ask(self.study.subjects, self.study.covariates, *asked)
 
     def as_tested(self, measure: "Measure") -> "Measure":
@@ -276,7 +281,7 @@ class Model(ABC):
         """Writes VTK files in the inputs' frame, to overlay them even where the tag is ignored."""
         sources, names = self.study.provenance.sources, file_names(self.template)
         usual = Counter(source.frame for source in sources.values()).most_common(1)
-        folder.mkdir(parents=True)
+        folder.mkdir(parents=True, exist_ok=True)
         for name, shape in shapes.items():
             source = sources.get((subject or "", name))
             frame = source.frame if source else usual[0][0] if usual else "ras"

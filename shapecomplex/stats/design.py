@@ -299,8 +299,8 @@ def _design(question: Question, present: Array, paired: bool, total: bool) -> De
     step = per * (1.0 if is_unit else float(question.values[used].std(ddof=1)))
     fitted = labels, nuisance, model, pairs, spare, paired, step, per, groups, cells
     middle = np.average(coding, axis=0, weights=scale**2)
-    pooled = pooling * scale[:, None], averaging, rows.units, strata, values
-    return Design(*pooled, *fitted, middle, slope, scale, question.mean_change)
+    pooling, weighing = pooling * scale[:, None], (middle, slope, scale, question.mean_change)
+    return Design(pooling, averaging, rows.units, strata, values, *fitted, *weighing)
 
 
 def _scales(question: Question, rows: Rows, paired: bool) -> Array:

@@ -24,7 +24,7 @@ MEAN_CHANGE = ("start", "end")  # the names of its two stops
 class Volume:
     """In mm³, in the subjects' own spaces, whatever the alignment. Or a region's mean.
 
-    Of rates, ``reference`` is everyone's mean volume, and the rest is per unit of time at that size.
+    Of rates, ``reference`` is the mean volume, and the rest is per unit of time at that size.
     """
 
     reference: float  # the mean of the first group, or of everyone along a number

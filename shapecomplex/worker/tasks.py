@@ -33,7 +33,7 @@ from shapecomplex.plugins.added import measure_of
 from shapecomplex.plugins.registry import READING, Method, analyses, loaded, methods
 from shapecomplex.progress import Job, Report
 from shapecomplex.report.words import capital
-from shapecomplex.settings import FitSettings
+from shapecomplex.settings import COLUMN, FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.worker import ARCHIVE, PRESENTATION, PRESENTATION_VERSION, PREVIEW, RESULT, START
@@ -63,6 +63,7 @@ def gather(task: Task) -> Reply:
     """A roster from a table, a folder or the example, and its check."""
     source, path = task.request["source"], Path(task.request["path"])
     notes: list[Note] = []
+    needed: Mapping[str, str] = {}  # by the example
     if source == "folder":
         roster = sources.roster_of_folder(path)
     elif source == "table":
@@ -73,11 +74,14 @@ def gather(task: Task) -> Reply:
             raise InputError(f"There is no example of {title}. Load a study of your own.")
         table = write_demo(loaded(demo.study)(), path, overwrite=True)
         roster = sources.roster_of_table(table, notes)
-        roster.metric = dict(demo.metric)
+        roster.metric, needed = dict(demo.metric), demo.settings
     # The form's other settings may still be those of another study.
-    typed = {name: task.request["settings"].get(name) or None for name in READING}
-    reading = replace(task, request=task.request | {"settings": typed})
-    return {"roster": asdict(roster)} | _check(reading, roster, notes)
+    columns = [
+        n for n, about in task.method.settings.descriptions().items() if about.metavar == COLUMN
+    ]
+    typed = {name: task.request["settings"].get(name) or None for name in (*READING, *columns)}
+    reading = replace(task, request=task.request | {"settings": {**typed, **needed}})
+    return {"roster": asdict(roster), "settings": needed} | _check(reading, roster, notes)
 
 
 def check_roster(task: Task) -> Reply:

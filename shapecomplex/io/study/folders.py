@@ -6,18 +6,16 @@ from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
-from shapecomplex.errors import InputError, Note, Problems
+from shapecomplex.errors import InputError, Note
 from shapecomplex.io.diffusion.columns import FA, TENSOR, V1, Found, named_for_diffusion
 from shapecomplex.io.diffusion.images import MaskFile, values_per_voxel
 from shapecomplex.io.formats import READERS, extension_of
 from shapecomplex.io.reading import ShapeFile
 from shapecomplex.io.study.entries import OnProgress, on_threads
-from shapecomplex.io.study.layouts import layout_of
-from shapecomplex.io.study.roster import Roster, unused
+from shapecomplex.io.study.layouts import LONG_RUN, layout_of
+from shapecomplex.io.study.roster import Roster
+from shapecomplex.io.study.sidecars import add_covariate, add_sidecars, is_sidecar, new_column
 from shapecomplex.io.tables.cells import as_name
-from shapecomplex.io.tables.covariates import read_covariates
-from shapecomplex.io.tables.layout import read_table
-from shapecomplex.stats.question import label_of
 
 _DEEPEST = 7  # folders
 _TRIED = 3  # files of a column. If none of them holds a shape, the column is of something else.
@@ -70,8 +68,8 @@ def roster_of_folder(
     if not roster.cells:
         raise InputError(f"{folder} has no file that holds a shape. {' '.join(notes[1:])}")
     for name, values in layout.covariates.items():
-        _add_covariate(roster, name, values)
-    _add_participants(roster, folder / "participants.tsv", notes)
+        add_covariate(roster, name, values)
+    add_sidecars(roster, folder, survey.sidecars, notes)
     for name in roster.structures:
         if lacking := [subject for subject, row in roster.cells.items() if name not in row]:
             sentence = '"{column}" was not found for {subjects}.'
@@ -84,6 +82,7 @@ class _Survey:
 
     def __init__(self, folder: Path, notes: list[Note]) -> None:
         self.folder, self.notes = folder, notes
+        self.sidecars: list[Path] = []
 
     def leave_out(
         self, code: str, why: str, files: Iterable[Path], who: Iterable[str] = ()
@@ -115,7 +114,8 @@ class _Survey:
         why = "as folders that are closed, too deep or linked in a circle"
         self.leave_out("folders-not-read", why, closed)
         shapes = [file for file in files if extension_of(file.name)]
-        foreign = set(files) - {*shapes, Path("participants.tsv")}
+        self.sidecars = list(filter(is_sidecar, files))
+        foreign = set(files) - {*shapes, *self.sidecars}
         self.leave_out("other-formats", "as they are of no format of shapes", sorted(foreign))
         garbled = [file for file in shapes if not _is_text(file)]
         self.leave_out("names-not-text", "as their names are not text", garbled)
@@ -136,7 +136,26 @@ class _Survey:
         self.leave_out(
             "freesurfer-extras", "as FreeSurfer's averages and other files", sorted(others)
         )
-        return [file for file in files if file not in others]
+        return self._without_earlier_stages([f for f in files if f not in others], homes - averages)
+
+    def _without_earlier_stages(self, files: list[Path], homes: set[Path]) -> list[Path]:
+        """FreeSurfer's longitudinal stream has each scan twice, and a base that is no scan."""
+        runs = [run for home in homes if (run := LONG_RUN.fullmatch(home.name))]
+        names = {name for run in runs for name in run.groups()}
+        rest = {home for home in homes if not LONG_RUN.fullmatch(home.name)}
+        stages = {h for h in rest if h.name in names or (self.folder / h / "base-tps").is_file()}
+        why = "as the bases and first passes of FreeSurfer's longitudinal runs"
+        self.leave_out("freesurfer-stages", why, sorted(stages))
+        if unfinished := sorted(rest - stages) * bool(runs):
+            text = (
+                "Left out, since they have no longitudinal run, and would differ from those who "
+                "have: {folders}. Run recon-all -long on them."
+            )
+            self.notes.append(
+                Note("freesurfer-unfinished", text, folders=[h.name for h in unfinished])
+            )
+        left_out = stages.union(unfinished)
+        return [file for file in files if left_out.isdisjoint(file.parents)]
 
     def spelt_alike(self, found: list[Found]) -> list[Found]:
         """Gives one spelling to names that differ only by case, as a table needs."""
@@ -255,49 +274,7 @@ def _add_structures(
         order = sorted(spelt.values(), key=lambda n: (0, int(n)) if n.isdecimal() else (1, 0))
         columns = {n: f"{name} {n}" if n.lstrip("-").isdecimal() else as_name(n) for n in order}
     for label, wanted in columns.items():
-        roster.structures.append(column := _new_column(roster, wanted))
+        roster.structures.append(column := new_column(roster, wanted))
         for subject, file in files.items():
             if not label or file not in known or label.casefold() in map(str.casefold, known[file]):
                 roster.cells[subject][column] = f"{file}#{label}" if label else str(file)
-
-
-def _new_column(roster: Roster, name: str) -> str:
-    taken = [column.casefold() for column in ("subject", *roster.structures, *roster.covariates)]
-    return name + unused(name.casefold(), taken).removeprefix(name.casefold())
-
-
-def _add_covariate(roster: Roster, name: str, values: dict[str, str]) -> None:
-    roster.covariates.append(column := _new_column(roster, name))
-    values = {as_name(subject).casefold(): value for subject, value in values.items()}
-    for subject, row in roster.cells.items():
-        row[column] = values.get(subject.casefold(), "")
-
-
-def _add_participants(roster: Roster, path: Path, notes: list[Note]) -> None:
-    """Adds the covariates of BIDS's participants.tsv, if there is a usable one."""
-    if not path.is_file():
-        return
-    problems = Problems()
-    with problems.collect():
-        table = read_table(path, problems, notes)
-        covariates = read_covariates(table, table.columns, problems, notes)
-    if problems.found:
-        sentence = "No covariates were taken, because of {problem}"
-        notes.append(Note("participants-unusable", sentence, problem=str(problems.found[0])))
-        return
-    ids = {row.subject.removeprefix("sub-"): row.subject for row in table.rows}
-    rows = {
-        subject: ids.get(subject.partition("_ses-")[0].removeprefix("sub-"), "")
-        for subject in roster.cells
-    }
-    for name, values in covariates.items():
-        _add_covariate(
-            roster, name, {s: label_of(values.get(row_id, "")) for s, row_id in rows.items()}
-        )
-    notes.append(_info("participants-used", "Covariates come from {file}.", file=path.name))
-    if absent := [subject for subject, row_id in rows.items() if not row_id]:
-        sentence = "{file} does not list {subjects}."
-        notes.append(Note("not-in-participants", sentence, absent, file=path.name))
-    if empty := [row_id for row_id in ids.values() if row_id not in rows.values()]:
-        sentence = "No files were found for {subjects} of {file}."
-        notes.append(Note("participants-without-files", sentence, empty, file=path.name))

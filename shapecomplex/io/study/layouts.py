@@ -13,6 +13,12 @@ from shapecomplex.io.study.roster import subjects_and_structures, without_subjec
 
 UNNAMED = "shape"
 _BIDS = re.compile(r"(?<![^\W_])(sub|ses)-([^\W_]+)")
+LONG_RUN = re.compile(r"(.+)\.long\.(.+)")  # a folder of FreeSurfer's: the scan, and its base
+_REPEATED = Note(
+    "repeated-sessions",
+    'Each visit has a row, and "person" ties them. Tests take those as blocks. For rates of '
+    "change, use shapecomplex longitudinal, with a column of ages or dates.",
+)
 _SIDE = re.compile(r"l|r|lh|rh|left|right", re.IGNORECASE)
 _GROUP = re.compile(
     r"(control|ctrl|ctl|hc|nc|patient|case|healthy|group|cohort|site)s?", re.IGNORECASE
@@ -44,6 +50,11 @@ class Layout:
 
 def layout_of(files: Sequence[Path]) -> Layout:
     """The reading that fills a table best. A rival that does as well is named in its notes."""
+    runs = {
+        file: next(filter(None, map(LONG_RUN.fullmatch, file.parts[:-1])), None) for file in files
+    }
+    if 2 * len(long := {file: run for file, run in runs.items() if run}) > len(files):
+        return _long_runs(long)
     named = [file for file in files if "sub" in dict(_BIDS.findall(file.as_posix()))]
     if 2 * len(named) > len(files):
         return _bids(named)
@@ -81,9 +92,25 @@ def _bids(files: Sequence[Path]) -> Layout:
             layout.covariates.setdefault("session", {})[subject] = tags.get("ses", "")
         layout.places[file] = Place(subject, _without_entities(stem_of(file)) or UNNAMED)
     if repeated:
-        text = "Each session has a row. They are not independent, so compare with --blocks person."
-        layout.notes.append(Note("repeated-sessions", text))
+        layout.notes.append(_REPEATED)
     _tell_apart(layout.places, {f: [*map(_without_entities, f.parts[:-1])] for f in files})
+    return layout
+
+
+def _long_runs(runs: dict[Path, re.Match[str]]) -> Layout:
+    bases = Counter(scan for scan, _ in {run.groups() for run in runs.values()})
+    places = {
+        file: Place(
+            run[1] if bases[run[1]] == 1 else run[0], without_subject(stem_of(file), run[1])
+        )
+        for file, run in runs.items()
+    }
+    depths = {file: file.parts.index(run[0]) for file, run in runs.items()}
+    _tell_apart(places, {file: file.parts[depth + 1 : -1] for file, depth in depths.items()})
+    rule = "Each folder SCAN.long.PERSON is a visit"
+    layout = _with_folders_above(Layout(rule, places, notes=[_REPEATED]), min(depths.values()))
+    people = {layout.places[file].subject: run[2] for file, run in runs.items()}
+    layout.covariates = {"person": people} | layout.covariates
     return layout
 
 

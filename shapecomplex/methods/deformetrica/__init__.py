@@ -13,7 +13,7 @@ METHOD = Method(
     settings=ProjectSettings,
     model=f"{__name__}.model:ProjectModel",
     measures=MOMENTA,
-    attributes=atlas.METHOD.attributes,
+    attributes=(*atlas.METHOD.attributes, "rate", "at"),
     entries=("modes",),
     arguments={
         ("model_xml",): {"type": Path, "metavar": "MODEL.xml", "help": "the project's model"},

@@ -38,7 +38,7 @@ _MOST_CENTRES = 2000
 _SPACING = 0.5  # in widths; Gaussians this close span all that a smoothed gradient can hold
 _IN_PLANE = 1e-4  # of the deformation's width
 _WARM_UPS = (5, 5, 5)  # iterations
-_SHORT_ROUND = 10  # iterations between updates of the noise, and before control points move
+SHORT_ROUND = 10  # iterations between updates of the noise, and before control points move
 
 
 class SmoothShift(TemplateShift):
@@ -168,7 +168,7 @@ def fit_project(
         costs, settled = (), False
         job.journal.keep(project=(atlas, momenta, costs, settled))
     # A control point without momentum has no gradient, and no scale.
-    waits = not (costs or settings.freeze_control_points or momenta.any() or _is_plain(settings))
+    waits = not (costs or settings.freeze_control_points or momenta.any() or is_plain(settings))
     done = count(len(costs) + 1)
 
     def advance() -> None:
@@ -177,7 +177,7 @@ def fit_project(
             job.report("Fitting", step, total)
 
     while len(costs) < total and not settled:
-        most = min(total - len(costs), _SHORT_ROUND if posterior or waits else total)
+        most = min(total - len(costs), SHORT_ROUND if posterior or waits else total)
         replay = Replay(job.journal)
         state, found, settled = descend_to(
             _objective(subjects, Start(atlas, momenta, posterior), settings, job.workers),
@@ -266,7 +266,7 @@ def register_to_project(
 
     def fit_one(shapes: Complex) -> tuple[State, list[float], bool]:
         cost = CostAsGiven(shapes, atlas.template, atlas.terms, settings.dimension)
-        if _is_plain(settings):
+        if is_plain(settings):
             cost_function: Objective = PlainObjective(
                 [cost], start, Workers(1), [], penalties, False
             )
@@ -301,7 +301,7 @@ def _objective(
         partial(CostAsGiven, template=template, terms=terms, dimension=settings.dimension)
     )
     penalties = {GLOBAL: posterior} if posterior else {}
-    if _is_plain(settings):
+    if is_plain(settings):
         shifts = [] if settings.freeze_template else [FreeShift(template, settings.file_points)]
         return PlainObjective(costs, state, workers, shifts, penalties, moving)
     weights = objective.point_stiffness(template, terms)
@@ -319,7 +319,7 @@ def _objective(
     )
 
 
-def _is_plain(settings: ProjectSettings) -> bool:
+def is_plain(settings: ProjectSettings) -> bool:
     """Scaled variables serve where Deformetrica's own path is none to follow.
 
     It feeds L-BFGS a Sobolev gradient that is not the cost's, and judges a Bayesian step by a

@@ -16,7 +16,8 @@ from shapecomplex.io.tables.decoding import decode_text
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
 
 Line = tuple[int, list[str]]
-PREFIXES = ("DeterministicAtlas", "BayesianAtlas")
+REGRESSION = "GeodesicRegression"
+PREFIXES = ("DeterministicAtlas", "BayesianAtlas", REGRESSION)
 SUBJECTS = "ShapeComplex__Subjects.txt"  # the order of the momenta
 CHECKSUMS = "ShapeComplex__Checksums.txt"  # they tell our files from those of Deformetrica
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from shapecomplex.io.tables.layout import read_table
 from shapecomplex.methods.atlas.control_points import MOST
 from shapecomplex.methods.deformetrica import formats
 from shapecomplex.methods.deformetrica.formats import StoredMesh
-from shapecomplex.methods.deformetrica.project import Named, Object, Project
+from shapecomplex.methods.deformetrica.project import LONGITUDINAL, Named, Object, Project
 from shapecomplex.methods.deformetrica.settings import NOISE_STD, ProjectSettings
 from shapecomplex.methods.deformetrica.start import grid, noise_dimension
 from shapecomplex.progress import Report
@@ -25,6 +26,7 @@ from shapecomplex.shapes.geometry import point_masses
 from shapecomplex.shapes.study import Covariate, Provenance, Source, Study
 from shapecomplex.shapes.types import Array, Bundle
 
+AGE, PERSON = "age", "person"  # the columns of a project's visits
 _FLAT = 1e-10  # the spread of z below which Deformetrica takes a template for 2-D
 
 
@@ -71,15 +73,19 @@ def read_inputs(
         for name, file in files.items():
             sources[subject, name] = Source(file.place, file.text, stored[file].sha256, frame)
     settings, momenta = _settings(project, templates, dimension, frame), None
-    if project.momenta:
+    if project.momenta and project.model != LONGITUDINAL:
+        paths = 1 if project.visits else len(shapes)
         count = len(np.asarray(settings.control_points))
         with about(project.momenta.text, project.momenta.place):
             momenta = turn(
-                formats.read_momenta(project.momenta.path, len(shapes), count, dimension), frame
+                formats.read_momenta(project.momenta.path, paths, count, dimension), frame
             )
-        if len(shapes) > 1:
+        if paths > 1:
             text = "{file} names no subjects, and was taken in the data set's order."
             notes.append(Note("unnamed-momenta", text, severity="info", file=project.momenta.text))
+    if visits := project.visits.items():
+        people, ages = ({row: visit[i] for row, visit in visits} for i in range(2))
+        covariates = {**covariates, PERSON: people, AGE: ages}
     study = Study(shapes, covariates)
     study.provenance = Provenance(sources, tuple(notes), dict.fromkeys(templates, frame))
     return Inputs(project, study, settings, momenta, templates, frame)
@@ -194,6 +200,19 @@ def _control_points(project: Project, template: Array) -> Array:
                 "the points in the template's coordinates."
             )
     return points
+
+
+def covariates_for(project: Project, path: Path) -> dict[str, Covariate]:
+    """Of a table with a row for each of the data set's subjects, or else for each visit."""
+    people = {row: project.visits.get(row, (row,))[0] for row in project.subjects}
+    try:
+        found = covariates_in(path, list(dict.fromkeys(people.values())), project.notes)
+    except InputError as error:
+        if project.visits:
+            with suppress(InputError):
+                return covariates_in(path, list(people), project.notes)
+        raise error from None
+    return {n: {row: by[p] for row, p in people.items() if p in by} for n, by in found.items()}
 
 
 def covariates_in(path: Path, subjects: Sequence[str], notes: list[Note]) -> dict[str, Covariate]:

@@ -1,7 +1,7 @@
 """Writes a result under Deformetrica's names, and takes over one that Deformetrica wrote."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -171,8 +171,13 @@ def earlier_output(folder: Path) -> list[str]:
 
 
 def write_output(inputs: Inputs, estimate: Estimate, folder: Path) -> None:
+    write_files(_files(inputs, estimate), folder)
+
+
+def write_files(files: Iterable[tuple[str, str]], folder: Path) -> None:
+    """Each has a name and a text. Their checksums tell them from Deformetrica's own."""
     checksums = []
-    for name, text in _files(inputs, estimate):
+    for name, text in files:
         (folder / name).write_text(text, "utf-8", newline="\n")
         checksums.append(f"{_checksum(folder / name)}\n")
     (folder / CHECKSUMS).write_text("".join(checksums), "utf-8", newline="\n")

@@ -19,9 +19,10 @@ from shapecomplex.settings import Convert, finite, one_of, positive, whole
 _MACHINE = "These tags steer Deformetrica's hardware, optimiser or log, and were not used"
 _NONE = "These tags have no effect on such a project, here or in Deformetrica 4.3.0"
 Reasons = Mapping[str, str]  # by tag
-_MODELS = ("Registration", "DeterministicAtlas", "BayesianAtlas")
+REGRESSION, LONGITUDINAL = "Regression", "LongitudinalAtlas"
+_MODELS = ("Registration", "DeterministicAtlas", "BayesianAtlas", REGRESSION, LONGITUDINAL)
 _KINDS = ("SurfaceMesh", "PolyLine", "Landmark")
-_METHODS = ("ScipyLBFGS", "GradientAscent", "ScipyPowell")
+_METHODS = ("ScipyLBFGS", "GradientAscent", "ScipyPowell", "McmcSaem")
 _MOST_TIME_POINTS = 1001
 
 
@@ -158,7 +159,7 @@ OPTIMIZATION = _tags(
     gradient-based-estimator freeze-noise-variance freeze-principal-directions freeze-v0 freeze-p0
     freeze-modulation-matrix freeze-reference-time freeze-time-shift-variance
     freeze-acceleration-variance freeze-translation-vectors freeze-rotation-angles
-    freeze-scaling-ratios""",
+    freeze-scaling-ratios smoothing-kernel-width""",
 )
 VISIT = _tags("", "age")
 
@@ -218,6 +219,7 @@ class Project:
     method: str
     settings: dict[str, Any]  # fields of ProjectSettings
     notes: list[Note]
+    visits: dict[str, tuple[str, float]]  # of a model in time: each row's subject and age
 
 
 def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | None) -> Project:
@@ -244,6 +246,11 @@ def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | N
     steps = deformation.value("number-of-timepoints", whole(2, _MOST_TIME_POINTS), 11) - 1
     settings = {"deformation_width": width, "steps": steps, "bayesian": kind == "BayesianAtlas"}
     settings |= _optimization(options, width, kind == "Registration")
+    subjects, visits = _subjects(
+        data_set, list(objects), unused, kind in (REGRESSION, LONGITUDINAL)
+    )
+    if kind == REGRESSION:
+        settings |= _path(deformation, data_set, visits)
     state_file = _named(options, "state-file")
     control_points = _named(model, "initial-control-points")
     project = Project(
@@ -251,7 +258,7 @@ def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | N
         model_xml.name,
         model.value("dimension", lambda text: int(one_of("2", "3")(text))),
         objects,
-        _subjects(data_set, list(objects), unused),
+        subjects,
         width if control_points else model.value("initial-cp-spacing", positive, width),
         control_points,
         _named(model, "initial-momenta"),
@@ -259,6 +266,7 @@ def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | N
         options.value("optimization-method-type", _supported(_METHODS), _METHODS[0]),
         settings,
         [],
+        visits,
     )
     unused.close(model, MODEL)
     unused.close(template, {})
@@ -342,29 +350,64 @@ def _optimization(options: Section, width: float, registration: bool) -> dict[st
     }
 
 
-def _subjects(data_set: Section, objects: list[str], unused: Unused) -> dict[str, dict[str, Named]]:
-    subjects = {}
+def _path(
+    deformation: Section, data_set: Section, visits: Mapping[str, tuple[str, float]]
+) -> dict[str, Any]:
+    """The settings of a regression."""
+    ages, t0 = {row: age for row, (_, age) in visits.items()}, deformation.value("t0", finite)
+    concentration = deformation.value("concentration-of-timepoints", whole(1), 10)
+    first, last = min(ages.values(), default=0), max(ages.values(), default=0)
+    if len({subject for subject, _ in visits.values()}) > 1:
+        data_set.refuse("a Regression takes one <subject>. Put all its visits into that one.")
+    elif first == last:
+        data_set.refuse("a Regression needs visits at two ages or more. Add them.")
+    elif t0 is not None and not first <= t0 <= last:
+        deformation.refuse(f"<t0> is outside the visits' ages. Give {first:g} to {last:g}.")
+    elif not 1 <= (steps := (last - first) * concentration) <= 10 * _MOST_TIME_POINTS:
+        deformation.refuse(
+            f"the path would have {steps:.2g} steps. Give a <concentration-of-timepoints> that "
+            "makes some tens, or ages in another unit."
+        )
+    return {"ages": ages, "t0": t0, "concentration": concentration}
+
+
+def _subjects(
+    data_set: Section, objects: list[str], unused: Unused, in_time: bool
+) -> tuple[dict[str, dict[str, Named]], dict[str, tuple[str, float]]]:
+    """Each row's files; and ``in_time``, where a row is a visit, its subject and age."""
+    rows: dict[str, dict[str, Named]] = {}
+    timed = {}
     for subject, section in _distinct(data_set, "subject", "id").items():
-        visits = [visit for _, visit in section.each("visit")]
-        section.close()
-        if len(visits) != 1:
+        if in_time:
+            for name, visit in _distinct(section, "visit", "id").items():
+                if (row := f"{subject}_{name}") in rows:
+                    visit.refuse(f'another visit is called "{row}" too. Change one of the ids.')
+                timed[row] = subject, visit.needed("age", finite, "70") or 0.0
+                rows[row] = _files(visit, visit, objects, unused)
+        elif len(visits := [visit for _, visit in section.each("visit")]) == 1:
+            rows[subject] = _files(visits[0], section, objects, unused)
+        else:
             section.refuse(
                 f"it has {len(visits)} visits, and an atlas takes exactly one. Make each <visit> "
                 "a subject of its own."
             )
-            continue
-        files = _distinct(visits[0], "filename", "object_id")
-        for name in (name for name in objects if name not in files and files):
-            section.refuse(
-                f'it has no file for the object "{name}", only for {listed(list(files))}. Add '
-                f'<filename object_id="{name}">, or correct the id.'
-            )
-        unused.objects.update(dict.fromkeys(name for name in files if name not in objects))
-        unused.close(visits[0], VISIT)
-        subjects[subject] = {
-            name: Named(f'{section.place}, object "{name}"', file.text, file.locate(file.text))
-            for name in objects
-            if (file := files.get(name))
-        }
+        section.close()
     data_set.close()
-    return subjects
+    return rows, timed
+
+
+def _files(visit: Section, owner: Section, objects: list[str], unused: Unused) -> dict[str, Named]:
+    """Messages name the ``owner``."""
+    files = _distinct(visit, "filename", "object_id")
+    for name in (name for name in objects if name not in files and files):
+        owner.refuse(
+            f'it has no file for the object "{name}", only for {listed(list(files))}. Add '
+            f'<filename object_id="{name}">, or correct the id.'
+        )
+    unused.objects.update(dict.fromkeys(name for name in files if name not in objects))
+    unused.close(visit, VISIT)
+    return {
+        name: Named(f'{owner.place}, object "{name}"', file.text, file.locate(file.text))
+        for name in objects
+        if (file := files.get(name))
+    }

@@ -34,6 +34,10 @@ class ProjectSettings(AtlasSettings):
     noise_prior_dof: Mapping[str, float] = field(default_factory=dict)
     noise_prior_std: Mapping[str, float] = field(default_factory=dict)
     momenta_sha256: str = ""  # of those that it starts from, if any
+    # Of a regression: each visit's age, in the study's order, and the path's steps per unit of it.
+    ages: Mapping[str, float] = field(default_factory=dict)
+    t0: float | None = None
+    concentration: int = 10
     source: Any = None  # the files that were read, for this run alone
 
     def lasting(self) -> Self:

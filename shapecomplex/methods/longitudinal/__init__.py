@@ -49,8 +49,8 @@ METHOD = Method(
     entries=("modes", "course", "rates", "people.csv"),
     demo=Demo(
         f"{__name__}.demo:demo_visits",
-        "the patients' hippocampus loses 2% a year and the controls' 0.5%, and its outer side thins",
-        settings={"time": "age", "person": "person", "time_unit": "year"},
+        "the patients' hippocampus loses 2% a year, most on its outer side, and the controls' 0.5%",
+        settings={"time": "years", "person": "person"},
     ),
     choice="change over time",
     node="Change over time",

@@ -43,7 +43,9 @@ class Clock:
         if self.dated and 1 < time < 9999:
             return (_EPOCH + (time - 2000) * _YEAR + timedelta(seconds=1)).date().isoformat()
         digits = max(0, 2 - int(f"{span:e}".partition("e")[2])) if span else None
-        return f"{self.column} " + (f"{time:g}" if digits is None else f"{time:.{digits}f}")
+        amount = f"{time:g}" if digits is None else f"{time:.{digits}f}"
+        is_unit = self.column.lower().removesuffix("s") == self.unit
+        return f"{amount} {self.unit}s" if is_unit else f"{self.column} {amount}"
 
     def duration(self, length: float) -> str:
         noun, of, column = self.unit.partition(" of ")

@@ -1,5 +1,6 @@
 """From scans and visits to an atlas of the people, and to each one's course on it."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,10 +16,12 @@ from shapecomplex.methods.atlas.first_atlas import reduced
 from shapecomplex.methods.atlas.fit import align_by_grey, fit_atlas, register
 from shapecomplex.methods.atlas.prepare import oriented
 from shapecomplex.methods.longitudinal import LongitudinalSettings
+from shapecomplex.methods.longitudinal.clock import Clock
 from shapecomplex.methods.longitudinal.person import Person, Scalings, enough_steps, fit_person
 from shapecomplex.methods.longitudinal.precision import precisions_of_fields
 from shapecomplex.methods.longitudinal.visits import Visits
 from shapecomplex.progress import Job
+from shapecomplex.report.words import capital
 from shapecomplex.shapes.geometry import stacked, transformed_complex, unstacked
 from shapecomplex.shapes.types import Array, Complex
 
@@ -51,6 +54,16 @@ class Course:
     def at(self, atlas: Atlas, time: float) -> Complex:
         """In template space."""
         return unstacked(atlas.template, self.moved(atlas, time, stacked(atlas.template)))
+
+    def warn_beyond(self, clock: Clock, time: float, person: str | None = None) -> None:
+        """Warns the caller's caller of a time outside the scans behind the course."""
+        slack = 1e-9 * max(abs(self.first), abs(self.last))
+        if not self.first - slack <= time <= self.last + slack:
+            whose = f"the scans of {person}" if person else "the data"
+            ends = " to ".join(dict.fromkeys(map(clock.text, (self.first, self.last))))
+            borrowed = " It follows the mean rate." * bool(self.first == self.last)
+            text = f"{clock.text(time)} is beyond {whose} ({ends}), so this is an extrapolation."
+            warnings.warn(capital(text) + borrowed, stacklevel=3)
 
 
 class Ageing(NamedTuple):
@@ -186,11 +199,11 @@ def _of_people(
         tasks.append((own, poses[rows], visits.offsets(rows), bases[-1], start))
 
     def fit_one(task: tuple[list[Complex], Array, Array, Array, Array]) -> Person:
-        own, own_poses, *rest = task
-        aligned = map(transformed_complex, own_poses, own)
-        aligned = (oriented(shapes, atlas.template, atlas.metrics) for shapes in aligned)
+        own, own_poses, offsets, base, start = task
+        posed = map(transformed_complex, own_poses, own)
+        aligned = (oriented(shapes, atlas.template, atlas.metrics) for shapes in posed)
         ready = [reduced(shapes, widths, settings.tolerance)[0] for shapes in aligned]
-        return fit_person(ready, *rest, scalings, settings.iterations)
+        return fit_person(ready, offsets, base, start, scalings, settings.iterations)
 
     found = job.map(fit_one, tasks, "Fitting each person", "people", job.workers.anywhere)
     alignments = np.linalg.inv(poses)

@@ -1,6 +1,5 @@
 """A fitted change over time as the pipeline sees it."""
 
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -134,10 +133,10 @@ class LongitudinalModel(AtlasModel):
         self, time: Any, person: str | None = None, *, by: str | None = None, group: Any = None
     ) -> Complex:
         """The shapes at a time or date: a person's, in the space of their first scan; or else on
-        the mean course of a ``group`` or of everyone, in template space. Beyond the data it warns."""
+        the mean course of a ``group`` or of all, in template space. Beyond the data it warns."""
         (course, person), visits = self._course(person, by, group), self.fit.visits
         time = visits.clock.time_of(time)
-        warn_beyond(course, visits.clock, time, person)
+        course.warn_beyond(visits.clock, time, person)
         shapes = course.at(self.fit.atlas, time)
         if not person:
             return shapes
@@ -383,14 +382,3 @@ class LongitudinalModel(AtlasModel):
         means = [visits.times[visits.rows[person]].mean() for person in visits.owners]
         column = {mean_time(visits): dict(zip(visits.subjects, map(float, means), strict=True))}
         return {"control_points": self.control_points, "covariates": self.study.covariates | column}
-
-
-def warn_beyond(course: Course, clock: Clock, time: float, person: str | None = None) -> None:
-    """Warns the caller's caller of a time outside the scans behind the course."""
-    slack = 1e-9 * max(abs(course.first), abs(course.last))
-    if not course.first - slack <= time <= course.last + slack:
-        whose = f"the scans of {person}" if person else "the data"
-        ends = " to ".join(dict.fromkeys(map(clock.text, (course.first, course.last))))
-        borrowed = " It follows the mean rate." * bool(course.first == course.last)
-        text = f"{clock.text(time)} is beyond {whose} ({ends}), so this is an extrapolation."
-        warnings.warn(text + borrowed, stacklevel=3)

@@ -47,7 +47,7 @@ def _variances(reaches: Array) -> Array:
 
 
 def precisions_of_fields(rates: Array, reaches: Array) -> Array:
-    """Of (people, points, ...): by how far each lies from the rest, which a wild one cannot sway."""
+    """Of (people, points, ...): by how far each lies from the rest. A wild one has little say."""
     rates, variances = rates.reshape(len(rates), -1), _variances(reaches)
     known = np.isfinite(rates)
     mean = (reaches @ np.nan_to_num(rates)) / np.maximum(reaches @ known, 1e-300)

@@ -25,7 +25,7 @@ def mean_time(visits: Visits) -> str:
 def columns_by_person(
     visits: Visits, covariates: Mapping[str, Covariate]
 ) -> tuple[dict[str, Covariate], dict[str, InputError | None]]:
-    """Each column by person; and those that change within one, with the error if no mean will do."""
+    """Each column by person; and those that change within one, with an error if no mean does."""
     columns: dict[str, Covariate] = {}
     changing: dict[str, InputError | None] = {}
     times = dict(zip(visits.subjects, visits.times.tolist(), strict=True))

@@ -42,7 +42,7 @@ class Line(NamedTuple):
 def schedule(visits: Visits) -> str:
     clock, span = visits.clock, float(np.ptp(visits.times))
     first, last = (clock.text(end, span) for end in (visits.times.min(), visits.times.max()))
-    reach = f"from {first} to {last.removeprefix(f'{clock.column} ')}"
+    reach = f"from {first} to {last}"
     if not visits.owners:
         return f"One course runs through all the rows, {reach}."
     counts = sorted(map(len, visits.rows.values()))

@@ -51,7 +51,7 @@ def odd_visit_notes(visits: Visits, found: Residuals) -> list[Note]:
     if len(repeated) < 3:
         return []
     places, misses = found.places, np.linalg.norm(found.misses, axis=1)
-    owners, own = np.array(visits.owners), {}
+    owners, own = np.array(visits.owners), dict[int, float]()
     for rows in repeated:
         gaps = cdist(places[rows], places[rows])
         own |= {row: median_low(np.delete(gaps[i], i)) for i, row in enumerate(rows)}
@@ -75,9 +75,9 @@ def odd_visit_notes(visits: Visits, found: Residuals) -> list[Note]:
                 "rest where {usual} mm is usual.{alike} Check the ids and the segmentation, and "
                 "fit again. Until then the rate of {person} is wrong, so exclude them from tests."
             )
-            gap, typical = (number(size, digits=2) for size in (max(map(own.get, odd)), usual))
+            far, near = (number(size, digits=2) for size in (max(own[r] for r in odd), usual))
             notes.append(
-                Note(ODD_VISIT, text, scans, person=person, gap=gap, usual=typical, alike=alike)
+                Note(ODD_VISIT, text, scans, person=person, gap=far, usual=near, alike=alike)
             )
     return notes
 

@@ -19,6 +19,7 @@ from shapecomplex.panels.scene.viewer import Preview
 from shapecomplex.panels.scene.volumes import transform_node
 from shapecomplex.panels.worker import Job
 from shapecomplex.plugins.registry import analyses
+from shapecomplex.settings import COLUMN
 from shapecomplex.stats.terms import label_of
 from shapecomplex.worker import ARCHIVE, START
 
@@ -159,6 +160,11 @@ class FittingLogic(ViewingLogic):
         roster = self.state.roster
         if not roster.cells:
             raise InputError("There are no subjects yet. Load a table, a folder or the example.")
+
+        # The columns that were chosen belong to the table, as the covariates do.
+        typed, known = self.state.get("settings", {}), self.method.settings.descriptions().items()
+        chosen = {n: typed[n] for n, about in known if about.metavar == COLUMN and typed.get(n)}
+        settings = chosen | settings
 
         def request(job: Job) -> dict[str, Any]:
             as_masks = self.method.takes_tensors

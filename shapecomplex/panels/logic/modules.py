@@ -4,9 +4,10 @@ from typing import Any
 
 import slicer
 
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.panels.logic.fitting import FittingLogic
-from shapecomplex.panels.scene import camera, charts, volumes
+from shapecomplex.panels.scene import camera, charts, sequences, volumes
 from shapecomplex.panels.scene.pose import is_direction
 from shapecomplex.panels.worker import Job
 
@@ -42,13 +43,27 @@ class AtlasLogic(StudyLogic):
     by_measure = False
 
     def setTemplateKind(self, kind: str) -> None:
-        """Such as "mesh" or "currents", for ``loadExample``, ``check`` and ``fit`` from now on."""
+        """The next example, check and fit are of "mesh", "currents" or "change over time"."""
         self.runner.require_idle()
         if not (isinstance(kind, str) and kind in self.methods):
             known = suggestion(str(kind), self.methods)
             raise InputError(f"There is no kind of template {kind!r}. {known}")
         if self.methods[kind] is not self.method:
             self.state.set(template_kind=kind, check={})  # the other kind has other problems
+
+    def addSequence(self) -> Any:
+        """The course that is shown, as a sequence for each structure. Returns their browser."""
+        template = self._presentation()["template"]
+        if not self.shows_a_course():
+            raise InputError("The view shows no course in time. Choose one to move along.")
+        browser = sequences.add_sequences(template, self.viewer.pose)
+        self.state.keep_waiting()  # our own models lie in the same place
+        return browser
+
+    def shows_a_course(self) -> bool:
+        return bool(
+            self.viewer.presentation and self.viewer.pose.sliders[GLOBAL].motion.get("times")
+        )
 
 
 class MixtureLogic(FittingLogic):

@@ -139,6 +139,8 @@ class SubjectsLogic(ScriptedLoadableModuleLogic):
         }
 
         def finish(job: Job, reply: dict[str, Any]) -> None:
+            if needed := reply.pop("settings"):
+                self.state.set(settings=self.state.get("settings", {}) | needed)
             self._list(Roster.of(reply.pop("roster")), reply)
 
         self.runner.run("Reading", lambda _: request, finish, wait)

@@ -71,7 +71,13 @@ def presentation_of(node: Any) -> dict[str, Any]:
         presentation = read_arrays(Path(archive.extract(PRESENTATION, folder)))
     if presentation["version"] > PRESENTATION_VERSION:
         raise InputError(f'"{node.GetName()}" is from a newer ShapeComplex. Update the extension.')
-    migrations = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)
+    migrations = (
+        _from_version_1,
+        _from_version_2,
+        _from_version_3,
+        _from_version_4,
+        _from_version_5,
+    )
     for migrate in migrations[presentation["version"] - 1 :]:
         presentation = migrate(presentation)
     return presentation
@@ -106,6 +112,11 @@ def _from_version_4(presentation: dict[str, Any]) -> dict[str, Any]:
         "module": methods()[model].module,
         "glyphs": model in ("mixture", "currents"),
     }
+
+
+def _from_version_5(presentation: dict[str, Any]) -> dict[str, Any]:
+    """It knew no change over time."""
+    return presentation | {"overview": ()}
 
 
 def unpack(node: Any, folder: Path) -> None:

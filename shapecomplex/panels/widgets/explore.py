@@ -12,6 +12,7 @@ import slicer
 
 from shapecomplex.panels.scene.pose import Slider, key
 from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, fill, label, quietly, say
+from shapecomplex.report.words import capital, counted
 
 _TICKS = 100  # of the slider, per unit of a motion
 _FRAME_MS, _SECONDS_PER_SWING = 33, 4.0
@@ -25,7 +26,9 @@ class Track:
         self.menu = section.menu(
             key(name, "motion"), "Where the slider leads", lambda index: self._show(motion=index)
         )
-        self.play = section.button("Play", "Swing to and fro", self._toggle, key(name, "Play"))
+        self.play = section.button(
+            "Play", "Move the slider by itself", self._toggle, key(name, "Play")
+        )
         self.slider = controls[key(name, "slider")] = qt.QSlider(qt.Qt.Horizontal)
         self.slider.setToolTip("Moves the template in the view")
         self.slider.connect(
@@ -34,7 +37,7 @@ class Track:
         )
         self.position = controls[key(name, "position")] = label()
         self.position.setAlignment(qt.Qt.AlignHCenter)
-        self._timer = qt.QTimer()
+        self._timer, self._in_time = qt.QTimer(), False
         self._timer.connect("timeout()", self._swing)
 
     def list_motions(self, view: dict[str, Any]) -> None:
@@ -50,6 +53,7 @@ class Track:
 
     def follow(self, slider: Slider) -> None:
         motion, position = slider
+        self._in_time = motion["kind"] == "time"  # which only runs forwards
         with quietly(self.slider):
             self.slider.setRange(round(motion["low"] * _TICKS), round(motion["high"] * _TICKS))
             self.slider.setValue(round(position * _TICKS))
@@ -74,7 +78,8 @@ class Track:
             self.play.setText("Pause")
 
     def _swing(self) -> None:
-        share = (1 + math.sin(2 * math.pi * time.monotonic() / _SECONDS_PER_SWING)) / 2
+        swings = time.monotonic() / _SECONDS_PER_SWING
+        share = swings % 1 if self._in_time else (1 + math.sin(2 * math.pi * swings)) / 2
         low, high = self.slider.minimum, self.slider.maximum
         self.slider.setValue(round(low + share * (high - low)))
 
@@ -89,6 +94,9 @@ def _in_words(motion: dict[str, Any], at: float) -> str:
     kind, ends = motion["kind"], motion["ends"]
     if kind == "still":
         return "The template"
+    if kind == "time":
+        share = (at - motion["low"]) / (motion["high"] - motion["low"])
+        return capital(motion["labels"][round(share * (len(motion["labels"]) - 1))])
     if kind == "mode":
         return f"{at:+.2f} standard deviations" if at else "The mean"
     if kind == "discriminant":
@@ -217,8 +225,8 @@ class Explore(Section):
         headlines, details = [], []
         if presentation:
             count, error = len(presentation["subjects"]), mean(presentation["fit_errors"])
-            fitted = f"{count} subject{'s' * (count != 1)}, fitted to {error:.2g} mm."
-            findings = presentation["findings"] or [[fitted]]
+            fitted = f"{counted(count, 'subject')}, fitted to {error:.2g} mm."
+            findings = presentation["findings"] or [[*presentation["overview"], fitted]]
             headlines = [lines[0] for lines in findings]
             each = 2 if len(findings) == 1 else 1
             details = [sentence for lines in findings for sentence in lines[1 : 1 + each]]

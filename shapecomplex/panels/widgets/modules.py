@@ -26,6 +26,8 @@ class AtlasExplore(Explore):
     def _add_tools(self, overlay: Any) -> None:
         self.legend = self.text("differences")
         super()._add_tools(overlay)
+        tip = "Put this course into the scene, to play or record it in the Sequences module"
+        self.layout.addRow(self.button("Add sequence", tip, self.logic.addSequence))
         self.heading, self.outliers = label(), qt.QTableWidget()
         self.controls["outliers"] = self.outliers
         self.outliers.setToolTip(_TIP)
@@ -48,6 +50,7 @@ class AtlasExplore(Explore):
 
     def refresh(self) -> None:
         super().refresh()
+        self.controls["Add sequence"].setVisible(self.logic.shows_a_course())
         shown = bool(self.panel.presentation and self.logic.viewer.pose.differences())
         if self.changed("differences", shown):
             say(self.legend, [_ARROWS] * shown)

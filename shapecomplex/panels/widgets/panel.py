@@ -68,7 +68,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
     logic_kind: type[FittingLogic]
     run_kind, explore_kind = Run, Explore
     sliders: Mapping[str, str] = {GLOBAL: "Move"}  # their labels, by deformation
-    basic_settings: tuple[str, ...] = ("align", "deformation_width")
+    basic_settings: tuple[str, ...] = ("time", "person", "time_unit", "align", "deformation_width")
     tips: Mapping[str, str] = {
         "cross-validate": "Classify held-out subjects. It builds many atlases."
     }

@@ -9,9 +9,9 @@ from shapecomplex.errors import InputError
 from shapecomplex.panels.inputs import by_structure
 from shapecomplex.panels.widgets.parts import EXPERT_TITLE, Section, fill, folding, quietly
 from shapecomplex.plugins.registry import READING, Method
-from shapecomplex.settings import NO, YES, Description
+from shapecomplex.settings import COLUMN, NO, YES, Description
 
-_AUTOMATIC = "automatic"
+_BLANKS = _AUTOMATIC, _NO_COLUMN = "automatic", "(none)"
 _OF_TENSORS = ("fa_threshold", "tensor_convention")
 _NONE_UNLESS_TYPED = {name: f"none; or {READING[name].metavar}" for name in ("mirror", "by_side")}
 _LONGEST_TITLE = 30  # characters in a line beside a field
@@ -25,7 +25,8 @@ _EXAMPLES = {
 }
 _KINDS = (
     "<p>A mesh suits shapes that are alike in every subject. Currents need no mesh: they suit "
-    "curves in pieces, such as sulcal lines, and surfaces whose topology differs.</p>"
+    "curves in pieces, such as sulcal lines, and surfaces whose topology differs. Change over "
+    "time is for people who were scanned more than once.</p>"
 )
 
 
@@ -41,11 +42,14 @@ class SettingsForm(Section):
                 "template kind", _KINDS, lambda index: self.logic.setTemplateKind(kinds[index])
             )
             fill(menu, kinds)
-            self.layout.addRow("Template", menu)
+            self.layout.addRow("Model", menu)
         self._read(*self.logic.methods.values())
         expert, expert_layout = folding(EXPERT_TITLE, collapsed=True)
         expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
-        for name in sorted(self._about, key=lambda key: key in ("threads", "device")):
+        columns = [name for name, about in self._about.items() if about.metavar == COLUMN]
+        first = [name for name in panel.basic_settings if name in self._about] * bool(columns)
+        rest = sorted(self._about, key=lambda key: key in ("threads", "device"))
+        for name in dict.fromkeys([*first, *rest]):
             self._titles[name] = qt.QLabel()
             layout = self.layout if name in panel.basic_settings else expert_layout
             layout.addRow(self._titles[name], self._field(name))
@@ -85,6 +89,9 @@ class SettingsForm(Section):
 
     def _choices(self, name: str) -> list[str]:
         metavar = self._about[name].metavar
+        if metavar == COLUMN:  # one that the table has lost stays, for the check to name
+            typed = filter(None, [self.logic.state.get("settings", {}).get(name)])
+            return list(dict.fromkeys([_NO_COLUMN, *self.logic.state.roster.covariates, *typed]))
         if "|" not in metavar or not metavar.islower():
             return []
         return [_AUTOMATIC] * (self._defaults.get(name) is None) + metavar.split("|")
@@ -98,7 +105,7 @@ class SettingsForm(Section):
     def _field(self, name: str) -> Any:
         choices = self._choices(name)
         if choices and not self._about[name].by_structure:
-            menu = self.menu(name, "", lambda index: self._store(name, choices[index]))
+            menu = self.menu(name, "", lambda index: self._store(name, self._choices(name)[index]))
             fill(menu, choices)
             return menu
         if choices:  # one for all structures is picked, and one for each is typed
@@ -115,7 +122,7 @@ class SettingsForm(Section):
 
     def _store(self, name: str, text: str) -> None:
         state = self.logic.state
-        state.set(settings=state.get("settings", {}) | {name: "" if text == _AUTOMATIC else text})
+        state.set(settings=state.get("settings", {}) | {name: text * (text not in _BLANKS)})
         if (name, text) == ("device", "cuda"):
             self.panel.offer_gpu()
 
@@ -123,7 +130,9 @@ class SettingsForm(Section):
         """What was typed, as keywords. The worker checks their values, with the subjects."""
         typed = self.logic.state.get("settings", {})
         return {
-            name: self._by_structure(name, text) if "=" in text else text.strip()
+            name: self._by_structure(name, text)
+            if "=" in text and self._about[name].metavar != COLUMN
+            else text.strip()
             for name, text in typed.items()
             if text.strip() and name in self._about
         }
@@ -148,7 +157,7 @@ class SettingsForm(Section):
             default = self._defaults.get(name)
             if (edit := self._edits.get(name)) is None:
                 choices = self._choices(name)
-                fill(field, choices, choices.index(text or default or _AUTOMATIC))
+                fill(field, choices, choices.index(text or default or choices[0]))
                 continue
             if edit.text != text:
                 with quietly(field):
