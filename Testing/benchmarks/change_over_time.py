@@ -74,7 +74,11 @@ def mixed_model(result):
     table["years"] = table.age - table.groupby("person").age.transform("min")
     with warnings.catch_warnings(action="ignore"):  # a variance of zero is on the boundary
         model = mixedlm("size ~ years * group", table, groups="person", re_formula="~years")
-        return model.fit(method=["lbfgs", "powell"]).pvalues["years:group[T.patient]"]
+        # Each optimiser sometimes stops short, so the likeliest of their fits counts.
+        fits = [model.fit(method=method) for method in ("lbfgs", "powell", "nm")]
+    return max(fits, key=lambda fit: np.nan_to_num(fit.llf, nan=-np.inf)).pvalues[
+        "years:group[T.patient]"
+    ]
 
 
 def power(studies=40):

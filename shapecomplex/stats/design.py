@@ -128,13 +128,26 @@ class Design:
         """(rows,), summing to one."""
         return self.scale**2 / len(self.scale)
 
-    @cached_property
-    def permuted(self) -> LinearModel:
-        """The model of permuted rows. A permutation does change a weighted mean."""
-        if self.paired or not np.ptp(self.scale):
-            return self.model
-        means = _means_in(self.strata, self.scale)
-        return self.model._replace(basis=np.vstack([means, self.model.basis]))
+    @property
+    def is_weighted(self) -> bool:
+        return not self.paired and bool(np.ptp(self.scale))
+
+    def turned(
+        self, model: LinearModel, residuals: Array, spreads: Array | float = 1.0
+    ) -> tuple[LinearModel, Array]:
+        """The model and the rows, by the least turn that makes each weighted mean a plain one.
+
+        Permutations keep only a plain mean. Without the turn, they would move part of what is
+        fixed at zero into the effect, and make the observed one look large.
+        """
+        if not self.is_weighted:
+            return model, residuals
+        weighted, plain = (_means_in(self.strata, s) for s in (self.scale / spreads, self.scale**0))
+        both = (weighted + plain) / np.sqrt(1 + (weighted * plain).sum(axis=1, keepdims=True))
+        turn = np.eye(len(self.scale)) - both.T @ both + 2 * plain.T @ weighted
+        basis, contrasts, weights = model
+        model = LinearModel(basis @ turn.T, contrasts @ turn.T, weights)
+        return model, np.tensordot(turn, residuals, 1)
 
     @cached_property
     def used(self) -> Array:
@@ -201,16 +214,16 @@ class Design:
         With uneven spreads, the effect and its variance rest on fewer subjects than they do in a
         permutation. All rows are then brought to one spread, which the model gives back.
         """
-        residuals, model = self.residuals(data), self.permuted
+        residuals, model = self.residuals(data), self.model
         if (each := self.uneven_spreads(data)) is None:
-            return model, residuals
+            return self.turned(model, residuals)
         nuisance, whole = (
             orth((rows / each).T, rcond=1e-6).T
-            for rows in (self.nuisance, np.vstack([self.nuisance, self.model.basis]))
+            for rows in (self.nuisance, np.vstack([self.nuisance, model.basis]))
         )
         evened = (np.eye(len(each)) - nuisance.T @ nuisance) / each
         model = LinearModel(whole, model.contrasts * each, model.weights * each**2)
-        return model, np.tensordot(evened, residuals, 1)
+        return self.turned(model, np.tensordot(evened, residuals, 1), each)
 
     def effects(self, data: Array) -> Array:
         """(contrasts, ...): adjusted differences of means, or the slope."""

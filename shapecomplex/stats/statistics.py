@@ -245,22 +245,24 @@ def plain_norm(design: Design, orders: Array, features: Array, workers: Workers)
 def added_ridge(design: Design) -> float:
     """With unequal sizes, a small ridge takes a difference in spread for one in means.
 
-    This depends on the sizes alone, so the permutation test stays exact.
+    This depends on the design alone, so the permutation test stays exact.
     """
     if design.groups is None:
         return 1.0
-    sizes, is_product = np.bincount(design.groups), design.slope is not None
-    return float(np.clip(3.0 * (sizes.max() / sizes.min() - 1), is_product, 10.0))
+    # Weights even out the whole spread, but not that in each direction.
+    sizes, least = np.bincount(design.groups), design.slope is not None or design.is_weighted
+    return float(np.clip(3.0 * (sizes.max() / sizes.min() - 1), least, 10.0))
 
 
 def papers_t2(
     design: Design, orders: Array, features: Array, modes: int | None, workers: Workers
 ) -> Array:
     """Durrleman's T², on the leading modes within groups, found again in each permutation."""
-    scores, beyond = _scores(design.residuals(features), design.rows(features))
+    model, residuals = design.turned(design.model, design.residuals(features))
+    scores, beyond = _scores(residuals, design.rows(features))
 
     def statistic(batch: Array) -> Array:
-        effects, residuals = _fitted(design.permuted, scores[batch])
+        effects, residuals = _fitted(model, scores[batch])
         sums, axes = np.linalg.eigh(residuals.transpose(0, 2, 1) @ residuals)
         sums, axes = sums[:, ::-1], axes[:, :, ::-1]
         before = np.cumsum(sums, axis=1) - sums

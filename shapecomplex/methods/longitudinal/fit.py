@@ -17,7 +17,13 @@ from shapecomplex.methods.atlas.fit import align_by_grey, fit_atlas, register
 from shapecomplex.methods.atlas.prepare import oriented
 from shapecomplex.methods.longitudinal import LongitudinalSettings
 from shapecomplex.methods.longitudinal.clock import Clock
-from shapecomplex.methods.longitudinal.person import Person, Scalings, enough_steps, fit_person
+from shapecomplex.methods.longitudinal.person import (
+    Person,
+    Scalings,
+    enough_steps,
+    fit_person,
+    parabola,
+)
 from shapecomplex.methods.longitudinal.precision import precisions_of_fields
 from shapecomplex.methods.longitudinal.visits import Visits
 from shapecomplex.progress import Job
@@ -40,10 +46,16 @@ class Course:
     rate: Array
     offset: Array
     beyond: Array | None = None  # the rate before the first time and after the last, if another
+    bend: Array | None = None  # what is added for each unit of the parabola
+    parabola: Array | None = None  # in t - centre
 
     def trend(self, time: float) -> Array:
         within = time if self.beyond is None else np.clip(time, self.first, self.last)
         further = 0 if self.beyond is None else (time - within) * self.beyond
+        if self.bend is not None and self.parabola is not None:
+            span = self.last - self.first  # farther out, a parabola would run away
+            near = np.clip(time, self.first - span / 2, self.last + span / 2)
+            further += np.polyval(self.parabola, near - self.centre) * self.bend
         return self.base + (within - self.centre) * self.rate + further
 
     def moved(self, atlas: Atlas, time: float, points: Array) -> Array:
@@ -75,11 +87,13 @@ class Ageing(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class CourseFit(Fit):
-    """Of people, each row has its person's α, base and β. Without any, it is an atlas's fit."""
+    """Of people, each row has its person's α, base and β. Without any, it is an atlas's fit,
+    and a row's base is its momenta without the penalty's loss."""
 
     visits: Visits
     course: Course  # the mean one, of those who made the template
     ageing: Ageing | None = None
+    bend: Array | None = None  # momenta per squared unit of time, if the people's courses share one
 
     def fitted(self, subject: int) -> Complex:
         if not self.visits.owners:
@@ -95,7 +109,8 @@ class CourseFit(Fit):
         beyond = self.momenta[BEYOND][rows[0]] if BEYOND in self.momenta else None
         if person not in self.visits.followed:
             rate, beyond = self.course.rate, None
-        return Course(times.mean(), times.min(), times.max(), base, rate, offset, beyond)
+        bent = beyond, self.bend, parabola(self.visits.offsets(rows))
+        return Course(times.mean(), times.min(), times.max(), base, rate, offset, *bent)
 
     def _of(self, rows: int | list[int]) -> list[Array]:
         return [self.momenta[name][rows] for name in (BASE, RATE, GLOBAL)]
@@ -111,7 +126,7 @@ class CourseFit(Fit):
         visits = self.visits
         if not visits.owners:
             rows = [visits.subjects.index(subject) for subject in sorted(members)]
-            return _regression(self.momenta[GLOBAL][rows], visits.times[rows])
+            return _regression(self.momenta[BASE][rows], visits.times[rows])
         times = [visits.times[visits.rows[person]] for person in members]
         base, rates, offset = self._of([visits.rows[person][0] for person in members])
         weights = dict(zip(visits.followed, self.precisions([*visits.followed]), strict=True))
@@ -127,14 +142,14 @@ def _regression(momenta: Array, times: Array) -> Course:
     return Course(times.mean(), times.min(), times.max(), mean, slope, 0 * mean)
 
 
-def _ageing(fit: Fit, times: Array) -> Ageing:
+def _ageing(fit: Fit, times: Array, scalings: Scalings) -> Ageing:
     """The slope is shrunk by the share of it that chance would give."""
     momenta, line = fit.momenta[GLOBAL], _regression(fit.momenta[GLOBAL], times)
     explained = np.array([line.trend(time) for time in times]) - line.base
     rest, kernel = momenta - line.base - explained, fit.atlas.kernel(GLOBAL)
     chance = np.vdot(rest, kernel @ rest) / max(len(times) - 2, 1)
     share = max(1 - chance / (np.vdot(explained, kernel @ explained) or np.inf), 0)
-    return Ageing(line.centre, share * line.rate)
+    return Ageing(line.centre, share * scalings.restored(line.rate))
 
 
 def fit_courses(
@@ -158,15 +173,52 @@ def fit_courses(
 
     if visits.owners:
         return _of_people(scans, visits, settings, job, on_template, known)
-    fit, back = on_template([scans[row] for row in visits.order]), np.argsort(visits.order)
-    course = known.course if known else _regression(fit.momenta[GLOBAL], visits.times[visits.order])
-    in_table_order = replace(
-        fit,
-        alignments=fit.alignments[back],
-        momenta={GLOBAL: fit.momenta[GLOBAL][back]},
-        reductions=tuple(fit.reductions[row] for row in back) if fit.reductions else (),
+    ordered, back = [scans[row] for row in visits.order], np.argsort(visits.order)
+    fit = on_template(ordered)
+    momenta, poses, scalings = (
+        fit.momenta[GLOBAL],
+        np.linalg.inv(fit.alignments),
+        Scalings(fit.atlas),
     )
-    return CourseFit(**vars(in_table_order), visits=visits, course=course)
+    alone = zip(ordered, poses, momenta, strict=True)
+    tasks = [_Task([scan], pose[None], np.zeros(1), 0 * own, own) for scan, pose, own in alone]
+    found = _each_fitted(tasks, scalings, settings, job, "Fitting each subject")
+    whole = np.array([subject.offset for subject in found])
+    return CourseFit(
+        fit.atlas,
+        fit.alignments[back],
+        {GLOBAL: momenta[back], BASE: whole[back]},
+        fit.costs,
+        fit.settled,
+        tuple(fit.reductions[row] for row in back) if fit.reductions else (),
+        visits=visits,
+        course=known.course if known else _regression(whole, visits.times[visits.order]),
+    )
+
+
+class _Task(NamedTuple):
+    """One person's."""
+
+    scans: list[Complex]
+    poses: Array  # into template space
+    offsets: Array  # from the mean time
+    base: Array
+    start: Array  # of α
+
+
+def _each_fitted(
+    tasks: Sequence[_Task], scalings: Scalings, settings: LongitudinalSettings, job: Job, stage: str
+) -> list[Person]:
+    atlas = scalings.atlas
+    widths = {n: t.width for n, t in atlas.terms.items() if isinstance(t.width, tuple)}
+
+    def fit_one(task: _Task) -> Person:
+        posed = map(transformed_complex, task.poses, task.scans)
+        aligned = (oriented(shapes, atlas.template, atlas.metrics) for shapes in posed)
+        ready = [reduced(shapes, widths, settings.tolerance)[0] for shapes in aligned]
+        return fit_person(ready, task.offsets, task.base, task.start, scalings, settings.iterations)
+
+    return job.map(fit_one, tasks, stage, "people", job.workers.anywhere)
 
 
 def _of_people(
@@ -185,32 +237,23 @@ def _of_people(
     others = [] if known or len(people) >= _FEWEST_PEOPLE else sorted({*within} - {*middles})
     chosen = middles + [row for row in visits.order if row in others]
     first = on_template([_completed(scans, visits, row, within) for row in chosen])
-    ageing = known.ageing if known else _ageing(first, visits.times[chosen])
-    assert ageing
     atlas, scalings = first.atlas, Scalings(first.atlas)
-    widths = {n: t.width for n, t in atlas.terms.items() if isinstance(t.width, tuple)}
-    poses, tasks, bases = np.empty((len(scans), 4, 4)), [], []
+    ageing = known.ageing if known else _ageing(first, visits.times[chosen], scalings)
+    assert ageing
+    poses, tasks = np.empty((len(scans), 4, 4)), []
     for index, (rows, middle) in enumerate(zip(people, middles, strict=True)):
         to_template = np.linalg.inv(within[middle] @ first.alignments[index])
         poses[rows] = [to_template @ within[row] for row in rows]
-        bases.append((visits.times[rows].mean() - ageing.origin) * ageing.slope)
+        base = (visits.times[rows].mean() - ageing.origin) * ageing.slope
         start = first.momenta[GLOBAL][index] - (visits.times[middle] - ageing.origin) * ageing.slope
         own = [scans[row] for row in rows]
-        tasks.append((own, poses[rows], visits.offsets(rows), bases[-1], start))
-
-    def fit_one(task: tuple[list[Complex], Array, Array, Array, Array]) -> Person:
-        own, own_poses, offsets, base, start = task
-        posed = map(transformed_complex, own_poses, own)
-        aligned = (oriented(shapes, atlas.template, atlas.metrics) for shapes in posed)
-        ready = [reduced(shapes, widths, settings.tolerance)[0] for shapes in aligned]
-        return fit_person(ready, offsets, base, start, scalings, settings.iterations)
-
-    found = job.map(fit_one, tasks, "Fitting each person", "people", job.workers.anywhere)
+        tasks.append(_Task(own, poses[rows], visits.offsets(rows), base, start))
+    found = _each_fitted(tasks, scalings, settings, job, "Fitting each person")
     alignments = np.linalg.inv(poses)
     momenta = {n: np.empty((len(scans), *ageing.slope.shape)) for n in (GLOBAL, BASE, RATE)}
-    for rows, person, base in zip(people, found, bases, strict=True):
+    for rows, person, task in zip(people, found, tasks, strict=True):
         alignments[rows] = alignments[rows] @ np.array([*map(scalings.pose_matrix, person.poses)])
-        momenta[GLOBAL][rows], momenta[BASE][rows] = person.offset, base
+        momenta[GLOBAL][rows], momenta[BASE][rows] = person.offset, task.base
         momenta[RATE][rows] = person.rate
     blank = _regression(first.momenta[GLOBAL], visits.times[chosen])
     fit = CourseFit(
@@ -222,8 +265,24 @@ def _of_people(
         visits=visits,
         course=known.course if known else blank,
         ageing=ageing,
+        bend=known.bend if known else _bend(found, visits, scalings),
     )
     return fit if known else replace(fit, course=fit.course_among([*visits.rows]))
+
+
+def _bend(people: Sequence[Person], visits: Visits, scalings: Scalings) -> Array | None:
+    """The curvature that the people share, by one step of Gauss and Newton; or none, if chance
+    could give half as much. It leaves each person's line, and so the rate, as it is."""
+    offsets = [visits.offsets(rows) for rows in visits.rows.values()]
+    weights = np.array([np.sum(np.polyval(parabola(own), own) ** 2) for own in offsets])
+    if np.count_nonzero(weights) < _FEWEST_PEOPLE:
+        return None
+    pulls = scalings.offset.gradient(np.array([person.pull for person in people]))
+    mean = pulls.sum(axis=0) / weights.sum()
+    chance = np.sum((pulls - np.multiply.outer(weights, mean)) ** 2) / weights.sum() ** 2
+    if (size := np.sum(mean**2)) <= 4 * chance or weights.max() > weights.sum() / 2:
+        return None
+    return (1 - chance / size) * scalings.offset.momenta(mean)
 
 
 def middle_of(scans: Sequence[Complex], visits: Visits, rows: list[int]) -> int:

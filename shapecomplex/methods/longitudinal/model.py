@@ -51,6 +51,7 @@ from shapecomplex.stats.cautions import check_handedness
 from shapecomplex.stats.question import Question, members_of
 from shapecomplex.stats.terms import label_of, matching
 
+_STORED = ("visits", "course", "ageing", "bend")  # of the fit, beyond an atlas's
 _MOST_GROUPS, _PEOPLE_ON_THE_PAGE = 8, 40
 
 pin_tags({"Clock": Clock, "Visits": Visits, "Course": Course, "Ageing": Ageing, "Person": Person})
@@ -262,13 +263,12 @@ class LongitudinalModel(AtlasModel):
     # Storing
 
     def arrays(self) -> dict[str, Any]:
-        fit = self.fit
-        return super().arrays() | {"visits": fit.visits, "course": fit.course, "ageing": fit.ageing}
+        return super().arrays() | {name: getattr(self.fit, name) for name in _STORED}
 
     @classmethod
     def fields_from(cls, arrays: dict[str, Any]) -> dict[str, Any]:
         fields = super().fields_from(arrays)
-        more = {name: arrays[name] for name in ("visits", "course", "ageing")}
+        more = {name: arrays[name] for name in _STORED}
         return fields | {"fit": CourseFit(**vars(fields["fit"]), **more)}
 
     def _volume_rates(self) -> dict[str, dict[str, float]]:

@@ -6,14 +6,14 @@ Each scan pays αᵀKα + (t - t̄)² βᵀKβ beside its misfit. The data's hol
 just as that penalty does, so a rate is not shrunk more for having had fewer visits. Poses cost
 nothing, so of the rates that differ by a rigid motion, the one that moves least is taken.
 
-The penalty takes a tenth off a smooth rate. A lighter one would not do, since the template would
-wrinkle one way before t̄ and the other way after, to gain the area that voxels have. So a second
-descent has the penalty centred on the first one's β, which leaves a hundredth.
+The penalty takes a tenth or more off a smooth rate. A lighter one would not do, since the template
+would wrinkle one way before t̄ and the other way after, to gain the area that voxels have. So each
+further descent has the penalty centred on the last one's momenta, which squares the loss.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -31,6 +31,7 @@ from shapecomplex.shapes.types import Array, Complex
 _FLOW_ERROR = 0.002  # of the deformation's width
 _SETTLED = 0.015  # a rate's change in each of the last iterations, as a share of its size
 _PATIENCE = 3
+_LEFT, _DESCENTS = 0.03, (2, 8)  # the share of a plain growth that may stay lost; least and most
 _STILL = 1e-4  # of the width: what moves less over a follow-up has no size to speak of
 
 
@@ -39,7 +40,7 @@ class Person(NamedTuple):
     rate: Array  # β, per unit of time
     poses: Array  # (visits, 6): a shift in mm, and a turn about the template's centre
     steps: int  # that the trend needs
-    settled: bool = True
+    pull: Array  # the scans' force on the trend, summed with the weights of ``bends``
 
 
 class Scalings:
@@ -67,6 +68,19 @@ class Scalings:
         _, cosines, self._soft = np.linalg.svd(shared, full_matrices=False)
         self._gains = 1 / np.sqrt(np.maximum(1 - cosines**2, 1e-3)) - 1
 
+        arms = np.vstack([s.points - s.points.mean(axis=0) for s in atlas.template.values()])
+        growth = np.einsum("pab,pb->pa", weights, arms)
+        kept = np.sum(self.offset.gradient(reach @ growth) ** 2) / (np.vdot(growth, arms) or np.inf)
+        lost = np.clip(1 - kept, 1e-3, 0.999) if kept else 1e-3
+        self.descents = int(np.clip(np.ceil(np.log(_LEFT) / np.log(lost)), *_DESCENTS))
+
+    def restored(self, momenta: Array) -> Array:
+        """What the further descents would make of these momenta, if the cost were quadratic."""
+        found = momenta
+        for _ in range(self.descents - 1):
+            found = momenta + self.offset.momenta(self.offset.gradient(2 * self.kernel @ found))
+        return found
+
     def rate(self, z: Array) -> Array:
         return self.offset.momenta(self._stretched(z))
 
@@ -91,7 +105,7 @@ def rigid_motions(points: Array) -> Array:
 class PersonCost:
     """The cost around a start, in scaled variables that are zero there. Poses keep their sum.
 
-    β's penalty is centred on ``expected``.
+    With ``again``, the penalties are centred on the start.
     """
 
     def __init__(
@@ -101,9 +115,11 @@ class PersonCost:
         base: Array,
         start: Person,
         scalings: Scalings,
-        expected: Array | float = 0.0,
+        again: bool = False,
     ) -> None:
-        self._scans, self._offsets, self._base, self._expected = scans, offsets, base, expected
+        self._scans, self._offsets, self._base = scans, offsets, base
+        self._centres = again * start.offset, again * start.rate
+        self._bends = np.polyval(parabola(offsets), offsets)
         self._start, self._scalings, self._latest = start, scalings, start
         self._reach = float(np.linalg.norm(offsets))
         self._per_time = 1 / self._reach if self._reach else 0.0
@@ -124,13 +140,13 @@ class PersonCost:
         )
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        self._latest = person = self.person(x)
+        person = self.person(x)
         scalings, count = self._scalings, len(self._scans)
-        by_offset = 2 * count * scalings.kernel @ person.offset
-        excess = person.rate - self._expected
-        by_rate = 2 * self._reach**2 * scalings.kernel @ excess
-        cost = float(np.vdot(by_offset, person.offset) + np.vdot(by_rate, excess)) / 2
-        by_poses = np.empty((count, 6))
+        offset, rate = person.offset - self._centres[0], person.rate - self._centres[1]
+        by_offset = 2 * count * scalings.kernel @ offset
+        by_rate = 2 * self._reach**2 * scalings.kernel @ rate
+        cost = float(np.vdot(by_offset, offset) + np.vdot(by_rate, rate)) / 2
+        by_poses, pull = np.empty((count, 6)), np.zeros_like(rate)
         turns = Rotation.from_rotvec(person.poses[:, 3:]).as_matrix()
         for index, (scan, time) in enumerate(zip(self._scans, self._offsets, strict=True)):
             momenta = self._base + time * person.rate, person.offset
@@ -141,8 +157,10 @@ class PersonCost:
             trend, own = cascade.pull_back(forces @ turns[index])[1]
             cost += misfit
             by_rate += time * trend.momenta
+            pull -= self._bends[index] * trend.momenta
             by_offset += own.momenta
             by_poses[index] = *forces.sum(axis=0), *_by_turn(pose[3:], arms.T @ forces)
+        self._latest = person._replace(pull=pull)
         by_poses -= by_poses.mean(axis=0)
         by_rate += np.tensordot(self._offsets @ by_poses, scalings.following, 1)
         parts = (
@@ -168,7 +186,14 @@ class PersonCost:
             return is_settled()
 
         found = objective.minimised(self, self.size, iterations, stops_at, memory=20, trials=8)[0]
-        return self.person(found)._replace(settled=is_settled() or len(history) < iterations)
+        return self.person(found)._replace(pull=self._latest.pull)
+
+
+def parabola(offsets: Array) -> Array:
+    """The coefficients of τ² less its line through these times, the highest first."""
+    squares, reach = offsets**2, offsets @ offsets
+    found = np.array([1, -(squares @ offsets) / (reach or 1), -squares.mean()])
+    return found * (len(np.unique(offsets)) > 2)
 
 
 def _by_turn(vector: Array, moment: Array) -> Array:
@@ -193,23 +218,23 @@ def fit_person(
     def costs_under(terms: Mapping[str, Term]) -> list[SubjectCost]:
         return [SubjectCost(scan, atlas.template, terms) for scan in scans]
 
-    def descended(person: Person, costs: list[SubjectCost], most: int, expected: Any = 0) -> Person:
+    def descended(person: Person, costs: list[SubjectCost], most: int, again: bool) -> Person:
         while True:
-            person = PersonCost(costs, offsets, base, person, scalings, expected).descended(most)
-            ends = (base + time * person.rate for time in (offsets.min(), offsets.max()))
-            if (needed := max(enough_steps(atlas, end).steps for end in ends)) <= person.steps:
-                return person
-            person = person._replace(steps=needed)
+            found = PersonCost(costs, offsets, base, person, scalings, again).descended(most)
+            ends = (base + time * found.rate for time in (offsets.min(), offsets.max()))
+            if (needed := max(enough_steps(atlas, end).steps for end in ends)) <= found.steps:
+                return found
+            person = (person if again else found)._replace(steps=needed)
 
     levels = coarse_levels(scans, atlas.deformed({GLOBAL: first + base}), atlas.terms, Workers(1))
     steps = max(enough_steps(atlas, base).steps, atlas.deformation.steps * bool(levels))
-    person, costs = Person(first, 0 * first, np.zeros((len(scans), 6)), steps), []
-    for terms, most in (
-        *((level, COARSE_ITERATIONS) for level in levels),
-        (atlas.terms, iterations),
-    ):
-        person = descended(person, costs := costs_under(terms), most)
-    return descended(person, costs, iterations, person.rate) if offsets.any() else person
+    person = Person(first, 0 * first, np.zeros((len(scans), 6)), steps, 0 * first)
+    for level in levels:
+        person = descended(person, costs_under(level), COARSE_ITERATIONS, False)
+    costs = costs_under(atlas.terms)
+    for descent in range(scalings.descents):
+        person = descended(person, costs, iterations, bool(descent))
+    return person
 
 
 def enough_steps(atlas: Atlas, momenta: Array) -> Deformation:
