@@ -89,7 +89,7 @@ def test_an_ordinarily_saved_file_means_the_same(folder, way):
 @pytest.mark.parametrize(
     ("file", "before", "after", "message"),
     [
-        (MODEL, "DeterministicAtlas", "Regression", '"Regression" is not supported'),
+        (MODEL, "DeterministicAtlas", "Shooting", '"Shooting" is not supported'),
         (MODEL, "SurfaceMesh", "Image", 'object "nucleus", <deformable-object-type>: "Image" is'),
         (MODEL, "Landmark", "PointCloud", '"PointCloud" is not supported'),
         (MODEL, "<template>", "<template><dense-mode>On</dense-mode>", "<dense-mode> is not"),

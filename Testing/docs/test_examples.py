@@ -18,6 +18,7 @@ from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.atlas.demo import demo_study
 from shapecomplex.methods.currents.demo import demo_sulci
 from shapecomplex.methods.double.demo import demo_circuits
+from shapecomplex.methods.longitudinal.demo import demo_visits
 from shapecomplex.methods.mixture.demo import demo_tensors
 
 RUN_HERE = {"sh", "python", "toml"}
@@ -27,6 +28,7 @@ QUICKER = {
     "atlas": COARSE,
     "currents": {"iterations": 2, "deformation-width": 30},
     "double": {"iterations": 2, "deformation-width": 18, "tolerance": 0.3},
+    "longitudinal": COARSE,
     "sweep": COARSE | FEW,
     "compare": FEW,
     "mixture": {"iterations": 2, "components": 30},
@@ -57,6 +59,7 @@ def with_images():
 STUDIES = {
     "currents.md": lambda: demo_sulci(4),
     "double.md": lambda: demo_circuits(4, vertices=120, streamlines=15),
+    "longitudinal.md": lambda: demo_visits(6, edge=4.0),
     "mixture.md": lambda: demo_tensors(4, voxel=5.0),
     "files.md": lambda: demo_tensors(1, voxel=4.0),
     "cluster.md": marks,
@@ -87,7 +90,7 @@ def hippocampi(per_group=4):
 )
 def test_the_examples_run(page, tmp_path, monkeypatch, sized):
     monkeypatch.chdir(tmp_path)
-    for command in sized(("atlas", "currents", "double", "mixture", "compare"), ()):
+    for command in sized(("atlas", "currents", "double", "longitudinal", "mixture", "compare"), ()):
         name = command if command == "compare" else f"fit_{command}"
         keywords = {flag.replace("-", "_"): value for flag, value in QUICKER[command].items()}
         monkeypatch.setattr(sc, name, partial(getattr(sc, name), **keywords))

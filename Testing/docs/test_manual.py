@@ -12,11 +12,13 @@ from shapecomplex.analyses.compare import CompareSettings, MeasureSettings
 from shapecomplex.analyses.cross_validate import ValidationSettings
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.methods.double import DoubleSettings
+from shapecomplex.methods.longitudinal import LongitudinalSettings
 from shapecomplex.methods.mixture.settings import MixtureSettings
 from shapecomplex.settings import FitSettings
 
 BESIDES = {
     DoubleSettings: AtlasSettings,
+    LongitudinalSettings: AtlasSettings,
     MixtureSettings: FitSettings,
     MeasureSettings: CompareSettings,
 }
@@ -54,6 +56,7 @@ def test_the_citation_is_of_this_version():
     [
         AtlasSettings,
         DoubleSettings,
+        LongitudinalSettings,
         MixtureSettings,
         CompareSettings,
         MeasureSettings,

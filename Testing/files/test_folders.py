@@ -144,3 +144,54 @@ def test_freesurfers_subjects_give_their_nuclei_and_surfaces(tmp_path, capsys):
     assert study.subjects == ["bert", "ernie"] and "wmparc" in said
     assert study.structures == ["right_hippocampus", "lh_pial", "lh_white"]
     assert volume(study["bert"]["right_hippocampus"]) == pytest.approx(288, rel=0.01)
+
+
+def test_freesurfers_longitudinal_runs_are_visits_with_the_times_of_its_table(tmp_path, capsys):
+    scans = {"bo_y0": "bo", "bo_y2": "bo", "al_y0": "al", "al_y1": "al"}
+    runs = [f"{scan}.long.{base}" for scan, base in scans.items()]
+    for home in (*scans, *runs, "bo", "al", "cy_y0"):
+        (tmp_path / "fs" / home / "mri").mkdir(parents=True)
+        labels = 17 * (two_blocks() > 0).astype(np.int16)
+        nib.save(nib.MGHImage(labels, np.eye(4)), tmp_path / "fs" / home / "mri/aseg.mgz")
+    (tmp_path / "fs/qdec").mkdir()
+    (tmp_path / "fs/qdec/long.qdec.table.dat").write_text(
+        "# made up\nfsid fsid-base years\nbo_y2  bo 2.1\nbo_y0 bo 0\nal_y0 al 0\nal_y1 al 1.2\n"
+    )
+    assert main(["table", str(tmp_path / "fs"), "-o", str(tmp_path / "study.csv"), "--quiet"]) == 0
+    assert (
+        "no longitudinal run, and would differ from those who have: cy_y0"
+        in capsys.readouterr().out
+    )
+    study = read_study(tmp_path / "study.csv")
+    assert study.covariates == {
+        "person": scans,
+        "years": {"bo_y0": 0, "bo_y2": 2.1, "al_y0": 0, "al_y1": 1.2},
+    }
+    assert study.structures == ["left_hippocampus"]
+    assert all(".long." in source.file for source in study.provenance.sources.values())
+
+
+def test_bids_sessions_have_their_own_ages_and_their_participants_group(tmp_path):
+    root = tmp_path / "bids"
+    for person, age in (("sub-01", 70), ("sub-02", 64)):
+        for session in ("ses-bl", "ses-y1"):
+            (root / person / session).mkdir(parents=True)
+            write(ball(), root / person / session / f"{person}_{session}_ball.vtk")
+        (root / person / f"{person}_sessions.tsv").write_text(
+            f"session_id\tacq_time\tage\n"
+            f"ses-y1\t2021-03-04T10:00:00\t{age + 1}\nses-bl\tn/a\t{age}\n"
+        )
+    (root / "participants.tsv").write_text(
+        "participant_id\tgroup\tage\nsub-01\tAD\t70\nsub-02\tCN\t64\n"
+    )
+    assert main(["table", str(root), "-o", str(tmp_path / "study.csv"), "--quiet"]) == 0
+    columns = read_study(tmp_path / "study.csv").covariates
+    assert {name: by["sub-02_ses-y1"] for name, by in columns.items()} == {
+        "person": "sub-02",
+        "session": "y1",
+        "acq_time": "2021-03-04T10:00:00",
+        "age": 65,
+        "group": "CN",
+        "participant's age": 64,
+    }
+    assert "sub-01_ses-bl" not in columns["acq_time"]

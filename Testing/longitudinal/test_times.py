@@ -87,7 +87,7 @@ def changed(column, **values):
 @pytest.mark.parametrize(
     ("study", "settings", "message"),
     [
-        (STUDY, {}, "Say which column has each scan's time"),
+        (STUDY, {}, "Name the column that has each scan's time"),
         (STUDY, {"time": "aeg"}, 'no covariate "aeg"'),
         (changed("age", p01_v1=None), TIMES, '"age" is missing in p01_v1'),
         (changed("person", p02_v0=None), TIMES, '"person" is missing in p02_v0'),

@@ -109,3 +109,6 @@ def _add_participants(roster: Roster, path: Path, notes: list[Note], known: set[
     if absent := [subject for subject, row_id in rows.items() if not row_id]:
         sentence = "{file} does not list {subjects}."
         notes.append(Note("not-in-participants", sentence, absent, file=path.name))
+    if empty := [row_id for row_id in ids.values() if row_id not in rows.values()]:
+        sentence = "No files were found for {subjects} of {file}."
+        notes.append(Note("participants-without-files", sentence, empty, file=path.name))

@@ -22,7 +22,7 @@ Reasons = Mapping[str, str]  # by tag
 REGRESSION, LONGITUDINAL = "Regression", "LongitudinalAtlas"
 _MODELS = ("Registration", "DeterministicAtlas", "BayesianAtlas", REGRESSION, LONGITUDINAL)
 _KINDS = ("SurfaceMesh", "PolyLine", "Landmark")
-_METHODS = ("ScipyLBFGS", "GradientAscent", "ScipyPowell", "McmcSaem")
+_METHODS = ("ScipyLBFGS", "GradientAscent", "ScipyPowell")
 _MOST_TIME_POINTS = 1001
 
 
@@ -251,6 +251,7 @@ def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | N
     )
     if kind == REGRESSION:
         settings |= _path(deformation, data_set, visits)
+    methods = _METHODS + ("McmcSaem",) * (kind == LONGITUDINAL)
     state_file = _named(options, "state-file")
     control_points = _named(model, "initial-control-points")
     project = Project(
@@ -263,7 +264,7 @@ def read_project(model_xml: Path, data_set_xml: Path, optimization_xml: Path | N
         control_points,
         _named(model, "initial-momenta"),
         state_file if state_file and is_file(state_file.path) else None,
-        options.value("optimization-method-type", _supported(_METHODS), _METHODS[0]),
+        options.value("optimization-method-type", _supported(methods), _METHODS[0]),
         settings,
         [],
         visits,

@@ -82,7 +82,7 @@ def visits_of(study: Study, settings: LongitudinalSettings) -> Visits:
     problems, covariates = Problems(), study.covariates
     if settings.time is None:
         known = f"The columns are: {', '.join(covariates)}." if covariates else "Add one."
-        raise InputError(f"Say which column has each scan's time, as in --time age. {known}")
+        raise InputError(f"Name the column that has each scan's time, with --time. {known}")
     time = column_named(settings.time, covariates, problems)
     person = settings.person and column_named(settings.person, covariates, problems)
     problems.raise_any()
