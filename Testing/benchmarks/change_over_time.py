@@ -76,9 +76,8 @@ def mixed_model(result):
         model = mixedlm("size ~ years * group", table, groups="person", re_formula="~years")
         # Each optimiser sometimes stops short, so the likeliest of their fits counts.
         fits = [model.fit(method=method) for method in ("lbfgs", "powell", "nm")]
-    return max(fits, key=lambda fit: np.nan_to_num(fit.llf, nan=-np.inf)).pvalues[
-        "years:group[T.patient]"
-    ]
+    best = max((fit for fit in fits if np.isfinite(fit.llf)), key=lambda fit: fit.llf)
+    return best.pvalues["years:group[T.patient]"]
 
 
 def power(studies=40):

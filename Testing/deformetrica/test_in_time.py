@@ -1,5 +1,7 @@
 """Regression and LongitudinalAtlas projects."""
 
+import re
+
 import numpy as np
 import pytest
 from support import projects, reference
@@ -66,6 +68,15 @@ def test_the_cost_and_the_files_are_those_of_its_formulas(tmp_path, capsys, opti
     assert result.costs[-1] < 0.8 * result.costs[0]
     tips = [np.ptp(result.at(age)["tips"].points[:, 0]) for age in (1, 5)]
     assert tips[1] > tips[0] + 1.5
+
+
+@pytest.mark.parametrize("tag", ["<visit>", '<visit id="experiment">'])
+def test_visits_need_no_ids_of_their_own(tmp_path, tag):
+    write_in_time(tmp_path, "Regression", {"one": AGES})
+    file = tmp_path / "data_set.xml"
+    file.write_text(re.sub("<visit [^>]*>", tag, file.read_text()))
+    assert main(command(tmp_path, tmp_path / "out", "--iterations", "1")) == 0
+    assert sc.load(tmp_path / "out").subjects == [f"one_{i + 1}" for i in range(len(AGES))]
 
 
 def test_the_gradient_is_that_of_finite_differences_and_a_path_cannot_be_tested(tmp_path):

@@ -26,6 +26,7 @@ from shapecomplex.methods.longitudinal.precision import (
     precisions_of_totals,
 )
 from shapecomplex.shapes.sides import mirror_image
+from shapecomplex.stats.cautions import cautions
 from shapecomplex.stats.design import design_for
 from shapecomplex.stats.intervals import estimate
 
@@ -111,10 +112,49 @@ def test_precisions_follow_the_planted_spread_of_rates_over_noise(ratio):
     lines = lines_through(values + random.normal(size=values.shape), np.hstack(times), rows)
     reaches = np.array([len(t) * t.var() for t in times])
     for found in (
-        precisions_of_totals(lines, reaches),
+        precisions_of_totals(lines),
         precisions_of_fields(lines.slopes, reaches),
     ):
         assert found[2] / found[0] == pytest.approx((ratio + 2) / (ratio + 0.2), rel=0.2)
+
+
+def test_a_slope_weighs_by_the_visits_that_have_its_structure():
+    values = np.random.default_rng(0).normal(size=(30, 2))
+    values[2, 1] = np.nan
+    lines = lines_through(values, np.tile([0, 0.25, 5], 10), np.arange(30).reshape(10, 3).tolist())
+    np.testing.assert_allclose(lines.least_reaches[:2], [0.25**2 / 2, 3 * np.var([0, 0.25, 5])])
+    assert precisions_of_totals(lines).argmin() == 0
+
+
+def test_each_side_of_a_pair_has_the_interval_of_its_own_mean():
+    random = np.random.default_rng(0)
+    values = np.repeat(random.normal(size=20), 2) + random.normal(0, 0.3, 40)
+    columns = {"side": ["left", "right"] * 20, "pair": [f"p{i // 2}" for i in range(40)]}
+    design = design_for(simulation.question_of(columns, "side", blocks="pair"))
+    for side, found in enumerate(estimate(design.at_stops([0, 1]), values).interval):
+        own = stats.ttest_1samp(values[side::2], 0).confidence_interval()
+        np.testing.assert_allclose(found, own, 1e-4)
+
+
+def test_weights_make_no_confounder():
+    columns = {"group": ["a"] * 10 + ["b"] * 10, "iq": np.tile(np.arange(10.0), 2)}
+    question = simulation.question_of(columns, adjust=["iq"])
+    question = replace(question, precisions=np.repeat([[15.0, 15], [1, 1]], 10, axis=0))
+    features = np.random.default_rng(0).normal(size=(20, 30))
+    assert "confounded" not in [
+        n.code for n in cautions(question, {}, design_for(question), features)
+    ]
+
+
+def test_two_sides_are_one_person_whatever_the_column_is_called():
+    study = people(growing_marks(), 16, (2,))
+    cases = {s: f"c{int(s[1:3]) // 2}" for s in study}
+    sides = {s: ("left", "right")[int(s[1:3]) % 2] for s in study}
+    columns = {"case": cases, "side": sides, "age": study.covariates["age"]}
+    result = sc.fit_longitudinal(sc.Study(dict(study), columns), **QUICK | {"person": "case"})
+    for by in ("side", "age"):
+        assert sc.compare(result, by=by, **FEW)._finding.blocks_used == 8
+    assert sc.compare(result, by="side", blocks="none", **FEW)._finding.blocks_used == 16
 
 
 def test_groups_differ_by_the_planted_share_a_year_and_people_are_counted(result):

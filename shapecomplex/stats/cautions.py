@@ -89,7 +89,7 @@ def cautions(
 
 def check_handedness(question: Question, notes: Iterable[Note]) -> None:
     """Raises if what is tested goes with being a mirror image, by these notes of the fit."""
-    tested = {question.factor: (question.values, question.groups)}
+    tested = {} if question.mean_change else {question.factor: (question.values, question.groups)}
     if modifier := question.modifier:
         tested[modifier.name] = modifier.values, modifier.groups
     for note in (note for note in notes if note.code == "two-handednesses"):
@@ -143,7 +143,8 @@ def _overlap(question: Question, design: Design) -> list[Note]:
     if not question.adjust or len(design.pairs) > 1 or question.modifier:
         return []
     sets = design.strata if design.paired else np.zeros_like(design.strata)
-    plain = sum(np.var(values := design.values[sets == s]) * len(values) for s in np.unique(sets))
+    shares = (sets[:, None] == sets) * design.scale**2
+    plain = design.scale**2 @ (design.values - shares @ design.values / shares.sum(axis=1)) ** 2
     explained = 1 - 1 / (design.model.contrasts**2).sum() / plain
     if explained < _MOSTLY_EXPLAINED:
         return []

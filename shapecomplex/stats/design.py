@@ -163,8 +163,14 @@ class Design:
         """With the mean at each stop, or the modifier's effect there, in place of the contrasts."""
         base = self.weights / self.scale if self.slope is None else self.slope
         each = np.array([base + self.steps_to(stop) for stop in stops])
-        weights = _variance_weights(each, self.within.diagonal(), self.cells)
-        return replace(self, model=LinearModel(self.model.basis, each, weights))
+        design, shared = self, 1.0
+        if self.paired:  # the blocks' own levels drop out of a difference, but not out of a mean
+            level = _means_in(0 * self.strata, self.scale)
+            design = replace(self, nuisance=level, spare=len(np.unique(self.strata)) - 1)
+            block = self.strata[:, None] == self.strata
+            shared = (np.abs(each) @ block) ** 2 / np.maximum(each**2 @ block, 1e-300)
+        weights = _variance_weights(each * np.sqrt(shared), design.within.diagonal(), self.cells)
+        return replace(design, model=LinearModel(self.model.basis, each, weights))
 
     @cached_property
     def within(self) -> Array:

@@ -56,7 +56,7 @@ def estimate(design: Design, values: Array, uneven: bool | None = None) -> Estim
     rows = design.rows(values).reshape(len(design.values), -1)
     effects, squares = contrasts @ rows, (design.within @ rows) ** 2
     floor = (0.1 * _ROUNDING * np.abs(rows).max(initial=0)) ** 2 + 1e-100
-    pooled = squares.sum(axis=0) / design.spare
+    pooled = squares.sum(axis=0) / design.within.trace()
     variances = np.outer((contrasts**2).sum(axis=1), pooled) + floor
     freedom = np.full(variances.shape, float(design.spare))
     is_plain = design.groups is not None and len(design.model.basis) == len(design.coding)

@@ -41,8 +41,7 @@ class Section:
         self._known.append(tag)
         found = []
         for child in (child for child in self.element if _tag(child) == tag):
-            attributes = {key.lower(): as_name(cleaned(text)) for key, text in child.attrib.items()}
-            name = attributes.get(attribute, "")
+            name = _attribute(child, attribute)
             if attribute and not name:
                 self.refuse(f'a <{tag}> has no {attribute}. Write <{tag} {attribute}="NAME">.')
             else:
@@ -288,6 +287,10 @@ def _supported(choices: tuple[str, ...]) -> Convert:
     return convert
 
 
+def _attribute(element: ElementTree.Element, name: str) -> str:
+    return as_name(cleaned({key.lower(): text for key, text in element.items()}.get(name, "")))
+
+
 def _named(section: Section, tag: str) -> Named | None:
     text = section.value(tag, str)
     return text and Named(f"{section.place}, <{tag}>", text, section.locate(text))
@@ -380,7 +383,7 @@ def _subjects(
     timed = {}
     for subject, section in _distinct(data_set, "subject", "id").items():
         if in_time:
-            for name, visit in _distinct(section, "visit", "id").items():
+            for name, visit in _visits(section).items():
                 if (row := f"{subject}_{name}") in rows:
                     visit.refuse(f'another visit is called "{row}" too. Change one of the ids.')
                 timed[row] = subject, visit.needed("age", finite, "70") or 0.0
@@ -395,6 +398,14 @@ def _subjects(
         section.close()
     data_set.close()
     return rows, timed
+
+
+def _visits(subject: Section) -> dict[str, Section]:
+    """Deformetrica reads no visit's id. So where they name none apart, the visits are counted."""
+    ids = [_attribute(visit.element, "id") for _, visit in subject.each("visit")]
+    if all(ids) and len({as_file_name(name).casefold() for name in ids}) == len(ids):
+        return _distinct(subject, "visit", "id")
+    return {str(number): visit for number, (_, visit) in enumerate(subject.each("visit"), 1)}
 
 
 def _files(visit: Section, owner: Section, objects: list[str], unused: Unused) -> dict[str, Named]:

@@ -115,11 +115,11 @@ class CourseFit(Fit):
     def _of(self, rows: int | list[int]) -> list[Array]:
         return [self.momenta[name][rows] for name in (BASE, RATE, GLOBAL)]
 
-    def precisions(self, people: Sequence[str]) -> Array:
+    def precisions(self, people: Sequence[str], reaches: Array) -> Array:
         """Of these people's rates, at a point."""
         rows = [self.visits.rows[person] for person in people]
         velocities = self.atlas.kernel(GLOBAL) @ self.momenta[RATE][[own[0] for own in rows]]
-        return precisions_of_fields(velocities, self.visits.reaches(people))
+        return precisions_of_fields(velocities, reaches)
 
     def course_among(self, members: Sequence[str]) -> Course:
         """The mean course of these people or, where there are none, of these subjects."""
@@ -129,7 +129,8 @@ class CourseFit(Fit):
             return _regression(self.momenta[BASE][rows], visits.times[rows])
         times = [visits.times[visits.rows[person]] for person in members]
         base, rates, offset = self._of([visits.rows[person][0] for person in members])
-        weights = dict(zip(visits.followed, self.precisions([*visits.followed]), strict=True))
+        precisions = self.precisions([*visits.followed], visits.reaches())
+        weights = dict(zip(visits.followed, precisions, strict=True))
         rate = np.average(rates, 0, [weights.get(person, 0) for person in members])
         span = min(map(np.min, times)), max(map(np.max, times))
         return Course(np.mean([*map(np.mean, times)]), *span, base.mean(0), rate, offset.mean(0))

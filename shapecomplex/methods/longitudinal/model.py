@@ -209,7 +209,7 @@ class LongitudinalModel(AtlasModel):
 
     @cached_property
     def size_precisions(self) -> Array:
-        return precisions_of_totals(self._size_lines, self.fit.visits.reaches())
+        return precisions_of_totals(self._size_lines)
 
     @property
     def used(self) -> dict[str, Any]:
@@ -248,7 +248,7 @@ class LongitudinalModel(AtlasModel):
                 "The times or the people were changed after the fit, and the rates rest on the old "
                 "ones. Put them back, or fit again."
             )
-        question = ask_of_people(visits, self.study.covariates, *asked)
+        question = ask_of_people(visits, self.study.covariates, self.settings.person, *asked)
         owners = dict(zip(visits.subjects, visits.owners, strict=True))
         of_people = (
             Note.restored(n, n.code, n.severity, {owners.get(s, s) for s in n.subjects}, n.values)

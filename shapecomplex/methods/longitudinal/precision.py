@@ -22,6 +22,13 @@ class Lines(NamedTuple):
     slopes: Array
     residuals: Array  # their sum of squares
     freedom: Array
+    reaches: Array  # of the visits that have a value; NaN with the slope
+
+    @property
+    def least_reaches(self) -> Array:
+        """(people,). One weight serves all of a person's slopes, so the noisiest one sets it."""
+        least = np.fmin.reduce(self.reaches, axis=1)
+        return np.nan_to_num(least, nan=np.fmin.reduce(least, initial=1.0))
 
 
 def lines_through(values: Array, times: Array, people: Iterable[list[int]]) -> Lines:
@@ -36,8 +43,9 @@ def lines_through(values: Array, times: Array, people: Iterable[list[int]]) -> L
             for each in (offsets, own)
         )
         reach = (offsets**2).sum(axis=0)
-        slope = (offsets * own).sum(axis=0) / np.where(reach > least, reach, np.nan)
-        found.append((slope, ((own - slope * offsets) ** 2).sum(axis=0), count - 2))
+        reach = np.where(reach > least, reach, np.nan)
+        slope = (offsets * own).sum(axis=0) / reach
+        found.append((slope, ((own - slope * offsets) ** 2).sum(axis=0), count - 2, reach))
     return Lines(*map(np.array, zip(*found, strict=True)))
 
 
@@ -59,11 +67,11 @@ def precisions_of_fields(rates: Array, reaches: Array) -> Array:
     return 1 / variances[misfits.round(9).argmin()]
 
 
-def precisions_of_totals(lines: Lines, reaches: Array) -> Array:
+def precisions_of_totals(lines: Lines) -> Array:
     """Of a few numbers, such as log volumes: by the likelihood of a mixed model with slopes."""
-    variances = _variances(reaches)
+    variances = _variances(lines.least_reaches)
     misfits = np.zeros(len(variances))
-    for slopes, residuals, freedom in zip(*(part.T for part in lines), strict=True):
+    for slopes, residuals, freedom, _ in zip(*(part.T for part in lines), strict=True):
         if (known := np.isfinite(slopes)).sum() > 1:
             weights, slopes = 1 / variances[:, known], slopes[known]
             means = weights @ slopes / weights.sum(axis=1)

@@ -49,6 +49,7 @@ def columns_by_person(
 def ask_of_people(
     visits: Visits,
     covariates: Mapping[str, Covariate],
+    person: str | None,
     by: Any,
     groups: Any,
     adjust: Any,
@@ -84,8 +85,13 @@ def ask_of_people(
             f"A test of rates needs several people with two visits, and there are only "
             f"{len(visits.followed)}. Add people."
         )
-    asked = terms.written(tested), groups, adjust, blocks, [p for p in excluded if p not in alone]
-    question = ask(list(visits.followed), columns, *asked, only)
+    asked = list(visits.followed), columns, terms.written(tested), groups, adjust
+    picked = [p for p in excluded if p not in alone], only
+    question, persons = ask(*asked, blocks, *picked), matching(person or "", columns)
+    if persons and not blocks and not question.blocks:
+        names = [columns[persons][owner] for owner in question.subjects]
+        if len(set(names)) < len(names):  # two sides, whatever the column is called
+            question = replace(ask(*asked, persons, *picked), guessed_blocks=True)
     if mean_change:
         question = replace(question, groups=(), mean_change=True)
     return replace(question, per_time=visits.clock.unit, left_out=question.left_out | alone)

@@ -90,12 +90,9 @@ class Rates(Population):
 
     def weighted(self, question: Question) -> Question:
         people, sizes = question.subjects, np.column_stack([*self._scans.log_sizes.values()])
-        totals = precisions_of_totals(
-            _lines(self._visits, sizes, people), self._visits.reaches(people)
-        )
-        return replace(
-            question, precisions=np.column_stack([self._scans.fit.precisions(people), totals])
-        )
+        lines = _lines(self._visits, sizes, people)
+        both = self._scans.fit.precisions(people, lines.least_reaches), precisions_of_totals(lines)
+        return replace(question, precisions=np.column_stack(both))
 
     def movements(self, subjects: Sequence[str]) -> dict[str, Structure]:
         rows, found = self.rows(subjects), {}
@@ -199,10 +196,10 @@ class RatesOfValues(Measure):
         return _lines(self._visits, self._means(structure), subjects).slopes[:, 0]
 
     def weighted(self, question: Question) -> Question:
-        people, reaches = question.subjects, self._visits.reaches(question.subjects)
+        people = question.subjects
         at_points = np.hstack([own[self.rows(people)] for own in self.values.values()])
         means = _lines(self._visits, np.hstack([*map(self._means, self.values)]), people)
-        both = precisions_of_fields(at_points, reaches), precisions_of_totals(means, reaches)
+        both = precisions_of_fields(at_points, means.least_reaches), precisions_of_totals(means)
         return replace(question, precisions=np.column_stack(both))
 
     def cautions(self, question: Question) -> list[Note]:

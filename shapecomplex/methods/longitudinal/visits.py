@@ -1,6 +1,6 @@
 """Whose scan each row is, and of when; and what is wrong with that, before a fit."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,10 +47,11 @@ class Visits:
         """The times of these rows, less their mean."""
         return self.times[rows] - self.times[rows].mean()
 
-    def reaches(self, people: Iterable[str] | None = None) -> Array:
-        """Σ (t - t̄)² of these people, or of all who were followed."""
-        people = self.followed if people is None else people
-        return np.array([np.sum(self.offsets(self.rows[person]) ** 2) for person in people])
+    def reaches(
+        self,
+    ) -> Array:
+        """Σ (t - t̄)² of those who were followed."""
+        return np.array([np.sum(self.offsets(rows) ** 2) for rows in self.followed.values()])
 
     def scans_of(self, people: Collection[str]) -> tuple[str, ...]:
         """Their subjects' ids. Without people, these are ids of subjects already."""
