@@ -83,11 +83,14 @@ def _misfits(motions: Array, amounts: Array, effects: Array) -> Array:
     return ((effects - np.tensordot(amounts, motions, (-1, -1))) ** 2).sum(axis=(0, 2))
 
 
-def still_part(frame: Frame, effects: Array, noise: Array, size: int) -> Array | None:
+def still_part(
+    frame: Frame, effects: Array, noise: Array, size: int, keeps_size: bool = False
+) -> Array | None:
     """A mask of the points that keep their shape, or None if too few do, or if all may.
 
     ``effects`` are (contrasts, points, 3). ``noise`` is (rows, points, 3), and its squares add up
-    to theirs where nothing differs. ``size`` is that of the motion which is allowed for.
+    to theirs where nothing differs. ``size`` is that of the motion which is allowed for. With
+    ``keeps_size``, a part that grows or shrinks is not still, though it keeps its shape.
     """
     motions = frame.seen @ frame.motions(frame.masses)[..., :size]
     effects, noise = frame.as_seen(effects), frame.as_seen(noise)
@@ -104,7 +107,26 @@ def still_part(frame: Frame, effects: Array, noise: Array, size: int) -> Array |
         gaps = KDTree(frame.points[moved]).query(frame.points)[0]
         fringe = _FRINGE * np.sqrt(np.trace(moments(frame.points, masses)[1]))
         still &= (gaps > fringe) | _best_share(-gaps * still, masses, _LEAST)
+    if keeps_size and _changes_size(motions, effects, masses * still, masses * moved):
+        return None
     return still if still.sum() >= _FEWEST and fixes_a_pose(frame, still, size) else None
+
+
+def _changes_size(motions: Array, effects: Array, still: Array, moved: Array) -> bool:
+    """Whether the still part's growth is much of what the moved part does. Both are weights.
+
+    Beside a structure that shrinks evenly, an unchanged one seems to move, but only by that growth.
+    """
+    if not (still.any() and moved.any()):
+        return False
+    amounts = _solved(motions, still, effects)
+    shifts, turns = amounts[:, :3], amounts[:, 3:RIGID]
+    growth = np.tensordot(amounts[:, RIGID:], motions[..., RIGID:], (-1, -1))
+    # ``motions`` grow about the centre of the whole. The rest of a growth is a shift.
+    offset = _solved(motions[..., :3], still, growth)
+    own = _misfits(motions[..., :3], offset, growth)
+    rest = _misfits(motions[..., :RIGID], np.hstack([shifts + offset, turns]), effects)
+    return bool(np.average(own, weights=still) > _MOVED**2 * np.average(rest, weights=moved))
 
 
 def fixes_a_pose(frame: Frame, anchor: Array, size: int) -> bool:

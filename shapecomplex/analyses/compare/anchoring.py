@@ -129,7 +129,8 @@ class Anchoring:
         if choice == AUTO:
             noise = np.vstack([noise_of(design, i, moves) for i in range(len(parts.pairs))])
             size = max(self._size, poses.SIMILARITY)
-            held = poses.still_part(frame, design.effects(moves), noise, size)
+            of_rates = bool(parts.question.per_time)
+            held = poses.still_part(frame, design.effects(moves), noise, size, keeps_size=of_rates)
         else:
             held = self._among(names, choice)
         if held is None or (each := self._poses(names, frame, held, moves)) is None:
