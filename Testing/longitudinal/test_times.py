@@ -7,7 +7,9 @@ import pytest
 from support.visits import TIMES, growing_marks, growth_of, people, rows_of, with_columns
 
 import shapecomplex as sc
+from shapecomplex.methods.longitudinal import LongitudinalSettings
 from shapecomplex.methods.longitudinal.clock import read_times
+from shapecomplex.methods.longitudinal.visits import FAR_TIME, visit_notes, visits_of
 
 STUDY = people(growing_marks(), 4, (2,))
 
@@ -47,6 +49,10 @@ def test_dates_of_any_usual_spelling_become_years(dates):
         (("2020-02-30", "2021-01-01"), '"2020-02-30" in s0 is neither'),
         (("71", "72.5", ">90"), 'holds numbers, but also ">90" in s2'),
         (("baseline", "m06"), '"baseline" in s0, "m06" in s1 is neither'),
+        ((201503.0, 201601.0), "run together, such as 201503"),
+        ((21032015.0, 4112016.0), "run together"),
+        ((20150321134500.0, 20160321134500.0), "run together"),
+        ((20150321.0, 20160321.0, 20170231.0), '"20170231" in s2 is neither'),
     ],
 )
 def test_times_that_cannot_be_told_are_refused_by_name(values, message):
@@ -68,6 +74,21 @@ def test_a_unit_is_named_only_where_the_column_says_it(column, unit):
     assert read(1.0, 2.0, column=column)[0].unit == unit
 
 
+@pytest.mark.parametrize("column", ["date", "EXAMDATE", "scanDate"])
+def test_a_spreadsheets_serial_dates_need_their_unit(column):
+    with pytest.raises(sc.InputError, match=r"such as 42444, and no dates.*--time-unit day"):
+        read(42444.0, 42846.0, column=column)
+    assert read(42444.0, 42846.0, column=column, unit="day")[0].unit == "day"
+    assert read(2015.2, 2016.3, column=column)[1]["s1"] == 2016.3
+    assert read(0.0, 400.0, column=f"days_since_{column}")[0].unit == "day"
+
+
+def test_times_and_lengths_of_time_are_told_as_they_are():
+    clock = read(1.0, 2.0, column="years")[0]
+    assert [clock.text(1), clock.text(2)] == ["1 year", "2 years"]
+    assert [*map(clock.duration, (1, 143, 1234.4))] == ["1 year", "143 years", "1234 years"]
+
+
 def test_a_study_of_dates_has_rates_per_year_and_takes_dates():
     ages = STUDY.covariates["age"]
     days = {s: date.fromordinal(round(710_000 + 365.25 * age)) for s, age in ages.items()}
@@ -76,6 +97,8 @@ def test_a_study_of_dates_has_rates_per_year_and_takes_dates():
     for given in (days["p01_v0"], str(days["p01_v0"])):
         found = result.at(given, "p01")["marks"].points
         np.testing.assert_allclose(found, STUDY["p01_v0"]["marks"].points, atol=0.2)
+    with pytest.raises(sc.InputError, match=r"1\.5 is none\. Give a date"):
+        result.at(1.5, "p01")
     with pytest.raises(sc.InputError, match="Give dates too"):
         sc.register(result, STUDY)
 
@@ -102,6 +125,23 @@ def test_bad_input_stops_the_fit_before_it_begins(study, settings, message):
     with pytest.raises(sc.InputError, match=message):
         sc.fit_longitudinal(study, **settings, progress=steps.append)
     assert steps == []
+
+
+@pytest.mark.parametrize(
+    ("visits", "person", "named"),
+    [(3, "person", ["p01_v1"]), (2, "person", ["p01_v0", "p01_v1"]), (3, None, ["p01_v1"])],
+)
+def test_a_mistyped_time_is_named_before_the_fit(visits, person, named):
+    def far(study):
+        found = visit_notes(
+            study, visits_of(study, LongitudinalSettings(time="age", person=person))
+        )
+        return [note for note in found if note.code == FAR_TIME]
+
+    study = people(growing_marks(), 6, (visits,))
+    assert not far(study)
+    (note,) = far(with_columns(study, age=study.covariates["age"] | {"p01_v1": 710}))
+    assert list(note.subjects) == named and "p01_v1 (age 710)" in note
 
 
 def test_a_group_typed_at_one_visit_holds_for_the_person():

@@ -19,6 +19,11 @@ _NOT_LINEAR = re.compile(r"(?<![a-z])(log\d*|ln|sqrt|z|scaled)(?![a-z])")
 _CLOCK = r"(?:[T ,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:z|[+-]\d\d:?\d\d)?)?"
 _DATE = re.compile(r"(\w+)[-/., ]+(\w+)[-/., ]+(\d+)\.?" + _CLOCK, re.I)
 _PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
+_RUN_TOGETHER = re.compile(  # 201503, with any day and hour; or 21032015
+    r"(19|20)\d\d(0[1-9]|1[0-2])(\d{6}|\d{8})?|[0-3]?\d[0-3]\d(19|20)\d\d"
+)
+_SAYS_DATE = re.compile(r"(?<!up)(?<!candi)(dates?|datum|datetime|timestamp)(?![a-z])")
+_EARLIEST, _LATEST = 1800, 2200  # a number between them may be a year of the calendar
 _DAY_FIRST, _MONTH_FIRST = "day first", "month first"
 _ISO = "Write dates as year-month-day, as in 2024-03-15."
 
@@ -35,8 +40,14 @@ class Clock:
             if not self.dated:
                 raise InputError(f'"{self.column}" holds numbers, and {value} is none. Give one.')
             return _years_of({"the time": str(value)})["the time"]
-        packed = self.dated and _PACKED.fullmatch(label_of(value))
-        return self.time_of("-".join(packed.groups())) if packed else finite(value)
+        if self.dated and (packed := _PACKED.fullmatch(label_of(value))):
+            return self.time_of("-".join(packed.groups()))
+        if self.dated and not _EARLIEST < finite(value) < _LATEST:
+            raise InputError(
+                f'"{self.column}" holds dates, and {label_of(value)} is none. Give a date, as in '
+                "2024-03-15."
+            )
+        return finite(value)
 
     def text(self, time: float, span: float | None = None) -> str:
         """A date, or the column and a number that is fine enough for a course of this length."""
@@ -45,11 +56,13 @@ class Clock:
         digits = max(0, 2 - int(f"{span:e}".partition("e")[2])) if span else None
         amount = f"{time:g}" if digits is None else f"{time:.{digits}f}"
         is_unit = self.column.lower().removesuffix("s") == self.unit
-        return f"{amount} {self.unit}s" if is_unit else f"{self.column} {amount}"
+        return self._counted(amount) if is_unit else f"{self.column} {amount}"
 
     def duration(self, length: float) -> str:
+        return self._counted(f"{length:.0f}" if length >= 100 else f"{length:.3g}")
+
+    def _counted(self, amount: str) -> str:
         noun, of, column = self.unit.partition(" of ")
-        amount = f"{float(f'{length:.2g}'):g}"
         return f"{amount} {noun}{'s' * (amount != '1')}{of}{column}"
 
 
@@ -60,13 +73,16 @@ def read_times(
     texts = {subject: label_of(value) for subject, value in values.items()}
     unit = unit and unit.removeprefix("per ").removesuffix("s" * (len(unit) > 2))
     numbers = [subject for subject, text in texts.items() if is_number(text)]
-    if all(_PACKED.fullmatch(text) and _readings(text) for text in texts.values()):
+    packed = [s for s in numbers if _PACKED.fullmatch(texts[s]) and _readings(texts[s])]
+    if 2 * len(packed) > len(numbers):  # the others are mistyped, and are refused as dates
         numbers = []
     if len(numbers) == len(texts):
         words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).lower()
         named = None if _NOT_LINEAR.search(words) else _UNIT.search(words)
-        unit = unit or (named[1].replace("yr", "year") if named else f"unit of {column}")
-        return Clock(column, unit, False), {s: float(value) for s, value in values.items()}
+        unit = unit or (named and named[1].replace("yr", "year"))
+        _refuse_dates_as_numbers(column, texts, not unit and bool(_SAYS_DATE.search(words)))
+        clock = Clock(column, unit or f"unit of {column}", False)
+        return clock, {s: float(value) for s, value in values.items()}
     if 2 * len(numbers) >= len(texts):
         odd = [f'"{text}" in {s}' for s, text in texts.items() if not is_number(text)]
         raise InputError(f'"{column}" holds numbers, but also {listed(odd)}. Make those numbers.')
@@ -76,6 +92,21 @@ def read_times(
         return Clock(column, "year", True), _years_of(texts)
     except InputError as error:
         raise InputError(f'The column "{column}": {error}') from None
+
+
+def _refuse_dates_as_numbers(column: str, texts: Mapping[str, str], says_date: bool) -> None:
+    """From 201512 to 201601 is a month and not 89, and a spreadsheet's 42444 is a day."""
+    joined = [text for text in texts.values() if _RUN_TOGETHER.fullmatch(text)]
+    if 2 * len(joined) > len(texts):
+        raise InputError(
+            f'"{column}" holds dates that are run together, such as {joined[0]}, whose differences '
+            f"are no lengths of time. {_ISO} If the day is unknown, take the 15th."
+        )
+    if says_date and (odd := [t for t in texts.values() if not _EARLIEST < float(t) < _LATEST]):
+        raise InputError(
+            f'"{column}" holds numbers such as {odd[0]}, and no dates. {_ISO} If they count days, '
+            "as a spreadsheet's dates do, you can give --time-unit day instead."
+        )
 
 
 def _years_of(texts: Mapping[str, str]) -> dict[str, float]:

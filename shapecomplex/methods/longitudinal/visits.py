@@ -1,6 +1,6 @@
 """Whose scan each row is, and of when; and what is wrong with that, before a fit."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,8 @@ from shapecomplex.stats import people
 from shapecomplex.stats.terms import column_named, is_number, label_of, matching
 
 GROUP, _SIDE = "group", "side"
+FAR_TIME = "far-time"
+_FAR, _FEW = 3.0, 0.1  # times the next longest; and the share of people that may be so far
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,7 @@ class Visits:
         """The times of these rows, less their mean."""
         return self.times[rows] - self.times[rows].mean()
 
-    def reaches(
-        self,
-    ) -> Array:
+    def reaches(self) -> Array:
         """Σ (t - t̄)² of those who were followed."""
         return np.array([np.sum(self.offsets(rows) ** 2) for rows in self.followed.values()])
 
@@ -146,8 +146,44 @@ def by_person(visits: Visits, name: str, column: Covariate) -> Covariate:
     return found
 
 
+def _usual_limit(lengths: Array) -> float:
+    """The longest, without the few that are far beyond all the others."""
+    ordered = np.sort(lengths)[::-1]
+    for count in range(int(_FEW * len(ordered)) + 1, 0, -1) if len(ordered) > 2 else ():
+        if ordered[count - 1] > _FAR * ordered[count] > 0:
+            return float(ordered[count])
+    return float(ordered.max(initial=0))
+
+
+def _far_time_notes(visits: Visits) -> list[Note]:
+    """On times that look mistyped, as 110 for 1.1 or 1917 for 2017."""
+    clock, times = visits.clock, visits.times
+
+    def note(rows: Sequence[int], lead: str) -> Note:
+        scans = [visits.subjects[row] for row in rows]
+        when = [f"{visits.subjects[row]} ({clock.text(times[row])})" for row in rows]
+        text = "{lead}. Check the time of {when:all}: a wrong one distorts the rate."
+        return Note(FAR_TIME, text, scans, lead=lead, when=when)
+
+    if not visits.owners:
+        gaps = np.abs(times - np.median(times))
+        limit = _usual_limit(gaps)
+        far = [row for row in visits.order if gaps[row] > limit]
+        return [note(far, "Some scans lie far in time from all the others")] if far else []
+    limit, notes = _usual_limit(visits.follow_ups), []
+    for person, rows in visits.followed.items():
+        if (length := np.ptp(times[rows])) > limit:
+            gaps = np.abs(times[rows] - np.median(times[rows]))  # of two visits, they are equal
+            lead = (
+                f"The follow-up of {person} is {clock.duration(length)}, where the others have "
+                f"{clock.duration(limit)} at most"
+            )
+            notes.append(note(np.array(rows)[gaps > gaps.max() / 2].tolist(), lead))
+    return notes
+
+
 def visit_notes(study: Study, visits: Visits) -> list[Note]:
-    notes = []
+    notes = _far_time_notes(visits)
     if alone := [person for person in visits.rows if person not in visits.followed]:
         text = "Scanned at one time only, and so without a rate: {people}."
         scans = [visits.subjects[row] for person in alone for row in visits.rows[person]]
