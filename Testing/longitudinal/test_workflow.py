@@ -97,6 +97,13 @@ def test_a_rats_own_course_predicts_a_held_out_visit_best(shared, sized):
     assert own < nearest and own < mean
 
 
+def test_rats_that_grow_fastest_at_first_get_one_note_and_are_not_called_swapped(shared):
+    study = sc.read_study(shared / "data/vilmann-rats/study.csv")
+    notes = sc.fit_longitudinal(study, **TIMES)._model.notes
+    (note,) = (note for note in notes if note.code in ("odd-visit", "not-straight"))
+    assert 'at age 7. So the change is not straight in "age"' in note
+
+
 def test_the_starmens_trend_is_the_raised_arm(shared):
     study = sc.read_study(shared / "data/deformetrica-examples/starmen/study.csv")
     result = sc.fit_longitudinal(study, **TIMES, metric="landmark")

@@ -1,8 +1,10 @@
 """What the courses leave of the scans: which visit is odd, and how far a rate can be trusted."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from statistics import median_low
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
@@ -16,17 +18,18 @@ from shapecomplex.methods.longitudinal.fit import BEYOND, RATE, CourseFit
 from shapecomplex.methods.longitudinal.person import rigid_motions
 from shapecomplex.methods.longitudinal.visits import Visits
 from shapecomplex.report.words import number
-from shapecomplex.shapes.geometry import apply, rows_of, stacked
+from shapecomplex.shapes.geometry import apply, rows_of, stacked, unit
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.topology import point_normals
 from shapecomplex.shapes.types import Array, Complex, Surface
 
-ODD_VISIT = "odd-visit"
+ODD_VISIT, NOT_STRAIGHT = "odd-visit", "not-straight"
 _FEWEST = 8  # people, and degrees of freedom, to tell their spread from noise
 _MOST_POINTS, _MOST_COMPARED = 600, 200
 # A visit is odd if it is this much farther from its person than is usual, and about as far as
 # other people are. Of three or more, they must also lie off one course, which fast change does not.
 _FARTHER, _AS_OTHERS, _OFF_COURSE = 2.5, 0.7, 1.4
+_MANY, _ONE_DIRECTION = 4, 0.6  # people whose visits are odd alike, and the cosine between them
 
 
 class Residuals(NamedTuple):
@@ -46,7 +49,10 @@ def residuals_of(study: Study, fit: CourseFit, workers: Workers) -> Residuals:
 
 
 def odd_visit_notes(visits: Visits, found: Residuals) -> list[Note]:
-    """On visits that do not fit their person: a swapped id, or a broken segmentation."""
+    """On visits that do not fit their person: a swapped id, or a broken segmentation.
+
+    Many that are odd alike get one note, since it is then the straight course that does not fit.
+    """
     repeated = [rows for rows in visits.rows.values() if len(rows) > 1]
     if len(repeated) < 3:
         return []
@@ -56,30 +62,74 @@ def odd_visit_notes(visits: Visits, found: Residuals) -> list[Note]:
         gaps = cdist(places[rows], places[rows])
         own |= {row: median_low(np.delete(gaps[i], i)) for i, row in enumerate(rows)}
 
-    def nearest_other(row: int) -> tuple[float, str]:
+    def nearest_other(row: int, without: Sequence[int] = ()) -> tuple[float, str]:
         gaps = np.where(owners == owners[row], np.inf, cdist(places[[row]], places)[0])
+        gaps[list(without)] = np.inf
         return gaps.min(), owners[gaps.argmin()]
 
     some = visits.order[:: len(places) // _MOST_COMPARED + 1]
     usual, others = np.median([*own.values()]), np.median([nearest_other(r)[0] for r in some])
-    notes = []
+    flagged = {}
     for person, rows in visits.rows.items():
         odd = [row for row in rows if own.get(row, 0) > max(_FARTHER * usual, _AS_OTHERS * others)]
         if odd and (len(rows) == 2 or misses[rows].max() > _OFF_COURSE * np.median(misses)):
-            scans, alike = [visits.subjects[row] for row in odd], ""
-            for row in odd:
-                gap, other = nearest_other(row)
-                alike += f" {visits.subjects[row]} is more like {other}." * bool(2 * gap < own[row])
-            text = (
-                "A visit does not fit its person: {subjects:all} of {person}, {gap} mm from the "
-                "rest where {usual} mm is usual.{alike} Check the ids and the segmentation, and "
-                "fit again. Until then the rate of {person} is wrong, so exclude them from tests."
-            )
-            far, near = (number(size, digits=2) for size in (max(own[r] for r in odd), usual))
-            notes.append(
-                Note(ODD_VISIT, text, scans, person=person, gap=far, usual=near, alike=alike)
-            )
+            flagged[person] = odd
+    suspects, bent = (
+        [row for odd in flagged.values() for row in odd],
+        _alike(visits, places, flagged),
+    )
+    notes = [_bend_note(visits, [row for p in bent for row in flagged[p]])] if bent else []
+    for person, odd in ((p, odd) for p, odd in flagged.items() if p not in bent):
+        count = len(visits.rows[person])
+        if 2 * len(odd) > count:  # one wrong scan can leave the right ones without a neighbour
+            odd = [row for row in odd if 2 * nearest_other(row, suspects)[0] < own[row]] or odd
+        scans, alike = [visits.subjects[row] for row in odd], ""
+        for row in odd:
+            gap, other = nearest_other(row)
+            alike += f" {visits.subjects[row]} is more like {other}." * bool(2 * gap < own[row])
+        text = (
+            "A visit does not fit its person: {subjects:all} of {person}, {gap} mm from the rest "
+            "where {usual} mm is usual."
+            + " Which of them is wrong cannot be told."
+            * (2 * len(odd) > count)
+            + "{alike} Check the ids, the times and the segmentation, and fit again. Until then "
+            "the rate of {person} is wrong, so exclude them from tests."
+        )
+        far, near = (number(size, digits=2) for size in (max(own[r] for r in odd), usual))
+        notes.append(Note(ODD_VISIT, text, scans, person=person, gap=far, usual=near, alike=alike))
     return notes
+
+
+def _alike(visits: Visits, places: Array, flagged: Mapping[str, list[int]]) -> list[str]:
+    """The people whose odd visits lie off in one direction, if they are many. Swaps share none."""
+    offsets = {
+        person: places[odd].mean(axis=0) - places[rest].mean(axis=0)
+        for person, odd in flagged.items()
+        if (rest := [row for row in visits.rows[person] if row not in odd])
+    }
+    if len(offsets) < _MANY:
+        return []
+    directions = unit(np.array([*offsets.values()]))
+    agrees = np.median(directions @ directions.T, axis=1) > _ONE_DIRECTION
+    return list(compress(offsets, agrees)) if agrees.sum() >= _MANY else []
+
+
+def _bend_note(visits: Visits, rows: Sequence[int]) -> Note:
+    clock, times = visits.clock, visits.times[list(rows)]
+    text = (
+        "{count} of {total} people lie off their course in the same way, at {when}. So the change "
+        'is not straight in "{column}", and a rate depends on when its person was seen. Fit again '
+        "with a transformed time, such as the logarithm of the age, or over a shorter period. If "
+        "the scanner or the segmentation differed at those visits, that may be the cause instead."
+    )
+    values: dict[str, Any] = {
+        "count": len({visits.owners[row] for row in rows}),
+        "total": len(visits.followed),
+        "when": " to ".join(dict.fromkeys(map(clock.text, (times.min(), times.max())))),
+    }
+    return Note(
+        NOT_STRAIGHT, text, [visits.subjects[r] for r in rows], column=clock.column, **values
+    )
 
 
 def _of_scan(fit: CourseFit, row: int, scan: Complex) -> Residuals:
