@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from support import simulation
 from support.visits import (
+    MARKS,
     QUICK,
     TIMES,
     growing_marks,
@@ -232,6 +233,45 @@ def test_an_anchor_gives_the_same_map_in_any_unit_of_time():
         assert test.anchor and moves[0] == pytest.approx(1, abs=0.08) and moves[1:].max() < 0.06
 
 
+def test_a_structure_that_shrinks_evenly_is_not_held_still():
+    def shapes_at(index, years, random):
+        own = growing_marks((-0.02, -0.02), 0.003)(index, years, random)
+        beside = MARKS[:5] / 3 + [40, 0, 0] + random.normal(0, 0.003, (5, 3))
+        return own | {"beside": sc.Landmarks(beside)}
+
+    result = sc.fit_longitudinal(people(shapes_at), **TIMES)
+    auto, plain = (sc.compare(result, by="age", anchor=a, **FEW) for a in ("auto", "all"))
+    assert auto.p_value < 0.05 and not auto.anchor
+    np.testing.assert_array_equal(auto.maps["beside"].p_fwe, plain.maps["beside"].p_fwe)
+
+
+def test_too_few_for_a_mean_change_are_counted_as_people_or_blocks(result):
+    with pytest.raises(sc.InputError, match=r"at least 6 people .* has 3\."):
+        sc.compare(result, by="age", only={"group": "a", "sex": "F"})
+    kin = result.with_covariates({"family": {s: f"f{int(s[1:3]) // 3}" for s in result.subjects}})
+    with pytest.raises(sc.InputError, match=r"at least 6 blocks of family .* has 4\."):
+        sc.compare(kin, by="age")
+    with pytest.raises(sc.InputError, match="With 4 blocks of family, mean age"):
+        sc.compare(kin, by="mean age")
+    told = " ".join(kin._model.summary().sentences)
+    assert "no 95% interval for egg" in told and "6 blocks of family" in told
+
+
+def test_a_time_with_two_values_is_a_number_and_has_its_unit():
+    study = people(shrinking_eggs(), 10, (2,))
+    years = {s: int(s[-1]) * (1 + 2 * (int(s[1:3]) < 4)) for s in study}
+    result = sc.fit_longitudinal(with_columns(study, years=years), **QUICK | {"time": "years"})
+    test = sc.compare(result, by="mean years", **FEW)
+    assert not test.groups and not any("as --groups" in note for note in test.notes)
+    assert "Per year of mean years" in test._repr_html_()
+    assert not result._model.ask("group", None, "years", None, None, None).level.any()
+
+
+def test_an_interaction_is_told_as_an_effect_on_the_rate(result):
+    told = sc.compare(result, by="group:sex", **FEW)._finding.headline("shape")
+    assert told.startswith("The effect of sex (M minus F) on the rate of change in shape was not")
+
+
 def test_each_side_has_its_own_rate_and_sides_are_compared_within_people():
     def both(index, years, random):
         left, right = (growing_marks((g, g))(index, years, random)["marks"] for g in (0.01, 0.02))
@@ -251,6 +291,9 @@ def test_questions_that_rates_cannot_answer_are_refused(result):
         sc.InputError, match=r'"site" changes within p00 \(A in p00_v0, B in p00_v1'
     ):
         sc.compare(result.with_covariates({"site": site}), by="group", adjust="site")
+    for only in ("age=70,71", {"age": 70}, "site=A"):
+        with pytest.raises(sc.InputError, match="--only picks whole people"):
+            sc.compare(result.with_covariates({"site": site}), by="group", only=only)
     with pytest.raises(sc.InputError, match="p02_v1 cannot be excluded alone"):
         sc.compare(result, by="group", exclude="p02_v1")
     assert "p00" not in sc.compare(result, "group", exclude=["p00_v0", "p00_v1"], **FEW).subjects

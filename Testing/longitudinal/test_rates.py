@@ -1,5 +1,6 @@
 """The fit, against finite differences and planted changes."""
 
+import re
 import warnings
 
 import numpy as np
@@ -198,6 +199,46 @@ def test_swapped_visits_are_named_with_whom_they_resemble(marks):
     assert not any("does not fit" in note for note in without.notes)
 
 
+@pytest.mark.parametrize("visits", [2, 3])
+def test_only_the_wrong_scan_is_named_if_it_can_be_told(visits):
+    def one_is_fast(index, years, random):
+        return growing_marks((0.05 * (index == 4), 0))(index, years, random)
+
+    study, swap = people(one_is_fast, 12, (visits,)), {"p04_v1": "p09_v1", "p09_v1": "p04_v1"}
+    mixed = sc.Study({s: study[swap.get(s, s)] for s in study}, study.covariates)
+    note = next(n for n in sc.fit_longitudinal(mixed, **TIMES)._model.notes if "of p04" in n)
+    assert note.subjects == (("p04_v0", "p04_v1") if visits == 2 else ("p04_v1",))
+    assert ("cannot be told" in note) == (visits == 2)
+
+
+def test_many_swaps_at_one_visit_do_not_pass_for_a_bend():
+    study, moved = people(growing_marks(), 12, (4,)), [f"p{i:02}_v0" for i in range(6)]
+    swap = dict(zip(moved, moved[1:] + moved[:1], strict=True))
+    mixed = sc.Study({s: study[swap.get(s, s)] for s in study}, study.covariates)
+    codes = [note.code for note in sc.fit_longitudinal(mixed, **TIMES)._model.notes]
+    assert codes.count("odd-visit") == 6 and "not-straight" not in codes
+
+
+def test_a_large_rate_is_also_given_as_a_plain_percentage():
+    result = sc.fit_longitudinal(people(shrinking_eggs((0.2, 0.2), 1e-4), 6, (2,)), **QUICK)
+    model, test = result._model, sc.compare(result, by="age")
+    for text in (" ".join(model.summary().sentences), test._repr_html_()):
+        found = re.search(r"plain percentage over one unit of age, .*? is (-[\d.]+)%", text)
+        assert float(found[1]) == pytest.approx(100 * np.expm1(-0.2), abs=0.4)
+    assert "% (95% interval -" in model.overview([]).headline
+
+
+def test_small_rates_need_no_plain_percentage(eggs):
+    assert "logarithm" not in " ".join(eggs[1]._model.summary().sentences)
+
+
+def test_a_shape_that_cannot_be_given_says_what_to_ask_for(marks):
+    with pytest.raises(sc.InputError, match="--by group --group control"):
+        marks[1].at(70, group="a")
+    with pytest.warns(UserWarning), pytest.raises(sc.InputError, match="Give a time nearer"):
+        marks[1].at(1e12, "p01")
+
+
 def test_a_structure_that_a_person_has_once_has_no_rate_in_that_person(eggs):
     study = eggs[0]
     lacking = {s: {n: study[s][n] for n in study[s] if (s, n) != ("p01_v0", "egg")} for s in study}
@@ -205,4 +246,6 @@ def test_a_structure_that_a_person_has_once_has_no_rate_in_that_person(eggs):
         eggs[1], rows_of(sc.Study(lacking, study.covariates), ["p01_v0", "p01_v1"])
     )
     assert list(result.rate("p01")) == ["arcs"]
+    with pytest.warns(UserWarning, match="p01 has egg at fewer than two times"):
+        result.at(study.covariates["age"]["p01_v1"], "p01")
     assert result.table()["egg volume, % per unit of age"].isna().all()

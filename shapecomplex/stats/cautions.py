@@ -70,12 +70,18 @@ def cautions(
             "Left out, since nobody shares their category of a covariate to compare them with: "
             "{subjects:all}."
         )
+        if any(name in question.times for name in question.adjust):
+            text = (
+                "Left out, since adjusting fits them exactly, as it does one who alone has another "
+                "time or category than the rest: {subjects:all}."
+            )
         notes.append(Note("lone-category", text, subjects[alone]))
     for name in question.codes:
         text = '"{column}" is adjusted for as a number. If it codes categories, write it in words.'
         notes.append(Note("coded-covariate", text, column=name))
     if (
         not (question.groups or question.modifier or question.mean_change)
+        and question.factor not in question.times
         and len(values := np.unique(question.values)) <= 5
     ):
         text = (

@@ -26,6 +26,7 @@ _FEWEST_SPARE = 3  # degrees of freedom, to estimate a spread from
 UNEQUAL_SIZES, UNEQUAL_SPREADS = 1.5, 1.25  # ratios between groups
 _UNEVEN = 1.2  # a slope's variance, over what it would be with one spread
 _FEWEST_IN_A_CELL = 5  # of each group at each site, to give each a variance of its own
+_FEWEST_SIGNS = 6  # for a mean change: the smallest p-value of n signs is 2 / 2ⁿ
 _FEWEST_POINTS = 10  # to tell the subjects' spreads from
 
 
@@ -295,7 +296,7 @@ def _design(question: Question, present: Array, paired: bool, total: bool) -> De
     spare = len(values) - len(means) - len(basis)
     if spare < _FEWEST_SPARE:
         raise InputError(
-            f"{len(values)} {_unit(question, paired)} are too few to estimate the spread, after "
+            f"{_counted(question, strata, paired)} are too few to estimate the spread, after "
             f"{', '.join([question.by, *question.adjust])}. "
             + ("Adjust for less, or add subjects." if question.adjust else "Add subjects.")
         )
@@ -402,10 +403,24 @@ def _variance_weights(contrasts: Array, freedom: Array, cells: Array | None) -> 
 
 
 def _unit(question: Question, paired: bool) -> str:
-    return f"blocks of {question.blocks}" if question.blocks and not paired else "subjects"
+    if question.blocks and not paired:
+        return f"blocks of {question.blocks}"
+    return "people" if question.per_time else "subjects"
+
+
+def _counted(question: Question, strata: Array, paired: bool) -> str:
+    """Within blocks, rows are the means of groups or the ends of lines, and no subjects."""
+    if paired:
+        return f"{len(np.unique(strata))} blocks of {question.blocks}"
+    return f"{len(strata)} {_unit(question, paired)}"
 
 
 def _check_sizes(question: Question, values: Array, pooling: Array, paired: bool) -> None:
+    if question.mean_change and (count := len(values) // 2) < _FEWEST_SIGNS:
+        raise InputError(
+            f"A test of the mean change takes at least {_FEWEST_SIGNS} {_unit(question, False)} to "
+            f"reach p = {LEVEL}, and this one has {count}."
+        )
     if not question.groups and len(np.unique(values)) < 2:
         raise InputError(f'"{question.factor}" does not vary among the subjects that are left.')
     small = []
@@ -446,10 +461,13 @@ def _check_reach(
     ties = prod(map(factorial, profiles.values())) if profiles else 2
     ways = labellings(values, strata)
     if ties > LEVEL * min(ways, 10**30):
+        remedy = "It takes at least 4 + 3 subjects, or 6 pairs."
+        if groups is None:
+            remedy = "It takes at least 6." if paired else "Too few of them differ in it."
         raise InputError(
-            f"With {len(values)} {_unit(question, paired)}, {question.by} can be dealt in only "
+            f"With {_counted(question, strata, paired)}, {question.by} can be dealt in only "
             f"{ways} ways, so no p-value can be under {min(ties / ways, 1):.2g}, and none can "
-            f"reach {LEVEL}. It takes at least 4 + 3 subjects, or 6 pairs."
+            f"reach {LEVEL}. {remedy}"
         )
 
 

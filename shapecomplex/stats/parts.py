@@ -18,6 +18,10 @@ from shapecomplex.stats.question import Question
 from shapecomplex.stats.statistics import Family, Field, draw
 
 MEAN_CHANGE = ("start", "end")  # the names of its two stops
+LARGE_RATE = (
+    0.05  # a change in a logarithm, beyond which it is not the share that is gained or lost
+)
+LOG_PERCENT = "Percentages of change are 100 times the change in the logarithm of the size."
 
 
 @dataclass(frozen=True)
@@ -235,6 +239,7 @@ class Parts:
             "by_change": bool(modifier and modifier.within),
             "per_time": question.per_time,
             "mean_change": question.mean_change,
+            "along_time": (modifier.name if modifier else question.factor) in question.times,
             "blocks_in": {
                 name: len(np.unique(question.block[used & (question.values == index)]))
                 for index, name in enumerate(question.groups)

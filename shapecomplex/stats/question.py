@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -59,6 +59,7 @@ class Question:
     per_time: str = ""  # if the subjects' values are rates of change, the unit of time
     mean_change: bool = False  # their mean is tested against zero, and ``values`` say nothing
     precisions: Array | None = None  # (subjects, 2): the weights of values at points, and of totals
+    times: tuple[str, ...] = ()  # columns that are numbers, however few values they have
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ def ask(
     blocks: Any = None,
     exclude: Any = None,
     only: Any = None,
+    times: tuple[str, ...] = (),
 ) -> Question:
     problems = Problems()
     if people.FROM_IDS not in covariates and (from_ids := people.people_in_ids(subjects)):
@@ -136,7 +138,7 @@ def ask(
     eligible = [s for s in subjects if s not in exclude and _is_kept(s, covariates, only)]
     if not eligible:
         raise InputError("--exclude and --only leave no subject. Leave out fewer.")
-    members = _members_by_factor(tested, covariates, eligible, groups)
+    members = _members_by_factor(tested, covariates, eligible, groups, times)
     for factor, own in members.items():
         picked = {label for labels in own.values() for label in labels}
         for subject in (s for s in subjects if own and s not in left_out):
@@ -165,8 +167,9 @@ def ask(
         [terms.encoded(t, covariates, used) for t in others],
         list(map(terms.written, others)),
     )
-    level, site = _finest_category([t[0] for t in others if len(t) == 1], covariates, used, block)
-    plain = (not term[0].form and len(term) == 1 for term in others)
+    single = [t[0] for t in others if len(t) == 1 and not _is_time(t[0], times)]
+    level, site = _finest_category(single, covariates, used, block)
+    plain = (len(term) == 1 and term[0] in single and not term[0].form for term in others)
     return Question(
         terms.written(tested),
         tuple(members[factor]),
@@ -190,7 +193,12 @@ def ask(
         only,
         _numbers([f for term in (tested, *others) for f in term if f != factor], covariates, used),
         guess and blocks is not None,
+        times=times,
     )
+
+
+def _is_time(factor: Factor, times: Collection[str]) -> bool:
+    return factor.column in times and factor.form != terms.CATEGORY
 
 
 def as_list(given: Any) -> list[Any]:
@@ -213,10 +221,8 @@ def _excluded(
 
 
 def _only(given: Any, covariates: Mapping[str, Covariate], problems: Problems) -> Only:
-    """From {column: values}, or from texts such as "site=A,B"."""
-    pairs = given.items() if isinstance(given, Mapping) else map(_pair, as_list(given))
     found: dict[str, list[str]] = {}
-    for name, wanted in pairs:
+    for name, wanted in only_pairs(given):
         if not as_list(wanted):
             problems.add(f'--only names no value of "{name}". Write it as in --only site=A,B.')
         elif (column := column_named(name, covariates, problems)) in covariates:
@@ -230,6 +236,11 @@ def _only(given: Any, covariates: Mapping[str, Covariate], problems: Problems) -
                         )
                     found.setdefault(column, []).append(match or label)
     return tuple((name, tuple(sorted(set(found[name]), key=_order))) for name in sorted(found))
+
+
+def only_pairs(given: Any) -> list[tuple[str, Any]]:
+    """From {column: values}, or from texts such as "site=A,B"."""
+    return list(given.items() if isinstance(given, Mapping) else map(_pair, as_list(given)))
 
 
 def _pair(given: Any) -> tuple[str, Any]:
@@ -263,7 +274,11 @@ def _left_out(
 
 
 def _members_by_factor(
-    tested: Term, covariates: Mapping[str, Covariate], subjects: Sequence[str], groups: Any
+    tested: Term,
+    covariates: Mapping[str, Covariate],
+    subjects: Sequence[str],
+    groups: Any,
+    times: Collection[str],
 ) -> dict[Factor, dict[str, list[str]]]:
     """``groups`` are of the first factor that has them."""
     values = {
@@ -282,7 +297,11 @@ def _members_by_factor(
         f for f in tested if matching(first, labels[f]) or matching(first.split("+")[0], labels[f])
     ]
     named = named or [f for f in tested if terms.is_category(f, values[f])] or list(tested)
-    return {f: _members(f, values[f], groups if f == named[0] else None) for f in tested}
+    picked = {f: groups if f == named[0] else None for f in tested}
+    return {
+        f: {} if own is None and _is_time(f, times) else _members(f, values[f], own)
+        for f, own in picked.items()
+    }
 
 
 def _roles(

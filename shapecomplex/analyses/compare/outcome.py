@@ -74,6 +74,7 @@ class Outcome(Finding):
     by_change: bool = False  # each block gave its change with the modifier
     per_time: str = ""  # of a test of rates, the unit of time
     mean_change: bool = False  # the mean rate was tested against zero
+    along_time: bool = False  # ``slopes`` are along a time, whose unit is ``per_time``
     slopes: tuple[Slopes, ...] = ()
     null: Array | None = None  # the headline under each permutation, until ``together`` has used it
     among: int = 1  # tests that were run together
@@ -138,6 +139,11 @@ class Outcome(Finding):
         return bool(self.modifier or self.per_time) and not self.mean_change
 
     @property
+    def has_mean_rates(self) -> bool:
+        """Whether ``slopes`` are everyone's or each group's rates, and not effects on them."""
+        return self.mean_change or bool(self.per_time and self.asked.groups and not self.modifier)
+
+    @property
     def each_time(self) -> str:
         """As in " per year"."""
         return f" per {self.per_time}" * bool(self.per_time)
@@ -174,6 +180,11 @@ class Outcome(Finding):
         if self.per_time and not self.mean_change:
             aspect = f"the rate of change in {aspect}"
         subject, effect = capital(aspect), self._effect_of_modifier
+        change = f"The change in {aspect} {effect}"
+        if self.per_time and self.modifier:
+            column, *groups = self.modifier
+            which = f" ({contrast_title(groups)})" * bool(groups)
+            change = f"The effect of {column}{which} on {aspect}"
         if asked.groups:
             counts = (self._counted(size, self.blocks_in.get(n)) for n, size in self.sizes.items())
             who = joined(
@@ -181,8 +192,7 @@ class Outcome(Finding):
             )
             yes, no = f"{subject} differs between", f"No difference in {aspect} was found between"
             if effect:
-                yes = f"The change in {aspect} {effect} differs between"
-                no = f"The change in {aspect} {effect} was not found to differ between"
+                yes, no = f"{change} differs between", f"{change} was not found to differ between"
         else:
             blocks = self.blocks_used if self.factor else None
             who = f"{self.column} ({self._counted(len(self.subjects), blocks)})"
@@ -190,8 +200,7 @@ class Outcome(Finding):
             if self.per_time and not self.mean_change:
                 yes, no = f"{subject} depends on", f"{subject} was not found to depend on"
             if effect:
-                yes = f"The change in {aspect} {effect} depends on"
-                no = f"The change in {aspect} {effect} was not found to depend on"
+                yes, no = f"{change} depends on", f"{change} was not found to depend on"
         sentence = f"{yes if found else no} {who}: p = {p_text(self.p_value)}"
         if found and (p := self.p_corrected) is not None:
             how = "" if is_significant(p) else "but only "
@@ -213,11 +222,11 @@ class Outcome(Finding):
 
     def slope_sentences(self) -> list[str]:
         """In the column's own unit."""
-        lead = f"Per unit of {self.modifier[0] if self.modifier else self.column}"
+        unit = self.per_time.partition(" of ")[0] if self.along_time else "unit"
+        lead = f"Per {unit} of {self.modifier[0] if self.modifier else self.column}"
         lead = capital(self._effect_of_modifier) if len(self.modifier) == 3 else lead
-        are_rates = self.mean_change or (self.per_time and self.asked.groups and not self.modifier)
-        lead = capital(self.each_time.strip()) if are_rates else lead
-        of = f"the change{self.each_time} in " * bool(self.per_time and not are_rates)
+        lead = capital(self.each_time.strip()) if self.has_mean_rates else lead
+        of = f"the change{self.each_time} in " * bool(self.per_time and not self.has_mean_rates)
         sentences = []
         for slopes in self.slopes:
             changes = [

@@ -33,7 +33,7 @@ from shapecomplex.settings import finite
 from shapecomplex.shapes.types import Array, Complex, Shape
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.intervals import Picked
-from shapecomplex.stats.parts import Volume
+from shapecomplex.stats.parts import LARGE_RATE, LOG_PERCENT, Volume
 from shapecomplex.stats.question import label_of
 
 _EXTENT = {"surface": "surface", "bundle": "length", "landmarks": "points"}
@@ -100,6 +100,7 @@ class ShapeTest(Outcome):
         maps = [maps for contrast in self.contrasts for maps in contrast.maps.values()]
         marked = any(is_significant(each.p_fwe).any() for each in maps)
         scope = [outcome.PICKED] * (found and marked and self.with_intervals)
+        scope += _on_large_rates(self)
         scope += [self.anchor.sentence()] if self.anchor else []
         scope += self.margin_sentences([each.margin for each in maps], in_mm)
         scope += measure.scope() + [_TEMPLATES] * (self.p_templates is not None)
@@ -295,6 +296,26 @@ def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
                 f"({sized}corrected p = {p_text(volume.p_fwe)})."
             )
     return sentences
+
+
+def _on_large_rates(test: ShapeTest) -> list[str]:
+    """A rate of -34% in the logarithm is a loss of 29%."""
+    if not test.per_time:
+        return []
+    plain = [
+        f"{number(rate, '+')}% is {number(100 * np.expm1(rate / 100), '+')}% for {slopes.what}"
+        + f" in {group}" * bool(group)
+        for slopes in test.slopes
+        if test.has_mean_rates and slopes.unit == "%"
+        for group, (rate, *_) in slopes.by_group.items()
+        if abs(rate) > 100 * LARGE_RATE
+    ]
+    if plain:
+        return [f"{LOG_PERCENT} As a plain percentage over one {test.per_time}, {joined(plain)}."]
+    volumes = [volume for contrast in test.contrasts for volume in contrast.volumes.values()]
+    return [LOG_PERCENT] * any(
+        abs(test.step * volume.difference) > LARGE_RATE * volume.reference for volume in volumes
+    )
 
 
 def _ruled_out(test: ShapeTest, measure: Momenta) -> list[str]:

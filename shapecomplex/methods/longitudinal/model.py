@@ -1,5 +1,6 @@
 """A fitted change over time as the pipeline sees it."""
 
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from shapecomplex.errors import InputError, Note, Problems, suggestion
+from shapecomplex.errors import InputError, Note, Problems, listed, suggestion
 from shapecomplex.io.names import file_names
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.io.store.folder import write_rows
@@ -138,16 +139,33 @@ class LongitudinalModel(AtlasModel):
         (course, person), visits = self._course(person, by, group), self.fit.visits
         time = visits.clock.time_of(time)
         course.warn_beyond(visits.clock, time, person)
-        shapes = course.at(self.fit.atlas, time)
+        try:
+            shapes = course.at(self.fit.atlas, time)
+        except ValueError:  # the points have run away to NaN
+            start, end, asked = map(visits.clock.text, (course.first, course.last, time))
+            raise InputError(
+                f"The course cannot be followed as far as {asked}. Give a time nearer to the "
+                f"scans, which are from {start} to {end}."
+            ) from None
         if not person:
             return shapes
+        unseen = [name for name in shapes if name not in self.changing_in(person)]
+        if unseen and person in visits.followed:
+            warnings.warn(
+                f"{person} has {listed(unseen)} at fewer than two times, so no change of it was "
+                "measured. It only moves along with the other structures.",
+                stacklevel=2,
+            )
         first = min(visits.rows[person], key=visits.times.__getitem__)
         return transformed_complex(self.fit.alignments[first], shapes)
 
     def _course(self, person: Any, by: str | None, group: Any) -> tuple[Course, str | None]:
         visits = self.fit.visits
         if (by is None) != (group is None) or (by is not None and person is not None):
-            raise InputError('Give a person, or a column and a group: by="group", group="control".')
+            raise InputError(
+                "Give a person, or both a column and a group, as in --by group --group control. In "
+                'Python that is by="group", group="control".'
+            )
         if by is not None:
             columns = self.study.covariates
             if visits.owners and (name := matching(by.strip(), columns)):
@@ -325,8 +343,9 @@ class LongitudinalModel(AtlasModel):
         )
 
     def summary(self) -> Section:
-        section, change = super().summary(), report.change_table(self)
-        sentences = [report.schedule(self.fit.visits), *section.sentences]
+        section, lines = super().summary(), report.mean_lines(self)
+        change, remarks = report.change_table(self, lines), report.change_remarks(self, lines)
+        sentences = [report.schedule(self.fit.visits), *section.sentences, *remarks]
         tables = [*section.tables, *[change] * bool(change.rows)]
         return replace(section, sentences=sentences, tables=tables)
 

@@ -10,7 +10,7 @@ from shapecomplex.errors import InputError, Note, Problems, listed
 from shapecomplex.methods.longitudinal.visits import Visits, by_person
 from shapecomplex.shapes.study import Covariate
 from shapecomplex.stats import terms
-from shapecomplex.stats.question import Question, as_list, ask, asked_by
+from shapecomplex.stats.question import Question, as_list, ask, asked_by, only_pairs
 from shapecomplex.stats.terms import Factor, label_of, matching
 
 _MOST_CODES = 5  # a column of numbers with no more values than this names groups
@@ -66,10 +66,15 @@ def ask_of_people(
     mean_change = tested == (time,)
     tested = tuple(factor for factor in tested if factor != time) or (time,)
     named = [factor.column for factor in (*tested, *adjusted)] + [str(blocks)]
-    named += only if isinstance(only, Mapping) else (str(o).split("=")[0] for o in as_list(only))
     for name in (matching(str(name).strip(), changing) for name in named):
         if name and (error := changing[name]):
             raise error
+    for name in (matching(str(name).strip(), changing) for name, _ in only_pairs(only)):
+        if name and name != mean_time(visits):
+            raise InputError(
+                f'--only picks whole people, and "{name}" changes within them. A rate rests on '
+                "all of a person's scans, so for some visits alone, fit again with just those rows."
+            )
     if mean_change and (groups or adjust):
         raise InputError(
             f"--by {time} tests everyone's mean change, which takes no --groups and no --adjust. "
@@ -86,7 +91,7 @@ def ask_of_people(
             f"{len(visits.followed)}. Add people."
         )
     asked = list(visits.followed), columns, terms.written(tested), groups, adjust
-    picked = [p for p in excluded if p not in alone], only
+    picked = [p for p in excluded if p not in alone], only, (time.column, mean_time(visits))
     question, persons = ask(*asked, blocks, *picked), matching(person or "", columns)
     if persons and not blocks and not question.blocks:
         names = [columns[persons][owner] for owner in question.subjects]

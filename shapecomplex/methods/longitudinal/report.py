@@ -1,7 +1,6 @@
 """What is said, plotted and moved of a change over time."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -25,6 +24,7 @@ from shapecomplex.shapes.topology import outward, point_normals
 from shapecomplex.shapes.types import Array, Complex, Surface
 from shapecomplex.stats.design import design_for
 from shapecomplex.stats.intervals import estimate
+from shapecomplex.stats.parts import LARGE_RATE, LOG_PERCENT
 
 _FRAMES, _POSITIONS = 9, 101
 _CLEARLY = 3.0  # standard errors
@@ -37,6 +37,7 @@ class Line(NamedTuple):
     level: float
     slope: float
     interval: tuple[float, float] | None = None
+    refusal: str = ""  # why people give no interval
 
 
 def schedule(visits: Visits) -> str:
@@ -47,7 +48,7 @@ def schedule(visits: Visits) -> str:
         return f"One course runs through all the rows, {reach}."
     counts = sorted(map(len, visits.rows.values()))
     each = f"{counts[0]} to " * (counts[0] < counts[-1]) + counted(counts[-1], "visit")
-    text = f"Each person has {each}, {reach}."
+    text = f"Each person has {each}. The study's scans are {reach}."
     if visits.followed:
         text += f" The median follow-up is {clock.duration(float(np.median(visits.follow_ups)))}."
     return text
@@ -71,11 +72,13 @@ def mean_line(model: Any, name: str, members: Sequence[str] | None = None) -> Li
         return None
     line = line._replace(slope=np.average(slopes[chosen], weights=weights[chosen]))
     if not members:
-        with suppress(InputError):  # too few for an interval
+        try:
             question = model.ask(visits.clock.column, None, None, None, None, None)
             design = design_for(model.measure_named(None).weighted(question), chosen, total=True)
             found = estimate(design, slopes)
             line = line._replace(slope=found.effect[0], interval=tuple(found.interval[0]))
+        except InputError as error:
+            line = line._replace(refusal=str(error))
     return line
 
 
@@ -83,34 +86,72 @@ def _size(model: Any, name: str) -> str:
     return "volume" if name in model.usual_volumes else "radius"
 
 
-def _in_percent(model: Any, name: str, slope: float) -> str:
+def _log_change(model: Any, name: str, slope: Any) -> Any:
     """A size's logarithm is that of a volume, or of a cubed radius."""
-    return f"{number(100 * slope / (1 if name in model.usual_volumes else 3), '+')}%"
+    return slope / (1 if name in model.usual_volumes else 3)
 
 
-def change_table(model: Any) -> Table:
+def _in_percent(model: Any, name: str, slope: float) -> str:
+    return f"{number(100 * _log_change(model, name, slope), '+')}%"
+
+
+def _interval(model: Any, name: str, line: Line) -> str:
+    return " to ".join(_in_percent(model, name, end) for end in line.interval or ())
+
+
+def mean_lines(model: Any) -> dict[str, Line]:
+    return {name: line for name in model.template if (line := mean_line(model, name))}
+
+
+def change_table(model: Any, lines: Mapping[str, Line]) -> Table:
     visits, rows = model.fit.visits, []
-    for name in model.template:
-        if line := mean_line(model, name):
-            ends = [_in_percent(model, name, end) for end in line.interval or ()]
-            cells = [name, _size(model, name), _in_percent(model, name, line.slope)]
-            rows.append(cells + [" to ".join(ends) or NONE] * bool(visits.owners))
+    for name, line in lines.items():
+        cells = [name, _size(model, name), _in_percent(model, name, line.slope)]
+        rows.append(cells + [_interval(model, name, line) or NONE] * bool(visits.owners))
     header = ["structure", "size", f"change per {visits.clock.unit}"]
     return Table("Mean change in size", header + ["95% interval"] * bool(visits.owners), rows)
 
 
+def change_remarks(model: Any, lines: Mapping[str, Line]) -> list[str]:
+    """What a large percentage means, and why an interval is missing."""
+    visits, remarks = model.fit.visits, []
+    means = {name: _log_change(model, name, line.slope) for name, line in lines.items()}
+    own = [model.size_rates[name] for name in model.usual_volumes if visits.followed]
+    if (np.abs(np.hstack([0, *means.values(), *own])) > LARGE_RATE).any():
+        plain = [
+            f"the {_in_percent(model, name, lines[name].slope)} of {name} is "
+            f"{number(100 * np.expm1(mean), '+')}%"
+            for name, mean in means.items()
+            if abs(mean) > LARGE_RATE
+        ]
+        over = f" As a plain percentage over one {visits.clock.unit}, {joined(plain)}."
+        remarks.append(LOG_PERCENT + over * bool(plain))
+    for cause in dict.fromkeys(line.refusal for line in lines.values() if line.refusal):
+        names = joined([name for name, line in lines.items() if line.refusal == cause])
+        remarks.append(
+            f"There is no 95% interval for {names}, since compare --by {visits.clock.column} would "
+            f"stop: {cause}"
+        )
+    return remarks
+
+
 def overview(model: Any, groups: Mapping[str, Sequence[str]]) -> Section:
-    visits, table = model.fit.visits, change_table(model)
-    changes = [f"the {size} of {name} by {change}" for name, size, change, *_ in table.rows[:4]]
+    visits, lines, changes = model.fit.visits, mean_lines(model), []
+    for name, line in list(lines.items())[:4]:
+        interval = (
+            f"95% interval {_interval(model, name, line)}" if line.interval else "no interval"
+        )
+        change = _in_percent(model, name, line.slope)
+        changes.append(f"the {_size(model, name)} of {name} by {change} ({interval})")
     headline = f"On average, each {visits.clock.unit} changes {joined(changes)}."
-    sentences = [schedule(visits)]
+    sentences = [schedule(visits), *change_remarks(model, lines)]
     if visits.followed:
         sentences.append("Each person's rates are in people.csv, and as maps in the folder rates.")
     return Section(
         "Change over time",
         headline if changes else "Nobody has two visits, so there is no rate of change.",
         sentences,
-        [table] * bool(changes),
+        [change_table(model, lines)] * bool(changes),
         [_size_plot(model, name, groups) for name in model.template],
     )
 
