@@ -16,6 +16,7 @@ from shapecomplex.panels.logic.modules import AtlasLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example, moves  # noqa: E402
 from shapecomplex.panels.widgets.modules import AtlasExplore  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
+from shapecomplex.panels.widgets.patient import Patient  # noqa: E402
 
 
 class ShapeComplexAtlas(ScriptedLoadableModule):
@@ -50,6 +51,7 @@ class ShapeComplexAtlasLogic(AtlasLogic):
 class ShapeComplexAtlasWidget(StudyPanel):
     logic_kind = ShapeComplexAtlasLogic
     explore_kind = AtlasExplore
+    further_steps = (Patient,)
 
 
 class ShapeComplexAtlasTest(ScriptedLoadableModuleTest):

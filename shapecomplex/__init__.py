@@ -11,7 +11,10 @@ from shapecomplex.version import __version__
 
 if TYPE_CHECKING:
     from shapecomplex.io.reading import read
+    from shapecomplex.pipeline.norms import Norms
     from shapecomplex.pipeline.public import (
+        assess,
+        calibrate,
         compare,
         cross_validate,
         fit_atlas,
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
         fit_double,
         fit_longitudinal,
         fit_mixture,
+        fit_norms,
         load,
         read_study,
         register,
@@ -36,10 +40,13 @@ __all__ = [
     "HybridPoints",
     "InputError",
     "Landmarks",
+    "Norms",
     "Result",
     "Study",
     "Surface",
     "__version__",
+    "assess",
+    "calibrate",
     "compare",
     "compress",
     "cross_validate",
@@ -49,6 +56,7 @@ __all__ = [
     "fit_double",
     "fit_longitudinal",
     "fit_mixture",
+    "fit_norms",
     "load",
     "prototypes",
     "read",
@@ -63,6 +71,7 @@ _HOMES = {
     "shapes.study": ("Study",),
     "shapes.types": ("Bundle", "Current", "HybridPoints", "Landmarks", "Surface"),
     "io.reading": ("read",),
+    "pipeline.norms": ("Norms",),
     "pipeline.result": ("Result",),
     "pipeline.tools": ("compress", "deform", "prototypes", "squared_distance"),
 }

@@ -44,6 +44,7 @@ def texts(panel):
 
 def test_the_steps_and_their_controls_are_the_same(panels):
     steps = [[own for own in panel.sections if own is not panel.status] for panel in panels]
+    assert steps[0].pop().box.text == "6. One patient"
     titles = ["1. Subjects", "2. Settings", "3. Run", "4. Explore", "5. Export"]
     assert [[step.box.text for step in own] for own in steps] == [titles] * 3
     for step in (0, 4):

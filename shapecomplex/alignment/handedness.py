@@ -87,6 +87,14 @@ def other_handed(
     return [usable[index] for index in _smaller_set(fits)]
 
 
+def is_mirror_image(shapes: Complex, reference: Reference) -> bool:
+    """Whether one subject fits the reference clearly better in a mirror."""
+    if not shapes or not radius(*shapes.values()):
+        return False
+    as_given, mirrored = _fits(reference.clouds_of(shapes, _COARSER), reference)
+    return as_given.misfit > max(_CLEAR_GAIN * mirrored.misfit, mirrored.misfit + _SYMMETRIC)
+
+
 def _best_fit(clouds: Clouds, reference: Reference, tried: int = _TRIED) -> Candidate:
     found = search(clouds, reference, "similarity", tried, _SETTLED)
     return min(found, key=lambda candidate: candidate.misfit)

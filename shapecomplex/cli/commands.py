@@ -3,13 +3,13 @@
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from shapecomplex.cli import printing
-from shapecomplex.cli.parsers import given_settings
+from shapecomplex.cli.parsers import NORMS, given_settings
 from shapecomplex.compute.devices import device_line
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import ClusterError, InputError, Note, Problems, listed
@@ -21,20 +21,25 @@ from shapecomplex.io.store.folder import CHECKPOINT, REPORT
 from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.folders import roster_of_folder
 from shapecomplex.io.study.sources import check_table_target, save_roster
-from shapecomplex.pipeline import amending, fitting, saving
+from shapecomplex.pipeline import amending, fitting, norms, saving
 from shapecomplex.pipeline.analysing import Analysed, Request, analyse, check_ahead, named_failures
 from shapecomplex.pipeline.fitting import Fitting, Output
 from shapecomplex.pipeline.progress import load_kernels, reporting
-from shapecomplex.pipeline.public import load, read_study
+from shapecomplex.pipeline.public import assess, read_study
 from shapecomplex.pipeline.result import Result, add_to_folder, changed, model_of
 from shapecomplex.plugins import registry
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Model
 from shapecomplex.plugins.registry import Analysis, Method, analyses, loaded, methods
 from shapecomplex.progress import Job
-from shapecomplex.report.words import counted
+from shapecomplex.report.words import counted, joined
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.study import Study
+
+
+def load(folder: Path) -> Result:
+    """Never norms."""
+    return Result(*saving.read_result(folder))
 
 
 def run_table(arguments: Namespace, problems: Problems) -> None:
@@ -109,6 +114,8 @@ def run_register(arguments: Namespace, problems: Problems) -> None:
 
 
 def run_demo(arguments: Namespace, problems: Problems) -> None:
+    if arguments.model == NORMS:
+        return _demo_of_norms(arguments, problems)
     method, output = methods()[arguments.model], _output(arguments, problems)
     demo, given = method.demo, _settings(arguments, problems)
     assert demo
@@ -158,8 +165,13 @@ def run_values(arguments: Namespace, problems: Problems) -> None:
         with problems.collect():
             check_table_target(path, arguments.overwrite)
     problems.raise_any()
-    count = amending.write_values(model_of(load(arguments.result)), arguments.measure, path)
-    printing.say(f"Wrote {counted(count, 'row')} to {path}. Join subjects.csv to it by subject.")
+    count = amending.write_values(
+        model := model_of(load(arguments.result)), arguments.measure, path
+    )
+    join = "Join subjects.csv to it by subject."
+    if model.measure_named(None).model is not model:  # its rows are people's rates
+        join = "Its subject is the person: join people.csv to it."
+    printing.say(f"Wrote {counted(count, 'row')} to {path}. {join}")
 
 
 def run_at(arguments: Namespace, problems: Problems) -> None:
@@ -176,6 +188,88 @@ def run_at(arguments: Namespace, problems: Problems) -> None:
         model_of(result).write_shapes(shapes, draft)
     printing.notes([str(warning.message) for warning in told])
     printing.say(f"Wrote {listed(files)} to {folder}")
+
+
+def run_norms(arguments: Namespace, problems: Problems) -> None:
+    with problems.collect():
+        norms.check_target(arguments.output, arguments.overwrite)
+    threads = FitSettings.checked(given_settings(arguments, problems), None, problems).threads
+    with problems.collect():
+        model = saving.read_result(arguments.result)[0]
+    problems.raise_any()
+    with reporting(not arguments.quiet) as report:
+        asked = arguments.adjust, arguments.only, arguments.exclude
+        made = norms.norms_of(model, *asked, threads, Job(report=report))
+    _save_norms(made, arguments.output, arguments.overwrite)
+
+
+def _save_norms(made: norms.Norms, folder: Path, overwrite: bool) -> None:
+    made.save(folder, overwrite=overwrite)
+    printing.say(f"{made}. They map {joined(made.measures)}.")
+    printing.notes(made.notes)
+    printing.say(f"The norms are in {folder}. Apply them with shapecomplex assess.")
+
+
+def _against_norms(arguments: Namespace, problems: Problems, work: Callable[..., Any]) -> Any:
+    try:
+        known = norms.read_norms(arguments.norms)
+    except InputError as error:
+        raise InputError(*problems.found, *error.problems) from None
+    given = _settings(arguments, problems)
+    given.setdefault("untagged_frame", known._base.untagged_frame)
+    if (study := _study(arguments, given, problems)) is None:
+        problems.raise_any()
+    with reporting(not arguments.quiet) as report:
+        return work(known, study, arguments.measures, given, problems, Job(report=report))
+
+
+def run_calibrate(arguments: Namespace, problems: Problems) -> None:
+    with problems.collect():
+        norms.check_target(arguments.output, arguments.overwrite)
+    made = _against_norms(arguments, problems, norms.calibrated)
+    _save_norms(made, arguments.output, arguments.overwrite)
+
+
+def run_assess(arguments: Namespace, problems: Problems) -> None:
+    with problems.collect():
+        norms.check_assessments_target(arguments.output, arguments.overwrite)
+    _save_assessments(
+        _against_norms(arguments, problems, norms.assessments_of), arguments.output, arguments
+    )
+
+
+def _save_assessments(found: norms.Assessments, folder: Path, arguments: Namespace) -> None:
+    printing.assessments([*found.values()])
+    printing.notes(found.notes)
+    with reporting(not arguments.quiet) as report:
+        page = norms.write_assessments(found, folder, arguments.overwrite, Job(report=report))
+    printing.say(f"The numbers are in {folder}. Open {page}")
+
+
+def _demo_of_norms(arguments: Namespace, problems: Problems) -> None:
+    folder, again = arguments.output, arguments.overwrite or arguments.resume
+    output = Output(folder / "atlas", arguments.resume, arguments.overwrite, arguments.sd)
+    output.check(problems)
+    controls, people = loaded("shapecomplex.methods.atlas.demo:demo_for_norms")()
+    controls, settings = _checked(
+        methods()["atlas"], controls, _settings(arguments, problems), problems
+    )
+    tables = [
+        write_demo(s, folder / n, again) for n, s in (("controls", controls), ("people", people))
+    ]
+    printing.say(
+        f"Made up {len(controls)} controls, and three people: one healthy, one with a dent in the "
+        f"hippocampus, and one whose hippocampus was cut off: {joined([*map(str, tables)])}"
+    )
+    model = model_of(_fit(read_study(tables[0]), settings, output, arguments, brief=True))
+    made = norms.norms_of(model, "age", None, None, settings.threads, Job())
+    _save_norms(made, folder / "norms", again)
+    arguments.overwrite = again
+    _save_assessments(
+        assess(made, read_study(tables[1]), threads=settings.threads),
+        folder / "assessed",
+        arguments,
+    )
 
 
 def run_fit_and_analyse(arguments: Namespace, problems: Problems) -> None:

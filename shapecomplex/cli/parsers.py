@@ -12,6 +12,8 @@ from shapecomplex.settings import NO, YES, YES_OR_NO, Description, FitSettings, 
 from shapecomplex.version import __version__
 
 _SEVERAL = " ..."  # ends the metavar of a setting that takes a list
+_LISTS: dict[str, Any] = {"nargs": "+", "action": "extend"}
+NORMS = "norms"  # the one demo that is no method's
 SETTING = "setting:"  # marks a setting among the parsed arguments
 
 
@@ -52,7 +54,11 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     demos = {method.name: method.settings for method in methods().values() if method.demo}
     demo = command("demo", "make up a study with a planted difference, and analyse it", "demo")
     demo.add_argument(
-        "model", nargs="?", choices=list(demos), default=next(iter(demos)), help="the model to show"
+        "model",
+        nargs="?",
+        choices=[*demos, NORMS],
+        default=next(iter(demos)),
+        help="the model to show",
     )
     _add_output(demo)
     _add_settings(demo, *demos.values())
@@ -88,7 +94,36 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     measure.add_argument("table", type=Path, metavar="TABLE", help=images)
     _add_values(command("values", "write each subject's value at each point, as for R", "values"))
     _add_at(command("at", "write the shapes that a change over time has at one time", "at"))
+    _add_norms(command("norms", "work out what is usual among the controls of a result", "norms"))
+    site = command("calibrate", "adapt norms to a new site, by a few of its controls", "calibrate")
+    for each in (site, command("assess", "find where each person is unusual, by norms", "assess")):
+        _add_assessing(each)
     return parser, group.choices
+
+
+def _add_target(parser: Parser) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="FOLDER", help="where to write"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
+
+
+def _add_norms(parser: Parser) -> None:
+    _add_result(parser)
+    _add_selection(parser)
+    _add_target(parser)
+    _add_setting(
+        parser, "threads", FitSettings.descriptions()["threads"], FitSettings.meaning("threads")
+    )
+
+
+def _add_assessing(parser: Parser) -> None:
+    parser.add_argument("norms", type=Path, metavar="NORMS", help="the folder of the norms")
+    _add_study(parser)
+    images = "the files of the norms' added measures, as shapecomplex measure takes them"
+    parser.add_argument("--measures", type=Path, metavar="TABLE", help=images)
+    _add_target(parser)
+    _add_settings(parser, FitSettings, but="iterations")  # everyone is fitted as the controls were
 
 
 def _add_at(parser: Parser) -> None:
@@ -151,24 +186,24 @@ def _add_question(parser: Parser, required: bool = True) -> None:
         "Repeat it to ask several questions, corrected together."
     )
     parser.add_argument("--by", required=required, action="append", metavar="TERM", help=by)
-    lists: dict[str, Any] = {"nargs": "+", "action": "extend"}
     groups = "the groups to use, the reference first; A+B merges two"
-    parser.add_argument("--groups", **lists, metavar="GROUP", help=groups)
-    parser.add_argument("--adjust", **lists, metavar="TERM", help="covariates to allow for")
+    parser.add_argument("--groups", **_LISTS, metavar="GROUP", help=groups)
     blocks = (
         "ties repeat scans, twins or matched pairs. Default: a column such as person or family."
     )
     parser.add_argument("--blocks", metavar="COLUMN|none", help=blocks)
-    parser.add_argument("--exclude", **lists, metavar="SUBJECT", help="subjects to leave out")
+    _add_selection(parser)
+
+
+def _add_selection(parser: Parser) -> None:
+    parser.add_argument("--adjust", **_LISTS, metavar="TERM", help="covariates to allow for")
+    parser.add_argument("--exclude", **_LISTS, metavar="SUBJECT", help="subjects to leave out")
     only = "use only the subjects with these values"
-    parser.add_argument("--only", **lists, metavar="COLUMN=VALUE,...", help=only)
+    parser.add_argument("--only", **_LISTS, metavar="COLUMN=VALUE,...", help=only)
 
 
 def _add_output(parser: Parser) -> None:
-    parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="FOLDER", help="where to write"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
+    _add_target(parser)
     parser.add_argument(
         "--resume",
         action="store_true",
@@ -200,14 +235,14 @@ def _add_study(parser: Parser) -> None:
         _add_setting(parser, name, about, f"{about.title}. {about.help}")
 
 
-def _add_settings(parser: Parser, *kinds: type[Settings]) -> None:
+def _add_settings(parser: Parser, *kinds: type[Settings], but: str = "") -> None:
     """A setting that several have is described as the first has it."""
     parser.add_argument(
         "--settings", type=Path, metavar="FILE.toml", help="settings; flags win over it"
     )
     for kind in kinds:
         for name, about in kind.descriptions().items():
-            if flag(name) not in parser.flags:
+            if flag(name) not in parser.flags and name != but:
                 _add_setting(parser, name, about, kind.meaning(name))
 
 

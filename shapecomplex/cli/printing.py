@@ -8,6 +8,9 @@ from pathlib import Path
 
 from shapecomplex.compute.devices import device_line
 from shapecomplex.io.store.folder import REPORT
+from shapecomplex.norms import assessment
+from shapecomplex.norms.assessment import Assessment
+from shapecomplex.norms.pages import cohort_sentence
 from shapecomplex.pipeline.fitting import forecast_of
 from shapecomplex.pipeline.showing import section_of, several_measures
 from shapecomplex.plugins.checks import has_voxels
@@ -16,6 +19,9 @@ from shapecomplex.report.content import Section, Table
 from shapecomplex.report.words import counted, joined
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.study import Study
+from shapecomplex.stats import is_significant
+
+_TOLD_IN_FULL = 5
 
 
 def say(*lines: str) -> None:
@@ -55,13 +61,14 @@ def study(checked: Study, settings: FitSettings) -> None:
     forecast = forecast_of(checked, settings)
     columns = forecast.columns if forecast else {}
     names = ("region", "voxels") if has_voxels(checked) else ("structure", "points")
-    header, rows = [names[0], "kind", "subjects", f"{names[1]} (median)", *columns], []
+    row = "scan" if getattr(settings, "person", None) else "subject"
+    header, rows = [names[0], "kind", f"{row}s", f"{names[1]} (median)", *columns], []
     for name in checked.structures:
         shapes = [subject[name] for subject in checked.values() if name in subject]
         points = statistics.median(len(shape.points) for shape in shapes)
         more = (column[name] for column in columns.values())
         rows.append([name, shapes[0].kind, str(len(shapes)), f"{points:,.0f}", *more])
-    say(f"{counted(len(checked), 'subject')}.")
+    say(f"{counted(len(checked), row)}.")
     _table(Table("", header, rows))
     say(f"Covariates: {', '.join(checked.covariates) or 'none'}.")
     if forecast:
@@ -82,6 +89,18 @@ def findings(model: Model, found: Sequence[Finding]) -> None:
         _section(section)
         notes(finding.notes)
     notes(several_measures(found))
+
+
+def assessments(people: Sequence[Assessment]) -> None:
+    """A few in full. Of many, a line for each who needs a look."""
+    for person in people:
+        if len(people) <= _TOLD_IN_FULL:
+            say("", person.subject)
+            _section(assessment.section_of(person))
+            notes(person.notes)
+        elif person.quality != assessment.GOOD or is_significant(person.p_value):
+            say(f"{person.subject}: {person.finding}")
+    say("", " ".join([*[cohort_sentence(people)] * (len(people) > 1), assessment.RESEARCH]))
 
 
 def _section(section: Section) -> None:

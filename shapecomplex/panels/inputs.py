@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from shapecomplex.errors import InputError, Place, Problems, suggestion
@@ -20,7 +21,17 @@ _NODE = re.compile(r"\0(input\w+)(?:#(.*))?", re.DOTALL)  # no file's name start
 
 def roster_of(state: State, subjects: Mapping[str, Any], covariates: Mapping[str, Any]) -> Roster:
     """A shape is a file, a node, or a node with a segment's name or id, or a label."""
-    roster, problems, roles = Roster(covariates=list(covariates)), Problems(), nodes_in(state)
+    roster = _roster(subjects, covariates, roles := nodes_in(state))
+    for node, role in roles.items():
+        state.refer(role, node)
+    return roster
+
+
+def _roster(
+    subjects: Mapping[str, Any], covariates: Mapping[str, Any], roles: dict[Any, str]
+) -> Roster:
+    """Further nodes are added to ``roles``."""
+    roster, problems = Roster(covariates=list(covariates)), Problems()
     for subject, shapes in subjects.items():
         for name, given in shapes.items():
             with problems.collect(Place(f'Subject {subject}, "{name}"', str(subject), name)):
@@ -36,8 +47,6 @@ def roster_of(state: State, subjects: Mapping[str, Any], covariates: Mapping[str
             elif value is not None:
                 roster.cells[str(subject)][name] = label_of(value)
     problems.raise_any()
-    for node, role in roles.items():
-        state.refer(role, node)
     return roster
 
 
@@ -110,6 +119,16 @@ def exported(
                 names[row[column].removesuffix(f"#{match[2]}")] = node.GetName()
     problems.raise_any()
     return asdict(replace(roster, cells=cells)), names
+
+
+def exported_person(
+    subject: str, shapes: Mapping[str, Any], covariates: Mapping[str, Any], folder: Path
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """As ``exported``, of one who is not on the list. The scene keeps no reference to the nodes."""
+    roles: dict[Any, str] = {}
+    roster = _roster({subject: shapes}, {n: {subject: v} for n, v in covariates.items()}, roles)
+    holder: Any = SimpleNamespace(node={role: node for node, role in roles.items()}.get)
+    return exported(holder, roster, folder, False)
 
 
 def plain(value: Any, folder: Path) -> Any:

@@ -17,6 +17,7 @@ from shapecomplex.io.settings_file import names_a_file
 from shapecomplex.io.store import checkpoint
 from shapecomplex.io.store.checkpoint import Checkpoint, CheckpointWriter, NotKept, read_checkpoint
 from shapecomplex.io.store.folder import CHECKPOINT, run_in
+from shapecomplex.norms.quality import outlier_notes
 from shapecomplex.pipeline import changes, saving
 from shapecomplex.pipeline.amending import later_columns
 from shapecomplex.pipeline.progress import load_kernels
@@ -323,9 +324,10 @@ class Fitting:
                 model = replace(earlier, study=study).extended(settings, job)
             else:
                 model = self._kind.class_for(settings).fitted_to(study, settings, job)
+            odd = outlier_notes(model, workers) if self._method.has_norms else []
         seconds = (model.seconds or time.monotonic() - started) + begun.seconds
         lasting = (*model.lasting_notes, "continued")
-        notes = [*model.notes, *handed]
+        notes = [*model.notes, *handed, *odd]
         # A plug-in may keep none of the study's notes, and this one is needed to read more files.
         notes += [note for note in study.provenance.notes if note.code == MIRRORED_ROWS]
         notes += [note for note in earlier.notes if note.code in lasting] if earlier else []

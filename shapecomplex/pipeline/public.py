@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.io import writing
-from shapecomplex.io.store.folder import run_in
+from shapecomplex.io.store.folder import NORMS, run_in
 from shapecomplex.io.study import table
 from shapecomplex.pipeline import fitting, saving
 from shapecomplex.pipeline.analysing import (
@@ -24,12 +24,21 @@ from shapecomplex.pipeline.analysing import (
     named_failures,
 )
 from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs
+from shapecomplex.pipeline.norms import (
+    Assessments,
+    Norms,
+    assessments_of,
+    calibrated,
+    norms_of,
+    read_norms,
+)
 from shapecomplex.pipeline.progress import ProgressOption, reporting
 from shapecomplex.pipeline.result import Result, add_to_folder, model_of
 from shapecomplex.plugins.interface import Answer, Model
 from shapecomplex.plugins.registry import Analysis, Method, analyses, methods, table_methods
 from shapecomplex.progress import Job
 from shapecomplex.report.words import capital
+from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Landmarks, Shape
 
@@ -55,6 +64,7 @@ _KEYWORDS = {
     "exclude": "Subjects to leave out.",
     "only": "``{column: values}`` of the subjects to use.",
     "deformation": 'Of a double atlas: "white" for connectivity, or "global" for shape.',
+    "measures": "The files of each added measure, as ``{name: {subject: file}}``.",
     "output": "A result folder. The work keeps a checkpoint there, and is saved there.",
     "resume": "Go on from what ``output`` holds. What is finished is not done again.",
     "overwrite": "Replace another run's result in ``output``.",
@@ -165,8 +175,8 @@ def write(shape: Shape, path: File, *, frame: str = "ras") -> None:
     writing.write(shape, path, frame=frame)
 
 
-def load(folder: File) -> Result:
-    """Open a result folder of any release. It needs none of the study's files.
+def load(folder: File) -> Any:
+    """Open a result folder, or norms, of any release. It needs none of the study's files.
 
     Parameters
     ----------
@@ -174,8 +184,8 @@ def load(folder: File) -> Result:
 
     Returns
     -------
-    Result
-        With the analyses that were saved there.
+    Result or Norms
+        A result comes with the analyses that were saved there.
 
     Examples
     --------
@@ -183,6 +193,8 @@ def load(folder: File) -> Result:
     >>> sc.load("saved").subjects == result.subjects
     True
     """
+    if (Path(folder) / NORMS).exists():
+        return read_norms(Path(folder))
     return Result(*saving.read_result(Path(folder)))
 
 
@@ -584,6 +596,107 @@ def sweep(
         run = {"threads": threads, "scheduler": scheduler, "seed": seed}
         given["result"] = _fit(method, result, output, resume, False, progress, **run)
     return _analysed(analysis, **given)
+
+
+@_documented("compare")
+def fit_norms(
+    result: Result,
+    *,
+    adjust: str | Sequence[str] | None = None,
+    only: Mapping[str, Any] | None = None,
+    exclude: str | Sequence[str] | None = None,
+    threads: int | None = None,
+    progress: ProgressOption = False,
+) -> Norms:
+    """What is usual among the controls of a result, to assess other people by.
+
+    Parameters
+    ----------
+    result : Result
+        An atlas or a mixture. If it has patients too, pick the controls with ``only``.
+
+    Returns
+    -------
+    Norms
+
+    Examples
+    --------
+    >>> sc.fit_norms(result, only={"group": ["control", "patient"]}).measures
+    ['displacement', 'thickness', 'area']
+    """
+    model, problems = model_of(result), Problems()
+    threads = FitSettings.checked({"threads": threads}, None, problems).threads
+    problems.raise_any()
+    with reporting(progress) as report:
+        return norms_of(model, adjust, only, exclude, threads, Job(report=report))
+
+
+@_documented("atlas")
+def calibrate(
+    norms: Norms,
+    study: Study,
+    *,
+    measures: Mapping[str, Mapping[str, Any]] | None = None,
+    threads: int | None = None,
+    device: str = "auto",
+    progress: ProgressOption = False,
+) -> Norms:
+    """Norms for a new site: the same spreads and slopes, about the means of its own controls.
+
+    Parameters
+    ----------
+    norms : Norms
+    study : Study
+        Five or more controls of that site.
+
+    Returns
+    -------
+    Norms
+
+    Examples
+    --------
+    >>> sc.calibrate(norms, study).covariates
+    ['age']
+    """
+    with reporting(progress) as report:
+        given = {"threads": threads, "device": device}
+        return calibrated(norms, study, measures, given, Problems(), Job(report=report))
+
+
+@_documented("atlas")
+def assess(
+    norms: Norms,
+    study: Study,
+    *,
+    measures: Mapping[str, Mapping[str, Any]] | None = None,
+    threads: int | None = None,
+    device: str = "auto",
+    scheduler: str | None = None,
+    progress: ProgressOption = False,
+) -> Assessments:
+    """Where, and how far, each person is unusual against the norms.
+
+    Parameters
+    ----------
+    norms : Norms
+        From ``fit_norms`` or ``load``.
+    study : Study
+        One person or many, with the norms' covariates. Each is assessed alone.
+
+    Returns
+    -------
+    Assessments
+        By subject. Each has ``p_value``, ``maps``, ``volumes``, ``finding`` and ``notes``.
+
+    Examples
+    --------
+    >>> one = sc.assess(norms, study)["s01"]
+    >>> 0 < one.volumes["hippocampus"].centile < 100
+    True
+    """
+    with reporting(progress) as report:
+        given = {"threads": threads, "device": device, "scheduler": scheduler}
+        return assessments_of(norms, study, measures, given, Problems(), Job(report=report))
 
 
 def plugin_function(name: str, plugin: Method | Analysis) -> Callable[..., Any]:

@@ -189,7 +189,7 @@ class Result:
         return [*super().__dir__(), *self._model.method.attributes]
 
     def __repr__(self) -> str:
-        return f"Result({len(self.subjects)} subjects; {', '.join(self.template)})"
+        return f"Result({self._model.who}; {', '.join(self.template)})"
 
     def _repr_html_(self) -> str:
         headlines = [section_of(self._model, finding).headline for finding in self._findings]

@@ -22,7 +22,7 @@ from shapecomplex.pipeline.showing import render
 from shapecomplex.plugins.added import further_measures, measure_of
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Finding, Model
-from shapecomplex.plugins.registry import analyses, loaded, methods
+from shapecomplex.plugins.registry import Method, analyses, loaded, methods
 from shapecomplex.shapes.geometry import cell_masses
 from shapecomplex.shapes.study import Provenance, Source, Study
 from shapecomplex.shapes.types import Surface
@@ -119,16 +119,26 @@ def read_model(folder: Path) -> Model:
     name = summary.get("model", "atlas")
     if version == 5 and "deformetrica" in summary["settings"]:  # it was stored as an atlas
         name = "deformetrica"
+    return model_from(method_named(name, folder), read_arrays(folder / ARRAYS))
+
+
+def method_named(name: str, folder: Path) -> Method:
+    """That of a stored folder. Loading its model pins the tags that its arrays have."""
     if (method := methods().get(name)) is None:
         raise InputError(
             f'{folder} is a result of "{name}". Install the plug-in that has that method.'
         )
-    kind, arrays = loaded(method.model), read_arrays(folder / ARRAYS)
+    loaded(method.model)
+    return method
+
+
+def model_from(method: Method, arrays: dict[str, Any]) -> Model:
+    """The inverse of ``arrays_of``."""
     study, settings = Study(arrays["shapes"], arrays["covariates"]), arrays["settings"]
     study.provenance = Provenance({(s, n): Source(**source) for s, n, source in arrays["sources"]})
     if settings.get("device") == "cuda":  # its analyses must not need a GPU
         settings["device"] = "auto"
-    kind = kind.class_for(settings := method.settings(**settings))
+    kind = loaded(method.model).class_for(settings := method.settings(**settings))
     return kind(
         study=study,
         settings=settings,
@@ -299,7 +309,7 @@ def subject_columns(model: Model) -> dict[str, list[Any]]:
     return {"subject": study.subjects} | covariates | found
 
 
-def _write_model(model: Model, draft: Path) -> None:
+def arrays_of(model: Model) -> dict[str, Any]:
     study, sources = model.study, model.study.provenance.sources.items()
     arrays = {
         "shapes": dict(study),
@@ -311,7 +321,11 @@ def _write_model(model: Model, draft: Path) -> None:
         "notes": model.notes,
         **{name: getattr(model, name) for name in _PLAIN_FIELDS},
     }
-    write_arrays(draft / ARRAYS, model.arrays() | arrays)
+    return model.arrays() | arrays
+
+
+def _write_model(model: Model, draft: Path) -> None:
+    write_arrays(draft / ARRAYS, arrays_of(model))
     layout.write_json(draft / SUMMARY, _summary(model))
     columns = subject_columns(model)
     write_csv(draft / _SUBJECTS, list(columns), zip(*columns.values(), strict=True))

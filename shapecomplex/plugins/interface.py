@@ -30,7 +30,7 @@ from shapecomplex.settings import FitSettings
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.diracs import drawn
 from shapecomplex.shapes.geometry import apply, stacked
-from shapecomplex.shapes.study import Study
+from shapecomplex.shapes.study import Provenance, Source, Study
 from shapecomplex.shapes.types import Array, Complex, Shape, Surface
 from shapecomplex.stats.classify import Products
 from shapecomplex.stats.design import Design
@@ -121,6 +121,23 @@ class Model(ABC):
     def with_new(self, study: Study, settings: Any, job: Job) -> Self:
         """New subjects, registered to the template."""
         raise NotImplementedError
+
+    def anonymous(self) -> Self:
+        """All that ``with_new`` needs, and nothing of any subject. Its one row is the template."""
+        raise NotImplementedError
+
+    def _template_alone(self, **settings: Any) -> dict[str, Any]:
+        """The fields of ``anonymous`` that every model has."""
+        study, frames = Study({"template": self.template}), self.study.provenance.sources.values()
+        for frame, _ in Counter(source.frame for source in frames).most_common(1):
+            sources = {("template", name): Source("", "", "", frame) for name in self.template}
+            study.provenance = Provenance(sources)
+        kept = replace(self.settings.lasting(), threads=None, device="auto", **settings)
+        return {"study": study, "settings": kept}
+
+    def other_sided(self, study: Study, job: Job) -> list[str]:
+        """The new subjects who are mirror images of the template, if that can be told."""
+        return []
 
     @property
     def untagged_frame(self) -> str | None:

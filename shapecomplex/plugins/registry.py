@@ -76,6 +76,7 @@ class Method:
     entries: tuple[str, ...] = ()  # what its model adds to a result folder
     takes_tensors: bool = False  # a study's other structures are then masks
     sweeps: bool = False
+    has_norms: bool = False  # its model then has ``anonymous``
     demo: Demo | None = None
     # With arguments of its own, for argparse, its model reads the study in place of a table.
     arguments: Mapping[tuple[str, ...], Mapping[str, Any]] = field(default_factory=dict)

@@ -49,7 +49,9 @@ class Page:
         worst = Table("Worst fits", ("subject", "fit error"), ranked(errors, "{:#.3g} mm"))
         every = [error for each in self.fit_errors.values() for error in each.values()]
         sections = [self.quality, *(answer.section for answer in self.answers)]
-        notes = [*self.notes, *self.quality.notes, *_poor_fits(errors), *self.later_notes]
+        told = {(note.code, note.subjects) for note in self.notes}
+        further = [note for note in self.quality.notes if (note.code, note.subjects) not in told]
+        notes = [*self.notes, *further, *_poor_fits(errors), *self.later_notes]
         return _template("page.html").render(
             page=self,
             subjects=self.who,
@@ -94,6 +96,11 @@ class Page:
 def notebook_html(sections: Sequence[Section], notes: Sequence[str]) -> str:
     """Sections and notes as HTML without scripts, which a notebook may not run."""
     return _template("notebook.html").render(sections=sections, notes=notes)
+
+
+def sheet_html(**content: Any) -> str:
+    """A page to print, of one person or a cohort against the norms."""
+    return _template("sheet.html").render(version=__version__, **content)
 
 
 def _poor_fits(errors: Mapping[str, float]) -> list[Note]:

@@ -201,6 +201,27 @@ def _is_time(factor: Factor, times: Collection[str]) -> bool:
     return factor.column in times and factor.form != terms.CATEGORY
 
 
+def picked(
+    subjects: Sequence[str],
+    covariates: Mapping[str, Covariate],
+    columns: Sequence[str],
+    exclude: Any,
+    only: Any,
+    problems: Problems,
+) -> tuple[list[str], list[str]]:
+    """Of those whom ``exclude`` and ``only`` leave: who has all the columns, and who does not."""
+    exclude = _excluded(exclude, subjects, covariates.get(people.FROM_IDS, {}), problems)
+    only = _only(only, covariates, problems)
+    problems.raise_any()
+    left = [s for s in subjects if s not in exclude and _is_kept(s, covariates, only)]
+    lacking = [s for s in left if any(s not in covariates[name] for name in columns)]
+    return [subject for subject in left if subject not in lacking], lacking
+
+
+def is_control(label: str) -> bool:
+    return bool(_CONTROL.fullmatch(label.casefold()))
+
+
 def as_list(given: Any) -> list[Any]:
     several = isinstance(given, Iterable) and not isinstance(given, str)
     return list(given) if several else [] if given is None else [given]
@@ -400,7 +421,7 @@ def _members(factor: Factor, values: Sequence[str | float], groups: Any) -> dict
 def _order(label: str) -> tuple[bool, float, str, str]:
     """A usual name for controls first, then numbers, then the alphabet."""
     number = float(label) if terms.is_number(label) else np.inf
-    return not _CONTROL.fullmatch(label.casefold()), number, label.casefold(), label
+    return not is_control(label), number, label.casefold(), label
 
 
 def _finest_category(

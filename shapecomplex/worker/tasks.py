@@ -22,12 +22,14 @@ from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, SUMMARY
 from shapecomplex.io.study import sources
 from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.roster import Roster
-from shapecomplex.pipeline import amending
+from shapecomplex.norms import pages
+from shapecomplex.norms.readings import ASYMMETRY, SIDE
+from shapecomplex.pipeline import amending, norms
 from shapecomplex.pipeline.analysing import Request, analyse
 from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs, forecast_of, notes_ahead
 from shapecomplex.pipeline.public import load
 from shapecomplex.pipeline.result import Result, changed, findings_of, model_of
-from shapecomplex.pipeline.saving import task_checkpoint
+from shapecomplex.pipeline.saving import read_result, task_checkpoint
 from shapecomplex.pipeline.showing import presentation_of
 from shapecomplex.plugins.added import measure_of
 from shapecomplex.plugins.registry import READING, Method, analyses, loaded, methods
@@ -186,7 +188,7 @@ def _from_its_template(task: Task) -> Task:
 
 
 def open_result(task: Task) -> Reply:
-    result = load(path := task.request["path"])
+    result = Result(*read_result(Path(path := task.request["path"])))
     if (method := model_of(result).method).module != task.request["module"]:
         raise InputError(f"{path} holds {method.title}. Open it in the module {method.module}.")
     return _archived(task, result, asdict(Roster()))
@@ -264,6 +266,38 @@ def paint(task: Task) -> Reply:
     return model.painted(task.request["values"], task.request["subject"])
 
 
+def make_norms(task: Task) -> Reply:
+    norms.check_target(folder := Path(task.request["path"]), task.request["overwrite"])
+    model = model_of(_unpacked(task)[0])
+    adjust, only, exclude = task.request["asked"]
+    made = norms.norms_of(model, adjust, only, exclude, None, Job(report=task.report))
+    made.save(folder, overwrite=True)
+    return open_norms(task) | {"notes": made.notes}
+
+
+def open_norms(task: Task) -> Reply:
+    known = norms.read_norms(Path(path := task.request["path"]))
+    about = {"structures": list(known._usual.moves), "covariates": norms.choices_of(known)}
+    return {"path": path, "title": str(known), "notes": []} | about
+
+
+def assess(task: Task) -> Reply:
+    known, roster = norms.read_norms(Path(task.request["path"])), task.roster
+    ((subject, cells),) = roster.cells.items()
+    # Norms of both sides have the left one mirrored.
+    mirrored = task.request["mirror"] or (ASYMMETRY in known.measures and cells.get(SIDE) == "left")
+    study = sources.study_of_roster(roster, known._base.untagged_frame, lambda *_: None, [])
+    notes = _shortened(study.provenance.notes, roster, task.request["names"])
+    study = study.mirrored(subject=[subject]) if mirrored else study
+    try:
+        found = norms.assessments_of(known, study, None, {}, Problems(), Job(report=task.report))
+    except InputError as error:
+        flag, box = f"mirror it, as in --mirror subject={subject}", 'switch "Of the other side"'
+        raise InputError(*(str(problem).replace(flag, box) for problem in error.problems)) from None
+    shown = pages.for_panel(known._usual, found[subject])
+    return shown | {"notes": [*shown["notes"], *map(str, notes)]}
+
+
 def _archived(task: Task, result: Result, roster: Reply, notes: Sequence[str] = ()) -> Reply:
     """Zips the result and its presentation. ``roster`` is the panel's as last used, or empty."""
     model, content = model_of(result), task.folder / "after"
@@ -314,4 +348,7 @@ TASKS: dict[str, Callable[[Task], Reply]] = {
     "values": write_values,
     "transform": transform,
     "paint": paint,
+    "norms": make_norms,
+    "open norms": open_norms,
+    "assess": assess,
 }

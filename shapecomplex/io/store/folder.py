@@ -13,6 +13,7 @@ from shapecomplex.io.names import write_csv
 FORMAT, FORMAT_VERSION = "shapecomplex-result", 8
 # ARRAYS holds all that is read back, and the other files are for people.
 SUMMARY, ARRAYS, REPORT, CHECKPOINT = "summary.json", "arrays.npz", "report.html", "checkpoint.npz"
+NORMS = "norms.json"  # marks a folder of norms
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]]  # of a table, each by column
 
@@ -33,6 +34,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
         cause = (
             f"its {SUMMARY} is missing or damaged" if folder.is_dir() else "there is no such folder"
         )
+        if (folder / NORMS).exists():
+            cause = "it holds norms"
         if (folder / CHECKPOINT).exists():
             raise InputError(
                 f"{folder} is not a result yet: its fit was interrupted, or is still running. To "

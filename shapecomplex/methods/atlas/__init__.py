@@ -13,6 +13,7 @@ METHOD = Method(
     attributes=("control_points", "momenta", "mode"),
     entries=("modes",),
     sweeps=True,
+    has_norms=True,
     demo=Demo(f"{__name__}.demo:demo_study", "patients have a dent in the hippocampus"),
     choice="mesh",
     rank=0,

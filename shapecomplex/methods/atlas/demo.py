@@ -61,6 +61,29 @@ def demo_study(
     return Study(shapes, {"group": groups, "age": ages})
 
 
+def demo_for_norms(count: int = 40, edge: float = 1.8) -> tuple[Study, Study]:
+    """Controls who shrink with age; and a healthy person, a patient, and a broken segmentation."""
+    random, base, shapes = np.random.default_rng(1), anatomy(edge), {}
+    ids = [f"c{index + 1:02d}" for index in range(count)] + ["healthy", "dent", "cut"]
+    ages = dict(zip(ids, [*np.linspace(50, 85, count).round(), 64, 71, 68], strict=True))
+    for subject, age in ages.items():
+        points = stacked(base)
+        points = varied(points + (subject == "dent") * dent(points, 3.5), random)
+        size = random.normal(1 - 0.002 * (age - 65), 0.02)
+        turn = Rotation.from_rotvec(random.normal(0, 0.08, 3)).as_matrix()
+        shapes[subject] = unstacked(
+            base, apply(affine(size * turn, random.normal(0, 8, 3)), points)
+        )
+    points = shapes["cut"]["hippocampus"].points.copy()
+    points[:, 1] = np.maximum(points[:, 1], np.quantile(points[:, 1], 0.35))
+    shapes["cut"]["hippocampus"] = base["hippocampus"].with_points(points)
+    first, second = (
+        Study({s: shapes[s] for s in own}, {"age": {s: ages[s] for s in own}})
+        for own in (ids[:count], ids[count:])
+    )
+    return first, second
+
+
 def dent(points: Array, depth: float = DENT_DEPTH) -> Array:
     """The planted displacement."""
     squared = ((points - DENT_CENTRE) ** 2).sum(axis=1, keepdims=True)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from shapecomplex.alignment.groupwise import Aligner
+from shapecomplex.alignment.handedness import is_mirror_image
 from shapecomplex.alignment.pose import Cloud, Reference
 from shapecomplex.analyses.compare.shape_finding import ShapeTest
 from shapecomplex.compute.workers import Workers
@@ -22,7 +23,7 @@ from shapecomplex.io.names import file_names
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.methods.atlas import checks, objective, report
 from shapecomplex.methods.atlas.atlas import Atlas, Fit, fit_errors
-from shapecomplex.methods.atlas.bayes import Prior
+from shapecomplex.methods.atlas.bayes import Prior, as_modes
 from shapecomplex.methods.atlas.cost import Term
 from shapecomplex.methods.atlas.defaults import metrics_of, white_of
 from shapecomplex.methods.atlas.estimate import Estimates, Position
@@ -168,6 +169,24 @@ class AtlasModel(Model):
         study = self.prepared(self.with_frame_note(study), settings, job.workers, self)
         fit = self.register(self.fit.atlas, list(study.values()), settings, job)
         return self._of(study, settings, fit, job)
+
+    def anonymous(self) -> Self:
+        atlas = self.fit.atlas
+        atlas = replace(atlas, learnt={name: as_modes(own) for name, own in atlas.learnt.items()})
+        at_rest = {name: 0 * own[:1] for name, own in self.fit.momenta.items()}
+        fit = Fit(atlas, np.eye(4)[None], at_rest, np.empty(0), True)
+        # A starting mesh may be a subject's own.
+        starts = {name: "mean" for name in ("template",) if hasattr(self.settings, name)}
+        return type(self)(**self._template_alone(**starts), fit=fit, errors={})
+
+    def other_sided(self, study: Study, job: Job) -> list[str]:
+        aligner = self.fit.atlas.aligner
+        found = job.map(
+            lambda shapes: is_mirror_image(aligner.known(shapes), aligner.reference),
+            list(study.values()),
+            "Checking the side",
+        )
+        return [subject for subject, is_other in zip(study, found, strict=True) if is_other]
 
     def with_frame_note(self, study: Study) -> Study:
         """New subjects, with a note if they were read in another frame and nothing aligns them."""

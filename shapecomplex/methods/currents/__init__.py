@@ -46,6 +46,7 @@ METHOD = Method(
     measures=MOMENTA,
     attributes=(*atlas.METHOD.attributes, "outliers", "departure"),
     entries=("modes", "departures"),
+    has_norms=True,
     demo=Demo(f"{__name__}.demo:demo_sulci", "the patients' central sulcus bows 5 mm forward"),
     node="Atlas of currents",
     rank=1,

@@ -71,6 +71,7 @@ METHOD = Method(
     measures=MOMENTA,
     attributes=(*atlas.METHOD.attributes, "after_white", "end_density"),
     entries=("modes",),
+    has_norms=True,
     demo=Demo(
         f"{__name__}.demo:demo_circuits",
         "the patients' bundle meets the cortex farther forward, and their nucleus is smaller",

@@ -12,6 +12,7 @@ METHOD = Method(
     attributes=("quality",),
     takes_tensors=True,
     sweeps=True,
+    has_norms=True,
     demo=Demo(f"{__name__}.demo:demo_tensors", "patients have a lesion in which FA is 0.10 lower"),
     module="HybridMixtureRegistration",
     node="Mixture",

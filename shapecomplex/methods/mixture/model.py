@@ -105,6 +105,15 @@ class MixtureModel(Model):
     def with_new(self, study: Study, settings: Any, job: Job) -> Self:
         return self._of(study, settings, job, partial(register, self.fit.mixture))
 
+    def anonymous(self) -> Self:
+        readings = {
+            name: Reading({"fa": region.values[None]}, region.axes[None])
+            for name, region in self.fit.mixture.regions.items()
+        }
+        at_rest = np.eye(4)[None], np.eye(3)[None], 0 * self.fit.weights[:1]
+        fit = MixtureFit(self.fit.mixture, *at_rest, readings, np.empty(0), 0, True)
+        return type(self)(**self._template_alone(), fit=fit)
+
     @classmethod
     def _of(cls, study: Study, settings: Any, job: Job, fitting: Callable[..., Outcome]) -> Self:
         subjects, order = voxels_of(study), _order(study)

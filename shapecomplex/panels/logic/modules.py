@@ -7,6 +7,7 @@ import slicer
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.panels.logic.fitting import FittingLogic
+from shapecomplex.panels.logic.norms import NormsLogic
 from shapecomplex.panels.scene import camera, charts, sequences, volumes
 from shapecomplex.panels.scene.pose import is_direction
 from shapecomplex.panels.worker import Job
@@ -39,7 +40,7 @@ class StudyLogic(FittingLogic):
         return table, chart
 
 
-class AtlasLogic(StudyLogic):
+class AtlasLogic(StudyLogic, NormsLogic):
     by_measure = False
 
     def setTemplateKind(self, kind: str) -> None:

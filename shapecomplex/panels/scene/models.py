@@ -57,7 +57,7 @@ class Tubes:
         source = vtkPolyData()
         source.ShallowCopy(lines.GetPolyData())  # so it follows points that move in place
         source.GetCellData().Initialize()
-        source.GetPointData().SetScalars(_named("radius", radii))
+        source.GetPointData().SetScalars(named("radius", radii))
         self._filter = vtkTubeFilter()
         self._filter.SetInputData(source)
         self._filter.SetVaryRadiusToVaryRadiusByAbsoluteScalar()
@@ -98,9 +98,9 @@ def show_shape(node: Any, shape: Shape, index: int, opacity: float = 1.0) -> Non
     polydata = to_polydata(shape)
     if (normals := normals_of(shape)) is not None:
         polydata.GetPointData().SetNormals(numpy_to_vtk(normals, deep=True))
-    polydata.GetPointData().AddArray(_named(VALUES, np.zeros(len(shape.points), np.float32)))
+    polydata.GetPointData().AddArray(named(VALUES, np.zeros(len(shape.points), np.float32)))
     if isinstance(shape, Bundle):
-        polydata.GetCellData().AddArray(_named(WEIGHTS, shape.weights))
+        polydata.GetCellData().AddArray(named(WEIGHTS, shape.weights))
     new = not (node.GetPolyData() and node.GetDisplayNode())
     node.SetAndObservePolyData(polydata)
     if node.IsA(FIBRES):
@@ -123,7 +123,7 @@ def dress(node: Any, index: int, opacity: float = 1.0) -> None:
     display.SetPointSize(8)
 
 
-def _named(name: str, values: Array) -> Any:
+def named(name: str, values: Array) -> Any:
     array = numpy_to_vtk(values, deep=True)
     array.SetName(name)
     return array
@@ -161,7 +161,7 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
     if is_direction(colouring):
         for node in nodes:
             blank = np.zeros((node.GetPolyData().GetNumberOfPoints(), 3), np.uint8)
-            node.GetPolyData().GetPointData().AddArray(_named(DIRECTIONS, blank))
+            node.GetPolyData().GetPointData().AddArray(named(DIRECTIONS, blank))
             node.GetDisplayNode().SetActiveScalarName(DIRECTIONS)
             node.GetDisplayNode().SetScalarRangeFlag(slicer.vtkMRMLDisplayNode.UseDirectMapping)
         return

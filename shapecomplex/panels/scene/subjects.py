@@ -1,7 +1,8 @@
 """Finds the subjects among the scene's nodes."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import slicer
 from shapecomplex.errors import InputError
 from shapecomplex.io.study.roster import subjects_and_structures, unused, without_subject
 from shapecomplex.panels.scene.state import OURS, nodes_of
+from shapecomplex.shapes.sides import known_name
 
 # A fibre bundle is a model node too.
 MESHES = ("vtkMRMLModelNode", "vtkMRMLMarkupsCurveNode", "vtkMRMLMarkupsFiducialNode")
@@ -43,6 +45,30 @@ def scans_in_scene() -> dict[str, dict[str, Part]]:
             "Folder."
         )
     return _subjects(tensors + _users_nodes(LABELLED))
+
+
+def patients_in_scene() -> dict[str, dict[str, Part]]:
+    """Each segmentation and label map with its parts, and all models as one more."""
+    found: dict[str, dict[str, Part]] = {}
+    for node in _users_nodes(LABELLED):
+        found[unused(node.GetName() or "unnamed", found)] = parts_of(node)
+    meshes: dict[str, Part] = {}
+    for node in _users_nodes(MESHES):
+        meshes[unused(node.GetName() or "unnamed", meshes)] = node, None
+    return found | ({unused("Models", found): meshes} if meshes else {})
+
+
+def parts_of(node: Any) -> dict[str, Part]:
+    found: dict[str, Part] = {}
+    for name, selector in _parts(node, node.GetName() or "unnamed"):
+        found[unused(name, found)] = node, selector
+    return found
+
+
+def matching_part(structure: str, parts: Collection[str]) -> str | None:
+    """The one that has the structure's name, or else the only one that contains it."""
+    within = [part for part in parts if structure.casefold() in part.casefold()]
+    return known_name(structure, parts) or (within[0] if len(within) == 1 else None)
 
 
 def _users_nodes(kinds: Sequence[str]) -> list[Any]:
@@ -100,6 +126,13 @@ def _by_name(nodes: list[Any]) -> list[tuple[str, list[tuple[str, Any]]]]:
     return list(subjects.items())
 
 
+@lru_cache(64)
+def _labels(node_id: str, modified: int) -> list[str]:
+    """Kept until the voxels change, since a panel asks at each step of its slider."""
+    values = np.unique(slicer.util.arrayFromVolume(slicer.mrmlScene.GetNodeByID(node_id)))
+    return [str(int(value)) for value in values if value]
+
+
 def _parts(node: Any, name: str) -> list[tuple[str, str | None]]:
     if node.IsA(TENSORS):
         return [("tensor", None)]
@@ -108,8 +141,7 @@ def _parts(node: Any, name: str) -> list[tuple[str, str | None]]:
         ids = map(segments.GetNthSegmentID, range(segments.GetNumberOfSegments()))
         return [(segments.GetSegment(key).GetName(), key) for key in ids]
     if node.IsA("vtkMRMLLabelMapVolumeNode") and node.GetImageData():
-        values = np.unique(slicer.util.arrayFromVolume(node))
-        labels = [str(int(value)) for value in values if value]
+        labels = _labels(node.GetID(), node.GetImageData().GetMTime())
         if len(labels) > 1:
             return [(f"label {label}", label) for label in labels]
     return [(name, None)]

@@ -73,6 +73,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         "cross-validate": "Classify held-out subjects. It builds many atlases."
     }
     transform_note = ""
+    further_steps: tuple[type[Section], ...] = ()
 
     def setup(self) -> None:
         super().setup()
@@ -87,6 +88,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         self.status = Status(self)
         subjects, run, export = Subjects(self), self.run_kind(self), Export(self)
         self.sections: list[Any] = [subjects, self.settings, run, self.status, self.explore, export]
+        self.sections += [kind(self) for kind in self.further_steps]
         for section in self.sections:
             self.layout.addWidget(section.box)
         self.layout.addStretch(1)
@@ -101,8 +103,10 @@ class StudyPanel(ScriptedLoadableModuleWidget):
 
     def enter(self) -> None:
         self.banner.setVisible(bool(dependencies.missing()))  # another module may have installed
-        if self.presentation and not self.logic.runner.job:
+        shows_a_patient = self.logic.state.get("assessment")
+        if self.presentation and not (self.logic.runner.job or shows_a_patient):
             self.logic.state.take_turn()
+        self._refresh_further()  # segments may have been drawn or renamed meanwhile
 
     def exit(self) -> None:
         self.explore.stop()
@@ -181,6 +185,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
             (scene, events.EndImportEvent, self._on_scene),
             (scene, events.EndBatchProcessEvent, self._refresh),
             (scene, events.NodeRemovedEvent, self._refresh),
+            (scene, events.NodeAddedEvent, self._refresh_soon),
             (self.logic.getParameterNode(), vtkCommand.ModifiedEvent, self._refresh),
         ]
         self._observed = [(node, node.AddObserver(event, call)) for node, event, call in watched]
@@ -195,6 +200,16 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         for node, tag in self._observed:
             node.RemoveObserver(tag)
         self._observed = []
+
+    def _refresh_soon(self, *_: object) -> None:
+        """A node that was just added has no name or segments yet."""
+        if self.further_steps and not slicer.mrmlScene.IsBatchProcessing():
+            qt.QTimer.singleShot(0, self._refresh_further)
+
+    def _refresh_further(self) -> None:
+        for section in self.sections if self._observed else ():
+            if isinstance(section, self.further_steps):
+                section.refresh()
 
     def _refresh(self, *_: object) -> None:
         if slicer.mrmlScene.IsBatchProcessing():

@@ -58,6 +58,12 @@ class Section:
             )
         return menu
 
+    def line(self, name: str, example: str, tip: str) -> Any:
+        line = self.controls[name] = qt.QLineEdit()
+        line.setPlaceholderText(example)
+        line.setToolTip(tip)
+        return line
+
     def text(self, name: str, style: str = "") -> Any:
         """Adds a label in a row of its own."""
         self.controls[name] = label(style)
@@ -101,6 +107,10 @@ def say(made: Any, lines: Iterable[str], most: int = 5) -> None:
     made.setText("\n".join(lines[:most] + rest))
     made.setToolTip("".join(f"<p>{escape(line)}</p>" for line in lines[most:][:_MOST_IN_A_TIP]))
     made.setVisible(bool(lines))
+
+
+def parts_of_text(text: str, separator: str) -> list[str]:
+    return list(filter(None, map(str.strip, text.split(separator))))
 
 
 def tabulate(table: Any, header: Sequence[str], rows: Sequence[Sequence[str]], naming: int) -> None:

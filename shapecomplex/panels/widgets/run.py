@@ -9,7 +9,14 @@ import slicer
 
 from shapecomplex.analyses.compare import CompareSettings
 from shapecomplex.errors import InputError
-from shapecomplex.panels.widgets.parts import QUESTION_TITLE, Section, fill, folding, say
+from shapecomplex.panels.widgets.parts import (
+    QUESTION_TITLE,
+    Section,
+    fill,
+    folding,
+    parts_of_text,
+    say,
+)
 from shapecomplex.plugins.registry import MOMENTA, Analysis, analyses, methods
 from shapecomplex.report.words import capital
 from shapecomplex.stats.terms import columns_in
@@ -54,7 +61,7 @@ class Run(Section):
 
     def _details(self) -> Any:
         more, layout = folding(QUESTION_TITLE, collapsed=True)
-        self.groups = self._line(
+        self.groups = self.line(
             "groups",
             "all; or as in: control, MCI+AD",
             "The groups to use, the reference first. A plus sign merges.",
@@ -65,19 +72,19 @@ class Run(Section):
         self.adjust = self._ticks(
             "adjust", "Tick what the test must allow for, such as age or head size"
         )
-        self.terms = self._line(
+        self.terms = self.line(
             "terms",
             "as in: spline(age), category(site)",
             "More to adjust for: a curve, numbers as categories, or sex:age. Naming the tested "
             "column here tests it in that form.",
         )
         self.blocks = self.menu("blocks", "The column that ties repeat scans, twins or pairs")
-        self.only = self._line(
+        self.only = self.line(
             "only", "as in: site=A,B; sex=F", "Use only the subjects with these values"
         )
         self.included = self._ticks("included", "Untick a subject to leave it out of the test")
         about = CompareSettings.descriptions()["anchor"]
-        self.anchor = self._line(
+        self.anchor = self.line(
             "anchor", "auto; or all; or as in: putamen, amygdala", f"<p>{about.help}</p>"
         )
         tip = "Fit the ticked subjects again, starting from this result's template"
@@ -107,12 +114,6 @@ class Run(Section):
             files.addWidget(self.button(text, tip, partial(self._add, add)))
         layout.addRow(files)
         return more
-
-    def _line(self, name: str, example: str, tip: str) -> Any:
-        line = self.controls[name] = qt.QLineEdit()
-        line.setPlaceholderText(example)
-        line.setToolTip(tip)
-        return line
 
     def _ticks(self, name: str, tip: str) -> Any:
         ticks = self.controls[name] = qt.QListWidget()
@@ -234,7 +235,7 @@ class Run(Section):
         by = self.by.currentText
         form = {
             "by": by,
-            "groups": _parts(self.groups.text, ",") or None,
+            "groups": parts_of_text(self.groups.text, ",") or None,
             "modifier": self.modifier.currentText if self.modifier.currentIndex > 0 else None,
             "adjust": [name for name in _ticked(self.adjust) if name != by],
             "blocks": [None, False, self.blocks.currentText][min(self.blocks.currentIndex, 2)],
@@ -249,22 +250,18 @@ class Run(Section):
 
 def _keywords(form: Mapping[str, Any], analysis: Analysis) -> dict[str, Any]:
     """A term takes the place of the plain column that it names."""
-    by, terms = form["by"], _parts(form["terms"], ",")
+    by, terms = form["by"], parts_of_text(form["terms"], ",")
     plain = {columns_in(term)[-1]: term for term in terms if ":" not in term}
     tested = ":".join(plain.get(name, name) for name in (by, form["modifier"]) if name)
     adjust = [name for name in form["adjust"] if name not in plain]
     adjust += [term for term in terms if term != plain.get(by)]
     found = {"by": tested, "adjust": adjust} | {name: form[name] for name in ("groups", "blocks")}
-    given = {"exclude": form["exclude"], "only": _parts(form["only"], ";")}
+    given = {"exclude": form["exclude"], "only": parts_of_text(form["only"], ";")}
     takes = {name for kind in analysis.settings for name in kind.descriptions()}
     given |= {name: form[name] for name in ("anchor", "measure") if name in takes}
     if form["measure"] and not form["measure"].startswith("shape+"):
         given.pop("anchor", None)
     return found | {name: value for name, value in given.items() if value}
-
-
-def _parts(text: str, separator: str) -> list[str]:
-    return list(filter(None, map(str.strip, text.split(separator))))
 
 
 def _ticked(ticks: Any, ticked: bool = True) -> list[str]:

@@ -1,0 +1,1 @@
+"""One person against the controls: norms, and the assessment of people by them."""

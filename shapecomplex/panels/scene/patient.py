@@ -1,0 +1,74 @@
+"""One patient in the scene: the map on their own shapes, and the expected outline on the slices."""
+
+from typing import Any
+
+import numpy as np
+import slicer
+from vtkmodules.util.numpy_support import vtk_to_numpy
+
+from shapecomplex.panels.scene import camera, models
+from shapecomplex.panels.scene.state import State
+from shapecomplex.report.colours import channels
+from shapecomplex.shapes.types import Array, Complex, Surface
+
+_PATIENT, _EXPECTED = "patient", "expected"  # roles, each with a structure's number
+_OBSERVED = "observed points"  # the nodes hold all that the slider needs, so that a scene does too
+_EXPECTED_COLOUR = "#009E73"
+
+
+def add(
+    state: State, name: str, observed: Complex, expected: Complex, maps: list[dict[str, Any]]
+) -> None:
+    """Each of ``maps`` is a colouring, with its values by structure."""
+    clear(state)
+    state.keep_waiting()  # a template may lie in the same place
+    for index, (structure, shape) in enumerate(observed.items()):
+        node = state.node_for(f"{_PATIENT}{index}", models.MODEL, f"{name} {structure}")
+        models.show_shape(node, shape, index)
+        blank = np.full(len(shape.points), np.nan)
+        arrays = {own["title"]: own["values"].get(structure, blank) for own in maps}
+        for title, values in (arrays | {_OBSERVED: shape.points}).items():
+            node.GetPolyData().GetPointData().AddArray(models.named(title, values))
+        usual = state.node_for(f"{_EXPECTED}{index}", models.MODEL, f"{name} {structure}, expected")
+        models.show_shape(usual, expected[structure], index)
+        usual.GetDisplayNode().SetColor(*channels(_EXPECTED_COLOUR))
+        usual.GetDisplayNode().SetVisibility3D(False)
+        for display in (node.GetDisplayNode(), usual.GetDisplayNode()):
+            display.SetVisibility2D(True)
+            display.SetSliceIntersectionThickness(2)
+
+
+def turn_to(observed: Complex, place: Array, eye: Array) -> None:
+    """The slices go through the place, and the 3-D view looks at it."""
+    camera.look_at(
+        observed, eye, (0, 1, 0) if abs(eye[2]) > 0.9 * np.linalg.norm(eye) else (0, 0, 1)
+    )
+    for node in slicer.util.getNodesByClass("vtkMRMLSliceNode"):
+        node.JumpSliceByCentering(*place)
+
+
+def nodes(state: State) -> list[Any]:
+    return [node for _, node in sorted(state.numbered(_PATIENT).items())]
+
+
+def show(state: State, position: float, colouring: dict[str, Any], recolour: bool) -> None:
+    """At 0 the shapes are as expected, and at 1 as observed."""
+    for index, node in state.numbered(_PATIENT).items():
+        data, usual = node.GetPolyData(), state.node(f"{_EXPECTED}{index}")
+        points, values = (
+            vtk_to_numpy(data.GetPointData().GetArray(n)) for n in (_OBSERVED, colouring["title"])
+        )
+        if usual:  # unless the user has deleted it
+            points = position * points + (1 - position) * slicer.util.arrayFromModelPoints(usual)
+        normals = None
+        if data.GetNumberOfPolys():
+            triangles = vtk_to_numpy(data.GetPolys().GetConnectivityArray()).reshape(-1, 3)
+            normals = models.normals_of(Surface(points, triangles))
+        models.move(node, points, normals, values)
+    if recolour and (shown := nodes(state)):
+        models.colour(state, shown, colouring)
+
+
+def clear(state: State) -> None:
+    for prefix in (_PATIENT, _EXPECTED):
+        state.remove_from(prefix, 0)
