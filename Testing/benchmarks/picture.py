@@ -3,9 +3,11 @@
 python3 Testing/run.py python Testing/benchmarks/picture.py Resources/Screenshots NAME ...
 
 A name is atlas, currents, double, longitudinal or mixture. It gives NAME.png, NAME-subjects.png and
-NAME-views.png.
+NAME-views.png. The name norms gives norms.png, and with Chromium norms-page.png.
 """
 
+import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -14,6 +16,9 @@ import numpy as np
 from host import strict_qt
 from host.application import Host
 from PyQt5 import QtGui
+
+import shapecomplex as sc
+from shapecomplex.shapes.polydata import to_polydata
 
 ROOT = Path(__file__).parents[2]
 MODULES = {
@@ -123,11 +128,46 @@ def draw(host: Host, name: str, folder: Path) -> None:
         draw_views(host, panel, VIEWS[name], folder / f"{name}-views.png")
 
 
+def draw_patient(host: Host, folder: Path, demo: Path) -> None:
+    import slicer
+
+    from shapecomplex.panels.scene import camera
+
+    command = [sys.executable, "-m", "shapecomplex", "demo", "norms", "-o", demo, "--quiet"]
+    subprocess.run(command, check=True)
+    with host.opened(host.load_module(ROOT / "ShapeComplexAtlas/ShapeComplexAtlas.py")) as panel:
+        for section in panel.sections:
+            if section is not panel.status:
+                section.box.collapsed = section is not panel.sections[-1]
+        panel.logic.openNorms(demo / "norms")
+        for file in sorted(demo.glob("people/demo-shapes/dent_*")):
+            node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLModelNode", file.stem)
+            node.SetAndObservePolyData(to_polydata(sc.read(file)))
+        host.idle()
+        panel.control("patient's age").setText("71")
+        host.view.renderWindow().SetSize(VIEW_WIDTH, 640)
+        host.view.mrmlViewNode().SetBoxVisible(False)
+        host.view.mrmlViewNode().SetAxisLabelsVisible(False)
+        host.click(panel, "Assess")
+        assert not panel.problems, panel.problems
+        controls = panel_pixels(host, panel)
+        host.view.renderWindow().SetSize(VIEW_WIDTH, len(controls))
+        camera.unclip()
+        save(np.hstack([controls, host.pixels()]), folder / "norms.png")
+    if browser := shutil.which("chromium"):
+        flags = "--headless", "--no-sandbox", "--window-size=780,1060"
+        page = demo / "assessed/people/dent/page.html"
+        subprocess.run([browser, *flags, f"--screenshot={folder}/norms-page.png", page], check=True)
+
+
 if __name__ == "__main__":
-    if not sys.argv[2:] or set(sys.argv[2:]) - set(MODULES):
+    if not sys.argv[2:] or set(sys.argv[2:]) - {*MODULES, "norms"}:
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as home:
         host = Host(Path(home))
         strict_qt.application.setFont(QtGui.QFont("DejaVu Sans", 9))
         for name in sys.argv[2:]:
-            draw(host, name, Path(sys.argv[1]))
+            if name == "norms":
+                draw_patient(host, Path(sys.argv[1]), Path(home, "demo"))
+            else:
+                draw(host, name, Path(sys.argv[1]))

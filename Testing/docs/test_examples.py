@@ -56,7 +56,17 @@ def with_images():
     return study
 
 
+def with_patients():
+    study = hippocampi(12)
+    write_demo(study, Path(), overwrite=False)
+    head, *rows = Path("study.csv").read_text("utf-8").splitlines()
+    Path("patients.csv").write_text(f"{head}\np01{rows[-1][3:]}\n", "utf-8")
+    Path("site-controls.csv").write_text("\n".join([head, *rows[:5]]), "utf-8")
+    return study
+
+
 STUDIES = {
+    "norms.md": with_patients,
     "currents.md": lambda: demo_sulci(4),
     "double.md": lambda: demo_circuits(4, vertices=120, streamlines=15),
     "longitudinal.md": lambda: demo_visits(6, edge=4.0),
@@ -94,7 +104,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, sized):
         name = command if command == "compare" else f"fit_{command}"
         keywords = {flag.replace("-", "_"): value for flag, value in QUICKER[command].items()}
         monkeypatch.setattr(sc, name, partial(getattr(sc, name), **keywords))
-    write_demo(STUDIES.get(page.name, hippocampi)(), tmp_path, overwrite=False)
+    write_demo(STUDIES.get(page.name, hippocampi)(), tmp_path, overwrite=True)
     if page.name == "deformetrica.md":
         write_project(tmp_path)
     quicker = QUICKER | {"sweep": QUICKER["mixture"]} if page.name == "mixture.md" else QUICKER

@@ -99,7 +99,7 @@ def test_a_missing_structure_leaves_the_others_assessed(norms):
     shapes = person(100, dent=3)
     one = assessed(norms, {name: shapes[name] for name in ("egg", "ball")})
     assert list(one.maps) == list(one.volumes) == ["egg", "ball"] and one.p_value < 0.05
-    assert one.notes == ["Not assessed, since this person or the norms lack it: bead."]
+    assert one.notes == ["Not assessed, since this person or comparable controls lack it: bead."]
 
 
 @pytest.mark.parametrize(
@@ -136,6 +136,7 @@ def test_the_other_side_is_refused_and_overlays_its_files_once_it_is_mirrored(no
             "at least 13 controls",
         ),
         ({"only": {"group": "control"}, "adjust": "site"}, "Fewer than 3 controls have C as site"),
+        ({"only": {"sex": "F"}}, "norms are of controls alone"),
         ({"adjust": "agee"}, 'Did you mean "age"'),
     ],
 )
@@ -176,6 +177,18 @@ def test_a_new_site_is_calibrated_by_its_own_controls(tmp_path):
     assert sc.assess(norms, at_site(new, "A")).table()["egg volume centile"].min() > 95
     with pytest.raises(sc.InputError, match="at least 5 of its controls"):
         sc.calibrate(norms, rows_of(own, own.subjects[:4]))
+    ids = own.subjects
+    for columns, message in (
+        ({"person": {s: f"x{i % 4}" for i, s in enumerate(ids)}}, "there are 4"),
+        ({"group": {s: ("control", "ad")[i > 5] for i, s in enumerate(ids)}}, "controls alone"),
+    ):
+        with pytest.raises(sc.InputError, match=message):
+            sc.calibrate(norms, with_columns(own, **columns))
+    cut = dict(own) | {ids[0]: own[ids[0]] | {"egg": dents.cut_off(own[ids[0]]["egg"], 0.4, 0)}}
+    with pytest.raises(sc.InputError, match=f"{ids[0]} is no control.*cut off"):
+        sc.calibrate(norms, sc.Study(cut, own.covariates))
+    with pytest.raises(sc.InputError, match='no control has "B" as site'):
+        sc.assess(sc.calibrate(norms, at_site(own, "A")), at_site(new, "B"))
     sc.calibrate(norms, own).save(tmp_path)
     table = sc.assess(there := sc.load(tmp_path), new).table()
     assert 20 < table["egg volume centile"].mean() < 80 and table.p_value.median() > 0.15
@@ -201,15 +214,11 @@ def test_stored_norms_give_the_same_and_hold_nobody(tmp_path, bayesian):
         *(p.read_bytes() for p in (tmp_path / "norms").rglob("*.*")),
     ]
     assert not any(word in text for text in texts for word in (b"id-k", b"secret-place"))
-    momenta = result.momenta["global"]
     for array in arrays.values():
-        assert not (
-            array.shape == start["egg"].points.shape and np.allclose(array, start["egg"].points)
+        assert 24 not in array.shape
+        assert array.shape != start["egg"].points.shape or not np.allclose(
+            array, start["egg"].points
         )
-        if array.shape[:1] == (24,):  # the covariance of a Bayesian atlas, as its modes
-            assert np.abs(array[:, None] - momenta).max(axis=(2, 3)).min() > 0.01 * momenta.std()
-            flat, own = array.reshape(24, -1), momenta.reshape(24, -1)
-            np.testing.assert_allclose(flat.T @ flat, own.T @ own, atol=1e-6)
     with pytest.raises(sc.InputError, match="holds other norms"):
         norms.save(tmp_path / "norms")
     summary = json.loads((file := tmp_path / "norms/norms.json").read_text())
@@ -246,6 +255,35 @@ def test_asymmetry_finds_one_small_side_of_a_person_whose_size_is_usual():
     assert left.asymmetries["egg"].value == pytest.approx(0.92**-3, 0.05)
     assert np.median(left.measures["asymmetry"]["egg"].z) > 2
     assert 1 < found["q_right"].asymmetries["egg"].centile < 99
+
+
+def test_what_the_controls_of_a_site_lack_is_not_assessed_there():
+    sites = {s: "AB"[i < 8] for i, s in enumerate(controls())}
+    shapes = {s: {"egg": own["egg"]} if sites[s] == "B" else own for s, own in controls().items()}
+    norms = sc.fit_norms(sc.register(atlas(), sc.Study(shapes, {"site": sites})), adjust="site")
+    assert list(assessed(norms, person(100), site="B").maps) == ["egg"]
+    assert len(assessed(norms, person(100), site="A").maps) == 3
+    with pytest.raises(sc.InputError, match="Too few controls have ball, bead"):
+        sc.fit_norms(sc.register(atlas(), sc.Study(shapes)), exclude=controls().subjects[12:])
+
+
+def test_millimetres_are_the_persons_own_where_size_was_removed():
+    norms = sc.fit_norms(sc.fit_atlas(controls(), **QUICK, align="similarity"))
+    small, large = (assessed(norms, person(100, dent=3, size=size)) for size in (0.7, 1.4))
+    deepest = [one.maps["egg"].difference.min() for one in (small, large)]
+    assert deepest[1] / deepest[0] == pytest.approx(2, 0.02) and "removes size" in large.notes[-1]
+
+
+def test_a_hole_is_noted_and_changes_nobody_else_and_children_are_not_counted(norms):
+    whole = person(101)
+    egg = whole["egg"]
+    holed = whole | {
+        "egg": sc.Surface(egg.points, egg.triangles[egg.points[egg.triangles, 0].max(1) < 7])
+    }
+    columns = {"age": {"a": 65, "b": 6}, "sex": {"a": "F", "b": "F"}}
+    found = sc.assess(norms, sc.Study({"a": whole, "b": holed}, columns))
+    assert found["a"].volumes["egg"].value == pytest.approx(volume(whole["egg"]))
+    assert "has a hole" in found["b"].notes[0] and "For 1 more, no firm finding" in repr(found)
 
 
 def test_landmarks_are_judged_by_how_far_each_lies_and_rates_have_no_norms(tmp_path):

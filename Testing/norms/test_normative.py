@@ -82,7 +82,7 @@ def test_a_new_site_keeps_the_spread_of_z_though_it_has_few_controls():
     ages = random.normal(size=(145, 1))
     values = 2 * ages[:, :, None] + random.normal(size=(145, 400, 1))
     values[40:] += random.normal(0, 3, (400, 1))
-    trend = trend_of(ages[:40], values[:40]).recentred(ages[40:45], values[40:45])
+    trend = trend_of(ages[:40], values[:40]).recentred(ages[40:45], values[40:45], 5)
     assert trend.residuals(ages[45:], values[45:]).std() == pytest.approx(1, abs=0.02)
 
 

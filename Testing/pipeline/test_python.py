@@ -178,18 +178,23 @@ def examples_start(tmp_path_factory):
     whole, folder = demo_study(4, edge=5.0), tmp_path_factory.mktemp("docstrings")
     study = sc.Study({s: {"hippocampus": whole[s]["hippocampus"]} for s in whole}, whole.covariates)
     write_demo(study, folder, False)
+    many = demo_study(7, depth=0, edge=5.0)
+    shapes = {s: {"hippocampus": many[s]["hippocampus"]} for s in many}
+    controls = sc.Study(shapes, {"age": many.covariates["age"]})
     return folder, {
         "sc": sc,
         "study": study,
         "result": sc.fit_atlas(study, **QUICK),
         "small": sc.fit_atlas(marks(8), **QUICK | {"iterations": 1}),
+        "healthy": (healthy := sc.fit_atlas(controls, **QUICK)),
+        "norms": sc.fit_norms(healthy, adjust="age"),
         "lines": demo_sulci(1),
         "circuits": demo_circuits(1, vertices=80, streamlines=10),
         "tensors": demo_tensors(1, voxel=5.0),
     }
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, "Study", "Result"])
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Study", "Result", "Norms"])
 def test_the_docstring_is_whole_and_its_example_runs(name, examples_start, monkeypatch):
     (folder, names), text = examples_start, inspect.getdoc(getattr(sc, name))
     monkeypatch.chdir(folder)

@@ -76,12 +76,12 @@ def test_a_problem_shows_below_the_step_that_met_it(host, panels):
         assert np.diff([panel.layout.indexOf(box) for box in boxes]).tolist() == [1, 1]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES, "norms"])
 def test_what_a_walkthrough_sets_in_bold_is_in_the_panel(host, name):
     page = (ROOT / f"docs/walkthrough-{name}.md").read_text("utf-8")
     bold = {" ".join(own.split()) for own in re.findall(r"\*\*(.+?)\*\*", page, re.S)}
-    assert {"Example", "Compare"} <= bold
-    with opened(host, name) as panel:
+    assert {"Example", "Compare"} <= bold or "Assess" in bold
+    with opened(host, name if name in NAMES else "atlas") as panel:
         assert bold - texts(panel) == set()
 
 

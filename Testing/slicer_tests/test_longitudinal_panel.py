@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support.visits import growing_marks, people
@@ -57,6 +60,20 @@ def test_from_the_choice_of_model_to_a_sequence_in_a_saved_scene(host, slicer, p
         browser.SetSelectedItemNumber(item)
         proxy = browser.GetProxyNode(sequence)
         np.testing.assert_allclose(slicer.util.arrayFromModelPoints(proxy), points, atol=1e-3)
+
+
+def test_a_scene_of_format_six_opens_whole(host, slicer, panel, tmp_path):
+    host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-6.mrb", tmp_path))
+    assert "rate of change in shape differs" in panel.control("headline").text
+    panel.logic.show("The course of b", 0)
+    first = shown(slicer, panel.logic)
+    panel.logic.show(position=1)
+    assert (np.ptp(shown(slicer, panel.logic), axis=0) > 1.05 * np.ptp(first, axis=0)).all()
+    assert "This anatomy is unusual" in panel.control("finding").text
+    observed = slicer.util.arrayFromModelPoints(egg := panel.logic.patientNodes()[0]).copy()
+    panel.logic.showPatient(0)
+    assert np.abs(slicer.util.arrayFromModelPoints(egg) - observed).max() > 2
+    assert "no diagnosis" in panel.logic.openPatientPage().read_text("utf-8")
 
 
 def test_the_example_fills_in_its_columns(host, panel):

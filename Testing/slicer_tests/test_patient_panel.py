@@ -84,6 +84,7 @@ def test_from_a_table_of_controls_to_a_patients_map_in_a_saved_scene(
     panel.control("patient").setCurrentText("Another")
     assert panel.control("patient's age").text == ""
     host.click(panel, "Clear")
+    assert slicer.util.getNode("Ms <b>").GetDisplayNode().GetVisibility3D()
     assert logic.patientNodes() == [] and not panel.control("Page").enabled
 
     other = segmentation(slicer, "Left", {name: mirror_image(own) for name, own in shapes.items()})

@@ -248,12 +248,13 @@ def _save_assessments(found: norms.Assessments, folder: Path, arguments: Namespa
 
 def _demo_of_norms(arguments: Namespace, problems: Problems) -> None:
     folder, again = arguments.output, arguments.overwrite or arguments.resume
-    output = Output(folder / "atlas", arguments.resume, arguments.overwrite, arguments.sd)
-    output.check(problems)
-    controls, people = loaded("shapecomplex.methods.atlas.demo:demo_for_norms")()
-    controls, settings = _checked(
-        methods()["atlas"], controls, _settings(arguments, problems), problems
+    method, code = next(
+        (m, m.demo.for_norms) for m in methods().values() if m.demo and m.demo.for_norms
     )
+    output = Output(folder / method.name, arguments.resume, arguments.overwrite, arguments.sd)
+    output.check(problems)
+    controls, people = loaded(code)()
+    controls, settings = _checked(method, controls, _settings(arguments, problems), problems)
     tables = [
         write_demo(s, folder / n, again) for n, s in (("controls", controls), ("people", people))
     ]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from shapecomplex.errors import Note
+from shapecomplex.errors import InputError, Note
 from shapecomplex.norms import readings as kinds
 from shapecomplex.norms.covariates import Values
 from shapecomplex.norms.readings import readings_of
@@ -73,6 +73,11 @@ class Assessment:
         return next(iter(self.measures.values()))
 
     @property
+    def in_range(self) -> bool:
+        """Whether each covariate lies within the controls' range."""
+        return all(note.code != "out-of-range" for note in self.notes)
+
+    @property
     def finding(self) -> str:
         """In a sentence."""
         p, marked = p_words(self.p_value), [n for n, own in self.maps.items() if _marks(own)]
@@ -123,11 +128,9 @@ def peak_of(found: PersonMap) -> int:
 
 def _place(shape: Shape, point: int) -> str:
     """As in ", at the front, facing down". A bare "left" or "right" would read as the side."""
-    offset = (shape.points[point] - shape.points.mean(axis=0)) / (
-        np.ptp(shape.points, axis=0).max() + 1e-9
-    )
-    axis = int(np.abs(offset).argmax())
-    words = [_ENDS[axis][int(offset[axis] > 0)]] * bool(abs(offset[axis]) > 0.25)
+    along = shape.points[:, axis := int(np.ptp(shape.points, axis=0).argmax())]
+    share = (along[point] - along.min()) / (np.ptp(along) + 1e-9)
+    words = [_ENDS[axis][int(share > 0.5)] if abs(share - 0.5) > 0.2 else "in the middle"]
     if (normals := kinds.normals_of(shape)) is not None:
         normal = normals[
             np.argsort(np.linalg.norm(shape.points - shape.points[point], axis=1))[:12]
@@ -188,7 +191,7 @@ def section_of(person: Assessment) -> Section:
 def row_of(person: Assessment) -> dict[str, Any]:
     """Of the cohort's table."""
     row: dict[str, Any] = {"p_value": person.p_value, "quality": person.quality}
-    row["in_range"] = all(note.code != "out-of-range" for note in person.notes)
+    row["in_range"] = person.in_range
     for measure, maps in person.measures.items():
         for name, found in maps.items():
             row[f"{name} {measure} z"] = float(found.z[peak_of(found)])
@@ -205,15 +208,19 @@ def assessed(
 ) -> dict[str, Assessment]:
     """The model's subjects are registered to the norms' template."""
     read, template = readings_of(model, job.workers), model.template
-    covariates = usual.adjustment.matrix([values[subject] for subject in model.study])
-    scored = usual.scores(template, covariates, read)
+    scored = usual.scores(template, [values[subject] for subject in model.study], read)
     p_values, mirrored = usual.p_values(scored), mirrored_rows(model.study.provenance.notes)
 
     def person(row: int) -> Assessment:
         subject = model.study.subjects[row]
-        own = _Row(usual, scored, read, covariates[row], row)
+        size = float(np.cbrt(abs(np.linalg.det(model.alignments[row]))))
+        own = _Row(usual, scored, read, values[subject], row, size)
         measures = {m: found for m in usual.maps if (found := own.maps(m))}
-        names = list(measures[usual.judged_by])
+        if not (names := list(measures.get(usual.judged_by, ()))):
+            raise InputError(
+                f"Subject {subject}: no control who has {joined(list(model.study[subject]))} has "
+                f"these values of {joined(list(own.values))}. Add such controls, or drop that row."
+            )
         observed, expected = (
             {
                 n: _placed(template[n], by[n], model.alignments[row], subject in mirrored)
@@ -221,7 +228,7 @@ def assessed(
             }
             for by in (
                 {name: read.moves[name][row] for name in names},
-                {name: usual.moves[name].expected(covariates[row]) for name in names},
+                {name: usual.moves[name].expected(own.covariates()) for name in names},
             )
         )
         quality, notes = _quality(model, subject, own)
@@ -229,8 +236,13 @@ def assessed(
         lacking = [n for n in template if n not in names] + [
             m for m in usual.maps if m not in measures
         ]
+        if abs(size - 1) > 1e-4 and usual.judged_by == kinds.DISPLACEMENT:
+            text = (
+                "The alignment removes size, so the expected shape is drawn at this person's size."
+            )
+            notes.append(Note("size-removed", text, [subject], severity="info"))
         if lacking:
-            text = "Not assessed, since this person or the norms lack it: {lacking:all}."
+            text = "Not assessed, since this person or comparable controls lack it: {lacking:all}."
             notes.append(Note("not-assessed", text, [subject], severity="info", lacking=lacking))
         totals = own.centiles(kinds.VOLUME), own.centiles(kinds.VOLUME_ASYMMETRY)
         scores = float(p_values[row]), measures, *totals
@@ -243,8 +255,12 @@ class _Row(NamedTuple):
     usual: Usual
     scored: Scored
     read: kinds.Readings
-    covariates: Array
+    values: Values
     row: int
+    size: float  # of the person, over the template's
+
+    def covariates(self, measure: str = "") -> Array:
+        return np.asarray(self.usual.covariates_of([self.values], measure)[0])
 
     def _known(self, measure: str) -> list[str]:
         scores = self.scored.get(measure, {})
@@ -252,9 +268,12 @@ class _Row(NamedTuple):
 
     def maps(self, measure: str) -> dict[str, PersonMap]:
         (unit_name, factor), found = self.usual.units[measure], {}
+        factor *= self.size if measure == kinds.DISPLACEMENT else 1
         for name in self._known(measure):
             scores, trend = self.scored[measure][name], self.usual.maps[measure][name].trend
-            gaps = self.read.maps[measure][name][self.row] - trend.expected(self.covariates)
+            gaps = self.read.maps[measure][name][self.row] - trend.expected(
+                self.covariates(measure)
+            )
             gaps = gaps[:, 0] if gaps.shape[1] == 1 else np.linalg.norm(gaps, axis=1)
             p_fwe = self.usual.p_fwe(measure, scores.evidence[self.row])
             found[name] = PersonMap(scores.z[self.row], p_fwe, factor * gaps, unit_name)
@@ -265,7 +284,7 @@ class _Row(NamedTuple):
         for name in self._known(measure):
             z = self.scored[measure][name].z[self.row].item()
             value = self.read.totals[measure][name][self.row]
-            median = self.usual.totals[measure][name].trend.expected(self.covariates)
+            median = self.usual.totals[measure][name].trend.expected(self.covariates(measure))
             found[name] = Centile(
                 float(100 * ndtr(z)), z, *np.exp([value, median]).ravel().tolist()
             )
@@ -279,23 +298,25 @@ def _placed(shape: Shape, moves: Array, alignment: Array, is_mirrored: bool) -> 
 
 
 def _quality(model: Model, subject: str, own: _Row) -> tuple[str, list[Note]]:
-    """A broken label has a cut face, more pieces or a hole. Unusual anatomy has none of these."""
+    """A broken label has a cut face or more pieces, which unusual anatomy has not."""
 
     def far(measure: str) -> dict[str, Centile]:
         found = own.centiles(measure).items()
         return {n: c for n, c in found if c.z > _FAR and c.value > _TIMES * c.expected}
 
     notes, cut = [], {n: c.value for n, c in far(kinds.FLAT_FACE).items() if c.value > _LARGE_FACE}
+    holes = []
     for name, shape in model.study[subject].items():
         usual, signs = model.template[name], []
         if name in cut:
             signs.append(f"a flat face on {cut[name]:.0%} of its surface, as if it were cut off")
         if isinstance(shape, Surface) and topology.is_solid(usual):
             areas = np.bincount(topology.pieces(shape), cell_masses(shape))
-            if (count := int((areas > 0.02 * areas.sum()).sum())) > topology.pieces(
-                usual
-            ).max() + 1:
-                signs.append(f"{count} pieces")
+            count = int((areas > 0.02 * areas.sum()).sum())
+            signs += [f"{count} pieces"] * bool(count > topology.pieces(usual).max() + 1)
+            if not topology.is_solid(shape):
+                text = '"{structure}" has a hole, so its volume is that of the fit.'
+                holes.append(Note("hole", text, [subject], structure=name))
         if signs:
             text = '"{structure}" has {signs}. Correct the segmentation, and assess it again.'
             notes.append(Note("broken", text, [subject], structure=name, signs=joined(signs)))
@@ -314,4 +335,4 @@ def _quality(model: Model, subject: str, own: _Row) -> tuple[str, list[Note]]:
         text += "Check its label and its frame." if name in poor else "Look at its segmentation."
         values: dict[str, Any] = {"structure": name, "error": error.value, "usual": error.expected}
         notes.append(Note("poor-fit", text, [subject], **values))
-    return BROKEN if broken else POOR_FIT if poor else GOOD, notes
+    return BROKEN if broken else POOR_FIT if poor else GOOD, notes + holes

@@ -1,5 +1,6 @@
 """The covariates that norms allow for, encoded alike for the controls and for anyone later."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from shapecomplex.stats import terms
 from shapecomplex.stats.terms import Factor, Term, is_number, label_of, matching
 
 _FEWEST_IN_A_CATEGORY = 3
+_SITE = re.compile("site|scanner|cent(er|re)|hospital|protocol", re.I)
 _KNOTS = np.linspace(0, 1, 4)  # quantiles
 
 Values = dict[str, str | float]  # of one person, by column
@@ -63,13 +65,11 @@ class Adjustment:
         return {column.name: column for term in self.terms for column in term}
 
     def matrix(self, people: Sequence[Values]) -> Array:
-        parts = [np.empty((len(people), 0))]
-        for term in self.terms:
-            each = [column.encoded([own[column.name] for own in people]) for column in term]
-            if len(each) == 2:
-                each.append((each[0][:, :, None] * each[1][:, None]).reshape(len(people), -1))
-            parts += each
-        return np.hstack(parts)
+        """An interaction comes with its lower terms, each of them once."""
+        each = {c: c.encoded([own[c.name] for own in people]) for term in self.terms for c in term}
+        pairs = (map(each.__getitem__, term) for term in self.terms if len(term) == 2)
+        products = [(a[:, :, None] * b[:, None]).reshape(len(people), -1) for a, b in pairs]
+        return np.hstack([np.empty((len(people), 0)), *each.values(), *products])
 
     def values_in(self, study: Study, problems: Problems) -> dict[str, Values]:
         """By subject. What is missing or unknown goes to the problems."""
@@ -95,13 +95,14 @@ class Adjustment:
         return found
 
     def at_new_site(self, study: Study) -> "Adjustment":
-        """For controls who all have one label that is new. It then is the only one known."""
-        sites = {}
+        """For controls who are all of one site, or have a new label. No other is known then."""
+        sites: dict[str, str] = {}
         for name, column in self.columns.items():
             given = study.covariates.get(matching(name, study.covariates) or "", {})
             labels = {label_of(value) for value in given.values()}
-            if column.labels and len(labels) == 1 and not matching(min(labels), column.labels):
-                sites[name] = labels.pop()
+            if column.labels and len(labels) == 1:
+                known = matching(label := labels.pop(), column.labels)
+                sites |= {name: known or label} if not known or _SITE.search(name) else {}
         changed = (
             [c._replace(site=sites.get(c.name, c.site)) for c in term] for term in self.terms
         )

@@ -206,22 +206,28 @@ def _chart(usual: Usual, person: Assessment, name: str) -> dict[str, Any]:
     }
 
 
+def _is_firm(person: Assessment) -> bool:
+    return person.quality == GOOD and person.in_range
+
+
 def counts_of(template: Complex, people: Sequence[Assessment]) -> dict[str, Array]:
-    """At each point, how many stand out there. Those without a finding are not counted."""
+    """At each point, how many stand out there. Those without a firm finding are not counted."""
     found = {name: np.zeros(len(shape.points), int) for name, shape in template.items()}
-    for person in (person for person in people if person.quality == GOOD):
+    for person in filter(_is_firm, people):
         for name, own in person.maps.items():
             found[name] += is_significant(own.p_fwe)
     return found
 
 
 def cohort_sentence(people: Sequence[Assessment]) -> str:
-    good = [person for person in people if person.quality == GOOD]
+    good = list(filter(_is_firm, people))
     count, others = sum(is_significant(person.p_value) for person in good), len(people) - len(good)
+    if not good:
+        return f"No firm finding can be given for any of the {others} people."
     return (
         f"{count} of {len(good)} people {'is' if count == 1 else 'are'} unusual (p ≤ 0.05), where "
         f"chance would give {0.05 * len(good):.1f}."
-        + f" For {others} more, no finding can be given."
+        + f" For {others} more, no firm finding can be given."
         * bool(others)
     )
 

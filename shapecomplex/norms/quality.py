@@ -20,8 +20,8 @@ _MOST_POINTS = 400
 def far_out(distances: Array) -> Array:
     """By the median and its deviation, so that a few alike do not hide each other."""
     logs = np.log(distances)
-    gaps = logs - np.median(logs)
-    return (gaps > _FAR * 1.4826 * np.median(np.abs(gaps))) & (gaps > np.log(_TIMES))
+    gaps = logs - np.nanmedian(logs)
+    return (gaps > _FAR * 1.4826 * np.nanmedian(np.abs(gaps))) & (gaps > np.log(_TIMES))
 
 
 def outlier_notes(model: Model, workers: Workers) -> list[Note]:

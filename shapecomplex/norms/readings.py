@@ -94,11 +94,18 @@ def judged_by(model: Model, moves: Mapping[str, Array]) -> Fields:
 
 
 def log_volumes(model: Model) -> dict[str, Array]:
-    subjects, found = model.study.subjects, {}
+    """A hole in one subject's surface must not change whence another's volume is taken."""
+    study, found = model.study, {}
     for name in model.template:
-        if (volumes := model.volumes(name, subjects)) is not None:
-            known = np.array([name in model.study[s] for s in subjects]) & (volumes > 0)
-            found[name] = np.log(np.where(known, volumes, np.nan))[:, None, None]
+        sets: dict[bool, list[str]] = {}
+        for subject in (subject for subject in study if name in study[subject]):
+            sets.setdefault(topology.is_solid(study[subject][name]), []).append(subject)
+        known: dict[str, float] = {}
+        for subjects in sets.values():
+            if (volumes := model.volumes(name, subjects)) is not None:
+                known |= {s: v for s, v in zip(subjects, volumes, strict=True) if v > 0}
+        if known:
+            found[name] = np.log([known.get(subject, np.nan) for subject in study])[:, None, None]
     return found
 
 

@@ -1,6 +1,6 @@
 """What is usual among the controls of a fit, and how it is carried to a new site."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,11 +11,12 @@ from scipy.special import ndtr
 from shapecomplex.errors import InputError, Note, Problems, listed
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.norms import readings as kinds
-from shapecomplex.norms.covariates import Adjustment, Column, adjustment_for
+from shapecomplex.norms.covariates import Adjustment, Column, Values, adjustment_for
 from shapecomplex.norms.quality import SUSPECT, far_out
 from shapecomplex.norms.readings import Fields, Readings, readings_of, smoother_on
 from shapecomplex.plugins.interface import Model
 from shapecomplex.progress import Job
+from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats import people, terms
 from shapecomplex.stats.normative import (
@@ -30,7 +31,7 @@ from shapecomplex.stats.normative import (
 )
 from shapecomplex.stats.question import as_list, is_control, picked
 
-FEWEST, FEWEST_AT_A_SITE, _ENOUGH = 10, 5, 30
+FEWEST, _FEWEST_AT_A_SITE, _ENOUGH = 10, 5, 30
 _OTHER_SPREAD = 1.4
 _OF_BOTH_SIDES = (kinds.ASYMMETRY, kinds.VOLUME_ASYMMETRY)
 
@@ -56,6 +57,7 @@ class Usual:
     whole: Whole
     controls: int  # people
     site_controls: int = 0
+    by_side: bool = False  # the left side is mirrored
 
     @property
     def judged_by(self) -> str:
@@ -65,13 +67,19 @@ class Usual:
     def _smoothers(self) -> dict[str, Smoother]:
         return {}
 
-    def scores(self, template: Complex, covariates: Array, read: Readings) -> Scored:
+    def covariates_of(self, people: Sequence[Values], measure: str = "") -> Array:
+        """Both rows of a scan have one asymmetry, which was fitted on the right one."""
+        side: Values = {kinds.SIDE: "right"} if measure in _OF_BOTH_SIDES else {}
+        return self.adjustment.matrix([own | side for own in people])
+
+    def scores(self, template: Complex, people: Sequence[Values], read: Readings) -> Scored:
         found: Scored = {}
         for measure, name, norm, values in self._matched(read):
             if norm.local_spread is not None and name not in self._smoothers:
                 self._smoothers[name] = smoother_on(template[name])
-            scores = norm.scores(covariates, values, self._smoothers.get(name))
-            scores.distance[~_has(values)] = np.nan
+            scores = norm.scores(
+                self.covariates_of(people, measure), values, self._smoothers.get(name)
+            )
             found.setdefault(measure, {})[name] = scores
         return found
 
@@ -126,22 +134,19 @@ def controls_of(
 ) -> tuple[Controls, list[Note]]:
     """Raises all that is wrong with the question. ``odd`` subjects are left out too."""
     study, problems, notes = model.study, Problems(), []
-    covariates = {people.FROM_IDS: people.people_in_ids(study)} | study.covariates
+    covariates = {people.FROM_IDS: people.people_in_ids(study)} | study.covariates  # for exclude
     asked = [terms.term_of(term, study.covariates, problems) for term in as_list(adjust)]
     if kinds.both_sides(model) is not None:
         asked.append((terms.Factor(kinds.SIDE),))
     columns = list(dict.fromkeys(factor.column for term in asked for factor in term))
-    kept, lacking = picked(study.subjects, covariates, columns, exclude, only, problems)
+    kept, lacking, chosen = picked(study.subjects, covariates, columns, exclude, only, problems)
     if lacking:
         text = "Left out of the norms, for a missing covariate: {subjects}."
         notes.append(Note("left-out", text, lacking))
     subjects = sorted(set(kept) - set(odd))
-    if not only:
-        _refuse_patients(study.covariates, subjects, columns)
-    tying = (n for n in covariates if people.is_person(n) and n not in columns)
-    ties = [people.ties_of(covariates[name], subjects) for name in tying]
-    ties = [own for own in ties if len(set(own)) > 2] + [subjects]  # not "patient: yes or no"
-    blocks = np.unique(min(ties, key=lambda own: len(set(own))), return_inverse=True)[1]
+    remedy = "Pick them, as in --only {}={}. To take everyone, name all its values there."
+    _refuse_patients(study, subjects, [*columns, *dict(chosen)], remedy)
+    blocks = _people(study, subjects, columns)
     _check_count(count := len(set(blocks)), 0)
     adjustment = adjustment_for(list(dict.fromkeys(asked)), covariates, subjects)
     values = [
@@ -151,17 +156,27 @@ def controls_of(
     return Controls(subjects, blocks, adjustment, matrix), notes
 
 
-def _refuse_patients(covariates: Mapping[str, Any], subjects: list[str], used: list[str]) -> None:
-    for name, column in covariates.items():
+def _people(study: Study, subjects: Sequence[str], used: Collection[str]) -> Array:
+    """A number for each subject's person."""
+    covariates = {people.FROM_IDS: people.people_in_ids(study)} | study.covariates
+    tying = (
+        people.ties_of(column, subjects)
+        for name, column in covariates.items()
+        if people.is_person(name) and name not in used and not people.is_answer(name, column)
+    )
+    return np.unique(min([*tying, subjects], key=lambda own: len(set(own))), return_inverse=True)[1]
+
+
+def _refuse_patients(
+    study: Study, subjects: Sequence[str], used: Collection[str], remedy: str
+) -> None:
+    for name, column in study.covariates.items():
         labels = sorted({terms.label_of(column[s]) for s in subjects if s in column})
-        if (
-            name not in used
-            and len(labels) > 1
-            and (control := next(filter(is_control, labels), ""))
-        ):
+        control = next(filter(is_control, labels), "")
+        if control and len(labels) > 1 and name not in used:
             raise InputError(
-                f'"{name}" has {listed(labels)}, and norms are of controls alone. Pick them, as in '
-                f"--only {name}={control}. To take everyone, name all its values there."
+                f'"{name}" has {listed(labels)}, and norms are of controls alone. '
+                + remedy.format(name, control)
             )
 
 
@@ -200,11 +215,11 @@ def fit_usual(
         _fitted(model, controls, f, job) for f in (read.maps, read.totals)
     )
     by, count = next(iter(maps)), len(controls.subjects)
-    if not maps[by]:
-        raise InputError(f"No structure is there in {FEWEST} controls. Add controls.")
     if lacking := [name for name in model.template if name not in maps[by]]:
-        text = "Too few controls have {structures:all}, so there are no norms for that."
-        notes.append(Note("no-norms", text, structures=lacking))
+        raise InputError(
+            f"Too few controls have {listed(lacking)}, or it is the same in all of them. Add "
+            "controls, or fit again without that column."
+        )
     # One who lacks a structure has a smaller largest value than one who has all.
     has = np.sum([np.isfinite(scores.distance) for scores in scored[by].values()], axis=0)
     full = has >= np.sort(has)[-max(FEWEST, count // 2)]
@@ -223,7 +238,17 @@ def fit_usual(
         notes.append(
             Note("few-controls", text, severity="info", count=people_count, enough=_ENOUGH)
         )
-    usual = Usual(controls.adjustment, maps, totals, moves, read.units, tails, whole, people_count)
+    usual = Usual(
+        controls.adjustment,
+        maps,
+        totals,
+        moves,
+        read.units,
+        tails,
+        whole,
+        people_count,
+        by_side=kinds.both_sides(model) is not None,
+    )
     return usual, notes
 
 
@@ -273,30 +298,47 @@ def _fitted(
     )
 
 
-def at_site(usual: Usual, model: Model, covariates: Array, job: Job) -> tuple[Usual, list[Note]]:
+def check_site(usual: Usual, study: Study) -> None:
+    columns = usual.adjustment.columns
+    _refuse_patients(study, study.subjects, columns, "Keep the rows whose {} is {}.")
+    whole = [subject for subject in study if study[subject].keys() >= usual.moves.keys()]
+    if (count := len(set(_people(study, whole, columns)))) < _FEWEST_AT_A_SITE:
+        raise InputError(
+            f"A site is calibrated from at least {_FEWEST_AT_A_SITE} of its controls, each with "
+            f"{listed(list(usual.moves))}, and there are {count}. Add people."
+        )
+
+
+def at_site(
+    usual: Usual, model: Model, given: Mapping[str, Values], job: Job
+) -> tuple[Usual, list[Note]]:
     """With each mean moved to that of the model's subjects, who are the site's controls."""
-    read, notes = readings_of(model, job.workers), []
+    read, notes, own = readings_of(model, job.workers), [], [given[s] for s in model.study]
+    blocks = _people(model.study, model.study.subjects, usual.adjustment.columns)
+
+    def recentred(trend: Trend, values: Array, measure: str = "") -> Trend:
+        has = _has(values)
+        return trend.recentred(
+            usual.covariates_of(own, measure)[has], values[has], len(set(blocks[has]))
+        )
+
     moved: dict[str, dict[str, Norm]] = {measure: {} for measure in usual.totals}
     for measure, name, norm, values in usual._matched(read):
-        if (has := _has(values)).sum() >= FEWEST_AT_A_SITE * (1 + (measure in _OF_BOTH_SIDES)):
-            trend = norm.trend.recentred(covariates[has], values[has])
-            if measure in _OF_BOTH_SIDES:
-                trend = replace(trend, count=trend.count // 2)
+        if len(set(blocks[_has(values)])) >= _FEWEST_AT_A_SITE:
+            trend = recentred(norm.trend, values, measure)
             moved.setdefault(measure, {})[name] = replace(norm, trend=trend)
     if lost := [m for m in usual.maps if m not in moved]:
         text = "The site's controls lack {measures:all}, so the calibrated norms do too."
         notes.append(Note("not-calibrated", text, measures=lost))
-    moves = {
-        name: usual.moves[name].recentred(covariates[_has(own)], own[_has(own)])
-        for name, own in read.moves.items()
-        if name in moved[usual.judged_by]
-    }
-    maps, totals = ({m: moved[m] for m in own if m in moved} for own in (usual.maps, usual.totals))
-    usual = replace(usual, maps=maps, totals=totals, moves=moves, site_controls=len(model.study))
-    z = np.hstack(
-        [own.z for own in usual.scores(model.template, covariates, read)[usual.judged_by].values()]
+    moves = {name: recentred(trend, read.moves[name]) for name, trend in usual.moves.items()}
+    maps, totals = ({m: moved[m] for m in by if m in moved} for by in (usual.maps, usual.totals))
+    usual = replace(
+        usual, maps=maps, totals=totals, moves=moves, site_controls=(count := len(set(blocks)))
     )
-    spread = float(np.sqrt(np.nanmean(z**2) * (len(z) + 1) / (len(z) - 1)))
+    z = np.hstack(
+        [each.z for each in usual.scores(model.template, own, read)[usual.judged_by].values()]
+    )
+    spread = float(np.sqrt(np.nanmean(z**2) * (count + 1) / (count - 1)))
     if not 1 / _OTHER_SPREAD < spread < _OTHER_SPREAD:
         text = (
             "The site's controls vary {ratio:.1f} times as much as those of the norms, and only "

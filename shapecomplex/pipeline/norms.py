@@ -13,9 +13,9 @@ from shapecomplex.io.atomic import check_writable, reading, staged
 from shapecomplex.io.store.arrays import read_arrays, write_arrays
 from shapecomplex.io.store.folder import ARRAYS, NORMS, SUMMARY, write_json
 from shapecomplex.norms import pages
-from shapecomplex.norms.assessment import Assessment, assessed, row_of
+from shapecomplex.norms.assessment import GOOD, Assessment, assessed, row_of
 from shapecomplex.norms.covariates import Adjustment, Values
-from shapecomplex.norms.usual import FEWEST_AT_A_SITE, Usual, at_site, fit_usual
+from shapecomplex.norms.usual import Usual, at_site, check_site, controls_of, fit_usual
 from shapecomplex.pipeline import amending, saving
 from shapecomplex.pipeline.fitting import checked_registration
 from shapecomplex.pipeline.progress import load_kernels
@@ -23,7 +23,8 @@ from shapecomplex.plugins.interface import Model
 from shapecomplex.progress import Job
 from shapecomplex.report.words import joined
 from shapecomplex.shapes.study import Study, place_of
-from shapecomplex.shapes.types import Complex
+from shapecomplex.shapes.topology import is_solid
+from shapecomplex.shapes.types import Bundle, Complex, Surface
 from shapecomplex.version import __version__
 
 if TYPE_CHECKING:
@@ -148,9 +149,32 @@ def norms_of(
             f"Norms cannot be made of {model.method.title}. Fit the controls with shapecomplex "
             "atlas, and make norms of that."
         )
+    base = model.anonymous()
+    controls_of(model, adjust, only, exclude)  # which raises before the long work
     with Workers(threads) as workers:
-        usual, notes = fit_usual(model, adjust, only, exclude, replace(job, workers=workers))
-    return Norms(model.anonymous(), usual, notes)
+        job = replace(job, workers=workers)
+        if model.used.get("bayesian"):  # its covariance is not kept, so all are fitted without it
+            again = base.with_new(model.study, base.settings, job)
+            model = replace(again, notes=model.notes, added=model.added)
+        usual, notes = fit_usual(model, adjust, only, exclude, job)
+    return Norms(base, usual, notes + _likeness_notes(model))
+
+
+def _likeness_notes(model: Model) -> list[Note]:
+    """Only closed surfaces and corresponding points start from a mean."""
+    metrics = model.used.get("metric", {})
+    names = [
+        name
+        for name, shape in model.template.items()
+        if isinstance(shape, Surface | Bundle)
+        and not is_solid(shape)
+        and metrics[name] != "landmark"
+    ]
+    text = (
+        "The template of {structures:all} started from real subjects' shapes, and may still be "
+        "close to one. Look at it before you pass the norms on."
+    )
+    return [Note("template-likeness", text, structures=names)] * bool(names)
 
 
 def _checked(norms: Any, study: Any) -> None:
@@ -216,16 +240,22 @@ def calibrated(
     job: Job,
 ) -> Norms:
     _checked(norms, study)
-    if sum(study[s].keys() >= norms._usual.moves.keys() for s in study) < FEWEST_AT_A_SITE:
-        problems.add(
-            f"A site is calibrated from at least {FEWEST_AT_A_SITE} of its controls, each with "
-            f"{joined(list(norms._usual.moves))}. Add controls."
-        )
+    with problems.collect():
+        check_site(norms._usual, study)
     usual = replace(norms._usual, adjustment=norms._usual.adjustment.at_new_site(study))
     model, values = _registered(norms, study, usual.adjustment, measures, given, problems, job)
     with Workers(model.settings.threads) as workers:
-        covariates = usual.adjustment.matrix([values[subject] for subject in study])
-        return Norms(norms._base, *at_site(usual, model, covariates, replace(job, workers=workers)))
+        job = replace(job, workers=workers)
+        people = assessed(usual, model, values, job).values()
+        # If most look so, that is how the site segments.
+        if 0 < 2 * len(odd := [one for one in people if one.quality != GOOD]) < len(people):
+            raise InputError(
+                *(
+                    f"Subject {one.subject} is no control to calibrate by. {one.notes[0]}"
+                    for one in odd
+                )
+            )
+        return Norms(norms._base, *at_site(usual, model, values, job))
 
 
 class Assessments(Mapping[str, Assessment]):

@@ -78,6 +78,7 @@ def _documented(*plugins: str) -> Callable[[Function], Function]:
     def complete(function: Function) -> Function:
         kinds = [k for name in plugins if name in analyses() for k in analyses()[name].settings]
         kinds += [methods()[name].settings for name in plugins if name in methods()]
+        kinds.append(FitSettings)
         meanings = {n: kind.meaning(n) for kind in kinds[::-1] for n in kind.descriptions()}
         meanings |= _KEYWORDS
         named = [name for name in signature(function).parameters if name in meanings]
@@ -621,7 +622,7 @@ def fit_norms(
 
     Examples
     --------
-    >>> sc.fit_norms(result, only={"group": ["control", "patient"]}).measures
+    >>> sc.fit_norms(healthy, adjust="age").measures
     ['displacement', 'thickness', 'area']
     """
     model, problems = model_of(result), Problems()
@@ -631,7 +632,7 @@ def fit_norms(
         return norms_of(model, adjust, only, exclude, threads, Job(report=report))
 
 
-@_documented("atlas")
+@_documented()
 def calibrate(
     norms: Norms,
     study: Study,
@@ -663,7 +664,7 @@ def calibrate(
         return calibrated(norms, study, measures, given, Problems(), Job(report=report))
 
 
-@_documented("atlas")
+@_documented()
 def assess(
     norms: Norms,
     study: Study,

@@ -62,6 +62,7 @@ class Demo(NamedTuple):
     planted: str
     metric: Mapping[str, str] = {}  # where the default is not the one to use
     settings: Mapping[str, str] = {}  # that its fit needs
+    for_norms: Code | None = None  # makes up controls, and people to assess
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,6 +27,7 @@ class Trend:
     centre: Array  # (k,)
     slopes: Array  # (k, points, components)
     inverse: Array  # (k, k), of the covariates' sums of squares
+    unseen: Array  # (directions, k), in which the controls' covariates did not vary
 
     def expected(self, covariates: Array) -> Array:
         return self.mean + np.tensordot(covariates - self.centre, self.slopes, 1)
@@ -37,14 +38,16 @@ class Trend:
         return np.sqrt(1 + 1 / self.count + (offsets @ self.inverse * offsets).sum(axis=1))
 
     def residuals(self, covariates: Array, values: Array) -> Array:
-        """Scaled so that all have the spread of a control."""
-        return (values - self.expected(covariates)) / self.errors(covariates)[:, None, None]
+        """Scaled so that all have the spread of a control. NaN where no control was comparable."""
+        is_seen = (np.abs((covariates - self.centre) @ self.unseen.T) < 1e-6).all(axis=1)
+        errors = np.where(is_seen, self.errors(covariates), np.nan)
+        return (values - self.expected(covariates)) / errors[:, None, None]
 
-    def recentred(self, covariates: Array, values: Array) -> "Trend":
+    def recentred(self, covariates: Array, values: Array, people: int) -> "Trend":
         """With the same slopes, through the mean of other controls."""
         centre = covariates.mean(axis=0)
         mean = self.expected(centre) + _known_mean(values - self.expected(covariates))
-        return replace(self, mean=mean.astype(np.float32), count=len(values), centre=centre)
+        return replace(self, mean=mean.astype(np.float32), count=people, centre=centre)
 
 
 def _known_mean(values: Array) -> Array:
@@ -54,15 +57,17 @@ def _known_mean(values: Array) -> Array:
 
 def trend_of(covariates: Array, values: Array) -> Trend:
     centre, known = covariates.mean(axis=0), np.isfinite(values)
-    sizes = np.where(np.ptp(covariates, axis=0) > 0, covariates.std(axis=0), np.inf)
-    solver = np.linalg.pinv((covariates - centre) / sizes, 1e-8) / sizes[:, None]
+    sizes = np.where(np.ptp(covariates, axis=0) > 0, covariates.std(axis=0), 1.0)
+    standard = (covariates - centre) / sizes * (np.ptp(covariates, axis=0) > 0)
+    solver = np.linalg.pinv(standard, 1e-8) / sizes[:, None]
+    powers, directions = np.linalg.eigh(standard.T @ standard)
     expected = np.nan_to_num(_known_mean(values))
     for _ in range(1 if known.all() else 8):  # a gap takes the value that the rest predict
         mean = (filled := np.where(known, values, expected)).mean(axis=0)
         slopes = np.tensordot(solver, filled - mean, 1)
         expected = mean + np.tensordot(covariates - centre, slopes, 1)
     stored = mean.astype(np.float32), len(values), centre, slopes.astype(np.float32)
-    return Trend(*stored, solver @ solver.T)
+    return Trend(*stored, solver @ solver.T, directions.T[powers < 1e-10 * len(values)] / sizes)
 
 
 def as_z(t: Array, freedom: Array | float) -> Array:
@@ -100,8 +105,9 @@ class Norm:
         """What the controls' modes do not explain, and the distance."""
         flat = np.nan_to_num(residuals * self._tested).reshape(len(residuals), -1)
         rest = flat - flat @ self.modes.T @ self.modes
-        counts = np.maximum(np.isfinite(residuals * self._tested).sum(axis=(1, 2)), 1)
-        return rest, np.sqrt(np.maximum((flat * rest).sum(axis=1) / counts, 1e-300))
+        counts = np.isfinite(residuals * self._tested).sum(axis=(1, 2))
+        squares = (flat * rest).sum(axis=1) / np.where(counts, counts, np.nan)
+        return rest, np.sqrt(np.maximum(squares, 1e-300))
 
     @property
     def _tested(self) -> Array:
@@ -143,7 +149,7 @@ def _evidence(z: Array, local: Array | None, components: int) -> Array:
 def _norm_of(covariates: Array, values: Array, with_modes: bool, smoother: Smoother | None) -> Norm:
     trend, known = trend_of(covariates, values), np.isfinite(values).all(axis=2)
     residuals = np.nan_to_num(values - trend.expected(covariates))
-    freedom = np.maximum(known.sum(axis=0) - 1 - np.linalg.matrix_rank(_padded(trend.inverse)), 1)
+    freedom = np.maximum(known.sum(axis=0) - 1 - len(trend.centre) + len(trend.unseen), 1)
     covariances = np.einsum("spa,spb->pab", residuals, residuals) / freedom[:, None, None]
     variances, axes = np.linalg.eigh(covariances)
     varies = variances > 1e-8 * variances[:, -1:] + 1e-11 * np.abs(trend.mean).max() ** 2
@@ -162,12 +168,6 @@ def _norm_of(covariates: Array, values: Array, with_modes: bool, smoother: Smoot
         return norm
     variances = smoother((smoother(flat - flat @ modes.T @ modes) ** 2).mean(axis=0))
     return replace(norm, local_spread=np.sqrt(np.maximum(variances, 1e-60)))
-
-
-def _padded(inverse: Array) -> Array:
-    """With ones on the diagonal, so that the covariates' units do not decide its rank."""
-    sizes = np.sqrt(np.maximum(inverse.diagonal(), 1e-300))
-    return np.pad((inverse / sizes / sizes[:, None]).round(9), (0, 1))
 
 
 def fit_norm(

@@ -35,17 +35,21 @@ def ties_of(column: Covariate, subjects: Sequence[str]) -> list[str]:
     return [f"={label_of(column[s])}" if s in column else f"#{s}" for s in subjects]
 
 
+def is_answer(name: str, column: Covariate) -> bool:
+    """Whether it says yes or no, as "twin" or "patient" may, and so names nobody."""
+    labels = {label_of(value).casefold() for value in column.values()}
+    return labels <= _ANSWERS or (name.casefold() == "patient" and len(labels) < 3)
+
+
 def tying_column(
     covariates: Mapping[str, Covariate], subjects: Sequence[str], used: Collection[str]
 ) -> str | None:
     """The column that ties some of these rows together, unless the model has ``used`` it."""
     found: dict[str, list[str]] = {}
     for name, column in covariates.items():
-        labels = {label_of(value).casefold() for value in column.values()}
-        is_answer = labels <= _ANSWERS or (name.casefold() == "patient" and len(labels) < 3)
         ties = ties_of(column, subjects)
         named = _PERSON.fullmatch(name) or _KIN.fullmatch(name)
-        if named and not is_answer and len(set(ties)) < len(ties):
+        if named and not is_answer(name, column) and len(set(ties)) < len(ties):
             found[name] = ties
     for own in [found[name] for name in used if name in found]:  # it stands for coarser ones too
         finer = (

@@ -208,14 +208,15 @@ def picked(
     exclude: Any,
     only: Any,
     problems: Problems,
-) -> tuple[list[str], list[str]]:
-    """Of those whom ``exclude`` and ``only`` leave: who has all the columns, and who does not."""
+) -> tuple[list[str], list[str], Only]:
+    """Of those whom ``exclude`` and ``only`` leave, who has all the columns and who does not; and
+    ``only`` as it was understood."""
     exclude = _excluded(exclude, subjects, covariates.get(people.FROM_IDS, {}), problems)
     only = _only(only, covariates, problems)
     problems.raise_any()
     left = [s for s in subjects if s not in exclude and _is_kept(s, covariates, only)]
     lacking = [s for s in left if any(s not in covariates[name] for name in columns)]
-    return [subject for subject in left if subject not in lacking], lacking
+    return [subject for subject in left if subject not in lacking], lacking, only
 
 
 def is_control(label: str) -> bool:

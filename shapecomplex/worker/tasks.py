@@ -23,7 +23,7 @@ from shapecomplex.io.study import sources
 from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.roster import Roster
 from shapecomplex.norms import pages
-from shapecomplex.norms.readings import ASYMMETRY, SIDE
+from shapecomplex.norms.readings import SIDE
 from shapecomplex.pipeline import amending, norms
 from shapecomplex.pipeline.analysing import Request, analyse
 from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs, forecast_of, notes_ahead
@@ -285,7 +285,7 @@ def assess(task: Task) -> Reply:
     known, roster = norms.read_norms(Path(task.request["path"])), task.roster
     ((subject, cells),) = roster.cells.items()
     # Norms of both sides have the left one mirrored.
-    mirrored = task.request["mirror"] or (ASYMMETRY in known.measures and cells.get(SIDE) == "left")
+    mirrored = task.request["mirror"] or (known._usual.by_side and cells.get(SIDE) == "left")
     study = sources.study_of_roster(roster, known._base.untagged_frame, lambda *_: None, [])
     notes = _shortened(study.provenance.notes, roster, task.request["names"])
     study = study.mirrored(subject=[subject]) if mirrored else study

@@ -14,7 +14,11 @@ METHOD = Method(
     entries=("modes",),
     sweeps=True,
     has_norms=True,
-    demo=Demo(f"{__name__}.demo:demo_study", "patients have a dent in the hippocampus"),
+    demo=Demo(
+        f"{__name__}.demo:demo_study",
+        "patients have a dent in the hippocampus",
+        for_norms=f"{__name__}.demo:demo_for_norms",
+    ),
     choice="mesh",
     rank=0,
 )

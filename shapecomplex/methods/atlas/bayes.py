@@ -76,12 +76,6 @@ class Covariance:
         return float(np.vdot(momenta, solved)), Parameters(0 * control_points, 2 * solved)
 
 
-def as_modes(momenta: Array) -> Array:
-    """As many rows, which give the same covariance, but are no subject's own."""
-    flat = momenta.reshape(len(momenta), -1)
-    return np.tensordot(np.linalg.eigh(flat @ flat.T)[1].T, momenta, 1)
-
-
 def products_under(prior: Prior, plain: Array, learnt_from: Array) -> Array:
     """From G, each α_iᵀΓ⁻¹α_j up to a factor, where Γ is that of the subjects of a mask."""
     shift = prior.weight * prior.variance * np.eye(learnt_from.sum())

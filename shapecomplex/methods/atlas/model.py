@@ -23,7 +23,7 @@ from shapecomplex.io.names import file_names
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.methods.atlas import checks, objective, report
 from shapecomplex.methods.atlas.atlas import Atlas, Fit, fit_errors
-from shapecomplex.methods.atlas.bayes import Prior, as_modes
+from shapecomplex.methods.atlas.bayes import Prior
 from shapecomplex.methods.atlas.cost import Term
 from shapecomplex.methods.atlas.defaults import metrics_of, white_of
 from shapecomplex.methods.atlas.estimate import Estimates, Position
@@ -171,8 +171,7 @@ class AtlasModel(Model):
         return self._of(study, settings, fit, job)
 
     def anonymous(self) -> Self:
-        atlas = self.fit.atlas
-        atlas = replace(atlas, learnt={name: as_modes(own) for name, own in atlas.learnt.items()})
+        atlas = replace(self.fit.atlas, learnt={})  # which are the subjects' own momenta
         at_rest = {name: 0 * own[:1] for name, own in self.fit.momenta.items()}
         fit = Fit(atlas, np.eye(4)[None], at_rest, np.empty(0), True)
         # A starting mesh may be a subject's own.

@@ -81,11 +81,9 @@ class NormsLogic(FittingLogic):
             }
 
         def finish(job: Job, reply: dict[str, Any]) -> dict[str, Any]:
-            for given in shapes.values():  # it would cover the map
-                node = given[0] if isinstance(given, tuple) else given
-                if hasattr(node, "IsA") and node.GetDisplayNode():
-                    node.GetDisplayNode().SetVisibility3D(False)
             patient.add(self.state, subject, reply["observed"], reply["expected"], reply["maps"])
+            given = (own[0] if isinstance(own, tuple) else own for own in shapes.values())
+            patient.uncover([node for node in given if hasattr(node, "IsA")])
             maps = [own | {"values": None} for own in reply["maps"]]
             told = {key: reply[key] for key in ("finding", "sentences", "notes")}
             self.state.set(
@@ -116,12 +114,14 @@ class NormsLogic(FittingLogic):
         """Show the printable page in the web browser. Returns its file."""
         self._assessment()
         page = Path(slicer.app.temporaryPath, f"ShapeComplex-{uuid.uuid4().hex[:8]}.html")
+        page.parent.mkdir(parents=True, exist_ok=True)
         page.write_text(self.state.get("assessment_page"), "utf-8")
         qt.QDesktopServices.openUrl(qt.QUrl.fromLocalFile(str(page)))
         return page
 
     def clearPatient(self) -> None:
         patient.clear(self.state)
+        self.state.take_turn()
         self.state.set(assessment=None, assessment_page=None, assessment_view={})
 
     def _assessment(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from shapecomplex.shapes.types import Array, Complex, Surface
 
 _PATIENT, _EXPECTED = "patient", "expected"  # roles, each with a structure's number
 _OBSERVED = "observed points"  # the nodes hold all that the slider needs, so that a scene does too
+_HIDDEN = "ShapeComplex.Hidden"
 _EXPECTED_COLOUR = "#009E73"
 
 
@@ -36,6 +37,14 @@ def add(
         for display in (node.GetDisplayNode(), usual.GetDisplayNode()):
             display.SetVisibility2D(True)
             display.SetSliceIntersectionThickness(2)
+
+
+def uncover(given: list[Any]) -> None:
+    """Hides the user's own nodes in 3-D, where they would cover the map, until ``clear``."""
+    for display in filter(None, (node.GetDisplayNode() for node in given)):
+        if display.GetVisibility3D():
+            display.SetAttribute(_HIDDEN, "yes")
+            display.SetVisibility3D(False)
 
 
 def turn_to(observed: Complex, place: Array, eye: Array) -> None:
@@ -72,3 +81,7 @@ def show(state: State, position: float, colouring: dict[str, Any], recolour: boo
 def clear(state: State) -> None:
     for prefix in (_PATIENT, _EXPECTED):
         state.remove_from(prefix, 0)
+    for display in slicer.util.getNodesByClass("vtkMRMLDisplayNode"):
+        if display.GetAttribute(_HIDDEN):
+            display.RemoveAttribute(_HIDDEN)
+            display.SetVisibility3D(True)

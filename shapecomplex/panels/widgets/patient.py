@@ -128,13 +128,15 @@ class Patient(Section):
         self._holder.addWidget(self.form)
 
     def _offer_parts(self) -> None:
-        """Another patient must not inherit the last one's age."""
+        """Another patient must not inherit the last one's age or side."""
         parts = list(self._patients.get(self.who.currentText, {}))
         other = self.changed("patient", self.who.currentText)
         for name, menu in self._parts.items():
             kept = not other and menu.currentText in parts and menu.currentText
             chosen = kept or matching_part(name, parts)
             fill(menu, [_LACKING, *parts], parts.index(chosen) + 1 if chosen else 0)
+        if other:
+            self.mirror.setChecked(False)
         for field in self._covariates.values() if other else ():
             field.setText("") if _is_line(field) else field.setCurrentIndex(0)
 

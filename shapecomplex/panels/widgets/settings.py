@@ -53,6 +53,7 @@ class SettingsForm(Section):
             self._titles[name] = qt.QLabel()
             layout = self.layout if name in panel.basic_settings else expert_layout
             layout.addRow(self._titles[name], self._field(name))
+            self.controls[name].setToolTip(f"<p>{self._about[name].help}</p>")
         self.layout.addRow(expert)
 
     def _read(self, *offered: Method) -> None:
