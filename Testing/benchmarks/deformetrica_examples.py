@@ -34,7 +34,7 @@ def run(project: Path, *more: str) -> sc.Result:
 def main() -> None:
     examples = Path(os.environ["SHAPECOMPLEX_TEST_DATA"]) / "data" / "deformetrica-examples"
     run(examples / RUN, "--from-output", str(examples / RUN / "output"))
-    for name in ("brain_structures", "bundles_cortico", "skulls"):
+    for name in ("brain_structures", "bundles_cortico", "skulls", "skull-regression"):
         run(examples / name)
     change = run(examples / RUN).costs[-1] / FINAL_COST - 1
     print(f"The cost is {change:+.1%} from Deformetrica's {FINAL_COST}.")
