@@ -81,8 +81,17 @@ def separated(patients, controls):
 
 
 def patients():
-    header("patients", "assessed", "area under the curve", "found", "false alarms", "no finding")
+    header(
+        "patients",
+        "adjusted for",
+        "assessed",
+        "area under the curve",
+        "found",
+        "false alarms",
+        "no finding",
+    )
     for table, control, adjust, kept, count in (
+        ("joubert-brainstems/study.csv", "control", ["age", "sex"], 58, 3),
         ("joubert-brainstems/study.csv", "control", ["spline(age)", "sex"], 58, 3),
         ("acdc-hearts/study.csv", "NOR", ["weight"], 16, 5),
     ):
@@ -96,7 +105,7 @@ def patients():
                 found.setdefault(groups[subject] + ", under 9" * young, []).append(one)
                 assert not young or any(note.code == "out-of-range" for note in one.notes)
         for group in sorted(found.keys() - {control}):
-            row(group, *separated(found[group], found[control]))
+            row(group, ", ".join(adjust), *separated(found[group], found[control]))
 
 
 def planted():

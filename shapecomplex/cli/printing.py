@@ -10,7 +10,7 @@ from shapecomplex.compute.devices import device_line
 from shapecomplex.io.store.folder import REPORT
 from shapecomplex.norms import assessment
 from shapecomplex.norms.assessment import Assessment
-from shapecomplex.norms.pages import cohort_sentence
+from shapecomplex.norms.pages import cohort_sentence, is_firm
 from shapecomplex.pipeline.fitting import forecast_of
 from shapecomplex.pipeline.showing import section_of, several_measures
 from shapecomplex.plugins.checks import has_voxels
@@ -98,7 +98,7 @@ def assessments(people: Sequence[Assessment]) -> None:
             say("", person.subject)
             _section(assessment.section_of(person))
             notes(person.notes)
-        elif person.quality != assessment.GOOD or is_significant(person.p_value):
+        elif not is_firm(person) or is_significant(person.p_value):
             say(f"{person.subject}: {person.finding}")
     say("", " ".join([*[cohort_sentence(people)] * (len(people) > 1), assessment.RESEARCH]))
 

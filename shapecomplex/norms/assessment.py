@@ -86,10 +86,12 @@ class Assessment:
             what = "segmentation looks broken" if self.quality == BROKEN else "fit is poor"
             return f"No finding can be given: the {what}. See the notes."
         if outside := [note.values["column"] for note in self.notes if note.code == "out-of-range"]:
-            how = "unusual" if is_significant(self.p_value) else "usual"
+            # A guess has a wide error, so a large p says nothing there.
+            hint = f" Taken at face value, the anatomy is unusual ({p})." * is_significant(
+                self.p_value
+            )
             return (
-                f"No firm finding, since no control is like this person in {joined(outside)}. "
-                f"Taken at face value, the anatomy is {how} ({p})."
+                f"No firm finding, since no control is like this person in {joined(outside)}.{hint}"
             )
         if is_significant(self.p_value):
             where = (

@@ -64,7 +64,7 @@ def _method(usual: Usual) -> str:
         f"that was fitted to {usual.controls} held-out controls. So 1 healthy person in 20 has p "
         "under 0.05, and as many have a place that stands out. Each further measure adds that "
         "chance again. The norms hold only for scans that were made and segmented as the "
-        "controls' were."
+        "controls' were. Directions are as the files state them."
     )
 
 
@@ -206,21 +206,21 @@ def _chart(usual: Usual, person: Assessment, name: str) -> dict[str, Any]:
     }
 
 
-def _is_firm(person: Assessment) -> bool:
+def is_firm(person: Assessment) -> bool:
     return person.quality == GOOD and person.in_range
 
 
 def counts_of(template: Complex, people: Sequence[Assessment]) -> dict[str, Array]:
     """At each point, how many stand out there. Those without a firm finding are not counted."""
     found = {name: np.zeros(len(shape.points), int) for name, shape in template.items()}
-    for person in filter(_is_firm, people):
+    for person in filter(is_firm, people):
         for name, own in person.maps.items():
             found[name] += is_significant(own.p_fwe)
     return found
 
 
 def cohort_sentence(people: Sequence[Assessment]) -> str:
-    good = list(filter(_is_firm, people))
+    good = list(filter(is_firm, people))
     count, others = sum(is_significant(person.p_value) for person in good), len(people) - len(good)
     if not good:
         return f"No firm finding can be given for any of the {others} people."
