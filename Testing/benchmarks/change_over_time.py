@@ -8,6 +8,7 @@ WHAT is planted, null, power, rats or speed. "power" needs statsmodels.
 import sys
 import tempfile
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -110,10 +111,15 @@ def rats():
         row(title, *gaps[np.isin(gaps[:, 0], visits), 1:].mean(axis=0).round(1))
 
 
-def speed():
+def three_visits(folder):
     plans = {group: plan._replace(visits=(3,)) for group, plan in PLANTED.items()}
+    return atrophy.as_files(hippocampi(), plans, 0, folder)[0]
+
+
+def speed():
     with tempfile.TemporaryDirectory() as name:
-        table = atrophy.as_files(hippocampi(), plans, 0, Path(name))[0]
+        with ProcessPoolExecutor(1) as pool:  # a child's peak memory starts from its parent's
+            table = pool.submit(three_visits, Path(name)).result()
         header("120 label maps to the report", "time", "peak memory")
         for command in (["atlas"], ["longitudinal", "--time", "age", "--person", "person"]) * 2:
             words = [*command, table, "-o", f"{name}/out", "--overwrite", "--quiet"]

@@ -81,14 +81,24 @@ def test_what_is_expected_follows_age_and_ends_with_its_range(norms):
     assert again.expected == pytest.approx(old.volumes["egg"].expected, 0.08)
 
 
+def in_two(egg, crumb):
+    both = np.vstack([egg.points, crumb.points - (12, 5, 11)])
+    return sc.Surface(both, np.vstack([egg.triangles, crumb.triangles + len(egg.points)]))
+
+
+def test_pieces_that_the_controls_have_too_are_no_fault():
+    shapes = {s: own | {"egg": in_two(own["egg"], own["bead"])} for s, own in controls().items()}
+    some = sc.Study(dict(controls()) | dict([*shapes.items()][::3]))
+    norms, own = sc.fit_norms(sc.register(atlas(), some, iterations=12)), person(102)
+    assert assessed(norms, own | {"egg": in_two(own["egg"], own["bead"])}).quality == "good"
+
+
 def test_a_broken_segmentation_gets_no_finding(norms):
     shapes = person(102)
-    egg, crumb = shapes["egg"], shapes["bead"]
-    both = np.vstack([egg.points, crumb.points - (12, 5, 11)])
-    pieces = sc.Surface(both, np.vstack([egg.triangles, crumb.triangles + len(egg.points)]))
+    egg, pieces = shapes["egg"], in_two(shapes["egg"], shapes["bead"])
     for broken, sign in (
         (dents.cut_off(egg, 0.35, 0), "as if it were cut off"),
-        (pieces, "2 pieces"),
+        (pieces, "in further pieces"),
     ):
         one = assessed(norms, shapes | {"egg": broken})
         assert one.quality == "doubtful segmentation" and sign in one.notes[0]

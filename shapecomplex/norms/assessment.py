@@ -18,7 +18,7 @@ from shapecomplex.report.content import Section, Table
 from shapecomplex.report.page import notebook_html
 from shapecomplex.report.words import NONE, capital, joined, p_text, percent
 from shapecomplex.shapes import topology
-from shapecomplex.shapes.geometry import apply, cell_masses, point_masses, radius
+from shapecomplex.shapes.geometry import apply, point_masses, radius
 from shapecomplex.shapes.sides import mirror_image, mirrored_rows
 from shapecomplex.shapes.types import Array, Bundle, Complex, Landmarks, Shape, Surface
 from shapecomplex.stats import LEVEL, is_significant
@@ -313,9 +313,9 @@ def _quality(model: Model, subject: str, own: _Row) -> tuple[str, list[Note]]:
         if name in cut:
             signs.append(f"a flat face on {cut[name]:.0%} of its surface, as if it were cut off")
         if isinstance(shape, Surface) and topology.is_solid(usual):
-            areas = np.bincount(topology.pieces(shape), cell_masses(shape))
-            count = int((areas > 0.02 * areas.sum()).sum())
-            signs += [f"{count} pieces"] * bool(count > topology.pieces(usual).max() + 1)
+            stray = kinds.stray_share(shape, usual)
+            if stray > own.usual.strays.get(name, kinds.STRAY_STEP):
+                signs.append(f"{stray:.0%} of its surface in further pieces")
             if not topology.is_solid(shape):
                 text = '"{structure}" has a hole, so its volume is that of the fit.'
                 holes.append(Note("hole", text, [subject], structure=name))

@@ -1,6 +1,6 @@
 """What norms are made of: each subject's values at the template's points, and its totals."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ DISPLACEMENT, AREA, ASYMMETRY, SIDE = "displacement", "area", "asymmetry", "side
 # These have one value for a structure. Each is a logarithm, or a difference of two.
 VOLUME, VOLUME_ASYMMETRY, FIT_ERROR, FLAT_FACE = "volume", "volume asymmetry", "fit error", "flat"
 _SURROUNDINGS = 0.1  # of the root of a surface's area: about 4.5 mm on a hippocampus
+STRAY_STEP = 0.05
 _MOST_SOURCES = 1500
 _FLAT_COSINE, _LEAST_FLAT = np.cos(np.radians(4)), 0.005
 
@@ -154,6 +155,25 @@ def _flat_share(shape: Shape | None) -> float:
     heights = centres @ normals[tried].T - (centres * normals).sum(axis=1)[tried]
     alike = (normals @ normals[tried].T > _FLAT_COSINE) & (np.abs(heights) < 0.02 * radius(shape))
     return float((masses @ alike).max() / masses.sum())
+
+
+def stray_share(shape: Surface, template: Surface) -> float:
+    """The share of its area that lies beyond as many pieces as the template has."""
+    areas = np.sort(np.bincount(topology.pieces(shape), cell_masses(shape)))[::-1]
+    return float(areas[topology.pieces(template).max() + 1 :].sum() / areas.sum())
+
+
+def stray_limits(model: Model, controls: Sequence[str]) -> dict[str, float]:
+    """Thick slices come apart in healthy people too. The limit is twice the second worst's."""
+    found = {}
+    for name, template in model.template.items():
+        shapes = (model.study[subject].get(name) for subject in controls)
+        if topology.is_solid(template):
+            shares = sorted(
+                [0, 0, *(stray_share(s, template) for s in shapes if isinstance(s, Surface))]
+            )
+            found[name] = STRAY_STEP * (1 + int(2 * shares[-2] / STRAY_STEP))
+    return found
 
 
 def both_sides(model: Model) -> Array | None:

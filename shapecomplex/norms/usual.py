@@ -1,7 +1,7 @@
 """What is usual among the controls of a fit, and how it is carried to a new site."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -58,6 +58,7 @@ class Usual:
     controls: int  # people
     site_controls: int = 0
     by_side: bool = False  # the left side is mirrored
+    strays: dict[str, float] = field(default_factory=dict)  # the most area in further pieces
 
     @property
     def judged_by(self) -> str:
@@ -248,6 +249,7 @@ def fit_usual(
         whole,
         people_count,
         by_side=kinds.both_sides(model) is not None,
+        strays=kinds.stray_limits(model, controls.subjects),
     )
     return usual, notes
 
