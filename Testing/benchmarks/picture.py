@@ -167,6 +167,7 @@ if __name__ == "__main__":
         host = Host(Path(home))
         strict_qt.application.setFont(QtGui.QFont("DejaVu Sans", 9))
         for name in sys.argv[2:]:
+            sys.modules["slicer"].mrmlScene.Clear()
             if name == "norms":
                 draw_patient(host, Path(sys.argv[1]), Path(home, "demo"))
             else:

@@ -67,6 +67,15 @@ def test_from_a_table_of_controls_to_a_patients_map_in_a_saved_scene(
     ) < 4
     assert "Ms &lt;b&gt;" in logic.openPatientPage().read_text("utf-8")
 
+    for show, shown in (
+        (lambda: logic.show(position=1), [0, 1]),
+        (lambda: logic.showPatient(1), [1, 0]),
+    ):
+        show()
+        assert [
+            n.GetDisplayNode().GetVisibility() for n in (egg, logic.modelNodes()["egg"])
+        ] == shown
+
     host.save_scene(tmp_path / "scene.mrb")
     slicer.mrmlScene.Clear()
     assert panel.control("finding").isHidden()

@@ -7,11 +7,10 @@ import slicer
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from shapecomplex.panels.scene import camera, models
-from shapecomplex.panels.scene.state import State
+from shapecomplex.panels.scene.state import EXPECTED, PATIENT, State
 from shapecomplex.report.colours import channels
 from shapecomplex.shapes.types import Array, Complex, Surface
 
-_PATIENT, _EXPECTED = "patient", "expected"  # roles, each with a structure's number
 _OBSERVED = "observed points"  # the nodes hold all that the slider needs, so that a scene does too
 _HIDDEN = "ShapeComplex.Hidden"
 _EXPECTED_COLOUR = "#009E73"
@@ -22,15 +21,14 @@ def add(
 ) -> None:
     """Each of ``maps`` is a colouring, with its values by structure."""
     clear(state)
-    state.keep_waiting()  # a template may lie in the same place
     for index, (structure, shape) in enumerate(observed.items()):
-        node = state.node_for(f"{_PATIENT}{index}", models.MODEL, f"{name} {structure}")
+        node = state.node_for(f"{PATIENT}{index}", models.MODEL, f"{name} {structure}")
         models.show_shape(node, shape, index)
         blank = np.full(len(shape.points), np.nan)
         arrays = {own["title"]: own["values"].get(structure, blank) for own in maps}
         for title, values in (arrays | {_OBSERVED: shape.points}).items():
             node.GetPolyData().GetPointData().AddArray(models.named(title, values))
-        usual = state.node_for(f"{_EXPECTED}{index}", models.MODEL, f"{name} {structure}, expected")
+        usual = state.node_for(f"{EXPECTED}{index}", models.MODEL, f"{name} {structure}, expected")
         models.show_shape(usual, expected[structure], index)
         usual.GetDisplayNode().SetColor(*channels(_EXPECTED_COLOUR))
         usual.GetDisplayNode().SetVisibility3D(False)
@@ -57,13 +55,14 @@ def turn_to(observed: Complex, place: Array, eye: Array) -> None:
 
 
 def nodes(state: State) -> list[Any]:
-    return [node for _, node in sorted(state.numbered(_PATIENT).items())]
+    return [node for _, node in sorted(state.numbered(PATIENT).items())]
 
 
 def show(state: State, position: float, colouring: dict[str, Any], recolour: bool) -> None:
     """At 0 the shapes are as expected, and at 1 as observed."""
-    for index, node in state.numbered(_PATIENT).items():
-        data, usual = node.GetPolyData(), state.node(f"{_EXPECTED}{index}")
+    state.take_turn(of_patient=True)  # a template may lie in the same place
+    for index, node in state.numbered(PATIENT).items():
+        data, usual = node.GetPolyData(), state.node(f"{EXPECTED}{index}")
         points, values = (
             vtk_to_numpy(data.GetPointData().GetArray(n)) for n in (_OBSERVED, colouring["title"])
         )
@@ -79,7 +78,7 @@ def show(state: State, position: float, colouring: dict[str, Any], recolour: boo
 
 
 def clear(state: State) -> None:
-    for prefix in (_PATIENT, _EXPECTED):
+    for prefix in (PATIENT, EXPECTED):
         state.remove_from(prefix, 0)
     for display in slicer.util.getNodesByClass("vtkMRMLDisplayNode"):
         if display.GetAttribute(_HIDDEN):

@@ -15,6 +15,7 @@ from shapecomplex.errors import Note, Place
 from shapecomplex.io.study.roster import Roster
 
 OURS = "ShapeComplex.Role"  # the attribute of every node that we make
+PATIENT, EXPECTED = "patient", "expected"  # roles, each with a structure's number
 _ASIDE = "ShapeComplex.Aside"  # marks what we hid, unlike what the user did
 
 
@@ -102,10 +103,17 @@ class State:
     def is_waiting(self) -> bool:
         return bool((node := self.node("model0")) and node.GetAttribute(_ASIDE))
 
-    def take_turn(self) -> None:
-        """Show this module's nodes as they were, and hide the others'."""
+    def shows_the_patient(self) -> bool:
+        return bool((node := self.node(f"{PATIENT}0")) and not node.GetAttribute(_ASIDE))
+
+    def _holds(self, node: Any, of_patient: bool) -> bool:
+        role = node.GetAttribute(OURS)
+        return self.node(role) is node and role.startswith((PATIENT, EXPECTED)) == of_patient
+
+    def take_turn(self, of_patient: bool = False) -> None:
+        """Show this module's result, or else its patient, as it was, and hide all else of ours."""
         for node in shown_nodes():
-            if self.node(node.GetAttribute(OURS)) is not node:
+            if not self._holds(node, of_patient):
                 _step_aside(node)
                 continue
             for part in (node, *displays_of(node)):
@@ -117,7 +125,7 @@ class State:
     def keep_waiting(self) -> None:
         """Hide this module's nodes again, after they were built anew out of turn."""
         for node in shown_nodes():
-            if self.node(node.GetAttribute(OURS)) is node:
+            if self._holds(node, False):
                 _step_aside(node)
 
 

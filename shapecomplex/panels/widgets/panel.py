@@ -103,7 +103,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
 
     def enter(self) -> None:
         self.banner.setVisible(bool(dependencies.missing()))  # another module may have installed
-        shows_a_patient = self.logic.state.get("assessment")
+        shows_a_patient = self.logic.state.shows_the_patient()
         if self.presentation and not (self.logic.runner.job or shows_a_patient):
             self.logic.state.take_turn()
         self._refresh_further()  # segments may have been drawn or renamed meanwhile
