@@ -187,6 +187,7 @@ def examples_start(tmp_path_factory):
         "result": sc.fit_atlas(study, **QUICK),
         "small": sc.fit_atlas(marks(8), **QUICK | {"iterations": 1}),
         "healthy": (healthy := sc.fit_atlas(controls, **QUICK)),
+        "controls": controls,
         "norms": sc.fit_norms(healthy, adjust="age"),
         "lines": demo_sulci(1),
         "circuits": demo_circuits(1, vertices=80, streamlines=10),

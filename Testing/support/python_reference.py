@@ -11,7 +11,7 @@ HEAD = """# Python reference
 This page is made from the docstrings, which `help(sc.fit_atlas)` shows too. For a tour, see
 [Python](python.md). In the examples, `study` has hippocampi of two groups, `result` is its atlas
 and `small` an atlas of landmarks. `lines`, `circuits` and `tensors` suit the other methods.
-`healthy` is an atlas of controls, and `norms` are theirs."""
+`healthy` is an atlas of `controls`, and `norms` are theirs."""
 KINDS = [m.settings for m in table_methods()] + [k for a in analyses().values() for k in a.settings]
 MEANINGS = {kind.meaning(name) for kind in KINDS for name in kind.descriptions()}
 

@@ -656,7 +656,7 @@ def calibrate(
 
     Examples
     --------
-    >>> sc.calibrate(norms, study).covariates
+    >>> sc.calibrate(norms, controls).covariates
     ['age']
     """
     with reporting(progress) as report:
