@@ -5,6 +5,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 from nibabel.freesurfer import write_morph_data
@@ -371,6 +372,19 @@ def test_the_commands_write_pages_a_table_and_counts_and_keep_text_as_text(tmp_p
         (["calibrate", made, str(table), "-o", out + "2"], "at least 5"),
     ):
         assert main(words) == 2 and message in capsys.readouterr().err
+
+
+def test_a_real_label_that_was_cut_off_is_told_from_the_whole_one(shared, tmp_path):
+    files = sorted((shared / "data/hoa2-subcortical/labels").glob("*_dseg.nii.gz"))[:21]
+    shapes = {f"s{i}": {"hippocampus": sc.read(f"{file}#21")} for i, file in enumerate(files)}
+    whole, image = shapes.pop("s0"), nibabel.load(files[0])
+    voxels = np.argwhere(mask := np.asarray(image.dataobj) == 21)
+    along = voxels[:, np.ptp(voxels, axis=0).argmax()]
+    mask[tuple(voxels[along < np.quantile(along, 0.4)].T)] = False
+    nibabel.save(nibabel.Nifti1Image(mask.astype("u1"), image.affine), tmp_path / "cut.nii")
+    people = sc.Study({"whole": whole, "cut": {"hippocampus": sc.read(tmp_path / "cut.nii")}})
+    found = sc.assess(sc.fit_norms(sc.fit_atlas(sc.Study(shapes), iterations=8)), people)
+    assert [one.quality for one in found.values()] == ["good", "doubtful segmentation"]
 
 
 def test_real_patients_stand_out_and_children_get_the_note(shared):

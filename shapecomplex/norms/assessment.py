@@ -1,6 +1,6 @@
 """One person's scores against the norms, and what they come to in words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -26,8 +26,8 @@ from shapecomplex.stats import LEVEL, is_significant
 GOOD, POOR_FIT, BROKEN = "good", "poor fit", "doubtful segmentation"
 RESEARCH = "For research. This is no diagnosis."
 _LEAST_P = 0.001  # a tail that was fitted to some dozens of controls says no more than "under this"
-_FAR, _TIMES = 3.5, 2.0  # z, and times what is usual
-_LARGE_FACE, _LARGE_ERROR = 0.03, 0.03  # of the area, and of the radius
+_FAR, _ODD, _TIMES = 3.5, 2.3, 2.0  # z, z, and times what is usual
+_LARGE_FACE, _LARGE_ERROR = 0.025, 0.03  # of the area, and of the radius
 _ENDS = (
     ("at its left end", "at its right end"),
     ("at the back", "at the front"),
@@ -157,6 +157,8 @@ def sentences_of(person: Assessment) -> Iterator[str]:
             if measure == kinds.DISPLACEMENT:
                 way = ("inside", "outside")[int(size > 0)] if isinstance(shape, Surface) else "from"
                 what = f"it lies {amount} {way} the expected shape"
+            elif measure == kinds.ASYMMETRY:
+                what = f"right less left is {amount} {lower if size < 0 else higher} than expected"
             elif measure == "thickness":
                 what = f"it is {amount} {lower if size < 0 else higher} than expected"
             share = masses @ is_significant(found.p_fwe) / masses.sum()
@@ -302,11 +304,14 @@ def _placed(shape: Shape, moves: Array, alignment: Array, is_mirrored: bool) -> 
 def _quality(model: Model, subject: str, own: _Row) -> tuple[str, list[Note]]:
     """A broken label has a cut face or more pieces, which unusual anatomy has not."""
 
-    def far(measure: str) -> dict[str, Centile]:
-        found = own.centiles(measure).items()
-        return {n: c for n, c in found if c.z > _FAR and c.value > _TIMES * c.expected}
+    def far(measure: str, small: Collection[str] = ()) -> dict[str, Centile]:
+        found = ((n, c) for n, c in own.centiles(measure).items() if c.value > _TIMES * c.expected)
+        return {n: c for n, c in found if c.z > (_ODD if n in small else _FAR)}
 
-    notes, cut = [], {n: c.value for n, c in far(kinds.FLAT_FACE).items() if c.value > _LARGE_FACE}
+    # Healthy structures have flat places too, but not together with a volume that is missing.
+    small = [name for name, volume in own.centiles(kinds.VOLUME).items() if volume.z < -_ODD]
+    faces = far(kinds.FLAT_FACE, small).items()
+    notes, cut = [], {name: face.value for name, face in faces if face.value > _LARGE_FACE}
     holes = []
     for name, shape in model.study[subject].items():
         usual, signs = model.template[name], []

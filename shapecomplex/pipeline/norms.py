@@ -22,6 +22,7 @@ from shapecomplex.pipeline.progress import load_kernels
 from shapecomplex.plugins.interface import Model
 from shapecomplex.progress import Job
 from shapecomplex.report.words import joined
+from shapecomplex.shapes.sides import MIRRORED_ROWS
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.topology import is_solid
 from shapecomplex.shapes.types import Bundle, Complex, Surface
@@ -266,7 +267,8 @@ class Assessments(Mapping[str, Assessment]):
         sources = model.study.provenance.sources.items()
         self._frames = {subject: source.frame for (subject, _), source in sources}
         told = (*model.study.provenance.notes, *(n for m in model.added.values() for n in m.notes))
-        self.notes: list[str] = list(map(str, told))
+        # What was mirrored is mirrored back, so that note does not hold here.
+        self.notes: list[str] = [str(note) for note in told if note.code != MIRRORED_ROWS]
 
     def __getitem__(self, subject: str) -> Assessment:
         return self._people[subject]
