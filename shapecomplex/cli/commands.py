@@ -26,7 +26,7 @@ from shapecomplex.pipeline.analysing import Analysed, Request, analyse, check_ah
 from shapecomplex.pipeline.fitting import Fitting, Output
 from shapecomplex.pipeline.progress import load_kernels, reporting
 from shapecomplex.pipeline.public import assess, read_study
-from shapecomplex.pipeline.result import Result, add_to_folder, changed, model_of
+from shapecomplex.pipeline.result import Result, add_to_folder, changed, load_result, model_of
 from shapecomplex.plugins import registry
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Model
@@ -35,11 +35,6 @@ from shapecomplex.progress import Job
 from shapecomplex.report.words import counted, joined
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes.study import Study
-
-
-def load(folder: Path) -> Result:
-    """Never norms."""
-    return Result(*saving.read_result(folder))
 
 
 def run_table(arguments: Namespace, problems: Problems) -> None:
@@ -100,7 +95,7 @@ def run_fit(arguments: Namespace, problems: Problems) -> None:
 def run_register(arguments: Namespace, problems: Problems) -> None:
     base = None
     with problems.collect():
-        base = model_of(load(arguments.result))
+        base = model_of(load_result(arguments.result))
     if in_place := arguments.output.resolve() == arguments.result.resolve():
         problems.add(f"{arguments.output} holds the template itself. Choose another output folder.")
     output = _output(arguments, Problems() if in_place else problems)
@@ -135,7 +130,7 @@ def run_demo(arguments: Namespace, problems: Problems) -> None:
 def run_analyse(arguments: Namespace, problems: Problems) -> None:
     request = _request(arguments, _settings(arguments, problems), every=True)
     try:
-        result = load(arguments.result)
+        result = load_result(arguments.result)
         saving.check_addable(arguments.result, model_of(result).run)
         if arguments.covariates:
             result = result.with_covariates(arguments.covariates)
@@ -146,7 +141,7 @@ def run_analyse(arguments: Namespace, problems: Problems) -> None:
 
 def run_measure(arguments: Namespace, problems: Problems) -> None:
     problems.raise_any()
-    model = model_of(result := load(folder := arguments.result))
+    model = model_of(result := load_result(folder := arguments.result))
     saving.check_addable(folder, model.run)
     with Workers(model.settings.threads) as workers, reporting(not arguments.quiet) as report:
         changes = amending.measures_from(model, arguments.table, Job(workers, report=report))
@@ -166,7 +161,7 @@ def run_values(arguments: Namespace, problems: Problems) -> None:
             check_table_target(path, arguments.overwrite)
     problems.raise_any()
     count = amending.write_values(
-        model := model_of(load(arguments.result)), arguments.measure, path
+        model := model_of(load_result(arguments.result)), arguments.measure, path
     )
     join = "Join subjects.csv to it by subject."
     if model.measure_named(None).model is not model:  # its rows are people's rates
@@ -176,7 +171,7 @@ def run_values(arguments: Namespace, problems: Problems) -> None:
 
 def run_at(arguments: Namespace, problems: Problems) -> None:
     problems.raise_any()
-    result, folder = load(arguments.result), arguments.output
+    result, folder = load_result(arguments.result), arguments.output
     whose = {n: v for n in ("person", "by", "group") if (v := getattr(arguments, n)) is not None}
     with warnings.catch_warnings(record=True, action="always") as told:
         shapes = result.at(arguments.time, **whose)
@@ -195,7 +190,7 @@ def run_norms(arguments: Namespace, problems: Problems) -> None:
         norms.check_target(arguments.output, arguments.overwrite)
     threads = FitSettings.checked(given_settings(arguments, problems), None, problems).threads
     with problems.collect():
-        model = saving.read_result(arguments.result)[0]
+        model = model_of(load_result(arguments.result))
     problems.raise_any()
     with reporting(not arguments.quiet) as report:
         asked = arguments.adjust, arguments.only, arguments.exclude
@@ -233,16 +228,15 @@ def run_calibrate(arguments: Namespace, problems: Problems) -> None:
 def run_assess(arguments: Namespace, problems: Problems) -> None:
     with problems.collect():
         norms.check_assessments_target(arguments.output, arguments.overwrite)
-    _save_assessments(
-        _against_norms(arguments, problems, norms.assessments_of), arguments.output, arguments
-    )
+    found = _against_norms(arguments, problems, norms.assessments_of)
+    _save_assessments(found, arguments.output, arguments.overwrite, arguments.quiet)
 
 
-def _save_assessments(found: norms.Assessments, folder: Path, arguments: Namespace) -> None:
+def _save_assessments(found: norms.Assessments, folder: Path, overwrite: bool, quiet: bool) -> None:
     printing.assessments([*found.values()])
     printing.notes(found.notes)
-    with reporting(not arguments.quiet) as report:
-        page = norms.write_assessments(found, folder, arguments.overwrite, Job(report=report))
+    with reporting(not quiet) as report:
+        page = norms.write_assessments(found, folder, overwrite, Job(report=report))
     printing.say(f"The numbers are in {folder}. Open {page}")
 
 
@@ -265,12 +259,8 @@ def _demo_of_norms(arguments: Namespace, problems: Problems) -> None:
     model = model_of(_fit(read_study(tables[0]), settings, output, arguments, brief=True))
     made = norms.norms_of(model, "age", None, None, settings.threads, Job())
     _save_norms(made, folder / "norms", again)
-    arguments.overwrite = again
-    _save_assessments(
-        assess(made, read_study(tables[1]), threads=settings.threads),
-        folder / "assessed",
-        arguments,
-    )
+    found = assess(made, read_study(tables[1]), threads=settings.threads)
+    _save_assessments(found, folder / "assessed", again, arguments.quiet)
 
 
 def run_fit_and_analyse(arguments: Namespace, problems: Problems) -> None:

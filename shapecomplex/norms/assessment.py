@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note
 from shapecomplex.norms import readings as kinds
 from shapecomplex.norms.covariates import Values
-from shapecomplex.norms.readings import readings_of
 from shapecomplex.norms.usual import Scored, Usual
+from shapecomplex.plugins.added import THICKNESS
 from shapecomplex.plugins.interface import Model
-from shapecomplex.progress import Job
 from shapecomplex.report.content import Section, Table
 from shapecomplex.report.page import notebook_html
 from shapecomplex.report.words import NONE, capital, joined, p_text, percent
@@ -34,7 +34,7 @@ _ENDS = (
     ("low down", "high up"),
 )
 _WAYS = (("left", "right"), ("back", "forward"), ("down", "up"))
-_WORDS = {"thickness": ("thinner", "thicker"), kinds.AREA: ("smaller", "larger")}
+_WORDS = {THICKNESS: ("thinner", "thicker"), kinds.AREA: ("smaller", "larger")}
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,10 @@ def p_words(p: float) -> str:
     return f"p < {_LEAST_P}" if p < _LEAST_P else f"p = {p_text(p)}"
 
 
+def p_cell(p: float) -> str:
+    return p_words(p).removeprefix("p ").removeprefix("= ")
+
+
 def centile_words(centile: float) -> str:
     if not 0.1 <= centile <= 99.9:
         return "under 0.1" if centile < 50 else "over 99.9"
@@ -133,10 +137,7 @@ def _place(shape: Shape, point: int) -> str:
     along = shape.points[:, axis := int(np.ptp(shape.points, axis=0).argmax())]
     share = (along[point] - along.min()) / (np.ptp(along) + 1e-9)
     words = [_ENDS[axis][int(share > 0.5)] if abs(share - 0.5) > 0.2 else "in the middle"]
-    if (normals := kinds.normals_of(shape)) is not None:
-        normal = normals[
-            np.argsort(np.linalg.norm(shape.points - shape.points[point], axis=1))[:12]
-        ].mean(0)
+    if (normal := kinds.normal_near(shape, point)) is not None:
         words.append(f"facing {_WAYS[axis := int(np.abs(normal).argmax())][int(normal[axis] > 0)]}")
     return "".join(f", {word}" for word in words)
 
@@ -159,7 +160,7 @@ def sentences_of(person: Assessment) -> Iterator[str]:
                 what = f"it lies {amount} {way} the expected shape"
             elif measure == kinds.ASYMMETRY:
                 what = f"right less left is {amount} {lower if size < 0 else higher} than expected"
-            elif measure == "thickness":
+            elif measure == THICKNESS:
                 what = f"it is {amount} {lower if size < 0 else higher} than expected"
             share = masses @ is_significant(found.p_fwe) / masses.sum()
             where, p = _place(person.expected[name], point), p_words(found.p_fwe[point])
@@ -172,11 +173,7 @@ def sentences_of(person: Assessment) -> Iterator[str]:
 def section_of(person: Assessment) -> Section:
     rows = []
     for name, found in person.maps.items():
-        row = [
-            name,
-            f"{found.z[peak_of(found)]:+.1f}",
-            p_words(found.p_fwe[peak_of(found)])[2:].lstrip("= "),
-        ]
+        row = [name, f"{found.z[peak_of(found)]:+.1f}", p_cell(found.p_fwe[peak_of(found)])]
         if person.volumes:
             own = person.volumes.get(name)
             told = own and (f"{own.value:,.0f}", f"{own.expected:,.0f}", centile_words(own.centile))
@@ -208,10 +205,10 @@ def row_of(person: Assessment) -> dict[str, Any]:
 
 
 def assessed(
-    usual: Usual, model: Model, values: Mapping[str, Values], job: Job
+    usual: Usual, model: Model, read: kinds.Readings, values: Mapping[str, Values], workers: Workers
 ) -> dict[str, Assessment]:
     """The model's subjects are registered to the norms' template."""
-    read, template = readings_of(model, job.workers), model.template
+    template = model.template
     scored = usual.scores(template, [values[subject] for subject in model.study], read)
     p_values, mirrored = usual.p_values(scored), mirrored_rows(model.study.provenance.notes)
 
@@ -252,7 +249,7 @@ def assessed(
         scores = float(p_values[row]), measures, *totals
         return Assessment(subject, values[subject], *scores, observed, expected, quality, notes)
 
-    return dict(zip(model.study, job.workers.map(person, range(len(model.study))), strict=True))
+    return dict(zip(model.study, workers.map(person, range(len(model.study))), strict=True))
 
 
 class _Row(NamedTuple):

@@ -15,7 +15,6 @@ from shapecomplex.stats.terms import Factor, Term, is_number, label_of, matching
 
 _FEWEST_IN_A_CATEGORY = 3
 _SITE = re.compile("site|scanner|cent(er|re)|hospital|protocol", re.I)
-_KNOTS = np.linspace(0, 1, 4)  # quantiles
 
 Values = dict[str, str | float]  # of one person, by column
 
@@ -135,7 +134,7 @@ def adjustment_for(
                     "another value, or leave them out with --only."
                 )
             return Column(factor.column, tuple(labels.tolist()))
-        knots = terms.knots_of(factor, values, _KNOTS).tolist() if factor.form else ()
+        knots = terms.knots_of(factor, values, terms.KNOTS).tolist() if factor.form else ()
         return Column(factor.column, (), float(min(values)), float(max(values)), tuple(knots))
 
     return Adjustment(tuple(tuple(map(column, term)) for term in asked))

@@ -16,18 +16,18 @@ from shapecomplex.norms.assessment import (
     RESEARCH,
     Assessment,
     centile_words,
-    p_words,
+    p_cell,
     peak_of,
     row_of,
     section_of,
 )
 from shapecomplex.norms.usual import Usual
 from shapecomplex.progress import Job
-from shapecomplex.report.colours import SCALES
+from shapecomplex.report.colours import SCALES, colours_of
 from shapecomplex.report.content import Section
 from shapecomplex.report.page import sheet_html
-from shapecomplex.report.picture import Frame, colours_of, picture
-from shapecomplex.report.view import broadside
+from shapecomplex.report.picture import Frame, picture
+from shapecomplex.report.view import broadside, camera_from
 from shapecomplex.report.words import capital, joined
 from shapecomplex.shapes.types import Array, Bundle, Complex, Landmarks, Shape, Surface
 from shapecomplex.stats import is_significant
@@ -75,16 +75,15 @@ def _view(shape: Shape, frame: Frame, what: str, **drawing: Any) -> dict[str, An
 
 def _eye(shape: Shape, point: int | None) -> Array:
     """Towards the broad side, and turned so that the point is in view."""
-    eye, normals = broadside({"": shape}), kinds.normals_of(shape)
-    if point is None or normals is None:
+    eye = broadside({"": shape})
+    if point is None or (facing := kinds.normal_near(shape, point)) is None:
         return eye
-    facing = normals[np.argsort(np.linalg.norm(shape.points - shape.points[point], axis=1))[:12]]
-    return (facing := facing.mean(axis=0)) + 0.5 * eye * (1 if facing @ eye >= 0 else -1)
+    return facing + 0.5 * eye * (1 if facing @ eye >= 0 else -1)
 
 
 def person_page(usual: Usual, person: Assessment) -> str:
-    rows, section = [], section_of(person)
-    for name in (name for name in person.maps if name in _ranked(person)[:_STRUCTURES_SHOWN]):
+    rows, section, shown = [], section_of(person), _ranked(person)[:_STRUCTURES_SHOWN]
+    for name in (name for name in person.maps if name in shown):
         found, observed, expected = person.maps[name], person.observed[name], person.expected[name]
         marked = is_significant(found.p_fwe)
         eye = _eye(expected, peak_of(found) if marked.any() else None)
@@ -155,7 +154,7 @@ def for_panel(usual: Usual, person: Assessment) -> dict[str, Any]:
         "expected": person.expected,
         "maps": maps,
         "peak": person.observed[name].points[point],
-        "eye": _eye(person.expected[name], point),
+        "camera": camera_from(_eye(person.expected[name], point)),
         "page": person_page(usual, person),
     }
 
@@ -273,7 +272,7 @@ def cohort_page(
             (
                 p.subject,
                 f"people/{folders[p.subject]}/{PAGE}",
-                p_words(p.p_value)[2:].lstrip("= "),
+                p_cell(p.p_value),
                 p.finding,
             )
             for p in ranked

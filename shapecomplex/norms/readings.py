@@ -48,6 +48,14 @@ def normals_of(shape: Shape) -> Array | None:
     return topology.point_normals(facing_out(shape)) if isinstance(shape, Surface) else None
 
 
+def normal_near(shape: Shape, point: int) -> Array | None:
+    """The mean over the nearest points, which one rough triangle does not turn."""
+    if (normals := normals_of(shape)) is None:
+        return None
+    gaps = np.linalg.norm(shape.points - shape.points[point], axis=1)
+    return np.asarray(normals[np.argsort(gaps)[:12]].mean(axis=0))
+
+
 def smoother_on(shape: Shape) -> Smoother:
     """On a surface it does not reach through to the other side."""
     points, normals = shape.points, normals_of(shape)

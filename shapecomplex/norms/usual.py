@@ -312,10 +312,10 @@ def check_site(usual: Usual, study: Study) -> None:
 
 
 def at_site(
-    usual: Usual, model: Model, given: Mapping[str, Values], job: Job
+    usual: Usual, model: Model, read: Readings, given: Mapping[str, Values]
 ) -> tuple[Usual, list[Note]]:
     """With each mean moved to that of the model's subjects, who are the site's controls."""
-    read, notes, own = readings_of(model, job.workers), [], [given[s] for s in model.study]
+    notes, own = [], [given[s] for s in model.study]
     blocks = _people(model.study, model.study.subjects, usual.adjustment.columns)
 
     def recentred(trend: Trend, values: Array, measure: str = "") -> Trend:

@@ -15,6 +15,7 @@ from shapecomplex.io.store.folder import ARRAYS, NORMS, SUMMARY, write_json
 from shapecomplex.norms import pages
 from shapecomplex.norms.assessment import GOOD, Assessment, assessed, row_of
 from shapecomplex.norms.covariates import Adjustment, Values
+from shapecomplex.norms.readings import readings_of
 from shapecomplex.norms.usual import Usual, at_site, check_site, controls_of, fit_usual
 from shapecomplex.pipeline import amending, saving
 from shapecomplex.pipeline.fitting import checked_registration
@@ -209,7 +210,7 @@ def _registered(
                 f'The norms have no measure "{name}". {suggestion(str(name), norms.measures)}'
             )
     settings = checked_registration(
-        base, study, {"iterations": max(base.settings.iterations, 1), **given}, problems
+        base, study, {"iterations": base.settings.iterations, **given}, problems
     )
     with Workers.of(settings) as workers:
         job = replace(job, workers=workers)
@@ -246,17 +247,12 @@ def calibrated(
     usual = replace(norms._usual, adjustment=norms._usual.adjustment.at_new_site(study))
     model, values = _registered(norms, study, usual.adjustment, measures, given, problems, job)
     with Workers(model.settings.threads) as workers:
-        job = replace(job, workers=workers)
-        people = assessed(usual, model, values, job).values()
-        # If most look so, that is how the site segments.
-        if 0 < 2 * len(odd := [one for one in people if one.quality != GOOD]) < len(people):
-            raise InputError(
-                *(
-                    f"Subject {one.subject} is no control to calibrate by. {one.notes[0]}"
-                    for one in odd
-                )
-            )
-        return Norms(norms._base, *at_site(usual, model, values, job))
+        people = assessed(usual, model, read := readings_of(model, workers), values, workers)
+    odd = [one for one in people.values() if one.quality != GOOD]
+    if 0 < 2 * len(odd) < len(people):  # if most look so, that is how the site segments
+        told = (f"Subject {o.subject} is no control to calibrate by. {o.notes[0]}" for o in odd)
+        raise InputError(*told)
+    return Norms(norms._base, *at_site(usual, model, read, values))
 
 
 class Assessments(Mapping[str, Assessment]):
@@ -315,5 +311,5 @@ def assessments_of(
     usual = norms._usual
     model, values = _registered(norms, study, usual.adjustment, measures, given, problems, job)
     with Workers(model.settings.threads) as workers:
-        people = assessed(usual, model, values, replace(job, workers=workers))
+        people = assessed(usual, model, readings_of(model, workers), values, workers)
     return Assessments(norms, people, model)

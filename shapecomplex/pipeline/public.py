@@ -33,7 +33,7 @@ from shapecomplex.pipeline.norms import (
     read_norms,
 )
 from shapecomplex.pipeline.progress import ProgressOption, reporting
-from shapecomplex.pipeline.result import Result, add_to_folder, model_of
+from shapecomplex.pipeline.result import Result, add_to_folder, load_result, model_of
 from shapecomplex.plugins.interface import Answer, Model
 from shapecomplex.plugins.registry import Analysis, Method, analyses, methods, table_methods
 from shapecomplex.progress import Job
@@ -196,7 +196,7 @@ def load(folder: File) -> Any:
     """
     if (Path(folder) / NORMS).exists():
         return read_norms(Path(folder))
-    return Result(*saving.read_result(Path(folder)))
+    return load_result(folder)
 
 
 @_documented("atlas")

@@ -197,6 +197,10 @@ class Result:
         return notebook_html(sections, self.notes)
 
 
+def load_result(folder: str | PathLike[str]) -> Result:
+    return Result(*saving.read_result(Path(folder)))
+
+
 def model_of(result: object) -> Model:
     if not isinstance(result, Result):
         raise InputError(

@@ -1,5 +1,9 @@
 """The colours of every picture. The two palettes are Okabe and Ito's, for colour-blind readers."""
 
+import numpy as np
+
+from shapecomplex.shapes.types import Array
+
 GREY = "#c9c6bd"
 STRUCTURES = ("#56B4E9", "#E69F00", "#009E73", "#CC79A7", "#F0E442", "#0072B2", "#D55E00")
 SERIES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
@@ -13,3 +17,10 @@ SCALES = {  # ColorBrewer's RdBu, and Matplotlib's viridis and plasma
 def channels(colour: str) -> list[float]:
     """Red, green and blue, from 0 to 1."""
     return [value / 255 for value in bytes.fromhex(colour[1:])]
+
+
+def colours_of(values: Array, scale: str, low: float, high: float) -> Array:
+    """(points, 3), and grey where a value is NaN."""
+    stops = np.array([channels(colour) for colour in SCALES[scale]])
+    found = [np.interp(values, np.linspace(low, high, len(stops)), each) for each in stops.T]
+    return np.where(np.isnan(values)[:, None], channels(GREY), np.column_stack(found))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from shapecomplex.report.colours import GREY, SCALES, channels
+from shapecomplex.report.colours import GREY, channels
+from shapecomplex.report.view import camera_from
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import unit
 from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
@@ -29,7 +30,7 @@ class Frame(NamedTuple):
     def around(cls, points: Array, eye: Array) -> "Frame":
         """Superior is up, or else anterior. The opposite eye gets the same width."""
         eye = unit(eye)
-        right = unit(np.cross([0, 1, 0] if abs(eye[2]) > 0.9 else [0, 0, 1], eye))
+        right = unit(np.cross(camera_from(eye)["up"], eye))
         flat = points @ (axes := np.array([right, np.cross(eye, right), eye])).T
         middle = (flat.min(axis=0) + flat.max(axis=0)) / 2 @ axes
         return cls(axes, middle, 1.08 * float(np.ptp(flat[:, :2], axis=0).max()) or 1.0)
@@ -46,13 +47,6 @@ class Frame(NamedTuple):
             side: ("LR", "PA", "IS")[axis := int(np.abs(way).argmax())][int(way[axis] > 0)]
             for side, way in (sides | {"eye": self.axes[2]}).items()
         }
-
-
-def colours_of(values: Array, scale: str, low: float, high: float) -> Array:
-    """(points, 3), and grey where a value is NaN."""
-    stops = np.array([channels(colour) for colour in SCALES[scale]])
-    found = [np.interp(values, np.linspace(low, high, len(stops)), each) for each in stops.T]
-    return np.where(np.isnan(values)[:, None], channels(GREY), np.column_stack(found))
 
 
 def picture(

@@ -13,7 +13,7 @@ from shapecomplex.shapes.types import Array
 CATEGORY, SPLINE = "category", "spline"
 _CALL = re.compile(r"(\w+)\s*\(\s*(.+?)\s*\)")
 _ADD_A_COVARIATE = "It has none at all. Add a column of groups or ages, with --covariates."
-_KNOTS = 4  # of a curve that is adjusted for
+KNOTS = np.linspace(0, 1, 4)  # the quantiles of a curve that is adjusted for
 
 
 class Factor(NamedTuple):
@@ -132,7 +132,7 @@ def _encoded(factor: Factor, values: Sequence[str | float]) -> Array:
     """A number as it is, and a category as one indicator per label but the first."""
     refuse_numbers_as_text(factor, values)
     if factor.form == SPLINE:
-        knots = knots_of(factor, values, np.linspace(0, 1, _KNOTS))
+        knots = knots_of(factor, values, KNOTS)
         return curve_basis(np.array(values), knots)
     if not is_category(factor, values):
         return np.array(values, dtype=float)[:, None]

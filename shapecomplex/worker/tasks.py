@@ -27,9 +27,8 @@ from shapecomplex.norms.readings import SIDE
 from shapecomplex.pipeline import amending, norms
 from shapecomplex.pipeline.analysing import Request, analyse
 from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs, forecast_of, notes_ahead
-from shapecomplex.pipeline.public import load
-from shapecomplex.pipeline.result import Result, changed, findings_of, model_of
-from shapecomplex.pipeline.saving import read_result, task_checkpoint
+from shapecomplex.pipeline.result import Result, changed, findings_of, load_result, model_of
+from shapecomplex.pipeline.saving import task_checkpoint
 from shapecomplex.pipeline.showing import presentation_of
 from shapecomplex.plugins.added import measure_of
 from shapecomplex.plugins.registry import READING, Method, analyses, loaded, methods
@@ -179,7 +178,7 @@ def _from_its_template(task: Task) -> Task:
     """Starts from the template of the result that was sent, if the method can."""
     with ZipFile(task.folder / START) as archive:
         archive.extractall(task.folder / "before", [f"{RESULT}/{name}" for name in _READ_BACK])
-    model = model_of(load(task.folder / "before" / RESULT))
+    model = model_of(load_result(task.folder / "before" / RESULT))
     if model.method is not task.method or "template" not in model.settings.descriptions():
         return task
     template = {n: shape for n, shape in model.template.items() if n in task.roster.structures}
@@ -188,7 +187,7 @@ def _from_its_template(task: Task) -> Task:
 
 
 def open_result(task: Task) -> Reply:
-    result = Result(*read_result(Path(path := task.request["path"])))
+    result = load_result(path := task.request["path"])
     if (method := model_of(result).method).module != task.request["module"]:
         raise InputError(f"{path} holds {method.title}. Open it in the module {method.module}.")
     return _archived(task, result, asdict(Roster()))
@@ -318,7 +317,7 @@ def _unpacked(task: Task) -> tuple[Result, Reply]:
     """The result that was sent, with the panel's covariates if it sent any, and its roster."""
     with ZipFile(task.folder / ARCHIVE) as archive:
         archive.extractall(task.folder / "before")
-    result = load(task.folder / "before" / RESULT)
+    result = load_result(task.folder / "before" / RESULT)
     if "roster" not in task.request:
         return result, read_arrays(task.folder / "before" / PRESENTATION)["roster"]
     model, listed = model_of(result), task.roster.cells

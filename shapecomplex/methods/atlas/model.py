@@ -175,7 +175,7 @@ class AtlasModel(Model):
         at_rest = {name: 0 * own[:1] for name, own in self.fit.momenta.items()}
         fit = Fit(atlas, np.eye(4)[None], at_rest, np.empty(0), True)
         # A starting mesh may be a subject's own.
-        starts = {name: "mean" for name in ("template",) if hasattr(self.settings, name)}
+        starts = {"template": "mean"} if hasattr(self.settings, "template") else {}
         return type(self)(**self._template_alone(**starts), fit=fit, errors={})
 
     def other_sided(self, study: Study, job: Job) -> list[str]:

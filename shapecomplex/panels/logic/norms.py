@@ -90,7 +90,7 @@ class NormsLogic(FittingLogic):
                 assessment=told | {"maps": maps}, assessment_page=reply["page"], assessment_view={}
             )
             self.showPatient(1.0, maps[0]["title"])
-            patient.turn_to(reply["observed"], reply["peak"], reply["eye"])
+            patient.turn_to(reply["observed"], reply["peak"], reply["camera"])
             return {key: reply[key] for key in ("p_value", "finding", "notes", "centiles")}
 
         return self.runner.run("Assessing", request, finish, wait)

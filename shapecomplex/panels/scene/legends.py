@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import slicer
 
-from shapecomplex.report.colours import GREY, SCALES, channels
+from shapecomplex.report.colours import GREY, channels, colours_of
 
 _COLUMNS = 34
 _LINE, _TOP = 0.037, 0.86  # of the view's height. The title goes above the top.
@@ -19,10 +19,8 @@ _P_RANGE = (1 - 1e-5, 5 - 1e-5)  # rounding must not take p = 0.01 out of its cl
 
 
 def fill_table(table: Any, scale: str) -> None:
-    stops = np.array([channels(colour) for colour in SCALES[scale]])
     names = _P_CLASSES if scale == "p" else [str(index) for index in range(256)]
-    places = np.linspace(0, len(stops) - 1, len(names))
-    colours = np.transpose([np.interp(places, range(len(stops)), channel) for channel in stops.T])
+    colours = colours_of(np.linspace(0, 1, len(names)), scale, 0, 1)
     changing = table.StartModify()
     table.SetTypeToUser()
     table.SetNumberOfColors(len(names))

@@ -45,11 +45,9 @@ def uncover(given: list[Any]) -> None:
             display.SetVisibility3D(False)
 
 
-def turn_to(observed: Complex, place: Array, eye: Array) -> None:
+def turn_to(observed: Complex, place: Array, seen_from: dict[str, Any]) -> None:
     """The slices go through the place, and the 3-D view looks at it."""
-    camera.look_at(
-        observed, eye, (0, 1, 0) if abs(eye[2]) > 0.9 * np.linalg.norm(eye) else (0, 0, 1)
-    )
+    camera.look_at(observed, **seen_from)
     for node in slicer.util.getNodesByClass("vtkMRMLSliceNode"):
         node.JumpSliceByCentering(*place)
 

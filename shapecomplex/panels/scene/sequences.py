@@ -31,9 +31,8 @@ def add_sequences(template: Complex, pose: Pose) -> Any:
             if (normals := models.normals_of(moved)) is not None:
                 data.GetPointData().SetNormals(numpy_to_vtk(normals, deep=True))
             for shading in motion["shadings"]:
-                values = numpy_to_vtk(shading["values"][rows], deep=True)
-                values.SetName(f"{shading['title']}, {shading['unit']}")
-                data.GetPointData().AddArray(values)
+                about = f"{shading['title']}, {shading['unit']}"
+                data.GetPointData().AddArray(models.named(about, shading["values"][rows]))
             item.SetAndObservePolyData(data)
             sequence.SetDataNodeAtValue(item, f"{first + share * (last - first):.10g}")
         shown = scene.AddNewNodeByClass(models.MODEL, sequence.GetName())
