@@ -16,6 +16,7 @@ from shapecomplex.errors import InputError
 REQUIREMENTS = {
     "charset-normalizer": "3.3",
     "jinja2": "3.1",
+    "matplotlib": "3.8",
     "nibabel": "5.2",
     "numba": "0.62",
     "openpyxl": "3.1",

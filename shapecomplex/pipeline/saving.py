@@ -377,7 +377,7 @@ def _folders_of(findings: Sequence[Finding]) -> list[Path]:
 
 
 def _write_findings(model: Model, findings: Sequence[Finding], draft: Path) -> None:
-    places = _folders_of(findings)
+    places, figures = _folders_of(findings), []
     for rank, (finding, place) in enumerate(zip(findings, places, strict=True)):
         measure, folder = measure_of(model, finding.asked.aspect), draft / place
         folder.mkdir(parents=True, exist_ok=True)  # a measure's folder lies within shape's
@@ -387,4 +387,5 @@ def _write_findings(model: Model, findings: Sequence[Finding], draft: Path) -> N
         summary = asdict(finding.asked) | finding.summary(tables) | {"notes": finding.notes}
         layout.write_json(folder / SUMMARY, summary)
         finding.write(measure, folder)
-    (draft / REPORT).write_text(render(model, findings, places), "utf-8")
+        figures.append(finding.write_figure(measure, folder))
+    (draft / REPORT).write_text(render(model, findings, places, figures), "utf-8")

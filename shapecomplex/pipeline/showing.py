@@ -52,16 +52,27 @@ def _corrected(tests: Sequence[Finding]) -> bool:
     return all(getattr(test, "among", 1) >= len(tests) for test in tests)
 
 
-def render(model: Model, findings: Sequence[Finding], folders: Sequence[Path]) -> str:
-    """The report's HTML. ``folders`` are where each finding's files are."""
+def render(
+    model: Model,
+    findings: Sequence[Finding],
+    folders: Sequence[Path],
+    figures: Sequence[tuple[str, str] | None],
+) -> str:
+    """The report's HTML. Each finding has a folder, and its figure's data URL and caption."""
     tests = [finding for finding in findings if finding.is_test]
     leads, notes = {test.asked.aspect: test for test in tests[::-1]}, notes_on(findings)
     if (count := len({test.asked.question for test in tests})) > 1 and not _corrected(tests):
         text = "This page has {count} comparisons. " + _uncorrected(tests)
         notes.append(Note("several-comparisons", text, count=count))
     answers = [
-        Answered(section_of(model, f), place.as_posix(), f.is_test, f is leads.get(f.asked.aspect))
-        for f, place in zip(findings, folders, strict=True)
+        Answered(
+            section_of(model, f),
+            place.as_posix(),
+            f.is_test,
+            f is leads.get(f.asked.aspect),
+            figure,
+        )
+        for f, place, figure in zip(findings, folders, figures, strict=True)
     ]
     return Page(
         quality=model.quality_section(findings),

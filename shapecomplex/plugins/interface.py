@@ -23,11 +23,13 @@ from shapecomplex.plugins.registry import MOMENTA, Method, method_of
 from shapecomplex.progress import Job, Report
 from shapecomplex.report import view as views
 from shapecomplex.report.content import Section
+from shapecomplex.report.directions import ANATOMICAL, Directions
 from shapecomplex.report.page import notebook_html
 from shapecomplex.report.view import Camera, Layer, Motion, View
 from shapecomplex.report.words import counted
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes import topology
+from shapecomplex.shapes.anatomy import Anatomy
 from shapecomplex.shapes.diracs import drawn
 from shapecomplex.shapes.geometry import apply, stacked
 from shapecomplex.shapes.study import Provenance, Source, Study
@@ -58,6 +60,7 @@ class Model(ABC):
     run: str = ""  # tells this run's folder from another's
     seconds: float = 0.0  # that the fit took
     added: Mapping[str, Any] = field(default_factory=dict)  # measures from files, by name
+    anatomy: Anatomy = field(default_factory=Anatomy)
 
     extends: ClassVar[bool] = False  # whether ``extended`` is written
     lasting_notes: ClassVar[tuple[str, ...]] = ()  # the codes that an extension cannot work out
@@ -523,6 +526,11 @@ class Finding(ABC):
     @abstractmethod
     def section(self, measure: Any) -> Section: ...
 
+    @property
+    def directions(self) -> Directions:
+        """What the directions of space are called in it."""
+        return ANATOMICAL
+
     @classmethod
     def together(cls, findings: Sequence[Any], titles: Sequence[str]) -> list[Any]:
         """The findings of one run, each allowing for the others. ``titles`` are their measures'."""
@@ -555,6 +563,9 @@ class Finding(ABC):
         data = {n: {title: by[n] for title, by in maps.items() if n in by} for n in template}
         if maps:
             measure.model.write_shapes(template, folder / "maps", point_data=data)
+
+    def write_figure(self, measure: Any, folder: Path) -> tuple[str, str] | None:
+        return None
 
     def view(self, measure: Any, among_others: bool) -> View:
         """Its motions and colourings. ``among_others``: the measure has more such findings."""

@@ -4,7 +4,8 @@ import numpy as np
 
 from shapecomplex.shapes.types import Array
 
-GREY = "#c9c6bd"
+GREY = "#c9c6bd"  # tested, and not significant
+UNCOVERED = "#8fb08c"  # what a map says nothing of. No scale has this dull green.
 STRUCTURES = ("#56B4E9", "#E69F00", "#009E73", "#CC79A7", "#F0E442", "#0072B2", "#D55E00")
 SERIES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
 SCALES = {  # ColorBrewer's RdBu, and Matplotlib's viridis and plasma

@@ -26,6 +26,7 @@ class Answered(NamedTuple):
     folder: str
     is_test: bool  # tests come first
     is_lead: bool  # the latest test of its deformation or measure, which is told in full on top
+    figure: tuple[str, str] | None = None  # the figure for print as a data URL, and its caption
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,7 +122,11 @@ def _motion(motion: Motion, origin: Array) -> dict[str, Any]:
 
 
 def _colouring(colouring: dict[str, Any]) -> dict[str, Any]:
-    return colouring | {"values": list(map(_packed, np.atleast_2d(colouring["values"])))}
+    uncovered = colouring.get("uncovered")
+    return colouring | {
+        "values": list(map(_packed, np.atleast_2d(colouring["values"]))),
+        "uncovered": None if uncovered is None else np.flatnonzero(uncovered).tolist(),
+    }
 
 
 def _packed(values: Array) -> str:

@@ -12,7 +12,9 @@ from shapecomplex.shapes.geometry import joint_moments, principal_axes
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats import LEVEL, is_significant
 
-Colouring: TypeAlias = dict[str, Any]  # as ``effect`` makes it
+# As ``effect`` makes it. That of a test also has "contrast", as in "patient minus control".
+Colouring: TypeAlias = dict[str, Any]
+NOT_COVERED = "not in this map"
 Camera: TypeAlias = dict[str, list[float]]  # "eye" and "up"
 
 
@@ -68,18 +70,28 @@ class View:
 def effect(
     title: str, unit: str, values: Array, signed: bool, marked: Array | None = None
 ) -> Colouring:
-    """A colouring by these values. Points are grey where ``marked`` is false, or a value NaN."""
+    """A colouring by these values, one row of them or a row for each frame.
+
+    Points are grey where ``marked`` is false, and ``uncovered`` where they have no value at all.
+    """
     top = float(np.abs(np.nan_to_num(values)).max()) or 1.0
     shown = values if marked is None else np.where(marked, values, np.nan)
-    grey = "no value" if marked is None else "not significant"
     return {
         "title": title,
         "unit": unit,
         "scale": "signed" if signed else "size",
         "low": -top * signed,
         "high": top,
+        **_shown(values, shown, "no value" if marked is None else "not significant"),
+    }
+
+
+def _shown(values: Array, shown: Array, grey: str) -> dict[str, Any]:
+    uncovered = np.isnan(np.atleast_2d(values)).all(axis=0)
+    return {
         "values": shown,
-        "grey": grey if np.isnan(shown).any() else None,
+        "grey": grey if (np.isnan(shown) & ~uncovered).any() else None,
+        "uncovered": uncovered if uncovered.any() else None,
     }
 
 
@@ -100,8 +112,7 @@ def p_colourings(p_fwe: Array, p_fdr: Array, p_tfce: Array) -> list[Colouring]:
             "scale": "p",
             "low": -np.log10(LEVEL),
             "high": max(3.0, float(np.nanmax(logs))),
-            "values": np.where(is_significant(p), logs, np.nan),
-            "grey": "not significant",
+            **_shown(p, np.where(is_significant(p), logs, np.nan), "not significant"),
         }
 
     maps = {"family-wise": p_fwe, "false discovery rate": p_fdr, "TFCE": p_tfce}
