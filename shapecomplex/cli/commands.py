@@ -153,6 +153,19 @@ def run_measure(arguments: Namespace, problems: Problems) -> None:
         printing.notes(sampled.notes)
 
 
+def run_anatomy(arguments: Namespace, problems: Problems) -> None:
+    problems.raise_any()
+    model = model_of(result := load_result(folder := arguments.result))
+    saving.check_addable(folder, model.run)
+    with reporting(not arguments.quiet) as report:
+        changes = amending.anatomy_from(model, arguments.table, arguments.lookup_table, report)
+    add_to_folder(changed(result, changes), [], folder)
+    assert changes.anatomy
+    printing.anatomy(changes.anatomy)
+    printing.notes(changes.anatomy.notes)
+    printing.saved(folder)
+
+
 def run_values(arguments: Namespace, problems: Problems) -> None:
     if (path := arguments.output).suffix.lower() != ".csv":
         problems.add(f"{path} is no name for this table. Give a file ending in .csv.")

@@ -92,6 +92,7 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     _add_result(measure)
     images = "with the subjects' ids, and a column of files for each measure, such as fa"
     measure.add_argument("table", type=Path, metavar="TABLE", help=images)
+    _add_anatomy(command("anatomy", "add the subjects' scans or parcellations", "anatomy"))
     _add_values(command("values", "write each subject's value at each point, as for R", "values"))
     _add_at(command("at", "write the shapes that a change over time has at one time", "at"))
     _add_norms(command("norms", "work out what is usual among the controls of a result", "norms"))
@@ -136,6 +137,17 @@ def _add_at(parser: Parser) -> None:
     where = "where to write a VTK file for each structure"
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help=where)
     parser.add_argument("--overwrite", action="store_true", help="replace files of those names")
+
+
+def _add_anatomy(parser: Parser) -> None:
+    _add_result(parser)
+    files = "with the subjects' ids, and a column scan, parcellation or both"
+    parser.add_argument("table", type=Path, metavar="TABLE", help=files)
+    names = (
+        "the names of the parcellation's labels: a dseg.tsv, or a colour table of FreeSurfer or "
+        "Slicer. Default: the one beside the files."
+    )
+    parser.add_argument("--lookup-table", type=Path, metavar="FILE", help=names)
 
 
 def _add_values(parser: Parser) -> None:

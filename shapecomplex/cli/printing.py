@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from shapecomplex.compute.devices import device_line
+from shapecomplex.errors import listed
 from shapecomplex.io.store.folder import REPORT
 from shapecomplex.norms import assessment
 from shapecomplex.norms.assessment import Assessment
 from shapecomplex.norms.pages import cohort_sentence, is_firm
+from shapecomplex.pipeline.anatomy import SCAN_FILE
 from shapecomplex.pipeline.fitting import forecast_of
 from shapecomplex.pipeline.showing import section_of, several_measures
 from shapecomplex.plugins.checks import has_voxels
@@ -18,6 +20,7 @@ from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.report.content import Section, Table
 from shapecomplex.report.words import counted, joined
 from shapecomplex.settings import FitSettings
+from shapecomplex.shapes.anatomy import Anatomy
 from shapecomplex.shapes.study import Study
 from shapecomplex.stats import is_significant
 
@@ -79,7 +82,15 @@ def study(checked: Study, settings: FitSettings) -> None:
 
 def result(model: Model) -> None:
     _section(model.summary())
+    anatomy(model.anatomy)
     notes(model.notes)
+
+
+def anatomy(found: Anatomy) -> None:
+    if found.scan:
+        say(f"The mean of {counted(len(found.scan.subjects), 'scan')} is template/{SCAN_FILE}.")
+    if found.parts:
+        say(f"The parcellation names {listed(found.part_names)}.")
 
 
 def findings(model: Model, found: Sequence[Finding]) -> None:

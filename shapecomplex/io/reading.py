@@ -21,7 +21,7 @@ from shapecomplex.io.remarks import Remark, about, summarise
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import cell_masses, radius
 from shapecomplex.shapes.mending import Edges, Mended, components, mended
-from shapecomplex.shapes.types import Shape, Surface
+from shapecomplex.shapes.types import Grid, Shape, Surface
 
 _ISLAND = 0.1  # of the largest piece's area. A larger piece is a part, such as the other side.
 _NOTICEABLE = 0.01  # of the area, for all islands together
@@ -45,6 +45,7 @@ class Stored:
     frame: Frame | None  # None if the file does not state it
     notes: tuple[Remark, ...]
     sha256: str
+    grid: Grid | None = None  # of a label map, in that frame too
 
 
 def read(
@@ -103,6 +104,9 @@ class ShapeFile:
 
     def __init__(self, path: Path) -> None:
         content, self._sha256 = decode(path)
+        self._grid = None
+        if isinstance(content, LabelMap):  # before it is cropped
+            self._grid = Grid(content.affine, content.voxels.shape[:3])
         with decoding():
             self._content = prepared(content) if isinstance(content, LabelMap) else content
 
@@ -122,7 +126,7 @@ class ShapeFile:
         if isinstance(content, LabelMap):
             surface = label_surface(content, selector)
             found = (*content.notes, *island_notes(surface))
-            return Stored(surface, content.frame, found, self._sha256)
+            return Stored(surface, content.frame, found, self._sha256, self._grid)
         if selector is not None:
             raise InputError(f'is not a label map, so "#{selector}" picks nothing. Remove that.')
         shape, notes = to_shape(content)

@@ -65,6 +65,37 @@ class Image:
         return np.divide(sums, totals, np.full(len(points), np.nan), where=enough)
 
 
+@dataclass(frozen=True)
+class Scan:
+    values: Array  # (i, j, k)
+    image: Image
+
+
+def read_scan(path: Path) -> Scan:
+    """A 3-D image. An error leaves out the file's name."""
+    extension = extension_of(path.name)
+    if extension in FORMATS:
+        volume = open_volume(path, None)[0]
+    else:
+        with decoding():
+            data = file_bytes(path)
+            if extension not in _MGH:
+                known = ", ".join([*FORMATS, *_MGH])
+                raise InputError(f"is not an image that can be read. Convert it to one of {known}.")
+            volume = _mgh_volume(data, path)
+        check_affine(volume.affine)
+    if (values := volume.values).ndim > 3:
+        raise InputError(
+            f"holds {values[0, 0, 0].size} volumes, and a scan is one. Save the one that you mean "
+            "as a file of its own."
+        )
+    if values.dtype.itemsize == 2 and values.dtype.kind == "f":  # which SciPy cannot interpolate
+        values = values.astype(np.float32)
+    notes = tuple(n._replace(loss=n.loss or n.code == "untagged-frame") for n in volume.notes)
+    image = Image(volume.affine, values.shape, lambda at: values[tuple(at.T)].astype(float), notes)
+    return Scan(values, image)
+
+
 def read_scalars(path: Path, name: str) -> Image | Array:
     """An image, or a value for each vertex. Tensors give the measure that ``name`` names."""
     extension, name = extension_of(path.name), name.casefold()

@@ -1,4 +1,4 @@
-"""What is added to a result after its fit: covariates, and measures from the subjects' files."""
+"""What is added to a result after its fit: covariates, measures and anatomy."""
 
 import hashlib
 import json
@@ -14,35 +14,43 @@ import numpy as np
 
 from shapecomplex.errors import InputError, Note, Problems, listed
 from shapecomplex.io.atomic import write_atomically
+from shapecomplex.io.lookup_tables import read_lookup_table
 from shapecomplex.io.names import write_csv
-from shapecomplex.io.references import parse_reference
+from shapecomplex.io.references import parse_reference, path_text
+from shapecomplex.io.remarks import about
+from shapecomplex.io.study.anatomy_columns import anatomy_files, role_of
 from shapecomplex.io.tables.cells import is_placeholder, names_files
 from shapecomplex.io.tables.covariates import read_covariates
 from shapecomplex.io.tables.layout import Table, read_table, table_of_frame
+from shapecomplex.pipeline.anatomy import anatomy_of, digest_of, with_anatomy
 from shapecomplex.plugins import sampling
 from shapecomplex.plugins.added import SHAPE, Sampled, measure_of
 from shapecomplex.plugins.interface import Finding, Model, Momenta
-from shapecomplex.progress import Job
+from shapecomplex.progress import Job, Report
+from shapecomplex.shapes.anatomy import PARCELLATION, SCAN, Anatomy, AnatomyFiles
 from shapecomplex.shapes.study import Covariate, Study, changed_study, is_frame
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats.people import FROM_IDS
 from shapecomplex.stats.terms import is_number, label_of, matching
 
 LATER = "later-covariates"
-_TAKEN = (SHAPE, "maps", "means", "discriminant", "arrows", "densities")  # in a finding's folder
+_TAKEN = (SHAPE, "maps", "means", "discriminant", "arrows", "densities", "images")  # its folders
 
 
 @dataclass(frozen=True)
 class Changes:
     covariates: Mapping[str, Covariate] = field(default_factory=dict)  # only the cells that change
     measures: Mapping[str, Sampled] = field(default_factory=dict)
+    anatomy: Anatomy | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.covariates or self.measures)
+        return bool(self.covariates or self.measures or self.anatomy)
 
     def __add__(self, later: "Changes") -> "Changes":
         covariates = _overlaid(self.covariates, later.covariates)
-        return Changes(covariates, {**self.measures, **later.measures})
+        both = self.anatomy and later.anatomy and self.anatomy + later.anatomy
+        anatomy = both or self.anatomy or later.anatomy
+        return Changes(covariates, {**self.measures, **later.measures}, anatomy)
 
 
 def _overlaid(
@@ -56,6 +64,7 @@ def amended(model: Model, changes: Changes) -> Model:
     after = _overlaid(before, changes.covariates)
     after |= {name: _typed(after[name], before.get(name, {})) for name in changes.covariates}
     model = with_columns(model, after)
+    model = with_anatomy(model, changes.anatomy) if changes.anatomy else model
     return replace(model, added={**model.added, **changes.measures})
 
 
@@ -92,6 +101,7 @@ def revision(model: Model) -> str:
     """Tells apart the states of one run's result."""
     digest = hashlib.sha256(json.dumps(model.study.covariates, sort_keys=True).encode())
     digest.update(json.dumps(_measure_digests(model), sort_keys=True).encode())
+    digest.update(digest_of(model.anatomy))
     return digest.hexdigest()[:16]
 
 
@@ -115,12 +125,20 @@ def holding(findings: Iterable[Finding], before: Model, after: Model) -> list[Fi
     return [f.alone() if f.asked.question in touched else f for f in kept if f.asked not in stale]
 
 
-def _rows_by_id(model: Model, ids: Collection[str], source: str) -> dict[str, list[str]]:
-    """The subjects that each id means: itself, or all rows of that person."""
+def _rows_by_id(
+    model: Model, ids: Collection[str], source: str, of_sides: bool = False
+) -> dict[str, list[str]]:
+    """The subjects that each id means: itself, or all rows of that person.
+
+    With ``of_sides`` it may also mean its two sides, as a visit's id does in a fit by side.
+    """
     subjects, people = model.study.subjects, model.study.covariates.get(FROM_IDS, {})
     by_name: dict[str, list[str]] = {}
     for subject, person in people.items():
         by_name.setdefault(label_of(person), []).append(subject)
+    stems = (row.rpartition("_")[0] for row in subjects if row.endswith(("_left", "_right")))
+    for stem in stems if of_sides else ():
+        by_name[stem] = [row for row in (f"{stem}_left", f"{stem}_right") if row in model.study]
     by_name |= {subject: [subject] for subject in subjects}
     found = {name: by_name[known] for name in ids if (known := matching(name, by_name))}
     covered = {subject for own in found.values() for subject in own}
@@ -232,6 +250,55 @@ def measures_from(model: Model, path: Path, job: Job) -> Changes:
             changes += measure_from(model, name, by_subject, job)
     problems.raise_any()
     return changes
+
+
+def anatomy_from(model: Model, given: Any, lookup_table: Any, report: Report) -> Changes:
+    """Of a file, a DataFrame or ``{column: {subject: file}}``. Other columns are passed over.
+
+    Raises if none of the scans, or none of the parcellations, can be used.
+    """
+    problems, names = Problems(), None
+    if lookup_table is not None:
+        with problems.collect(), about(path := Path(path_text(lookup_table))):
+            names = read_lookup_table(path)
+    with problems.collect():
+        files = _anatomy_files(model, given, problems)
+    problems.raise_any()
+    roles = {role for own in files.values() for role, _ in own}
+    if names and PARCELLATION not in roles:
+        raise InputError(f'A lookup table needs a column "{PARCELLATION}". Add one.')
+    found = anatomy_of(model, files, report, names)
+    for role, usable in {SCAN: found.scan, PARCELLATION: found.parts}.items():
+        if role in roles and not usable:
+            problems.add(f"No {role} can be used, so nothing was added.")
+            problems.found += [str(note) for note in found.notes if note.code.startswith(role)]
+    problems.raise_any()
+    return Changes(anatomy=found)
+
+
+def _anatomy_files(model: Model, given: Any, problems: Problems) -> dict[str, AnatomyFiles]:
+    """By the result's subjects."""
+    if isinstance(given, Mapping):
+        from pandas import DataFrame
+
+        if not all(role_of(str(n)) and isinstance(by, Mapping) for n, by in given.items()):
+            raise InputError(f'Give {{"{SCAN}": {{subject: file}}}}, or "{PARCELLATION}" likewise.')
+        cells = {n: {label_of(s): str(f or "") for s, f in by.items()} for n, by in given.items()}
+        given = DataFrame(cells).rename_axis("subject")
+    table, folder = _table(given, problems), Path() if is_frame(given) else Path(given).parent
+    columns = [
+        column
+        for column in table.columns
+        if role_of(column) and names_files([row.cells[column] for row in table.rows], folder)
+    ]
+    if not columns:
+        raise InputError(
+            f'{table.name} has no column "{SCAN}" or "{PARCELLATION}" of files. Add one beside the '
+            "ids."
+        )
+    files = anatomy_files(table, columns, folder)
+    rows = _rows_by_id(model, files, table.name, of_sides=True)
+    return {subject: files[key] for key, subjects in rows.items() for subject in subjects}
 
 
 def write_values(model: Model, name: str | None, path: Path) -> int:

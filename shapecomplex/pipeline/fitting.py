@@ -18,7 +18,7 @@ from shapecomplex.io.store import checkpoint
 from shapecomplex.io.store.checkpoint import Checkpoint, CheckpointWriter, NotKept, read_checkpoint
 from shapecomplex.io.store.folder import CHECKPOINT, run_in
 from shapecomplex.norms.quality import outlier_notes
-from shapecomplex.pipeline import changes, saving
+from shapecomplex.pipeline import anatomy, changes, saving
 from shapecomplex.pipeline.amending import later_columns
 from shapecomplex.pipeline.progress import load_kernels
 from shapecomplex.pipeline.result import SD, Result, standard_deviations
@@ -29,6 +29,7 @@ from shapecomplex.plugins.registry import Method, analyses, loaded, method_of, m
 from shapecomplex.progress import Job, Report
 from shapecomplex.report.words import joined
 from shapecomplex.settings import FitSettings, Settings
+from shapecomplex.shapes.anatomy import Anatomy
 from shapecomplex.shapes.sides import MIRRORED_ROWS, mirrored_rows
 from shapecomplex.shapes.study import Study, changed_study
 
@@ -109,6 +110,7 @@ def notes_ahead(study: Study, settings: FitSettings, report: Report | None = Non
     with Workers(settings.threads) as workers:
         job = Job(workers, report) if report else None
         notes = loaded(method_of(settings).model).notes_ahead(study, settings, job)
+        notes += anatomy.notes_ahead(study, job)
         return notes + (_handedness(study, settings, workers) if job else [])
 
 
@@ -338,14 +340,25 @@ class Fitting:
             )
             limits, last = joined(list(map(str, begun.limits))), begun.limits[-1]
             notes.append(Note("continued", text, severity="info", limits=limits, last=last))
-        return replace(
+        files = self._study.provenance.anatomy
+        if earlier and not files and (earlier.anatomy.scan or earlier.anatomy.parts):
+            text = (
+                "The scans and parcellations of the shorter fit do not hold for this one. Add "
+                "them again, with shapecomplex anatomy."
+            )
+            notes.append(Note(anatomy.LOST, text, severity="info"))
+        model = replace(
             model,
+            anatomy=Anatomy(),
             settings=model.settings.lasting(),
             notes=tuple(dict.fromkeys(notes)),
             run=begun.run,
             base=begun.base,
             seconds=seconds + (earlier.seconds if earlier else 0),
         )
+        if not files:
+            return model
+        return anatomy.with_anatomy(model, anatomy.anatomy_of(model, files, job.report))
 
     def save(self, result: Result) -> Path | None:
         """Writes the result in place of the checkpoint. Returns where a shorter fit was moved."""

@@ -15,7 +15,7 @@ from shapecomplex.pipeline.amending import Changes
 from shapecomplex.pipeline.showing import section_of
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.plugins.registry import methods
-from shapecomplex.progress import Job
+from shapecomplex.progress import Job, silent
 from shapecomplex.report.content import Section
 from shapecomplex.report.page import notebook_html
 from shapecomplex.settings import finite
@@ -152,6 +152,20 @@ class Result:
         """
         with Workers(self._model.settings.threads) as workers:
             return changed(self, amending.measure_from(self._model, name, files, Job(workers)))
+
+    def with_anatomy(
+        self,
+        files: "str | PathLike[str] | DataFrame | Mapping[str, Any]",
+        *,
+        lookup_table: str | PathLike[str] | None = None,
+    ) -> "Result":
+        """A result with a mean scan, or with names for its parts. Its findings are kept.
+
+        ``files`` is a table's file, a DataFrame or ``{column: {subject: file}}``, with a column
+        "scan", "parcellation" or both. ``lookup_table`` names the parcellation's labels. A file
+        that cannot be used is left out, and named in ``notes``.
+        """
+        return changed(self, amending.anatomy_from(self._model, files, lookup_table, silent))
 
     def save(
         self, folder: str | PathLike[str], *, overwrite: bool = False, sd: Sequence[float] = SD

@@ -18,11 +18,13 @@ from shapecomplex.io.store.arrays import pin_tags, read_arrays, write_arrays
 from shapecomplex.io.store.checkpoint import read_checkpoint
 from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, REPORT, SUMMARY, run_in
 from shapecomplex.pipeline.amending import Changes, amended, holding, revision
+from shapecomplex.pipeline.anatomy import write_scan
 from shapecomplex.pipeline.showing import render
 from shapecomplex.plugins.added import further_measures, measure_of
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.plugins.registry import Method, analyses, loaded, methods
+from shapecomplex.shapes.anatomy import Anatomy, MeanScan
 from shapecomplex.shapes.geometry import cell_masses
 from shapecomplex.shapes.study import Provenance, Source, Study
 from shapecomplex.shapes.types import Surface
@@ -45,6 +47,7 @@ _CODES_IN_FORMAT_5 = {
 }
 
 pin_tags({"Asked": Asked, "Volume": Volume, "Picked": Picked, "Slopes": Slopes})
+pin_tags({"Anatomy": Anatomy, "MeanScan": MeanScan})
 
 
 def entries() -> list[str]:
@@ -145,6 +148,7 @@ def model_from(method: Method, arrays: dict[str, Any]) -> Model:
         notes=_as_notes(arrays["notes"]),
         base=arrays.get("base"),
         added=arrays.get("added", {}),
+        anatomy=arrays.get("anatomy", Anatomy()),
         **{name: arrays[name] for name in _PLAIN_FIELDS},
         **kind.fields_from(arrays),
     )
@@ -223,11 +227,13 @@ def add(model: Model, new: Sequence[Finding], folder: Path, changes: Changes) ->
         check_addable(folder, model.run)
         model, stored = _current(model, new, changes, folder)
         findings, changed = merged(new, stored), bool(changes)
-        with staged(
-            folder, (*(SUMMARY, ARRAYS, _SUBJECTS) * changed, REPORT, *analyses())
-        ) as draft:
+        scanned = bool(changes.anatomy and changes.anatomy.scan)
+        names = (SUMMARY, ARRAYS, _SUBJECTS) * changed + ("template",) * scanned
+        with staged(folder, (*names, REPORT, *analyses())) as draft:
             if changed:
                 _write_model(model, draft)
+            if scanned:
+                _write_template(model, draft)
             _write_findings(model, findings, draft)
         _drop_spent(folder, new)
     return [folder / place for place in _folders_of(findings)[: len(new)]]
@@ -318,6 +324,7 @@ def arrays_of(model: Model) -> dict[str, Any]:
         "settings": model.settings.stored(),
         "base": model.base,
         "added": model.added,
+        "anatomy": model.anatomy,
         "notes": model.notes,
         **{name: getattr(model, name) for name in _PLAIN_FIELDS},
     }
@@ -331,8 +338,13 @@ def _write_model(model: Model, draft: Path) -> None:
     write_csv(draft / _SUBJECTS, list(columns), zip(*columns.values(), strict=True))
 
 
-def _write_shapes(model: Model, draft: Path) -> None:
+def _write_template(model: Model, draft: Path) -> None:
     model.write_shapes(model.template, draft / "template")
+    write_scan(model.anatomy, draft / "template")
+
+
+def _write_shapes(model: Model, draft: Path) -> None:
+    _write_template(model, draft)
     for row, (subject, name) in enumerate(file_names(model.study).items()):
         model.write_shapes(model.fitted(row), draft / "fitted" / name, subject)
 

@@ -51,12 +51,12 @@ def thickness_of(model: Model, workers: Workers) -> dict[str, Array]:
 
     NaN where a subject lacks the structure. Openings in a subject's mesh are closed first.
     """
-    solids = _solids(model)
+    solids = solids_of(model)
 
     def of(row: int) -> dict[str, Array]:
         shapes, fitted = model.study[model.study.subjects[row]], model.fitted(row)
         return {
-            name: thickness(surface, fitted[name].points, _normals(fitted[name], solids[name]))
+            name: thickness(surface, fitted[name].points, normals_of(fitted[name], solids[name]))
             for name in solids
             if isinstance(surface := shapes.get(name), Surface)
         }
@@ -65,7 +65,7 @@ def thickness_of(model: Model, workers: Workers) -> dict[str, Array]:
     return _by_structure(model.template, rows)
 
 
-def _solids(model: Model) -> dict[str, Array | None]:
+def solids_of(model: Model) -> dict[str, Array | None]:
     """The structures that are closed in the template or in most subjects, with outward triangles.
 
     A template of Diracs has no triangles.
@@ -80,7 +80,7 @@ def _solids(model: Model) -> dict[str, Array | None]:
     return found
 
 
-def _normals(fitted: Shape, triangles: Array | None) -> Array | None:
+def normals_of(fitted: Shape, triangles: Array | None) -> Array | None:
     if triangles is not None:
         return topology.point_normals(Surface(fitted.points, triangles))
     return unit(fitted.vectors) if isinstance(fitted, Current) else None
@@ -105,7 +105,7 @@ def sampled(
     problems = Problems()
     _check_names(model, name, files, problems)
     mirrored = mirrored_rows(model.notes)
-    solids = _solids(model)
+    solids = solids_of(model)
 
     def of(subject: str) -> _Subject:
         found = _Subject(model, subject, subject in mirrored, solids)
@@ -173,7 +173,7 @@ class _Subject:
                 self.remarks += [(self.subject, str(path), note) for note in content.notes]
                 wanted = structures or [n for n in shapes if n in self.model.template]
             else:
-                wanted = structures or [_matching(len(content), shapes)]
+                wanted = structures or [matching_surface(len(content), shapes)]
             for structure in wanted:
                 with self.problems.collect(), about(path, place):
                     self._check(content, structure, shared=structures is None and len(shapes) > 1)
@@ -187,19 +187,17 @@ class _Subject:
     def _check(self, content: Image | Array, structure: str, shared: bool) -> None:
         shape = self.model.study[self.subject][structure]
         if isinstance(content, Image):
-            used = shape.points[point_masses(shape) > 0]
-            points = self._as_scanned(used[:: len(used) // _MOST_CHECKED + 1])
-            _check_image(content, points, structure, shared)
+            check_image(content, self._as_scanned(checked_points(shape)), structure, shared)
         else:
             source = self.model.study.provenance.sources.get((self.subject, structure))
-            _check_vertices(content, shape, structure, source.file if source else "")
+            check_vertices(content, shape, structure, source.file if source else "")
 
     def _carried(self, content: Image | Array, structure: str, fitted: Shape) -> Array:
         shape = self.model.study[self.subject][structure]
         if isinstance(shape, Surface):
             normals = None  # an open surface may face either way
             if structure in self.solids:
-                shape, normals = facing_out(shape), _normals(fitted, self.solids[structure])
+                shape, normals = facing_out(shape), normals_of(fitted, self.solids[structure])
             if isinstance(content, Image):
                 places = Samples(shape, 2 * cell_size(shape)).projected(fitted.points, normals)
                 return content.at(self._as_scanned(places))
@@ -218,7 +216,13 @@ class _Subject:
         return content.at(self._as_scanned((shape if corresponds else fitted).points))
 
 
-def _check_image(image: Image, points: Array, structure: str, shared: bool) -> None:
+def checked_points(shape: Shape) -> Array:
+    """Enough of its points to tell whether an image misses it."""
+    used = shape.points[point_masses(shape) > 0]
+    return used[:: len(used) // _MOST_CHECKED + 1]
+
+
+def check_image(image: Image, points: Array, structure: str, shared: bool) -> None:
     remedy = "Check that it is this subject's, and register it to the scan that the shape is from."
     remedy += " If it is not meant for this structure, give the files by structure." * shared
     if (outside := 1 - image.covers(points).mean()) > 0.5:
@@ -229,7 +233,7 @@ def _check_image(image: Image, points: Array, structure: str, shared: bool) -> N
         raise InputError(f'misses "{structure}": it is 0 or NaN all over it. {remedy}')
 
 
-def _matching(count: int, shapes: Complex) -> str:
+def matching_surface(count: int, shapes: Complex) -> str:
     """The one surface with so many vertices."""
     sizes = {name: len(s.points) for name, s in shapes.items() if isinstance(s, Surface)}
     alike = [name for name, size in sizes.items() if size == count]
@@ -258,7 +262,7 @@ def _other_mesh(count: int, sizes: Mapping[str, int]) -> InputError:
     )
 
 
-def _check_vertices(values: Array, shape: Shape, structure: str, mesh_file: str) -> None:
+def check_vertices(values: Array, shape: Shape, structure: str, mesh_file: str) -> None:
     """A fit keeps the order of a mesh's points, and drops only those that no triangle uses."""
     if not isinstance(shape, Surface) or len(shape.points) != len(values):
         sizes = {structure: len(shape.points)} if isinstance(shape, Surface) else {}

@@ -40,17 +40,22 @@ class Lattice:
         return ndimage.map_coordinates(values, inside.T, order=1) + beyond
 
 
-def signed_distance(surface: Surface, lattice: Lattice) -> Array:
-    """The distance in mm at each node, negative inside, accurate to about half a step."""
+def inside_of(surface: Surface, size: tuple[int, ...]) -> Array:
+    """Which voxels a closed surface encloses. Its points are in indices."""
     stencil = vtkPolyDataToImageStencil()
-    scaled = surface.with_points((surface.points - lattice.corner) / lattice.step)
-    stencil.SetInputData(to_polydata(scaled))
-    stencil.SetOutputWholeExtent([end for n in lattice.size for end in (0, n - 1)])
+    stencil.SetInputData(to_polydata(surface))
+    stencil.SetOutputWholeExtent([end for n in size for end in (0, n - 1)])
     image = vtkImageStencilToImage()
     image.SetInputConnection(stencil.GetOutputPort())
     image.Update()
     flat = vtk_to_numpy(image.GetOutput().GetPointData().GetScalars())
-    inside = flat.reshape(lattice.size, order="F") > 0
+    return np.asarray(flat.reshape(size, order="F") > 0)
+
+
+def signed_distance(surface: Surface, lattice: Lattice) -> Array:
+    """The distance in mm at each node, negative inside, accurate to about half a step."""
+    scaled = surface.with_points((surface.points - lattice.corner) / lattice.step)
+    inside = inside_of(scaled, lattice.size)
     if not inside.any():  # thinner than a step: mark the nodes that it passes
         inside[tuple(np.rint(scaled.points).astype(int).T)] = True
     depth, height = ndimage.distance_transform_edt(inside), ndimage.distance_transform_edt(~inside)

@@ -50,7 +50,7 @@ def with_mirrored_rows(notes: Iterable[Note], rows: Collection[str]) -> tuple[No
     """The notes, with one that names these rows in place of any earlier one."""
     text = (
         "Mirrored from left to right: {subjects}. Their fitted shapes, maps and transforms are "
-        "mirrored too, and do not overlay their files."
+        "mirrored too, and do not overlay their files. Those in a finding's folder images do."
     )
     others = tuple(note for note in notes if note.code != MIRRORED_ROWS)
     return (*others, Note(MIRRORED_ROWS, text, rows, severity="info")) if rows else others

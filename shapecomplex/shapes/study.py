@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeGuard
 
 from shapecomplex.errors import InputError, Note, Place, Problems, listed, suggestion
 from shapecomplex.shapes import sides
+from shapecomplex.shapes.anatomy import AnatomyFiles
 from shapecomplex.shapes.types import Complex, Shape
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ class Source:
     file: str  # as the table gives it, with its #label
     sha256: str
     frame: str = "ras"  # "ras" or "lps": the frame in which the file's coordinates were stored
+    # Of a label map: its size, and then the top three rows of the affine from its indices to RAS.
+    grid: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Provenance:
     sources: dict[tuple[str, str], Source] = field(default_factory=dict)  # by subject, structure
     notes: tuple[Note, ...] = ()  # what was assumed, dropped or mended
     untagged_frames: dict[str, str] = field(default_factory=dict)  # as taken, by structure
+    anatomy: dict[str, AnatomyFiles] = field(default_factory=dict)  # by subject; read after a fit
 
 
 class Study(Mapping[str, Complex]):
@@ -162,8 +166,18 @@ def _by_side(study: Study, pairs: Mapping[str, tuple[str, str]]) -> Study:
     }
     frames = old.untagged_frames
     frames = {name: frames[s] for name, pair in pairs.items() for s in pair if s in frames}
-    split.provenance = Provenance(sources, _sided_notes(study, pairs, halves), frames)
+    files = {row: _sided_files(old.anatomy.get(h.subject, {}), h) for row, h in halves.items()}
+    files = {row: own for row, own in files.items() if own}
+    split.provenance = Provenance(sources, _sided_notes(study, pairs, halves), frames, files)
     return split
+
+
+def _sided_files(files: AnatomyFiles, half: _Half) -> AnatomyFiles:
+    """A file for one of the table's structures goes to that side alone."""
+    names = {given: name for name, given in half.structures.items()}
+    names |= {name: name for name in ("", *half.structures) if name not in names}
+    known = {key: sides.known_name(key[1], names) for key in files}
+    return {(key[0], names[name]): files[key] for key, name in known.items() if name is not None}
 
 
 def _sided_columns(study: Study, halves: Mapping[str, _Half]) -> dict[str, Covariate]:

@@ -7,9 +7,9 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-from nibabel.gifti import GiftiImage
+from nibabel.gifti import GiftiCoordSystem, GiftiDataArray, GiftiImage
 from nibabel.gifti.util import gifti_encoding_codes
-from nibabel.nifti1 import data_type_codes
+from nibabel.nifti1 import data_type_codes, intent_codes
 
 from shapecomplex.errors import InputError
 from shapecomplex.io import limits
@@ -17,6 +17,7 @@ from shapecomplex.io.compression import expanded_block
 from shapecomplex.io.formats.tractograms import WARNINGS
 from shapecomplex.io.meshes import Cells, Mesh
 from shapecomplex.io.remarks import Remark, cut_short, damaged, not_a
+from shapecomplex.shapes.types import Array, Surface
 
 _SCANNER = 1  # NIFTI_XFORM_SCANNER_ANAT
 # Some programs add the centre and keep this record of it, so the file cannot tell.
@@ -31,6 +32,34 @@ _TRANSFORM = Remark(
     "GIFTI surfaces were taken as stored, without the transform to another space that they name",
     loss=True,
 )
+# Freeview places a surface by the volume that it names. In this one, FreeSurfer's surface
+# coordinates are the scanner's, so versions that do and do not heed the data's space agree.
+_VOLUME = {"Width": 256, "Height": 256, "Depth": 256, "Xsize": 1, "Ysize": 1, "Zsize": 1}
+_VOLUME |= {
+    f"{axis}_{letter}": value
+    for axis, own in {"X": (-1, 0, 0), "Y": (0, 0, -1), "Z": (0, 1, 0), "C": (0, 0, 0)}.items()
+    for letter, value in zip("RAS", own, strict=True)
+}
+
+
+def gifti_surface_bytes(surface: Surface) -> bytes:
+    """A .surf.gii file, in scanner RAS."""
+    meta = {f"VolGeom{name}": str(value) for name, value in _VOLUME.items()}
+    meta |= {"VolGeomFname": "none", "GeometricType": "Anatomical"}
+    space = GiftiCoordSystem(_SCANNER, _SCANNER, np.eye(4))
+    points = GiftiDataArray(surface.points.astype("f4"), "pointset", coordsys=space, meta=meta)
+    return _as_bytes(points, GiftiDataArray(surface.triangles.astype("i4"), "triangle"))
+
+
+def gifti_values_bytes(values: Array, name: str) -> bytes:
+    """A .func.gii file."""
+    return _as_bytes(GiftiDataArray(values.astype("f4"), "none", meta={"Name": name}))
+
+
+def _as_bytes(*arrays: GiftiDataArray) -> bytes:
+    for array in arrays:  # nibabel gives each a transform, which the standard allows only points
+        array.coordsys = array.coordsys if array.intent == intent_codes["pointset"] else None
+    return bytes(GiftiImage(darrays=list(arrays)).to_bytes())
 
 
 def gifti_image(data: bytes) -> GiftiImage:

@@ -16,7 +16,8 @@ from shapecomplex.io.compression import first_bytes, whole_image
 from shapecomplex.io.diffusion.volume import Volume, squeezed
 from shapecomplex.io.label_maps import LabelMap, single_layer
 from shapecomplex.io.remarks import CONVERTED_UNITS, Remark, cut_short, not_a
-from shapecomplex.shapes.types import Array
+from shapecomplex.io.sparse_gzip import sparse_gzip
+from shapecomplex.shapes.types import Array, Grid
 
 MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
 SYMMETRIC_MATRIX, FSL_VECTOR = 1005, 2003  # intent codes
@@ -73,18 +74,36 @@ def read_mgh(data: bytes, path: Path) -> LabelMap:
     return LabelMap(single_layer(_voxels(header, data)), affine, "ras", notes=notes)
 
 
-def nifti_bytes(volume: Array, affine: Array, description: str) -> bytes:
+def nifti_bytes(volume: Array, affine: Array, description: str, level: int = 6) -> bytes:
     """A .nii.gz file of a 3-D or 4-D volume. The same arguments give the same bytes."""
+    image = Nifti1Image(volume.astype(np.float32), None, _header(volume.shape, affine, description))
+    return gzip.compress(image.to_bytes(), compresslevel=level, mtime=0)
+
+
+def sparse_nifti_bytes(
+    grid: Grid, voxels: Array, values: Array, outside: float, description: str
+) -> bytes:
+    """As ``nifti_bytes``, from the values at a few ``voxels``: rising indices, in Fortran's order.
+
+    It takes time for those alone, however large the grid.
+    """
+    header = _header(grid.size, grid.affine, description).as_byteswapped("<")
+    header.set_data_offset(Nifti1Header.single_vox_offset)
+    header.set_slope_inter(1, 0)
+    start = header.binaryblock.ljust(Nifti1Header.single_vox_offset, b"\0")
+    return sparse_gzip(start, math.prod(grid.size), voxels, values, outside)
+
+
+def _header(size: tuple[int, ...], affine: Array, description: str) -> Nifti1Header:
     header = Nifti1Header()
     header.set_xyzt_units("mm")
     header["descrip"] = description.encode()[:79].decode(errors="ignore").encode()
-    header.set_data_shape(volume.shape)
+    header.set_data_shape(size)
     header.set_sform(affine, "aligned")
     header.set_qform(affine, "aligned")
     if not _forms_agree(header):  # a qform cannot hold a shear
         header["qform_code"] = 0
-    image = Nifti1Image(volume.astype(np.float32), None, header)
-    return gzip.compress(image.to_bytes(), compresslevel=6, mtime=0)
+    return header
 
 
 def _nifti_header(source: bytes | Path) -> Nifti1Header:

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io.diffusion.columns import diffusion_columns
+from shapecomplex.io.diffusion.images import in_ras
 from shapecomplex.io.diffusion.options import DiffusionOptions
 from shapecomplex.io.frames import Frame, UntaggedFrame, frames_by_structure, turn_shape
 from shapecomplex.io.references import path_text
 from shapecomplex.io.remarks import summarise
 from shapecomplex.io.study import cohort
+from shapecomplex.io.study.anatomy_columns import anatomy_columns, anatomy_files
 from shapecomplex.io.study.entries import OnProgress, find_entries, read_entries
 from shapecomplex.io.study.frames import check_frames, choose_frames
 from shapecomplex.io.tables.cells import names_files
@@ -17,7 +19,7 @@ from shapecomplex.io.tables.covariates import read_covariates
 from shapecomplex.io.tables.layout import Table, read_table, table_of_frame
 from shapecomplex.shapes.sides import as_selection, checked_pairs, known_name, selected_rows
 from shapecomplex.shapes.study import Covariate, Provenance, Source, Study, is_frame
-from shapecomplex.shapes.types import Complex
+from shapecomplex.shapes.types import Complex, Grid
 
 
 class Sides(NamedTuple):
@@ -113,6 +115,9 @@ def study_of(
     covariates = read_covariates(
         table, [column for column in table.columns if column not in structures], problems, notes
     )
+    around = anatomy_columns(table, structures, folder, notes)
+    structures = [column for column in structures if column not in around]
+    anatomy = anatomy_files(table, around, folder)
     told: dict[str, Frame] = {}
     with problems.collect():
         told = frames_by_structure(untagged_frame, structures)
@@ -126,7 +131,7 @@ def study_of(
         scans = cohort.read_scans(cells, data, told, options, threads, on_progress, problems)
         problems.raise_any()
         regions, origins = cohort.gathered(scans, cells, data, notes)
-        provenance = Provenance(origins, tuple(notes), dict(told))
+        provenance = Provenance(origins, tuple(notes), dict(told), anatomy)
         return sides.applied(_study(regions, covariates, provenance))
     for name in options.given:
         problems.add(
@@ -142,7 +147,10 @@ def study_of(
     for entry, found in stored.items():
         subject, structure, frame = entry.subject, entry.structure, frames[entry]
         shapes.setdefault(subject, {})[structure] = turn_shape(found.shape, frame)
-        sources[subject, structure] = Source(str(entry.place), entry.text, found.sha256, frame)
+        grid = _as_numbers(found.grid, frame) if found.grid else ()
+        sources[subject, structure] = Source(
+            str(entry.place), entry.text, found.sha256, frame, grid
+        )
     untagged = {entry: frames[entry] for entry, found in stored.items() if not found.frame}
     check_frames(shapes, untagged, told, problems, notes)
     problems.raise_any()
@@ -152,7 +160,12 @@ def study_of(
     )
     # What the user said also holds for files named later, such as a template.
     taken = {entry.structure: frame for entry, frame in untagged.items()} | told
-    return sides.applied(_study(shapes, covariates, Provenance(sources, tuple(notes), dict(taken))))
+    provenance = Provenance(sources, tuple(notes), dict(taken), anatomy)
+    return sides.applied(_study(shapes, covariates, provenance))
+
+
+def _as_numbers(grid: Grid, frame: Frame) -> tuple[float, ...]:
+    return (*map(int, grid.size), *in_ras(grid.affine, frame)[:3].ravel().tolist())
 
 
 def _study(

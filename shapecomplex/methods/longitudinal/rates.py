@@ -59,7 +59,16 @@ def by_people(scans: Any) -> AtlasModel:
     theirs = Study(people, columns)
     theirs.provenance = Provenance(study.provenance.sources)  # for the frame of written files
     kept = {name: getattr(scans, name) for name in ("settings", "registered", "run", "seconds")}
+    kept["anatomy"] = scans.anatomy
     return AtlasModel(study=theirs, fit=over_a_follow_up(scans.fit), errors={}, **kept)
+
+
+def _first_scan(scans: Any, subject: str) -> tuple[Any, str]:
+    """Of a person. A scan's own id stands for itself."""
+    visits = scans.fit.visits
+    if subject not in visits.rows:
+        return scans, subject
+    return scans, visits.subjects[min(visits.rows[subject], key=visits.times.__getitem__)]
 
 
 def _lines(visits: Visits, values: Array, people: Sequence[str]) -> Lines:
@@ -73,6 +82,9 @@ class Rates(Population):
         super().__init__(scans.by_people, GLOBAL, among)
         self._scans, self._visits = scans, scans.fit.visits
         self.align = "none" if self.align == "none" else "rigid"
+
+    def scan_of(self, subject: str) -> tuple[Any, str]:
+        return _first_scan(self._scans, subject)
 
     def among(self, subjects: Collection[str]) -> Self:
         return type(self)(self._scans, subjects)
@@ -183,6 +195,9 @@ class RatesOfValues(Measure):
         super().__init__(scans.by_people, measure.name, measure.title, measure.unit, {})
         self._scans, self._of_scans, self._visits = scans, measure, scans.fit.visits
         self.factor, self.mean_over = measure.factor, measure.mean_over
+
+    def scan_of(self, subject: str) -> tuple[Any, str]:
+        return _first_scan(self._scans, subject)
 
     @cached_property
     def values(self) -> dict[str, Array]:

@@ -21,6 +21,7 @@ from shapecomplex.plugins.added import SHAPE
 from shapecomplex.plugins.interface import Measure
 from shapecomplex.report.view import Motion, effect
 from shapecomplex.shapes.geometry import stacked, unit
+from shapecomplex.shapes.sides import MIRROR, mirrored_rows
 from shapecomplex.shapes.types import DIFFUSIVITIES, Array, Bundle, Complex, HybridPoints
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.design import Design
@@ -105,9 +106,12 @@ class ReadOut(Measure):
 
     def write(self, test: MeasureTest, folder: Path) -> None:
         model, subject = self.model, test.subject_space
+        own = model.owners(subject)
+        if subject in mirrored_rows(model.notes):  # back, so that it overlays the subject's files
+            own = own._replace(grid=own.grid._replace(affine=MIRROR @ own.grid.affine))
         spaces = {
             "template": model.owners(None),
-            f"subjects/{file_names(model.study)[subject]}": model.owners(subject),
+            f"subjects/{file_names(model.study)[subject]}": own,
         }
         for contrast, part in zip(test.contrasts, contrast_folders(test), strict=True):
             for name, outside in _IMAGES.items():
