@@ -240,6 +240,7 @@ class Model(ABC):
             for note in self.notes
             if note.severity == "warning"
             and note.code not in _NO_DOUBTS
+            and note not in self.anatomy.notes
             and (not note.subjects or any(subject in subjects for subject in note.subjects))
         ]
 
@@ -387,6 +388,10 @@ class Measure:
     def rows(self, subjects: Iterable[str]) -> list[int]:
         rows = {subject: row for row, subject in enumerate(self.model.study)}
         return [rows[subject] for subject in subjects]
+
+    def scan_of(self, subject: str) -> tuple[Model, str]:
+        """The model and its subject in whose space this subject's maps are written."""
+        return self.model, subject
 
     def weighted(self, question: Question) -> Question:
         """With the subjects' precisions, if some were measured better than others."""

@@ -18,6 +18,7 @@ from shapecomplex.analyses.compare.outcome import (
 )
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.io.store.folder import Rows, rows_from
+from shapecomplex.plugins.images import write_images
 from shapecomplex.plugins.interface import Measure
 from shapecomplex.plugins.sampling import positions_along
 from shapecomplex.report.colours import SERIES
@@ -178,6 +179,7 @@ class MeasureTest(Outcome):
             shapes = {name: model.template[name] for name in data}
             model.write_shapes(shapes, folder / "maps" / part, point_data=data)
         measure.write(self, folder)
+        write_images(self, measure, folder, outcome.contrast_folders(self))
 
     def view(self, measure: Measure, among_others: bool) -> View:
         motions, layers = [], []

@@ -24,6 +24,7 @@ from shapecomplex.errors import InputError, suggestion
 from shapecomplex.io.names import file_names, unique_file_names
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.io.store.folder import Rows, rows_from
+from shapecomplex.plugins.images import write_images
 from shapecomplex.plugins.interface import Model, Momenta
 from shapecomplex.report import words
 from shapecomplex.report.content import Section, Table
@@ -179,6 +180,7 @@ class ShapeTest(Outcome):
         for side in (-1, 1):
             shapes = measure.discriminant(self, side).shapes
             measure.write_posture(shapes, folder / "discriminant" / f"{side:+}")
+        write_images(self, measure, folder, outcome.contrast_folders(self))
 
     def view(self, measure: Momenta, among_others: bool) -> View:
         template, names, motions = measure.model.template, self.mean_names, []
