@@ -316,6 +316,11 @@ class Model(ABC):
         """As in "24 subjects"."""
         return counted(len(self.study), "subject")
 
+    @property
+    def scans_by_person(self) -> dict[str, tuple[str, ...]]:
+        """Each person's subjects, where findings are of people."""
+        return {}
+
     def summary(self) -> Section:
         """The fit in brief, for the terminal and a notebook."""
         return Section("Fit", f"Fitted {self.who}.")

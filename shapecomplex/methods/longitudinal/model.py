@@ -335,6 +335,10 @@ class LongitudinalModel(AtlasModel):
     # Showing
 
     @property
+    def scans_by_person(self) -> dict[str, tuple[str, ...]]:
+        return {person: self.fit.visits.scans_of([person]) for person in self.people}
+
+    @property
     def who(self) -> str:
         if not (count := len(self.fit.visits.rows)):
             return super().who
