@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,11 @@ from shapecomplex.errors import Note
 from shapecomplex.plugins.added import further_measures, measure_of
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.report.content import Section
+from shapecomplex.report.directions import ANATOMICAL
 from shapecomplex.report.page import Answered, Page
 from shapecomplex.report.view import View
+from shapecomplex.shapes.geometry import transformed_complex
+from shapecomplex.shapes.types import Array, Complex
 
 
 def section_of(model: Model, finding: Finding) -> Section:
@@ -88,7 +92,18 @@ def render(
         camera=model.camera,
         caption=model.caption,
         see_through=model.see_through,
+        directions=tests[0].directions if tests else ANATOMICAL,
+        template=model.template,
+        shapes_of=partial(_own_and_fit, model, np.linalg.inv(model.alignments)),
+        people=model.scans_by_person,
     ).html()
+
+
+def _own_and_fit(model: Model, poses: Array, subject: str) -> tuple[Complex, Complex]:
+    """In template space, to which ``poses`` take each subject."""
+    row = model.row_of(subject)
+    own, fit = model.study[subject], model.fitted(row)
+    return transformed_complex(poses[row], own), transformed_complex(poses[row], fit)
 
 
 def presentation_of(

@@ -1,7 +1,7 @@
 """The report as one HTML file that works offline, and a section as HTML for a notebook."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -9,16 +9,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jinja2 import Environment, FunctionLoader, StrictUndefined, Template
+from jinja2.utils import htmlsafe_json_dumps
 from markupsafe import Markup
 
 from shapecomplex.errors import Note
-from shapecomplex.report.colours import GREY, SCALES, STRUCTURES
-from shapecomplex.report.content import STANDS_OUT, Section, Table, as_text, ranked
-from shapecomplex.report.view import Camera, Motion, View
+from shapecomplex.report.colours import GREY, SCALES, STRUCTURES, UNCOVERED
+from shapecomplex.report.content import STANDS_OUT, Section, Table, ranked, usual
+from shapecomplex.report.directions import ANATOMICAL, Directions
+from shapecomplex.report.gallery import gallery
+from shapecomplex.report.view import NOT_COVERED, Camera, Motion, View
 from shapecomplex.report.words import joined, number
 from shapecomplex.shapes.geometry import rows_of, stacked
 from shapecomplex.shapes.types import Array, Bundle, Complex, Surface
 from shapecomplex.version import __version__
+
+# They share one scope, and each uses those before it.
+_SCRIPTS = "basics subjects camera cutting legend traces viewer gallery tables start".split()
+# The gallery takes what the rest leaves of the page's bytes, which grow with the subjects.
+_SUBJECTS, _PAGE_BYTES = (120, 1000), (14e6, 23.5e6)
+_LEAST_GALLERY_BYTES, _LEAST_SUBJECT_BYTES = 1.5e6, 4000
 
 
 class Answered(NamedTuple):
@@ -44,16 +53,21 @@ class Page:
     camera: Camera  # where the view has no layer
     caption: str
     see_through: bool | None  # None where there are no surfaces to see through
+    directions: Directions  # what the view's axes are called at first
+    template: Complex
+    shapes_of: Callable[[str], tuple[Complex, Complex]]  # own and fitted, in template space
+    people: Mapping[str, Sequence[str]]  # each one's subjects, where findings are of people
 
     def html(self) -> str:
         errors = {s: float(np.mean(list(each.values()))) for s, each in self.fit_errors.items()}
-        worst = Table("Worst fits", ("subject", "fit error"), ranked(errors, "{:#.3g} mm"))
+        remark = usual(errors.values(), "{:#.3g} mm")
+        worst = Table("Worst fits", ("subject", "fit error"), ranked(errors, "{:#.3g} mm"), remark)
         every = [error for each in self.fit_errors.values() for error in each.values()]
         sections = [self.quality, *(answer.section for answer in self.answers)]
         told = {(note.code, note.subjects) for note in self.notes}
         further = [note for note in self.quality.notes if (note.code, note.subjects) not in told]
         notes = [*self.notes, *further, *_poor_fits(errors), *self.later_notes]
-        return _template("page.html").render(
+        text = _template("page.html").render(
             page=self,
             subjects=self.who,
             structures=joined(list(self.shapes)),
@@ -61,19 +75,41 @@ class Page:
             answers=sorted(self.answers, key=lambda answer: not answer.is_test),
             notes=list(dict.fromkeys(notes)),
             tables=[worst, *self.quality.tables],
+            usual_fit=remark,
+            anatomical=self.directions == ANATOMICAL,
+            caveat=ANATOMICAL.caveat,
             methods=[paragraph for section in sections for paragraph in section.methods],
             references=dict.fromkeys(paper for section in sections for paper in section.references),
             scene=self._scene(),
             version=__version__,
             style=Markup(_asset("page.css")),
             plotly=_plotly(),
-            script=Markup(_asset("viewer.js")),
+            script=Markup("\n".join(_asset(f"{name}.js") for name in _SCRIPTS)),
         )
+        start, tag, end = text.rpartition("</body>")
+        return "".join([start, self._gallery(errors, len(text.encode())), tag, end])
+
+    def _gallery(self, errors: Mapping[str, float], taken: int) -> str:
+        """The element that subjects.js reads. The rest of the page has ``taken`` bytes."""
+        left = float(np.interp(len(errors), _SUBJECTS, _PAGE_BYTES)) - taken
+        room = max(left, _LEAST_GALLERY_BYTES, _LEAST_SUBJECT_BYTES * len(errors))
+        found = gallery(errors, self.shapes_of, self.template, self._origin, room)
+        found["poor"] = [subject for note in _poor_fits(errors) for subject in note.subjects]
+        found["people"] = {
+            person: max(scans, key=errors.__getitem__) for person, scans in self.people.items()
+        }
+        data = htmlsafe_json_dumps(found)
+        return f'<script type="application/json" id="subjects">{data}</script>\n'
+
+    @property
+    def _origin(self) -> Array:
+        points = stacked(self.shapes)
+        return np.asarray((points.min(axis=0) + points.max(axis=0)) / 2)
 
     def _scene(self) -> dict[str, Any]:
-        """What viewer.js reads."""
+        """What the view's scripts read."""
         points, layers = stacked(self.shapes), self.view.layers
-        origin, extent = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
+        origin, extent = self._origin, np.ptp(points, axis=0)
         return {
             "points": _packed(points - origin),
             "reach": (extent / 2 + 0.12 * extent.max() + 1e-6).tolist(),
@@ -90,6 +126,9 @@ class Page:
             "general": list(map(_colouring, self.view.general)),
             "scales": SCALES,
             "grey": GREY,
+            "uncovered": {"colour": UNCOVERED, "text": NOT_COVERED},
+            "letters": ANATOMICAL.marks,
+            "marks": self.directions.marks,
             "palette": STRUCTURES,
         }
 
@@ -105,8 +144,8 @@ def sheet_html(**content: Any) -> str:
 
 
 def _poor_fits(errors: Mapping[str, float]) -> list[Note]:
-    usual = float(np.median(list(errors.values())))
-    poor = [subject for subject, error in errors.items() if error > STANDS_OUT * usual > 0]
+    median = float(np.median(list(errors.values())))
+    poor = [subject for subject, error in errors.items() if error > STANDS_OUT * median > 0]
     text = "The fit error is over twice the median in {who}. Check the segmentation."
     return [Note("large-fit-error", text, poor, who=joined(poor))] if poor else []
 
@@ -135,7 +174,7 @@ def _packed(values: Array) -> str:
 
 def _structure(name: str, template: Complex, rows: slice) -> dict[str, Any]:
     shape = template[name]
-    about: dict[str, Any] = {"name": name, "label": as_text(name), "kind": shape.kind}
+    about: dict[str, Any] = {"name": name, "kind": shape.kind}
     about |= {"start": rows.start, "end": rows.stop}
     if isinstance(shape, Surface):
         return about | {"triangles": shape.triangles.T.tolist()}

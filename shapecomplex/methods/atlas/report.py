@@ -11,7 +11,16 @@ from shapecomplex.errors import Note
 from shapecomplex.methods.atlas.population import Population, title_of_deformation
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.plugins.interface import Model
-from shapecomplex.report.content import STANDS_OUT, Plot, Table, as_text, curve, figure, ranked
+from shapecomplex.report.content import (
+    STANDS_OUT,
+    Plot,
+    Table,
+    as_text,
+    curve,
+    figure,
+    ranked,
+    usual,
+)
 from shapecomplex.report.words import NONE, capital, counted, joined, millimetres, number
 from shapecomplex.shapes.types import Array, Shape
 from shapecomplex.stats.question import Asked, label_of
@@ -65,7 +74,8 @@ def unusual_subjects(populations: Iterable[Population]) -> tuple[list[Table], li
         scores = dict(zip(population.subjects, unusualness.tolist(), strict=True))
         if scores and not np.isnan(unusualness).any():
             header = ("subject", "times the median distance")
-            tables.append(Table(f"Most unusual {aspect}", header, ranked(scores, "{:.2f}")))
+            remark = usual(scores.values(), "{:.2f}", STANDS_OUT)
+            tables.append(Table(f"Most unusual {aspect}", header, ranked(scores, "{:.2f}"), remark))
         if odd := [subject for subject, score in scores.items() if score > STANDS_OUT]:
             text = "The {aspect} is unusual in {who}. Check the segmentation and the side."
             notes.append(Note("unusual", text, odd, aspect=aspect, who=joined(odd)))
@@ -118,6 +128,7 @@ def _scores(population: Population, tested: Asked | None) -> Plot:
             "x": scores[labels == label, 0].tolist(),
             "y": scores[labels == label, 1].tolist(),
             "text": subjects[labels == label].tolist(),
+            "customdata": np.array(population.subjects)[labels == label].tolist(),
             "name": as_text(label),
             "mode": "markers",
             "marker": {"size": 9},
@@ -126,7 +137,8 @@ def _scores(population: Population, tested: Asked | None) -> Plot:
         for label in sorted(set(labels), key=lambda name: (name != reference, name))
     ]
     chart = figure(traces, "mode 1, standard deviations", "mode 2, standard deviations")
-    return Plot("Subjects along the first two modes", "Point at one to see who it is.", chart)
+    caption = "Point at one to see who it is. Click it to see its shape."
+    return Plot("Subjects along the first two modes", caption, chart)
 
 
 def atlas_sentences(model: Model) -> str:

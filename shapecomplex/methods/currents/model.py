@@ -32,7 +32,7 @@ from shapecomplex.metrics.currents import squared_norm, strongest
 from shapecomplex.plugins.forecast import Forecast
 from shapecomplex.plugins.interface import Finding, Structure
 from shapecomplex.progress import Job
-from shapecomplex.report.content import STANDS_OUT, Section, Table
+from shapecomplex.report.content import STANDS_OUT, Section, Table, usual
 from shapecomplex.report.view import Motion, View, effect
 from shapecomplex.report.words import joined, number
 from shapecomplex.shapes.diracs import current_of, summed
@@ -200,4 +200,6 @@ def _outlier_table(outliers: Mapping[str, Outlier]) -> Table:
         for s, row in ranked
     ]
     header = ("subject", "score", "deformation", "residual", "most unusual")
-    return Table("Highest outlier scores (each structure against its usual cost)", header, rows)
+    title = "Highest outlier scores (each structure against its usual cost)"
+    scores = (found.score for found in outliers.values())
+    return Table(title, header, rows, usual(scores, "{:.2f}", STANDS_OUT))

@@ -174,6 +174,7 @@ def _size_plot(model: Any, name: str, groups: Mapping[str, Sequence[str]]) -> Pl
             "x": [None if row is None else placed(visits.times[row]) for row in rows],
             "y": [None if row is None else float(sizes[row]) for row in rows],
             "text": [None if row is None else as_text(visits.subjects[row]) for row in rows],
+            "customdata": [None if row is None else visits.subjects[row] for row in rows],
             "hoverinfo": "text+y",
         }
 

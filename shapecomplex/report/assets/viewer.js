@@ -1,220 +1,355 @@
-"use strict";
-(() => {
-  const byId = (id) => document.getElementById(id);
-  const scene = JSON.parse(byId("scene").textContent);
-  const [view, slider, motionMenu, colourMenu] = ["view", "slider", "motion", "colouring"].map(byId);
-  const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["toImage"]] };
+// The 3-D view and its controls. It shows the template along a motion, or a subject against its fit.
 
-  const { grey: GREY, palette: STRUCTURES, scales: SCALES } = scene;
+const [slider, motionMenu, colourMenu, subjectMenu] = ["slider", "motion", "colouring", "subject"].map(byId);
+const A_SUBJECT = "subject"; // the last entry among the motions
+const BY_STRUCTURE = "By structure";
 
-  const ARROWS = "#c2185b";
+const template = floats(scene.points);
+for (const each of scene.motions) each.frames = each.frames.map(floats);
+for (const structure of scene.structures) {
+  const rows = Array.from({ length: structure.end - structure.start }, (_, row) => row);
+  const breaks = new Set(structure.offsets);
+  const ends = rows.filter((row) => !breaks.has(row));
+  structure.cells = structure.triangles ?? (structure.offsets ? [ends.map((row) => row - 1), ends] : [rows]);
+  structure.isGlyphs = 2 * ends.length === rows.length;
+  structure.box = element("input", { type: "checkbox", checked: true });
+}
 
-  const floats = (text) => new Float32Array(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
-  const channels = (hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16));
-  const element = (tag, properties = {}, ...children) => {
-    const made = Object.assign(document.createElement(tag), properties);
-    made.append(...children); // strings become text, never markup
-    return made;
+const state = {
+  layer: 0, // of the last motion that had maps
+  colourings: [],
+  chosenColour: null, // the title of the one that the user picked
+  subject: null, // { id, parts }, once it is unpacked
+  isTurned: false, // by the user
+  cutFrom: null,
+  pointable: [], // for each trace, what to say of one of its points
+  legend: [],
+};
+
+const motion = () => scene.motions[motionMenu.value];
+const onSubject = () => motionMenu.value === A_SUBJECT;
+const colouring = () => (onSubject() ? undefined : state.colourings[colourMenu.value]);
+const isShown = (n) => scene.structures[n].box.checked;
+
+// What is drawn
+
+function atSlider(frames) {
+  if (frames.length === 1) return frames[0];
+  const { low, high } = motion();
+  const place = ((slider.value - low) / (high - low)) * (frames.length - 1);
+  const first = Math.min(Math.floor(place), frames.length - 2);
+  return frames[first].map((value, i) => value + (place - first) * (frames[first + 1][i] - value));
+}
+
+function movedTemplate() {
+  if (!motion()) return template;
+  const { frames, rows } = motion();
+  const [moved, all] = [atSlider(frames), template.slice()];
+  rows?.forEach((row, i) => all.set(moved.subarray(3 * i, 3 * i + 3), 3 * row));
+  return rows ? all : moved;
+}
+
+// By the template's rows: a point's colour, and its value in words. Also the legend's entries.
+function painter(points) {
+  const map = colouring();
+  if (!map) return { legend: scene.structures.flatMap(({ name }, n) => (isShown(n) ? [{ text: name, colour: structureColour(n) }] : [])) };
+  if (map.scale === "direction") {
+    const words = { letters: ["left–right", "front–back", "up–down"] }[byId("directions").value];
+    const axis = (n) => words?.[n] ?? (marks().slice(2 * n, 2 * n + 2).filter(Boolean).join("–") || `along ${"xyz"[n]}`);
+    return { colour: (row) => directionColour(points, row), legend: ["#eb0000", "#00eb00", "#0000eb"].map((colour, n) => ({ colour, text: axis(n) })) };
+  }
+  const values = atSlider((map.decoded ??= map.values.map(floats)));
+  const [bare, grey] = [(map.bare ??= new Set(map.uncovered)), { text: map.grey ?? "no value", colour: scene.grey }];
+  const lacking = (row) => (bare.has(row) ? scene.uncovered : Number.isNaN(values[row]) ? grey : null);
+  const present = new Set();
+  scene.structures.forEach(({ start, end }, n) => {
+    for (let row = start; row < end && isShown(n); row++) present.add(lacking(row));
+  });
+  const amount = (row) => (map.scale === "p" ? `p = ${valueText(values[row], map, 2)}` : `${valueText(values[row], map, 3)} ${map.unit.replace(/^1 for.*/, "")}`);
+  const known = map.values.length === 1 ? (map.colours ??= []) : []; // or each step of the slider would work them out
+  return {
+    colour: (row) => (known[row] ??= lacking(row)?.colour ?? colourOf(values[row], map)),
+    text: (row) => lacking(row)?.text ?? amount(row).trim(),
+    legend: [{ text: colouringTitle(map), colouring: map }, ...[grey, scene.uncovered].filter((entry) => present.has(entry))],
   };
-  const xyz = ([x, y, z]) => ({ x, y, z });
+}
 
-  const template = floats(scene.points);
-  for (const own of scene.motions) own.frames = own.frames.map(floats);
-  const motion = () => scene.motions[motionMenu.value];
-  const colourings = () => {
-    const [maps, shadings] = [scene.maps[motion()?.maps] ?? [], motion()?.shadings ?? []];
-    const [first, ...rest] = scene.general;
-    const lead = first ? [first] : [];
-    return motion()?.kind === "means" ? [...maps, ...shadings, ...scene.general] : [...lead, ...shadings, ...maps, ...rest];
+// Each of the next two gives { traces, pointable, legend }. The structures' traces come first.
+function templateDrawing(plane, opacity) {
+  const points = movedTemplate();
+  const { colour, text, legend } = painter(points);
+  const [traces, pointable, rims] = [[], [], []];
+  scene.structures.forEach(({ name, start, end, cells, isGlyphs }, n) => {
+    const shape = cutOpen({ points: points.subarray(3 * start, 3 * end), cells }, plane);
+    const [trace, rows] = shapeTrace(shape, colour ? (row) => colour(start + row) : structureColour(n), { opacity, width: isGlyphs ? 7 : 3 });
+    traces.push({ ...trace, visible: trace.visible && isShown(n) });
+    pointable.push((index) => (text && rows[index] >= 0 ? `${name}: ${text(start + rows[index])}` : name));
+    if (isShown(n) && shape.rim.length) rims.push(lineTrace(shape.rim, INK, 4));
+  });
+  const arrows = motion()?.kind === "means" && scene.arrows[motion().maps];
+  if (arrows) {
+    traces.push(arrowTrace(arrows, scene.cameras[motion().maps].eye));
+    legend.push({ text: "→ difference between the templates", colour: ARROWS });
+  }
+  return { traces: [...traces, ...rims], pointable, legend };
+}
+
+function subjectDrawing(plane, opacity) {
+  const [traces, pointable, legend] = [[], [], []];
+  if (!state.subject) return { traces, pointable, legend };
+  const { id, parts } = state.subject;
+  const [withOwn, withFit] = [byId("own").checked, onSubject() && byId("fit").checked];
+  const isSolid = parts.some(({ own }) => own.cells.length === 3);
+  // Beside the moving template, which has colours of its own, the subject is a dark net.
+  const [face, line] = onSubject() ? [OWN, OWN_LINE] : [INK, INK];
+
+  function add(whole, colour, lineColour, asNet, text, size) {
+    const shape = cutOpen(whole, plane);
+    const isSurface = shape.cells.length === 3;
+    const isNet = asNet && isSurface;
+    pointable[traces.length] = () => text;
+    // Where it is cut open, the two rims tell more than a net would.
+    if (!isNet) traces.push(shapeTrace(shape, isSurface ? colour : lineColour, { opacity, size })[0]);
+    else if (!plane) traces.push({ ...wireTrace(shape, lineColour), opacity: opacity ** 2 });
+    if (shape.rim.length) traces.push(lineTrace(shape.rim, lineColour, 5));
+  }
+
+  for (const { structure, own, fit } of parts.filter((part) => isShown(part.structure))) {
+    const { name } = scene.structures[structure];
+    const size = isCloud(own) ? 2 : 5;
+    if (withOwn) add(own, face, isCloud(own) ? CLOUD : line, !onSubject(), `${name}: own shape of ${id}`, size);
+    const isJoined = 3 * fit.cells[0].length > fit.points.length / 3; // unlike the triangles of Diracs
+    if (withFit) add(fit, FIT, FIT, withOwn && isJoined, `${name}: fit of ${id}`, Math.max(size, 3));
+  }
+  if (withOwn) legend.push({ text: `own shape of ${id}${subjects.get(id).coarse ? ", with fewer points than its file" : ""}`, colour: isSolid ? face : parts.every(({ own }) => isCloud(own)) ? CLOUD : line });
+  if (withFit) legend.push({ text: `fit of ${id}`, colour: FIT });
+  return { traces, pointable, legend };
+}
+
+// Plotly cuts off what leaves the axes, and a large motion or an odd subject leaves the template's box.
+const limits = [...scene.reach];
+const widen = (points) => points.forEach((value, i) => (limits[i % 3] = Math.max(limits[i % 3], 1.01 * Math.abs(value))));
+scene.motions.flatMap((each) => each.frames).forEach(widen);
+// The subjects' mean, at rest in a mode, can lie far from a fixed template.
+const mode = scene.motions.find((each) => each.kind === "mode");
+const framed = [...template, ...(mode?.frames[mode.frames.length >> 1] ?? [])];
+
+function homeCamera() {
+  const own = onSubject() ? (state.subject?.parts ?? []).flatMap((part) => Array.from(part.own.points)) : [];
+  return framing(scene.cameras[state.layer], framed.concat(own));
+}
+
+function layout() {
+  const [xaxis, yaxis, zaxis] = limits.map((reach) => ({ visible: false, showspikes: false, range: [-reach, reach] }));
+  const { eye, up, center } = camera();
+  const aspectratio = xyz(limits.map((reach) => reach / LONGEST));
+  const seen = { camera: { eye: xyz(eye), up: xyz(up), center: xyz(center) }, dragmode: "orbit" };
+  return { margin: { l: 0, r: 0, t: 0, b: 0 }, showlegend: false, scene: { xaxis, yaxis, zaxis, aspectratio, aspectmode: "manual", ...seen } };
+}
+
+// What is said of it
+
+function describe() {
+  if (onSubject()) return state.subject ? `${state.subject.id} against its fit, which is ${subjects.get(state.subject.id).error} away on average` : "";
+  if (!motion() || motion().kind === "still") return "";
+  const { kind, ends, labels, low, high } = motion();
+  const at = Number(slider.value);
+  if (kind === "time") return labels[Math.round(((at - low) / (high - low)) * (labels.length - 1))];
+  const share = (value) => `${Math.round(100 * Math.abs(value))}%`;
+  if (kind === "mode") return at === 0 ? "The mean" : `${at > 0 ? "+" : ""}${at.toFixed(2)} standard deviations`;
+  if (kind === "discriminant") return at === 0 ? "Between the two" : `Towards ${ends[+(at > 0)]}, by ${share(at)} of the gap`;
+  if (kind === "subject") return at === 0 ? "The template" : at === 1 ? `The fit of ${ends[0]}` : `${share(at)} of the way to the fit of ${ends[0]}`;
+  if (at === 0 || at === 1) return `The mean of ${ends[at]}`;
+  if (at > 0 && at < 1) return `${share(at)} of the way to ${ends[1]}`;
+  return `Exaggerated: ${share(at > 1 ? at - 1 : at)} beyond ${ends[+(at > 1)]}`;
+}
+
+const titles = () => [motion()?.title ?? (onSubject() ? "" : "The template"), describe()].filter(Boolean);
+
+function sliderMarks() {
+  const { kind, ends, labels, low, high } = motion() ?? {};
+  const found = {
+    means: () => ends.map((end, at) => [at, end]),
+    discriminant: () => [[low, `towards ${ends[0]}`], [high, `towards ${ends[1]}`]],
+    mode: () => [[-2, "−2 SD"], [0, "mean"], [2, "+2 SD"]],
+    subject: () => [[0, "template"], [1, `fit of ${ends[0]}`]],
+    time: () => [[low, labels[0]], [high, labels.at(-1)]],
   };
-  const colouring = () => colourings()[colourMenu.value];
-  const shown = scene.structures.map((own) => element("input", { type: "checkbox", checked: true }));
+  return (found[kind]?.() ?? []).map(([at, text]) => {
+    const className = at === low ? "first" : at === high ? "last" : "";
+    const onclick = () => ((slider.value = at), draw());
+    return element("button", { type: "button", className, onclick, title: text, style: `left:${(100 * (at - low)) / (high - low)}%` }, text);
+  });
+}
 
-  // The rows of a structure's points in drawing order; -1 lifts the pen between streamlines.
-  for (const own of scene.structures) {
-    const starts = new Set(own.offsets?.slice(1));
-    own.rows = [];
-    for (let i = 0; i < own.end - own.start; i++) own.rows.push(...(starts.has(i) ? [-1] : []), own.start + i);
+function advise() {
+  const { caption, caveat } = byId("advice").dataset;
+  const letters = `The letters mark right, left, anterior, posterior, superior and inferior. ${caveat} `;
+  const directions = { letters, named: "The axes are those of the files' frames, as you have named them. ", none: "" };
+  const how = element("span", { className: "screen" }, "Drag to turn the view. To zoom, hold Ctrl or ⌘ and turn the wheel. Point at it to read a value. ");
+  const what = onSubject() ? "The subject is aligned with the template, as it was for the fit." : caption;
+  byId("advice").replaceChildren(how, directions[byId("directions").value], what);
+  byId("axes").hidden = byId("directions").value !== "named";
+}
+
+async function draw() {
+  const [share, opacity] = [Number(byId("cut").value), byId("clear").checked ? 0.55 : 1];
+  state.cutFrom = share ? (state.cutFrom ?? cameraAxes()[2]) : null;
+  const plane = share ? planeThrough(template, state.cutFrom, share) : null;
+  const drawings = [...(onSubject() ? [] : [templateDrawing(plane, opacity)]), subjectDrawing(plane, opacity)];
+  const traces = drawings.flatMap((each) => each.traces);
+  state.pointable = drawings.flatMap((each) => each.traces.map((_, n) => each.pointable[n]));
+  state.legend = drawings.flatMap((each) => each.legend);
+  byId("legend").replaceChildren(...legendElements(state.legend));
+  byId("position").value = describe();
+  byId("shown").textContent = titles().join(": ");
+  // With nothing to show, Plotly would drop the scene and its camera.
+  const nothing = { ...lineTrace([[0, 0, 0]], INK, 1), opacity: 0 };
+  const taken = asked;
+  await Plotly.react(view, traces.some((trace) => trace.visible !== false) ? traces : [nothing], layout(), { responsive: true, displayModeBar: false });
+  if (asked === taken) asked = null;
+  drawCompass();
+}
+
+// The controls
+
+async function look(wanted) {
+  [asked, state.isTurned] = [wanted, true];
+  const { eye, up, center } = wanted;
+  await Plotly.relayout(view, { "scene.camera": { eye: xyz(eye), up: xyz(up), center: xyz(center) } });
+  if (asked === wanted) asked = null;
+  drawCompass();
+}
+
+// A test's maps stay on offer under the motions that have none.
+function offerColourings() {
+  const { kind, maps, shadings = [] } = motion() ?? {};
+  const own = scene.maps[maps] ?? [];
+  const borrowed = scene.maps[maps] ? [] : (scene.maps[state.layer] ?? []).filter((map) => map.values.length === 1);
+  const [lead, rest] = [scene.general.slice(0, 1), scene.general.slice(1)];
+  const first = kind === "means" ? [...own, ...shadings, ...scene.general] : [...lead, ...shadings, ...own, ...rest];
+  const before = colourMenu.selectedOptions[0]?.text;
+  state.colourings = [...first, ...borrowed];
+  const names = [...state.colourings.map((map) => map.title), BY_STRUCTURE];
+  colourMenu.replaceChildren(...names.map((name, n) => new Option(name, n)));
+  const wishes = [state.chosenColour, first[0]?.title, before, BY_STRUCTURE];
+  colourMenu.value = names.indexOf(wishes.find((name) => names.includes(name)));
+}
+
+async function chooseMotion() {
+  const isStill = !motion() || motion().kind === "still";
+  Object.assign(slider, { min: motion()?.low ?? 0, max: motion()?.high ?? 0, disabled: isStill, value: 0 });
+  byId("stops").replaceChildren(...sliderMarks());
+  byId("play").hidden = byId("track").hidden = isStill;
+  state.layer = motion()?.maps ?? state.layer;
+  if (!onSubject()) offerColourings();
+  const id = onSubject() ? subjectMenu.value : motion()?.kind === "subject" ? motion().ends[0] : null;
+  byId("who").hidden = byId("fit").parentNode.hidden = !onSubject();
+  byId("colours").hidden = onSubject();
+  byId("own").parentNode.hidden = !subjects.has(id);
+  byId("worse").disabled = subjectMenu.selectedIndex === 0;
+  byId("better").disabled = subjectMenu.selectedIndex === subjects.size - 1;
+  advise();
+  const loading = (state.loading = subjects.has(id) ? shapesOf(id) : null);
+  const parts = loading && (await loading);
+  if (state.loading !== loading) return; // another was chosen meanwhile
+  state.subject = parts && { id, parts };
+  parts?.forEach(({ own, fit }) => [own.points, fit.points].forEach(widen));
+  if (!state.isTurned) asked = homeCamera(); // another test turns the view to its own finding
+  await draw();
+}
+
+function switchMotion() {
+  byId("own").checked = onSubject();
+  return chooseMotion();
+}
+
+// From is the element that asked for it, to which a button leads back.
+function showSubject(id, from) {
+  [motionMenu.value, subjectMenu.value] = [A_SUBJECT, shownFor.get(id)];
+  Object.assign(byId("back"), { hidden: false, onclick: () => from.scrollIntoView({ block: "center" }) });
+  byId("viewer").scrollIntoView();
+  return switchMotion();
+}
+
+let playing = false;
+async function play() {
+  const run = (playing = playing ? false : {});
+  byId("play").textContent = playing ? "Pause" : "Play";
+  for (const start = performance.now(); run && playing === run; await new Promise(requestAnimationFrame)) {
+    if (slider.disabled) return play();
+    const { kind, low, high } = motion();
+    const phase = (performance.now() - start) / 700;
+    slider.value = low + (high - low) * (kind === "time" ? (phase / 6) % 1 : (1 + Math.sin(phase)) / 2);
+    await draw();
   }
+}
 
-  function atSlider(frames) {
-    if (frames.length === 1) return frames[0];
-    const { low, high } = motion();
-    const place = ((slider.value - low) / (high - low)) * (frames.length - 1);
-    const first = Math.min(Math.floor(place), frames.length - 2);
-    return frames[first].map((value, i) => value + (place - first) * (frames[first + 1][i] - value));
-  }
+function savePicture() {
+  const canvas = paintView(element("canvas"), titles(), state.legend);
+  element("a", { href: canvas.toDataURL("image/png"), download: "view.png" }).click();
+}
 
-  function points() {
-    if (!motion()) return template;
-    const { frames, rows } = motion();
-    const [moved, all] = [atSlider(frames), template.slice()];
-    rows?.forEach((row, i) => all.set(moved.subarray(3 * i, 3 * i + 3), 3 * row));
-    return rows ? all : moved;
-  }
-
-  function coordinates() {
-    const now = points();
-    const along = (axis) => scene.structures.map((own) => own.rows.map((row) => (row < 0 ? null : now[3 * row + axis])));
-    return xyz([0, 1, 2].map(along));
-  }
-
-  function colourOf(value, { scale, low, high }) {
-    if (value === undefined || Number.isNaN(value)) return GREY;
-    const stops = SCALES[scale];
-    const place = Math.min(Math.max((value - low) / (high - low), 0), 1) * (stops.length - 1);
-    const first = Math.min(Math.floor(place), stops.length - 2);
-    const [a, b] = [stops[first], stops[first + 1]].map(channels);
-    return `rgb(${a.map((c, i) => Math.round(c + (place - first) * (b[i] - c)))})`;
-  }
-
-  // A glyph is a line from an even row to the next.
-  function directionOf(row, now) {
-    const start = 3 * (row - (row % 2));
-    const along = [0, 1, 2].map((axis) => Math.abs(now[start + 3 + axis] - now[start + axis]));
-    return row < 0 ? GREY : `rgb(${along.map((part) => Math.round((235 * part) / Math.hypot(...along)))})`;
-  }
-
-  // A shaft and two barbs each, with the pen lifted between them.
-  function arrows() {
-    const own = motion()?.kind === "means" && scene.arrows[motion().maps];
-    if (!own) return [];
-    const [points, vectors] = own;
-    const { eye } = scene.cameras[motion().maps];
-    const along = (axis) =>
-      points[axis].flatMap((middle, i) => {
-        const [next, last] = [(axis + 1) % 3, (axis + 2) % 3];
-        const [run, side] = [vectors[axis][i], vectors[next][i] * eye[last] - vectors[last][i] * eye[next]];
-        const tip = middle + run / 2;
-        return [middle - run / 2, tip, null, tip - 0.3 * run + 0.15 * side, tip, tip - 0.3 * run - 0.15 * side, null];
-      });
-    return [{ ...xyz([0, 1, 2].map(along)), type: "scatter3d", mode: "lines", line: { color: ARROWS, width: 4 }, hoverinfo: "skip" }];
-  }
-
-  function traces() {
-    const [at, now, byDirection] = [coordinates(), points(), colouring()?.scale === "direction"];
-    const values = colouring() && atSlider((colouring().decoded ??= colouring().values.map(floats)));
-    const meshes = scene.structures.map((own, n) => {
-      const plain = STRUCTURES[n % STRUCTURES.length];
-      const color = values ? own.rows.map((row) => (byDirection ? directionOf(row, now) : colourOf(values[row], colouring()))) : plain;
-      const common = { x: at.x[n], y: at.y[n], z: at.z[n], text: own.label, hoverinfo: "text", visible: shown[n].checked };
-      if (own.kind === "bundle") return { ...common, type: "scatter3d", mode: "lines", line: { color, width: own.offsets.length - 1 === (own.end - own.start) / 2 ? 7 : 3 } };
-      if (own.kind === "landmarks") return { ...common, type: "scatter3d", mode: "markers", marker: { color, size: 5 } };
-      const [i, j, k] = own.triangles;
-      const lighting = { ambient: 0.62, diffuse: 0.5, specular: 0.08, fresnel: 0.05, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
-      return { ...common, type: "mesh3d", i, j, k, lighting, opacity: byId("clear").checked ? 0.55 : 1, lightposition: xyz([0.3, 0.6, -4]), [values ? "vertexcolor" : "color"]: color };
-    });
-    const ends = (axis) => [0, 1, 2].flatMap((n) => (n === axis ? [0.97, -0.97] : [0, 0]).map((side) => side * scene.reach[axis]));
-    const letters = { ...xyz([0, 1, 2].map(ends)), text: [..."RLAPSI"], textposition: "middle center", textfont: { color: "#586672" } };
-    return [...meshes, ...arrows(), { ...letters, type: "scatter3d", mode: "text", hoverinfo: "skip" }];
-  }
-
-  // Plotly cuts off what leaves the axes, and a large motion leaves the template's box.
-  const limits = [...scene.reach];
-  for (const frame of scene.motions.flatMap((own) => own.frames)) {
-    frame.forEach((value, i) => (limits[i % 3] = Math.max(limits[i % 3], 1.01 * Math.abs(value))));
-  }
-  // The subjects' mean, at rest in a mode, can lie far from a fixed template.
-  const mode = scene.motions.find((own) => own.kind === "mode");
-  const framed = [...template, ...(mode?.frames[mode.frames.length >> 1] ?? [])];
-
-  let facing = 0;
-  function layout() {
-    const [xaxis, yaxis, zaxis] = limits.map((reach) => ({ visible: false, showspikes: false, range: [-reach, reach] }));
-    const longest = Math.max(...scene.reach);
-    facing = motion()?.maps ?? facing; // another test turns the view to its own finding
-    const { eye, up } = scene.cameras[facing];
-    // Far enough for a tall template to fit Plotly's 45° view.
-    const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
-    const upward = up.map((c, axis) => c - dot(up, eye) * eye[axis]);
-    let distance = 1.12;
-    for (let row = 0; row < framed.length; row += 3) {
-      const point = framed.slice(row, row + 3);
-      const needed = dot(point, eye) + (2.7 * Math.abs(dot(point, upward))) / Math.hypot(...upward);
-      distance = Math.max(distance, needed / longest / 2);
-    }
-    const camera = { eye: xyz(eye.map((c) => distance * c)), up: xyz(up) };
-    const aspectratio = xyz(limits.map((reach) => reach / longest));
-    return {
-      margin: { l: 0, r: 0, t: 0, b: 0 },
-      showlegend: false,
-      uirevision: `view ${facing}`,
-      scene: { xaxis, yaxis, zaxis, camera, aspectratio, aspectmode: "manual", dragmode: "orbit" },
+function connectCamera() {
+  for (const [name, standard] of Object.entries(STANDARD)) {
+    byId(name).onclick = () => {
+      [asked, state.isTurned, state.cutFrom] = [turnedTo(standard), true, null];
+      draw();
     };
   }
+  byId("nearer").onclick = () => look(zoomed(1.25));
+  byId("farther").onclick = () => look(zoomed(0.8));
+  byId("reset").onclick = () => {
+    [asked, state.isTurned, byId("cut").value] = [homeCamera(), false, 0];
+    draw();
+  };
+  const onWheel = (event) => {
+    event.stopPropagation(); // or Plotly would keep the page from scrolling
+    if (!event.ctrlKey && !event.metaKey) return;
+    event.preventDefault();
+    look(zoomed(Math.exp(-Math.min(Math.max(event.deltaY, -30), 30) / 200)));
+  };
+  view.addEventListener("wheel", onWheel, { capture: true, passive: false });
+  view.on("plotly_relayouting", drawCompass);
+  view.on("plotly_relayout", drawCompass);
+}
 
-  function legend() {
-    const swatch = (colour, text) => element("span", {}, element("span", { className: "swatch", style: `background:${colour}` }), text);
-    if (!colouring()) return scene.structures.map((own, n) => swatch(STRUCTURES[n % STRUCTURES.length], own.name));
-    const { title, unit, scale, low, high, grey } = colouring();
-    if (scale === "direction") return [swatch("#eb0000", "left–right"), swatch("#00eb00", "front–back"), swatch("#0000eb", "up–down")];
-    // A p-value's scale is its negative logarithm, so the middle is the nearest power of ten.
-    const middle = scale === "p" ? Math.round((low + high) / 2) : (low + high) / 2;
-    const ticks = [low, middle, high].map((value) => {
-      const text = Number((scale === "p" ? 10 ** -value : value).toPrecision(2));
-      return element("span", { style: `left:${(100 * (value - low)) / (high - low)}%` }, `${scale === "signed" && text > 0 ? "+" : ""}${text}`);
-    });
-    const bar = element("div", { className: "bar", style: `background:linear-gradient(to right,${SCALES[scale]})` }, ...ticks);
-    return [element("span", {}, scale === "p" || unit === "FA" ? title : `${title}, ${unit}`), bar, ...(grey ? [swatch(GREY, grey)] : [])];
-  }
-
-  function describe() {
-    if (!motion() || motion().kind === "still") return "";
-    const { kind, ends, labels, low, high } = motion();
-    const at = Number(slider.value);
-    if (kind === "time") return labels[Math.round(((at - low) / (high - low)) * (labels.length - 1))];
-    const share = (value) => `${Math.round(100 * Math.abs(value))}%`;
-    if (kind === "mode") return at === 0 ? "The mean" : `${at > 0 ? "+" : ""}${at.toFixed(2)} standard deviations`;
-    if (kind === "discriminant") return at === 0 ? "Between the two" : `Towards ${ends[+(at > 0)]}, by ${share(at)} of the gap`;
-    if (kind === "subject") return at === 0 ? "The template" : at === 1 ? ends[0] : `${share(at)} of the way to ${ends[0]}`;
-    if (at === 0 || at === 1) return `The mean of ${ends[at]}`;
-    if (at > 0 && at < 1) return `${share(at)} of the way to ${ends[1]}`;
-    return `Exaggerated: ${share(at > 1 ? at - 1 : at)} beyond ${ends[+(at > 1)]}`;
-  }
-
-  function draw() {
-    const key = arrows().map(() => element("span", { style: `color:${ARROWS}` }, "→ difference between the templates"));
-    byId("legend").replaceChildren(...legend(), ...key);
-    byId("position").value = describe();
-    return Plotly.react(view, traces(), layout(), CONFIG);
-  }
-
-  function move() {
-    if (colouring()?.values.length > 1 || colouring()?.scale === "direction") return draw();
-    byId("position").value = describe();
-    return Plotly.restyle(view, coordinates(), scene.structures.map((_, n) => n));
-  }
-
-  function chooseMotion() {
-    Object.assign(slider, { min: motion()?.low ?? 0, max: motion()?.high ?? 0, disabled: !motion() || motion().kind === "still" });
-    slider.value = 0;
-    colourMenu.replaceChildren(...colourings().map((own, n) => new Option(own.title, n)), new Option("By structure", -1));
-    return draw();
-  }
-
-  let playing = false;
-  async function play() {
-    playing = !playing;
-    byId("play").textContent = playing ? "Pause" : "Play";
-    for (const start = performance.now(); playing && motion(); ) {
-      const { kind, low, high } = motion();
-      const phase = (performance.now() - start) / 700;
-      slider.value = low + (high - low) * (kind === "time" ? (phase / 6) % 1 : (1 + Math.sin(phase)) / 2);
-      await move();
-      await new Promise(requestAnimationFrame);
-    }
-  }
-
-  motionMenu.append(...scene.motions.map((own, n) => new Option(own.title, n)));
-  byId("structures").append(...scene.structures.map((own, n) => element("label", {}, shown[n], ` ${own.name}`)));
-  motionMenu.onchange = chooseMotion;
-  for (const control of [colourMenu, byId("clear"), ...shown]) control.onchange = draw;
-  slider.oninput = move;
-  byId("play").onclick = play;
-
-  const plots = [...document.querySelectorAll(".plot")].map((place) => {
-    const figure = JSON.parse(place.firstElementChild.textContent);
-    return Plotly.newPlot(place, figure.data, figure.layout, CONFIG);
+function connectPointer() {
+  const pointed = byId("pointed");
+  view.on("plotly_hover", ({ points: [{ curveNumber, pointNumber }] }) => {
+    pointed.value = state.pointable[curveNumber]?.(pointNumber) ?? "";
+    pointed.hidden = !pointed.value;
   });
-  Promise.all([chooseMotion(), ...plots]).then(() => (document.body.dataset.ready = "true"));
-})();
+  view.on("plotly_unhover", () => (pointed.hidden = true));
+  view.addEventListener("pointerleave", () => (pointed.hidden = true));
+  view.addEventListener("pointermove", ({ offsetX, offsetY, buttons }) => {
+    state.isTurned ||= buttons > 0;
+    Object.assign(pointed.style, { left: `${offsetX + 14}px`, top: `${offsetY + 14}px` });
+  });
+}
+
+async function startViewer() {
+  const motions = scene.motions.length ? scene.motions.map((each, n) => new Option(each.title, n)) : [new Option("The template", -1)];
+  motionMenu.append(...motions, new Option("A subject against its fit", A_SUBJECT));
+  subjectMenu.append(...packed.subjects.map(({ id, error }) => new Option(`${id} (${error})`, id)));
+  byId("structures").append(...scene.structures.map(({ box, name }) => element("label", {}, box, ` ${name}`)));
+  const isLetters = String(scene.marks) === String(scene.letters);
+  byId("directions").value = isLetters ? "letters" : scene.marks.length ? "named" : "none";
+  ["+x", "−x", "+y", "−y", "+z", "−z"].forEach((axis, n) => {
+    const input = element("input", { value: (!isLetters && scene.marks[n]) || axis, oninput: draw });
+    byId("axes").append(element("label", {}, `${axis} (${scene.letters[n]}) `, input));
+  });
+
+  motionMenu.onchange = switchMotion;
+  subjectMenu.onchange = chooseMotion;
+  for (const [name, step] of [["worse", -1], ["better", 1]]) byId(name).onclick = () => ((subjectMenu.selectedIndex += step), chooseMotion());
+  colourMenu.onchange = () => ((state.chosenColour = colourMenu.selectedOptions[0].text), draw());
+  byId("directions").onchange = () => (advise(), draw());
+  for (const box of [...["clear", "own", "fit"].map(byId), ...scene.structures.map((each) => each.box)]) box.onchange = draw;
+  slider.oninput = byId("cut").oninput = draw;
+  byId("play").onclick = play;
+  byId("save").onclick = savePicture;
+  await chooseMotion();
+  connectCamera();
+  connectPointer();
+}
