@@ -20,6 +20,7 @@ REQUIREMENTS = {
     "nibabel": "5.2",
     "numba": "0.62",
     "openpyxl": "3.1",
+    "pillow": "10.0",
     "plotly": "6.0",
     "pynrrd": "1.1",
     "rich": "13.7",

@@ -45,7 +45,7 @@ from shapecomplex.shapes.types import Landmarks, Shape
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from shapecomplex.analyses.compare.outcome import Comparison
+    from shapecomplex.analyses.compare.mapped import Comparison
     from shapecomplex.analyses.cross_validate.finding import Scores
 
 Value = TypeVar("Value")
@@ -474,6 +474,7 @@ def compare(
     ridge: float = 0.1,
     modes: int | None = None,
     subject_space: str | None = None,
+    axes: str | Sequence[str] | None = None,
     seed: int = 0,
     threads: int | None = None,
     progress: ProgressOption = False,

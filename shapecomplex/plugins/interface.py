@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -21,11 +22,13 @@ from shapecomplex.plugins.checks import same_shape, study_notes
 from shapecomplex.plugins.forecast import Forecast
 from shapecomplex.plugins.registry import MOMENTA, Method, method_of
 from shapecomplex.progress import Job, Report
+from shapecomplex.report import printing
 from shapecomplex.report import view as views
 from shapecomplex.report.content import Section
-from shapecomplex.report.directions import ANATOMICAL, Directions
+from shapecomplex.report.directions import ANATOMICAL, Directions, axis_words
+from shapecomplex.report.figure import Figure
 from shapecomplex.report.page import notebook_html
-from shapecomplex.report.view import Camera, Layer, Motion, View
+from shapecomplex.report.view import Camera, Colouring, Layer, Motion, View
 from shapecomplex.report.words import counted
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes import topology
@@ -574,17 +577,33 @@ class Finding(ABC):
         if maps:
             measure.model.write_shapes(template, folder / "maps", point_data=data)
 
+    def figure(self, measure: Any, directions: Directions, groups: Any = None) -> Figure:
+        """What its figure for print holds. ``groups`` are the pair that the user chose, if any."""
+        if groups is not None:
+            raise InputError("This finding has no contrasts to choose from. Leave that out.")
+        section, colourings = self.section(measure), self._colourings(measure)
+        return Figure(
+            headline=section.headline,
+            shapes=measure.model.drawn,
+            colourings=colourings,
+            scan=measure.model.anatomy.scan,
+            plots=section.plots,
+            directions=directions,
+        ).showing(colourings)
+
     def write_figure(self, measure: Any, folder: Path) -> tuple[str, str] | None:
-        return None
+        """Returns it as a data URL, with its caption; or None if there is nothing to draw."""
+        figure = self.figure(measure, self.directions)
+        return printing.keep_figure(figure, folder) if figure.shown or figure.plots else None
+
+    def _colourings(self, measure: Any) -> list[Colouring]:
+        drawn = {title: measure.drawn(values) for title, values in self.maps(measure).items()}
+        return [views.effect(t, measure.unit, v, bool((v < 0).any())) for t, v in drawn.items()]
 
     def view(self, measure: Any, among_others: bool) -> View:
         """Its motions and colourings. ``among_others``: the measure has more such findings."""
-        drawn = {title: measure.drawn(values) for title, values in self.maps(measure).items()}
-        if not drawn:
+        if not (colourings := self._colourings(measure)):
             return View()
-        colourings = [
-            views.effect(t, measure.unit, v, bool((v < 0).any())) for t, v in drawn.items()
-        ]
         frames = np.array([stacked(measure.model.drawn)] * 2, np.float32)
         still = Motion(self.section(measure).title, "still", 0, 1, frames, maps=0)
         return View([still], [Layer(colourings, measure.model.camera)])
@@ -621,6 +640,29 @@ class Answer:
 
         tables = self._finding.tables(self._measure)
         return {name: DataFrame(list(rows)) for name, rows in tables.items() if rows}
+
+    def figure(
+        self,
+        path: str | PathLike[str],
+        *,
+        width: float = printing.WIDTH,
+        dpi: float = printing.DPI,
+        axes: str | Sequence[str] | None = None,
+        map: str | None = None,
+        structures: str | Sequence[str] | None = None,
+        contrast: Sequence[Any] | None = None,
+    ) -> str:
+        """Write the figure for print as .png, .pdf or .svg, and return its caption.
+
+        The caption is also written beside it, as NAME-caption.txt. ``width`` is in mm, and ``axes``
+        is as in ``compare``. ``map`` is the start of a colouring's title in the report,
+        ``structures`` are those that get views, and ``contrast`` is a pair among several groups.
+        """
+        directions = self._finding.directions if axes is None else Directions(axis_words(axes))
+        figure = self._finding.figure(self._measure, directions, contrast).chosen(map, structures)
+        if not (figure.shown or figure.plots):
+            raise InputError("This finding has no map and no plot to draw. Use its tables.")
+        return printing.save_figure(figure, Path(path), width, dpi)
 
     def _repr_html_(self) -> str:
         return notebook_html([self._finding.section(self._measure)], self.notes)

@@ -7,7 +7,8 @@ from shapecomplex.shapes.types import Array
 GREY = "#c9c6bd"  # tested, and not significant
 UNCOVERED = "#8fb08c"  # what a map says nothing of. No scale has this dull green.
 STRUCTURES = ("#56B4E9", "#E69F00", "#009E73", "#CC79A7", "#F0E442", "#0072B2", "#D55E00")
-SERIES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#666666")
+# Of groups. The first are no colours of a signed map, beside which they stand.
+SERIES = ("#009E73", "#E69F00", "#CC79A7", "#0072B2", "#D55E00", "#56B4E9", "#666666")
 SCALES = {  # ColorBrewer's RdBu, and Matplotlib's viridis and plasma
     "signed": "#2166ac #4393c3 #92c5de #d1e5f0 #f7f7f7 #fddbc7 #f4a582 #d6604d #b2182b".split(),
     "size": "#440154 #472d7b #3b528b #2c728e #21918c #28ae80 #5ec962 #addc30 #fde725".split(),

@@ -1,8 +1,11 @@
-"""A shape as a PNG, drawn without a graphics card, so that a page prints the same everywhere."""
+"""Shapes as pixels, drawn without a graphics card, so that a page prints the same everywhere.
+
+All is made of shaded triangles, which Matplotlib's Agg paints from the farthest to the nearest.
+"""
 
 import base64
-import struct
-import zlib
+from collections.abc import Sequence
+from io import BytesIO
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +14,13 @@ from scipy import ndimage
 from shapecomplex.report.colours import GREY, channels
 from shapecomplex.report.view import camera_from
 from shapecomplex.shapes import topology
-from shapecomplex.shapes.geometry import unit
+from shapecomplex.shapes.geometry import cell_size, unit
 from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
 _SIZE = 400  # pixels
 _LIGHT = unit(np.array([-0.3, 0.4, 1.0]))  # right, up, and towards the eye
-_PAIRS_AT_ONCE = 1_000_000
+_AMBIENT, _DIFFUSE, _INK = 0.48, 0.6, 0.12
+_FAN = np.exp(2j * np.pi * np.arange(13) / 12)
 
 
 class Frame(NamedTuple):
@@ -25,28 +29,143 @@ class Frame(NamedTuple):
     axes: Array  # rows: right, up, and towards the eye
     centre: Array
     width: float  # mm
+    height: float
 
     @classmethod
-    def around(cls, points: Array, eye: Array) -> "Frame":
-        """Superior is up, or else anterior. The opposite eye gets the same width."""
+    def around(cls, points: Array, eye: Array, square: bool = True) -> "Frame":
+        """Superior is up, or else anterior. The opposite eye gets the same size."""
         eye = unit(eye)
         right = unit(np.cross(camera_from(eye)["up"], eye))
         flat = points @ (axes := np.array([right, np.cross(eye, right), eye])).T
         middle = (flat.min(axis=0) + flat.max(axis=0)) / 2 @ axes
-        return cls(axes, middle, 1.08 * float(np.ptp(flat[:, :2], axis=0).max()) or 1.0)
+        longest = float(np.ptp(flat[:, :2], axis=0).max()) or 1.0
+        sides = np.full(2, longest) if square else np.ptp(flat[:, :2], axis=0)
+        return cls(axes, middle, *(sides + 0.08 * longest).tolist())
 
-    def pixels(self, points: Array) -> Array:
-        """Column, row and nearness."""
-        flat = (points - self.centre) @ self.axes.T * _SIZE / self.width
-        return flat * [1, -1, 1] + [_SIZE / 2, _SIZE / 2, 0]
+    def flat(self, points: Array) -> Array:
+        """Right, up and nearness, in mm from the centre."""
+        return (points - self.centre) @ self.axes.T
 
     def letters(self) -> dict[str, str]:
         """The nearest anatomical direction of each edge, and of the eye."""
         sides = {"right": self.axes[0], "left": -self.axes[0], "top": self.axes[1]}
         return {
-            side: ("LR", "PA", "IS")[axis := int(np.abs(way).argmax())][int(way[axis] > 0)]
+            side: "RLAPSI"[direction_of(way)]
             for side, way in (sides | {"eye": self.axes[2]}).items()
         }
+
+
+def direction_of(vector: Array) -> int:
+    """The nearest, as an index among +x, -x, +y, -y, +z and -z."""
+    axis = int(np.abs(vector).argmax())
+    return 2 * axis + int(vector[axis] < 0)
+
+
+class Painted:
+    """A shape with a colour (points, 3) at each point. A line goes round the ``marked`` ones."""
+
+    def __init__(self, shape: Shape, colours: Array, marked: Array | None = None) -> None:
+        self.shape, self._colours, self._marked = shape, colours, marked
+        if isinstance(shape, Surface):
+            self._is_solid = topology.is_solid(shape)
+            shape = topology.outward(shape) if self._is_solid else shape
+            rows = np.hstack([shape.points, topology.point_normals(shape), colours])
+            self._corners, self._borders = _cut(shape, rows, marked)
+            self._lift = cell_size(shape)
+
+    def triangles(self, frame: Frame, pen: float, lit: bool = True) -> Array:
+        """(n, 3, 6): right, up, nearness and the colour of each corner. ``pen`` is in mm."""
+        if isinstance(self.shape, Surface):
+            return self._faces(frame, pen, lit)
+        rows = np.hstack([frame.flat(self.shape.points), self._colours])
+        longest = max(frame.width, frame.height)
+        if isinstance(self.shape, Bundle):
+            crowding = np.clip(0.035 / len(self.shape.weights) ** 0.5, 0.003, 0.008)
+            return _strokes(
+                rows[self.shape.cells], max(pen, crowding * longest), 0.55 if lit else 1
+            )
+        size = np.clip(0.2 / len(rows) ** 0.5, 0.005, 0.018) * longest
+        return _discs(rows, size, 0.6 if lit else 1)
+
+    def _faces(self, frame: Frame, pen: float, lit: bool) -> Array:
+        corners = self._corners
+        flat = frame.flat(corners[..., :3])
+        if self._is_solid:
+            (ax, ay), (bx, by) = ((flat[:, i, :2] - flat[:, 0, :2]).T for i in (1, 2))
+            facing = ax * by > ay * bx
+            corners, flat = corners[facing], flat[facing]
+        if not lit:
+            return np.concatenate([flat, corners[..., 6:]], axis=2)
+        light = np.abs(unit(corners[..., 3:6]) @ (_LIGHT @ frame.axes))
+        shaded = corners[..., 6:] * (_AMBIENT + _DIFFUSE * light[..., None])
+        borders = self._borders
+        if self._is_solid:
+            borders = borders[borders[:, 0, 3:6] @ frame.axes[2] > 0]
+        lines = frame.flat(borders[..., :3]) + (0, 0, self._lift)
+        lines = np.concatenate([lines, np.full(lines.shape, _INK)], axis=2)
+        return np.concatenate([np.concatenate([flat, shaded], axis=2), _strokes(lines, pen / 2, 1)])
+
+
+def _cut(surface: Surface, rows: Array, marked: Array | None) -> tuple[Array, Array]:
+    """Triangles (n, 3, 9) of ``rows``, split where the marks end; and those borders (m, 2, 9)."""
+    triangles = surface.triangles
+    if marked is None or marked.all() or not marked.any():
+        return rows[triangles], np.empty((0, 2, rows.shape[1]))
+    inside = marked[triangles]
+    mixed = inside.any(axis=1) & ~inside.all(axis=1)
+    lone = (inside[mixed] != (inside[mixed].sum(axis=1) == 2)[:, None]).argmax(axis=1)
+    turned = np.take_along_axis(triangles[mixed], (lone[:, None] + np.arange(3)) % 3, axis=1)
+    # Where on an edge it is split follows the neighbours, or the border would zigzag.
+    links = topology.neighbours(surface).astype(bool).astype(float)
+    level = ((links @ marked + marked) / (links.sum(axis=1) + 1) - 0.5)[turned]
+    gaps = level[:, :1] - level[:, 1:]
+    shares = np.divide(level[:, :1], gaps, np.full(gaps.shape, 0.5), where=gaps != 0).clip(0.1, 0.9)
+    a, b, c = rows[turned].transpose(1, 0, 2)
+    ab, ac = a + shares[:, :1] * (b - a), a + shares[:, 1:] * (c - a)
+
+    def like(point: Array, corner: Array) -> Array:
+        return np.hstack([point[:, :6], corner[:, 6:]])
+
+    pieces = (a, like(ab, a), like(ac, a)), (like(ab, b), b, c), (like(ab, b), c, like(ac, c))
+    whole = [rows[triangles[~mixed]], *(np.stack(piece, axis=1) for piece in pieces)]
+    return np.concatenate(whole), np.stack([ab, ac], axis=1)
+
+
+def _strokes(segments: Array, reach: float, rim: float) -> Array:
+    """Of (n, 2, 6), ribbons that darken to ``rim`` at their edges, and so look round."""
+    along = unit(segments[:, 1, :2] - segments[:, 0, :2])
+    along[~along.any(axis=1)] = (1, 0)
+    start, end, found = segments[:, 0].copy(), segments[:, 1].copy(), []
+    start[:, :2] -= 0.4 * reach * along
+    end[:, :2] += 0.4 * reach * along
+    for sign in (-1, 1):
+        aside = np.pad(sign * reach * along[:, ::-1] * (1, -1), ((0, 0), (0, 4)))
+        first, last = ((own + aside) * (1, 1, 1, rim, rim, rim) for own in (start, end))
+        found += [np.stack([start, end, last], axis=1), np.stack([start, last, first], axis=1)]
+    return np.concatenate(found)
+
+
+def _discs(rows: Array, reach: float, rim: float) -> Array:
+    around = np.pad(reach * np.column_stack([_FAN.real, _FAN.imag]), ((0, 0), (0, 4)))
+    ring = (rows[:, None] + around) * (1, 1, 1, rim, rim, rim)
+    middle = np.broadcast_to(rows[:, None], ring[:, 1:].shape)
+    return np.stack([middle, ring[:, :-1], ring[:, 1:]], axis=2).reshape(-1, 3, 6)
+
+
+def rendered(parts: Sequence[Painted], frame: Frame, pixels: float, lit: bool = True) -> Array:
+    """(rows, columns, 4) bytes, clear around the shapes, at so many ``pixels`` a mm."""
+    from matplotlib.backends.backend_agg import RendererAgg  # slow to import
+    from matplotlib.transforms import Affine2D
+
+    width, height = (max(1, round(side * pixels)) for side in (frame.width, frame.height))
+    pen = max(width, height, 300) / 300 / pixels
+    corners = np.concatenate([part.triangles(frame, pen, lit) for part in parts])
+    corners = corners[np.argsort(corners[..., 2].sum(axis=1), kind="stable")]
+    colours = np.pad(corners[..., 3:].clip(0, 1), ((0, 0), (0, 0), (0, 1)), constant_values=1)
+    canvas, onto = RendererAgg(width, height, 72), Affine2D().scale(pixels)
+    onto.translate(width / 2, height / 2)
+    canvas.draw_gouraud_triangles(canvas.new_gc(), corners[..., :2].copy(), colours, onto)
+    return np.array(canvas.buffer_rgba())
 
 
 def picture(
@@ -57,84 +176,29 @@ def picture(
     outline: Shape | None = None,
 ) -> str:
     """As a data URL. A line goes round the ``marked`` points, and along another's ``outline``."""
-    count = len(shape.points)
-    colours = np.tile(channels(GREY), (count, 1)) if colours is None else colours
-    light = np.ones(count)
+
+    def drawn(own: Shape, colours: Array | None, marked: Array | None = None) -> Array:
+        colours = np.tile(channels(GREY), (len(own.points), 1)) if colours is None else colours
+        return rendered([Painted(own, colours, marked)], frame, _SIZE / frame.width) / 255
+
+    if marked is not None and colours is not None and not isinstance(shape, Surface):
+        colours = np.where(marked[:, None], _INK, colours)
+    image = drawn(shape, colours, marked)
+    covered, image = image[..., 3] > 0.5, 1 + (image[..., :3] - 1) * image[..., 3:]
     if isinstance(shape, Surface):
-        light = 0.5 + 0.5 * np.abs(topology.point_normals(shape) @ frame.axes.T @ _LIGHT)
-    marks = np.zeros(count) if marked is None else marked
-    drawn = _drawn(shape, frame, np.column_stack([colours * light[:, None], marks]))
-    covered, image = np.isfinite(drawn[..., 0]), np.nan_to_num(drawn[..., :3], nan=1.0)
-    image[_edge(covered, 1)] *= 0.6
-    image[_edge(drawn[..., 3] > 0.4, 3 if isinstance(shape, Surface) else 1)] = 0.05
+        image[_edge(covered, 1)] *= 0.6
     if isinstance(outline, Surface):
-        other = _drawn(outline, frame, np.zeros((len(outline.points), 1)))
-        image[_edge(np.isfinite(other[..., 0]), 3)] = channels("#D55E00")
-    return "data:image/png;base64," + base64.b64encode(_png(image)).decode()
+        image[_edge(drawn(outline, None)[..., 3] > 0.5, 3)] = channels("#D55E00")
+    return data_url((255 * image).round().astype(np.uint8), "png", compress_level=3)
+
+
+def data_url(image: Array, kind: str, **options: int) -> str:
+    """Of (rows, columns, 3) bytes, as "png" or "jpeg"."""
+    from PIL.Image import fromarray
+
+    fromarray(image).save(file := BytesIO(), kind, **options)
+    return f"data:image/{kind};base64," + base64.b64encode(file.getvalue()).decode()
 
 
 def _edge(mask: Array, pixels: int) -> Array:
     return np.asarray(mask & ~ndimage.binary_erosion(mask, iterations=pixels))
-
-
-def _drawn(shape: Shape, frame: Frame, values: Array) -> Array:
-    """(rows, columns, k): the values of what is nearest, or NaN."""
-    rows = np.column_stack([frame.pixels(shape.points), values])
-    if isinstance(shape, Surface):
-        found = _in_triangles(rows[shape.triangles])
-    else:
-        reach = int(np.clip(0.2 * _SIZE / len(rows) ** 0.5, 2, 7))
-        if isinstance(shape, Bundle):
-            starts, ends = rows[shape.cells].transpose(1, 0, 2)
-            steps = min(int(np.abs(ends - starts)[:, :2].max()), _PAIRS_AT_ONCE // 10 // len(ends))
-            rows, reach = np.concatenate(np.linspace(starts, ends, steps + 2)), 1
-        disc = np.argwhere(np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) <= reach)
-        found = np.concatenate(
-            rows + np.pad(disc - reach, ((0, 0), (0, rows.shape[1] - 2)))[:, None]
-        )
-    found = found[((found[:, :2] >= 0) & (found[:, :2] < _SIZE)).all(axis=1)]
-    found = found[np.argsort(-found[:, 2])]
-    cells, nearest = np.unique(found[:, :2].astype(int) @ [1, _SIZE], return_index=True)
-    image = np.full((_SIZE * _SIZE, values.shape[1]), np.nan)
-    image[cells] = found[nearest, 3:]
-    return image.reshape(_SIZE, _SIZE, -1)
-
-
-def _in_triangles(corners: Array) -> Array:
-    """Of (triangles, 3, numbers) that begin with column and row: those numbers at each pixel."""
-    low = np.floor(corners[..., :2].min(axis=1)).clip(0, _SIZE)
-    sides = (np.ceil(corners[..., :2].max(axis=1)).clip(0, _SIZE) - low).astype(int)
-    counts, found = sides.prod(axis=1), []
-    for part in np.array_split(np.arange(len(corners)), counts.sum() // _PAIRS_AT_ONCE + 1):
-        which = np.repeat(part, counts[part])
-        index = np.arange(len(which)) - np.repeat(
-            np.cumsum(counts[part]) - counts[part], counts[part]
-        )
-        pixels = low[which] + np.column_stack(np.divmod(index, sides[which, 1])) + 0.5
-        x, y = (corners[which, :, axis] - pixels[:, axis, None] for axis in (0, 1))
-        areas = x[:, [1, 2, 0]] * y[:, [2, 0, 1]] - x[:, [2, 0, 1]] * y[:, [1, 2, 0]]
-        whole = areas.sum(axis=1, keepdims=True)
-        inside = (areas * whole >= 0).all(axis=1) & (whole[:, 0] != 0)
-        found.append(np.einsum("pc,pcn->pn", areas[inside] / whole[inside], corners[which[inside]]))
-    return np.concatenate(found)
-
-
-def _png(image: Array) -> bytes:
-    def chunk(tag: bytes, content: bytes) -> bytes:
-        return (
-            struct.pack(">I", len(content))
-            + tag
-            + content
-            + struct.pack(">I", zlib.crc32(tag + content))
-        )
-
-    lines = np.pad(
-        (255 * image.clip(0, 1)).round().astype(np.uint8).reshape(_SIZE, -1), ((0, 0), (1, 0))
-    )
-    header = struct.pack(">IIBBBBB", _SIZE, _SIZE, 8, 2, 0, 0, 0)
-    chunks = (
-        chunk(b"IHDR", header),
-        chunk(b"IDAT", zlib.compress(lines.tobytes(), 3)),
-        chunk(b"IEND", b""),
-    )
-    return b"\x89PNG\r\n\x1a\n" + b"".join(chunks)

@@ -155,12 +155,16 @@ class Design:
         """A mask of the question's subjects."""
         return np.asarray(self.averaging.any(axis=0))
 
-    def steps_to(self, stop: float) -> Array:
-        """(rows,): what a group (by index), a knot or a number's value adds to the mean."""
-        there = np.arange(1, len(self.coding) + 1) == stop if self.pairs else stop
+    def steps_to(self, stop: float | Array) -> Array:
+        """(rows,): what a stop adds to the mean.
+
+        It is the index of a group or a knot, a number's value, or a row of a curve's basis.
+        """
+        is_index = self.pairs and np.ndim(stop) == 0
+        there = np.arange(1, len(self.coding) + 1) == stop if is_index else stop
         return (there - self.coding) @ self.model.contrasts[: len(self.coding)]
 
-    def at_stops(self, stops: Sequence[float]) -> "Design":
+    def at_stops(self, stops: Sequence[float | Array]) -> "Design":
         """With the mean at each stop, or the modifier's effect there, in place of the contrasts."""
         base = self.weights / self.scale if self.slope is None else self.slope
         each = np.array([base + self.steps_to(stop) for stop in stops])

@@ -171,11 +171,11 @@ def peak(thresholds: Array) -> Pick:
     return pick
 
 
-def typical(thresholds: Array) -> Pick:
+def typical(thresholds: Array, masses: Array | float = 1.0) -> Pick:
     """The mean over the points that reach their threshold, or else the longest."""
 
     def pick(lengths: Array) -> Array:
-        marked = (lengths >= thresholds) | peak(thresholds)(lengths)
+        marked = ((lengths >= thresholds) | peak(thresholds)(lengths)) * (masses + 1e-300)
         return marked / marked.sum(axis=1, keepdims=True)
 
     return pick

@@ -15,6 +15,7 @@ from shapecomplex.stats.cautions import cautions, deciding_an_effect
 from shapecomplex.stats.design import Design, design_for
 from shapecomplex.stats.intervals import Interval, along_the_effect, estimate
 from shapecomplex.stats.question import Question
+from shapecomplex.stats.scatter import Scatter, predictor_of, scatter_of
 from shapecomplex.stats.statistics import Family, Field, draw
 
 MEAN_CHANGE = ("start", "end")  # the names of its two stops
@@ -90,12 +91,16 @@ class Parts:
 
     @property
     def stops(self) -> list[float]:
-        """Where means are taken: in each group, at each knot, or one SD to each side."""
+        """Where means are taken: in each group, at each knot, or one SD to each side.
+
+        A skewed number ends sooner on one side, and nothing is shown beyond the data.
+        """
         if self.question.mean_change:
             return [0, 1]
         values = self.question.values[self.used]
         return list(range(len(self.question.groups or self.question.knots))) or [
-            values.mean() + side * values.std(ddof=1) for side in (-1, 1)
+            float(np.clip(values.mean() + side * values.std(ddof=1), values.min(), values.max()))
+            for side in (-1, 1)
         ]
 
     @property
@@ -168,6 +173,14 @@ class Parts:
 
         return [{n: total(n, *contrast) for n in values} for contrast in enumerate(self.pairs)]
 
+    def scatters(self, values_of: Callable[[str], Array | None]) -> dict[str, Scatter]:
+        """Of the same numbers as ``totals``."""
+        return {
+            name: scatter_of(self.question, part.of_totals, values, total=True)
+            for name, part in self.of.items()
+            if (values := values_of(name)) is not None
+        }
+
     def strongest(
         self, points: Family, values: Mapping[str, Array], features: Array, part: Part
     ) -> Array:
@@ -224,6 +237,7 @@ class Parts:
             "sizes": {name: len(group) for name, group in members.items()},
             "members": members,
             "left_out": question.left_out,
+            "predictor": predictor_of(question, largest.design),
             "paired": largest.design.paired,
             "blocks_used": len(np.unique(question.block[used])),
             "permutations": len(largest.orders) - (not self._exact),

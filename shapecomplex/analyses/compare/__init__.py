@@ -6,6 +6,7 @@ from typing import Any
 
 from shapecomplex.errors import InputError, Problems, suggestion
 from shapecomplex.plugins.registry import MOMENTA, VALUES, Analysis
+from shapecomplex.report.directions import ANATOMICAL, axis_words
 from shapecomplex.settings import PermutationSettings, setting, whole
 
 AUTO, ALL = "auto", "all"
@@ -33,7 +34,37 @@ class ShapeTestSettings(PermutationSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompareSettings(ShapeTestSettings):
+class MapSettings(PermutationSettings):
+    subject_space: str | None = setting(
+        None,
+        "Subject for the images",
+        "Maps are written in template space and in this subject's. Default: the first of the "
+        "reference group.",
+        str,
+        "SUBJECT",
+    )
+    axes: tuple[str, ...] | None = setting(
+        None,
+        "Names of the directions",
+        "For places, figures and the report: ras takes the files' frames for anatomy; none says +x "
+        "and the like; or six words, to stand for right, left, anterior, posterior, superior and "
+        "inferior. Default: ras.",
+        axis_words,
+        "ras|none|WORD ...",
+    )
+
+    @property
+    def axis_words(self) -> tuple[str, ...]:
+        return self.axes or ANATOMICAL.words
+
+    def check_against(self, subjects: Collection[str], problems: Problems) -> None:
+        if (subject := self.subject_space) is not None and subject not in subjects:
+            known = suggestion(subject, subjects)
+            problems.add(f'Setting "subject_space": there is no subject {subject!r}. {known}')
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings(MapSettings, ShapeTestSettings):
     anchor: str | tuple[str, ...] = setting(
         AUTO,
         "Hold still",
@@ -45,7 +76,7 @@ class CompareSettings(ShapeTestSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeasureSettings(PermutationSettings):
+class MeasureSettings(MapSettings):
     measure: str | None = setting(
         None,
         "Measure",
@@ -59,19 +90,6 @@ class MeasureSettings(PermutationSettings):
         ),
         "NAME",
     )
-    subject_space: str | None = setting(
-        None,
-        "Subject for the images",
-        "Maps are written in template space and in this subject's. Default: the first of the "
-        "reference group.",
-        str,
-        "SUBJECT",
-    )
-
-    def check_against(self, subjects: Collection[str], problems: Problems) -> None:
-        if (subject := self.subject_space) is not None and subject not in subjects:
-            known = suggestion(subject, subjects)
-            problems.add(f'Setting "subject_space": there is no subject {subject!r}. {known}')
 
 
 ANALYSIS = Analysis(

@@ -1,5 +1,6 @@
 """What a test of values at the template's points found, and its sentences, tables and colours."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -8,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.analyses.compare import outcome
+from shapecomplex.analyses.compare.mapped import Comparison, MappedTest
 from shapecomplex.analyses.compare.outcome import (
     SIZES,
-    Comparison,
-    Outcome,
     contrast_title,
     named_ends,
     picked_row,
 )
+from shapecomplex.analyses.compare.patches import FDR, FWE, MarkedMap
+from shapecomplex.analyses.compare.regions import Quantity, on_directions
+from shapecomplex.analyses.compare.subjects import sample_table
 from shapecomplex.io.store.arrays import pin_tags
 from shapecomplex.io.store.folder import Rows, rows_from
 from shapecomplex.plugins.images import write_images
@@ -34,8 +37,7 @@ from shapecomplex.report.words import (
     title_of,
     titled,
 )
-from shapecomplex.shapes.geometry import moments, point_masses
-from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
+from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.intervals import Picked
 from shapecomplex.stats.parts import Volume
@@ -43,7 +45,6 @@ from shapecomplex.stats.parts import Volume
 COVERED = 0.75  # of the subjects must have a value at a component for it to be tested
 SHARE_SIGNIFICANT = "share significant at FDR 5%"
 _MAPS = "difference p p_fwe p_fdr p_tfce low high standardised margin".split()
-_SIDES = ("left", "right"), ("posterior", "anterior"), ("inferior", "superior")
 _MEANS = (
     " The same permutations tested each region's mean over the subjects' own voxels, outside the "
     "headline."
@@ -70,7 +71,7 @@ class MeasureMaps:
 
 def marks(p_fdr: Array, p_fwe: Array) -> tuple[str, Array]:
     """The correction that marks more points, and a mask of those."""
-    by = {"false discovery rate": p_fdr, "family-wise correction": p_fwe}
+    by = {FDR: p_fdr, FWE: p_fwe}
     return max(((how, is_significant(p)) for how, p in by.items()), key=lambda pair: pair[1].sum())
 
 
@@ -91,7 +92,7 @@ class Profile:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeasureTest(Outcome):
+class MeasureTest(MappedTest):
     contrasts: tuple[MeasureContrast, ...]
     weighed: tuple[str, ...]  # the subjects of the weights' columns
     weights: dict[str, Array]  # by region, with a row for each of the means
@@ -102,17 +103,46 @@ class MeasureTest(Outcome):
     def profile_names(self) -> tuple[str, ...]:
         return ("everyone",) if self.mean_change else self.mean_names
 
+    def marked_maps(self, template: Complex) -> Iterator[MarkedMap]:
+        for index, contrast in enumerate(self.contrasts):
+            for name, maps in ((n, m) for n, m in contrast.maps.items() if n in template):
+                how = marks(maps.p_fdr, maps.p_fwe)[0]
+                p = maps.p_fdr if how == FDR else maps.p_fwe
+                yield MarkedMap(index, name, template[name], maps.difference, p, how)
+
+    def quantity(self, measure: Measure, bundle: str = "") -> Quantity:
+        return Quantity(
+            measure.title, measure.unit, measure.factor, measure.comparatives, measure.is_axis
+        )
+
+    def total(self, measure: Measure, structure: str) -> Quantity:
+        return Quantity(f"mean {measure.title}", measure.unit, measure.factor)
+
+    def totals_of(self, contrast: MeasureContrast) -> Mapping[str, Volume]:
+        return contrast.means
+
+    def colourings(self, measure: Measure, contrast: int) -> list[Colouring]:
+        label = {"contrast": self.contrast_label(contrast)}
+        return [label | own for own in _colourings(self.contrasts[contrast], self, measure)]
+
     def section(self, measure: Measure) -> Section:
-        found, sentences = is_significant(self.p_value), []
-        tables = [self.tests_table("All regions")]
-        for contrast in self.contrasts:
-            sentences += _where(contrast, self, measure) if found else []
-            tables += _tables(contrast, self, measure)
+        found, sentences, tables, every = (
+            is_significant(self.p_value),
+            [],
+            [],
+            self.described(measure),
+        )
+        for index, contrast in enumerate(self.contrasts):
+            others = _on_the_means(contrast, self, measure)
+            sentences += self.opening(every, measure, index, others) if found else []
+            tables += self.region_tables(every, index) + _tables(contrast, self, measure)
+        tables += [sample_table(self, measure.model), self.tests_table("All structures")]
         maps = [maps for contrast in self.contrasts for maps in contrast.maps.values()]
         means = [contrast.means for contrast in self.contrasts]
         scope = [] if found else outcome.outside_the_headline(f"mean {measure.title}", means)
         marked = any(marks(m.p_fdr, m.p_fwe)[1].any() for m in maps)
         scope += [outcome.PICKED] * (found and marked and self.with_intervals)
+        scope += on_directions(every, self.directions)
         scope += self.margin_sentences([m.margin for m in maps], partial(amount, measure))
         sentences += self.design_sentences(scope, marked, _ruled_out(self, measure))
         doubt = measure.doubt(self) if found and not self.with_intervals else ""
@@ -121,7 +151,10 @@ class MeasureTest(Outcome):
             f"{self.headline(measure.title)}.{doubt}",
             sentences + measure.scope(),
             tables,
-            [_profile_plot(name, self, measure) for name in self.profiles],
+            [
+                *(_profile_plot(n, self, measure) for n in self.profiles),
+                *self.value_plots(every, measure),
+            ],
             methods=[_methods(self, measure)],
             references=self.references,
         )
@@ -154,23 +187,27 @@ class MeasureTest(Outcome):
         ]
         header = ["contrast", "region", measure.point, "r", "a", "s"]
         rows = rows_from(header + _MAPS, points)
-        return {
-            "points": rows,
-            "regions": regions,
-            "means": means,
-            "slopes": self.slope_rows(),
-            "profiles": rows_from(
-                [
-                    "region",
-                    "group",
-                    "position_mm",
-                    "slope" if self.modifier or self.per_time else "mean",
-                    "low",
-                    "high",
-                ],
-                profiles,
-            ),
-        } | measure.tables(self)
+        return (
+            {
+                "points": rows,
+                "regions": regions,
+                "means": means,
+                "slopes": self.slope_rows(),
+                "profiles": rows_from(
+                    [
+                        "region",
+                        "group",
+                        "position_mm",
+                        "slope" if self.modifier or self.per_time else "mean",
+                        "low",
+                        "high",
+                    ],
+                    profiles,
+                ),
+            }
+            | super().tables(measure)
+            | measure.tables(self)
+        )
 
     def write(self, measure: Measure, folder: Path) -> None:
         model = measure.model
@@ -187,7 +224,7 @@ class MeasureTest(Outcome):
             ends = contrast.groups or self.mean_names
             title = f"From {ends[0]} to {ends[1]} ({title_of(self.asked, measure.title)})"
             motions.append(replace(measure.between_means(self, title, ends), maps=index))
-            layers.append(Layer(_colourings(contrast, self, measure), measure.model.camera))
+            layers.append(Layer(self.colourings(measure, index), measure.model.camera))
         return View(motions, layers)
 
     def answer(self, measure: Measure) -> "MeasureComparison":
@@ -233,71 +270,21 @@ def measure_overview(maps: MeasureMaps) -> MeasureOverview:
 
 
 def amount(measure: Measure, value: float, sign: str = "") -> str:
-    unit, factor = measure.unit, measure.factor
-    if np.isnan(value):
-        return NONE
-    return number(factor * value + 0.0, sign, 2) + " " * (unit not in ("", "°")) + unit
+    return Quantity(measure.title, measure.unit, measure.factor).amount(value, sign)
 
 
-def _where(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> list[str]:
-    lead, aspect, sentences = test.lead(contrast.groups), measure.title, []
-    in_unit = partial(amount, measure)
-    for name, maps in contrast.maps.items():
-        how, mask = marks(maps.p_fdr, maps.p_fwe)
-        if (marked := maps.difference[mask]).size:
-            tested, typical = measure_overview(maps).tested, maps.typical
-            rising = np.mean(marked > 0)  # a few of the other sign are to be expected by chance
-            way = "higher" if rising > 0.9 else "lower" if rising < 0.1 else "different"
-            way = "turned" if measure.is_axis else way
-            share = f"{percent(len(marked) / tested)} of {name}"
-            what = f"{'the change in ' * test.of_changes}{aspect} is {way} in {share}"
-            if test.mean_change:
-                verb = {"higher": "rises", "lower": "falls"}.get(way, "changes")
-                what = f"{aspect} {verb} in {share}"
-            elif measure.comparatives and way != "different" and not test.of_changes:
-                what = f"{share} is {measure.comparatives[way == 'lower']}"
-            size = typical.effect if typical else float(np.median(np.abs(marked)))
-            sized = f" ({test.sized(typical, in_unit)})" if typical else ""
-            sentences.append(
-                f"{lead}: {what} "
-                f"({len(marked):,} of {tested:,} {measure.point}s, by the {how}), typically by "
-                f"{in_unit(test.step * size)}{test.each_time}{sized}."
-                + _place(measure.model.template[name], maps, mask, test, measure)
-            )
+def _on_the_means(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> list[str]:
+    aspect, in_unit, sentences = measure.title, partial(amount, measure), []
     for name, mean in contrast.means.items():
         if is_significant(mean.p_fwe) and not test.mean_change:  # its slope has a sentence
             way, sign = ("higher", 1) if mean.difference > 0 else ("lower", -1)
             sized = f"{test.sized(mean, in_unit, sign)}; " if test.with_intervals else ""
             sentences.append(
-                f"{lead}: the {'change in ' * test.of_changes}mean {aspect} of {name} is "
+                f"the {'change in ' * test.of_changes}mean {aspect} of {name} is "
                 f"{in_unit(test.step * abs(mean.difference))}{test.each_time} {way} ({sized}"
                 f"corrected p = {p_text(mean.p_fwe)})."
             )
     return sentences
-
-
-def _place(
-    shape: Shape, maps: MeasureMaps, marked: Array, test: MeasureTest, measure: Measure
-) -> str:
-    """A sentence on the peak, on a surface or a bundle."""
-    if not (maps.peak and isinstance(shape, Surface | Bundle)):
-        return ""
-    sizes = np.abs(np.nan_to_num(maps.difference)) * marked
-    size = amount(measure, test.step * maps.peak.effect)
-    if isinstance(shape, Bundle):
-        positions = positions_along(shape)
-        core = positions[sizes > sizes.max() / 2]
-        low, high = np.quantile(core, [0.02, 0.98])
-        return f" It differs most, by {size}, from {low:.0f} to {high:.0f} mm along the bundle."
-    centre, scatter = moments(shape.points, point_masses(shape))
-    offset = (peak := shape.points[sizes.argmax()]) - centre
-    offset /= np.sqrt(np.maximum(scatter.diagonal(), 1e-12))
-    order = np.argsort(-np.abs(offset))
-    sides = [_SIDES[a][int(offset[a] > 0)] for a in order if abs(offset[a]) > 0.6] or ["middle"]
-    place = ", ".join(f"{axis} {value:.0f}" for axis, value in zip("RAS", peak, strict=True))
-    return (
-        f" It differs most, by {size}, in the {' '.join(sides)} part (at {place} in the template)."
-    )
 
 
 def _profile_plot(name: str, test: MeasureTest, measure: Measure) -> Plot:
@@ -320,7 +307,7 @@ def _profile_plot(name: str, test: MeasureTest, measure: Measure) -> Plot:
     ends = bundle.points[np.argsort(positions_along(bundle))]
     course = ends[-len(ends) // 20 :].mean(axis=0) - ends[: len(ends) // 20 + 1].mean(axis=0)
     axis = int(np.abs(course).argmax())
-    along = f"mm along the bundle, from its {_SIDES[axis][int(course[axis] < 0)]} end"
+    along = f"mm along the bundle, from its {test.directions.word(axis, -course[axis])} end"
     caption = f"{'Slopes' if test.modifier else 'Means'}, with their 95% intervals at each place."
     return Plot(
         f"{capital(measure.title)} along {name}",
@@ -415,16 +402,22 @@ def _colourings(contrast: MeasureContrast, test: MeasureTest, measure: Measure) 
     """The contrast's maps as colourings. The view opens on the first."""
 
     def gathered(name: str) -> Array:
-        return measure.drawn({n: getattr(maps, name) for n, maps in contrast.maps.items()})
+        values = measure.drawn({n: getattr(maps, name) for n, maps in contrast.maps.items()})
+        return np.where(np.isnan(difference), np.nan, values)  # an untested point has a p of 1
 
-    per = test.per_step.replace("standard deviation", "SD")
-    unit = (measure.unit or measure.title) + per
-    change = unit, measure.factor * test.step * gathered("difference"), not measure.is_axis
-    title, marked = f"Difference in {measure.title}", is_significant(gathered("p_fdr"))
+    difference = measure.drawn({name: maps.difference for name, maps in contrast.maps.items()})
+    unit = (measure.unit or measure.title) + test.per_step.replace("standard deviation", "SD")
+    change = unit, measure.factor * test.step * difference, not measure.is_axis
+    title, ways = f"Difference in {measure.title}", {"ways": measure.comparatives}
     p_values = p_colourings(gathered("p_fwe"), gathered("p_fdr"), gathered("p_tfce"))
-    sizes = [effect(title, *change), *effect_sizes(gathered("standardised"), not measure.is_axis)]
-    if not marked.any():  # or the picture would open on what looks like a finding
-        some = is_significant(gathered("p_fwe")).any()
-        return [*p_values[:2][:: 1 if some else -1], *p_values[2:], *sizes]
-    where = effect(f"{title}, where significant", *change, marked)
-    return [where, *sizes, *p_values]
+    sizes = [
+        effect(title, *change) | ways,
+        *effect_sizes(gathered("standardised"), not measure.is_axis),
+    ]
+    each = {name: marks(maps.p_fdr, maps.p_fwe) for name, maps in contrast.maps.items()}
+    if not (by := {how for how, marked in each.values() if marked.any()}):
+        return [*p_values[:2][::-1], *p_values[2:], *sizes]  # or it would look like a finding
+    how = "" if by == {FDR} else " (family-wise)" if by == {FWE} else " (FDR or family-wise)"
+    marked = measure.drawn({name: 1.0 * own for name, (_, own) in each.items()}) == 1
+    where = effect(f"{title}, where significant{how}", *change, marked) | ways
+    return [where | {"patches": ("number", "")}, *sizes, *p_values]

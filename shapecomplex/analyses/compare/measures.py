@@ -1,6 +1,6 @@
 """The test of a measure such as FA: at each point, over all, and in each region's mean."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from shapecomplex.analyses.compare.measure_finding import (
     amount,
     marks,
 )
+from shapecomplex.analyses.compare.patches import Evidence, MarkedMap, Patch, patches_in, sized
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note
 from shapecomplex.plugins.interface import Measure
@@ -211,7 +212,7 @@ def compare_values(
         )
     ]
     report("Permuting", 3, 3)
-    return MeasureTest(
+    test = MeasureTest(
         **parts.outcome_fields(),
         asked=asked_by(question),
         p_value=tests.headline,
@@ -237,7 +238,30 @@ def compare_values(
             for name, design in designs.items()
         },
         subject_space=settings.subject_space or question.subjects[int(question.values.argmin())],
+        axis_words=settings.axis_words,
+        totals=parts.scatters(lambda n: regions[n].means if n in contrasts[0].means else None),
     )
+
+    def with_sizes(found: MarkedMap, patches: list[Patch]) -> Iterator[Patch]:
+        name, index = found.structure, found.contrast
+        design, mask, own = designs[name], tested[name], regions[name].values
+        known, differences = regions[name].known[:, mask], found.effect[mask]
+        vectors = _with_whole_effect(design, index, values[name], known, differences)
+        every, statistic = np.zeros((len(own), len(mask), vectors.shape[2])), np.zeros(len(mask))
+        every[:, mask], statistic[mask] = vectors, tests.points.tests[name].observed[index]
+        evidence = Evidence(
+            design,
+            every,
+            statistic,
+            tests.points.critical,
+            contrasts[index].maps[name].margin,
+            measured=own if own.ndim == 2 else None,
+            peak=contrasts[index].maps[name].peak,
+        )
+        return sized(found, patches, evidence, question, settings.seed)
+
+    shapes = {name: own.shape for name, own in regions.items() if own.shape is not None}
+    return replace(test, regions=patches_in(test.marked_maps(shapes), with_sizes))
 
 
 def _profile(parts: Parts, design: Design, bundle: Bundle, values: Array) -> Profile:

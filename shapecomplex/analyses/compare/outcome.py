@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from shapecomplex.analyses.compare.patches import Patch
 from shapecomplex.io.names import unique_file_names
 from shapecomplex.io.store.folder import Rows
-from shapecomplex.plugins.interface import Answer, Finding, Measure, added_fields
+from shapecomplex.plugins.interface import Finding, added_fields
 from shapecomplex.report.content import Table
+from shapecomplex.report.directions import ANATOMICAL, Directions
 from shapecomplex.report.words import NONE, capital, joined, number, p_text
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.intervals import Picked
 from shapecomplex.stats.parts import Slopes, Volume
 from shapecomplex.stats.people import is_person
+from shapecomplex.stats.scatter import Predictor, Scatter
 
 _NO_PROOF = "That does not show that there is none: a small study can miss a real one."
 _SPREAD_OUT = "The difference is spread out: no single place stands out from chance."
@@ -40,7 +42,8 @@ PICKED = "Sizes allow for having been picked from the map, so they are less than
 INTERVALS = (
     "Maps were also corrected by threshold-free cluster enhancement (Smith and Nichols 2009). "
     "Intervals are 95% and uncorrected, and standardised effects are Hedges' g. Effects that were "
-    "picked from a map were corrected for that by a bootstrap. "
+    "picked from a map were corrected for that by a bootstrap. A region is a connected patch of "
+    "significant points, with the smallest corrected p among them and their mean effect. "
 )
 
 
@@ -63,6 +66,7 @@ class Outcome(Finding):
     ridge: float
     added_ridge: float  # in the overall test, for unequal sizes
     seed: int
+    contrasts: tuple[Any, ...]  # each with its ``groups`` and ``maps``
     members: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each group
     with_intervals: bool = False  # and with TFCE
 
@@ -81,8 +85,16 @@ class Outcome(Finding):
     p_corrected: float | None = None  # the headline, allowing for those
     joint: tuple[str, ...] = ()  # what was tested with this question, if several things
     p_joint: float | None = None  # whether any of those differs
+    regions: tuple[Patch, ...] | None = None  # the strongest first; None before format 9
+    predictor: Predictor | None = None
+    totals: dict[str, Scatter] = field(default_factory=dict)  # the subjects' volumes, or means
+    axis_words: tuple[str, ...] = ANATOMICAL.words
 
     is_test: ClassVar[bool] = True
+
+    @property
+    def directions(self) -> Directions:
+        return Directions(self.axis_words)
 
     @property
     def step(self) -> float:
@@ -90,6 +102,11 @@ class Outcome(Finding):
         if self.given_step is not None:
             return self.given_step
         return 1.0 if self.asked.groups else (self.mean_values[1] - self.mean_values[0]) / 2
+
+    @property
+    def steps_apart(self) -> float:
+        """The standard deviations of a number between its two means."""
+        return (self.mean_values[1] - self.mean_values[0]) * self.per / self.step
 
     @classmethod
     def together(cls, findings: Sequence[Any], titles: Sequence[str]) -> list[Any]:
@@ -170,9 +187,14 @@ class Outcome(Finding):
             "anchor",
             "slopes",
             "null",
+            "regions",
+            "predictor",
+            "totals",
         )
         numbers = {n: getattr(self, n) for n in added_fields(type(self), Finding) if n not in bulky}
-        return numbers | {name: rows for name, rows in tables.items() if name != "points"}
+        return numbers | {
+            name: rows for name, rows in tables.items() if name not in ("points", "values")
+        }
 
     def headline(self, aspect: str) -> str:
         """The main sentence on ``aspect``, without its full stop."""
@@ -378,43 +400,6 @@ class Outcome(Finding):
         if asked.adjust:
             how += " (Freedman and Lane 1983)"
         return how + f", with seed {self.seed}" * (not self.exact)
-
-
-class Comparison(Answer):
-    """What ``compare`` found. Maps are the second group minus the first.
-
-    Attributes
-    ----------
-    p_value : float
-        The headline.
-    p_corrected, p_joint : float
-        The headline after allowing for all tests of one call; and, of several measures, the test
-        of whether any differs.
-    groups, subjects, left_out, notes
-        Who was compared, who was not and why, and what deserves a look.
-    maps : dict
-        By structure, arrays with a value for each template point.
-    pairs : dict
-        Of several groups, each pair's ``maps``. Those above are the first pair's.
-    tables : dict
-        DataFrames, by the names of the CSV files.
-    """
-
-    def __init__(self, test: Any, measure: Measure) -> None:
-        super().__init__(test, measure)
-        self._copy = test = deepcopy(test)
-        self.p_value: float = test.p_value
-        self.p_corrected: float = test.p_value if test.p_corrected is None else test.p_corrected
-        self.p_joint: float | None = test.p_joint
-        self.subjects: list[str] = list(test.subjects)
-        self.left_out: dict[str, str] = test.left_out
-        self.maps: dict[str, Any] = test.contrasts[0].maps
-        self.pairs: dict[tuple[str, ...], Any] = {c.groups: c for c in test.contrasts if c.groups}
-
-    def __repr__(self) -> str:
-        asked, what = self._finding.asked, " against ".join(self.groups[::-1]) or "as a number"
-        tested = f"{asked.measure} by {asked.by}" if asked.measure else asked.by
-        return f"Comparison({tested}: {what}, p = {self.p_value:.3g})"
 
 
 def outside_the_headline(

@@ -1,6 +1,6 @@
 """What a test of shape found, and its sentences, tables, files and colours."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
@@ -10,7 +10,10 @@ import numpy as np
 
 from shapecomplex.analyses.compare import outcome, shape_maps
 from shapecomplex.analyses.compare.anchoring import Anchor
-from shapecomplex.analyses.compare.outcome import SIZES, Comparison, Outcome, contrast_title
+from shapecomplex.analyses.compare.mapped import Comparison, MappedTest
+from shapecomplex.analyses.compare.outcome import SIZES, contrast_title
+from shapecomplex.analyses.compare.patches import FWE, TFCE, MarkedMap
+from shapecomplex.analyses.compare.regions import Quantity, on_directions
 from shapecomplex.analyses.compare.shape_maps import (
     Contrast,
     Density,
@@ -20,6 +23,7 @@ from shapecomplex.analyses.compare.shape_maps import (
     overview,
     point_data,
 )
+from shapecomplex.analyses.compare.subjects import sample_table
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.io.names import file_names, unique_file_names
 from shapecomplex.io.store.arrays import pin_tags
@@ -28,17 +32,16 @@ from shapecomplex.plugins.images import write_images
 from shapecomplex.plugins.interface import Model, Momenta
 from shapecomplex.report import words
 from shapecomplex.report.content import Section, Table
-from shapecomplex.report.view import Layer, Motion, View
+from shapecomplex.report.view import Colouring, Layer, Motion, View
 from shapecomplex.report.words import joined, number, p_text, percent, title_of
 from shapecomplex.settings import finite
-from shapecomplex.shapes.types import Array, Complex, Shape
+from shapecomplex.shapes.diracs import drawn
+from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.intervals import Picked
 from shapecomplex.stats.parts import LARGE_RATE, LOG_PERCENT, Volume
 from shapecomplex.stats.question import label_of
 
-_EXTENT = {"surface": "surface", "bundle": "length", "landmarks": "points"}
-_EXTENT |= {"tangent": "length", "normal": "surface"}
 _TEMPLATES = (
     "Two templates always differ a little, by noise. Arrows are drawn only where it is more."
 )
@@ -63,7 +66,7 @@ class Axes:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ShapeTest(Outcome):
+class ShapeTest(MappedTest):
     hotelling_t2: float  # the paper's
     hotelling_p: float
     modes: int | None
@@ -76,10 +79,48 @@ class ShapeTest(Outcome):
     p_size: float | None = None
     hotelling_permutations: int = 0  # if it had fewer than the rest
     anchor: Anchor | None = None  # none if there was nothing to choose
+    subject_space: str | None = None  # in which the maps are written too; None for the default
 
     def pose_between(self, first: int, second: int, position: float) -> Array:
         """What holds the anchor still, between two of the means."""
         return self.anchor.pose_between(first, second, position) if self.anchor else np.eye(4)
+
+    def marked_maps(self, template: Complex) -> Iterator[MarkedMap]:
+        for index, contrast in enumerate(self.contrasts):
+            by_tfce = shape_maps.is_by_tfce(contrast, self)
+            for name, maps in ((n, m) for n, m in contrast.maps.items() if n in template):
+                p, how = (np.asarray(maps.p_tfce), TFCE) if by_tfce else (maps.p_fwe, FWE)
+                yield MarkedMap(index, name, template[name], maps.displacement, p, how, maps.normal)
+            for bundle, name, ends, _ in _ends(contrast):
+                found = MarkedMap(index, name, template[name], ends.difference, ends.p_fwe, FWE)
+                yield found._replace(bundle=bundle)
+
+    def quantity(self, measure: Momenta, bundle: str) -> Quantity:
+        if bundle:
+            return Quantity(f"the density of the ends of {bundle}", words.DENSITY_UNIT, 1.0)
+        return Quantity("displacement", "mm", 1.0)
+
+    def total(self, measure: Momenta, structure: str) -> Quantity:
+        if self.per_time:
+            return Quantity("volume", "%", 100 / self.contrasts[0].volumes[structure].reference)
+        return Quantity("volume", "mm³", 1.0)
+
+    def totals_of(self, contrast: Contrast) -> Mapping[str, Volume]:
+        return contrast.volumes
+
+    def colourings(self, measure: Momenta, contrast: int) -> list[Colouring]:
+        own, label = self.contrasts[contrast], self.contrast_label(contrast)
+        kinds = [p.kind for p in self.regions or () if p.contrast == contrast and not p.bundle]
+        return shape_maps.colourings(
+            measure.model.template, own, self, label, kinds[:1] == ["moved"]
+        )
+
+    def mean_shapes(self, measure: Momenta, contrast: int) -> dict[str, Complex]:
+        if self.modifier:  # whose means are no shapes that anyone has
+            return {}
+        names, template = self.mean_names, measure.model.template
+        ends = {name: names.index(name) for name in self.contrasts[contrast].groups or names}
+        return {n: drawn(measure.between(self, i, i, 0).shapes, template) for n, i in ends.items()}
 
     def section(self, measure: Momenta) -> Section:
         template, found = measure.model.template, is_significant(self.p_value)
@@ -94,13 +135,17 @@ class ShapeTest(Outcome):
             papers: self.hotelling_p,
         }
         more = [(title, p_text(p)) for title, p in tests.items() if p is not None]
-        sentences, tables = [], [self.tests_table("The whole complex", *more)]
-        for contrast in self.contrasts:
-            sentences += _where(contrast, template, self) if found else []
-            tables += _contrast_tables(contrast, template, self)
+        sentences, tables, every = [], [], self.described(measure)
+        for index, contrast in enumerate(self.contrasts):
+            named = {each.patch.structure for each in every if each.patch.contrast == index}
+            others = _beside_the_regions(contrast, template, self, named)
+            sentences += self.opening(every, measure, index, others) if found else []
+            tables += self.region_tables(every, index) + _contrast_tables(contrast, template, self)
+        tables += [sample_table(self, measure.model), self.tests_table("The whole complex", *more)]
         maps = [maps for contrast in self.contrasts for maps in contrast.maps.values()]
-        marked = any(is_significant(each.p_fwe).any() for each in maps)
+        marked = any(not each.patch.bundle for each in every)
         scope = [outcome.PICKED] * (found and marked and self.with_intervals)
+        scope += on_directions(every, self.directions)
         scope += _on_large_rates(self)
         scope += [self.anchor.sentence()] if self.anchor else []
         scope += self.margin_sentences([each.margin for each in maps], in_mm)
@@ -119,6 +164,7 @@ class ShapeTest(Outcome):
             headline,
             sentences + self.design_sentences(scope, marked, _ruled_out(self, measure)),
             tables,
+            self.value_plots(every, measure),
             methods=[_methods(self, measure)],
             references=self.references,
         )
@@ -161,7 +207,7 @@ class ShapeTest(Outcome):
             "volumes": volumes,
             "templates": templates,
             "slopes": self.slope_rows(),
-        }
+        } | super().tables(measure)
 
     def write(self, measure: Momenta, folder: Path) -> None:
         template, write = measure.model.template, measure.model.write_shapes
@@ -196,11 +242,11 @@ class ShapeTest(Outcome):
         motions.append(measure.motion(still, partial(measure.discriminant, self), 5))
         layers = [
             Layer(
-                shape_maps.colourings(template, c, self),
+                self.colourings(measure, index),
                 shape_maps.camera(template, c),
                 shape_maps.arrows(template, c, self.p_fwe_templates),
             )
-            for c in self.contrasts
+            for index, c in enumerate(self.contrasts)
         ]
         return View(motions, layers)
 
@@ -254,24 +300,23 @@ class ShapeComparison(Comparison):
         return self._measure.discriminant(self._copy, finite(sd), in_sd=True).shapes
 
 
-def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
-    step, lead = test.step, test.lead(contrast.groups)
-    marked = {n: m for n, m in contrast.maps.items() if is_significant(m.p_fwe).any()}
-    sentences = [
-        f"{lead}: {_place(name, template[name], maps, test)}" for name, maps in marked.items()
-    ]
-    if marked and (rest := [name for name in contrast.maps if name not in marked]):
-        sentences.append(f"{lead}: no point stands out from chance in {joined(rest)}.")
+def _beside_the_regions(
+    contrast: Contrast, template: Complex, test: ShapeTest, with_regions: Collection[str]
+) -> list[str]:
+    """Clauses on what else differs."""
+    step, sentences = test.step, []
     broad = {n: overview(template[n], maps).share_p_tfce for n, maps in contrast.maps.items()}
-    if patches := [f"{percent(s)} of {n}" for n, s in broad.items() if s > 0 and n not in marked]:
-        sentences.append(f"{lead}: TFCE, which finds broad patches, marks {joined(patches)}.")
+    if more := [
+        f"{percent(s)} of {n}" for n, s in broad.items() if s > 0 and n not in with_regions
+    ]:
+        sentences.append(f"TFCE, which finds broad patches, marks {joined(more)}.")
     for bundle, surface, density, p in _ends(contrast):
         if is_significant(p):
             shift = density.net_shift
             moved = shift.effect if shift else net_shift(density, template[surface])
             sized = f"{test.sized(shift, '{:.0f}%'.format)}; " if shift else ""
             sentences.append(
-                f"{lead}: the ends of {bundle} lie elsewhere on {surface}, with a net shift of "
+                f"the ends of {bundle} lie elsewhere on {surface}, with a net shift of "
                 f"{step * moved:.0f}% ({sized}smallest corrected p = {p_text(p)})."
             )
     for name, found in contrast.differences.items():
@@ -279,7 +324,7 @@ def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
             size = _true_size(contrast, name, test)
             sized = f"{test.sized(size, _share)}; " if size else ""
             sentences.append(
-                f"{lead}: the template of {name} differs by "
+                f"the template of {name} differs by "
                 f"{percent(step * size.effect if size else found.size)} of its norm "
                 f"({sized}corrected p = {p_text(p)}). The arrows show where."
             )
@@ -294,7 +339,7 @@ def _where(contrast: Contrast, template: Complex, test: ShapeTest) -> list[str]:
             if test.with_intervals:
                 sized = f"{test.sized(volume, partial(_of_volume, test, volume, ''), sign)}; "
             sentences.append(
-                f"{lead}: the {'change in ' * test.of_changes}volume of {name} {change} "
+                f"the {'change in ' * test.of_changes}volume of {name} {change} "
                 f"({sized}corrected p = {p_text(volume.p_fwe)})."
             )
     return sentences
@@ -359,25 +404,6 @@ def _true_size(contrast: Contrast, name: str, test: ShapeTest) -> Picked | None:
     size = contrast.differences[name].size / test.step
     low, high = (size * end for end in share.interval)
     return Picked(size * share.effect, (low, high), share.standardised)
-
-
-def _place(name: str, shape: Shape, maps: Maps, test: ShapeTest) -> str:
-    found, way = overview(shape, maps), ""
-    if found.peak_normal_mm is not None:
-        across = abs(found.peak_normal_mm) > 0.7 * found.peak_mm
-        side = " outward" if found.peak_normal_mm > 0 else " inward"
-        way = side if across else ", mostly along the surface"
-    if maps.normal is not None:
-        marked = maps.normal[is_significant(maps.p_fwe)]
-        if min(marked.max(), -marked.min()) > 0.3 * found.peak_mm:
-            way = ", in places outward and in others inward"
-    verb = "are" if shape.kind == "landmarks" else "is"
-    peak = in_mm(test.step * (maps.peak.effect if maps.peak else found.peak_mm))
-    sized = f" ({test.sized(maps.peak, in_mm)})" if maps.peak else ""
-    return (
-        f"{percent(found.significant_share)} of the {_EXTENT[shape.kind]} of {name} {verb} "
-        f"displaced, by up to {peak}{test.each_time}{way}{sized}."
-    )
 
 
 def in_mm(length: float, sign: str = "") -> str:

@@ -17,6 +17,7 @@ from shapecomplex.stats.intervals import Picked
 from shapecomplex.stats.parts import Volume
 
 _MM2_PER_CM2 = 100
+_WAYS = {"ways": ("outward", "inward")}  # at the ends of a colour bar
 _ARROW = 0.3  # a structure's longest, in radii of the whole
 
 
@@ -126,8 +127,23 @@ def net_shift(density: Density, surface: Shape) -> float:
     return float(np.abs(density.difference) @ weights)
 
 
-def colourings(template: Complex, contrast: Contrast, test: Outcome) -> list[Colouring]:
-    """The contrast's maps as colourings. The view opens on the first, and NaN is drawn grey."""
+def is_by_tfce(contrast: Contrast, test: Outcome) -> bool:
+    """Whether regions are TFCE's: a difference was found, and no single point stands out."""
+    maps = contrast.maps.values()
+    return (
+        is_significant(test.p_value)
+        and not any(is_significant(each.p_fwe).any() for each in maps)
+        and all(each.p_tfce is not None for each in maps)
+    )
+
+
+def colourings(
+    template: Complex, contrast: Contrast, test: Outcome, label: str, is_shifted: bool
+) -> list[Colouring]:
+    """The contrast's maps, the first of which the view opens on. ``label`` says what is subtracted.
+
+    ``is_shifted``: the strongest region does not move across a surface.
+    """
     per = test.per_step.replace("standard deviation", "SD")
 
     def gathered(field: str) -> Array:
@@ -135,16 +151,19 @@ def colourings(template: Complex, contrast: Contrast, test: Outcome) -> list[Col
         return views.at_drawn_points(template, by_structure)
 
     normal, magnitude = test.step * gathered("normal"), test.step * gathered("magnitude")
-    marked, area_marked = (is_significant(gathered(p)) for p in ("p_fwe", "p_fwe_log_area"))
+    by, where = ("p_tfce", " by TFCE") if is_by_tfce(contrast, test) else ("p_fwe", "")
+    marked, area_marked = (is_significant(gathered(p)) for p in (by, "p_fwe_log_area"))
     surfaces = not np.isnan(normal).all()
     across, size = (f"mm{per}", normal, True), (f"mm{per}", magnitude, False)
     area = f"%{per}", 100 * np.expm1(test.step * gathered("log_area")), True
     found = []
     if marked.any():
-        found += [effect("Outward shift, where significant", *across, marked)] * surfaces
-        place = 0 if np.isnan(normal[marked]).any() else len(found)
-        found.insert(place, effect("Displacement, where significant", *size, marked))
-    found += [effect("Outward shift", *across)] * surfaces
+        shift = effect(f"Outward shift, where significant{where}", *across, marked) | _WAYS
+        found += [shift | {"patches": ("across", "")}] * surfaces
+        place = 0 if is_shifted or np.isnan(normal[marked]).any() else len(found)
+        moved = effect(f"Displacement, where significant{where}", *size, marked)
+        found.insert(place, moved | {"patches": ("moved", "")})
+    found += [effect("Outward shift", *across) | _WAYS] * surfaces
     found.append(effect("Displacement", *size))
     if area_marked.any():
         found.append(effect("Change in area, where significant", *area, area_marked))
@@ -152,9 +171,10 @@ def colourings(template: Complex, contrast: Contrast, test: Outcome) -> list[Col
     found += views.effect_sizes(gathered("standardised"), surfaces)
     p_values = views.p_colourings(gathered("p_fwe"), gathered("p_fdr"), gathered("p_tfce"))
     significant, rest = _of_densities(template, contrast, test, per)
+    every = significant + found + p_values + rest
     if not marked.any():  # or the picture would open on what looks like a finding
-        return p_values[:1] + found + p_values[1:] + significant + rest
-    return significant + found + p_values + rest
+        every = p_values[:1] + found + p_values[1:] + significant + rest
+    return [{"contrast": label} | colouring for colouring in every]
 
 
 def _of_densities(
@@ -170,9 +190,10 @@ def _of_densities(
         title = f"Ends of {bundle}"
         change = words.DENSITY_UNIT + per, test.step * difference, True
         if (marked := is_significant(p)).any():
-            significant.append(effect(f"{title}: difference, where significant", *change, marked))
+            where = effect(f"{title}: difference, where significant", *change, marked)
+            significant.append(where | {"patches": ("number", bundle)})
         rest.append(effect(f"{title}: difference", *change))
-        top = {"high": float(np.nanmax([first, second])) or 1.0}
+        top = {"high": float(np.nanmax([first, second])) or 1.0, "contrast": ""}
         for name, values in zip(contrast.groups or test.mean_names, (first, second), strict=True):
             rest.append(effect(f"{title} in {name}", words.DENSITY_UNIT, values, False) | top)
     return significant, rest

@@ -1,6 +1,6 @@
 """The permutation test of a difference: over the whole complex, at each point, and in volume."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from shapecomplex.analyses.compare import CompareSettings, ShapeTestSettings
 from shapecomplex.analyses.compare.anchoring import Anchoring
+from shapecomplex.analyses.compare.patches import Evidence, MarkedMap, Patch, patches_in, sized
 from shapecomplex.analyses.compare.shape_finding import Axes, ShapeTest, in_mm
 from shapecomplex.analyses.compare.shape_maps import Contrast, Density, Maps, shift_weights
 from shapecomplex.compute.workers import Workers
@@ -194,7 +195,7 @@ def compare(
         )
         for part, features in zip(parts.all, tests.features, strict=True)
     ]
-    return ShapeTest(
+    test = ShapeTest(
         **parts.outcome_fields(),
         asked=asked_by(question),
         p_value=p_value,
@@ -214,6 +215,18 @@ def compare(
         anchor=anchor,
         slopes=tuple(mapping.slopes(contrasts)),
         notes=(*notes, *parts.untested),
+        subject_space=settings.subject_space,
+        axis_words=settings.axis_words,
+        totals=parts.scatters(
+            lambda n: structures[n].volumes if n in contrasts[0].volumes else None
+        ),
+    )
+    shapes = {name: own.shape for name, own in structures.items() if own.shape is not None}
+    return replace(
+        test,
+        regions=patches_in(
+            test.marked_maps((template or {}) | shapes), partial(mapping.sized, contrasts)
+        ),
     )
 
 
@@ -302,9 +315,9 @@ class _Mapping:
         bundle, design = self._structures[name], self._parts.of[name].design
         p, found = np.ones(len(self._reached[name])), {}
         p[self._reached[name]] = self._ends.p_fwe[name][index]
-        cuts = np.cumsum([ends.shape[1] for ends in bundle.densities.values()])[:-1]
         stops = self._parts.pairs[index] or self._parts.stops
-        for (surface, ends), p_fwe in zip(bundle.densities.items(), np.split(p, cuts), strict=True):
+        for surface, p_fwe in _by_surface(bundle, p).items():
+            ends = bundle.densities[surface]
             first, second = (mean_weights(design, stop) @ ends for stop in stops)
             own, some = estimate(design, ends), ends[bundle.present].any(axis=0)
             pick = intervals.summed(shift_weights(first + second, template[surface])[some])
@@ -312,6 +325,25 @@ class _Mapping:
             sizes = own.interval[index], own.standardised[index], shift
             found[surface] = Density(first, second, own.effect[index], p_fwe, *sizes)
         return found
+
+    def sized(
+        self, contrasts: Sequence[Contrast], found: MarkedMap, patches: list[Patch]
+    ) -> Iterator[Patch]:
+        name, index = found.bundle or found.structure, found.contrast
+        structure, design = self._structures[name], self._parts.of[name].design
+        if found.bundle:
+            statistic = np.zeros(len(self._reached[name]))
+            statistic[self._reached[name]] = self._ends.tests[name].observed[index]
+            own = _by_surface(structure, statistic)[found.structure]
+            ends = structure.densities[found.structure]
+            evidence = Evidence(design, ends[..., None], own, self._ends.critical)
+        else:
+            margins = self._margins[name][index] if name in self._margins else None
+            statistic, critical = self._moves.tests[name].observed[index], self._moves.critical
+            moves, normals = structure.displacements, structure.normals
+            peak = contrasts[index].maps[name].peak
+            evidence = Evidence(design, moves, statistic, critical, margins, normals, peak=peak)
+        return sized(found, patches, evidence, self._parts.question, self._seed)
 
     def slopes(self, contrasts: Sequence[Contrast]) -> list[Slopes]:
         """Of the volumes, and for a structure without one at its marked peak."""
@@ -376,6 +408,12 @@ def _true_share(design: Design, index: int, currents: Array, seed: int) -> Picke
 def _joined(bundle: Structure) -> Array:
     """The densities of its ends on all surfaces, as (subjects, points)."""
     return np.hstack(list(bundle.densities.values()))
+
+
+def _by_surface(bundle: Structure, values: Array) -> dict[str, Array]:
+    """Of a value for each point of all surfaces."""
+    cuts = np.cumsum([ends.shape[1] for ends in bundle.densities.values()])[:-1]
+    return dict(zip(bundle.densities, np.split(values, cuts), strict=True))
 
 
 def _reached(bundle: Structure) -> Array:

@@ -181,7 +181,7 @@ def _with_differences(atlas: Atlas, test: ShapeTest, groups: GroupTemplates) -> 
     def difference(name: str, contrast: Contrast) -> Difference:
         ends = [test.mean_names.index(group) for group in contrast.groups or test.mean_names]
         templates = [groups.template(name, means[name][end]) for end in ends]
-        whole = summed(templates, np.array([-1, 1]) / (1 if contrast.groups else 2))
+        whole = summed(templates, np.array([-1, 1]) / (1 if contrast.groups else test.steps_apart))
         width = width_of(atlas.terms[name])
         size = squared_norm(whole, width) / squared_norm(current_of(atlas.template[name]), width)
         return Difference(*strongest(whole, width, _ARROWS, _ENOUGH), float(np.sqrt(size)))

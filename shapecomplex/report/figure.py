@@ -1,0 +1,82 @@
+"""What a finding's figure for print holds, and what the user may choose of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from shapecomplex.errors import InputError, suggestion
+from shapecomplex.report.content import Plot
+from shapecomplex.report.directions import ANATOMICAL, Directions
+from shapecomplex.report.view import Colouring
+from shapecomplex.shapes.anatomy import MeanScan
+from shapecomplex.shapes.geometry import rows_of
+from shapecomplex.shapes.types import Array, Complex
+
+_MOST_ROWS = 4  # of views, on a journal's page
+
+
+class Label(NamedTuple):
+    """A region's number."""
+
+    text: str
+    structure: str
+    points: Array  # indices into the structure as it is drawn, the peak first
+
+
+@dataclass(frozen=True, kw_only=True)
+class Figure:
+    """Each part is left out where it is empty."""
+
+    headline: str
+    remarks: Sequence[str] = ()  # that the caption has after the views
+    shapes: Complex = field(default_factory=dict)  # as drawn
+    colourings: Sequence[Colouring] = ()  # all that can be shown
+    shown: Mapping[str, Colouring] = field(default_factory=dict)  # by structure, in their order
+    rows: int = _MOST_ROWS  # so many of those get views of their own
+    labels: Sequence[Label] = ()  # the strongest first
+    sides: Mapping[str, int] = field(default_factory=dict)  # 1 on the right, -1 on the left
+    means: Mapping[str, Complex] = field(default_factory=dict)  # as drawn, by group
+    means_are: str = "mean shapes"
+    scan: MeanScan | None = None
+    plots: Sequence[Plot] = ()
+    directions: Directions = ANATOMICAL
+
+    def values(self, structure: str, colouring: Colouring | None = None) -> tuple[Array, Array]:
+        """At each of its points: the value or NaN, and whether the map covers it."""
+        rows, colouring = rows_of(self.shapes)[structure], colouring or self.shown.get(structure)
+        if colouring is None:
+            return np.full(rows.stop - rows.start, np.nan), np.zeros(rows.stop - rows.start, bool)
+        values, uncovered = colouring["values"][rows], colouring.get("uncovered")
+        return values, np.ones(len(values), bool) if uncovered is None else ~uncovered[rows]
+
+    def showing(self, colourings: Sequence[Colouring], order: Sequence[str] = ()) -> Self:
+        """Each structure gets the first of these that covers it. Those in ``order`` lead."""
+        shown = {}
+        for name in dict.fromkeys([*order, *self.shapes]):
+            if found := next((c for c in colourings if self.values(name, c)[1].any()), None):
+                shown[name] = found
+        return replace(self, shown=shown)
+
+    def chosen(self, title: Any, structures: Any) -> Self:
+        """With the map whose title starts so, and only these structures. None changes nothing."""
+        figure, titles = self, [colouring["title"] for colouring in self.colourings]
+        if (title is not None or structures is not None) and not titles:
+            raise InputError("This finding has no maps. Leave out the map and the structures.")
+        if title is not None:
+            wanted = str(title).strip().casefold()
+            fitting = [c for c in self.colourings if c["title"].casefold().startswith(wanted)]
+            if not fitting:
+                raise InputError(f"There is no map {title!r}. The maps are: {'; '.join(titles)}.")
+            figure = self.showing([min(fitting, key=lambda c: len(c["title"]))], list(self.shown))
+        if structures is None:
+            return figure
+        names = [structures] if isinstance(structures, str) else list(map(str, structures))
+        for name in names or [""]:
+            if name not in figure.shown:
+                known = suggestion(name, figure.shown)
+                raise InputError(f"This map is not on a structure {name!r}. {known}")
+        shown = {name: figure.shown[name] for name in names}
+        labels = [label for label in self.labels if label.structure in shown]
+        return replace(figure, shown=shown, rows=len(shown), labels=labels)

@@ -1,0 +1,68 @@
+"""Planes through the template: what they cut of a shape, and of the mean scan."""
+
+import numpy as np
+from scipy import ndimage
+
+from shapecomplex.report.picture import Frame
+from shapecomplex.shapes.anatomy import MeanScan
+from shapecomplex.shapes.geometry import apply
+from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
+
+_SLAB = 0.03  # of the width, to each side: lines and points so near count as in a slice
+_AROUND = 1.15, 1.5  # a slice's width over that of what it cuts, without a scan and with one
+_CONTEXT = 2.2  # structures up to so many times as wide as the one in question are shown whole
+
+
+def frames(shapes: Complex, name: str, eyes: Array, through: Array, has_scan: bool) -> list[Frame]:
+    """Of one size, ``through`` a point of the structure ``name``, and centred on what they cut."""
+    own, centres, widths = shapes[name].points, [], []
+    for frame in (each := [Frame.around(own, eye) for eye in eyes]):
+        plane = frame._replace(centre=through)
+        cuts = {n: section(s, plane, every_depth=True)[0].reshape(-1, 2) for n, s in shapes.items()}
+        cut = np.vstack([[(0, 0)], *cuts.values()])
+        if np.ptp(cut, axis=0).max() > _CONTEXT * frame.width:
+            cut = np.vstack([[(0, 0)], cuts[name]])
+        centres.append(through + (cut.min(axis=0) + cut.max(axis=0)) / 2 @ frame.axes[:2])
+        widths += [np.ptp(cut, axis=0).max(), 0.5 * frame.width]
+    size = _AROUND[has_scan] * float(max(widths))
+    return [Frame(f.axes, centre, size, size) for f, centre in zip(each, centres, strict=True)]
+
+
+def section(shape: Shape, frame: Frame, every_depth: bool = False) -> tuple[Array, Array]:
+    """Segments (n, 2, 2) in the frame's plane, and the shape's nearest point to each."""
+    flat = frame.flat(shape.points)
+    if not isinstance(shape, Surface):
+        cells = shape.cells[:, [0, -1]]
+        near = np.abs(flat[cells, 2]).min(axis=1) < _SLAB * frame.width
+        cells = cells[near | every_depth]
+        return flat[cells, :2] + [(0, 0), (1e-6 * frame.width, 0)], cells[:, 0]
+    above = flat[shape.triangles, 2] > 0
+    cut = shape.triangles[above.any(axis=1) & ~above.all(axis=1)]
+    edges = np.stack([cut, np.roll(cut, 1, axis=1)], axis=2)
+    start, end = flat[edges[np.not_equal(*(flat[edges, 2] > 0).transpose(2, 0, 1))]].transpose(
+        1, 0, 2
+    )
+    crossings = start + (end - start) * start[:, 2:] / (start - end)[:, 2:]
+    nearest = np.take_along_axis(cut, np.abs(flat[cut, 2]).argmin(axis=1)[:, None], axis=1)
+    return crossings[:, :2].reshape(-1, 2, 2), nearest.ravel()
+
+
+def pen_for(shape: Shape) -> tuple[float, float]:
+    """The width in points and the opacity of a mean shape, through which another must show."""
+    if isinstance(shape, Surface):
+        return 0.8, 1.0
+    if isinstance(shape, Bundle):
+        return (0.8, 1.0) if len(shape.weights) < 10 else (0.4, 0.55)
+    return (3.0 if len(shape.points) < 100 else 1.2), 0.85
+
+
+def scan_on(scan: MeanScan, frame: Frame, pixels: int) -> Array:
+    """(pixels, pixels, 3), grey, and on one scale in every slice."""
+    steps = ((np.arange(pixels) + 0.5) / pixels - 0.5) * frame.width
+    places = frame.centre + steps[:, None] * frame.axes[0] - steps[:, None, None] * frame.axes[1]
+    known = scan.values[np.isfinite(scan.values)]
+    low, high = np.quantile(known[:: len(known) // 100_000 + 1], [0.005, 0.995])
+    indices = apply(np.linalg.inv(scan.affine), places).transpose(2, 0, 1)
+    values = ndimage.map_coordinates(scan.values, indices, order=1, cval=np.nan)
+    grey = np.nan_to_num((values - low) / (high - low or 1.0)).clip(0, 1)
+    return np.repeat(grey[..., None], 3, axis=2)
