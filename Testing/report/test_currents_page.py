@@ -34,3 +34,9 @@ def test_diracs_move_under_the_slider_beside_the_arrows(opened, folder):
     worst = max(result.outliers, key=lambda subject: result.outliers[subject].score)
     page.select_option("#motion", label=f"Onto {worst}")
     assert "Departure from the model" in page.locator("#legend").inner_text()
+    page.get_by_role("button", name=f"fit of {worst}").click()
+    assert page.locator("#position").inner_text() == f"The fit of {worst}"
+    page.get_by_label("Own shape").check()
+    page.wait_for_function("(id) => legend.innerText.includes(`own shape of ${id}`)", arg=worst)
+    own, fit = drawn(4), (drawn(0)[::3] + drawn(0)[1::3]) / 2
+    assert 0 < np.nanmin(np.linalg.norm(own[:, None] - fit, axis=2), axis=0).mean() < 3

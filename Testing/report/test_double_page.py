@@ -7,6 +7,8 @@ import pytest
 from support.demos import run_demo
 
 import shapecomplex as sc
+from shapecomplex.report.colours import GREY, UNCOVERED
+from shapecomplex.report.view import NOT_COVERED
 
 
 @pytest.fixture(scope="module")
@@ -47,3 +49,18 @@ def test_a_white_mode_slides_the_bundle_and_its_density_over_a_fixed_cortex(open
     before, after = (result.end_density(own)["bundle"]["cortex"] for own in ends)
     gained, bare = (after - before).argmax(), (after + before).argmin()
     assert colours[gained] != shown()[2][gained] != shown()[2][bare] == colours[bare]
+
+
+def test_what_a_map_does_not_cover_is_not_the_grey_of_not_significant(opened):
+    page = opened("demo")
+    page.select_option("#motion", index=0)
+    assert page.locator("#legend").inner_text().startswith("Ends of bundle")
+    assert set(page.evaluate("view.data[2].line.color.filter((_, n) => view.data[2].x[n])")) == {
+        UNCOVERED
+    }
+    assert GREY in page.evaluate("view.data[0].vertexcolor")
+    assert NOT_COVERED in page.locator("#legend").inner_text()
+    for name in ("nucleus", "bundle"):
+        page.locator("#structures").get_by_label(name).uncheck()
+    legend = page.locator("#legend").inner_text()
+    assert NOT_COVERED not in legend and "not significant" in legend

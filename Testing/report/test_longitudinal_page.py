@@ -45,3 +45,14 @@ def test_the_slider_runs_through_a_groups_course_and_the_plot_has_each_scan(open
     }
     assert plotted == pytest.approx(result.table()["hippocampus volume"].to_dict())
     assert [trace["name"] for trace in traces[2:]] == ["control", "patient"]
+
+
+def test_a_persons_id_in_a_plot_shows_their_worst_fitting_scan(opened, folder):
+    page, table = opened("demo"), sc.load(folder / "demo").table()
+    scans = page.evaluate("document.querySelector('#overview .plot').data[0].customdata")
+    person = table.person[scans[0]]
+    page.evaluate(
+        "(points) => document.querySelector('.plot').emit('plotly_click', {points})",
+        [{"customdata": person}],
+    )
+    assert page.input_value("#subject") == table[table.person == person].fit_error_mm.idxmax()

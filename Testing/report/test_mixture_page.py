@@ -25,7 +25,7 @@ def test_the_page_marks_the_lesion_and_moves_the_glyphs_onto_a_subject(opened, f
     page.select_option("#motion", index=2)
     subject = page.locator("#motion option").nth(2).inner_text().removeprefix("Onto ")
     page.locator("#slider").fill("1")
-    page.wait_for_function("(name) => position.value === name", arg=subject)
+    page.wait_for_function("(name) => position.value === `The fit of ${name}`", arg=subject)
     tips = np.array([page.evaluate(f"view.data[0].{axis}") for axis in "xyz"], float).T
     own, back = result.fitted(subject)["callosum"], np.linalg.inv(result.alignment(subject))[:3, :3]
     offsets = (tips[::3] + tips[1::3]) / 2 - own.points @ back.T

@@ -2,6 +2,7 @@ import csv
 
 import numpy as np
 import pytest
+from support.pages import pasted
 from support.shapes import arcs, two_nuclei
 
 import shapecomplex as sc
@@ -64,6 +65,19 @@ def test_the_slider_moves_the_view_from_one_groups_mean_to_the_others(opened, fo
     page.wait_for_function("() => slider.value !== '1'")
 
 
+def test_users_text_stays_text_in_the_gallery_and_in_a_copied_table(opened):
+    page = opened("tested")
+    table = page.locator(".table", has_text="Worst fits")
+    table.get_by_role("link", name=SCRIPT).click()
+    page.wait_for_function("(id) => legend.innerText.includes(`own shape of ${id}`)", arg=SCRIPT)
+    assert SCRIPT in page.locator(".card b").all_inner_texts()
+    table.get_by_role("button", name="Copy").click()
+    text, cells = pasted(page)
+    assert f"\n'{FORMULA}\t" in text and f"\n{SCRIPT}\t" in text
+    assert {f"\u2060{FORMULA}", SCRIPT} <= set(cells)
+    assert page.evaluate("window.ran") is None
+
+
 def test_a_report_without_a_test_moves_along_the_modes(opened, folder):
     page, result = opened("plain"), sc.load(folder / "plain")
     page.select_option("#motion", index=1)
@@ -71,6 +85,14 @@ def test_a_report_without_a_test_moves_along_the_modes(opened, folder):
     page.locator("#slider").fill("-2")
     expected = result.mode(1, sd=-2)[IMAGE].points - result.mode(1, sd=0)[IMAGE].points
     np.testing.assert_allclose(drawn(page, 0) - before, expected, atol=1e-4)
+
+
+def test_the_page_says_what_is_usual_and_that_nobody_is_an_outlier(opened, folder):
+    errors = sc.load(folder / "plain").table().fit_error_mm
+    said = opened("plain").locator(".table", has_text="Worst fits").inner_text()
+    low, median, high = (f"{value:#.3g} mm" for value in errors.quantile([0.25, 0.5, 0.75]))
+    assert f"The median is {median}, and the middle half lie from {low} to {high}." in said
+    assert "Nobody is an outlier" in said
 
 
 def test_users_text_stays_text_in_every_csv_file(folder):

@@ -202,6 +202,7 @@ async function draw() {
   state.legend = drawings.flatMap((each) => each.legend);
   byId("legend").replaceChildren(...legendElements(state.legend));
   byId("position").value = describe();
+  byId("pointed").hidden = true; // it told of what was there before
   byId("shown").textContent = titles().join(": ");
   // With nothing to show, Plotly would drop the scene and its camera.
   const nothing = { ...lineTrace([[0, 0, 0]], INK, 1), opacity: 0 };
@@ -250,13 +251,21 @@ async function chooseMotion() {
   byId("worse").disabled = subjectMenu.selectedIndex === 0;
   byId("better").disabled = subjectMenu.selectedIndex === subjects.size - 1;
   advise();
+  state.subject = null;
   const loading = (state.loading = subjects.has(id) ? shapesOf(id) : null);
-  const parts = loading && (await loading);
+  if (!onSubject()) await drawAnew(); // a motion need not wait for the subject
+  if (!loading) return;
+  const parts = await loading;
   if (state.loading !== loading) return; // another was chosen meanwhile
-  state.subject = parts && { id, parts };
-  parts?.forEach(({ own, fit }) => [own.points, fit.points].forEach(widen));
-  if (!state.isTurned) asked = homeCamera(); // another test turns the view to its own finding
-  await draw();
+  state.subject = { id, parts };
+  parts.forEach(({ own, fit }) => [own.points, fit.points].forEach(widen));
+  if (onSubject() || byId("own").checked) await drawAnew();
+}
+
+// Another test turns the view to its own finding, unless the user has turned it.
+function drawAnew() {
+  if (!state.isTurned) asked = homeCamera();
+  return draw();
 }
 
 function switchMotion() {
