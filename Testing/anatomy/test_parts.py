@@ -82,6 +82,7 @@ def test_labels_of_the_subjects_own_vertices(scanned, tmp_path, name):
     [
         "index\tname\tcolor\n17\tLeft hippocampus\t#781286\n",
         "\ufeffName;Index\r\n\r\nLeft hippocampus;17,0\r\n",
+        "color\tindex\tname\n#781286\t17\tLeft hippocampus\n",
         "# Color table file\n17 Left_hippocampus 120 18 134 255\n",
         '"LabelValue","Name","Color_R"\n17,"Left hippocampus",120\n',
     ],

@@ -48,16 +48,17 @@ def test_a_mirrored_row_has_its_spot_there_too(scanned):
 
 def test_the_deformation_takes_a_patients_bump_back_to_the_template(scanned, monkeypatch):
     def beyond_the_tip():
-        scan, points = scan_of(scanned, "s1"), scanned.result.template["nucleus"].points
-        tip = points[
-            np.linalg.norm(points - in_template(scanned, BUMP + (0, 9, 0)), axis=1).argmin()
-        ]
-        at = apply_affine(np.linalg.inv(scan.affine), tip + (0, 0.8, 0))
-        return map_coordinates(scan.values, at[:, None], order=1)[0]
+        """How far the nucleus reaches in the scan, which is 30 inside it and 10 outside."""
+        scan, steps = scan_of(scanned, "s1"), np.linspace(-3, 3, 61)
+        points = scanned.result.template["nucleus"].points
+        ahead = in_template(scanned, BUMP + np.array([0, 9, 0]))
+        line = points[np.linalg.norm(points - ahead, axis=1).argmin()] + np.outer(steps, [0, 1, 0])
+        at = apply_affine(np.linalg.inv(scan.affine), line)
+        return steps[(map_coordinates(scan.values, at.T, order=1) < 20).argmax()]
 
     deformed = beyond_the_tip()
     monkeypatch.setattr(type(model_of(scanned.result)), "warp", Model.warp)
-    assert deformed < 20 < beyond_the_tip()  # it is 10 outside the nucleus, and 30 inside
+    assert abs(deformed) < 0.5 < beyond_the_tip() - deformed
 
 
 def test_bad_scans_are_named_and_left_out_and_the_finding_is_kept(scanned, tmp_path, capsys):

@@ -65,7 +65,16 @@ def with_patients():
     return study
 
 
+def with_scans():
+    write_demo(study := hippocampi(), Path(), overwrite=False, with_scans=True)
+    Path("demo-shapes").rename("scans")
+    Path("scans.csv").write_bytes(Path("study.csv").read_bytes().replace(b"demo-shapes", b"scans"))
+    Path("study.csv").unlink()
+    return study
+
+
 STUDIES = {
+    "anatomy.md": with_scans,
     "norms.md": with_patients,
     "currents.md": lambda: demo_sulci(4),
     "double.md": lambda: demo_circuits(4, vertices=120, streamlines=15),

@@ -21,12 +21,20 @@ from shapecomplex.io.store.folder import CHECKPOINT, REPORT
 from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.folders import roster_of_folder
 from shapecomplex.io.study.sources import check_table_target, save_roster
-from shapecomplex.pipeline import amending, fitting, norms, saving
+from shapecomplex.pipeline import amending, figures, fitting, norms, saving
 from shapecomplex.pipeline.analysing import Analysed, Request, analyse, check_ahead, named_failures
 from shapecomplex.pipeline.fitting import Fitting, Output
 from shapecomplex.pipeline.progress import load_kernels, reporting
 from shapecomplex.pipeline.public import assess, read_study
-from shapecomplex.pipeline.result import Result, add_to_folder, changed, load_result, model_of
+from shapecomplex.pipeline.result import (
+    Result,
+    add_to_folder,
+    changed,
+    findings_of,
+    load_result,
+    model_of,
+)
+from shapecomplex.pipeline.showing import section_of
 from shapecomplex.plugins import registry
 from shapecomplex.plugins.checks import STILL_FALLING
 from shapecomplex.plugins.interface import Model
@@ -121,7 +129,7 @@ def run_demo(arguments: Namespace, problems: Problems) -> None:
     testing = {"threads": settings.threads, "seed": getattr(settings, "seed", None)}
     test = Request("group", settings=testing, every=True)
     with claimed(output.folder, saving.ELSEWHERE):
-        table = write_demo(study, output.folder, output.overwrite or output.resume)
+        table = write_demo(study, output.folder, output.overwrite or output.resume, demo.with_scans)
         printing.say(f"Made up a study, in which {demo.planted}: {table}")
         _fit(read_study(table), settings, output, arguments, brief=True, test=test)
     printing.saved(output.folder)
@@ -164,6 +172,32 @@ def run_anatomy(arguments: Namespace, problems: Problems) -> None:
     printing.anatomy(changes.anatomy)
     printing.notes(changes.anatomy.notes)
     printing.saved(folder)
+
+
+def run_figure(arguments: Namespace, problems: Problems) -> None:
+    with problems.collect():
+        figures.check_target(arguments.output, arguments.overwrite)
+    with problems.collect():
+        model = model_of(result := load_result(folder := arguments.result))
+    problems.raise_any()
+    by, which = arguments.by, (arguments.measure, arguments.deformation, arguments.analysis)
+    if not (found := figures.findings_on(findings_of(result), by, *which)):
+        if arguments.analysis not in (None, "compare"):
+            raise InputError(f'{folder} has no {which[2]} by "{by}". Run that command first.')
+        saving.check_addable(folder, model.run)
+        settings = {"measure": arguments.measure} if arguments.measure else {}
+        request = Request(by, deformation=arguments.deformation, settings=settings, every=True)
+        found = _answer(result, analyses()["compare"], request, arguments).findings
+        add_to_folder(result, found, folder)
+        printing.say("", f"{folder} had no such finding, so this comparison was added to it.")
+    names = ("width", "dpi", "axes", "map", "structures", "contrast")
+    options = {name: getattr(arguments, name) for name in names}
+    caption = figures.draw(model, found[0], arguments.output, **options)
+    printing.say(f'Drew "{section_of(model, found[0]).title}" in {arguments.output}.')
+    if len(found) > 1:
+        others = listed([f'"{section_of(model, finding).title}"' for finding in found[1:]])
+        printing.say(f"The folder also has {others}. --measure and --deformation choose.")
+    printing.say("", caption)
 
 
 def run_values(arguments: Namespace, problems: Problems) -> None:

@@ -93,6 +93,7 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     images = "with the subjects' ids, and a column of files for each measure, such as fa"
     measure.add_argument("table", type=Path, metavar="TABLE", help=images)
     _add_anatomy(command("anatomy", "add the subjects' scans or parcellations", "anatomy"))
+    _add_figure(command("figure", "draw a finding for print, and give its caption", "figure"))
     _add_values(command("values", "write each subject's value at each point, as for R", "values"))
     _add_at(command("at", "write the shapes that a change over time has at one time", "at"))
     _add_norms(command("norms", "work out what is usual among the controls of a result", "norms"))
@@ -148,6 +149,27 @@ def _add_anatomy(parser: Parser) -> None:
         "Slicer. Default: the one beside the files."
     )
     parser.add_argument("--lookup-table", type=Path, metavar="FILE", help=names)
+
+
+def _add_figure(parser: Parser) -> None:
+    _add_result(parser)
+    by = "the column of the finding. If the folder has none on it, compare is run first."
+    parser.add_argument("--by", required=True, metavar="COLUMN", help=by)
+    where = "a .png, .pdf or .svg file"
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=where)
+    parser.add_argument("--overwrite", action="store_true", help="replace a file of that name")
+    among = "chooses among several findings on that column. Default: the latest."
+    for name in ("--measure", "--deformation"):
+        parser.add_argument(name, metavar="NAME", help=among)
+    parser.add_argument("--analysis", choices=list(analyses()), help=among)
+    parser.add_argument("--width", type=float, metavar="MM", help="on the page. Default: 180.")
+    parser.add_argument("--dpi", type=int, metavar="N", help="dots per inch. Default: 300.")
+    axes = "what the directions are called: ras, none, or six words. Default: as in the finding."
+    parser.add_argument("--axes", **_LISTS, metavar="WORD", help=axes)
+    parser.add_argument("--map", metavar="TITLE", help="the start of the title of the map to show")
+    parser.add_argument("--structures", **_LISTS, metavar="STRUCTURE", help="show only these")
+    groups = "of more than two groups, the two to show"
+    parser.add_argument("--contrast", nargs=2, metavar="GROUP", help=groups)
 
 
 def _add_values(parser: Parser) -> None:

@@ -4,6 +4,7 @@ import csv
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from shapecomplex.errors import InputError
@@ -28,12 +29,11 @@ def read_lookup_table(path: Path) -> dict[int, str]:
     if data.startswith(b"PK\3\4"):
         pairs = _under_header(read_workbook(data).rows)
     else:
-        lines = decode_text(data, lambda _: 0)[0].splitlines()
+        lines = decode_text(data, lambda _: 0)[0].splitlines(keepends=True)
         sheets = ([*csv.reader(lines, delimiter=d, skipinitialspace=True)] for d in "\t;,|")
-        try:
+        pairs = []
+        with suppress(csv.Error):  # a quotation mark in a colour table's comment
             pairs = next(filter(None, map(_under_header, sheets)), [])
-        except csv.Error as error:
-            raise InputError(f"cannot be read as a table ({error}). {_EXAMPLE}") from None
         pairs = pairs or _colour_table(lines)
     names: dict[int, str] = {}
     for line, number, name in pairs:
@@ -50,7 +50,7 @@ def read_lookup_table(path: Path) -> dict[int, str]:
 
 
 def _under_header(rows: list[list[str]]) -> list[tuple[int, str, str]]:
-    """Each row's number, label and name. None if no row is a header."""
+    """Each row's number, label and name. Nothing if no row is a header."""
     for start, row in enumerate(rows, 1):
         header = [re.sub(r"[\W_]", "", cell).casefold() for cell in row]
         number = next((header.index(word) for word in _NUMBERS if word in header), None)
@@ -61,7 +61,7 @@ def _under_header(rows: list[list[str]]) -> list[tuple[int, str, str]]:
             return [
                 (line, cells[number], cells[name])
                 for line, cells in enumerate(body, start + 1)
-                if cells[name] and not cells[0].startswith("#")
+                if cells[name] and (cells[number].isdecimal() or not cells[0].startswith("#"))
             ]
     return []
 

@@ -1,10 +1,12 @@
 """The subjects' scans, carried into template space by their fits, and averaged."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
@@ -21,7 +23,8 @@ from shapecomplex.shapes.sides import MIRROR, mirrored_rows
 from shapecomplex.shapes.types import Array, Complex
 
 _MARGIN = 0.3  # of the template's longest side
-_VOXELS = 750_000
+_VOXELS = 750_000  # at most
+_FINER = 0.75  # than the scans' voxels, since their mean has more detail than one of them
 _NODES_PER_WIDTH = 3  # at which a deformation is worked out
 _AT_ONCE = 8  # scans in memory
 _MOST_SAMPLES = 20_000
@@ -51,7 +54,7 @@ def checked_scan(path: Path, shapes: Complex, is_mirrored: bool) -> Scan:
 
 def mean_scan(model: Model, files: Mapping[str, Path], job: Job) -> Anatomy:
     """A file that cannot be used gets a note, and is left out."""
-    lattice, core = _lattice(model)
+    lattice, core = _lattice(model, _voxel_size(model, files))
     mirrored, subjects = mirrored_rows(model.notes), [s for s in model.study if s in files]
 
     def carried(subject: str) -> _Carried | str:
@@ -92,12 +95,25 @@ def mean_scan(model: Model, files: Mapping[str, Path], job: Job) -> Anatomy:
     return Anatomy(scan, notes=(*notes, *_unlike(used)))
 
 
-def _lattice(model: Model) -> tuple[Lattice, Array]:
+def _voxel_size(model: Model, files: Mapping[str, Path]) -> float:
+    """In template space: the shortest edge of the first scan that can be read."""
+    for row, subject in enumerate(model.study):
+        with suppress(InputError, KeyError):
+            to_template = np.linalg.solve(
+                model.alignments[row], read_scan(files[subject]).image.affine
+            )
+            return float(voxel_sizes(to_template).min())
+    return 0.0
+
+
+def _lattice(model: Model, voxel: float) -> tuple[Lattice, Array]:
     """The voxels of the mean scan, and the flat indices of some that lie near the template."""
     points = stacked(model.template)
     margin = _MARGIN * (float(np.ptp(points, axis=0).max()) or 100.0)
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
-    lattice = Lattice.around(low, high, float(f"{np.cbrt(np.prod(high - low) / _VOXELS):.2g}"), 0)
+    finest = np.cbrt(np.prod(high - low) / _VOXELS)
+    step = float(f"{np.clip(_FINER * voxel, finest, 2 * finest):.2g}")
+    lattice = Lattice.around(low, high, step, 0)
     touched = np.zeros(lattice.size, bool)
     touched[tuple(np.rint((points - lattice.corner) / lattice.step).astype(int).T)] = True
     core = np.flatnonzero(ndimage.maximum_filter(touched, max(3, round(margin / lattice.step))))

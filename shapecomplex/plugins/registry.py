@@ -63,6 +63,7 @@ class Demo(NamedTuple):
     metric: Mapping[str, str] = {}  # where the default is not the one to use
     settings: Mapping[str, str] = {}  # that its fit needs
     for_norms: Code | None = None  # makes up controls, and people to assess
+    with_scans: bool = False  # made up from its closed surfaces
 
 
 @dataclass(frozen=True, kw_only=True)

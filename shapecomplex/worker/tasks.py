@@ -24,7 +24,7 @@ from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.roster import Roster
 from shapecomplex.norms import pages
 from shapecomplex.norms.readings import SIDE
-from shapecomplex.pipeline import amending, norms
+from shapecomplex.pipeline import amending, figures, norms
 from shapecomplex.pipeline.analysing import Request, analyse
 from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs, forecast_of, notes_ahead
 from shapecomplex.pipeline.result import Result, changed, findings_of, load_result, model_of
@@ -35,6 +35,7 @@ from shapecomplex.plugins.registry import READING, Method, analyses, loaded, met
 from shapecomplex.progress import Job, Report
 from shapecomplex.report.words import capital
 from shapecomplex.settings import COLUMN, FitSettings
+from shapecomplex.shapes.geometry import stacked, transformed_complex
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.worker import ARCHIVE, PRESENTATION, PRESENTATION_VERSION, PREVIEW, RESULT, START
@@ -73,7 +74,7 @@ def gather(task: Task) -> Reply:
         if not (demo := task.method.demo):
             title = task.method.title
             raise InputError(f"There is no example of {title}. Load a study of your own.")
-        table = write_demo(loaded(demo.study)(), path, overwrite=True)
+        table = write_demo(loaded(demo.study)(), path, True, demo.with_scans)
         roster = sources.roster_of_table(table, notes)
         roster.metric, needed = dict(demo.metric), demo.settings
     # The form's other settings may still be those of another study.
@@ -232,6 +233,32 @@ def add_table(task: Task) -> Reply:
     return {"added": [*changes.measures, *changes.covariates]}
 
 
+def add_anatomy(task: Task) -> Reply:
+    (result, roster), request = _unpacked(task), task.request
+    changes = amending.anatomy_from(
+        model_of(result), request["path"], request["names"], task.report
+    )
+    _archived(task, changed(result, changes), roster)
+    return {"scan": bool(changes.anatomy and changes.anatomy.scan)}
+
+
+def own_shapes(task: Task) -> Reply:
+    """A subject's shapes and the points of its fit, in template space."""
+    model, subject = model_of(_unpacked(task)[0]), task.request["subject"]
+    pose = np.linalg.inv(model.alignments[row := model.row_of(subject)])
+    own, fitted = (transformed_complex(pose, s) for s in (model.study[subject], model.fitted(row)))
+    return {"shapes": model.drawing(own), "fitted": stacked(fitted)}
+
+
+def draw_figure(task: Task) -> Reply:
+    figures.check_target(path := Path(task.request["path"]), overwrite=True)  # the dialog asked
+    model, request = model_of(result := _unpacked(task)[0]), task.request
+    finding, viewed = figures.as_viewed(
+        model, findings_of(result), request["layer"], request["colouring"]
+    )
+    return {"caption": figures.draw(model, finding, path, **viewed | request["options"])}
+
+
 def write_values(task: Task) -> Reply:
     model, request = model_of(_unpacked(task)[0]), task.request
     return {"rows": amending.write_values(model, request["measure"], Path(request["path"]))}
@@ -304,7 +331,9 @@ def _archived(task: Task, result: Result, roster: Reply, notes: Sequence[str] = 
     result.save(content / RESULT)
     task.report("Preparing the view", 1, 2)
     shown = presentation_of(model, findings_of(result), notes)
-    shown |= {"version": PRESENTATION_VERSION, "roster": roster}
+    shown |= {"version": PRESENTATION_VERSION, "roster": roster, "scan": None}
+    if scan := model.anatomy.scan:
+        shown["scan"] = {"values": scan.values, "affine": scan.affine, "count": len(scan.subjects)}
     write_arrays(content / PRESENTATION, shown, compress=False)
     with ZipFile(task.folder / ARCHIVE, "w", ZIP_DEFLATED, compresslevel=1) as archive:
         for path in sorted(content.rglob("*")):
@@ -344,6 +373,9 @@ TASKS: dict[str, Callable[[Task], Reply]] = {
     "open": open_result,
     "analyse": analyse_result,
     "add": add_table,
+    "anatomy": add_anatomy,
+    "subject": own_shapes,
+    "figure": draw_figure,
     "values": write_values,
     "transform": transform,
     "paint": paint,

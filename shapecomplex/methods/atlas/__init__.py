@@ -18,6 +18,7 @@ METHOD = Method(
         f"{__name__}.demo:demo_study",
         "patients have a dent in the hippocampus",
         for_norms=f"{__name__}.demo:demo_for_norms",
+        with_scans=True,
     ),
     choice="mesh",
     rank=0,

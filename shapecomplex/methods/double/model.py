@@ -95,12 +95,11 @@ def _entry(motion: Motion) -> dict[str, Any]:
 
 
 def _labelled(colouring: dict[str, Any], deformation: str) -> dict[str, Any]:
-    """One menu has the colourings of both sliders, and each test leaves some structures out."""
-    title, grey = colouring["title"], colouring["grey"]
+    """One menu has the colourings of both sliders."""
+    title = colouring["title"]
     if not colouring["unit"].startswith(DENSITY_UNIT):
         title = titled(title_of_deformation(deformation), title)
-    grey = "not significant or untested" if grey == "not significant" else grey
-    return colouring | {"title": title, "grey": grey}
+    return colouring | {"title": title}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

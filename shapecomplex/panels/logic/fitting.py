@@ -14,6 +14,7 @@ from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.logic.subjects import File
 from shapecomplex.panels.logic.viewing import ViewingLogic
 from shapecomplex.panels.scene import results
+from shapecomplex.panels.scene.pose import fit_of
 from shapecomplex.panels.scene.state import as_check, shown_nodes
 from shapecomplex.panels.scene.viewer import Preview
 from shapecomplex.panels.scene.volumes import transform_node
@@ -32,6 +33,7 @@ class FittingLogic(ViewingLogic):
     """
 
     by_measure = True  # whether an analysis returns its numbers by deformation or measure
+    caption = ""  # of a figure, until the panel has shown it
 
     def check(self, wait: bool = True, **settings: Any) -> list[str]:
         """Read every shape, and return the problems."""
@@ -114,6 +116,49 @@ class FittingLogic(ViewingLogic):
         if self.lists_the_result():
             raise InputError("Type covariates into the table of subjects, or load it anew.")
         return self._add_table(table, False, wait)
+
+    def addAnatomy(self, table: File, lookup_table: File | None = None, wait: bool = True) -> None:
+        """Add the scans or parcellations of a table to the selected result, and show the scan."""
+        node = self.state.node("result")
+
+        def finish(job: Job, reply: dict[str, Any]) -> None:
+            results.store(node, job.folder / ARCHIVE)
+            self.selectResult(node)
+            self.show(scan=reply["scan"])
+
+        names = lookup_table and str(Path(lookup_table).absolute())
+        request = {"task": "anatomy", "path": str(Path(table).absolute()), "names": names}
+        self._on_result(request, finish, wait)
+
+    def showSubject(self, subject: str | None, wait: bool = True) -> None:
+        """Show a subject's own shapes in white, over its fit. None hides them."""
+        presentation = self._presentation()
+        if subject is None:
+            self.state.set(view=self.viewer.view | {"own": None})
+            return self.viewer.update()
+
+        def finish(job: Job, reply: dict[str, Any]) -> None:
+            for slider, (motion, at) in fit_of(presentation, subject, reply["fitted"]).items():
+                self.show(motion, at, deformation=slider)
+            self.state.set(view=self.viewer.view | {"own": subject})
+            self.viewer.show_own(subject, reply["shapes"])
+
+        self._on_result({"task": "subject", "subject": subject}, finish, wait)
+
+    def savePrintFigure(self, path: File, wait: bool = True, **options: Any) -> Any:
+        """The finding and map in the view as PNG, PDF or SVG, for a journal. Returns the caption.
+
+        It takes the keywords of a finding's ``figure``.
+        """
+        self._presentation()
+        layer, colouring = self.viewer.pose.layer_of(self.viewer.view["colouring"])
+        request = {"task": "figure", "path": str(Path(path).absolute()), "options": options}
+
+        def finish(job: Job, reply: dict[str, Any]) -> str:
+            self.caption = f"Saved {path}. {reply['caption']}"
+            return str(reply["caption"])
+
+        return self._on_result(request | {"layer": layer, "colouring": colouring}, finish, wait)
 
     def _add_table(self, table: File, measures: bool, wait: bool) -> Any:
         node = self.state.node("result")

@@ -71,15 +71,18 @@ class ViewingLogic(SubjectsLogic):
         overlay: bool | None = None,
         arrows: bool | None = None,
         deformation: str = GLOBAL,
+        scan: bool | None = None,
     ) -> None:
         """Change the view. A motion or colouring is named by the start of its title.
 
-        ``deformation`` says whose motion and position are meant: "white" is connectivity.
+        ``deformation`` says whose motion and position are meant: "white" is connectivity. ``scan``
+        puts the mean scan behind the slices, with the groups' outlines and the map on them.
         """
         titles, view = self.motions(deformation), self.viewer.view
         if motion is not None:
             view[key(deformation, "motion")] = _pick(motion, titles, "motion")
             view[key(deformation, "position")] = 0.0
+            view.pop("own", None)
         pose = Pose(self._presentation(), view)
         if motion is not None or colouring is not None:
             titles = list(pose.colourings())
@@ -94,12 +97,16 @@ class ViewingLogic(SubjectsLogic):
             view[key(deformation, "position")] = at
         if arrows and "control_points" not in self._presentation():
             raise InputError("This result has no momenta to show as arrows. Leave that out.")
-        switches = {"overlay": overlay, "arrows": arrows}
+        if scan and not self._presentation()["scan"]:
+            raise InputError("This result has no scans. Add a table of them, with Add anatomy.")
+        switches = {"overlay": overlay, "arrows": arrows, "scan": scan}
         view |= {name: bool(on) for name, on in switches.items() if on is not None}
         self.state.set(view=view)
         if self.state.is_waiting():
             self.state.take_turn()
         self.viewer.update()
+        if scan:
+            self.viewer.bring_up_slices()
 
     def _colouring_for(self, pose: Pose, slider: str, titles: list[str]) -> str:
         """The present one, unless the new motion lacks it, or brings the maps of a test."""

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import slicer
 
-from shapecomplex.report.colours import GREY, channels, colours_of
+from shapecomplex.report.colours import GREY, UNCOVERED, channels, colours_of
+from shapecomplex.report.view import NOT_COVERED
 
 _COLUMNS = 34
 _LINE, _TOP = 0.037, 0.86  # of the view's height. The title goes above the top.
@@ -15,12 +16,20 @@ _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)  # between labels, times a power of ten
 # A legend can only print values, here -log10 p, or the names of a few colours. So p comes in
 # classes, each one unit wide. Only what is significant has a value.
 _P_CLASSES = ("0.05", "0.01", "0.001", "0.0001")
+_NO_P = "no p"
 _P_RANGE = (1 - 1e-5, 5 - 1e-5)  # rounding must not take p = 0.01 out of its class
 
 
-def fill_table(table: Any, scale: str) -> None:
+def fill_table(table: Any, scale: str, patchy: bool = False) -> None:
+    """With ``patchy``, its first colour stands for what the map does not cover.
+
+    Slicer draws with a copy of the table, which lacks any colour for values below its range.
+    """
     names = _P_CLASSES if scale == "p" else [str(index) for index in range(256)]
     colours = colours_of(np.linspace(0, 1, len(names)), scale, 0, 1)
+    if patchy:  # a class of its own, or one shade of the 256
+        rest = slice(int(scale != "p"), None)
+        names, colours = [_NO_P, *names[rest]], np.vstack([channels(UNCOVERED), colours[rest]])
     changing = table.StartModify()
     table.SetTypeToUser()
     table.SetNumberOfColors(len(names))
@@ -30,10 +39,15 @@ def fill_table(table: Any, scale: str) -> None:
     table.EndModify(changing)
 
 
+def is_patchy(colouring: dict[str, Any] | None) -> bool:
+    """Whether it says nothing of some points."""
+    return bool(colouring and colouring.get("uncovered") is not None)
+
+
 def range_of(colouring: dict[str, Any]) -> tuple[float, float]:
     """The values at the two ends of the colour table."""
     if colouring["scale"] == "p":
-        return _P_RANGE
+        return _P_RANGE[0] - is_patchy(colouring), _P_RANGE[1]
     ticks = _ticks(colouring)
     return ticks[0], ticks[-1]
 
@@ -43,7 +57,8 @@ def show_legend(node: Any, colouring: dict[str, Any]) -> None:
     if node.IsA("vtkMRMLScalarVolumeNode"):
         node.GetDisplayNode().SetWindowLevelMinMax(*range_of(colouring))
     of_p = colouring["scale"] == "p"
-    labels = _P_CLASSES if of_p else [f"{value:g}" for value in _ticks(colouring)]
+    classes = [*[_NO_P] * is_patchy(colouring), *_P_CLASSES]
+    labels = classes if of_p else [f"{value:g}" for value in _ticks(colouring)]
     legend = slicer.modules.colors.logic().AddDefaultColorLegendDisplayNode(node)
     legend.SetTitleText(_title(colouring))
     legend.SetUseColorNamesForLabels(of_p)
@@ -79,6 +94,8 @@ def _title(colouring: dict[str, Any]) -> str:
         lines = [title]
     else:
         lines = [f"{title}, {unit}"] if len(title + unit) + 2 <= _COLUMNS else [title, unit]
+    lines += filter(None, [colouring.get("contrast")])
     lines += [f"grey: {colouring['grey']}"] * bool(colouring["grey"])
+    lines += [f"dull green: {NOT_COVERED}"] * is_patchy(colouring)
     text = "\n".join(textwrap.fill(line, _COLUMNS) for line in lines)
     return text.replace("$", r"\$")  # VTK takes what stands between two for a formula

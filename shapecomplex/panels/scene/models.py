@@ -31,6 +31,8 @@ _RADIUS = 0.09  # of a tube with all of the weight, as a share of the streamline
 _SIDES = 8
 VALUES = "ShapeComplex"  # the array that colours a model
 DIRECTIONS = "ShapeComplex direction"  # or this one, which holds the colours themselves
+# Or this one, if the map leaves points out. A table has one colour for NaN, so those are far below.
+PATCHY, _BELOW = "ShapeComplex (only for its colours)", -1e30
 
 
 def node_class() -> str:
@@ -94,11 +96,14 @@ def has_rim(node: Any) -> bool:
     return bool(edges.GetOutput().GetNumberOfCells())
 
 
-def show_shape(node: Any, shape: Shape, index: int, opacity: float = 1.0) -> None:
+def show_shape(
+    node: Any, shape: Shape, index: int, opacity: float = 1.0, patchy: bool = False
+) -> None:
     polydata = to_polydata(shape)
     if (normals := normals_of(shape)) is not None:
         polydata.GetPointData().SetNormals(numpy_to_vtk(normals, deep=True))
-    polydata.GetPointData().AddArray(named(VALUES, np.zeros(len(shape.points), np.float32)))
+    for name in (VALUES, *[PATCHY] * patchy):
+        polydata.GetPointData().AddArray(named(name, np.zeros(len(shape.points), np.float32)))
     if isinstance(shape, Bundle):
         polydata.GetCellData().AddArray(named(WEIGHTS, shape.weights))
     new = not (node.GetPolyData() and node.GetDisplayNode())
@@ -146,6 +151,14 @@ def move(node: Any, points: Array, normals: Array | None, values: Array | None) 
     polydata.Modified()
 
 
+def mark_uncovered(node: Any, values: Array, colouring: dict[str, Any], rows: slice) -> None:
+    array = node.GetPolyData().GetPointData().GetArray(PATCHY)
+    low, high = legends.range_of(colouring)
+    within = np.maximum(values, low + (high - low) / 250)  # past the table's first colour
+    vtk_to_numpy(array)[:] = np.where(colouring["uncovered"][rows], _BELOW, within)
+    array.Modified()
+
+
 def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> None:
     """Colours the models by their values, or with no colouring by structure."""
     colours = slicer.modules.colors.logic()
@@ -165,11 +178,12 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
             node.GetDisplayNode().SetActiveScalarName(DIRECTIONS)
             node.GetDisplayNode().SetScalarRangeFlag(slicer.vtkMRMLDisplayNode.UseDirectMapping)
         return
-    scale = colouring["scale"]
-    table = state.node_for(f"colours-{scale}", "vtkMRMLColorTableNode", f"ShapeComplex {scale}")
-    legends.fill_table(table, scale)
+    scale, patchy = colouring["scale"], legends.is_patchy(colouring)
+    name = scale + "-patchy" * patchy  # a patient's models may share the plain table
+    table = state.node_for(f"colours-{name}", "vtkMRMLColorTableNode", f"ShapeComplex {name}")
+    legends.fill_table(table, scale, patchy)
     for display in (node.GetDisplayNode() for node in nodes):
-        display.SetActiveScalarName(VALUES)
+        display.SetActiveScalarName(PATCHY if patchy else VALUES)
         display.SetAndObserveColorNodeID(table.GetID())
         display.SetScalarRangeFlag(slicer.vtkMRMLDisplayNode.UseManualScalarRange)
         display.SetScalarRange(*legends.range_of(colouring))

@@ -97,6 +97,15 @@ class Pose:
         moving = {"title": BY_MOVEMENT, "unit": "mm", "scale": "size", "grey": None}
         return found | {BY_STRUCTURE: None, BY_MOVEMENT: moving | {"low": 0, "high": farthest or 1}}
 
+    def layer_of(self, title: str) -> tuple[int | None, int | None]:
+        """The index of the maps that are shown, and that of this colouring among them."""
+        layers = [slider.motion["maps"] for slider in self.sliders.values()]
+        layers = [layer for layer in layers if layer is not None]
+        for layer in layers:
+            if title in (titles := [c["title"] for c in self._presentation["colourings"][layer]]):
+                return layer, titles.index(title)
+        return next(iter(layers), None), None
+
     def values(self, colouring: dict[str, Any], points: Array) -> Array:
         """One for each point; or red, green and blue, from 0 to 255."""
         if is_direction(colouring):
@@ -117,3 +126,23 @@ class Pose:
             centres = moves[..., rows, :].reshape(*moves.shape[:-2], -1, corners, 3).mean(axis=-2)
             lengths.append(np.linalg.norm(centres, axis=-1).repeat(corners, axis=-1))
         return np.concatenate(lengths, axis=-1)
+
+
+def fit_of(
+    presentation: dict[str, Any], subject: str, fitted: Array
+) -> dict[str, tuple[int, float]]:
+    """By slider, the motion and position that show a subject's fit, which has these points."""
+    found = {}
+    for name, motions in presentation["motions"].items():
+        onto = (i for i, m in enumerate(motions) if (m["kind"], *m["ends"]) == ("subject", subject))
+        if (index := next(onto, None)) is not None:
+            found[name] = index, 1.0
+    if found:
+        return found
+    # A visit lies somewhere on its person's course.
+    gaps = {
+        (index, at): float(np.abs(Slider(motion, at).between(motion["frames"]) - fitted).sum())
+        for index, motion in enumerate(presentation["motions"][GLOBAL])
+        for at in np.linspace(0, 1, 101).tolist() * (motion["kind"] == "time")
+    }
+    return {GLOBAL: min(gaps, key=gaps.__getitem__)} if gaps else {}

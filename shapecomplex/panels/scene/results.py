@@ -77,6 +77,7 @@ def presentation_of(node: Any) -> dict[str, Any]:
         _from_version_3,
         _from_version_4,
         _from_version_5,
+        _from_version_6,
     )
     for migrate in migrations[presentation["version"] - 1 :]:
         presentation = migrate(presentation)
@@ -117,6 +118,11 @@ def _from_version_4(presentation: dict[str, Any]) -> dict[str, Any]:
 def _from_version_5(presentation: dict[str, Any]) -> dict[str, Any]:
     """It knew no change over time."""
     return presentation | {"overview": ()}
+
+
+def _from_version_6(presentation: dict[str, Any]) -> dict[str, Any]:
+    """It knew no scans."""
+    return presentation | {"scan": None}
 
 
 def unpack(node: Any, folder: Path) -> None:

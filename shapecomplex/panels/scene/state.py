@@ -66,11 +66,14 @@ class State:
         if (node := self.node(role)) and node.GetClassName() != kind:
             self.remove(role)
         if not (node := self.node(role)):
-            node = slicer.mrmlScene.AddNewNodeByClass(kind, name)
-            node.SetAttribute(OURS, role)
-            self.refer(role, node)
+            node = self.adopt(role, slicer.mrmlScene.AddNewNodeByClass(kind, name))
         elif node.GetName() != name:
             node.SetName(name)
+        return node
+
+    def adopt(self, role: str, node: Any) -> Any:
+        node.SetAttribute(OURS, role)
+        self.refer(role, node)
         return node
 
     def remove(self, role: str) -> None:

@@ -6,13 +6,14 @@ import numpy as np
 import slicer
 
 from shapecomplex.deformation import GLOBAL, WHITE
-from shapecomplex.panels.scene import camera, charts, models, results
+from shapecomplex.panels.scene import camera, charts, legends, models, results, slices
 from shapecomplex.panels.scene.models import MODEL
 from shapecomplex.panels.scene.pose import BY_STRUCTURE, Pose, Slider, key
 from shapecomplex.panels.scene.state import OURS, State, displays_of, remove_node
 from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
 
-VIEW = {"colouring": BY_STRUCTURE, "overlay": False, "arrows": False}
+VIEW = {"colouring": BY_STRUCTURE, "overlay": False, "arrows": False, "scan": False}
+_OWN = "own"  # roles, each with a number: a subject's own shapes
 _ARROW_COLOURS = {GLOBAL: (0.84, 0.2, 0.1), WHITE: (0.0, 0.3, 0.7)}
 _DIFFERENCE_COLOUR = (0.1, 0.1, 0.1)  # in no colour map
 # Opacities: the usual one, and that under a colouring of the grey matter alone.
@@ -63,7 +64,7 @@ class Viewer:
         view, state, waiting = self.view, self._state, self._state.is_waiting()
         pose = Pose(self.presentation, view)
         motions = (view.get(key(name, "motion"), 0) for name in pose.sliders)
-        wanted = (self._revision, view["colouring"], view["overlay"], *motions)
+        wanted = (self._revision, view["colouring"], view["overlay"], view["scan"], *motions)
         nodes = [*self.model_nodes().values(), *map(state.node, self._tubes)]
         if wanted != self._shown or not all(nodes):
             self._build(view, pose)
@@ -73,6 +74,8 @@ class Viewer:
         shown = self.model_nodes().values()
         for node, rows, normals in zip(shown, pose.rows(), self._normals, strict=True):
             turned = None if normals is None else pose.sliders[GLOBAL].between(normals)
+            if self._colouring and values is not None and legends.is_patchy(self._colouring):
+                models.mark_uncovered(node, values[rows], self._colouring, rows)
             models.move(node, points[rows], turned, None if values is None else values[rows])
         for role, tubes in self._tubes.items():
             tubes.draw(state.node(role))
@@ -81,11 +84,26 @@ class Viewer:
                 self._draw_arrows(name, slider)
             else:
                 state.remove(key(name, "arrows"))
+        if not view.get("own"):
+            state.remove_from(_OWN, 0)
         if waiting:
             state.keep_waiting()
 
+    def show_own(self, subject: str, shapes: Complex) -> None:
+        """Beside the models, until the view no longer names the subject."""
+        self._state.remove_from(_OWN, 0)
+        for index, (name, shape) in enumerate(shapes.items()):
+            node = self._state.node_for(f"{_OWN}{index}", MODEL, f"{name} of {subject} (own shape)")
+            models.show_shape(node, shape, index, opacity=0.45)
+            node.GetDisplayNode().SetColor(1, 1, 1)
+            slices.on_slices(node, isinstance(shape, Surface) and self.view["scan"], 1)
+
+    def bring_up_slices(self) -> None:
+        slices.bring_up(self._state, self.pose, self._colouring)
+
     def clear(self) -> None:
-        for prefix in ("model", "tubes", "overlay"):
+        slices.clear(self._state)
+        for prefix in ("model", "tubes", "overlay", _OWN):
             self._state.remove_from(prefix, 0)
         for slider in _ARROW_COLOURS:
             self._state.remove(key(slider, "arrows"))
@@ -97,6 +115,7 @@ class Viewer:
         template, state = self.presentation["template"], self._state
         frames, start = pose.sliders[GLOBAL].motion["frames"], pose.at_zero().points()
         nodes, self._normals, self._tubes = [], [], {}
+        self._colouring = pose.colourings()[view["colouring"]]
         for index, (name, rows) in enumerate(zip(template, pose.rows(), strict=True)):
             shape = template[name]
             nodes += self._structure(index, name, shape)
@@ -109,11 +128,14 @@ class Viewer:
         for prefix in ("model", "tubes"):
             state.remove_from(prefix, len(template))
         state.remove_from("overlay", len(template) * view["overlay"])
-        self._colouring = pose.colourings()[view["colouring"]]
         models.colour(state, nodes, self._colouring)
         if self.presentation["sliding"]:
             self._fade_bundles()
         self._draw_differences(pose)
+        if view["scan"]:
+            slices.show(state, self.presentation, pose, self._colouring)
+        else:
+            slices.clear(state)
 
     def _structure(self, index: int, name: str, shape: Shape) -> list[Any]:
         """Its nodes. Only the bundles of a double atlas are prototypes."""
@@ -122,7 +144,8 @@ class Viewer:
         kind = models.node_class() if prototypes else MODEL
         node = state.node_for(f"model{index}", kind, f"{name} ({self._label})")
         new = not node.GetDisplayNode()
-        models.show_shape(node, shape, index, _OF_COVER[0] if self._covers(shape) else 1.0)
+        opacity = _OF_COVER[0] if self._covers(shape) else 1.0
+        models.show_shape(node, shape, index, opacity, legends.is_patchy(self._colouring))
         if new and self.presentation["glyphs"] and isinstance(shape, Bundle):
             node.GetDisplayNode().SetLineWidth(_GLYPH_WIDTH)
         if not (prototypes and isinstance(shape, Bundle)):

@@ -20,17 +20,18 @@ def add_map(painted: dict[str, Any], colouring: dict[str, Any], subject: str | N
     """``painted`` is the worker's reply."""
     space, values = "the template" if subject is None else subject, painted["map"]
     title = colouring["title"] + ", as -log10 p" * (colouring["scale"] == "p")
-    node = _volume(values, painted["affine"], f"{title}, on {space}")
+    node = volume_node(values, painted["affine"], f"{title}, on {space}")
     node.SetDescription(f"In {legends.unit_of(colouring)}, and 0 where there is no value.")
-    _colour(node, colouring)
+    table = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLColorTableNode", f"{node.GetName()} colours")
+    colour(node, colouring | {"uncovered": None}, table)
     background = _fa(painted, f"{painted['run']} {subject or ''}", f"FA of {space}")
     strongest = np.abs(values if values.any() else painted["fa"])
     peak = np.unravel_index(strongest.argmax(), values.shape)
-    _show(background, node, (painted["affine"] @ [*peak, 1])[:3])
+    show_in_slices(background, node, (painted["affine"] @ [*peak, 1])[:3])
     return node
 
 
-def _volume(values: Array, affine: Array, name: str) -> Any:
+def volume_node(values: Array, affine: Array, name: str) -> Any:
     if np.linalg.det(affine) < 0:  # Slicer's filters expect right-handed axes, as its loader gives
         flip = np.diag([1, 1, -1, 1])
         flip[2, 3] = values.shape[2] - 1
@@ -46,16 +47,15 @@ def _fa(painted: dict[str, Any], key: str, name: str) -> Any:
     for node in nodes_of("vtkMRMLScalarVolumeNode"):
         if node.GetAttribute(_FA_OF) == key:
             return node
-    node = _volume(painted["fa"], painted["affine"], name)
+    node = volume_node(painted["fa"], painted["affine"], name)
     node.SetAttribute(_FA_OF, key)
     node.GetDisplayNode().SetWindowLevelMinMax(0, 1)
     return node
 
 
-def _colour(node: Any, colouring: dict[str, Any]) -> None:
+def colour(node: Any, colouring: dict[str, Any], table: Any) -> None:
     """As the glyphs are, but clear at 0."""
     display = node.GetDisplayNode()
-    table = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLColorTableNode", f"{node.GetName()} colours")
     legends.fill_table(table, colouring["scale"])
     if colouring["low"] < 0:  # a threshold cannot take the middle out of a range
         for index in (127, 128):
@@ -67,7 +67,7 @@ def _colour(node: Any, colouring: dict[str, Any]) -> None:
     legends.show_legend(node, colouring)
 
 
-def _show(background: Any, foreground: Any, place: Array) -> None:
+def show_in_slices(background: Any, foreground: Any, place: Array) -> None:
     layout = slicer.app.layoutManager()
     if layout and not any(view.IsViewVisibleInLayout() for view in nodes_of("vtkMRMLSliceNode")):
         layout.setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutFourUpView)

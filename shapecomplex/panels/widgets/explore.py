@@ -10,7 +10,9 @@ from typing import Any
 import qt
 import slicer
 
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.panels.scene.pose import Slider, key
+from shapecomplex.panels.scene.slices import OUTLINE, OUTLINE_COLOURS
 from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, fill, label, quietly, say
 from shapecomplex.report.words import capital, counted
 
@@ -106,7 +108,7 @@ def _in_words(motion: dict[str, Any], at: float) -> str:
     if at in (0, 1):
         return f"The mean of {ends[int(at)]}"
     if 0 < at < 1:
-        return f"{at:.0%} of the way to {ends[-1]}"
+        return f"{at:.0%} of the way to {'the fit to ' * (kind == 'subject')}{ends[-1]}"
     return f"Exaggerated: {max(at - 1, -at):.0%} beyond {ends[at > 1]}"
 
 
@@ -145,7 +147,33 @@ class Explore(Section):
             "Keep the shape at the slider's zero, such as the first group's mean, as a "
             "transparent copy"
         )
-        self._add_tools(self._switch("overlay", "Overlay", tip))
+        overlay = self._switch("overlay", "Overlay", tip)
+        tip = "The mean scan behind the slices, with the groups' outlines and the map on them"
+        self.whose = self.menu("whose", "The subject whose own shape is shown")
+        self.whose.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
+        own = self.button("Own shape", "Show this subject's shapes over its fit", self._own_shape)
+        self.row(self._switch("scan", "Mean scan", tip), self.whose, own)
+        self.key = self.text("key")
+        self._add_tools(overlay)
+
+    def _own_shape(self) -> None:
+        if self.logic.viewer.view.get("own") == self.whose.currentText:
+            self.logic.showSubject(None)
+        elif self.panel.ready():
+            self.logic.showSubject(self.whose.currentText, wait=False)
+
+    def _refresh_key(self, view: dict[str, Any], motion: dict[str, Any]) -> None:
+        """What the white shapes and the outlines are."""
+        own, ends, subjects = view.get("own"), motion["ends"], self.panel.presentation["subjects"]
+        whose = own or (ends[0] if motion["kind"] == "subject" else None)
+        if self.changed("whose", whose) and whose in subjects:
+            self.whose.setCurrentText(whose)
+        lines = [f"White: the own shape of {own}, aligned to the template."] * bool(own)
+        if view["scan"] and self.logic.state.node(f"{OUTLINE}0"):
+            means = ", ".join(f"{e} in {c}" for e, c in zip(ends, OUTLINE_COLOURS, strict=False))
+            lines.append(f"Thin outlines on the slices: the mean of {means}.")
+        if self.changed("key", lines):
+            say(self.key, lines)
 
     def _add_tools(self, overlay: Any) -> None:
         logic = self.logic
@@ -215,6 +243,7 @@ class Explore(Section):
                 track.list_motions(view)
         for name, track in self.tracks.items():
             track.follow(pose.sliders[name])
+        self._refresh_key(view, pose.sliders[GLOBAL].motion)
         for name in self._switches:
             with quietly(self.controls[name]):
                 self.controls[name].setChecked(view[name])
@@ -222,6 +251,10 @@ class Explore(Section):
     def _describe(self, presentation: dict[str, Any]) -> None:
         self.changed("menus", None)
         self._refresh_tools(presentation)
+        self.controls["scan"].setEnabled(bool(presentation.get("scan")))
+        fill(self.whose, presentation.get("subjects", ()))
+        self.changed("key", None)
+        say(self.key, [])
         headlines, details = [], []
         if presentation:
             count, error = len(presentation["subjects"]), mean(presentation["fit_errors"])

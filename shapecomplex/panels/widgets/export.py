@@ -24,6 +24,11 @@ class Export(Section):
             self.button("Result...", "Save the whole result as a folder", self._result),
             self.button("Meshes...", "Save the models as they are shown", self._meshes),
             self.button("Figure...", "Save the 3-D view as a picture", self._figure),
+        )
+        self.row(
+            self.button(
+                "Figure for print...", "Save standard views of this map, for a journal", self._print
+            ),
             self.button(
                 "Values...", "Save each subject's value at each point, as for R", self._values
             ),
@@ -50,6 +55,9 @@ class Export(Section):
         if self.changed("result", presentation and self.logic.state.text("revision")):
             fill(self.subject, presentation.get("subjects", ()))
             say(self.saved, [])
+        if self.logic.caption:
+            say(self.saved, [self.logic.caption])
+            self.logic.caption = ""
         if self._transforms is not None and not self.logic.runner.job:
             added = [node for node in nodes_of(_TRANSFORM) if node not in self._transforms]
             say(self.saved, [_ADDED.format(node.GetName()) for node in added])
@@ -66,14 +74,22 @@ class Export(Section):
             say(self.saved, [f"Saved {', '.join(names)} in {folder}"])
 
     def _figure(self) -> None:
-        if path := qt.QFileDialog.getSaveFileName(self.box, "Figure", "figure.png", "PNG (*.png)"):
-            if not Path(path).suffix:  # not every system's dialog adds it
-                taken = Path(f"{path}.png").exists()
-                if taken and not slicer.util.confirmOkCancelDisplay(f"Replace {path}.png?"):
-                    return
-                path += ".png"
+        if path := self._figure_file(".png", "PNG (*.png)"):
             self.logic.saveFigure(path)
             say(self.saved, [f"Saved {path}"])
+
+    def _print(self) -> None:
+        path = self._figure_file(".pdf", "Figures (*.pdf *.png *.svg)")
+        if path and self.panel.ready():
+            self.logic.savePrintFigure(path, wait=False)
+
+    def _figure_file(self, suffix: str, kinds: str) -> str:
+        path = qt.QFileDialog.getSaveFileName(self.box, "Figure", f"figure{suffix}", kinds)
+        if path and not Path(path).suffix:  # not every system's dialog adds it
+            taken = Path(path := path + suffix).exists()
+            if taken and not slicer.util.confirmOkCancelDisplay(f"Replace {path}?"):
+                return ""
+        return str(path)
 
     def _values(self) -> None:
         path = qt.QFileDialog.getSaveFileName(self.box, "Values", "values.csv", "CSV (*.csv)")

@@ -28,6 +28,9 @@ _GO_ON = (
     "selected result, once Most iterations is raised among the expert settings. Both need the "
     "subjects and the other settings as they were.</p>"
 )
+_ANATOMY = (
+    'A table with a column "scan" or "parcellation". A dseg.tsv beside the files names parts.'
+)
 _INTERRUPTED = "A fit of these subjects was interrupted."
 _GIVE_UP = (
     "A fit of these subjects was interrupted, and could be resumed. Give it up, and start anew?"
@@ -105,6 +108,7 @@ class Run(Section):
         files = qt.QHBoxLayout()
         for text, tip, add in (
             ("Add measures...", "A table with each subject's images", self.logic.addMeasures),
+            ("Add anatomy...", _ANATOMY, self.logic.addAnatomy),
             (
                 "Add covariates...",
                 "A table, for a result that was opened",
@@ -179,7 +183,8 @@ class Run(Section):
         for name in ("groups", "terms", "only", "anchor"):
             if self.changed(name, (typed.get(name, ""), bool(roster.cells or presentation))):
                 self.controls[name].setText(typed.get(name, ""))
-        for name in ("Refit without the unticked", "Add measures...", "Add covariates..."):
+        adding = (f"Add {what}..." for what in ("measures", "anatomy", "covariates"))
+        for name in ("Refit without the unticked", *adding):
             self.controls[name].setEnabled(bool(presentation))
         self.controls[self.build_text].setEnabled(bool(roster.cells))
         method = methods().get(presentation.get("model", "")) if columns else None

@@ -1,0 +1,122 @@
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel.affines import apply_affine
+from scipy.spatial import KDTree
+from support.scanned import BUMP, MARKER, write_scanned
+
+import shapecomplex as sc
+from shapecomplex.report.colours import GREY, UNCOVERED, channels
+
+
+@pytest.fixture(scope="module")
+def scanned(tmp_path_factory):
+    """A result without anatomy, whose maps are in the space of the mirrored subject."""
+    files = tmp_path_factory.mktemp("scanned")
+    table, poses = write_scanned(files)
+    lines = [line.rsplit(",", 2)[0] for line in table.read_text().splitlines()]
+    (files / "shapes.csv").write_text("\n".join(lines))
+    study = sc.read_study(files / "shapes.csv", mirror={"side": "left"})
+    result = sc.fit_atlas(study, iterations=10, deformation_width=6, progress=False)
+    sc.compare(result, by="group", subject_space="s9")
+    result.save(files / "result")
+    return files, poses, result
+
+
+def place_of(slicer, volume, chosen):
+    """In RAS, of the voxels that a function of the values picks."""
+    volume.GetIJKToRASMatrix(matrix := slicer.vtkMRMLTransformNode().GetMatrixTransformToParent())
+    cells = np.argwhere(chosen(slicer.util.arrayFromVolume(volume)))[:, ::-1]
+    return apply_affine(slicer.util.arrayFromVTKMatrix(matrix), cells)
+
+
+def test_slicer_reads_a_map_onto_the_subjects_label_map(scanned, slicer):
+    files, poses, _ = scanned
+    paths = files / "s9_labels.nii", files / "result/compare/group/images/subjects/s9/normal.nii.gz"
+    load = slicer.modules.volumes.logic().AddArchetypeVolume
+    labels, shift = (load(str(path), path.name) for path in paths)
+    assert np.linalg.det(nib.load(paths[0]).affine) < 0
+    labelled, painted = (place_of(slicer, v, lambda a: a != 0) for v in (labels, shift))
+    assert np.mean(KDTree(labelled).query(painted)[0] < 1e-3) > 0.97
+    peak = place_of(slicer, shift, lambda values: values > 0.7 * values.max()).mean(axis=0)
+    assert np.linalg.norm(peak - apply_affine(poses["s9"], BUMP)) < 3
+
+
+def test_added_scans_lie_behind_the_slices_with_the_outlines_and_the_map(
+    scanned, host, slicer, panel
+):
+    from host import strict_qt
+
+    (files, poses, result), logic = scanned, panel.logic
+    logic.openResult(files / "result")
+    assert not panel.control("scan").enabled
+    with host.slice_view() as view:
+        strict_qt.answers.append(str(files / "study.csv"))
+        panel.control("Add anatomy...").click()
+        while logic.runner.job:
+            host.idle()
+        assert panel.control("scan").checked and "differs" in panel.control("headline").text
+        scan = view.GetBackgroundLayer().GetVolumeNode()
+        spot = place_of(slicer, scan, lambda values: values > 0.8 * values.max()).mean(axis=0)
+        to_template = np.linalg.solve(result.alignment("s0"), poses["s0"])
+        assert spot == pytest.approx(apply_affine(to_template, MARKER), abs=1)
+        assert np.ptp(host.slice_pixels(view)) > 50
+    outlines = [slicer.util.getNode(f"nucleus, mean of {group}") for group in "ab"]
+    fronts = [slicer.util.arrayFromModelPoints(node)[:, 1].max() for node in outlines]
+    assert fronts[1] - fronts[0] > 1.5
+    mapped = logic.modelNodes()["nucleus"].GetDisplayNode()
+    assert mapped.GetVisibility2D() and mapped.GetScalarVisibility()
+    assert "a in green, b in orange" in panel.control("key").text
+    panel.control("scan").setChecked(False)
+    assert not (scan.GetScene() or outlines[0].GetScene() or mapped.GetVisibility2D())
+
+
+def test_a_subjects_own_shape_is_shown_over_its_fit(scanned, host, slicer, panel):
+    files, _, result = scanned
+    panel.logic.openResult(files / "result")
+    panel.control("whose").setCurrentText("s3")
+    host.click(panel, "Own shape")
+    assert "The fit to s3" in panel.control("position").text
+    node = slicer.util.getNode("nucleus of s3 (own shape)")
+    own, fit = map(slicer.util.arrayFromModelPoints, (node, panel.logic.modelNodes()["nucleus"]))
+    given = sc.read(files / "s3_labels.nii#1").points
+    assert apply_affine(result.alignment("s3"), own) == pytest.approx(given, abs=1e-3)
+    assert KDTree(own).query(fit)[0].mean() < 0.8
+    panel.logic.show("Mode 1")
+    assert not node.GetScene()
+
+
+def test_what_a_map_leaves_out_is_not_the_grey_of_what_is_not_significant(
+    scanned, host, slicer, panel
+):
+    def shares():
+        pixels = host.pixels().reshape(-1, 3)
+        hues = pixels / np.maximum(pixels.sum(axis=1, keepdims=True), 1)
+        wanted = (np.divide(channels(c), sum(channels(c))) for c in (GREY, UNCOVERED))
+        return [np.mean(np.abs(hues - hue).max(axis=1) < 0.004) for hue in wanted]
+
+    logic = panel.logic
+    logic.openResult(scanned[0] / "result")
+    colouring = logic.viewer.presentation["colourings"][0][0]
+    grey, green = shares()
+    assert grey > 0.02 > 1e-4 > green
+    points = logic.viewer.pose.template_points()
+    colouring["uncovered"] = np.isnan(colouring["values"]) & (points[:, 1] < np.mean(points[:, 1]))
+    logic.viewer.forget()
+    node = logic.modelNodes()["nucleus"]
+    assert min(shares()) > 0.005
+    title = slicer.modules.colors.logic().GetColorLegendDisplayNode(node).GetTitleText()
+    for line in ("b minus a", "grey: not significant", "green: not in this map"):
+        assert line in title
+    assert np.nanmin(slicer.util.arrayFromModelPointData(node, "ShapeComplex")) > -10
+
+
+def test_the_figure_for_print_has_the_map_in_the_view(scanned, host, panel, tmp_path):
+    from host import strict_qt
+
+    panel.logic.openResult(scanned[0] / "result")
+    panel.logic.show(colouring="Standardised effect")
+    strict_qt.answers.append(str(tmp_path / "paper"))
+    host.click(panel, "Figure for print...")
+    assert (tmp_path / "paper.pdf").read_bytes().startswith(b"%PDF")
+    assert "standardised effect" in panel.control("saved").text.lower()

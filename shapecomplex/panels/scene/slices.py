@@ -1,0 +1,128 @@
+"""The mean scan behind the slices, with the groups' outlines and the map on them."""
+
+from typing import Any
+
+import numpy as np
+import slicer
+
+from shapecomplex.deformation import GLOBAL
+from shapecomplex.panels.scene import legends, models, volumes
+from shapecomplex.panels.scene.pose import Pose, Slider, is_direction
+from shapecomplex.panels.scene.state import State
+from shapecomplex.report.colours import SERIES, channels
+from shapecomplex.shapes.geometry import apply
+from shapecomplex.shapes.types import Array, Complex, Surface
+
+OUTLINE = "outline"  # roles, each with a number
+_SCAN, _MAP, _COLOURS = "scan", "scan-map", "scan-colours"
+_RUN = "ShapeComplex.ScanOf"
+_MAP_WIDTH, _OUTLINE_WIDTH = 8, 2  # pixels
+# Neither is in a colour map, and both stand out from grey.
+OUTLINE_COLOURS = {"green": SERIES[2], "orange": SERIES[4]}
+
+
+def outlined(pose: Pose) -> dict[str, Array]:
+    """The points of the two means that the slider runs between, by their names."""
+    motion = pose.sliders[GLOBAL].motion
+    if motion["kind"] != "means" or not np.ptp(motion["frames"], axis=0).any():
+        return {}
+    return {
+        name: Slider(motion, at).between(motion["frames"]) for at, name in enumerate(motion["ends"])
+    }
+
+
+def show(
+    state: State, presentation: dict[str, Any], pose: Pose, colouring: dict[str, Any] | None
+) -> None:
+    """Surfaces cut the slices in the map's colours. What is thinner is painted into a volume."""
+    scan, template = presentation["scan"], presentation["template"]
+    finite = scan["values"][np.isfinite(scan["values"])]
+    if not (node := state.node(_SCAN)) or node.GetAttribute(_RUN) != state.text("revision"):
+        values = np.nan_to_num(scan["values"], nan=float(finite.min()))
+        node = _volume(state, _SCAN, values, scan["affine"], f"mean of {scan['count']} scans")
+        node.SetAttribute(_RUN, state.text("revision"))
+        node.GetDisplayNode().SetInterpolate(True)
+        low, high = np.quantile(finite, (0.001, 0.999)).tolist()
+        node.GetDisplayNode().SetWindowLevelMinMax(low, high + (high - low) / 3)  # maps have white
+    surfaces = {n for n, shape in template.items() if isinstance(shape, Surface)}
+    surfaces = set() if presentation["glyphs"] else surfaces
+    for index, name in enumerate(template):
+        on_slices(state.node(f"model{index}"), name in surfaces, _MAP_WIDTH)
+    _draw_outlines(state, template, surfaces, pose)
+    thin = np.repeat(
+        [n not in surfaces for n in template], [len(s.points) for s in template.values()]
+    )
+    had_map = state.node(_MAP)
+    _paint(state, scan, pose, colouring, thin)
+    if had_map or state.node(_MAP):
+        slicer.util.setSliceViewerLayers(foreground=state.node(_MAP))
+
+
+def bring_up(state: State, pose: Pose, colouring: dict[str, Any] | None) -> None:
+    """Puts the volumes behind the slices, which go through the strongest point of the map."""
+    points = pose.points()
+    place = points.mean(axis=0)
+    if colouring and not is_direction(colouring):
+        sizes = np.abs(np.nan_to_num(pose.values(colouring, points)))
+        place = points[sizes.argmax()] if sizes.any() else place
+    volumes.show_in_slices(state.node(_SCAN), state.node(_MAP), place)
+
+
+def clear(state: State) -> None:
+    if state.node(_SCAN):
+        for node in state.numbered("model").values():
+            on_slices(node, False, 1)
+    for role in (_MAP, _COLOURS, _SCAN):
+        state.remove(role)
+    state.remove_from(OUTLINE, 0)
+
+
+def on_slices(node: Any, visible: bool, width: int) -> None:
+    node.GetDisplayNode().SetVisibility2D(visible)
+    node.GetDisplayNode().SetSliceIntersectionThickness(width)
+
+
+def _draw_outlines(state: State, template: Complex, surfaces: set[str], pose: Pose) -> None:
+    count = 0
+    for (group, points), colour in zip(
+        outlined(pose).items(), OUTLINE_COLOURS.values(), strict=False
+    ):
+        for name, rows in zip(template, pose.rows(), strict=True):
+            if name in surfaces:
+                node = state.node_for(f"{OUTLINE}{count}", models.MODEL, f"{name}, mean of {group}")
+                models.show_shape(node, template[name].with_points(points[rows]), 0)
+                node.GetDisplayNode().SetColor(*channels(colour))
+                node.GetDisplayNode().SetVisibility3D(False)
+                on_slices(node, True, _OUTLINE_WIDTH)
+                count += 1
+    state.remove_from(OUTLINE, count)
+
+
+def _paint(
+    state: State, scan: dict[str, Any], pose: Pose, colouring: dict[str, Any] | None, thin: Array
+) -> None:
+    """At the template's points, and only a map that is the same all along the slider."""
+    still = colouring and not is_direction(colouring) and len(colouring.get("values", ())) == 1
+    if not (colouring and still and thin.any()):
+        state.remove(_MAP)
+        return
+    values, size = colouring["values"][0], scan["values"].shape
+    chosen = np.flatnonzero(thin & np.isfinite(values))
+    at = apply(np.linalg.inv(scan["affine"]), pose.template_points()[chosen])
+    # Each voxel takes the value of the nearest point, if one lies in it or next to it.
+    cells = np.rint(at).astype(int)[:, None] + np.indices((3, 3, 3)).reshape(3, -1).T - 1
+    order = np.argsort(np.linalg.norm(cells - at[:, None], axis=2), axis=None)
+    flat = np.ravel_multi_index(tuple(cells.reshape(-1, 3)[order].T), size, "clip")
+    voxels, first = np.unique(flat, return_index=True)
+    painted = np.zeros(size, np.float32)
+    painted.flat[voxels] = values[chosen[order[first] // cells.shape[1]]]
+    node = _volume(state, _MAP, painted, scan["affine"], colouring["title"])
+    node.SetDescription(f"In {legends.unit_of(colouring)}, and 0 where there is no value.")
+    state.remove(_COLOURS)
+    table = state.node_for(_COLOURS, "vtkMRMLColorTableNode", "ShapeComplex slices")
+    volumes.colour(node, colouring | {"grey": None, "uncovered": None}, table)
+
+
+def _volume(state: State, role: str, values: Array, affine: Array, name: str) -> Any:
+    state.remove(role)
+    return state.adopt(role, volumes.volume_node(values, affine, name))
