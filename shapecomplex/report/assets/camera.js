@@ -64,7 +64,9 @@ function paintCompass(context) {
   return marks().filter((mark, n) => {
     const [x, y] = [right[n >> 1], -up[n >> 1]].map((part) => (n % 2 ? -part : part));
     const length = Math.hypot(x, y);
-    if (!mark || length < 0.35) return false; // it points at the eye, or away
+    // An axis is left out if it points at the eye, or if its marks would cover a longer one's.
+    const covers = (axis) => Math.hypot(right[axis], up[axis]) > length + 1e-6 && Math.abs(x * up[axis] + y * right[axis]) < 0.3 * length;
+    if (!mark || length < 0.35 || AXES.some(covers)) return false;
     const [tipX, tipY] = [width / 2 + arm * x, height / 2 + arm * y];
     Object.assign(context, { strokeStyle: "#8794a0", lineWidth: 1 });
     context.stroke(new Path2D(`M${width / 2} ${height / 2}L${tipX} ${tipY}`));
