@@ -17,7 +17,9 @@ def folder(tmp_path_factory, sized):
 def test_the_page_marks_the_lesion_and_moves_the_glyphs_onto_a_subject(opened, folder):
     page, result = opened("demo"), sc.load(folder / "demo")
     assert page.locator(".headline").first.inner_text().startswith("FA differs between control")
-    assert "FA is lower in" in page.locator(".finding li").first.inner_text()
+    assert (
+        "FA is lower over" in page.locator(".finding li", has_text="Region 1,").first.inner_text()
+    )
     marked = np.array(page.evaluate("view.data[0].line.color")[::3]) != "#c9c6bd"
     maps = sc.compare(result, "group").maps["callosum"]
     np.testing.assert_array_equal(marked, maps.p_fdr <= 0.05)
