@@ -82,7 +82,7 @@ def _axis(axes: Any, name: str, about: dict[str, Any], columns: int) -> None:
         axis.set_ticks(about["tickvals"], [textwrap.fill(text, 18) for text in names], **slant)
     elif axis.units is None:  # it has numbers, and no names
         form = about.get("tickformat", "")
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=form == "d"))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=form == "d"))
         form = form if form.endswith("%") else ",.10g"
         axis.set_major_formatter(
             FuncFormatter(lambda v, _: f"{round(v, 12) + 0:{form}}".replace("-", "−"))

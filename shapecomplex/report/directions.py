@@ -46,10 +46,10 @@ class Directions(NamedTuple):
         return self.words[2 * axis + int(sign < 0)]
 
     def nearest(self, vector: Array, side: int = 0) -> list[str]:
-        """One word, or two for a vector that lies between them."""
+        """One word, or two for a vector that lies between them, in the order of the axes."""
         sizes = np.abs(vector)
         axes = [int(a) for a in np.argsort(-sizes)[:2] if sizes[a] > _SECOND_WORD * sizes.max()]
-        return [self.word(axis, vector[axis], side) for axis in axes]
+        return [self.word(axis, vector[axis], side) for axis in sorted(axes)]
 
     def heading(self, vector: Array, side: int = 0) -> str:
         """As in "anteriorly and to the left"."""

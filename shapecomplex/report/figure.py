@@ -12,7 +12,7 @@ from shapecomplex.report.directions import ANATOMICAL, Directions
 from shapecomplex.report.view import Colouring
 from shapecomplex.shapes.anatomy import MeanScan
 from shapecomplex.shapes.geometry import rows_of
-from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.shapes.types import Array, Complex, Surface
 
 _MOST_ROWS = 4  # of views, on a journal's page
 
@@ -22,7 +22,7 @@ class Label(NamedTuple):
 
     text: str
     structure: str
-    points: Array  # indices into the structure as it is drawn, the peak first
+    points: Array  # indices into the structure as it is drawn: its core, the peak first
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,11 +34,13 @@ class Figure:
     shapes: Complex = field(default_factory=dict)  # as drawn
     colourings: Sequence[Colouring] = ()  # all that can be shown
     shown: Mapping[str, Colouring] = field(default_factory=dict)  # by structure, in their order
-    rows: int = _MOST_ROWS  # so many of those get views of their own
+    viewed: Sequence[str] = ()  # the structures that the user wants a row of views of
     labels: Sequence[Label] = ()  # the strongest first
+    is_null: bool = False  # it is of a test that marks no point
     sides: Mapping[str, int] = field(default_factory=dict)  # 1 on the right, -1 on the left
     means: Mapping[str, Complex] = field(default_factory=dict)  # as drawn, by group
-    means_are: str = "mean shapes"
+    means_when: str = ""  # as in " after a usual follow-up"
+    arrows: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)  # points and vectors
     scan: MeanScan | None = None
     plots: Sequence[Plot] = ()
     directions: Directions = ANATOMICAL
@@ -50,6 +52,26 @@ class Figure:
             return np.full(rows.stop - rows.start, np.nan), np.zeros(rows.stop - rows.start, bool)
         values, uncovered = colouring["values"][rows], colouring.get("uncovered")
         return values, np.ones(len(values), bool) if uncovered is None else ~uncovered[rows]
+
+    def rows(self) -> list[list[str]]:
+        """The structures of each row of views. Those with one map follow each other.
+
+        Lines and points hide little, and share a row. Of many surfaces, those with regions get one.
+        """
+        rows: dict[tuple[str, str], list[str]] = {}
+        marked = {label.structure for label in self.labels}
+        for name in self.viewed or self.shown:
+            is_alone = self.viewed or isinstance(self.shapes[name], Surface)
+            if self.viewed or not (is_alone and marked and len(self.shown) > 3) or name in marked:
+                rows.setdefault((self.shown[name]["title"], name if is_alone else ""), []).append(
+                    name
+                )
+        keys = list(rows)[: len(self.viewed) or _MOST_ROWS]
+        titles = [title for title, _ in keys]
+        order = list(self.shapes)
+        return [
+            sorted(rows[k], key=order.index) for k in sorted(keys, key=lambda k: titles.index(k[0]))
+        ]
 
     def showing(self, colourings: Sequence[Colouring], order: Sequence[str] = ()) -> Self:
         """Each structure gets the first of these that covers it. Those in ``order`` lead."""
@@ -77,6 +99,6 @@ class Figure:
             if name not in figure.shown:
                 known = suggestion(name, figure.shown)
                 raise InputError(f"This map is not on a structure {name!r}. {known}")
-        shown = {name: figure.shown[name] for name in names}
-        labels = [label for label in self.labels if label.structure in shown]
-        return replace(figure, shown=shown, rows=len(shown), labels=labels)
+        labels = [label for label in self.labels if label.structure in names]
+        shown = {name: figure.shown[name] for name in names} | dict(figure.shown)
+        return replace(figure, shown=shown, viewed=list(dict.fromkeys(names)), labels=labels)

@@ -20,7 +20,7 @@ from shapecomplex.report.view import NOT_COVERED, Colouring, broadside
 from shapecomplex.report.words import capital, joined
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import stacked, unit
-from shapecomplex.shapes.types import Array, Shape, Surface
+from shapecomplex.shapes.types import Array, Complex, Surface
 
 _EYES = np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)], float)
 _ONE_OF_EACH = (0, 3, 4)  # the right is then on the right, wherever it shows
@@ -28,7 +28,8 @@ _FLAT = 0.01  # of a shape's length
 _EDGE, _TITLE, _FOOT, _LEGEND, _PLOT = 1.5, 4.5, 8.0, 10.0, 44.0
 _NARROWEST_VIEW, _NARROWEST_PLOT, _MOST_PLOTS, _MOST_LABELS = 24.0, 42.0, 4, 9
 _COARSE = 90  # pixels, to tell what is in sight
-_QUIET, _LETTER = "#555555", 1.35  # the width of a letter
+_QUIET, _ARROWS = "#555555", "#c2185b"
+_LETTER = 1.35  # the width of one
 
 
 @dataclass
@@ -82,7 +83,9 @@ class Page:
 
     def _panel(self, caption: Sequence[str]) -> None:
         letter = "abc"[self._panels]
-        if self.figure.shown:  # or there is only one
+        figure = self.figure
+        has_more = figure.plots or figure.means or figure.scan or self._has_whole
+        if figure.shown and has_more:
             self._text(_EDGE, self.top + 1.8, letter, fontweight="bold", fontsize=10)
             self._caption.append(f"({letter})")
         self._panels += 1
@@ -124,38 +127,44 @@ class Page:
         return found
 
     def _views(self) -> None:
-        figure = self.figure
-        names = list(figure.shown)[: figure.rows]
-        order = list(dict.fromkeys(figure.shown[name]["title"] for name in names))
-        names.sort(key=lambda name: order.index(figure.shown[name]["title"]))
+        figure, rows = self.figure, self.figure.rows()
+        names = [name for row in rows for name in row]
         maps = joined(list(dict.fromkeys(_in_words(figure.shown[name]) for name in names)))
-        self._panel([f"{capital(maps)}, on the template of {joined(names)}.", *figure.remarks])
+        on = joined(names) if len(names) < 6 else f"{len(names)} structures"
+        said = [f"{capital(maps)}, on the template of {on}.", *figure.remarks]
+        if any(self._painted[name].has_lines_in_front for name in names):
+            said.append("What is significant of lines and points is drawn in front of the rest.")
+        self._panel(said)
         hidden = []
-        for _, alike in groupby(names, lambda name: figure.shown[name]["title"]):
-            for name in (together := list(alike)):
-                hidden += self._row(name, float(np.clip(88 / len(names), 22, 52)))
-            self._legend(figure.shown[together[0]], together)
+        for _, alike in groupby(rows, lambda row: figure.shown[row[0]]["title"]):
+            for row in (together := list(alike)):
+                hidden += self._row(row, float(np.clip(88 / len(rows), 22, 60)))
+            self._legend(figure.shown[together[0][0]], [name for row in together for name in row])
         if hidden:
             self._caption.append(f"Hidden from all these sides: region {joined(hidden)}.")
 
-    def _row(self, name: str, tallest: float) -> list[str]:
+    def _row(self, names: Sequence[str], tallest: float) -> list[str]:
         """Returns the labels that no view shows."""
-        shape, room = self.figure.shapes[name], self.width - 2 * _EDGE
-        frames = [Frame.around(shape.points, eye, square=False) for eye in _eyes_for(shape)]
+        figure, room = self.figure, self.width - 2 * _EDGE
+        shapes = {name: figure.shapes[name] for name in names}
+        frames = [Frame.around(stacked(shapes), eye, square=False) for eye in _eyes_for(shapes)]
         across = len(frames) if len(frames) * _NARROWEST_VIEW <= room else 3
         lines = [frames[start : start + across] for start in range(0, len(frames), across)]
-        scale = min(tallest * (1.3 if len(frames) == 1 else 1) / frame.height for frame in frames)
+        scale = min(tallest * (1.2 if len(frames) == 1 else 1) / frame.height for frame in frames)
         while max(_cells(line, scale).sum() for line in lines) > room and scale > 1e-12:
             scale *= 0.98
-        self._text(_EDGE + 4.5, self.top + 1.8, _short(name, int(room / 2)), fontsize=8)
+        title = _short(joined(names), int((room - 30) / 1.5))
+        self._text(_EDGE + 4.5, self.top + 1.8, title, fontsize=8)
         self._scale_bar(self.width - _EDGE, self.top + 1.8, scale)
         self.top += _TITLE
-        labels = [own for own in self.figure.labels[:_MOST_LABELS] if own.structure == name]
-        spots = [_spots(shape, labels, frame) for frame in frames]
+        labels = [own for own in figure.labels[:_MOST_LABELS] if own.structure in names]
+        spots = [_spots(shapes, labels, frame) for frame in frames]
         best = {
             own.text: max(range(len(frames)), key=lambda view: spots[view][own.text][0])
             for own in labels
         }
+        sides = {figure.sides.get(name, 0) for name in names}
+        side = sides.pop() if len(sides) == 1 else 0
         for index, line in enumerate(lines):
             cells, height = _cells(line, scale), scale * max(frame.height for frame in line)
             cells += (room - cells.sum()) / len(cells)
@@ -163,9 +172,10 @@ class Page:
                 zip(line, cells.cumsum(), cells, strict=True), index * across
             ):
                 middle = np.array([_EDGE + right - cell / 2, self.top + height / 2])
-                self._view([self._painted[name]], frame, middle, scale)
+                self._view([self._painted[name] for name in names], frame, middle, scale)
+                self._arrows(names, frame, middle, scale)
                 wide, foot = max(scale * frame.width, _NARROWEST_VIEW - 3), self.top + height + 3.5
-                title = self._seen_from(frame, self.figure.sides.get(name, 0))
+                title = self._seen_from(frame, side)
                 self._text(middle[0] + 2, foot, title, ha="center", color=_QUIET)
                 self._marks(frame, max(middle[0] - wide / 2, middle[0] - 13), foot + 0.2)
                 seen = {t: s[1] for t, s in spots[view].items() if best[t] == view and s[0]}
@@ -177,6 +187,13 @@ class Page:
         width, height = scale * frame.width, scale * frame.height
         image = rendered(parts, frame, scale * self.pixels)
         self._image(image, middle[0] - width / 2, middle[1] - height / 2, width, height)
+
+    def _arrows(self, names: Sequence[str], frame: Frame, middle: Array, scale: float) -> None:
+        style = {"arrowstyle": "-|>", "color": _ARROWS, "linewidth": 0.7, "mutation_scale": 5}
+        for points, vectors in filter(None, map(self.figure.arrows.get, names)):
+            tails, tips = (frame.flat(points + end * vectors)[:, :2] for end in (-0.5, 0.5))
+            for tail, tip in middle + scale * np.stack([tails, tips], axis=1) * (1, -1):
+                self.axes.annotate("", tip, tail, arrowprops=style | {"shrinkA": 0, "shrinkB": 0})
 
     def _labels(self, spots: dict[str, Array], middle: Array, scale: float) -> None:
         """Each number stands beside its region, which it would hide."""
@@ -198,6 +215,7 @@ class Page:
         title = colouring["title"].removesuffix(", where significant")
         title += f", {colouring['unit']}" * (scale != "p" and colouring["unit"] not in title)
         title += f": {colouring['contrast']}" if colouring.get("contrast") else ""
+        title += " (nowhere significant)" * (self.figure.is_null and scale != "p")
         lines = textwrap.wrap(title, int((self.width - 2 * _EDGE) / _LETTER))
         for line in lines:
             self._text(self.width / 2, self.top + 1.5, line, ha="center")
@@ -245,15 +263,20 @@ class Page:
 
     # The whole, and slices
 
+    @property
+    def _has_whole(self) -> bool:
+        """Whether no row of views shows all structures together."""
+        return self.figure.rows() != [list(self.figure.shapes)]
+
     def _in_context(self) -> None:
         figure, room = self.figure, self.width - 2 * _EDGE
         name = figure.labels[0].structure if figure.labels else next(iter(figure.shown))
-        shape, has_whole = figure.shapes[name], len(figure.shapes) > 1
+        shape, has_whole = figure.shapes[name], self._has_whole
         peak = shape.points[figure.labels[0].points[0]] if figure.labels else None
-        eyes = _eyes_for(shape)[:1] if _is_flat(shape) else _EYES[list(_ONE_OF_EACH)]
+        eyes = _eyes_for(figure.shapes) if _is_flat(figure.shapes) else _EYES[list(_ONE_OF_EACH)]
         has_scan = figure.scan is not None
-        through = shape.points.mean(axis=0) if peak is None else peak
-        frames = slices.frames(figure.shapes, name, eyes, through, has_scan)
+        index = int(figure.labels[0].points[0]) if figure.labels else None
+        frames = slices.frames(figure.shapes, name, eyes, index, has_scan)
         frames = frames if figure.means or has_scan else []
         if not (count := has_whole + len(frames)):
             return
@@ -272,8 +295,9 @@ class Page:
             if index == count - 1:
                 self._scale_bar(middle[0] + size / 2, self.top + size + 3, size / frame.width)
         self.top += size + 6.5
-        keys = dict(zip(figure.means, SERIES * 9, strict=False))
-        self._keys(keys, 1.5) if keys and frames else None
+        keys = dict(zip(figure.means, SERIES, strict=False))
+        if keys and frames:
+            self._keys(keys, 1.5)
         if not all(figure.values(own)[1].any() for own in figure.shapes):
             self._keys({NOT_COVERED: UNCOVERED})
 
@@ -281,20 +305,25 @@ class Page:
         figure, said = self.figure, ["Left: all structures together."] * has_whole
         if not has_slices:
             return ["All structures together."]
-        where = f"the peak of region {figure.labels[0].text}" if figure.labels else name
+        where = (
+            f"at the peak of region {figure.labels[0].text}" if figure.labels else f"through {name}"
+        )
         what = [f"the mean scan of {len(figure.scan.subjects)} subjects"] if figure.scan else []
-        what += [f"the {figure.means_are} of {joined(list(figure.means))}"] * bool(figure.means)
-        if _is_flat(figure.shapes[name]):
+        what += [f"the mean shapes of {joined(list(figure.means))}{figure.means_when}"] * bool(
+            figure.means
+        )
+        if _is_flat(figure.shapes):
             return [*said, f"{capital(joined(what))}."]
+        what = ["the map"] * (isinstance(figure.shapes[name], Surface) or not figure.means) + what
         lines = not all(isinstance(shape, Surface) for shape in figure.shapes.values())
-        said.append(f"Slices through {where}, with the map and {joined(what)}.")
+        said.append(f"Slices {where}, with {joined(what)}.")
         return said + ["Curves and points are drawn at every depth."] * (
             lines and bool(figure.means)
         )
 
     def _whole(self, middle: Array, size: float, peak: Array | None) -> None:
         points, eye = stacked(self.figure.shapes), broadside(self.figure.shapes)
-        if peak is not None and not all(map(_is_flat, self.figure.shapes.values())):
+        if peak is not None and not _is_flat(self.figure.shapes):
             towards = unit(peak - points.mean(axis=0))
             eye = eye * (1 if eye @ towards >= 0 else -1) + 0.3 * towards
         frame = Frame.around(points, eye)
@@ -323,17 +352,20 @@ class Page:
         for name, shape in figure.shapes.items():
             segments, points = slices.section(shape, frame)
             values, colouring = figure.values(name)[0][points], figure.shown.get(name)
-            if colouring and (known := np.isfinite(values)).any():
+            # The groups' curves would be taken for the map's.
+            is_clear = isinstance(shape, Surface) or not figure.means
+            if colouring and is_clear and (known := np.isfinite(values)).any():
                 ends = colouring["scale"], colouring["low"], colouring["high"]
                 width = 3.2 if isinstance(shape, Surface) else 1.4
                 add(segments[known], colours_of(values[known], *ends), width)
             if not figure.means and isinstance(shape, Surface):
                 add(segments, "white", 0.5)
-        for shapes, colour in zip(figure.means.values(), SERIES * 9, strict=False):
+        # The first is wider, and so still shows where the second lies on it.
+        for shapes, colour, wider in zip(figure.means.values(), SERIES, (1.5, 0.8), strict=False):
             for shape in shapes.values():
                 segments, _ = slices.section(shape, frame, every_depth=True)
                 width, opacity = slices.pen_for(shape)
-                add(segments, colour, width, opacity)
+                add(segments, colour, wider * width, opacity)
 
     # Plots
 
@@ -372,17 +404,20 @@ def _in_words(colouring: Colouring) -> str:
     return title + f" ({colouring.get('contrast')})" * bool(colouring.get("contrast"))
 
 
-def _is_flat(shape: Shape) -> bool:
-    spreads = np.linalg.svd(shape.points - shape.points.mean(axis=0), compute_uv=False)
+def _is_flat(shapes: Complex) -> bool:
+    points = stacked(shapes)
+    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     return len(spreads) < 3 or bool(spreads[2] <= _FLAT * spreads[0])
 
 
-def _eyes_for(shape: Shape) -> Array:
-    """Only a closed surface hides its far side."""
-    if _is_flat(shape):
-        return _EYES[[_ONE_OF_EACH[direction_of(broadside({"": shape})) // 2]]]
-    is_soup = isinstance(shape, Surface) and len(shape.points) == shape.triangles.size
-    hides = isinstance(shape, Surface) and (topology.is_solid(shape) or is_soup)
+def _eyes_for(shapes: Complex) -> Array:
+    """Only a closed surface, or one of Diracs, hides its far side."""
+    if _is_flat(shapes):
+        return _EYES[[_ONE_OF_EACH[direction_of(broadside(shapes)) // 2]]]
+    hides = any(
+        isinstance(s, Surface) and (len(s.points) == s.triangles.size or topology.is_solid(s))
+        for s in shapes.values()
+    )
     return _EYES if hides else _EYES[list(_ONE_OF_EACH)]
 
 
@@ -390,16 +425,18 @@ def _cells(frames: Sequence[Frame], scale: float) -> Array:
     return np.maximum([scale * frame.width + 1 for frame in frames], _NARROWEST_VIEW)
 
 
-def _spots(shape: Shape, labels: Sequence[Label], frame: Frame) -> dict[str, tuple[int, Array]]:
+def _spots(shapes: Complex, labels: Sequence[Label], frame: Frame) -> dict[str, tuple[int, Array]]:
     """By label: how many pixels of its region are in sight, and the middle one of them in mm."""
-    if not labels:
-        return {}
     found, pixels = {}, _COARSE / max(frame.width, frame.height)
     for start in range(0, len(labels), 3):  # each takes one of red, green and blue
-        colours = np.zeros((len(shape.points), 3))
+        colours = {name: np.zeros((len(shape.points), 3)) for name, shape in shapes.items()}
         for channel, label in enumerate(labels[start : start + 3]):
-            colours[label.points, channel] = 1
-        image = rendered([Painted(shape, colours)], frame, pixels, lit=False)
+            colours[label.structure][label.points, channel] = 1
+        parts = [
+            Painted(shape, own, None if isinstance(shape, Surface) else own.sum(axis=1) > 0)
+            for shape, own in zip(shapes.values(), colours.values(), strict=True)
+        ]
+        image = rendered(parts, frame, pixels, lit=False)
         for channel, label in enumerate(labels[start : start + 3]):
             seen = (image[..., channel] > 100) & (image[..., 3] > 100)
             depth = ndimage.distance_transform_edt(np.pad(seen, 1))[1:-1, 1:-1]

@@ -19,7 +19,7 @@ from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
 _SIZE = 400  # pixels
 _LIGHT = unit(np.array([-0.3, 0.4, 1.0]))  # right, up, and towards the eye
-_AMBIENT, _DIFFUSE, _INK = 0.48, 0.6, 0.12
+_AMBIENT, _INK = 0.45, 0.12
 _FAN = np.exp(2j * np.pi * np.arange(13) / 12)
 
 
@@ -62,10 +62,15 @@ def direction_of(vector: Array) -> int:
 
 
 class Painted:
-    """A shape with a colour (points, 3) at each point. A line goes round the ``marked`` ones."""
+    """A shape with a colour (points, 3) at each point.
+
+    A line goes round the ``marked`` ones of a surface. Those of another shape come in front.
+    """
 
     def __init__(self, shape: Shape, colours: Array, marked: Array | None = None) -> None:
         self.shape, self._colours, self._marked = shape, colours, marked
+        is_partly = marked is not None and marked.any() and not marked.all()
+        self.has_lines_in_front = bool(is_partly) and not isinstance(shape, Surface)
         if isinstance(shape, Surface):
             self._is_solid = topology.is_solid(shape)
             shape = topology.outward(shape) if self._is_solid else shape
@@ -79,11 +84,11 @@ class Painted:
             return self._faces(frame, pen, lit)
         rows = np.hstack([frame.flat(self.shape.points), self._colours])
         longest = max(frame.width, frame.height)
+        if self._marked is not None and self.has_lines_in_front:
+            rows[self._marked, 2] += np.ptp(rows[:, 2])
         if isinstance(self.shape, Bundle):
             crowding = np.clip(0.035 / len(self.shape.weights) ** 0.5, 0.003, 0.008)
-            return _strokes(
-                rows[self.shape.cells], max(pen, crowding * longest), 0.55 if lit else 1
-            )
+            return _strokes(rows[self.shape.cells], max(pen, crowding * longest), 0.7 if lit else 1)
         size = np.clip(0.2 / len(rows) ** 0.5, 0.005, 0.018) * longest
         return _discs(rows, size, 0.6 if lit else 1)
 
@@ -97,7 +102,7 @@ class Painted:
         if not lit:
             return np.concatenate([flat, corners[..., 6:]], axis=2)
         light = np.abs(unit(corners[..., 3:6]) @ (_LIGHT @ frame.axes))
-        shaded = corners[..., 6:] * (_AMBIENT + _DIFFUSE * light[..., None])
+        shaded = corners[..., 6:] * (_AMBIENT + (1 - _AMBIENT) * light[..., None] ** 0.7)
         borders = self._borders
         if self._is_solid:
             borders = borders[borders[:, 0, 3:6] @ frame.axes[2] > 0]

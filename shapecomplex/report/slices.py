@@ -4,8 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from shapecomplex.report.picture import Frame
+from shapecomplex.shapes import topology
 from shapecomplex.shapes.anatomy import MeanScan
-from shapecomplex.shapes.geometry import apply
+from shapecomplex.shapes.geometry import apply, radius
 from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
 
 _SLAB = 0.03  # of the width, to each side: lines and points so near count as in a slice
@@ -13,10 +14,13 @@ _AROUND = 1.15, 1.5  # a slice's width over that of what it cuts, without a scan
 _CONTEXT = 2.2  # structures up to so many times as wide as the one in question are shown whole
 
 
-def frames(shapes: Complex, name: str, eyes: Array, through: Array, has_scan: bool) -> list[Frame]:
-    """Of one size, ``through`` a point of the structure ``name``, and centred on what they cut."""
+def frames(
+    shapes: Complex, name: str, eyes: Array, peak: int | None, has_scan: bool
+) -> list[Frame]:
+    """Of one size, through a point of the structure ``name``, and centred on what they cut."""
     own, centres, widths = shapes[name].points, [], []
     for frame in (each := [Frame.around(own, eye) for eye in eyes]):
+        through = _through(shapes[name], peak, frame.axes[2])
         plane = frame._replace(centre=through)
         cuts = {n: section(s, plane, every_depth=True)[0].reshape(-1, 2) for n, s in shapes.items()}
         cut = np.vstack([[(0, 0)], *cuts.values()])
@@ -26,6 +30,16 @@ def frames(shapes: Complex, name: str, eyes: Array, through: Array, has_scan: bo
         widths += [np.ptp(cut, axis=0).max(), 0.5 * frame.width]
     size = _AROUND[has_scan] * float(max(widths))
     return [Frame(f.axes, centre, size, size) for f, centre in zip(each, centres, strict=True)]
+
+
+def _through(shape: Shape, peak: int | None, normal: Array) -> Array:
+    """A plane that would only graze a surface at the peak goes beneath it."""
+    if peak is None:
+        return shape.points.mean(axis=0)
+    at = shape.points[peak]
+    if not isinstance(shape, Surface) or abs(topology.point_normals(shape)[peak] @ normal) < 0.8:
+        return at
+    return shape.points[np.linalg.norm(shape.points - at, axis=1) < radius(shape)].mean(axis=0)
 
 
 def section(shape: Shape, frame: Frame, every_depth: bool = False) -> tuple[Array, Array]:
@@ -52,7 +66,7 @@ def pen_for(shape: Shape) -> tuple[float, float]:
     if isinstance(shape, Surface):
         return 0.8, 1.0
     if isinstance(shape, Bundle):
-        return (0.8, 1.0) if len(shape.weights) < 10 else (0.4, 0.55)
+        return (0.8, 1.0) if len(shape.weights) < 10 or len(shape.cells) < 300 else (0.4, 0.55)
     return (3.0 if len(shape.points) < 100 else 1.2), 0.85
 
 

@@ -22,12 +22,13 @@ from shapecomplex.report.directions import Directions, side_of
 from shapecomplex.report.figure import Figure, Label
 from shapecomplex.report.view import Colouring
 from shapecomplex.report.words import capital, joined
-from shapecomplex.shapes.types import Complex
+from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.parts import Volume
 from shapecomplex.stats.terms import label_of
 
 _PLOTTED = 6  # regions, on the page. The table of values has all.
+_ARROWS = "Arrows are the largest parts of the difference between the groups' templates."
 _NOWHERE = "No point is significant after correction, so the map shows the estimate alone."
 
 
@@ -56,6 +57,10 @@ class MappedTest(Outcome):
         """As drawn, by group, if shape is what was compared."""
         return {}
 
+    def arrows(self, measure: Any, contrast: int) -> dict[str, tuple[Array, Array]]:
+        """Points and vectors, by structure, of a difference between templates."""
+        return {}
+
     def described(self, measure: Measure, directions: Directions | None = None) -> list[Described]:
         patches = self.regions
         if patches is None:  # an earlier format, which has the maps alone
@@ -68,9 +73,7 @@ class MappedTest(Outcome):
         groups = self.contrasts[contrast].groups
         if self.modifier:
             return self.table_topic(groups)
-        return (
-            contrast_title(groups) if groups else f"higher {self.column}" * (not self.mean_change)
-        )
+        return contrast_title(groups) if groups else ""
 
     def opening(
         self, every: Sequence[Described], measure: Measure, contrast: int, others: Sequence[str]
@@ -90,12 +93,13 @@ class MappedTest(Outcome):
 
         def axis(quantity: Quantity, title: str) -> str:
             unit = (quantity.unit + self.each_time).strip()
-            return f"{'change in ' * bool(self.per_time)}{title}" + f", {unit}" * bool(unit)
+            change = "change in " * bool(self.per_time and "shift" not in title)
+            return change + title.removeprefix("the ") + f", {unit}" * bool(unit)
 
         found = []
         for each in (each for each in every if each.patch.scatter):
             quantity, patch = each.quantity, each.patch
-            titles = {"across": "outward position", "moved": f"position {each.region.direction}"}
+            titles = {"across": "outward shift", "moved": f"shift {each.region.direction}"}
             title = (
                 "turn from the mean axis"
                 if quantity.is_angle
@@ -148,7 +152,7 @@ class MappedTest(Outcome):
         plots = [subjects.plot(values, self) for values in self.own_values(told, measure)]
         figure = Figure(
             headline=section.headline,
-            remarks=_remarks(own),
+            remarks=_remarks(own) + [_ARROWS] * bool(self.arrows(measure, contrast)),
             shapes=model.drawn,
             colourings=colourings,
             labels=[_label(each, model) for each in own],
@@ -156,7 +160,9 @@ class MappedTest(Outcome):
                 n: side_of(n, model.study, model.notes).sign for n in self.contrasts[contrast].maps
             },
             means=self.mean_shapes(measure, contrast),
-            means_are="mean shapes" + " after a usual follow-up" * bool(self.per_time),
+            arrows=self.arrows(measure, contrast),
+            means_when=" after a usual follow-up" * bool(self.per_time),
+            is_null=not own,
             scan=model.anatomy.scan,
             plots=profiles + plots[: 1 if profiles else None],
             directions=directions,
@@ -184,7 +190,7 @@ def _label(each: Described, model: Any) -> Label:
     """A Dirac or a component is drawn with several points."""
     name, patch = each.region.structure, each.patch
     corners = len(model.drawn[name].points) // len(model.template[name].points)
-    points = np.r_[patch.peak, patch.points][:, None] * corners + np.arange(corners)
+    points = patch.core[:, None] * corners + np.arange(corners)
     return Label(str(each.number), name, points.ravel())
 
 

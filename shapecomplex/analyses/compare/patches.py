@@ -24,6 +24,8 @@ Kind = Literal["across", "moved", "number"]
 FWE, FDR, TFCE = "family-wise correction", "false discovery rate", "TFCE"
 _FEW_LANDMARKS = 30  # each of so few is a place of its own
 _REACH = 0.1  # in a structure's radii: points without a mesh are neighbours within about this
+_AROUND = 0.3  # in radii too: how far a patch may grow in a draw of the bootstrap
+_CORE = 0.7  # of the peak
 _ACROSS = 0.25  # of a patch's displacement: if less is across the surface, it moves along it
 _BOTH_WAYS, _AS_ONE = 0.2, 0.8  # a patch is shifted if so much goes the other way, and all alike
 
@@ -38,6 +40,7 @@ class MarkedMap(NamedTuple):
     p: Array
     correction: str
     normal: Array | None = None  # the displacement's outward part
+    normal_interval: Array | None = None
     bundle: str = ""  # whose ends it maps
 
 
@@ -59,7 +62,7 @@ class Patch:
     contrast: int
     structure: str
     points: Array  # indices into the template
-    peak: int
+    core: Array  # those of them where the effect is nearly the largest, the peak first
     p: float  # the smallest
     correction: str
     # "across" a surface; "moved" in any other way; or a "number" that differs, as an angle does.
@@ -117,15 +120,23 @@ def _patches(found: MarkedMap) -> Iterator[Patch]:
             yield moved
         else:
             for points in _of_one_sign(found.shape, whole, normal):
-                yield _patch(found, points, "across", normal)
+                ends = found.normal_interval
+                # What is significant may be a move along the surface, and this sign mere noise.
+                is_sure = ends is None or (ends[points].prod(axis=1) > 0).any()
+                yield (
+                    _patch(found, points, "across", normal)
+                    if is_sure
+                    else _moved(found, points, lengths)
+                )
 
 
 def _patch(found: MarkedMap, points: Array, kind: Kind, by: Array) -> Patch:
+    sizes = np.abs(by[points])
     return Patch(
         found.contrast,
         found.structure,
         points,
-        int(points[np.abs(by[points]).argmax()]),
+        points[np.argsort(-sizes, kind="stable")[: (sizes >= _CORE * sizes.max()).sum()]],
         float(found.p[points].min()),
         found.correction,
         kind,
@@ -170,11 +181,12 @@ def _connected(shape: Shape, points: Array) -> list[Array]:
 def sized(
     found: MarkedMap, patches: list[Patch], evidence: Evidence, question: Question, seed: int
 ) -> Iterator[Patch]:
-    """Each is marked anew in every draw of a bootstrap, among the points that are nearest to it."""
+    """Each is marked anew in every draw of a bootstrap, among the points around it."""
     points, masses = found.shape.points, point_masses(found.shape)
     members = np.concatenate([patch.points for patch in patches])
     owners = np.repeat(np.arange(len(patches)), [len(patch.points) for patch in patches])
-    nearest = owners[KDTree(points[members]).query(points)[1]]
+    gaps, nearest = KDTree(points[members]).query(points)
+    nearest = np.where(gaps <= _AROUND * radius(found.shape), owners[nearest], -1)
     nearest[members] = owners
     least = min(evidence.critical, float(evidence.statistic[members].min()))
     for index, patch in enumerate(patches):

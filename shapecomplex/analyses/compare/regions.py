@@ -22,6 +22,7 @@ from shapecomplex.stats.intervals import Picked
 
 _TOLD, _LISTED = 3, 9  # of a contrast: in sentences, and in its table
 _ONE_WAY = 0.6  # of a patch's displacement, for it to have a direction
+_SMALLEST_P = 0.99e-4  # that is printed. A t-test's can be far smaller than any permutation's.
 _NAMED_PART = 0.15  # of a region
 
 
@@ -83,6 +84,7 @@ class Described(NamedTuple):
     patch: Patch
     region: Region
     place: Place
+    core: Place
     side: Side
     quantity: Quantity
     extent: str  # as in "310 mm²"
@@ -115,13 +117,14 @@ def described(
         name, points = patch.structure, patch.points
         shape, side, quantity = template[name], sides[name], quantities[patch.bundle]
         place, masses = place_of(shape, points, directions, side.sign), point_masses(shape)
+        core = place_of(shape, patch.core, directions, side.sign)
         mean = patch.mean or Picked(abs(patch.seen), (math.nan, math.nan), math.nan)
         mean = mean.turned() if patch.sign < 0 else mean
         region = Region(
             name,
             str(place),
             _direction(patch, shape, quantity, test, partial(directions.heading, side=side.sign)),
-            shape.points[patch.peak].copy(),
+            shape.points[patch.core[0]].copy(),
             mean.effect,
             mean.interval,
             patch.p,
@@ -130,7 +133,9 @@ def described(
             test.contrasts[patch.contrast].groups,
         )
         extent, share = _extent(shape, points, measure), float(masses[points].sum() / masses.sum())
-        found.append(Described(index + 1, patch, region, place, side, quantity, extent, share))
+        found.append(
+            Described(index + 1, patch, region, place, core, side, quantity, extent, share)
+        )
     return found
 
 
@@ -182,13 +187,15 @@ def clauses(
     overall += f", in {joined([f'{percent(share)} of {name}' for name, share in shares.items()])}."
     if rest := [name for name in tested if name not in shares]:
         overall += f" None does in {joined(rest)}."
+    if more := len(regions) - len(own):
+        overall += f" The density of the ends differs in {more} more."
     told = worth_telling(regions, _TOLD if len(test.contrasts) == 1 else 1)
     return [overall, *(_clause(each, test, measure) for each in told)]
 
 
 def worth_telling(regions: Sequence[Described], count: int) -> list[Described]:
-    """The strongest of each map first, and none that would repeat another's words."""
-    firsts = {(r.region.structure, r.patch.bundle): r for r in regions[::-1]}.values()
+    """The strongest of each structure first, and none that would repeat another's words."""
+    firsts = {r.region.structure: r for r in regions[::-1] if not r.patch.bundle}.values()
     unlike: dict[tuple[str, ...], Described] = {}
     for each in [*sorted(firsts, key=lambda each: each.number), *regions]:
         region = each.region
@@ -210,16 +217,20 @@ def _clause(each: Described, test: Outcome, measure: Measure) -> str:
     size = f"by {amount(test.step * abs(region.effect))}{test.per_step}"
     size += " on average" * (len(patch.points) > 1)
     sized = f"{test.sized(patch.mean, amount)}; " if patch.mean else ""
-    sentence = (
-        f"region {each.number}, {where}: {what}, {size} ({sized}corrected p = {p_text(patch.p)})."
-    )
+    sized += f"corrected p {'= ' * (patch.p >= _SMALLEST_P)}{_p_text(patch.p)}"
+    sentence = f"region {each.number}, {where}: {what}, {size} ({sized})."
     if patch.mean and patch.largest and patch.largest > 1.2 * patch.mean.effect:
-        sentence += f" It reaches {amount(test.step * patch.largest)}."
+        there = f" in the {each.core}" * bool(each.core.along and each.core != each.place)
+        sentence += f" It reaches {amount(test.step * patch.largest)}{there}."
     shape = measure.model.template[region.structure]
     if patch.kind == "number" and isinstance(shape, Bundle):  # as its profile is drawn
         low, high = np.quantile(positions_along(shape)[patch.points], [0.02, 0.98])
         sentence += f" That is from {low:.0f} to {high:.0f} mm along the bundle."
     return sentence
+
+
+def _p_text(p: float) -> str:
+    return p_text(p) if p >= _SMALLEST_P else "< 0.0001"
 
 
 def opening(lead: str, on_regions: Sequence[str], others: Sequence[str], plain: bool) -> list[str]:
@@ -243,7 +254,7 @@ def on_directions(regions: Sequence[Described], directions: Directions) -> list[
     }
     alike = [
         f"{joined([name for name in sides if sides[name] == side])} to be on the "
-        f"{'right' if side.sign > 0 else 'left'}, by {side.told_by}"
+        f"{'right' if side.sign > 0 else 'left'} (by {side.told_by})"
         for side in dict.fromkeys(sides.values())
     ]
     if not (regions and directions.caveat):
@@ -275,7 +286,7 @@ def table(regions: Sequence[Described], test: Outcome, topic: str) -> Table:
                 amount(test.step * region.effect),
                 *sizes,
                 ", ".join(f"{round(value)}" for value in region.peak),
-                p_text(patch.p),
+                _p_text(patch.p),
             ]
         )
     header = ["region", "structure", "place", "direction", "extent", "mean effect", "95% interval"]

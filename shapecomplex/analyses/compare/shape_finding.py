@@ -90,14 +90,15 @@ class ShapeTest(MappedTest):
             by_tfce = shape_maps.is_by_tfce(contrast, self)
             for name, maps in ((n, m) for n, m in contrast.maps.items() if n in template):
                 p, how = (np.asarray(maps.p_tfce), TFCE) if by_tfce else (maps.p_fwe, FWE)
-                yield MarkedMap(index, name, template[name], maps.displacement, p, how, maps.normal)
+                across = maps.normal, maps.normal_interval
+                yield MarkedMap(index, name, template[name], maps.displacement, p, how, *across)
             for bundle, name, ends, _ in _ends(contrast):
                 found = MarkedMap(index, name, template[name], ends.difference, ends.p_fwe, FWE)
                 yield found._replace(bundle=bundle)
 
     def quantity(self, measure: Momenta, bundle: str) -> Quantity:
         if bundle:
-            return Quantity(f"the density of the ends of {bundle}", words.DENSITY_UNIT, 1.0)
+            return Quantity(f"the density of the ends of {bundle}", "% per cm²", 1.0)
         return Quantity("displacement", "mm", 1.0)
 
     def total(self, measure: Momenta, structure: str) -> Quantity:
@@ -114,6 +115,10 @@ class ShapeTest(MappedTest):
         return shape_maps.colourings(
             measure.model.template, own, self, label, kinds[:1] == ["moved"]
         )
+
+    def arrows(self, measure: Momenta, contrast: int) -> dict[str, tuple[Array, Array]]:
+        template = measure.model.template
+        return shape_maps.arrows(template, self.contrasts[contrast], self.p_fwe_templates)
 
     def mean_shapes(self, measure: Momenta, contrast: int) -> dict[str, Complex]:
         if self.modifier:  # whose means are no shapes that anyone has
@@ -244,7 +249,7 @@ class ShapeTest(MappedTest):
             Layer(
                 self.colourings(measure, index),
                 shape_maps.camera(template, c),
-                shape_maps.arrows(template, c, self.p_fwe_templates),
+                _together(self.arrows(measure, index)),
             )
             for index, c in enumerate(self.contrasts)
         ]
@@ -298,6 +303,13 @@ class ShapeComparison(Comparison):
         Zero is midway between the first two groups, and the second lies on the positive side.
         """
         return self._measure.discriminant(self._copy, finite(sd), in_sd=True).shapes
+
+
+def _together(arrows: Mapping[str, tuple[Array, Array]]) -> tuple[Array, Array] | None:
+    if not arrows:
+        return None
+    points, vectors = map(np.concatenate, zip(*arrows.values(), strict=True))
+    return points, vectors
 
 
 def _beside_the_regions(

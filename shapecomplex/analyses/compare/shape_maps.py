@@ -201,15 +201,14 @@ def _of_densities(
 
 def arrows(
     template: Complex, contrast: Contrast, p_values: Mapping[str, float]
-) -> tuple[Array, Array] | None:
+) -> dict[str, tuple[Array, Array]]:
     """Points and vectors, in mm, of the templates' differences that are significant."""
-    points, vectors = [], []
-    for name, found in contrast.differences.items():
+    found = {}
+    for name, own in ((n, d.arrows) for n, d in contrast.differences.items()):
         if is_significant(p_values[name]):
-            longest = np.linalg.norm(found.arrows.vectors, axis=1).max() or 1.0
-            points.append(found.arrows.points)
-            vectors.append(found.arrows.vectors * (_ARROW * radius(*template.values()) / longest))
-    return (np.concatenate(points), np.concatenate(vectors)) if points else None
+            longest = np.linalg.norm(own.vectors, axis=1).max() or 1.0
+            found[name] = own.points, own.vectors * (_ARROW * radius(*template.values()) / longest)
+    return found
 
 
 def camera(template: Complex, contrast: Contrast) -> Camera:

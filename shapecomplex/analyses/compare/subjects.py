@@ -64,7 +64,7 @@ def _caption(own: OwnValues, test: Outcome) -> str:
         what = "Bars are means with" if len(lines[0]) == 1 else "Lines are fitted, with"
         adjusted = f", adjusted for {joined(test.asked.adjust)}" * bool(test.asked.adjust)
         caption += f" {what} 95% intervals{adjusted}."
-    picked = " A region is picked for its effect, so its dots overstate that a little."
+    picked = " A region is picked for its effect, so its dots can overstate it."
     return caption + picked * own.is_picked
 
 
