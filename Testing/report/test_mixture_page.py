@@ -5,6 +5,7 @@ import pytest
 from support.demos import run_demo
 
 import shapecomplex as sc
+from shapecomplex.report.colours import GREY
 
 
 @pytest.fixture(scope="module")
@@ -20,9 +21,10 @@ def test_the_page_marks_the_lesion_and_moves_the_glyphs_onto_a_subject(opened, f
     assert (
         "FA is lower over" in page.locator(".finding li", has_text="Region 1,").first.inner_text()
     )
-    marked = np.array(page.evaluate("view.data[0].line.color")[::3]) != "#c9c6bd"
+    painted = np.array(page.evaluate("view.data[0].line.color")[::3])
     maps = sc.compare(result, "group").maps["callosum"]
-    np.testing.assert_array_equal(marked, maps.p_fdr <= 0.05)
+    p = maps.p_fwe if "(family-wise)" in page.locator("#legend").inner_text() else maps.p_fdr
+    np.testing.assert_array_equal(painted != GREY, p <= 0.05)
 
     page.select_option("#motion", index=2)
     subject = page.locator("#motion option").nth(2).inner_text().removeprefix("Onto ")
