@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from nibabel.affines import apply_affine
 from scipy.ndimage import map_coordinates
-from support.scanned import BUMP, CENTRE, MARKER
+from support.interruptions import STORED
+from support.scanned import BUMP, CENTRE, MARKER, SIZE
 
 import shapecomplex as sc
 from shapecomplex.cli.main import main
@@ -132,3 +133,12 @@ def test_both_sides_of_the_panels_table_get_the_subjects_files(scanned):
     assert study.structures == ["both"]
     scans = {row: files["scan", ""].name for row, files in study.provenance.anatomy.items()}
     assert scans == {"s0_left": "s0_T1w.nii", "s0_right": "s0_T1w.nii"}
+
+
+def test_a_result_of_format_nine_opens_with_its_anatomy_and_its_grids(tmp_path):
+    shutil.unpack_archive(STORED / "results-9.zip", tmp_path)
+    (result := sc.load(tmp_path / "atlas")).save(tmp_path / "again")
+    anatomy = model_of(result).anatomy
+    assert len(anatomy.scan.subjects) == 8 and {"front", "back"} <= {*anatomy.part_names}
+    image = nib.load(tmp_path / "again/compare/group/images/subjects/s0/normal.nii.gz")
+    assert image.shape == SIZE

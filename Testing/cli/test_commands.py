@@ -54,8 +54,9 @@ def test_the_methods_claim_only_what_was_tested(marks):
 
 
 def test_a_setting_of_another_model_is_not_called_unknown(marks, capsys):
-    assert main(["compare", str(marks), "--by", "group", "--subject-space", "s1"]) == 2
-    assert '"subject_space" is not for the test of a single atlas' in capsys.readouterr().err
+    words = ["--by", "group", "--measure", "thickness", "--anchor", "all"]
+    assert main(["compare", str(marks), *words]) == 2
+    assert '"anchor" is not for the test of a measure' in capsys.readouterr().err
 
 
 def test_atlas_and_register_write_results_in_the_inputs_frame(table, capsys):

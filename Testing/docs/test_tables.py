@@ -16,6 +16,7 @@ import shapecomplex as sc
 from shapecomplex.io.study.demo import as_images
 from shapecomplex.methods.mixture.demo import demo_tensors
 
+NO_STRUCTURES = {"tensor", "scan", "parcellation"}
 TABLES = [
     pytest.param(text, id=page.name) for page in PAGES for own, text in blocks(page) if own == "csv"
 ]
@@ -29,6 +30,9 @@ def make(cell):
     if path.suffix in (".trk", ".tck"):
         lines = nibabel.streamlines.Tractogram(arcs().streamlines, affine_to_rasmm=np.eye(4))
         return nibabel.streamlines.save(lines, path)
+    if "T1" in name:
+        values = np.random.default_rng(0).random((12, 12, 12), np.float32)
+        return nibabel.save(nibabel.Nifti1Image(values, np.eye(4)), path)
     if "aseg" in name:
         labels = np.zeros((12, 12, 12), np.int16)
         labels[2:6, 2:10, 2:10], labels[6:10, 2:10, 2:10] = ([*map(int, picked.split("+")), 0])[:2]
@@ -68,7 +72,7 @@ def test_a_table_gives_its_subjects_and_structures(text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows, study = written(text), sc.read_study("study.csv")
     assert {subject: set(shapes) for subject, shapes in study.items()} == {
-        row["subject"]: {name for name, cell in row.items() if "/" in cell} - {"tensor"}
+        row["subject"]: {name for name, cell in row.items() if "/" in cell} - NO_STRUCTURES
         for row in rows
     }
     assert study.covariates["group"] == {row["subject"]: row["group"] for row in rows}

@@ -40,7 +40,9 @@ def test_shapes_come_with_their_source(tmp_path):
     assert list(study["s2"]) == ["y"]
     checksum, place = hashlib.sha256(path.read_bytes()).hexdigest(), "study.csv, row 2 (subject s1)"
     sources = study.provenance.sources
-    assert sources["s1", "y"] == Source(f'{place}, column "y"', "a.nii#53", checksum, "ras")
+    grid = (*two_blocks().shape, *np.eye(4)[:3].ravel())
+    assert sources["s1", "y"] == Source(f'{place}, column "y"', "a.nii#53", checksum, "ras", grid)
+    assert sources["s2", "y"].grid[3::5] == (-1, -1, 1)
     assert sources["s2", "y"].frame == "lps"
 
 

@@ -15,6 +15,7 @@ METHODS = ("atlas", "registered", "currents", "double", "mixture", "deformetrica
 SAMPLES = [(version, method) for version in (5, 6) for method in METHODS]
 SAMPLES += [(7, method) for method in ("atlas", "currents", "double", "mixture")]
 SAMPLES += [(8, method) for method in ("atlas", "longitudinal", "regression")]
+SAMPLES += [(9, method) for method in ("atlas", "mixture")]
 
 
 @pytest.fixture(scope="module")

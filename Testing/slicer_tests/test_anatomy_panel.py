@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from support.scanned import BUMP, MARKER, write_scanned
 
 import shapecomplex as sc
 from shapecomplex.report.colours import GREY, UNCOVERED, channels
+from shapecomplex.report.view import effect
 
 
 @pytest.fixture(scope="module")
@@ -120,3 +124,27 @@ def test_the_figure_for_print_has_the_map_in_the_view(scanned, host, panel, tmp_
     host.click(panel, "Figure for print...")
     assert (tmp_path / "paper.pdf").read_bytes().startswith(b"%PDF")
     assert "standardised effect" in panel.control("saved").text.lower()
+
+
+def test_a_scene_of_format_seven_opens_whole(host, slicer, panel, tmp_path):
+    host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-7.mrb", tmp_path))
+    assert "a (n = 4) and b (n = 4)" in panel.control("headline").text
+    assert panel.control("scan").checked and "own shape of s1" in panel.control("key").text
+    panel.logic.show("From a to b")
+    (scan,) = slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")
+    assert slicer.util.arrayFromVolume(scan).max() > 40
+    assert "a in green" in panel.control("key").text
+    assert "mean scan of 8" in panel.logic.savePrintFigure(tmp_path / "figure.png", dpi=50)
+
+
+def test_the_map_of_what_is_no_surface_is_painted_over_the_scan(host, slicer, panel):
+    from shapecomplex.panels.scene import slices
+    from shapecomplex.panels.scene.pose import Pose
+
+    marks, affine = sc.Landmarks([(4, 6, 8), (12, 6, 2)]), np.diag([2.0, 2, 2, 1])
+    state, scan = panel.logic.state, {"values": np.zeros((9, 9, 9)), "affine": affine}
+    colouring = effect("Shift", "mm", np.array([[1.5, np.nan]]), True)
+    pose = Pose({"template": {"marks": marks}, "motions": {}}, {})
+    slices._paint(state, scan, pose, colouring, np.ones(2, bool))
+    painted = place_of(slicer, state.node("scan-map"), lambda values: values != 0)
+    assert painted.mean(axis=0) == pytest.approx(marks.points[0])

@@ -10,7 +10,6 @@ from shapecomplex.panels.scene import legends, models, volumes
 from shapecomplex.panels.scene.pose import Pose, Slider, is_direction
 from shapecomplex.panels.scene.state import State
 from shapecomplex.report.colours import SERIES, channels
-from shapecomplex.shapes.geometry import apply
 from shapecomplex.shapes.types import Array, Complex, Surface
 
 OUTLINE = "outline"  # roles, each with a number
@@ -108,7 +107,8 @@ def _paint(
         return
     values, size = colouring["values"][0], scan["values"].shape
     chosen = np.flatnonzero(thin & np.isfinite(values))
-    at = apply(np.linalg.inv(scan["affine"]), pose.template_points()[chosen])
+    to_voxels = np.linalg.inv(scan["affine"])
+    at = pose.template_points()[chosen] @ to_voxels[:3, :3].T + to_voxels[:3, 3]
     # Each voxel takes the value of the nearest point, if one lies in it or next to it.
     cells = np.rint(at).astype(int)[:, None] + np.indices((3, 3, 3)).reshape(3, -1).T - 1
     order = np.argsort(np.linalg.norm(cells - at[:, None], axis=2), axis=None)
