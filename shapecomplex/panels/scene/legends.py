@@ -8,7 +8,6 @@ import numpy as np
 import slicer
 
 from shapecomplex.report.colours import GREY, UNCOVERED, channels, colours_of
-from shapecomplex.report.view import NOT_COVERED
 
 _COLUMNS = 34
 _LINE, _TOP = 0.037, 0.86  # of the view's height. The title goes above the top.
@@ -96,6 +95,6 @@ def _title(colouring: dict[str, Any]) -> str:
         lines = [f"{title}, {unit}"] if len(title + unit) + 2 <= _COLUMNS else [title, unit]
     lines += filter(None, [colouring.get("contrast")])
     lines += [f"grey: {colouring['grey']}"] * bool(colouring["grey"])
-    lines += [f"dull green: {NOT_COVERED}"] * is_patchy(colouring)
+    lines += ["dull green: not in this map"] * is_patchy(colouring)
     text = "\n".join(textwrap.fill(line, _COLUMNS) for line in lines)
     return text.replace("$", r"\$")  # VTK takes what stands between two for a formula
