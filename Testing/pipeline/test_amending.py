@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import nibabel
 import numpy as np
@@ -121,7 +122,7 @@ def test_the_commands_add_test_and_write_a_measure(folder, images, tmp_path, cap
         main(["compare", str(folder), "--by", "group", "--measure", "shape+fa", *more, *FLAGS]) == 0
     )
     printed = capsys.readouterr().out
-    assert "FA is lower in" in printed and "in the right part" in printed
+    assert re.search(r"(right third of ball|its right side): FA is lower over", printed)
     assert "The joint test of shape or FA has p = 0.0" in printed
     assert "No p-value is corrected" not in printed
     summary = json.loads((folder / "compare/group/fa/summary.json").read_bytes())
@@ -138,7 +139,7 @@ def test_thickness_needs_no_file_and_values_have_a_row_for_each_point(fitted):
     result = sc.Result(fitted._model)
     test = sc.compare(result, "group", measure="thickness", **QUICK)
     assert test.maps["ball"].difference.mean() == pytest.approx(2.04, rel=0.05)
-    assert "of ball is thicker" in test._repr_html_()
+    assert re.search("all along ball: .* mm² is thicker", test._repr_html_())
     moves = (
         result.values().set_index(["subject", "point"]).loc["s1", ["move_r", "move_a", "move_s"]]
     )

@@ -130,7 +130,8 @@ class Wording(Measure):
 
 
 def told(found):
-    model = SimpleNamespace(template={"x": sc.Landmarks(POINTS[:20])})
+    template = {"x": sc.Landmarks(POINTS[:20])}
+    model = SimpleNamespace(template=template, study=sc.Study({"a": template}), fit_errors={})
     return " ".join(found.section(Wording(model, "global", "shape", "mm", {})).sentences)
 
 

@@ -561,6 +561,7 @@ def sweep(
     ridge: float = 0.1,
     modes: int | None = None,
     subject_space: str | None = None,
+    axes: str | Sequence[str] | None = None,
     seed: int = 0,
     threads: int | None = None,
     scheduler: str | None = None,

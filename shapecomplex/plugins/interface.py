@@ -15,7 +15,9 @@ import numpy as np
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError, Note, Problems, suggestion
+from shapecomplex.io.atomic import write_atomically
 from shapecomplex.io.names import file_names
+from shapecomplex.io.references import path_text
 from shapecomplex.io.store.folder import Rows
 from shapecomplex.io.writing import write
 from shapecomplex.plugins.checks import same_shape, study_notes
@@ -662,7 +664,10 @@ class Answer:
         figure = self._finding.figure(self._measure, directions, contrast).chosen(map, structures)
         if not (figure.shown or figure.plots):
             raise InputError("This finding has no map and no plot to draw. Use its tables.")
-        return printing.save_figure(figure, Path(path), width, dpi)
+        data, caption = printing.figure_file(figure, path := Path(path_text(path)), width, dpi)
+        write_atomically(path, data)
+        write_atomically(printing.caption_beside(path), f"{caption}\n".encode())
+        return caption
 
     def _repr_html_(self) -> str:
         return notebook_html([self._finding.section(self._measure)], self.notes)

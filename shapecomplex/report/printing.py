@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from shapecomplex.errors import InputError, Problems
-from shapecomplex.io.atomic import write_atomically
 from shapecomplex.report.figure import Figure
 from shapecomplex.report.layout import Page
 from shapecomplex.report.picture import data_url
@@ -43,8 +42,8 @@ _STYLE = {
 _DRAWING = threading.Lock()  # Matplotlib's settings are the whole process's
 
 
-def save_figure(figure: Figure, path: Path, width: Any = WIDTH, dpi: Any = DPI) -> str:
-    """Writes the figure, and its caption beside it as NAME-caption.txt. Returns the caption."""
+def figure_file(figure: Figure, path: Path, width: Any, dpi: Any) -> tuple[bytes, str]:
+    """What a file of that name is to hold, and the caption."""
     problems, kind = Problems(), path.suffix.lower().lstrip(".")
     if kind not in _CAPTION_KEYS:
         problems.add(f"{path} is no name for a figure. Give a file ending in .png, .pdf or .svg.")
@@ -57,9 +56,7 @@ def save_figure(figure: Figure, path: Path, width: Any = WIDTH, dpi: Any = DPI) 
         about = {_CAPTION_KEYS[kind]: caption}
         about |= {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind, {})  # type: ignore[arg-type]
         canvas.savefig(file := BytesIO(), format=kind, metadata=about)
-    write_atomically(path, file.getvalue())
-    write_atomically(caption_beside(path), f"{caption}\n".encode())
-    return caption
+    return file.getvalue(), caption
 
 
 def caption_beside(path: Path) -> Path:

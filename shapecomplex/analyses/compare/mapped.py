@@ -78,8 +78,13 @@ class MappedTest(Outcome):
     def opening(
         self, every: Sequence[Described], measure: Measure, contrast: int, others: Sequence[str]
     ) -> list[str]:
-        """A contrast's sentences: on its regions, and then of these ``others`` clauses."""
+        """A contrast's sentences: on its regions, and then of these ``others`` clauses.
+
+        In an earlier format, those say all.
+        """
         own, groups = _of(every, contrast), self.contrasts[contrast].groups
+        if self.regions is None:
+            return regions.opening(self.lead(groups), [], others, plain=False)
         clauses = regions.clauses(own, self, measure, list(self.contrasts[contrast].maps))
         plain = len(self.contrasts) == 1 and bool(groups) and not self.of_changes
         return regions.opening(self.lead(groups), clauses, others, plain)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from shapecomplex.analyses.compare import outcome
+from shapecomplex.analyses.compare import earlier, outcome
 from shapecomplex.analyses.compare.mapped import Comparison, MappedTest
 from shapecomplex.analyses.compare.outcome import (
     SIZES,
@@ -103,6 +103,11 @@ class MeasureTest(MappedTest):
     def profile_names(self) -> tuple[str, ...]:
         return ("everyone",) if self.mean_change else self.mean_names
 
+    @property
+    def whole(self) -> str:
+        """What a structure is called: a region, before a test had regions of its own."""
+        return "region" if self.regions is None else "structure"
+
     def marked_maps(self, template: Complex) -> Iterator[MarkedMap]:
         for index, contrast in enumerate(self.contrasts):
             for name, maps in ((n, m) for n, m in contrast.maps.items() if n in template):
@@ -134,22 +139,27 @@ class MeasureTest(MappedTest):
         )
         for index, contrast in enumerate(self.contrasts):
             others = _on_the_means(contrast, self, measure)
+            if self.regions is None:
+                own = (m for m in self.marked_maps(measure.model.template) if m.contrast == index)
+                each = (
+                    earlier.on_values(m, contrast.maps[m.structure], self, measure) for m in own
+                )
+                others = [clause for clauses in each for clause in clauses] + others
             sentences += self.opening(every, measure, index, others) if found else []
             tables += self.region_tables(every, index) + _tables(contrast, self, measure)
-        tables += [sample_table(self, measure.model), self.tests_table("All structures")]
+        tables += [sample_table(self, measure.model), self.tests_table(f"All {self.whole}s")]
         maps = [maps for contrast in self.contrasts for maps in contrast.maps.values()]
         means = [contrast.means for contrast in self.contrasts]
         scope = [] if found else outcome.outside_the_headline(f"mean {measure.title}", means)
         marked = any(marks(m.p_fdr, m.p_fwe)[1].any() for m in maps)
         scope += [outcome.PICKED] * (found and marked and self.with_intervals)
-        scope += on_directions(every, self.directions)
         scope += self.margin_sentences([m.margin for m in maps], partial(amount, measure))
         sentences += self.design_sentences(scope, marked, _ruled_out(self, measure))
         doubt = measure.doubt(self) if found and not self.with_intervals else ""
         return Section(
             f"Test of {title_of(self.asked, measure.title)}",
             f"{self.headline(measure.title)}.{doubt}",
-            sentences + measure.scope(),
+            sentences + measure.scope() + on_directions(every, self.directions),
             tables,
             [
                 *(_profile_plot(n, self, measure) for n in self.profiles),
@@ -356,14 +366,14 @@ def _tables(contrast: MeasureContrast, test: MeasureTest, measure: Measure) -> l
         )
     levels = [SHARE_SIGNIFICANT, "at FDR 1%", "at family-wise 5%"]
     levels += ["by TFCE"] * test.with_intervals
-    header = ("region", f"{measure.point}s tested", *levels, "peak difference", *sizes)
+    header = (test.whole, f"{measure.point}s tested", *levels, "peak difference", *sizes)
     means = []
     for name, mean in contrast.means.items():
         reference = f"{number(measure.factor * mean.reference)} {measure.unit}".strip()
         cells = test.cells(mean, signed) if test.with_intervals else []
         p_values = p_text(mean.p), p_text(mean.p_fwe)
         means.append((name, reference, signed(test.step * mean.difference), *cells, *p_values))
-    columns = ("region", (*contrast.groups, "mean")[0], "difference", *sizes, "p", "corrected p")
+    columns = (test.whole, (*contrast.groups, "mean")[0], "difference", *sizes, "p", "corrected p")
     tables = [
         Table(f"{aspect} at the {measure.point}s, {what}", header, rows),
         Table(f"{aspect} over {measure.mean_over}, {what}", columns, means),
@@ -380,13 +390,15 @@ def _methods(test: MeasureTest, measure: Measure) -> str:
         local = "permutation tests of each axis's outer product, applied to the pooled mean axis"
         if test.with_intervals:
             local = "permutation tests of each axis's turn from the pooled mean axis"
-    point, added = measure.point, f" {outcome.INTERVALS}".rstrip() * test.with_intervals
+    point, added = measure.point, f" {test.on_intervals}".rstrip()
     if any(maps.margin is not None for maps in test.contrasts[0].maps.values()):
         added += f" At each {point}, only what exceeded the difference in strain nearby counted."
     means = _MEANS.replace(
         "each region's mean over the subjects' own voxels", "each structure's mean"
     )
-    means = _MEANS if measure.mean_over == Measure.mean_over else means
+    means = (
+        _MEANS.replace("region", test.whole) if measure.mean_over == Measure.mean_over else means
+    )
     return (
         f"We tested {title_of(test.asked, measure.title)}, by {test.permuting()}, at the "
         f"{point}s where {COVERED:.0%} of the subjects or more have a value. The headline p-value "

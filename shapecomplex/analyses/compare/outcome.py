@@ -39,11 +39,14 @@ _ENHANCING = (
 )
 SIZES = ("95% interval", "g")
 PICKED = "Sizes allow for having been picked from the map, so they are less than its extreme."
-INTERVALS = (
+_INTERVALS = (
     "Maps were also corrected by threshold-free cluster enhancement (Smith and Nichols 2009). "
     "Intervals are 95% and uncorrected, and standardised effects are Hedges' g. Effects that were "
-    "picked from a map were corrected for that by a bootstrap. A region is a connected patch of "
-    "significant points, with the smallest corrected p among them and their mean effect. "
+    "picked from a map were corrected for that by a bootstrap. "
+)
+_REGIONS = (
+    "A region is a connected patch of significant points, with the smallest corrected p among them "
+    "and their mean effect. "
 )
 
 
@@ -172,6 +175,11 @@ class Outcome(Finding):
             + [_DISCOVERIES]
             + [_ENHANCING] * self.with_intervals
         )
+
+    @property
+    def on_intervals(self) -> str:
+        """Sentences for the methods."""
+        return _INTERVALS * self.with_intervals + _REGIONS * bool(self.regions)
 
     def numbers(self) -> dict[str, Any]:
         return {"p_value": self.p_value, "left_out": self.left_out}

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from shapecomplex.analyses.compare import outcome, shape_maps
+from shapecomplex.analyses.compare import earlier, outcome, shape_maps
 from shapecomplex.analyses.compare.anchoring import Anchor
 from shapecomplex.analyses.compare.mapped import Comparison, MappedTest
 from shapecomplex.analyses.compare.outcome import SIZES, contrast_title
@@ -144,13 +144,14 @@ class ShapeTest(MappedTest):
         for index, contrast in enumerate(self.contrasts):
             named = {each.patch.structure for each in every if each.patch.contrast == index}
             others = _beside_the_regions(contrast, template, self, named)
+            if self.regions is None:
+                others = earlier.on_displacements(contrast, template, self) + others
             sentences += self.opening(every, measure, index, others) if found else []
             tables += self.region_tables(every, index) + _contrast_tables(contrast, template, self)
         tables += [sample_table(self, measure.model), self.tests_table("The whole complex", *more)]
         maps = [maps for contrast in self.contrasts for maps in contrast.maps.values()]
         marked = any(not each.patch.bundle for each in every)
         scope = [outcome.PICKED] * (found and marked and self.with_intervals)
-        scope += on_directions(every, self.directions)
         scope += _on_large_rates(self)
         scope += [self.anchor.sentence()] if self.anchor else []
         scope += self.margin_sentences([each.margin for each in maps], in_mm)
@@ -167,7 +168,9 @@ class ShapeTest(MappedTest):
         return Section(
             f"Test of {title_of(self.asked, measure.title)}",
             headline,
-            sentences + self.design_sentences(scope, marked, _ruled_out(self, measure)),
+            sentences
+            + self.design_sentences(scope, marked, _ruled_out(self, measure))
+            + on_directions(every, self.directions),
             tables,
             self.value_plots(every, measure),
             methods=[_methods(self, measure)],
@@ -510,7 +513,7 @@ def _volume_table(contrast: Contrast, test: ShapeTest, what: str) -> Table:
 def _methods(test: ShapeTest, measure: Momenta) -> str:
     usual = "the modes that hold 95% of the residual variance"
     modes = f"{test.modes} modes" if test.modes else usual
-    added = (test.anchor.method() if test.anchor else "") + outcome.INTERVALS * test.with_intervals
+    added = (test.anchor.method() if test.anchor else "") + test.on_intervals
     if any(maps.margin is not None for maps in test.contrasts[0].maps.values()):
         added += "At each point, only what exceeded the grey matter's difference nearby counted. "
     return (

@@ -132,6 +132,7 @@ def is_by_tfce(contrast: Contrast, test: Outcome) -> bool:
     maps = contrast.maps.values()
     return (
         is_significant(test.p_value)
+        and test.predictor is not None  # an earlier format's regions are the family-wise ones
         and not any(is_significant(each.p_fwe).any() for each in maps)
         and all(each.p_tfce is not None for each in maps)
     )
