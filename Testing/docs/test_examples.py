@@ -75,6 +75,7 @@ def with_scans():
 
 STUDIES = {
     "anatomy.md": with_scans,
+    "figures.md": lambda: hippocampi(5),
     "norms.md": with_patients,
     "currents.md": lambda: demo_sulci(4),
     "double.md": lambda: demo_circuits(4, vertices=120, streamlines=15),

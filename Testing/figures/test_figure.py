@@ -126,7 +126,7 @@ def test_a_slice_shows_the_scan_where_the_outline_is():
     inside = (((places - (20, -8, 4)) / (5, 10, 6)) ** 2).sum(axis=3) < 1
     frame = Frame(np.eye(3), np.array([16.0, -5, 4]), 40, 40)
     image = slices.scan_on(MeanScan(inside + 1e-3 * places[..., 2], affine, ()), frame, 200)
-    bright = np.argwhere(image[..., 0] > 0.8)[:, ::-1] * (0.2, -0.2) + (-19.9, 19.9)
+    bright = np.argwhere(image[..., 0] > 0.5)[:, ::-1] * (0.2, -0.2) + (-19.9, 19.9)
     outline = slices.section(shape, frame)[0].reshape(-1, 2)
     np.testing.assert_allclose((((outline - (4, -3)) / (5, 10)) ** 2).sum(axis=1), 1, atol=0.03)
     np.testing.assert_allclose(bright.mean(axis=0), (4, -3), atol=0.1)

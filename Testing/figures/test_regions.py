@@ -12,7 +12,8 @@ from support.shapes import ellipsoid
 import shapecomplex as sc
 from shapecomplex.analyses.compare.patches import FWE, MarkedMap, patches_in
 from shapecomplex.errors import Note
-from shapecomplex.report.directions import ANATOMICAL, UNNAMED, axis_words, place_of, side_of
+from shapecomplex.report.directions import ANATOMICAL, UNNAMED, axis_words
+from shapecomplex.report.places import place_of, side_of
 from shapecomplex.stats.design import design_for
 from shapecomplex.stats.scatter import scatter_of
 

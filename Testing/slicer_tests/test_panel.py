@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -122,6 +123,7 @@ def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, t
             table.item(row, 0).setSelected(True)
         table.item(first, 0).setText(group)
     panel.control("anchor").setText("big")
+    panel.control("axes").setText("none")
     host.click(panel, "Compare")
     assert (
         panel.control("headline").text
@@ -129,6 +131,7 @@ def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, t
     )
     assert "held still, as asked: big." in " ".join(panel.presentation["findings"][0])
     assert panel.control("anchor").text == "big"
+    assert re.search("Region 1, [^:]*[+−][xyz]", " ".join(panel.presentation["findings"][0]))
     assert list(panel.logic.modelNodes()) == ["big", "small"]
     strict_qt.answers.append(tmp_path)
     host.click(panel, "Folder...")  # listed again, they are the same study, with what was typed

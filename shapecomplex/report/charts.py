@@ -26,7 +26,9 @@ def draw_chart(axes: Any, figure: dict[str, Any], columns: int) -> None:
         _axis(axes, name, layout[f"{name}axis"], columns)
     axes.spines[["top", "right"]].set_visible(False)
     if len(named) > 1 and layout.get("showlegend", True):
-        tight = {"handlelength": 1.2, "handletextpad": 0.3, "borderaxespad": 0.2}
+        tight: dict[str, Any] = {"handlelength": 1.2, "handletextpad": 0.3, "borderaxespad": 0.2}
+        if axes.yaxis.units is not None:  # its rows of names leave no corner free
+            tight |= {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(named)}
         # Matplotlib would drop a name that starts with an underscore.
         legend = axes.legend([d for d, _ in named], ["x"] * len(named), framealpha=0.6, **tight)
         legend.get_frame().set_linewidth(0)

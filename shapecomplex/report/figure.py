@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -42,7 +43,8 @@ class Figure:
     means_when: str = ""  # as in " after a usual follow-up"
     arrows: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)  # points and vectors
     scan: MeanScan | None = None
-    plots: Sequence[Plot] = ()
+    plots: Sequence[Plot] = ()  # as many are drawn as there is room for
+    plotted: Sequence[str] = ()  # the structure of each, if they have one
     directions: Directions = ANATOMICAL
 
     def values(self, structure: str, colouring: Colouring | None = None) -> tuple[Array, Array]:
@@ -53,20 +55,20 @@ class Figure:
         values, uncovered = colouring["values"][rows], colouring.get("uncovered")
         return values, np.ones(len(values), bool) if uncovered is None else ~uncovered[rows]
 
-    def rows(self) -> list[list[str]]:
+    def rows(self, is_narrow: bool) -> list[list[str]]:
         """The structures of each row of views. Those with one map follow each other.
 
         Lines and points hide little, and share a row. Of many surfaces, those with regions get one.
         """
         rows: dict[tuple[str, str], list[str]] = {}
-        marked = {label.structure for label in self.labels}
+        wanted = {label.structure for label in self.labels}
+        if not wanted or len(self.shown) <= (1 if is_narrow else 3):
+            wanted = set(self.shown)
         for name in self.viewed or self.shown:
-            is_alone = self.viewed or isinstance(self.shapes[name], Surface)
-            if self.viewed or not (is_alone and marked and len(self.shown) > 3) or name in marked:
-                rows.setdefault((self.shown[name]["title"], name if is_alone else ""), []).append(
-                    name
-                )
-        keys = list(rows)[: len(self.viewed) or _MOST_ROWS]
+            own = name if self.viewed or isinstance(self.shapes[name], Surface) else ""
+            if self.viewed or not own or name in wanted:
+                rows.setdefault((self.shown[name]["title"], own), []).append(name)
+        keys = list(rows)[: len(self.viewed) or _MOST_ROWS // (1 + is_narrow)]
         titles = [title for title, _ in keys]
         order = list(self.shapes)
         return [
@@ -101,4 +103,7 @@ class Figure:
                 raise InputError(f"This map is not on a structure {name!r}. {known}")
         labels = [label for label in self.labels if label.structure in names]
         shown = {name: figure.shown[name] for name in names} | dict(figure.shown)
-        return replace(figure, shown=shown, viewed=list(dict.fromkeys(names)), labels=labels)
+        plots = [p for p, name in zip_longest(self.plots, self.plotted) if name in (None, *names)]
+        return replace(
+            figure, shown=shown, viewed=list(dict.fromkeys(names)), labels=labels, plots=plots
+        )

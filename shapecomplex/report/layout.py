@@ -26,7 +26,7 @@ _EYES = np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0
 _ONE_OF_EACH = (0, 3, 4)  # the right is then on the right, wherever it shows
 _FLAT = 0.01  # of a shape's length
 _EDGE, _TITLE, _FOOT, _LEGEND, _PLOT = 1.5, 4.5, 8.0, 10.0, 44.0
-_NARROWEST_VIEW, _NARROWEST_PLOT, _MOST_PLOTS, _MOST_LABELS = 24.0, 42.0, 4, 9
+_NARROWEST_VIEW, _NARROWEST_PLOT, _MOST_PLOTS, _MOST_LABELS = 24.0, 38.0, 4, 9
 _COARSE = 90  # pixels, to tell what is in sight
 _QUIET, _ARROWS = "#555555", "#c2185b"
 _LETTER = 1.35  # the width of one
@@ -126,8 +126,12 @@ class Page:
             found[name] = Painted(shape, colours, marked)
         return found
 
+    @cached_property
+    def _rows(self) -> list[list[str]]:
+        return self.figure.rows(is_narrow=self.width < 6 * _NARROWEST_VIEW + 2 * _EDGE)
+
     def _views(self) -> None:
-        figure, rows = self.figure, self.figure.rows()
+        figure, rows = self.figure, self._rows
         names = [name for row in rows for name in row]
         maps = joined(list(dict.fromkeys(_in_words(figure.shown[name]) for name in names)))
         on = joined(names) if len(names) < 6 else f"{len(names)} structures"
@@ -266,7 +270,7 @@ class Page:
     @property
     def _has_whole(self) -> bool:
         """Whether no row of views shows all structures together."""
-        return self.figure.rows() != [list(self.figure.shapes)]
+        return self._rows != [list(self.figure.shapes)]
 
     def _in_context(self) -> None:
         figure, room = self.figure, self.width - 2 * _EDGE
@@ -274,14 +278,12 @@ class Page:
         shape, has_whole = figure.shapes[name], self._has_whole
         peak = shape.points[figure.labels[0].points[0]] if figure.labels else None
         eyes = _eyes_for(figure.shapes) if _is_flat(figure.shapes) else _EYES[list(_ONE_OF_EACH)]
-        has_scan = figure.scan is not None
         index = int(figure.labels[0].points[0]) if figure.labels else None
-        frames = slices.frames(figure.shapes, name, eyes, index, has_scan)
-        frames = frames if figure.means or has_scan else []
+        frames = slices.frames(figure, name, eyes, index) if figure.means or figure.scan else []
         if not (count := has_whole + len(frames)):
             return
-        across = count if count * 30 <= room else 2
-        size = min(room / across - 2, 70 if count == 1 else 46)
+        across = count if count * 26 <= room else 2
+        size = min(room / across - 2, 60 if count == 1 else 46 if across == count else 34)
         self._panel(self._on_the_context(name, bool(frames), has_whole))
         self.top += _TITLE
         for index, frame in enumerate([None] * has_whole + frames):
@@ -371,6 +373,8 @@ class Page:
 
     def _plots(self) -> None:
         plots, room = self.figure.plots[:_MOST_PLOTS], self.width - 2 * _EDGE
+        if self.figure.shown:  # one line of them
+            plots = plots[: min(int(room / _NARROWEST_PLOT), 2 if plots[0].wide else _MOST_PLOTS)]
         sentences = (s for plot in plots for s in plot.caption.replace(". ", ".\n").splitlines())
         self._panel([f"{'; '.join(plot.title for plot in plots)}.", *dict.fromkeys(sentences)])
         across = min(len(plots), max(1, int(room / _NARROWEST_PLOT)))

@@ -18,8 +18,9 @@ from shapecomplex.errors import InputError
 from shapecomplex.io.store.folder import Rows, rows_from
 from shapecomplex.plugins.interface import Answer, Measure
 from shapecomplex.report.content import Plot, Table
-from shapecomplex.report.directions import Directions, side_of
+from shapecomplex.report.directions import Directions
 from shapecomplex.report.figure import Figure, Label
+from shapecomplex.report.places import side_of
 from shapecomplex.report.view import Colouring
 from shapecomplex.report.words import capital, joined
 from shapecomplex.shapes.types import Array, Complex
@@ -61,6 +62,10 @@ class MappedTest(Outcome):
         """Points and vectors, by structure, of a difference between templates."""
         return {}
 
+    def profile_plots(self, measure: Any) -> dict[str, Plot]:
+        """By bundle."""
+        return {}
+
     def described(self, measure: Measure, directions: Directions | None = None) -> list[Described]:
         patches = self.regions
         if patches is None:  # an earlier format, which has the maps alone
@@ -72,7 +77,11 @@ class MappedTest(Outcome):
         """What a legend says of the direction, as in "patient minus control"."""
         groups = self.contrasts[contrast].groups
         if self.modifier:
-            return self.table_topic(groups)
+            return ", ".join(
+                filter(
+                    None, [f"change {self._effect_of_modifier}", groups and contrast_title(groups)]
+                )
+            )
         return contrast_title(groups) if groups else ""
 
     def opening(
@@ -112,13 +121,22 @@ class MappedTest(Outcome):
             )
             assert patch.scatter
             found.append(
-                OwnValues(each.title, axis(quantity, title), quantity.factor, patch.scatter, True)
+                OwnValues(
+                    patch.structure,
+                    each.title,
+                    axis(quantity, title),
+                    quantity.factor,
+                    patch.scatter,
+                    True,
+                )
             )
         for name in sorted(self.totals, key=self._p_of_total):
             total = self.total(measure, name)
             title = f"{capital(total.title)} of {name}"
             found.append(
-                OwnValues(title, axis(total, total.title), total.factor, self.totals[name], False)
+                OwnValues(
+                    name, title, axis(total, total.title), total.factor, self.totals[name], False
+                )
             )
         return found
 
@@ -150,11 +168,12 @@ class MappedTest(Outcome):
         own, colourings = _of(every, contrast), self.colourings(measure, contrast)
         section = self.section(measure)
         # Three regions and a total, or a profile, say more than four regions.
-        totals = self.own_values([], measure)
-        profiles = [plot for plot in section.plots if plot.wide][:1]
-        keep = bool(totals and is_significant(min(map(self._p_of_total, self.totals))))
-        told = regions.worth_telling(own, 1 if profiles else 4 - keep)
-        plots = [subjects.plot(values, self) for values in self.own_values(told, measure)]
+        keep = any(is_significant(self._p_of_total(name)) for name in self.totals)
+        told = regions.worth_telling(own, 4 - keep)
+        values = self.own_values(told, measure)
+        plots = [*self.profile_plots(measure).items()]
+        plots.sort(key=lambda pair: not (own and pair[0] == own[0].region.structure))
+        plots = plots[:1] + [(each.structure, subjects.plot(each, self)) for each in values]
         figure = Figure(
             headline=section.headline,
             remarks=_remarks(own) + [_ARROWS] * bool(self.arrows(measure, contrast)),
@@ -169,7 +188,8 @@ class MappedTest(Outcome):
             means_when=" after a usual follow-up" * bool(self.per_time),
             is_null=not own,
             scan=model.anatomy.scan,
-            plots=profiles + plots[: 1 if profiles else None],
+            plots=[plot for _, plot in plots],
+            plotted=[name for name, _ in plots],
             directions=directions,
         )
         return _with_maps(figure, own)

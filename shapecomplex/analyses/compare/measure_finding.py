@@ -126,6 +126,9 @@ class MeasureTest(MappedTest):
     def totals_of(self, contrast: MeasureContrast) -> Mapping[str, Volume]:
         return contrast.means
 
+    def profile_plots(self, measure: Measure) -> dict[str, Plot]:
+        return {name: _profile_plot(name, self, measure) for name in self.profiles}
+
     def colourings(self, measure: Measure, contrast: int) -> list[Colouring]:
         label = {"contrast": self.contrast_label(contrast)}
         return [label | own for own in _colourings(self.contrasts[contrast], self, measure)]
@@ -161,10 +164,7 @@ class MeasureTest(MappedTest):
             f"{self.headline(measure.title)}.{doubt}",
             sentences + measure.scope() + on_directions(every, self.directions),
             tables,
-            [
-                *(_profile_plot(n, self, measure) for n in self.profiles),
-                *self.value_plots(every, measure),
-            ],
+            [*self.profile_plots(measure).values(), *self.value_plots(every, measure)],
             methods=[_methods(self, measure)],
             references=self.references,
         )

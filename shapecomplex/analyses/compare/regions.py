@@ -14,7 +14,8 @@ from shapecomplex.io.store.folder import Rows
 from shapecomplex.plugins.interface import Measure
 from shapecomplex.plugins.sampling import positions_along
 from shapecomplex.report.content import Table
-from shapecomplex.report.directions import Directions, Place, Side, place_of, side_of
+from shapecomplex.report.directions import Directions
+from shapecomplex.report.places import Place, Side, place_of, side_of
 from shapecomplex.report.words import NONE, capital, counted, joined, number, p_text, percent
 from shapecomplex.shapes.geometry import moments, point_masses, principal_axes
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface

@@ -22,6 +22,7 @@ _MANY_DOTS = 150
 
 
 class OwnValues(NamedTuple):
+    structure: str
     title: str  # as in "Region 1: putamen"
     quantity: str  # with its unit
     factor: float  # from the stored unit

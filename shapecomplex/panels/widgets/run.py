@@ -90,6 +90,8 @@ class Run(Section):
         self.anchor = self.line(
             "anchor", "auto; or all; or as in: putamen, amygdala", f"<p>{about.help}</p>"
         )
+        named = CompareSettings.descriptions()["axes"]
+        self.axes = self.line("axes", "ras; or none; or six words", f"<p>{named.help}</p>")
         tip = "Fit the ticked subjects again, starting from this result's template"
         rows = [
             ("Groups", self.groups),
@@ -103,7 +105,7 @@ class Run(Section):
         ]
         if any(method.measures == MOMENTA for method in self.logic.methods.values()):
             rows += [(about.label, self.anchor), ("Measure", self.measure)]
-        for title, widget in rows:
+        for title, widget in [*rows, ("Directions", self.axes)]:
             layout.addRow(title, widget)
         files = qt.QHBoxLayout()
         for text, tip, add in (
@@ -180,7 +182,7 @@ class Run(Section):
         out = asked.get("exclude", ()) if anew else _ticked(self.included, False)
         _tick(self.included, subjects, [subject for subject in subjects if subject not in out])
         typed = asked | {"groups": ", ".join(asked.get("groups") or ())}
-        for name in ("groups", "terms", "only", "anchor"):
+        for name in ("groups", "terms", "only", "anchor", "axes"):
             if self.changed(name, (typed.get(name, ""), bool(roster.cells or presentation))):
                 self.controls[name].setText(typed.get(name, ""))
         adding = (f"Add {what}..." for what in ("measures", "anatomy", "covariates"))
@@ -246,7 +248,10 @@ class Run(Section):
             "blocks": [None, False, self.blocks.currentText][min(self.blocks.currentIndex, 2)],
             "exclude": _ticked(self.included, False),
             "measure": list(self._offered)[self.measure.currentIndex],
-            **{name: self.controls[name].text.strip() for name in ("terms", "only", "anchor")},
+            **{
+                name: self.controls[name].text.strip()
+                for name in ("terms", "only", "anchor", "axes")
+            },
         }
         self.logic.state.set(question=form)
         if self.panel.ready():
@@ -263,7 +268,7 @@ def _keywords(form: Mapping[str, Any], analysis: Analysis) -> dict[str, Any]:
     found = {"by": tested, "adjust": adjust} | {name: form[name] for name in ("groups", "blocks")}
     given = {"exclude": form["exclude"], "only": parts_of_text(form["only"], ";")}
     takes = {name for kind in analysis.settings for name in kind.descriptions()}
-    given |= {name: form[name] for name in ("anchor", "measure") if name in takes}
+    given |= {name: form[name] for name in ("anchor", "measure", "axes") if name in takes}
     if form["measure"] and not form["measure"].startswith("shape+"):
         given.pop("anchor", None)
     return found | {name: value for name, value in given.items() if value}
