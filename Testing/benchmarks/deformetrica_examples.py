@@ -13,7 +13,14 @@ import shapecomplex as sc
 from shapecomplex.cli.main import main as shapecomplex
 
 RUN = "brain_structures/varifold-run"
-FINAL_COST, MARGIN = 79.35, 0.03  # of Deformetrica 4.3.0 on that run
+# Where Deformetrica 4.3.0 ends. The Bayesian skulls have a log-likelihood, which a test holds.
+FINAL_COSTS = {
+    RUN: 79.35,
+    "brain_structures": 11_552,
+    "bundles_cortico": 1_597_703,
+    "skull-regression": 10_030,
+}
+MARGIN = 0.03
 
 
 def run(project: Path, *more: str) -> sc.Result:
@@ -34,11 +41,12 @@ def run(project: Path, *more: str) -> sc.Result:
 def main() -> None:
     examples = Path(os.environ["SHAPECOMPLEX_TEST_DATA"]) / "data" / "deformetrica-examples"
     run(examples / RUN, "--from-output", str(examples / RUN / "output"))
-    for name in ("brain_structures", "bundles_cortico", "skulls", "skull-regression"):
-        run(examples / name)
-    change = run(examples / RUN).costs[-1] / FINAL_COST - 1
-    print(f"The cost is {change:+.1%} from Deformetrica's {FINAL_COST}.")
-    sys.exit(int(change > MARGIN))
+    run(examples / "skulls")
+    changes = []
+    for name, theirs in FINAL_COSTS.items():
+        changes.append(run(examples / name).costs[-1] / theirs - 1)
+        print(f"The cost is {changes[-1]:+.1%} from Deformetrica's {theirs:,}.")
+    sys.exit(int(max(changes) > MARGIN))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ from shapecomplex.methods.deformetrica.project import read_project
 from shapecomplex.methods.deformetrica.start import start_of
 from shapecomplex.progress import silent
 
-RUN = "data/deformetrica-examples/brain_structures/varifold-run"
+EXAMPLES = "data/deformetrica-examples"
+RUN = f"{EXAMPLES}/brain_structures/varifold-run"
 
 
 @pytest.mark.parametrize("scheme", ["euler", "rk2"])
@@ -92,6 +93,30 @@ def test_a_run_follows_deformetricas_iteration_by_iteration(shared, tmp_path):
     np.testing.assert_allclose(parameter(tmp_path, "ControlPoints"), grid, atol=1e-5)
     names = {path.name for path in (shared / RUN / "output").iterdir()}
     assert names <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_a_registration_starts_on_deformetricas_path_and_ends_lower(shared, tmp_path):
+    assert main(command(shared / EXAMPLES / "bundles_cortico", tmp_path)) == 0
+    costs = sc.load(tmp_path).costs
+    theirs = [5.535e7, 3.364e7, 2.841e7, 2.162e7, 1.061e7]
+    np.testing.assert_allclose(costs[[0, 1, 2, 4, 9]], theirs, rtol=3e-3)
+    assert len(costs) == 100 and costs[-1] < 0.97 * 1_597_703  # its cost after as many
+
+
+def test_the_skulls_start_at_deformetricas_log_likelihood_and_end_far_higher(
+    shared, tmp_path, capsys
+):
+    """Its line search fails after one step, at -2217.15. A higher value is the better fit."""
+    folder = shared / EXAMPLES / "skulls"
+    inputs = read_inputs(read_project(*(folder / n for n in projects.FILES)), {}, None, silent)
+    subjects = list(inputs.study.values())
+    start = start_of(subjects, inputs.settings, Workers(1))
+    at_rest = assessed(subjects, start, inputs.settings, Workers(1))
+    assert (at_rest.attachment, at_rest.regularity) == pytest.approx((-320, -1900.535), abs=0.02)
+    assert main(command(folder, tmp_path)) == 0
+    # Deformetrica's own function gives -1294.3 at the momenta that this run ends with.
+    assert printed(capsys.readouterr().out, "log-likelihood") == pytest.approx(-1294.3, rel=0.03)
+    assert max(errors["skull"] for errors in sc.load(tmp_path).fit_errors.values()) < 3
 
 
 def test_its_saved_output_gives_back_its_cost_and_reconstructions(shared, tmp_path, capsys):

@@ -39,6 +39,8 @@ _SPACING = 0.5  # in widths; Gaussians this close span all that a smoothed gradi
 _IN_PLANE = 1e-4  # of the deformation's width
 _WARM_UPS = (5, 5, 5)  # iterations
 SHORT_ROUND = 10  # iterations between updates of the noise, and before control points move
+_MEMORY, _LONG_MEMORY = 10, 30  # steps that L-BFGS remembers; the first is Deformetrica's
+_MOST_FOR_LONG_MEMORY = 500_000  # variables; a remembered step takes 16 bytes for each
 
 
 class SmoothShift(TemplateShift):
@@ -103,6 +105,15 @@ class PlainObjective(Objective):
         )
         self._strides = {name: np.ones_like(strides) for name, strides in self._strides.items()}
 
+    @property
+    def memory(self) -> int:
+        """How many steps L-BFGS remembers.
+
+        Unscaled momenta are ill-conditioned, so a longer memory gets further in as many
+        iterations. A free template would only crumple sooner, and keeps Deformetrica's.
+        """
+        return _MEMORY if self._shifts or self.size > _MOST_FOR_LONG_MEMORY else _LONG_MEMORY
+
 
 class _Unscaled(objective.Scaling):
     def __init__(self, count: int) -> None:
@@ -136,10 +147,18 @@ def descend_to(
         advance()
         return is_still()
 
-    step = 1.0 if isinstance(cost_function, PlainObjective) else None
+    step, memory = None, _MEMORY
+    if isinstance(cost_function, PlainObjective):
+        step, memory = 1.0, cost_function.memory
     evaluate = replay.along(cost_function) if replay else cost_function
     found, first = objective.minimised(
-        evaluate, cost_function.size, iterations, stops_at, memory=10, trials=20, first_step=step
+        evaluate,
+        cost_function.size,
+        iterations,
+        stops_at,
+        memory=memory,
+        trials=20,
+        first_step=step,
     )
     settled = not costs or is_still() or len(costs) < iterations
     return cost_function.state(found), costs or [first], settled
