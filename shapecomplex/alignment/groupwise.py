@@ -6,11 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from shapecomplex.alignment.pose import (
+    UPRIGHT_TILT,
     Candidate,
     Cloud,
     Clouds,
     Reference,
     angle,
+    better_references,
+    common_pose,
     joint,
     moved,
     nearest_rotation,
@@ -25,8 +28,7 @@ from shapecomplex.shapes.types import Array, Complex
 
 _ROUNDS = 2
 # A nearly symmetric structure can fit a little better upside down, by chance. So where most
-# subjects come within this tilt of each other, a subject is turned over only for a clear gain.
-_UPRIGHT_TILT = np.radians(60)
+# subjects come in a common pose, a subject is turned over only for a clear gain.
 _CLEAR_GAIN = 1.5
 _IN_THE_RUNNING = 6.0  # of the best misfit
 _SAME_MISFIT = 1e-4
@@ -63,7 +65,7 @@ class Aligner:
         return affine(rotation, apply(pose, centre) - rotation @ centre)
 
     def is_turned_over(self, pose: Array) -> bool:
-        return self.upright is not None and angle(pose, self.upright) > _UPRIGHT_TILT
+        return self.upright is not None and angle(pose, self.upright) > UPRIGHT_TILT
 
     def moved(self, rigid: Array) -> "Aligner":
         """The same aligner, after template space is moved by the (4, 4) ``rigid``."""
@@ -85,10 +87,15 @@ def align_group(
     if align == "none":
         return Aligner(align, mean_of(clouds, empty), None), [np.eye(4) for _ in subjects]
 
-    first = _first_reference(clouds, sizes, empty, align)
-    found = job.map(
-        lambda c: search(c, first, align), clouds, "Aligning", workers=job.workers.anywhere
-    )
+    def searched(preferred: Collection[int]) -> list[list[Candidate]]:
+        first = _first_reference(clouds, sizes, empty, align, preferred)
+        return job.map(
+            lambda c: search(c, first, align), clouds, "Aligning", workers=job.workers.anywhere
+        )
+
+    found = searched(())
+    if majority := better_references([_chosen(candidates, False).pose for candidates in found]):
+        found = searched(set(majority))
     # One subject is a noisy judge between poses, so the group's mean judges again.
     upright = np.mean([_stays_upright(candidates) for candidates in found]) > 0.5
     poses = [_chosen(candidates, upright).pose for candidates in found]
@@ -107,7 +114,9 @@ def align_group(
         poses = [gauge @ pose for pose in poses]
     job.report("Refining the alignment", _ROUNDS, _ROUNDS)
     mean = replace(mean, clouds=moved(gauge, mean.clouds))
-    return Aligner(align, mean, np.eye(3) if upright else None), poses
+    # A first reference that is unlike the others hides their common pose, and the mean does not.
+    shared = upright or common_pose(poses).spread < UPRIGHT_TILT
+    return Aligner(align, mean, np.eye(3) if shared else None), poses
 
 
 def empty_reference(
@@ -137,12 +146,17 @@ def _polished(shapes: Complex, reference: Reference, pose: Array, align: str) ->
 
 
 def _first_reference(
-    clouds: Sequence[Clouds], sizes: Sequence[float], empty: Reference, align: str
+    clouds: Sequence[Clouds],
+    sizes: Sequence[float],
+    empty: Reference,
+    align: str,
+    preferred: Collection[int],
 ) -> Reference:
     """The fullest subject of middling size, with what it lacks taken from others."""
     ranks = np.argsort(np.argsort(sizes))
     order = sorted(
-        range(len(clouds)), key=lambda i: (-len(clouds[i]), abs(ranks[i] - len(ranks) / 2 + 0.25))
+        range(len(clouds)),
+        key=lambda i: (i not in preferred, -len(clouds[i]), abs(ranks[i] - len(ranks) / 2 + 0.25)),
     )
     known = dict(clouds[order[0]])
     while lacking := [clouds[i] for i in order if clouds[i].keys() - known.keys()]:
@@ -171,7 +185,7 @@ def mean_of(aligned: Sequence[Clouds], empty: Reference) -> Reference:
 
 def _stays_upright(candidates: Sequence[Candidate]) -> bool:
     given, best = candidates[0], min(c.misfit for c in candidates)
-    near = angle(given.pose, np.eye(4)) < _UPRIGHT_TILT
+    near = angle(given.pose, np.eye(4)) < UPRIGHT_TILT
     return near and given.misfit < _CLEAR_GAIN * best + _SAME_MISFIT
 
 

@@ -61,21 +61,27 @@ def other_handed(
     empty = empty_reference(subjects, float(np.median(sizes[usable])), corresponding)
     most = max(len(subjects[index]) for index in usable)
     fullest = sorted((i for i in usable if len(subjects[i]) == most), key=sizes.__getitem__)
-    pivot = fullest[len(fullest) // 2]
-    names = subjects[pivot].keys()
-    usable = [index for index in usable if subjects[index].keys() & names]
 
-    def clouds_of(index: int) -> Clouds:
+    def clouds_of(index: int, names: Collection[str]) -> Clouds:
         shared = {name: shape for name, shape in subjects[index].items() if name in names}
         return empty.clouds_of(shared, _COARSER * sizes[index] / empty.size)
 
-    # At the usual size, for which the widths are meant.
-    scale = np.diag([*[empty.size / sizes[pivot]] * 3, 1.0])
-    reference = replace(empty, clouds=moved(scale, clouds_of(pivot)))
-    asymmetry = _mirrored_fit(reference.clouds, reference).misfit
+    def as_reference(index: int) -> tuple[float, Reference]:
+        """Its asymmetry, and its clouds at the usual size, for which the widths are meant."""
+        scale = np.diag([*[empty.size / sizes[index]] * 3, 1.0])
+        reference = replace(empty, clouds=moved(scale, clouds_of(index, subjects[index])))
+        return _mirrored_fit(reference.clouds, reference).misfit, reference
+
+    # Of three of middling size, that of middling asymmetry: one odd subject must not decide.
+    middling = fullest[max(len(fullest) // 2 - 1, 0) :][:3]
+    pivots = sorted(workers.map(as_reference, middling), key=lambda pivot: pivot[0])
+    asymmetry, reference = pivots[len(pivots) // 2]
+    names = reference.clouds.keys()
+    # By size, so that the folds do not follow the table's order.
+    usable = sorted((i for i in usable if subjects[i].keys() & names), key=sizes.__getitem__)
     if asymmetry < _SYMMETRIC / 2 or len(usable) < 2 * _FEWEST:
         return []
-    clouds = workers.map(clouds_of, usable)
+    clouds = workers.map(lambda index: clouds_of(index, names), usable)
     if not _has_mirror_images(clouds, reference, asymmetry, workers):
         return []
     fits = workers.map(lambda subject: _fits(subject, reference), clouds)
@@ -84,7 +90,8 @@ def other_handed(
         fits = _against_the_others(clouds, fits, reference, workers)
         if before == [fit.prefers_mirror for fit in fits]:
             break
-    return [usable[index] for index in _smaller_set(fits)]
+    rows = np.argsort(usable)
+    return [usable[rows[index]] for index in _smaller_set([fits[row] for row in rows])]
 
 
 def is_mirror_image(shapes: Complex, reference: Reference) -> bool:

@@ -19,6 +19,7 @@ AXIS_SWAPS = Rotation.create_group("O").as_matrix()  # the 24 ways to pair two s
 _TRIED = 6  # of those, the best few are followed to their minimum
 _HOPEFUL = 3.0  # but only within this factor of the best,
 _SAME_BASIN = np.radians(15)  # and not from this near a minimum that is known
+UPRIGHT_TILT = np.radians(60)  # within which subjects came in a common pose
 _SETTLED = 1e-7  # a descent ends at a step that lowers the misfit by less
 _TURNS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(2, 0, 1)
 _GENERATORS = {"rigid": _TURNS, "similarity": _TURNS, "affine": np.eye(9).reshape(9, 3, 3)}
@@ -215,6 +216,31 @@ def angle(pose: Array, other: Array) -> float:
     """The angle between the rotations of two poses, in radians."""
     turn = nearest_rotation(pose[:3, :3]) @ nearest_rotation(other[:3, :3]).T
     return float(np.arccos(np.clip((np.trace(turn) - 1) / 2, -1, 1)))
+
+
+class CommonPose(NamedTuple):
+    members: list[int]  # the majority whose rotations lie closest together, the most central first
+    spread: float  # their largest angle from that one, in radians
+
+
+def common_pose(poses: Sequence[Array]) -> CommonPose:
+    """It depends neither on the order of the poses nor on the space that they lead into."""
+    turns = np.array([nearest_rotation(pose[:3, :3]).ravel() for pose in poses])
+    majority = len(turns) // 2 + 1
+    # The product of two rotations' entries is 1 + 2 cos(angle).
+    central = max(turns, key=lambda turn: np.sort(turns @ turn)[-majority])
+    members = np.argsort(-turns @ central)[:majority].tolist()
+    return CommonPose(members, angle(poses[members[0]], poses[members[-1]]))
+
+
+def better_references(poses: Sequence[Array]) -> list[int]:
+    """From the poses onto one subject: the majority, if it shares a pose that this one lacks.
+
+    Beside a subject that is turned over, all the others look turned, and none stands out.
+    """
+    members, spread = common_pose(poses)
+    apart = angle(poses[members[0]], np.eye(4)) > max(UPRIGHT_TILT / 2, spread + 1e-3)
+    return members if apart and spread < UPRIGHT_TILT else []
 
 
 def _matching_rotation(clouds: Clouds, reference: Reference, centre: Array, goal: Array) -> Array:

@@ -7,6 +7,7 @@ from statistics import median_high
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from shapecomplex.alignment.handedness import other_handed
 from shapecomplex.compute.workers import Workers
@@ -21,6 +22,7 @@ from shapecomplex.shapes.types import Array, Complex, HybridPoints, Shape
 _OTHER_UNITS = 5.0  # times the usual radius, or its inverse
 ODD_SIZE = 2.0  # times the usual radius, or its inverse
 _SMALLEST, _LARGEST = 0.15, 500  # mm of radius; a human brain in metres has 0.07
+_APART_MM, _APART = 80.0, 5.0  # and in radii of the largest structure: both make a gap implausible
 _FEWEST_POINTS = 4  # fewer landmarks may well coincide
 _MOST_NAMED = 8  # subjects in a remedy
 SAME_NUMBER = 1e-6  # relative; a file may hold float32
@@ -87,7 +89,28 @@ def study_notes(study: Study, structures: Sequence[str]) -> list[Note]:
             "units. The tests would hold, but every length, area and volume would be wrong."
         )
         notes.append(Note("other-units", text, radius=size))
-    return notes + _repeats(study)
+    return notes + _repeats(study) + _far_apart(study)
+
+
+def _far_apart(study: Study) -> list[Note]:
+    """Structures of one body lie near each other. Two programs' coordinates seldom do."""
+    gaps = {subject: _widest_gap(list(shapes.values())) for subject, shapes in study.items()}
+    text = (
+        "The structures of {subjects} lie up to {gap:.0f} mm apart, which is far for their size. "
+        "Check that all files of a subject are in one space: open them together in Slicer."
+    )
+    far = [subject for subject, gap in gaps.items() if gap]
+    return [Note("structures-apart", text, far, gap=max(gaps.values()))] if far else []
+
+
+def _widest_gap(shapes: Sequence[Shape]) -> float:
+    """Between two sets of the shapes' boxes, if it is implausible. Else 0."""
+    if len(shapes) < 2 or not (sizes := [size_of(s) for s in shapes if s.kind != "landmarks"]):
+        return 0.0
+    low, high = (np.array([end(s.points, axis=0) for s in shapes]) for end in (np.min, np.max))
+    apart = np.maximum(low[:, None] - high, low - high[:, None]).clip(0)
+    gap = minimum_spanning_tree(np.linalg.norm(apart, axis=2) + 1e-6).max()
+    return float(gap) if gap > max(_APART_MM, _APART * max(sizes)) else 0.0
 
 
 def handedness_notes(study: Study, metric: Any, workers: Workers) -> list[Note]:
@@ -95,7 +118,8 @@ def handedness_notes(study: Study, metric: Any, workers: Workers) -> list[Note]:
     corresponding = []
     for name in study.structures:
         shapes = [shapes[name] for shapes in study.values() if name in shapes]
-        marks = shapes[0].kind == "landmarks" or for_structure(metric, name) == "landmark"
+        kinds = {shape.kind for shape in shapes}
+        marks = kinds == {"landmarks"} or for_structure(metric, name) == "landmark"
         corresponding += [name] * (marks and len({len(shape.points) for shape in shapes}) == 1)
     subjects = [
         {name: shape for name, shape in shapes.items() if name in corresponding or size_of(shape)}

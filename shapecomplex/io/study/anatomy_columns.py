@@ -54,31 +54,40 @@ def _is_image(file: Reference) -> bool:
 
 
 def _holds_shapes(files: Sequence[Reference], role: str, masks: bool) -> bool:
-    """By the first file that can be read. A parcellation has several labels, and picks none."""
+    """By most of three files, so that one odd file does not decide by standing first."""
     if any(file.selector for file in files):
         return True
     if any(labels_vertices(file.path) for file in files):
         return False
-    for file in files:
-        try:
-            content = decode(file.path)[0]
-        except InputError:
-            continue
-        if not isinstance(content, LabelMap):
-            return True
-        if not content.voxels.any():
-            continue
-        if role == SCAN and masks and _is_probability(content):
-            return True
-        try:
-            with decoding():
-                labels = label_names(prepared(content))
-        except InputError:
-            return False
-        if role == PARCELLATION:
-            return len(labels) < 2
-        return bool(np.count_nonzero(content.voxels) < _FULLEST * content.voxels.size)
-    return False
+    votes = {True: 0, False: 0}
+    for path in sorted(file.path for file in files):
+        if (vote := _holds_shape(path, role, masks)) is not None:
+            votes[vote] += 1
+            if votes[vote] == 2:
+                break
+    return votes[True] > votes[False]
+
+
+def _holds_shape(path: Path, role: str, masks: bool) -> bool | None:
+    """None if the file cannot tell. A parcellation has several labels."""
+    try:
+        content = decode(path)[0]
+    except InputError:
+        return None
+    if not isinstance(content, LabelMap):
+        return True
+    if not content.voxels.any():
+        return None
+    if role == SCAN and masks and _is_probability(content):
+        return True
+    try:
+        with decoding():
+            labels = label_names(prepared(content))
+    except InputError:
+        return False
+    if role == PARCELLATION:
+        return len(labels) < 2
+    return bool(np.count_nonzero(content.voxels) < _FULLEST * content.voxels.size)
 
 
 def _is_probability(image: LabelMap) -> bool:

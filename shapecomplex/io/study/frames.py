@@ -137,7 +137,11 @@ def _are_twins(a: Array, b: Array) -> bool:
 def _usual_gaps(clouds: list[dict[str, Array]], group: tuple[str, ...]) -> tuple[float, float]:
     """The median gap between the group and the rest: as read, and in the other frame."""
     divided = [_divided(subject, group) for subject in clouds if subject.keys() > set(group)]
-    gaps = [(_gap(a, b), _gap(turn(a, "lps"), b)) for a, b in divided[:SUBJECTS_COMPARED]]
+    # Evenly from the nearest to the farthest, so that the table's order does not matter.
+    divided.sort(key=lambda pair: float(np.linalg.norm(pair[0].mean(0) - pair[1].mean(0))))
+    ranks = np.linspace(0, len(divided) - 1, min(len(divided), SUBJECTS_COMPARED))
+    compared = [divided[round(rank)] for rank in ranks]
+    gaps = [(_gap(a, b), _gap(turn(a, "lps"), b)) for a, b in compared]
     as_read, turned = np.median(gaps, axis=0)
     return as_read, turned
 

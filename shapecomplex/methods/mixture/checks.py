@@ -84,10 +84,16 @@ def _check_voxels(study: Study, problems: Problems) -> bool:
 
 
 def _unconnected(study: Mapping[str, Mapping[str, object]]) -> list[str]:
-    reached = max((set(shapes) for shapes in study.values()), key=len)
-    while more := {n for s in study if reached & study[s].keys() for n in study[s]} - reached:
-        reached |= more
-    return [subject for subject, shapes in study.items() if not reached & shapes.keys()]
+    """Those outside the largest set of subjects that shared regions tie together."""
+
+    def apart_from(region: str) -> list[str]:
+        reached = {region}
+        while more := {n for s in study if reached & study[s].keys() for n in study[s]} - reached:
+            reached |= more
+        return [subject for subject, shapes in study.items() if not reached & shapes.keys()]
+
+    regions = sorted({name for shapes in study.values() for name in shapes})
+    return min(map(apart_from, regions), key=len)
 
 
 def fit_notes(study: Study, fit: MixtureFit, doubtful: Sequence[str]) -> list[Note]:

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from shapecomplex.alignment.pose import AXIS_SWAPS, Candidate, angle, nearest_rotation
+from shapecomplex.alignment.pose import (
+    AXIS_SWAPS,
+    Candidate,
+    angle,
+    better_references,
+    common_pose,
+    nearest_rotation,
+)
 from shapecomplex.compute.held import Held
 from shapecomplex.compute.workers import Workers
 from shapecomplex.methods.mixture import defaults
@@ -171,18 +178,26 @@ class Levels:
 
     def first_poses(self, counts: Mapping[str, int]) -> Poses:
         """Against a subject of usual size, and then against all others that are placed by then."""
-        seed, poses = self.settings.seed, np.tile(np.eye(4), (len(self.subjects), 1, 1))
         if self.settings.align == "none":
-            return Poses(poses, True, [])
+            return Poses(np.tile(np.eye(4), (len(self.subjects), 1, 1)), True, [])
         self.job.report("Finding poses", 0, 1)
         usual = defaults.usual_counts(self.subjects)
         coarse = {n: max(_SEARCHED * usual[n] // sum(usual.values()), 8) for n in counts}
-        few = [thinned(subject, coarse, seed) for subject in self.subjects]
+        few = [thinned(subject, coarse, self.settings.seed) for subject in self.subjects]
         oddness = [
             (-len(subject), sum(abs(len(subject[n].points) - usual[n]) for n in subject))
             for subject in self.subjects
         ]
-        placed, doubtful = [oddness.index(min(oddness))], []
+        found = self._posed_like(oddness.index(min(oddness)), few, coarse)
+        if majority := better_references(list(found.poses)):
+            found = self._posed_like(min(majority, key=oddness.__getitem__), few, coarse)
+        self.job.report("Finding poses", 1, 1)
+        # A first subject that is unlike the others hides their common pose.
+        shared = found.upright or common_pose(list(found.poses)).spread < _UPRIGHT
+        return found._replace(upright=shared)
+
+    def _posed_like(self, first: int, few: Sequence[Voxels], coarse: Mapping[str, int]) -> Poses:
+        poses, placed, doubtful = np.tile(np.eye(4), (len(few), 1, 1)), [first], []
         regions: Regions = {}
         upright, waiting = None, set(range(len(few)))
         while waiting:  # one that shares no region with the first waits for one that does
@@ -198,7 +213,6 @@ class Levels:
             )
             doubtful += [placed[k] for k in unsure]
             waiting -= set(placed)
-        self.job.report("Finding poses", 1, 1)
         return Poses(poses, bool(upright), doubtful)
 
     def _coarse(self, subject: Voxels, counts: Mapping[str, int]) -> Regions:
