@@ -20,7 +20,7 @@ import nrrd
 import numpy as np
 import openpyxl
 from files import tensor_samples as phantom
-from files.other_writers import markup, save_mif
+from files.other_writers import markup, save_fcsv, save_mif
 from files.samples import ball, fibres, save_untagged, save_with, two_blocks
 from files.test_broken_files import MAKERS
 from hypothesis import HealthCheck, Phase, given, seed, settings
@@ -100,6 +100,8 @@ KINDS = {
     "text.vtp": text_vtp,
     "text.ply": text_ply,
     "lines.vtk": lambda path: save_untagged(fibres(), path),
+    "a.fcsv": save_fcsv,
+    "a.particles": lambda path: np.savetxt(path, ball().points[:9], "%.4f"),
     "a.asc": freesurfer_text,
     "a.mrk.json": lambda p: p.write_text(json.dumps({"markups": [markup("Curve", np.eye(3))]})),
     "a.seg.nrrd": segmentation,

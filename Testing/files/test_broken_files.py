@@ -4,7 +4,7 @@ import nibabel as nib
 import nrrd
 import numpy as np
 import pytest
-from files.other_writers import WRITERS, save_mif
+from files.other_writers import OF_BUNDLES, WRITERS, save_mif
 from files.samples import (
     assert_same,
     ball,
@@ -43,7 +43,11 @@ MAKERS = {
     "text.stl": lambda path: save_with(vtkSTLWriter(), to_polydata(ball()), path),
     "lz4.vtp": save_lz4,
     **WRITERS,
+    **OF_BUNDLES,
 }
+KINDS_OF_MESH = [
+    n for n in MAKERS if n in WRITERS | OF_BUNDLES or n[-3:] in "vtk vtp stl ply obj trk tck"
+]
 OF_PYNRRD = "ignore:datetime.datetime.utcnow"  # as it writes a sample, from Python 3.12 on
 
 
@@ -71,6 +75,18 @@ def test_corrupt_bytes_give_a_shape_or_a_message_and_no_noise(tmp_path, capfd, c
         with suppress(InputError):
             read(path)
     assert capfd.readouterr() == ("", "") and not caplog.records
+
+
+@pytest.mark.parametrize("name", KINDS_OF_MESH)
+@pytest.mark.filterwarnings("error")
+def test_a_file_whose_tail_is_zeros_never_gives_another_shape(tmp_path, name):
+    """As an interrupted copy leaves it. In an image, zeros are background and cannot be told."""
+    MAKERS[name](path := tmp_path / name)
+    data, whole = path.read_bytes(), read(path)
+    for length in [*range(1, len(data) - 16, len(data) // 61), len(data) - 16]:
+        path.write_bytes(data[:length].ljust(len(data), b"\0"))
+        with suppress(InputError):
+            assert_same(read(path), whole)
 
 
 @pytest.mark.parametrize("extension", READERS)

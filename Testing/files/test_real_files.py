@@ -84,6 +84,7 @@ def test_every_file_loads_or_is_told_why_not(shared):
     empty = {"empty.trk", "empty.tck", "Closed_curve.mrk.json", "Open_curve.mrk.json"}
     causes = dict.fromkeys(empty, "holds no points") | {
         "base64bin.gii": "not among its 10 points",  # the sample was shortened
+        "first.vtk": "mesh of FSL FIRST",  # without its image
         "helix-DTI.raw.gz": "not of a supported format",  # the voxels of helix-DTI.nhdr
     }
     assert refused.keys() == causes.keys()

@@ -57,6 +57,20 @@ def expanded_stream(data: bytes, size: int, method: Literal["gzip", "bzip2"]) ->
     return found.getvalue()
 
 
+def gunzipped(data: bytes) -> bytes:
+    """All of a file that may be gzipped, and whose header gives no size."""
+    if not data.startswith(GZIP):
+        return data
+    found = BytesIO()
+    with gzip.open(BytesIO(data)) as stream:
+        try:
+            while part := stream.read(_STEP):
+                limits.BYTES.check(found.tell() + found.write(part))
+        except EOFError as error:
+            raise cut_short() from error
+    return found.getvalue()
+
+
 def expanded_block(data: bytes, size: int, method: Literal["zlib", "lzma"]) -> bytes:
     """A block of exactly ``size`` bytes."""
     limits.BYTES.check(size)

@@ -10,9 +10,9 @@ import numpy as np
 from shapecomplex.errors import InputError
 from shapecomplex.io.formats import READERS, extension_of, freesurfer
 from shapecomplex.io.label_maps import LabelMap
-from shapecomplex.io.meshes import Mesh
+from shapecomplex.io.meshes import Mesh, ends_in_zeros
 from shapecomplex.io.references import file_bytes
-from shapecomplex.io.remarks import damaged
+from shapecomplex.io.remarks import damaged, zeroed
 
 
 def decode(path: Path) -> tuple[Mesh | LabelMap, str]:
@@ -27,6 +27,8 @@ def decode(path: Path) -> tuple[Mesh | LabelMap, str]:
                 f"Convert it to one of {', '.join(READERS)}."
             )
         content = READERS[extension](data, path)
+        if isinstance(content, Mesh) and data.endswith(bytes(8)) and ends_in_zeros(content):
+            raise zeroed()
         return content, checksum(data, content.data_file if isinstance(content, LabelMap) else None)
 
 

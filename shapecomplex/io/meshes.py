@@ -1,14 +1,14 @@
 """Points and cells as a file holds them, and the shape that they make."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from vtkmodules.vtkFiltersCore import vtkTriangleFilter
 
-from shapecomplex.errors import InputError
+from shapecomplex.errors import InputError, suggestion
 from shapecomplex.io import limits
 from shapecomplex.io.frames import Frame
 from shapecomplex.io.remarks import Remark, damaged
@@ -30,6 +30,11 @@ AXIS, FA = "axis", "FA"  # the arrays that make points voxels of white matter
 POINT_ARRAYS = {AXIS: 3, FA: 1} | {name.upper(): 1 for name in DIFFUSIVITIES}  # with their widths
 DIRACS = {f"dirac_{kind}": kind for kind in DIRAC_KINDS}  # those that make them a current
 POINT_ARRAYS |= dict.fromkeys(DIRACS, 3)
+_JOINED = Remark(
+    "trx-groups-joined",
+    "Groups of streamlines were read as one bundle. To pick one, add #NAME",
+    loss=True,
+)
 FARTHEST_MM = 1e12  # no anatomy in any unit reaches this, but misread bytes do
 
 
@@ -80,6 +85,8 @@ class Mesh:
     ends_mid_line: bool = False  # text that stops in a list of cells, without a line break
     point_arrays: dict[str, Array] = field(default_factory=dict)  # flat, as they are stored
     uncounted: bool = False  # the file does not say how many faces it has
+    groups: dict[str, Array] = field(default_factory=dict)  # the indices of their lines, by name
+    names: tuple[str, ...] = ()  # of landmarks
 
 
 def whole_numbers(values: ArrayLike) -> Array:
@@ -90,10 +97,33 @@ def whole_numbers(values: ArrayLike) -> Array:
     return whole
 
 
+def ends_in_zeros(mesh: Mesh) -> bool:
+    """Whether its last cell, or else its last points, are what a run of zero bytes would give."""
+    last = [cells for cells in (mesh.lines, mesh.polygons, mesh.strips) if cells]
+    if not last:
+        return len(mesh.points) > 1 and not mesh.points[-2:].any()
+    return not last[-1].sizes[-1] or not last[-1].indices[-2:].any()
+
+
+def group_of(mesh: Mesh, selector: str) -> Mesh:
+    """The streamlines of a group, or of several that are joined with +."""
+    known = {name.casefold(): name for name in mesh.groups} | {name: name for name in mesh.groups}
+    keep = np.zeros(len(mesh.lines), bool)
+    for word in [selector] if selector.casefold() in known else selector.split("+"):
+        if (name := known.get(word.strip(), known.get(word.strip().casefold()))) is None:
+            raise InputError(f'has no group "{word.strip()}". {suggestion(word, mesh.groups)}')
+        keep[mesh.groups[name]] = True
+    if not keep.any():
+        raise InputError(f'has no streamline in the group "{selector}". Pick another.')
+    lines, weights = mesh.lines.only(keep), None if mesh.weights is None else mesh.weights[keep]
+    own = Cells(lines.sizes, np.arange(len(lines.indices)))
+    return replace(mesh, points=mesh.points[lines.indices], lines=own, weights=weights, groups={})
+
+
 def to_shape(mesh: Mesh) -> tuple[Shape, list[Remark]]:
     """Faces make a surface, or else lines a bundle, or else the points are a shape of their own."""
     _check(mesh)
-    notes = list(mesh.notes)
+    notes = [*mesh.notes, *[_JOINED] * (len(mesh.groups) > 1)]
     shape: Shape
     if mesh.polygons or mesh.strips:
         shape = _surface(mesh, notes)

@@ -9,13 +9,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from shapecomplex.errors import InputError
+from shapecomplex.io import first
 from shapecomplex.io.decoding import decode, decoding, within_memory
 from shapecomplex.io.diffusion.images import may_hold_tensors
 from shapecomplex.io.diffusion.options import DiffusionOptions
 from shapecomplex.io.diffusion.scan import Input, read_scan
 from shapecomplex.io.frames import Frame, as_frame, default_frame, turn_shape
 from shapecomplex.io.label_maps import LabelMap, label_names, label_surface, prepared
-from shapecomplex.io.meshes import to_shape
+from shapecomplex.io.meshes import group_of, to_shape
 from shapecomplex.io.references import parse_reference, path_text
 from shapecomplex.io.remarks import Remark, about, summarise
 from shapecomplex.shapes import topology
@@ -46,6 +47,7 @@ class Stored:
     notes: tuple[Remark, ...]
     sha256: str
     grid: Grid | None = None  # of a label map, in that frame too
+    landmarks: tuple[str, ...] = ()  # their names, if each has its own
 
 
 def read(
@@ -55,6 +57,7 @@ def read(
     mask: str | os.PathLike[str] | None = None,
     tensor_convention: str | None = None,
     fa_threshold: float | None = None,
+    reference: str | os.PathLike[str] | None = None,
 ) -> Shape:
     """The surface, bundle, landmarks or voxels of white matter in a file, in RAS and mm.
 
@@ -62,7 +65,7 @@ def read(
     ----------
     path : path
         After the name of a label map, ``#53`` picks a label, ``#1+2`` joins labels and
-        ``#Left hippocampus`` picks a segment.
+        ``#Left hippocampus`` picks a segment. ``#NAME`` also picks a group of streamlines.
     untagged_frame : {"ras", "lps"}, optional
         The frame of a file that states none. Default: "lps", or "ras" for a bundle.
     mask : path, optional
@@ -71,6 +74,9 @@ def read(
         The program that wrote the tensors. Default: worked out from the file.
     fa_threshold : float, optional
         Only voxels with a higher FA are taken. Default: 0.2 without a mask, none with one.
+    reference : path, optional
+        For a mesh of FSL FIRST: the image that FIRST was run on. Default: one that it wrote beside
+        the mesh.
 
     Returns
     -------
@@ -83,17 +89,18 @@ def read(
     """
     told = None if untagged_frame is None else as_frame(untagged_frame, "untagged_frame")
     options = DiffusionOptions.checked(tensor_convention, fa_threshold)
-    reference = parse_reference(path_text(path), Path())
+    image = None if reference is None else parse_reference(path_text(reference), Path()).path
+    named = parse_reference(path_text(path), Path())
     shape: Shape
-    if mask is not None or options.given or may_hold_tensors(reference.path):
+    if not image and (mask is not None or options.given or may_hold_tensors(named.path)):
         masks = {} if mask is None else {"": Input(parse_reference(path_text(mask), Path()), told)}
-        scan = read_scan([Input(reference, told)], masks, options)
+        scan = read_scan([Input(named, told)], masks, options)
         (shape,), notes = scan.regions.values(), scan.notes
     else:
-        with about(reference.file):
-            stored = ShapeFile(reference.path).pick(reference.selector)
+        with about(named.file):
+            stored = ShapeFile(named.path, image).pick(named.selector)
         shape = turn_shape(stored.shape, stored.frame or told or default_frame([stored.shape]))
-        notes = [(reference.file, note) for note in stored.notes]
+        notes = [(named.file, note) for note in stored.notes]
     for warning in summarise(("", file, note) for file, note in notes if note.loss):
         warnings.warn(str(warning), stacklevel=2)
     return shape
@@ -102,11 +109,16 @@ def read(
 class ShapeFile:
     """A file, decoded once, from which shapes are picked by what follows the #."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, reference: Path | None = None) -> None:
+        """With a ``reference`` image, the file is taken for a mesh of FSL FIRST."""
         content, self._sha256 = decode(path)
         self._grid = None
         if isinstance(content, LabelMap):  # before it is cropped
             self._grid = Grid(content.affine, content.voxels.shape[:3])
+        if reference or first.is_first(path):
+            if isinstance(content, LabelMap) or content.frame:
+                raise InputError("states its own frame, so it needs no reference. Leave that out.")
+            content, self._grid = first.placed(content, path, reference)
         with decoding():
             self._content = prepared(content) if isinstance(content, LabelMap) else content
 
@@ -127,14 +139,16 @@ class ShapeFile:
             surface = label_surface(content, selector)
             found = (*content.notes, *island_notes(surface))
             return Stored(surface, content.frame, found, self._sha256, self._grid)
-        if selector is not None:
+        if selector is not None and content.groups:
+            content = group_of(content, selector)
+        elif selector is not None:
             raise InputError(f'is not a label map, so "#{selector}" picks nothing. Remove that.')
         shape, notes = to_shape(content)
         if isinstance(shape, Surface):
             repair = mended(shape)
             shape = repair.surface
             notes += mending_notes(repair, may_be_cut=content.uncounted)
-        return Stored(shape, content.frame, tuple(notes), self._sha256)
+        return Stored(shape, content.frame, tuple(notes), self._sha256, self._grid, content.names)
 
 
 def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Remark]:

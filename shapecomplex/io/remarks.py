@@ -41,6 +41,10 @@ def cut_short() -> InputError:
     return damaged("it ends before all its data, so it was probably cut short")
 
 
+def zeroed() -> InputError:
+    return damaged("its data end in zeros, as an interrupted copy leaves them")
+
+
 def not_a(format_name: str) -> InputError:
     return InputError(
         f"is not {format_name} file, though its name says so. "

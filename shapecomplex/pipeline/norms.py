@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note, Problems, listed, suggestion
 from shapecomplex.io.atomic import check_writable, reading, staged
-from shapecomplex.io.store.arrays import read_arrays, write_arrays
+from shapecomplex.io.store.arrays import read_arrays, taking_apart, write_arrays
 from shapecomplex.io.store.folder import ARRAYS, NORMS, SUMMARY, write_json
 from shapecomplex.norms import pages
 from shapecomplex.norms.assessment import GOOD, Assessment, assessed, row_of
@@ -129,7 +129,7 @@ def read_norms(folder: Path) -> Norms:
         try:
             summary = json.loads((folder / NORMS).read_bytes())
             version, method = summary["format_version"], summary["model"]
-        except (OSError, ValueError, KeyError, TypeError):
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
             remedy = "Give the folder that shapecomplex norms wrote."
             if (folder / SUMMARY).exists():
                 remedy = "It is a result. Make norms of it first, with shapecomplex norms."
@@ -140,7 +140,8 @@ def read_norms(folder: Path) -> Norms:
                 f"norms up to {FORMAT_VERSION}. Update ShapeComplex."
             )
         method, arrays = saving.method_named(method, folder), read_arrays(folder / _ENTRIES[1])
-    return Norms(saving.model_from(method, arrays["base"]), arrays["usual"])
+    with taking_apart(folder / _ENTRIES[1]):
+        return Norms(saving.model_from(method, arrays["base"]), arrays["usual"])
 
 
 def norms_of(

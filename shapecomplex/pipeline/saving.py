@@ -14,7 +14,7 @@ from shapecomplex.errors import InputError, Note
 from shapecomplex.io.atomic import check_unclaimed, check_writable, reading, staged, sync, writing
 from shapecomplex.io.names import file_names, unique_file_names, write_csv
 from shapecomplex.io.store import folder as layout
-from shapecomplex.io.store.arrays import pin_tags, read_arrays, write_arrays
+from shapecomplex.io.store.arrays import pin_tags, read_arrays, taking_apart, write_arrays
 from shapecomplex.io.store.checkpoint import read_checkpoint
 from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, REPORT, SUMMARY, run_in
 from shapecomplex.pipeline.amending import Changes, amended, holding, revision
@@ -120,14 +120,17 @@ def read_model(folder: Path) -> Model:
             f"{layout.FORMAT_VERSION}. Update ShapeComplex."
         )
     name = summary.get("model", "atlas")
-    if version == 5 and "deformetrica" in summary["settings"]:  # it was stored as an atlas
-        name = "deformetrica"
-    return model_from(method_named(name, folder), read_arrays(folder / ARRAYS))
+    with taking_apart(folder / SUMMARY):
+        if version == 5 and "deformetrica" in summary["settings"]:  # it was stored as an atlas
+            name = "deformetrica"
+    method, arrays = method_named(name, folder), read_arrays(folder / ARRAYS)
+    with taking_apart(folder / ARRAYS):
+        return model_from(method, arrays)
 
 
 def method_named(name: str, folder: Path) -> Method:
     """That of a stored folder. Loading its model pins the tags that its arrays have."""
-    if (method := methods().get(name)) is None:
+    if (method := methods().get(str(name))) is None:
         raise InputError(
             f'{folder} is a result of "{name}". Install the plug-in that has that method.'
         )
@@ -166,9 +169,10 @@ def read_findings(model: Model, folder: Path) -> list[Finding]:
                 stored = read_arrays(place / ARRAYS)
                 # A fit that lacked the analysis's plug-in has left its folder alone.
                 if stored.get("run", model.run) == model.run:
-                    finding = stored["analysis"]
-                    finding = replace(finding, analysis=name, notes=_as_notes(finding.notes))
-                    ranked.append((stored["rank"], finding))
+                    with taking_apart(place / ARRAYS):
+                        finding = stored["analysis"]
+                        finding = replace(finding, analysis=name, notes=_as_notes(finding.notes))
+                        ranked.append((int(stored["rank"]), finding))
     return [finding for _, finding in sorted(ranked, key=lambda pair: pair[0])]
 
 

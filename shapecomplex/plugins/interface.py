@@ -35,6 +35,7 @@ from shapecomplex.report.words import counted
 from shapecomplex.settings import FitSettings
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.anatomy import Anatomy
+from shapecomplex.shapes.correspondence import usual_names
 from shapecomplex.shapes.diracs import drawn
 from shapecomplex.shapes.geometry import apply, stacked
 from shapecomplex.shapes.study import Provenance, Source, Study
@@ -138,7 +139,10 @@ class Model(ABC):
         """The fields of ``anonymous`` that every model has."""
         study, frames = Study({"template": self.template}), self.study.provenance.sources.values()
         for frame, _ in Counter(source.frame for source in frames).most_common(1):
-            sources = {("template", name): Source("", "", "", frame) for name in self.template}
+            sources = {
+                ("template", name): Source("", "", "", frame, (), usual_names(self.study, name))
+                for name in self.template
+            }
             study.provenance = Provenance(sources)
         kept = replace(self.settings.lasting(), threads=None, device="auto", **settings)
         return {"study": study, "settings": kept}

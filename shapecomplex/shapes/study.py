@@ -28,6 +28,7 @@ class Source:
     frame: str = "ras"  # "ras" or "lps": the frame in which the file's coordinates were stored
     # Of a label map: its size, and then the top three rows of the affine from its indices to RAS.
     grid: tuple[float, ...] = ()
+    landmarks: tuple[str, ...] = ()  # their names in the shape's order, if each has its own
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,15 @@ from pathlib import Path
 
 from shapecomplex.io.formats import freesurfer
 from shapecomplex.io.formats.gifti import read_gifti
-from shapecomplex.io.formats.markups import read_markups
+from shapecomplex.io.formats.markups import read_fcsv, read_markups
 from shapecomplex.io.formats.mif import read_mif
 from shapecomplex.io.formats.nifti import read_mgh, read_nifti
 from shapecomplex.io.formats.nrrd import read_nrrd
 from shapecomplex.io.formats.obj import read_obj
-from shapecomplex.io.formats.plain_text import read_byu, read_off
+from shapecomplex.io.formats.plain_text import read_byu, read_off, read_particles
 from shapecomplex.io.formats.ply import read_ply
 from shapecomplex.io.formats.stl import read_stl
+from shapecomplex.io.formats.tiny_tracks import read_tt
 from shapecomplex.io.formats.tractograms import read_tck, read_trk, read_trx
 from shapecomplex.io.formats.vtk_legacy import read_vtk
 from shapecomplex.io.formats.vtk_xml import read_vtp
@@ -46,9 +47,14 @@ READERS: dict[str, Callable[[bytes, Path], Mesh | LabelMap]] = {
     **dict.fromkeys(freesurfer.EXTENSIONS, freesurfer.read_freesurfer),
     ".asc": freesurfer.read_freesurfer_text,
     ".mrk.json": read_markups,
+    ".fcsv": read_fcsv,
+    ".particles": read_particles,
     ".trx": read_trx,
     ".trk": read_trk,
+    ".trk.gz": read_trk,
     ".tck": read_tck,
+    ".tck.gz": read_tck,
+    ".tt.gz": read_tt,
 }
 
 

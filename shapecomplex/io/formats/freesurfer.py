@@ -8,13 +8,14 @@ import numpy as np
 from shapecomplex.io import limits
 from shapecomplex.io.formats.cursor import Cursor, numbers
 from shapecomplex.io.meshes import Cells, Mesh
-from shapecomplex.io.remarks import Remark, cut_short, damaged, not_a
+from shapecomplex.io.remarks import Remark, cut_short, damaged, not_a, zeroed
 from shapecomplex.shapes.types import Array
 
 MAGIC = b"\xff\xff\xfe"
 EXTENSIONS = (".surf", ".pial", ".white", ".smoothwm", ".midthickness", ".inflated", ".orig")
 _ALREADY_SCANNER = np.array([2, 1], ">i4").tobytes()  # the tag "useRealRAS", and true
 _FOOTERS = [np.array(tags, ">i4").tobytes() + b"valid = " for tags in ([2, 0, 20], [20])]
+_LEAST_FOOTER = 64  # bytes. Fewer zeros may be padding.
 _SURFACE_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])  # columns: those of the voxels
 _UNPLACED = Remark(
     "freesurfer-no-centre",
@@ -38,6 +39,9 @@ def read_freesurfer(data: bytes, path: Path) -> Mesh:
     points = cursor.binary(">f4", 3 * count).reshape(-1, 3).astype(float)
     polygons = Cells.of_size(3, cursor.binary(">i4", 3 * faces))
     footer = data[cursor.position :]
+    begun = footer.rstrip(b"\0")
+    if len(footer) > _LEAST_FOOTER and any(start.startswith(begun) for start in _FOOTERS):
+        raise zeroed()
     if footer.startswith(_ALREADY_SCANNER):
         return Mesh(points, "ras", polygons)
     valid = re.search(rb"valid *= *(\d)", footer)

@@ -5,9 +5,18 @@ import re
 from pathlib import Path
 
 from shapecomplex.io.formats.cursor import numbers, quoted
+from shapecomplex.io.formats.mni import is_mni, read_mni
 from shapecomplex.io.frames import Frame, tag, tagged_frame
 from shapecomplex.io.meshes import Cells, Mesh
-from shapecomplex.io.remarks import CONVERTED_UNITS, ONLY_POINTS, Remark, cut_short, damaged, not_a
+from shapecomplex.io.remarks import (
+    CONVERTED_UNITS,
+    ONLY_POINTS,
+    Remark,
+    cut_short,
+    damaged,
+    not_a,
+    zeroed,
+)
 from shapecomplex.shapes.types import Surface
 
 _UNIT = re.compile(rb"1 unit = *([\d.]+(?:e[-+]?\d+)?) *(\w*)", re.IGNORECASE)
@@ -19,10 +28,14 @@ _OTHER_UNIT = Remark(
 
 
 def read_obj(data: bytes, path: Path) -> Mesh:
+    if is_mni(data):
+        return read_mni(data)
     text = re.sub(rb"\\\r?\n", b" ", data.removeprefix(codecs.BOM_UTF8))
     coordinates, faces, lines = _statements(text)
     if not coordinates:
         raise not_a("a Wavefront OBJ")
+    if text.endswith(bytes(2)):  # a single one is how C ends a string
+        raise zeroed()
     if b"\0" in text.rstrip(b"\0"):
         raise damaged("it has binary data among its text")
     comments = b"\n".join(re.findall(rb"#.*", text))

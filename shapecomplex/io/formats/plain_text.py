@@ -1,4 +1,4 @@
-"""OFF and Movie.BYU, which are counts followed by numbers. Neither states a frame."""
+"""OFF, Movie.BYU and ShapeWorks' particles, which are plain numbers. None states a frame."""
 
 import codecs
 import re
@@ -37,6 +37,19 @@ def read_off(data: bytes, path: Path) -> Mesh:
         polygons=Cells.of_lists(cells),
         ends_mid_line=bool(faces) and not data.endswith((b"\n", b"\r")),
     )
+
+
+def read_particles(data: bytes, path: Path) -> Mesh:
+    """A line of x, y and z for each point, and no count."""
+    rows = [
+        words for line in data.removeprefix(codecs.BOM_UTF8).splitlines() if (words := line.split())
+    ]
+    if not (rows and _NUMBER.fullmatch(rows[0][0])):
+        raise not_a("a ShapeWorks particles")
+    if odd := [number for number, row in enumerate(rows, 1) if len(row) != 3]:
+        raise damaged(f"its point {odd[0]} does not have three numbers")
+    points = numbers([word for row in rows for word in row]).reshape(-1, 3)
+    return Mesh(points, None, ends_mid_line=not data[-1:].isspace())
 
 
 def read_byu(data: bytes, path: Path) -> Mesh:

@@ -17,6 +17,7 @@ from shapecomplex.io.remarks import cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array, Surface
 
 BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
+_OF_CELLS, _INDICES = ("face", "tristrips", "range_grid"), ("vertex_indices", "vertex_index")
 OLD_TYPE_NAMES = {
     "char": "int8",
     "uchar": "uint8",
@@ -52,6 +53,8 @@ def read_ply(data: bytes, path: Path) -> Mesh:
     header, body = data[: end.start()], data[end.end() :]
     byte_order, elements = _parse_header(header)
     for name, element in elements.items():
+        if name not in _OF_CELLS and any(p.name in _INDICES for p in element.properties):
+            raise damaged(f"its header lists the corners of faces under {quoted(name.encode())}")
         (limits.POINTS if name == "vertex" else limits.CELLS).check(element.count)
         if element.count * len(element.properties) > len(body):
             raise cut_short()
@@ -65,6 +68,8 @@ def read_ply(data: bytes, path: Path) -> Mesh:
     points = np.column_stack([found["vertex"][axis][1] for axis in "xyz"])
     faces, strips, lines = _faces(found.get("face")), _strips(found), _edges(found)
     unended = not byte_order and bool(faces) and data[-1:].isdigit()
+    if "face" in found and not (faces or strips or lines) and elements["face"].count:
+        raise damaged("its faces have no vertex_indices")
     return Mesh(points, tagged_frame(header), faces, strips, lines, ends_mid_line=unended)
 
 
@@ -81,7 +86,7 @@ def _parse_header(header: bytes) -> tuple[str, dict[str, Element]]:
         match line.decode("latin-1").split():
             case ["format", encoding, _] if encoding in BYTE_ORDERS:
                 byte_order = BYTE_ORDERS[encoding]
-            case ["element", name, count] if count.isdigit():
+            case ["element", name, count] if count.isdigit() and name not in elements:
                 element = elements[name] = Element(int(count))
             case ["property", "list", size_type, value_type, name]:
                 element.properties.append(Property(name, dtype(value_type), dtype(size_type)))

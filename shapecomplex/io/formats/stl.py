@@ -9,7 +9,7 @@ from shapecomplex.io import limits
 from shapecomplex.io.formats.cursor import Cursor, numbers
 from shapecomplex.io.frames import Frame, tag, tagged_frame
 from shapecomplex.io.meshes import Cells, Mesh
-from shapecomplex.io.remarks import cut_short, damaged
+from shapecomplex.io.remarks import cut_short, damaged, zeroed
 from shapecomplex.shapes.geometry import cell_vectors, unit
 from shapecomplex.shapes.types import Array, Surface
 
@@ -42,7 +42,12 @@ def _binary_corners(data: bytes) -> Array:
     limits.CELLS.check(len(facets))
     if len(data) - cursor.position >= FACET.itemsize:
         raise damaged("it holds more triangles than its header says")
-    return facets["corners"].reshape(-1, 3)
+    # Zeros that begin within the last facet would move its last corner, and tear the surface.
+    corners = facets["corners"].reshape(-1, 3)
+    at_origin = np.abs(corners).sum(axis=1) == 0
+    if at_origin[-1:].any() and (at_origin[-2] or at_origin.sum() == 1):
+        raise zeroed()
+    return corners
 
 
 def _merged(corners: Array) -> tuple[Array, Array]:

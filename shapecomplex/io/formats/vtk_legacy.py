@@ -156,6 +156,9 @@ class _Parser:
             strings = [self._string() for _ in range(count)]
             if name == b"SPACE" and strings:  # left by converting a .vtp that Slicer wrote
                 self.frame = self.frame or tagged_frame(b"SPACE=" + strings[0])
+        elif kind.lower() == b"variant":  # a line of text for each, in binary files too
+            for _ in range(count + 1):
+                self.cursor.line()
         elif name == WEIGHTS.encode() and self.owner == b"CELL_DATA":
             self.weights = self._numbers(kind, count)
         elif self._describes_voxels(text := name.decode(errors="replace"), components):

@@ -1,8 +1,8 @@
 """Nested values as JSON, with their arrays and shapes beside it in an npz file. No pickle."""
 
 import json
+import math
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from shapecomplex.errors import InputError, Note
 from shapecomplex.shapes import types
@@ -18,7 +19,7 @@ from shapecomplex.shapes.types import Array, Bundle, HybridPoints, Shape, Surfac
 _KINDS: dict[str, Any] = {}
 _TAGS: dict[type, str] = {}
 SHAPE_ARRAYS = ("points", "vectors", "triangles", "offsets", "weights")  # each kind has some
-DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile, zlib.error)
+_DEFLATE_RATIO = 1032  # the most by which zip can shrink anything
 
 
 def pin_tags(kinds: Mapping[str, type]) -> None:
@@ -93,11 +94,55 @@ def write_archive(
                 np.save(entry, array, allow_pickle=False)
 
 
+class _Arrays(Mapping[str, Array]):
+    """Those of an npz file. NumPy would reserve whatever size a header declares."""
+
+    def __init__(self, archive: zipfile.ZipFile, size: int) -> None:
+        self._archive, self._size = archive, size
+
+    def __getitem__(self, key: str) -> Array:
+        about = self._archive.getinfo(f"{key}.npy")
+        if about.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("an array is compressed in an unknown way")
+        with self._archive.open(about) as entry:
+            is_first = npy.read_magic(entry) == (1, 0)
+            shape, _, dtype = (
+                npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            )(entry)
+            most = min(about.file_size, _DEFLATE_RATIO * min(about.compress_size, self._size))
+            if math.prod(shape) * max(dtype.itemsize, 1) > most:
+                raise ValueError("an array declares more values than it holds")
+            entry.seek(0)
+            return npy.read_array(entry, allow_pickle=False)
+
+    def __iter__(self) -> Iterator[str]:
+        return (name.removesuffix(".npy") for name in self._archive.namelist())
+
+    def __len__(self) -> int:
+        return len(self._archive.namelist())
+
+
 @contextmanager
 def opened_archive(path: Path) -> Iterator[tuple[Any, Mapping[str, Array]]]:
-    """Yields the contents and the arrays, for ``rejoined``. Raises one of DAMAGE."""
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+    """Yields the contents and the arrays, for ``rejoined``."""
+    with zipfile.ZipFile(path) as archive:
+        arrays = _Arrays(archive, path.stat().st_size)
         yield json.loads(arrays["contents"].tobytes()), arrays
+
+
+@contextmanager
+def taking_apart(path: Path) -> Iterator[None]:
+    """Whatever fails while a stored file is read and made sense of, that file is damaged."""
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(
+            f"{path} is too large for the memory that is free. Close other programs."
+        ) from error
+    except Exception as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Copy the whole folder again, or fit again."
+        ) from error
 
 
 def write_arrays(path: Path, plain: Mapping[str, Any], compress: bool = True) -> None:
@@ -108,10 +153,5 @@ def write_arrays(path: Path, plain: Mapping[str, Any], compress: bool = True) ->
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
-    try:
-        with opened_archive(path) as (contents, arrays):
-            return rejoined(contents, arrays)
-    except DAMAGE as error:
-        raise InputError(
-            f"{path} is missing or damaged ({error}). Copy the whole folder again, or fit again."
-        ) from error
+    with taking_apart(path), opened_archive(path) as (contents, arrays):
+        return {**rejoined(contents, arrays)}

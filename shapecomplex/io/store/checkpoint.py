@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 from shapecomplex.errors import ClusterError, InputError
 from shapecomplex.io.atomic import replacing
 from shapecomplex.io.store.arrays import (
-    DAMAGE,
     opened_archive,
     pin_tags,
     rejoined,
@@ -82,7 +81,7 @@ def read_checkpoint(path: Path, remedy: str, entries: bool = True) -> Checkpoint
                 if not entries:
                     del contents["checkpoint"]["checkpoint"]["entries"]
                 return rejoined(contents["checkpoint"], arrays)
-    except DAMAGE as error:
+    except Exception as error:
         raise InputError(f"{path} is damaged, or no checkpoint. {remedy}") from error
     raise InputError(
         f"{path} has format version {version}, and ShapeComplex {__version__} reads up to "

@@ -28,7 +28,7 @@ def run_in(folder: Path) -> str | None:
 def read_summary(folder: Path) -> dict[str, Any]:
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
-    except (OSError, ValueError):
+    except (OSError, ValueError, RecursionError):
         summary = None
     if not isinstance(summary, dict) or summary.get("format") != FORMAT:
         cause = (

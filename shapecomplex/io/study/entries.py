@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from shapecomplex.compute.workers import available_cores
 from shapecomplex.errors import InputError, Place, Problems
+from shapecomplex.io.first import REFERENCE, is_first
 from shapecomplex.io.reading import ShapeFile, Stored
 from shapecomplex.io.references import Reference, parse_reference
 from shapecomplex.io.remarks import briefly
@@ -32,11 +33,21 @@ class Entry:
     place: Place
     text: str
     reference: Reference
+    image: Path | None = None  # in whose voxels a mesh of FSL FIRST is
+
+
+def reference_column(table: Table, of_files: list[str], folder: Path) -> str | None:
+    """The column of images for FIRST's meshes. Without such meshes it is a structure."""
+    column = next((name for name in of_files if name.casefold() == REFERENCE), None)
+    cells = (row.cells[name] for row in table.rows for name in of_files if name != column)
+    paths = (parse_reference(cell, folder).path for cell in cells if not is_placeholder(cell))
+    return column if column and any(map(is_first, paths)) else None
 
 
 def find_entries(
-    table: Table, structures: list[str], folder: Path, problems: Problems
+    table: Table, structures: list[str], folder: Path, problems: Problems, images: str | None = None
 ) -> list[Entry]:
+    """``images`` is the ``reference_column``."""
     entries = []
     for row in table.rows:
         cells = {
@@ -45,10 +56,12 @@ def find_entries(
         if structures and not cells:
             remedy = f"Name a file under {briefly(structures)}, or remove the row."
             problems.add(table.place(row).problem(f"the subject has no shape. {remedy}"))
-        entries += [
-            Entry(row.subject, name, table.place(row, name), text, parse_reference(text, folder))
-            for name, text in cells.items()
-        ]
+        has_image = images is not None and not is_placeholder(row.cells[images])
+        image = parse_reference(row.cells[images], folder).path if images and has_image else None
+        for name, text in cells.items():
+            file = parse_reference(text, folder)
+            own = image if image and is_first(file.path) else None
+            entries.append(Entry(row.subject, name, table.place(row, name), text, file, own))
     return entries
 
 
@@ -56,14 +69,14 @@ def read_entries(
     entries: list[Entry], threads: int | None, on_progress: OnProgress | None, problems: Problems
 ) -> dict[Entry, Stored]:
     """Each file is decoded once, however many cells name it, and let go before the next."""
-    wanted: dict[Path, list[str | None]] = {}
+    wanted: dict[tuple[Path, Path | None], list[str | None]] = {}
     for entry in entries:
-        wanted.setdefault(entry.reference.path, []).append(entry.reference.selector)
-    tasks = {path: partial(_pick_all, path, selectors) for path, selectors in wanted.items()}
+        wanted.setdefault((entry.reference.path, entry.image), []).append(entry.reference.selector)
+    tasks = {files: partial(_pick_all, *files, selectors) for files, selectors in wanted.items()}
     picked = on_threads(tasks, threads, on_progress)
     stored = {}
     for entry in entries:
-        found = picked[entry.reference.path][entry.reference.selector]
+        found = picked[entry.reference.path, entry.image][entry.reference.selector]
         if isinstance(found, str):
             problems.add(entry.place.problem(f"{entry.reference.file} {found}"))
         else:
@@ -94,10 +107,10 @@ def on_threads(
     return {key: future.result() for key, future in futures.items()}
 
 
-def _pick_all(path: Path, selectors: list[str | None]) -> Picked:
+def _pick_all(path: Path, image: Path | None, selectors: list[str | None]) -> Picked:
     """Each selector's shape, or an error's text. The exception would keep the image in memory."""
     try:
-        file = ShapeFile(path)
+        file = ShapeFile(path, image)
     except InputError as error:
         return dict.fromkeys(selectors, str(error))
     picked: Picked = {}

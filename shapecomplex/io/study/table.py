@@ -12,11 +12,12 @@ from shapecomplex.io.references import path_text
 from shapecomplex.io.remarks import summarise
 from shapecomplex.io.study import cohort
 from shapecomplex.io.study.anatomy_columns import anatomy_columns, anatomy_files
-from shapecomplex.io.study.entries import OnProgress, find_entries, read_entries
+from shapecomplex.io.study.entries import OnProgress, find_entries, read_entries, reference_column
 from shapecomplex.io.study.frames import check_frames, choose_frames
 from shapecomplex.io.tables.cells import names_files
 from shapecomplex.io.tables.covariates import read_covariates
 from shapecomplex.io.tables.layout import Table, read_table, table_of_frame
+from shapecomplex.shapes.correspondence import matched_by_name
 from shapecomplex.shapes.sides import as_selection, checked_pairs, known_name, selected_rows
 from shapecomplex.shapes.study import Covariate, Provenance, Source, Study, is_frame
 from shapecomplex.shapes.types import Complex, Grid
@@ -115,6 +116,8 @@ def study_of(
     covariates = read_covariates(
         table, [column for column in table.columns if column not in structures], problems, notes
     )
+    images = reference_column(table, structures, folder)
+    structures = [column for column in structures if column != images]
     around = anatomy_columns(table, structures, folder, notes)
     structures = [column for column in structures if column not in around]
     anatomy = anatomy_files(table, around, folder)
@@ -138,7 +141,7 @@ def study_of(
             f'{table.name}: {name} is given, but no column "tensor", or "fa" with "v1", holds '
             "diffusion data. Name the column so, or leave the setting out."
         )
-    entries = find_entries(table, structures, folder, problems)
+    entries = find_entries(table, structures, folder, problems, images)
     stored = read_entries(entries, threads, on_progress, problems)
     frames = choose_frames(stored, told, notes)
 
@@ -149,7 +152,7 @@ def study_of(
         shapes.setdefault(subject, {})[structure] = turn_shape(found.shape, frame)
         grid = _as_numbers(found.grid, frame) if found.grid else ()
         sources[subject, structure] = Source(
-            str(entry.place), entry.text, found.sha256, frame, grid
+            str(entry.place), entry.text, found.sha256, frame, grid, found.landmarks
         )
     untagged = {entry: frames[entry] for entry, found in stored.items() if not found.frame}
     check_frames(shapes, untagged, told, problems, notes)
@@ -161,7 +164,10 @@ def study_of(
     # What the user said also holds for files named later, such as a template.
     taken = {entry.structure: frame for entry, frame in untagged.items()} | told
     provenance = Provenance(sources, tuple(notes), dict(taken), anatomy)
-    return sides.applied(_study(shapes, covariates, provenance))
+    study = _study(shapes, covariates, provenance)
+    study = matched_by_name(study, study, problems)
+    problems.raise_any()
+    return sides.applied(study)
 
 
 def _as_numbers(grid: Grid, frame: Frame) -> tuple[float, ...]:

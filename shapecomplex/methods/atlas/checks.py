@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
 from shapecomplex.alignment.groupwise import Aligner
 from shapecomplex.alignment.suspects import suspects
 from shapecomplex.compute.workers import Workers
-from shapecomplex.errors import InputError, Note, Problems, suggestion
+from shapecomplex.errors import InputError, Note, Problems, listed, suggestion
 from shapecomplex.methods.atlas import control_points
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import Term, path_width
@@ -19,6 +20,7 @@ from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.distances import Width
 from shapecomplex.plugins import checks
 from shapecomplex.settings import for_structure
+from shapecomplex.shapes.correspondence import out_of_order
 from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import cell_masses, point_masses, radius
 from shapecomplex.shapes.streamlines import chained
@@ -27,6 +29,10 @@ from shapecomplex.shapes.topology import is_solid, pieces
 from shapecomplex.shapes.types import KINDS, Array, Bundle, Complex, Current, Shape, Surface
 
 _OTHER_COLUMN_UNITS = 100.0  # times another structure's radius
+_OTHER_ORDER = (
+    "are as many as the others', but stand in another order, so they do not correspond. The "
+    "landmark metric needs one order; surfaces and curves can use varifold."
+)
 _MANY_OUTLIERS = 0.01  # of a bundle
 
 
@@ -65,6 +71,10 @@ def _check_structure(
     shapes = shapes_of(study.values(), name)
     usual = _usual(shapes, metric)
     _check_shapes(study, name, usual, metric, "most subjects have", problems)
+    if metric == "landmark":
+        _check_order(
+            study, name, [s for s in shapes if len(s.points) == len(usual.points)], problems
+        )
     if usual.kind == "landmarks" and metric != "landmark":
         remedy = f"Use --metric {name}=landmark."
         if "metric" not in settings.descriptions():
@@ -85,6 +95,9 @@ def _check_structure(
     if isinstance(start, Shape):
         with problems.collect(f'The template of "{name}"'):
             _check_shape(start, usual, metric, "the subjects have")
+            alike = [shape for shape in shapes if len(shape.points) == len(start.points)]
+            if metric == "landmark" and out_of_order([start], alike)[0]:
+                raise InputError(f"its points {_OTHER_ORDER}")
     elif start == "ellipsoid" and (metric == "landmark" or not any(map(is_solid, shapes))):
         problems.add(
             f'"{name}" cannot start from an ellipsoid, which only stands in for closed '
@@ -133,6 +146,8 @@ def check_registration(study: Study, atlas: Atlas, problems: Problems) -> None:
         if name in atlas.template:
             usual, metric = atlas.in_cells.template[name], atlas.terms[name].metric
             _check_shapes(study, name, usual, metric, "the atlas has", problems)
+            if metric == "landmark":
+                _check_order(study, name, [usual], problems)
         else:
             problems.add(
                 f'The atlas has no structure "{name}". Rename or remove that column. '
@@ -165,6 +180,17 @@ def _check_shapes(
         if name in shapes:
             with problems.collect(place_of(study, subject, name)):
                 _check_shape(shapes[name], usual, metric, whose)
+
+
+def _check_order(study: Study, name: str, usual: Sequence[Shape], problems: Problems) -> None:
+    every = {subject: shapes[name] for subject, shapes in study.items() if name in shapes}
+    alike = {s: shape for s, shape in every.items() if len(shape.points) == len(usual[0].points)}
+    odd = list(compress(alike, out_of_order(list(alike.values()), usual)))
+    if len(odd) > max(1, len(alike) / 2):
+        problems.add(f'In {listed(odd)}, the points of "{name}" {_OTHER_ORDER}')
+        return
+    for subject in odd:
+        problems.add(place_of(study, subject, name).problem(f"its points {_OTHER_ORDER}"))
 
 
 def _check_shape(shape: Shape, usual: Shape, metric: str, whose: str) -> None:

@@ -49,6 +49,7 @@ from shapecomplex.report.content import Plot, Section
 from shapecomplex.report.view import Motion, View
 from shapecomplex.report.words import DURRLEMAN_2014, GORI_2018
 from shapecomplex.settings import finite, for_structure
+from shapecomplex.shapes.correspondence import matched_by_name
 from shapecomplex.shapes.geometry import stacked, transformed
 from shapecomplex.shapes.streamlines import ends
 from shapecomplex.shapes.study import Study, changed_study
@@ -104,6 +105,7 @@ class AtlasModel(Model):
         cls, study: Study, settings: Any, workers: Workers, like: Self | None = None
     ) -> Study:
         """``like`` is the atlas that the subjects are registered to."""
+        study = matched_by_name(study, like.study, Problems()) if like else study
         subjects = list(study.values())
         metrics = like.fit.atlas.metrics if like else metrics_of(subjects, settings)
         white = like.fit.atlas.white if like else white_of(subjects, settings)
@@ -163,7 +165,9 @@ class AtlasModel(Model):
         return self._of(self.study, settings, fit, job)
 
     def check_new(self, study: Study, problems: Problems) -> None:
-        checks.check_registration(study, self.fit.atlas, problems)
+        checks.check_registration(
+            matched_by_name(study, self.study, problems), self.fit.atlas, problems
+        )
 
     def with_new(self, study: Study, settings: Any, job: Job) -> Self:
         study = self.prepared(self.with_frame_note(study), settings, job.workers, self)
