@@ -31,7 +31,7 @@ def test_a_finding_that_is_lacking_is_worked_out_and_added(figure, tmp_path):
     assert "was added" in figure("--by", "group", "--measure", "thickness")
     assert (tmp_path / "result/compare/group/thickness/images/template/difference.nii.gz").exists()
     said = figure("--by", "group", "--overwrite")
-    assert "thickness" in said.splitlines()[0].lower() and "also has" in said
+    assert "thickness" in said.splitlines()[0].lower() and "  2: Test of group" in said
     said = figure("--by", "group", "--measure", "shape", "--overwrite")
     assert "thickness" not in said.lower()
 

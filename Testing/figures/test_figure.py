@@ -75,10 +75,13 @@ def test_a_pdf_has_a_journals_width_and_text_that_can_be_edited(test, tmp_path):
 
 
 def test_the_user_chooses_the_map_and_the_marks(test, tmp_path):
-    test.figure(tmp_path / "a.svg", dpi=72, map="change in area", axes="none", structures=TAG)
+    caption = test.figure(
+        tmp_path / "a.svg", dpi=72, map="change in area", axes="none", structures=TAG
+    )
     found = texts(tmp_path / "a.svg")
     assert any(text.startswith("Change in area, %") for text in found)
     assert "from +x" in found
+    assert "not thresholded" in caption
     assert not {"A", "S", "R", "lateral"} & set(found)
 
 
@@ -96,6 +99,15 @@ def test_a_wrong_choice_is_explained(test, tmp_path, name, choice, message):
     with pytest.raises(sc.InputError, match=message):
         test.figure(tmp_path / name, **choice)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_group_has_one_colour_and_a_subset_is_named(result):
+    arms = {"arm": {s: "abac"[i % 4] for i, s in enumerate(result.subjects)}}
+    test = sc.compare(result.with_covariates(arms), by="arm", exclude="s00", permutations=99)
+    figure = test._finding.figure(test._measure, test._finding.directions, ["c", "a"])
+    dots = {t["name"]: t["marker"]["color"] for t in figure.plots[0].figure["data"] if "name" in t}
+    assert dict(zip(figure.means, figure.mean_colours, strict=True)) == {n: dots[n] for n in "ac"}
+    assert "without s00" in figure.headline
 
 
 def test_a_map_without_a_finding_says_so_in_the_picture(result, tmp_path):

@@ -11,6 +11,7 @@ from support.shapes import ellipsoid
 
 import shapecomplex as sc
 from shapecomplex.analyses.compare.patches import FWE, MarkedMap, patches_in
+from shapecomplex.analyses.compare.regions import _extent
 from shapecomplex.errors import Note
 from shapecomplex.report.directions import ANATOMICAL, UNNAMED, axis_words
 from shapecomplex.report.places import place_of, side_of
@@ -144,6 +145,34 @@ def test_a_curve_and_each_groups_line_go_through_their_values():
     lines = scatter_of(question, design_for(question), values).lines
     np.testing.assert_allclose(lines["a"][:, 1], 1 + 0.1 * lines["a"][:, 0], atol=0.02)
     np.testing.assert_allclose(lines["b"][:, 1], 9 - 0.05 * lines["b"][:, 0], atol=0.02)
+
+
+def test_the_lines_of_an_interaction_are_adjusted():
+    age, group = np.linspace(20, 70, 40), np.resize(["a", "b"], 40)
+    size = np.random.default_rng(0).normal(size=40) + 2 * (group == "b")
+    question = simulation.question_of(
+        {"age": age, "group": group, "size": size}, by="group:age", adjust="size"
+    )
+    lines = scatter_of(question, design_for(question), 0.1 * age + 5 * (size - size.mean())).lines
+    for x, mean, *_ in (line.T for line in lines.values()):
+        np.testing.assert_allclose(mean, 0.1 * x, atol=1e-6)
+
+
+def test_the_inside_of_a_tube_is_its_inner_wall():
+    around, along = np.meshgrid(*[np.arange(24) * np.pi / 12] * 2, indexing="ij")
+    reach = 10 + 2 * np.cos(along)
+    points = np.stack([reach * np.cos(around), reach * np.sin(around), 30 * np.sin(along)], axis=2)
+    a = np.arange(576).reshape(24, 24)
+    b, c, d = (np.roll(a, step, (0, 1)) for step in ((1, 0), (1, 1), (0, 1)))
+    tube = sc.Surface(points.reshape(-1, 3), np.stack([a, b, c, a, c, d], axis=2).reshape(-1, 3))
+    right = (np.cos(around) > 0.9) & (np.abs(np.sin(along)) < 0.3)
+    for sign, place in (1, "middle third, right"), (-1, "middle third, right, inner wall"):
+        assert str(place_of(tube, a[right & (sign * np.cos(along) > 0)], ANATOMICAL)) == place
+
+
+def test_the_extent_of_a_bent_bundle_is_its_length():
+    arc = 20 * np.column_stack([np.cos(turn := np.linspace(0, np.pi, 90)), np.sin(turn), 0 * turn])
+    assert _extent(sc.Bundle([arc, arc + 1], [1, 5]), np.arange(180), None) == "a stretch of 63 mm"
 
 
 @pytest.fixture(scope="module")

@@ -162,6 +162,8 @@ def _add_figure(parser: Parser) -> None:
     for name in ("--measure", "--deformation"):
         parser.add_argument(name, metavar="NAME", help=among)
     parser.add_argument("--analysis", choices=list(analyses()), help=among)
+    which = "the Nth latest of the findings that are left to choose from. Default: 1."
+    parser.add_argument("--finding", type=int, default=1, metavar="N", help=which)
     parser.add_argument("--width", type=float, metavar="MM", help="on the page. Default: 180.")
     parser.add_argument("--dpi", type=int, metavar="N", help="dots per inch. Default: 300.")
     axes = "what the directions are called: ras, none, or six words. Default: as in the finding."

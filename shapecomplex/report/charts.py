@@ -30,8 +30,8 @@ def draw_chart(axes: Any, figure: dict[str, Any], columns: int) -> None:
         if axes.yaxis.units is not None:  # its rows of names leave no corner free
             tight |= {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(named)}
         # Matplotlib would drop a name that starts with an underscore.
-        legend = axes.legend([d for d, _ in named], ["x"] * len(named), framealpha=0.6, **tight)
-        legend.get_frame().set_linewidth(0)
+        legend = axes.legend([d for d, _ in named], ["x"] * len(named), framealpha=0.85, **tight)
+        legend.get_frame().set(linewidth=0.4, edgecolor="#666666")  # or its keys pass for subjects
         for text, (_, name) in zip(legend.get_texts(), named, strict=True):
             text.set_text(name)
 

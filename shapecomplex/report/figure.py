@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from shapecomplex.errors import InputError, suggestion
+from shapecomplex.report.colours import SERIES
 from shapecomplex.report.content import Plot
 from shapecomplex.report.directions import ANATOMICAL, Directions
 from shapecomplex.report.view import Colouring
@@ -23,6 +24,7 @@ class Label(NamedTuple):
 
     text: str
     structure: str
+    map: str  # the title of the colouring that shows it
     points: Array  # indices into the structure as it is drawn: its core, the peak first
 
 
@@ -40,6 +42,7 @@ class Figure:
     is_null: bool = False  # it is of a test that marks no point
     sides: Mapping[str, int] = field(default_factory=dict)  # 1 on the right, -1 on the left
     means: Mapping[str, Complex] = field(default_factory=dict)  # as drawn, by group
+    mean_colours: Sequence[str] = SERIES[:2]  # as the plots have those groups
     means_when: str = ""  # as in " after a usual follow-up"
     arrows: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)  # points and vectors
     scan: MeanScan | None = None
@@ -68,7 +71,7 @@ class Figure:
             own = name if self.viewed or isinstance(self.shapes[name], Surface) else ""
             if self.viewed or not own or name in wanted:
                 rows.setdefault((self.shown[name]["title"], own), []).append(name)
-        keys = list(rows)[: len(self.viewed) or _MOST_ROWS // (1 + is_narrow)]
+        keys = list(rows)[: len(self.viewed) or (1 if is_narrow else _MOST_ROWS)]
         titles = [title for title, _ in keys]
         order = list(self.shapes)
         return [
@@ -93,7 +96,9 @@ class Figure:
             fitting = [c for c in self.colourings if c["title"].casefold().startswith(wanted)]
             if not fitting:
                 raise InputError(f"There is no map {title!r}. The maps are: {'; '.join(titles)}.")
-            figure = self.showing([min(fitting, key=lambda c: len(c["title"]))], list(self.shown))
+            figure = replace(self, is_null=False).showing(
+                [min(fitting, key=lambda c: len(c["title"]))], list(self.shown)
+            )
         if structures is None:
             return figure
         names = [structures] if isinstance(structures, str) else list(map(str, structures))

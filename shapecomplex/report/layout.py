@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from shapecomplex.report import slices
 from shapecomplex.report.charts import draw_chart
-from shapecomplex.report.colours import GREY, SERIES, UNCOVERED, channels, colours_of
+from shapecomplex.report.colours import GREY, UNCOVERED, channels, colours_of
 from shapecomplex.report.directions import ANATOMICAL
 from shapecomplex.report.figure import Figure, Label
 from shapecomplex.report.picture import Frame, Painted, direction_of, rendered
@@ -20,7 +20,7 @@ from shapecomplex.report.view import NOT_COVERED, Colouring, broadside
 from shapecomplex.report.words import capital, joined
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import stacked, unit
-from shapecomplex.shapes.types import Array, Complex, Surface
+from shapecomplex.shapes.types import Array, Complex, Landmarks, Surface
 
 _EYES = np.array([(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)], float)
 _ONE_OF_EACH = (0, 3, 4)  # the right is then on the right, wherever it shows
@@ -138,7 +138,7 @@ class Page:
         said = [f"{capital(maps)}, on the template of {on}.", *figure.remarks]
         if any(self._painted[name].has_lines_in_front for name in names):
             said.append("What is significant of lines and points is drawn in front of the rest.")
-        self._panel(said)
+        self._panel(said + self._on_what_is_not_shown(names))
         hidden = []
         for _, alike in groupby(rows, lambda row: figure.shown[row[0]]["title"]):
             for row in (together := list(alike)):
@@ -146,6 +146,23 @@ class Page:
             self._legend(figure.shown[together[0][0]], [name for row in together for name in row])
         if hidden:
             self._caption.append(f"Hidden from all these sides: region {joined(hidden)}.")
+
+    def _on_what_is_not_shown(self, names: Sequence[str]) -> list[str]:
+        figure, said = self.figure, []
+        maps, labels = [figure.shown[name] for name in names], figure.labels[:_MOST_LABELS]
+        if any(own["scale"] != "p" and "significant" not in own["title"] for own in maps):
+            said.append("The map is not thresholded.")
+        elif other := [
+            label.text
+            for label in labels
+            if label.structure in names and label.map != figure.shown[label.structure]["title"]
+        ]:
+            said.append(f"Another map has the effect in region {joined(other)}.")
+        if rest := dict.fromkeys(
+            own.structure for own in figure.labels if own.structure not in names
+        ):
+            said.append(f"There are also regions in {joined(list(rest))}.")
+        return said
 
     def _row(self, names: Sequence[str], tallest: float) -> list[str]:
         """Returns the labels that no view shows."""
@@ -169,6 +186,7 @@ class Page:
         }
         sides = {figure.sides.get(name, 0) for name in names}
         side = sides.pop() if len(sides) == 1 else 0
+        lower = 3.0 * any(len(mark) > 1 for mark in figure.directions.marks)  # words need a line
         for index, line in enumerate(lines):
             cells, height = _cells(line, scale), scale * max(frame.height for frame in line)
             cells += (room - cells.sum()) / len(cells)
@@ -180,11 +198,11 @@ class Page:
                 self._arrows(names, frame, middle, scale)
                 wide, foot = max(scale * frame.width, _NARROWEST_VIEW - 3), self.top + height + 3.5
                 title = self._seen_from(frame, side)
-                self._text(middle[0] + 2, foot, title, ha="center", color=_QUIET)
+                self._text(middle[0] + 2, foot + lower, title, ha="center", color=_QUIET)
                 self._marks(frame, max(middle[0] - wide / 2, middle[0] - 13), foot + 0.2)
                 seen = {t: s[1] for t, s in spots[view].items() if best[t] == view and s[0]}
                 self._labels(seen, middle, scale)
-            self.top += height + _FOOT - 1
+            self.top += height + _FOOT + lower - 1
         return [text for text, view in best.items() if not spots[view][text][0]]
 
     def _view(self, parts: Sequence[Painted], frame: Frame, middle: Array, scale: float) -> None:
@@ -207,6 +225,7 @@ class Page:
             away = complex(*(unit(at - middle) if (at != middle).any() else (1, 0))) * turns * 4.5
             places = at + np.column_stack([away.real, away.imag])
             gaps = np.linalg.norm(places[:, None] - taken, axis=2).min(axis=1)
+            gaps[places[:, 1] < self.top + 1] = 0  # where the title is
             taken.append(place := places[np.minimum(gaps, 3.6).argmax()])
             self._line([at, place], width=0.5)
             ring = {"boxstyle": "circle,pad=0.18", "facecolor": "white", "linewidth": 0.5}
@@ -297,7 +316,7 @@ class Page:
             if index == count - 1:
                 self._scale_bar(middle[0] + size / 2, self.top + size + 3, size / frame.width)
         self.top += size + 6.5
-        keys = dict(zip(figure.means, SERIES, strict=False))
+        keys = dict(zip(figure.means, figure.mean_colours, strict=False))
         if keys and frames:
             self._keys(keys, 1.5)
         if not all(figure.values(own)[1].any() for own in figure.shapes):
@@ -359,15 +378,29 @@ class Page:
             if colouring and is_clear and (known := np.isfinite(values)).any():
                 ends = colouring["scale"], colouring["low"], colouring["high"]
                 width = 3.2 if isinstance(shape, Surface) else 1.4
-                add(segments[known], colours_of(values[known], *ends), width)
+                longer = [(0, 0), (0.5 / scale[0] * isinstance(shape, Landmarks), 0)]
+                add(segments[known] + longer, colours_of(values[known], *ends), width)
             if not figure.means and isinstance(shape, Surface):
                 add(segments, "white", 0.5)
         # The first is wider, and so still shows where the second lies on it.
-        for shapes, colour, wider in zip(figure.means.values(), SERIES, (1.5, 0.8), strict=False):
+        for shapes, colour, wider in zip(
+            figure.means.values(), figure.mean_colours, (1.5, 0.8), strict=False
+        ):
             for shape in shapes.values():
                 segments, _ = slices.section(shape, frame, every_depth=True)
                 width, opacity = slices.pen_for(shape)
-                add(segments, colour, wider * width, opacity)
+                if isinstance(shape, Landmarks):
+                    dots = {
+                        "s": (wider * width) ** 2,
+                        "linewidths": 0,
+                        "alpha": opacity,
+                        "zorder": 2,
+                    }
+                    self.axes.scatter(
+                        *(middle + scale * segments[:, 0]).T, color=colour, **dots
+                    ).set_clip_path(box)
+                else:
+                    add(segments, colour, wider * width, opacity)
 
     # Plots
 

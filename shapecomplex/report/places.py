@@ -8,6 +8,7 @@ import numpy as np
 
 from shapecomplex.errors import Note
 from shapecomplex.report.directions import Directions
+from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import moments, point_masses, principal_axes
 from shapecomplex.shapes.sides import known_name, mirrored_rows
 from shapecomplex.shapes.study import Study
@@ -26,14 +27,21 @@ _CORNERS = ((1, 1, 1), (-1, -1, 1), (-1, 1, 1), (1, -1, 1))
 class Place(NamedTuple):
     along: str  # as in "anterior third"; empty for the whole length
     side: str  # as in "lateral"; empty for all around
+    is_inner: bool = False  # it faces a hollow, as the inside of a heart's wall does
 
     def __str__(self) -> str:
-        return ", ".join(filter(None, [self.along or "whole length", self.side]))
+        inner = "inner wall" * self.is_inner
+        return ", ".join(filter(None, [self.along or "whole length", self.side, inner]))
 
     def on(self, structure: str) -> str:
         """As in "in the anterior third of putamen, on its lateral side"."""
         where = f"in the {self.along} of" if self.along else "all along"
-        return f"{where} {structure}" + f", on its {self.side} side" * bool(self.side)
+        side = (
+            f"{self.side} inner wall".strip()
+            if self.is_inner
+            else self.side and f"{self.side} side"
+        )
+        return f"{where} {structure}" + f", on its {side}" * bool(side)
 
 
 def place_of(shape: Shape, points: Array, directions: Directions, side: int = 0) -> Place:
@@ -52,9 +60,13 @@ def place_of(shape: Shape, points: Array, directions: Directions, side: int = 0)
     thirds = np.bincount(np.minimum(3 * positions[points], 2).astype(int), masses[points], 3)
     names = directions.word(axis, -1, side), "middle", directions.word(axis, 1, side)
     across = shape.points - np.outer(shape.points @ along, along)
-    aside = _offset(across / length, positions, masses, points) * (np.arange(3) != axis)
+    offsets = _offsets(across / length, positions, masses, points)
+    aside, is_inner = np.average(offsets, 0, masses[points]) * (np.arange(3) != axis), False
+    if topology.is_solid(shape):
+        facing = (topology.point_normals(topology.outward(shape))[points] * offsets).sum(axis=1)
+        is_inner = bool(np.average(facing, weights=masses[points]) < -_ASIDE)
     words = directions.nearest(aside, side) if np.linalg.norm(aside) > _ASIDE else []
-    return Place(_thirds(thirds / thirds.sum(), names), " and ".join(words))
+    return Place(_thirds(thirds / thirds.sum(), names), " and ".join(words), is_inner)
 
 
 def _thirds(shares: Array, names: Sequence[str]) -> str:
@@ -66,15 +78,15 @@ def _thirds(shares: Array, names: Sequence[str]) -> str:
     return ""
 
 
-def _offset(across: Array, positions: Array, masses: Array, points: Array) -> Array:
-    """The points' mean offset from the middle of their own slabs, so that a bend does not count."""
+def _offsets(across: Array, positions: Array, masses: Array, points: Array) -> Array:
+    """The points' offsets from the middle of their own slabs, so that a bend does not count."""
     slabs = (np.arange(_SLABS) + 0.5) / _SLABS
     near = np.exp(-(((positions - slabs[:, None]) * _SLABS) ** 2)) * masses + 1e-300
     near /= near.sum(axis=1, keepdims=True)
     middles = near @ across
     spreads = np.sqrt(np.maximum(near @ across**2 - middles**2, _THINNEST**2))
     own = np.minimum(positions[points] * _SLABS, _SLABS - 1).astype(int)
-    return np.average((across[points] - middles[own]) / spreads[own], 0, masses[points])
+    return (across[points] - middles[own]) / spreads[own]
 
 
 class Side(NamedTuple):

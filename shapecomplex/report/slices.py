@@ -63,7 +63,7 @@ def section(shape: Shape, frame: Frame, every_depth: bool = False) -> tuple[Arra
         cells = shape.cells[:, [0, -1]]
         near = np.abs(flat[cells, 2]).min(axis=1) < _SLAB * frame.width
         cells = cells[near | every_depth]
-        return flat[cells, :2] + [(0, 0), (2e-3 * frame.width, 0)], cells[:, 0]
+        return flat[cells, :2], cells[:, 0]
     above = flat[shape.triangles, 2] > 0
     cut = shape.triangles[above.any(axis=1) & ~above.all(axis=1)]
     edges = np.stack([cut, np.roll(cut, 1, axis=1)], axis=2)

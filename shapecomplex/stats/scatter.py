@@ -74,6 +74,7 @@ def _lines(question: Question, design: Design, values: Array) -> dict[str, Array
         rows = _rows(np.arange(len(groups)), each)
         if question.modifier is None:
             return {name: row[None] for name, row in zip(groups, rows, strict=True)}
+        values = values - _of_the_covariates(question, design.used, values)
         return {
             name: _through_the_middle(question, design.used & (question.values == i), values, row)
             for i, (name, row) in enumerate(zip(groups, rows, strict=True))
@@ -84,6 +85,15 @@ def _lines(question: Question, design: Design, values: Array) -> dict[str, Array
     x = np.linspace(known.min(), known.max(), _STOPS)
     stops = curve_basis(x, question.knots) if question.knots else x
     return {"": _rows(x, estimate(design.at_stops(list(stops)), values))}
+
+
+def _of_the_covariates(question: Question, used: Array, values: Array) -> Array:
+    """What they add to each value, beside a line for each group."""
+    assert question.modifier
+    members = np.eye(len(question.groups))[question.values.astype(int)]
+    nuisance = question.nuisance - question.nuisance[used].mean(axis=0)
+    columns = np.hstack([nuisance, members, members * question.modifier.values[:, None]])
+    return nuisance @ np.linalg.lstsq(columns[used], values[used])[0][: nuisance.shape[1]]
 
 
 def _rows(x: Array, found: Estimate) -> Array:

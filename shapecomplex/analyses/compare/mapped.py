@@ -17,6 +17,7 @@ from shapecomplex.analyses.compare.subjects import OwnValues
 from shapecomplex.errors import InputError
 from shapecomplex.io.store.folder import Rows, rows_from
 from shapecomplex.plugins.interface import Answer, Measure
+from shapecomplex.report.colours import SERIES
 from shapecomplex.report.content import Plot, Table
 from shapecomplex.report.directions import Directions
 from shapecomplex.report.figure import Figure, Label
@@ -25,12 +26,12 @@ from shapecomplex.report.view import Colouring
 from shapecomplex.report.words import capital, joined
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats import is_significant
+from shapecomplex.stats.intervals import Picked
 from shapecomplex.stats.parts import Volume
 from shapecomplex.stats.terms import label_of
 
 _PLOTTED = 6  # regions, on the page. The table of values has all.
 _ARROWS = "Arrows are the largest parts of the difference between the groups' templates."
-_NOWHERE = "No point is significant after correction, so the map shows the estimate alone."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,18 +148,19 @@ class MappedTest(Outcome):
         return [subjects.plot(own, self) for own in self.own_values(every[:_PLOTTED], measure)]
 
     def tables(self, measure: Any) -> dict[str, Rows]:
-        every, titles = self.described(measure), [contrast_title(c.groups) for c in self.contrasts]
-        totals = [
-            {"contrast": title, "structure": name, "quantity": self.total(measure, name).title}
-            | {"effect": total.difference, "low": total.interval[0], "high": total.interval[1]}
-            | {"standardised": total.standardised, "p_corrected": total.p_fwe}
-            for title, contrast in zip(titles, self.contrasts, strict=True)
-            for name, total in self.totals_of(contrast).items()
-        ]
+        every, effects = self.described(measure), []
+        per = self.each_time + "".join(f" per unit of {column}" for column in self.numbers_per)
+        for index, contrast in enumerate(self.contrasts):
+            about = {"contrast": self.contrast_label(index) or "none"}
+            effects += [about | regions.row(each, per) for each in _of(every, index)]
+            for name, total in self.totals_of(contrast).items():
+                sizes = Picked(total.difference, total.interval, total.standardised)
+                cells = self.total(measure, name).cells(sizes, per)
+                effects.append(about | {"structure": name} | cells | {"p_corrected": total.p_fwe})
         sample = subjects.sample_table(self, measure.model)
         return {
-            "effects": [*regions.rows(every, titles), *totals],
-            "values": subjects.value_rows(self.own_values(every, measure), self.predictor),
+            "effects": effects,
+            "values": subjects.value_rows(self.own_values(every, measure), self),
             "sample": rows_from(sample.header, sample.rows),
         }
 
@@ -167,6 +169,9 @@ class MappedTest(Outcome):
         contrast = self._contrast_of(groups, every)
         own, colourings = _of(every, contrast), self.colourings(measure, contrast)
         section = self.section(measure)
+        asked, pair = self.asked, self.contrasts[contrast].groups
+        is_qualified = bool(asked.adjust or asked.blocks or asked.only or asked.exclude)
+        colours = [asked.groups.index(name) for name in pair] if asked.groups else [0, 1]
         # Three regions and a total, or a profile, say more than four regions.
         keep = any(is_significant(self._p_of_total(name)) for name in self.totals)
         told = regions.worth_telling(own, 4 - keep)
@@ -175,15 +180,16 @@ class MappedTest(Outcome):
         plots.sort(key=lambda pair: not (own and pair[0] == own[0].region.structure))
         plots = plots[:1] + [(each.structure, subjects.plot(each, self)) for each in values]
         figure = Figure(
-            headline=section.headline,
+            headline=section.headline + f" {section.title}." * is_qualified,
             remarks=_remarks(own) + [_ARROWS] * bool(self.arrows(measure, contrast)),
             shapes=model.drawn,
             colourings=colourings,
-            labels=[_label(each, model) for each in own],
+            labels=[_label(each, model, colourings) for each in own],
             sides={
                 n: side_of(n, model.study, model.notes).sign for n in self.contrasts[contrast].maps
             },
             means=self.mean_shapes(measure, contrast),
+            mean_colours=[SERIES[index % len(SERIES)] for index in colours],
             arrows=self.arrows(measure, contrast),
             means_when=" after a usual follow-up" * bool(self.per_time),
             is_null=not own,
@@ -211,20 +217,20 @@ def _of(every: Sequence[Described], contrast: int) -> list[Described]:
     return [each for each in every if each.patch.contrast == contrast]
 
 
-def _label(each: Described, model: Any) -> Label:
+def _label(each: Described, model: Any, colourings: Sequence[Colouring]) -> Label:
     """A Dirac or a component is drawn with several points."""
     name, patch = each.region.structure, each.patch
     corners = len(model.drawn[name].points) // len(model.template[name].points)
     points = patch.core[:, None] * corners + np.arange(corners)
-    return Label(str(each.number), name, points.ravel())
+    title = next(c["title"] for c in colourings if c.get("patches") == (patch.kind, patch.bundle))
+    return Label(str(each.number), name, title, points.ravel())
 
 
 def _remarks(own: Sequence[Described]) -> list[str]:
     if not own:
-        return [_NOWHERE]
+        return ["No region stands out from chance."]
     how = joined(sorted({each.patch.correction for each in own}))
-    numbers = "Numbers mark the regions, the strongest first."
-    return [f"Significant means p ≤ 0.05 by {how}.", numbers]
+    return [f"Numbers mark the regions with p ≤ 0.05 by {how}, the strongest first."]
 
 
 def _with_maps(figure: Figure, own: Sequence[Described]) -> Figure:

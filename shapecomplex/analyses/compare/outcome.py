@@ -46,7 +46,7 @@ _INTERVALS = (
 )
 _REGIONS = (
     "A region is a connected patch of significant points, with the smallest corrected p among them "
-    "and their mean effect. "
+    "and their mean effect and mean g. "
 )
 
 

@@ -233,5 +233,8 @@ def _sized(
     else:
         each = intervals.along_the_effect(design, contrast, values[:, inside])
     own = known_mean(each.T, masses[patch.points] / masses[patch.points].sum())
-    most = max(mean.effect, min(largest.effect, (evidence.peak or largest).effect))
+    if (cap := evidence.peak) and mean.effect > cap.effect:  # a speck was picked from the whole map
+        ends = min(mean.interval[0], cap.interval[0]), mean.interval[1]
+        mean = Picked(cap.effect, ends, mean.standardised * cap.effect / mean.effect)
+    most = max(mean.effect, min(largest.effect, (cap or largest).effect))
     return replace(patch, mean=mean, largest=most, scatter=scatter_of(question, design, own))

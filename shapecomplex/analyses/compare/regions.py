@@ -4,20 +4,19 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from shapecomplex.analyses.compare.outcome import Outcome
 from shapecomplex.analyses.compare.patches import FWE, Patch
-from shapecomplex.io.store.folder import Rows
 from shapecomplex.plugins.interface import Measure
 from shapecomplex.plugins.sampling import positions_along
 from shapecomplex.report.content import Table
 from shapecomplex.report.directions import Directions
 from shapecomplex.report.places import Place, Side, place_of, side_of
 from shapecomplex.report.words import NONE, capital, counted, joined, number, p_text, percent
-from shapecomplex.shapes.geometry import moments, point_masses, principal_axes
+from shapecomplex.shapes.geometry import point_masses
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
 from shapecomplex.stats.intervals import Picked
 
@@ -77,6 +76,17 @@ class Quantity(NamedTuple):
         gap = " " * (self.unit[:1] not in ("", "°", "%"))
         return number(self.factor * value + 0.0, sign, 2) + gap + self.unit
 
+    def cells(self, sizes: Picked, per: str) -> dict[str, Any]:
+        """For a CSV file, in the unit that is shown."""
+        effect, low, high = (self.factor * value for value in (sizes.effect, *sizes.interval))
+        about = {"quantity": self.title, "unit": (self.unit + per).strip()}
+        return about | {
+            "effect": effect,
+            "low": low,
+            "high": high,
+            "standardised": sizes.standardised,
+        }
+
 
 class Described(NamedTuple):
     """A patch, with all that is said of it."""
@@ -134,6 +144,11 @@ def described(
             test.contrasts[patch.contrast].groups,
         )
         extent, share = _extent(shape, points, measure), float(masses[points].sum() / masses.sum())
+        if patch.kind == "number" and not patch.bundle:  # as the measure's own table counts
+            share = (
+                len(points)
+                / np.isfinite(test.contrasts[patch.contrast].maps[name].difference).sum()
+            )
         found.append(
             Described(index + 1, patch, region, place, core, side, quantity, extent, share)
         )
@@ -164,10 +179,9 @@ def _extent(shape: Shape, points: Array, measure: Measure) -> str:
     if isinstance(shape, Surface):
         return f"{number(float(point_masses(shape)[points].sum()), digits=2)} mm²"
     if isinstance(shape, Bundle):
-        own = shape.points[points]
-        longest = principal_axes(moments(own, np.ones(len(own)))[1])[:, 0]
-        if length := float(np.ptp(own @ longest)):
-            return f"a stretch of {number(length, digits=2)} mm"
+        crossing = np.unique(np.searchsorted(shape.offsets, points, "right") - 1)
+        length = point_masses(shape)[points].sum() / shape.weights[crossing].sum()
+        return f"a stretch of {number(float(length), digits=2)} mm"  # of each, on average
     if isinstance(shape, Landmarks) and len(points) == 1:
         return f"landmark {points[0] + 1}"
     return counted(len(points), measure.point)
@@ -293,29 +307,26 @@ def table(regions: Sequence[Described], test: Outcome, topic: str) -> Table:
     header = ["region", "structure", "place", "direction", "extent", "mean effect", "95% interval"]
     more = f" (the {_LISTED} strongest of {len(regions)})" * (len(regions) > _LISTED)
     return Table(
-        f"Regions, {topic}{more}", [*header, "g", "at the peak", "peak, RAS", "corrected p"], rows
+        f"Regions, {topic}{more}",
+        [*header, "g of its points", "at the peak", "peak, RAS", "corrected p"],
+        rows,
     )
 
 
-def rows(regions: Sequence[Described], titles: Sequence[str]) -> Rows:
-    """For a CSV file, in the maps' unit. ``titles`` are the contrasts'."""
-    return [
-        {
-            "contrast": titles[each.patch.contrast],
-            "structure": region.structure,
-            "quantity": each.quantity.title,
-            "region": each.number,
-            "place": region.place,
-            "parts": "; ".join(f"{name} {share:.0%}" for name, share in region.parts.items()),
-            "direction": region.direction,
-            "points": len(region.points),
-            "share": each.share,
-            **dict(zip("ras", region.peak.tolist(), strict=True)),
-            "effect": region.effect,
-            **dict(zip(("low", "high"), region.interval, strict=True)),
-            "standardised": each.signed(mean).standardised if mean else math.nan,
-            "p_corrected": region.p,
-            "correction": each.patch.correction,
-        }
-        for each, region, mean in ((r, r.region, r.patch.mean) for r in regions)
-    ]
+def row(each: Described, per: str) -> dict[str, Any]:
+    """For a CSV file. ``per`` ends the unit."""
+    region, mean = each.region, each.patch.mean
+    g = each.signed(mean).standardised if mean else math.nan
+    return {
+        "structure": region.structure,
+        **each.quantity.cells(Picked(region.effect, region.interval, g), per),
+        "p_corrected": region.p,
+        "correction": each.patch.correction,
+        "region": each.number,
+        "place": region.place,
+        "parts": "; ".join(f"{name} {share:.0%}" for name, share in region.parts.items()),
+        "direction": region.direction,
+        "points": len(region.points),
+        "share": each.share,
+        **dict(zip("ras", region.peak.tolist(), strict=True)),
+    }

@@ -65,6 +65,8 @@ def _caption(own: OwnValues, test: Outcome) -> str:
         what = "Bars are means with" if len(lines[0]) == 1 else "Lines are fitted, with"
         adjusted = f", adjusted for {joined(test.asked.adjust)}" * bool(test.asked.adjust)
         caption += f" {what} 95% intervals{adjusted}."
+    if test.predictor and test.predictor.blocks is not None:
+        caption += f" Grey lines join the dots of one {test.asked.blocks}."
     picked = " A region is picked for its effect, so its dots can overstate it."
     return caption + picked * own.is_picked
 
@@ -111,17 +113,20 @@ def _fitted(rows: Array, colour: str) -> list[dict[str, Any]]:
     return [band | plain | {"mode": "none", "opacity": 0.2}, line | plain]
 
 
-def value_rows(every: Sequence[OwnValues], predictor: Predictor | None) -> Rows:
+def value_rows(every: Sequence[OwnValues], test: Outcome) -> Rows:
     """A row for each subject that has any value, in the units of the plots."""
-    if not (predictor and every):
+    if not ((predictor := test.predictor) and every):
         return []
     names, values = predictor.categories, np.array([o.factor * o.scatter.values for o in every]).T
     titles = [f"{own.title}, {own.quantity}" for own in every]
     return [
         {"subject": subject}
+        | ({test.column: predictor.series_names[series]} if test.modifier else {})
         | ({predictor.column: names[int(x)] if names else x} if predictor.column else {})
         | {title: None if np.isnan(v) else v for title, v in zip(titles, row.tolist(), strict=True)}
-        for subject, x, row in zip(predictor.subjects, predictor.x.tolist(), values, strict=True)
+        for subject, series, x, row in zip(
+            predictor.subjects, predictor.series, predictor.x.tolist(), values, strict=True
+        )
         if np.isfinite(row).any()
     ]
 
@@ -132,13 +137,19 @@ def sample_table(test: Outcome, model: Model) -> Table:
     known, used = model.study.covariates, test.asked.columns
     skipped = (test.column if test.members else None, test.asked.blocks)
     names = [name for name in sorted(known, key=lambda n: n not in used) if name not in skipped]
+    if test.per_time:  # the time is there twice, and is the same for all in a planned study
+        unlike = {tuple(known[name].items()): name for name in names}.values()
+        names = [name for name in unlike if len(set(known[name].values())) > 1]
     rows = [["n", *(str(len(members)) for members in groups.values())]]
     for name in names[:_MOST_COLUMNS]:
         rows += _summary(name, known[name], list(groups.values()))
     errors = {s: float(np.mean([*own.values()])) for s, own in model.fit_errors.items()}
     rows += _summary("fit error, mm", errors, list(groups.values()), is_number=True)
     return Table(
-        "The sample: mean ± SD (range), or count (share)", ["characteristic", *groups], rows
+        "The sample: mean ± SD (range), or count (share)",
+        ["characteristic", *groups],
+        rows,
+        remark="What changes between scans is given as each person's mean." * bool(test.per_time),
     )
 
 
