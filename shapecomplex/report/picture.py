@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from shapecomplex.report.colours import GREY, channels
+from shapecomplex.report.matplotlib_cache import load_matplotlib
 from shapecomplex.report.view import camera_from
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.geometry import cell_size, unit
@@ -159,6 +160,7 @@ def _discs(rows: Array, reach: float, rim: float) -> Array:
 
 def rendered(parts: Sequence[Painted], frame: Frame, pixels: float, lit: bool = True) -> Array:
     """(rows, columns, 4) bytes, clear around the shapes, at so many ``pixels`` a mm."""
+    load_matplotlib()
     from matplotlib.backends.backend_agg import RendererAgg  # slow to import
     from matplotlib.transforms import Affine2D
 

@@ -1,6 +1,5 @@
 """A figure as a file. It takes no display, and nothing of the user's own Matplotlib settings."""
 
-import logging
 import threading
 import warnings
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ import numpy as np
 from shapecomplex.errors import InputError, Problems
 from shapecomplex.report.figure import Figure
 from shapecomplex.report.layout import Page
+from shapecomplex.report.matplotlib_cache import load_matplotlib
 from shapecomplex.report.picture import data_url
 from shapecomplex.settings import positive
 
@@ -78,7 +78,7 @@ def keep_figure(figure: Figure, folder: Path) -> tuple[str, str]:
 
 @contextmanager
 def _drawn(figure: Figure, width: float, dpi: float) -> Iterator[tuple[Any, str]]:
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it tells of its cache of fonts
+    load_matplotlib()
     import matplotlib.figure  # slow to import
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.font_manager import fontManager

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
-from shapecomplex.compute.caching import stamped
+from shapecomplex.compute.caching import cached
 
 LANES = 16
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -37,7 +37,7 @@ inline = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=Tr
 
 
 def jit(kernel: Callable[..., Any]) -> Any:
-    return numba.njit(nogil=True, cache=True, error_model="numpy")(stamped(kernel))
+    return cached(numba.njit, kernel, nogil=True, error_model="numpy")
 
 
 class _Lanes(types.Type):

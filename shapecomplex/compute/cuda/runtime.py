@@ -11,7 +11,7 @@ import numpy as np
 from numba import cuda
 
 from shapecomplex.compute.backend import Array
-from shapecomplex.compute.caching import stamped
+from shapecomplex.compute.caching import cached
 from shapecomplex.errors import InputError
 
 SIMULATED = bool(cuda.config.ENABLE_CUDASIM)
@@ -51,7 +51,7 @@ class Kernel:
             get_args(parameter.annotation)[1:] or (_SCALARS[parameter.annotation], 0)
             for parameter in inspect.signature(function).parameters.values()
         ]
-        self._dispatcher = cuda.jit(cache=True)(stamped(function))
+        self._dispatcher = cached(cuda.jit, function)
 
     def __call__(self, blocks: int | tuple[int, ...], *arguments: Any) -> None:
         typed = [
