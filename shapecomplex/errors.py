@@ -140,6 +140,11 @@ class Problems:
             raise InputError(*dict.fromkeys(self.found))
 
 
+def count_warnings(notes: Iterable[str]) -> int:
+    """A plain sentence, as a plug-in may give, counts as one."""
+    return sum(getattr(note, "severity", "warning") != "info" for note in notes)
+
+
 def at(place: str, cause: str) -> str:
     """The problem with its place before it. A ``Place`` makes it a note on that subject."""
     if place and isinstance(place, Place):

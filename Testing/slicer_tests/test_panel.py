@@ -340,6 +340,12 @@ def test_a_table_is_read_with_the_frames_typed_by_structure(panel, tmp_path):
     assert "No problems" in panel.control("summary").text
 
 
+def test_a_file_that_must_be_meshed_again_is_not_passed_as_sound(panel, tmp_path):
+    panel.logic.loadTable(write_demo(small_studies.with_a_one_sided_surface(), tmp_path, False))
+    summary = panel.control("summary").text
+    assert "Nothing stops a fit, but look into" in summary and "No problems" not in summary
+
+
 def test_the_problems_in_a_scene_of_format_four_stay_with_their_subject(host, panel, tmp_path):
     host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-4-checked.mrb", tmp_path))
     assert panel.control("subjects").item(1, 0).text().startswith('"big": s1: it holds only points')

@@ -12,7 +12,7 @@ from shapecomplex.cli import printing
 from shapecomplex.cli.parsers import NORMS, given_settings
 from shapecomplex.compute.devices import device_line
 from shapecomplex.compute.workers import Workers
-from shapecomplex.errors import ClusterError, InputError, Note, Problems, listed
+from shapecomplex.errors import ClusterError, InputError, Note, Problems, count_warnings, listed
 from shapecomplex.io.atomic import check_writable, claimed, staged
 from shapecomplex.io.names import file_names
 from shapecomplex.io.settings_file import read_settings
@@ -37,6 +37,7 @@ from shapecomplex.pipeline.result import (
 from shapecomplex.pipeline.showing import section_of
 from shapecomplex.plugins import registry
 from shapecomplex.plugins.checks import STILL_FALLING
+from shapecomplex.plugins.forecast import may_run_out
 from shapecomplex.plugins.interface import Model
 from shapecomplex.plugins.registry import Analysis, Method, analyses, loaded, methods
 from shapecomplex.progress import Job
@@ -80,10 +81,14 @@ def run_check(arguments: Namespace, problems: Problems) -> None:
     with Workers.of(settings), reporting(not arguments.quiet) as report:  # tries its scheduler
         load_kernels(report)
         notes = fitting.notes_ahead(study, settings, report)
-    printing.study(study, settings)
+    forecast = printing.study(study, settings)
     printing.notes(notes)
     advice = "" if arguments.model else loaded(method.model).advice(study)
     verdict = f"No problems found for {method.title}." + " See the notes above." * bool(notes)
+    if doubts := count_warnings(notes) + may_run_out(forecast):
+        verdict = (
+            f"Nothing stops {method.title}, but look into {counted(doubts, 'warning')} above first."
+        )
     printing.say(f"{verdict} {advice}" if advice else verdict)
 
 
@@ -192,11 +197,15 @@ def run_figure(arguments: Namespace, problems: Problems) -> None:
         printing.say("", f"{folder} had no such finding, so this comparison was added to it.")
     names = ("width", "dpi", "axes", "map", "structures", "contrast")
     options = {name: getattr(arguments, name) for name in names}
-    caption = figures.draw(model, found[0], arguments.output, **options)
-    printing.say(f'Drew "{section_of(model, found[0]).title}" in {arguments.output}.')
+    titles = [f"  {n}: {section_of(model, finding).title}" for n, finding in enumerate(found, 1)]
+    if not 0 < arguments.finding <= len(found):
+        raise InputError("\n".join([f"There is no finding {arguments.finding}. Choose:", *titles]))
+    caption = figures.draw(
+        model, drawn := found[arguments.finding - 1], arguments.output, **options
+    )
+    printing.say(f'Drew "{section_of(model, drawn).title}" in {arguments.output}.')
     if len(found) > 1:
-        others = listed([f'"{section_of(model, finding).title}"' for finding in found[1:]])
-        printing.say(f"The folder also has {others}. --measure and --deformation choose.")
+        printing.say("--finding chooses among these:", *titles)
     printing.say("", caption)
 
 

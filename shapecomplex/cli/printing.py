@@ -16,6 +16,7 @@ from shapecomplex.pipeline.anatomy import SCAN_FILE
 from shapecomplex.pipeline.fitting import forecast_of
 from shapecomplex.pipeline.showing import section_of, several_measures
 from shapecomplex.plugins.checks import has_voxels
+from shapecomplex.plugins.forecast import Forecast
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.report.content import Section, Table
 from shapecomplex.report.words import counted, joined
@@ -59,7 +60,7 @@ def announce(text: str) -> None:
     print(f"{text}.", file=sys.stderr, flush=True)
 
 
-def study(checked: Study, settings: FitSettings) -> None:
+def study(checked: Study, settings: FitSettings) -> Forecast | None:
     """What is about to be fitted, and what that will take."""
     forecast = forecast_of(checked, settings)
     columns = forecast.columns if forecast else {}
@@ -78,6 +79,7 @@ def study(checked: Study, settings: FitSettings) -> None:
         say(*forecast.lines(), device_line(settings.device), forecast.expectation())
     else:
         say(device_line(settings.device))
+    return forecast
 
 
 def result(model: Model) -> None:

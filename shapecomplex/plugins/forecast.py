@@ -142,6 +142,12 @@ def group_limits(membership: Path, root: Path) -> list[int]:
     return limits
 
 
+def may_run_out(forecast: Forecast | None) -> bool:
+    """Whether its expectation warns of too little memory."""
+    with Workers(1):
+        return forecast is not None and forecast.bytes() > _TIGHT * memory()
+
+
 @cache
 def slowness() -> float:
     """The time of a small flow and its adjoint here, over that on the reference machine."""

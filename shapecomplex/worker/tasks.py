@@ -15,7 +15,7 @@ import numpy as np
 
 from shapecomplex.compute.devices import device_line
 from shapecomplex.compute.workers import Workers
-from shapecomplex.errors import InputError, Note, Problems
+from shapecomplex.errors import InputError, Note, Problems, count_warnings
 from shapecomplex.io.atomic import check_unclaimed, staged
 from shapecomplex.io.store.arrays import read_arrays, write_arrays
 from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, SUMMARY
@@ -31,6 +31,7 @@ from shapecomplex.pipeline.result import Result, changed, findings_of, load_resu
 from shapecomplex.pipeline.saving import task_checkpoint
 from shapecomplex.pipeline.showing import presentation_of
 from shapecomplex.plugins.added import measure_of
+from shapecomplex.plugins.forecast import may_run_out
 from shapecomplex.plugins.registry import READING, Method, analyses, loaded, methods
 from shapecomplex.progress import Job, Report
 from shapecomplex.report.words import capital
@@ -67,7 +68,8 @@ def gather(task: Task) -> Reply:
     notes: list[Note] = []
     needed: Mapping[str, str] = {}  # by the example
     if source == "folder":
-        roster = sources.roster_of_folder(path)
+        roster = sources.roster_of_folder(path, notes)
+        notes = [note for note in notes if note.severity != "info"]  # the table shows the rest
     elif source == "table":
         roster = sources.roster_of_table(path, notes)
     else:
@@ -96,8 +98,10 @@ def _check(task: Task, roster: Roster, notes: list[Note], aligning: bool = False
         notes = notes_ahead(study, settings, task.report if aligning else None)
     except InputError as error:
         return {"problems": error.problems, "notes": notes}
-    reply = {"problems": [], "notes": notes, "expectation": device_line(settings.device)}
-    if forecast := forecast_of(study, settings):
+    reply: Reply = {"problems": [], "notes": notes, "expectation": device_line(settings.device)}
+    forecast = forecast_of(study, settings)
+    reply |= {"warnings": count_warnings(notes) + may_run_out(forecast)}
+    if forecast:
         expected = f"{forecast.expectation()} {reply['expectation']}"
         return reply | {"defaults": forecast.placeholders(), "expectation": expected}
     return reply

@@ -73,7 +73,10 @@ class Subjects(Section):
             subject, causes = next(iter(by_subject.items()))
             lines += [f"{subject}: {causes[0]}"] * (not self.panel.problems)  # a cell cuts it short
         elif check and not check["problems"]:
-            lines[0] += f" No problems. {check.get('expectation', '') * (not built)}".rstrip()
+            doubts = check.get("warnings", 0)
+            look = f"Nothing stops a fit, but look into {doubts} warning{'s' * (doubts != 1)}."
+            verdict = look if doubts else "No problems."
+            lines[0] += f" {verdict} {check.get('expectation', '') * (not built)}".rstrip()
         problems = self.logic.state.problems  # one on a subject's side has no row in the table
         others = [p for p in problems if roster.cells.keys().isdisjoint(getattr(p, "subjects", ()))]
         told = self.panel.presentation["notes"] if built else ()
@@ -126,7 +129,7 @@ class Subjects(Section):
             self._editing = False
 
     def _from_table(self) -> None:
-        kinds = "Study tables (*.csv *.tsv *.txt *.xlsx)"
+        kinds = "Study tables (*.csv *.tsv *.txt *.xlsx *.swproj)"
         path = qt.QFileDialog.getOpenFileName(self.box, "Study table", "", kinds)
         if path and self.panel.ready():
             self.logic.loadTable(path, wait=False)
