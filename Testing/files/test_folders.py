@@ -43,6 +43,8 @@ LAYOUTS = {  # each path is followed by its subject and structure
     "visit2/s2/a=visit2_s2:a",
     "bids": "sub-01/ses-a/anat/sub-01_ses-a_hemi-L_pial=sub-01:hemi-L_pial "
     "sub-02/ses-b/anat/sub-02_ses-b_hemi-L_pial=sub-02:hemi-L_pial",
+    "runs": "sub-1/sub-1_run-2_a=sub-1:a sub-2/sub-2_a=sub-2:a "
+    "sub-1/sub-1_run-1_b=sub-1:run-1_b sub-1/sub-1_run-2_b=sub-1:run-2_b",
     "sessions": "sub-1/ses-a/x=sub-1_ses-a:x sub-1/ses-b/x=sub-1_ses-b:x",
     "groups of structures": "hc/a/1=1:a hc/b/1=1:b ad/a/2=2:a ad/b/2=2:b",
     "groups of structures that reuse ids": "tem/a/1=tem_1:a tem/b/1=tem_1:b "
@@ -195,3 +197,20 @@ def test_bids_sessions_have_their_own_ages_and_their_participants_group(tmp_path
         "participant's age": 64,
     }
     assert "sub-01_ses-bl" not in columns["acq_time"]
+
+
+@pytest.mark.parametrize("other_base", [None, "unused"])
+def test_two_scans_with_their_base_and_long_runs_are_two_visits(tmp_path, capsys, other_base):
+    for home in filter(
+        None, ("bo_y0", "bo_y2", "bo", "bo_y0.long.bo", "bo_y2.long.bo", other_base)
+    ):
+        (tmp_path / home / "mri").mkdir(parents=True)
+        nib.save(nib.MGHImage(two_blocks(), np.eye(4)), tmp_path / home / "mri/aseg.mgz")
+        if home in ("bo", other_base):
+            (tmp_path / home / "base-tps").write_text("bo_y0\nbo_y2\n")
+    study, said = made(tmp_path, tmp_path / "study.csv", capsys)
+    assert study.covariates == {"person": {"bo_y0": "bo", "bo_y2": "bo"}}
+    assert {s: study.provenance.sources[s, "right_hippocampus"].file for s in study} == {
+        scan: f"{scan}.long.bo/mri/aseg.mgz#53" for scan in ("bo_y0", "bo_y2")
+    }
+    assert "no longitudinal run" not in said

@@ -78,13 +78,21 @@ def _colour_table(lines: list[str]) -> list[tuple[int, str, str]]:
     return pairs
 
 
-def lookup_table_for(labels: Path) -> Path | None:
-    """The table that belongs to a label image by its name and place, if there is one."""
-    return next(filter(is_file, _candidates(labels)), None)
+def lookup_table_for(labels: Path, *, shared: bool = True, installed: bool = True) -> Path | None:
+    """The table that belongs to a label image by its name and place, if there is one.
+
+    ``shared``: a dseg.tsv beside it counts, whatever the image's name. ``installed``: so does
+    FreeSurfer's table in another folder.
+    """
+    return next(filter(is_file, _candidates(labels, shared, installed)), None)
 
 
-def _candidates(labels: Path) -> Iterator[Path]:
-    stem = labels.name[: -len(extension_of(labels.name) or "") or None]
+def without_extension(path: Path) -> str:
+    return path.name[: -len(extension_of(path.name) or "") or None]
+
+
+def _candidates(labels: Path, shared: bool, installed: bool) -> Iterator[Path]:
+    stem = without_extension(labels)
     yield from (labels.with_name(stem + end) for end in (".tsv", ".ctbl", ".ctab", ".lut"))
     folders, parts = labels.absolute().parents[:_LEVELS], stem.split("_")
     # BIDS: a table holds for the images below it that have all the parts of its name.
@@ -92,8 +100,9 @@ def _candidates(labels: Path) -> Iterator[Path]:
         tables = [*folder.glob("*dseg.tsv"), *folder.glob("*dseg.ctbl")]
         fitting = [table for table in tables if {*table.stem.split("_")} <= {*parts}]
         yield from sorted(fitting, key=lambda t: (-t.stem.count("_"), t.suffix != ".tsv", t.name))
-    yield from (labels.with_name(name) for name in ("dseg.tsv", "dseg.ctbl", _FREESURFER))
-    if re.search("aseg|aparc|wmparc", stem):
+    yield from (labels.with_name(name) for name in ("dseg.tsv", "dseg.ctbl") if shared)
+    yield labels.with_name(_FREESURFER)
+    if installed and re.search("aseg|aparc|wmparc", stem):
         yield from (folder / _FREESURFER for folder in folders)
         if home := os.environ.get("FREESURFER_HOME"):
             yield Path(home, _FREESURFER)

@@ -17,6 +17,7 @@ from shapecomplex.io.diffusion.scan import Input, read_scan
 from shapecomplex.io.frames import Frame, as_frame, default_frame, turn_shape
 from shapecomplex.io.label_maps import LabelMap, label_names, label_surface, prepared
 from shapecomplex.io.meshes import group_of, to_shape
+from shapecomplex.io.named_labels import by_numbers
 from shapecomplex.io.references import parse_reference, path_text
 from shapecomplex.io.remarks import Remark, about, summarise
 from shapecomplex.shapes import topology
@@ -65,7 +66,8 @@ def read(
     ----------
     path : path
         After the name of a label map, ``#53`` picks a label, ``#1+2`` joins labels and
-        ``#Left hippocampus`` picks a segment. ``#NAME`` also picks a group of streamlines.
+        ``#Left hippocampus`` picks a segment, or a label by its name. ``#NAME`` also picks a
+        group of streamlines.
     untagged_frame : {"ras", "lps"}, optional
         The frame of a file that states none. Default: "lps", or "ras" for a bundle.
     mask : path, optional
@@ -112,7 +114,7 @@ class ShapeFile:
     def __init__(self, path: Path, reference: Path | None = None) -> None:
         """With a ``reference`` image, the file is taken for a mesh of FSL FIRST."""
         content, self._sha256 = decode(path)
-        self._grid = None
+        self._path, self._grid = path, None
         if isinstance(content, LabelMap):  # before it is cropped
             self._grid = Grid(content.affine, content.voxels.shape[:3])
         if reference or first.is_first(path):
@@ -136,8 +138,9 @@ class ShapeFile:
     def _pick(self, selector: str | None) -> Stored:
         content = self._content
         if isinstance(content, LabelMap):
+            selector, named = by_numbers(selector, self._path, content)
             surface = label_surface(content, selector)
-            found = (*content.notes, *island_notes(surface))
+            found = (*content.notes, *named, *island_notes(surface))
             return Stored(surface, content.frame, found, self._sha256, self._grid)
         if selector is not None and content.groups:
             content = group_of(content, selector)

@@ -2,15 +2,18 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import partial
 from pathlib import Path
 
 from shapecomplex.errors import InputError, Note
 from shapecomplex.io.diffusion.columns import FA, TENSOR, V1, Found, named_for_diffusion
-from shapecomplex.io.diffusion.images import MaskFile, values_per_voxel
+from shapecomplex.io.diffusion.images import FORMATS, MaskFile, values_per_voxel
 from shapecomplex.io.formats import READERS, extension_of
+from shapecomplex.io.freesurfer_labels import FIRST_OF_CORTEX
+from shapecomplex.io.named_labels import names_of
 from shapecomplex.io.reading import ShapeFile
+from shapecomplex.io.study import fmriprep
 from shapecomplex.io.study.entries import OnProgress, on_threads
 from shapecomplex.io.study.layouts import LONG_RUN, layout_of
 from shapecomplex.io.study.roster import Roster
@@ -19,7 +22,7 @@ from shapecomplex.io.tables.cells import as_name
 
 _DEEPEST = 7  # folders
 _TRIED = 3  # files of a column. If none of them holds a shape, the column is of something else.
-_IMAGES = (".nii", ".nii.gz", ".mgz", ".mgh", ".nrrd", ".nhdr", ".mif", ".mif.gz")
+_IMAGES = (*FORMATS, ".mgz", ".mgh", ".dcm")
 _ASEG = {  # FreeSurfer's labels, left and right
     "thalamus": (10, 49),
     "caudate": (11, 50),
@@ -115,7 +118,8 @@ class _Survey:
         self.leave_out("folders-not-read", why, closed)
         shapes = [file for file in files if extension_of(file.name)]
         self.sidecars = list(filter(is_sidecar, files))
-        foreign = set(files) - {*shapes, *self.sidecars}
+        lookup_tables = [file for file in files if file.name.endswith("dseg.tsv")]
+        foreign = set(files) - {*shapes, *self.sidecars, *lookup_tables}
         self.leave_out("other-formats", "as they are of no format of shapes", sorted(foreign))
         garbled = [file for file in shapes if not _is_text(file)]
         self.leave_out("names-not-text", "as their names are not text", garbled)
@@ -123,6 +127,9 @@ class _Survey:
 
     def without_by_products(self, files: list[Path]) -> list[Path]:
         """Of FreeSurfer's dozens of volumes and surfaces, those that studies of shape use."""
+        spare = set(fmriprep.by_products(files))
+        self.leave_out("fmriprep-extras", "as fMRIPrep's copies and other files", sorted(spare))
+        files = [file for file in files if file not in spare]
         homes = {file.parent.parent for file in files if file.parts[-2:] == ("mri", "aseg.mgz")}
         averages = {home for home in homes if home.name.startswith(("fsaverage", "cvs_avg"))}
         wanted = {home / name for home in homes - averages for name in _RECON}
@@ -198,7 +205,7 @@ class _Survey:
         roster = Roster({subject: {} for subject in sorted({item[0] for item in found})})
         for name, files in columns.items():
             before = len(roster.structures)
-            _add_structures(roster, name, files, labels)
+            self._add_structures(roster, name, files, labels, columns)
             if len(roster.structures) > before + 1:
                 sentence = (
                     '"{column}" has a column for each label. In a cell, #1+2 would join labels.'
@@ -209,6 +216,77 @@ class _Survey:
         self.leave_out("subjects-without-shape", "as no shape is theirs", theirs, empty)
         roster.cells = {subject: row for subject, row in roster.cells.items() if row}
         return roster
+
+    def _add_structures(
+        self,
+        roster: Roster,
+        name: str,
+        files: dict[str, Path],
+        labels: dict[Path, Labels],
+        others: Collection[str],
+    ) -> None:
+        """A column for the files or, if they are label maps of several labels, one for each."""
+        known = {f: found for f in files.values() if isinstance(found := labels.get(f), list)}
+        if all(file.name == "aseg.mgz" for file in files.values()) and any(
+            _NUCLEI.keys() & found for found in known.values()
+        ):
+            prefix = name.removesuffix("aseg")
+            titles = {
+                file: {n: prefix + _NUCLEI[n] for n in _NUCLEI if n in found}
+                for file, found in known.items()
+            }
+            order = list(_NUCLEI)
+        elif any(len(found) > 1 for found in known.values()):
+            # Below the cortex, it repeats the aseg.
+            if name.endswith(fmriprep.APARC) and name.replace("aparcaseg", "aseg") in others:
+                known = {file: [*filter(_is_cortex, found)] for file, found in known.items()}
+            titles = self._titles(name, known, roster.structures)
+            every = dict.fromkeys(label for found in known.values() for label in found)
+            order = sorted(every, key=lambda n: (0, int(n)) if n.isdecimal() else (1, 0))
+        else:
+            titles, order = {file: {"": name} for file in files.values()}, [""]
+        # By title, since each subject's lookup table may number its structures differently.
+        columns: dict[str, tuple[str, str]] = {}
+        for label in order:
+            for title in (own[label] for own in titles.values() if label in own):
+                if title.casefold() not in columns:
+                    roster.structures.append(column := new_column(roster, title))
+                    columns[title.casefold()] = column, label
+        for subject, file in files.items():
+            cells = dict(columns.values())  # for a file that cannot be read, which check explains
+            if file in titles:
+                cells = {columns[title.casefold()][0]: n for n, title in titles[file].items()}
+            roster.cells[subject] |= {
+                c: f"{file}#{n}" if n else str(file) for c, n in cells.items()
+            }
+
+    def _titles(
+        self, name: str, known: dict[Path, list[str]], taken: list[str]
+    ) -> dict[Path, dict[str, str]]:
+        """By file and label, the name of a column: a segment's, or that in a lookup table."""
+        titles, sources, faults = {}, set(), []
+        for file, labels in known.items():
+            numbers = [int(label) for label in labels if label.removeprefix("-").isdecimal()]
+            names: dict[int, str] = {}
+            try:
+                if len(numbers) == len(labels) and (found := names_of(file, numbers)):
+                    names = found[0].by_label
+                    sources.add(found[0].source)
+            except InputError as error:
+                faults.append(f"{self._name(file)} {error}")
+            counts = Counter(names[n].casefold() for n in numbers if n in names)
+            titles[file] = {label: as_name(label) for label in labels}
+            for label in (label for label in labels if label.removeprefix("-").isdecimal()):
+                title = names.get(int(label), name)
+                title += f" {label}" * (int(label) not in names or counts[title.casefold()] > 1)
+                titles[file][label] = f"{name} {title}" if title in taken else title
+        if sources:
+            text = 'The labels of "{column}" were named by {sources:2}.'
+            self.notes.append(_info("labels-named", text, column=name, sources=sorted(sources)))
+        if faults:
+            text = "Labels were left without names, since {problem}"
+            self.notes.append(Note("labels-not-named", text, problem=faults[0]))
+        return titles
 
     def _labels(
         self, columns: dict[str, dict[str, Path]], on_progress: OnProgress | None
@@ -258,23 +336,5 @@ def _labels_in(file: Path, as_mask: bool) -> Labels:
         return str(error)
 
 
-def _add_structures(
-    roster: Roster, name: str, files: dict[str, Path], labels: dict[Path, Labels]
-) -> None:
-    """A column for the files or, if they are label maps of several labels, one for each label."""
-    known = {file: names for file in files.values() if isinstance(names := labels.get(file), list)}
-    columns = {"": name}
-    if all(file.name == "aseg.mgz" for file in files.values()) and any(
-        _NUCLEI.keys() & names for names in known.values()
-    ):
-        prefix = name.removesuffix("aseg")
-        columns = {n: prefix + _NUCLEI[n] for n in _NUCLEI if any(n in o for o in known.values())}
-    elif any(len(names) > 1 for names in known.values()):
-        spelt = {label.casefold(): label for names in known.values() for label in names}
-        order = sorted(spelt.values(), key=lambda n: (0, int(n)) if n.isdecimal() else (1, 0))
-        columns = {n: f"{name} {n}" if n.lstrip("-").isdecimal() else as_name(n) for n in order}
-    for label, wanted in columns.items():
-        roster.structures.append(column := new_column(roster, wanted))
-        for subject, file in files.items():
-            if not label or file not in known or label.casefold() in map(str.casefold, known[file]):
-                roster.cells[subject][column] = f"{file}#{label}" if label else str(file)
+def _is_cortex(label: str) -> bool:
+    return label.isdecimal() and int(label) >= FIRST_OF_CORTEX

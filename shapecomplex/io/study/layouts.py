@@ -13,6 +13,7 @@ from shapecomplex.io.study.roster import subjects_and_structures, without_subjec
 
 UNNAMED = "shape"
 _BIDS = re.compile(r"(?<![^\W_])(sub|ses)-([^\W_]+)")
+_RUN = re.compile(r"(?<![^_])run-\d+_")
 LONG_RUN = re.compile(r"(.+)\.long\.(.+)")  # a folder of FreeSurfer's: the scan, and its base
 _REPEATED = Note(
     "repeated-sessions",
@@ -93,8 +94,20 @@ def _bids(files: Sequence[Path]) -> Layout:
         layout.places[file] = Place(subject, _without_entities(stem_of(file)) or UNNAMED)
     if repeated:
         layout.notes.append(_REPEATED)
+    _join_runs(layout.places)
     _tell_apart(layout.places, {f: [*map(_without_entities, f.parts[:-1])] for f in files})
     return layout
+
+
+def _join_runs(places: dict[Path, Place]) -> None:
+    """One subject's run-1 and another's run-2, or none, are one column if nobody has two."""
+    alike = defaultdict(list)
+    for file, place in places.items():
+        alike[_RUN.sub("", place.structure)].append(file)
+    for name, files in alike.items():
+        own = {places[file] for file in files}
+        if len({p.structure for p in own}) > 1 and len({p.subject for p in own}) == len(own):
+            places |= {file: Place(places[file].subject, name) for file in files}
 
 
 def _long_runs(runs: dict[Path, re.Match[str]]) -> Layout:

@@ -1,16 +1,16 @@
 """The covariates that a folder has beside its shapes: BIDS's tables, and FreeSurfer's of visits."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 
 from shapecomplex.errors import InputError, Note, Problems
-from shapecomplex.io.references import file_bytes
+from shapecomplex.io.references import file_bytes, is_file
 from shapecomplex.io.study.roster import Roster, unused
 from shapecomplex.io.tables.cells import as_name, is_missing
-from shapecomplex.io.tables.covariates import read_covariates
+from shapecomplex.io.tables.covariates import covariate_cells
 from shapecomplex.io.tables.decoding import decode_text
 from shapecomplex.io.tables.layout import read_table
-from shapecomplex.stats.terms import label_of
 
 _PARTICIPANTS, _SESSIONS, _QDEC = "participants.tsv", "_sessions.tsv", "long.qdec.table.dat"
 Visits = dict[str, dict[str, str]]  # by subject and column
@@ -37,6 +37,12 @@ def add_sidecars(roster: Roster, folder: Path, files: list[Path], notes: list[No
     """A visit's own values come first: a participant's age is that at one visit only."""
     visits: Visits = {}
     used = []
+    people = {subject.partition("_")[0] for subject in roster.cells}
+    participants = _participants_of(folder, all(name.startswith("sub-") for name in people))
+    if (root := participants.parent) != folder:
+        own = {file.name for file in files}
+        raw = (root / name / f"{name}{_SESSIONS}" for name in sorted(people))
+        files = [*files, *(file for file in raw if file.name not in own and is_file(file))]
     for file in (file for file in files if file.name != _PARTICIPANTS):
         try:
             visits |= _visits_in(folder / file)
@@ -51,7 +57,15 @@ def add_sidecars(roster: Roster, folder: Path, files: list[Path], notes: list[No
     if columns:
         text = "Each visit's {columns:all} come from {files:2}."
         notes.append(Note("visits-used", text, severity="info", columns=columns, files=used))
-    _add_participants(roster, folder / _PARTICIPANTS, notes, {name.casefold() for name in columns})
+    shown = Path(os.path.relpath(participants, folder)).as_posix()
+    _add_participants(roster, participants, shown, notes, {name.casefold() for name in columns})
+
+
+def _participants_of(folder: Path, is_bids: bool) -> Path:
+    """The nearest one. BIDS keeps derivatives in derivatives/NAME, below the raw data's tables."""
+    above = Path(os.path.normpath(folder)).parents[:2] if is_bids else ()
+    found = (home / _PARTICIPANTS for home in (folder, *above))
+    return next(filter(is_file, found), folder / _PARTICIPANTS)
 
 
 def _visits_in(path: Path) -> Visits:
@@ -83,14 +97,16 @@ def _visits_in(path: Path) -> Visits:
     return found
 
 
-def _add_participants(roster: Roster, path: Path, notes: list[Note], known: set[str]) -> None:
+def _add_participants(
+    roster: Roster, path: Path, shown: str, notes: list[Note], known: set[str]
+) -> None:
     """Adds the covariates of BIDS's participants.tsv, if there is a usable one."""
     if not path.is_file():
         return
     problems = Problems()
     with problems.collect():
         table = read_table(path, problems, notes)
-        covariates = read_covariates(table, table.columns, problems, notes)
+        covariates = covariate_cells(table, table.columns, problems, notes)
     if problems.found:
         sentence = "No covariates were taken, because of {problem}"
         notes.append(Note("participants-unusable", sentence, problem=str(problems.found[0])))
@@ -103,12 +119,12 @@ def _add_participants(roster: Roster, path: Path, notes: list[Note], known: set[
     }
     for name, values in covariates.items():
         title = f"participant's {name}" if name.casefold() in known else name
-        add_covariate(roster, title, {s: label_of(values.get(row, "")) for s, row in rows.items()})
+        add_covariate(roster, title, {s: values.get(row, "") for s, row in rows.items()})
     text = "Covariates come from {file}."
-    notes.append(Note("participants-used", text, severity="info", file=path.name))
+    notes.append(Note("participants-used", text, severity="info", file=shown))
     if absent := [subject for subject, row_id in rows.items() if not row_id]:
         sentence = "{file} does not list {subjects}."
-        notes.append(Note("not-in-participants", sentence, absent, file=path.name))
+        notes.append(Note("not-in-participants", sentence, absent, file=shown))
     if empty := [row_id for row_id in ids.values() if row_id not in rows.values()]:
         sentence = "No files were found for {subjects} of {file}."
-        notes.append(Note("participants-without-files", sentence, empty, file=path.name))
+        notes.append(Note("participants-without-files", sentence, empty, file=shown))

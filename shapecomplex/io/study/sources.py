@@ -18,10 +18,9 @@ from shapecomplex.io.study.folders import roster_of_folder
 from shapecomplex.io.study.roster import Roster
 from shapecomplex.io.study.table import Sides, structure_columns, study_of
 from shapecomplex.io.tables.cells import TypedNumber, is_placeholder
-from shapecomplex.io.tables.covariates import read_covariates
+from shapecomplex.io.tables.covariates import covariate_cells, read_covariates
 from shapecomplex.io.tables.layout import Row, Table, read_table
 from shapecomplex.shapes.study import Covariate, Study
-from shapecomplex.stats.question import label_of
 
 __all__ = ["covariates_of", "roster_of_folder", "roster_of_table", "study_of_roster"]
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
@@ -41,7 +40,7 @@ def roster_of_table(path: Path, notes: list[Note]) -> Roster:
     table = read_table(path, problems, notes)
     structures = structure_columns(table, path.parent, problems)
     others = [column for column in table.columns if column not in structures]
-    covariates = read_covariates(table, others, problems, notes)
+    covariates = covariate_cells(table, others, problems, notes)
     problems.raise_any()
     roster = Roster({row.subject: {} for row in table.rows}, structures, others)
     for row in table.rows:
@@ -52,7 +51,7 @@ def roster_of_table(path: Path, notes: list[Note]) -> Roster:
             )
     for name, values in covariates.items():
         for subject, value in values.items():
-            roster.cells[subject][name] = label_of(value)
+            roster.cells[subject][name] = value
     return roster
 
 

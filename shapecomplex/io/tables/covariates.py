@@ -10,8 +10,12 @@ from shapecomplex.errors import Note, Problems
 from shapecomplex.io.tables.cells import TypedNumber, as_name, is_missing, is_placeholder
 from shapecomplex.io.tables.layout import Row, Table
 from shapecomplex.shapes.study import Covariate
+from shapecomplex.stats.terms import label_of
 
 FORMULA_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|#+)")
+# For privacy, BIDS writes the highest ages as 89+, and other studies as 90+.
+_CAPPED_AGES = {"89+": 89.0, "90+": 90.0}
+CAPPED = "capped-ages"  # the code of their note
 
 
 def read_covariates(
@@ -27,6 +31,8 @@ def read_covariates(
         else _words(table, column, problems, notes)
         for column in columns
     }
+    for column in numeric:
+        notes += _capped_notes(table.rows, column)
     if absent := [
         (row, column)
         for column in columns
@@ -38,6 +44,35 @@ def read_covariates(
         subjects = dict.fromkeys(row.subject for row, _ in absent)
         notes.append(Note("missing-values", sentence, subjects, severity="info", cells=cells))
     return covariates
+
+
+def _capped_notes(rows: list[Row], column: str) -> list[Note]:
+    sentence = (
+        'In the column "{column}", "{cell}" was read as the number {value:g} for {subjects}, who '
+        "may be older. Give their true values if you have them, above all for rates of change."
+    )
+    return [
+        Note(CAPPED, sentence, who, column=column, cell=cell, value=value)
+        for cell, value in _CAPPED_AGES.items()
+        if (who := [row.subject for row in rows if row.cells[column] == cell])
+    ]
+
+
+def covariate_cells(
+    table: Table, columns: list[str], problems: Problems, notes: list[Note]
+) -> dict[str, dict[str, str]]:
+    """The covariates as text for another table. 89+ stays, so that reading that one notes it."""
+    found: list[Note] = []
+    covariates = read_covariates(table, columns, problems, found)
+    notes += [note for note in found if note.code != CAPPED]
+    return {
+        name: {
+            row.subject: cell if (cell := row.cells[name]) in _CAPPED_AGES else label_of(value)
+            for row in table.rows
+            if (value := values.get(row.subject)) is not None
+        }
+        for name, values in covariates.items()
+    }
 
 
 def _is_numeric(cells: list[str]) -> bool:
@@ -113,6 +148,8 @@ def readings(cell: str) -> dict[str, float]:
     """The cell's value by each decimal mark under which it is a number. "1,234" has two."""
     if isinstance(cell, TypedNumber):
         return dict.fromkeys(".,", float(cell))
+    if cell in _CAPPED_AGES:
+        return dict.fromkeys(".,", _CAPPED_AGES[cell])
     text = unicodedata.normalize("NFKC", cell).replace("−", "-")
     found = {}
     for mark, grouping in (".", ", '’"), (",", ". '’"):

@@ -11,6 +11,7 @@ from shapecomplex.errors import InputError, Note, Place, Problems
 from shapecomplex.io import limits
 from shapecomplex.io.references import file_bytes, is_file, parse_reference
 from shapecomplex.io.remarks import about
+from shapecomplex.io.tables import shapeworks
 from shapecomplex.io.tables.cells import Sheet, as_name, cell_text, cleaned, names_shape_file
 from shapecomplex.io.tables.decoding import decode_text
 from shapecomplex.io.tables.workbook import read_workbook
@@ -19,6 +20,7 @@ SEPARATORS = ("\t", ";", ",", "|")
 # The likeliest first, in lower case and without spaces or punctuation.
 ID_HEADERS = ("subject", "subjectid", "participantid", "participant", "subj", "patientid", "id")
 EXAMPLE = "subject,group,hippocampus"
+_LOWEST_PROJECT = 20  # the row of its header; ShapeWorks itself uses the first
 Line = tuple[int, list[str]]  # a row's number in a spreadsheet, and its cells
 
 
@@ -45,7 +47,7 @@ class Table:
 def read_table(path: Path, problems: Problems, notes: list[Note]) -> Table:
     """Raises if there is no table to speak of, and otherwise adds to ``problems`` and goes on."""
     with about(path):
-        sheet = _read_sheet(path)
+        sheet = _of_any_project(_read_sheet(path))
         (header_number, header), lines = _header_and_body(sheet)
         ids = _id_column(header, lines, notes)
     notes += sheet.notes
@@ -69,9 +71,11 @@ def table_of_frame(frame: Any, problems: Problems, notes: list[Note]) -> Table:
         frame = frame.reset_index(allow_duplicates=True)
     header, values = [as_name(str(name)) for name in frame.columns], frame.astype(object)
     rows = values.where(frame.notna(), "").itertuples(index=False)
-    lines = [(number, list(map(cell_text, row))) for number, row in enumerate(rows, 1)]
     with about(name := "The DataFrame"):
-        if frame.empty:
+        sheet = _of_any_project(Sheet([header, *(list(map(cell_text, row)) for row in rows)]))
+        header, lines = sheet.rows[0], [(n, row) for n, row in enumerate(sheet.rows[1:], 1) if row]
+        notes += sheet.notes
+        if frame.empty or not lines:
             raise InputError("has no subjects. Give it a row for each.")
         ids = _id_column(header, lines, notes)
     with problems.collect(name):
@@ -102,9 +106,21 @@ def _read_sheet(path: Path) -> Sheet:
     if names_shape_file(path.name):
         raise InputError("is a shape, not a study table. Give a CSV or xlsx file that lists it.")
     data = file_bytes(path, limits.TABLE_BYTES)
+    if path.suffix.lower() == shapeworks.EXTENSION:
+        return shapeworks.read_project(data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or a password-protected workbook. Save it as xlsx or CSV.")
     return read_workbook(data) if data.startswith(b"PK\3\4") else read_delimited(data, path.parent)
+
+
+def _of_any_project(sheet: Sheet) -> Sheet:
+    """A ShapeWorks project as a study table. Any other sheet stays as it is."""
+    for top, cells in enumerate(sheet.rows[:_LOWEST_PROJECT]):
+        if _is_subject(cells):
+            break
+        if shapeworks.is_header(cells):
+            return shapeworks.as_study(sheet, top, _named_ids(cells) is not None)
+    return sheet
 
 
 def _header_and_body(sheet: Sheet) -> tuple[Line, list[Line]]:
