@@ -55,8 +55,6 @@ if sys.argv[1] == "none":
     tempfile._candidate_tempdir_list = list
 from own_part import kernel
 load_matplotlib()
-import matplotlib
-matplotlib.cbook._lock_path = lambda path: open(path / "refused")  # it writes under this lock
 import matplotlib.figure
 print(kernel(), kernel.stats.cache_path)
 """

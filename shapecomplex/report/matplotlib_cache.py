@@ -23,8 +23,9 @@ def _load_without_cache() -> None:
     """It insists on a writable folder, though it gets by if writing there fails."""
     spec = find_spec("matplotlib")
     assert spec and spec.origin
-    data = Path(spec.origin).with_name("mpl-data")
-    os.environ["MATPLOTLIBRC"] = str(data)  # or the import looks for the user's own
+    defaults = str(Path(spec.origin).with_name("mpl-data") / "matplotlibrc")
+    os.environ["MATPLOTLIBRC"] = defaults  # or the import looks for the user's own
     import matplotlib
 
-    matplotlib.get_cachedir = matplotlib.get_configdir = lambda: str(data)
+    # A file in the folder's place: nothing is found there, and nothing can be written.
+    matplotlib.get_cachedir = matplotlib.get_configdir = lambda: defaults
