@@ -4,6 +4,7 @@ import nibabel as nib
 import nrrd
 import numpy as np
 import pytest
+from files.image_samples import IMAGE_MAKERS
 from files.other_writers import OF_BUNDLES, WRITERS, save_mif
 from files.samples import (
     assert_same,
@@ -43,16 +44,18 @@ MAKERS = {
     "text.stl": lambda path: save_with(vtkSTLWriter(), to_polydata(ball()), path),
     "lz4.vtp": save_lz4,
     **WRITERS,
+    **IMAGE_MAKERS,
     **OF_BUNDLES,
 }
 KINDS_OF_MESH = [
     n for n in MAKERS if n in WRITERS | OF_BUNDLES or n[-3:] in "vtk vtp stl ply obj trk tck"
 ]
 OF_PYNRRD = "ignore:datetime.datetime.utcnow"  # as it writes a sample, from Python 3.12 on
+OF_SIDES = "ignore:(With no orientation.*as in ITK|Analyze files)"  # every GIPL and Analyze file
 
 
 @pytest.mark.parametrize("name", MAKERS)
-@pytest.mark.filterwarnings("error", OF_PYNRRD)
+@pytest.mark.filterwarnings("error", OF_PYNRRD, OF_SIDES)
 def test_a_cut_file_never_gives_part_of_a_shape(tmp_path, capfd, name):
     MAKERS[name](path := tmp_path / name)
     data, whole = path.read_bytes(), read(path)

@@ -20,6 +20,8 @@ def decode(path: Path) -> tuple[Mesh | LabelMap, str]:
     with decoding():
         data = file_bytes(path)
         by_content = ".surf" if data.startswith(freesurfer.MAGIC) else None  # it has any name
+        if path.suffix.lower() == ".img":  # bare voxels, which may begin with any bytes
+            by_content = None
         if (extension := by_content or extension_of(path.name)) is None:
             kind = f'the extension "{path.suffix}"' if path.suffix else "no extension"
             raise InputError(

@@ -25,7 +25,17 @@ from shapecomplex.shapes.types import Array, Surface
 PASS_BAND = 0.05
 ITERATIONS = 30
 LONGEST_MOVE = 0.45  # voxels; at 0.5, a part that is one voxel thick would collapse
-ROUNDING = 1e-3  # labels that were stored with a scale factor come back slightly off
+ROUNDING = 1e-3  # labels that passed through floating-point arithmetic come back slightly off
+FARTHEST, FINEST = 1e6, 1e-7  # mm: no image lies a kilometre away, or has voxels within an atom
+UNSIZED = Remark(
+    "no-voxel-size", "With no voxel size in the header, it was taken to be 1 mm", loss=True
+)
+UNORIENTED_LPS = Remark(
+    "no-orientation",
+    "With no orientation in the header, the axes were taken to run L, P, S, as in ITK. Check left "
+    "and right",
+    loss=True,
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +49,7 @@ class Segment:
 class LabelMap:
     """What a reader of images returns."""
 
-    voxels: Array  # (i, j, k, layers); only a Slicer segmentation has more than one layer
+    voxels: Array  # (i, j, k, layers); only a segmentation has more than one layer
     affine: Array  # from voxel indices to mm in the file's own frame
     frame: Frame | None  # None if the file does not state it
     segments: tuple[Segment, ...] = ()
@@ -58,6 +68,20 @@ def single_layer(image: Array) -> Array:
             "diffusion-weighted series, fit tensors first."
         )
     return image.reshape(*image.shape[:3], 1)
+
+
+def whole_labels(values: Array, step: Array | float) -> Array:
+    """The labels that were stored as integers ``step`` apart, or else ``values`` as they are."""
+    if values.dtype.kind != "f" or not 0 < np.max(step) < 1:  # a wider step merges labels
+        return values
+    whole = np.rint(values)
+    # The scale itself is rounded, to float32.
+    misses = np.abs(values - whole) - ROUNDING - 2e-7 * max(whole.max(), -whole.min())
+    if (misses <= step / 2).all():
+        return whole if whole.any() else values
+    # A writer that truncates misses by a whole step, but still gives each label one value.
+    truncated = np.max(step) < 0.25 and (misses <= step).all()
+    return whole if truncated and len(np.unique(values)) == len(np.unique(whole)) else values
 
 
 def prepared(labels: LabelMap) -> LabelMap:
@@ -79,6 +103,10 @@ def prepared(labels: LabelMap) -> LabelMap:
 def check_affine(affine: Array) -> None:
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise damaged("its header gives the voxels no valid size or direction")
+    if (largest := np.abs(affine).max()) > FARTHEST:
+        raise damaged(f"its header gives the voxels a size or position of {largest:.3g} mm")
+    if (smallest := np.linalg.norm(affine[:3, :3], axis=0).min()) < FINEST:
+        raise damaged(f"its header gives the voxels a size of {smallest:.3g} mm")
 
 
 def _labelled(labels: LabelMap) -> Array:
@@ -95,7 +123,8 @@ def _as_labels(voxels: Array) -> Array:
         raise InputError(
             f"holds values that are not whole numbers (from {voxels.min():.3g} to "
             f"{voxels.max():.3g}), so it is a probability map, a scan, or labels that were "
-            "interpolated. Threshold or segment it, and resample labels by nearest neighbour."
+            "interpolated or scaled too coarsely. Threshold or segment it, resample labels by "
+            "nearest neighbour, and save them without a scale factor."
         )
     return whole
 

@@ -11,10 +11,11 @@ import slicer
 
 from shapecomplex.errors import InputError
 
-# As in pyproject.toml, less NumPy, SciPy and VTK, which Slicer ships, and pandas, which only
-# Python's users need.
+# As in pyproject.toml, less NumPy, SciPy, VTK and pydicom, which Slicer ships, and pandas, which
+# only Python's users need.
 REQUIREMENTS = {
     "charset-normalizer": "3.3",
+    "h5py": "3.11",
     "jinja2": "3.1",
     "matplotlib": "3.8",
     "nibabel": "5.2",

@@ -13,7 +13,7 @@ from scipy.ndimage import affine_transform
 from shapecomplex.errors import InputError
 from shapecomplex.io.decoding import checksum, decode, decoding
 from shapecomplex.io.diffusion.volume import Volume
-from shapecomplex.io.formats import extension_of, mif, nifti, nrrd
+from shapecomplex.io.formats import extension_of, gipl, metaimage, mif, minc, nifti, nrrd
 from shapecomplex.io.frames import Frame, turn
 from shapecomplex.io.label_maps import (
     ROUNDING,
@@ -24,6 +24,7 @@ from shapecomplex.io.label_maps import (
     label_names,
     prepared,
 )
+from shapecomplex.io.named_labels import by_numbers
 from shapecomplex.io.references import file_bytes, is_file
 from shapecomplex.io.remarks import Remark, untagged
 from shapecomplex.shapes.types import Array
@@ -46,6 +47,7 @@ class Format(NamedTuple):
 NIFTI = Format(nifti.read_nifti_volume, nifti.values_per_voxel)
 NRRD = Format(nrrd.read_nrrd_volume, nrrd.values_per_voxel)
 MIF = Format(mif.read_mif_volume, mif.values_per_voxel)
+PAIR = Format(nifti.read_pair, nifti.values_per_voxel_of_pair)
 FORMATS = {
     ".nii": NIFTI,
     ".nii.gz": NIFTI,
@@ -53,6 +55,11 @@ FORMATS = {
     ".nhdr": NRRD,
     ".mif": MIF,
     ".mif.gz": MIF,
+    **dict.fromkeys((".hdr", ".hdr.gz", ".img", ".img.gz"), PAIR),
+    # These are read only with one value a voxel.
+    **dict.fromkeys((".mha", ".mhd"), Format(metaimage.read_metaimage, lambda _: 1)),
+    **dict.fromkeys((".gipl", ".gipl.gz"), Format(gipl.read_gipl, lambda _: 1)),
+    **dict.fromkeys((".mnc", ".mnc.gz"), Format(minc.read_minc, lambda _: 1)),
 }
 
 
@@ -116,7 +123,7 @@ class MaskFile:
         frame, notes = settled_frame(content.frame, told)
         with decoding():
             self._labels = prepared(_binary(replace(content, affine=in_ras(content.affine, frame))))
-        self.notes = self._labels.notes + notes
+        self._path, self.notes = path, self._labels.notes + notes
 
     def labels(self) -> list[str]:
         return label_names(self._labels)
@@ -125,6 +132,7 @@ class MaskFile:
         self, selector: str | None, affine: Array, size: tuple[int, ...]
     ) -> tuple[Array, list[Remark]]:
         """The voxels of a grid that lie in the region by more than half."""
+        selector, named = by_numbers(selector, self._path, self._labels)
         mask = label_mask(self._labels, selector)
         box = bounding_box(mask)
         mask, mask_affine = mask[box], self._labels.affine.copy()
@@ -150,7 +158,7 @@ class MaskFile:
                 "has a region that fills no voxel of the diffusion volume by half. Draw it larger, "
                 "or check that it is registered to the diffusion data."
             )
-        return covered, [] if inside.all() else [CUT_OFF]
+        return covered, named if inside.all() else [*named, CUT_OFF]
 
 
 def _binary(labels: LabelMap) -> LabelMap:

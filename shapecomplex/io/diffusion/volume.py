@@ -1,13 +1,16 @@
 """An image of measurements, and the FA and fibre axes that it holds."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from nibabel.orientations import io_orientation
 
+from shapecomplex.errors import InputError
 from shapecomplex.io.frames import Frame
+from shapecomplex.io.label_maps import LabelMap, single_layer, whole_labels
 from shapecomplex.io.remarks import Remark
 from shapecomplex.shapes.types import Array
 
@@ -29,6 +32,21 @@ class Volume:
     kind: str = ""  # NRRD's word for a voxel's values, in lower case, or "dwi"
     space: Array | None = None  # NRRD: from the axes of its space to ``frame``
     measurement_frame: Array | None = None  # NRRD: from the axes of its values to its space
+    step: Array | float = 0.0  # between values that were stored as scaled integers; may vary
+
+    def as_labels(self) -> LabelMap:
+        voxels = single_layer(whole_labels(self.values, self.step))
+        return LabelMap(voxels, self.affine, self.frame, (), self.notes, self.data_file)
+
+
+def one_value_a_voxel(sizes: Sequence[int]) -> tuple[int, ...]:
+    """The three sizes of an image whose format has no convention for tensors or vectors."""
+    if len(sizes) < 3 or math.prod(sizes[3:]) != 1:
+        raise InputError(
+            f"is a {len(sizes)}-D image ({' × '.join(map(str, sizes[:9]))}), not a 3-D one. Save "
+            "one whole volume as a file of its own, or give tensors as NIfTI or NRRD."
+        )
+    return tuple(sizes[:3])
 
 
 def squeezed(values: Array) -> Array:
@@ -44,6 +62,7 @@ class Field:
     measure: Measure
     order: str | None  # of the tensors' components; None for FA with V1
     notes: tuple[Remark, ...] = ()
+    unit: str | None = None  # in which the tensors were stored
 
 
 def voxels_in_order(chosen: Array, affine: Array) -> Array:

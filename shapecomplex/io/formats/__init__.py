@@ -9,11 +9,16 @@ part of the shape without a word (ply, stl, obj) or print to standard error (all
 from collections.abc import Callable
 from pathlib import Path
 
+from shapecomplex.io.diffusion.volume import Volume
 from shapecomplex.io.formats import freesurfer
+from shapecomplex.io.formats.dicom import is_segmentation, read_dicom
 from shapecomplex.io.formats.gifti import read_gifti
+from shapecomplex.io.formats.gipl import read_gipl
 from shapecomplex.io.formats.markups import read_fcsv, read_markups
+from shapecomplex.io.formats.metaimage import read_metaimage
 from shapecomplex.io.formats.mif import read_mif
-from shapecomplex.io.formats.nifti import read_mgh, read_nifti
+from shapecomplex.io.formats.minc import read_minc
+from shapecomplex.io.formats.nifti import partners, read_mgh, read_nifti, read_pair
 from shapecomplex.io.formats.nrrd import read_nrrd
 from shapecomplex.io.formats.obj import read_obj
 from shapecomplex.io.formats.plain_text import read_byu, read_off, read_particles
@@ -26,7 +31,12 @@ from shapecomplex.io.formats.vtk_xml import read_vtp
 from shapecomplex.io.label_maps import LabelMap
 from shapecomplex.io.meshes import Mesh
 
-READERS: dict[str, Callable[[bytes, Path], Mesh | LabelMap]] = {
+
+def _of_labels(read: Callable[[bytes, Path], Volume]) -> Callable[[bytes, Path], LabelMap]:
+    return lambda data, path: read(data, path).as_labels()
+
+
+IMAGES: dict[str, Callable[[bytes, Path], LabelMap]] = {
     ".nii": read_nifti,
     ".nii.gz": read_nifti,
     ".mgz": read_mgh,
@@ -35,6 +45,14 @@ READERS: dict[str, Callable[[bytes, Path], Mesh | LabelMap]] = {
     ".mif.gz": read_mif,
     ".nrrd": read_nrrd,
     ".nhdr": read_nrrd,
+    **dict.fromkeys((".hdr", ".hdr.gz", ".img", ".img.gz"), _of_labels(read_pair)),
+    **dict.fromkeys((".mha", ".mhd"), _of_labels(read_metaimage)),
+    **dict.fromkeys((".gipl", ".gipl.gz"), _of_labels(read_gipl)),
+    **dict.fromkeys((".mnc", ".mnc.gz"), _of_labels(read_minc)),
+    ".dcm": read_dicom,
+}
+READERS: dict[str, Callable[[bytes, Path], Mesh | LabelMap]] = {
+    **IMAGES,
     ".vtk": read_vtk,
     ".vtp": read_vtp,
     ".stl": read_stl,
@@ -56,6 +74,14 @@ READERS: dict[str, Callable[[bytes, Path], Mesh | LabelMap]] = {
     ".tck.gz": read_tck,
     ".tt.gz": read_tt,
 }
+
+
+def stands_alone(path: Path) -> bool:
+    """False for what a listing of shapes should pass over: a pair's .img, or a scan in DICOM."""
+    extension = extension_of(path.name)
+    if extension in (".img", ".img.gz"):
+        return not partners(path)
+    return extension != ".dcm" or is_segmentation(path)
 
 
 def extension_of(name: str) -> str | None:

@@ -10,7 +10,7 @@ from shapecomplex.errors import InputError
 from shapecomplex.io import limits
 from shapecomplex.io.compression import first_bytes, whole_image
 from shapecomplex.io.diffusion.volume import Volume, squeezed
-from shapecomplex.io.label_maps import LabelMap, single_layer
+from shapecomplex.io.label_maps import LabelMap
 from shapecomplex.io.remarks import Remark, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
@@ -26,8 +26,7 @@ _UNPLACED = Remark(
 
 
 def read_mif(data: bytes, path: Path) -> LabelMap:
-    volume = read_mif_volume(data, path)
-    return LabelMap(single_layer(volume.values), volume.affine, "ras", notes=volume.notes)
+    return read_mif_volume(data, path).as_labels()
 
 
 def read_mif_volume(data: bytes, path: Path) -> Volume:
@@ -37,13 +36,16 @@ def read_mif_volume(data: bytes, path: Path) -> Volume:
         raise InputError(f"is a {len(sizes)}-D image, not a 3-D one. Give the whole volume.")
     affine = _affine(header, sizes)
     values = _laid_out(_stored(header, length, data, limits.image_values(sizes)), header, sizes)
+    step = 0.0
     if "scaling" in header and (scaling := _numbers(header, "scaling", 2).tolist()) != [0, 1]:
+        step = abs(scaling[1]) * (values.dtype.kind in "iu")
         values = scaling[0] + scaling[1] * values
     values = squeezed(values)
     notes = () if "transform" in header else (_UNPLACED,)
     # A fit may keep the gradients of its series, but then their number is not that of its volumes.
     is_series = values.ndim == 4 and len(header.get("dw_scheme", [])) == values.shape[3] > 6
-    return Volume(values, affine, "ras", notes, writer="mrtrix", kind="dwi" if is_series else "")
+    kind = "dwi" if is_series else ""
+    return Volume(values, affine, "ras", notes, writer="mrtrix", kind=kind, step=step)
 
 
 def values_per_voxel(path: Path) -> int:

@@ -1,4 +1,4 @@
-"""NIfTI and FreeSurfer's MGZ, through nibabel. Both are RAS by definition."""
+"""NIfTI, its forerunner Analyze, and FreeSurfer's MGZ, through nibabel. All are read as RAS."""
 
 import gzip
 import logging
@@ -8,14 +8,16 @@ from pathlib import Path
 
 import numpy as np
 from nibabel.freesurfer.mghformat import MGHHeader
-from nibabel.nifti1 import Nifti1Header, Nifti1Image
-from nibabel.nifti2 import Nifti2Header
+from nibabel.nifti1 import Nifti1Header, Nifti1Image, Nifti1PairHeader
+from nibabel.nifti2 import Nifti2Header, Nifti2PairHeader
+from nibabel.spm2analyze import Spm2AnalyzeHeader
 
+from shapecomplex.errors import InputError
 from shapecomplex.io import limits
 from shapecomplex.io.compression import first_bytes, whole_image
 from shapecomplex.io.diffusion.volume import Volume, squeezed
 from shapecomplex.io.label_maps import LabelMap, single_layer
-from shapecomplex.io.remarks import CONVERTED_UNITS, Remark, cut_short, not_a
+from shapecomplex.io.remarks import CONVERTED_UNITS, Remark, cut_short, damaged, not_a
 from shapecomplex.io.sparse_gzip import sparse_gzip
 from shapecomplex.shapes.types import Array, Grid
 
@@ -33,6 +35,12 @@ _UNORIENTED = Remark(
     "With no orientation in the header, the axes were taken to run L, A, S. Check left and right",
     loss=True,
 )
+_ANALYZE = Remark(
+    "analyze-side",
+    "Analyze files do not state which side is left. The axes were taken to run L, A, S, as in SPM "
+    "and FSL. Check left and right",
+    loss=True,
+)
 _TWO_FORMS = Remark(
     "qform-differs", "The header's qform and sform disagree, and the sform was used", loss=True
 )
@@ -40,16 +48,105 @@ _UNHEARD = logging.Logger("nibabel's header checks", logging.CRITICAL + 1)
 
 
 def read_nifti(data: bytes, path: Path) -> LabelMap:
-    header = _nifti_header(data)
-    affine, notes = _geometry(header)
-    return LabelMap(single_layer(_voxels(header, data)), affine, "ras", notes=notes)
+    return read_nifti_volume(data, path).as_labels()
 
 
 def read_nifti_volume(data: bytes, path: Path) -> Volume:
     header = _nifti_header(data)
     affine, notes = _geometry(header)
     values = squeezed(_voxels(header, data))
-    return Volume(values, affine, "ras", notes, writer=_writer(header))
+    return Volume(values, affine, "ras", notes, writer=_writer(header), step=_step(header))
+
+
+def read_pair(data: bytes, path: Path) -> Volume:
+    """A .hdr with its .img, as NIfTI or as Analyze. ``path`` may be either."""
+    named_header = _is_header(path)
+    header = _pair_header(data if named_header else _partner(path))
+    other = _partner(path)
+    limits.BYTES.check(other.stat().st_size)
+    stored = other.read_bytes() if named_header else data
+    count = limits.image_values(header.get_data_shape())
+    size = header.get_data_offset() + count * header.get_data_dtype().itemsize
+    # Bare voxels may begin as gzip does, so here the name decides.
+    if (other if named_header else path).suffix.lower() == ".gz":
+        stored = whole_image(stored, size)
+    if len(stored) != size:
+        raise damaged(
+            f"its header describes {size:,} bytes, and its .img holds {len(stored):,}, so that was "
+            "cut short or belongs to another header"
+        )
+    values = squeezed(np.asarray(header.data_from_fileobj(BytesIO(stored))))
+    if isinstance(header, Nifti1Header):
+        (affine, notes), writer = _geometry(header), _writer(header)
+    else:
+        _refuse_spm_matrix(path)
+        affine, notes, writer = header.get_best_affine(), (_ANALYZE,), None
+    return Volume(values, affine, "ras", notes, other, writer, step=_step(header))
+
+
+def values_per_voxel_of_pair(path: Path) -> int:
+    return math.prod(
+        _pair_header(path if _is_header(path) else _partner(path)).get_data_shape()[3:]
+    )
+
+
+def partners(path: Path) -> list[Path]:
+    """The files that exist and may be the .img of a .hdr, or the .hdr of an .img."""
+    bare, wanted = _without_gz(path), ".img" if _is_header(path) else ".hdr"
+    wanted = wanted.upper() if bare.suffix.isupper() else wanted
+    # Where there are two pairs, one of them gzipped, each keeps to itself.
+    endings = (".gz", "") if bare != path else ("", ".gz")
+    return [file for end in endings if (file := bare.with_name(bare.stem + wanted + end)).is_file()]
+
+
+def _without_gz(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def _is_header(path: Path) -> bool:
+    return _without_gz(path).suffix.lower() == ".hdr"
+
+
+def _partner(path: Path) -> Path:
+    if found := partners(path):
+        return found[0]
+    part, ending = ("voxels", ".img") if _is_header(path) else ("header", ".hdr")
+    raise InputError(
+        f'is not a whole image: it keeps its {part} in "{_without_gz(path).stem}{ending}", which '
+        "does not exist. Put that beside it."
+    )
+
+
+def _pair_header(source: bytes | Path) -> Nifti1Header | Spm2AnalyzeHeader:
+    data = first_bytes(source, Nifti2Header.sizeof_hdr)
+    if len(data) < Nifti1Header.sizeof_hdr:
+        raise cut_short()
+    if data[4:7] in (b"ni2", b"n+2"):
+        header = Nifti2PairHeader(data, check=False)
+    elif data[344:347] in (b"ni1", b"n+1"):
+        header = Nifti1PairHeader(data[:348], check=False)
+    elif Spm2AnalyzeHeader.may_contain_header(data):
+        header = Spm2AnalyzeHeader(data[:348], check=False)
+        header["cal_max"] = header["cal_min"] = 0  # a window for display, to all but SPM2
+    else:
+        raise not_a("an Analyze or NIfTI")
+    header.check_fix(logger=_UNHEARD)
+    return header
+
+
+def _refuse_spm_matrix(path: Path) -> None:
+    """SPM keeps an Analyze image's matrix in a MATLAB file. FLIRT's .mat is text, and no such."""
+    matrix = _without_gz(path).with_suffix(".mat")
+    if matrix.is_file() and b"\0" in first_bytes(matrix, 256):
+        raise InputError(
+            f'is an Analyze image whose position SPM keeps in "{matrix.name}", which is not read. '
+            "Convert it to NIfTI, with SPM or nib-convert."
+        )
+
+
+def _step(header: Nifti1Header | Spm2AnalyzeHeader) -> float:
+    slope = header.get_slope_inter()[0]
+    return abs(slope) if slope and header.get_data_dtype().kind in "iu" else 0.0
 
 
 def values_per_voxel(path: Path) -> int:

@@ -17,8 +17,8 @@ from shapecomplex.io import limits
 from shapecomplex.io.compression import expanded_stream
 from shapecomplex.io.diffusion.volume import Volume, squeezed
 from shapecomplex.io.frames import Frame
-from shapecomplex.io.label_maps import LabelMap, Segment, single_layer
-from shapecomplex.io.remarks import CONVERTED_UNITS, Remark, cut_short, damaged, not_a
+from shapecomplex.io.label_maps import UNSIZED, LabelMap, Segment, single_layer
+from shapecomplex.io.remarks import CONVERTED_UNITS, cut_short, damaged, not_a
 from shapecomplex.shapes.types import Array
 
 Header = dict[str, Any]
@@ -40,9 +40,6 @@ COMPRESSED: dict[str, Literal["gzip", "bzip2"]] = {
 SPATIAL = ("domain", "space")  # kinds of axis
 MILLIMETRES = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "μm": 1e-3, "nm": 1e-6}
 UNIT_WORDS = {"milli": "m", "centi": "c", "micro": "u", "nano": "n", "": ""}
-_UNSIZED = Remark(
-    "no-voxel-size", "With no voxel size in the header, it was taken to be 1 mm", loss=True
-)
 
 
 def read_nrrd(data: bytes, path: Path) -> LabelMap:
@@ -96,7 +93,7 @@ def _read(data: bytes, path: Path) -> tuple[Header, Volume]:
     affine = np.diag([*scales * [sign, 1, 1], 1]) @ _affine(header, axes[:3])
     notes = [CONVERTED_UNITS] if any(scales != 1) else []
     if "space directions" not in header and np.isnan(_spacings(header, axes[:3])).any():
-        notes.append(_UNSIZED)
+        notes.append(UNSIZED)
     return header, Volume(values, affine, frame, tuple(notes), data_file)
 
 
