@@ -47,12 +47,20 @@ def test_a_fit_tells_what_check_does_before_its_long_work(model, tmp_path, capsy
     assert 'identical: "amygdala" of s05 = "amygdala" of s06.' in told.err
 
 
-def test_a_fit_names_landmarks_in_another_order():
+def test_landmarks_in_another_order_stop_a_fit_and_in_another_layout_get_a_note():
     random = np.random.default_rng(0)
-    points = 10 * random.normal(size=(12, 3)) + 0.5 * random.normal(size=(8, 12, 3))
-    points[2] = points[2, ::-1]
-    study = sc.Study({f"s{i}": {"marks": sc.Landmarks(own)} for i, own in enumerate(points)})
-    assert "in shape or layout: s2." in " ".join(sc.fit_atlas(study, iterations=1).notes)
+    points = 10 * random.normal(size=(80, 3)) + 0.2 * random.normal(size=(8, 80, 3))
+
+    def fitted(order):
+        own = {f"s{i}": marks[order] if i == 2 else marks for i, marks in enumerate(points)}
+        study = sc.Study({subject: {"marks": sc.Landmarks(p)} for subject, p in own.items()})
+        return sc.fit_atlas(study, iterations=1)
+
+    for order in (np.arange(80)[::-1], np.r_[1, 0, 2:80]):
+        with pytest.raises(sc.InputError, match=r"s2.*another order"):
+            fitted(order)
+    points[2] *= (1, 1.4, 1)
+    assert "in shape or layout: s2." in " ".join(fitted(np.arange(80)).notes)
 
 
 @pytest.mark.full_size

@@ -177,6 +177,8 @@ def fuzz(folder, seconds, target):
             os._exit(0)
         sample = samples[data[0] % len(samples) if data else 0]
         counts["inputs"] += 1
+        if counts["inputs"] % 1000 == 0:  # the fuzzer's own memory grows
+            cap_memory()
         signal.setitimer(signal.ITIMER_VIRTUAL, MOST_SECONDS)
         try:
             sample.read(data[1:])
@@ -191,7 +193,7 @@ def fuzz(folder, seconds, target):
 
     longest = max(MOST_BYTES, *(2 * len(sample.seed) for sample in samples))
     flags = f"-max_len={longest}", f"-artifact_prefix={finds}/", "-timeout=300", "-verbosity=0"
-    atheris.Setup([sys.argv[0], str(corpus), "-rss_limit_mb=3000", *flags], one)
+    atheris.Setup([sys.argv[0], str(corpus), "-rss_limit_mb=8000", *flags], one)
     atheris.Fuzz()
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 
 from shapecomplex.errors import Note, Problems, listed
 from shapecomplex.shapes.study import Study, changed_study, place_of
@@ -16,6 +16,7 @@ _MOST_POINTS, _MOST_SUBJECTS, _FEWEST_POINTS = 120, 15, 4
 # Distances between points, in units of their root mean square: how far they are from the usual
 # ones, and how many times farther than when both are sorted.
 _UNLIKE, _BY_ORDER_ALONE = 0.2, 3.0
+_SWAPPED = 5.0  # times a point's usual misfit
 _STRETCHED = 1.8  # another subject's edges, between the same indices
 
 
@@ -43,9 +44,19 @@ def out_of_order(shapes: Sequence[Shape], usual: Sequence[Shape]) -> list[bool]:
         meshes = [other for other in usual if isinstance(other, Surface) and other is not shape]
         stretches = [_edge(shape, mesh) / (_edge(mesh, mesh) or np.inf) for mesh in meshes]
         is_torn = 2 * sum(stretch > _STRETCHED for stretch in stretches) > len(stretches)
-        return bool(is_torn or _root_mean_square(own - paired) > limit)
+        return bool(is_torn or _root_mean_square(own - paired) > limit or _has_a_swap(own, paired))
 
     return list(map(is_odd, shapes))
+
+
+def _has_a_swap(own: Array, usual: Array) -> bool:
+    """Whether two points are each far from its usual place, and at the other's."""
+    own, usual = squareform(own), squareform(usual)
+    misfits = np.median(np.abs(own - usual), axis=1)
+    odd = np.flatnonzero(misfits > max(_SWAPPED * np.median(misfits), _UNLIKE / 4))
+    as_another = np.median(np.abs(own[odd, None] - usual[odd]), axis=2)
+    fits = as_another < misfits[odd, None] / _SWAPPED
+    return bool((fits & fits.T).any())
 
 
 def _root_mean_square(values: Array) -> float:
