@@ -60,7 +60,7 @@ def test_landmarks_in_another_order_stop_a_fit_and_in_another_layout_get_a_note(
         with pytest.raises(sc.InputError, match=r"s2.*another order"):
             fitted(order)
     points[2] *= (1, 1.4, 1)
-    assert "in shape or layout: s2." in " ".join(fitted(np.arange(80)).notes)
+    assert "unlike the others: s2 (marks)" in " ".join(fitted(np.arange(80)).notes)
 
 
 @pytest.mark.full_size
