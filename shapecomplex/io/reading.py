@@ -72,7 +72,7 @@ def read(
         The frame of a file that states none. Default: "lps", or "ras" for a bundle.
     mask : path, optional
         For tensors: the label map within which voxels are taken.
-    tensor_convention : {"fsl", "mrtrix", "ants", "dipy"}, optional
+    tensor_convention : {"fsl", "mrtrix", "ants", "dipy", "tortoise"}, optional
         The program that wrote the tensors. Default: worked out from the file.
     fa_threshold : float, optional
         Only voxels with a higher FA are taken. Default: 0.2 without a mask, none with one.

@@ -24,13 +24,14 @@ CLEAR_RATIO, CLEAR_Z = 1.15, 5.0
 ALIKE_DEGREES = 2.0  # frames that agree within this need not be told apart
 VOXEL, FSL, WORLD = "voxel axes", "FSL's voxel axes", "RAS axes"
 MEASURED, SPACE = "the header's measurement frame", "the axes of the header's space"
-FRAME_OF = {"fsl": FSL, "mrtrix": WORLD, "ants": VOXEL, "dipy": VOXEL}
+FRAME_OF = {"fsl": FSL, "mrtrix": WORLD, "ants": VOXEL, "dipy": VOXEL, "tortoise": VOXEL}
 # The usual frame comes first. DIPY keeps the frame of its b-vectors, which are often FSL's, and
 # it can write FSL's order.
 FRAMES_OF_ORDER = {UPPER: [FSL, VOXEL], DIAGONAL: [WORLD], LOWER: [VOXEL, FSL], FULL: [VOXEL, FSL]}
 WRITERS = {
     (UPPER, FSL): "FSL",
     (DIAGONAL, WORLD): "MRtrix",
+    (DIAGONAL, VOXEL): "TORTOISE",
     (LOWER, VOXEL): "ANTs and DIPY",
     (LOWER, FSL): "DIPY with FSL's b-vectors",
     (None, FSL): "FSL",
@@ -120,7 +121,7 @@ class Convention:
 def settle_axes(field: Field, volume: Volume, stated: str | None) -> Convention:
     """The frame of the stored fibre axes. ``stated`` is the setting ``tensor_convention``."""
     tracker, readings = Tracker(field), _readings(volume)
-    usual, possible = _frames(field.order, volume, stated)
+    usual, possible = _frames(field, volume, stated)
     trials = {name: tracker.trial(readings[name]) for name in possible}
     left = [name for name in possible if not any(t.beats(trials[name]) for t in trials.values())]
     frame = usual if usual in left else min(left, key=lambda name: trials[name].rate)
@@ -173,7 +174,7 @@ def _unit_columns(matrix: Array) -> Array:
         return np.asarray(matrix / np.linalg.norm(matrix, axis=0))
 
 
-def _frames(order: str | None, volume: Volume, stated: str | None) -> tuple[str | None, list[str]]:
+def _frames(field: Field, volume: Volume, stated: str | None) -> tuple[str | None, list[str]]:
     """The frame to take unless the fibres speak against it, and all that are possible."""
     if volume.measurement_frame is not None:
         # A converter may have written a frame that it did not know. The fibres can show that.
@@ -182,7 +183,10 @@ def _frames(order: str | None, volume: Volume, stated: str | None) -> tuple[str 
         return FRAME_OF[stated], [VOXEL, FSL] if stated == "dipy" else [FRAME_OF[stated]]
     if volume.kind in NRRD_KINDS:
         return SPACE, [SPACE, VOXEL, WORLD]
-    if order:
+    if (field.order, field.unit) == (DIAGONAL, "µm²/s") and volume.writer != "mrtrix":
+        # TORTOISE's order and unit. MRtrix's tensors may have been scaled, so the fibres decide.
+        return None, [VOXEL, WORLD]
+    if order := field.order:
         return FRAMES_OF_ORDER[order][0], FRAMES_OF_ORDER[order]
     spaces = [] if volume.space is None else [SPACE]
     return FRAME_OF.get(volume.writer or ""), [FSL, VOXEL, WORLD, *spaces]

@@ -6,7 +6,13 @@ from typing import Self
 
 from shapecomplex.errors import InputError, Problems, suggestion
 
-CONVENTIONS = {"fsl": "FSL", "mrtrix": "MRtrix", "ants": "ANTs", "dipy": "DIPY"}
+CONVENTIONS = {
+    "fsl": "FSL",
+    "mrtrix": "MRtrix",
+    "ants": "ANTs",
+    "dipy": "DIPY",
+    "tortoise": "TORTOISE",
+}
 WHITE_MATTER_FA = 0.2
 
 

@@ -17,7 +17,13 @@ from shapecomplex.shapes.types import Array
 UPPER, LOWER, DIAGONAL = "xx xy xz yy yz zz", "xx xy yy xz yz zz", "xx yy zz xy xz yz"
 FULL = "xx xy xz yx yy yz zx zy zz"
 # The usual order comes first. DIPY writes FSL's when its nifti_tensor is off.
-ORDERS = {"fsl": [UPPER], "mrtrix": [DIAGONAL], "ants": [LOWER], "dipy": [LOWER, UPPER]}
+ORDERS = {
+    "fsl": [UPPER],
+    "mrtrix": [DIAGONAL],
+    "ants": [LOWER],
+    "dipy": [LOWER, UPPER],
+    "tortoise": [DIAGONAL],
+}
 NRRD_KINDS = {  # the order, and whether a confidence comes first
     "3d-symmetric-matrix": (UPPER, False),
     "3d-masked-symmetric-matrix": (UPPER, True),
@@ -57,7 +63,7 @@ def tensor_field(volume: Volume, stated: str | None) -> Field:
 
     converted = Remark("diffusivity-units", f"Diffusivities in {stored_in} were converted to mm²/s")
     notes = () if UNITS[stored_in] == 1 else (converted,)
-    return Field(volume.affine, *_survey(values, order), measure, order, notes)
+    return Field(volume.affine, *_survey(values, order), measure, order, notes, stored_in)
 
 
 def _components(volume: Volume) -> tuple[Array, str | None]:

@@ -99,8 +99,8 @@ def _quietly() -> Iterator[None]:
             import pydicom  # noqa: F401  (it sets the logger's level)
         except ImportError as error:
             raise InputError(
-                "is a DICOM file, and reading one needs pydicom. Install that with: "
-                'pip install "shapecomplex[dicom]"'
+                "is a DICOM file, and reading one needs pydicom. Install that with: pip install "
+                '"pydicom>=2.4"'
             ) from error
         warnings.filterwarnings("ignore", module="pydicom")
         level = logger.level

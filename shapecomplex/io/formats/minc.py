@@ -5,6 +5,8 @@ scale. So the two containers are opened here, and the tests hold the result to n
 """
 
 import math
+import re
+import struct
 from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -154,6 +156,7 @@ def _netcdf(data: bytes) -> dict[str, Variable]:
 def _hdf5(data: bytes) -> dict[str, Variable]:
     import h5py
 
+    _check_heaps(data)
     found = {}
     with h5py.File(BytesIO(data), "r") as file:
         for name in _IMAGE:
@@ -167,6 +170,19 @@ def _hdf5(data: bytes) -> dict[str, Variable]:
                     raise damaged(f"its header lacks the axis {name}")
                 found[name] = Variable(np.zeros(()), (), _attributes(stored))
     return found
+
+
+def _check_heaps(data: bytes) -> None:
+    """HDF5 allocates whatever a heap of names announces, and follows its free list in circles."""
+    left = len(data) // 16  # free blocks that the file has room for
+    for heap in re.finditer(b"HEAP\0\0\0\0", data):
+        size, free, start = struct.unpack_from("<3Q", data, heap.end())
+        if start + size > len(data):
+            raise cut_short()
+        while free != 1 and free < size:  # 1 ends the list
+            if (left := left - 1) < 0:
+                raise damaged("its table of names runs in a circle")
+            (free,) = struct.unpack_from("<Q", data, start + free)
 
 
 def _member(group: Any, *names: str) -> Any:
@@ -220,7 +236,12 @@ def _check_chunks(stored: Any, data: bytes, filters: list[int]) -> None:
     size = math.prod(stored.chunks) * stored.dtype.itemsize
     most = math.prod(-(-n // edge) for n, edge in zip(stored.shape, stored.chunks, strict=True))
     chunks: list[Any] = []
-    stored.id.chunk_iter(lambda chunk: chunks.append(chunk) or len(chunks) > most or None)
+
+    def collect(chunk: Any) -> bool | None:
+        chunks.append(chunk)
+        return True if len(chunks) > most else None  # anything but None stops the walk
+
+    stored.id.chunk_iter(collect)
     if len(chunks) != most or sum(chunk.size for chunk in chunks) > len(data):
         raise damaged("its blocks of voxels do not add up to its size")
     limits.BYTES.check(most * size)
