@@ -36,7 +36,7 @@ TARGETS = {  # by the ends of the samples' names
     "gifti": (".gii",),
     "markups": (".mrk.json", ".fcsv"),
     "tractograms": (".trk", ".tck", ".trx", ".tt.gz"),
-    "nifti": (".nii", ".mgz", ".hdr"),
+    "nifti": (".nii", ".mgz", ".hdr", ".img.gz"),
     "mif": (".mif",),
     "nrrd": (".nrrd",),
     "metaimage": (".mha", ".mhd"),

@@ -11,6 +11,7 @@ from files.other_writers import save_freesurfer
 from files.samples import ball, save_nifti, two_blocks, volume
 
 from shapecomplex.cli.main import main
+from shapecomplex.io.study.folders import roster_of_folder
 from shapecomplex.io.study.layouts import layout_of
 from shapecomplex.io.study.table import read_study
 from shapecomplex.io.writing import write
@@ -214,3 +215,15 @@ def test_two_scans_with_their_base_and_long_runs_are_two_visits(tmp_path, capsys
         scan: f"{scan}.long.bo/mri/aseg.mgz#53" for scan in ("bo_y0", "bo_y2")
     }
     assert "no longitudinal run" not in said
+
+
+def test_a_pair_of_header_and_image_is_one_file_of_a_folder(tmp_path):
+    for subject in ("s01", "s02"):
+        nib.save(
+            nib.Nifti1Pair(two_blocks() * (two_blocks() == 1), np.eye(4)),
+            tmp_path / f"{subject}_a.img",
+        )
+    notes = []
+    roster = roster_of_folder(tmp_path, notes)
+    assert [Path(row["a"]).name for row in roster.cells.values()] == ["s01_a.hdr", "s02_a.hdr"]
+    assert not [note for note in notes if ".img" in note]

@@ -8,6 +8,7 @@ import numpy as np
 from shapecomplex.errors import InputError, Note
 from shapecomplex.io.decoding import decode, decoding
 from shapecomplex.io.diffusion.columns import TENSOR, V1
+from shapecomplex.io.formats import IMAGES
 from shapecomplex.io.label_maps import LabelMap, label_names, prepared
 from shapecomplex.io.parcellations import labels_vertices
 from shapecomplex.io.references import Reference, parse_reference
@@ -15,7 +16,6 @@ from shapecomplex.io.tables.cells import is_placeholder
 from shapecomplex.io.tables.layout import Table
 from shapecomplex.shapes.anatomy import PARCELLATION, SCAN, AnatomyFiles
 
-_IMAGES = (".nii", ".nii.gz", ".mgz", ".mgh", ".mif", ".mif.gz", ".nrrd", ".nhdr")
 _FULLEST = 0.9  # of an image, that a structure fills
 
 
@@ -50,7 +50,7 @@ def anatomy_columns(
 
 
 def _is_image(file: Reference) -> bool:
-    return file.path.name.lower().endswith(_IMAGES)
+    return file.path.name.lower().endswith(tuple(IMAGES))
 
 
 def _holds_shapes(files: Sequence[Reference], role: str, masks: bool) -> bool:

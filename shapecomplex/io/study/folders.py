@@ -8,8 +8,8 @@ from pathlib import Path
 
 from shapecomplex.errors import InputError, Note
 from shapecomplex.io.diffusion.columns import FA, TENSOR, V1, Found, named_for_diffusion
-from shapecomplex.io.diffusion.images import FORMATS, MaskFile, values_per_voxel
-from shapecomplex.io.formats import READERS, extension_of
+from shapecomplex.io.diffusion.images import MaskFile, values_per_voxel
+from shapecomplex.io.formats import IMAGES, READERS, extension_of, stands_alone
 from shapecomplex.io.freesurfer_labels import FIRST_OF_CORTEX
 from shapecomplex.io.named_labels import names_of
 from shapecomplex.io.reading import ShapeFile
@@ -22,7 +22,6 @@ from shapecomplex.io.tables.cells import as_name
 
 _DEEPEST = 7  # folders
 _TRIED = 3  # files of a column. If none of them holds a shape, the column is of something else.
-_IMAGES = (*FORMATS, ".mgz", ".mgh", ".dcm")
 _ASEG = {  # FreeSurfer's labels, left and right
     "thalamus": (10, 49),
     "caudate": (11, 50),
@@ -116,6 +115,7 @@ class _Survey:
         self.leave_out("earlier-results", "as results of a fit", results)
         why = "as folders that are closed, too deep or linked in a circle"
         self.leave_out("folders-not-read", why, closed)
+        files = [file for file in files if stands_alone(self.folder / file)]
         shapes = [file for file in files if extension_of(file.name)]
         self.sidecars = list(filter(is_sidecar, files))
         lookup_tables = [file for file in files if file.name.endswith("dseg.tsv")]
@@ -309,7 +309,7 @@ class _Survey:
                 self.notes.append(Note("column-without-shapes", sentence, column=name, why=why))
                 del columns[name]
         rest = [f for name in columns if name not in data for f in columns[name].values()]
-        images = [f for f in rest if f not in labels and extension_of(f.name) in _IMAGES]
+        images = [f for f in rest if f not in labels and extension_of(f.name) in IMAGES]
         labels |= on_threads({file: partial(read, file) for file in images}, None, on_progress)
         if faulty := [file for file in rest if isinstance(labels.get(file), str)]:
             sentence = "Listed, but not readable, which check explains: {files}."
