@@ -158,6 +158,9 @@ def test_points_that_correspond_in_nobody_or_not_to_the_atlas_are_refused():
     mixed = {s: {"a": reordered(own["a"], random.permutation(200))} for s, own in shapes.items()}
     with pytest.raises(sc.InputError, match="do not correspond"):
         sc.fit_atlas(sc.Study(mixed), metric="landmark")
+    bare = {s: {"a": sc.Landmarks(own["a"].points)} for s, own in mixed.items()}
+    with pytest.raises(sc.InputError, match="do not correspond"):
+        sc.fit_atlas(sc.Study(bare))
     with pytest.raises(sc.InputError, match="do not correspond"):
         sc.register(atlas, sc.Study({"s0": mixed["s0"]}))
 

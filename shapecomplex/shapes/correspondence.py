@@ -4,18 +4,21 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from shapecomplex.errors import Note, Problems, listed
+from shapecomplex.shapes.geometry import unit
 from shapecomplex.shapes.study import Study, changed_study, place_of
 from shapecomplex.shapes.types import Array, Shape, Surface
 
 _MOST_POINTS, _MOST_SUBJECTS, _FEWEST_POINTS = 120, 15, 4
-# Distances between points, in units of their root mean square: how far they are from the usual
-# ones, and how many times farther than when both are sorted.
-_UNLIKE, _BY_ORDER_ALONE = 0.2, 3.0
+# Of the distances between points, in units of their root mean square.
+_UNLIKE, _SAME_SHAPE = 0.2, 0.06  # from the usual ones: as they stand, and when both are sorted
+_STANDS_OUT = 3.0  # times the misfit of the sorted ones, and times the other subjects' misfit
+_UNRELATED = 0.25  # a correlation with another subject's
 _SWAPPED = 5.0  # times a point's usual misfit
 _STRETCHED = 1.8  # another subject's edges, between the same indices
 
@@ -38,15 +41,31 @@ def out_of_order(shapes: Sequence[Shape], usual: Sequence[Shape]) -> list[bool]:
     each = np.array(list(map(distances, usual)))
     paired, ranked = np.median(each, axis=0), np.median(np.sort(each), axis=0)
 
-    def is_odd(shape: Shape) -> bool:
-        own = distances(shape)
-        limit = max(_UNLIKE, _BY_ORDER_ALONE * _root_mean_square(np.sort(own) - ranked))
-        meshes = [other for other in usual if isinstance(other, Surface) and other is not shape]
+    every = list(map(distances, shapes))
+    misfits = [_root_mean_square(own - paired) for own in every]
+    typical = float(np.median(misfits or [0]))
+    each = each - each.mean(axis=1, keepdims=True)
+
+    def is_odd(shape: Shape, own: Array, misfit: float) -> bool:
+        """Points that scatter widely still correspond, so a misfit alone is not enough."""
+        others = np.array([other is not shape for other in usual])
+        in_shape = _root_mean_square(np.sort(own) - ranked)
+        if misfit > max(_UNLIKE, _STANDS_OUT * in_shape, _STANDS_OUT * typical):
+            return True
+        alike = unit(each[others]) @ unit(own - own.mean())
+        if (
+            others.any()
+            and own.std() > _UNLIKE
+            and in_shape < _SAME_SHAPE
+            and np.median(alike) < _UNRELATED
+        ):
+            return True
+        meshes = [mesh for mesh in compress(usual, others) if isinstance(mesh, Surface)]
         stretches = [_edge(shape, mesh) / (_edge(mesh, mesh) or np.inf) for mesh in meshes]
         is_torn = 2 * sum(stretch > _STRETCHED for stretch in stretches) > len(stretches)
-        return bool(is_torn or _root_mean_square(own - paired) > limit or _has_a_swap(own, paired))
+        return bool(is_torn or _has_a_swap(own, paired))
 
-    return list(map(is_odd, shapes))
+    return list(map(is_odd, shapes, every, misfits))
 
 
 def _has_a_swap(own: Array, usual: Array) -> bool:
