@@ -16,7 +16,8 @@ from shapecomplex.shapes.types import Array, Shape, Surface
 
 _MOST_POINTS, _MOST_SUBJECTS, _FEWEST_POINTS = 120, 15, 4
 # Of the distances between points, in units of their root mean square.
-_UNLIKE, _SAME_SHAPE = 0.2, 0.06  # from the usual ones: as they stand, and when both are sorted
+_UNLIKE = 0.2  # from the usual ones
+_SAME_SHAPE = 0.06  # the same, when both are sorted; and less for few points, which agree by chance
 _STANDS_OUT = 3.0  # times the misfit of the sorted ones, and times the other subjects' misfit
 _UNRELATED = 0.25  # a correlation with another subject's
 _SWAPPED = 5.0  # times a point's usual misfit
@@ -56,14 +57,14 @@ def out_of_order(shapes: Sequence[Shape], usual: Sequence[Shape]) -> list[bool]:
         if (
             others.any()
             and own.std() > _UNLIKE
-            and in_shape < _SAME_SHAPE
+            and in_shape < _SAME_SHAPE * min(1, count / 16)
             and np.median(alike) < _UNRELATED
         ):
             return True
         meshes = [mesh for mesh in compress(usual, others) if isinstance(mesh, Surface)]
         stretches = [_edge(shape, mesh) / (_edge(mesh, mesh) or np.inf) for mesh in meshes]
         is_torn = 2 * sum(stretch > _STRETCHED for stretch in stretches) > len(stretches)
-        return bool(is_torn or _has_a_swap(own, paired))
+        return bool(is_torn or (typical < _UNLIKE and _has_a_swap(own, paired)))
 
     return list(map(is_odd, shapes, every, misfits))
 
