@@ -74,6 +74,17 @@ def test_minc_is_read_as_nibabel_reads_it(tmp_path, name):
     assert_block(path, 53, labels == 53, OBLIQUE)
 
 
+def test_minc_without_a_history_is_in_itks_frame_unless_told(tmp_path):
+    ras = read(f"{images.save_minc2(path := tmp_path / 'a.mnc')}#53").points
+    with h5py.File(path, "r+") as file:
+        file["minc-2.0"].attrs["minc_version"] = np.bytes_("2.4.06")
+    np.testing.assert_allclose(read(f"{path}#53").points, ras * [-1, -1, 1])
+    np.testing.assert_allclose(read(f"{path}#53", untagged_frame="ras").points, ras)
+    with h5py.File(path, "r+") as file:
+        file["minc-2.0"].attrs["history"] = np.bytes_("mincresample")
+    np.testing.assert_allclose(read(f"{path}#53").points, ras)
+
+
 @pytest.mark.parametrize("kind", ["BINARY", "FRACTIONAL", "LABELMAP"])
 def test_a_segmentation_is_read_as_highdicom_reads_it(tmp_path, kind):
     import highdicom

@@ -7,6 +7,7 @@ from io import BytesIO
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from files.other_writers import gzipped, markup, save_fcsv, save_mni, save_tck, save_trx, save_tt
 from files.samples import (
@@ -72,18 +73,20 @@ def test_a_real_mesh_of_first_needs_its_image(misread):
     mesh, image = misread / "first/L_Thal_first.vtk", misread / "first/T1.nii.gz"
     placed = sc.read(mesh, reference=image)
     assert placed.points.mean(axis=0) == pytest.approx((-8, 13, 27), abs=0.7)
+    assert volume(placed) == pytest.approx(7268, abs=1)
     for path in (mesh, misread.parent / "formats/mrtrix/first.vtk"):
         assert "image that FIRST was run on" in refusal(path, untagged_frame="ras")
 
 
-def first_run(folder, handedness, prefix="s1-"):
+def first_run(folder, handedness, prefix="s1-", title="this file was written using fslvtkio"):
     """A ball about the voxel (10, 20, 8), in FSL's coordinates. Returns its true centre."""
     affine, size = oblique(handedness), (30, 40, 20)
     centre = np.array([size[0] - 1 - 10 if handedness > 0 else 10, 20, 8]) * (1.5, 1.0, 2.0)
     writer = vtkPolyDataWriter()
-    writer.SetHeader("this file was written using fslvtkio")
+    writer.SetHeader(title)
     shape = topology.outward(egg((5, 4, 3), (0, 0, 0), 100))
-    shape = shape.with_points(shape.points - shape.points.mean(axis=0) + centre)
+    # FIRST's triangles face inward.
+    shape = sc.Surface(shape.points - shape.points.mean(axis=0) + centre, shape.triangles[:, ::-1])
     save_with(writer, to_polydata(shape), folder / f"{prefix}L_Thal_first.vtk")
     save_nifti(folder / "T1.nii.gz", np.random.default_rng(0).random(size, "f4"), affine)
     return nib.affines.apply_affine(affine, (10, 20, 8))
@@ -104,6 +107,35 @@ def test_a_mesh_of_first_lies_on_its_voxels_and_faces_outward(tmp_path, handedne
     assert_same(study["s1"]["b"], sc.read(tmp_path / "ball.vtk"))
     (tmp_path / "T1.nii.gz").rename(tmp_path / "s1_all_fast_firstseg.nii.gz")
     assert_same(sc.read(mesh), placed)
+
+
+def test_a_name_of_firsts_alone_moves_no_mesh(tmp_path):
+    centre, mesh = first_run(tmp_path, 1, title="vtk output"), tmp_path / "s1-L_Thal_first.vtk"
+    (tmp_path / "T1.nii.gz").rename(image := tmp_path / "s1_all_fast_firstseg.nii.gz")
+    assert "scanner space, give it another name" in refusal(mesh, untagged_frame="ras")
+    assert sc.read(mesh, reference=image).points.mean(axis=0) == pytest.approx(centre, abs=1e-3)
+    converted = ball((12, -18, 7))
+    assert_same(
+        sc.read(save_untagged(converted, mesh, "ras"), untagged_frame="ras"), converted, 1e-3
+    )
+
+
+def test_a_folder_of_firsts_meshes_gives_a_table_to_fill_in(tmp_path, capsys):
+    (folder := tmp_path / "first").mkdir()
+    for subject in "s1", "s2":
+        centre = first_run(folder, 1, f"{subject}-")
+        (folder / "T1.nii.gz").rename(folder / f"{subject}.nii.gz")
+    (folder / "s1_to_std_sub.mat").write_text("1 0 0 0")
+    table = tmp_path / "a.csv"
+    assert main(["table", str(folder), "-o", str(table), "--quiet"]) == 0
+    assert 'meshes of s2 are those of FSL FIRST. Fill the column "reference"' in " ".join(
+        capsys.readouterr().out.split()
+    )
+    rows = pd.read_csv(table)
+    rows.assign(reference=["", "first/s2.nii.gz"]).to_csv(table, index=False)
+    for shapes in sc.read_study(table).values():
+        (shape,) = shapes.values()
+        assert shape.points.mean(axis=0) == pytest.approx(centre, abs=1e-3)
 
 
 def test_a_wrong_reference_is_refused(tmp_path):
@@ -198,6 +230,21 @@ def test_named_landmarks_are_matched_by_name_also_to_an_atlas(tmp_path):
     table, _ = named_study(tmp_path / "c", [usual] * 3, ["inion", *NAMES[1:]])
     with pytest.raises(sc.InputError, match=r"s0.*lacks nasion and has inion"):
         sc.read_study(table)
+
+
+def test_slicers_own_names_among_the_users_count_by_their_turn(tmp_path):
+    points, rows = 3 * ball().points[:6], ["id,skull"]
+    for index, order in enumerate([range(6), range(6), [2, 1, 3, 4, 0, 5]]):
+        names = ["AC", "PC", *(f"s{index}-{turn}" for turn in range(3, 7))]
+        save_fcsv(
+            tmp_path / f"{index}.fcsv", points[order] + index, [names[i] for i in order], "RAS"
+        )
+        rows.append(f"s{index},{index}.fcsv")
+    (tmp_path / "a.csv").write_text("\n".join(rows))
+    study = sc.read_study(tmp_path / "a.csv")
+    np.testing.assert_allclose(
+        [study[f"s{i}"]["skull"].points - i for i in range(3)], [points] * 3, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -304,6 +351,14 @@ def test_the_limit_on_bytes_holds_once_expanded(tmp_path, monkeypatch, name):
     monkeypatch.setattr(limits, "BYTES", limits.BYTES._replace(most=100_000))
     (tmp_path / name).write_bytes(gzip.compress(bytes(3_000_000)))
     assert "the limit is 100,000" in refusal(tmp_path / name)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
+def test_a_signalling_nan_among_tensors_is_a_missing_voxel(tmp_path):
+    tensors = np.tile(np.array([17, 0, 0, 3, 0, 3], "f4") * 1e-4, (4, 4, 4, 1))
+    tensors.view("u4")[0, 0, 0] = 0x7F800001
+    path = save_nifti(tmp_path / "a.nii", tensors)
+    assert len(sc.read(path, tensor_convention="fsl").points) == 63
 
 
 def test_an_untagged_mesh_of_another_name_is_not_taken_for_firsts(tmp_path):

@@ -122,6 +122,14 @@ def test_fmripreps_derivatives_give_named_structures_once(tmp_path, capsys, home
     assert [n.subjects for n in study.provenance.notes if n.code == "capped-ages"] == [("sub-02",)]
 
 
+def test_stray_labels_in_one_aseg_leave_its_columns_named(tmp_path):
+    for s, stray in ("sub-01", ()), ("sub-02", (9, 48, 250)):
+        blocks(tmp_path / f"in/{s}/anat/{s}_desc-aseg_dseg.nii.gz", 17, 53, *stray)
+    assert main(["table", str(tmp_path / "in"), "-o", str(tmp_path / "a.csv"), "--quiet"]) == 0
+    study = sc.read_study(tmp_path / "a.csv")
+    assert [round(volume(study[s]["Left-Hippocampus"])) for s in study] == [32, 32]
+
+
 def test_derivatives_take_the_ages_of_the_raw_sessions(tmp_path):
     for session in "ab":
         sc.write(ball(), tmp_path / f"derivatives/x/sub-1/ses-{session}/sub-1_ses-{session}_a.vtk")

@@ -112,6 +112,20 @@ def test_a_table_of_the_users_own_keeps_all_its_columns(subjects, tmp_path):
     assert (study.structures, [*study.covariates]) == (["shape_a", "image_b"], ["name", "fixed"])
 
 
+@pytest.mark.parametrize("ids", ["name", "code"])
+def test_a_table_that_starts_with_its_ids_is_no_project(subjects, tmp_path, ids):
+    rows = [
+        {"code": row["name"], "name": "Smith"} if ids == "code" else {"name": row["name"]}
+        for row in subjects
+    ]
+    for row, own in zip(rows, subjects, strict=True):
+        row |= {"excluded": "yes" if own is subjects[1] else "no", "mesh_a": own["shape_left"]}
+        row["segmentation_a"] = own["shape_right"]
+    study = sc.read_study(saved(rows, tmp_path / "study.xlsx"))
+    assert ([*study], study.structures) == (["ANNA", "BEN", "CEM"], ["mesh_a", "segmentation_a"])
+    assert any("are studied too: 3." in note for note in study.provenance.notes)
+
+
 @pytest.mark.parametrize("text", ['{"data": [{"na', "[]", '{"data": [1]}', "[" * 100_000], ids=len)
 def test_a_damaged_project_is_refused(tmp_path, text):
     (tmp_path / "project.swproj").write_text(text)

@@ -117,7 +117,9 @@ class ShapeFile:
         self._path, self._grid = path, None
         if isinstance(content, LabelMap):  # before it is cropped
             self._grid = Grid(content.affine, content.voxels.shape[:3])
-        if reference or first.is_first(path):
+        if reference or (
+            not isinstance(content, LabelMap) and first.needs_reference(content, path)
+        ):
             if isinstance(content, LabelMap) or content.frame:
                 raise InputError("states its own frame, so it needs no reference. Leave that out.")
             content, self._grid = first.placed(content, path, reference)

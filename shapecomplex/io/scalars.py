@@ -73,17 +73,12 @@ class Scan:
 
 def read_scan(path: Path) -> Scan:
     """A 3-D image. An error leaves out the file's name."""
-    extension = extension_of(path.name)
-    if extension in FORMATS:
-        volume = open_volume(path, None)[0]
-    else:
+    if (volume := _volume(path)) is None:
         with decoding():
-            data = file_bytes(path)
-            if extension not in _MGH:
-                known = ", ".join([*FORMATS, *_MGH])
-                raise InputError(f"is not an image that can be read. Convert it to one of {known}.")
-            volume = _mgh_volume(data, path)
-        check_affine(volume.affine)
+            file_bytes(path)  # a missing file is not one of another format
+        known = ", ".join([*FORMATS, *_MGH])
+        raise InputError(f"is not an image that can be read. Convert it to one of {known}.")
+    check_affine(volume.affine)
     if (values := volume.values).ndim > 3:
         raise InputError(
             f"holds {values[0, 0, 0].size} volumes, and a scan is one. Save the one that you mean "
@@ -91,7 +86,7 @@ def read_scan(path: Path) -> Scan:
         )
     if values.dtype.itemsize == 2 and values.dtype.kind == "f":  # which SciPy cannot interpolate
         values = values.astype(np.float32)
-    notes = tuple(n._replace(loss=n.loss or n.code == "untagged-frame") for n in volume.notes)
+    notes = _notes(volume)
     image = Image(volume.affine, values.shape, lambda at: values[tuple(at.T)].astype(float), notes)
     return Scan(values, image)
 
@@ -99,20 +94,15 @@ def read_scan(path: Path) -> Scan:
 def read_scalars(path: Path, name: str) -> Image | Array:
     """An image, or a value for each vertex. Tensors give the measure that ``name`` names."""
     extension, name = extension_of(path.name), name.casefold()
-    if extension in FORMATS:
-        volume = open_volume(path, None)[0]
-    else:
+    if (volume := _volume(path)) is None:
         with decoding():
             data = file_bytes(path)
-            if extension not in _MGH:
-                return _gifti_values(data) if extension == ".gii" else _curv_values(data)
-            volume = _mgh_volume(data, path)
+            return _gifti_values(data) if extension == ".gii" else _curv_values(data)
     values = volume.values
     if values.shape[1:] == (1, 1):  # as FreeSurfer keeps values on a surface in an image's format
         return values.ravel().astype(float)
     check_affine(volume.affine)
-    # A wrong frame would put each value in another place, and nothing else might show it.
-    notes = tuple(n._replace(loss=n.loss or n.code == "untagged-frame") for n in volume.notes)
+    notes = _notes(volume)
     if values.ndim > 3:
         return _of_tensors(volume, name, notes)
 
@@ -122,6 +112,19 @@ def read_scalars(path: Path, name: str) -> Image | Array:
         return np.where(found == 0, np.nan, found) if name in FROM_TENSORS else found
 
     return Image(volume.affine, values.shape, voxels, notes)
+
+
+def _volume(path: Path) -> Volume | None:
+    """None if the file's name is not that of an image."""
+    if (extension := extension_of(path.name)) in FORMATS:
+        return open_volume(path, None)[0]
+    with decoding():
+        return _mgh_volume(file_bytes(path), path) if extension in _MGH else None
+
+
+def _notes(volume: Volume) -> tuple[Remark, ...]:
+    # A wrong frame would put each value in another place, and nothing else might show it.
+    return tuple(n._replace(loss=n.loss or n.code == "untagged-frame") for n in volume.notes)
 
 
 def _of_tensors(volume: Volume, name: str, notes: tuple[Remark, ...]) -> Image:

@@ -1,5 +1,6 @@
 """Whether points correspond from subject to subject, and named landmarks brought into one order."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -111,8 +112,11 @@ def matched_by_name(study: Study, like: Study, problems: Problems) -> Study:
         for subject, names in names_in(study, structure).items() if wanted else ():
             if (own := _keys(names)) == wanted:
                 continue
-            if set(own) == set(wanted):
-                order, shape = list(map(own.index, wanted)), shapes[subject][structure]
+            mine, theirs = _by_turn(own, wanted), _by_turn(wanted, own)
+            if mine == theirs:
+                continue
+            if set(mine) == set(theirs):
+                order, shape = list(map(mine.index, theirs)), shapes[subject][structure]
                 shapes[subject][structure] = shape.with_points(shape.points[order])
                 source = sources[subject, structure]
                 sources[subject, structure] = replace(
@@ -138,6 +142,16 @@ def matched_by_name(study: Study, like: Study, problems: Problems) -> Study:
 
 def _keys(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(" ".join(name.casefold().split()) for name in names)
+
+
+def _by_turn(names: Sequence[str], others: Sequence[str]) -> list[str]:
+    """With a list's own automatic names, such as s01-3 among AC and PC, replaced by their turns."""
+    stems = [found[1] if (found := re.fullmatch(r"(.*)-\d+", name)) else None for name in names]
+    unshared = {stem for stem, name in zip(stems, names, strict=True) if name not in others}
+    if len(unshared) != 1 or None in unshared:
+        return list(names)
+    turns = itertools.count()
+    return [f"\n{next(turns)}" if s in unshared else n for s, n in zip(stems, names, strict=True)]
 
 
 def _are_meant(names: Sequence[str]) -> bool:

@@ -79,6 +79,9 @@ def open_volume(path: Path, told: Frame | None) -> tuple[Volume, str]:
     if volume.values.ndim < 3:
         raise InputError(f"is a {volume.values.ndim}-D image. Give the whole volume.")
     check_affine(volume.affine)
+    # Damage can leave signalling NaNs, at which each later sum would warn.
+    if volume.values.dtype.kind == "f" and (missing := np.isnan(volume.values)).any():
+        volume = replace(volume, values=np.where(missing, np.nan, volume.values))
     frame, notes = settled_frame(volume.frame, told)
     space = None if volume.space is None else in_ras(volume.space, frame)
     affine = in_ras(volume.affine, frame)

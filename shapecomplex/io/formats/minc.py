@@ -1,4 +1,4 @@
-"""MINC 1, which is NetCDF, and MINC 2, which is HDF5. Both are RAS by definition.
+"""MINC 1, which is NetCDF, and MINC 2, which is HDF5. Both are RAS by definition, but for ITK.
 
 nibabel's reader would follow links to other files, believe any size, and hide the step of the
 scale. So the two containers are opened here, and the tests hold the result to nibabel's.
@@ -51,7 +51,7 @@ def read_minc(data: bytes, path: Path) -> Volume:
         data = expanded_stream(data, int.from_bytes(data[-4:], "little"), "gzip")
     if not data.startswith((b"CDF\1", b"CDF\2", b"\x89HDF")):
         raise not_a("a MINC")
-    variables = _netcdf(data) if data.startswith(b"CDF") else _hdf5(data)
+    variables, is_ras = (_netcdf(data), True) if data.startswith(b"CDF") else _hdf5(data)
     if (image := variables.get("image")) is None:
         raise not_a("a MINC")
     if image.text("complete") == "false":
@@ -68,7 +68,8 @@ def read_minc(data: bytes, path: Path) -> Volume:
     if np.ndim(step):
         step = np.broadcast_to(step, values.shape).reshape(shape)
     affine, converted = _affine(names, variables)
-    return Volume(values.reshape(shape), affine, "ras", (CONVERTED_UNITS,) * converted, step=step)
+    notes = (CONVERTED_UNITS,) * converted
+    return Volume(values.reshape(shape), affine, "ras" if is_ras else None, notes, step=step)
 
 
 def _affine(names: list[str], variables: dict[str, Variable]) -> tuple[Array, bool]:
@@ -153,7 +154,8 @@ def _netcdf(data: bytes) -> dict[str, Variable]:
     return found
 
 
-def _hdf5(data: bytes) -> dict[str, Variable]:
+def _hdf5(data: bytes) -> tuple[dict[str, Variable], bool]:
+    """Also whether it is surely RAS. ITK 5 writes LPS, and unlike MINC's tools, no history."""
     import h5py
 
     _check_heaps(data)
@@ -169,7 +171,8 @@ def _hdf5(data: bytes) -> dict[str, Variable]:
                 if (stored := _member(file, "minc-2.0", "dimensions", name)) is None:
                     raise damaged(f"its header lacks the axis {name}")
                 found[name] = Variable(np.zeros(()), (), _attributes(stored))
-    return found
+        about = () if (root := _member(file, "minc-2.0")) is None else root.attrs
+        return found, "history" in about or "minc_version" not in about
 
 
 def _check_heaps(data: bytes) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from shapecomplex.errors import InputError, Note
 from shapecomplex.io.diffusion.columns import FA, TENSOR, V1, Found, named_for_diffusion
 from shapecomplex.io.diffusion.images import MaskFile, values_per_voxel
+from shapecomplex.io.first import REFERENCE, is_first, likely_inputs, reference_beside
 from shapecomplex.io.formats import IMAGES, READERS, extension_of, stands_alone
 from shapecomplex.io.freesurfer_labels import FIRST_OF_CORTEX
 from shapecomplex.io.named_labels import names_of
@@ -72,11 +73,38 @@ def roster_of_folder(
     for name, values in layout.covariates.items():
         add_covariate(roster, name, values)
     add_sidecars(roster, folder, survey.sidecars, notes)
+    _ask_for_references(roster, notes)
     for name in roster.structures:
         if lacking := [subject for subject, row in roster.cells.items() if name not in row]:
             sentence = '"{column}" was not found for {subjects}.'
             notes.append(Note("structure-not-found", sentence, lacking, column=name))
     return roster
+
+
+def _ask_for_references(roster: Roster, notes: list[Note]) -> None:
+    """An empty column, if there are meshes of FSL FIRST that nothing places."""
+
+    def is_unplaced(cell: str) -> bool:
+        return is_first(file := Path(cell)) and not reference_beside(file) and not _reads(file)
+
+    lacking = [
+        subject for subject, row in roster.cells.items() if any(map(is_unplaced, row.values()))
+    ]
+    if lacking and REFERENCE not in (*roster.structures, *roster.covariates):
+        roster.covariates.append(REFERENCE)
+        text = (
+            'The meshes of {subjects} are those of FSL FIRST. Fill the column "{column}" with the '
+            "images that it was run on."
+        )
+        notes.append(Note("first-references", text, lacking, column=REFERENCE))
+
+
+def _reads(file: Path) -> bool:
+    try:
+        ShapeFile(file)
+    except InputError:
+        return False
+    return True
 
 
 class _Survey:
@@ -129,7 +157,9 @@ class _Survey:
         """Of FreeSurfer's dozens of volumes and surfaces, those that studies of shape use."""
         spare = set(fmriprep.by_products(files))
         self.leave_out("fmriprep-extras", "as fMRIPrep's copies and other files", sorted(spare))
-        files = [file for file in files if file not in spare]
+        scans = {scan for file in files for scan in likely_inputs(file)}.intersection(files)
+        self.leave_out("first-inputs", "as the scans of FSL FIRST's meshes", sorted(scans))
+        files = [file for file in files if file not in spare and file not in scans]
         homes = {file.parent.parent for file in files if file.parts[-2:] == ("mri", "aseg.mgz")}
         averages = {home for home in homes if home.name.startswith(("fsaverage", "cvs_avg"))}
         wanted = {home / name for home in homes - averages for name in _RECON}
@@ -264,16 +294,22 @@ class _Survey:
         self, name: str, known: dict[Path, list[str]], taken: list[str]
     ) -> dict[Path, dict[str, str]]:
         """By file and label, the name of a column: a segment's, or that in a lookup table."""
-        titles, sources, faults = {}, set(), []
-        for file, labels in known.items():
-            numbers = [int(label) for label in labels if label.removeprefix("-").isdecimal()]
-            names: dict[int, str] = {}
+        titles, named, faults = {}, {}, []
+        numbered = {
+            file: [int(label) for label in labels if label.removeprefix("-").isdecimal()]
+            for file, labels in known.items()
+        }
+        for file, numbers in numbered.items():
             try:
-                if len(numbers) == len(labels) and (found := names_of(file, numbers)):
-                    names = found[0].by_label
-                    sources.add(found[0].source)
+                if len(numbers) == len(known[file]) and (found := names_of(file, numbers)):
+                    named[file] = found[0]
             except InputError as error:
                 faults.append(f"{self._name(file)} {error}")
+        sources, tables = {own.source for own in named.values()}, [*named.values()]
+        # Where all others share their names, a few stray labels do not set a file apart.
+        usual = tables[0].by_label if tables and tables.count(tables[0]) == len(tables) else {}
+        for file, labels in known.items():
+            numbers, names = numbered[file], named[file].by_label if file in named else usual
             counts = Counter(names[n].casefold() for n in numbers if n in names)
             titles[file] = {label: as_name(label) for label in labels}
             for label in (label for label in labels if label.removeprefix("-").isdecimal()):
@@ -330,6 +366,8 @@ def _is_text(file: Path) -> bool:
 
 
 def _labels_in(file: Path, as_mask: bool) -> Labels:
+    if is_first(file):  # a shape, though it may still lack its reference
+        return []
     try:
         return MaskFile(file, None).labels() if as_mask else ShapeFile(file).labels()
     except InputError as error:

@@ -47,7 +47,7 @@ class Table:
 def read_table(path: Path, problems: Problems, notes: list[Note]) -> Table:
     """Raises if there is no table to speak of, and otherwise adds to ``problems`` and goes on."""
     with about(path):
-        sheet = _of_any_project(_read_sheet(path))
+        sheet = _of_any_project(_read_sheet(path), path.suffix.lower() == shapeworks.EXTENSION)
         (header_number, header), lines = _header_and_body(sheet)
         ids = _id_column(header, lines, notes)
     notes += sheet.notes
@@ -113,13 +113,13 @@ def _read_sheet(path: Path) -> Sheet:
     return read_workbook(data) if data.startswith(b"PK\3\4") else read_delimited(data, path.parent)
 
 
-def _of_any_project(sheet: Sheet) -> Sheet:
+def _of_any_project(sheet: Sheet, is_project: bool = False) -> Sheet:
     """A ShapeWorks project as a study table. Any other sheet stays as it is."""
     for top, cells in enumerate(sheet.rows[:_LOWEST_PROJECT]):
         if _is_subject(cells):
             break
         if shapeworks.is_header(cells):
-            return shapeworks.as_study(sheet, top, _named_ids(cells) is not None)
+            return shapeworks.as_study(sheet, top, _named_ids(cells) is not None, is_project)
     return sheet
 
 

@@ -51,10 +51,11 @@ def is_header(cells: list[str]) -> bool:
     return any(_stage(name)[0] in (_ORIGINAL, _GROOMED, _LOCAL, _WORLD) for name in cells)
 
 
-def as_study(sheet: Sheet, top: int, has_ids: bool) -> Sheet:
+def as_study(sheet: Sheet, top: int, has_ids: bool, is_project: bool) -> Sheet:
     """With one stage and a column of ids, if the row ``top`` is the header of a project.
 
-    Rows and columns are emptied and not removed, so that they keep their numbers in messages.
+    ``is_project`` tells that it surely is. Rows and columns are emptied and not removed, so that
+    they keep their numbers in messages.
     """
     width = max(max((i for i, cell in enumerate(row, 1) if cell), default=0) for row in sheet.rows)
     limits.check_table(sum(map(any, sheet.rows)), width)
@@ -65,8 +66,13 @@ def as_study(sheet: Sheet, top: int, has_ids: bool) -> Sheet:
     keys = list(map(_key, header))
     named = keys.index("name") if "name" in keys else None
     first = next(i for i, name in enumerate(header) if name)
+    # A table of the user's own starts with its ids, whatever it calls them.
     is_own = any(first in stage for stage in columns.values()) or header[first].startswith("group_")
-    is_project = _has_copies(columns) or (not has_ids and (is_own or "name" in header))
+    is_project |= _has_copies(columns) or (not has_ids and (is_own or keys[first] in _FLAGS))
+    marked = _marked(rows, top, keys.index("excluded")) if "excluded" in keys else []
+    if marked and not is_project:
+        text = 'Rows marked "excluded" are studied too: {rows}. Remove them to leave them out.'
+        return replace(sheet, notes=(*sheet.notes, Note("excluded-kept", text, rows=marked)))
     if not is_project or not (kept := _shapes(columns, body)):
         return sheet
     notes, spare = list(sheet.notes), {i for stage in columns.values() for i in stage} - {*kept}
@@ -133,12 +139,15 @@ def _shapes(columns: Columns, body: list[list[str]]) -> list[int]:
     return sorted({domain: index for index, domain in reversed(stage.items())}.values())
 
 
+def _marked(rows: list[list[str]], top: int, column: int) -> list[str]:
+    """The numbers of the rows with a yes in the column."""
+    below = enumerate(rows[top + 1 :], top + 2)
+    return [str(n) for n, row in below if row and row[column].casefold() in ("true", "1", "yes")]
+
+
 def _exclude(rows: list[list[str]], top: int, column: int) -> list[Note]:
-    numbers = []
-    for number, row in enumerate(rows[top + 1 :], top + 2):
-        if row and row[column].casefold() in ("true", "1", "yes"):
-            numbers.append(str(number))
-            row.clear()
+    for number in (numbers := _marked(rows, top, column)):
+        rows[int(number) - 1].clear()
     text = "The rows that the project marks as excluded were left out: {rows}."
     return [Note("shapeworks-excluded", text, severity="info", rows=numbers)] if numbers else []
 
