@@ -209,10 +209,12 @@ def clauses(
 
 
 def worth_telling(regions: Sequence[Described], count: int) -> list[Described]:
-    """The strongest of each structure first, and none that would repeat another's words."""
+    """Each structure's strongest, then the largest. None repeats another's words."""
     firsts = {r.region.structure: r for r in regions[::-1] if not r.patch.bundle}.values()
     unlike: dict[tuple[str, ...], Described] = {}
-    for each in [*sorted(firsts, key=lambda each: each.number), *regions]:
+    maps = [each for each in regions if not each.patch.bundle]
+    largest = sorted(maps, key=lambda each: -abs(each.region.effect) * each.share)[:1]
+    for each in [*sorted(firsts, key=lambda each: each.number), *largest, *regions]:
         region = each.region
         unlike.setdefault((region.structure, region.place, region.direction), each)
     return sorted(list(unlike.values())[:count], key=lambda each: each.number)
@@ -235,8 +237,9 @@ def _clause(each: Described, test: Outcome, measure: Measure) -> str:
     sized += f"corrected p {'= ' * (patch.p >= _SMALLEST_P)}{_p_text(patch.p)}"
     sentence = f"region {each.number}, {where}: {what}, {size} ({sized})."
     if patch.mean and patch.largest and patch.largest > 1.2 * patch.mean.effect:
-        there = f" in the {each.core}" * bool(each.core.along and each.core != each.place)
-        sentence += f" It reaches {amount(test.step * patch.largest)}{there}."
+        is_news = each.core.along != each.place.along or (each.core.side and not each.place.side)
+        there = f" in the {each.core}" * bool(each.core.along and is_news)
+        sentence += f" It reaches {amount(test.step * patch.largest)}{test.per_step}{there}."
     shape = measure.model.template[region.structure]
     if patch.kind == "number" and isinstance(shape, Bundle):  # as its profile is drawn
         low, high = np.quantile(positions_along(shape)[patch.points], [0.02, 0.98])

@@ -261,8 +261,9 @@ class Explore(Section):
             fitted = f"{counted(count, 'subject')}, fitted to {error:.2g} mm."
             findings = presentation["findings"] or [[*presentation["overview"], fitted]]
             headlines = [lines[0] for lines in findings]
-            each = 2 if len(findings) == 1 else 1
-            details = [sentence for lines in findings for sentence in lines[1 : 1 + each]]
+            for lines in findings:  # the count of regions, and the strongest with its size
+                has_room = len(findings) == 1 or "".join(lines[2:3]).startswith("Region")
+                details += lines[1 : 2 + has_room]
             details += [f"Note: {note}" for note in self.panel.worded(presentation["notes"])]
         else:
             fill(self.colourings, [])

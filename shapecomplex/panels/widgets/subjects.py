@@ -10,6 +10,7 @@ import qt
 from shapecomplex.errors import InputError, Note
 from shapecomplex.panels import inputs
 from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, quietly, say
+from shapecomplex.shapes.anatomy import PARCELLATION, SCAN
 
 
 class Subjects(Section):
@@ -67,7 +68,10 @@ class Subjects(Section):
         if not roster.cells:
             return ["Choose where the subjects are, or try the example."]
         count, built = len(roster.cells), self._built and self.logic.lists_the_result()
-        lines = [f"{count} subject{'s' * (count != 1)}, with {', '.join(roster.structures)}."]
+        shapes = [n for n in roster.structures if n.casefold() not in (SCAN, PARCELLATION)]
+        lines = [
+            f"{count} subject{'s' * (count != 1)}, with {', '.join(shapes or roster.structures)}."
+        ]
         if by_subject:
             lines[0] += f" The table marks {len(by_subject)} with a problem."
             subject, causes = next(iter(by_subject.items()))
