@@ -130,6 +130,14 @@ def test_stray_labels_in_one_aseg_leave_its_columns_named(tmp_path):
     assert [round(volume(study[s]["Left-Hippocampus"])) for s in study] == [32, 32]
 
 
+def test_a_renumbered_aseg_borrows_no_names_from_the_others(tmp_path):
+    for s, labels in ("sub-01", (2, 17)), ("sub-02", (2, 17)), ("sub-03", (1, 2, 3)):
+        blocks(tmp_path / f"in/{s}/anat/{s}_desc-aseg_dseg.nii.gz", *labels)
+    assert main(["table", str(tmp_path / "in"), "-o", str(tmp_path / "a.csv"), "--quiet"]) == 0
+    study = sc.read_study(tmp_path / "a.csv")
+    assert [s for s in study if "Left-Cerebral-White-Matter" in study[s]] == ["sub-01", "sub-02"]
+
+
 def test_derivatives_take_the_ages_of_the_raw_sessions(tmp_path):
     for session in "ab":
         sc.write(ball(), tmp_path / f"derivatives/x/sub-1/ses-{session}/sub-1_ses-{session}_a.vtk")

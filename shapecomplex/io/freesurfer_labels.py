@@ -71,5 +71,10 @@ _MOST_FOREIGN = 2  # labels, as an edit or an old version leaves them
 def is_freesurfers(stem: str, labels: Collection[int]) -> bool:
     """By its name without the extension, and by its labels: a renumbered copy may keep the name."""
     foreign = [label for label in labels if label < FIRST_OF_CORTEX and label not in NAMES]
-    counted_up = set(labels) == set(range(1, len(labels) + 1))
-    return bool(_OWN_NAME.fullmatch(stem)) and len(foreign) <= _MOST_FOREIGN and not counted_up
+    is_named = bool(_OWN_NAME.fullmatch(stem))
+    return is_named and len(foreign) <= _MOST_FOREIGN and not is_renumbered(labels)
+
+
+def is_renumbered(labels: Collection[int]) -> bool:
+    """FreeSurfer's own labels never count up from 1."""
+    return set(labels) == set(range(1, len(labels) + 1))

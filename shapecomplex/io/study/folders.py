@@ -11,7 +11,7 @@ from shapecomplex.io.diffusion.columns import FA, TENSOR, V1, Found, named_for_d
 from shapecomplex.io.diffusion.images import MaskFile, values_per_voxel
 from shapecomplex.io.first import REFERENCE, is_first, likely_inputs, reference_beside
 from shapecomplex.io.formats import IMAGES, READERS, extension_of, stands_alone
-from shapecomplex.io.freesurfer_labels import FIRST_OF_CORTEX
+from shapecomplex.io.freesurfer_labels import FIRST_OF_CORTEX, is_renumbered
 from shapecomplex.io.named_labels import names_of
 from shapecomplex.io.reading import ShapeFile
 from shapecomplex.io.study import fmriprep
@@ -309,7 +309,9 @@ class _Survey:
         # Where all others share their names, a few stray labels do not set a file apart.
         usual = tables[0].by_label if tables and tables.count(tables[0]) == len(tables) else {}
         for file, labels in known.items():
-            numbers, names = numbered[file], named[file].by_label if file in named else usual
+            numbers = numbered[file]
+            borrowed = {} if is_renumbered(numbers) else usual
+            names = named[file].by_label if file in named else borrowed
             counts = Counter(names[n].casefold() for n in numbers if n in names)
             titles[file] = {label: as_name(label) for label in labels}
             for label in (label for label in labels if label.removeprefix("-").isdecimal()):
