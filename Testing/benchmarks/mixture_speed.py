@@ -1,21 +1,16 @@
-"""The speed of the mixture.
+"""One subject's step of the mixture on one core, beside rustcpd.
 
-python3 Testing/run.py python Testing/benchmarks/mixture_speed.py step|study
+python3 Testing/run.py python Testing/benchmarks/mixture_speed.py
 
-A step is one subject on one core, beside rustcpd. The study is 60 subjects, from images to report.
 Each subject has about 10,000 voxels, and the template 2,000 components.
 """
 
-import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
-from measuring import PROGRAM, header, measured, row
+from measuring import header, row
 
 import shapecomplex as sc
-from shapecomplex.io.study.demo import write_demo
 from shapecomplex.methods.mixture.demo import demo_tensors
 from shapecomplex.shapes.geometry import apply
 
@@ -74,13 +69,5 @@ def step():
         )
 
 
-def whole_study():
-    with tempfile.TemporaryDirectory() as folder:
-        table = write_demo(demo_tensors(30, voxel=VOXEL), Path(folder), False)
-        command = ["mixture", table, "-o", f"{folder}/out", "--components", str(COMPONENTS)]
-        seconds, peak = measured(*PROGRAM, *command, "--quiet")
-    print(f"60 subjects take {seconds:.0f} s and {peak:.2f} GB, from their images to the report.")
-
-
 if __name__ == "__main__":
-    {"step": step, "study": whole_study}[sys.argv[1]]()
+    step()

@@ -77,7 +77,7 @@ def test_the_device_holds_inside_its_block_and_on_its_thread(stand_in):
         (
             sc.fit_double,
             lambda: demo_circuits(1, vertices=60, streamlines=8),
-            "streamline_gradients",
+            "bundle_distance",
         ),
         (sc.fit_mixture, lambda: demo_tensors(1, voxel=5.0), "posterior_sums"),
     ],
@@ -123,7 +123,7 @@ def test_objects_keep_the_back_end_that_made_them(stand_in):
 @pytest.mark.parametrize(
     "method",
     "end energy flow pull_back products grid_distance streamline_sums "
-    "streamline_gradients streamline_norm posterior_sums".split(),
+    "bundle_distance streamline_norm posterior_sums".split(),
 )
 def test_the_self_check_finds_a_wrong_sum(method, factor):
     def wrong(*arguments):

@@ -183,7 +183,7 @@ def test_a_kill_while_the_result_is_put_in_place_resumes(monkeypatch):
 def test_a_damaged_or_newer_checkpoint_says_so(interrupted, monkeypatch, capsys):
     path = Path("out/checkpoint.npz")
     with np.load(path, allow_pickle=False) as found:
-        assert json.loads(found["contents"].tobytes())["format_version"] == 2
+        assert json.loads(found["contents"].tobytes())["format_version"] == 3
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "CHECKPOINT_VERSION", 0)
         assert fit("--resume") == 2

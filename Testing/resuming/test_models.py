@@ -27,16 +27,17 @@ def circuit():
     return sc.Study({f"s{i}": {"grey": grey(i), "tract": arcs(i, 3, 3 * i)} for i in range(3)})
 
 
+FULLY = {"align": "none", "convergence": 2e-4}  # so that rounds reach the steps below
 # A study, its settings, and where it is stopped: in each kind of round, and between two.
 CASES = {
     "atlas": (
         circuit,
-        AtlasSettings(iterations=12, metric_width=2.0, deformation_width=20.0, align="none"),
+        AtlasSettings(iterations=12, metric_width=2.0, deformation_width=20.0, **FULLY),
         [("Starting", 0), ("Fitting", 3), ("Fitting", 9), ("Fitting", 21), ("Fitting", 28)],
     ),
     "double": (
         circuit,
-        DoubleSettings(iterations=26, deformation_width=25.0, align="none"),
+        DoubleSettings(iterations=26, deformation_width=25.0, **FULLY),
         [("Choosing", 1), ("Fitting", 4), ("Fitting", 11), ("Fitting", 45), ("Fitting", 54)],
     ),
     "currents": (
@@ -79,7 +80,7 @@ def test_a_descent_is_retraced_despite_rounding_but_not_along_another_function(
     factor, tmp_path, evaluations
 ):
     study = sc.Study({subject: {"grey": own["grey"]} for subject, own in circuit().items()})
-    settings = AtlasSettings(iterations=4, noise=0.1, align="none", threads=1)
+    settings = AtlasSettings(iterations=4, noise=0.1, threads=1, **FULLY)
     expected, needed = resumed(tmp_path / "whole", study, settings), len(evaluations)
     interrupt(tmp_path, study, settings, "Fitting", 8)
     kept = read_checkpoint(tmp_path / "checkpoint.npz", "")

@@ -55,7 +55,8 @@ def test_the_choice_of_template_decides_the_settings_and_the_example(host, panel
     panel.control("noise").setText("2")
     panel.control("template kind").setCurrentIndex(1)
     hidden = [n for n, field in panel.settings.controls.items() if field.isHidden()]
-    assert set(hidden) == {"bayesian", "metric", "seed", "template", "time", "person", "time_unit"}
+    of_meshes = {"bayesian", "metric", "seed", "template", "convergence", "finer_width", "sample"}
+    assert set(hidden) == of_meshes | {"time", "person", "time_unit"}
     assert panel.settings.given() == {"noise": "2"}
     assert panel.control("tolerance").placeholderText == "0.02"
     host.click(panel, "Example")

@@ -104,7 +104,7 @@ def test_the_archive_runs_the_example_with_only_what_slicer_ships(fresh):
     assert Path(found.pop("package")).is_relative_to(fresh / "unpacked")
     assert found.pop("headline").startswith("Shape differs between control")
     assert found == {"asked": [True, 1, False], "unchanged": True, "numba": False}
-    assert list(fresh.glob(f"{KERNELS}/*/dense.nearest*.nbi"))
+    assert list(fresh.glob(f"{KERNELS}/*/search.nearest*.nbi"))
 
 
 def blue_pixels(pixels):

@@ -104,7 +104,7 @@ def left_to_the_cpu(kernels, _):
         kernels.streamline_squares(lines),
         kernels.streamline_row(lines, 1),
         kernels.streamline_likeness(lines, 0.9),
-        kernels.nearest(points + 1, points, np.array([[0, 1, 2]]), np.zeros((6, 1))),
+        kernels.nearest(points + 1, points, np.array([[0, 1, 2]])),
     ]
 
 

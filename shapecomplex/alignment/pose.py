@@ -6,11 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
-from shapecomplex.compute.backend import Diracs
-from shapecomplex.compute.devices import backend
+from shapecomplex.compute.cpu import poses as kernels
 from shapecomplex.shapes.geometry import affine, apply, moments, point_masses, principal_axes
 from shapecomplex.shapes.types import Array, Complex, Shape
 
@@ -21,7 +19,7 @@ _HOPEFUL = 3.0  # but only within this factor of the best,
 _SAME_BASIN = np.radians(15)  # and not from this near a minimum that is known
 UPRIGHT_TILT = np.radians(60)  # within which subjects came in a common pose
 _SETTLED = 1e-7  # a descent ends at a step that lowers the misfit by less
-_TURNS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(2, 0, 1)
+_TURNS = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(2, 0, 1).copy()
 _GENERATORS = {"rigid": _TURNS, "similarity": _TURNS, "affine": np.eye(9).reshape(9, 3, 3)}
 # A lone ellipsoid can turn within itself under an affine map; this holds it still.
 _AFFINE_RIDGE = 1e-3
@@ -50,29 +48,27 @@ def pooled(clouds: Sequence[Cloud], width: float) -> Cloud:
     return _binned(points, masses, width)
 
 
-def overlap(first: Cloud, second: Cloud, width: float) -> tuple[float, Array]:
-    """Σ m m' exp(-|x - x'|² / width²), and its gradient in the first cloud's points."""
-    origin = second.points[0]
-
-    def diracs(cloud: Cloud) -> Diracs:  # a mass is a current that always points one way
-        return Diracs((cloud.points - origin) / width, np.outer(cloud.masses, (1.0, 0.0, 0.0)))
-
-    values, gradient = backend().products(diracs(first), diracs(second), False)
-    return float(values.sum()), gradient.centres / width
+def overlap(first: Cloud, second: Cloud, width: float) -> float:
+    """Σ m m' exp(-|x - x'|² / width²)"""
+    rows = (np.column_stack([c.points - second.points[0], c.masses]) for c in (first, second))
+    return float(kernels.overlap(*rows, float(width)))
 
 
 def _binned(points: Array, masses: Array, width: float) -> Cloud:
     """The centroids of boxes along the principal axes, so that the pose does not matter."""
-    points, masses = points[masses > 0], masses[masses > 0] / masses.sum()
+    if not masses.all():
+        points, masses = points[masses > 0], masses[masses > 0]
     centroid, covariance = moments(points, masses)
-    local = (points - centroid) @ principal_axes(covariance)
-    boxes = np.rint(local * _BINS_PER_WIDTH / width).astype(np.int64)
-    boxes -= boxes.min(axis=0)
-    size = boxes.max(axis=0) + 1
-    _, box = np.unique(boxes @ [size[1] * size[2], size[2], 1], return_inverse=True)
+    axes = principal_axes(covariance).T * (_BINS_PER_WIDTH / width)
+    boxes = np.rint(axes @ points.T - (axes @ centroid)[:, None]).astype(np.int64)
+    boxes -= boxes.min(axis=1, keepdims=True)
+    size = boxes.max(axis=1) + 1
+    box = (boxes[0] * size[1] + boxes[1]) * size[2] + boxes[2]
+    if size.prod(dtype=float) > 8 * len(box):
+        box = np.unique(box, return_inverse=True)[1]
     totals = np.bincount(box, masses)
     sums = np.column_stack([np.bincount(box, masses * axis) for axis in points.T])
-    return Cloud(sums / totals[:, None], totals)
+    return Cloud(sums[totals > 0] / totals[totals > 0, None], totals[totals > 0] / masses.sum())
 
 
 @dataclass(frozen=True)
@@ -96,23 +92,12 @@ class Reference:
             for name, shape in shapes.items()
         }
 
-    def misfit(self, name: str, cloud: Cloud, norm: float | None = None) -> tuple[float, Array]:
-        """A squared distance that is about 1 for unrelated shapes, and its gradient.
-
-        ``norm`` is the cloud's overlap with itself, where that is known and cannot change.
-        """
-        target = self.clouds[name]
-        if name not in self.widths:
-            gap = (cloud.points - target.points) / self.size
-            gradient = 2 * gap * cloud.masses[:, None] / self.size
-            return float(cloud.masses @ (gap**2).sum(1)), gradient
-        width, unit = self.widths[name], self.norms[name]
-        inner, by_inner = overlap(cloud, cloud, width) if norm is None else (norm, 0.0)
-        cross, by_cross = overlap(cloud, target, width)
-        return 1 + (inner - 2 * cross) / unit, 2 * (by_inner - by_cross) / unit
+    def misfit(self, name: str, cloud: Cloud) -> float:
+        """A squared distance that is about 1 for unrelated shapes."""
+        return float(kernels.misfit(_problem({name: cloud}, self, False)[0], np.eye(3, 4))[0])
 
     def norms_of(self, clouds: Clouds) -> dict[str, float]:
-        return {n: overlap(c, c, self.widths[n])[0] for n, c in clouds.items() if n in self.widths}
+        return {n: overlap(c, c, self.widths[n]) for n, c in clouds.items() if n in self.widths}
 
 
 def moved(pose: Array, clouds: Clouds) -> Clouds:
@@ -134,45 +119,30 @@ def refine(
 ) -> Candidate:
     """Descend to the nearest minimum of the misfit."""
     start = moved(pose, {n: c for n, c in clouds.items() if n in reference.clouds})
-    points, masses = joint(start)
-    centre = masses @ points
-    arms, ends = points - centre, np.cumsum([len(c.masses) for c in start.values()])[:-1]
-    generators, scales = _GENERATORS[align], align == "similarity"
-    norms = reference.norms_of(start) if align == "rigid" else {}
+    problem, centre = _problem(start, reference, align == "rigid")
+    generators, is_affine = _GENERATORS[align], align == "affine"
+    # Within these limits Cayley's map cannot reach a reflection.
+    limits = (
+        [3.0] * 3 + [0.7 * (align == "similarity")] + [0.6 if is_affine else 2.0] * len(generators)
+    )
+    misfit, found = kernels.descend(
+        problem, generators, np.array(limits), _AFFINE_RIDGE * is_affine, settled
+    )
+    linear = found[:, :3]
+    return Candidate(misfit, affine(linear, centre + found[:, 3] - linear @ centre) @ pose)
 
-    def step(x: Array) -> tuple[Array, Array, Array]:
-        """Cayley's map, which makes a rotation of a skew matrix, times a scale."""
-        half = np.tensordot(x[4:], generators, 1) / 2
-        inverse = np.linalg.inv(np.eye(3) - half)
-        cayley = inverse @ (np.eye(3) + half)
-        return np.exp(scales * x[3]) * cayley, cayley, inverse
 
-    def cost(x: Array) -> tuple[float, Array]:
-        linear, cayley, inverse = step(x)
-        parts = np.split(arms @ linear.T + centre + x[:3] * reference.size, ends)
-        terms = [
-            reference.misfit(name, Cloud(part, cloud.masses), norms.get(name))
-            for (name, cloud), part in zip(start.items(), parts, strict=True)
-        ]
-        by_points = np.concatenate([gradient for _, gradient in terms]) / len(terms)
-        by_linear = by_points.T @ arms
-        by_matrix = np.exp(scales * x[3]) * inverse.T @ by_linear @ (np.eye(3) + cayley).T / 2
-        ridge = _AFFINE_RIDGE * (align == "affine") * x[4:]
-        gradient = np.r_[
-            by_points.sum(axis=0) * reference.size,
-            scales * np.vdot(by_linear, linear),
-            np.tensordot(generators, by_matrix, 2) + 2 * ridge,
-        ]
-        return float(np.mean([value for value, _ in terms]) + ridge @ x[4:]), gradient
-
-    # Within these bounds Cayley's map cannot reach a reflection.
-    limit = 0.6 if align == "affine" else 2.0
-    bounds = [(-3.0, 3.0)] * 3 + [(-0.7, 0.7)] + [(-limit, limit)] * len(generators)
-    options = {"maxiter": 60, "ftol": settled, "gtol": 3e-5, "maxls": 8}
-    found = minimize(cost, np.zeros(len(bounds)), jac=True, bounds=bounds, options=options)
-    linear = step(found.x)[0]
-    shift = centre + found.x[:3] * reference.size - linear @ centre
-    return Candidate(float(found.fun), affine(linear, shift) @ pose)
+def _problem(clouds: Clouds, reference: Reference, rigid: bool) -> tuple[kernels.Problem, Array]:
+    """For poses about the clouds' centre, and that centre."""
+    points, masses = joint(clouds)
+    centre, norms = masses @ points, reference.norms_of(clouds) if rigid else {}
+    arrays = []
+    for side in (clouds.values(), [reference.clouds[name] for name in clouds]):
+        rows = np.concatenate([np.column_stack([c.points - centre, c.masses]) for c in side])
+        arrays += [rows, np.cumsum([len(cloud.masses) for cloud in side])]
+    for known, other in ((reference.widths, 0.0), (reference.norms, 0.0), (norms, np.nan)):
+        arrays.append(np.array([known.get(name, other) for name in clouds], float))
+    return kernels.Problem(*arrays, float(reference.size)), centre  # type: ignore[call-arg, arg-type]
 
 
 def search(
@@ -197,13 +167,9 @@ def search(
     if (normal := _common_normal(spread, goal_spread)) is not None:
         # Turning a flat drawing over would mirror it.
         rotations = [r for r in rotations if normal @ r @ normal > 0.99]
-    norms = reference.norms_of(moved(pose_of(np.eye(3)), shared))
-
-    def misfit(rotation: Array) -> float:
-        turned = moved(pose_of(rotation), shared)
-        return float(np.mean([reference.misfit(n, c, norms.get(n))[0] for n, c in turned.items()]))
-
-    misfits = np.array([misfit(rotation) for rotation in rotations])
+    problem = _problem(moved(pose_of(np.eye(3)), shared), reference, True)[0]
+    turns = np.pad(np.reshape(rotations, (-1, 3, 3)), ((0, 0), (0, 0), (0, 1)))
+    misfits = np.array([kernels.misfit(problem, turn)[0] for turn in turns])
     for index in np.argsort(misfits)[:tried]:
         pose = pose_of(rotations[index])
         hopeful = misfits[index] < _HOPEFUL * misfits.min() + 0.05

@@ -62,7 +62,7 @@ def _misfits(
     clouds: Sequence[Clouds], reference: Reference, workers: Workers
 ) -> list[dict[str, float]]:
     return workers.map(
-        lambda subject: {n: reference.misfit(n, c)[0] for n, c in subject.items()}, clouds
+        lambda subject: {n: reference.misfit(n, c) for n, c in subject.items()}, clouds
     )
 
 

@@ -1,6 +1,7 @@
 """The entry point. Exit status 0 is success, and 2 is bad input."""
 
 import atexit
+import ctypes
 import gc
 import sys
 from collections.abc import Sequence
@@ -8,10 +9,14 @@ from collections.abc import Sequence
 from shapecomplex.cli.parsers import parse
 from shapecomplex.errors import InputError, Problems
 
+_M_ARENA_MAX = -8  # glibc's number for how many heaps there may be
+
 
 def main(words: Sequence[str] | None = None) -> int:
     gc.set_threshold(20_000)  # SciPy, Numba and VTK make each collection slow
     atexit.register(gc.freeze)  # and the last ones, of half a second, free nothing that matters
+    if sys.platform == "linux":  # or what each thread has freed would be kept for it alone
+        getattr(ctypes.CDLL(None), "mallopt", lambda *_: 0)(_M_ARENA_MAX, 1)
     for stream in (sys.stdout, sys.stderr):  # a console's code page may lack a subject's letters
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     try:

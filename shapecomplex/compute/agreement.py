@@ -35,10 +35,10 @@ def _normal(seed: int, *shape: int) -> Array:
     return np.random.default_rng([seed, *shape]).normal(size=shape)
 
 
-def _deformation(kernel: str, kernels: Backend, count: int) -> Numbers:
+def _deformation(kernel: str, scheme: str, steps: int, kernels: Backend, count: int) -> Numbers:
     control_points, momenta = _normal(0, 2, count, 3)
     points, gradient = _normal(1, 2, count + 1, 3)
-    path = kernels.shoot(control_points, momenta / count**0.5, 2, kernel)
+    path = kernels.shoot(control_points, momenta / count**0.5, steps, kernel, scheme, 1.2)
     moved, trail = kernels.flow(path, points)
     gradients = kernels.pull_back(path, trail, gradient)
     return [*kernels.end(path), *kernels.energy(path), moved - points, *gradients]
@@ -60,6 +60,26 @@ def _grid(varifold: bool, kernels: Backend, count: int) -> Numbers:
     return [value, *gradient]
 
 
+def _mesh(corners: int, kernels: Backend, count: int) -> Numbers:
+    """Triangles go through the dense sum as varifolds, and segments through a grid as currents."""
+    cells = (np.arange(count)[:, None] + np.arange(corners)) % count
+    mesh = kernels.mesh(cells, np.exp(0.3 * _normal(2, count)), count + 1)
+    target = (kernels.listed if corners == 3 else kernels.spread)(_diracs(3, count), corners == 3)
+    points = kernels.resident(_normal(4, count + 1, 3) + 5)
+    found = kernels.mesh_distance(points, mesh, np.full(3, 5.0), 2.0, target)
+    return [found[0], np.asarray(found[1])] if found else []
+
+
+def _landmarks(kernels: Backend, count: int) -> Numbers:
+    ours, theirs = _normal(5, 2, count, 3)
+    points, rows = kernels.resident(ours), np.r_[1, 3:count]
+    target = kernels.landmarks(theirs[rows], np.exp(theirs[rows, 0]))
+    value, gradient = kernels.landmark_distance(points[rows], target)
+    whole = 0.0 * points
+    whole[rows] = 3.0 * gradient
+    return [value, np.asarray(whole)]
+
+
 def _streamlines(kernels: Backend, count: int) -> Numbers:
     def bundle(size: int) -> object:
         offsets = np.append(0, np.cumsum(2 + np.arange(size) % 3))
@@ -69,9 +89,11 @@ def _streamlines(kernels: Backend, count: int) -> Numbers:
         return kernels.streamlines(points, offsets, ends)
 
     first, second, weights = bundle(count), bundle(count + 1), np.exp(_normal(11, count + 1))
+    source, target = kernels.bundle(first, 3 * weights[1:]), kernels.bundle(second, weights)
+    points = _normal(14, 2 * count + (np.arange(count) % 3).sum(), 3)
     return [
         kernels.streamline_sums(first, second, weights),
-        *kernels.streamline_gradients(first, second, weights),
+        *kernels.bundle_distance(points, source, np.full(3, 0.1), np.array([1.5, 2, 3]), target),
         kernels.streamline_norm(second, weights),
     ]
 
@@ -88,12 +110,16 @@ def _mixture(kernels: Backend, count: int) -> Numbers:
 
 
 PROBLEMS: dict[str, Callable[[Backend, int], Numbers]] = {
-    "a Gaussian deformation": partial(_deformation, "gaussian"),
-    "a Cauchy deformation": partial(_deformation, "cauchy"),
+    "a Gaussian deformation": partial(_deformation, "gaussian", "heun", 2),
+    "a Cauchy deformation": partial(_deformation, "cauchy", "ralston", 1),
+    "a deformation of two widths": partial(_deformation, "two-width", "rk4", 1),
     "currents": partial(_products, False),
     "varifolds": partial(_products, True),
     "currents on a grid": partial(_grid, False),
     "varifolds on a grid": partial(_grid, True),
+    "a surface": partial(_mesh, 3),
+    "a curve": partial(_mesh, 2),
+    "landmarks": _landmarks,
     "weighted currents": _streamlines,
     "a mixture": _mixture,
 }

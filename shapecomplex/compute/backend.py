@@ -1,8 +1,8 @@
 """The interface to the kernel sums. Another device joins by implementing ``Backend``.
 
-Arrays in and out are float64, with one point per row. Lengths are in kernel widths, and
-callers centre their coordinates, because the sums run in float32. What a back end returns as
-``Any`` is its own, may live on its device, and is only handed back to it.
+Arrays in and out are float64, with one point per row. Unless a width is given, lengths are in
+kernel widths, and callers centre their coordinates, because the sums run in float32. What a back
+end returns as ``Any`` is its own, may live on its device, and is only handed back to it.
 """
 
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -10,9 +10,27 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+# Points (n, 3), or a gradient in them: an array, or what ``Backend.resident`` made of one. Whatever
+# takes either returns the same kind. Both have rows, a copy and a product with a number.
+Points: TypeAlias = Any
 
 REACH = 4  # on a grid, a Dirac reaches this many nodes to either side
 NODES_PER_WIDTH = 2
+MOST_NODES = 4_000_000  # of a grid: about 100 MB
+
+# A deformation's kernels. With g = exp(-d²), the last is (1 - FINE_SHARE) g + FINE_SHARE g⁴, whose
+# second Gaussian has half the width.
+KERNELS = ("gaussian", "cauchy", "two-width")
+GAUSSIAN, CAUCHY, TWO_WIDTHS = range(3)
+FINE_SHARE = 0.25
+
+# Runge-Kutta schemes, by the number of velocities that a step takes. The first row says how far
+# each velocity carries the step's start to where the next is taken, and the second weighs them.
+TABLEAUS = {
+    "heun": ((1.0, 0.0), (1 / 2, 1 / 2)),
+    "ralston": ((1 / 2, 3 / 4, 0.0), (2 / 9, 1 / 3, 4 / 9)),
+    "rk4": ((1 / 2, 1 / 2, 1.0, 0.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
+}
 
 
 class Diracs(NamedTuple):
@@ -20,14 +38,6 @@ class Diracs(NamedTuple):
 
     centres: Array
     vectors: Array
-
-
-class StreamlineGradients(NamedTuple):
-    """Each streamline's product with a bundle, and its gradient in that streamline."""
-
-    values: Array
-    by_points: Array  # through the segments alone
-    by_ends: Array  # (n, 6)
 
 
 class LinearModel(NamedTuple):
@@ -69,12 +79,22 @@ class Backend(Protocol):
     def load(self) -> None:
         """Compile the kernels of a fit, or read them from the cache, ahead of their first use."""
 
+    def resident(self, points: Array) -> Points:
+        """On the device, so that a subject's step stays there. ``np.asarray`` fetches them."""
+
     def shoot(
-        self, control_points: Array, momenta: Array, steps: int, kernel: str, scheme: str = "heun"
+        self,
+        control_points: Array,
+        momenta: Array,
+        steps: int,
+        kernel: str,
+        scheme: str = "heun",
+        width: float = 1.0,
     ) -> Any:
         """The path of the control points and momenta, in steps from time 0 to 1.
 
-        The other schemes are Deformetrica's: "euler", "midpoint" and "rk2".
+        The scheme is one of TABLEAUS, or Deformetrica's "euler", "midpoint" or "rk2". All that
+        takes the path has the units of ``width``, and needs no centring.
         """
 
     def end(self, path: Any) -> tuple[Array, Array]:
@@ -83,19 +103,14 @@ class Backend(Protocol):
     def energy(self, path: Any) -> tuple[float, Array, Array]:
         """αᵀKα at time 0, and its gradients in the control points and the momenta."""
 
-    def flow(self, path: Any, points: Array) -> tuple[Array, Any]:
+    def flow(self, path: Any, points: Points) -> tuple[Points, Any]:
         """The points at time 1, and the trail that ``pull_back`` needs."""
 
-    def pull_back(self, path: Any, trail: Any, gradient: Array) -> tuple[Array, Array, Array]:
+    def pull_back(self, path: Any, trail: Any, gradient: Points) -> tuple[Points, Array, Array]:
         """From a gradient in the moved points, those in the points, control points, momenta."""
 
     def diracs(self, points: Array, cells: Array, weights: Array) -> Diracs:
         """The weighted Diracs of segments (m, 2) or triangles (m, 3)."""
-
-    def diracs_adjoint(
-        self, points: Array, cells: Array, weights: Array, gradient: Diracs
-    ) -> Array:
-        """From a gradient in the Diracs, that in the points."""
 
     def products(self, first: Diracs, second: Diracs, varifold: bool) -> tuple[Array, Diracs]:
         """The inner product of each Dirac of ``first`` with ``second``, and its gradient."""
@@ -106,6 +121,27 @@ class Backend(Protocol):
     def grid_distance(self, source: Diracs, spread: Any) -> tuple[float, Diracs]:
         """The squared distance to a spread target, and its gradient in the source."""
 
+    def listed(self, target: Diracs, varifold: bool) -> Any:
+        """A target for the dense sum."""
+
+    def mesh(self, cells: Array, weights: Array, count: int) -> Any:
+        """Segments (m, 2) or triangles (m, 3) between so many points."""
+
+    def mesh_distance(
+        self, points: Points, mesh: Any, origin: Array, width: float, target: Any
+    ) -> tuple[float, Points] | None:
+        """d² from a mesh to a target that was spread or listed, and its gradient in the points.
+
+        The target is in widths from the origin, and the results are in the units of ``width``.
+        None if the target is on a grid, and no grid could hold the points.
+        """
+
+    def landmarks(self, points: Array, weights: Array) -> Any:
+        """A target of corresponding points, in any units."""
+
+    def landmark_distance(self, points: Points, target: Any) -> tuple[float, Points]:
+        """Σ w |x - y|², and its gradient."""
+
     def streamlines(self, points: Array, offsets: Array, ends: Array) -> Any:
         """Streamlines as weighted currents. ``ends`` is (n, 6), each end in its own width."""
 
@@ -115,11 +151,22 @@ class Backend(Protocol):
     def streamline_row(self, streamlines: Any, index: int) -> Array:
         """Each streamline's product with one of them."""
 
-    def streamline_sums(self, first: Any, second: Any, weights: Array) -> Array:
-        """The product of each streamline of ``first`` with the weighted sum of ``second``."""
+    def streamline_sums(self, first: Any, second: Any, weights: Array, drawn: int = 0) -> Array:
+        """The product of each streamline of ``first`` with the weighted sum of ``second``.
 
-    def streamline_gradients(self, first: Any, second: Any, weights: Array) -> StreamlineGradients:
-        """``streamline_sums``, with the gradients in ``first``."""
+        With ``drawn``, each may be an unbiased estimate from so many, evenly along ``second``.
+        """
+
+    def bundle(self, streamlines: Any, weights: Array) -> Any:
+        """Streamlines with their weights, for ``bundle_distance``."""
+
+    def bundle_distance(
+        self, points: Points, source: Any, origin: Array, widths: Array, target: Any
+    ) -> tuple[float, Points]:
+        """<a, a> - 2 <a, b> with the source's points moved here, and its gradient in them.
+
+        ``widths`` are the path's and the two ends', and the results are in their units.
+        """
 
     def streamline_norm(self, streamlines: Any, weights: Array) -> float:
         """The squared norm of the weighted sum."""
@@ -127,8 +174,11 @@ class Backend(Protocol):
     def streamline_likeness(self, streamlines: Any, enough: float) -> Array:
         """Each streamline's largest cosine with another, or any that is at least ``enough``."""
 
-    def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
-        """Each query's distance to the nearest cell in its row of ``candidates``, in float64."""
+    def nearest(self, queries: Array, points: Array, cells: Array) -> Array:
+        """Each query's distance to the nearest cell, in float64 and in any units."""
+
+    def crossing(self, points: Array, triangles: Array) -> Array:
+        """The pairs (k, 2) of triangles in which an edge of one passes through the other."""
 
     def posterior_sums(
         self, voxels: Array, components: ComponentArrays, tolerance: float

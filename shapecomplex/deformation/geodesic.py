@@ -1,19 +1,24 @@
 """The diffeomorphism that control points and momenta shoot, cascades, and moved Diracs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from shapecomplex.compute.backend import FINE_SHARE, TABLEAUS
 from shapecomplex.compute.devices import backend
+from shapecomplex.deformation import TWO_WIDTH
 from shapecomplex.shapes.diracs import current_of
 from shapecomplex.shapes.types import Array, Current, Shape
 
 MOST_STEPS = 40
 STEP = 0.02  # of the deformation's width: float32 still resolves it, and curvature hardly shows
+# Schemes with their steps, by the number of velocities that they take.
+_PACES = (("heun", 1), ("ralston", 1), ("rk4", 1), ("ralston", 2))
+_PACES += tuple(("rk4", steps) for steps in (2, 3, 4, 6, 9, 13))  # type: ignore[assignment]
 _STENCIL = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
 
 
@@ -31,34 +36,46 @@ class Deformation:
     width: float
     kernel: str = "gaussian"
     steps: int = 10
-    scheme: str = "heun"  # or, in a project of Deformetrica's, "euler", "midpoint" or "rk2"
+    scheme: str = "heun"  # another of TABLEAUS, or Deformetrica's "euler", "midpoint" or "rk2"
 
-    def matrix(self, first: Array, second: Array) -> Array:
-        """K(first, second), in float64."""
+    @property
+    def finest(self) -> float:
+        """The lesser of its widths, if it has two."""
+        return self.width / 2 if self.kernel == TWO_WIDTH else self.width
+
+    @property
+    def velocities(self) -> int:
+        """How many it takes, under one of TABLEAUS."""
+        return self.steps * len(TABLEAUS[self.scheme][0])
+
+    def matrix(self, first: Array, second: Array, slope: bool = False) -> Array:
+        """K(first, second), in float64; or how steeply it falls with the squared widths apart."""
         squared = cdist(first, second, "sqeuclidean") / self.width**2
-        return 1 / (1 + squared) if self.kernel == "cauchy" else np.exp(-squared)
+        if self.kernel == "cauchy":
+            return (1 + squared) ** (-2 if slope else -1)
+        base = np.exp(np.maximum(-squared, -150.0))  # beyond, it is slow and as good as zero
+        if self.kernel == TWO_WIDTH:
+            fine = FINE_SHARE * np.square(base * base)
+            return (1 - FINE_SHARE) * base + (4 if slope else 1) * fine
+        return base
 
     def apply(self, points: Array, parameters: Parameters) -> Array:
         return Geodesic(self, parameters).flow(points)[0]
 
 
 class Geodesic:
-    """Converts between millimetres and the back end's centred kernel widths."""
-
     def __init__(self, deformation: Deformation, parameters: Parameters) -> None:
-        self._kernels, self._width = backend(), deformation.width
-        self._origin = parameters.control_points.mean(axis=0)
+        self._kernels = backend()
         self._path = self._kernels.shoot(
-            (parameters.control_points - self._origin) / self._width,
-            parameters.momenta / self._width,
+            *parameters,
             deformation.steps,
             deformation.kernel,
             deformation.scheme,
+            deformation.width,
         )
 
     def end(self) -> Parameters:
-        control_points, momenta = self._kernels.end(self._path)
-        return Parameters(control_points * self._width + self._origin, momenta * self._width)
+        return Parameters(*self._kernels.end(self._path))
 
     def way_back(self) -> Parameters:
         """The control points and momenta of the inverse deformation."""
@@ -67,15 +84,12 @@ class Geodesic:
 
     def energy(self) -> tuple[float, Parameters]:
         """αᵀKα in mm², and its gradient."""
-        value, by_control_points, by_momenta = self._kernels.energy(self._path)
-        width = self._width
-        return value * width**2, Parameters(by_control_points * width, by_momenta * width)
+        value, *gradient = self._kernels.energy(self._path)
+        return value, Parameters(*gradient)
 
     def flow(self, points: Array) -> tuple[Array, Any]:
         """The moved points, and the trail that ``pull_back`` needs."""
-        start = (points - self._origin) / self._width
-        moved, trail = self._kernels.flow(self._path, start)
-        return points + (moved - start) * self._width, trail
+        return self._kernels.flow(self._path, points)
 
     def pull_back(self, trail: Any, gradient: Array) -> tuple[Array, Parameters]:
         """The exact adjoint of the discrete steps: gradients in the points and parameters."""
@@ -94,6 +108,22 @@ def steps_for(
     return int(np.clip(np.ceil(deformation.steps * np.sqrt(error / tolerance)), 1, MOST_STEPS))
 
 
+def quickest(
+    deformation: Deformation, points: Array, parameters: Parameters, tolerance: float
+) -> Deformation:
+    """With the scheme and steps that take the fewest velocities to come within ``tolerance``."""
+
+    @cache
+    def moved(scheme: str, steps: int) -> Array:
+        return replace(deformation, scheme=scheme, steps=steps).apply(points, parameters)
+
+    for scheme, steps in _PACES:
+        gaps = moved(scheme, steps) - moved("rk4", 2 * steps)
+        if np.einsum("ij,ij->i", gaps, gaps).max() <= tolerance**2:
+            break
+    return replace(deformation, scheme=scheme, steps=steps)
+
+
 @dataclass(frozen=True)
 class Stage:
     deformation: Deformation
@@ -103,6 +133,14 @@ class Stage:
     def rows(self) -> Array | slice:
         return slice(None) if self.moves is None else self.moves
 
+    def with_rows(self, whole: Array, rows: Array) -> Array:
+        """``whole`` is left as it is."""
+        if self.moves is None:
+            return rows
+        whole = whole.copy()
+        whole[self.moves] = rows
+        return whole
+
 
 class Cascade:
     """One forward pass. It keeps what its adjoint needs."""
@@ -110,11 +148,11 @@ class Cascade:
     def __init__(
         self, stages: Sequence[Stage], parameters: Sequence[Parameters], points: Array
     ) -> None:
-        self.points = points.copy()
-        self._tape = []
+        self.points, self._tape = points if stages else points.copy(), []
         for stage, of_stage in zip(stages, parameters, strict=True):
             geodesic = Geodesic(stage.deformation, of_stage)
-            self.points[stage.rows], trail = geodesic.flow(self.points[stage.rows])
+            moved, trail = geodesic.flow(self.points[stage.rows])
+            self.points = stage.with_rows(self.points, moved)
             self._tape.append((stage, geodesic, trail))
 
     def energies(self) -> list[tuple[float, Parameters]]:
@@ -122,10 +160,10 @@ class Cascade:
 
     def pull_back(self, gradient: Array) -> tuple[Array, list[Parameters]]:
         """From a gradient in ``self.points``, those in the first points and in each stage."""
-        gradient = gradient.copy()
-        by_stage = []
+        gradient, by_stage = gradient if self._tape else gradient.copy(), []
         for stage, geodesic, trail in reversed(self._tape):
-            gradient[stage.rows], by_parameters = geodesic.pull_back(trail, gradient[stage.rows])
+            by_rows, by_parameters = geodesic.pull_back(trail, gradient[stage.rows])
+            gradient = stage.with_rows(gradient, by_rows)
             by_stage.append(by_parameters)
         return gradient, by_stage[::-1]
 

@@ -18,6 +18,7 @@ from shapecomplex.errors import InputError, listed, suggestion
 from shapecomplex.io import limits
 from shapecomplex.io.frames import Frame
 from shapecomplex.io.remarks import Remark, damaged
+from shapecomplex.shapes.geometry import cell_vectors, to_points
 from shapecomplex.shapes.polydata import contoured, to_surface
 from shapecomplex.shapes.topology import volume
 from shapecomplex.shapes.types import Array, Surface
@@ -89,10 +90,8 @@ def prepared(labels: LabelMap) -> LabelMap:
     if labels.voxels.dtype.kind not in "iuf":
         raise InputError("holds colours or complex numbers, not labels. Give a label map.")
     check_affine(labels.affine)
-    used = _labelled(labels)
-    if not used.any():
+    if not (box := _around_labels(labels.voxels)):
         raise InputError("has no labels: every voxel is 0. Check that the segmentation was saved.")
-    box = bounding_box(used)
     voxels = _as_labels(labels.voxels[box])
     _refuse_scan(voxels)
     shift = np.eye(4)
@@ -107,6 +106,18 @@ def check_affine(affine: Array) -> None:
         raise damaged(f"its header gives the voxels a size or position of {largest:.3g} mm")
     if (smallest := np.linalg.norm(affine[:3, :3], axis=0).min()) < FINEST:
         raise damaged(f"its header gives the voxels a size of {smallest:.3g} mm")
+
+
+def _around_labels(voxels: Array) -> tuple[slice, ...]:
+    """``bounding_box`` of what is not zero, if anything is, without a mask of the whole image."""
+    box = [slice(None)] * 3
+    for axis in np.argsort(np.abs(voxels.strides[:3]))[::-1]:
+        others = tuple(other for other in range(4) if other != axis)
+        part = voxels[tuple(box)]
+        if not (used := np.flatnonzero((part.max(others) != 0) | (part.min(others) != 0))).size:
+            return ()
+        box[axis] = slice(used[0], used[-1] + 1)
+    return tuple(box)
 
 
 def _labelled(labels: LabelMap) -> Array:
@@ -264,11 +275,8 @@ def _limited(moves: Array) -> Array:
 
 def _with_volume(surface: Surface, wanted: float) -> Array:
     """The points, moved outward to enclose ``wanted`` voxels, since contouring cuts corners."""
-    points, triangles = surface.points, surface.triangles
-    a, b, c = points[triangles.T]
-    gradient = np.zeros_like(points)  # of the volume, by each point
-    np.add.at(gradient, triangles, np.cross(b - a, c - a)[:, None] / 6)
-    areas = np.linalg.norm(gradient, axis=1, keepdims=True)
+    points, gradient = surface.points, to_points(surface, cell_vectors(surface))  # of the volume
+    areas = np.sqrt(np.einsum("ij,ij->i", gradient, gradient))[:, None]
     normals = gradient / np.maximum(areas, 1e-12)
     offset = 0.0
     for _ in range(3):

@@ -23,6 +23,7 @@ from shapecomplex.shapes.types import (
     Landmarks,
     Shape,
     Surface,
+    bundle_of,
 )
 
 WEIGHTS = "streamline_weight"  # the array in which a file keeps a bundle's weights
@@ -213,7 +214,7 @@ def _bundle(mesh: Mesh, notes: list[Remark]) -> Bundle:
     if len(joined) < len(lines):
         text = "Segments that follow each other were joined into curves"
         notes.append(Remark("segments-joined", text, len(lines)))
-    return Bundle(np.split(mesh.points[joined.indices], joined.offsets[1:-1]), weights)
+    return bundle_of(mesh.points.take(joined.indices, axis=0), joined.offsets, weights)
 
 
 def _join_segments(lines: Cells, weights: Array) -> tuple[Cells, Array]:

@@ -158,12 +158,15 @@ class ShapeFile:
 
 def mending_notes(mended: Mended, *, may_be_cut: bool) -> list[Remark]:
     """What was mended or is still wrong. ``may_be_cut``: the file does not count its faces."""
-    surface, edges = mended.surface, Edges(mended.surface.triangles)
-    count = len(surface.points)
-    unused = count - np.count_nonzero(np.bincount(edges.start)) - mended.merged
-    openings = len(np.unique(components(edges.rim, count)[edges.rim[:, 0]]))
-    branching = round((1 / edges.shared[edges.shared > 2]).sum())
-    against = edges.against_neighbours()
+    surface, count = mended.surface, len(mended.surface.points)
+    unused = count - np.count_nonzero(np.bincount(surface.triangles.ravel())) - mended.merged
+    openings = branching = 0
+    against: int | None = 0
+    if not all(topology.edge_census(surface)):
+        edges = Edges(surface.triangles)
+        openings = len(np.unique(components(edges.rim, count)[edges.rim[:, 0]]))
+        branching = round((1 / edges.shared[edges.shared > 2]).sum())
+        against = edges.against_neighbours()
     counts = {
         "points-joined": mended.merged,
         "triangles-dropped": mended.dropped,

@@ -1,11 +1,12 @@
 """Squared distances from a moving shape to a fixed one, with their gradients."""
 
 from collections.abc import Sequence
-from typing import Literal, Protocol
+from functools import partial
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from shapecomplex.compute.backend import NODES_PER_WIDTH, REACH, Diracs
+from shapecomplex.compute.backend import MOST_NODES, NODES_PER_WIDTH, REACH, Diracs, Points
 from shapecomplex.compute.devices import backend
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.weighted_currents import (
@@ -14,6 +15,7 @@ from shapecomplex.metrics.weighted_currents import (
     squared_difference,
     three_widths,
 )
+from shapecomplex.shapes.geometry import bounds, sums_by
 from shapecomplex.shapes.types import Array, Bundle, Shape
 
 Width = float | Widths  # three are for a weighted current: path, start and end
@@ -22,11 +24,10 @@ Method = Literal["auto", "dense", "grid"]
 # The grid's work for one cell and for one node, in pairs of the dense sum.
 _PAIRS_PER_CELL = 900
 _PAIRS_PER_NODE = 10
-_MOST_NODES = 4_000_000  # about 100 MB
 
 
 class Distance(Protocol):
-    def __call__(self, points: Array) -> tuple[float, Array]:
+    def __call__(self, points: Points) -> tuple[float, Points]:
         """d² with the source's points moved here, and its gradient in them."""
 
 
@@ -35,7 +36,7 @@ def distance_to(
 ) -> Distance:
     """Prepare the target once, for many positions of the source."""
     if metric == "landmark":
-        return LandmarkDistance(target)
+        return LandmarkDistance(target.points)
     assert width is not None
     if metric == WEIGHTED_CURRENT:
         assert isinstance(target, Bundle) and isinstance(source, Bundle)
@@ -54,14 +55,20 @@ def exact_distance(a: Shape, b: Shape, metric: str, width: Width | None) -> floa
 
 
 class LandmarkDistance:
-    """Σ |x_i - y_i|²"""
+    """Σ w_i |x_i - y_i|²"""
 
-    def __init__(self, target: Shape) -> None:
-        self._target = target.points
+    def __init__(self, target: Array, weights: Array | None = None) -> None:
+        self._kernels, self._points = backend(), target
+        weights = np.ones(len(target)) if weights is None else weights
+        self._target = self._kernels.landmarks(target, weights)
 
-    def __call__(self, points: Array) -> tuple[float, Array]:
-        gap = points - self._target
-        return float(np.vdot(gap, gap)), 2 * gap
+    def __call__(self, points: Points) -> tuple[float, Points]:
+        return self._kernels.landmark_distance(points, self._target)
+
+    def pooled(self, owner: Array) -> "LandmarkDistance":
+        """Between the centroids of the points that have one owner."""
+        counts = np.bincount(owner).astype(float)
+        return LandmarkDistance(sums_by(owner, self._points) / counts[:, None], counts)
 
 
 class KernelDistance:
@@ -71,42 +78,31 @@ class KernelDistance:
         self, target: Shape, source: Shape, varifold: bool, width: float, method: Method
     ) -> None:
         self._varifold, self._width, self._shape = varifold, width, target
-        self._kernels = backend()
-        self._mesh = (source.cells, source.cell_weights)
-        self._origin = (target.points.min(axis=0) + target.points.max(axis=0)) / 2
-        self._unit = width ** (2 * (source.cells.shape[1] - 1))  # length², or area²
+        self._kernels, box = backend(), bounds(target.points)
+        self._mesh = self._kernels.mesh(source.cells, source.cell_weights, len(source.points))
+        self._origin = box.mean(axis=0)
         if method == "auto":
-            cells, extents = len(source.cells), [shape.points / width for shape in (source, target)]
+            cells, extents = len(source.cells), [source.points / width, box / width]
             faster = grid_is_faster(extents, cells, cells * (cells + len(target.cells)))
             method = "grid" if faster else "dense"
-        self._spread = self._kernels.spread(self._target(), varifold) if method == "grid" else None
-        self._dense_target: tuple[Diracs, float] | None = None
+        self._spread = self._kernels.spread(self._diracs(), varifold) if method == "grid" else None
+        self._listed: Any = None
 
-    def __call__(self, points: Array) -> tuple[float, Array]:
-        points = (points - self._origin) / self._width
-        source = self._kernels.diracs(points, *self._mesh)
+    def __call__(self, points: Points) -> tuple[float, Points]:
+        to = partial(self._kernels.mesh_distance, points, self._mesh, self._origin, self._width)
         # A wild trial step can fling points farther than any grid could reach.
-        if self._spread is not None and grid_nodes(points) < 2 * _MOST_NODES:
-            value, gradient = self._kernels.grid_distance(source, self._spread)
-        else:
-            value, gradient = self._dense(source)
-        by_points = self._kernels.diracs_adjoint(points, *self._mesh, gradient)
-        return value * self._unit, by_points * (self._unit / self._width)
+        found = (self._spread is not None and to(self._spread)) or to(self._for_dense_sum())
+        assert found
+        return found
 
-    def _target(self) -> Diracs:
+    def _for_dense_sum(self) -> Any:
+        if self._listed is None:
+            self._listed = self._kernels.listed(self._diracs(), self._varifold)
+        return self._listed
+
+    def _diracs(self) -> Diracs:
         points = (self._shape.points - self._origin) / self._width
         return self._kernels.diracs(points, self._shape.cells, self._shape.cell_weights)
-
-    def _dense(self, source: Diracs) -> tuple[float, Diracs]:
-        products = self._kernels.products
-        if self._dense_target is None:
-            target = self._target()
-            self._dense_target = target, products(target, target, self._varifold)[0].sum()
-        target, target_norm = self._dense_target
-        inner, by_inner = products(source, source, self._varifold)
-        cross, by_cross = products(source, target, self._varifold)
-        gradient = Diracs(*(2 * (a - b) for a, b in zip(by_inner, by_cross, strict=True)))
-        return max(float(inner.sum() - 2 * cross.sum() + target_norm), 0.0), gradient
 
 
 def grid_nodes(points: Array) -> float:
@@ -122,4 +118,4 @@ def grid_is_faster(extents: Sequence[Array], cells: int, pairs: int) -> bool:
 
 def grid_work(nodes: float, cells: float) -> float:
     """The cost of a grid, in pairs of the dense sum. Infinite if it has too many nodes."""
-    return cells * _PAIRS_PER_CELL + nodes * _PAIRS_PER_NODE if nodes < _MOST_NODES else np.inf
+    return cells * _PAIRS_PER_CELL + nodes * _PAIRS_PER_NODE if nodes < MOST_NODES else np.inf

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapecomplex.metrics.weighted_currents import Space, Widths
-from shapecomplex.shapes.streamlines import selected
+from shapecomplex.shapes.streamlines import gathered, selected
 from shapecomplex.shapes.types import Array, Bundle
 
 _LEAST_PIVOT = 2e-5  # of a squared norm; below it, float32's rounding of the products would rule
@@ -20,6 +20,7 @@ _MOST_AT_ONCE = 1500  # prototypes from one factor
 _MOST_EXACT = 7000  # streamlines; beyond, the error is estimated from a sample
 _FEWEST_PROBES, _MOST_PROBES = 1500, 3000
 _PROBED_PAIRS = 36_000_000  # each probe meets every streamline, so a larger bundle gets fewer
+_DRAWN = 2000  # of those that it meets, for a product whose noise is far below the probes' spread
 _CANDIDATES_EACH = 3  # with fewer for each prototype, the choice would be a poor one
 _BLOCK = 128
 _LEAF = 16
@@ -160,15 +161,12 @@ class _Target:
             count = np.clip(_PROBED_PAIRS // len(members), _FEWEST_PROBES, _MOST_PROBES)
             # One at random from each stratum, so that they owe nothing to the choice of prototypes.
             probes = self._drawn(np.random.default_rng(0).random(count))
-            self._probes = self.packed(probes), self.products(probes)
+            packed = self.packed(probes)
+            self._probes = packed, self.kernels.streamline_sums(packed, *self._all, _DRAWN)
             self.norm = float(self._probes[1].mean() * self._all[1].sum())
 
     def packed(self, which: Array) -> Any:
-        offsets = self._bundle.offsets
-        counts = offsets[which + 1] - offsets[which]
-        new = np.append(0, np.cumsum(counts))
-        rows = np.repeat(offsets[which] - new[:-1], counts) + np.arange(new[-1])
-        return self._space.packed(self._bundle.points[rows], new)
+        return self._space.packed(*gathered(self._bundle, which))
 
     def products(self, which: Array) -> Array:
         """These streamlines' products with the sum. They are cached, as they take most time."""

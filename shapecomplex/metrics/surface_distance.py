@@ -1,31 +1,17 @@
 """Plain distances in mm, from points to the nearest place on a shape."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from shapecomplex.compute.devices import backend
-from shapecomplex.shapes.geometry import cell_centres, point_masses
+from shapecomplex.shapes.geometry import point_masses
 from shapecomplex.shapes.types import Array, Shape
 
 _MOST_POINTS = 20_000  # a mean over more points than this is taken over an even sample
-_PAIRS_AT_ONCE = 2_000_000
 
 
 def nearest_distances(points: Array, shape: Shape) -> Array:
     """The exact distance in mm from each point (n, 3) to the shape's nearest cell."""
-    centres = cell_centres(shape)
-    reach = np.linalg.norm(shape.points[shape.cells] - centres[:, None], axis=2).max()
-    tree, found = KDTree(centres), np.empty(len(points))
-    unsure, count = np.arange(len(points)), 12
-    while len(unsure):
-        count = min(count, len(centres))
-        again = []
-        for batch in np.array_split(unsure, len(unsure) * count // _PAIRS_AT_ONCE + 1):
-            gaps, candidates = tree.query(points[batch], range(1, count + 1))
-            found[batch] = backend().nearest(points[batch], shape.points, shape.cells, candidates)
-            again.append(batch[(gaps[:, -1] - reach < found[batch]) & (count < len(centres))])
-        unsure, count = np.concatenate(again), 4 * count
-    return found
+    return backend().nearest(points, shape.points, shape.cells)
 
 
 def mean_distance(a: Shape, b: Shape, corresponding: bool = False) -> float:

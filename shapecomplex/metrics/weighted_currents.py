@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from shapecomplex.compute.backend import Points
 from shapecomplex.compute.devices import backend
 from shapecomplex.shapes.streamlines import ends, lengths, weighted_quantile
 from shapecomplex.shapes.types import Array, Bundle
@@ -27,15 +28,15 @@ class Space:
     def __init__(self, around: Bundle, widths: Widths) -> None:
         self.kernels, self.path_width = backend(), widths[0]
         self.end_widths = np.array(widths[1:])[:, None]
-        self._origin = ends(around).mean(axis=(0, 1))
+        self.origin = ends(around).mean(axis=(0, 1))
 
     def ends(self, points: Array, offsets: Array) -> Array:
         """Both ends of each streamline, as (n, 6)."""
         both = points[np.column_stack([offsets[:-1], offsets[1:] - 1])]
-        return ((both - self._origin) / self.end_widths).reshape(-1, 6)
+        return ((both - self.origin) / self.end_widths).reshape(-1, 6)
 
     def packed(self, points: Array, offsets: Array) -> Any:
-        scaled = points - self._origin
+        scaled = points - self.origin
         scaled /= self.path_width
         return self.kernels.streamlines(scaled, offsets, self.ends(points, offsets))
 
@@ -44,25 +45,18 @@ class WeightedCurrentDistance:
     """<a,a> - 2<a,b> + <b,b>"""
 
     def __init__(self, target: Bundle, source: Bundle, widths: Widths) -> None:
-        self._space = Space(target, widths)
-        self._offsets, self._weights = source.offsets, source.weights
-        self._target = self._space.packed(target.points, target.offsets), target.weights
-        self._target_norm = self._space.kernels.streamline_norm(*self._target)
+        self._space = space = Space(target, widths)
+        ours, theirs = (space.packed(shape.points, shape.offsets) for shape in (source, target))
+        self._source = space.kernels.bundle(ours, source.weights)
+        self._target = space.kernels.bundle(theirs, target.weights)
+        self._norm = space.kernels.streamline_norm(theirs, target.weights) * widths[0] ** 2
+        self._widths = np.array(widths, float)
 
-    def __call__(self, points: Array) -> tuple[float, Array]:
-        space, offsets, weights = self._space, self._offsets, self._weights
-        if not np.abs(points).max() < 1e15 * space.path_width:  # the kernel would skip them all
-            return np.nan, np.full(points.shape, np.nan)
-        source, gradients = space.packed(points, offsets), space.kernels.streamline_gradients
-        inner, cross = gradients(source, source, weights), gradients(source, *self._target)
-        value = weights @ (inner.values - 2 * cross.values) + self._target_norm
-        gradient = (inner.by_points - cross.by_points) / space.path_width
-        by_ends = (inner.by_ends - cross.by_ends).reshape(-1, 2, 3) / space.end_widths
-        gradient[offsets[:-1]] += by_ends[:, 0]
-        gradient[offsets[1:] - 1] += by_ends[:, 1]
-        unit = space.path_width**2
-        gradient *= np.repeat(2 * unit * weights, np.diff(offsets))[:, None]
-        return max(float(value), 0.0) * unit, gradient
+    def __call__(self, points: Points) -> tuple[float, Points]:
+        value, gradient = self._space.kernels.bundle_distance(
+            points, self._source, self._space.origin, self._widths, self._target
+        )
+        return max(value + self._norm, 0.0), gradient
 
 
 def squared_norm(bundle: Bundle, widths: Widths) -> float:

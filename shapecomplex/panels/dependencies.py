@@ -26,6 +26,7 @@ REQUIREMENTS = {
     "pynrrd": "1.1",
     "rich": "13.7",
     "threadpoolctl": "3.5",
+    "zlib-ng": "0.5",
 }
 FOR_GPU = ["numba-cuda[cu12]>=0.20", "numpy<2.5"]  # the extra "cuda"
 _ROOT = Path(__file__).parents[2]

@@ -259,6 +259,7 @@ class Fitting:
             if (more and not model.can_go_on) or (unnamed and not model.base):
                 what = f"the result of {model.method.title}"
                 what = "a registration to a fixed template" if model.registered else what
+                what = "an atlas from a sample" if "sample" in model.used else what
                 raise InputError(f"{output.folder} holds {what}, which cannot be extended. {anew}")
             self._check_same_work(output, model.method.name, model.base)
             found = changes.in_settings(self._settings, model.settings.stored(), study.structures)

@@ -1,8 +1,9 @@
 """Reads and writes a result folder, and adds findings to it. All of it holds the folder's lock."""
 
 import shutil
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
 from itertools import chain
 from pathlib import Path
@@ -215,8 +216,8 @@ def save(
         if again:
             current, stored = _current(model, new, changes, folder)
             model, findings = current, merged(new, stored, holding(earlier, model, current))
-        with staged(folder, [*entries(), *model.displaced(folder)]) as draft:
-            _write_model(model, draft)
+        names = [*entries(), *model.displaced(folder)]
+        with staged(folder, names) as draft, _writing_model(model, draft):
             _write_shapes(model, draft)
             model.write(draft, sd)
             _write_findings(model, findings, draft)
@@ -233,9 +234,10 @@ def add(model: Model, new: Sequence[Finding], folder: Path, changes: Changes) ->
         findings, changed = merged(new, stored), bool(changes)
         scanned = bool(changes.anatomy and changes.anatomy.scan)
         names = (SUMMARY, ARRAYS, _SUBJECTS) * changed + ("template",) * scanned
-        with staged(folder, (*names, REPORT, *analyses())) as draft:
-            if changed:
-                _write_model(model, draft)
+        with (
+            staged(folder, (*names, REPORT, *analyses())) as draft,
+            _writing_model(model, draft) if changed else nullcontext(),
+        ):
             if scanned:
                 _write_template(model, draft)
             _write_findings(model, findings, draft)
@@ -335,11 +337,16 @@ def arrays_of(model: Model) -> dict[str, Any]:
     return model.arrays() | arrays
 
 
-def _write_model(model: Model, draft: Path) -> None:
-    write_arrays(draft / ARRAYS, arrays_of(model))
-    layout.write_json(draft / SUMMARY, _summary(model))
-    columns = subject_columns(model)
-    write_csv(draft / _SUBJECTS, list(columns), zip(*columns.values(), strict=True))
+@contextmanager
+def _writing_model(model: Model, draft: Path) -> Iterator[None]:
+    """The arrays are compressed on another thread, while the caller writes the rest."""
+    with ThreadPoolExecutor(1) as beside:
+        arrays = beside.submit(write_arrays, draft / ARRAYS, arrays_of(model))
+        layout.write_json(draft / SUMMARY, _summary(model))
+        columns = subject_columns(model)
+        write_csv(draft / _SUBJECTS, list(columns), zip(*columns.values(), strict=True))
+        yield
+        arrays.result()
 
 
 def _write_template(model: Model, draft: Path) -> None:

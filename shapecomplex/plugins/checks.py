@@ -14,7 +14,7 @@ from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import Note, Problems
 from shapecomplex.io.store.arrays import SHAPE_ARRAYS
 from shapecomplex.settings import for_structure
-from shapecomplex.shapes.geometry import point_masses, radius
+from shapecomplex.shapes.geometry import bounds, has_mass, radius
 from shapecomplex.shapes.sides import label, mirrored_rows
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.types import Array, Complex, HybridPoints, Shape
@@ -46,7 +46,7 @@ def usual_sizes(study: Study) -> dict[str, float]:
 
 
 def size_of(shape: Shape) -> float:
-    return radius(shape) if point_masses(shape).any() else 0.0
+    return radius(shape) if has_mass(shape) else 0.0
 
 
 def relative_sizes(shapes: Complex, usual: Mapping[str, float]) -> dict[str, float]:
@@ -107,7 +107,7 @@ def _widest_gap(shapes: Sequence[Shape]) -> float:
     """Between two sets of the shapes' boxes, if it is implausible. Else 0."""
     if len(shapes) < 2 or not (sizes := [size_of(s) for s in shapes if s.kind != "landmarks"]):
         return 0.0
-    low, high = (np.array([end(s.points, axis=0) for s in shapes]) for end in (np.min, np.max))
+    low, high = np.stack([bounds(shape.points) for shape in shapes], axis=1)
     apart = np.maximum(low[:, None] - high, low - high[:, None]).clip(0)
     gap = minimum_spanning_tree(np.linalg.norm(apart, axis=2) + 1e-6).max()
     return float(gap) if gap > max(_APART_MM, _APART * max(sizes)) else 0.0

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
-from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkImagingStencil import vtkImageStencilToImage, vtkPolyDataToImageStencil
 
+from shapecomplex.compute.cpu import meshes
+from shapecomplex.compute.cpu.lanes import LANES
 from shapecomplex.shapes import topology
 from shapecomplex.shapes.crossings import crossing_triangles
 from shapecomplex.shapes.geometry import cell_masses
-from shapecomplex.shapes.polydata import contoured, to_polydata, to_surface
+from shapecomplex.shapes.polydata import contoured, to_surface
 from shapecomplex.shapes.remeshing import slid
 from shapecomplex.shapes.types import Array, Surface
 
@@ -42,14 +42,7 @@ class Lattice:
 
 def inside_of(surface: Surface, size: tuple[int, ...]) -> Array:
     """Which voxels a closed surface encloses. Its points are in indices."""
-    stencil = vtkPolyDataToImageStencil()
-    stencil.SetInputData(to_polydata(surface))
-    stencil.SetOutputWholeExtent([end for n in size for end in (0, n - 1)])
-    image = vtkImageStencilToImage()
-    image.SetInputConnection(stencil.GetOutputPort())
-    image.Update()
-    flat = vtk_to_numpy(image.GetOutput().GetPointData().GetScalars())
-    return np.asarray(flat.reshape(size, order="F") > 0)
+    return meshes.inside(surface.points, surface.triangles, *map(int, size)).view(bool)
 
 
 def signed_distance(surface: Surface, lattice: Lattice) -> Array:
@@ -58,8 +51,18 @@ def signed_distance(surface: Surface, lattice: Lattice) -> Array:
     inside = inside_of(scaled, lattice.size)
     if not inside.any():  # thinner than a step: mark the nodes that it passes
         inside[tuple(np.rint(scaled.points).astype(int).T)] = True
-    depth, height = ndimage.distance_transform_edt(inside), ndimage.distance_transform_edt(~inside)
-    return np.where(inside, 0.5 - depth, height - 0.5) * lattice.step
+    return np.where(inside, 0.5 - _distances(~inside), _distances(inside) - 0.5) * lattice.step
+
+
+def _distances(mask: Array) -> Array:
+    """From each node to the nearest that is in the mask, in steps."""
+    values = np.where(mask, np.float32(0), np.float32(-1e12))
+    for _ in range(3):
+        columns = values[0].size
+        rows = np.zeros((len(values), columns + -columns % LANES), np.float32)
+        rows[:, :columns] = values.reshape(len(values), -1)
+        values = meshes.upper_envelope(rows)[:, :columns].reshape(values.shape).transpose(1, 2, 0)
+    return np.sqrt(-values, dtype=np.float64)
 
 
 def even_mesh(values: Array, lattice: Lattice, edge: float) -> Surface | None:

@@ -1,12 +1,14 @@
 """Mass, size and pose of shapes. Mass is area for a surface, and length for curves."""
 
-from collections.abc import Iterable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from shapecomplex.compute.cpu import meshes
 from shapecomplex.shapes.types import (
     Array,
     Bundle,
@@ -16,20 +18,35 @@ from shapecomplex.shapes.types import (
     Landmarks,
     Shape,
     Surface,
+    bundle_of,
 )
 
 S = TypeVar("S", bound=Shape)
-
-# Every size and pose starts from these, and shapes never change.
-_POINT_MASSES: WeakKeyDictionary[Shape, Array] = WeakKeyDictionary()
+Value = TypeVar("Value")
 
 
-def _corners(shape: Shape) -> list[Array]:
-    return [shape.points.take(corner, axis=0) for corner in shape.cells.T]
+def remembered(function: Callable[[Any], Value]) -> Callable[[Any], Value]:
+    """Keeps its answer for as long as the shape lives, since shapes never change."""
+    known: WeakKeyDictionary[Shape, Value] = WeakKeyDictionary()
+
+    @wraps(function)
+    def once(shape: Any) -> Value:
+        if shape not in known:
+            known[shape] = function(shape)
+        return known[shape]
+
+    return once
+
+
+def frozen(array: Array, dtype: type = np.float64) -> Array:
+    """Laid out as a shape's own arrays are, for Numba would compile again for any other."""
+    view: Array = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
 
 
 def cell_centres(shape: Shape) -> Array:
-    first, *others = _corners(shape)
+    first, *others = (shape.points.take(corner, axis=0) for corner in shape.cells.T)
     return sum(others, first) / shape.cells.shape[1]
 
 
@@ -37,30 +54,32 @@ def cell_vectors(shape: Shape) -> Array:
     """A triangle's normal with its area as length, or a segment's own vector."""
     if isinstance(shape, Current):
         return shape.vectors
-    a, b, *c = _corners(shape)
-    return np.cross(b - a, c[0] - a) / 2 if c else b - a
+    return meshes.cell_vectors(shape.points, shape.cells)[0]
 
 
 def cell_masses(shape: Shape) -> Array:
     if isinstance(shape, Landmarks | HybridPoints):
         return shape.cell_weights
-    vectors = cell_vectors(shape)
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors)) * shape.cell_weights
+    if isinstance(shape, Current):
+        return np.linalg.norm(shape.vectors, axis=1)
+    sizes = meshes.cell_vectors(shape.points, shape.cells)[1]
+    return sizes if isinstance(shape, Surface) else sizes * shape.cell_weights
 
 
 def to_points(shape: Shape, per_cell: Array) -> Array:
     """Share each cell's value, of any shape, equally among its points."""
-    corners, size = shape.cells.shape[1], len(shape.points)
-    columns = per_cell.reshape(len(per_cell), -1).T / corners
-    shared = [np.bincount(shape.cells.ravel(), np.repeat(c, corners), size) for c in columns]
-    return np.column_stack(shared).reshape(size, *per_cell.shape[1:])
+    rows, count = frozen(per_cell.reshape(len(per_cell), -1)), len(shape.points)
+    shared = meshes.to_points(frozen(shape.cells, np.int32), rows, count)
+    return shared.reshape(count, *per_cell.shape[1:])
 
 
 def point_masses(shape: Shape) -> Array:
-    if shape not in _POINT_MASSES:
-        _POINT_MASSES[shape] = to_points(shape, cell_masses(shape))
-        _POINT_MASSES[shape].flags.writeable = False
-    return _POINT_MASSES[shape]
+    return to_points(shape, cell_masses(shape))
+
+
+@remembered
+def has_mass(shape: Shape) -> bool:
+    return bool(cell_masses(shape).any())
 
 
 def unit(vectors: Array) -> Array:
@@ -69,27 +88,40 @@ def unit(vectors: Array) -> Array:
     return vectors / np.where(lengths > 0, lengths, 1.0)
 
 
+@remembered
 def cell_size(shape: Shape) -> float:
     """The length of the edges that make up most of the shape."""
     masses = cell_masses(shape)
+    if isinstance(shape, Surface):  # the sizes sort as the masses do, so no order is needed
+        masses.sort()
+        running = np.cumsum(masses)
+        return float(np.sqrt(masses[np.searchsorted(running, running[-1] / 2)] * 4 / np.sqrt(3)))
     edges = shape.points[shape.cells[:, 0]] - shape.points[shape.cells[:, -1]]
     sizes = np.linalg.norm(edges, axis=1)
-    if isinstance(shape, Surface):
-        sizes = np.sqrt(masses * 4 / np.sqrt(3))
     return float(np.quantile(sizes, 0.5, weights=masses, method="inverted_cdf"))
 
 
 def moments(points: Array, masses: Array) -> tuple[Array, Array]:
     """The centroid and the covariance."""
-    share = masses / masses.sum()
-    centroid = share @ points
-    centred = points - centroid
-    return centroid, centred.T @ (centred * share[:, None])
+    return meshes.moments(frozen(points), frozen(masses))
+
+
+@remembered
+def moments_of(shape: Shape) -> tuple[Array, Array]:
+    centroid, covariance = moments(shape.points, point_masses(shape))
+    return frozen(centroid), frozen(covariance)
+
+
+def bounds(points: Array) -> Array:
+    """The lowest and the highest corner."""
+    columns = np.ascontiguousarray(points.T)  # which is ten times quicker to go through
+    return np.array([columns.min(axis=1), columns.max(axis=1)])
 
 
 def joint_moments(shapes: Iterable[Shape]) -> tuple[Array, Array]:
     """The centroid and covariance with equal weight for each shape, whatever its mass."""
-    parts = [moments(shape.points, point_masses(shape)) for shape in shapes]
+    if len(parts := [moments_of(shape) for shape in shapes]) == 1:
+        return parts[0]
     centroid, between = moments(np.array([c for c, _ in parts]), np.ones(len(parts)))
     return centroid, between + np.mean([within for _, within in parts], axis=0)
 
@@ -154,7 +186,7 @@ def unstacked(shapes: Complex, points: Array) -> Complex:
 
 def with_unit_weight(bundle: Bundle) -> Bundle:
     """Weights that sum to one: streamline counts come from the tractography, not the anatomy."""
-    return Bundle(bundle.streamlines, bundle.weights / bundle.weights.sum())
+    return bundle_of(bundle.points, bundle.offsets, bundle.weights / bundle.weights.sum())
 
 
 def farthest_points(points: Array, count: int, spacing: float = 0.0) -> Array:
@@ -172,8 +204,23 @@ def farthest_points(points: Array, count: int, spacing: float = 0.0) -> Array:
     return points[chosen]
 
 
+def boxes_of(points: Array, size: float) -> Array:
+    """Each point's cube of this size, along the principal axes. They are numbered without gaps."""
+    centroid, covariance = moments(points, np.ones(len(points)))
+    boxes = np.rint(principal_axes(covariance).T @ (points - centroid).T / size).astype(np.int64)
+    boxes -= boxes.min(axis=1, keepdims=True)
+    keys = np.ravel_multi_index(tuple(boxes), tuple(boxes.max(axis=1) + 1))
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def sums_by(owner: Array, values: Array, count: int = 0) -> Array:
+    """The sum of the rows that each owner has. A row may have any shape."""
+    sums = [np.bincount(owner, column, count) for column in values.reshape(len(owner), -1).T]
+    return np.column_stack(sums).reshape(-1, *values.shape[1:])
+
+
 def centroids(points: Array, owner: Array, centres: Array) -> Array:
     """Lloyd's step: each centre moves to the mean of the points that it owns, if it has any."""
     sizes = np.bincount(owner, minlength=len(centres))[:, None]
-    sums = np.column_stack([np.bincount(owner, axis, len(centres)) for axis in points.T])
+    sums = sums_by(owner, points, len(centres))
     return np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)

@@ -14,6 +14,7 @@ from shapecomplex.shapes.types import Array, Surface
 
 _SAME_PLACE = 1e-3  # of the usual edge: the two sides of a seam may have been rounded apart
 _FLAT = 1e-12  # a triangle's area over the square of its extent
+_SCRAMBLE = np.array([2**42 + 15, 2**21 + 17, 1, 2**62])
 MOST_HOLE_EDGES = 12
 LARGEST_HOLE = 0.02  # a disc with the hole's perimeter, over the area of the piece that it is in
 
@@ -78,7 +79,7 @@ class Mended(NamedTuple):
 def mended(surface: Surface) -> Mended:
     """With seams joined, without empty or repeated triangles, and with pinholes closed."""
     points, triangles = surface.points, surface.triangles
-    if (Edges(triangles).shared == 2).all():
+    if topology.edge_census(surface).paired:
         return Mended(surface)
     triangles = _with_three_corners(triangles)
     onto = _seams(points, Edges(triangles).rim)
@@ -132,6 +133,9 @@ def _without_repeats(triangles: Array) -> Array:
 
 
 def _firsts(rows: Array) -> Array:
+    hashes = np.sort(rows.astype(np.int64) @ _SCRAMBLE[: rows.shape[1]])
+    if (hashes[1:] != hashes[:-1]).all():  # as is usual, and far quicker to see
+        return np.ones(len(rows), bool)
     first = np.zeros(len(rows), bool)
     first[np.unique(rows, axis=0, return_index=True)[1]] = True
     return first
@@ -139,9 +143,10 @@ def _firsts(rows: Array) -> Array:
 
 def _loose_and_flat(surface: Surface) -> Array:
     """Which triangles have no area and at most one neighbour. Others hold the mesh together."""
-    extents = np.ptp(surface.points[surface.triangles], axis=1).max(axis=1)
-    loose = (Edges(surface.triangles).shared == 1).reshape(-1, 3).sum(axis=1) > 1
-    return np.asarray(loose & (cell_masses(surface) <= _FLAT * extents**2))
+    loose = np.asarray((Edges(surface.triangles).shared == 1).reshape(-1, 3).sum(axis=1) > 1)
+    extents = np.ptp(surface.points[surface.triangles[loose]], axis=1).max(axis=1)
+    loose[loose] = cell_masses(surface)[loose] <= _FLAT * extents**2
+    return loose
 
 
 def _patches(surface: Surface) -> list[Array]:

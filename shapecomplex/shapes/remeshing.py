@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -12,6 +13,7 @@ from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
 _LONGEST, _SHORTEST = 1.45, 0.6  # edges, against the wanted length
 _FLAT = 0.7  # the least cosine between a triangle's normals before and after a change
+_FEW = 0.01  # changes per triangle, after which a further pass finds next to none
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 _SHRINK, _SWELL = 0.5, -0.52  # Taubin's two steps, which together keep the size
@@ -31,6 +33,8 @@ def remeshed(surface: Surface, edge: float) -> Surface:
         for a, b in mesh.edges(lambda length: length > 0):
             mesh.flip(a, b)
         surface = slid(slid(mesh.surface()))
+        if mesh.changes < _FEW * len(surface.triangles):
+            break
     return surface
 
 
@@ -59,6 +63,7 @@ class _Mesh:
     def __init__(self, surface: Surface) -> None:
         self._points = list(surface.points)
         self._next: dict[int, dict[int, int]] = defaultdict(dict)
+        self.changes = -1
         self._replace([], surface.triangles.tolist())
 
     def surface(self) -> Surface:
@@ -69,8 +74,9 @@ class _Mesh:
 
     def edges(self, wanted: Callable[[Array], Array]) -> list[list[int]]:
         """From the shortest to the longest."""
-        pairs = np.array([(a, b) for a, ring in self._next.items() for b in ring if a < b])
-        points = np.array(self._points)
+        starts = np.repeat(list(self._next), list(map(len, self._next.values())))
+        ends = np.fromiter(chain.from_iterable(self._next.values()), int, len(starts))
+        pairs, points = np.column_stack([starts, ends])[starts < ends], np.array(self._points)
         lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
         order = np.argsort(lengths, kind="stable")
         return pairs[order[wanted(lengths[order])]].tolist()
@@ -113,6 +119,7 @@ class _Mesh:
         return np.array([[self._points[i] for i in triangle] for triangle in triangles])
 
     def _replace(self, old: list[Triangle], new: list[Triangle]) -> None:
+        self.changes += 1
         for a, b, c in old:
             for start, end in ((a, b), (b, c), (c, a)):
                 self._next[start].pop(end, None)

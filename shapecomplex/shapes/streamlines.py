@@ -3,12 +3,11 @@
 import hashlib
 import math
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
 from shapecomplex.errors import InputError
-from shapecomplex.shapes.types import Array, Bundle
+from shapecomplex.shapes.types import Array, Bundle, bundle_of
 
 _SEGMENTS = 16  # the kernel takes this many at once, so fewer would save nothing
 _MOST_SEGMENTS = 256
@@ -33,9 +32,19 @@ def weighted_quantile(values: Array, weights: Array, share: float) -> float:
 
 def selected(bundle: Bundle, which: Array, weights: Array | None = None) -> Bundle:
     """The streamlines with these indices, with their own weights or with new ones."""
-    spans = zip(bundle.offsets[which].tolist(), bundle.offsets[which + 1].tolist(), strict=True)
-    lines = [bundle.points[low:high] for low, high in spans]
-    return Bundle(lines, bundle.weights[which] if weights is None else weights)
+    if not len(which):
+        return Bundle([])  # which says what is wrong
+    return bundle_of(
+        *gathered(bundle, which), bundle.weights[which] if weights is None else weights
+    )
+
+
+def gathered(bundle: Bundle, which: Array) -> tuple[Array, Array]:
+    """The points and offsets of the streamlines with these indices."""
+    counts = bundle.offsets[which + 1] - bundle.offsets[which]
+    offsets = np.append(0, np.cumsum(counts))
+    rows = np.repeat(bundle.offsets[which] - offsets[:-1], counts) + np.arange(offsets[-1])
+    return bundle.points.take(rows, axis=0), offsets
 
 
 def reversed_where(bundle: Bundle, which: Array) -> Bundle:
@@ -52,34 +61,34 @@ def canonical(bundle: Bundle) -> Bundle:
 
     Duplicates are merged, streamlines of no length dropped, and the weights sum to one.
     """
-    lines, weights = _merged(bundle, either_way=True)
-    return Bundle(lines, weights / math.fsum(weights))
+    merged = distinct(bundle, either_way=True)
+    return bundle_of(merged.points, merged.offsets, merged.weights / math.fsum(merged.weights))
 
 
 def distinct(bundle: Bundle, either_way: bool) -> Bundle:
     """``canonical`` on the bundle's own scale. Directions are kept unless ``either_way``."""
-    return Bundle(*_merged(bundle, either_way))
-
-
-def _merged(bundle: Bundle, either_way: bool) -> tuple[list[Array], Array]:
     if np.signbit(bundle.points[bundle.points == 0]).any():
         bundle = bundle.with_points(bundle.points + 0.0)  # -0.0 has other bytes than 0.0
-    each = lengths(bundle)
-    found: dict[bytes, tuple[Array, list[float]]] = {}
-    for line, weight, length in zip(_lines(bundle), bundle.weights.tolist(), each, strict=True):
-        if length > 0:
-            forward = line.tobytes()
-            backward = line[::-1].tobytes() if either_way else forward
-            key = hashlib.blake2b(min(forward, backward), digest_size=16).digest()
-            oriented = line if forward <= backward else line[::-1]
-            found.setdefault(key, (oriented, []))[1].append(weight)
-    if not found:
+    if either_way:  # each runs the way in which its bytes come first
+        start, end = np.ascontiguousarray(ends(bundle)).view("S24").reshape(-1, 2).T
+        backward = end < start
+        for i in np.flatnonzero(end == start).tolist():
+            backward[i] = _line(bundle, i)[::-1].tobytes() < _line(bundle, i).tobytes()
+        bundle = reversed_where(bundle, backward)
+    # By length, so that the order does not depend on the pose either. A digest breaks ties.
+    each, weights = lengths(bundle), bundle.weights.copy()
+    if not len(order := np.argsort(each)[np.count_nonzero(each == 0) :]):
         raise InputError("No streamline of the bundle has any length. Export the bundle again.")
-    lines, repeats = zip(*(found[key] for key in sorted(found)), strict=True)
-    weights = np.array([math.fsum(parts) for parts in repeats])
-    # By length, so that the order does not depend on the pose either.
-    order = np.argsort(lengths(Bundle(lines)), kind="stable")
-    return [lines[i] for i in order], weights[order]
+    _, firsts, counts = np.unique(each[order], return_index=True, return_counts=True)
+    for first, count in zip(firsts[counts > 1], counts[counts > 1], strict=True):
+        found: dict[bytes, list[int]] = {}
+        for i in order[first : first + count].tolist():
+            key = hashlib.blake2b(_line(bundle, i).tobytes(), digest_size=16).digest()
+            found.setdefault(key, []).append(i)
+        order[first : first + count] = -1
+        for place, key in enumerate(sorted(found), first):
+            order[place], weights[found[key][0]] = found[key][0], math.fsum(weights[found[key]])
+    return selected(bundle, order[order >= 0], weights[order[order >= 0]])
 
 
 def resampled(bundle: Bundle, width: float) -> Bundle:
@@ -92,7 +101,8 @@ def resampled(bundle: Bundle, width: float) -> Bundle:
         even = _over_steps(bundle, np.maximum) * counts <= 1.2 * each
         if np.average(even, weights=bundle.weights) > 0.5:
             return bundle
-    return Bundle(even_points(bundle, needed + 1), bundle.weights)
+    points = even_points(bundle, needed + 1).reshape(-1, 3)
+    return bundle_of(points, np.arange(0, len(points) + 1, needed + 1), bundle.weights)
 
 
 def even_points(bundle: Bundle, count: int) -> Array:
@@ -161,8 +171,8 @@ def _walks(partners: Array) -> Iterator[Array]:
                 yield np.array(walk)
 
 
-def _lines(bundle: Bundle) -> Iterator[Array]:
-    return (bundle.points[low:high] for low, high in pairwise(bundle.offsets.tolist()))
+def _line(bundle: Bundle, index: int) -> Array:
+    return bundle.points[bundle.offsets[index] : bundle.offsets[index + 1]]
 
 
 def _batches(bundle: Bundle) -> Iterator[tuple[Array, Array, Array]]:

@@ -31,7 +31,8 @@ def as_points(points: ArrayLike, what: str = "points") -> Array:
         raise InputError(f"There are no {what}. Give at least one row of x, y, z.")
     if array.ndim != 2 or array.shape[1] != 3:
         raise InputError(f"The {what} have the shape {array.shape}. Give x, y, z per row.")
-    if bad := int((~np.isfinite(array).all(axis=1)).sum()):
+    if not np.isfinite(array).all():
+        bad = (~np.isfinite(array).all(axis=1)).sum()
         raise InputError(
             f"{bad} of the {len(array)} {what} are NaN or infinite. "
             "Remove them, or export the shape again."
@@ -55,12 +56,14 @@ class Surface:
     def __init__(self, points: ArrayLike, triangles: ArrayLike) -> None:
         points = as_points(points)
         try:
-            given = np.array(triangles, dtype=np.float64)
+            whole = isinstance(triangles, np.ndarray) and triangles.dtype.kind in "iu"
+            given = np.asarray(triangles, None if whole else np.float64)
         except (TypeError, ValueError):
             given = np.empty(0)
         if given.ndim != 2 or given.shape[1] != 3 or len(given) == 0:
             raise InputError("A surface needs triangles. Give three point indices per row.")
-        if not ((given >= 0) & (given < len(points)) & (given == np.floor(given))).all():
+        within = given.min() >= 0 and given.max() < len(points)
+        if not (within and (whole or (given == np.floor(given)).all())):
             raise InputError(
                 f"A triangle names a point that does not exist. Indices must be whole numbers "
                 f"from 0 to {len(points) - 1}."
@@ -103,15 +106,8 @@ class Bundle:
                 "A bundle needs streamlines. Give a list of arrays, each with two or more rows "
                 "of x, y, z."
             )
-        try:
-            weights = np.ones(len(lines)) if weights is None else np.array(weights, np.float64)
-        except (TypeError, ValueError):
-            weights = np.empty(0)
-        if weights.shape != (len(lines),) or not (np.isfinite(weights) & (weights > 0)).all():
-            raise InputError(f"Give one positive weight for each of the {len(lines)} streamlines.")
-        object.__setattr__(self, "points", as_points(np.concatenate(lines)))
-        object.__setattr__(self, "offsets", _frozen(np.cumsum([0, *map(len, lines)])))
-        object.__setattr__(self, "weights", _frozen(weights))
+        offsets = np.cumsum([0, *map(len, lines)])
+        vars(self).update(vars(bundle_of(np.concatenate(lines), offsets, weights)))
 
     @cached_property
     def streamlines(self) -> list[Array]:
@@ -133,6 +129,20 @@ class Bundle:
 
     def __repr__(self) -> str:
         return f"Bundle({len(self.weights)} streamlines, {len(self.points)} points)"
+
+
+def bundle_of(points: ArrayLike, offsets: Array, weights: ArrayLike | None) -> Bundle:
+    """From offsets that are known to be right, which spares making each streamline."""
+    count, made = len(offsets) - 1, object.__new__(Bundle)
+    try:
+        weights = np.ones(count) if weights is None else np.array(weights, np.float64)
+    except (TypeError, ValueError):
+        weights = np.empty(0)
+    if weights.shape != (count,) or not (np.isfinite(weights) & (weights > 0)).all():
+        raise InputError(f"Give one positive weight for each of the {count} streamlines.")
+    offsets = _frozen(np.array(offsets, np.int64))
+    vars(made).update(points=as_points(points), offsets=offsets, weights=_frozen(weights))
+    return made
 
 
 class _Points:

@@ -80,7 +80,9 @@ def _trimmed(frame: Frame, motions: Array, effects: Array) -> Array:
 
 
 def _misfits(motions: Array, amounts: Array, effects: Array) -> Array:
-    return ((effects - np.tensordot(amounts, motions, (-1, -1))) ** 2).sum(axis=(0, 2))
+    gaps = np.tensordot(amounts, motions, (-1, -1))
+    gaps -= effects
+    return np.einsum("spa,spa->p", gaps, gaps)
 
 
 def still_part(
@@ -152,9 +154,9 @@ def poses_on(frame: Frame, anchor: Array, displacements: Array, size: int) -> Ar
     radius = np.sqrt(np.trace(scatter)) or 1.0
     motions = frame.motions(weights)[..., : max(size, SIMILARITY)]
     amounts = _solved(frame.seen @ motions, weights, frame.as_seen(displacements))
-    poses = []
+    poses, strains = [], np.tensordot(np.linalg.pinv(frame.points - centre), motions, 1)
     for own in amounts:
-        strain = np.linalg.lstsq(frame.points - centre, motions[..., RIGID:size] @ own[RIGID:size])
-        linear = Rotation.from_rotvec(own[3:RIGID] / radius).as_matrix() @ (np.eye(3) + strain[0].T)
+        strain = strains[..., RIGID:size] @ own[RIGID:size]
+        linear = Rotation.from_rotvec(own[3:RIGID] / radius).as_matrix() @ (np.eye(3) + strain.T)
         poses.append(np.linalg.inv(affine(linear, centre + own[:3] - linear @ centre)))
     return np.array(poses)

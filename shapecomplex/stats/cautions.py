@@ -5,8 +5,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import pdist, squareform
 
 from shapecomplex.errors import InputError, Note, listed
 from shapecomplex.shapes.types import Array
@@ -16,6 +16,8 @@ from shapecomplex.stats.design import (
     UNEQUAL_SPREADS,
     Design,
     design_for,
+    subjects_in,
+    sums_within,
     varying_blocks,
 )
 from shapecomplex.stats.intervals import estimate
@@ -34,6 +36,7 @@ _NO_SPREAD = Note(
     "computed, and the intervals have no width. Check that no file is given twice.",
 )
 _MOSTLY_EXPLAINED = 0.75
+_ROWS_AT_ONCE = 256
 
 
 def cautions(
@@ -149,8 +152,8 @@ def _overlap(question: Question, design: Design) -> list[Note]:
     if not question.adjust or len(design.pairs) > 1 or question.modifier:
         return []
     sets = design.strata if design.paired else np.zeros_like(design.strata)
-    shares = (sets[:, None] == sets) * design.scale**2
-    plain = design.scale**2 @ (design.values - shares @ design.values / shares.sum(axis=1)) ** 2
+    sums, weights = sums_within(sets, design.scale**2 * [design.values, design.values**0])
+    plain = design.scale**2 @ (design.values - sums / weights) ** 2
     explained = 1 - 1 / (design.model.contrasts**2).sum() / plain
     if explained < _MOSTLY_EXPLAINED:
         return []
@@ -198,18 +201,18 @@ def _lookalikes(question: Question, design: Design, features: Array) -> list[Not
     if design.paired or question.per_time or len(design.values) < 6:
         return []
     rows = design.rows(features)
-    gram = (centred := rows - rows.mean(axis=0)) @ centred.T
-    if (
-        np.trace(gram) ** 2 <= _FEWEST_MODES * (gram**2).sum()
-    ):  # along a line, some are near by chance
-        return []
-    gaps = pdist(rows)
-    nearest = np.sort(gaps)[: min(_MOST_SCANS * len(rows), len(gaps)) // 2 + 1]
+    rows -= rows.mean(axis=0)
+    gram = rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows
+    if np.trace(gram) ** 2 <= _FEWEST_MODES * (gram**2).sum():
+        return []  # along a line, some are near by chance
+    nearest, pairs = _closest_pairs(rows, _MOST_SCANS * len(rows) // 2 + 1)
+    nearest = nearest[: len(rows) * (len(rows) - 1) // 4 + 1]
     if not (jumps := np.flatnonzero(nearest[1:] > _CLOSER * nearest[:-1])).size:
         return []
-    _, sets = connected_components(squareform(gaps <= nearest[jumps[-1]]))
+    links = np.ones(jumps[-1] + 1), tuple(pairs[:, : jumps[-1] + 1])
+    _, sets = connected_components(coo_array(links, shape=(len(rows),) * 2), directed=False)
     subjects, sizes = np.array(question.subjects), np.bincount(sets)
-    alike = [subjects[design.averaging[sets == s].any(axis=0)] for s in np.flatnonzero(sizes > 1)]
+    alike = [subjects[subjects_in(design.averaging, sets == s)] for s in np.flatnonzero(sizes > 1)]
     text = (
         "Far more alike than any other subjects: {sets}. If each is one person, say so in a column "
         '"person", or p is too small.'
@@ -218,6 +221,25 @@ def _lookalikes(question: Question, design: Design, features: Array) -> list[Not
     return [Note("lookalikes", text, np.concatenate(alike), sets=named)] * bool(
         sizes.max() <= _MOST_SCANS
     )
+
+
+def _closest_pairs(rows: Array, count: int) -> tuple[Array, Array]:
+    """The smallest distances in order, and their pairs (2, count), without holding all at once."""
+    squares, gaps, pairs = (rows**2).sum(axis=1), np.empty(0), np.empty((2, 0), int)
+    for low in range(1, len(rows), _ROWS_AT_ONCE):
+        high = min(low + _ROWS_AT_ONCE, len(rows))
+        found = squares[low:high, None] + squares[:high] - 2 * rows[low:high] @ rows[:high].T
+        limit = gaps[-1] if len(gaps) == count else np.inf
+        later, earlier = np.nonzero(np.tril(found <= limit, low - 1))
+        gaps, pairs = (
+            np.append(gaps, found[later, earlier]),
+            np.hstack([pairs, [later + low, earlier]]),
+        )
+        order = np.argsort(gaps, kind="stable")[:count]
+        gaps, pairs = gaps[order], pairs[:, order]
+    # Products lose the precision of the least, which decide.
+    gaps = np.linalg.norm(rows[pairs[0]] - rows[pairs[1]], axis=1)
+    return np.sort(gaps), pairs[:, np.argsort(gaps, kind="stable")]
 
 
 def _idle(question: Question, design: Design) -> list[Note]:
@@ -243,14 +265,16 @@ def _idle(question: Question, design: Design) -> list[Note]:
 
 def _pulls(design: Design, values: Array) -> Array:
     """(contrasts, rows, k), of (subjects, k): how far each effect would fall without that row."""
-    residuals = design.within @ design.rows(values)
-    left_out = residuals / np.maximum(design.within.diagonal(), 1e-9)[:, None]
+    residuals = design.unexplained(design.rows(values))
+    left_out = residuals / np.maximum(design.freedom, 1e-9)[:, None]
     return design.model.contrasts[..., None] * left_out
 
 
 def _behind(question: Question, design: Design, row: int) -> Array:
     """A mask of the subjects in that row's block."""
-    return np.isin(question.block, question.block[design.averaging[row] != 0])
+    return np.isin(
+        question.block, question.block[subjects_in(design.averaging, slice(row, row + 1))]
+    )
 
 
 def deciding_an_effect(

@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
+from scipy.sparse import csr_array
 
 from shapecomplex.compute.backend import LinearModel
 from shapecomplex.errors import InputError, listed
 from shapecomplex.shapes.types import Array
 from shapecomplex.stats import LEVEL
-from shapecomplex.stats.modes import ridge_of
+from shapecomplex.stats.modes import ridge_of, solve_ridged
 from shapecomplex.stats.question import Question, varying_in
 from shapecomplex.stats.terms import curve_basis
 
@@ -33,14 +34,14 @@ _FEWEST_POINTS = 10  # to tell the subjects' spreads from
 class Rows(NamedTuple):
     """Sorted by stratum and value, so that designs that lack a few subjects stay in step."""
 
-    pooling: Array  # (rows, the question's subjects): makes rows of subjects
-    averaging: Array  # the same, but a block's mean where its row is a slope
+    pooling: csr_array  # (rows, the question's subjects): makes rows of subjects
+    averaging: csr_array  # the same, but a block's mean where its row is a slope
     units: Array  # names each row, alike in every design of one question
     strata: Array  # rows are only exchanged within one
     values: Array  # the group's index, or the number
 
 
-Row = tuple[Array, Array, int, int, float]
+Row = tuple[Array, Array, int, int, float]  # whose weights are those of its block's members
 
 
 def varying_blocks(question: Question) -> Array:
@@ -49,33 +50,52 @@ def varying_blocks(question: Question) -> Array:
 
 
 def rows_of(question: Question, present: Array, paired: bool) -> Rows:
-    found: list[Row] = []
+    found: list[tuple[Row, Array]] = []
     modifier, level = question.modifier, question.level
     if modifier and not modifier.within and question.groups and not level.any():
         level = question.values.astype(int)  # each group's slope against its own residuals
-    for block in np.unique(question.block[present]):
-        members = present & (question.block == block)
-        values = question.values[members]
+    order = np.flatnonzero(present)[np.argsort(question.block[present], kind="stable")]
+    blocks, firsts = np.unique(question.block[order], return_index=True)
+    for block, members in zip(blocks, np.split(order, firsts[1:]), strict=False):
+        values, rows = question.values[members], list[Row]()
         if question.mean_change:  # exchanging the two rows turns the sign of the block's rate
-            mean = members / members.sum()
-            found += [((end - 0.5) * mean, mean, 2 * block + end, block, end) for end in (0, 1)]
+            mean = np.full(len(members), 1 / len(members))
+            rows = [((end - 0.5) * mean, mean, 2 * block + end, block, end) for end in (0, 1)]
         elif paired and np.ptp(values) > 0:
-            found += _within(question, members, block)
-        elif not paired and (weights := _pooled(question, members)):
-            found.append((*weights, block, level[members][0], values[0]))
-    found.sort(key=lambda row: row[3:])
+            rows = _within(question, members, block)
+        elif not paired and (weights := _pooled(question, members, np.ones(len(members), bool))):
+            rows = [(*weights, block, level[members[0]], values[0])]
+        found += [(row, members) for row in rows]
+    found.sort(key=lambda pair: pair[0][3:])
     if not found:
-        return Rows(*np.empty((2, 0, len(present))), *np.empty((3, 0), int))
-    return Rows(*(np.array(column) for column in zip(*found, strict=True)))
+        return Rows(*[csr_array((0, len(present)))] * 2, *np.empty((3, 0), int))
+    pooling, averaging, *rest = zip(*(row for row, _ in found), strict=True)
+    columns = [members for _, members in found]
+    layout = np.concatenate(columns), np.cumsum([0, *map(len, columns)])
+
+    def matrix(weights: Sequence[Array]) -> csr_array:
+        sparse = csr_array(
+            (np.concatenate(weights), *layout), (len(found), len(present)), copy=True
+        )
+        sparse.eliminate_zeros()
+        return sparse
+
+    return Rows(matrix(pooling), matrix(averaging), *map(np.array, rest))
 
 
-def _pooled(question: Question, members: Array) -> tuple[Array, Array] | None:
+def subjects_in(weights: csr_array, rows: Array | slice = slice(None)) -> Array:
+    """A mask of those who count in any of these rows."""
+    return np.bincount(weights[rows].indices, minlength=weights.shape[1]) > 0
+
+
+def _pooled(question: Question, members: Array, chosen: Array) -> tuple[Array, Array] | None:
     """A row's weights, and the mean's. Along a modifier it is the slope, if there is one."""
-    mean, modifier = members / members.sum(), question.modifier
+    mean, modifier = chosen / chosen.sum(), question.modifier
     if not (modifier and modifier.within):
         return mean, mean
-    offsets = (modifier.values - mean @ modifier.values) * members
-    return (offsets / (offsets @ offsets), mean) if np.ptp(modifier.values[members]) else None
+    values = modifier.values[members]
+    offsets = (values - mean @ values) * chosen
+    return (offsets / (offsets @ offsets), mean) if np.ptp(values[chosen]) else None
 
 
 def _within(question: Question, members: Array, block: int) -> list[Row]:
@@ -83,17 +103,15 @@ def _within(question: Question, members: Array, block: int) -> list[Row]:
 
     So a block gives one row per group, or the two ends of its own line along a number.
     """
-    values, groups = question.values, len(question.groups)
+    values, groups = question.values[members], len(question.groups)
     if groups:
-        sides = {
-            int(v): _pooled(question, members & (values == v)) for v in np.unique(values[members])
-        }
+        sides = {int(v): _pooled(question, members, values == v) for v in np.unique(values)}
         rows = [(*own, block * groups + g, block, float(g)) for g, own in sides.items() if own]
         return rows if len(rows) > 1 else []
-    centre = values[members].mean()
-    offsets = (values - centre) * members
+    centre = values.mean()
+    offsets = values - centre
     reach = np.sqrt(offsets @ offsets / 2)
-    mean, along = members / members.sum(), offsets / (2 * reach)
+    mean, along = 1 / len(members), offsets / (2 * reach)
     return [
         (mean - along, mean - along, 2 * block, block, centre - reach),
         (mean + along, mean + along, 2 * block + 1, block, centre + reach),
@@ -104,8 +122,8 @@ def _within(question: Question, members: Array, block: int) -> list[Row]:
 class Design:
     """The first five fields are those of ``Rows``. ``pooling`` also applies each row's scale."""
 
-    pooling: Array
-    averaging: Array
+    pooling: csr_array
+    averaging: csr_array
     units: Array
     strata: Array
     values: Array
@@ -145,15 +163,17 @@ class Design:
             return model, residuals
         weighted, plain = (_means_in(self.strata, s) for s in (self.scale / spreads, self.scale**0))
         both = (weighted + plain) / np.sqrt(1 + (weighted * plain).sum(axis=1, keepdims=True))
-        turn = np.eye(len(self.scale)) - both.T @ both + 2 * plain.T @ weighted
+
+        def turn(rows: Array) -> Array:
+            return _less(rows, both) + 2 * np.tensordot(plain.T, np.tensordot(weighted, rows, 1), 1)
+
         basis, contrasts, weights = model
-        model = LinearModel(basis @ turn.T, contrasts @ turn.T, weights)
-        return model, np.tensordot(turn, residuals, 1)
+        return LinearModel(turn(basis.T).T, turn(contrasts.T).T, weights), turn(residuals)
 
     @cached_property
     def used(self) -> Array:
         """A mask of the question's subjects."""
-        return np.asarray(self.averaging.any(axis=0))
+        return subjects_in(self.averaging)
 
     def steps_to(self, stop: float | Array) -> Array:
         """(rows,): what a stop adds to the mean.
@@ -172,26 +192,32 @@ class Design:
         if self.paired:  # the blocks' own levels drop out of a difference, but not out of a mean
             level = _means_in(0 * self.strata, self.scale)
             design = replace(self, nuisance=level, spare=len(np.unique(self.strata)) - 1)
-            block = self.strata[:, None] == self.strata
-            shared = (np.abs(each) @ block) ** 2 / np.maximum(each**2 @ block, 1e-300)
-        weights = _variance_weights(each * np.sqrt(shared), design.within.diagonal(), self.cells)
+            sizes, squares = (sums_within(self.strata, own) for own in (np.abs(each), each**2))
+            shared = sizes**2 / np.maximum(squares, 1e-300)
+        weights = _variance_weights(each * np.sqrt(shared), design.freedom, self.cells)
         return replace(design, model=LinearModel(self.model.basis, each, weights))
 
     @cached_property
-    def within(self) -> Array:
-        """(rows, rows): makes of the rows what the whole model leaves unexplained."""
-        basis, within = self.model.basis, np.eye(len(self.values)) - self.nuisance.T @ self.nuisance
-        return within - basis.T @ (basis @ within)
+    def explained(self) -> Array:
+        """Orthonormal rows that span the whole model."""
+        return np.vstack([self.nuisance, _basis(_less(self.model.basis.T, self.nuisance))])
+
+    def unexplained(self, rows: Array) -> Array:
+        """What the whole model leaves of (rows, ...)."""
+        return _less(rows, self.explained)
+
+    @cached_property
+    def freedom(self) -> Array:
+        """(rows,): one less each row's leverage."""
+        return 1 - (self.explained**2).sum(axis=0)
 
     def rows(self, data: Array) -> Array:
         """From (the question's subjects, ...). Those who are not in this design may hold NaN."""
-        used = self.pooling.any(axis=0)
-        return np.tensordot(self.pooling[:, used], data[used], 1)
+        return (self.pooling @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
 
     def residuals(self, data: Array) -> Array:
         """The rows less what the covariates explain: what Freedman and Lane permute."""
-        rows = self.rows(data)
-        return rows - np.tensordot(self.nuisance.T, np.tensordot(self.nuisance, rows, 1), 1)
+        return _less(self.rows(data), self.nuisance)
 
     def uneven_spreads(self, data: Array) -> Array | None:
         """Each row's spread over (subjects, points, ...), if those that weigh most vary more.
@@ -200,9 +226,10 @@ class Design:
         """
         if self.paired or data[0].size < _FEWEST_POINTS:
             return None
-        squares = (self.within @ self.rows(data).reshape(len(self.values), -1)) ** 2
-        squares = (squares / np.maximum(squares.mean(axis=0), 1e-300)).mean(axis=1)
-        freedom = np.maximum(self.within.diagonal(), 0.05)
+        squares = self.unexplained(self.rows(data).reshape(len(self.values), -1))
+        squares *= squares
+        squares = squares @ (1 / np.maximum(squares.mean(axis=0), 1e-300)) / squares.shape[1]
+        freedom = np.maximum(self.freedom, 0.05)
         if (groups := self.cells) is None:
             centred = (self.values - self.values.mean()) / self.values.std()
             trend = np.column_stack([np.ones(len(centred)), centred, np.abs(centred)])
@@ -225,16 +252,15 @@ class Design:
         With uneven spreads, the effect and its variance rest on fewer subjects than they do in a
         permutation. All rows are then brought to one spread, which the model gives back.
         """
-        residuals, model = self.residuals(data), self.model
-        if (each := self.uneven_spreads(data)) is None:
+        each, residuals, model = self.uneven_spreads(data), self.residuals(data), self.model
+        if each is None:
             return self.turned(model, residuals)
         nuisance, whole = (
             orth((rows / each).T, rcond=1e-6).T
             for rows in (self.nuisance, np.vstack([self.nuisance, model.basis]))
         )
-        evened = (np.eye(len(each)) - nuisance.T @ nuisance) / each
         model = LinearModel(whole, model.contrasts * each, model.weights * each**2)
-        return self.turned(model, np.tensordot(evened, residuals, 1), each)
+        return self.turned(model, _less((residuals.T / each).T, nuisance), each)
 
     def effects(self, data: Array) -> Array:
         """(contrasts, ...): adjusted differences of means, or the slope."""
@@ -291,7 +317,7 @@ def _design(question: Question, present: Array, paired: bool, total: bool) -> De
     # A row that the covariates fit exactly has a residual of zero, which must not pass for data.
     alone = (nuisance**2).sum(axis=0) > 1 - 1e-9
     if alone.any() and not alone.all() and not paired:
-        return _design(question, present & ~averaging[alone].any(axis=0), paired, total)
+        return _design(question, present & ~subjects_in(averaging, alone), paired, total)
     free = _less(tested * scale[:, None], nuisance)
     if len(_basis(_less(scaled(tested), nuisance))) < tested.shape[1]:
         raise InputError(_confounded(question))
@@ -314,7 +340,7 @@ def _design(question: Question, present: Array, paired: bool, total: bool) -> De
     model = LinearModel(basis, contrasts, _variance_weights(contrasts, 1 - leverage, cells))
     known = np.column_stack([values, covariates, scales])
     labels = np.unique(known, axis=0, return_inverse=True)[1].ravel()
-    used, slope = averaging.any(axis=0), scale / len(values) if modifier else None
+    used, slope = subjects_in(averaging), scale / len(values) if modifier else None
     if product is not None:
         rest = _basis(_less(scaled(np.hstack([covariates[:, :-1], tested])), means))
         slope = np.linalg.pinv(_less((product * scale)[:, None], np.vstack([means, rest])), 1e-9)[0]
@@ -323,7 +349,10 @@ def _design(question: Question, present: Array, paired: bool, total: bool) -> De
     step = per * (1.0 if is_unit else float(question.values[used].std(ddof=1)))
     fitted = labels, nuisance, model, pairs, spare, paired, step, per, groups, cells
     middle = np.average(coding, axis=0, weights=scale**2)
-    pooling, weighing = pooling * scale[:, None], (middle, slope, scale, question.mean_change)
+    pooling, weighing = (
+        csr_array(pooling * scale[:, None]),
+        (middle, slope, scale, question.mean_change),
+    )
     return Design(pooling, averaging, rows.units, strata, values, *fitted, *weighing)
 
 
@@ -333,9 +362,15 @@ def _scales(question: Question, rows: Rows, paired: bool) -> Array:
         return np.ones((len(rows.values), 2))
     variances = rows.pooling**2 @ (1 / question.precisions)
     if paired:  # only the differences within a block count
-        together = rows.strata[:, None] == rows.strata
-        variances = together @ variances / together.sum(axis=1, keepdims=True)
+        sizes = sums_within(rows.strata, np.ones((1, len(variances))))
+        variances = (sums_within(rows.strata, variances.T) / sizes).T
     return 1 / np.sqrt(variances * (1 / variances).mean(axis=0))
+
+
+def sums_within(sets: Array, values: Array) -> Array:
+    """Of (k, rows): for each row, the sum over those of its set."""
+    index = np.unique(sets, return_inverse=True)[1]
+    return np.array([np.bincount(index, row)[index] for row in values])
 
 
 def _means_in(strata: Array, scale: Array) -> Array:
@@ -362,7 +397,7 @@ def _cells(question: Question, rows: Rows, product: Array | None) -> Array | Non
     keys, modifier = [rows.values], question.modifier
     if product is not None and modifier and modifier.groups:
         keys.append(product)
-    finer = [*keys, question.site[np.abs(rows.averaging).argmax(axis=1)]]
+    finer = [*keys, question.site[abs(rows.averaging).argmax(axis=1)]]
     for each, fewest in ((finer, _FEWEST_IN_A_CELL), (keys, 2)):
         _, cells, sizes = np.unique(each, axis=1, return_inverse=True, return_counts=True)
         if sizes.min() >= fewest:
@@ -390,7 +425,8 @@ def _standardised(columns: Array) -> Array:
 
 
 def _less(columns: Array, basis: Array) -> Array:
-    return columns - basis.T @ (basis @ columns)
+    part = np.tensordot(basis.T, np.tensordot(basis, columns, 1), 1)
+    return np.subtract(columns, part, out=part)
 
 
 def _basis(columns: Array) -> Array:
@@ -402,8 +438,7 @@ def _basis(columns: Array) -> Array:
 def _variance_weights(contrasts: Array, freedom: Array, cells: Array | None) -> Array:
     if cells is None:
         return contrasts**2 / np.maximum(freedom, 0.05)
-    together = cells[:, None] == cells
-    return (contrasts**2 @ together) / np.maximum(freedom @ together, 0.05)
+    return sums_within(cells, contrasts**2) / np.maximum(sums_within(cells, freedom[None]), 0.05)
 
 
 def _unit(question: Question, paired: bool) -> str:
@@ -419,7 +454,7 @@ def _counted(question: Question, strata: Array, paired: bool) -> str:
     return f"{len(strata)} {_unit(question, paired)}"
 
 
-def _check_sizes(question: Question, values: Array, pooling: Array, paired: bool) -> None:
+def _check_sizes(question: Question, values: Array, pooling: csr_array, paired: bool) -> None:
     if question.mean_change and (count := len(values) // 2) < _FEWEST_SIGNS:
         raise InputError(
             f"A test of the mean change takes at least {_FEWEST_SIGNS} {_unit(question, False)} to "
@@ -430,7 +465,7 @@ def _check_sizes(question: Question, values: Array, pooling: Array, paired: bool
     small = []
     for index, name in enumerate(question.groups):
         if (values == index).sum() < 2:
-            members = np.array(question.subjects)[pooling[values == index].any(axis=0)]
+            members = np.array(question.subjects)[subjects_in(pooling, values == index)]
             who = f"only {listed(list(members))}" if len(members) else "nobody"
             small.append(f'"{name}" ({who})')
     if small:
@@ -488,10 +523,7 @@ def mean_weights(design: Design, value: float) -> Array:
 
 def discriminant_weights(design: Design, features: Array, ridge: float) -> Array:
     """(Σ + εI)⁻¹ times the first contrast's effect, up to its length."""
-    basis = orth(np.vstack([design.nuisance, design.model.basis]).T, rcond=1e-6).T
-    within = np.eye(basis.shape[1]) - basis.T @ basis
-    rows = design.rows(features)
-    residuals, contrast = within @ rows, design.model.contrasts[0]
-    inner = residuals @ residuals.T + ridge_of(residuals, ridge) * np.eye(len(within))
-    explained = np.linalg.solve(inner, residuals @ (contrast @ rows))
-    return (contrast - explained @ within) @ design.pooling
+    rows, contrast = design.rows(features), design.model.contrasts[0]
+    residuals = design.unexplained(rows)
+    solved = solve_ridged(residuals, ridge_of(residuals, ridge), (contrast @ rows)[None])[0]
+    return (contrast - residuals @ solved) @ design.pooling

@@ -54,9 +54,10 @@ def estimate(design: Design, values: Array, uneven: bool | None = None) -> Estim
     """
     _, contrasts, weights = design.model
     rows = design.rows(values).reshape(len(design.values), -1)
-    effects, squares = contrasts @ rows, (design.within @ rows) ** 2
     floor = (0.1 * _ROUNDING * np.abs(rows).max(initial=0)) ** 2 + 1e-100
-    pooled = squares.sum(axis=0) / design.within.trace()
+    effects, squares = contrasts @ rows, design.unexplained(rows)
+    squares *= squares
+    pooled = squares.sum(axis=0) / design.freedom.sum()
     variances = np.outer((contrasts**2).sum(axis=1), pooled) + floor
     freedom = np.full(variances.shape, float(design.spare))
     is_plain = design.groups is not None and len(design.model.basis) == len(design.coding)
@@ -67,14 +68,14 @@ def estimate(design: Design, values: Array, uneven: bool | None = None) -> Estim
     if (cells := design.cells) is not None and uneven:
         member = np.unique(cells)[:, None] == cells
         parts = (weights[:, None] * member) @ squares + floor  # (contrasts, cells, values)
-        variances, each = parts.sum(axis=1), np.maximum(member @ design.within.diagonal(), 0.05)
+        variances, each = parts.sum(axis=1), np.maximum(member @ design.freedom, 0.05)
         freedom = 1 / ((parts / variances[:, None]) ** 2 / each[:, None]).sum(axis=1)
     elif is_uneven(design, values) if uneven is None else uneven:
-        variances, forms = (
-            weights @ squares + floor,
-            design.within * weights[:, None] @ design.within,
-        )
-        freedom[:] = (np.trace(forms, 0, 1, 2) ** 2 / (forms**2).sum(axis=(1, 2)))[:, None]
+        # With M as what makes the residuals, it is trace(M W M)² / |M W M|².
+        variances, basis = weights @ squares + floor, design.explained
+        norms = weights**2 @ (2 * design.freedom - 1)
+        norms += [((basis * own @ basis.T) ** 2).sum() for own in weights]
+        freedom[:] = ((weights @ design.freedom) ** 2 / norms)[:, None]
     if design.paired:  # the unit is the spread between subjects, as in any other design
         basis, scale = design.model.basis, design.scale
         centred = rows - np.outer(scale, scale @ rows / len(rows))
@@ -111,8 +112,9 @@ def along_the_effect(design: Design, contrast: int, vectors: Array) -> Array:
 
 def noise_of(design: Design, contrast: int, vectors: Array) -> Array:
     """(rows, points, k), whose outer products add up to the effect's covariance."""
-    weighted = np.sqrt(design.model.weights[contrast])[:, None] * design.within
-    return np.tensordot(weighted, design.rows(vectors), 1)
+    noise = design.unexplained(design.rows(vectors))
+    noise *= np.sqrt(design.model.weights[contrast])[:, None, None]
+    return noise
 
 
 def margins_near(
@@ -122,7 +124,7 @@ def margins_near(
 
     An effect within about one and a half standard errors counts as none.
     """
-    squares = (np.tensordot(design.within, design.rows(vectors), 1) ** 2).sum(axis=2)
+    squares = (design.unexplained(design.rows(vectors)) ** 2).sum(axis=2)
     excess = (design.effects(vectors) ** 2).sum(axis=2) - 2 * design.model.weights @ squares
     lengths, found = np.sqrt(np.maximum(excess, 0))[:, None], []
     for part in np.array_split(points, len(points) * lengths.size // _NUMBERS_AT_ONCE + 1):

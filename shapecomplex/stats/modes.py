@@ -45,7 +45,9 @@ def ridge_of(residuals: Array, ridge: float) -> float:
 
 
 def solve_ridged(residuals: Array, shift: float, vectors: Array) -> Array:
-    """(residualsᵀ residuals + shift I)⁻¹ applied to each row of ``vectors``, by Woodbury."""
+    """(residualsᵀ residuals + shift I)⁻¹ applied to each row of ``vectors``."""
+    if len(residuals) > (size := residuals.shape[1]):
+        return np.linalg.solve(residuals.T @ residuals + shift * np.eye(size), vectors.T).T
     inner = residuals @ residuals.T + shift * np.eye(len(residuals))
     return (vectors - np.linalg.solve(inner, residuals @ vectors.T).T @ residuals) / shift
 
@@ -82,14 +84,16 @@ def unusualness(scores: Array) -> Array:
     if len(scores) < 4 or scores.size == 0:
         return np.full(len(scores), np.nan)
     scores = scores[:, :MOST_COMPONENTS]
-    distances = []
-    for subject, score in enumerate(scores):
-        others = np.delete(scores, subject, axis=0)
-        gap, others = score - others.mean(axis=0), others - others.mean(axis=0)
-        shift = max(ridge_of(others, _OUTLIER_RIDGE), 1e-9 * float((scores**2).sum()))
-        scatter = others.T @ others + shift * np.eye(len(gap))
-        distances.append(np.sqrt(gap @ np.linalg.solve(scatter, gap)))
-    return np.array(distances) / np.median(distances)
+    count, centred = len(scores), scores - scores.mean(axis=0)
+    # Leaving a subject out takes gain × its own outer product from the scatter.
+    gain, (variances, axes) = count / (count - 1), np.linalg.eigh(centred.T @ centred)
+    squares = (centred @ axes) ** 2
+    left = np.maximum(squares.sum() - gain * squares.sum(axis=1), 0.0)
+    shifts = _OUTLIER_RIDGE * left / min(count - 1, scores.shape[1])
+    shifts = np.maximum(shifts, 1e-9 * float((scores**2).sum()))
+    within = (squares / (variances + shifts[:, None])).sum(axis=1)
+    distances = np.sqrt(within / np.maximum(1 - gain * within, 1e-12))
+    return distances / np.median(distances)
 
 
 def _generalisation(scores: Array, moves: Array, count: int) -> Array:
@@ -99,12 +103,12 @@ def _generalisation(scores: Array, moves: Array, count: int) -> Array:
     for subject in order[picks]:
         others, their_moves = np.delete(scores, subject, 0), np.delete(moves, subject, 0)
         centre, mean_move = others.mean(axis=0), their_moves.mean(axis=0)
-        left, lengths, right = np.linalg.svd(others - centre, full_matrices=False)
-        along = right[:count] @ (scores[subject] - centre)
-        kept = lengths[:count] > 1e-7 * lengths[0]
-        along = np.divide(along, lengths[:count], np.zeros(count), where=kept)
-        weights = np.cumsum(left[:, :count] * along, axis=1).T
-        rebuilt = mean_move + np.tensordot(weights, their_moves - mean_move, 1)
+        others -= centre
+        powers, axes = (part[..., : -count - 1 : -1] for part in np.linalg.eigh(others.T @ others))
+        along = (scores[subject] - centre) @ axes
+        along = np.divide(along, powers, np.zeros(count), where=powers > 1e-12 * powers[0])
+        weights = np.cumsum(others @ axes * along, axis=1).T  # each row sums to zero
+        rebuilt = mean_move + np.tensordot(weights, their_moves, 1)
         errors.append(np.linalg.norm(rebuilt - moves[subject], axis=2).mean(axis=1))
     return np.mean(errors, axis=0)
 
@@ -112,11 +116,12 @@ def _generalisation(scores: Array, moves: Array, count: int) -> Array:
 def _specificity(modes: Components, moves: Array, count: int) -> Array:
     centred = moves - moves.mean(axis=0)
     flat = centred.reshape(len(moves), -1)
+    squares = (flat**2).sum(axis=1)
     draws = np.random.default_rng(0).normal(size=(count, _SAMPLES // 2))
     shapes, errors = np.zeros((_SAMPLES, flat.shape[1])), []
     for index, draw in enumerate(draws):
         shapes += np.outer(np.r_[draw, -draw], modes.combination(index) @ flat)
-        nearest = ((flat**2).sum(axis=1) - 2 * shapes @ flat.T).argmin(axis=1)
+        nearest = (squares - 2 * shapes @ flat.T).argmin(axis=1)
         gaps = shapes.reshape(_SAMPLES, -1, 3) - centred[nearest]
         errors.append(np.linalg.norm(gaps, axis=2).mean())
     return np.array(errors)

@@ -160,9 +160,12 @@ def _norm_of(covariates: Array, values: Array, with_modes: bool, smoother: Smoot
     modes = np.empty((0, flat.shape[1]))
     if with_modes and flat.any():
         # At most half as many as there are controls, so that they cannot span anyone's shape.
-        powers, shares = np.linalg.eigh(flat @ flat.T)
+        is_tall = len(flat) > flat.shape[1]
+        powers, axes = np.linalg.eigh(flat.T @ flat if is_tall else flat @ flat.T)
         kept = slice(-min(len(values) // 2, _MOST_MODES), None)
-        modes = shares[:, kept].T @ flat / np.sqrt(powers[kept] + powers.mean())[:, None]
+        modes = axes[:, kept].T
+        modes = modes * np.sqrt(np.abs(powers[kept, None])) if is_tall else modes @ flat
+        modes /= np.sqrt(powers[kept] + powers.sum() / len(flat))[:, None]
     norm = Norm(trend, whitening.astype(np.float32), freedom, modes.astype(np.float32))
     if not smoother:
         return norm

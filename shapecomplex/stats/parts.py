@@ -262,7 +262,7 @@ class Parts:
 
 
 def _reference(design: Design, values: Array, pair: tuple[int, ...]) -> float:
-    rows = design.averaging[:, design.used] @ values[design.used]
+    rows = design.averaging @ values
     if design.groups is not None:
         return float(np.average(rows, weights=design.weights * (design.groups == pair[0])))
     step = design.steps_to(pair[0]) @ (design.scale * rows) if pair else 0

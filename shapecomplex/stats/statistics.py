@@ -40,11 +40,13 @@ def draw(designs: Sequence[Design], count: int, seed: int) -> tuple[list[Array],
         every = _every_order(designs[0])
         np.random.default_rng(seed).shuffle(every[1:])  # TFCE takes only the first ones
         return [every], True
-    keys = np.random.default_rng(seed).random((count, max(d.units.max() for d in designs) + 1))
-    orders = []
-    for design in designs:  # its rows are sorted by stratum
-        shuffled = np.argsort(design.strata + keys[:, design.units], axis=1)
-        orders.append(np.vstack([np.arange(len(design.units)), shuffled]))
+    random, units = np.random.default_rng(seed), max(d.units.max() for d in designs) + 1
+    sizes = [len(design.units) for design in designs]
+    orders = [np.tile(np.arange(n, dtype=np.min_scalar_type(-n)), (count + 1, 1)) for n in sizes]
+    for start in range(1, count + 1, step := _NUMBERS_AT_ONCE // units + 1):
+        keys = random.random((min(step, count + 1 - start), units))
+        for design, own in zip(designs, orders, strict=True):  # its rows are sorted by stratum
+            own[start : start + step] = np.argsort(design.strata + keys[:, design.units], axis=1)
     return orders, False
 
 
@@ -143,12 +145,14 @@ class Field:
         (self._model, residuals), self._orders = design.exchangeable(values), orders
         if residuals.ndim == 2:
             residuals = residuals[..., None]
-        spread = np.sqrt((residuals**2).mean(axis=(0, 2), keepdims=True))
-        self._varies = spread > 1e-9 * np.abs(design.rows(values)).max()
+        squares = np.einsum("spk,spk->p", residuals, residuals)[None, :, None]
+        spread, rows = np.sqrt(squares / residuals[:, 0].size), design.rows(values)
+        self._varies = spread > 1e-9 * max(rows.max(), -rows.min())
+        del rows
         self._kernels = backend()  # the permutations run on other threads
-        self._data = self._kernels.vector_fields(
-            np.divide(residuals, spread, np.zeros_like(residuals), where=self._varies)
-        )
+        scaled = np.zeros(residuals.shape, np.float32)
+        np.divide(residuals, spread, scaled, where=self._varies, casting="same_kind")
+        self._data = self._kernels.vector_fields(scaled)
         self.observed = self._under(orders[:1])[0]
         self.beyond = 1.0  # the share of the statistics that margins leave
         if margins is not None:
@@ -166,7 +170,7 @@ class Field:
     def _each(self, tally: Callable[[Array], Any], count: int, workers: Workers) -> Iterator[Any]:
         """The tallies of the first ``count`` permutations' statistics, batch by batch."""
         yield tally(self.observed[None])
-        batches = _batches(self._orders[1:count], self.observed.size)
+        batches = _batches(self._orders[1:count], max(self.observed.size, self._orders.shape[1]))
         yield from workers.each(lambda batch: tally(self._under(batch)), batches)
 
     def pointwise(self, workers: Workers) -> Pointwise:
@@ -279,7 +283,7 @@ def papers_t2(
 def has_spread(design: Design, features: Array) -> bool:
     """Whether anything varies within the groups. If not, the paper's T² divides by zero."""
     scores, _ = _scores(design.residuals(features), design.rows(features))
-    return bool(np.linalg.norm(design.within @ scores, 2) ** 2 > 1e-10)
+    return bool(np.linalg.norm(design.unexplained(scores), 2) ** 2 > 1e-10)
 
 
 def _scores(residuals: Array, rows: Array) -> tuple[Array, float]:

@@ -131,6 +131,7 @@ class Anchoring:
             size = max(self._size, poses.SIMILARITY)
             of_rates = bool(parts.question.per_time)
             held = poses.still_part(frame, design.effects(moves), noise, size, keeps_size=of_rates)
+            del noise
         else:
             held = self._among(names, choice)
         if held is None or (each := self._poses(names, frame, held, moves)) is None:
@@ -163,6 +164,8 @@ class Anchoring:
 def _filled(structure: Structure) -> Array:
     """Its displacements, with everyone's mean in those who lack it."""
     moves, present = structure.span * structure.displacements, structure.present
+    if present.all():
+        return moves
     return np.where(present[:, None, None], moves, moves[present].mean(axis=0))
 
 
@@ -192,8 +195,10 @@ def _measured(structure: Structure, shape: Shape) -> Array:
 def _posed(structure: Structure, shape: Shape, each: Array) -> Structure:
     """A new pose would add slides that the fit never saw, so they are left out."""
     span = structure.span
-    points = np.array(list(map(apply, each, shape.points + span * structure.displacements)))
-    moves = np.einsum("pab,spb->spa", _measured(structure, shape), points - shape.points) / span
+    measured, moves = _measured(structure, shape), np.empty_like(structure.displacements)
+    for row, pose in enumerate(each):
+        points = apply(pose, shape.points + span * structure.displacements[row])
+        moves[row] = np.einsum("pab,pb->pa", measured, points - shape.points) / span
     log_areas = structure.log_areas
     if log_areas is not None and structure.normals is not None:
         stretched = np.linalg.norm(structure.normals @ np.linalg.inv(each[:, :3, :3]), axis=2)

@@ -399,7 +399,7 @@ def _true_share(design: Design, index: int, currents: Array, seed: int) -> Picke
     size = np.linalg.norm(design.effects(currents)[index]) or 1.0
     pick = intervals.summed(np.ones(1))
     found = intervals.picked(design, index, currents[:, None] / size, pick, seed)
-    spread = np.linalg.norm(design.within @ design.rows(currents)) / np.sqrt(design.spare)
+    spread = np.linalg.norm(design.unexplained(design.rows(currents))) / np.sqrt(design.spare)
     return replace(
         found, standardised=float(found.effect * design.step * size / (spread or np.nan))
     )

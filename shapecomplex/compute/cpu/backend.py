@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapecomplex.compute.backend import (
-    NODES_PER_WIDTH,
-    REACH,
+    KERNELS,
+    TABLEAUS,
     Array,
     ComponentArrays,
     Diracs,
     LinearModel,
     PosteriorSums,
-    StreamlineGradients,
 )
-from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, pointwise
+from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, pointwise, search
 from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.geodesic import SteppedPath
 from shapecomplex.compute.cpu.lanes import LANES
@@ -25,93 +24,98 @@ from shapecomplex.compute.cpu.vectors import pack, unpack
 class Path(NamedTuple):
     states: Array
     size: int
-    cauchy: bool
+    kernel: int
+    tableau: Array
 
 
-AnyPath = Path | SteppedPath
+class Shot(NamedTuple):
+    path: Path | SteppedPath
+    rates: Array  # at time 0
+    origin: Array
+    width: float
 
 
 class Trail(NamedTuple):
     series: Array  # the points at each state of the path, with neighbours side by side
     order: Array  # the point in each column
-    places: Array  # and the column of each point
 
 
 class Spread(NamedTuple):
-    nodes: Array  # (nx, ny, pairs, nz, 2)
+    nodes: Array
     corner: Array  # the first node, in steps from the origin
-    varifold: bool
     squared_sum: float
+    varifold: bool
+
+
+class Listed(NamedTuple):
+    diracs: Diracs
+    norm: float
+    varifold: bool
+
+
+class Mesh(NamedTuple):
+    cells: Array
+    weights: Array
 
 
 class CpuBackend:
     def load(self) -> None:
-        points, mesh = np.eye(3), (np.array([[0, 1, 2]]), np.ones(1))
-        path = self.shoot(points, points, 1, "gaussian")
-        self.pull_back(path, self.flow(path, points)[1], points)
+        points, mesh = np.eye(3), self.mesh(np.array([[0, 1, 2]]), np.ones(1), 3)
+        shot = self.shoot(points, points, 1, "gaussian")
+        self.pull_back(shot, self.flow(shot, points)[1], points)
         cells = self.diracs(points, *mesh)
-        self.products(cells, cells, True)
-        self.diracs_adjoint(points, *mesh, self.grid_distance(cells, self.spread(cells, True))[1])
-        self.nearest(points, points, mesh[0], np.zeros((3, 1)))
+        self.mesh_distance(points, mesh, points[0], 1.0, self.spread(cells, True))
+        self.nearest(points, points, mesh.cells)
+        self.crossing(points, mesh.cells)
+        self.energy(shot)
+
+    def resident(self, points: Array) -> Array:
+        return points
 
     def shoot(
-        self, control_points: Array, momenta: Array, steps: int, kernel: str, scheme: str = "heun"
-    ) -> AnyPath:
-        first, size, cauchy = pack(control_points, momenta), len(control_points), kernel == "cauchy"
-        if scheme != "heun":
-            return SteppedPath(first, size, cauchy, steps, scheme)
-        path = Path(_series(first, 2 * steps + 1), size, cauchy)
-        geodesic.shoot(*path)
-        return path
-
-    def end(self, path: AnyPath) -> tuple[Array, Array]:
-        return _halves(path.states[-1], path.size)
-
-    def energy(self, path: AnyPath) -> tuple[float, Array, Array]:
-        # The rates are Hamilton's equations, so they are the energy's own gradient.
-        velocity, force = _halves(geodesic.rates(path.states[0], path.size, path.cauchy), path.size)
-        momenta = unpack(path.states[0, 3:], path.size)
-        return float(np.vdot(momenta, velocity)), -2 * force, 2 * velocity
-
-    def flow(self, path: AnyPath, points: Array) -> tuple[Array, Trail]:
-        rows = _plain(points.T, np.float32)
-        order = geodesic.neighbourly_order(rows)
-        first = pack(rows.take(order, axis=1).T)
-        if isinstance(path, SteppedPath):
-            series = path.flow(first)
-        else:
-            series = _series(first, len(path.states))
-            geodesic.flow(series, *path)
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        # Only the displacement takes on float32's rounding, so that no momenta means no change.
-        moves = (series[-1] - series[0]).take(places, axis=1)
-        return points + unpack(moves, len(points)), Trail(series, order, places)
-
-    def pull_back(self, path: AnyPath, trail: Trail, gradient: Array) -> tuple[Array, Array, Array]:
-        scale = np.abs(gradient).max() or 1.0  # keeps float32 in range, whatever the units
-        by_points = pack(gradient.take(trail.order, axis=0) / scale)
-        if isinstance(path, SteppedPath):
-            by_first = path.pull_back(trail.series, by_points)
-        else:
-            by_path = np.zeros_like(path.states)
-            geodesic.flow_adjoint(by_points, by_path, trail.series, *path)
-            geodesic.shoot_adjoint(path.states, by_path, *path[1:])
-            by_first = by_path[0]
-        by_control_points, by_momenta = _halves(by_first, path.size)
-        return (
-            scale * unpack(by_points.take(trail.places, axis=1), len(gradient)),
-            scale * by_control_points,
-            scale * by_momenta,
+        self,
+        control_points: Array,
+        momenta: Array,
+        steps: int,
+        kernel: str,
+        scheme: str = "heun",
+        width: float = 1.0,
+    ) -> Shot:
+        size, kind, width = len(control_points), KERNELS.index(kernel), float(width)
+        tableau = np.array(TABLEAUS.get(scheme, TABLEAUS["heun"])) / steps
+        ours = int(steps) * (scheme in TABLEAUS)
+        states, rates, origin = geodesic.shoot(
+            _plain(control_points), _plain(momenta), width, ours, tableau, kind
         )
+        if ours:
+            return Shot(Path(states, size, kind, tableau), rates, origin, width)
+        return Shot(SteppedPath(states[0], size, kind, steps, scheme), rates, origin, width)
+
+    def end(self, shot: Shot) -> tuple[Array, Array]:
+        last = shot.width * unpack(shot.path.states[-1], shot.path.size)
+        return last[:, :3] + shot.origin, last[:, 3:]
+
+    def energy(self, shot: Shot) -> tuple[float, Array, Array]:
+        return geodesic.energy(shot.path.states[0], shot.rates, shot.path.size, shot.width)
+
+    def flow(self, shot: Shot, points: Array) -> tuple[Array, Trail]:
+        path, _, origin, width = shot
+        if isinstance(path, Path):
+            moved, *trail = geodesic.carry(_plain(points), origin, width, *path)
+            return moved, Trail(*trail)
+        series, order = geodesic.first_of_trail(_plain(points), origin, width, path.length)
+        path.flow(series)
+        return geodesic.displaced(_plain(points), series, order, width), Trail(series, order)
+
+    def pull_back(self, shot: Shot, trail: Trail, gradient: Array) -> tuple[Array, Array, Array]:
+        if isinstance(path := shot.path, Path):
+            return geodesic.carry_adjoint(_plain(gradient), *trail, *path)
+        by_points, scale = geodesic.in_columns(_plain(gradient), trail.order)
+        by_first = path.pull_back(trail.series, by_points)
+        return geodesic.from_columns(by_points, trail.order, by_first, path.size, scale)
 
     def diracs(self, points: Array, cells: Array, weights: Array) -> Diracs:
-        return Diracs(*dense.diracs(*_mesh(points, cells, weights)))
-
-    def diracs_adjoint(
-        self, points: Array, cells: Array, weights: Array, gradient: Diracs
-    ) -> Array:
-        return dense.diracs_adjoint(*_mesh(points, cells, weights), *map(_plain, gradient))
+        return Diracs(*dense.diracs(_plain(points), *self.mesh(cells, weights, len(points))))
 
     def products(self, first: Diracs, second: Diracs, varifold: bool) -> tuple[Array, Diracs]:
         u, v = first.vectors, second.vectors
@@ -125,26 +129,40 @@ class CpuBackend:
         return values, Diracs(out[:3].T, by_u)
 
     def spread(self, target: Diracs, varifold: bool) -> Spread:
-        nodes, corner, positions = _empty_grid(target.centres, varifold)
-        grid.spread(_rows(nodes), positions, _plain(target.vectors), varifold)
-        return Spread(nodes, corner, varifold, grid.squared_sum(_rows(nodes)))
+        nodes, corner, squared_sum = grid.spread(*map(_plain, target), bool(varifold))
+        return Spread(nodes, corner, squared_sum, bool(varifold))
 
     def grid_distance(self, source: Diracs, spread: Spread) -> tuple[float, Diracs]:
-        # The difference is formed around the source alone; the rest of the target adds its norm.
-        nodes, corner, positions = _empty_grid(source.centres, spread.varifold)
-        low = np.maximum(corner, spread.corner)
-        high = np.maximum(
-            low, np.minimum(corner + _size(nodes), spread.corner + _size(spread.nodes))
-        )
-        shared = spread.nodes[_box(low - spread.corner, high - spread.corner)]
-        np.negative(shared, out=nodes[_box(low - corner, high - corner)])
-        rows, vectors = _rows(nodes), _plain(source.vectors)
-        outside = max(spread.squared_sum - grid.squared_sum(rows), 0.0)
-        grid.spread(rows, positions, vectors, spread.varifold)
-        by_positions, by_vectors = grid.gather(rows, positions, vectors, spread.varifold)
-        scale = np.pi**-1.5
-        gradient = Diracs(2 * scale * NODES_PER_WIDTH * by_positions, 2 * scale * by_vectors)
-        return scale * (grid.squared_sum(rows) + outside), gradient
+        value, *gradient = grid.distance(*map(_plain, source), *spread)
+        return value, Diracs(*gradient)
+
+    def listed(self, target: Diracs, varifold: bool) -> Listed:
+        return Listed(target, self.products(target, target, varifold)[0].sum(), varifold)
+
+    def mesh(self, cells: Array, weights: Array, count: int) -> Mesh:
+        return Mesh(_plain(cells, np.int32), _plain(weights))
+
+    def mesh_distance(
+        self, points: Array, mesh: Mesh, origin: Array, width: float, target: Spread | Listed
+    ) -> tuple[float, Array] | None:
+        if isinstance(target, Spread):
+            found = grid.mesh_distance(_plain(points), *mesh, origin, float(width), *target)
+            return None if found[0] < 0 else found
+        points, unit = _plain((points - origin) / width), width ** (2 * (mesh.cells.shape[1] - 1))
+        source = Diracs(*dense.diracs(points, *mesh))
+        inner, by_inner = self.products(source, source, target.varifold)
+        cross, by_cross = self.products(source, target.diracs, target.varifold)
+        gradient = (_plain(2 * (a - b)) for a, b in zip(by_inner, by_cross, strict=True))
+        value = max(float(inner.sum() - 2 * cross.sum() + target.norm), 0.0)
+        return value * unit, dense.diracs_adjoint(points, *mesh, *gradient) * (unit / width)
+
+    def landmarks(self, points: Array, weights: Array) -> tuple[Array, Array | float]:
+        return points, 1.0 if (weights == 1).all() else weights[:, None]
+
+    def landmark_distance(self, points: Array, target: Any) -> tuple[float, Array]:
+        gaps = points - target[0]
+        pulls = gaps * (2 * target[1])
+        return float(np.vdot(gaps, pulls)) / 2, pulls
 
     def streamlines(self, points: Array, offsets: Array, ends: Array) -> Packed:
         counts = np.diff(offsets).astype(np.int64) - 1
@@ -160,21 +178,33 @@ class CpuBackend:
     def streamline_row(self, streamlines: Packed, index: int) -> Array:
         return line_kernels.row(streamlines, index)
 
-    def streamline_sums(self, first: Packed, second: Packed, weights: Array) -> Array:
-        return _sums(first, second, weights, False)
+    def streamline_sums(
+        self, first: Packed, second: Packed, weights: Array, drawn: int = 0
+    ) -> Array:
+        return _sums(first, second, weights, False, drawn)
 
-    def streamline_gradients(
-        self, first: Packed, second: Packed, weights: Array
-    ) -> StreamlineGradients:
-        scale = np.abs(weights).max()  # keeps float32 in range, whatever the weights
-        values, by_segments, by_ends = (
-            self_gradients(first, weights / scale)
-            if first is second
-            else gradients(first, second, weights / scale)
+    def bundle(self, streamlines: Packed, weights: Array) -> tuple[Packed, Array]:
+        return streamlines, weights
+
+    def bundle_distance(
+        self, points: Array, source: Any, origin: Array, widths: Array, target: Any
+    ) -> tuple[float, Array]:
+        if not np.abs(points).max() < 1e15 * widths[0]:  # the kernel would skip them all
+            return np.nan, np.full(points.shape, np.nan)
+        (like, weights), points, at_ends = source, points - origin, widths[1:, None]
+        offsets = np.append(0, np.cumsum(like.counts + 1))
+        tips = np.column_stack([offsets[:-1], offsets[1:] - 1])
+        moved = self.streamlines(
+            points / widths[0], offsets, (points[tips] / at_ends).reshape(-1, 6)
         )
-        offsets = np.append(0, np.cumsum(first.counts + 1))
-        by_points = to_points(by_segments, offsets, first.firsts)
-        return StreamlineGradients(scale * values, scale * by_points, scale * by_ends)
+        scale = max(weights.max(), target[1].max())  # keeps float32 in range, whatever the weights
+        inner = self_gradients(moved, weights / scale)
+        cross = gradients(moved, target[0], target[1] / scale)
+        gradient = to_points(inner[1] - cross[1], offsets, moved.firsts) / widths[0]
+        gradient[tips] += (inner[2] - cross[2]).reshape(-1, 2, 3) / at_ends
+        unit = scale * widths[0] ** 2
+        gradient *= np.repeat(2 * unit * weights, like.counts + 1)[:, None]
+        return unit * float(weights @ (inner[0] - 2 * cross[0])), gradient
 
     def streamline_norm(self, streamlines: Packed, weights: Array) -> float:
         earlier = _sums(streamlines, streamlines, weights, True)
@@ -184,9 +214,14 @@ class CpuBackend:
         norms = np.sqrt(np.maximum(self.streamline_squares(streamlines), 0.0))
         return line_kernels.likeness(streamlines, norms, enough)
 
-    def nearest(self, queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
-        indices = _plain(cells, np.int32), _plain(candidates, np.int64)
-        return dense.nearest(_plain(queries), _plain(points), *indices)
+    def nearest(self, queries: Array, points: Array, cells: Array) -> Array:
+        return search.nearest(_plain(queries), _plain(points), _plain(cells, np.int32))
+
+    def crossing(self, points: Array, triangles: Array) -> Array:
+        mesh, pairs = (_plain(points), _plain(triangles, np.int32)), np.empty((256, 2), np.intp)
+        if (count := search.crossing(*mesh, pairs)) > len(pairs):
+            search.crossing(*mesh, pairs := np.empty((count, 2), np.intp))
+        return pairs[:count]
 
     def posterior_sums(
         self, voxels: Array, components: ComponentArrays, tolerance: float
@@ -236,23 +271,17 @@ class CpuBackend:
         return pointwise.tfce(_plain(heights, np.float32), keys, *links, _plain(extents), power)
 
 
-def _sums(first: Packed, second: Packed, weights: Array, earlier: bool) -> Array:
+def _sums(first: Packed, second: Packed, weights: Array, earlier: bool, drawn: int = 0) -> Array:
     scale = np.abs(weights).max(initial=0.0) or 1.0  # keeps float32 in range, whatever the weights
-    return scale * line_kernels.sums(first, second, _plain(weights / scale), earlier)
+    return scale * line_kernels.sums(first, second, _plain(weights / scale), earlier, drawn)
 
 
 def _in_blocks(rows: Array) -> Array:
-    return _plain(rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2), np.float32)
-
-
-def _series(first: Array, length: int) -> Array:
-    series = np.empty((length, *first.shape), np.float32)
-    series[0] = first
-    return series
-
-
-def _halves(state: Array, count: int) -> tuple[Array, Array]:
-    return unpack(state[:3], count), unpack(state[3:], count)
+    room = np.empty(rows.size + LANES, np.float32)
+    skipped = -(room.ctypes.data // 4) % LANES  # as in vectors.aligned
+    blocks = room[skipped : skipped + rows.size].reshape(-1, len(rows), LANES)
+    blocks[:] = rows.reshape(len(rows), -1, LANES).transpose(1, 0, 2)
+    return blocks
 
 
 def _plain(array: Array, dtype: type = np.float64) -> Array:
@@ -261,38 +290,10 @@ def _plain(array: Array, dtype: type = np.float64) -> Array:
     return plain if plain.flags.writeable else plain.copy()
 
 
-def _mesh(points: Array, cells: Array, weights: Array) -> tuple[Array, Array, Array]:
-    return _plain(points), _plain(cells, np.int32), _plain(weights)
-
-
 def _root_length(vectors: Array) -> Array:
     """√|n|, or 1 for a cell of no size, which then contributes nothing."""
     root = np.einsum("ij,ij->i", vectors, vectors) ** 0.25
     return np.where(root > 1e-30, root, 1.0)[:, None]
-
-
-def _empty_grid(centres: Array, varifold: bool) -> tuple[Array, Array, Array]:
-    """Zeroed nodes around the centres, the first node, and the centres in steps from it."""
-    # The origin lies midway between nodes, so that a flat shape feels no pull out of its plane.
-    steps = np.ascontiguousarray(centres.T) * NODES_PER_WIDTH + 0.5
-    corner = np.floor(steps.min(axis=1)).astype(int) - REACH
-    nx, ny, nz = np.floor(steps.max(axis=1)).astype(int) + REACH + 2 - corner
-    nz += -nz % (LANES // 2)
-    nodes = np.zeros((nx, ny, 3 if varifold else 2, nz, 2), np.float32)
-    return nodes, corner, _plain((steps - corner[:, None]).T)
-
-
-def _rows(nodes: Array) -> Array:
-    return nodes.reshape(*nodes.shape[:2], -1)
-
-
-def _size(nodes: Array) -> Array:
-    return np.take(nodes.shape, [0, 1, 3])
-
-
-def _box(low: Array, high: Array) -> tuple[slice, ...]:
-    x, y, z = map(slice, low, high)
-    return x, y, slice(None), z
 
 
 CPU = CpuBackend()

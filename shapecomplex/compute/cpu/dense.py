@@ -1,4 +1,4 @@
-"""Sums and searches over all pairs of cells. Lengths are in kernel widths.
+"""Sums over all pairs of cells. Lengths are in kernel widths.
 
 A segment (a, b) has the vector b - a, and a triangle (a, b, c) has (b - a) × (c - a) / 2.
 
@@ -12,9 +12,8 @@ where a varifold's vectors were divided by the root of their length.
 import numpy as np
 
 from shapecomplex.compute.backend import Array
-from shapecomplex.compute.cpu.lanes import LANES, inline, jit, total, zeros
+from shapecomplex.compute.cpu.lanes import LANES, jit, total, zeros
 from shapecomplex.compute.cpu.vectors import (
-    Vector,
     add_totals,
     cross,
     dot,
@@ -92,37 +91,4 @@ def products(first: Array, count: int, second: Array, varifold: bool) -> Array:
             add_totals(out, 0, i, -2.0, by_x)
             add_totals(out, 3, i, 2.0 if varifold else 1.0, by_u)
             out[6, i] += total(value)
-    return out
-
-
-@inline
-def _to_segment(a: Vector, b: Vector) -> float:
-    """The squared distance from the origin to the segment (a, b)."""
-    along = minus(b, a)
-    share = min(max(-dot(a, along) / max(dot(along, along), 1e-300), 0.0), 1.0)
-    foot = plus(a, share, along)
-    return dot(foot, foot)
-
-
-@inline
-def _to_triangle(a: Vector, b: Vector, c: Vector) -> float:
-    normal = cross(minus(b, a), minus(c, a))
-    if min(dot(cross(a, b), normal), dot(cross(b, c), normal), dot(cross(c, a), normal)) > 0:
-        return dot(a, normal) ** 2 / dot(normal, normal)
-    return min(_to_segment(a, b), _to_segment(b, c), _to_segment(c, a))
-
-
-@jit
-def nearest(queries: Array, points: Array, cells: Array, candidates: Array) -> Array:
-    out = np.empty(len(queries))
-    for i in range(len(queries)):
-        query, best = point(queries, i), np.inf
-        for cell in candidates[i]:
-            a = minus(point(points, cells[cell, 0]), query)
-            b = minus(point(points, cells[cell, -1]), query)
-            if cells.shape[1] == 3:
-                best = min(best, _to_triangle(a, minus(point(points, cells[cell, 1]), query), b))
-            else:
-                best = min(best, _to_segment(a, b))
-        out[i] = np.sqrt(best)
     return out

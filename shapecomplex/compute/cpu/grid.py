@@ -8,29 +8,55 @@ to about 1e-4, when each Dirac reaches its nearest 8³ nodes. A grid has the sha
 (nx, ny, 2 nz × pairs): components go in pairs, so that the 8 nodes along z of one pair fill the
 lanes. A current has 2 pairs (one component is idle). A varifold has 3: the entries of
 n nᵀ / |n|, with √2 on those off the diagonal, which count twice.
+
+A Dirac's nodes start anywhere along z, so its lanes would straddle lines of the cache. Those that
+start at the same z therefore work on a *layer*: a copy (nx, ny, 3 pairs × lanes) of their nodes.
 """
 
 from typing import Any
 
 import numpy as np
 
-from shapecomplex.compute.backend import REACH, Array
-from shapecomplex.compute.cpu.lanes import LANES, inline, jit, load, store, total, zeros
-from shapecomplex.compute.cpu.vectors import gaussian, plus, zero3
+from shapecomplex.compute.backend import MOST_NODES, NODES_PER_WIDTH, REACH, Array
+from shapecomplex.compute.cpu.dense import diracs, diracs_adjoint
+from shapecomplex.compute.cpu.lanes import (
+    LANES,
+    inline,
+    internal,
+    jit,
+    load,
+    store,
+    total,
+    two_totals,
+    zeros,
+)
+from shapecomplex.compute.cpu.vectors import (
+    Vector,
+    aligned,
+    bounds,
+    dot,
+    gaussian,
+    plus,
+    sorted_by,
+    zero3,
+)
 
-_NODE = np.repeat(np.arange(2 * REACH, dtype=np.float32), 2)
-_EVEN = np.tile(np.array([1, 0], np.float32), REACH * 2)
+_SIDE = 2 * REACH  # of a Dirac's window
+_NODE = np.repeat(np.arange(_SIDE, dtype=np.float32), 2)
+_EVEN = np.tile(np.array([1, 0], np.float32), _SIDE)
 _ROOT2 = 2**0.5
-_BATCH = 32
+_BATCH = 24
+_ACROSS, _ALONG, _PAIRS = 0, 2, 4  # the rows of a Dirac in a table
 
 
 @inline
-def _window(position: float) -> Any:
-    """The first node in reach, each node's weight, and its derivative in the position."""
-    first = int(position) - (REACH - 1)
-    d = load(_NODE, (0,)) - (position - first)
-    weight = gaussian(0.5 * d * d)
-    return first, weight, d * weight
+def _windows(positions: Array, i: int) -> Any:
+    """The weights along x and y, in turns, and their slopes; then those along z, each twice."""
+    x, y, z = positions[i, 0], positions[i, 1], positions[i, 2]
+    across = load(_NODE, (0,)) - (REACH - 1) - _pair(x - int(x), y - int(y))
+    along = load(_NODE, (0,)) - (REACH - 1 + z - int(z))
+    first, second = gaussian(0.5 * across * across), gaussian(0.5 * along * along)
+    return first, across * first, second, along * second
 
 
 @inline
@@ -49,131 +75,243 @@ def _pair(first: float, second: float) -> Any:
 
 
 @inline
-def _by_box(positions: Array, nx: int, ny: int, nz: int) -> tuple[Array, Array]:
-    """An order in which those between the same nodes follow each other, and each one's box."""
-    boxes, order = np.empty(len(positions), np.intp), np.empty(len(positions), np.intp)
-    ends = np.zeros(nx * ny * nz, np.int32)
-    for i in range(len(boxes)):
-        boxes[i] = (int(positions[i, 0]) * ny + int(positions[i, 1])) * nz + int(positions[i, 2])
-        ends[boxes[i]] += 1
-    for box in range(1, len(ends)):
-        ends[box] += ends[box - 1]
-    for i in range(len(boxes)):
-        ends[boxes[i]] -= 1
-        order[ends[boxes[i]]] = i
-    return order, boxes
+def _pairs(q: Any) -> Vector:
+    return _pair(q[0], q[1]), _pair(q[2], q[3]), _pair(q[4], q[5])
 
 
 @inline
-def _add_batch(grid: Array, x0: int, y0: int, z: int, batch: Array, count: int, pair: int) -> None:
-    """Four columns of nodes at a time stay in registers while all the Diracs are added."""
-    for a in range(2 * REACH):
-        for b in range(0, 2 * REACH, 4):
-            x, y = x0 + a, y0 + b
-            first, second = load(grid, (x, y, z)), load(grid, (x, y + 1, z))
-            third, fourth = load(grid, (x, y + 2, z)), load(grid, (x, y + 3, z))
-            for n in range(count):
-                sheet = batch[n, 0, 2 * a] * load(batch, (n, 2 + pair, 0))
-                first += batch[n, 1, 2 * b] * sheet
-                second += batch[n, 1, 2 * b + 2] * sheet
-                third += batch[n, 1, 2 * b + 4] * sheet
-                fourth += batch[n, 1, 2 * b + 6] * sheet
-            store(grid, (x, y, z), first)
-            store(grid, (x, y + 1, z), second)
-            store(grid, (x, y + 2, z), third)
-            store(grid, (x, y + 3, z), fourth)
+def _nodes(layer: Array, x: int, y: int) -> Vector:
+    return load(layer, (x, y, 0)), load(layer, (x, y, LANES)), load(layer, (x, y, 2 * LANES))
 
 
-@jit
-def spread(grid: Array, positions: Array, vectors: Array, varifold: bool) -> None:
-    """Add the Diracs to the grid. Every position must be REACH nodes inside it.
+@internal
+def _by_layer(grid: Array, positions: Array, pairs: int) -> tuple[Array, Array, Array]:
+    """An order by z, x and y; each Dirac's box; and by layer, its end in that and its extent."""
+    nx, ny, nz = grid.shape[0], grid.shape[1], grid.shape[2] // (2 * pairs)
+    boxes, layers = np.empty(len(positions), np.intp), np.zeros((nz, 5), np.intp)
+    for i in range(len(boxes)):
+        x, y, z = int(positions[i, 0]), int(positions[i, 1]), int(positions[i, 2])
+        boxes[i], row = (z * nx + x) * ny + y, np.uintp(z - REACH + 1)
+        layers[row, 0] += 1
+        layers[row, 1], layers[row, 2] = max(layers[row, 1], nx - x), max(layers[row, 2], x)
+        layers[row, 3], layers[row, 4] = max(layers[row, 3], ny - y), max(layers[row, 4], y)
+    for z in range(nz):
+        layers[z, 1], layers[z, 3] = nx - layers[z, 1] - REACH + 1, ny - layers[z, 3] - REACH + 1
+        layers[z, 2], layers[z, 4] = layers[z, 2] + REACH + 1, layers[z, 4] + REACH + 1
+        layers[z, 0] += layers[z - 1, 0] if z else 0
+    return sorted_by(boxes, nx * ny * nz), boxes, layers
 
-    Writing nodes takes longer than the sums, so Diracs that reach the same nodes go as a batch.
-    """
-    pairs = 3 if varifold else 2
-    depth = grid.shape[2] // pairs
-    order, boxes = _by_box(positions, grid.shape[0], grid.shape[1], depth // 2)
-    batch, count = np.empty((_BATCH, 5, LANES), np.float32), 0
-    for place in range(len(order)):
-        i = order[place]
-        x0, along_x, _ = _window(positions[i, 0])
-        y0, along_y, _ = _window(positions[i, 1])
-        z0, along_z, _ = _window(positions[i, 2])
-        store(batch, (count, 0, 0), along_x)
-        store(batch, (count, 1, 0), along_y)
-        q = _components(vectors, i, varifold)
+
+@internal
+def _lay_out(table: Array, positions: Array, vectors: Array, which: Array, varifold: bool) -> None:
+    """Into each Dirac's rows: its windows and its pairs. In a loop of their own, they overlap."""
+    for n in range(len(which)):
+        i = np.uintp(which[n])
+        windows, q = _windows(positions, i), _pairs(_components(vectors, i, varifold))
+        for row in range(4):
+            store(table, (n, row, 0), windows[row])
         for pair in range(3):
-            store(batch, (count, 2 + pair, 0), along_z * _pair(q[2 * pair], q[2 * pair + 1]))
-        count += 1
-        if count == _BATCH or place + 1 == len(order) or boxes[order[place + 1]] != boxes[i]:
-            for pair in range(pairs):
-                _add_batch(grid, x0, y0, pair * depth + 2 * z0, batch, count, pair)
-            count = 0
-
-
-@jit
-def gather(grid: Array, positions: Array, vectors: Array, varifold: bool) -> tuple[Array, Array]:
-    """The adjoint of ``spread``: gradients of Σ grid × spread(Diracs) in positions and vectors."""
-    pairs = 3 if varifold else 2
-    depth = grid.shape[2] // pairs
-    by_positions, by_vectors = np.empty((len(positions), 3)), np.empty((len(positions), 3))
-    weights = np.empty((4, LANES), np.float32)
-    by_q = np.zeros(6)
-    for i in range(len(positions)):
-        x0, along_x, slope_x = _window(positions[i, 0])
-        y0, along_y, slope_y = _window(positions[i, 1])
-        z0, along_z, slope_z = _window(positions[i, 2])
-        store(weights, (0, 0), along_x)
-        store(weights, (1, 0), along_y)
-        store(weights, (2, 0), slope_x)
-        store(weights, (3, 0), slope_y)
-        q, by_position = _components(vectors, i, varifold), zero3()
-        for pair in range(pairs):
-            value, by_x, by_y, z = zeros(), zeros(), zeros(), pair * depth + 2 * z0
-            for a in range(2 * REACH):
-                row, row_by_y = zeros(), zeros()
-                for b in range(2 * REACH):
-                    nodes = load(grid, (x0 + a, y0 + b, z))
-                    row += weights[1, 2 * b] * nodes
-                    row_by_y += weights[3, 2 * b] * nodes
-                value += weights[0, 2 * a] * row
-                by_x += weights[2, 2 * a] * row
-                by_y += weights[0, 2 * a] * row_by_y
-            terms = (by_x * along_z, by_y * along_z, value * slope_z)
-            by_position = plus(by_position, _pair(q[2 * pair], q[2 * pair + 1]), terms)
-            by_q[2 * pair] = total(value * along_z * _pair(1.0, 0.0))
-            by_q[2 * pair + 1] = total(value * along_z * _pair(0.0, 1.0))
-        by_vector = _components_adjoint(vectors, i, by_q, varifold)
-        for k in range(3):
-            by_positions[i, k] = total(by_position[k])
-            by_vectors[i, k] = by_vector[k]
-    return by_positions, by_vectors
+            store(table, (n, _PAIRS + pair, 0), q[pair])
 
 
 @inline
-def _components_adjoint(vectors: Array, i: int, g: Array, varifold: bool) -> Any:
+def _pairs_of(table: Array, n: int, factor: Any) -> Vector:
+    first, second = load(table, (n, _PAIRS, 0)), load(table, (n, _PAIRS + 1, 0))
+    return factor * first, factor * second, factor * load(table, (n, _PAIRS + 2, 0))
+
+
+@internal
+def _spread(grid: Array, positions: Array, vectors: Array, pairs: int, sorting: Any) -> None:
+    """Writing nodes takes longer than the sums, so two Diracs that reach the same go together."""
+    (order, boxes, layers), depth = sorting, grid.shape[2] // pairs
+    layer, table = aligned(grid.shape[0], grid.shape[1], 3 * LANES), aligned(_BATCH, 7, LANES)
+    for z in range(len(layers)):
+        for start in range(layers[z - 1, 0] if z else 0, layers[z, 0], _BATCH):
+            which, n = order[start : min(start + _BATCH, layers[z, 0])], 0
+            _lay_out(table, positions, vectors, which, pairs == 3)
+            while n < len(which):
+                i, m = which[n], min(n + 1, len(which) - 1)
+                twins = (m > n) & (boxes[i] == boxes[which[m]])
+                first = _pairs_of(table, n, load(table, (n, _ALONG, 0)))
+                second = _pairs_of(table, m, load(table, (m, _ALONG, 0)) * (1.0 * twins))
+                x0, y0 = int(positions[i, 0]) - REACH + 1, int(positions[i, 1]) - REACH + 1
+                for a in range(_SIDE):
+                    p, q = table[n, _ACROSS, 2 * a], table[m, _ACROSS, 2 * a]
+                    ours = p * first[0], p * first[1], p * first[2]
+                    theirs = q * second[0], q * second[1], q * second[2]
+                    for b in range(_SIDE):
+                        nodes = _nodes(layer, x0 + a, y0 + b)
+                        nodes = plus(nodes, table[n, _ACROSS, 2 * b + 1], ours)
+                        nodes = plus(nodes, table[m, _ACROSS, 2 * b + 1], theirs)
+                        store(layer, (x0 + a, y0 + b, 0), nodes[0])
+                        store(layer, (x0 + a, y0 + b, LANES), nodes[1])
+                        store(layer, (x0 + a, y0 + b, 2 * LANES), nodes[2])
+                n += 1 + twins
+        for x in range(layers[z, 1], layers[z, 2]):
+            for y in range(layers[z, 3], layers[z, 4]):
+                for pair in range(pairs):
+                    at = x, y, pair * depth + 2 * z
+                    store(grid, at, load(grid, at) + load(layer, (x, y, pair * LANES)))
+                    store(layer, (x, y, pair * LANES), zeros())
+
+
+@internal
+def _read(layer: Array, table: Array, positions: Array, which: Array) -> None:
+    """Each Dirac's rows give way to its gradients, still in lanes: in x, y, z, and in its pairs."""
+    for n in range(len(which)):
+        i = np.uintp(which[n])
+        x0, y0 = int(positions[i, 0]) - REACH + 1, int(positions[i, 1]) - REACH + 1
+        value, by_x, by_y = zero3(), zero3(), zero3()
+        for a in range(_SIDE):
+            row, row_by_y = zero3(), zero3()
+            for b in range(_SIDE):
+                nodes = _nodes(layer, x0 + a, y0 + b)
+                row = plus(row, table[n, _ACROSS, 2 * b + 1], nodes)
+                row_by_y = plus(row_by_y, table[n, _ACROSS + 1, 2 * b + 1], nodes)
+            value = plus(value, table[n, _ACROSS, 2 * a], row)
+            by_x = plus(by_x, table[n, _ACROSS + 1, 2 * a], row)
+            by_y = plus(by_y, table[n, _ACROSS, 2 * a], row_by_y)
+        q, along = _pairs_of(table, n, 1.0), load(table, (n, _ALONG, 0))
+        store(table, (n, 2, 0), dot(q, value) * load(table, (n, _ALONG + 1, 0)))
+        store(table, (n, 0, 0), dot(q, by_x) * along)
+        store(table, (n, 1, 0), dot(q, by_y) * along)
+        for pair in range(3):
+            store(table, (n, _PAIRS + pair, 0), value[pair] * along)
+
+
+@internal
+def _gather(
+    grid: Array, positions: Array, vectors: Array, pairs: int, sorting: Any, scale: float
+) -> tuple[Array, Array]:
+    """The adjoint of ``_spread``: the gradients of scale Σ grid × spread(Diracs), in widths."""
+    (order, _, layers), depth = sorting, grid.shape[2] // pairs
+    by_centres, by_vectors = np.empty((len(positions), 3)), np.empty((len(positions), 3))
+    layer, table = aligned(grid.shape[0], grid.shape[1], 3 * LANES), aligned(_BATCH, 7, LANES)
+    for z in range(len(layers)):
+        for x in range(layers[z, 1], layers[z, 2]):
+            for y in range(layers[z, 3], layers[z, 4]):
+                for pair in range(pairs):
+                    store(layer, (x, y, pair * LANES), load(grid, (x, y, pair * depth + 2 * z)))
+        for start in range(layers[z - 1, 0] if z else 0, layers[z, 0], _BATCH):
+            which = order[start : min(start + _BATCH, layers[z, 0])]
+            _lay_out(table, positions, vectors, which, pairs == 3)
+            _read(layer, table, positions, which)
+            for n in range(len(which)):
+                i, q = np.uintp(which[n]), _pairs_of(table, n, scale)
+                by_q = two_totals(q[0]) + two_totals(q[1]) + two_totals(q[2])
+                by_vector = _components_adjoint(vectors, i, by_q, pairs == 3)
+                for k in range(3):
+                    by_centres[i, k] = scale * NODES_PER_WIDTH * total(load(table, (n, k, 0)))
+                    by_vectors[i, k] = by_vector[k]
+    return by_centres, by_vectors
+
+
+@inline
+def _components_adjoint(vectors: Array, i: int, g: Any, varifold: bool) -> Any:
     """For a varifold, the gradient of nᵀG n / |n| is 2 G u - (uᵀG u) u, with u = n / |n|."""
     if not varifold:
-        return g[0], g[1], g[2]
+        return np.float64(g[0]), np.float64(g[1]), np.float64(g[2])
     x, y, z = vectors[i, 0], vectors[i, 1], vectors[i, 2]
     inverse = 1.0 / max(np.sqrt(x * x + y * y + z * z), 1e-300)
     u, v, w = x * inverse, y * inverse, z * inverse
-    gu = g[0] * u + (g[3] * v + g[4] * w) / _ROOT2
-    gv = g[1] * v + (g[3] * u + g[5] * w) / _ROOT2
-    gw = g[2] * w + (g[4] * u + g[5] * v) / _ROOT2
+    gu = g[0] * u + (g[3] * v + g[4] * w) * (1 / _ROOT2)
+    gv = g[1] * v + (g[3] * u + g[5] * w) * (1 / _ROOT2)
+    gw = g[2] * w + (g[4] * u + g[5] * v) * (1 / _ROOT2)
     along = u * gu + v * gv + w * gw
     return 2 * gu - along * u, 2 * gv - along * v, 2 * gw - along * w
 
 
+@internal
+def _empty_grid(centres: Array, pairs: int) -> tuple[Array, Array, Array]:
+    """Zeroed nodes around the centres, the first node, and the centres in steps from it."""
+    box, corner, size = bounds(centres), np.empty(3, np.intp), np.empty(3, np.intp)
+    positions = np.empty((len(centres), 3))
+    for k in range(3):
+        unit = _SIDE if k == 2 else 1  # so that the lanes of any two grids coincide
+        # The origin lies midway between nodes, so that a flat shape feels no pull out of its plane.
+        corner[k] = (int(np.floor(box[0, k] * NODES_PER_WIDTH + 0.5)) - REACH) // unit * unit
+        last = int(np.floor(box[1, k] * NODES_PER_WIDTH + 0.5)) + REACH + 1
+        size[k] = ((last - corner[k]) // unit + 1) * unit
+        for i in range(len(centres)):
+            positions[i, k] = centres[i, k] * NODES_PER_WIDTH + 0.5 - corner[k]
+    return aligned(size[0], size[1], 2 * pairs * size[2]), corner, positions
+
+
+@internal
+def _subtract(grid: Array, target: Array, shift: Any, pairs: int) -> tuple[float, float]:
+    """Returns the squared sum of the difference, and that of the target on the same nodes."""
+    depth, theirs, left, covered = grid.shape[2] // pairs, target.shape[2] // pairs, 0.0, 0.0
+    for x in range(grid.shape[0]):
+        for y in range(grid.shape[1]):
+            gaps, others = zeros(), zeros()
+            shared = 0 <= x + shift[0] < target.shape[0] and 0 <= y + shift[1] < target.shape[1]
+            for pair in range(pairs):
+                for z in range(0, depth, LANES):
+                    gap, at = load(grid, (x, y, pair * depth + z)), z + 2 * shift[2]
+                    if shared and 0 <= at < theirs:
+                        other = load(target, (x + shift[0], y + shift[1], pair * theirs + at))
+                        gap, others = gap - other, others + other * other
+                        store(grid, (x, y, pair * depth + z), gap)
+                    gaps += gap * gap
+            left, covered = left + total(gaps), covered + total(others)
+    return left, covered
+
+
 @jit
-def squared_sum(grid: Array) -> float:
-    """In float64, for a grid whose last axis is a whole number of lanes."""
-    result = 0.0
-    for a in range(grid.shape[0]):
-        for b in range(grid.shape[1]):
-            row = zeros()
-            for z in range(0, grid.shape[2], LANES):
-                nodes = load(grid, (a, b, z))
-                row += nodes * nodes
-            result += total(row)
-    return result
+def spread(centres: Array, vectors: Array, varifold: bool) -> tuple[Array, Array, float]:
+    """A grid, its first node in steps from the origin, and its squared sum."""
+    pairs = 2 + varifold
+    grid, corner, positions = _empty_grid(centres, pairs)
+    _spread(grid, positions, vectors, pairs, _by_layer(grid, positions, pairs))
+    return grid, corner, _subtract(grid, grid, (len(grid), len(grid), len(grid)), pairs)[0]
+
+
+@jit
+def distance(
+    centres: Array, vectors: Array, target: Array, first: Array, norm: float, varifold: bool
+) -> tuple[float, Array, Array]:
+    """d² to what ``spread`` returned, and the gradients in the Diracs.
+
+    The difference is formed around the Diracs alone; the rest of the target adds its norm.
+    """
+    pairs, scale = 2 + varifold, np.pi**-1.5
+    grid, corner, positions = _empty_grid(centres, pairs)
+    sorting = _by_layer(grid, positions, pairs)
+    _spread(grid, positions, vectors, pairs, sorting)
+    shift = corner[0] - first[0], corner[1] - first[1], corner[2] - first[2]
+    left, covered = _subtract(grid, target, shift, pairs)
+    by_centres, by_vectors = _gather(grid, positions, vectors, pairs, sorting, 2 * scale)
+    return scale * (left + max(norm - covered, 0.0)), by_centres, by_vectors
+
+
+@jit
+def mesh_distance(
+    given: Array,
+    cells: Array,
+    weights: Array,
+    origin: Array,
+    width: float,
+    target: Array,
+    first: Array,
+    norm: float,
+    varifold: bool,
+) -> tuple[float, Array]:
+    """``distance`` from a mesh's points, in the units of ``width``. -1 if no grid holds them."""
+    points, nodes, check = np.empty((len(given), 3)), 1.0, 0.0
+    for i in range(len(given)):
+        for k in range(3):
+            points[i, k] = (given[i, k] - origin[k]) / width
+            check += abs(points[i, k])
+    box = bounds(points)
+    for k in range(3):
+        nodes *= (box[1, k] - box[0, k]) * NODES_PER_WIDTH + 2 * REACH + 4
+    if not (nodes < 2 * MOST_NODES and check < 1e15):
+        return -1.0, points
+    centres, vectors = diracs(points, cells, weights)
+    value, by_centres, by_vectors = distance(centres, vectors, target, first, norm, varifold)
+    by_points = diracs_adjoint(points, cells, weights, by_centres, by_vectors)
+    unit = width * width * (width * width if cells.shape[1] == 3 else 1.0)  # area², or length²
+    for i in range(len(points)):
+        for k in range(3):
+            by_points[i, k] *= unit / width
+    return value * unit, by_points

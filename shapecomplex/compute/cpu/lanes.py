@@ -33,11 +33,14 @@ _LOWEST_EXPONENT = -60.0
 # Adding this rounds a float32 to a whole number, which is then in the lowest bits.
 _ROUNDER = 1.5 * 2**23
 
-inline = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True)
+# For what only kernels call. Wrappers for Python would take a third of the time to compile.
+_INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inline = numba.njit(error_model="numpy", forceinline=True, **_INTERNAL)
+internal = numba.njit(error_model="numpy", **_INTERNAL)
 
 
 def jit(kernel: Callable[..., Any]) -> Any:
-    return cached(numba.njit, kernel, nogil=True, error_model="numpy")
+    return cached(numba.njit, kernel, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 class _Lanes(types.Type):
@@ -109,15 +112,15 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _by_halves(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
+def _by_halves(builder: Any, vector: Any, join: Callable[[Any, Any], Any], left: int = 1) -> Any:
     count = LANES
-    while count > 1:
+    while count > left:
         count //= 2
         mask = ir.VectorType(ir.IntType(32), count)
         low = builder.shuffle_vector(vector, vector, mask(list(range(count))))
         high = builder.shuffle_vector(vector, vector, mask(list(range(count, 2 * count))))
         vector = join(low, high)
-    return builder.extract_element(vector, ir.IntType(32)(0))
+    return [builder.extract_element(vector, ir.IntType(32)(lane)) for lane in range(left)]
 
 
 def _polynomial(builder: Any, coefficients: tuple[float, ...], x: Any) -> Any:
@@ -133,9 +136,20 @@ def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _by_halves(builder, args[0], builder.fadd)
+        return _by_halves(builder, args[0], builder.fadd)[0]
 
     return types.float32(_lanes), emit
+
+
+@intrinsic
+def two_totals(_: Any, value: Any) -> Any:
+    """The sum of the even lanes, and that of the odd."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums = _by_halves(builder, args[0], builder.fadd, 2)
+        return context.make_tuple(builder, signature.return_type, sums)
+
+    return types.UniTuple(types.float32, 2)(_lanes), emit
 
 
 @intrinsic
@@ -143,7 +157,7 @@ def largest(_: Any, value: Any) -> Any:
     """The largest of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _by_halves(builder, args[0], partial(_larger, builder))
+        return _by_halves(builder, args[0], partial(_larger, builder))[0]
 
     return types.float32(_lanes), emit
 
@@ -151,6 +165,28 @@ def largest(_: Any, value: Any) -> Any:
 @intrinsic
 def larger(_: Any, first: Any, second: Any) -> Any:
     return _lanes(_lanes, _lanes), lambda _, builder, __, args: _larger(builder, *args)
+
+
+@intrinsic
+def below(_: Any, first: Any, second: Any) -> Any:
+    """A bit for each lane in which the first is less than the second, which may be a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        less = builder.fcmp_ordered("<", args[0], _widen(context, builder, args[1], second))
+        bits = builder.bitcast(less, ir.IntType(LANES))
+        return builder.zext(bits, context.get_value_type(types.intp))
+
+    return types.intp(_lanes, second), emit
+
+
+@intrinsic
+def first_lane(_: Any, bits: Any) -> Any:
+    """The lowest of the bits that are set. ``bits &= bits - 1`` then drops it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.intp(types.intp), emit
 
 
 @intrinsic
@@ -201,7 +237,7 @@ def _define(instruction: str, *operators: Callable[..., Any]) -> None:
         return implementation if _lanes in (left, right) else None
 
     for name in operators:
-        overload(name, strict=False, jit_options={"forceinline": True})(choose)
+        overload(name, strict=False, jit_options={"forceinline": True, **_INTERNAL})(choose)
 
 
 _define("fadd", operator.add, operator.iadd)

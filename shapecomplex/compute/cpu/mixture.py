@@ -15,7 +15,9 @@ import numpy as np
 from shapecomplex.compute.backend import Array
 from shapecomplex.compute.cpu.lanes import (
     LANES,
+    below,
     exp2,
+    first_lane,
     inline,
     jit,
     larger,
@@ -26,7 +28,7 @@ from shapecomplex.compute.cpu.lanes import (
     total,
     zeros,
 )
-from shapecomplex.compute.cpu.vectors import Vector, dot, get3, load3, minus
+from shapecomplex.compute.cpu.vectors import Vector, aligned, dot, get3, load3, minus
 
 CENTRE, AXIS, VALUE, PEAK, INVERSE_DOF, POWER, KAPPA = 0, 3, 6, 7, 8, 9, 10  # a block's rows
 SUMS = 15
@@ -39,13 +41,13 @@ _VOXELS_AT_ONCE = 2048  # then the float32 sums move to float64
 @inline
 def _boxes(blocks: Array) -> Array:
     """Per block: its two corners, 1/ν and the power of its least ν, and the sum of its peaks."""
-    boxes = np.zeros((9, -(-len(blocks) // LANES) * LANES), np.float32)
-    boxes[:6], boxes[8] = 1e6, NEVER
+    boxes = aligned(1, 9, -(-len(blocks) // LANES) * LANES)[0]
     for b in range(len(blocks)):
         for axis in range(3):
-            boxes[axis, b] = blocks[b, CENTRE + axis].min()
-            boxes[3 + axis, b] = blocks[b, CENTRE + axis].max()
-        boxes[6, b], boxes[7, b] = blocks[b, INVERSE_DOF].max(), blocks[b, POWER].min()
+            centres = load(blocks, (b, CENTRE + axis, 0))
+            boxes[axis, b], boxes[3 + axis, b] = -largest(0.0 - centres), largest(centres)
+        boxes[6, b] = largest(load(blocks, (b, INVERSE_DOF, 0)))
+        boxes[7, b] = -largest(0.0 - load(blocks, (b, POWER, 0)))
         peaks = load(blocks, (b, PEAK, 0))
         top = largest(peaks)
         boxes[8, b] = top + math.log2(total(exp2(peaks - top)))
@@ -53,18 +55,25 @@ def _boxes(blocks: Array) -> Array:
 
 
 @inline
-def _bounds(boxes: Array, y: Vector, gaps: Array, bounds: Array) -> None:
-    for first in range(0, len(gaps), LANES):
-        below, above = minus(load3(boxes, 0, first), y), minus(y, load3(boxes, 3, first))
-        gap = (
-            larger(larger(below[0], above[0]), zeros()),
-            larger(larger(below[1], above[1]), zeros()),
-            larger(larger(below[2], above[2]), zeros()),
-        )
-        squared = dot(gap, gap)
-        fall = load(boxes, (7, first)) * log2(1.0 + squared * load(boxes, (6, first)))
-        store(gaps, (first,), squared)
-        store(bounds, (first,), load(boxes, (8, first)) - fall)
+def _bounds(boxes: Array, y: Vector, first: int) -> tuple[Vector, Vector]:
+    """For LANES blocks: the squared gap to each, and the bound on its terms."""
+    before, after = minus(load3(boxes, 0, first), y), minus(y, load3(boxes, 3, first))
+    gap = (
+        larger(larger(before[0], after[0]), zeros()),
+        larger(larger(before[1], after[1]), zeros()),
+        larger(larger(before[2], after[2]), zeros()),
+    )
+    squared = dot(gap, gap)
+    fall = load(boxes, (7, first)) * log2(1.0 + squared * load(boxes, (6, first)))
+    return squared, load(boxes, (8, first)) - fall
+
+
+@inline
+def _listed(chosen: Array, found: int, first: int, bits: int) -> int:
+    while bits:
+        chosen[np.uintp(found)] = first + first_lane(bits)
+        found, bits = found + 1, bits & (bits - 1)
+    return found
 
 
 @inline
@@ -75,8 +84,8 @@ def _lanes3(blocks: Array, b: int, row: int) -> Vector:
 @inline
 def _terms(
     blocks: Array, b: int, y: Vector, n: Vector, f: float, precision: float, kept: Array, k: int
-) -> float:
-    """Into ``kept[k]``: the terms, and log t. Returns the largest term."""
+) -> Vector:
+    """Into ``kept[k]``: the terms, which it returns, and log t."""
     gap, cosine = minus(y, _lanes3(blocks, b, CENTRE)), dot(n, _lanes3(blocks, b, AXIS))
     log_t = log2(1.0 + dot(gap, gap) * load(blocks, (b, INVERSE_DOF, 0)))
     residual = f - load(blocks, (b, VALUE, 0))
@@ -88,7 +97,7 @@ def _terms(
     )
     store(kept, (k, 0, 0), terms)
     store(kept, (k, 1, 0), log_t)
-    return largest(terms)
+    return terms
 
 
 @inline
@@ -129,44 +138,50 @@ def posterior_sums(
     Returns (blocks, SUMS, LANES), the log-likelihood, and how many pairs were evaluated.
     """
     count, boxes = len(blocks), _boxes(blocks)
-    gaps, bounds = np.empty(boxes.shape[1], np.float32), np.empty(boxes.shape[1], np.float32)
-    kept = np.empty((count, 2, LANES), np.float32)
-    chosen, tops = np.empty(count, np.int64), np.empty(count, np.float32)
-    sums, out = np.zeros((count, SUMS, LANES), np.float32), np.zeros((count, SUMS, LANES))
+    bounds, left = aligned(1, 1, boxes.shape[1])[0], np.empty(boxes.shape[1] // LANES, np.intp)
+    kept, sums = aligned(count, 2, LANES), aligned(count, SUMS, LANES)
+    chosen, counted, out = (
+        np.empty(count, np.intp),
+        np.empty(count + 1, np.intp),
+        np.zeros(sums.shape),
+    )
     margin = math.log2(tolerance / count) if tolerance > 0 else -np.inf
     log_likelihood, evaluated = 0.0, 0
     for i in range(voxels.shape[1]):
-        y, n, f = get3(voxels, 0, i), get3(voxels, 3, i), voxels[6, i]
-        _bounds(boxes, y, gaps, bounds)
-        top, found = -np.inf, 0
-        for b in range(count):
-            chosen[found] = b
-            found += gaps[b] < _NEAR
-        for k in range(found):
-            tops[k] = _terms(blocks, chosen[k], y, n, f, precision, kept, k)
-            top = max(top, tops[k])
-        near, least = found, top + margin  # for an outlier it is so low that all are evaluated
-        for b in range(count if near < count else 0):
-            if found < count:
-                chosen[found] = b
-                found += (gaps[b] >= _NEAR) & (bounds[b] >= least)
+        y, n, f, near = get3(voxels, 0, i), get3(voxels, 3, i), voxels[6, i], 0
+        for run in range(len(left)):
+            gaps, bound = _bounds(boxes, y, LANES * run)
+            store(bounds, (0, LANES * run), bound)
+            real, close = (1 << min(count - LANES * run, LANES)) - 1, below(gaps, _NEAR)
+            near, left[run] = _listed(chosen, near, LANES * run, real & close), real & ~close
+        tops = zeros() - np.inf
+        for k in range(near):
+            tops = larger(tops, _terms(blocks, chosen[k], y, n, f, precision, kept, k))
+        found, least = near, largest(tops) + margin  # for an outlier, all are then evaluated
+        for run in range(len(left)):
+            low = below(load(bounds, (0, LANES * run)), least)
+            found = _listed(chosen, found, LANES * run, left[run] & ~low)
         for k in range(near, found):
-            tops[k] = _terms(blocks, chosen[k], y, n, f, precision, kept, k)
-            top = max(top, tops[k])
-        evaluated += found
-        mass, least = zeros(), top + margin - math.log2(LANES)
+            tops = larger(tops, _terms(blocks, chosen[k], y, n, f, precision, kept, k))
+        top, mass, counting, evaluated = largest(tops), zeros(), 0, evaluated + found
+        least = top + margin - math.log2(LANES)
         for k in range(found):
-            if tops[k] >= least:
-                share = exp2(load(kept, (k, 0, 0)) - top)
-                store(kept, (k, 0, 0), share)
-                mass += share
+            counted[np.uintp(counting)] = k
+            counting += below(load(kept, (k, 0, 0)), least) != (1 << LANES) - 1
+        for place in range(counting):
+            share = exp2(load(kept, (counted[place], 0, 0)) - top)
+            store(kept, (counted[place], 0, 0), share)
+            mass += share
         whole = total(mass)
         log_likelihood += top + math.log2(whole)
-        for k in range(found):
-            if tops[k] >= least:
-                p = load(kept, (k, 0, 0)) * (1 / whole)
-                _tally(sums, blocks, chosen[k], y, n, voxels[7, i], p, load(kept, (k, 1, 0)))
+        for place in range(counting):
+            k = counted[place]
+            p = load(kept, (k, 0, 0)) * (1 / whole)
+            _tally(sums, blocks, chosen[k], y, n, voxels[7, i], p, load(kept, (k, 1, 0)))
         if (i + 1) % _VOXELS_AT_ONCE == 0 or i + 1 == voxels.shape[1]:
-            out += sums
-            sums[:] = 0
+            for b in range(count):
+                for row in range(SUMS):
+                    for lane in range(LANES):
+                        out[b, row, lane] += sums[b, row, lane]
+                    store(sums, (b, row, 0), zeros())
     return out, log_likelihood, evaluated * LANES

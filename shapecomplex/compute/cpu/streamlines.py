@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shapecomplex.compute.backend import Array
-from shapecomplex.compute.cpu.lanes import LANES, inline, jit, load, store, total, zeros
+from shapecomplex.compute.cpu.lanes import LANES, inline, internal, jit, load, store, total, zeros
 from shapecomplex.compute.cpu.vectors import (
     CHUNK,
     ROWS,
+    add_lanes,
     add_totals,
+    aligned,
     dot,
     fill,
     gaussian,
@@ -32,6 +34,7 @@ from shapecomplex.compute.cpu.vectors import (
 
 # Pairs whose end-point kernel is lower are skipped. They hold a few millionths of a norm.
 VANISHING = 1e-7
+_GOLDEN = 0.6180339887498949
 BLOCK = 512  # streamlines that stay in the cache while all others pass them
 
 
@@ -102,14 +105,22 @@ def squared_norms(a: Packed) -> Array:
 
 
 @jit
-def sums(a: Packed, b: Packed, weights: Array, earlier: bool) -> Array:
+def sums(a: Packed, b: Packed, weights: Array, earlier: bool, drawn: int) -> Array:
     """Σ_j w_j <a_i, b_j> for each i; over j < i alone if ``earlier``.
 
     The weighted segments of the near b_j are set side by side, and summed a chunk at a time.
+    With ``drawn``, the factors w_j k_j add up, and a b_j is taken whenever they pass a quantum.
     """
     out, (kernels, near) = np.zeros(len(a.counts)), block_buffers()
-    chunk, tile = np.empty((6, CHUNK), np.float32), new_tile()
+    chunk, tile = aligned(1, 6, CHUNK)[0], new_tile()
     rows = np.empty((a.counts.max() if len(out) else 0, 6), np.float32)
+    quanta, owed = np.zeros(len(out)), np.empty(len(out))
+    for i in range(len(out) if drawn else 0):
+        for low in range(0, len(weights), BLOCK):
+            high = min(low + BLOCK, len(weights))
+            for n in range(near_ends(a.ends, i, b.ends, low, high, VANISHING, kernels, near)):
+                quanta[i] += weights[near[n]] * kernels[near[n] - low] / drawn
+        owed[i] = quanta[i] * (i * _GOLDEN % 1)
     for low in range(0, len(weights), BLOCK):
         for i in range(low if earlier else 0, len(out)):
             high = min(low + BLOCK, i if earlier else len(weights))
@@ -121,6 +132,11 @@ def sums(a: Packed, b: Packed, weights: Array, earlier: bool) -> Array:
             for n in range(found):
                 j = near[n]
                 factor = weights[j] * kernels[j - low]
+                if 0 < factor < quanta[i]:
+                    owed[i] += factor
+                    if owed[i] < quanta[i]:
+                        continue
+                    owed[i], factor = owed[i] - quanta[i], quanta[i]
                 for column in range(b.firsts[j], b.firsts[j] + b.counts[j], LANES):
                     store3(chunk, 0, filled, load3(b.segments, 0, column))
                     store3(chunk, 3, filled, plus(zero3(), factor, load3(b.segments, 3, column)))
@@ -133,7 +149,7 @@ def sums(a: Packed, b: Packed, weights: Array, earlier: bool) -> Array:
     return out
 
 
-@jit
+@internal
 def _with_chunk(segments: Array, chunk: Array, filled: int, tile: Array) -> float:
     """Σ k u·v, of the rows of ``segments`` with the columns of ``chunk``."""
     value = zeros()
@@ -298,16 +314,11 @@ def _both_ways(
         k, v = load(tile, (step, 0)), get3(segments, 3, np.uintp(first + step))
         turn = plus(turn, k, v)
         store(tile, (step, 0), k * dot(u, v))
-        _add(by_rows, 6 * step + 3, 0, for_rows * k, u)
+        add_lanes(by_rows, 6 * step + 3, 0, for_rows * k, u)
     for step in range(count):
         term, d = load(tile, (step, 0)), minus(x, get3(segments, 0, np.uintp(first + step)))
         pull = plus(pull, term, d)
-        _add(by_rows, 6 * step, 0, for_rows * term, d)
-    _add(by_lanes, 0, column, -2 * for_lanes, pull)
-    _add(by_lanes, 3, column, for_lanes, turn)
+        add_lanes(by_rows, 6 * step, 0, for_rows * term, d)
+    add_lanes(by_lanes, 0, column, -2 * for_lanes, pull)
+    add_lanes(by_lanes, 3, column, for_lanes, turn)
     return total(dot(u, turn))
-
-
-@inline
-def _add(rows: Array, row: int, column: int, factor: Any, vector: Any) -> None:
-    store3(rows, row, column, plus(load3(rows, row, column), factor, vector))

@@ -5,9 +5,8 @@
 A grid has the shape (components, nx, ny, nz). A current has 3 components. A varifold has 6: the
 entries of n nᵀ / |n|, with √2 on those off the diagonal, which count twice.
 
-A Dirac reaches a window of 8³ nodes, and the grid is cut into *bricks* of that size. Diracs are
-sorted by the brick in which their window starts. A block then fills one brick from the Diracs of
-eight, and no two threads write to one node.
+A Dirac reaches a window of 8³ nodes, and the grid is cut into *bricks* of that size. A block fills
+one brick from the Diracs that reach it, so no two threads write to one node.
 """
 
 import math
@@ -21,9 +20,8 @@ from shapecomplex.compute.cuda.runtime import (
     TILE,
     Doubles2,
     Floats2,
+    Floats3,
     Floats4,
-    Ints1,
-    Ints2,
     Kernel,
     download,
     empty,
@@ -39,6 +37,7 @@ from shapecomplex.compute.cuda.vectors import (
     ZERO,
     ZERO3,
     Vector,
+    add3,
     dot,
     get3,
     plus,
@@ -51,8 +50,10 @@ from shapecomplex.compute.cuda.vectors import (
 _SIDE = 2 * REACH  # of a window and of a brick
 _NODES = _SIDE**3
 _COMPONENTS = 3 * _SIDE  # their first row in a tile, after the weights along each axis
-_ROWS = _COMPONENTS + 6
+_REACHES = _COMPONENTS + 6  # whether the Dirac reaches the brick
+_ROWS = _REACHES + 1
 _COLUMNS = TILE + 1  # so that the rows of one column lie in different banks of shared memory
+_NODES_PER_WIDTH = np.float32(NODES_PER_WIDTH)
 _ROOT2, _TINY = np.float32(2**0.5), np.float32(1e-18)
 
 
@@ -62,63 +63,50 @@ class Spread(NamedTuple):
     squared_sum: float
 
 
-class _Sorted(NamedTuple):
-    order: Array
-    corner: Array
-    bricks: Array  # along each axis
-    starts: Any  # each brick's first Dirac
-    windows: Any  # each Dirac's first node
-    rows: Any  # its position from there, and its vector
-
-
 def spread(target: Diracs, varifold: bool) -> Spread:
-    diracs = _sorted(target)
-    nothing = Spread(upload(np.zeros((6 if varifold else 3, 1, 1, 1))), diracs.corner, 0.0)
-    nodes, squared_sum, _ = _difference(diracs, nothing)
-    return Spread(nodes, diracs.corner, squared_sum)
+    nothing = Spread(upload(np.zeros((6 if varifold else 3, 1, 1, 1))), np.zeros(3, int), 0.0)
+    return _difference(upload_rows(*target), target.centres, nothing)[0]
 
 
-def distance(source: Diracs, target: Spread) -> tuple[float, Diracs]:
-    # The difference is formed around the source alone; the rest of the target adds its norm.
-    diracs = _sorted(source)
-    nodes, inside, covered = _difference(diracs, target)
-    count, scale = len(diracs.order), np.pi**-1.5
-    out, gradient = empty(6, count), np.empty((count, 6))
-    _gather(tiles(count), out, nodes, diracs.windows, diracs.rows)
-    gradient[diracs.order] = 2 * scale * download(out).T
-    value = scale * (inside + max(target.squared_sum - covered, 0.0))
-    return value, Diracs(NODES_PER_WIDTH * gradient[:, :3], gradient[:, 3:])
+def from_diracs(source: Diracs, target: Spread) -> tuple[float, Diracs]:
+    value, parts = distance(upload_rows(*source), source.centres, target)
+    gradient = download(parts, 0).T
+    return value, Diracs(gradient[:, :3], gradient[:, 3:])
 
 
-def _sorted(diracs: Diracs) -> _Sorted:
-    # The origin lies midway between nodes, so that a flat shape feels no pull out of its plane.
-    steps = np.ascontiguousarray(diracs.centres.T) * NODES_PER_WIDTH + 0.5
-    first = np.floor(steps).astype(int) - (REACH - 1)
-    corner = first.min(axis=1)
-    windows = first - corner[:, None]
-    bricks = (windows.max(axis=1) + _SIDE - 1) // _SIDE + 1
-    homes = np.ravel_multi_index(tuple(windows // _SIDE), tuple(bricks))
-    order = np.argsort(homes, kind="stable")
-    starts = np.append(0, np.cumsum(np.bincount(homes, minlength=bricks.prod())))
-    return _Sorted(
-        order,
-        corner,
-        bricks,
-        upload(starts, np.int32),
-        upload(windows[:, order], np.int32),
-        upload_rows((steps - first).T[order], diracs.vectors[order]),
-    )
+def distance(rows: Any, extent: Array, target: Spread) -> tuple[float, Any]:
+    """d² from Diracs (6, m) in the box around the points ``extent``, and its gradient (1, 6, m).
+
+    The difference is formed around the Diracs alone; the rest of the target adds its norm.
+    """
+    (nodes, corner, inside), covered = _difference(rows, extent, target)
+    out, scale = empty(1, *rows.shape), np.pi**-1.5
+    _gather(tiles(rows.shape[1]), out, nodes, rows, 2 * scale, *corner)
+    return scale * (inside + max(target.squared_sum - covered, 0.0)), out
 
 
-def _difference(diracs: _Sorted, target: Spread) -> tuple[Any, float, float]:
-    """The Diracs less the target, its squared sum, and that of the target on the same nodes."""
-    count = int(diracs.bricks.prod())
-    nodes = empty(target.nodes.shape[0], *diracs.bricks * _SIDE)
-    squares = empty(2, count, dtype=np.float64)
-    shift = np.clip(diracs.corner - target.corner, -(2**30), 2**30)
-    _spread(count, nodes, squares, diracs.starts, diracs.windows, diracs.rows, target.nodes, *shift)
+def _difference(rows: Any, extent: Array, target: Spread) -> tuple[Spread, float]:
+    """The Diracs less the target, and the squared sum of the target on the same nodes."""
+    steps = extent.astype(np.float32) * _NODES_PER_WIDTH + HALF  # as _position has them
+    corner = np.floor(steps.min(axis=0)).astype(int) - (REACH - 1)
+    bricks = (np.floor(steps.max(axis=0)).astype(int) + REACH - corner) // _SIDE + 1
+    nodes = empty(target.nodes.shape[0], *bricks * _SIDE)
+    squares = empty(2, bricks.prod(), dtype=np.float64)
+    shift = np.clip(corner - target.corner, -(2**30), 2**30)
+    _spread(int(bricks.prod()), nodes, squares, rows, target.nodes, *corner, *shift)
     inside, covered = download(squares).sum(axis=1)
-    return nodes, float(inside), float(covered)
+    return Spread(nodes, corner, float(inside)), float(covered)
+
+
+@inline
+def _position(rows: Any, axis: int, i: int) -> Any:
+    """A Dirac's first node, in steps from the origin, and its position from there.
+
+    The origin lies midway between nodes, so that a flat shape feels no pull out of its plane.
+    """
+    steps = rows[axis, i] * _NODES_PER_WIDTH + HALF
+    first = int(math.floor(steps)) - (REACH - 1)  # noqa: RUF046  (a float in a kernel)
+    return first, steps - np.float32(first)
 
 
 @inline
@@ -157,66 +145,68 @@ def _in_brick(node: int) -> tuple[int, int, int]:
 
 
 @inline
-def _load(tile: Any, windows: Any, rows: Any, i: int, origin: Vector, varifold: bool) -> None:
+def _load(tile: Any, rows: Any, i: int, origin: Vector, varifold: bool) -> None:
     """Into this thread's column: a Dirac's weights at the brick's nodes, and its components."""
     thread = cuda.threadIdx.x
+    tile[_REACHES, thread] = ZERO
     for axis in range(3):
+        first, position = _position(rows, axis, i)
+        if abs(origin[axis] - first) >= _SIDE:
+            return
         for step in range(_SIDE):
-            node = origin[axis] + step - windows[axis, i]
-            weight = _weight(node, rows[axis, i])[0] if 0 <= node < _SIDE else ZERO
+            node = origin[axis] + step - first
+            weight = _weight(node, position)[0] if 0 <= node < _SIDE else ZERO
             tile[axis * _SIDE + step, thread] = weight
     diagonal, off = _components(get3(rows, 3, i), varifold)
     set3(tile, _COMPONENTS, thread, diagonal)
     set3(tile, _COMPONENTS + 3, thread, off)
+    tile[_REACHES, thread] = ONE
 
 
 @inline
 def _add_tile(brick: Any, tile: Any, count: int) -> None:
-    for node in range(cuda.threadIdx.x, _NODES, TILE):
-        a, b, c = _in_brick(node)
-        diagonal, off = get3(brick, 0, node), get3(brick, 3, node)
-        for j in range(count):
+    for j in range(count):
+        for node in range(cuda.threadIdx.x, _NODES if tile[_REACHES, j] > ZERO else 0, TILE):
+            a, b, c = _in_brick(node)
             weight = tile[a, j] * tile[_SIDE + b, j] * tile[2 * _SIDE + c, j]
             if weight > ZERO:
-                diagonal = plus(diagonal, weight, get3(tile, _COMPONENTS, j))
-                off = plus(off, weight, get3(tile, _COMPONENTS + 3, j))
-        set3(brick, 0, node, diagonal)
-        set3(brick, 3, node, off)
+                add3(brick, 0, node, times(weight, get3(tile, _COMPONENTS, j)))
+                add3(brick, 3, node, times(weight, get3(tile, _COMPONENTS + 3, j)))
 
 
 @Kernel
 def _spread(
     nodes: Floats4,
     squares: Doubles2,
-    starts: Ints1,
-    windows: Ints2,
     rows: Floats2,
     target: Floats4,
+    x0: int,
+    y0: int,
+    z0: int,
     dx: int,
     dy: int,
     dz: int,
 ) -> None:
-    """One brick of the Diracs less the target, whose node (dx, dy, dz) is the first of ours."""
+    """One brick of the Diracs less the target.
+
+    Our first node is (x0, y0, z0) from the origin, and is the target's node (dx, dy, dz).
+    """
     tile = cuda.shared.array((_ROWS, _COLUMNS), float32)
     brick = cuda.shared.array((6, _NODES), float32)
     sums = cuda.shared.array((2, TILE), float64)
     index, thread = cuda.blockIdx.x, cuda.threadIdx.x
     ny, nz = nodes.shape[2] // _SIDE, nodes.shape[3] // _SIDE
-    bx, by, bz = index // (ny * nz), index // nz % ny, index % nz
-    origin = bx * _SIDE, by * _SIDE, bz * _SIDE
+    origin = index // (ny * nz) * _SIDE, index // nz % ny * _SIDE, index % nz * _SIDE
     for node in range(thread, _NODES, TILE):
         for k in range(6):
             brick[k, node] = ZERO
-    for x in range(max(bx - 1, 0), bx + 1):
-        for y in range(max(by - 1, 0), by + 1):
-            column = (x * ny + y) * nz  # along z the two bricks' Diracs follow each other
-            high = starts[column + bz + 1]
-            for start in range(starts[column + max(bz - 1, 0)], high, TILE):
-                cuda.syncthreads()
-                if start + thread < high:
-                    _load(tile, windows, rows, start + thread, origin, nodes.shape[0] == 6)
-                cuda.syncthreads()
-                _add_tile(brick, tile, min(TILE, high - start))
+    for start in range(0, rows.shape[1], TILE):
+        cuda.syncthreads()
+        if start + thread < rows.shape[1]:
+            first = x0 + origin[0], y0 + origin[1], z0 + origin[2]
+            _load(tile, rows, start + thread, first, nodes.shape[0] == 6)
+        cuda.syncthreads()
+        _add_tile(brick, tile, min(TILE, rows.shape[1] - start))
     inside, covered, (_, tx, ty, tz) = 0.0, 0.0, target.shape
     for node in range(thread, _NODES, TILE):
         a, b, c = _in_brick(node)
@@ -240,21 +230,24 @@ def _node3(nodes: Any, k: int, x: int, y: int, z: int) -> Vector:
 
 
 @Kernel
-def _gather(out: Floats2, nodes: Floats4, windows: Ints2, rows: Floats2) -> None:
-    """The gradients of Σ nodes × spread(Diracs) in each position and vector."""
+def _gather(
+    out: Floats3, nodes: Floats4, rows: Floats2, scale: float, x0: int, y0: int, z0: int
+) -> None:
+    """The gradients of scale Σ nodes × spread(Diracs) in each position and vector."""
     along_z = cuda.local.array((2, _SIDE), float32)
     i, real = thread_item(rows.shape[1])
     if not real:
         return
-    (x, y, z), n, varifold = get3(windows, 0, i), get3(rows, 3, i), nodes.shape[0] == 6
+    (x, px), (y, py), (z, pz) = _position(rows, 0, i), _position(rows, 1, i), _position(rows, 2, i)
+    x, y, z, n, varifold = x - x0, y - y0, z - z0, get3(rows, 3, i), nodes.shape[0] == 6
     diagonal, off = _components(n, varifold)
     for c in range(_SIDE):
-        along_z[0, c], along_z[1, c] = _weight(c, rows[2, i])
+        along_z[0, c], along_z[1, c] = _weight(c, pz)
     by_position, by_diagonal, by_off = ZERO3, ZERO3, ZERO3
     for a in range(_SIDE):
-        wx, slope_x = _weight(a, rows[0, i])
+        wx, slope_x = _weight(a, px)
         for b in range(_SIDE):
-            wy, slope_y = _weight(b, rows[1, i])
+            wy, slope_y = _weight(b, py)
             for c in range(_SIDE):
                 wz, slope_z = along_z[0, c], along_z[1, c]
                 g = _node3(nodes, 0, x + a, y + b, z + c)
@@ -263,5 +256,6 @@ def _gather(out: Floats2, nodes: Floats4, windows: Ints2, rows: Floats2) -> None
                 by_position = plus(by_position, dot(g, diagonal) + dot(g_off, off), slopes)
                 by_diagonal = plus(by_diagonal, wx * wy * wz, g)
                 by_off = plus(by_off, wx * wy * wz, g_off)
-    set3(out, 0, i, by_position)
-    set3(out, 3, i, _components_adjoint(n, by_diagonal, by_off) if varifold else by_diagonal)
+    by_vector = _components_adjoint(n, by_diagonal, by_off) if varifold else by_diagonal
+    set3(out[0], 0, i, times(scale * _NODES_PER_WIDTH, by_position))
+    set3(out[0], 3, i, times(scale, by_vector))

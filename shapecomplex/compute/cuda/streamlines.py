@@ -7,29 +7,32 @@ only those that are near have their segments read.
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import cuda, float32
 
-from shapecomplex.compute.backend import Array, StreamlineGradients
+from shapecomplex.compute.backend import Array, Points
 from shapecomplex.compute.cpu.backend import CPU
+from shapecomplex.compute.cuda.resident import Resident, total
 from shapecomplex.compute.cuda.runtime import (
     TILE,
     Doubles2,
-    Doubles3,
     Floats1,
     Floats2,
+    Floats3,
     Ints1,
     Kernel,
     download,
     empty,
     inline,
     split,
+    tiles,
     upload,
     upload_rows,
 )
 from shapecomplex.compute.cuda.vectors import (
+    HALF,
     ONE,
     TWO,
     ZERO,
@@ -44,7 +47,9 @@ from shapecomplex.compute.cuda.vectors import (
     load_tile,
     minus,
     plus,
+    set3,
     thread_item,
+    times,
 )
 
 _VANISHING = np.float32(1e-7)  # pairs whose end-point kernel is lower are skipped, as on the CPU
@@ -81,31 +86,98 @@ def sums(first: Packed, second: Packed, weights: Array, once: bool = False) -> A
     """With ``once``, for a norm, each pair of one bundle goes twice to its later streamline."""
     if not (len(first.owners) and len(second.owners)):
         return np.zeros(len(first.ends))
-    blocks, scale, arguments = _prepared(first, second, weights)
+    scale = float(np.abs(weights).max()) or 1.0  # keeps float32 in range, whatever the weights
+    (segments, ends, _, owners), blocks = first.on_gpu, split(len(first.owners), len(weights))
     out = empty(blocks[1], len(first.owners), dtype=np.float64)
-    _sums(blocks, out, *arguments, once)
+    _sums(blocks, out, segments, ends, owners, *second.on_gpu[:3], upload(weights / scale), once)
     return scale * first.totals(download(out).sum(axis=0))
 
 
-def gradients(first: Packed, second: Packed, weights: Array) -> StreamlineGradients:
-    found = np.zeros((13, len(first.owners)))
-    if len(first.owners) and len(second.owners):
-        blocks, scale, arguments = _prepared(first, second, weights)
-        out = empty(blocks[1], *found.shape, dtype=np.float64)
-        _gradients(blocks, out, *arguments)
-        found = scale * download(out).sum(axis=0)
-    by_points, pull, turn = np.zeros(first.points.shape), found[:3].T, found[3:6].T
-    by_points[first.tails] -= pull + turn
-    by_points[first.tails + 1] -= pull - turn
-    by_ends = -2 * np.column_stack([first.totals(row) for row in found[6:12]])
-    return StreamlineGradients(first.totals(found[12]), by_points, by_ends)
+class Bundle(NamedTuple):
+    streamlines: Packed
+    weights: Any  # over the scale
+    scale: float
+    point_owners: Any
 
 
-def _prepared(first: Packed, second: Packed, weights: Array) -> tuple[Any, float, tuple[Any, ...]]:
-    scale = float(np.abs(weights).max()) or 1.0  # keeps float32 in range, whatever the weights
-    segments, ends, _, owners = first.on_gpu
-    arguments = segments, ends, owners, *second.on_gpu[:3], upload(weights / scale)
-    return split(len(first.owners), len(weights)), scale, arguments
+def bundle(streamlines: Packed, weights: Array) -> Bundle:
+    owners, scale = np.repeat(np.arange(len(weights)), np.diff(streamlines.offsets)), weights.max()
+    return Bundle(streamlines, upload(weights / scale), float(scale), upload(owners, np.int32))
+
+
+def distance(
+    given: Points, source: Bundle, origin: Array, widths: Array, target: Bundle
+) -> tuple[float, Points]:
+    points, (_, _, firsts, owners) = Resident.of(given, origin), source.streamlines.on_gpu
+    count, lines = len(owners), len(source.weights)
+    segments, ends, shift = empty(6, count), empty(6, lines), points.origin - origin
+    _lay_out(tiles(count), segments, ends, points.rows, firsts, owners, *widths, *shift)
+    blocks = split(count, max(lines, len(target.weights)))
+    out = empty(blocks[1], 12, count), empty(blocks[1], count, dtype=np.float64)
+    ours, ratio = (segments, ends, owners, source.weights), target.scale / source.scale
+    _gradients(blocks, *out, *ours, segments, ends, firsts, source.weights, 1, 2)
+    theirs = *target.streamlines.on_gpu[:3], target.weights
+    _gradients(blocks, *out, *ours, *theirs, -2 * ratio, -2 * ratio)
+    by_points, unit = empty(3, len(points)), (source.scale * widths[0]) ** 2
+    _to_points(tiles(len(points)), by_points, out[0], firsts, source.point_owners, *unit / widths)
+    return unit * total(out[1]), Resident(by_points).like(given)
+
+
+@Kernel
+def _lay_out(
+    segments: Floats2,
+    ends: Floats2,
+    points: Floats2,
+    firsts: Ints1,
+    owners: Ints1,
+    path: float,
+    start: float,
+    end: float,
+    dx: float,
+    dy: float,
+    dz: float,
+) -> None:
+    i, real = thread_item(segments.shape[1])
+    if real:
+        s = owners[i]
+        a = plus((dx, dy, dz), ONE, get3(points, 0, i + s))
+        b = plus((dx, dy, dz), ONE, get3(points, 0, i + s + 1))
+        set3(segments, 0, i, times(HALF / path, plus(a, ONE, b)))
+        set3(segments, 3, i, times(ONE / path, minus(b, a)))
+        if i == firsts[s]:
+            set3(ends, 0, s, times(ONE / start, a))
+        if i + 1 == firsts[s + 1]:
+            set3(ends, 3, s, times(ONE / end, b))
+
+
+@Kernel
+def _to_points(
+    out: Floats2,
+    parts: Floats3,
+    firsts: Ints1,
+    owners: Ints1,
+    path: float,
+    start: float,
+    end: float,
+) -> None:
+    """The adjoint of ``_lay_out``, times a factor for each of the three widths."""
+    i, real = thread_item(out.shape[1])
+    s, by_point = owners[i], ZERO3
+    is_first, is_last = i - s == firsts[s], i - s == firsts[s + 1]
+    for index in range(parts.shape[0]):
+        part = parts[index]
+        if not is_last:
+            by_point = plus(by_point, path, plus(get3(part, 0, i - s), -ONE, get3(part, 3, i - s)))
+        if not is_first:
+            before = i - s - 1
+            by_point = plus(by_point, path, plus(get3(part, 0, before), ONE, get3(part, 3, before)))
+        if is_first or is_last:
+            for j in range(firsts[s], firsts[s + 1]):
+                by_point = plus(
+                    by_point, end if is_last else start, get3(part, 9 if is_last else 6, j)
+                )
+    if real:
+        set3(out, 0, i, by_point)
 
 
 @inline
@@ -137,7 +209,7 @@ def _sums(
     tile = cuda.shared.array((6, TILE), float32)
     i, real = thread_item(segments.shape[1])
     x, u, s = get3(segments, 0, i), get3(segments, 3, i), owners[i]
-    head, tail, total = get3(ends, 0, s), get3(ends, 3, s), 0.0
+    head, tail, whole = get3(ends, 0, s), get3(ends, 3, s), 0.0
     low, high, stride = block_tiles(weights.shape[0])
     for start in range(low, high, stride):
         value = ZERO
@@ -147,29 +219,38 @@ def _sums(
             if k > _VANISHING and not (once and t > s):
                 factor = (TWO if once and t < s else ONE) * weights[t] * k
                 value += factor * _along(x, u, others, firsts[t], firsts[t + 1])[0]
-        total += np.float64(value)
+        whole += np.float64(value)
     if real:
-        out[cuda.blockIdx.y, i] = total
+        out[cuda.blockIdx.y, i] = whole
 
 
 @Kernel
 def _gradients(
-    out: Doubles3,
+    out: Floats3,
+    values: Doubles2,
     segments: Floats2,
     ends: Floats2,
     owners: Ints1,
+    own_weights: Floats1,
     others: Floats2,
     other_ends: Floats2,
     firsts: Ints1,
     weights: Floats1,
+    of_value: float,
+    of_gradient: float,
 ) -> None:
-    """Per segment: Σ term (x - y), the gradient in u, Σ term (e - f) in six rows, and Σ term."""
+    """Each segment's sum, and its gradients: half that in x, that in u, and those in both ends.
+
+    They are multiplied by the two factors. Negative ones add to the last results.
+    """
     tile, sums = cuda.shared.array((6, TILE), float32), out[cuda.blockIdx.y]
     i, real = thread_item(segments.shape[1])
     x, u = get3(segments, 0, i), get3(segments, 3, i)
     head, tail = get3(ends, 0, owners[i]), get3(ends, 3, owners[i])
-    if real:
+    weight = own_weights[owners[i]]
+    if real and of_value > ZERO:
         clear(sums, i)
+        values[cuda.blockIdx.y, i] = ZERO * dot(x, x)  # NaN for a wild one, which would be skipped
     low, high, stride = block_tiles(weights.shape[0])
     for start in range(low, high, stride):
         value, by_x, by_u, by_head, by_tail = ZERO, ZERO3, ZERO3, ZERO3, ZERO3
@@ -184,8 +265,8 @@ def _gradients(
                 by_x, by_u = plus(by_x, factor, pull), plus(by_u, factor, turn)
                 by_head, by_tail = plus(by_head, term, a), plus(by_tail, term, b)
         if real:
-            add3(sums, 0, i, by_x)
-            add3(sums, 3, i, by_u)
-            add3(sums, 6, i, by_head)
-            add3(sums, 9, i, by_tail)
-            sums[12, i] += value
+            add3(sums, 0, i, times(-of_gradient * weight, by_x))
+            add3(sums, 3, i, times(of_gradient * weight, by_u))
+            add3(sums, 6, i, times(-TWO * of_gradient * weight, by_head))
+            add3(sums, 9, i, times(-TWO * of_gradient * weight, by_tail))
+            values[cuda.blockIdx.y, i] += of_value * weight * value

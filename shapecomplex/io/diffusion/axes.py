@@ -65,6 +65,7 @@ class Tracker:
         self._rows = np.full(field.fa.shape, -1, np.int32)
         self._rows[tuple(self._white.T)] = np.arange(len(self._white))
         self._axes = np.zeros(self._white.shape)  # filled as streamlines reach them
+        self._known = np.zeros(len(self._white), bool)
         self._seeds = np.arange(0, len(self._white), len(self._white) // SEEDS + 1)
         self._trials: dict[bytes, Trial] = {}
 
@@ -83,27 +84,30 @@ class Tracker:
 
     def _follow(self, reading: Array) -> Trial:
         steps_mm = self._field.affine[:3, :3]
-        to_step = np.linalg.solve(steps_mm, reading).T * abs(np.linalg.det(steps_mm)) ** (1 / 3)
-        position = np.tile(self._white[self._seeds], (2, 1)).astype(np.float64)
-        heading = np.vstack([self._axes_of(self._seeds), -self._axes_of(self._seeds)])
+        to_step = np.linalg.solve(steps_mm, reading) * abs(np.linalg.det(steps_mm)) ** (1 / 3)
+        # A column for each streamline: NumPy is slow along an axis of three.
+        position = np.tile(self._white[self._seeds].T, 2).astype(np.float64)
+        heading = np.hstack([sign * self._axes_of(self._seeds).T for sign in (1, -1)])
+        size: Array = np.array(self._rows.shape)[:, None]
         ends = steps = 0
         for _ in range(STEPS):
-            position = position + heading @ to_step
+            position += to_step @ heading
             voxel = np.rint(position).astype(np.intp)
-            inside = ((voxel >= 0) & (voxel < self._rows.shape)).all(axis=1)
-            rows = self._rows[tuple(voxel[inside].T)]
-            position, heading = position[inside][rows >= 0], heading[inside][rows >= 0]
-            axes = self._axes_of(rows[rows >= 0])
-            cosine = (axes * heading).sum(axis=1)
-            going = np.abs(cosine) > SHARPEST_TURN
-            position, heading = position[going], (axes * np.sign(cosine)[:, None])[going]
-            ends, steps = ends + len(rows) - len(position), steps + len(rows)
+            inside = ((voxel >= 0) & (voxel < size)).all(axis=0)
+            rows = self._rows.take(np.ravel_multi_index(tuple(voxel), self._rows.shape, "clip"))
+            white = np.flatnonzero(inside & (rows >= 0))
+            axes = self._axes_of(rows[white]).T
+            cosine = np.einsum("ij,ij->j", axes, heading.take(white, axis=1))
+            going = np.flatnonzero(np.abs(cosine) > SHARPEST_TURN)
+            position = position.take(white[going], axis=1)
+            heading = (axes * np.sign(cosine)).take(going, axis=1)
+            ends, steps = ends + int(inside.sum()) - len(going), steps + int(inside.sum())
         return Trial(ends, steps)
 
     def _axes_of(self, rows: Array) -> Array:
-        new = np.unique(rows[~self._axes[rows].any(axis=1)])
-        self._axes[new] = self._field.measure(self._white[new])[0]
-        return np.asarray(self._axes[rows])
+        if len(new := np.unique(rows[~self._known[rows]])):
+            self._axes[new], self._known[new] = self._field.measure(self._white[new])[0], True
+        return self._axes.take(rows, axis=0)
 
 
 @dataclass(frozen=True)

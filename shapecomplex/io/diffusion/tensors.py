@@ -34,6 +34,7 @@ UNITS = {"mm²/s": 1.0, "µm²/ms": 1e-3, "µm²/s": 1e-6, "m²/s": 1e6, "mm²/m
 TISSUE_MD = (7e-5, 1e-2)  # mm²/s: from fixed tissue to well above free water
 FEWEST_DEFINITE = 0.25  # around a brain that was not masked, most tensors may be noise
 SAMPLE = 50_000
+_VOXELS_AT_ONCE = 20_000
 ROUNDING = 1e-5  # of a tensor's largest component
 HIGHEST_FA = 1.23  # √(3/2), which a fit with negative eigenvalues can reach
 _FA_ROUNDING = 1e-6
@@ -173,7 +174,9 @@ def _unit(tensors: Array) -> str:
 
 
 def _upper(values: Array, order: str) -> Array:
-    return values[..., [order.split().index(name) for name in UPPER.split()]].astype(np.float64)
+    """Each component is contiguous."""
+    components = [values[..., order.split().index(name)] for name in UPPER.split()]
+    return np.moveaxis(np.array(components, np.float64), 0, -1)
 
 
 def _definite(tensors: Array) -> Array:
@@ -186,18 +189,23 @@ def _definite(tensors: Array) -> Array:
 
 
 def _survey(values: Array, order: str) -> tuple[Array, Array]:
-    """Each voxel's state and FA, slice by slice to spare memory."""
+    """Each voxel's state and FA, some slices at a time to spare memory."""
     state, fa = np.empty(values.shape[:3], np.uint8), np.zeros(values.shape[:3])
-    for k in range(values.shape[2]):
-        tensors = _upper(values[:, :, k], order)
-        faults = [~np.isfinite(tensors).all(axis=2), ~tensors.any(axis=2), ~_definite(tensors)]
-        state[:, :, k] = np.select(faults, [NOT_A_NUMBER, EMPTY, IMPOSSIBLE], USABLE)
-        usable = state[:, :, k] == USABLE
-        # FA = √(3/2) |D − MD·I| / |D|, which needs no eigenvalues.
-        diagonal, off = tensors[usable][:, [0, 3, 5]], tensors[usable][:, [1, 2, 4]]
-        shear = 2 * (off**2).sum(axis=1)
-        ratio = (3 * diagonal.var(axis=1) + shear) / ((diagonal**2).sum(axis=1) + shear)
-        fa[:, :, k][usable] = math.sqrt(1.5) * np.sqrt(ratio)
+    slices = _VOXELS_AT_ONCE // math.prod(values.shape[:2]) + 1
+    for first in range(0, values.shape[2], slices):
+        part = np.s_[:, :, first : first + slices]
+        parts = [values[(*part, order.split().index(name))] for name in UPPER.split()]
+        tensors = np.array([component.T for component in parts], np.float64)
+        xx, xy, xz, yy, yz, zz = tensors
+        definite = _definite(np.moveaxis(tensors, 0, -1))
+        faults = [~np.isfinite(tensors).all(axis=0), ~tensors.any(axis=0), ~definite]
+        found = np.select(faults, [NOT_A_NUMBER, EMPTY, IMPOSSIBLE], USABLE)
+        with np.errstate(all="ignore"):
+            # FA = √(3/2) |D − MD·I| / |D|, which needs no eigenvalues.
+            shear = 2 * (xy**2 + xz**2 + yz**2)
+            unequal = ((xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2) / 3
+            ratio = 1.5 * (unequal + shear) / (xx**2 + yy**2 + zz**2 + shear)
+        state[part], fa[part] = found.T, np.sqrt(np.where(found == USABLE, ratio, 0)).T
     return state, fa
 
 

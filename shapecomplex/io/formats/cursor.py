@@ -68,13 +68,12 @@ class Cursor:
 
 
 def numbers(words: Sequence[bytes]) -> Array:
-    values = np.empty(len(words))
-    for index, word in enumerate(words):
-        try:
-            values[index] = float(word)
-        except ValueError:
-            raise damaged(f"it has {quoted(word)} where a number should be") from None
-    return values
+    rest = iter(words)
+    try:
+        return np.fromiter(map(float, rest), np.float64, len(words))
+    except ValueError:
+        word = words[len(words) - 1 - sum(1 for _ in rest)]
+        raise damaged(f"it has {quoted(word)} where a number should be") from None
 
 
 def quoted(word: bytes) -> str:

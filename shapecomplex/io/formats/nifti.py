@@ -11,10 +11,11 @@ from nibabel.freesurfer.mghformat import MGHHeader
 from nibabel.nifti1 import Nifti1Header, Nifti1Image, Nifti1PairHeader
 from nibabel.nifti2 import Nifti2Header, Nifti2PairHeader
 from nibabel.spm2analyze import Spm2AnalyzeHeader
+from nibabel.volumeutils import apply_read_scaling
 
 from shapecomplex.errors import InputError
 from shapecomplex.io import limits
-from shapecomplex.io.compression import first_bytes, whole_image
+from shapecomplex.io.compression import first_bytes, whole_array, whole_image
 from shapecomplex.io.diffusion.volume import Volume, squeezed
 from shapecomplex.io.label_maps import LabelMap, single_layer
 from shapecomplex.io.remarks import CONVERTED_UNITS, Remark, cut_short, damaged, not_a
@@ -250,5 +251,6 @@ def _forms_agree(header: Nifti1Header) -> bool:
 
 def _voxels(header: Nifti1Header | MGHHeader, data: bytes) -> Array:
     size = limits.image_values(header.get_data_shape()) * header.get_data_dtype().itemsize
-    whole = whole_image(data, header.get_data_offset() + size)
-    return np.asarray(header.data_from_fileobj(BytesIO(whole)))
+    start, layout = header.get_data_offset(), (header.get_data_shape(), header.get_data_dtype())
+    stored: Array = np.ndarray(*layout, whole_array(data, start + size), start, order="F")
+    return np.asarray(apply_read_scaling(stored, *header.get_slope_inter()))

@@ -4,6 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
+import numpy as np
+
 from shapecomplex.io.formats.cursor import numbers, quoted
 from shapecomplex.io.formats.mni import is_mni, read_mni
 from shapecomplex.io.frames import Frame, tag, tagged_frame
@@ -20,6 +22,9 @@ from shapecomplex.io.remarks import (
 from shapecomplex.shapes.types import Surface
 
 _UNIT = re.compile(rb"1 unit = *([\d.]+(?:e[-+]?\d+)?) *(\w*)", re.IGNORECASE)
+_PLAIN = re.compile(
+    rb"(?:#[ -~]*+\r?\n)*+((?:v(?: [-+.0-9eE]++){3}\r?\n)++)((?:f(?: [0-9]{1,9}+){3}\r?\n)++)"
+)
 _OTHER_UNIT = Remark(
     "unit-not-applied",
     "A comment gives the unit in other terms than mm, and was not applied. Check the size",
@@ -31,7 +36,7 @@ def read_obj(data: bytes, path: Path) -> Mesh:
     if is_mni(data):
         return read_mni(data)
     text = re.sub(rb"\\\r?\n", b" ", data.removeprefix(codecs.BOM_UTF8))
-    coordinates, faces, lines = _statements(text)
+    coordinates, faces, lines = _plain_statements(text) or _statements(text)
     if not coordinates:
         raise not_a("a Wavefront OBJ")
     if text.endswith(bytes(2)):  # a single one is how C ends a string
@@ -39,20 +44,29 @@ def read_obj(data: bytes, path: Path) -> Mesh:
     if b"\0" in text.rstrip(b"\0"):
         raise damaged("it has binary data among its text")
     comments = b"\n".join(re.findall(rb"#.*", text))
-    counted = _check_counts(comments, len(coordinates) // 3, len(faces))
+    counted = _check_counts(comments, len(coordinates) // 3, len(faces.sizes))
     scale, notes = _millimetres_per_unit(comments)
     return Mesh(
         scale * numbers(coordinates).reshape(-1, 3),
         tagged_frame(comments),
-        polygons=Cells.of_lists(faces),
-        lines=Cells.of_lists(lines),
-        notes=notes + (ONLY_POINTS,) * (not faces and not lines),
+        polygons=faces,
+        lines=lines,
+        notes=notes + (ONLY_POINTS,) * (not faces.sizes.size and not lines.sizes.size),
         ends_mid_line=not text.endswith((b"\n", b"\r")) and b"#" not in text.splitlines()[-1],
         uncounted=not counted,
     )
 
 
-def _statements(text: bytes) -> tuple[list[bytes], list[list[int]], list[list[int]]]:
+def _plain_statements(text: bytes) -> tuple[list[bytes], Cells, Cells] | None:
+    """As ``_statements``, ten times as fast, for a file of points and then triangles."""
+    if not (plain := _PLAIN.fullmatch(text)):
+        return None
+    coordinates, corners = plain[1].split(), plain[2].replace(b"f", b"").decode()
+    del coordinates[::4]
+    return coordinates, Cells.of_size(3, np.fromstring(corners, np.int64, sep=" ") - 1), Cells()
+
+
+def _statements(text: bytes) -> tuple[list[bytes], Cells, Cells]:
     coordinates: list[bytes] = []
     cells: dict[bytes, list[list[int]]] = {b"f": [], b"l": []}
     for number, line in enumerate(text.splitlines(), 1):
@@ -63,7 +77,7 @@ def _statements(text: bytes) -> tuple[list[bytes], list[list[int]], list[list[in
             coordinates += words[:3]
         elif keyword in cells:
             cells[keyword].append([_index(word, len(coordinates) // 3) for word in words])
-    return coordinates, cells[b"f"], cells[b"l"]
+    return coordinates, Cells.of_lists(cells[b"f"]), Cells.of_lists(cells[b"l"])
 
 
 def _index(word: bytes, points_so_far: int) -> int:

@@ -206,6 +206,10 @@ def _unpack_cells(packed: Array, count: int) -> Cells:
     """Before version 5, each cell is its size followed by its indices."""
     if count > len(packed):
         raise cut_short()
+    if count and len(packed) % count == 0:  # cells of one size, as is usual, need no walk
+        rows = packed.reshape(count, -1)
+        if (rows[:, 0] == rows.shape[1] - 1).all():
+            return Cells.of(rows[:, 0], rows[:, 1:])
     starts, position = np.empty(count, np.int64), 0
     for cell in range(count):
         if not 0 <= position < len(packed):

@@ -3,6 +3,7 @@
 import json
 import math
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
@@ -19,6 +20,7 @@ from shapecomplex.shapes.types import Array, Bundle, HybridPoints, Shape, Surfac
 _KINDS: dict[str, Any] = {}
 _TAGS: dict[type, str] = {}
 SHAPE_ARRAYS = ("points", "vectors", "triangles", "offsets", "weights")  # each kind has some
+_TRIED = 2048  # bytes
 _DEFLATE_RATIO = 1032  # the most by which zip can shrink anything
 
 
@@ -86,12 +88,21 @@ def write_archive(
     """Writes what ``split`` returned, and the arrays that it set aside, as an npz file."""
     text = np.frombuffer(json.dumps(contents).encode(), np.uint8)
     entries: dict[str, Any] = {**arrays, "contents": text}
-    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     # savez_compressed has no choice of level, and its level takes three times as long for no gain.
-    with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
+    with zipfile.ZipFile(file, "w", compresslevel=1) as archive:
         for key, array in entries.items():
+            shrinks = compress and _shrinks(array)
+            archive.compression = zipfile.ZIP_DEFLATED if shrinks else zipfile.ZIP_STORED
             with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
                 np.save(entry, array, allow_pickle=False)
+
+
+def _shrinks(array: Array) -> bool:
+    """Judged by its middle. Coordinates lose a twentieth, which is not worth the time."""
+    if array.nbytes < 4 * _TRIED:
+        return True
+    some = array.flat[array.size // 2 : array.size // 2 + _TRIED // array.itemsize].tobytes()
+    return len(zlib.compress(some, 1)) < 0.85 * len(some)
 
 
 class _Arrays(Mapping[str, Array]):

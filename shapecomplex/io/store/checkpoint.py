@@ -20,7 +20,7 @@ from shapecomplex.progress import Journal
 from shapecomplex.shapes.types import Array
 from shapecomplex.version import __version__
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 _FORMAT, _DRAFT = "shapecomplex-checkpoint", ".checkpoint-{}.tmp"
 _SHARE = 0.02  # of the time, that writing may take
 _SOONEST, _LATEST = 1.0, 600.0  # seconds from one write to the next

@@ -10,7 +10,7 @@ import numpy as np
 from shapecomplex.errors import InputError
 from shapecomplex.io.names import write_csv
 
-FORMAT, FORMAT_VERSION = "shapecomplex-result", 9
+FORMAT, FORMAT_VERSION = "shapecomplex-result", 10
 # ARRAYS holds all that is read back, and the other files are for people.
 SUMMARY, ARRAYS, REPORT, CHECKPOINT = "summary.json", "arrays.npz", "report.html", "checkpoint.npz"
 NORMS = "norms.json"  # marks a folder of norms

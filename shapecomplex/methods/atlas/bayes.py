@@ -43,7 +43,9 @@ class Prior:
         velocities, gain = _times(kernel, momenta), 1 + count / self.weight
         inner = np.eye(count) + gram(momenta, velocities) / (self.weight * self.variance)
         mixed = gain * np.tensordot(np.linalg.inv(inner), momenta, 1)
-        slope = kernel**2 if deformation.kernel == "cauchy" else kernel
+        slope = kernel
+        if deformation.kernel != "gaussian":
+            slope = deformation.matrix(control_points, control_points, slope=True)
         pull = slope * np.tensordot(momenta, mixed * (4 / deformation.width**2), ((0, 2), (0, 2)))
         by_control_points = pull @ control_points - pull.sum(axis=1)[:, None] * control_points
         cost = self.variance * (self.weight + count) * np.linalg.slogdet(inner)[1]

@@ -22,7 +22,7 @@ from shapecomplex.plugins import checks
 from shapecomplex.settings import for_structure
 from shapecomplex.shapes.correspondence import out_of_order
 from shapecomplex.shapes.crossings import crossings
-from shapecomplex.shapes.geometry import cell_masses, point_masses, radius
+from shapecomplex.shapes.geometry import cell_masses, has_mass, radius
 from shapecomplex.shapes.streamlines import chained
 from shapecomplex.shapes.study import Study, place_of
 from shapecomplex.shapes.topology import is_solid, pieces
@@ -46,6 +46,11 @@ def check_atlas(study: Study, settings: AtlasSettings, problems: Problems) -> No
             + "; to fit it to meshes of your own, give a template for every structure"
             * ("template" in settings.descriptions())
             + "."
+        )
+    if settings.finer_width and (settings.bayesian or settings.kernel != "gaussian"):
+        problems.add(
+            'Setting "finer_width" needs the Gaussian kernel, and an atlas that is not Bayesian. '
+            "Leave out one or the other."
         )
     for setting in ("control_points", "white_control_points"):
         wanted = getattr(settings, setting, 0)
@@ -203,7 +208,7 @@ def _check_shape(shape: Shape, usual: Shape, metric: str, whose: str) -> None:
             f"it has {len(shape.points)} points, but {whose} {len(usual.points)}. The landmark "
             "metric needs the same points in the same order; surfaces and curves can use varifold."
         )
-    if not point_masses(shape).any():
+    if not has_mass(shape):
         raise InputError("it has no area or length at all. Export it again.")
     if isinstance(shape, Bundle) and metric == WEIGHTED_CURRENT and is_loose(chained(shape)):
         raise InputError(

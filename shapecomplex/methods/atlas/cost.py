@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shapecomplex.compute.backend import Points
+from shapecomplex.compute.devices import backend
 from shapecomplex.deformation.geodesic import Cascade, Parameters, Stage
 from shapecomplex.metrics.distances import Distance, Width, distance_to
 from shapecomplex.shapes.geometry import rows_of
@@ -52,24 +54,32 @@ class Evaluation(NamedTuple):
 
 class SubjectCost:
     def __init__(self, subject: Complex, template: Complex, terms: Mapping[str, Term]) -> None:
-        rows, self._parts = rows_of(template), []
+        rows, self.parts = rows_of(template), []
         for name, term in terms.items():
             if name in subject:
                 distance = self._distance(subject[name], template[name], term)
-                self._parts.append((name, rows[name], distance, 1 / (2 * term.noise**2)))
+                self.parts.append((name, rows[name], distance, 1 / (2 * term.noise**2)))
 
     def _distance(self, shape: Shape, template: Shape, term: Term) -> Distance:
         compared = as_compared(shape, term.width, term.smoothing)
         return distance_to(compared, template, term.metric, term.width)
 
-    def misfit(self, points: Array) -> tuple[float, Array, dict[str, float]]:
+    def misfit(self, points: Points) -> tuple[float, Points, dict[str, float]]:
         """Of the template's moved points: the data's term, its gradient, and d² by structure."""
-        cost, by_points, squared = 0.0, np.zeros_like(points), {}
-        for name, rows, distance, weight in self._parts:
+        cost, by_points, squared = 0.0, 0.0 * points, {}
+        for name, rows, distance, weight in self.parts:
             squared[name], gradient = distance(points[rows])
             cost += weight * squared[name]
             by_points[rows] = weight * gradient
         return cost, by_points, squared
+
+    def value(
+        self, stages: Sequence[Stage], parameters: Sequence[Parameters], points: Array, energy: bool
+    ) -> tuple[float, dict[str, float]]:
+        """The cost and d² by structure, without the adjoint."""
+        cascade = Cascade(stages, parameters, backend().resident(points))
+        cost, _, squared = self.misfit(cascade.points)
+        return cost + energy * sum(value for value, _ in cascade.energies()), squared
 
     def __call__(
         self,
@@ -79,10 +89,10 @@ class SubjectCost:
         energy: bool = True,
     ) -> Evaluation:
         """Without ``energy`` it leaves αᵀKα out, for a penalty that ties the subjects together."""
-        cascade = Cascade(stages, parameters, points)
+        cascade = Cascade(stages, parameters, backend().resident(points))
         cost, by_moved, squared = self.misfit(cascade.points)
         by_points, by_stage = cascade.pull_back(by_moved)
         for index, (value, by_energy) in enumerate(cascade.energies() if energy else ()):
             cost += value
             by_stage[index] = Parameters(*map(np.add, by_stage[index], by_energy))
-        return Evaluation(cost, by_points, by_stage, squared)
+        return Evaluation(cost, np.asarray(by_points), by_stage, squared)

@@ -5,6 +5,7 @@ Each rule scales with the study, and ignores its pose.
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -71,7 +72,7 @@ def metric_width(shapes: Sequence[Shape], deformation_width: float) -> float:
     return max(min(_METRIC_WIDTH * size, 0.75 * deformation_width), min(cells, 0.4 * size))
 
 
-def smoothing(shapes: Sequence[Shape], width: float) -> int:
+def smoothing(shapes: Sequence[Shape], width: float, workers: Workers | None = None) -> int:
     """How many passes jagged shapes need, and none for others.
 
     A varifold counts the zigzag of voxels as length or area, and a smooth template would
@@ -80,8 +81,11 @@ def smoothing(shapes: Sequence[Shape], width: float) -> int:
     some = sample(shapes, 6)
     if np.median([cell_size(shape) for shape in some]) > 0.6 * width:
         return 0  # at this scale a corner is anatomy
-    losses = [1 - cell_masses(smoothed(s, 20)).sum() / cell_masses(s).sum() for s in some]
-    return 20 if np.mean(losses) > _JAGGED else 0
+    return 20 if np.mean((workers or Workers(1)).map(_lost_by_smoothing, some)) > _JAGGED else 0
+
+
+def _lost_by_smoothing(shape: Shape) -> float:
+    return float(1 - cell_masses(smoothed(shape, 20)).sum() / cell_masses(shape).sum())
 
 
 def stiffness(shape: Shape, metric: str, width: Width | None) -> float:
@@ -105,7 +109,7 @@ def noise(
     explain, as sparse bundles do, the noise rises so that the misfit cannot pay for a wild one.
     """
     cloud = cloud_of(template, deformation_width)
-    patches = 1 / overlap(cloud, cloud, deformation_width)[0]
+    patches = 1 / overlap(cloud, cloud, deformation_width)
     close = stiffness(template, metric, width) / _CLOSENESS
     some = sample(shapes, 16) + [template] * (len(shapes) == 1)
     pairs = zip(some, some[len(some) // 2 :] + some[: len(some) // 2], strict=True)
@@ -147,6 +151,50 @@ def sample(shapes: Sequence[S], most: int) -> list[S]:
     return [ordered[int((i + 0.5) * len(shapes) / count)] for i in range(count)]
 
 
+def sampled_rows(subjects: Sequence[Complex], count: int) -> list[int]:
+    """So many subjects, spread over the sizes, and more if under two of those have a structure."""
+    order = sorted(
+        range(len(subjects)), key=lambda i: (-len(subjects[i]), radius(*subjects[i].values()))
+    )
+    rows = {order[int((i + 0.5) * len(order) / count)] for i in range(count)}
+    for name in _examples(subjects):
+        having = [row for row in order if name in subjects[row]]
+        if len(rows.intersection(having)) < 2:
+            rows |= {having[len(having) // 3], having[2 * len(having) // 3]}
+    return sorted(rows)
+
+
+def doublings(template: Complex, terms: Mapping[str, Term], subject: Complex) -> dict[str, int]:
+    """How often each metric's width must be doubled to reach from the template to the subject."""
+    gaps = {
+        name: _widths_apart(template[name], subject[name], term.width)
+        for name, term in terms.items()
+        if term.width is not None and name in subject
+    }
+    return {n: int(np.clip(np.ceil(np.log2(max(gap, 1e-9))), 0, 4)) for n, gap in gaps.items()}
+
+
+def usual_doublings(each: Sequence[Mapping[str, int]]) -> dict[str, int]:
+    """Those that all but a tenth of the subjects need."""
+    return {
+        name: int(np.quantile([own[name] for own in each if name in own], 0.9, method="higher"))
+        for name in {name for own in each for name in own}
+    }
+
+
+def levels_of(
+    needed: Mapping[str, int], template: Complex, terms: Mapping[str, Term], known: Stiffnesses
+) -> list[dict[str, Term]]:
+    """Terms with doubled widths, the widest first. ``known`` caches this template's stiffness."""
+    return [
+        {
+            name: _widened(template, name, term, min(level, needed.get(name, 0)), known)
+            for name, term in terms.items()
+        }
+        for level in range(max(needed.values(), default=0), 0, -1)
+    ]
+
+
 def coarse_levels(
     subjects: Sequence[Complex],
     template: Complex,
@@ -154,21 +202,10 @@ def coarse_levels(
     workers: Workers,
     known: Stiffnesses | None = None,
 ) -> list[dict[str, Term]]:
-    """Terms with doubled widths, the widest first. ``known`` caches this template's stiffness."""
-    known = {} if known is None else known
-    doublings = {}
-    for name, term in terms.items():
-        if term.width is not None:
-            pairs = [(template[name], shape, term.width) for shape in shapes_of(subjects, name)]
-            gap = max(workers.each(lambda pair: _widths_apart(*pair), pairs), default=0.0)
-            doublings[name] = int(np.clip(np.ceil(np.log2(max(gap, 1e-9))), 0, 4))
-    return [
-        {
-            name: _widened(template, name, term, min(level, doublings.get(name, 0)), known)
-            for name, term in terms.items()
-        }
-        for level in range(max(doublings.values(), default=0), 0, -1)
-    ]
+    """``levels_of`` what any of the subjects needs."""
+    each = workers.map(partial(doublings, template, terms), subjects)
+    most = {name: max((own.get(name, 0) for own in each), default=0) for name in terms}
+    return levels_of(most, template, terms, {} if known is None else known)
 
 
 def _widths_apart(first: Shape, second: Shape, width: Width) -> float:
@@ -184,7 +221,10 @@ def _widths_apart(first: Shape, second: Shape, width: Width) -> float:
 def _gap(first: Array, second: Array) -> float:
     """How far apart the worse tenth of two shapes is."""
     first, second = (points[:: len(points) // 2000 + 1] for points in (first, second))
-    gaps = KDTree(first).query(second)[0], KDTree(second).query(first)[0]
+    gaps = (
+        KDTree(end, balanced_tree=False).query(start[:: len(start) // 400 + 1])[0]
+        for start, end in ((first, second), (second, first))
+    )
     return float(max(np.quantile(one_way, 0.9) for one_way in gaps))
 
 

@@ -4,7 +4,7 @@ Short warm-up rounds bring the template close, each starting from the mesh that 
 left. One long round then does the fit, or several if the noise is estimated between them.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,26 +14,38 @@ from scipy.spatial import KDTree
 
 from shapecomplex.compute.held import Held
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation import GLOBAL
-from shapecomplex.deformation.geodesic import Cascade, steps_for, undone
+from shapecomplex.deformation import GLOBAL, TWO_WIDTH
+from shapecomplex.deformation.geodesic import Cascade, quickest, steps_for, undone
 from shapecomplex.errors import InputError
 from shapecomplex.methods.atlas import defaults, objective
 from shapecomplex.methods.atlas.atlas import Atlas, Fit, moved_by, restaged
-from shapecomplex.methods.atlas.bayes import NoisePrior
-from shapecomplex.methods.atlas.cost import Evaluation, SubjectCost, Term
+from shapecomplex.methods.atlas.bayes import NoisePrior, Penalty
+from shapecomplex.methods.atlas.cost import SubjectCost, Term
 from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS
 from shapecomplex.methods.atlas.first_atlas import pooled_template
-from shapecomplex.methods.atlas.objective import Objective, Replay, State, TemplateShift
+from shapecomplex.methods.atlas.objective import (
+    Objective,
+    Pace,
+    Replay,
+    Scaling,
+    State,
+    TemplateShift,
+)
+from shapecomplex.methods.atlas.pooling import Pooling
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics.surface_distance import mean_distance
 from shapecomplex.progress import Job
 from shapecomplex.shapes.crossings import crossings
-from shapecomplex.shapes.geometry import stacked, unstacked
+from shapecomplex.shapes.geometry import stacked, sums_by, unstacked
 from shapecomplex.shapes.remeshing import remeshed
 from shapecomplex.shapes.types import Array, Bundle, Complex
 
 _FLOW_ERROR = 0.005  # of the deformation width
 _FEWEST_STEPS = 2
+_PROBES, _MOST_PROBES = (
+    300,
+    5000,
+)  # points at which the error is found: of a descent, and of a result
 _SHIFT_WIDTH = 0.7  # of the deformation's; at half, the template wrinkles to gain area
 _LAST_ROUND = 4
 _MOST_WARM_UPS = 4
@@ -73,14 +85,20 @@ class Estimates(NamedTuple):
 
 class Rounds:
     def __init__(
-        self, subjects: Sequence[Complex], atlas: Atlas, noises: Collection[str], workers: Workers
+        self,
+        subjects: Sequence[Complex],
+        atlas: Atlas,
+        noises: Collection[str],
+        workers: Workers,
+        convergence: float = objective.SETTLED,
     ) -> None:
         self.template, self.state = atlas.template, at_rest(atlas, len(subjects))
         self.terms, self._priors = atlas.terms, atlas.priors
         self._subjects, self._workers = subjects, workers
         self._held = workers.hold(subjects)
         self._allowed = crossings(atlas.template).keys()
-        self.shift_width = _SHIFT_WIDTH * min(s.deformation.width for s in atlas.stages.values())
+        self._finest = min(stage.deformation.finest for stage in atlas.stages.values())
+        self.shift_width, self._convergence = _SHIFT_WIDTH * self._finest, convergence
         self._noises: dict[str, NoisePrior] = {}
         for name in noises:
             term, count = atlas.terms[name], sum(name in subject for subject in subjects)
@@ -88,6 +106,7 @@ class Rounds:
             self._noises[name] = NoisePrior(term.noise, dimensions, atlas.priors[GLOBAL].variance)
         self._level: Mapping[str, Term] = {}
         self._costs: Held[SubjectCost] = workers.hold([])
+        self._valued: tuple[Any, Any, list[tuple[float, dict[str, float]]]] = None, None, []
         self.compared = atlas.template  # the template for which the costs were set up
 
     @property
@@ -97,6 +116,7 @@ class Rounds:
     def compare_by(self, coarse: Mapping[str, Term] | None, like: Complex | None = None) -> None:
         """Sets up the costs, by ``coarse`` terms or the final. ``like`` is an earlier template."""
         self._costs = self._workers.hold([])  # frees the old grids first
+        self._valued = None, None, []
         self._level, self.compared = coarse or self.terms, like or self.template
         cost_of = partial(SubjectCost, template=self.compared, terms=self._level)
         self._costs = self._held.prepared(cost_of)
@@ -105,7 +125,7 @@ class Rounds:
         """Sets each free noise to its closed form. Returns the largest relative change."""
         if not self._noises:
             return 0.0
-        found, before = [evaluation.squared for evaluation in self._evaluations()], self.terms
+        found, before = [squared for _, squared in self._values()], self.terms
         self.terms = before | {
             name: replace(before[name], noise=prior.best(sum(d2.get(name, 0) for d2 in found)))
             for name, prior in self._noises.items()
@@ -145,38 +165,86 @@ class Rounds:
     def run(
         self,
         iterations: int,
-        advance: Callable[[State], None],
+        advance: Callable[[Array], None],
         reshape: bool = True,
         replay: Replay | None = None,
+        first: bool = False,
+        exact: bool = False,
     ) -> tuple[list[float], bool]:
-        weights = objective.point_stiffness(self.template, self._level)
+        """``advance`` gets the template's points after each iteration.
+
+        An ``exact`` round takes the stored time steps, as one that leaves the template alone does.
+        """
+        whole, costs = self.state, self._costs
+        start, weights = whole, self._stiffness(self._level)
+        pooling = Pooling.of(self.template, self._level, self._finest) if reshape else None
+        if pooling:
+            start, weights = pooling.state(whole, self.template), sums_by(pooling.owner, weights)
+            costs = costs.prepared(pooling.cost)
+        set_up = [partial(objective.scaling_of, start, weights, name) for name in start.stages] + [
+            partial(TemplateShift, start.points, self.shift_width, weights, len(costs), rows)
+            for rows in _rows_to_shift(start) * reshape
+        ]
+        made: list[Any] = self._workers.map(lambda make: make(), set_up)
+        shifts = made[len(start.stages) :]
         cost_function = Objective(
-            self._costs,
-            self.state,
-            objective.momenta_scalings(self.state, weights),
+            costs,
+            start,
+            dict(zip(start.stages, made, strict=False)),
             self._workers,
-            heads=self._template_shifts(weights) if reshape else (),
+            heads=shifts,
             penalties=self._priors,
             # A control point without momentum has no gradient, and no scale.
-            move_control_points=any(m.any() for m in self.state.momenta.values()),
+            move_control_points=not first and any(m.any() for m in whole.momenta.values()),
             centred=True,
+            paces=self._workers.map(
+                partial(pace_of, start, exact or not reshape), range(len(costs))
+            ),
         )
-        self.state, costs, settled = objective.descend(cost_function, iterations, advance, replay)
+
+        def on_iteration(state: State) -> None:
+            moves = state.points - start.points
+            advance(whole.points + moves.take(pooling.owner, axis=0) if pooling else state.points)
+
+        convergence = self._convergence if reshape else objective.SETTLED
+        self.state, found, settled = objective.descend(
+            cost_function, iterations, on_iteration, replay, convergence
+        )
+        if pooling:
+            points = whole.points.copy()
+            for shift, rows in zip(shifts, _rows_to_shift(whole), strict=True):
+                points[rows] = shift.carried(points[rows])
+            self.state = replace(self.state, points=points, stages=whole.stages)
         if reshape:
             points = untangled(self.template, self.state.points, self.shift_width, self._allowed)
             self.template = unstacked(self.template, points)
-            self.state = with_enough_steps(replace(self.state, points=points))
-        return [cost + self._cost_of_noise() for cost in costs], settled
+            self.state = with_enough_steps(replace(self.state, points=points), self._workers)
+        # Pooled points leave out a part of the cost, which hardly changes in a round.
+        rest = self.cost() - found[-1] if pooling and found else self._cost_of_noise()
+        return [cost + rest for cost in found], settled
 
-    def _template_shifts(self, weights: Array) -> list[TemplateShift]:
-        """One for the grey matter, and one for what each white deformation moves."""
-        points = self.state.points
-        sliding = [stage.moves for stage in self.state.stages.values() if stage.moves is not None]
-        rest = np.setdiff1d(np.arange(len(points)), np.concatenate([[], *sliding]))
-        return [
-            TemplateShift(points, self.shift_width, weights, len(self._costs), rows)
-            for rows in (rest, *sliding)
-        ]
+    def _stiffness(self, terms: Mapping[str, Term]) -> Array:
+        def of_one(name: str) -> Array:
+            return objective.point_stiffness({name: self.template[name]}, terms)
+
+        return np.concatenate(self._workers.map(of_one, self.template))
+
+    def bring_near(self, levels: Mapping[int, Sequence[Mapping[str, Term]]]) -> None:
+        """Takes the few subjects who lie far off through coarse levels of their own."""
+        if not levels:
+            return
+        scalings = objective.momenta_scalings(self.state, self._stiffness(self.terms))
+        rest = replace(self.state, momenta={n: m[:1] for n, m in self.state.momenta.items()})
+
+        def near(subject: int) -> State:
+            return through(levels[subject], self._subjects[subject], self.template, rest, scalings)
+
+        momenta = {name: own.copy() for name, own in self.state.momenta.items()}
+        for subject, state in zip(levels, self._workers.map(near, levels), strict=True):
+            for name, own in momenta.items():
+                own[subject] = state.momenta[name][0]
+        centred = {name: own - own.mean(axis=0) for name, own in momenta.items()}
+        self.state = replace(self.state, momenta=centred)
 
     def cost(self) -> float:
         state = self.state
@@ -184,14 +252,45 @@ class Rounds:
             prior(state.stages[n].deformation, state.control_points[n], state.momenta[n])[0]
             for n, prior in self._priors.items()
         )
-        of_subjects = sum(evaluation.cost for evaluation in self._evaluations())
+        of_subjects = sum(cost for cost, _ in self._values())
         return of_subjects + penalty + self._cost_of_noise()
 
     def _cost_of_noise(self) -> float:
         return sum(prior.cost(self.terms[name].noise) for name, prior in self._noises.items())
 
-    def _evaluations(self) -> Iterator[Evaluation]:
-        return objective.evaluations(self._costs, self.state, not self._priors)
+    def _values(self) -> list[tuple[float, dict[str, float]]]:
+        """Each subject's cost and d², under the stored steps."""
+        state, energy = self.state, not self._priors
+        if self._valued[0] is not state or self._valued[1] is not self._costs:
+            stages, points = list(state.stages.values()), state.points
+            found = self._costs.map(
+                lambda cost, parameters: cost.value(stages, parameters, points, energy),
+                [state.parameters(subject) for subject in range(len(self._costs))],
+            )
+            self._valued = state, self._costs, found
+        return self._valued[2]
+
+
+def _rows_to_shift(state: State) -> list[Array]:
+    """The template has one shift for the grey matter, and one for each white deformation."""
+    sliding = [stage.moves for stage in state.stages.values() if stage.moves is not None]
+    return [np.setdiff1d(np.arange(len(state.points)), np.concatenate([[], *sliding])), *sliding]
+
+
+def through(
+    levels: Sequence[Mapping[str, Term]],
+    subject: Complex,
+    template: Complex,
+    state: State,
+    scalings: Mapping[str, Scaling],
+    penalties: Mapping[str, Penalty] | None = None,
+) -> State:
+    """One subject's state after a short descent under each level's terms."""
+    for terms in levels:
+        cost, paces = SubjectCost(subject, template, terms), [pace_of(state, False, 0)]
+        around = Objective([cost], state, scalings, Workers(1), penalties=penalties, paces=paces)
+        state = objective.descend(around, COARSE_ITERATIONS)[0]
+    return state
 
 
 def next_round(left: int, longest: int) -> int:
@@ -204,19 +303,41 @@ def at_rest(atlas: Atlas, subjects: int) -> State:
     return State(stacked(atlas.template), atlas.stages, atlas.control_points, momenta)
 
 
-def with_enough_steps(state: State) -> State:
+def pace_of(state: State, exact: bool, subject: int) -> Pace:
+    """The time steps of one subject's descent, so that a wild one does not set those of all.
+
+    An ``exact`` descent takes the stored steps where they cost little more.
+    """
+    pace = []
+    for stage, parameters in zip(state.stages.values(), state.parameters(subject), strict=True):
+        stored, points = stage.deformation, state.points[stage.rows]
+        own = replace(stored, scheme="ralston", steps=1)
+        if parameters.momenta.any():
+            some = points[:: len(points) // _PROBES + 1]
+            own = quickest(stored, some, parameters, _FLOW_ERROR * stored.finest)
+        pace.append(stored if exact and stored.velocities <= 2 * own.velocities else own)
+    return pace
+
+
+def with_enough_steps(state: State, workers: Workers | None = None) -> State:
     """Choose each deformation's Heun steps from the error on the most deformed subjects."""
     stages, order = dict(state.stages), list(state.stages.values())
+
+    def needed(index: int, subject: int) -> int:
+        stage, parameters = order[index], state.parameters(subject)
+        points = Cascade(order[:index], parameters[:index], state.points).points[stage.rows]
+        some, tolerance = (
+            points[:: len(points) // _MOST_PROBES + 1],
+            _FLOW_ERROR * stage.deformation.finest,
+        )
+        return steps_for(stage.deformation, some, parameters[index], tolerance)
+
     for index, (name, stage) in enumerate(state.stages.items()):
         momenta, control_points = state.momenta[name], state.control_points[name]
         kernel = stage.deformation.matrix(control_points, control_points)
         speeds = np.linalg.norm(kernel @ momenta, axis=2)
-        steps = _FEWEST_STEPS
-        for subject in np.argsort(speeds.max(axis=1))[-4:]:
-            parameters = state.parameters(subject)
-            points = Cascade(order[:index], parameters[:index], state.points).points[stage.rows]
-            tolerance = _FLOW_ERROR * stage.deformation.width
-            steps = max(steps, steps_for(stage.deformation, points, parameters[index], tolerance))
+        fastest = np.argsort(speeds.max(axis=1))[-4:]
+        steps = max(_FEWEST_STEPS, *(workers or Workers(1)).map(partial(needed, index), fastest))
         stages[name] = replace(stage, deformation=replace(stage.deformation, steps=steps))
     return replace(state, stages=stages)
 
@@ -245,14 +366,16 @@ class Position:
     steps: int = 0  # as the progress counts them
 
     @classmethod
+    def from_momenta(cls, atlas: Atlas, momenta: dict[str, Array]) -> "Position":
+        """Past the warm-ups."""
+        state = State(stacked(atlas.template), atlas.stages, atlas.control_points, momenta)
+        return cls(Estimates(atlas.template, state, atlas.terms), warm=True)
+
+    @classmethod
     def after(cls, fit: Fit, allowed: int) -> "Position":
         """Where to go on from a finished fit that was ``allowed`` so many iterations."""
-        atlas = fit.atlas
-        state = State(stacked(atlas.template), atlas.stages, atlas.control_points, fit.momenta)
-        estimates, costs = Estimates(atlas.template, state, atlas.terms), tuple(fit.costs.tolist())
-        return cls(
-            estimates, warm=True, inherited=allowed, spent=allowed, costs=costs, steps=allowed
-        )
+        at, costs = cls.from_momenta(fit.atlas, fit.momenta), tuple(fit.costs.tolist())
+        return replace(at, inherited=allowed, spent=allowed, costs=costs, steps=allowed)
 
 
 def estimate(
@@ -265,8 +388,9 @@ def estimate(
     start: Position | None = None,
 ) -> Fit:
     """Fits aligned subjects from a first atlas, or goes on from the journal or from ``start``."""
-    iterations = settings.iterations
-    rounds = Rounds(subjects, atlas, free.noises, job.workers)
+    iterations, is_finer = settings.iterations, atlas.deformation.kernel == TWO_WIDTH
+    stage = "Fitting at the finer width" if is_finer else "Fitting"
+    rounds = Rounds(subjects, atlas, free.noises, job.workers, settings.convergence)
     at: Position = job.journal.get("position") or start or Position(rounds.estimates)
     rounds.template, rounds.state, rounds.terms = at.estimates
     done, total = at.steps, iterations + COARSE_ITERATIONS * at.warm_ups
@@ -274,15 +398,17 @@ def estimate(
     def run(count: int, reshape: bool = True) -> tuple[list[float], bool]:
         replay = Replay(job.journal)
 
-        def advance(state: State) -> None:
+        def advance(points: Array) -> None:
             nonlocal done
             done += 1
             if not replay.retracing:  # which is so quick that the time left would be wrong
-                job.report("Fitting", min(done, total), total)
+                job.report(stage, min(done, total), total)
                 if job.preview:
-                    job.preview(unstacked(rounds.template, state.points))
+                    job.preview(unstacked(rounds.template, points))
 
-        return rounds.run(count, advance, reshape, replay)
+        return rounds.run(
+            count, advance, reshape, replay, not (at.warm or at.warm_ups), at.inherited > 0
+        )
 
     def reach(**changes: Any) -> None:
         nonlocal at
@@ -291,14 +417,19 @@ def estimate(
 
     levels: Sequence[Mapping[str, Term]] = ()
     if not at.warm:
-        levels = job.journal.once(
-            "levels",
-            lambda: defaults.coarse_levels(subjects, atlas.template, atlas.terms, job.workers),
+        known: defaults.Stiffnesses = {}
+        needs = job.workers.map(partial(defaults.doublings, atlas.template, atlas.terms), subjects)
+        levels_for = partial(
+            defaults.levels_of, template=atlas.template, terms=atlas.terms, known=known
         )
+        levels = job.journal.once("levels", lambda: levels_for(defaults.usual_doublings(needs)))
+        if not at.warm_ups:
+            far = (i for i, own in enumerate(needs) if max(own.values(), default=0) > len(levels))
+            rounds.bring_near({i: levels_for(needs[i])[: -len(levels) or None] for i in far})
     if done or job.journal.get("trail"):
         job.report("Resuming", 0, 1)
     else:
-        job.report("Fitting", 0, total + COARSE_ITERATIONS * (len(levels) + 1))
+        job.report(stage, 0, total + COARSE_ITERATIONS * (len(levels) + 1))
     while not at.warm:
         attempt = at.warm_ups - len(levels)
         total = iterations + COARSE_ITERATIONS * (len(levels) + 1 + max(attempt, 0))
@@ -315,11 +446,11 @@ def estimate(
         reach(warm_ups=at.warm_ups + 1, warm=still or attempt + 1 >= _MOST_WARM_UPS)
 
     rounds.compare_by(None, at.compared)
-    if at is start:
+    if at is start and at.costs:
         _check_same_cost(rounds.cost(), at.costs[-1])
     last = min(_LAST_ROUND, (iterations - at.inherited) // 4)
     while not at.calm and (left := iterations - last - at.spent) > 0:
-        count = next_round(left, _BETWEEN_UPDATES) if free.noises else left
+        count = next_round(left, _BETWEEN_UPDATES) if free.noises or is_finer else left
         found, settled = run(count)
         calm = rounds.update_noise() < _SAME_NOISE and settled
         spent, history = at.spent + count, (*at.costs, *found)
@@ -329,7 +460,7 @@ def estimate(
     if last:
         costs += run(last, reshape=False)[0]
     costs[-1:] = [rounds.cost()]
-    job.report("Fitting", total, total)
+    job.report(stage, total, total)
     state = rounds.state
     atlas = replace(
         atlas,

@@ -101,7 +101,7 @@ def first_atlas(
     passes = dict.fromkeys(metrics, 0)
     for name in widths:
         if metrics[name] == "varifold":
-            passes[name] = defaults.smoothing(shapes[name], path_width(widths[name]))
+            passes[name] = defaults.smoothing(shapes[name], path_width(widths[name]), workers)
     aligned = [
         {name: as_compared(s, widths.get(name), passes[name]) for name, s in subject.items()}
         for subject in aligned

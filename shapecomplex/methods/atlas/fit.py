@@ -8,12 +8,21 @@ import numpy as np
 
 from shapecomplex.alignment.groupwise import Aligner, align_group
 from shapecomplex.compute.workers import Workers
+from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError
 from shapecomplex.methods.atlas import defaults, objective
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
-from shapecomplex.methods.atlas.cost import SubjectCost, Term
-from shapecomplex.methods.atlas.defaults import COARSE_ITERATIONS, Stiffnesses, coarse_levels
-from shapecomplex.methods.atlas.estimate import FreeParameters, Position, at_rest, estimate
+from shapecomplex.methods.atlas.cost import SubjectCost
+from shapecomplex.methods.atlas.defaults import Stiffnesses, coarse_levels
+from shapecomplex.methods.atlas.estimate import (
+    FreeParameters,
+    Position,
+    at_rest,
+    estimate,
+    pace_of,
+    through,
+)
+from shapecomplex.methods.atlas.finer import refined
 from shapecomplex.methods.atlas.first_atlas import bundle_widths, first_atlas, reduced
 from shapecomplex.methods.atlas.objective import Objective, State
 from shapecomplex.methods.atlas.prepare import guide_from, oriented, prepared
@@ -25,6 +34,8 @@ from shapecomplex.progress import UNKEPT, Job, side_by_side
 from shapecomplex.settings import for_structure
 from shapecomplex.shapes.geometry import joint_moments, radius, transformed_complex
 from shapecomplex.shapes.types import Array, Complex, Shape
+
+_FEW_STEPS = 4
 
 
 def register(
@@ -50,18 +61,20 @@ def register(
         aligned = orient(transformed_complex(pose, shapes))
         aligned, reductions = reduced(aligned, widths, settings.tolerance)
 
-        def around(state: State, terms: dict[str, Term]) -> Objective:
-            cost = SubjectCost(aligned, atlas.template, terms)
-            return Objective([cost], state, scalings, alone, penalties=covariances)
-
-        state = start
-        for level in coarse_levels([aligned], atlas.template, atlas.terms, alone, known):
-            state = objective.descend(around(state, level), COARSE_ITERATIONS)[0]
-        cost_function = around(state, atlas.terms)
+        levels = coarse_levels([aligned], atlas.template, atlas.terms, alone, known)
+        # Where wild subjects have set the atlas's steps, a short descent tells what this one needs.
+        levels += [atlas.terms] * any(
+            s.deformation.steps > _FEW_STEPS for s in atlas.stages.values()
+        )
+        state = through(levels, aligned, atlas.template, start, scalings, covariances)
+        cost, paces = SubjectCost(aligned, atlas.template, atlas.terms), [pace_of(state, True, 0)]
+        cost_function = Objective(
+            [cost], state, scalings, alone, penalties=covariances, paces=paces if levels else ()
+        )
         state, costs, settled = objective.descend(cost_function, settings.iterations)
         return (
             pose,
-            state,
+            replace(state, points=np.empty((0, 3)), control_points={}),  # which are the atlas's
             costs or [cost_function(np.zeros(cost_function.size))[0]],
             settled,
             reductions,
@@ -76,6 +89,11 @@ def register(
 
 def fit_atlas(subjects: Sequence[Complex], settings: AtlasSettings, job: Job) -> Fit:
     """The subjects are prepared, and in their own spaces. A lone one is only registered."""
+    if settings.takes_a_sample(len(subjects)):
+        some = [subjects[row] for row in defaults.sampled_rows(subjects, settings.sample or 0)]
+        built = partial(fit_atlas, some, replace(settings, sample=None), job)
+        # The sample is registered too, so that all subjects are fitted in one way.
+        return register(job.journal.once("sample", lambda: built().atlas), subjects, settings, job)
     metrics, white = defaults.metrics_of(subjects, settings), defaults.white_of(subjects, settings)
     starts, meshes = _starts(settings, metrics, white)
     aligner, poses = atlas_alignment(subjects, settings, job)
@@ -100,7 +118,16 @@ def fit_atlas(subjects: Sequence[Complex], settings: AtlasSettings, job: Job) ->
         return register(atlas, subjects, settings, replace(job, journal=UNKEPT))
     pooled = [name for name in widths if starts[name] == "mean"]
     free = FreeParameters(edges, pooled, _free_noises(metrics, settings))
-    fit = estimate(aligned, atlas, free, settings, np.array(poses), job)
+    if not (finer := job.journal.get("finer")):
+        fit = estimate(aligned, atlas, free, settings, np.array(poses), job)
+        if not settings.finer_width:
+            return replace(fit, reductions=reductions)
+        finer = refined(fit, aligned, edges, settings, job.workers)
+        job.journal.keep(finer=finer, position=None, trail=())
+    start = Position.from_momenta(finer[0], {GLOBAL: finer[1]})
+    fit = estimate(
+        aligned, finer[0], FreeParameters({}, (), ()), settings, np.array(poses), job, start
+    )
     return replace(fit, reductions=reductions)
 
 

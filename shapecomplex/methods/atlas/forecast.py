@@ -16,7 +16,7 @@ from shapecomplex.errors import Problems
 from shapecomplex.methods.atlas import control_points, defaults
 from shapecomplex.methods.atlas.cost import as_compared, path_width
 from shapecomplex.methods.atlas.first_atlas import bundle_widths, default_widths
-from shapecomplex.methods.atlas.prepare import guide_from, prepared
+from shapecomplex.methods.atlas.prepare import guide_from, is_loose, prepared
 from shapecomplex.methods.atlas.report import deformation_line, width_text
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.methods.atlas.start import expected_points
@@ -27,13 +27,13 @@ from shapecomplex.metrics.weighted_currents import Widths
 from shapecomplex.plugins.forecast import IDLE_BYTES, SURELY, Forecast, Work, bytes_here, held_bytes
 from shapecomplex.report.words import millimetres
 from shapecomplex.settings import for_structure
-from shapecomplex.shapes.geometry import cell_masses, moments, point_masses, radius
+from shapecomplex.shapes.geometry import cell_masses, moments_of, radius
 from shapecomplex.shapes.streamlines import resampled, selected
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, Bundle, Complex, Landmarks, Shape, Surface
 
 _POOLED = 1.4  # a template of currents covers where any subject lies
-_TRIED_STREAMLINES = 1000
+_TRIED_STREAMLINES, _MEASURED_STREAMLINES = 1000, 3000
 _DIRACS = {"bundle": 2.2, "surface": 3.5}  # per width of length, or per squared width of area
 _FEWEST = 2.3
 _FOR_ONE_WIDTH = 3.2  # further steps, if a subject must move that far
@@ -61,6 +61,7 @@ class AtlasForecast(Forecast):
         super().__init__(study, settings)
         subjects = list(study.values())
         self.metrics = defaults.metrics_of(subjects, settings)
+        self._thinning: dict[str, float] = {}  # how many streamlines each of a sample stands for
         self._shapes = {name: self._sample(name, subjects) for name in self.metrics}
         bundles = [{n: shape} for n, some in self._shapes.items() for shape in some]
         self.deformation_width, self.metric_widths = default_widths(
@@ -101,7 +102,10 @@ class AtlasForecast(Forecast):
         some = defaults.sample(defaults.shapes_of(subjects, name), 6)
         if self.metrics[name] != WEIGHTED_CURRENT:
             return some
-        return [prepared({name: shape}, self.metrics)[name] for shape in some]
+        if isinstance(usual := some[len(some) // 2], Bundle):
+            self._thinning[name] = max(len(usual.weights) / _MEASURED_STREAMLINES, 1.0)
+        few = (_thinned(s, _MEASURED_STREAMLINES) if isinstance(s, Bundle) else s for s in some)
+        return [prepared({name: shape}, self.metrics)[name] for shape in few]
 
     def _count(self, deformation: str) -> int:
         setting = "control_points" if deformation == GLOBAL else "white_control_points"
@@ -122,7 +126,7 @@ class AtlasForecast(Forecast):
         if width is None:
             return _Size(len(usual.points))
         if isinstance(width, tuple) and isinstance(usual, Bundle):
-            return _prototypes(usual, width, self._settings.tolerance, timed)
+            return _prototypes(usual, self._thinning[name], width, self._settings.tolerance, timed)
         compared, corners = as_compared(usual, width, 0), usual.cells.shape[1]
         if isinstance(start, Shape):
             points, cells = float(len(start.points)), float(len(start.cells))
@@ -193,12 +197,19 @@ def _outline(shape: Shape, width: float) -> Array:
 
 
 def _thinned(bundle: Bundle, most: int) -> Bundle:
+    if len(bundle.weights) <= most or is_loose(bundle):
+        return bundle
     return selected(bundle, np.random.default_rng(0).permutation(len(bundle.weights))[:most])
 
 
-def _prototypes(bundle: Bundle, widths: Widths, tolerance: float, timed: bool) -> _Size:
+def _prototypes(
+    bundle: Bundle, thinning: float, widths: Widths, tolerance: float, timed: bool
+) -> _Size:
     """Their number decides the time, and only a trial tells it."""
-    count, some = len(bundle.weights), resampled(_thinned(bundle, _TRIED_STREAMLINES), widths[0])
+    count, some = (
+        thinning * len(bundle.weights),
+        resampled(_thinned(bundle, _TRIED_STREAMLINES), widths[0]),
+    )
     length, kept = len(some.points) / len(some.weights), min(count, 300.0)
     if timed:
         alike = guide_from(some, WEIGHTED_CURRENT)
@@ -235,7 +246,7 @@ def expected_steps(subjects: Sequence[Complex], width: float, keeps_size: bool) 
 
 def _lengths(shapes: Complex) -> dict[_Length, float]:
     """Half of each structure's extents and of their distances, which need no alignment."""
-    parts = {name: moments(shape.points, point_masses(shape)) for name, shape in shapes.items()}
+    parts = {name: moments_of(shape) for name, shape in shapes.items()}
     lengths: dict[_Length, float] = {
         (a, b): float(np.linalg.norm(parts[a][0] - parts[b][0])) / 2
         for a, b in combinations(sorted(parts), 2)

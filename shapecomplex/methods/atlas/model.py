@@ -16,7 +16,7 @@ from shapecomplex.alignment.handedness import is_mirror_image
 from shapecomplex.alignment.pose import Cloud, Reference
 from shapecomplex.analyses.compare.shape_finding import ShapeTest
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation import GLOBAL
+from shapecomplex.deformation import GLOBAL, TWO_WIDTH
 from shapecomplex.deformation.geodesic import Deformation, Parameters, Stage
 from shapecomplex.errors import InputError, Note, Problems
 from shapecomplex.io.names import file_names
@@ -25,7 +25,7 @@ from shapecomplex.methods.atlas import checks, objective, report
 from shapecomplex.methods.atlas.atlas import Atlas, Fit, fit_errors
 from shapecomplex.methods.atlas.bayes import Prior
 from shapecomplex.methods.atlas.cost import Term
-from shapecomplex.methods.atlas.defaults import metrics_of, white_of
+from shapecomplex.methods.atlas.defaults import metrics_of, sampled_rows, white_of
 from shapecomplex.methods.atlas.estimate import Estimates, Position
 from shapecomplex.methods.atlas.fit import (
     align_by_grey,
@@ -154,11 +154,22 @@ class AtlasModel(Model):
     def fitted_to(cls, study: Study, settings: Any, job: Job) -> Self:
         study = cls.prepared(study, settings, job.workers)
         subjects = list(study.values())
-        if job.warn:  # before the long work
+        if job.warn and not settings.takes_a_sample(len(study)):  # before the long work
             aligner, poses = cls.align(subjects, settings, job)
             job.warn(checks.suspect_notes(study, aligner, poses, job.workers))
         model = cls._of(study, settings, cls.estimate(subjects, settings, job), job)
         return replace(model, registered=len(study) == 1)
+
+    @property
+    def sampled(self) -> int | None:
+        """How many of its subjects built the atlas, if not all did."""
+        if self.registered or not self.settings.takes_a_sample(len(self.study)):
+            return None
+        return len(sampled_rows(list(self.study.values()), self.settings.sample))
+
+    @property
+    def can_go_on(self) -> bool:
+        return super().can_go_on and not self.sampled
 
     def extended(self, settings: Any, job: Job) -> Self:
         fit = self.extend(self.fit, self.settings.iterations, [*self.study.values()], settings, job)
@@ -277,6 +288,8 @@ class AtlasModel(Model):
         atlas = self.fit.atlas
         deformation, terms = atlas.deformation, atlas.terms
         starts = {name: for_structure(self.settings.template, name) or "mean" for name in terms}
+        finer = deformation.kernel == TWO_WIDTH
+        optional = {"finer_width": finer, "sample": self.sampled}
         return {
             "align": atlas.aligner.align,
             "deformation_width": deformation.width,
@@ -285,13 +298,13 @@ class AtlasModel(Model):
             "noise": {name: term.noise for name, term in terms.items()},
             "template": {n: s if isinstance(s, str) else "given" for n, s in starts.items()},
             "control_points": len(atlas.control_points[GLOBAL]),
-            "kernel": deformation.kernel,
+            "kernel": "gaussian" if finer else deformation.kernel,
             "steps": deformation.steps,
             "iterations": self.settings.iterations,
             "seed": self.settings.seed,
             "bayesian": bool(atlas.priors),
             "tolerance": self.settings.tolerance,
-        }
+        } | {name: value for name, value in optional.items() if value}
 
     def warp(self, row: int) -> tuple[Callable[[Array], Array], Array, float]:
         """The global deformation."""
@@ -299,7 +312,7 @@ class AtlasModel(Model):
         deformation, points = atlas.deformation, atlas.control_points[GLOBAL]
         parameters = Parameters(points, self.fit.momenta[GLOBAL][row])
         reach = np.vstack([stacked(atlas.template), points])
-        return lambda nodes: deformation.apply(nodes, parameters), reach, deformation.width
+        return lambda nodes: deformation.apply(nodes, parameters), reach, deformation.finest
 
     @property
     def control_points(self) -> dict[str, Array]:
@@ -393,10 +406,17 @@ class AtlasModel(Model):
     def summary(self) -> Section:
         atlas, fitted = self.fit.atlas, super().summary().headline
         lines = [
-            report.deformation_line(n, stage.deformation.width, str(len(atlas.control_points[n])))
+            report.deformation_line(
+                n,
+                stage.deformation.width,
+                str(len(atlas.control_points[n])),
+                stage.deformation.kernel == TWO_WIDTH,
+            )
             for n, stage in sorted(atlas.stages.items(), key=lambda item: item[0] != GLOBAL)
         ]
         headline = f"{fitted} Alignment: {atlas.aligner.align}."
+        if count := self.sampled:
+            lines.insert(0, f"A sample of {count} built the atlas, and all were registered to it.")
         return Section("Fit", headline, lines, [report.fit_table(self)])
 
     def quality_section(self, findings: Sequence[Finding]) -> Section:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky
-from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.blas import strmm
+from scipy.linalg.lapack import strtri
 from scipy.optimize import OptimizeResult, minimize
 
 from shapecomplex.compute.held import Held, Holdable
@@ -22,23 +22,24 @@ from shapecomplex.methods.atlas.cost import Evaluation, SubjectCost, Term
 from shapecomplex.methods.atlas.defaults import stiffness
 from shapecomplex.progress import Journal
 from shapecomplex.shapes import geometry
-from shapecomplex.shapes.geometry import farthest_points
+from shapecomplex.shapes.geometry import boxes_of, farthest_points, sums_by
 from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
 
 Evaluate = Callable[[Array], tuple[float, Array]]
+Pace = Sequence[Deformation]  # one subject's, with the time steps that it needs, by stage
 _MOST_BYTES = 2**30  # what a descent does beyond this is done again after an interruption
 # Another processor rounds in its own way: the kernels in float32, and L-BFGS in float64.
 _SAME_COST, _SAME_GRADIENT, _SAME_PLACE = 1e-4, 1e-2, 1e-6
 _SOFT = 0.05  # the stiffness along a shape, against that across it
 _RIDGE = 0.01  # of the mean diagonal; holds back momenta that only cancel each other
 _MOST_DIRECTED = 1200  # control points; beyond, one matrix serves all three coordinates
-_ROWS_AT_ONCE, _MOST_POINTS = 2048, 12_000
+_ROWS_AT_ONCE, _MOST_POINTS = 2048, 600
 _TEMPLATE_STEPS = 2  # any smooth invertible map will do, so this one need not be accurate
 _MOST_TEMPLATE_CONTROL_POINTS = 2000
 # Within a round, reshaping the template costs this share of what the same deformation would cost
 # every subject. That keeps its points from drifting along it, and it from wrinkling.
 _RELUCTANCE = 0.1
-_SETTLED = 2e-4  # the relative gain per iteration, over the last few, at which a descent stops
+SETTLED = 2e-4  # the relative gain per iteration, over the last few, at which a descent stops
 _PATIENCE = 4
 
 
@@ -161,11 +162,8 @@ def _merged(points: Array, weights: Array, size: float) -> tuple[Array, Array]:
     """Points much closer than the width move as one, so those of a fine mesh are pooled."""
     if len(points) <= _MOST_POINTS:
         return points, weights
-    boxes = np.floor((points - points.min(axis=0)) / size).astype(np.int64)
-    owner = np.unique(np.ravel_multi_index(boxes.T, boxes.max(axis=0) + 1), return_inverse=True)[1]
-    columns = np.hstack([points, weights.reshape(-1, 9)]).T
-    sums = np.column_stack([np.bincount(owner, column) for column in columns])
-    return sums[:, :3] / np.bincount(owner)[:, None], sums[:, 3:].reshape(-1, 3, 3)
+    owner = boxes_of(points, size)
+    return sums_by(owner, points) / np.bincount(owner)[:, None], sums_by(owner, weights)
 
 
 class Scaling:
@@ -180,30 +178,33 @@ class Scaling:
         directed: bool = True,
     ) -> None:
         count = len(control_points)
-        points, weights = _merged(points, weights, deformation.width / 3)
-        self._axes = axes = 3 if directed and count <= _MOST_DIRECTED else 1
+        points, weights = _merged(points, weights, deformation.finest / 2.5)
+        axes = 3 if directed and count <= _MOST_DIRECTED else 1
         if axes == 1:
             weights = np.trace(weights, axis1=1, axis2=2)[:, None, None] / 2
-        hessian: Array = np.zeros((count, axes, count, axes))
-        # The ridge is far above float32's rounding, and the products take half the time.
-        unit = np.abs(weights).max(initial=0.0) or 1.0
+        # The ridge is far above float32's rounding, in which all this takes half the time.
+        hessian: Array = np.zeros((axes, count, axes, count), np.float32)
+        unit = max(np.abs(weights).max(initial=0.0), 1.0)
         weights = np.where(np.abs(weights) > 1e-12 * unit, weights / unit, 0).astype(np.float32)
         for start in range(0, len(points), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            reach = deformation.matrix(points[rows], control_points)
-            # Products of the least would be denormal, and slow.
-            reach = np.where(reach > 1e-9, reach, 0).astype(np.float32)
-            for a, b in zip(*np.triu_indices(axes), strict=True):
-                hessian[:, a, :, b] += reach.T @ (reach * weights[rows, a, b, None])
-                hessian[:, b, :, a] = hessian[:, a, :, b]
-        hessian *= unit
+            reach = _flushed(deformation.matrix(points[rows], control_points))
+            for a, b in zip(*np.tril_indices(axes), strict=True):
+                hessian[a, :, b] += reach.T @ (reach * weights[rows, a, b, None])
+        kernel = _flushed(deformation.matrix(control_points, control_points))
         for axis in range(axes):
-            hessian[:, axis, :, axis] += 2 * deformation.matrix(control_points, control_points)
+            hessian[axis, :, axis] += np.float32(2 / unit) * kernel
+            # Without this floor, the factor's products would be denormal, and slow.
+            hessian[axis, :, axis] += 1e-9 * hessian[axis, :, axis].max()
         hessian = hessian.reshape(count * axes, -1)
-        self.diagonal = hessian.diagonal().reshape(count, axes).mean(axis=1)
-        hessian[np.diag_indices(len(hessian))] += _RIDGE * self.diagonal.mean()
-        hessian[np.abs(hessian) < 1e-12 * self.diagonal.mean()] = 0
-        self._inverse = dtrtri(cholesky(hessian, lower=True, check_finite=False), lower=1)[0]
+        self.diagonal = unit * hessian.diagonal().reshape(axes, count).mean(axis=0, dtype=float)
+        hessian *= np.float32(unit / self.diagonal.mean())
+        hessian[np.diag_indices(len(hessian))] += _RIDGE
+        factor = cholesky(hessian.T, overwrite_a=True, check_finite=False)
+        self._inverse, self._unit = (
+            strtri(factor, overwrite_c=True)[0],
+            self.diagonal.mean() ** -0.5,
+        )
 
     def momenta(self, z: Array) -> Array:
         return self._times(z, transposed=True)
@@ -212,11 +213,17 @@ class Scaling:
         return self._times(by_momenta, transposed=False)
 
     def _times(self, array: Array, transposed: bool) -> Array:
-        rows = array if self._axes == 3 else array.swapaxes(-1, -2)
-        columns = rows.reshape(-1, len(self._inverse)).T
-        product = dtrmm(1.0, self._inverse, columns, lower=1, trans_a=transposed)
-        found = product.T.reshape(rows.shape)
-        return found if self._axes == 3 else np.ascontiguousarray(found.swapaxes(-1, -2))
+        rows, scale = array.swapaxes(-1, -2), np.abs(array).max(initial=0.0) or 1.0
+        columns = (rows / scale).astype(np.float32, order="C").reshape(-1, len(self._inverse)).T
+        product = strmm(1.0, self._inverse, columns, trans_a=not transposed, overwrite_b=True)
+        found = product.T.reshape(rows.shape).swapaxes(-1, -2)
+        return np.multiply(found, scale * self._unit, dtype=np.float64, order="C")
+
+
+def _flushed(kernel: Array) -> Array:
+    """In float32, without the entries whose products would be denormal, which is slow."""
+    kernel = kernel.astype(np.float32)
+    return kernel * (kernel > 1e-9)
 
 
 @dataclass(frozen=True)
@@ -232,22 +239,26 @@ class State:
         return [Parameters(self.control_points[n], self.momenta[n][subject]) for n in self.stages]
 
 
-def evaluations(costs: Held[SubjectCost], state: State, energy: bool) -> Iterator[Evaluation]:
+def evaluations(
+    costs: Held[SubjectCost], state: State, energy: bool, paces: Sequence[Pace] = ()
+) -> Iterator[Evaluation]:
     stages, points = list(state.stages.values()), state.points
-    return costs.each(
-        lambda cost, parameters: cost(stages, parameters, points, energy),
-        [state.parameters(subject) for subject in range(len(costs))],
-    )
+
+    def evaluate(cost: SubjectCost, parameters: list[Parameters], pace: Pace) -> Evaluation:
+        own = [Stage(each, stage.moves) for each, stage in zip(pace, stages, strict=False)]
+        return cost(own or stages, parameters, points, energy)
+
+    parameters = [state.parameters(subject) for subject in range(len(costs))]
+    return costs.each(evaluate, parameters, paces or [()] * len(costs))
+
+
+def scaling_of(state: State, weights: Array, name: str) -> Scaling:
+    stage, control_points = state.stages[name], state.control_points[name]
+    return Scaling(stage.deformation, control_points, state.points[stage.rows], weights[stage.rows])
 
 
 def momenta_scalings(state: State, weights: Array) -> dict[str, Scaling]:
-    points, control_points = state.points, state.control_points
-    return {
-        name: Scaling(
-            stage.deformation, control_points[name], points[stage.rows], weights[stage.rows]
-        )
-        for name, stage in state.stages.items()
-    }
+    return {name: scaling_of(state, weights, name) for name in state.stages}
 
 
 class TemplateShift:
@@ -274,8 +285,12 @@ class TemplateShift:
         )
 
     def cascade(self, z: Array) -> Cascade:
-        parameters = Parameters(self.control_points, self.scaling.momenta(z) / self._weight**0.5)
-        return Cascade([self._stage], [parameters], self._points)
+        self._latest = Parameters(self.control_points, self.scaling.momenta(z) / self._weight**0.5)
+        return Cascade([self._stage], [self._latest], self._points)
+
+    def carried(self, points: Array) -> Array:
+        """Other points, moved as the latest cascade moved its own."""
+        return self._stage.deformation.apply(points, self._latest)
 
     def pull_back(self, cascade: Cascade, by_points: Array) -> tuple[float, Array]:
         """The shift's own cost, and the whole gradient in its variables."""
@@ -290,7 +305,7 @@ class Objective:
 
     With ``centred``, the subjects' momenta keep their sum, so a template that starts at their
     centre stays there. ``heads`` are the TemplateShifts: without any, the template is fixed.
-    ``penalties``, by deformation, take the place of αᵀKα.
+    ``penalties``, by deformation, take the place of αᵀKα, and ``paces`` that of the stages' steps.
     """
 
     def __init__(
@@ -304,9 +319,10 @@ class Objective:
         penalties: Mapping[str, Penalty] | None = None,
         move_control_points: bool = False,
         centred: bool = False,
+        paces: Sequence[Pace] = (),
     ) -> None:
         self._subjects, self._start, self._scalings = workers.hold(subjects), start, scalings
-        self._shifts, self._centred = heads, centred
+        self._shifts, self._centred, self._paces = heads, centred, paces
         self._penalties = penalties or {}
         self._shapes: dict[tuple[str, str | int], tuple[int, ...]] = {
             ("momenta", name): m.shape for name, m in start.momenta.items()
@@ -330,7 +346,8 @@ class Objective:
         self.latest = state
         cost, by_points = 0.0, np.zeros_like(state.points)
         by = {key: np.zeros(shape) for key, shape in self._shapes.items()}
-        for i, evaluation in enumerate(evaluations(self._subjects, state, not self._penalties)):
+        found = evaluations(self._subjects, state, not self._penalties, self._paces)
+        for i, evaluation in enumerate(found):
             cost += evaluation.cost
             by_points += evaluation.by_points
             for name, gradient in zip(state.stages, evaluation.by_stage, strict=True):
@@ -345,7 +362,7 @@ class Objective:
             if name in self._strides:
                 by["control points", name] += gradient.control_points * self._strides[name]
         for name, scaling in self._scalings.items():
-            by["momenta", name] = self._centre(scaling.gradient(by["momenta", name]))
+            by["momenta", name] = scaling.gradient(self._centre(by["momenta", name]))
         for index, shift in enumerate(self._shifts):
             reluctance, by["template", index] = shift.pull_back(shaping[index], by_points)
             cost += reluctance
@@ -359,7 +376,7 @@ class Objective:
         z = {key: part.reshape(shape) for (key, shape), part in parts}
         start = self._start
         momenta = {
-            name: start.momenta[name] + scaling.momenta(self._centre(z["momenta", name]))
+            name: start.momenta[name] + self._centre(scaling.momenta(z["momenta", name]))
             for name, scaling in self._scalings.items()
         }
         control_points = start.control_points | {
@@ -376,7 +393,7 @@ class Objective:
 
 def _strides(state: State, name: str, scaling: Scaling) -> Array:
     """Moving a control point by one width acts like changing its momentum by its own size."""
-    width = state.stages[name].deformation.width
+    width = state.stages[name].deformation.finest
     strength = (state.momenta[name] ** 2).sum(axis=(0, 2)) / width**2
     curvature = (strength + strength.mean() + 1e-4) * (scaling.diagonal + scaling.diagonal.mean())
     return 1 / np.sqrt(curvature)[:, None]
@@ -387,6 +404,7 @@ def descend(
     iterations: int,
     on_iteration: Callable[[State], None] | None = None,
     replay: Replay | None = None,
+    convergence: float = SETTLED,
 ) -> tuple[State, list[float], bool]:
     """L-BFGS. Returns the state, the cost after each iteration, and whether it settled."""
     costs: list[float] = []
@@ -395,13 +413,14 @@ def descend(
         costs.append(cost)
         if on_iteration:
             on_iteration(objective.latest)
-        return _settled(costs)
+        return _settled(costs, convergence)
 
     evaluate = replay.along(objective) if replay else objective
     found = minimised(evaluate, objective.size, iterations, stops_at, memory=20, trials=8)[0]
-    return objective.state(found), costs, not costs or _settled(costs) or len(costs) < iterations
+    settled = not costs or _settled(costs, convergence) or len(costs) < iterations
+    return objective.state(found), costs, settled
 
 
-def _settled(costs: Sequence[float]) -> bool:
+def _settled(costs: Sequence[float], convergence: float) -> bool:
     gain = costs[-1 - _PATIENCE] - costs[-1] if len(costs) > _PATIENCE else None
-    return gain is not None and gain < _PATIENCE * _SETTLED * costs[-1]
+    return gain is not None and gain < _PATIENCE * convergence * costs[-1]

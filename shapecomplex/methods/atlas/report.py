@@ -59,11 +59,12 @@ def noise_text(noise: float, metric: str, template: Shape) -> str:
     return f"{noise:.3g} mm{'²' * of_area}"
 
 
-def deformation_line(name: str, width: float, control_points: str) -> str:
+def deformation_line(name: str, width: float, control_points: str, finer: bool = False) -> str:
     what = "Deformation width:"
     if name != GLOBAL:
         what = f'{capital(title_of_deformation(name))} (the deformation "{name}"): width'
-    return f"{what} {millimetres(width)}, with {control_points} control points."
+    widths = millimetres(width) + f" and a finer one of {millimetres(width / 2)}" * finer
+    return f"{what} {widths}, with {control_points} control points."
 
 
 def unusual_subjects(populations: Iterable[Population]) -> tuple[list[Table], list[Note]]:
@@ -152,10 +153,15 @@ def atlas_sentences(model: Model) -> str:
     ]
     aligned = "without alignment" if used["align"] == "none" else f"after {used['align']} alignment"
     what = "were registered to a fixed atlas" if model.registered else "were used to build an atlas"
+    if "sample" in used:
+        what = f"were registered to an atlas built from {used['sample']} of them"
+    width = f"{used['deformation_width']:.3g} mm"
+    if "finer_width" in used:
+        width += f" added to one of {used['deformation_width'] / 2:.3g} mm (weights 3 to 1)"
     return (
         f"The shapes of {model.who} {what} (Durrleman et al. 2014) with ShapeComplex "
         f"{__version__}, {aligned}. Deformations had a {used['kernel'].title()} "
-        f"kernel of {used['deformation_width']:.3g} mm, {used['control_points']} control points "
+        f"kernel of {width}, {used['control_points']} control points "
         f"and {used['steps']} Heun steps, and were fitted in "
         f"{counted(len(model.costs), 'iteration')}. We compared {joined(terms)}."
     )

@@ -1,9 +1,9 @@
 """The settings of the atlas."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 from shapecomplex import settings
 from shapecomplex.alignment import ALIGNMENTS
@@ -123,6 +123,42 @@ class AtlasSettings(FitSettings):
         settings.share,
         "SHARE",
     )
+
+    convergence: float = setting(
+        0.003,
+        "Gain at which the fit stops (convergence)",
+        "The share of the cost that an iteration must gain. Smaller fits a few percent closer, "
+        "and takes several times as long.",
+        settings.share,
+        "SHARE",
+    )
+
+    finer_width: bool = setting(
+        False,
+        "Add a finer width",
+        "Fits a second time, with half the width added where gaps are left. It fits about a third "
+        "closer, and takes several times as long.",
+        settings.yes_or_no,
+        settings.YES_OR_NO,
+    )
+    sample: int | None = setting(
+        None,
+        "Subjects that build the atlas (sample)",
+        "Builds the atlas from so many, spread over the sizes, and then registers everyone to it. "
+        "200 suffice for thousands. Default: all.",
+        settings.whole(2),
+        "N",
+    )
+    withheld: ClassVar[tuple[str, ...]] = ()  # the settings that a subclass does not offer
+
+    @classmethod
+    def descriptions(cls) -> dict[str, Description]:
+        return {
+            f.name: f.metadata["description"] for f in fields(cls) if f.name not in cls.withheld
+        }
+
+    def takes_a_sample(self, subjects: int) -> bool:
+        return self.sample is not None and self.sample < subjects
 
     def is_white(self, structure: str, shape: Shape) -> bool:
         """Whether it slides over the rest, before everything deforms."""

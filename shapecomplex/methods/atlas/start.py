@@ -35,6 +35,7 @@ def mean_surfaces(
     edges: Mapping[str, float],
     frame: Array,
     workers: Workers,
+    gaps: Sequence[float] = _GAPS,
 ) -> Complex:
     """Average the signed distance maps, cut at the usual volume, keep neighbours apart, and mesh.
 
@@ -44,7 +45,7 @@ def mean_surfaces(
     nested = {(a, b) for a in fields for b in fields if a != b and _inside(fields[a], fields[b])}
     nested |= {(b, a) for a, b in nested}
     meshes: Complex = {}
-    for gap in _GAPS:
+    for gap in gaps:
         meshes = {}
         for name, (values, lattice) in fields.items():
             for other, (theirs, their_lattice) in fields.items():
@@ -65,8 +66,7 @@ def _mean_field(surfaces: Sequence[Surface], edge: float, frame: Array, workers:
     picks = np.linspace(0, count - 1, min(count, _MOST_AVERAGED)).round().astype(int)
     local = [transformed(np.linalg.inv(frame), surfaces[i]) for i in np.argsort(volumes)[picks]]
     local = [kept(surface, np.ones(len(surface.triangles), bool)) for surface in local]
-    low = np.min([surface.points.min(axis=0) for surface in local], axis=0)
-    high = np.max([surface.points.max(axis=0) for surface in local], axis=0)
+    low, high = geometry.bounds(np.concatenate([geometry.bounds(s.points) for s in local]))
     step = max(0.6 * edge, float(np.prod(high - low + 6 * edge) / _MOST_NODES) ** (1 / 3))
     lattice = Lattice.around(low, high, step, margin=4)
     total = np.zeros(lattice.size)
@@ -106,7 +106,7 @@ def starting_template(
         if start == "mean" and name in widths and (name not in template or name in crossed)
     }
     closed = {n: solids for n, solids in closed.items() if 2 * len(solids) > len(shapes[n])}
-    edges = {name: _edge(solids, widths[name]) for name, solids in closed.items()}
+    edges = {name: edge_for(solids, widths[name]) for name, solids in closed.items()}
     if closed:
         frame = geometry.principal_frame(s for surfaces in closed.values() for s in surfaces)
         template |= mean_surfaces(closed, edges, frame, workers)
@@ -114,7 +114,7 @@ def starting_template(
     for name, shape in _most_central(subjects, rest, reference, workers).items():
         template[name] = _thinned(shape, widths[name], seed)
     round_ones = [name for name, start in starts.items() if start == "ellipsoid"]
-    edges |= {name: _edge(shapes[name], widths[name]) for name in round_ones}
+    edges |= {name: edge_for(shapes[name], widths[name]) for name in round_ones}
     template |= _shrunk_apart({n: _ellipsoid(shapes[n], edges[n]) for n in round_ones}, template)
     return {name: template[name] for name in starts}, {n: edges[n] for n in edges if n not in rest}
 
@@ -138,7 +138,7 @@ def _correspond(shapes: Sequence[Shape], width: float) -> bool:
     return bool(geometry.radius(_pointwise_mean(shapes)) > 0.95 * usual)
 
 
-def _edge(surfaces: Sequence[Shape], width: float) -> float:
+def edge_for(surfaces: Sequence[Shape], width: float) -> float:
     area = np.median([geometry.cell_masses(surface).sum() for surface in surfaces])
     counts = np.array([_MOST_POINTS, _FEWEST_POINTS])
     finest, coarsest = np.sqrt(_POINTS_PER_SQUARED_EDGE * area / counts)
@@ -153,7 +153,7 @@ def _most_central(
     def misfits(shapes: Complex) -> dict[str, float]:
         present = {name: shapes[name] for name in names if name in shapes}
         clouds = reference.clouds_of(present)
-        found = {name: reference.misfit(name, cloud)[0] for name, cloud in clouds.items()}
+        found = {name: reference.misfit(name, cloud) for name, cloud in clouds.items()}
         surfaces = [name for name in present if isinstance(present[name], Surface)]
         return found | {name: float(np.mean([found[n] for n in surfaces])) for name in surfaces}
 
@@ -220,7 +220,7 @@ def expected_points(shapes: Sequence[Shape], width: float) -> int:
     usual = shapes[len(shapes) // 2]
     if topology.is_solid(usual) and not _correspond(shapes, width):
         area = geometry.cell_masses(usual).sum()
-        return int(_POINTS_PER_SQUARED_EDGE * area / _edge(shapes, width) ** 2)
+        return int(_POINTS_PER_SQUARED_EDGE * area / edge_for(shapes, width) ** 2)
     if isinstance(usual, Surface):
         return min(len(usual.points), _MOST_POINTS)
     return len(_thinned(usual, width, 0).points)

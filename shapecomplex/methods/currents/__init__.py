@@ -1,13 +1,13 @@
 """The forward model of Durrleman 2008: an atlas whose template is a sum of Diracs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from shapecomplex.methods import atlas
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.plugins.registry import MOMENTA, Demo, Method
-from shapecomplex.settings import Description, positive, setting, share
+from shapecomplex.settings import positive, setting, share
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,12 +29,7 @@ class CurrentsSettings(AtlasSettings):
         share,
         "SHARE",
     )
-
-    @classmethod
-    def descriptions(cls) -> dict[str, Description]:
-        """Without those that only a mesh has."""
-        fixed = ("metric", "template", "bayesian", "seed")
-        return {f.name: f.metadata["description"] for f in fields(cls) if f.name not in fixed}
+    withheld = ("metric", "template", "bayesian", "seed", "convergence", "finer_width", "sample")
 
 
 METHOD = Method(

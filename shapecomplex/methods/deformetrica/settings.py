@@ -48,7 +48,8 @@ class ProjectSettings(AtlasSettings):
 
     @classmethod
     def descriptions(cls) -> dict[str, Description]:
-        return AtlasSettings.descriptions()
+        newer = ("convergence", "finer_width", "sample")  # which a project has no word for
+        return {n: about for n, about in AtlasSettings.descriptions().items() if n not in newer}
 
     @property
     def about(self) -> dict[str, Any]:

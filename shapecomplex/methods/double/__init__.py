@@ -50,6 +50,7 @@ class DoubleSettings(AtlasSettings):
         control_points_from,
         "N|FILE",
     )
+    withheld = ("finer_width",)
 
     def is_white(self, structure: str, shape: Shape) -> bool:
         told = for_structure(self.matter, structure)

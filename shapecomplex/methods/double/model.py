@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from shapecomplex.deformation import GLOBAL, WHITE
 from shapecomplex.deformation.geodesic import Parameters
@@ -22,6 +21,7 @@ from shapecomplex.methods.double.population import (
     densities_on,
     single_deformations,
 )
+from shapecomplex.metrics.surface_distance import nearest_distances
 from shapecomplex.plugins.checks import has_voxels
 from shapecomplex.plugins.interface import Finding
 from shapecomplex.progress import Job
@@ -32,7 +32,7 @@ from shapecomplex.report.words import DENSITY_UNIT, GORI_2018, capital, joined, 
 from shapecomplex.shapes.geometry import apply, principal_axes, radius, stacked
 from shapecomplex.shapes.streamlines import ends
 from shapecomplex.shapes.study import Study, place_of
-from shapecomplex.shapes.types import Array, Bundle, Complex, Shape
+from shapecomplex.shapes.types import Array, Bundle, Complex, Landmarks, Shape
 
 _TOUCHING, _FAR = 5, 15  # mm, from a bundle's ends to grey matter
 _MOST_ENDS = 2000
@@ -255,7 +255,7 @@ def _gaps(bundle: Shape, shapes: Complex, white: Collection[str]) -> dict[str, f
     tips = ends(bundle).reshape(-1, 3) if isinstance(bundle, Bundle) else bundle.points
     tips = tips[np.random.default_rng(0).integers(len(tips), size=min(len(tips), _MOST_ENDS))]
     return {
-        name: float(np.quantile(KDTree(shape.points).query(tips)[0], 0.1))
+        name: float(np.quantile(nearest_distances(tips, Landmarks(shape.points)), 0.1))
         for name, shape in shapes.items()
         if name not in white
     }

@@ -36,6 +36,7 @@ class LongitudinalSettings(AtlasSettings):
         _words,
         "WORD",
     )
+    withheld = ("finer_width",)
 
 
 METHOD = Method(

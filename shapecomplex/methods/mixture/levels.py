@@ -36,6 +36,8 @@ _MOST_KAPPA, _BLUR = 3.0, 1.3  # one subject must pass for another, in a rough p
 # In log-likelihood per voxel: by how much a pose must win to be beyond doubt, and to overrule the
 # pose that a subject came in when the others came in a common one.
 _CLEAR, _OVERRULING = 0.05, 0.4
+_HOPELESS = 0.8  # and by how much one must trail, after a few steps, to be given up
+_OTHER_LENGTH = 1.6
 _COARSER = (16, 4, 1)  # each level has so many times fewer components
 _FEWEST, _SEARCHED = 24, 64  # components of a coarse level, and of the search for poses
 _VOXELS_PER_COMPONENT = 16  # of a subject at a coarse level, and of all subjects for k-means
@@ -154,15 +156,27 @@ def _search(subject: Voxels, regions: Regions, align: str) -> tuple[Candidate, l
         return Candidate(found.costs[-1], found.state.poses[0])
 
     calm = 0.01 * min(region.sigma for region in regions.values())
-    turns = [np.eye(3), *(principal_axes(goal_spread) @ AXIS_SWAPS @ principal_axes(spread).T)]
+    swaps = _plausible_swaps(spread, goal_spread)
+    turns = [np.eye(3), *(principal_axes(goal_spread) @ swaps @ principal_axes(spread).T)]
     given, *others = (affine(scale * turn, goal - scale * turn @ centre) for turn in turns)
     found = [refined(given, _FIRST_STEPS + _MORE_STEPS)]
     starts = [refined(pose, _FIRST_STEPS) for pose in others]
     starts.sort(key=lambda start: start.misfit)
     for start in starts[:_TRIED]:
         if all(angle(start.pose, known.pose) > _SAME for known in found):
-            found.append(refined(start.pose, _MORE_STEPS))
+            rival = refined(start.pose, _FIRST_STEPS + 1)
+            if rival.misfit < min(known.misfit for known in found) + _HOPELESS:
+                found.append(refined(rival.pose, _MORE_STEPS))
     return refined(given, _MORE_STEPS, tied=False), found
+
+
+def _plausible_swaps(spread: Array, goal_spread: Array) -> Array:
+    """Those of AXIS_SWAPS that lay no axis onto one of a far other length than need be."""
+    ours, theirs = (
+        np.log(np.abs(np.linalg.eigvalsh(s))[::-1] + 1e-12) / 2 for s in (spread, goal_spread)
+    )
+    gaps = np.abs(np.abs(AXIS_SWAPS) @ (ours - ours.mean()) - (theirs - theirs.mean())).max(axis=1)
+    return AXIS_SWAPS[gaps <= gaps.min() + np.log(_OTHER_LENGTH)]
 
 
 @dataclass(frozen=True)
@@ -231,6 +245,10 @@ class Levels:
         """Each level starts from k-means of the voxels as the last one has placed them."""
         plans = [{n: min(max(c // f, _FEWEST), c) for n, c in counts.items()} for f in _COARSER]
         plans = [plan for index, plan in enumerate(plans) if plan not in plans[index + 1 :]]
+        if (
+            stage == "Aligning" and self.settings.nonrigid
+        ):  # the next stage starts anew from the poses
+            plans = plans[:2]
         entry, seed = stage.lower(), self.settings.seed
         levels, found = self.job.journal.get(entry, ((), None))
         state = found.state if found else state
