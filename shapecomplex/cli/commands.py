@@ -368,6 +368,8 @@ def _fit(
         if brief or base or fit.resumed or fit.extended:
             printing.say(device_line(settings.device))
         else:
+            with reporting(not arguments.quiet) as report:  # the forecast times them
+                load_kernels(report)
             printing.study(study, settings)
         if warn := None if arguments.quiet else printing.warn:
             warn([] if base else fitting.notes_ahead(study, settings))

@@ -5,6 +5,7 @@ kernel widths, and callers centre their coordinates, because the sums run in flo
 end returns as ``Any`` is its own, may live on its device, and is only handed back to it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from numpy.typing import NDArray
@@ -76,8 +77,11 @@ class PosteriorSums(NamedTuple):
 
 
 class Backend(Protocol):
-    def load(self) -> None:
-        """Compile the kernels of a fit, or read them from the cache, ahead of their first use."""
+    def load(self, on_step: Callable[[int, int], None] = ...) -> None:
+        """Compile the kernels of a fit, or read them from the cache, ahead of their first use.
+
+        ``on_step`` gets how many parts are done, and how many there are.
+        """
 
     def resident(self, points: Array) -> Points:
         """On the device, so that a subject's step stays there. ``np.asarray`` fetches them."""

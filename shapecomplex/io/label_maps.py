@@ -110,11 +110,11 @@ def check_affine(affine: Array) -> None:
 
 def _around_labels(voxels: Array) -> tuple[slice, ...]:
     """``bounding_box`` of what is not zero, if anything is, without a mask of the whole image."""
-    box = [slice(None)] * 3
+    box, is_whole = [slice(None)] * 3, voxels.dtype.kind in "iu"
+    sizes = voxels.view(f"u{voxels.itemsize}") if is_whole else voxels != 0
     for axis in np.argsort(np.abs(voxels.strides[:3]))[::-1]:
         others = tuple(other for other in range(4) if other != axis)
-        part = voxels[tuple(box)]
-        if not (used := np.flatnonzero((part.max(others) != 0) | (part.min(others) != 0))).size:
+        if not (used := np.flatnonzero(sizes[tuple(box)].max(others))).size:
             return ()
         box[axis] = slice(used[0], used[-1] + 1)
     return tuple(box)
@@ -142,8 +142,9 @@ def _as_labels(voxels: Array) -> Array:
 
 def _refuse_scan(voxels: Array) -> None:
     """Labels come in patches. In a scan stored as integers, few voxels equal their neighbour."""
-    filled = voxels[1:] != 0
-    alike = np.count_nonzero(filled & (voxels[1:] == voxels[:-1]))
+    some = voxels[:, :, :: voxels.shape[2] // 20 + 1]
+    filled = some[1:] != 0
+    alike = np.count_nonzero(filled & (some[1:] == some[:-1]))
     if alike < 0.3 * np.count_nonzero(filled) and (count := len(np.unique(voxels))) > 50:
         raise InputError(
             f"has {count} different values that change from voxel to voxel, so it is a scan and "

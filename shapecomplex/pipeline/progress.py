@@ -4,14 +4,17 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
+from shapecomplex.compute.backend import Backend
 from shapecomplex.compute.devices import backend
 from shapecomplex.errors import InputError
 from shapecomplex.progress import Report, silent
 from shapecomplex.report.words import duration
 
 _SECONDS_BETWEEN_LINES = 10  # in a log file, where a bar cannot be redrawn
+_loaded: set[Backend] = set()
 
 
 class Progress(NamedTuple):
@@ -41,10 +44,9 @@ def reporting(progress: ProgressOption) -> Iterator[Report]:
 
 def load_kernels(report: Report) -> float:
     """A stage of its own, or compiling would count towards the time left. Returns when it ended."""
-    stage = "Loading or compiling kernels"
-    report(stage, 0, 1)
-    backend().load()
-    report(stage, 1, 1)
+    if (kernels := backend()) not in _loaded:
+        kernels.load(partial(report, "Loading or compiling kernels"))
+        _loaded.add(kernels)
     return time.monotonic()
 
 

@@ -217,8 +217,7 @@ def save(
             current, stored = _current(model, new, changes, folder)
             model, findings = current, merged(new, stored, holding(earlier, model, current))
         names = [*entries(), *model.displaced(folder)]
-        with staged(folder, names) as draft, _writing_model(model, draft):
-            _write_shapes(model, draft)
+        with staged(folder, names) as draft, _writing_model(model, draft, with_shapes=True):
             model.write(draft, sd)
             _write_findings(model, findings, draft)
         if not again:  # a checkpoint beside the same result is that of its extension
@@ -338,15 +337,17 @@ def arrays_of(model: Model) -> dict[str, Any]:
 
 
 @contextmanager
-def _writing_model(model: Model, draft: Path) -> Iterator[None]:
-    """The arrays are compressed on another thread, while the caller writes the rest."""
-    with ThreadPoolExecutor(1) as beside:
-        arrays = beside.submit(write_arrays, draft / ARRAYS, arrays_of(model))
+def _writing_model(model: Model, draft: Path, with_shapes: bool = False) -> Iterator[None]:
+    """The arrays and the shapes are written on other threads, while the caller writes the rest."""
+    with ThreadPoolExecutor(2) as beside:
+        tasks = [beside.submit(write_arrays, draft / ARRAYS, arrays_of(model))]
+        tasks += [beside.submit(_write_shapes, model, draft)] if with_shapes else []
         layout.write_json(draft / SUMMARY, _summary(model))
         columns = subject_columns(model)
         write_csv(draft / _SUBJECTS, list(columns), zip(*columns.values(), strict=True))
         yield
-        arrays.result()
+        for task in tasks:
+            task.result()
 
 
 def _write_template(model: Model, draft: Path) -> None:

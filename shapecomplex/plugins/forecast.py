@@ -154,7 +154,7 @@ def slowness() -> float:
     random, kernels = np.random.default_rng(0), cpu_backend()
     points, control_points = random.uniform(0, 6, (2000, 3)), random.uniform(0, 6, (200, 3))
     seconds = []
-    for _ in range(6):
+    for _ in range(4):
         started = time.perf_counter()
         path = kernels.shoot(control_points, control_points / 1000, 3, "gaussian")
         kernels.pull_back(path, kernels.flow(path, points)[1], points)

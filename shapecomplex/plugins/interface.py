@@ -271,9 +271,7 @@ class Model(ABC):
             shapes = [self.fitted(self.row_of(subject))[name] for subject in subjects]
 
         def volume(shape: Shape | None) -> float:
-            return (
-                topology.volume(topology.outward(shape)) if isinstance(shape, Surface) else np.nan
-            )
+            return topology.enclosed(shape) if isinstance(shape, Surface) else np.nan
 
         with Workers(self.settings.threads) as workers:
             return np.array(workers.map(volume, shapes))

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from nibabel.affines import voxel_sizes
 from scipy import ndimage
-from scipy.interpolate import CubicSpline
 
 from shapecomplex.errors import InputError, Note
 from shapecomplex.io.remarks import Remark, summarise
@@ -122,6 +121,8 @@ def _lattice(model: Model, voxel: float) -> tuple[Lattice, Array]:
 
 def _resampled(model: Model, subject: str, mirrored: bool, scan: Scan, lattice: Lattice) -> Array:
     """The subject's values where its fit takes the lattice's nodes."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
     row = model.row_of(subject)
     deform, _, width = model.warp(row) or (np.asarray, None, np.inf)
     to_scan = (MIRROR if mirrored else np.eye(4)) @ model.alignments[row]

@@ -13,7 +13,8 @@ from shapecomplex.shapes.types import Array, Bundle, Shape, Surface
 
 _LONGEST, _SHORTEST = 1.45, 0.6  # edges, against the wanted length
 _FLAT = 0.7  # the least cosine between a triangle's normals before and after a change
-_FEW = 0.01  # changes per triangle, after which a further pass finds next to none
+_MOST_PASSES = 4
+_FEW = 0.03  # changes per triangle, after which a further pass finds next to none
 _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 _SHRINK, _SWELL = 0.5, -0.52  # Taubin's two steps, which together keep the size
@@ -24,13 +25,13 @@ Triangle = tuple[int, int, int]
 
 def remeshed(surface: Surface, edge: float) -> Surface:
     """Split long edges, collapse short ones, flip towards six neighbours, and relax."""
-    for _ in range(4):
+    for _ in range(_MOST_PASSES):
         mesh = _Mesh(surface)
         for a, b in mesh.edges(lambda length: length > _LONGEST * edge)[::-1]:
             mesh.split(a, b)
         for a, b in mesh.edges(lambda length: length < _SHORTEST * edge):
             mesh.collapse(a, b, _LONGEST * edge)
-        for a, b in mesh.edges(lambda length: length > 0):
+        for a, b in mesh.worth_flipping():
             mesh.flip(a, b)
         surface = slid(slid(mesh.surface()))
         if mesh.changes < _FEW * len(surface.triangles):
@@ -74,12 +75,27 @@ class _Mesh:
 
     def edges(self, wanted: Callable[[Array], Array]) -> list[list[int]]:
         """From the shortest to the longest."""
-        starts = np.repeat(list(self._next), list(map(len, self._next.values())))
-        ends = np.fromiter(chain.from_iterable(self._next.values()), int, len(starts))
+        starts, ends = self._sides()
         pairs, points = np.column_stack([starts, ends])[starts < ends], np.array(self._points)
         lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
         order = np.argsort(lengths, kind="stable")
         return pairs[order[wanted(lengths[order])]].tolist()
+
+    def _sides(self) -> tuple[Array, Array]:
+        """Where each triangle's edges start and end, ring by ring."""
+        starts = np.repeat(list(self._next), list(map(len, self._next.values())))
+        return starts, np.fromiter(chain.from_iterable(self._next.values()), int, len(starts))
+
+    def worth_flipping(self) -> list[list[int]]:
+        """The edges whose ends have far more neighbours than the two points across."""
+        (starts, ends), rings = self._sides(), self._next.values()
+        across = np.fromiter(chain.from_iterable(ring.values() for ring in rings), int, len(starts))
+        degrees, (low, high) = np.bincount(starts), np.sort([starts, ends], axis=0)
+        _, first, edge = np.unique(
+            low * len(degrees) + high, return_index=True, return_inverse=True
+        )
+        gains = np.bincount(edge, degrees[starts] - degrees[across])
+        return np.column_stack([low, high])[first[gains > 2]].tolist()
 
     def split(self, a: int, b: int) -> None:
         c, d, middle = self._next[a][b], self._next[b][a], len(self._points)

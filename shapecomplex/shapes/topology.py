@@ -56,6 +56,12 @@ def volume(surface: Surface) -> float:
     return float(_cone_volumes(surface).sum())
 
 
+@remembered
+def enclosed(surface: Surface) -> float:
+    """The volume, whichever way the triangles face."""
+    return volume(outward(surface))
+
+
 def point_normals(surface: Surface) -> Array:
     return unit(to_points(surface, cell_vectors(surface)))
 

@@ -1,5 +1,7 @@
 """Lays arrays out for the Numba kernels, and calls them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from shapecomplex.compute.backend import (
     LinearModel,
     PosteriorSums,
 )
-from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, pointwise, search
+from shapecomplex.compute.cpu import dense, geodesic, grid, mixture, pointwise, poses, search
 from shapecomplex.compute.cpu import streamlines as line_kernels
 from shapecomplex.compute.cpu.geodesic import SteppedPath
 from shapecomplex.compute.cpu.lanes import LANES
@@ -59,15 +61,27 @@ class Mesh(NamedTuple):
 
 
 class CpuBackend:
-    def load(self) -> None:
+    def load(self, on_step: Callable[[int, int], None] = lambda done, total: None) -> None:
         points, mesh = np.eye(3), self.mesh(np.array([[0, 1, 2]]), np.ones(1), 3)
-        shot = self.shoot(points, points, 1, "gaussian")
-        self.pull_back(shot, self.flow(shot, points)[1], points)
-        cells = self.diracs(points, *mesh)
-        self.mesh_distance(points, mesh, points[0], 1.0, self.spread(cells, True))
-        self.nearest(points, points, mesh.cells)
-        self.crossing(points, mesh.cells)
-        self.energy(shot)
+        rows, ends, ones = np.eye(3, 4) + 1, np.array([3]), np.ones(1)
+        problem = poses.Problem(rows, ends, rows, ends, ones, ones, ones, 1.0)
+        shot = partial(self.shoot, points, points, 1, "gaussian")
+        target = partial(self.spread, Diracs(points, points), True)
+        steps: list[Callable[[], object]] = [
+            lambda: self.energy(shot()),
+            lambda: self.flow(shot(), points),
+            lambda: self.pull_back(shot(), self.flow(shot(), points)[1], points),
+            lambda: (self.diracs(points, *mesh), target()),
+            lambda: self.mesh_distance(points, mesh, points[0], 1.0, target()),
+            lambda: self.nearest(points, points, mesh.cells),
+            lambda: self.crossing(points, mesh.cells),
+            lambda: (poses.overlap(rows, rows, 1.0), poses.misfit(problem, rows)),
+            lambda: poses.descend(problem, np.zeros((1, 3, 3)), np.ones(5), 0.0, 1.0),
+        ]
+        for done, step in enumerate(steps):
+            on_step(done, len(steps))
+            step()
+        on_step(len(steps), len(steps))
 
     def resident(self, points: Array) -> Array:
         return points

@@ -46,17 +46,17 @@ _NODE = np.repeat(np.arange(_SIDE, dtype=np.float32), 2)
 _EVEN = np.tile(np.array([1, 0], np.float32), _SIDE)
 _ROOT2 = 2**0.5
 _BATCH = 24
-_ACROSS, _ALONG, _PAIRS = 0, 2, 4  # the rows of a Dirac in a table
+_ACROSS, _ALONG, _PAIRS = 0, 1, 3  # the rows of a Dirac in a table
 
 
 @inline
 def _windows(positions: Array, i: int) -> Any:
-    """The weights along x and y, in turns, and their slopes; then those along z, each twice."""
+    """The weights along x and y, in turns; and those along z and their slopes, each twice."""
     x, y, z = positions[i, 0], positions[i, 1], positions[i, 2]
     across = load(_NODE, (0,)) - (REACH - 1) - _pair(x - int(x), y - int(y))
     along = load(_NODE, (0,)) - (REACH - 1 + z - int(z))
     first, second = gaussian(0.5 * across * across), gaussian(0.5 * along * along)
-    return first, across * first, second, along * second
+    return first, second, along * second
 
 
 @inline
@@ -108,7 +108,7 @@ def _lay_out(table: Array, positions: Array, vectors: Array, which: Array, varif
     for n in range(len(which)):
         i = np.uintp(which[n])
         windows, q = _windows(positions, i), _pairs(_components(vectors, i, varifold))
-        for row in range(4):
+        for row in range(3):
             store(table, (n, row, 0), windows[row])
         for pair in range(3):
             store(table, (n, _PAIRS + pair, 0), q[pair])
@@ -124,7 +124,7 @@ def _pairs_of(table: Array, n: int, factor: Any) -> Vector:
 def _spread(grid: Array, positions: Array, vectors: Array, pairs: int, sorting: Any) -> None:
     """Writing nodes takes longer than the sums, so two Diracs that reach the same go together."""
     (order, boxes, layers), depth = sorting, grid.shape[2] // pairs
-    layer, table = aligned(grid.shape[0], grid.shape[1], 3 * LANES), aligned(_BATCH, 7, LANES)
+    layer, table = aligned(grid.shape[0], grid.shape[1], 3 * LANES), aligned(_BATCH, 6, LANES)
     for z in range(len(layers)):
         for start in range(layers[z - 1, 0] if z else 0, layers[z, 0], _BATCH):
             which, n = order[start : min(start + _BATCH, layers[z, 0])], 0
@@ -161,20 +161,22 @@ def _read(layer: Array, table: Array, positions: Array, which: Array) -> None:
     for n in range(len(which)):
         i = np.uintp(which[n])
         x0, y0 = int(positions[i, 0]) - REACH + 1, int(positions[i, 1]) - REACH + 1
-        value, by_x, by_y = zero3(), zero3(), zero3()
+        # A weight's slope is itself times its node's distance. Running sums give those distances by
+        # additions, which many cores do beside their products.
+        value, along_x, along_y = zero3(), zero3(), zero3()
         for a in range(_SIDE):
-            row, row_by_y = zero3(), zero3()
+            row, running = zero3(), zero3()
             for b in range(_SIDE):
-                nodes = _nodes(layer, x0 + a, y0 + b)
-                row = plus(row, table[n, _ACROSS, 2 * b + 1], nodes)
-                row_by_y = plus(row_by_y, table[n, _ACROSS + 1, 2 * b + 1], nodes)
+                row = plus(row, table[n, _ACROSS, 2 * b + 1], _nodes(layer, x0 + a, y0 + b))
+                running = running[0] + row[0], running[1] + row[1], running[2] + row[2]
             value = plus(value, table[n, _ACROSS, 2 * a], row)
-            by_x = plus(by_x, table[n, _ACROSS + 1, 2 * a], row)
-            by_y = plus(by_y, table[n, _ACROSS, 2 * a], row_by_y)
+            along_x = along_x[0] + value[0], along_x[1] + value[1], along_x[2] + value[2]
+            along_y = plus(along_y, table[n, _ACROSS, 2 * a], running)
         q, along = _pairs_of(table, n, 1.0), load(table, (n, _ALONG, 0))
-        store(table, (n, 2, 0), dot(q, value) * load(table, (n, _ALONG + 1, 0)))
-        store(table, (n, 0, 0), dot(q, by_x) * along)
-        store(table, (n, 1, 0), dot(q, by_y) * along)
+        whole = dot(q, value)
+        store(table, (n, 2, 0), whole * load(table, (n, _ALONG + 1, 0)))
+        store(table, (n, 0, 0), ((x0 + _SIDE - positions[i, 0]) * whole - dot(q, along_x)) * along)
+        store(table, (n, 1, 0), ((y0 + _SIDE - positions[i, 1]) * whole - dot(q, along_y)) * along)
         for pair in range(3):
             store(table, (n, _PAIRS + pair, 0), value[pair] * along)
 
@@ -186,7 +188,7 @@ def _gather(
     """The adjoint of ``_spread``: the gradients of scale Σ grid × spread(Diracs), in widths."""
     (order, _, layers), depth = sorting, grid.shape[2] // pairs
     by_centres, by_vectors = np.empty((len(positions), 3)), np.empty((len(positions), 3))
-    layer, table = aligned(grid.shape[0], grid.shape[1], 3 * LANES), aligned(_BATCH, 7, LANES)
+    layer, table = aligned(grid.shape[0], grid.shape[1], 3 * LANES), aligned(_BATCH, 6, LANES)
     for z in range(len(layers)):
         for x in range(layers[z, 1], layers[z, 2]):
             for y in range(layers[z, 3], layers[z, 4]):

@@ -5,8 +5,6 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 
-from charset_normalizer import from_bytes
-
 from shapecomplex.errors import InputError, Note
 
 MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first
@@ -63,6 +61,8 @@ def _refuse_mixture(data: bytes) -> None:
 
 def _readings(data: bytes) -> dict[str, str]:
     """The text in each code page that fits, the likeliest first."""
+    from charset_normalizer import from_bytes  # slow to import
+
     readings = {}
     for encoding in (*LATIN, *OTHERS):
         with suppress(UnicodeError):

@@ -81,7 +81,11 @@ def smoothing(shapes: Sequence[Shape], width: float, workers: Workers | None = N
     some = sample(shapes, 6)
     if np.median([cell_size(shape) for shape in some]) > 0.6 * width:
         return 0  # at this scale a corner is anatomy
-    return 20 if np.mean((workers or Workers(1)).map(_lost_by_smoothing, some)) > _JAGGED else 0
+    return (
+        20
+        if np.mean((workers or Workers(1)).map(_lost_by_smoothing, sample(some, 3))) > _JAGGED
+        else 0
+    )
 
 
 def _lost_by_smoothing(shape: Shape) -> float:
@@ -112,7 +116,7 @@ def noise(
     patches = 1 / overlap(cloud, cloud, deformation_width)
     close = stiffness(template, metric, width) / _CLOSENESS
     some = sample(shapes, 16) + [template] * (len(shapes) == 1)
-    pairs = zip(some, some[len(some) // 2 :] + some[: len(some) // 2], strict=True)
+    pairs = zip(some, some[len(some) // 2 :], strict=False)
     apart = workers.map(lambda pair: distance_to(*pair, metric, width)(pair[1].points)[0], pairs)
     tame = float(np.median(apart)) / 2 / (_LARGEST_MOVE * deformation_width) ** 2
     return float(np.sqrt(max(close, tame) / (2 * patches)))

@@ -47,7 +47,7 @@ _PROBES, _MOST_PROBES = (
     5000,
 )  # points at which the error is found: of a descent, and of a result
 _SHIFT_WIDTH = 0.7  # of the deformation's; at half, the template wrinkles to gain area
-_LAST_ROUND = 4
+_WARM_UP, _LAST_ROUND = 8, 3  # iterations
 _MOST_WARM_UPS = 4
 _STILL = 0.1  # of the template shift's width: a warm-up that moves the template less is the last
 _BETWEEN_UPDATES = 20  # iterations between two updates of the noise
@@ -393,7 +393,7 @@ def estimate(
     rounds = Rounds(subjects, atlas, free.noises, job.workers, settings.convergence)
     at: Position = job.journal.get("position") or start or Position(rounds.estimates)
     rounds.template, rounds.state, rounds.terms = at.estimates
-    done, total = at.steps, iterations + COARSE_ITERATIONS * at.warm_ups
+    done, total = at.steps, iterations + _WARM_UP * at.warm_ups
 
     def run(count: int, reshape: bool = True) -> tuple[list[float], bool]:
         replay = Replay(job.journal)
@@ -429,14 +429,15 @@ def estimate(
     if done or job.journal.get("trail"):
         job.report("Resuming", 0, 1)
     else:
-        job.report(stage, 0, total + COARSE_ITERATIONS * (len(levels) + 1))
+        job.report(stage, 0, total + _WARM_UP * (len(levels) + 1))
     while not at.warm:
         attempt = at.warm_ups - len(levels)
-        total = iterations + COARSE_ITERATIONS * (len(levels) + 1 + max(attempt, 0))
+        total = iterations + _WARM_UP * (len(levels) + 1 + max(attempt, 0))
         before = rounds.template
         rounds.compare_by(levels[attempt] if attempt < 0 else None)
-        run(COARSE_ITERATIONS)
-        moved = max(mean_distance(before[name], shape) for name, shape in rounds.template.items())
+        run(_WARM_UP)
+        pairs = [(before[name], shape) for name, shape in rounds.template.items()]
+        moved = max(job.workers.map(lambda pair: mean_distance(*pair), pairs))
         if attempt >= 0:
             rounds.update_noise()
         rounds.remesh(free.edges)

@@ -25,8 +25,9 @@ from shapecomplex.metrics.prototypes import Reduction, reduce
 from shapecomplex.metrics.weighted_currents import Widths, squared_norm, three_widths
 from shapecomplex.progress import Job
 from shapecomplex.settings import for_structure
-from shapecomplex.shapes.geometry import cell_masses, radius
+from shapecomplex.shapes.geometry import cell_masses, cell_size, radius
 from shapecomplex.shapes.streamlines import resampled
+from shapecomplex.shapes.topology import is_solid
 from shapecomplex.shapes.types import Array, Bundle, Complex, Shape
 
 _MOST_OF_A_SUBJECT, _MOST_OF_THE_TEMPLATE = 2000, 300  # prototypes
@@ -97,6 +98,7 @@ def first_atlas(
     """The atlas, and the edge length of meshes to remesh. ``known`` is from ``bundle_widths``."""
     metrics = defaults.metrics_of(aligned, settings)
     shapes = {name: shapes_of(aligned, name) for name in metrics}
+    workers.map(_measure, aligned)
     width, widths = default_widths(aligned, settings, known)
     passes = dict.fromkeys(metrics, 0)
     for name in widths:
@@ -135,6 +137,12 @@ def first_atlas(
     learns = settings.bayesian and len(aligned) > 1
     priors = {name: prior_for(centres, width) for name, centres in points.items() if learns}
     return Atlas(template, terms, stages, points, aligner, priors), edges
+
+
+def _measure(shapes: Complex) -> None:
+    """What the defaults ask of every shape. They remember it, so it is best found on threads."""
+    for shape in shapes.values():
+        radius(shape), cell_size(shape), is_solid(shape)
 
 
 def _deformations(

@@ -44,7 +44,7 @@ from shapecomplex.metrics.prototypes import Reduction
 from shapecomplex.plugins.checks import SAME_NUMBER, checksum_of, same_shape, study_notes
 from shapecomplex.plugins.forecast import Forecast
 from shapecomplex.plugins.interface import Finding, Model
-from shapecomplex.progress import Job
+from shapecomplex.progress import Job, Journal
 from shapecomplex.report.content import Plot, Section
 from shapecomplex.report.view import Motion, View
 from shapecomplex.report.words import DURRLEMAN_2014, GORI_2018
@@ -154,10 +154,13 @@ class AtlasModel(Model):
     def fitted_to(cls, study: Study, settings: Any, job: Job) -> Self:
         study = cls.prepared(study, settings, job.workers)
         subjects = list(study.values())
+        suspects = None
         if job.warn and not settings.takes_a_sample(len(study)):  # before the long work
             aligner, poses = cls.align(subjects, settings, job)
-            job.warn(checks.suspect_notes(study, aligner, poses, job.workers))
-        model = cls._of(study, settings, cls.estimate(subjects, settings, job), job)
+            job.warn(suspects := checks.suspect_notes(study, aligner, poses, job.workers))
+            if not job.journal.is_kept:  # so that the fit finds the alignment there
+                job = replace(job, journal=Journal({"alignment": (aligner, poses)}))
+        model = cls._of(study, settings, cls.estimate(subjects, settings, job), job, suspects)
         return replace(model, registered=len(study) == 1)
 
     @property
@@ -216,7 +219,9 @@ class AtlasModel(Model):
         return study
 
     @classmethod
-    def _of(cls, study: Study, settings: Any, fit: Fit, job: Job) -> Self:
+    def _of(
+        cls, study: Study, settings: Any, fit: Fit, job: Job, suspects: list[Note] | None = None
+    ) -> Self:
         subjects, atlas = list(study.values()), fit.atlas
         # Prototypes are all that the fit saw of a bundle, and a small share of its size.
         for shapes, alignment, found in zip(subjects, fit.alignments, fit.reductions, strict=False):
@@ -224,9 +229,11 @@ class AtlasModel(Model):
         study = changed_study(study, subjects)
         fit, each = cls.measured(study, fit, job)
         errors, poses = dict(zip(study, each, strict=True)), list(np.linalg.inv(fit.alignments))
+        if suspects is None:
+            suspects = checks.suspect_notes(study, atlas.aligner, poses, job.workers)
         notes = (
             *study_notes(study, list(atlas.template)),
-            *checks.suspect_notes(study, atlas.aligner, poses, job.workers),
+            *suspects,
             *cls.layout_notes(study, atlas.metrics, atlas.white),
             *checks.fit_notes(study, fit, errors),
             *checks.bundle_notes(study, fit, settings.tolerance),

@@ -125,7 +125,7 @@ class AtlasSettings(FitSettings):
     )
 
     convergence: float = setting(
-        0.003,
+        0.006,
         "Gain at which the fit stops (convergence)",
         "The share of the cost that an iteration must gain. Smaller fits a few percent closer, "
         "and takes several times as long.",

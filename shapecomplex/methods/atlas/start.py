@@ -1,6 +1,7 @@
 """The shapes that the template starts from: a mean, a central subject's, or an ellipsoid."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -18,7 +19,7 @@ from shapecomplex.shapes.polydata import to_polydata, to_surface
 from shapecomplex.shapes.topology import kept, volume
 from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
 
-_MOST_AVERAGED = 32  # it is only the start: the fit then sees everyone
+_MOST_AVERAGED = 24  # it is only the start: the fit then sees everyone
 _MOST_NODES = 2_000_000
 _NESTED = 0.5  # structures that share this much of one's volume overlap on purpose
 _GAPS = (0.25, 0.5, 1.0, 2.0)  # between neighbours, in edges; the least that parts them is taken
@@ -45,27 +46,32 @@ def mean_surfaces(
     nested = {(a, b) for a in fields for b in fields if a != b and _inside(fields[a], fields[b])}
     nested |= {(b, a) for a, b in nested}
     meshes: Complex = {}
+
+    def meshed(gap: float, name: str) -> Surface | None:
+        values, lattice = fields[name]
+        for other, (theirs, their_lattice) in fields.items():
+            if other != name and (name, other) not in nested:
+                distance = their_lattice.sample(theirs, lattice.nodes()).reshape(lattice.size)
+                wall = fields[name][0] - distance + gap * max(edges[name], edges[other])
+                values = np.maximum(values, wall / 2)
+        return even_mesh(values, lattice, edges[name])
+
     for gap in gaps:
-        meshes = {}
-        for name, (values, lattice) in fields.items():
-            for other, (theirs, their_lattice) in fields.items():
-                if other != name and (name, other) not in nested:
-                    distance = their_lattice.sample(theirs, lattice.nodes()).reshape(lattice.size)
-                    wall = fields[name][0] - distance + gap * max(edges[name], edges[other])
-                    values = np.maximum(values, wall / 2)
-            if mesh := even_mesh(values, lattice, edges[name]):
-                meshes[name] = mesh
+        found = zip(fields, workers.map(partial(meshed, gap), fields), strict=True)
+        meshes = {name: mesh for name, mesh in found if mesh}
         if crossings(meshes).keys() <= nested:
             break
     return {name: transformed(frame, mesh) for name, mesh in meshes.items()}
 
 
 def _mean_field(surfaces: Sequence[Surface], edge: float, frame: Array, workers: Workers) -> Field:
-    volumes = np.array([volume(surface) for surface in surfaces])
+    volumes = np.array(workers.map(volume, surfaces))
     count = len(surfaces)
     picks = np.linspace(0, count - 1, min(count, _MOST_AVERAGED)).round().astype(int)
-    local = [transformed(np.linalg.inv(frame), surfaces[i]) for i in np.argsort(volumes)[picks]]
-    local = [kept(surface, np.ones(len(surface.triangles), bool)) for surface in local]
+    local = [surfaces[i] for i in np.argsort(volumes)[picks]]
+    local = workers.map(
+        lambda s: transformed(np.linalg.inv(frame), kept(s, np.ones(len(s.triangles), bool))), local
+    )
     low, high = geometry.bounds(np.concatenate([geometry.bounds(s.points) for s in local]))
     step = max(0.6 * edge, float(np.prod(high - low + 6 * edge) / _MOST_NODES) ** (1 / 3))
     lattice = Lattice.around(low, high, step, margin=4)
