@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
-from shapecomplex.compute.cluster import LOCAL
+from shapecomplex.compute.cluster import LOCAL, SLURM
 from shapecomplex.errors import InputError, Problems, suggestion
 
 Convert = Callable[[Any], Any]  # takes a value or its text, and raises InputError
@@ -124,26 +124,37 @@ def _split(text: str) -> list[str]:
     return parts
 
 
+_MOST_JOBS = 1000
+
+
 def _scheduler(value: Any) -> str | None:
     text = value.strip() if isinstance(value, str) else ""
     if text.lower() == "none":  # with it, a flag overrules a settings file
         return None
     if text.lower() == LOCAL:
         return LOCAL
+    if jobs := re.fullmatch(rf"{SLURM}(?:[:=] *([0-9]{{1,5}}))?", text.lower()):
+        if not 0 < int(jobs[1] or 1) <= _MOST_JOBS:  # as in slurm:8786, which is an address
+            raise InputError(
+                f"{value!r} asks for {int(jobs[1])} SLURM jobs. Give 1 to {_MOST_JOBS}, or for a "
+                f"scheduler on a host of that name, tcp://{text}."
+            )
+        return f"{SLURM}:{int(jobs[1] or 1)}"
     found = re.fullmatch(r"((?:tcp|tls|ucx|wss?)://)?([\w.-]+|\[[\w:.%]+\]):([0-9]{1,5})", text)
     if not found or not 0 < int(found[3]) < 2**16:
         raise InputError(
-            f'{value!r} is not an address. Give one such as tcp://node1:8786, or "{LOCAL}".'
+            f'{value!r} is not an address. Give one such as tcp://node1:8786, or "{LOCAL}", or '
+            f"{SLURM}:4 for four SLURM jobs."
         )
     return text
 
 
 SCHEDULER = Description(
     "Dask scheduler",
-    "Spreads the work over its cluster, or over local processes, one for each thread. The result "
-    "does not depend on it. Default: none.",
+    "Spreads the work over its cluster, over local processes, one for each thread, or over so "
+    "many SLURM jobs. The result does not depend on it. Default: none.",
     _scheduler,
-    f"ADDRESS|{LOCAL}|none",
+    f"ADDRESS|{LOCAL}|{SLURM}:JOBS|none",
 )
 
 

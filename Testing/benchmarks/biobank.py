@@ -56,7 +56,7 @@ def main(counts):
             summary = json.loads((out / "compare/group/summary.json").read_text("utf-8"))
             times = (f"{seconds:.0f} s" for seconds in (fit, test, fit + test))
             ratio = f"{(fit + test) / sum(found[0][:2]):.1f}"
-            row(f"{count:,}", *times, ratio, f"{peak:.2f} GB", f"{page:.0f} MB", summary["p"])
+            row(f"{count:,}", *times, ratio, f"{peak:.2f} GB", f"{page:.0f} MB", summary["p_value"])
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from io import BytesIO
 from pathlib import Path
 
@@ -49,6 +50,10 @@ JOBS = {
 }
 
 
+def words_of(name, folder):
+    return JOBS[name][0](folder)
+
+
 def run(package, folder, name, words):
     """Seconds, peak memory, and the mean fit error if it is a fit."""
     is_fit = words[0] != "cross-validate"
@@ -73,8 +78,10 @@ def main(commit, names, folder):
             run(package, place, method, ["demo", method, "--iterations", "1"])
     header("job", f"{commit}, s", "now, s", "ratio", "fit error, mm", "peak memory, GB")
     for name in names:
-        words_in, repeats = JOBS[name]
-        words = words_in(folder / "made" / name)
+        repeats = JOBS[name][1]
+        # Apart, since a new process starts with its parent's peak memory.
+        with ProcessPoolExecutor(1) as apart:
+            words = apart.submit(words_of, name, folder / "made" / name).result()
         found = [[run(*side, name, words) for side in sides] for _ in range(repeats)]
         (then, high, before), (now, peak, error) = np.median(found, axis=0)
         errors = "" if np.isnan(error) else f"{before:.3f} to {error:.3f}"

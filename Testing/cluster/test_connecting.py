@@ -54,7 +54,7 @@ def refusal(scheduler):
     steps = []
     with pytest.raises(sc.InputError) as caught:
         sc.fit_atlas(marks(), scheduler=scheduler, progress=steps.append)
-    assert not steps
+    assert all("Dask" in step.stage or "SLURM" in step.stage for step in steps)
     return str(caught.value)
 
 

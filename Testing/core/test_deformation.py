@@ -9,10 +9,12 @@ from shapecomplex.deformation.geodesic import (
     Geodesic,
     Parameters,
     Stage,
+    quickest,
     steps_for,
 )
 
-each_kernel = pytest.mark.parametrize("kernel", ["gaussian", "cauchy"])
+each_kernel = pytest.mark.parametrize("kernel", ["gaussian", "cauchy", "two-width"])
+each_scheme = pytest.mark.parametrize("scheme", ["heun", "ralston", "rk4"])
 
 
 def problem(seed=0, points=600, control_points=21):
@@ -37,11 +39,32 @@ def test_shooting_converges_to_deformetrica_at_second_order(shared):
 
 
 @each_kernel
-def test_the_flow_matches_numpy(kernel):
+@each_scheme
+def test_the_flow_matches_numpy(kernel, scheme):
+    x, c, a = problem()
+    expected = reference.shoot(x, c, a, 9, 2, kernel, scheme)[0]
+    moved = Deformation(9, kernel, 2, scheme).apply(x, Parameters(c, a))
+    np.testing.assert_allclose(moved, expected, atol=5e-5)
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "cauchy"])
+def test_deform_takes_heuns_steps(kernel):
     x, c, a = problem()
     expected = reference.shoot(x, c, a, 9, 4, kernel)[0]
     moved = sc.deform(x, c, a, width=9, steps=4, kernel=kernel)
     np.testing.assert_allclose(moved, expected, atol=5e-5)
+
+
+def test_the_quickest_steps_meet_their_tolerance_with_fewer_velocities_than_heuns():
+    x, c, a = problem()
+    truth, velocities = reference.shoot(x, c, 2 * a, 9, 20, scheme="rk4")[0], []
+    for tolerance in (0.5, 0.02, 0.002):
+        found = quickest(Deformation(9), x, Parameters(c, 2 * a), tolerance)
+        gaps = np.linalg.norm(found.apply(x, Parameters(c, 2 * a)) - truth, axis=1)
+        assert gaps.max() < 1.1 * tolerance
+        velocities.append(found.velocities)
+    assert velocities[0] < velocities[1] < velocities[2]
+    assert velocities[1] < 2 * steps_for(Deformation(9), x, Parameters(c, 2 * a), 0.02)
 
 
 @each_kernel
@@ -103,16 +126,17 @@ def test_the_number_of_steps_meets_its_tolerance():
 
 
 @each_kernel
-def test_the_adjoint_of_a_cascade_matches_finite_differences(kernel):
+@each_scheme
+def test_the_adjoint_of_a_cascade_matches_finite_differences(kernel, scheme):
     (x, c, a), (seed, d, b) = problem(), problem(1, control_points=33)
     seed, some = seed - 100, np.arange(0, len(x), 3)
-    stages = [Stage(Deformation(6, kernel, 2), some), Stage(Deformation(10, kernel, 3))]
+    stages = [Stage(Deformation(6, kernel, 2, scheme), some), Stage(Deformation(10, kernel, 3))]
     cascade = Cascade(stages, [Parameters(c, a), Parameters(d, b)], x)
     by_points, (first, second) = cascade.pull_back(seed)
 
     def plain(x, c, a, d, b):
         x = x.copy()
-        x[some] = reference.shoot(x[some], c, a, 6, 2, kernel)[0]
+        x[some] = reference.shoot(x[some], c, a, 6, 2, kernel, scheme)[0]
         return np.vdot(seed, reference.shoot(x, d, b, 10, 3, kernel)[0])
 
     variables = [x, c, a, d, b]

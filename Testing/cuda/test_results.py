@@ -51,6 +51,19 @@ def test_threads_share_the_simulator_and_get_the_same_bits(simulated):
     assert simulated["between threads"] == 0
 
 
+def test_a_step_sends_the_points_once_and_fetches_their_gradient_once(simulated):
+    found = simulated["transfers"]
+    for sizes in (found["up"], found["down"]):
+        assert [size for size in sizes if size > found["points"] / 2] == [found["points"]]
+    # The rest are the control points and momenta, their gradients, and sums.
+    assert (len(found["up"]), len(found["down"])) == (2, 7)
+
+
+def test_the_e_step_skips_far_pairs_within_its_tolerance(simulated):
+    share, error = simulated["skipping"]
+    assert share < 0.5 and error < 1e-3
+
+
 def test_the_self_check_refuses_wrong_numbers_and_an_unasked_simulator(simulated):
     assert simulated["verdicts"] == {
         "right": "taken",

@@ -41,25 +41,29 @@ def test_a_page_keeps_to_its_size_with_every_subject_in_it(count, points, limit)
         return {"stem": rough}, template
 
     figure = ("data:," + "x" * 600_000, "")
-    text = Page(
-        quality=Section("Shape", ""),
-        overview=None,
-        who="",
-        fixed_template=False,
-        fit_errors={f"s{n}": {"stem": 1 + n / count} for n in range(count)},
-        notes=(),
-        answers=[Answered(Section("", ""), "", True, True, figure)] * 4,
-        later_notes=(),
-        shapes=template,
-        view=View(),
-        camera=camera_from(np.ones(3)),
-        caption="",
-        see_through=False,
-        directions=ANATOMICAL,
-        template=template,
-        shapes_of=shapes_of,
-        people={},
-    ).html()
+    text = (
+        Page(
+            quality=Section("Shape", ""),
+            overview=None,
+            who="",
+            fixed_template=False,
+            fit_errors={f"s{n}": {"stem": 1 + n / count} for n in range(count)},
+            notes=(),
+            answers=[Answered(Section("", ""), "", True, True, figure)] * 4,
+            later_notes=(),
+            shapes=template,
+            view=View(),
+            camera=camera_from(np.ones(3)),
+            caption="",
+            see_through=False,
+            directions=ANATOMICAL,
+            template=template,
+            shapes_of=shapes_of,
+            people={},
+        )
+        .html()
+        .decode()
+    )
     subjects = json.loads(text.rpartition('id="subjects">')[2].partition("</script>")[0])[
         "subjects"
     ]

@@ -33,12 +33,12 @@ CASES = {
     "atlas": (
         circuit,
         AtlasSettings(iterations=12, metric_width=2.0, deformation_width=20.0, **FULLY),
-        [("Starting", 0), ("Fitting", 3), ("Fitting", 9), ("Fitting", 21), ("Fitting", 28)],
+        [("Starting", 0), ("Fitting", 3), ("Fitting", 7), ("Fitting", 17), ("Fitting", 24)],
     ),
     "double": (
         circuit,
         DoubleSettings(iterations=26, deformation_width=25.0, **FULLY),
-        [("Choosing", 1), ("Fitting", 4), ("Fitting", 11), ("Fitting", 45), ("Fitting", 54)],
+        [("Choosing", 1), ("Fitting", 4), ("Fitting", 9), ("Fitting", 37), ("Fitting", 46)],
     ),
     "currents": (
         lambda: demo_sulci(2),

@@ -67,7 +67,8 @@ def test_slicer_installs_what_the_package_requires(host):
     from shapecomplex.panels.dependencies import REQUIREMENTS
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    required = dict(line.split(">=") for line in project["dependencies"])
+    lines = project["dependencies"] + project["optional-dependencies"]["cluster"]
+    required = dict(line.split(">=") for line in lines)
     assert {
         name: least
         for name, least in required.items()

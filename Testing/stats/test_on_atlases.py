@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 from support.shapes import ellipsoid, two_nuclei
+from support.small_studies import marks
 
 import shapecomplex as sc
 from shapecomplex.analyses.cross_validate import ValidationSettings
@@ -14,6 +15,7 @@ from shapecomplex.cli.main import main
 from shapecomplex.compute.workers import Workers
 from shapecomplex.io.study.demo import write_demo
 from shapecomplex.pipeline.showing import section_of
+from shapecomplex.progress import Job
 from shapecomplex.shapes.geometry import stacked
 from shapecomplex.stats.question import ask
 
@@ -145,6 +147,25 @@ def test_altering_a_held_out_subject_changes_neither_atlas_nor_classifier(sized)
     np.testing.assert_array_equal(first.classifier.slopes, second.classifier.slopes)
     np.testing.assert_array_equal(first.scores[1], second.scores[1])
     assert (first.scores[0] != second.scores[0]).all()
+
+
+def test_folds_share_a_start_that_no_held_out_subject_has_shaped():
+    study, folds = marks(12), []
+    altered = {"s0": {"g": sc.Landmarks(study["s0"]["g"].points * (1.5, 0.8, 1.2) + 9)}}
+    for own in (study, sc.Study(dict(study) | altered, study.covariates)):
+        model = sc.fit_atlas(own, iterations=4, control_points=6)._model
+        question = ask(own.subjects, own.covariates, "group")
+        plan = Plan(model.measures["global"], question, ValidationSettings())
+        starts = plan.starts(Job())
+        assert len(starts) == 36 and len(set(map(id, starts))) == 9
+        folds.append([plan.fold(plan.held[k], Workers(1), starts[k]) for k in (0, 6)])
+    assert starts[0] is starts[6] and plan.held[0][0] and not plan.held[6][0]
+    (held, trained), (also_held, also_trained) = folds
+    np.testing.assert_array_equal(stacked(held.atlas.template), stacked(also_held.atlas.template))
+    np.testing.assert_array_equal(held.classifier.means, also_held.classifier.means)
+    assert not np.allclose(stacked(trained.atlas.template), stacked(also_trained.atlas.template))
+    alone = plan.fold(plan.held[0], Workers(1)).atlas.template
+    np.testing.assert_allclose(stacked(also_held.atlas.template), stacked(alone), atol=0.1)
 
 
 def test_cross_validation_states_its_cost_first_and_finds_a_clear_difference(sized):

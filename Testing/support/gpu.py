@@ -11,6 +11,7 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from importlib import import_module
 from importlib.util import find_spec
 from unittest.mock import patch
@@ -26,6 +27,12 @@ from shapecomplex.methods.atlas.cost import SubjectCost, Term
 from shapecomplex.shapes.geometry import stacked
 from support import lacking
 from support.shapes import ellipsoid
+
+TERMS = {
+    "nucleus": Term("varifold", 6.0, 3.0),
+    "curve": Term("current", 5.0, 1.0),
+    "tract": Term("weighted-current", (5.0, 4.0, 6.0), 1.0),
+}
 
 
 def need_numba_cuda():
@@ -63,14 +70,9 @@ def tiny_complex(seed):
 
 def subject(kernels, _):
     template, random = tiny_complex(0), np.random.default_rng(0)
-    terms = {
-        "nucleus": Term("varifold", 6.0, 3.0),
-        "curve": Term("current", 5.0, 1.0),
-        "tract": Term("weighted-current", (5.0, 4.0, 6.0), 1.0),
-    }
     parameters = Parameters(random.normal(0, 4, (5, 3)), random.normal(0, 0.5, (5, 3)))
     with patch.object(devices, "gpu", lambda: devices.Gpu(kernels, "")), devices.on_device("cuda"):
-        cost = SubjectCost(tiny_complex(1), template, terms)
+        cost = SubjectCost(tiny_complex(1), template, TERMS)
         found = cost([Stage(Deformation(6.0, steps=1))], [parameters], stacked(template))
     return [found.cost, found.by_points, *found.by_stage[0], *found.squared.values()]
 
@@ -150,6 +152,50 @@ def error_between_threads():
         return max(agreement.error(own, run(0)) for own in list(pool.map(run, range(3))))
 
 
+def transfers_of_a_step():
+    """The sizes of what goes to the device and comes back, and the numbers in the points."""
+    from shapecomplex.compute.cuda import runtime
+    from shapecomplex.compute.cuda.backend import CudaBackend
+
+    def shapes(seed):
+        return tiny_complex(seed) | {"marks": sc.Landmarks(ellipsoid(4 + seed, count=60).points)}
+
+    up, down, upload, download = [], [], runtime.cuda.to_device, runtime.download
+    terms = TERMS | {"marks": Term("landmark", None, 1.0)}
+    parameters, points = Parameters(np.eye(3), np.eye(3) / 2), stacked(shapes(0))
+
+    def counted(sizes, transfer):
+        def run(*arguments):
+            sizes.append(int((found := transfer(*arguments)).size))
+            return found
+
+        return run
+
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(devices, "gpu", lambda: devices.Gpu(CudaBackend(), "")))
+        stack.enter_context(devices.on_device("cuda"))
+        stages, cost = [Stage(Deformation(6.0, steps=1))], SubjectCost(shapes(1), shapes(0), terms)
+        cost(stages, [parameters], points)  # the first sends the subject
+        stack.enter_context(patch.object(runtime.cuda, "to_device", counted(up, upload)))
+        for module in cuda_modules():
+            if hasattr(module, "download"):
+                stack.enter_context(patch.object(module, "download", counted(down, download)))
+        cost(stages, [parameters], points)
+    return {"up": up, "down": down, "points": points.size}
+
+
+def skipping_far_pairs():
+    """The share of pairs that an E-step along a line evaluates, and its error against all."""
+    from shapecomplex.compute.cuda.backend import CudaBackend
+
+    ones, line = np.ones(12), np.outer(np.arange(12), [3.0, 0, 0])
+    voxels = np.column_stack([line + 0.4, ones, np.zeros((12, 4))])
+    components = ComponentArrays(line, voxels[:, 3:6], 0 * ones, -ones, 30 * ones, ones, 1.0)
+    found = CudaBackend().posterior_sums(voxels, components, 1e-3)
+    whole = devices.cpu_backend().posterior_sums(voxels, components, 0.0)
+    return found.pairs / 12**2, agreement.error(list(found[:-1]), list(whole[:-1]))
+
+
 def _watch_simulator():
     """It would hide a barrier that only some threads reach, and memory that is never written."""
     from numba import cuda
@@ -208,6 +254,8 @@ if __name__ == "__main__":
         "errors": {name: error_of(name) for name in CASES},
         "between threads": error_between_threads(),
         "verdicts": _verdicts(),
+        "transfers": transfers_of_a_step(),
+        "skipping": skipping_far_pairs(),
         "never on several blocks": sorted(all_kernels().keys() - several_blocks),
         "uneven barriers": sorted(uneven),
     }

@@ -11,22 +11,38 @@ from shapecomplex.shapes.polydata import to_polydata
 def kernel(x, y, width, kind="gaussian"):
     squared = cdist(x, y, "sqeuclidean") / width**2
     # Beyond 600 it would underflow, which is slow.
+    if kind == "two-width":
+        return (3 * kernel(x, y, width) + kernel(x, y, width / 2)) / 4
     return np.exp(-np.minimum(squared, 600)) if kind == "gaussian" else 1 / (1 + squared)
 
 
-def shoot(x, c, a, width, steps, kind="gaussian"):
+def shoot(x, c, a, width, steps, kind="gaussian", scheme="heun"):
     def rates(x, c, a):
         k = kernel(c, c, width, kind)
-        pull = (k if kind == "gaussian" else k**2) * (a @ a.T)
+        if kind == "two-width":
+            slope = 3 / 4 * kernel(c, c, width) + kernel(c, c, width / 2)
+        else:
+            slope = k if kind == "gaussian" else k**2
+        pull = slope * (a @ a.T)
         force = 2 / width**2 * (pull[..., None] * (c[:, None] - c[None])).sum(1)
         return kernel(x, c, width, kind) @ a, k @ a, force
 
-    state, h = (x, c, a), 1 / steps
+    def f(y):
+        return np.vstack(rates(*np.split(y, cuts)))
+
+    y, h, cuts = np.vstack([x, c, a]), 1 / steps, [len(x), len(x) + len(c)]
     for _ in range(steps):
-        first = rates(*state)
-        second = rates(*(s + h * d for s, d in zip(state, first, strict=True)))
-        state = tuple(s + h / 2 * (d + e) for s, d, e in zip(state, first, second, strict=True))
-    return state
+        k1 = f(y)
+        if scheme == "heun":
+            y = y + h / 2 * (k1 + f(y + h * k1))
+        elif scheme == "ralston":
+            k2 = f(y + h / 2 * k1)
+            y = y + h / 9 * (2 * k1 + 3 * k2 + 4 * f(y + 3 / 4 * h * k2))
+        else:
+            k2 = f(y + h / 2 * k1)
+            k3 = f(y + h / 2 * k2)
+            y = y + h / 6 * (k1 + 2 * k2 + 2 * k3 + f(y + h * k3))
+    return tuple(np.split(y, cuts))
 
 
 def diracs(shape, points):

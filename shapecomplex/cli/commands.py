@@ -5,11 +5,13 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from shapecomplex.cli import printing
 from shapecomplex.cli.parsers import NORMS, given_settings
+from shapecomplex.compute.cluster import is_slurm
 from shapecomplex.compute.devices import device_line
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import ClusterError, InputError, Note, Problems, count_warnings, listed
@@ -78,7 +80,9 @@ def run_check(arguments: Namespace, problems: Problems) -> None:
         study, given, registry.table_methods()
     )
     study, settings = _checked(method, study, given, problems)
-    with Workers.of(settings), reporting(not arguments.quiet) as report:  # tries its scheduler
+    # It tries the scheduler, but takes no place in a queue for that.
+    tried = replace(settings, scheduler=None) if is_slurm(settings.scheduler) else settings
+    with reporting(not arguments.quiet) as report, Workers.of(tried, report):
         load_kernels(report)
         notes = fitting.notes_ahead(study, settings, report)
     forecast = printing.study(study, settings)

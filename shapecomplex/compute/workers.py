@@ -45,19 +45,26 @@ class Workers:
     """
 
     def __init__(
-        self, threads: int | None = None, scheduler: str | None = None, device: str | None = None
+        self,
+        threads: int | None = None,
+        scheduler: str | None = None,
+        device: str | None = None,
+        report: Callable[[str, int, int], None] = lambda stage, done, total: None,
     ) -> None:
+        """``report`` gets a stage whenever a cluster is waited for."""
         self.threads, self.device = threads or available_cores(), device
-        self._scheduler = scheduler
+        self._scheduler, self._report = scheduler, report
         self._pool: ThreadPoolExecutor | None = None
         self._cluster: Cluster | None = None
         self._stack = ExitStack()
 
     @classmethod
-    def of(cls, settings: RunSettings) -> Self:
+    def of(
+        cls, settings: RunSettings, report: Callable[[str, int, int], None] = lambda *_: None
+    ) -> Self:
         """With the scheduler and the device, if the settings are of a kind that has them."""
-        more = (getattr(settings, name, None) for name in ("scheduler", "device"))
-        return cls(settings.threads, *more)
+        scheduler, device = (getattr(settings, name, None) for name in ("scheduler", "device"))
+        return cls(settings.threads, scheduler, device, report)
 
     def __enter__(self) -> Self:
         import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
@@ -88,7 +95,8 @@ class Workers:
         from shapecomplex.compute.cluster.dispatch import Cluster  # late: Dask is slow to import
         from shapecomplex.compute.cluster.members import connected
 
-        return Cluster(stack.enter_context(connected(scheduler, self.threads)), current_device())
+        members = connected(scheduler, self.threads, lambda stage: self._report(stage, 0, 1))
+        return Cluster(stack.enter_context(members), current_device())
 
     def each(self, function: Callable[[Item], Out], items: Iterable[Item]) -> Iterator[Out]:
         return in_context(self._pool, function, items)

@@ -11,10 +11,12 @@ import slicer
 
 from shapecomplex.errors import InputError
 
-# As in pyproject.toml, less NumPy, SciPy, VTK and pydicom, which Slicer ships, and pandas, which
-# only Python's users need.
+# As in pyproject.toml with the extra "cluster", less NumPy, SciPy, VTK and pydicom, which Slicer
+# ships, and pandas, which only Python's users need.
 REQUIREMENTS = {
     "charset-normalizer": "3.3",
+    "dask-jobqueue": "0.9",
+    "distributed": "2025.1",
     "h5py": "3.11",
     "jinja2": "3.1",
     "matplotlib": "3.8",

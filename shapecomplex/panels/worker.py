@@ -227,12 +227,20 @@ class Runner:
                 )
             if not dependencies.folder(gpu).exists():
                 (job.folder / "packages").rename(dependencies.folder(gpu))
+            if not wait:
+                compile_kernels()
+
+        def compile_kernels() -> None:
+            """Now, while the user is waiting anyway, and not at the first click."""
+            self.run("Compiling", lambda _: {"task": "compile"}, lambda *_: None, wait)
 
         self.require_idle()
         Worker.dismiss()  # pip needs a new process, with the proxy as it is set now
         job = Job("Installing packages", dependencies.home())
         request = {"pip": dependencies.pip_arguments(job.folder / "packages", gpu)}
         self._drive(job, lambda _: request, finish, wait)
+        if wait:
+            compile_kernels()
 
     def run(
         self,

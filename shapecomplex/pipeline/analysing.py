@@ -160,7 +160,7 @@ def analyse(
     # What takes a scheduler fits again, and does that on the device of the first fit.
     device = model.settings.device if hasattr(first, "scheduler") else None
     measures = [(kind, m) for kind in settings for m in _measures(model, request, kind, settings)]
-    with Workers(first.threads, getattr(first, "scheduler", None), device) as workers:
+    with Workers(first.threads, getattr(first, "scheduler", None), device, job.report) as workers:
         for question, (kind, measure) in product(questions, measures):
             task = _digest(analysis, measure, question, settings[kind])
             try:

@@ -32,8 +32,8 @@ def _fingerprint(study: Study, subject: str, name: str) -> Fingerprint:
     digest, moments = hashlib.sha256(shape.kind.encode()), []
     for part in numbers_of(shape):
         digest.update(np.ascontiguousarray(part + 0.0, "<f8").tobytes())  # without -0.0
-        columns = part.reshape(len(part), -1).astype(float)
-        moments += [len(part), *columns.mean(axis=0), *np.sqrt((columns**2).mean(axis=0))]
+        rows = part.reshape(len(part), -1).T.astype(float, order="C")
+        moments += [len(part), *rows.mean(axis=1), *np.sqrt((rows**2).mean(axis=1))]
     return Fingerprint(checksum_of(study, subject, name), digest.hexdigest(), np.array(moments))
 
 

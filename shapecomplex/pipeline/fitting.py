@@ -314,7 +314,7 @@ class Fitting:
     def _fitted(self, job: Job) -> Model:
         study, settings = self._study, self._settings
         begun, earlier = self._checkpoint, self.extended
-        with Workers.of(settings) as workers:
+        with Workers.of(settings, job.report) as workers:
             job, started = replace(job, workers=workers), load_kernels(job.report)
             handed = _handedness(study, settings, workers)
             if handed and job.warn:

@@ -355,7 +355,7 @@ def fit_longitudinal(
     seed: int = 0,
     bayesian: bool = False,
     tolerance: float = 0.05,
-    convergence: float = 0.006,
+    convergence: float = 0.002,
     sample: int | None = None,
     threads: int | None = None,
     iterations: int = 60,

@@ -412,4 +412,4 @@ def _write_findings(model: Model, findings: Sequence[Finding], draft: Path) -> N
         layout.write_json(folder / SUMMARY, summary)
         finding.write(measure, folder)
         figures.append(finding.write_figure(measure, folder))
-    (draft / REPORT).write_text(render(model, findings, places, figures), "utf-8")
+    (draft / REPORT).write_bytes(render(model, findings, places, figures))

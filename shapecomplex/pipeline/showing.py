@@ -61,7 +61,7 @@ def render(
     findings: Sequence[Finding],
     folders: Sequence[Path],
     figures: Sequence[tuple[str, str] | None],
-) -> str:
+) -> bytes:
     """The report's HTML. Each finding has a folder, and its figure's data URL and caption."""
     tests = [finding for finding in findings if finding.is_test]
     leads, notes = {test.asked.aspect: test for test in tests[::-1]}, notes_on(findings)

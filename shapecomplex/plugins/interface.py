@@ -512,6 +512,22 @@ class Momenta(Measure, ABC):
     ) -> tuple[Any, dict[str, Array], dict[str, Array]]:
         """An atlas of the training subjects alone, their velocities, and those of the others."""
 
+    def start_for(
+        self, common: Mapping[str, Complex], others: Mapping[str, Complex], workers: Workers
+    ) -> Any:
+        """A start, shaped by ``common`` alone, for folds that hold out only ``others``. Or None."""
+        return None
+
+    def refitted_from(
+        self,
+        start: Any,
+        training: Mapping[str, Complex],
+        unseen: Mapping[str, Complex],
+        workers: Workers,
+    ) -> tuple[Any, dict[str, Array], dict[str, Array]]:
+        """As ``refitted``, from what ``start_for`` gave."""
+        return self.refitted(training, unseen, workers)
+
     @abstractmethod
     def inner_products(self, subjects: Sequence[str], job: Job) -> dict[str, Products]:
         """For Gori's classifier: under "lda", and for any deformations to set beside it."""

@@ -24,6 +24,7 @@ from shapecomplex.shapes.types import Array, Bundle, Complex, Surface
 from shapecomplex.version import __version__
 
 # They share one scope, and each uses those before it.
+_PLOTLY = Markup("<plotly.js>")  # in its place; no user's text holds a bare <
 _SCRIPTS = "basics subjects camera cutting legend traces viewer gallery tables start".split()
 # The gallery takes what the rest leaves of the page's bytes, which grow with the subjects.
 _SUBJECTS, _PAGE_BYTES = (120, 1000), (14e6, 23.5e6)
@@ -58,7 +59,8 @@ class Page:
     shapes_of: Callable[[str], tuple[Complex, Complex]]  # own and fitted, in template space
     people: Mapping[str, Sequence[str]]  # each one's subjects, where findings are of people
 
-    def html(self) -> str:
+    def html(self) -> bytes:
+        """In UTF-8. As one string, each of its megabytes would take four."""
         errors = {s: float(np.mean(list(each.values()))) for s, each in self.fit_errors.items()}
         remark = usual(errors.values(), "{:#.3g} mm")
         worst = Table("Worst fits", ("subject", "fit error"), ranked(errors, "{:#.3g} mm"), remark)
@@ -67,7 +69,7 @@ class Page:
         told = {(note.code, note.subjects) for note in self.notes}
         further = [note for note in self.quality.notes if (note.code, note.subjects) not in told]
         notes = [*self.notes, *further, *_poor_fits(errors), *self.later_notes]
-        text = _template("page.html").render(
+        texts = _template("page.html").generate(
             page=self,
             subjects=self.who,
             structures=joined(list(self.shapes)),
@@ -83,11 +85,13 @@ class Page:
             scene=self._scene(),
             version=__version__,
             style=Markup(_asset("page.css")),
-            plotly=_plotly(),
+            plotly=_PLOTLY,
             script=Markup("\n".join(_asset(f"{name}.js") for name in _SCRIPTS)),
         )
-        start, tag, end = text.rpartition("</body>")
-        return "".join([start, self._gallery(errors, len(text.encode())), tag, end])
+        *pieces, last = (_plotly() if text == _PLOTLY else text.encode() for text in texts)
+        start, tag, end = last.rpartition(b"</body>")
+        subjects = self._gallery(errors, sum(map(len, pieces)) + len(last)).encode()
+        return b"".join([*pieces, start, subjects, tag, end])
 
     def _gallery(self, errors: Mapping[str, float], taken: int) -> str:
         """The element that subjects.js reads. The rest of the page has ``taken`` bytes."""
@@ -189,11 +193,8 @@ def _template(name: str) -> Template:
     return environment.get_template(name)
 
 
-@cache
-def _plotly() -> Markup:
-    from plotly.offline import get_plotlyjs  # slow to import
-
-    return Markup(get_plotlyjs())
+def _plotly() -> bytes:
+    return (files("plotly") / "package_data" / "plotly.min.js").read_bytes()
 
 
 def _asset(name: str) -> str:

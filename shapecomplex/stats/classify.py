@@ -105,6 +105,16 @@ def train(
     return Trained(slopes, centre, means, by_group, ridge, balanced)
 
 
+def neighbourhoods(question: Question, held: Sequence[Array]) -> list[tuple[int, ...]]:
+    """A key for each fold. Folds with one key hold out, between them, two blocks of each group."""
+    block, blocks = question.block, np.unique(question.block)
+    share = np.array([question.values[block == index].mean() for index in blocks])
+    couples = {}
+    for alike in (blocks[share == own] for own in np.unique(share)):
+        couples |= {index: int(alike[rank - rank % 2]) for rank, index in enumerate(alike)}
+    return [tuple(sorted(couples[index] for index in np.unique(block[mask]))) for mask in held]
+
+
 def folds_for(question: Question, folds: int | str | None, seed: int) -> tuple[str, list[Array]]:
     """The scheme's name, and a mask of the held-out subjects per fold. A block is never split."""
     if question.modifier:

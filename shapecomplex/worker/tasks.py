@@ -13,7 +13,8 @@ from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 
-from shapecomplex.compute.devices import device_line
+from shapecomplex.compute import agreement
+from shapecomplex.compute.devices import backend, device_line
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note, Problems, count_warnings
 from shapecomplex.io.atomic import check_unclaimed, staged
@@ -27,6 +28,7 @@ from shapecomplex.norms.readings import SIDE
 from shapecomplex.pipeline import amending, figures, norms
 from shapecomplex.pipeline.analysing import Request, analyse
 from shapecomplex.pipeline.fitting import Fitting, Output, checked_inputs, forecast_of, notes_ahead
+from shapecomplex.pipeline.progress import load_kernels
 from shapecomplex.pipeline.result import Result, changed, findings_of, load_result, model_of
 from shapecomplex.pipeline.saving import task_checkpoint
 from shapecomplex.pipeline.showing import presentation_of
@@ -370,7 +372,15 @@ def _unpacked(task: Task) -> tuple[Result, Reply]:
     return Result(now, amending.holding(findings_of(result), model, now)), task.request["roster"]
 
 
+def compile_kernels(task: Task) -> Reply:
+    load_kernels(task.report)
+    problems = list(agreement.PROBLEMS.values())  # which between them call the other kernels
+    Job(report=task.report).map(lambda problem: problem(backend(), 3), problems, "Compiling")
+    return {}
+
+
 TASKS: dict[str, Callable[[Task], Reply]] = {
+    "compile": compile_kernels,
     "gather": gather,
     "check": check_roster,
     "fit": fit,

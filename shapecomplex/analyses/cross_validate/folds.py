@@ -1,8 +1,9 @@
 """Classifies held-out subjects: with an atlas for each fold, or as Gori does on one fixed atlas."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ from shapecomplex.errors import InputError, Note, listed
 from shapecomplex.plugins.interface import Momenta
 from shapecomplex.progress import Job
 from shapecomplex.report.words import duration
-from shapecomplex.shapes.types import Array
-from shapecomplex.stats import LEAVE_ONE_OUT, classify
+from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.stats import LEAVE_ONE_OUT, LEAVE_TWO_OUT, classify
 from shapecomplex.stats.classify import Predictions, Trained, folds_for
 from shapecomplex.stats.question import Question, ask, groups_of, left_out_notes
+
+_FEWEST_COMMON = 8  # subjects, for a start that folds share
 
 
 def cross_validate(
@@ -29,9 +32,12 @@ def cross_validate(
     plan = Plan(measure, question, settings)
     job.announce(plan.statement)
     outer, inner = job.workers.split(len(plan.held))
-    scores = job.map(
-        lambda mask: plan.fold(mask, inner).scores, plan.held, plan.statement, "folds", outer
-    )
+    folds = list(zip(plan.held, plan.starts(job), strict=True))
+
+    def scores_of(fold: tuple[Array, Any]) -> Array:
+        return plan.fold(fold[0], inner, fold[1]).scores
+
+    scores = job.map(scores_of, folds, plan.statement, "folds", outer)
     return plan.summary(scores)
 
 
@@ -70,16 +76,35 @@ class Plan:
             f"Building {len(self.held)} atlases of {size:.0f} subjects (about {duration(seconds)})"
         )
 
-    def fold(self, held: Array, workers: Workers) -> Fold:
-        study, subjects = self.measure.model.study, np.array(self.question.subjects)
+    def starts(self, job: Job) -> list[Any]:
+        """For each fold, the start that it shares with its neighbours, or None."""
+        if not (self.rebuilds and self.scheme == LEAVE_TWO_OUT):
+            return [None] * len(self.held)
+        keys, sharing = classify.neighbourhoods(self.question, self.held), defaultdict(list)
+        for key, mask in zip(keys, self.held, strict=True):
+            sharing[key].append(mask)
+        kept_out = {key: np.any(masks, axis=0) for key, masks in sharing.items() if masks[1:]}
+        kept_out = {key: mask for key, mask in kept_out.items() if (~mask).sum() >= _FEWEST_COMMON}
+        if not kept_out:
+            return [None] * len(self.held)
+        outer, inner = job.workers.split(len(kept_out))
+
+        def start_without(mask: Array) -> Any:
+            return self.measure.start_for(self._shapes(~mask), self._shapes(mask), inner)
+
+        found = job.map(start_without, list(kept_out.values()), "Starting the atlases", None, outer)
+        return list(map(dict(zip(kept_out, found, strict=True)).get, keys))
+
+    def _shapes(self, mask: Array) -> dict[str, Complex]:
+        study, subjects = self.measure.model.study, np.array(self.question.subjects)[mask].tolist()
+        return {s: {name: study[s][name] for name in self.structures} for s in subjects}
+
+    def fold(self, held: Array, workers: Workers, start: Any = None) -> Fold:
         if not self.rebuilds:
             features = self._fixed_features
             return Fold(None, *self._classify(features[~held], features[held], held))
-        training, unseen = (
-            {s: {name: study[s][name] for name in self.structures} for s in subjects[mask].tolist()}
-            for mask in (~held, held)
-        )
-        atlas, learnt, others = self.measure.refitted(training, unseen, workers)
+        refit = partial(self.measure.refitted_from, start) if start else self.measure.refitted
+        atlas, learnt, others = refit(self._shapes(~held), self._shapes(held), workers)
         return Fold(atlas, *self._classify(self._features(learnt), self._features(others), held))
 
     def accuracies(self, velocities: Mapping[str, Array]) -> tuple[float, float]:

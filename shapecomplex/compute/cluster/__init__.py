@@ -1,3 +1,7 @@
-"""Work on a Dask cluster. This file imports nothing, so that the settings can name ``LOCAL``."""
+"""Work on a Dask cluster. This file imports nothing, so that the settings can use its names."""
 
-LOCAL = "local"  # in place of a scheduler's address
+LOCAL, SLURM = "local", "slurm"  # in place of a scheduler's address; the second as in slurm:4
+
+
+def is_slurm(scheduler: str | None) -> bool:
+    return (scheduler or "").startswith(f"{SLURM}:")

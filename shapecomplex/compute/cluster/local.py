@@ -61,6 +61,9 @@ def _serve(processes: int, folder: str) -> None:
     import dask
     from distributed import LocalCluster
 
+    # On Windows, a new process that inherits the input hangs for as long as that is being read.
+    caller = os.fdopen(os.dup(0))
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     dask.config.set(
         {
             "temporary-directory": folder,
@@ -84,7 +87,7 @@ def _serve(processes: int, folder: str) -> None:
         memory_limit=0,  # Dask could not spill what the workers hold, only pause or kill them
     )
     print(cluster.scheduler_address, flush=True)
-    sys.stdin.read()  # it returns only if the caller was killed
+    caller.read()  # it returns only if the caller was killed
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)
 

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask
@@ -18,15 +19,17 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
 from distributed.utils import silence_logging_cmgr
 
-from shapecomplex.compute.cluster import LOCAL
+from shapecomplex.compute.cluster import LOCAL, is_slurm
 from shapecomplex.compute.cluster.local import local_cluster
 from shapecomplex.compute.cluster.remote import Slot
+from shapecomplex.compute.cluster.slurm import slurm_cluster
 from shapecomplex.errors import ClusterError
 from shapecomplex.version import __version__
 
 SECONDS_BETWEEN_LOOKS = 0.5
 # What becomes of a task whose worker or scheduler has gone.
 GONE = (KilledWorker, concurrent.futures.CancelledError, OSError)
+Tell = Callable[[str], None]  # hears what is being waited for
 
 
 class Task(NamedTuple):
@@ -51,12 +54,21 @@ class _Client(Client):
 
 
 @contextmanager
-def connected(scheduler: str, processes: int) -> Iterator["Members"]:
+def connected(scheduler: str, processes: int, tell: Tell = lambda _: None) -> Iterator["Members"]:
     """Yields a scheduler's workers, once one is ready. ``processes`` sizes a local cluster."""
     patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     with ExitStack() as stack:
-        local = scheduler == LOCAL
-        address = stack.enter_context(local_cluster(processes)) if local else scheduler
+        address, is_queued, awaited = scheduler, None, f"a Dask worker to join {scheduler}"
+        if scheduler == LOCAL:
+            tell(f"Starting {processes} local Dask worker{'s' * (processes > 1)}")
+            address, awaited = stack.enter_context(local_cluster(processes)), "a local Dask worker"
+        elif is_slurm(scheduler):
+            jobs = int(scheduler.partition(":")[2])
+            tell(f"Submitting {jobs} SLURM job{'s' * (jobs > 1)}")
+            address, is_queued = stack.enter_context(slurm_cluster(jobs))
+            awaited = "SLURM to start a job"
+        else:
+            tell(f"Connecting to the Dask scheduler at {address}")
         # In two steps: a client that failed to start must be closed too, or it hangs at exit.
         client = _Client.__new__(_Client)
         stack.callback(_close, client)
@@ -72,7 +84,9 @@ def connected(scheduler: str, processes: int) -> Iterator["Members"]:
                 "runs, any firewall, and for tls:// the certificates in Dask's distributed.yaml. "
                 "Or leave the setting out, to run on this machine."
             ) from None
-        members = Members(client, address, patience)
+        members = Members(
+            client, address, patience, partial(tell, f"Waiting for {awaited}"), is_queued
+        )
         members.wait_for_any(settled=True)
         yield members
 
@@ -86,8 +100,17 @@ def _close(client: Client) -> None:
 class Members:
     """Workers come and go. Each is asked for its versions before it is given work."""
 
-    def __init__(self, client: Client, address: str, patience: float) -> None:
+    def __init__(
+        self,
+        client: Client,
+        address: str,
+        patience: float,
+        on_wait: Callable[[], None] = lambda: None,
+        is_queued: Callable[[], bool] | None = None,
+    ) -> None:
+        """While ``is_queued`` says that workers are to come, the patience does not run out."""
         self._client, self._address, self._patience = client, address, patience
+        self._on_wait, self._is_queued = on_wait, is_queued
         self.ready: list[Member] = []
         self._asked: list[Member] = []
         self._looked = -SECONDS_BETWEEN_LOOKS
@@ -127,11 +150,23 @@ class Members:
 
     def wait_for_any(self, settled: bool = False) -> None:
         """With ``settled`` also for all to answer, so that the first subjects need not move."""
-        deadline = time.monotonic() + self._patience
+        deadline, told = time.monotonic() + self._patience, False
         self.refresh()
-        while (not self.ready or (settled and self._asked)) and time.monotonic() < deadline:
+        while not self.ready or (settled and self._asked):
+            if not (told or self.ready or self._asked):
+                self._on_wait()
+                told = True
+            if time.monotonic() > deadline:
+                if self.ready or not (self._is_queued and self._is_queued()):
+                    break
+                deadline = time.monotonic() + self._patience
             time.sleep(0.01)
             self.refresh()
+        if self._is_queued and not self.ready:
+            raise ClusterError(
+                "The SLURM jobs have ended, and left no Dask worker. Their logs, slurm-*.out, say "
+                "why: they may have run out of time, or be unable to reach this machine."
+            )
         if not self.ready:
             raise ClusterError(
                 f"The Dask scheduler at {self._address} has had no worker "

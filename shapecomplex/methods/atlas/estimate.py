@@ -393,7 +393,7 @@ def estimate(
     rounds = Rounds(subjects, atlas, free.noises, job.workers, settings.convergence)
     at: Position = job.journal.get("position") or start or Position(rounds.estimates)
     rounds.template, rounds.state, rounds.terms = at.estimates
-    done, total = at.steps, iterations + _WARM_UP * at.warm_ups
+    done, total = at.steps, iterations + max(_WARM_UP * at.warm_ups, at.steps - at.spent)
 
     def run(count: int, reshape: bool = True) -> tuple[list[float], bool]:
         replay = Replay(job.journal)

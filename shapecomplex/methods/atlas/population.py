@@ -18,6 +18,8 @@ from shapecomplex.io.names import write_csv
 from shapecomplex.io.store.folder import write_json
 from shapecomplex.methods.atlas.atlas import Atlas, Fit, moved_by
 from shapecomplex.methods.atlas.bayes import gram, products_under
+from shapecomplex.methods.atlas.fit import fit_atlas
+from shapecomplex.methods.atlas.shared_start import SharedStart, can_share
 from shapecomplex.plugins.checks import in_other_units, size_of, usual_sizes
 from shapecomplex.plugins.interface import Momenta, Posture, Structure
 from shapecomplex.progress import Job
@@ -211,8 +213,27 @@ class Population(Momenta):
     def refitted(
         self, training: Mapping[str, Complex], unseen: Mapping[str, Complex], workers: Workers
     ) -> tuple[Atlas, dict[str, Array], dict[str, Array]]:
+        return self.refitted_from(None, training, unseen, workers)
+
+    def start_for(
+        self, common: Mapping[str, Complex], others: Mapping[str, Complex], workers: Workers
+    ) -> SharedStart | None:
+        if self.model.estimate is not fit_atlas or not can_share(self.atlas, self.model.settings):
+            return None
+        return SharedStart.of(common, others, self.model.settings, Job(workers))
+
+    def refitted_from(
+        self,
+        start: SharedStart | None,
+        training: Mapping[str, Complex],
+        unseen: Mapping[str, Complex],
+        workers: Workers,
+    ) -> tuple[Atlas, dict[str, Array], dict[str, Array]]:
         model, job = self.model, Job(workers)
-        fit = model.estimate(list(training.values()), model.settings, job)
+        if start:
+            fit = start.fit(training, model.settings, job)
+        else:
+            fit = model.estimate(list(training.values()), model.settings, job)
         others = model.register(fit.atlas, list(unseen.values()), model.settings, job)
         learnt, held_out = (velocities_by_structure(each, self.name) for each in (fit, others))
         return fit.atlas, learnt, held_out

@@ -37,6 +37,13 @@ BAYESIAN = Description(
     settings.yes_or_no,
     settings.YES_OR_NO,
 )
+CONVERGENCE = Description(
+    "Gain at which the fit stops (convergence)",
+    "The share of the cost that an iteration must gain. Smaller fits a few percent closer, and "
+    "takes several times as long.",
+    settings.share,
+    "SHARE",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,16 +130,7 @@ class AtlasSettings(FitSettings):
         settings.share,
         "SHARE",
     )
-
-    convergence: float = setting(
-        0.006,
-        "Gain at which the fit stops (convergence)",
-        "The share of the cost that an iteration must gain. Smaller fits a few percent closer, "
-        "and takes several times as long.",
-        settings.share,
-        "SHARE",
-    )
-
+    convergence: float = setting(0.006, *CONVERGENCE)
     finer_width: bool = setting(
         False,
         "Add a finer width",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from shapecomplex.errors import InputError
-from shapecomplex.methods.atlas.settings import AtlasSettings
+from shapecomplex.methods.atlas.settings import CONVERGENCE, AtlasSettings
 from shapecomplex.plugins.registry import MOMENTA, Demo, Method
 from shapecomplex.settings import COLUMN, setting
 
@@ -36,6 +36,7 @@ class LongitudinalSettings(AtlasSettings):
         _words,
         "WORD",
     )
+    convergence: float = setting(0.002, *CONVERGENCE)  # changes are smaller than differences
     withheld = ("finer_width",)
 
 

@@ -157,6 +157,9 @@ class Rates(Population):
             still = replace(still, title=f"{still.title}, after {clock.duration(self._span)}")
         return super().motion(still, posture, stops)
 
+    def start_for(self, *_: Any) -> None:
+        return None
+
     def refitted(
         self, training: Mapping[str, Complex], unseen: Mapping[str, Complex], workers: Workers
     ) -> tuple[Atlas, dict[str, Array], dict[str, Array]]:

@@ -363,4 +363,6 @@ def _largest_move(before: Expected, after: State) -> float:
             moves.append(np.array([apply(step, prepared.region.centres[some]) for step in steps]))
     joined = np.concatenate(moves, axis=1)
     joined -= joined.mean(axis=0) * (len(joined) > 1)
-    return float(np.sqrt((joined**2).sum(axis=2).mean(axis=1).max()))
+    each = np.sqrt((joined**2).sum(axis=2).mean(axis=1))
+    # Among many subjects one always creeps, so a quarter of them may move half as much again.
+    return float(max(np.quantile(each, 0.75), each.max() / 1.5))

@@ -12,8 +12,10 @@ from shapecomplex.plugins.registry import READING, Method
 from shapecomplex.settings import COLUMN, NO, YES, Description
 
 _BLANKS = _AUTOMATIC, _NO_COLUMN = "automatic", "(none)"
+_SCHEDULER = "scheduler"
 _OF_TENSORS = ("fa_threshold", "tensor_convention")
 _NONE_UNLESS_TYPED = {name: f"none; or {READING[name].metavar}" for name in ("mirror", "by_side")}
+_NONE_UNLESS_TYPED[_SCHEDULER] = "none; or local, slurm:4, tcp://node1:8786"
 _LONGEST_TITLE = 30  # characters in a line beside a field
 _EXAMPLES = {
     "by_side": "hippocampus=left hippocampus,right hippocampus; amygdala=LEFT,RIGHT",
@@ -37,6 +39,8 @@ class SettingsForm(Section):
         super().__init__(panel)
         self._edits: dict[str, Any] = {}  # of the settings that can be typed
         self._titles: dict[str, Any] = {}
+        # Never in the scene, or one from elsewhere could send the subjects to its own address.
+        self._scheduler = ""
         if len(kinds := list(self.logic.methods)) > 1:
             menu = self.menu(
                 "template kind", _KINDS, lambda index: self.logic.setTemplateKind(kinds[index])
@@ -48,7 +52,7 @@ class SettingsForm(Section):
         expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
         columns = [name for name, about in self._about.items() if about.metavar == COLUMN]
         first = [name for name in panel.basic_settings if name in self._about] * bool(columns)
-        rest = sorted(self._about, key=lambda key: key in ("threads", "device"))
+        rest = sorted(self._about, key=lambda key: key in ("threads", "device", _SCHEDULER))
         for name in dict.fromkeys([*first, *rest]):
             self._titles[name] = qt.QLabel()
             layout = self.layout if name in panel.basic_settings else expert_layout
@@ -69,7 +73,6 @@ class SettingsForm(Section):
                 self._about.setdefault(name, about)
         tensors = any(method.takes_tensors for method in offered)
         self._about |= {n: about for n, about in READING.items() if tensors or n not in _OF_TENSORS}
-        del self._about["scheduler"]  # a scene keeps what the form holds, and must name no cluster
 
     def _show_method(self, method: Method) -> None:
         """What was typed into a hidden field stays, for when it applies again."""
@@ -122,17 +125,23 @@ class SettingsForm(Section):
         return field
 
     def _store(self, name: str, text: str) -> None:
+        if name == _SCHEDULER:
+            self._scheduler = text
+            return
         state = self.logic.state
         state.set(settings=state.get("settings", {}) | {name: text * (text not in _BLANKS)})
         if (name, text) == ("device", "cuda"):
             self.panel.offer_gpu()
 
+    def _typed(self) -> dict[str, str]:
+        return {**self.logic.state.get("settings", {}), _SCHEDULER: self._scheduler}
+
     def given(self) -> dict[str, Any]:
         """What was typed, as keywords. The worker checks their values, with the subjects."""
-        typed = self.logic.state.get("settings", {})
+        typed = self._typed()
         return {
             name: self._by_structure(name, text)
-            if "=" in text and self._about[name].metavar != COLUMN
+            if "=" in text and self._about[name].metavar != COLUMN and name != _SCHEDULER
             else text.strip()
             for name, text in typed.items()
             if text.strip() and name in self._about
@@ -151,7 +160,7 @@ class SettingsForm(Section):
             return
         if self.changed("kind", self.logic.method.name):
             self._show_method(self.logic.method)
-        typed, found = state.get("settings", {}), state.get("check", {}).get("defaults", {})
+        typed, found = self._typed(), state.get("check", {}).get("defaults", {})
         needed = {"metric": _short(state.roster.metric), **_NONE_UNLESS_TYPED}
         for name in self._about:
             field, text = self.controls[name], typed.get(name, "")
