@@ -2,7 +2,7 @@
 
 python3 Testing/run.py python Testing/benchmarks/atlas_step.py [cores]
 
-``cores`` instead sets two cores against one, the flow against the core's peak, and any GPU.
+``cores`` instead sets two cores against one, each hot kernel against the core's peak, and any GPU.
 """
 
 import json
@@ -12,20 +12,26 @@ import timeit
 from functools import partial
 from pathlib import Path
 
+import numba
 import numpy as np
 from measuring import gigabytes, header, row, run_deformetrica
 from scipy.spatial import ConvexHull
 
 import shapecomplex as sc
-from shapecomplex.compute.devices import Gpu, gpu, on_device
+from shapecomplex.compute.backend import ComponentArrays, Diracs
+from shapecomplex.compute.cpu import lanes
+from shapecomplex.compute.cpu.vectors import dot, load3
+from shapecomplex.compute.devices import Gpu, cpu_backend, gpu, on_device
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters, Stage
+from shapecomplex.deformation.geodesic import Deformation, Geodesic, Parameters, Stage, quickest
 from shapecomplex.methods.atlas.cost import SubjectCost, Term
-from shapecomplex.shapes.geometry import stacked, unstacked
-from shapecomplex.shapes.types import Array, Complex
+from shapecomplex.shapes.geometry import stacked, unit, unstacked
+from shapecomplex.shapes.types import Complex
 
 METRIC_WIDTH, DEFORMATION_WIDTH, NOISE, FLOW_ERROR = 5.0, 10.0, 10.0, 0.02
-OPERATIONS_PER_PAIR = 28  # the squared distance 8, its exponential 14, and the sum 6
+# Operations of a pair. A squared distance counts 8, and an exponential or a logarithm 14.
+FLOW, ADJOINT, DENSE, E_STEP = 28, 46, 44, 110
+GRID = 8**3 * 6 * 5  # of a cell: for each node and component, 2 to spread and 3 to gather
 STRUCTURES = {  # radii and centre, mm
     "hippocampus": ((8, 20, 6), (0, -10, -10)),
     "amygdala": ((8, 7, 7), (-3, 18, -12)),
@@ -48,18 +54,9 @@ def problem() -> tuple[Complex, Complex, Parameters]:
     return template, unstacked(template, target), Parameters(lattice, own)
 
 
-def fewest_steps(points: Array, parameters: Parameters) -> int:
-    converged = Deformation(DEFORMATION_WIDTH, steps=200).apply(points, parameters)
-    for steps in range(1, 200):
-        moved = Deformation(DEFORMATION_WIDTH, steps=steps).apply(points, parameters)
-        if np.linalg.norm(moved - converged, axis=1).max() <= FLOW_ERROR:
-            return steps
-    raise RuntimeError("The flow does not converge.")
-
-
 def step_of(template, subject, parameters):
     points = stacked(template)
-    stages = [Stage(Deformation(DEFORMATION_WIDTH, steps=fewest_steps(points, parameters)))]
+    stages = [Stage(quickest(Deformation(DEFORMATION_WIDTH), points, parameters, FLOW_ERROR))]
     terms = dict.fromkeys(template, Term("varifold", METRIC_WIDTH, NOISE))
     cost = SubjectCost(subject, template, terms)
     return lambda *_: cost(stages, [parameters], points).cost
@@ -97,17 +94,48 @@ def beside_deformetrica():
         row(f"Deformetrica 4.3.0, {title}", *times, f"{theirs['cost']:.1f}", f"{peak:.1f} GB")
 
 
-def share_of_peak():
-    """Billions of operations a second: of a flow that can skip no pair, and of BLAS."""
-    random, steps = np.random.default_rng(0), 5
-    points, control_points = random.random((8192, 3)), random.random((256, 3))
-    parameters = Parameters(control_points, control_points / 1000)  # so that none drifts off
-    geodesic = Geodesic(Deformation(1.0, steps=steps), parameters)
+@lanes.inline
+def _times_three(values, factor):
+    return values[0] * factor + factor, values[1] * factor + factor, values[2] * factor + factor
+
+
+@lanes.internal
+def _peak(rows, turns):
+    """Twelve independent chains of multiply-adds, in the kernels' own vectors."""
+    a, b, c, d = load3(rows, 0, 0), load3(rows, 3, 0), load3(rows, 6, 0), load3(rows, 9, 0)
+    factor = lanes.load(rows, (12, 0))
+    for _ in range(turns):
+        a, b = _times_three(a, factor), _times_three(b, factor)
+        c, d = _times_three(c, factor), _times_three(d, factor)
+    return lanes.total(dot(a, b) + dot(c, d))
+
+
+def rates_of_kernels():
+    """Billions of operations a second, on problems where no pair can be skipped."""
+    random, steps, kernels = np.random.default_rng(0), 5, cpu_backend()
+    points, few = random.random((8192, 3)), random.random((256, 3))
+    geodesic = Geodesic(Deformation(1.0, steps=steps), Parameters(few, few / 1000))
+    trail, pairs, ones = geodesic.flow(points)[1], len(points) * len(few), np.ones(len(few))
+    cells = Diracs(3 * points, points)
+    spread, some = kernels.spread(cells, True), Diracs(cells.centres[:2048], points[:2048])
+    voxels = np.column_stack([points, unit(points), points[:, :2]])
+    components = ComponentArrays(few, unit(few), few[:, 0], -ones, 9 * ones, ones, 1.0)
     square = random.random((1024, 1024), np.float32)
+    peak = numba.njit(lambda rows, turns: _peak(rows, turns))
+    rows = random.random((13, lanes.LANES), np.float32) / 2
+    works = {
+        "the core's peak, in float32": (24 * lanes.LANES * 10**6, lambda: peak(rows, 10**6)),
+        "BLAS's float32 matrix product": (2 * 1024**3, lambda: square @ square),
+        "the flow": (FLOW * 2 * steps * pairs, lambda: geodesic.flow(points)),
+        "its adjoint": (ADJOINT * 2 * steps * pairs, lambda: geodesic.pull_back(trail, points)),
+        "varifolds on a grid": (GRID * len(points), lambda: kernels.grid_distance(cells, spread)),
+        "varifolds, dense": (DENSE * 2048**2, lambda: kernels.products(some, some, True)),
+        "the E-step": (E_STEP * pairs, lambda: kernels.posterior_sums(voxels, components, 0.0)),
+    }
     with Workers(1):
-        pairs = 2 * steps * 8192 * 256 / median_seconds(lambda: geodesic.flow(points))
-        peak = 2 * 1024**3 / median_seconds(lambda: square @ square, 20)
-    return pairs * OPERATIONS_PER_PAIR / 1e9, peak / 1e9
+        return {
+            name: count / median_seconds(work, 30) / 1e9 for name, (count, work) in works.items()
+        }
 
 
 def gains_of_two_cores(*works):
@@ -123,11 +151,13 @@ def gains_of_two_cores(*works):
 def cores():
     square = np.ones((1024, 1024), np.float32)
     gain, of_blas = gains_of_two_cores(step_of(*problem()), lambda _: (square @ square).size)
-    ours, peak = share_of_peak()
+    rates = rates_of_kernels()
+    peak = next(iter(rates.values()))
     header("", "")
     row("16 such steps on two cores, against one", f"{gain:.2f} times as fast")
     row("16 of BLAS's float32 matrix products, likewise", f"{of_blas:.2f} times as fast")
-    row("the flow, against that product", f"{ours:.0f} of {peak:.0f} GFLOP/s, or {ours / peak:.0%}")
+    for name, rate in rates.items():
+        row(name, f"{rate:.0f} GFLOP/s, or {rate / peak:.0%}")
     if isinstance(found := gpu(), Gpu):
         with on_device("cuda"):
             seconds = median_seconds(step_of(*problem()))

@@ -55,8 +55,9 @@ def main(counts):
         for count, (fit, test, peak, page, out) in zip(counts, found, strict=True):
             summary = json.loads((out / "compare/group/summary.json").read_text("utf-8"))
             times = (f"{seconds:.0f} s" for seconds in (fit, test, fit + test))
+            p = f"{summary['p_value']:.4f}"
             ratio = f"{(fit + test) / sum(found[0][:2]):.1f}"
-            row(f"{count:,}", *times, ratio, f"{peak:.2f} GB", f"{page:.0f} MB", summary["p_value"])
+            row(f"{count:,}", *times, ratio, f"{peak:.2f} GB", f"{page:.0f} MB", p)
 
 
 if __name__ == "__main__":

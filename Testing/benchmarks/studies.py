@@ -26,6 +26,13 @@ STUDIES = {
     "the three nuclei, as currents": ("currents", "hoa2-subcortical/sixteen.csv"),
     "core fibres, as currents": ("currents", "afq-core-fibres/study.csv"),
     "tensors, as a mixture": ("mixture", "dti-tilted/tensors.csv"),
+    # The forecast's rates were not set on these.
+    "brainstems †": ("atlas", "joubert-brainstems/study.csv"),
+    "hearts †": ("atlas", "acdc-hearts/thick-walls.csv"),
+    "all hearts †": ("atlas", "acdc-hearts/study.csv"),
+    "core fibres †": ("atlas", "afq-core-fibres/study.csv"),
+    "rats' landmarks †": ("atlas", "vilmann-rats/study.csv"),
+    "the three bundles, as currents †": ("currents", "dipy-bundles/study.csv"),
 }
 
 
@@ -56,8 +63,8 @@ def measure(title, model, table):
         title,
         len(result.subjects),
         f"{error:.2f} mm",
-        f"{ended - started:.0f} s",
-        f"{ended - read:.0f} s ({expected:.0f})",
+        f"{ended - started:.1f} s",
+        f"{ended - read:.1f} s ({expected:.0f})",
         f"{peak:.2f} GB ({expected_peak})",
     )
 

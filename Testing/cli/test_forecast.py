@@ -44,15 +44,15 @@ def test_a_job_beyond_the_memory_is_refused_and_a_tight_one_warned_of(
     assert "There is only 0.35 GB, so it may run out." in capsys.readouterr().out
 
 
-def test_a_subject_far_from_the_rest_is_expected_to_take_more_steps():
+def test_a_subject_far_from_the_rest_is_expected_to_add_steps_of_its_own():
     subjects = list(two_nuclei(5).values())
     usual = expected_steps(subjects, 5, True)
     moved = subjects[0] | {
         "small": transformed(affine(np.eye(3), [0, 25, 0]), subjects[0]["small"])
     }
-    assert usual < 3 and expected_steps([moved, *subjects[1:]], 5, True) > 10
+    assert usual < 2.5 and expected_steps([moved, *subjects[1:]], 5, True) > usual + 0.7
     larger = [transformed_complex(affine(3 * np.eye(3), [9, 9, 9]), subjects[0]), *subjects[1:]]
-    assert expected_steps(larger, 5, False) < 3 < 10 < expected_steps(larger, 5, True)
+    assert expected_steps(larger, 5, False) < 2.5 < 3 < expected_steps(larger, 5, True)
 
 
 def test_a_cluster_jobs_limit_is_found_in_either_layout(tmp_path):

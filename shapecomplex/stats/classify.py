@@ -109,7 +109,7 @@ def neighbourhoods(question: Question, held: Sequence[Array]) -> list[tuple[int,
     """A key for each fold. Folds with one key hold out, between them, two blocks of each group."""
     block, blocks = question.block, np.unique(question.block)
     share = np.array([question.values[block == index].mean() for index in blocks])
-    couples = {}
+    couples: dict[int, int] = {}
     for alike in (blocks[share == own] for own in np.unique(share)):
         couples |= {index: int(alike[rank - rank % 2]) for rank, index in enumerate(alike)}
     return [tuple(sorted(couples[index] for index in np.unique(block[mask]))) for mask in held]

@@ -35,8 +35,10 @@ from shapecomplex.shapes.types import Array, Bundle, Complex, Landmarks, Shape, 
 _POOLED = 1.4  # a template of currents covers where any subject lies
 _TRIED_STREAMLINES, _MEASURED_STREAMLINES = 1000, 3000
 _DIRACS = {"bundle": 2.2, "surface": 3.5}  # per width of length, or per squared width of area
-_FEWEST = 2.3
-_FOR_ONE_WIDTH = 3.2  # further steps, if a subject must move that far
+_MANY = 500  # subjects
+_FINER, _TO_REGISTER = 6, 20  # times the work; and evaluations
+_FEWEST = 2.0
+_FOR_ONE_WIDTH = 2.0  # further steps, if a subject must move that far
 _Length = tuple[str, str | int]  # a structure, with another or with one of its axes
 
 
@@ -54,7 +56,7 @@ class AtlasForecast(Forecast):
     _currents = False  # whether the template is of Diracs
     remedy = (
         "Give a larger deformation width or metric width, or fewer control points. Or build the "
-        "atlas from some of the subjects, and register the rest in batches."
+        "atlas from a sample, such as 200 subjects, and register the rest."
     )
 
     def __init__(self, study: Study, settings: AtlasSettings) -> None:
@@ -81,10 +83,13 @@ class AtlasForecast(Forecast):
             super().check(problems)
 
     def lines(self) -> list[str]:
-        return super().lines() + [
+        lines = super().lines() + [
             deformation_line(name, self.width_of(name), f"about {self.control_points[name]}")
             for name in sorted(self.control_points, key=lambda name: name != GLOBAL)
         ]
+        if len(self._study) > _MANY and not (self._settings.sample or self._currents):
+            lines.append("With so many subjects, --sample 200 would save memory.")
+        return lines
 
     def placeholders(self) -> dict[str, Any]:
         subjects = list(self._study.values())
@@ -145,6 +150,7 @@ class AtlasForecast(Forecast):
     def bytes(self) -> float:
         sizes = [self._size(name, False) for name in self.metrics]
         count, counts = len(self._study), np.array(list(self.control_points.values()), float)
+        built = min(self._settings.sample or count, count)
         points = sum(size.points for size in sizes)
         each = sum(26 * size.nodes + 60 * size.cells for size in sizes)
         descent = 70 * 24 * counts.sum()  # L-BFGS keeps some dozens of vectors
@@ -153,18 +159,26 @@ class AtlasForecast(Forecast):
         return float(
             IDLE_BYTES
             + 2.2 * held_bytes(self._study)
-            + count * (descent + 60 * points)
-            + bytes_here(self._study, self._settings, count * each, 0)
+            + built * descent
+            + count * 60 * points
+            + bytes_here(self._study, self._settings, built * each, 0)
             + hessians
             + working
         )
 
     def work(self) -> Work:
         sizes = {name: self._size(name, True) for name in self.metrics}
-        count, iterations = len(self._study), min(self._settings.iterations, 150)
-        learns = self._settings.bayesian
-        evaluations = 30 + 1.4 * iterations if learns else 20 + 0.7 * iterations
-        rounds = 2 + iterations / 12 if learns or self._currents else 3.5
+        count, settings = len(self._study), self._settings
+        built, learns = min(settings.sample or count, count), settings.bayesian
+        iterations = min(settings.iterations, 150)
+        if self._currents:
+            evaluations, rounds = 20 + 0.7 * iterations, 2 + iterations / 12
+        else:
+            needed = (30 if learns else 10) * (0.006 / max(settings.convergence, 1e-5)) ** 0.4
+            evaluations, rounds = 14 + 1.2 * min(iterations, needed), 4 if learns else 2.5
+        # With a sample, every subject is then registered.
+        evaluations = built / count * evaluations * _FINER**settings.finer_width
+        evaluations += _TO_REGISTER * (built < count)
         keeps_size = self._settings.align in ("none", "rigid")
         steps = expected_steps(list(self._study.values()), self.deformation_width, keeps_size)
         flows = scalings = 0.0
@@ -174,15 +188,15 @@ class AtlasForecast(Forecast):
             scalings += _scaling(moved, size, 3 if size <= 1200 else 1)
             scalings += _scaling(moved, min(2 * size, 2000), 1) * (not self._currents)
         points, pairs, cells, _, choosing = np.sum(list(sizes.values()), axis=0)
-        calls = 1.5e-4 * (len(sizes) + 2 * len(self.control_points))
+        calls = 1e-4 * (len(sizes) + 2 * len(self.control_points))
         given = held_bytes(self._study) / 48 / count  # about a subject's points
-        once = 0.1 + 3e-6 * given + 4e-5 * points + 1.5e-6 * rounds * cells
+        once = 0.008 + 2e-6 * given + 1e-5 * points + 5e-7 * rounds * cells
         # Each new template of currents pulls every subject back, and its own Diracs to and fro.
         pulls = rounds * (4 + 2 * cells / points) * flows * self._currents
         return Work(
-            count * (evaluations * (flows + 1.1e-9 * pairs) + choosing + pulls),
+            count * (evaluations * (flows + 8e-10 * pairs) + choosing + pulls),
             count * (evaluations * calls + once),
-            1.5 + rounds * scalings + 6e-4 * points + count * (0.02 + 1e-5 * points),
+            0.8 + rounds * scalings + 2e-4 * points + count * (0.003 + 4e-6 * points),
         )
 
 
@@ -225,23 +239,23 @@ def _prototypes(
 
 def _scaling(points: float, size: float, axes: int) -> float:
     """Seconds for one Hessian and its factor."""
-    points = min(points, 12_000)
+    points = min(points, 3000)
     products = axes * (axes + 1) / 2 * points * size**2 + 0.7 * (axes * size) ** 3
-    return 5e-11 * products + 1.5e-8 * axes * points * size
+    return 3e-11 * products + 1.5e-8 * axes * points * size
 
 
 def expected_steps(subjects: Sequence[Complex], width: float, keeps_size: bool) -> float:
+    """The mean over subjects, each of whom takes its own, in steps of two velocities."""
     lengths, pooled = [_lengths(shapes) for shapes in subjects], defaultdict(list)
     for measured in lengths:
         for key, length in measured.items():
             pooled[key].append(length)
-    usual, farthest = {key: np.median(found) for key, found in pooled.items()}, 0.0
+    usual, moves = {key: np.median(found) for key, found in pooled.items()}, []
     for measured in lengths:
         found, wanted = np.array([(length, usual[key]) for key, length in measured.items()]).T
         scale = 1 if keeps_size or not found.any() else wanted.sum() / found.sum()
-        farthest = max(farthest, float(np.abs(scale * found - wanted).max()))
-    # Heun's error grows with the cube of the speed, and falls with the square of the steps.
-    return float(min(_FEWEST + _FOR_ONE_WIDTH * (farthest / width) ** 1.5, MOST_STEPS))
+        moves.append(np.abs(scale * found - wanted).max())
+    return float(np.minimum(_FEWEST + _FOR_ONE_WIDTH * np.array(moves) / width, MOST_STEPS).mean())
 
 
 def _lengths(shapes: Complex) -> dict[_Length, float]:

@@ -376,7 +376,7 @@ class MixtureForecast(Forecast):
 
     def work(self) -> Work:
         count, components = len(self._study), sum(self.components.values())
-        iterations = min(self._settings.iterations, 27) * (1 + self._settings.nonrigid)
+        iterations = min(self._settings.iterations, 27)
         pairs = sum(self._voxels[name] * number for name, number in self.components.items())
         step = 4e-10 * pairs + 2e-6 * components + 1e-10 * components * self._anchors**2
         calls = 3 * 6e-4 * len(self.components)  # on three levels
