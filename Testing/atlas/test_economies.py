@@ -6,7 +6,7 @@ from support import reference
 from support.dents import dented
 from support.interruptions import ctrl_c_at
 from support.shapes import ellipsoid, two_nuclei
-from support.small_studies import numbers
+from support.small_studies import QUICK, numbers
 
 import shapecomplex as sc
 from shapecomplex.deformation.geodesic import Deformation, Stage
@@ -23,6 +23,7 @@ def test_a_smaller_convergence_goes_on_to_a_lower_cost():
     study = sc.Study(two_nuclei(3))
     rough, close = (sc.fit_atlas(study, convergence=share) for share in (0.05, 0.002))
     assert len(rough.costs) < len(close.costs) and close.costs[-1] < rough.costs[-1]
+    assert close.settings["convergence"] == 0.002
 
 
 def test_a_wild_subject_sets_only_its_own_time_steps():
@@ -84,6 +85,19 @@ def test_a_sample_holds_two_subjects_of_a_rare_structure():
     assert {7, 30} <= set(defaults.sampled_rows(subjects, 3))
 
 
+@pytest.mark.parametrize(("sample", "told"), [(8, None), (3, 3)])
+def test_a_sample_of_repeated_scans_counts_people(sample, told):
+    shapes = {
+        f"{person}_{visit}": {
+            "g": sc.Landmarks(ellipsoid((20 + person - visit / 3, 14, 9), count=12).points)
+        }
+        for person, visit in np.ndindex(5, 3)
+    }
+    columns = {"person": {s: f"p{s[0]}" for s in shapes}, "age": {s: int(s[-1]) for s in shapes}}
+    how = {"time": "age", "person": "person", "sample": sample, **QUICK}
+    assert sc.fit_longitudinal(sc.Study(shapes, columns), **how).settings.get("sample") == told
+
+
 def test_a_sampled_fit_resumes_among_its_registrations(sampled, tmp_path):
     how = {"sample": 2, "output": tmp_path, **SMALL}
     with pytest.raises(KeyboardInterrupt):
@@ -134,6 +148,12 @@ def test_a_finer_fit_resumes_in_its_second_part(narrow_dents, finer, tmp_path):
         sc.fit_atlas(narrow_dents, progress=ctrl_c_at("Fitting at the finer", 3), **how)
     resumed = sc.fit_atlas(narrow_dents, resume=True, **how)
     np.testing.assert_equal(numbers(resumed), numbers(finer))
+
+
+def test_the_finer_width_keeps_the_triangles_of_a_given_template():
+    mesh = ellipsoid((9, 7, 6), count=40)
+    result = sc.fit_atlas(sc.Study(BALLS), template=mesh, finer_width=True, **SMALL)
+    np.testing.assert_array_equal(result.template["ball"].triangles, mesh.triangles)
 
 
 @pytest.mark.parametrize("other", [{"bayesian": True}, {"kernel": "cauchy"}])

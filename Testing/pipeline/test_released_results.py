@@ -16,6 +16,7 @@ SAMPLES = [(version, method) for version in (5, 6) for method in METHODS]
 SAMPLES += [(7, method) for method in ("atlas", "currents", "double", "mixture")]
 SAMPLES += [(8, method) for method in ("atlas", "longitudinal", "regression")]
 SAMPLES += [(9, method) for method in ("atlas", "mixture")]
+SAMPLES += [(10, kind) for kind in ("finer", "sample")]
 
 
 @pytest.fixture(scope="module")

@@ -53,7 +53,7 @@ def start(tmp_path_factory):
     write_demo(sc.Study(study, study.covariates | numbers), folder, False)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        patch.setattr(saving, "render", lambda *_: "")  # most of a tiny run's time
+        patch.setattr(saving, "render", lambda *_: b"")  # most of a tiny run's time
         assert main(f"{FIT} 1".split()) == main(f"{TEST} group".split()) == 0
         Path("out").rename("before")
         yield folder

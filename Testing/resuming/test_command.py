@@ -34,7 +34,7 @@ def no_room(*_, **__):
 @pytest.fixture(autouse=True)
 def study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(saving, "render", lambda *_: "")  # most of a tiny run's time
+    monkeypatch.setattr(saving, "render", lambda *_: b"")  # most of a tiny run's time
     points, random = ellipsoid(count=8).points, np.random.default_rng(0)
     shapes = {f"s{i}": {"marks": sc.Landmarks(random.normal(points, 1))} for i in range(7)}
     groups = {subject: "ab"[i % 2] for i, subject in enumerate(shapes)}

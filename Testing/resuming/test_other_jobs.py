@@ -20,7 +20,7 @@ from shapecomplex.pipeline import saving
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(saving, "render", lambda *_: "")  # most of a tiny run's time
+    monkeypatch.setattr(saving, "render", lambda *_: b"")  # most of a tiny run's time
 
 
 @pytest.fixture(scope="module")
@@ -115,6 +115,19 @@ def test_checkpoints_of_format_two_go_on():
         # Another machine may have to do a fit's round under way again.
         assert first_step(steps, stage) >= step - 3 * (name == "fit")
         assert not list(Path(name).glob("checkpoint*"))
+
+
+@pytest.mark.parametrize(
+    ("name", "how", "stage"),
+    [("finer", {"finer_width": True}, "Fitting at the finer"), ("sample", {"sample": 4}, "Regis")],
+)
+def test_checkpoints_of_format_three_go_on(name, how, stage):
+    shutil.unpack_archive(STORED / "checkpoints-3.zip", ".")
+    run, steps = partial(sc.fit_atlas, marks(8), **QUICK | {"iterations": 6} | how), []
+    resumed = run(output=name, resume=True, progress=steps.append)
+    assert any(step.stage.startswith(stage) for step in steps)
+    assert not any(step.stage == "Fitting" for step in steps)
+    assert resumed.costs[-1] == pytest.approx(run().costs[-1], 0.02)
 
 
 def test_the_sweeps_command_resumes_its_fit_and_then_its_trials(capsys):

@@ -213,7 +213,9 @@ class Design:
 
     def rows(self, data: Array) -> Array:
         """From (the question's subjects, ...). Those who are not in this design may hold NaN."""
-        return (self.pooling @ data.reshape(len(data), -1)).reshape(-1, *data.shape[1:])
+        return (self.pooling @ data.reshape(len(data), -1)).reshape(
+            self.pooling.shape[0], *data.shape[1:]
+        )
 
     def residuals(self, data: Array) -> Array:
         """The rows less what the covariates explain: what Freedman and Lane permute."""

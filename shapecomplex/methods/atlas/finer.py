@@ -24,7 +24,7 @@ from shapecomplex.shapes.crossings import crossings
 from shapecomplex.shapes.geometry import principal_frame, stacked
 from shapecomplex.shapes.remeshing import subdivided
 from shapecomplex.shapes.topology import is_solid
-from shapecomplex.shapes.types import Array, Complex, Surface
+from shapecomplex.shapes.types import Array, Complex, Shape, Surface
 
 _EDGE = 0.65  # of the finest width that acts on a structure
 _MOST_MEASURED = 32  # subjects
@@ -53,9 +53,15 @@ def refined(
         name: min(term.width, deformation.finest / 2)
         for name, term in terms.items()
         if isinstance(term.width, float)
+        and not isinstance(for_structure(settings.template, name), Shape)  # which keeps its cells
     }
     rows = defaults.sampled_rows(subjects, min(len(subjects), _MOST_MEASURED))
-    means = _means(fit, {row: subjects[row] for row in rows}, {n: widths[n] for n in made}, workers)
+    means = _means(
+        fit,
+        {row: subjects[row] for row in rows},
+        {n: widths[n] for n in made if n in widths},
+        workers,
+    )
     atlas = replace(atlas, template=_finer_meshes(atlas.template, means, widths))
     for name, term in terms.items():
         if not for_structure(settings.noise, name):

@@ -166,9 +166,16 @@ class AtlasModel(Model):
     @property
     def sampled(self) -> int | None:
         """How many of its subjects built the atlas, if not all did."""
-        if self.registered or not self.settings.takes_a_sample(len(self.study)):
+        if self.registered or not self.settings.sample:
             return None
-        return len(sampled_rows(list(self.study.values()), self.settings.sample))
+        subjects = self.candidates()
+        if not self.settings.takes_a_sample(len(subjects)):
+            return None
+        return len(sampled_rows(subjects, self.settings.sample))
+
+    def candidates(self) -> list[Complex]:
+        """The subjects from whom a sample is drawn."""
+        return list(self.study.values())
 
     @property
     def can_go_on(self) -> bool:
@@ -296,7 +303,9 @@ class AtlasModel(Model):
         deformation, terms = atlas.deformation, atlas.terms
         starts = {name: for_structure(self.settings.template, name) or "mean" for name in terms}
         finer = deformation.kernel == TWO_WIDTH
-        optional = {"finer_width": finer, "sample": self.sampled}
+        optional: dict[str, Any] = {"finer_width": finer, "sample": self.sampled}
+        if self.settings.convergence != type(self.settings).convergence:
+            optional["convergence"] = self.settings.convergence
         return {
             "align": atlas.aligner.align,
             "deformation_width": deformation.width,

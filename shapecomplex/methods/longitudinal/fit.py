@@ -222,6 +222,14 @@ def _each_fitted(
     return job.map(fit_one, tasks, stage, "people", job.workers.anywhere)
 
 
+def template_rows(scans: Sequence[Complex], visits: Visits) -> list[int]:
+    """Each person's middle scan, and then the others if people are few."""
+    middles = [middle_of(scans, visits, rows) for rows in visits.rows.values()]
+    if len(middles) >= _FEWEST_PEOPLE:
+        return middles
+    return middles + [row for row in visits.order if row not in middles]
+
+
 def _of_people(
     scans: Sequence[Complex],
     visits: Visits,
@@ -234,9 +242,8 @@ def _of_people(
     people = list(visits.rows.values())
     metrics = known.atlas.metrics if known else defaults.metrics_of(scans, settings)
     within = _aligned_within(scans, visits, settings.align, metrics, job)
-    middles = [middle_of(scans, visits, rows) for rows in people]
-    others = [] if known or len(people) >= _FEWEST_PEOPLE else sorted({*within} - {*middles})
-    chosen = middles + [row for row in visits.order if row in others]
+    middles = (chosen := template_rows(scans, visits))[: len(people)]
+    chosen = middles if known else chosen
     first = on_template([_completed(scans, visits, row, within) for row in chosen])
     atlas, scalings = first.atlas, Scalings(first.atlas)
     ageing = known.ageing if known else _ageing(first, visits.times[chosen], scalings)

@@ -18,7 +18,13 @@ from shapecomplex.methods.atlas.model import AtlasModel
 from shapecomplex.methods.atlas.population import Population
 from shapecomplex.methods.longitudinal import report
 from shapecomplex.methods.longitudinal.clock import Clock
-from shapecomplex.methods.longitudinal.fit import Ageing, Course, CourseFit, fit_courses
+from shapecomplex.methods.longitudinal.fit import (
+    Ageing,
+    Course,
+    CourseFit,
+    fit_courses,
+    template_rows,
+)
 from shapecomplex.methods.longitudinal.forecast import LongitudinalForecast
 from shapecomplex.methods.longitudinal.person import Person
 from shapecomplex.methods.longitudinal.precision import Lines, lines_through, precisions_of_totals
@@ -86,6 +92,10 @@ class LongitudinalModel(AtlasModel):
     @classmethod
     def fitted_to(cls, study: Study, settings: Any, job: Job) -> Self:
         return cls._fitted(cls.prepared(study, settings, job.workers), settings, job)
+
+    def candidates(self) -> list[Complex]:
+        scans = super().candidates()
+        return [scans[row] for row in template_rows(scans, self.fit.visits)]
 
     def check_new(self, study: Study, problems: Problems) -> None:
         with problems.collect():
