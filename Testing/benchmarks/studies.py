@@ -24,6 +24,7 @@ STUDIES = {
     "three bundles": ("atlas", "dipy-bundles/study.csv"),
     "a flat cortical outline": ("atlas", "schizophrenia-outlines/study.csv"),
     "the three nuclei, as currents": ("currents", "hoa2-subcortical/sixteen.csv"),
+    "the three bundles, as currents": ("currents", "dipy-bundles/study.csv"),
     "core fibres, as currents": ("currents", "afq-core-fibres/study.csv"),
     "tensors, as a mixture": ("mixture", "dti-tilted/tensors.csv"),
     # The forecast's rates were not set on these.
@@ -32,7 +33,6 @@ STUDIES = {
     "all hearts †": ("atlas", "acdc-hearts/study.csv"),
     "core fibres †": ("atlas", "afq-core-fibres/study.csv"),
     "rats' landmarks †": ("atlas", "vilmann-rats/study.csv"),
-    "the three bundles, as currents †": ("currents", "dipy-bundles/study.csv"),
 }
 
 

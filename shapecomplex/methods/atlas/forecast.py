@@ -27,7 +27,7 @@ from shapecomplex.metrics.weighted_currents import Widths
 from shapecomplex.plugins.forecast import IDLE_BYTES, SURELY, Forecast, Work, bytes_here, held_bytes
 from shapecomplex.report.words import millimetres
 from shapecomplex.settings import for_structure
-from shapecomplex.shapes.geometry import cell_masses, moments_of, radius
+from shapecomplex.shapes.geometry import boxes_of, cell_masses, moments_of, radius
 from shapecomplex.shapes.streamlines import resampled, selected
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Array, Bundle, Complex, Landmarks, Shape, Surface
@@ -137,6 +137,8 @@ class AtlasForecast(Forecast):
             points, cells = float(len(start.points)), float(len(start.cells))
         elif self._currents:
             extent = cell_masses(usual).sum() / path_width(width) ** (corners - 1)
+            if isinstance(usual, Bundle):  # streamlines that run together share their Diracs
+                extent = min(extent, boxes_of(compared.points, path_width(width)).max() + 1)
             cells = min(_DIRACS[usual.kind] * extent, len(compared.cells) * len(self._study))
             points = corners * cells
         else:
