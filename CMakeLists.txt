@@ -2,19 +2,13 @@ cmake_minimum_required(VERSION 3.20.6...3.28.0 FATAL_ERROR)
 
 project(ShapeComplex)
 
-# The project's public address stands once, in the catalog entry. It is empty until there is one.
-file(READ ${CMAKE_CURRENT_SOURCE_DIR}/Resources/ShapeComplex.json catalog_entry)
-string(JSON address GET "${catalog_entry}" scm_url)
-
-set(EXTENSION_HOMEPAGE "${address}")
+# The Extensions Index reads these without running CMake, so they hold no variables.
+# Resources/address.py writes the addresses, which are empty until the project has one.
+set(EXTENSION_HOMEPAGE "")
 set(EXTENSION_CONTRIBUTORS "The ShapeComplex contributors")
 set(EXTENSION_DESCRIPTION "Builds the mean anatomy of brain structures, fibre bundles and white matter, tests whether groups differ, and shows where.")
 set(EXTENSION_ICONURL "")
 set(EXTENSION_SCREENSHOTURLS "")
-if(address)
-  set(EXTENSION_ICONURL "${address}/raw/main/Resources/ShapeComplex.png")
-  set(EXTENSION_SCREENSHOTURLS "${address}/raw/main/Resources/Screenshots/atlas.png")
-endif()
 set(EXTENSION_DEPENDS "NA")
 
 find_package(Slicer REQUIRED)

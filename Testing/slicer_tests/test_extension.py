@@ -1,5 +1,9 @@
+import json
+import re
+import runpy
 import shutil
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -74,3 +78,25 @@ def test_slicer_installs_what_the_package_requires(host):
         for name, least in required.items()
         if name not in ("numpy", "scipy", "vtk", "pandas")  # the worker makes no DataFrame
     } == REQUIREMENTS
+
+
+def test_one_command_writes_an_address_that_the_extensions_index_can_read(tmp_path):
+    """The index searches the text of CMakeLists.txt, and takes the first value of each."""
+    shutil.copytree(ROOT / "Resources", tmp_path / "Resources")
+    cmake = Path(shutil.copy(ROOT / "CMakeLists.txt", tmp_path))
+    command = [sys.executable, tmp_path / "Resources/address.py"]
+    address = "https://example.org/lab/SlicerShapes"
+    for given in ("https://example.org/an/older", f"{address}.git"):
+        subprocess.run([*command, given], check=True)
+    text = cmake.read_text("utf-8")
+    stated = dict(re.findall(r'set\(EXTENSION_(\w+) "([^"]+)"\)', text)[::-1])
+    assert stated["HOMEPAGE"] == address
+    for name in ("ICONURL", "SCREENSHOTURLS"):
+        assert (ROOT / stated[name].removeprefix(f"{address}/raw/main/")).is_file()
+    catalog = json.loads((tmp_path / "Resources/ShapeComplex.json").read_bytes())
+    assert catalog["scm_url"] == address
+    described = runpy.run_path(str(tmp_path / "Resources/package.py"))["description"]("1")
+    assert described.count(address) == 4
+    refused = subprocess.run([*command, "${address}"], capture_output=True, text=True)
+    assert "https://HOST/OWNER/NAME" in refused.stderr
+    assert cmake.read_text("utf-8") == text
