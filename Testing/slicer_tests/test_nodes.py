@@ -201,6 +201,19 @@ def test_names_tell_subject_and_structure(names, expected):
     assert [":".join(pair) for pair in subjects_and_structures(names.split())] == expected.split()
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_loaded_label_map_has_the_triangles_of_its_file(slicer, tmp_path, side):
+    from shapecomplex.panels.scene.export import export
+
+    i, j, k = np.indices((16, 14, 12))
+    voxels = ((i - 7) ** 2 + (j - 6) ** 2 + (k - 4 - i / 5) ** 2 < 18).astype(np.int16)
+    file = tmp_path / "labels.nii.gz"
+    nibabel.save(nibabel.Nifti1Image(voxels, np.diag([side, 1.0, 2.0, 1.0])), file)
+    node = slicer.modules.volumes.logic().AddArchetypeVolume(str(file), "labels", 1)
+    found, wanted = sc.read(export(node, "1", tmp_path / "node")), sc.read(file)
+    np.testing.assert_allclose(found.points, wanted.points, atol=1e-4)
+
+
 def test_the_manuals_example_runs_and_the_panel_follows_it(
     slicer, panel, tmp_path, monkeypatch, capsys
 ):

@@ -38,8 +38,8 @@ def export(node: Any, selector: str | None, stem: Path, as_mask: bool = False) -
         if not node.GetImageData():
             raise InputError("is empty. Load its voxels, or remove it.")
         if not path.exists():
-            to_world = _to_world(node) @ _matrix(node.GetIJKToRASMatrix)
-            _write_voxels(slicer.util.arrayFromVolume(node), to_world, path)
+            voxels, grid = _in_file_order(node)
+            _write_voxels(voxels, _to_world(node) @ grid, path)
         return f"{path}#{selector}" if selector else str(path)
     if node.IsA("vtkMRMLMarkupsCurveNode"):
         if node.GetNumberOfControlPoints() < 2:
@@ -55,6 +55,31 @@ def export(node: Any, selector: str | None, stem: Path, as_mask: bool = False) -
         return write_mesh(to_polydata(marks), stem.with_suffix(".vtk"))
     # Of a fibre bundle, this is all of it: the filtered data are shuffled and subsampled.
     return write_mesh(_in_world(node, node.GetPolyData()), stem.with_suffix(".vtk"))
+
+
+def _in_file_order(node: Any) -> tuple[Array, Array]:
+    """A label map's voxels as (k, j, i), and their matrix.
+
+    Slicer reverses the slices of a left-handed file. A surface made from them would have other
+    triangles than one made from the file, and so the fit would differ.
+    """
+    voxels, grid = slicer.util.arrayFromVolume(node), _matrix(node.GetIJKToRASMatrix)
+    if np.linalg.det(grid) < 0 or not _file_is_left_handed(node):
+        return voxels, grid
+    reverse = np.eye(4)
+    reverse[2, 2:] = -1, len(voxels) - 1
+    return voxels[::-1], grid @ reverse
+
+
+def _file_is_left_handed(node: Any) -> bool:
+    file = (storage := node.GetStorageNode()) and storage.GetFullNameFromFileName()
+    if not (file and Path(file).is_file()):
+        return False
+    reader, copy = slicer.vtkMRMLVolumeArchetypeStorageNode(), slicer.vtkMRMLLabelMapVolumeNode()
+    reader.SetFileName(file)
+    reader.SetSingleFile(True)
+    reader.SetForceRightHandedIJKCoordinateSystem(False)
+    return bool(reader.ReadData(copy) and np.linalg.det(_matrix(copy.GetIJKToRASMatrix)) < 0)
 
 
 def _segment(node: Any, segment: str | None, stem: Path, as_mask: bool) -> str:
