@@ -299,7 +299,7 @@ def test_a_result_is_read_once_and_a_refused_one_changes_nothing(
     first.SetAttribute("ShapeComplex.Revision", "another")
     panel.logic.selectResult(first)
     assert read == [first]
-    second.SetText("")
+    second.SetAttribute("ShapeComplex.Archive", "")
     for node, words in ((second, "damaged"), (None, "not a result"), ("Atlas", "not a result")):
         with pytest.raises(sc.InputError, match=words):
             panel.logic.selectResult(node)

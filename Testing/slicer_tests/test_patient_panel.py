@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support.controls import QUICK, SITE, controls, person
@@ -87,6 +89,8 @@ def test_from_a_table_of_controls_to_a_patients_map_in_a_saved_scene(
     panel.control("patient map").setCurrentText("z of displacement, where significant")
     marked = np.isfinite(slicer.util.arrayFromModelPointData(egg, "ShapeComplex"))
     assert 0 < marked.mean() < 0.3
+    host.click(panel, "Page")
+    assert "Ms &lt;b&gt;" in Path(panel.control("page file").text.split(": ")[1]).read_text("utf-8")
     segmentation(slicer, "Another", shapes)
     host.idle()
     panel.control("patient's age").setText("70")

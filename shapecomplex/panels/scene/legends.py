@@ -17,6 +17,9 @@ _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)  # between labels, times a power of ten
 _P_CLASSES = ("0.05", "0.01", "0.001", "0.0001")
 _NO_P = "no p"
 _P_RANGE = (1 - 1e-5, 5 - 1e-5)  # rounding must not take p = 0.01 out of its class
+_NOT_IN_THE_DATA_MODULE = (
+    slicer.vtkMRMLSubjectHierarchyConstants.GetSubjectHierarchyExcludeFromTreeAttributeName()
+)
 
 
 def fill_table(table: Any, scale: str, patchy: bool = False) -> None:
@@ -31,6 +34,9 @@ def fill_table(table: Any, scale: str, patchy: bool = False) -> None:
         names, colours = [_NO_P, *names[rest]], np.vstack([channels(UNCOVERED), colours[rest]])
     changing = table.StartModify()
     table.SetTypeToUser()
+    # Hidden, it would be saved in a folder that saving a scene of a similar name clears.
+    table.SetHideFromEditors(False)
+    table.SetAttribute(_NOT_IN_THE_DATA_MODULE, "1")
     table.SetNumberOfColors(len(names))
     for index, (name, rgb) in enumerate(zip(names, colours, strict=True)):
         table.SetColor(index, name, *rgb, 1.0)

@@ -1,4 +1,8 @@
-"""A result in the scene: its archive as a text node, which is saved and moved with the scene."""
+"""A result in the scene: a hidden text node, with the archive in an attribute.
+
+Attributes are written into the scene's own file. A long text would go into a folder that is named
+after the scene up to its first dot, and saving study.v2.mrml would clear that of study.v1.mrml.
+"""
 
 import base64
 import binascii
@@ -6,6 +10,7 @@ import io
 import tempfile
 import uuid
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +25,7 @@ from shapecomplex.plugins.registry import methods
 from shapecomplex.worker import PRESENTATION, PRESENTATION_VERSION, RESULT
 
 _MODULE, _REVISION = "ShapeComplex.Module", "ShapeComplex.Revision"
+_ARCHIVE = "ShapeComplex.Archive"
 
 
 def results_of(module: str | None = None) -> list[Any]:
@@ -35,24 +41,39 @@ def revision_of(node: Any) -> str:
 def new_result(module: str, name: str) -> Any:
     node = slicer.vtkMRMLTextNode()
     node.SetName(slicer.mrmlScene.GenerateUniqueName(name))
-    node.SetHideFromEditors(True)  # the Data module would put all of its text into a tooltip
+    node.SetHideFromEditors(True)
     node.SetAttribute(OURS, "result")
     node.SetAttribute(_MODULE, module)
-    node.SetForceCreateStorageNode(slicer.vtkMRMLTextNode.CreateStorageNodeAlways)
     return node
 
 
 def store(node: Any, archive: Path) -> None:
-    node.SetText(base64.encodebytes(archive.read_bytes()).decode("ascii"))
+    _keep(node, archive.read_bytes())
     node.SetAttribute(_REVISION, uuid.uuid4().hex)
     if not node.GetScene():
         slicer.mrmlScene.AddNode(node)
-        node.AddDefaultStorageNode()
+
+
+def migrate_storage() -> None:
+    """Up to format 7 the archive was the node's text. One that is damaged is left as it is."""
+    for node in results_of():
+        if not node.GetAttribute(_ARCHIVE):
+            with suppress(InputError):
+                _keep(node, archive_of(node))
+
+
+def _keep(node: Any, archive: bytes) -> None:
+    node.SetAttribute(_ARCHIVE, base64.b64encode(archive).decode("ascii"))
+    node.SetText("")
+    node.SetForceCreateStorageNode(slicer.vtkMRMLTextNode.CreateStorageNodeNever)
+    if storage := node.GetStorageNode():
+        node.SetAndObserveStorageNodeID(None)
+        slicer.mrmlScene.RemoveNode(storage)
 
 
 def archive_of(node: Any) -> bytes:
     try:
-        data = base64.b64decode(node.GetText() or "")
+        data = base64.b64decode(node.GetAttribute(_ARCHIVE) or node.GetText() or "")
     except (binascii.Error, ValueError):
         data = b""
     if not zipfile.is_zipfile(io.BytesIO(data)):
@@ -78,6 +99,7 @@ def presentation_of(node: Any) -> dict[str, Any]:
         _from_version_4,
         _from_version_5,
         _from_version_6,
+        dict,  # version 7 differs only in where the node keeps the archive
     )
     for migrate in migrations[presentation["version"] - 1 :]:
         presentation = migrate(presentation)

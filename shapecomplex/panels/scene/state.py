@@ -14,9 +14,11 @@ import slicer
 from shapecomplex.errors import Note, Place
 from shapecomplex.io.study.roster import Roster
 
-OURS = "ShapeComplex.Role"  # the attribute of every node that we make
+OURS = "ShapeComplex.Role"  # the attribute of every node that we make, and so of a user's clone
+_ORIGINAL = "ShapeComplex.Original"  # the id of the node that held the role, which no clone has
 PATIENT, EXPECTED = "patient", "expected"  # roles, each with a structure's number
 _ASIDE = "ShapeComplex.Aside"  # marks what we hid, unlike what the user did
+_NOT_HELD = (None, "result", "preview")  # roles that no parameter node need refer to
 
 
 class State:
@@ -73,6 +75,7 @@ class State:
 
     def adopt(self, role: str, node: Any) -> Any:
         node.SetAttribute(OURS, role)
+        node.SetAttribute(_ORIGINAL, node.GetID())
         self.refer(role, node)
         return node
 
@@ -82,14 +85,19 @@ class State:
             remove_node(node)
 
     def remove_orphans(self) -> None:
-        """A scene that is loaded over another takes the roles, and leaves their holders behind."""
-        modules = nodes_of("vtkMRMLScriptedModuleNode")
-        for node in nodes_of("vtkMRMLNode"):
-            role = node.GetAttribute(OURS)
-            if role in (None, "result", "preview"):
-                continue
-            if not any(module.GetNodeReference(role) is node for module in modules):
+        """A scene that is loaded over another takes the roles, and leaves their holders behind.
+
+        A clone is the user's. It stays, and so does the colour table that it shares.
+        """
+        marked = [n for n in nodes_of("vtkMRMLNode") if n.GetAttribute(OURS) not in _NOT_HELD]
+        for node in sorted(marked, key=lambda node: node.IsA("vtkMRMLColorNode")):
+            if is_ours(node):
+                node.SetAttribute(_ORIGINAL, node.GetID())  # loading may have changed the id
+            elif node.GetAttribute(_ORIGINAL) == node.GetID() and not _colours_a_node(node):
                 remove_node(node)
+            else:
+                for name in (OURS, _ORIGINAL, _ASIDE):
+                    node.RemoveAttribute(name)
 
     def numbered(self, prefix: str) -> dict[int, Any]:
         """The nodes in the roles prefix0, prefix1 and so on."""
@@ -145,6 +153,19 @@ def _from_version_4(problem: str) -> str:
     return problem
 
 
+def is_ours(node: Any) -> bool:
+    """Whether a module made it. The attribute alone does not tell, since a clone has it too."""
+    if (role := node.GetAttribute(OURS)) in _NOT_HELD:
+        return role is not None
+    modules = nodes_of("vtkMRMLScriptedModuleNode")
+    return any(module.GetNodeReference(role) is node for module in modules)
+
+
+def _colours_a_node(table: Any) -> bool:
+    displays = (d for node in nodes_of("vtkMRMLDisplayableNode") for d in displays_of(node))
+    return any(display.GetColorNodeID() == table.GetID() for display in displays)
+
+
 def remove_node(node: Any) -> None:
     """Removes it from the scene, with its display and storage nodes."""
     helpers = displays_of(node) if node.IsA("vtkMRMLDisplayableNode") else []
@@ -169,7 +190,7 @@ def nodes_of(kind: str) -> list[Any]:
 def shown_nodes() -> list[Any]:
     """Those that show a result, of any module."""
     nodes = nodes_of("vtkMRMLModelNode")
-    return [node for node in nodes if node.GetAttribute(OURS) not in (None, "preview")]
+    return [node for node in nodes if is_ours(node) and node.GetAttribute(OURS) != "preview"]
 
 
 def _step_aside(node: Any) -> None:

@@ -10,7 +10,7 @@ import slicer
 
 from shapecomplex.errors import InputError
 from shapecomplex.io.study.roster import subjects_and_structures, unused, without_subject
-from shapecomplex.panels.scene.state import OURS, nodes_of
+from shapecomplex.panels.scene.state import is_ours, nodes_of
 from shapecomplex.shapes.sides import known_name
 
 # A fibre bundle is a model node too.
@@ -75,7 +75,7 @@ def _users_nodes(kinds: Sequence[str]) -> list[Any]:
     return [
         node
         for node in nodes_of("vtkMRMLDisplayableNode")
-        if any(map(node.IsA, kinds)) and not (node.GetHideFromEditors() or node.GetAttribute(OURS))
+        if any(map(node.IsA, kinds)) and not (node.GetHideFromEditors() or is_ours(node))
     ]
 
 

@@ -8,7 +8,7 @@ import qt
 import slicer
 
 from shapecomplex.panels.scene.state import nodes_of
-from shapecomplex.panels.widgets.parts import Section, fill, say
+from shapecomplex.panels.widgets.parts import Section, fill, say, where_to_open
 
 _TRANSFORM = "vtkMRMLTransformNode"
 _ADDED = 'Added "{}". Apply it in the Transforms module.'
@@ -20,7 +20,7 @@ class Export(Section):
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
         self.row(
-            self.button("Report", "Open the report in the web browser", self.logic.openReport),
+            self.button("Report", "Open the report in the web browser", self._report),
             self.button("Result...", "Save the whole result as a folder", self._result),
             self.button("Meshes...", "Save the models as they are shown", self._meshes),
             self.button("Figure...", "Save the 3-D view as a picture", self._figure),
@@ -62,6 +62,9 @@ class Export(Section):
             added = [node for node in nodes_of(_TRANSFORM) if node not in self._transforms]
             say(self.saved, [_ADDED.format(node.GetName()) for node in added])
             self._transforms = None
+
+    def _report(self) -> None:
+        say(self.saved, [where_to_open(self.logic.openReport())])
 
     def _result(self) -> None:
         if folder := qt.QFileDialog.getExistingDirectory(self.box, "Folder for the result"):

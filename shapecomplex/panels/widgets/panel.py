@@ -13,7 +13,7 @@ from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError, reworded
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.logic.fitting import FittingLogic
-from shapecomplex.panels.scene import camera
+from shapecomplex.panels.scene import camera, results
 from shapecomplex.panels.widgets.explore import Explore
 from shapecomplex.panels.widgets.export import Export
 from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, in_panels_words, label, say
@@ -190,6 +190,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         ]
         self._observed = [(node, node.AddObserver(event, call)) for node, event, call in watched]
         self.logic.state.remove_orphans()
+        results.migrate_storage()
         self.logic.viewer.forget()
         self.attempt(self.logic.viewer.update)
         self._refresh()

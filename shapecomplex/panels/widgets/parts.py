@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import ctk
@@ -107,6 +108,11 @@ def say(made: Any, lines: Iterable[str], most: int = 5) -> None:
     made.setText("\n".join(lines[:most] + rest))
     made.setToolTip("".join(f"<p>{escape(line)}</p>" for line in lines[most:][:_MOST_IN_A_TIP]))
     made.setVisible(bool(lines))
+
+
+def where_to_open(page: Path) -> str:
+    """Always said, since Qt can report success where no browser has opened."""
+    return f"If no browser opens, open this file in one: {page}"
 
 
 def parts_of_text(text: str, separator: str) -> list[str]:

@@ -9,7 +9,14 @@ import slicer
 from shapecomplex.errors import InputError
 from shapecomplex.io.store.folder import NORMS
 from shapecomplex.panels.scene.subjects import matching_part, patients_in_scene
-from shapecomplex.panels.widgets.parts import Section, fill, parts_of_text, quietly, say
+from shapecomplex.panels.widgets.parts import (
+    Section,
+    fill,
+    parts_of_text,
+    quietly,
+    say,
+    where_to_open,
+)
 
 _LACKING, _TICKS = "(none)", 100
 
@@ -67,11 +74,10 @@ class Patient(Section):
         self.maps.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
         self.row(
             self.maps,
-            self.button(
-                "Page", "Open the page to print in the web browser", self.logic.openPatientPage
-            ),
+            self.button("Page", "Open the page to print in the web browser", self._page),
             self.button("Clear", "Take the finding out of the scene", self.logic.clearPatient),
         )
+        self.page = self.text("page file")
         self._parts: dict[str, Any] = {}
         self._covariates: dict[str, Any] = {}
         self._patients: dict[str, dict[str, Any]] = {}
@@ -94,11 +100,15 @@ class Patient(Section):
             titles = [own["title"] for own in found.get("maps", ())]
             say(self.finding, [found["finding"]] if found else [])
             say(self.details, [*found.get("notes", ()), *found.get("sentences", ())], 8)
+            say(self.page, [])
             fill(self.maps, titles, titles.index(view["colouring"]) if view else 0)
             for widget in (self.slider, self.maps, self.controls["Page"], self.controls["Clear"]):
                 widget.setEnabled(bool(found))
         with quietly(self.slider):
             self.slider.setValue(round(_TICKS * view.get("position", 1)))
+
+    def _page(self) -> None:
+        say(self.page, [where_to_open(self.logic.openPatientPage())])
 
     def _build_form(self, norms: dict[str, Any]) -> None:
         """A menu for each structure, and a field for each covariate."""
