@@ -26,6 +26,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "full_size: a slow repeat of what a quick test covers")
+    config.addinivalue_line("markers", "application: drives the Slicer in SHAPECOMPLEX_SLICER")
     gc.set_threshold(20_000)  # Numba, VTK and Dask make each collection slow
     if not config.getoption("--full-size"):
         # Each core has a test process already. Tests of threads ask for them.
