@@ -59,6 +59,12 @@ def check_mixture_registration(study: Study, model: Model, problems: Problems) -
         check_units(study, {name: radius(shape) for name, shape in template.items()}, problems)
 
 
+def _distinct(points: Array) -> int:
+    """How many there are, or any number that is enough."""
+    first = len(np.unique(points[:_FEWEST_VOXELS], axis=0))
+    return first if first == _FEWEST_VOXELS else len(np.unique(points, axis=0))
+
+
 def _check_voxels(study: Study, problems: Problems) -> bool:
     before = len(problems.found)
     if not any(voxels_of(study)):
@@ -74,7 +80,7 @@ def _check_voxels(study: Study, problems: Problems) -> bool:
                 problems.add(place.problem("it has no axes and FA. Give a region of tensors."))
             elif not np.isfinite(shape.values).all():
                 problems.add(place.problem("some points have no value. Leave those out."))
-            elif (count := len(np.unique(shape.points, axis=0))) < _FEWEST_VOXELS:
+            elif (count := _distinct(shape.points)) < _FEWEST_VOXELS:
                 cause = (
                     f"the region has only {count} of the {_FEWEST_VOXELS} voxels that it needs at "
                     "least. Check the mask, or leave this cell empty."

@@ -44,7 +44,8 @@ def spacing_of(subjects: Sequence[Voxels]) -> float:
         points = max((voxels.points for voxels in subject.values()), key=len)
         some = points[:: len(points) // 500 + 1]
         # In a cubic lattice, the six nearest lie one edge away.
-        gaps = KDTree(points).query(some, range(2, min(len(points), 7) + 1))[0]
+        tree = KDTree(points, 64, compact_nodes=False, balanced_tree=False)  # quick to build
+        gaps = tree.query(some, range(2, min(len(points), 7) + 1))[0]
         found.append(np.quantile(gaps.mean(axis=1), 0.25))
     return float(np.median(found))
 

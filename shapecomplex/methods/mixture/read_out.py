@@ -116,10 +116,13 @@ def residuals_of(fit: MixtureFit, subjects: Sequence[Voxels]) -> dict[str, Resid
         fitted = fit.fitted(index)
         for name, voxels in subject.items():
             model, residuals = fitted[name], found[name]
-            residuals.distances[index], nearest = KDTree(voxels.points).query(model.points)
+            tree = KDTree(voxels.points, balanced_tree=False)
+            residuals.distances[index], nearest = tree.query(model.points)
             residuals.angles[index] = angles_between(model.axes, voxels.axes[nearest])
             residuals.values[index] = model.values - voxels.values[nearest]
-            residuals.back[index] = KDTree(model.points).query(voxels.points)[0].mean()
+            residuals.back[index] = (
+                KDTree(model.points, balanced_tree=False).query(voxels.points)[0].mean()
+            )
     return found
 
 
