@@ -14,7 +14,6 @@ import numpy as np
 from numpy.lib import format as npy
 
 from shapecomplex.errors import InputError, Note
-from shapecomplex.io.compression import DEFLATE_RATIO
 from shapecomplex.shapes import types
 from shapecomplex.shapes.types import Array, Bundle, HybridPoints, Shape, Surface
 
@@ -22,6 +21,7 @@ _KINDS: dict[str, Any] = {}
 _TAGS: dict[type, str] = {}
 SHAPE_ARRAYS = ("points", "vectors", "triangles", "offsets", "weights")  # each kind has some
 _TRIED = 2048  # bytes
+_DEFLATE_RATIO = 1032  # the most by which zip can shrink anything
 
 
 def pin_tags(kinds: Mapping[str, type]) -> None:
@@ -120,7 +120,7 @@ class _Arrays(Mapping[str, Array]):
             shape, _, dtype = (
                 npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
             )(entry)
-            most = min(about.file_size, DEFLATE_RATIO * min(about.compress_size, self._size))
+            most = min(about.file_size, _DEFLATE_RATIO * min(about.compress_size, self._size))
             if math.prod(shape) * max(dtype.itemsize, 1) > most:
                 raise ValueError("an array declares more values than it holds")
             entry.seek(0)
