@@ -14,13 +14,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from atlas_step import DEFORMATION_WIDTH, METRIC_WIDTH, NOISE, fewest_steps, problem
+from atlas_step import DEFORMATION_WIDTH, FLOW_ERROR, METRIC_WIDTH, NOISE, problem
 from mixture_speed import COMPONENTS, VOXEL
 
 import shapecomplex as sc
 from shapecomplex.compute.cluster.local import local_cluster
 from shapecomplex.compute.workers import Workers
-from shapecomplex.deformation.geodesic import Deformation, Stage
+from shapecomplex.deformation.geodesic import Deformation, Stage, quickest
 from shapecomplex.methods.atlas.cost import SubjectCost, Term
 from shapecomplex.methods.atlas.objective import Objective, State, momenta_scalings, point_stiffness
 from shapecomplex.methods.mixture import defaults, em
@@ -40,7 +40,7 @@ def atlas() -> Iteration:
     template, subject, parameters = problem()
     terms = dict.fromkeys(template, Term("varifold", METRIC_WIDTH, NOISE))
     points = stacked(template)
-    stage = Stage(Deformation(DEFORMATION_WIDTH, steps=fewest_steps(points, parameters)))
+    stage = Stage(quickest(Deformation(DEFORMATION_WIDTH), points, parameters, FLOW_ERROR))
 
     def iteration(count: int, workers: Workers) -> Callable[[], object]:
         momenta = np.tile(parameters.momenta, (count, 1, 1))

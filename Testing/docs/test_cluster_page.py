@@ -1,21 +1,22 @@
-"""The cluster page's commands, configuration and script, on this machine's loopback."""
+"""The cluster page's commands and configuration, on this machine's loopback."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from pathlib import Path
-from types import SimpleNamespace
 
 import dask
 import numpy as np
 import pytest
 import yaml
+from dask_jobqueue.slurm import SLURMJob
 from distributed import Client
 from support import lacking
-from support.manual import block, command
+from support.manual import PAGES, block, command
 from support.small_studies import marks
 
 import shapecomplex as sc
@@ -75,11 +76,9 @@ def test_a_scheduler_and_a_worker_behind_tls_give_the_numbers_of_threads(address
     np.testing.assert_array_equal(sc.load("atlas").costs, expected)
 
 
-def test_the_slurm_script_runs_on_a_stand_in(address, expected, monkeypatch):
-    cluster = SimpleNamespace(
-        scheduler_address=address, scale=lambda jobs: None, wait_for_workers=lambda count: None
-    )
-    module = SimpleNamespace(SLURMCluster=lambda **_: nullcontext(cluster))
-    monkeypatch.setitem(sys.modules, "dask_jobqueue", module)
-    exec(block("cluster.md", "py"), {})
-    np.testing.assert_array_equal(sc.load("atlas").costs, expected)
+def test_the_settings_for_slurm_reach_a_jobs_script():
+    (page,) = (page for page in PAGES if page.name == "cluster.md")
+    settings = yaml.safe_load(re.search("`(jobqueue: .*)`", page.read_text("utf-8"))[1])
+    with dask.config.set(dask.config.merge(dask.config.config, settings)):
+        script = SLURMJob(scheduler="tcp://127.0.0.1:8786").job_script()
+    assert all(part in script for part in ("--cpus-per-task=8", "-t 02:00:00", "--interface ib0"))
