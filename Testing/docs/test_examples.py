@@ -141,8 +141,7 @@ def test_no_example_escapes_the_tests():
         "console",  # test_commands.py
         "csv",  # test_tables.py, as is the message
         "text",
-        "py",  # test_cluster_page.py, as is the configuration
-        "yaml",
+        "yaml",  # test_cluster_page.py
         "pycon",  # pipeline/test_python.py
         "python slicer",  # slicer_tests/
     }
