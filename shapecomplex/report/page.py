@@ -23,8 +23,8 @@ from shapecomplex.shapes.geometry import rows_of, stacked
 from shapecomplex.shapes.types import Array, Bundle, Complex, Surface
 from shapecomplex.version import __version__
 
-# They share one scope, and each uses those before it.
 _PLOTLY = Markup("<plotly.js>")  # in its place; no user's text holds a bare <
+# They share one scope, and each uses those before it.
 _SCRIPTS = "basics subjects camera cutting legend traces viewer gallery tables start".split()
 # The gallery takes what the rest leaves of the page's bytes, which grow with the subjects.
 _SUBJECTS, _PAGE_BYTES = (120, 1000), (14e6, 23.5e6)
