@@ -15,6 +15,7 @@ if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
 from shapecomplex.deformation import GLOBAL, WHITE  # noqa: E402
 from shapecomplex.panels.logic.modules import StudyLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example, moves  # noqa: E402
+from shapecomplex.panels.widgets.modules import DOUBLE_QUESTION  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
 
 
@@ -45,6 +46,7 @@ class DoubleDiffeoLogic(StudyLogic):
 
 class DoubleDiffeoWidget(StudyPanel):
     logic_kind = DoubleDiffeoLogic
+    questions = (DOUBLE_QUESTION,)
     sliders: Mapping[str, str] = {WHITE: "Connectivity", GLOBAL: "Shape"}
     basic_settings = (*StudyPanel.basic_settings, "metric")
     tips: Mapping[str, str] = {

@@ -15,7 +15,7 @@ if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
 
 from shapecomplex.panels.logic.modules import MixtureLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example  # noqa: E402
-from shapecomplex.panels.widgets.modules import MixtureExplore, MixtureRun  # noqa: E402
+from shapecomplex.panels.widgets.modules import MIXTURE_QUESTION  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
 
 
@@ -47,7 +47,8 @@ class HybridMixtureRegistrationLogic(MixtureLogic):
 
 class HybridMixtureRegistrationWidget(StudyPanel):
     logic_kind = HybridMixtureRegistrationLogic
-    run_kind, explore_kind = MixtureRun, MixtureExplore
+    questions = (MIXTURE_QUESTION,)
+    build_text = "Build the template"
     basic_settings = ("components", "align", "nonrigid")
 
 

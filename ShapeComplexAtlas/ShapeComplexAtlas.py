@@ -14,9 +14,8 @@ if (_CHECKOUT / "shapecomplex").is_dir() and str(_CHECKOUT) not in sys.path:
 
 from shapecomplex.panels.logic.modules import AtlasLogic  # noqa: E402
 from shapecomplex.panels.selftest import logic_with_example, moves  # noqa: E402
-from shapecomplex.panels.widgets.modules import AtlasExplore  # noqa: E402
+from shapecomplex.panels.widgets.modules import ATLAS_QUESTIONS  # noqa: E402
 from shapecomplex.panels.widgets.panel import StudyPanel  # noqa: E402
-from shapecomplex.panels.widgets.patient import Patient  # noqa: E402
 
 
 class ShapeComplexAtlas(ScriptedLoadableModule):
@@ -28,12 +27,11 @@ class ShapeComplexAtlas(ScriptedLoadableModule):
         parent.contributors = ["The ShapeComplex contributors"]
         parent.helpText = (
             "Builds the mean anatomy of several structures, tests whether groups differ, and shows "
-            "where. To see how, press <b>Example</b>, <b>Build the atlas</b> and <b>Compare</b>, "
-            "and move the slider. For your own study, give a table with one row per subject, a "
-            "folder with a subfolder per subject, or the scene's nodes in a folder per subject. "
-            "For curves in pieces, or surfaces of differing topology, set <b>Model</b> to "
-            "currents, and for repeated scans to change over time. It is for research, and is not "
-            "a medical device."
+            "where. Choose the question, press <b>Example</b>, and follow the coloured button of "
+            "each step. For your own study, give a table with one row per subject, a folder with a "
+            "subfolder per subject, or the scene's nodes in a folder per subject. For curves in "
+            "pieces, or surfaces of differing topology, set <b>Model</b> to currents in step 2. It "
+            "is for research, and is not a medical device."
         )
         parent.acknowledgementText = (
             "The method is that of Durrleman et al., Morphometry of anatomical shape complexes "
@@ -50,8 +48,7 @@ class ShapeComplexAtlasLogic(AtlasLogic):
 
 class ShapeComplexAtlasWidget(StudyPanel):
     logic_kind = ShapeComplexAtlasLogic
-    explore_kind = AtlasExplore
-    further_steps = (Patient,)
+    questions = ATLAS_QUESTIONS
 
 
 class ShapeComplexAtlasTest(ScriptedLoadableModuleTest):

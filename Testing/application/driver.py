@@ -1,4 +1,4 @@
-"""Starts the Slicer application, and runs one function of scenarios.py in it."""
+"""Starts the Slicer application, and runs one function of a script beside this one in it."""
 
 import json
 import os
@@ -18,7 +18,9 @@ class Application:
     def __init__(self, executable: Path, home: Path) -> None:
         self.executable, self.home = executable, home
 
-    def run(self, scenario: str, fresh: bool = False, **arguments: Any) -> Any:
+    def run(
+        self, scenario: str, fresh: bool = False, script: str = "scenarios.py", **arguments: Any
+    ) -> Any:
         """Its return value, from a new process. An exception or an error in the log fails."""
         request, reply = self.home / "request.json", self.home / "reply.json"
         reply.unlink(missing_ok=True)
@@ -30,10 +32,9 @@ class Application:
         for server in ("SERVER", "FRONTEND_SERVER"):
             environment[f"SLICER_EXTENSIONS_MANAGER_{server}_URL"] = (self.home / "none").as_uri()
         options = ["--no-splash", "--testing", *["--keep-temporary-settings"] * (not fresh)]
-        script = Path(__file__).with_name("scenarios.py")
         with (self.home / f"{scenario}.log").open("w+", encoding="utf-8", errors="replace") as log:
             ended = subprocess.run(
-                [self.executable, *options, "--python-script", script],
+                [self.executable, *options, "--python-script", Path(__file__).with_name(script)],
                 env=environment,
                 cwd=self.home,
                 stdin=subprocess.DEVNULL,

@@ -3,12 +3,9 @@
 import contextlib
 import hashlib
 import io
-import json
-import os
 import shutil
+import sys
 import sysconfig
-import time
-import traceback
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,10 +16,23 @@ import slicer
 import vtk
 from vtk.util.numpy_support import vtk_to_numpy
 
+sys.path.append(str(Path(__file__).parents[1]))
+from application.navigation import main_button, reveal
+from application.window import (
+    click,
+    click_in_list,
+    idle,
+    is_in_sight,
+    logged_errors,
+    open_module,
+    save_window,
+    serve,
+    set_style,
+)
+
 MODULES = ("ShapeComplexAtlas", "DoubleDiffeo", "HybridMixtureRegistration")
 _FIBRES = "vtkMRMLFiberBundleNode"
-_TOOLS = ("overlay", "arrows", "scan", "scan", "Scores", "ROC", "Own shape", "Add map", "Play")
-_LEVEL = 2  # the column in Slicer's log
+_TOOLS = ("overlay", "arrows", "scan", "scan", "Scores", "ROC", "Add map", "Play")
 
 
 def describe(home: str) -> dict[str, Any]:
@@ -49,7 +59,7 @@ def install(archive: str) -> bool:
 def open_modules() -> dict[str, Any]:
     found = {}
     for name in MODULES:
-        panel, module = _open(name), slicer.util.getModule(name)
+        panel, module = open_module(name), slicer.util.getModule(name)
         found[name] = {
             "path": module.path,
             "icon": not module.icon.isNull(),
@@ -59,38 +69,63 @@ def open_modules() -> dict[str, Any]:
 
 
 def first_use() -> dict[str, Any]:
-    before, panel = _slicers_packages(), _open(MODULES[0])
-    _click(panel, "Install")
+    before, panel = _slicers_packages(), open_module(MODULES[0])
+    click(panel, "Install")
     return {
         "before": before,
         "after": _slicers_packages(),
         "installed": panel.logic.isInstalled(),
-        "offers to install": [_open(name).control("Install").visible for name in MODULES],
+        "offers to install": [open_module(name).control("Install").visible for name in MODULES],
     }
 
 
 def self_test(module: str) -> int:
     """Returns the number of results that it has left."""
-    _open(module)
+    open_module(module)
     slicer.selfTests[module]()
     return len(slicer.util.getModuleLogic(module).resultNodes())
 
 
-def example(module: str, build: str, slider: str, scene: str) -> dict[str, Any]:
-    """By the panel's buttons, as the walk-through does, but with a shorter fit."""
-    panel = _open(module)
-    _click(panel, "Example")
+def example(module: str, slider: str, scene: str) -> dict[str, Any]:
+    """By the coloured buttons, as the walk-through does, but with a shorter fit."""
+    panel, pressed = open_module(module), {}
+    click(panel, "Example")
     panel.logic.state.set(settings=panel.logic.state.get("settings", {}) | {"iterations": "6"})
-    _click(panel, build)
-    _click(panel, "Compare")
+    for _ in range(3):
+        name = main_button(panel)
+        pressed[name] = is_in_sight(panel.control(name))
+        click(panel, name)
     seen = _explore(panel, slider, scene)
     assert slicer.util.saveScene(scene)
-    return seen
+    click_in_list(panel, "regions", 0)
+    region, camera = panel.presentation["regions"][0], slicer.util.getNode("vtkMRMLCameraNode1")
+    peak = slicer.util.arrayFromModelPoints(panel.logic.modelNodes()[region["structure"]])
+    off = np.linalg.norm(peak[region["points"][0]] - camera.GetFocalPoint())
+    click_in_list(panel, "whose", 1)
+    layer = slicer.app.layoutManager().sliceWidget("Red").sliceLogic().GetBackgroundLayer()
+    scan = layer.GetVolumeNode() and layer.GetVolumeNode().GetName()
+    return seen | {"buttons in sight": pressed, "region off centre": float(off), "scan": scan}
+
+
+def contrasts(module: str) -> dict[str, float]:
+    """By style, that of a problem's text with its background, as the pixels have it."""
+    panel, found = open_module(module), {}
+    panel.control("Scene").click()
+    for style in ("Dark Slicer", "Light Slicer"):
+        set_style(style)
+        image, label = slicer.util.mainWindow().grab().toImage(), panel.control("problems")
+        corner = label.mapTo(slicer.util.mainWindow(), qt.QPoint(0, 0))
+        cells = np.indices((label.width, label.height)).reshape(2, -1).T + (corner.x(), corner.y())
+        colours = np.array([image.pixel(*cell) for cell in cells.tolist()], np.uint32)
+        values = colours.view(np.uint8).reshape(-1, 4)[:, 2::-1] / 255
+        light = ((values + 0.055) / 1.055) ** 2.4 @ (0.2126, 0.7152, 0.0722) + 0.05
+        found[style] = float(light.max() / light.min())
+    return found
 
 
 def reopen(module: str, slider: str, scene: str) -> dict[str, Any]:
     slicer.util.loadScene(scene)
-    return _explore(_open(module), slider, f"{scene}-reopened")
+    return _explore(open_module(module), slider, f"{scene}-reopened")
 
 
 def console(code: str, files: list[str]) -> dict[str, Any]:
@@ -103,7 +138,7 @@ def console(code: str, files: list[str]) -> dict[str, Any]:
         exec(code, names)
     return {
         "printed": printed.getvalue(),
-        "position": _open(MODULES[0]).control("position").text,
+        "position": open_module(MODULES[0]).control("position").text,
         "transform": names["transform"].GetName(),
     }
 
@@ -113,7 +148,7 @@ def nodes_and_files(module: str, subjects: dict[str, Any], settings: dict[str, A
 
     Returns the classes of the nodes.
     """
-    logic, files, nodes = _open(module).logic, {}, {}
+    logic, files, nodes = open_module(module).logic, {}, {}
     for subject, shapes in subjects.items():
         files[subject], nodes[subject] = {}, {}
         for name, (reader, file, label) in shapes.items():
@@ -125,7 +160,7 @@ def nodes_and_files(module: str, subjects: dict[str, Any], settings: dict[str, A
             nodes[subject][name] = (node, part) if label else node
             files[subject][name] = f"{file}#{label}" if label else file
     # SlicerDMRI logs this as it reads a bundle without tensors, before we have touched it.
-    if _logged_errors() == ["No data to glyph!"]:
+    if logged_errors() == ["No data to glyph!"]:
         slicer.app.errorLogModel().clear()
     for folder, listed in {"nodes": nodes, "files": files}.items():
         logic.setSubjects(listed)
@@ -139,7 +174,7 @@ def nodes_and_files(module: str, subjects: dict[str, Any], settings: dict[str, A
 def clone_and_save_twice(scene: str, folder: str) -> None:
     """The first scene has a clone from the Data module. The second has no result left."""
     slicer.util.loadScene(scene)
-    logic = _open(MODULES[0]).logic
+    logic = open_module(MODULES[0]).logic
     tree = slicer.mrmlScene.GetSubjectHierarchyNode()
     item = tree.GetItemByDataNode(next(iter(logic.modelNodes().values())))
     slicer.modules.subjecthierarchy.logic().CloneSubjectHierarchyItem(tree, item, "mine")
@@ -150,7 +185,7 @@ def clone_and_save_twice(scene: str, folder: str) -> None:
 
 def load(scene: str) -> dict[str, Any]:
     slicer.util.loadScene(scene)
-    panel = _open(MODULES[0])
+    panel = open_module(MODULES[0])
     models = slicer.util.getNodesByClass("vtkMRMLModelNode")
     return {
         "headline": panel.control("headline").text,
@@ -162,45 +197,48 @@ def tour(scene: str, folder: str) -> list[str]:
     """Uses each control that the scene's results offer, saves it and closes it. Returns those."""
     slicer.util.loadScene(scene)
     used = []
-    for panel in filter(lambda panel: panel.logic.resultNodes(), map(_open, MODULES)):
+    for panel in filter(lambda panel: panel.logic.resultNodes(), map(open_module, MODULES)):
         # The first colouring has no values for Add map.
         for menu, last in ((panel.control("motion"), 0), (panel.control("colouring"), 1)):
             for index in (*range(min(menu.count, 6)), min(menu.count - 1, last)):
                 menu.setCurrentIndex(index)
-                _idle()
+                idle()
                 assert not panel.problems, panel.problems
         offered = panel.explore.controls | {"Add transform": panel.control("Add transform")}
         for name in (*_TOOLS, "Add sequence", "Add transform"):
-            if name in offered and offered[name].enabled and offered[name].visible:
-                _click(panel, name)
-                _idle(0.3)
+            if name in offered and reveal(panel, name).enabled and offered[name].visible:
+                click(panel, name)
+                idle(0.3)
                 used.append(name)
+        for name in (name for name in ("whose", "regions") if panel.control(name).count):
+            click_in_list(panel, name, 0)
+            used.append(name)
         panel.logic.saveMeshes(folder)
         panel.logic.saveFigure(Path(folder, f"{panel.logic.moduleName}.png"))
-        slicer.util.mainWindow().grab().save(str(Path(folder, "window.png")))
+        save_window(Path(folder, "window.png"))
     assert slicer.util.saveScene(str(Path(folder, "toured.mrb")))
     slicer.mrmlScene.Clear()
-    _idle()
+    idle()
     slicer.util.loadScene(str(Path(folder, "toured.mrb")))
     return used
 
 
 def cancel() -> dict[str, Any]:
     """Stops a fit once it shows its template."""
-    panel = _open(MODULES[0])
-    _click(panel, "Example")
+    panel = open_module(MODULES[0])
+    click(panel, "Example")
     before = _model_names()
     panel.logic.fit(wait=False, iterations=1000, deformation_width=3)
     while panel.logic.runner.job and _model_names() == before:
-        _idle()
+        idle()
     during = _model_names()
-    _click(panel, "Cancel")
+    click(panel, "Cancel")
     return {"before": before, "during": during, "after": _model_names()}
 
 
 def patient(table: str, settings: dict[str, Any], shapes: dict[str, str], folder: str) -> str:
     """Makes norms, and assesses a segmentation from the panel. Returns the finding."""
-    panel = _open(MODULES[0])
+    panel = open_module(MODULES[0])
     panel.logic.loadTable(table)
     panel.logic.fit(**settings)
     panel.logic.makeNorms(Path(folder, "norms"), adjust=["age"])
@@ -211,12 +249,10 @@ def patient(table: str, settings: dict[str, Any], shapes: dict[str, str], folder
         model = slicer.util.loadModel(file)
         node.AddSegmentFromClosedSurfaceRepresentation(model.GetPolyData(), name)
         slicer.mrmlScene.RemoveNode(model)
-    panel.sections[-1].box.collapsed = False
-    _idle()
+    idle()
     panel.control("patient's age").setText("70")
-    _click(panel, "Assess")
-    _idle()
-    slicer.util.mainWindow().grab().save(str(Path(folder, "window.png")))
+    click(panel, "Assess")
+    save_window(Path(folder, "window.png"))
     return str(panel.control("finding").text)
 
 
@@ -241,41 +277,19 @@ def fail_in_a_slot() -> None:
     button.click()
 
 
-def _open(module: str) -> Any:
-    slicer.util.selectModule(module)
-    _idle()
-    return slicer.util.getModuleWidget(module)
-
-
-def _idle(seconds: float = 0.1) -> None:
-    end = time.monotonic() + seconds
-    while time.monotonic() < end:
-        slicer.app.processEvents()
-        time.sleep(0.02)
-
-
-def _click(panel: Any, name: str) -> None:
-    button = panel.control(name)
-    assert button.enabled, f"{name} is disabled"
-    assert button.visible, f"{name} is hidden"
-    button.click()
-    while panel.logic.runner.job:
-        _idle()
-    assert not panel.problems, panel.problems
-
-
 def _explore(panel: Any, name: str, picture: str) -> dict[str, Any]:
     """The finding, and what the slider's two ends look like. It is left at the upper one."""
     slider, ends = panel.control(name), []
     arrived = _points(panel)
     for tick in (slider.minimum, slider.maximum):
         slider.setValue(tick)
-        _idle()
+        idle()
         ends.append((_points(panel), _pixels()))
-    slicer.util.mainWindow().grab().save(f"{picture}.png")
+    save_window(f"{picture}.png")
     (low, dark), (high, light) = ends
     return {
         "headline": panel.control("headline").text,
+        "in sight": is_in_sight(panel.control("headline")) and is_in_sight(slider),
         "moved in mm": float(np.linalg.norm(high - low, axis=1).max()),
         "changed pixels": int((dark != light).any(axis=2).sum()),
         "arrived at the upper end": bool(np.allclose(arrived, high, atol=1e-4)),
@@ -313,29 +327,5 @@ def _slicers_packages() -> dict[str, Any]:
     }
 
 
-def _logged_errors() -> list[str]:
-    """Since Slicer started. It logs a slot's exception too, which Qt would swallow."""
-    _idle()
-    log = slicer.app.errorLogModel()
-    entries = log.sourceModel() if callable(log.sourceModel) else log.sourceModel  # by Qt version
-    return [
-        log.logEntryDescription(row)
-        for row in range(log.logEntryCount())
-        if entries.index(row, _LEVEL).data() in ("Error", "Critical", "Fatal")
-    ]
-
-
-def main() -> None:
-    request = json.loads(Path(os.environ["SHAPECOMPLEX_REQUEST"]).read_text("utf-8"))
-    try:
-        slicer.util.mainWindow().resize(qt.QSize(1440, 900))
-        value = globals()[request["scenario"]](**request["arguments"])
-        reply = {"value": value, "errors": _logged_errors()}
-    except Exception:  # noqa: BLE001
-        reply = {"failure": traceback.format_exc()}
-    Path(request["reply"]).write_text(json.dumps(reply), "utf-8")
-    slicer.util.exit(0)
-
-
 if __name__ == "__main__":
-    main()
+    serve(globals())

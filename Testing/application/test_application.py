@@ -103,29 +103,36 @@ def files_in(package):
 
 
 @pytest.mark.parametrize(
-    ("module", "build", "slider", "finding", "least_mm"),
+    ("module", "slider", "finding", "least_mm"),
     [
-        (MODULES[0], "Build the atlas", "slider", "Shape differs", 3),
-        (MODULES[1], "Build the atlas", "white_slider", "Connectivity differs", 8),
-        (MODULES[2], "Build the template", "slider", "FA differs", 0.05),  # its lines barely turn
+        (MODULES[0], "slider", "Shape differs", 3),
+        (MODULES[1], "white_slider", "Connectivity differs", 8),
+        (MODULES[2], "slider", "FA differs", 0.05),  # its lines barely turn
     ],
     ids=MODULES,
 )
 def test_the_example_gives_a_finding_and_a_slider_that_a_new_process_opens(
-    application, module, build, slider, finding, least_mm
+    application, module, slider, finding, least_mm
 ):
     scene = application.home / f"{module}.mrb"
-    made = application.run("example", module=module, build=build, slider=slider, scene=scene)
+    made = application.run("example", module=module, slider=slider, scene=scene)
     opened = application.run("reopen", module=module, slider=slider, scene=scene)
     for seen in (made, opened):
-        assert finding in seen["headline"]
+        assert finding in seen["headline"] and seen["in sight"]
         assert seen["moved in mm"] > least_mm and seen["changed pixels"] > 500
+    assert list(made["buttons in sight"].values()) == [True] * 3
+    assert made["region off centre"] < 1e-3
+    assert made["scan"] == {MODULES[0]: "scan of s02", MODULES[2]: "FA of s02"}.get(module)
     assert opened["arrived at the upper end"]
     for name in ("headline", "points", "nodes", "models"):
         assert opened[name] == made[name]
     if module == "DoubleDiffeo":
         kind = "vtkMRMLFiberBundleNode" if made["fibre bundles exist"] else "vtkMRMLModelNode"
         assert made["nodes"]["bundle"] == kind
+
+
+def test_a_problem_can_be_read_in_the_dark_style_and_in_the_light(application):
+    assert min(application.run("contrasts", module=MODULES[0]).values()) > 4.5
 
 
 def test_the_manuals_console_example_runs(application, tmp_path):
@@ -150,7 +157,7 @@ def test_a_clone_and_a_result_outlive_a_scene_of_a_similar_name(application, tmp
 @pytest.mark.parametrize("version", range(1, PRESENTATION_VERSION + 1))
 def test_every_control_works_on_a_stored_scene(application, tmp_path, version):
     scene = shutil.copy(ROOT / f"Testing/stored/scene-{version}.mrb", tmp_path)
-    assert {"overlay", "Play", "Add transform"} <= set(
+    assert {"overlay", "Play", "Add transform", "whose"} <= set(
         application.run("tour", scene=scene, folder=tmp_path)
     )
 

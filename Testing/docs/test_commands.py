@@ -112,9 +112,6 @@ def test_the_script_behind_a_figure_loads(name, monkeypatch):
     if os.name == "nt":
         pytest.skip("the benchmarks do not run on Windows")
     folder = ROOT / "Testing/benchmarks"
-    if name == "picture.py":  # it needs the Slicer host, whose Qt would outlive this test
-        assert compile(Path(folder, name).read_text("utf-8"), name, "exec")
-        return
     monkeypatch.syspath_prepend(folder)
     assert runpy.run_path(str(folder / name))["__doc__"]
 

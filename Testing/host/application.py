@@ -14,6 +14,7 @@ os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
 import numpy as np
 import slicer
 import vtk
+from application.navigation import click_row, reveal
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from host import strict_qt
@@ -147,6 +148,7 @@ class Host:
             layoutManager=lambda: layout,
             processEvents=strict_qt.application.processEvents,
             connect=strict_qt.wrap(strict_qt.application).connect,
+            disconnect=strict_qt.wrap(strict_qt.application).disconnect,
         )
         slicer.util.confirmOkCancelDisplay = lambda text: (
             self.questions.append(text) or self.consent
@@ -235,11 +237,19 @@ class Host:
             panel.parent.hide()
 
     def click(self, panel, name, wait=True):
-        button = panel.control(name)
+        button = reveal(panel, name)
         assert button.enabled, f"{name} is disabled"
         assert button.visible, f"{name} is hidden"
         button.click()
-        while wait and panel.logic.runner.job:
+        if wait:
+            self.wait(panel)
+
+    def click_row(self, panel, name, index):
+        click_row(qt, reveal(panel, name), index)
+        self.wait(panel)
+
+    def wait(self, panel):
+        while panel.logic.runner.job:
             self.idle()
 
     def idle(self, milliseconds=30):

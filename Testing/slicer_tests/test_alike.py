@@ -39,21 +39,21 @@ def texts(panel):
 
     widgets = raw(panel.parent).findChildren(QtWidgets.QWidget)
     found = {" ".join((own.property("text") or "").split()) for own in widgets}
+    found |= {page.title for page in panel.pages}
     return found | {re.split(r" \(|\.\.\.$", text)[0] for text in found}
 
 
 def test_the_steps_and_their_controls_are_the_same(panels):
-    steps = [[own for own in panel.sections if own is not panel.status] for panel in panels]
-    assert steps[0].pop().box.text == "6. One patient"
-    titles = ["1. Subjects", "2. Settings", "3. Run", "4. Explore", "5. Export"]
-    assert [[step.box.text for step in own] for own in steps] == [titles] * 3
+    tabs = [panel.control("steps") for panel in panels]
+    titles = ["1 Subjects", "2 Build", "3 Compare", "4 Explore", "5 Export"]
+    assert [[own.tabText(index) for index in range(own.count)] for own in tabs] == [titles] * 3
     for step in (0, 4):
-        assert len({tuple(own[step].controls) for own in steps}) == 1
+        assert len({tuple(panel.steps.listed[step].controls) for panel in panels}) == 1
     shared = {"Resume", "Open a result...", "Test", "Compare", "Groups", "Adjust for", "Blocks"}
-    shared |= {"Alignment", "Most iterations", "Result", "Delete", "Colour", "Play", "Overlay"}
+    shared |= {"Alignment", "Most iterations", "Delete result", "Colour", "Play", "Overlay"}
     assert [shared - texts(panel) for panel in panels] == [set()] * 3
-    enabled = [[step.box.enabled for step in own] for own in steps]
-    assert enabled == [[True, True, True, False, False]] * 3
+    enabled = [[own.isTabEnabled(index) for index in range(5)] for own in tabs]
+    assert enabled == [[True, True, False, False, False]] * 3
 
 
 def test_every_control_explains_itself_and_no_panel_is_wide(panels):
@@ -70,18 +70,21 @@ def test_every_control_explains_itself_and_no_panel_is_wide(panels):
 
 def test_a_problem_shows_below_the_step_that_met_it(host, panels):
     for panel in panels:
-        host.click(panel, "Remove")
-        assert "Select subjects" in panel.control("problems").text
-        boxes = (panel.sections[0].box, panel.status.box, panel.settings.box)
-        assert np.diff([panel.layout.indexOf(box) for box in boxes]).tolist() == [1, 1]
+        host.click(panel, "Scene")
+        host.idle()
+        assert "The scene has no" in panel.control("problems").text
+        page = panel.steps.shown.box
+        assert 0 <= panel.status.box.y - (page.y + page.height) < 20
 
 
-@pytest.mark.parametrize("name", [*NAMES, "norms"])
+@pytest.mark.parametrize("name", [*NAMES, "longitudinal", "norms"])
 def test_what_a_walkthrough_sets_in_bold_is_in_the_panel(host, name):
     page = (ROOT / f"docs/walkthrough-{name}.md").read_text("utf-8")
     bold = {" ".join(own.split()) for own in re.findall(r"\*\*(.+?)\*\*", page, re.S)}
-    assert {"Example", "Compare"} <= bold or "Assess" in bold
+    assert "Example" in bold and bold & {"Compare", "Assess"}
     with opened(host, name if name in NAMES else "atlas") as panel:
+        if name == "longitudinal":
+            host.click(panel, "Change over time")
         assert bold - texts(panel) == set()
 
 
@@ -104,7 +107,7 @@ def test_what_a_walkthrough_sets_in_bold_is_in_the_panel(host, name):
         ),
         (
             "Name two: --groups F M",
-            'Name two: "Groups" set to F, M. See "Groups, covariates and pairs".',
+            'Name two: "Groups" set to F, M. See "Groups, pairs and more".',
         ),
         ('Setting "align": no.', 'Setting "Alignment": no.'),
         ("s1--seed.vtk is cut short. Run it with --resume.",) * 2,
@@ -123,8 +126,10 @@ def test_a_note_stands_once_and_a_motion_names_its_groups_once(host, load):
     with opened(host, "mixture") as panel:
         load("mixture")
         panel.presentation["notes"] = notes = [f"Remark {index}." for index in range(9)]
+        panel.presentation["warnings"] = notes[3:5]
         panel.logic.state.set(check={"problems": [], "notes": notes[:1]}, revision="another")
-        shown = panel.control("summary").text + panel.control("details").text
+        shown = "".join(panel.control(name).text for name in ("summary", "warnings", "details"))
+        assert panel.control("warnings").text == "Remark 3.\nRemark 4."
         assert [shown.count(note) for note in notes] == [1] * 9
         assert "against" in panel.logic.motions()[0]
         assert re.fullmatch(r"From \w+ to \w+ \(in FA\)", panel.control("motion").itemText(0))

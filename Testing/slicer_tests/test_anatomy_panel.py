@@ -7,10 +7,12 @@ import pytest
 from nibabel.affines import apply_affine
 from scipy.spatial import KDTree
 from support.scanned import BUMP, MARKER, write_scanned
+from support.shapes import ellipsoid
 
 import shapecomplex as sc
 from shapecomplex.report.colours import GREY, UNCOVERED, channels
 from shapecomplex.report.view import effect
+from shapecomplex.shapes.polydata import to_polydata
 
 
 @pytest.fixture(scope="module")
@@ -56,9 +58,7 @@ def test_added_scans_lie_behind_the_slices_with_the_outlines_and_the_map(
     assert not panel.control("scan").enabled
     with host.slice_view() as view:
         strict_qt.answers.append(str(files / "study.csv"))
-        panel.control("Add anatomy...").click()
-        while logic.runner.job:
-            host.idle()
+        host.click(panel, "Add anatomy...")
         assert panel.control("scan").checked and "differs" in panel.control("headline").text
         scan = view.GetBackgroundLayer().GetVolumeNode()
         spot = place_of(slicer, scan, lambda values: values > 0.8 * values.max()).mean(axis=0)
@@ -78,8 +78,8 @@ def test_added_scans_lie_behind_the_slices_with_the_outlines_and_the_map(
 def test_a_subjects_own_shape_is_shown_over_its_fit(scanned, host, slicer, panel):
     files, _, result = scanned
     panel.logic.openResult(files / "result")
-    panel.control("whose").setCurrentText("s3")
-    host.click(panel, "Own shape")
+    host.click_row(panel, "whose", 3)
+    assert "Add anatomy" in panel.control("own key").text
     assert "The fit to s3" in panel.control("position").text
     node = slicer.util.getNode("nucleus of s3 (own shape)")
     own, fit = map(slicer.util.arrayFromModelPoints, (node, panel.logic.modelNodes()["nucleus"]))
@@ -88,6 +88,62 @@ def test_a_subjects_own_shape_is_shown_over_its_fit(scanned, host, slicer, panel
     assert KDTree(own).query(fit)[0].mean() < 0.8
     panel.logic.show("Mode 1")
     assert not node.GetScene()
+
+
+@pytest.mark.parametrize("subject", ["s3", "s9"])  # the second is mirrored
+def test_a_click_on_a_subject_shows_it_over_its_own_scan(scanned, host, slicer, panel, subject):
+    (files, poses, result), logic = scanned, panel.logic
+    logic.openResult(files / "result")
+    logic.addAnatomy(files / "study.csv")
+    logic.compare("group", permutations=99)  # the result that comes back must still know the files
+    row = result.subjects.index(subject)
+    with host.slice_view() as view:
+        logic.show(scan=True)
+        mean = view.GetBackgroundLayer().GetVolumeNode()
+        host.click_row(panel, "whose", row)
+        scan = view.GetBackgroundLayer().GetVolumeNode()
+        assert scan.GetName() == f"scan of {subject}"
+        assert "Add anatomy" not in panel.control("own key").text
+        spot = place_of(slicer, scan, lambda values: values > 0.8 * values.max()).mean(axis=0)
+        to_template = np.linalg.solve(result.alignment("s0"), poses["s0"])
+        assert spot == pytest.approx(apply_affine(to_template, MARKER), abs=1.5)
+        own = slicer.util.getNode(f"nucleus of {subject} (own shape)")
+        assert own.GetDisplayNode().GetVisibility2D()
+        host.click_row(panel, "whose", row)
+        assert not (scan.GetScene() or own.GetScene())
+        assert view.GetBackgroundLayer().GetVolumeNode() is mean
+
+
+def test_a_scan_that_has_gone_is_named_and_the_shape_is_still_shown(scanned, slicer, panel):
+    panel.logic.openResult(scanned[0] / "result")
+    panel.presentation["scan_files"] = {"s3": str(scanned[0] / "gone.nii")}
+    with pytest.raises(
+        sc.InputError, match=r"scan of s3 cannot be shown: .*gone.nii does not exist"
+    ):
+        panel.logic.showSubject("s3")
+    assert slicer.util.getNode("nucleus of s3 (own shape)")
+
+
+def test_a_segmentation_is_shown_over_the_volume_that_it_was_drawn_on(slicer, panel):
+    subjects, grid = {}, np.indices((90, 40, 40)).T
+    for index in range(3):
+        centre = np.array([18 + index, 20, 20 - index])
+        values = 100 * (np.linalg.norm((grid - centre) / (9, 6, 4), axis=3) < 1).astype(np.int16)
+        volume = slicer.util.addVolumeFromArray(values, np.eye(4), f"T1 {index}")
+        node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSegmentationNode")
+        node.SetReferenceImageGeometryParameterFromVolumeNode(volume)
+        node.GetSegmentation().SetSourceRepresentationName("Closed surface")
+        ball = ellipsoid((9, 6, 4))
+        ball = ball.with_points(ball.points + centre)
+        node.AddSegmentFromClosedSurfaceRepresentation(to_polydata(ball), "egg")
+        subjects[f"s{index}"] = {"egg": (node, "egg")}
+    panel.logic.setSubjects(subjects)
+    panel.logic.fit(iterations=1)
+    panel.logic.showSubject("s2")
+    scan, own = map(slicer.util.getNode, ("scan of s2", "egg of s2 (own shape)"))
+    middle = slicer.util.arrayFromModelPoints(own).mean(axis=0)
+    assert place_of(slicer, scan, lambda a: a > 50).mean(axis=0) == pytest.approx(middle, abs=0.2)
+    assert scan.GetImageData().GetDimensions()[0] < 45  # what lies far away stays out
 
 
 def test_what_a_map_leaves_out_is_not_the_grey_of_what_is_not_significant(
@@ -129,7 +185,7 @@ def test_the_figure_for_print_has_the_map_in_the_view(scanned, host, panel, tmp_
 def test_a_scene_of_format_seven_opens_whole(host, slicer, panel, tmp_path):
     host.load_scene(shutil.copy(Path(__file__).parents[1] / "stored/scene-7.mrb", tmp_path))
     assert "a (n = 4) and b (n = 4)" in panel.control("headline").text
-    assert panel.control("scan").checked and "own shape of s1" in panel.control("key").text
+    assert panel.control("scan").checked and "own shape of s1" in panel.control("own key").text
     panel.logic.show("From a to b")
     (scan,) = slicer.util.getNodesByClass("vtkMRMLScalarVolumeNode")
     assert slicer.util.arrayFromVolume(scan).max() > 40

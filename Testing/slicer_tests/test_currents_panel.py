@@ -84,7 +84,7 @@ def test_diracs_of_curves_and_surfaces_from_the_fit_to_a_saved_scene(host, slice
     panel.control("align").setCurrentText("none")
     host.click(panel, "Build the atlas")
     assert panel.control("result").currentText.startswith("Atlas of currents")
-    assert not panel.control("differences").visible
+    assert panel.control("differences").isHidden()
     host.click(panel, "Compare")
     logic.saveResult(tmp_path / "result")
     result = sc.load(tmp_path / "result")

@@ -187,7 +187,7 @@ def test_plots_momenta_and_exports(host, slicer, double, result, tmp_path):
     warp = slicer.util.getNode("template to s01 (global deformation)").GetTransformToParent()
     moved = [warp.TransformPoint(point) for point in result.template["cortex"].points]
     np.testing.assert_allclose(moved, result.fitted("s01")["cortex"].points, atol=0.1)
-    host.click(double, "Delete")
+    host.click(double, "Delete result")
     assert not slicer.util.getNodesByClass("vtkMRMLModelNode")
 
 
@@ -208,7 +208,7 @@ def test_with_slicerdmri_bundles_are_its_nodes(host, slicer, double, result, mon
     assert (display.mode, display.GetAutoScalarRange()) == ("scalar data", False)
     as_input = sc.read(export(node, None, tmp_path / "input"))
     np.testing.assert_allclose(as_input.weights, result.template["bundle"].weights)
-    host.click(double, "Delete")
+    host.click(double, "Delete result")
     assert not slicer.util.getNodesByClass("vtkMRMLDiffusionTensorDisplayPropertiesNode")
 
 

@@ -15,16 +15,16 @@ def shown(slicer, logic):
     return slicer.util.arrayFromModelPoints(logic.modelNodes()["marks"]).copy()
 
 
-def test_from_the_choice_of_model_to_a_sequence_in_a_saved_scene(host, slicer, panel, tmp_path):
+def test_from_the_question_to_a_sequence_in_a_saved_scene(host, slicer, panel, tmp_path):
     logic = panel.logic
     assert panel.control("time").isHidden()
-    panel.control("template kind").setCurrentText(KIND)
+    host.click(panel, "Change over time")
     logic.loadTable(write_demo(people(growing_marks(), 10), tmp_path, False))
     assert 'time, with "Time"' in panel.control("summary").text
     panel.control("time").setCurrentText("age")
     panel.control("person").setCurrentText("person")
     host.click(panel, "Build the atlas")
-    assert "changes the radius of marks by +" in panel.control("headline").text
+    assert "changes the radius of marks by +" in panel.control("fitted").text
     panel.control("by").setCurrentText("group")
     host.click(panel, "Compare")
     assert "rate of change in shape differs" in panel.control("headline").text

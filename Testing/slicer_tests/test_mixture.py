@@ -212,7 +212,7 @@ def test_another_measure_and_the_exports(host, slicer, mixture, result, tmp_path
     warp = mixture.logic.addTransform("s03").GetTransformToParent()
     moved = [warp.TransformPoint(point) for point in result.template["callosum"].points]
     np.testing.assert_allclose(moved, result.fitted("s03")["callosum"].points, atol=0.05)
-    host.click(mixture, "Delete")
+    host.click(mixture, "Delete result")
     assert not slicer.util.getNodesByClass("vtkMRMLModelNode")
 
 

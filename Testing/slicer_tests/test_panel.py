@@ -135,15 +135,15 @@ def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, t
     assert list(panel.logic.modelNodes()) == ["big", "small"]
     strict_qt.answers.append(tmp_path)
     host.click(panel, "Folder...")  # listed again, they are the same study, with what was typed
-    assert (table.item(1, 0).text(), panel.control("caution").visible) == ("ill; 5%", False)
+    assert (table.item(1, 0).text(), panel.control("caution").text) == ("ill; 5%", "")
     panel.logic.setCovariate("group", {"s0": "ill; 5%"})
     assert "table has changed" in panel.control("caution").text
     panel.logic.setCovariate("age", {f"s{i}": 60.5 + i * i for i in range(8)})
     panel.logic.compare("age", permutations=99)
     assert not any("well" in title for title in panel.logic.motions())  # it no longer holds
-    assert not panel.control("caution").visible
+    assert not panel.control("caution").text
     panel.logic.setSubjects({f"s{i}": {"big": "other.vtk"} for i in range(8)}, {"site": {"s0": 1}})
-    assert "not from the table above" in panel.control("caution").text
+    assert "not from the table of subjects" in panel.control("caution").text
     assert panel.control("by").findText("site") == -1
 
 
@@ -240,7 +240,7 @@ def test_all_that_is_shown_belongs_to_the_selected_result(
     slicer.mrmlScene.RemoveNode(panel.logic.modelNodes()["small"])
     panel.control("slider").setValue(50)
     assert len(slicer.util.getNodesByClass("vtkMRMLModelNode")) == 2
-    host.click(panel, "Delete")
+    host.click(panel, "Delete result")
     assert not first.GetScene()
     assert list(panel.logic.modelNodes()) == ["big"]
     slicer.app.layoutManager().setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutOneUpRedSliceView)

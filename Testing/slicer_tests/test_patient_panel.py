@@ -29,7 +29,6 @@ def test_from_a_table_of_controls_to_a_patients_map_in_a_saved_scene(
     import qt
 
     logic, folder = panel.logic, tmp_path / "norms"
-    panel.sections[-1].box.collapsed = False
     assert not panel.control("Assess").enabled and not panel.control("Make norms...").enabled
     logic.loadTable(write_demo(controls(), tmp_path, False))
     logic.fit(**QUICK)
@@ -37,8 +36,8 @@ def test_from_a_table_of_controls_to_a_patients_map_in_a_saved_scene(
     panel.control("allow for").setText("age, sex")
     host.click(panel, "Make norms...")
     assert "from 24 controls, allowing for age and sex" in panel.control("norms").text
-    host.click(panel, "Assess")
-    assert "Load the patient's" in panel.control("problems").text
+    assert "Load the patient's" in panel.control("no patient").text
+    assert not panel.control("Assess").enabled
 
     shapes = person(100, 70, dent=3)
     node = segmentation(
@@ -98,7 +97,7 @@ def test_from_a_table_of_controls_to_a_patients_map_in_a_saved_scene(
     assert panel.control("patient's age").text == ""
     host.click(panel, "Clear")
     assert slicer.util.getNode("Ms <b>").GetDisplayNode().GetVisibility3D()
-    assert logic.patientNodes() == [] and not panel.control("Page").enabled
+    assert logic.patientNodes() == [] and panel.steps.shown.title == "Patient"
 
     other = segmentation(slicer, "Left", {name: mirror_image(own) for name, own in shapes.items()})
     with pytest.raises(sc.InputError, match='switch "Of the other side"'):

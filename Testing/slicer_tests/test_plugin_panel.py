@@ -23,7 +23,7 @@ def test_a_method_and_an_analysis_from_outside_get_a_form_a_button_and_the_view(
     host, slicer, panel, tmp_path
 ):
     menu, logic = panel.control("template kind"), panel.logic
-    assert not panel.control("gain").visible
+    assert panel.control("gain").isHidden()
     menu.setCurrentIndex([menu.itemText(i) for i in range(menu.count)].index("bloat"))
     logic.loadTable(write_demo(toys.balls(), tmp_path, False))
     panel.control("gain").setText("2")
@@ -36,7 +36,7 @@ def test_a_method_and_an_analysis_from_outside_get_a_form_a_button_and_the_view(
     assert not panel.control("Cross-validate").enabled
     host.click(panel, "Spread")
     assert panel.control("headline").text == "Group b varies most."
-    assert "Nothing was tested in group." in panel.control("details").text
+    assert "Nothing was tested in group." in panel.control("warnings").text
     host.save_scene(tmp_path / "toy.mrb")
     slicer.mrmlScene.Clear()
     host.load_scene(tmp_path / "toy.mrb")

@@ -1,4 +1,5 @@
 import numpy as np
+from application.navigation import reveal
 from support.shapes import ellipsoid
 
 import shapecomplex as sc
@@ -19,15 +20,15 @@ def test_a_cancelled_fit_is_resumed_in_another_scene_and_then_extended(
 
     list_subjects()
     button = panel.control("Resume")
-    assert not button.enabled
+    assert button.isHidden()
     host.click(panel, "Build the atlas", wait=False)
     while panel.logic.runner.job and not panel.logic.is_interrupted():
         host.idle(5)
     panel.logic.cancel()
     slicer.mrmlScene.Clear()  # as after a crash of Slicer
-    assert not panel.control("interrupted").visible
+    assert not panel.control("interrupted").text
     list_subjects()
-    assert panel.control("interrupted").visible
+    assert reveal(panel, "interrupted").visible
     host.consent = False
     host.click(panel, "Build the atlas")
     assert "Give it up" in host.questions[0]
@@ -38,7 +39,7 @@ def test_a_cancelled_fit_is_resumed_in_another_scene_and_then_extended(
     panel.logic.saveResult(tmp_path / "short")
     short = sc.load(tmp_path / "short")
     assert short._model.run in contents
-    assert (button.text, panel.control("interrupted").visible) == ("Extend", False)
+    assert (button.text, panel.control("interrupted").text) == ("Extend", "")
 
     panel.control("iterations").setText("12")
     host.click(panel, "Resume")

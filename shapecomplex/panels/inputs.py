@@ -50,9 +50,10 @@ def _roster(
     return roster
 
 
-def nodes_in(state: State) -> dict[Any, str]:
-    """The listed nodes, with their roles."""
-    cells = (cell for row in state.roster.cells.values() for cell in row.values())
+def nodes_in(state: State, subject: str | None = None) -> dict[Any, str]:
+    """The listed nodes, of everyone or of one subject, with their roles."""
+    rows = (row for name, row in state.roster.cells.items() if subject in (None, name))
+    cells = (cell for row in rows for cell in row.values())
     roles = {match[1] for match in map(_NODE.fullmatch, cells) if match}
     return {node: role for role in roles if (node := state.node(role))}
 

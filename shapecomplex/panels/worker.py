@@ -121,13 +121,14 @@ class Job:
                 "folders in Slicer's settings."
             ) from error
         self.step: dict[str, Any] = {"stage": stage, "done": 0, "total": 0, "seconds_left": None}
-        self.running, self.cancelled = False, False
+        self.running, self.cancelled, self.task = False, False, ""
         self.names: dict[str, str] = {}  # what the user calls the files that stand in for nodes
         self.on_step: Callable[[], None] = lambda: None
         self.on_end: Callable[[], None] = lambda: None
         self._timer = qt.QTimer()
 
     def start(self, request: dict[str, Any]) -> None:
+        self.task = request.get("task", "")
         write_arrays(self.folder / REQUEST, request, compress=False)
         (self.folder / ALIVE).touch()
         self.worker = Worker.available()
@@ -207,6 +208,7 @@ class Runner:
     def __init__(self) -> None:
         self.job: Job | None = None
         self.problems: tuple[str, ...] = ()  # of the last job
+        self.finished = ""  # the task of the last job, if that went well
         self.listeners: list[Callable[[], None]] = []  # called at each step, and at the end
 
     def require_idle(self) -> None:
@@ -281,12 +283,13 @@ class Runner:
                     preview.close()
                 if not job.cancelled:
                     answers.append(finish(job))
+                    self.finished = job.task
             except InputError as error:
                 self.problems = error.problems
             finally:
                 self._notify()
 
-        job.on_step, job.on_end, self.problems = on_step, on_end, ()
+        job.on_step, job.on_end, self.problems, self.finished = on_step, on_end, (), ""
         try:
             job.start(request(job))
         except BaseException:

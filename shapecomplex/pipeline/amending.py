@@ -262,7 +262,7 @@ def anatomy_from(model: Model, given: Any, lookup_table: Any, report: Report) ->
         with problems.collect(), about(path := Path(path_text(lookup_table))):
             names = read_lookup_table(path)
     with problems.collect():
-        files = _anatomy_files(model, given, problems)
+        files = anatomy_files_in(model, given, problems)
     problems.raise_any()
     roles = {role for own in files.values() for role, _ in own}
     if names and PARCELLATION not in roles:
@@ -276,7 +276,7 @@ def anatomy_from(model: Model, given: Any, lookup_table: Any, report: Report) ->
     return Changes(anatomy=found)
 
 
-def _anatomy_files(model: Model, given: Any, problems: Problems) -> dict[str, AnatomyFiles]:
+def anatomy_files_in(model: Model, given: Any, problems: Problems) -> dict[str, AnatomyFiles]:
     """By the result's subjects."""
     if isinstance(given, Mapping):
         from pandas import DataFrame

@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from shapecomplex.deformation import GLOBAL
-from shapecomplex.errors import Note
+from shapecomplex.errors import Note, count_warnings
 from shapecomplex.plugins.added import further_measures, measure_of
 from shapecomplex.plugins.interface import Finding, Model
 from shapecomplex.report.content import Section
@@ -26,11 +27,16 @@ def section_of(model: Model, finding: Finding) -> Section:
 
 def view_of(model: Model, findings: Sequence[Finding], in_panel: bool) -> View:
     """The findings' motions, the latest first, and then the model's own."""
-    view, kinds = View(), Counter((f.analysis, f.asked.aspect) for f in findings)
-    for finding in findings:
-        among_others = kinds[finding.analysis, finding.asked.aspect] > 1
-        view += finding.view(measure_of(model, finding.asked.aspect), among_others)
-    return view + model.view(findings, in_panel)
+    return sum(_views(model, findings, in_panel), View())
+
+
+def _views(model: Model, findings: Sequence[Finding], in_panel: bool) -> list[View]:
+    kinds = Counter((f.analysis, f.asked.aspect) for f in findings)
+    own = (
+        f.view(measure_of(model, f.asked.aspect), kinds[f.analysis, f.asked.aspect] > 1)
+        for f in findings
+    )
+    return [*own, model.view(findings, in_panel)]
 
 
 def notes_on(findings: Sequence[Finding]) -> list[Note]:
@@ -110,8 +116,9 @@ def presentation_of(
     model: Model, findings: Sequence[Finding], notes: Sequence[str]
 ) -> dict[str, Any]:
     """All that a panel shows, worked out ahead so that a slider only interpolates."""
-    view, latest = view_of(model, findings, in_panel=True), _latest(findings)
-    last = next(iter(latest.values()), [])
+    views, latest = _views(model, findings, in_panel=True), _latest(findings)
+    view, last = sum(views, View()), next(iter(latest.values()), [])
+    notes = list(dict.fromkeys([*notes, *model.notes, *notes_on(findings)]))
     found = {
         "model": model.method.name,
         "module": model.method.module,
@@ -122,7 +129,9 @@ def presentation_of(
         "settings": model.used,
         "measures": {name: measure.title for name, measure in further_measures(model).items()},
         "fit_errors": [np.mean(list(errors.values())) for errors in model.fit_errors.values()],
-        "notes": list(dict.fromkeys(map(str, [*notes, *model.notes, *notes_on(findings)]))),
+        "notes": list(map(str, notes)),
+        "warnings": [str(note) for note in notes if count_warnings([note])],
+        "regions": _listed_regions(model, findings, views),
         "template": model.drawn,
         "camera": model.camera,
         "motions": {GLOBAL: [vars(motion) for motion in view.motions]},  # by slider
@@ -136,6 +145,22 @@ def presentation_of(
     for answers in latest.values():
         found |= answers[0].for_panel(model, answers)
     return found | model.for_panel(findings, view)
+
+
+def _listed_regions(
+    model: Model, findings: Sequence[Finding], views: Sequence[View]
+) -> list[dict[str, Any]]:
+    """Of the last question that was tested, with their layers counted through all ``views``."""
+    tests = next(iter(_latest([f for f in findings if f.is_test]).values()), [])
+    starts = accumulate((len(view.layers) for view in views), initial=0)
+    return [
+        vars(region) | {"layer": start + region.layer}
+        for finding, start in zip(findings, starts, strict=False)
+        if any(finding is test for test in tests)
+        for region in finding.listed_regions(
+            measure_of(model, finding.asked.aspect), len(tests) > 1
+        )
+    ]
 
 
 def _latest(findings: Sequence[Finding]) -> dict[str, list[Finding]]:

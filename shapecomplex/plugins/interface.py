@@ -633,6 +633,10 @@ class Finding(ABC):
         section = self.section(measure)
         return [section.headline, *section.sentences]
 
+    def listed_regions(self, measure: Any, among_others: bool) -> list[views.ListedRegion]:
+        """Those that the panel offers to turn the view to, with the layers of ``view``."""
+        return []
+
     @classmethod
     def for_panel(cls, model: Model, latest: Sequence[Self]) -> dict[str, Any]:
         """Entries of the panel's presentation, from the answers to the last question."""

@@ -68,3 +68,8 @@ def axis_words(given: Any) -> tuple[str, ...]:
             f"stand for {', '.join(ANATOMICAL.words)}."
         )
     return words
+
+
+def up_for(eye: Array) -> list[float]:
+    """Superior, or anterior for a view from above or below. ``eye`` is a unit vector."""
+    return [0, 1, 0] if abs(eye[2]) > 0.9 else [0, 0, 1]

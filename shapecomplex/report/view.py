@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from shapecomplex.deformation import GLOBAL
+from shapecomplex.report.directions import up_for
 from shapecomplex.shapes.diracs import corners_of
 from shapecomplex.shapes.geometry import joint_moments, principal_axes
 from shapecomplex.shapes.types import Array, Complex
@@ -47,6 +48,16 @@ class Layer:
     colourings: Sequence[Colouring]  # the first is shown first
     camera: Camera
     arrows: tuple[Array, Array] | None = None  # points and vectors, in mm
+
+
+@dataclass(frozen=True)
+class ListedRegion:
+    title: str  # in one line
+    sentence: str
+    layer: int
+    colouring: int  # the index of the one that shows it, in that layer
+    structure: str
+    points: Array  # indices into the structure as it is drawn: its core, the peak first
 
 
 @dataclass(frozen=True)
@@ -140,4 +151,4 @@ def broadside(template: Complex) -> Array:
 
 def camera_from(eye: Array) -> Camera:
     eye = eye / np.linalg.norm(eye)
-    return {"eye": eye.tolist(), "up": [0, 1, 0] if abs(eye[2]) > 0.9 else [0, 0, 1]}
+    return {"eye": eye.tolist(), "up": up_for(eye)}

@@ -12,4 +12,4 @@ DONE = "job done"
 # new format version.
 ARCHIVE, RESULT, PRESENTATION = "result.zip", "result", "exhibit.npz"
 START = "start.zip"  # an archive whose template a fit starts from
-PRESENTATION_VERSION = 8
+PRESENTATION_VERSION = 9

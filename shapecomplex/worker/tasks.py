@@ -34,17 +34,21 @@ from shapecomplex.pipeline.saving import task_checkpoint
 from shapecomplex.pipeline.showing import presentation_of
 from shapecomplex.plugins.added import measure_of
 from shapecomplex.plugins.forecast import may_run_out
+from shapecomplex.plugins.mean_scan import checked_scan
 from shapecomplex.plugins.registry import READING, Method, analyses, loaded, methods
 from shapecomplex.progress import Job, Report
 from shapecomplex.report.words import capital
 from shapecomplex.settings import COLUMN, FitSettings
+from shapecomplex.shapes.anatomy import SCAN, AnatomyFiles
 from shapecomplex.shapes.geometry import stacked, transformed_complex
+from shapecomplex.shapes.sides import MIRROR, mirrored_rows
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
 from shapecomplex.worker import ARCHIVE, PRESENTATION, PRESENTATION_VERSION, PREVIEW, RESULT, START
 
 Reply: TypeAlias = dict[str, Any]
 _SECONDS_BETWEEN_PREVIEWS = 0.3
+_DENTED = "dent"  # of the people that an example for norms makes up
 _AFRESH, _READ_BACK = "build it anew", (SUMMARY, ARRAYS)
 _NODES_PER_WIDTH, _MARGIN, _MOST_NODES = 4, 2.5, 4e6
 
@@ -69,11 +73,14 @@ def gather(task: Task) -> Reply:
     source, path = task.request["source"], Path(task.request["path"])
     notes: list[Note] = []
     needed: Mapping[str, str] = {}  # by the example
+    patient = None
     if source == "folder":
         roster = sources.roster_of_folder(path, notes)
         notes = [note for note in notes if note.severity != "info"]  # the table shows the rest
     elif source == "table":
         roster = sources.roster_of_table(path, notes)
+    elif source == "controls":
+        roster, patient = _example_for_norms(task.method, path, notes)
     else:
         if not (demo := task.method.demo):
             title = task.method.title
@@ -87,7 +94,18 @@ def gather(task: Task) -> Reply:
     ]
     typed = {name: task.request["settings"].get(name) or None for name in (*READING, *columns)}
     reading = replace(task, request=task.request | {"settings": {**typed, **needed}})
-    return {"roster": asdict(roster), "settings": needed} | _check(reading, roster, notes)
+    reply = {"roster": asdict(roster), "settings": needed, "patient": patient}
+    return reply | _check(reading, roster, notes)
+
+
+def _example_for_norms(method: Method, folder: Path, notes: list[Note]) -> tuple[Roster, Reply]:
+    """The controls, and the person with a dent."""
+    if not (method.demo and method.demo.for_norms):
+        raise InputError(f"There is no example of norms from {method.title}. Choose a mesh.")
+    controls, people = loaded(method.demo.for_norms)()
+    covariates = {name: by[_DENTED] for name, by in people.covariates.items()}
+    roster = sources.roster_of_table(write_demo(controls, folder, True), notes)
+    return roster, {"shapes": people[_DENTED], "covariates": covariates}
 
 
 def check_roster(task: Task) -> Reply:
@@ -178,7 +196,13 @@ def fit(task: Task) -> Reply:
             if not (folder / CHECKPOINT).exists():
                 shutil.rmtree(folder, ignore_errors=True)
         raise
-    return _archived(task, result, task.request["listed"])
+    return _archived(_with_scans(task, study.provenance.anatomy), result, task.request["listed"])
+
+
+def _with_scans(task: Task, files: Mapping[str, AnatomyFiles]) -> Task:
+    """A result folder does not say where the scans are, so its presentation does."""
+    scans = {subject: str(own[SCAN, ""]) for subject, own in files.items() if (SCAN, "") in own}
+    return replace(task, request=task.request | {"scan_files": scans}) if scans else task
 
 
 def _from_its_template(task: Task) -> Task:
@@ -244,16 +268,32 @@ def add_anatomy(task: Task) -> Reply:
     changes = amending.anatomy_from(
         model_of(result), request["path"], request["names"], task.report
     )
-    _archived(task, changed(result, changes), roster)
+    files = amending.anatomy_files_in(model_of(result), request["path"], Problems())
+    _archived(_with_scans(task, files), changed(result, changes), roster)
     return {"scan": bool(changes.anatomy and changes.anatomy.scan)}
 
 
 def own_shapes(task: Task) -> Reply:
-    """A subject's shapes and the points of its fit, in template space."""
+    """A subject's shapes and the points of its fit, in template space; and any scan of it.
+
+    The scan lies as in its file. ``to_template`` takes it to the shapes, and mirrors it with them.
+    """
     model, subject = model_of(_unpacked(task)[0]), task.request["subject"]
     pose = np.linalg.inv(model.alignments[row := model.row_of(subject)])
     own, fitted = (transformed_complex(pose, s) for s in (model.study[subject], model.fitted(row)))
-    return {"shapes": model.drawing(own), "fitted": stacked(fitted)}
+    mirrored = subject in mirrored_rows(model.notes)
+    reply = {"shapes": model.drawing(own), "fitted": stacked(fitted), "scan": None, "fault": ""}
+    if file := task.request["scan_files"].get(subject):
+        try:
+            scan = checked_scan(Path(file), model.study[subject], mirrored)
+            reply["scan"] = {"values": scan.values, "affine": scan.image.affine, "title": "scan"}
+        except InputError as error:
+            reply["fault"] = f"{file} {error}"
+    elif paint := getattr(model, "painted", None):
+        image = paint(np.zeros(len(stacked(model.template))), subject)
+        reply["scan"] = {"values": image["fa"], "affine": image["affine"], "title": "FA"}
+        mirrored = False  # it is made from the shapes themselves
+    return reply | {"to_template": pose @ MIRROR if mirrored else pose}
 
 
 def draw_figure(task: Task) -> Reply:
@@ -338,6 +378,7 @@ def _archived(task: Task, result: Result, roster: Reply, notes: Sequence[str] = 
     task.report("Preparing the view", 1, 2)
     shown = presentation_of(model, findings_of(result), notes)
     shown |= {"version": PRESENTATION_VERSION, "roster": roster, "scan": None}
+    shown["scan_files"] = task.request.get("scan_files", {})
     if scan := model.anatomy.scan:
         shown["scan"] = {"values": scan.values, "affine": scan.affine, "count": len(scan.subjects)}
     write_arrays(content / PRESENTATION, shown, compress=False)

@@ -22,7 +22,7 @@ from shapecomplex.report.content import Plot, Table
 from shapecomplex.report.directions import Directions
 from shapecomplex.report.figure import Figure, Label
 from shapecomplex.report.places import side_of
-from shapecomplex.report.view import Colouring
+from shapecomplex.report.view import Colouring, ListedRegion
 from shapecomplex.report.words import capital, joined
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats import is_significant
@@ -98,6 +98,24 @@ class MappedTest(Outcome):
         clauses = regions.clauses(own, self, measure, list(self.contrasts[contrast].maps))
         plain = len(self.contrasts) == 1 and bool(groups) and not self.of_changes
         return regions.opening(self.lead(groups), clauses, others, plain)
+
+    def listed_regions(self, measure: Any, among_others: bool) -> list[ListedRegion]:
+        every, found = self.described(measure), []
+        for index, contrast in enumerate(self.contrasts):
+            if not (own := _of(every, index)[: regions.LISTED]):
+                continue
+            colourings = self.colourings(measure, index)
+            which = [capital(measure.title)] * among_others
+            which += [contrast_title(contrast.groups)] * (len(self.contrasts) > 1)
+            for each in own:
+                label = _label(each, measure.model, colourings)
+                title = f"{', '.join(which)} {regions.in_a_line(each, self)}".lstrip()
+                sentence = f"{self.lead(contrast.groups)}: {regions.clause(each, self, measure)}"
+                shown = [colouring["title"] for colouring in colourings].index(label.map)
+                found.append(
+                    ListedRegion(title, sentence, index, shown, label.structure, label.points)
+                )
+        return found
 
     def region_tables(self, every: Sequence[Described], contrast: int) -> list[Table]:
         topic, own = self.table_topic(self.contrasts[contrast].groups), _of(every, contrast)

@@ -20,7 +20,7 @@ from shapecomplex.shapes.geometry import point_masses
 from shapecomplex.shapes.types import Array, Bundle, Landmarks, Shape, Surface
 from shapecomplex.stats.intervals import Picked
 
-_TOLD, _LISTED = 3, 9  # of a contrast: in sentences, and in its table
+_TOLD, LISTED = 3, 9  # of a contrast: in sentences, and in its table or the panel
 _ONE_WAY = 0.6  # of a patch's displacement, for it to have a direction
 _SMALLEST_P = 0.99e-4  # that is printed. A t-test's can be far smaller than any permutation's.
 _NAMED_PART = 0.15  # of a region
@@ -205,7 +205,7 @@ def clauses(
     if more := len(regions) - len(own):
         overall += f" The density of the ends differs in {more} more."
     told = worth_telling(regions, _TOLD if len(test.contrasts) == 1 else 1)
-    return [overall, *(_clause(each, test, measure) for each in told)]
+    return [overall, *(clause(each, test, measure) for each in told)]
 
 
 def worth_telling(regions: Sequence[Described], count: int) -> list[Described]:
@@ -220,7 +220,7 @@ def worth_telling(regions: Sequence[Described], count: int) -> list[Described]:
     return sorted(list(unlike.values())[:count], key=lambda each: each.number)
 
 
-def _clause(each: Described, test: Outcome, measure: Measure) -> str:
+def clause(each: Described, test: Outcome, measure: Measure) -> str:
     patch, region, amount = each.patch, each.region, each.quantity.amount
     where = each.place.on(region.structure) + f" ({each.part_names})" * bool(each.part_names)
     if patch.kind in ("across", "moved"):
@@ -231,8 +231,7 @@ def _clause(each: Described, test: Outcome, measure: Measure) -> str:
     else:
         title = f"{'the change in ' * test.of_changes}{each.quantity.title}"
         what = f"{title} is {region.direction} over {each.extent}"
-    size = f"by {amount(test.step * abs(region.effect))}{test.per_step}"
-    size += " on average" * (len(patch.points) > 1)
+    size = _size(each, test) + " on average" * (len(patch.points) > 1)
     sized = f"{test.sized(patch.mean, amount)}; " if patch.mean else ""
     sized += f"corrected p {'= ' * (patch.p >= _SMALLEST_P)}{_p_text(patch.p)}"
     sentence = f"region {each.number}, {where}: {what}, {size} ({sized})."
@@ -247,6 +246,20 @@ def _clause(each: Described, test: Outcome, measure: Measure) -> str:
     return sentence
 
 
+def _size(each: Described, test: Outcome) -> str:
+    return f"by {each.quantity.amount(test.step * abs(each.region.effect))}{test.per_step}"
+
+
+def in_a_line(each: Described, test: Outcome) -> str:
+    """As in "1. hippocampus, anterior third: inward by 1.5 mm". Earlier formats have no size."""
+    region, bundle = each.region, each.patch.bundle
+    where = ", ".join(
+        filter(None, [region.structure, bundle and f"ends of {bundle}", region.place])
+    )
+    size = f" {_size(each, test)}" * bool(each.patch.mean)
+    return f"{each.number}. {where}: {region.direction}{size}"
+
+
 def _p_text(p: float) -> str:
     return p_text(p) if p >= _SMALLEST_P else "< 0.0001"
 
@@ -255,10 +268,10 @@ def opening(lead: str, on_regions: Sequence[str], others: Sequence[str], plain: 
     """Sentences of one contrast's clauses. Where the lead is ``plain``, it is said only once."""
     every = [*on_regions, *others]
     return [
-        f"{lead}: {clause}"
+        f"{lead}: {text}"
         if index == 0 or (index >= len(on_regions) and not plain)
-        else capital(clause)
-        for index, clause in enumerate(every)
+        else capital(text)
+        for index, text in enumerate(every)
     ]
 
 
@@ -282,7 +295,7 @@ def on_directions(regions: Sequence[Described], directions: Directions) -> list[
 
 def table(regions: Sequence[Described], test: Outcome, topic: str) -> Table:
     has_parts, rows = any(each.region.parts for each in regions), []
-    for each in regions[:_LISTED]:
+    for each in regions[:LISTED]:
         patch, region = each.patch, each.region
 
         def amount(value: float, each: Described = each) -> str:
@@ -308,7 +321,7 @@ def table(regions: Sequence[Described], test: Outcome, topic: str) -> Table:
             ]
         )
     header = ["region", "structure", "place", "direction", "extent", "mean effect", "95% interval"]
-    more = f" (the {_LISTED} strongest of {len(regions)})" * (len(regions) > _LISTED)
+    more = f" (the {LISTED} strongest of {len(regions)})" * (len(regions) > LISTED)
     return Table(
         f"Regions, {topic}{more}",
         [*header, "g of its points", "at the peak", "peak, RAS", "corrected p"],

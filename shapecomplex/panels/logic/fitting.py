@@ -13,7 +13,7 @@ from shapecomplex.io.store.folder import CHECKPOINT
 from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.logic.subjects import File
 from shapecomplex.panels.logic.viewing import ViewingLogic
-from shapecomplex.panels.scene import results
+from shapecomplex.panels.scene import export, results
 from shapecomplex.panels.scene.pose import fit_of
 from shapecomplex.panels.scene.state import as_check, shown_nodes
 from shapecomplex.panels.scene.viewer import Preview
@@ -62,7 +62,9 @@ class FittingLogic(ViewingLogic):
     def refit(self, without: Sequence[str], wait: bool = True, **settings: Any) -> Any:
         """Take these off the list, and fit the rest from the selected result's template."""
         if not self.lists_the_result():
-            raise InputError("This result is not from the table above. List its subjects first.")
+            raise InputError(
+                "This result is not from the table of subjects. List its subjects first."
+            )
         archive = results.archive_of(self.state.node("result"))
         people = self._presentation()["covariates"].get("person", {})
         listed = self.state.roster.cells
@@ -131,7 +133,7 @@ class FittingLogic(ViewingLogic):
         self._on_result(request, finish, wait)
 
     def showSubject(self, subject: str | None, wait: bool = True) -> None:
-        """Show a subject's own shapes in white, over its fit. None hides them."""
+        """Show a subject's own shapes in white, over its fit and any scan. None hides them."""
         presentation = self._presentation()
         if subject is None:
             self.state.set(view=self.viewer.view | {"own": None})
@@ -140,10 +142,18 @@ class FittingLogic(ViewingLogic):
         def finish(job: Job, reply: dict[str, Any]) -> None:
             for slider, (motion, at) in fit_of(presentation, subject, reply["fitted"]).items():
                 self.show(motion, at, deformation=slider)
+            scan = reply["scan"] or self._scan_in_scene(subject)
             self.state.set(view=self.viewer.view | {"own": subject})
-            self.viewer.show_own(subject, reply["shapes"])
+            self.viewer.show_own(subject, reply["shapes"], scan, reply["to_template"])
+            if reply["fault"]:
+                raise InputError(f"The scan of {subject} cannot be shown: {reply['fault']}")
 
         self._on_result({"task": "subject", "subject": subject}, finish, wait)
+
+    def _scan_in_scene(self, subject: str) -> dict[str, Any] | None:
+        """The volume that one of the subject's listed segmentations was drawn on."""
+        nodes = inputs.nodes_in(self.state, subject) if self.lists_the_result() else ()
+        return next(filter(None, map(export.source_volume, nodes)), None)
 
     def savePrintFigure(self, path: File, wait: bool = True, **options: Any) -> Any:
         """The finding and map in the view as PNG, PDF or SVG, for a journal. Returns the caption.
@@ -232,11 +242,11 @@ class FittingLogic(ViewingLogic):
         return node
 
     def _on_result(self, request: dict[str, Any], finish: Callable[..., Any], wait: bool) -> Any:
-        self._presentation()
+        scans = self._presentation()["scan_files"]
 
         def prepared(job: Job) -> dict[str, Any]:
             (job.folder / ARCHIVE).write_bytes(results.archive_of(self.state.node("result")))
-            return request
+            return request | {"scan_files": scans}
 
         return self.runner.run("Starting", prepared, finish, wait)
 

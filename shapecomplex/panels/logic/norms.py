@@ -9,7 +9,7 @@ import qt
 import slicer
 
 from shapecomplex.errors import InputError, suggestion
-from shapecomplex.panels import inputs
+from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.panels.logic.subjects import File
 from shapecomplex.panels.scene import patient
@@ -18,6 +18,10 @@ from shapecomplex.panels.worker import Job
 
 
 class NormsLogic(FittingLogic):
+    def loadExampleControls(self, wait: bool = True) -> None:
+        """List made-up controls, and add a patient with a dent to the scene, as a segmentation."""
+        self._gather("controls", dependencies.home() / "example" / "controls", wait)
+
     def makeNorms(
         self,
         folder: File,

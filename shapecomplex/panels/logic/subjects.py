@@ -11,6 +11,7 @@ from slicer.ScriptedLoadableModule import ScriptedLoadableModuleLogic
 from shapecomplex.errors import InputError, Note, suggestion
 from shapecomplex.io.study.roster import Roster
 from shapecomplex.panels import dependencies, inputs
+from shapecomplex.panels.scene import patient
 from shapecomplex.panels.scene.state import State, as_check
 from shapecomplex.panels.scene.subjects import scans_in_scene, subjects_in_scene
 from shapecomplex.panels.scene.viewer import Viewer
@@ -141,6 +142,8 @@ class SubjectsLogic(ScriptedLoadableModuleLogic):
         def finish(job: Job, reply: dict[str, Any]) -> None:
             if needed := reply.pop("settings"):
                 self.state.set(settings=self.state.get("settings", {}) | needed)
+            if person := reply.pop("patient"):
+                patient.add_example(**person)
             self._list(Roster.of(reply.pop("roster")), reply)
 
         self.runner.run("Reading", lambda _: request, finish, wait)

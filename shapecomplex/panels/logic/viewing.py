@@ -30,6 +30,7 @@ class ViewingLogic(SubjectsLogic):
         charts.clear(self.state)
         self.state.take_turn()
         self.viewer.update()
+        camera.clear_the_view()
         camera.look_at(presentation["template"], **presentation["camera"])
 
     def _refer_to(self, node: Any) -> dict[str, Any]:
@@ -108,6 +109,26 @@ class ViewingLogic(SubjectsLogic):
         if scan:
             self.viewer.bring_up_slices()
 
+    def regions(self) -> list[str]:
+        """Those of the last comparison, each in a line, as ``showRegion`` takes them."""
+        return [region["title"] for region in self._presentation()["regions"]]
+
+    def showRegion(self, region: str | int = 0) -> None:
+        """Show the map that a region is of, and turn the view to it. An index counts from 0."""
+        presentation = self._presentation()
+        if not (titles := self.regions()):
+            raise InputError("No region stands out, or nothing has been compared yet.")
+        found = presentation["regions"][_pick(region, titles, "region")]
+        layer, pose = found["layer"], self.viewer.pose
+        for name, motions in presentation["motions"].items():
+            layers = [motion["maps"] for motion in motions]
+            if layer in layers and pose.sliders[name].motion["maps"] != layer:
+                self.show(layers.index(layer), deformation=name)
+            elif pose.sliders[name].motion["kind"] == "subject":
+                self.show(0, deformation=name)
+        self.show(colouring=presentation["colourings"][layer][found["colouring"]]["title"])
+        self.viewer.turn_to(found["structure"], found["points"])
+
     def _colouring_for(self, pose: Pose, slider: str, titles: list[str]) -> str:
         """The present one, unless the new motion lacks it, or brings the maps of a test."""
         before, after = (p.sliders[slider].motion["maps"] for p in (self.viewer.pose, pose))
@@ -156,7 +177,7 @@ class ViewingLogic(SubjectsLogic):
         """Where the table and the selected result disagree."""
         presentation, now = self._presentation(), self.state.roster
         if not self.lists_the_result():
-            other = "This result is not from the table above, and keeps its own covariates."
+            other = "This result is not from the table of subjects, and keeps its own covariates."
             return other if now.cells else ""
         then, subjects = Roster.of(presentation["roster"]), presentation["subjects"]
         used = presentation["columns_used"]

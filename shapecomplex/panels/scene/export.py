@@ -182,6 +182,20 @@ def _handedness(file: Path) -> float:
     return float(reader.GetQFac())
 
 
+def source_volume(node: Any) -> dict[str, Any] | None:
+    """The values and affine of the volume that a segmentation was drawn on, where it is shown."""
+    role = slicer.vtkMRMLSegmentationNode.GetReferenceImageGeometryReferenceRole()
+    volume = node.GetNodeReference(role)
+    if not (
+        volume and volume.GetClassName() == "vtkMRMLScalarVolumeNode" and volume.GetImageData()
+    ):
+        return None
+    with suppress(InputError):  # a warping transform
+        affine = _to_world(volume) @ _matrix(volume.GetIJKToRASMatrix)
+        return {"values": slicer.util.arrayFromVolume(volume).T, "affine": affine, "title": "scan"}
+    return None
+
+
 def _to_world(node: Any, remedy: str = "Harden that in the Data module.") -> Array:
     parent = node.GetParentTransformNode()
     if parent and not parent.IsTransformToWorldLinear():

@@ -9,6 +9,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from shapecomplex.panels.scene import camera, models
 from shapecomplex.panels.scene.state import EXPECTED, PATIENT, State
 from shapecomplex.report.colours import channels
+from shapecomplex.shapes.polydata import to_polydata
 from shapecomplex.shapes.types import Array, Complex, Surface
 
 _OBSERVED = "observed points"  # the nodes hold all that the slider needs, so that a scene does too
@@ -37,6 +38,18 @@ def add(
             display.SetSliceIntersectionThickness(2)
 
 
+def add_example(shapes: Complex, covariates: dict[str, Any]) -> None:
+    """A segmentation of the user's own, which is hidden in 3-D, where the template will be."""
+    name = ", ".join(["Example patient", *(f"{n} {value:g}" for n, value in covariates.items())])
+    if not slicer.mrmlScene.GetFirstNodeByName(name):
+        node = slicer.mrmlScene.AddNewNodeByClass("vtkMRMLSegmentationNode", name)
+        node.CreateDefaultDisplayNodes()
+        node.GetDisplayNode().SetVisibility3D(False)
+        node.GetSegmentation().SetSourceRepresentationName("Closed surface")
+        for structure, shape in shapes.items():
+            node.AddSegmentFromClosedSurfaceRepresentation(to_polydata(shape), structure)
+
+
 def uncover(given: list[Any]) -> None:
     """Hides the user's own nodes in 3-D, where they would cover the map, until ``clear``."""
     for display in filter(None, (node.GetDisplayNode() for node in given)):
@@ -47,9 +60,9 @@ def uncover(given: list[Any]) -> None:
 
 def turn_to(observed: Complex, place: Array, seen_from: dict[str, Any]) -> None:
     """The slices go through the place, and the 3-D view looks at it."""
+    camera.clear_the_view()
     camera.look_at(observed, **seen_from)
-    for node in slicer.util.getNodesByClass("vtkMRMLSliceNode"):
-        node.JumpSliceByCentering(*place)
+    camera.centre_slices(place)
 
 
 def nodes(state: State) -> list[Any]:

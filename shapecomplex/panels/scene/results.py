@@ -22,6 +22,7 @@ from shapecomplex.io.atomic import claimed, staged
 from shapecomplex.io.store.arrays import read_arrays
 from shapecomplex.panels.scene.state import OURS, nodes_of
 from shapecomplex.plugins.registry import methods
+from shapecomplex.shapes.anatomy import SCAN
 from shapecomplex.worker import PRESENTATION, PRESENTATION_VERSION, RESULT
 
 _MODULE, _REVISION = "ShapeComplex.Module", "ShapeComplex.Revision"
@@ -100,6 +101,7 @@ def presentation_of(node: Any) -> dict[str, Any]:
         _from_version_5,
         _from_version_6,
         dict,  # version 7 differs only in where the node keeps the archive
+        _from_version_8,
     )
     for migrate in migrations[presentation["version"] - 1 :]:
         presentation = migrate(presentation)
@@ -145,6 +147,13 @@ def _from_version_5(presentation: dict[str, Any]) -> dict[str, Any]:
 def _from_version_6(presentation: dict[str, Any]) -> dict[str, Any]:
     """It knew no scans."""
     return presentation | {"scan": None}
+
+
+def _from_version_8(presentation: dict[str, Any]) -> dict[str, Any]:
+    """It listed no regions, any note may be a warning, and only the table names the scans."""
+    rows = presentation["roster"]["cells"].items() if presentation["scan"] else ()
+    scans = {s: cell for s, row in rows for name, cell in row.items() if name.casefold() == SCAN}
+    return presentation | {"regions": (), "warnings": presentation["notes"], "scan_files": scans}
 
 
 def unpack(node: Any, folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""The mean scan behind the slices, with the groups' outlines and the map on them."""
+"""The slices: the mean scan with the groups' outlines and the map, or one subject's own scan."""
 
 from typing import Any
 
@@ -14,6 +14,8 @@ from shapecomplex.shapes.types import Array, Complex, Surface
 
 OUTLINE = "outline"  # roles, each with a number
 _SCAN, _MAP, _COLOURS = "scan", "scan-map", "scan-colours"
+OWN_SCAN = "own-scan"
+_AROUND = 0.4  # of the shapes' longest side. The rest of a scan, as the face, stays out of a scene.
 _RUN = "ShapeComplex.ScanOf"
 _MAP_WIDTH, _OUTLINE_WIDTH = 8, 2  # pixels
 # Neither is in a colour map, and both stand out from grey.
@@ -35,14 +37,9 @@ def show(
 ) -> None:
     """Surfaces cut the slices in the map's colours. What is thinner is painted into a volume."""
     scan, template = presentation["scan"], presentation["template"]
-    finite = scan["values"][np.isfinite(scan["values"])]
     if not (node := state.node(_SCAN)) or node.GetAttribute(_RUN) != state.text("revision"):
-        values = np.nan_to_num(scan["values"], nan=float(finite.min()))
-        node = _volume(state, _SCAN, values, scan["affine"], f"mean of {scan['count']} scans")
+        node = _scan(state, _SCAN, scan["values"], scan["affine"], f"mean of {scan['count']} scans")
         node.SetAttribute(_RUN, state.text("revision"))
-        node.GetDisplayNode().SetInterpolate(True)
-        low, high = np.quantile(finite, (0.001, 0.999)).tolist()
-        node.GetDisplayNode().SetWindowLevelMinMax(low, high + (high - low) / 3)  # maps have white
     surfaces = {n for n, shape in template.items() if isinstance(shape, Surface)}
     surfaces = set() if presentation["glyphs"] else surfaces
     for index, name in enumerate(template):
@@ -67,10 +64,41 @@ def bring_up(state: State, pose: Pose, colouring: dict[str, Any] | None) -> None
     volumes.show_in_slices(state.node(_SCAN), state.node(_MAP), place)
 
 
+def show_own(state: State, name: str, values: Array, affine: Array, shapes: Complex) -> bool:
+    """Puts the part of a scan around the shapes behind the slices. False if it has none there.
+
+    ``affine`` takes its indices to template space. The slices go through the first shape.
+    """
+    points = np.concatenate([shape.points for shape in shapes.values()])
+    at = np.linalg.solve(affine[:3, :3], (points - affine[:3, 3]).T).T
+    margin = _AROUND * np.ptp(points, axis=0).max() / np.linalg.norm(affine[:3, :3], axis=0) + 2
+    low = np.clip(at.min(axis=0) - margin, 0, values.shape).astype(int)
+    high = np.clip(at.max(axis=0) + margin + 1, 0, values.shape).astype(int)
+    if not np.isfinite(part := values[tuple(map(slice, low, high))]).any():
+        return False
+    affine = np.column_stack([affine[:, :3], affine @ [*low, 1]])
+    first = next(iter(shapes.values())).points
+    node = _scan(state, OWN_SCAN, part.astype(np.float32), affine, name)
+    volumes.show_in_slices(node, None, first.mean(axis=0))
+    return True
+
+
+def clear_own(state: State) -> bool:
+    """Returns whether a subject's scan was shown."""
+    if shown := bool(state.node(OWN_SCAN)):
+        _take_models_off(state)
+        state.remove(OWN_SCAN)
+    return shown
+
+
+def _take_models_off(state: State) -> None:
+    for node in state.numbered("model").values():
+        on_slices(node, False, 1)
+
+
 def clear(state: State) -> None:
     if state.node(_SCAN):
-        for node in state.numbered("model").values():
-            on_slices(node, False, 1)
+        _take_models_off(state)
     for role in (_MAP, _COLOURS, _SCAN):
         state.remove(role)
     state.remove_from(OUTLINE, 0)
@@ -121,6 +149,15 @@ def _paint(
     state.remove(_COLOURS)
     table = state.node_for(_COLOURS, "vtkMRMLColorTableNode", "ShapeComplex slices")
     volumes.colour(node, colouring | {"grey": None, "uncovered": None}, table)
+
+
+def _scan(state: State, role: str, values: Array, affine: Array, name: str) -> Any:
+    finite = values[np.isfinite(values)]
+    node = _volume(state, role, np.nan_to_num(values, nan=float(finite.min())), affine, name)
+    node.GetDisplayNode().SetInterpolate(True)
+    low, high = np.quantile(finite, (0.001, 0.999)).tolist()
+    node.GetDisplayNode().SetWindowLevelMinMax(low, high + (high - low) / 3)  # maps have white
+    return node
 
 
 def _volume(state: State, role: str, values: Array, affine: Array, name: str) -> Any:

@@ -10,6 +10,7 @@ from shapecomplex.panels.scene import camera, charts, legends, models, results, 
 from shapecomplex.panels.scene.models import MODEL
 from shapecomplex.panels.scene.pose import BY_STRUCTURE, Pose, Slider, key
 from shapecomplex.panels.scene.state import OURS, State, displays_of, remove_node
+from shapecomplex.report.directions import up_for
 from shapecomplex.shapes.types import Array, Bundle, Complex, Shape, Surface
 
 VIEW = {"colouring": BY_STRUCTURE, "overlay": False, "arrows": False, "scan": False}
@@ -66,9 +67,12 @@ class Viewer:
         motions = (view.get(key(name, "motion"), 0) for name in pose.sliders)
         wanted = (self._revision, view["colouring"], view["overlay"], view["scan"], *motions)
         nodes = [*self.model_nodes().values(), *map(state.node, self._tubes)]
-        if wanted != self._shown or not all(nodes):
+        left_own_scan = not view.get("own") and slices.clear_own(state)
+        if wanted != self._shown or left_own_scan or not all(nodes):
             self._build(view, pose)
             self._shown = wanted
+        if left_own_scan and view["scan"]:
+            self.bring_up_slices()
         points = pose.points()
         values = pose.values(self._colouring, points) if self._colouring else None
         shown = self.model_nodes().values()
@@ -88,20 +92,47 @@ class Viewer:
             state.remove_from(_OWN, 0)
         if waiting:
             state.keep_waiting()
+        camera.unclip()
 
-    def show_own(self, subject: str, shapes: Complex) -> None:
-        """Beside the models, until the view no longer names the subject."""
-        self._state.remove_from(_OWN, 0)
+    def show_own(
+        self, subject: str, shapes: Complex, scan: dict[str, Any] | None, to_template: Array
+    ) -> None:
+        """Beside the models, until the view no longer names the subject.
+
+        The shapes are in template space, and ``to_template`` takes the scan there.
+        """
+        state, over_scan = self._state, False
+        state.remove_from(_OWN, 0)
+        slices.clear_own(state)
+        if scan:
+            title = f"{scan['title']} of {subject}"
+            affine = to_template @ scan["affine"]
+            over_scan = slices.show_own(state, title, scan["values"], affine, shapes)
+        fits, glyphs = self.model_nodes(), self.presentation["glyphs"]
         for index, (name, shape) in enumerate(shapes.items()):
-            node = self._state.node_for(f"{_OWN}{index}", MODEL, f"{name} of {subject} (own shape)")
+            node = state.node_for(f"{_OWN}{index}", MODEL, f"{name} of {subject} (own shape)")
             models.show_shape(node, shape, index, opacity=0.45)
             node.GetDisplayNode().SetColor(1, 1, 1)
-            slices.on_slices(node, isinstance(shape, Surface) and self.view["scan"], 1)
+            slices.on_slices(node, over_scan or self.view["scan"], 1 if glyphs else 2)
+            if over_scan:
+                slices.on_slices(fits[name], True, 2)
+
+    def turn_to(self, structure: str, points: Array) -> None:
+        """Puts these points of a structure in the middle of the view, and of the slices."""
+        nodes = self.model_nodes()
+        shown = slicer.util.arrayFromModelPoints(nodes[structure])
+        covers = [] if self.presentation["glyphs"] else list(nodes.values())
+        camera.clear_the_view()
+        eye = camera.clearest_eye(nodes[structure], points, covers)
+        shape = self.presentation["template"][structure].with_points(shown)
+        camera.look_at({structure: shape}, eye, up_for(eye), centre := shown[points[0]])
+        camera.centre_slices(centre)
 
     def bring_up_slices(self) -> None:
         slices.bring_up(self._state, self.pose, self._colouring)
 
     def clear(self) -> None:
+        slices.clear_own(self._state)
         slices.clear(self._state)
         for prefix in ("model", "tubes", "overlay", _OWN):
             self._state.remove_from(prefix, 0)

@@ -1,10 +1,9 @@
-"""Step 4: the result, live in the view."""
+"""The step that shows the result live in the view."""
 
 import math
 import re
 import time
 from html import escape
-from statistics import mean
 from typing import Any
 
 import qt
@@ -12,12 +11,16 @@ import slicer
 
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.panels.scene.pose import Slider, key
-from shapecomplex.panels.scene.slices import OUTLINE, OUTLINE_COLOURS
-from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, fill, label, quietly, say
-from shapecomplex.report.words import capital, counted
+from shapecomplex.panels.scene.slices import OUTLINE, OUTLINE_COLOURS, OWN_SCAN
+from shapecomplex.panels.widgets.build import about_the_fit
+from shapecomplex.panels.widgets.parts import Section, Step, fill, label, list_rows, quietly, say
+from shapecomplex.report.words import capital
 
 _TICKS = 100  # of the slider, per unit of a motion
 _FRAME_MS, _SECONDS_PER_SWING = 33, 4.0
+_MOST_REGIONS, _MOST_SUBJECTS, _MOST_WARNINGS = 4, 6, 2  # in sight at once
+_DETAILS, _REGIONS = "Details and notes", "Click a region to turn the view to it:"
+_NO_SCAN = 'To see it over its scan, give Add anatomy, in step 3, a table with a column "scan".'
 
 
 class Track:
@@ -112,73 +115,98 @@ def _in_words(motion: dict[str, Any], at: float) -> str:
     return f"Exaggerated: {max(at - 1, -at):.0%} beyond {ends[at > 1]}"
 
 
-class Explore(Section):
-    title = "4. Explore"
+class Explore(Step):
+    title, follows = "Explore", ("open", "analyse", "anatomy")
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
-        logic = self.logic
+        logic, self._switches = self.logic, list[str]()
         self.results = self.menu(
             "result",
             "All that is shown belongs to this result",
             lambda index: logic.selectResult(logic.resultNodes()[index]),
         )
+        self.layout.addRow(self.results)
+        self.caution = self.text("caution", warning=True)
+        self.headline, self.where = self.text("headline", bold=True), self.text("where")
+        self.tracks = {name: Track(self, name) for name in panel.sliders}
+        for name, track in self.tracks.items():
+            self.layout.addRow(panel.sliders[name], track.menu)
+            self.layout.addRow(track.play, track.slider)
+            self.layout.addRow(track.position)
         self.colourings = self.menu(
             "colouring",
             "What the colours in the view mean",
             lambda _: logic.show(colouring=self.colourings.currentText),
         )
-        results = qt.QHBoxLayout()
-        results.setSpacing(5)
-        results.addWidget(self.results, 1)
-        results.addWidget(self.button("Delete", "Take this result out of the scene", self._delete))
-        self.layout.addRow("Result", results)
-        self.caution = self.text("caution", f"color: {WARNING_COLOUR}")
-        self.headline = self.text("headline", "font-weight: bold")
-        self.details = self.text("details")
         self.layout.addRow("Colour", self.colourings)
-        self.tracks = {name: Track(self, name) for name in panel.sliders}
-        for name, track in self.tracks.items():
-            self.layout.addRow(panel.sliders[name], track.menu)
-            self.row(track.play, track.slider)
-            self.layout.addRow(track.position)
-        self._switches: list[str] = []
+        self.on_regions = self.text("on regions")
+        self.regions = self.listing("regions", "Click one to turn the view to it", self._turn)
+        self.layout.addRow(self.regions)
+        self._add_findings()
+        self.warnings = self.text("warnings", warning=True)
+        with self.folded(_DETAILS) as self._details_fold:
+            self.details = self.text("details")
+        with self.folded("Each subject"):
+            self.hint("Click one to see it over its scan, and again to hide it.")
+            self.whose = self.listing("whose", "With how closely each was fitted", self._own_shape)
+            self.layout.addRow(self.whose)
+            self.own_key = self.text("own key")
+        with self.folded("More views"):
+            self._add_views()
+        self.layout.addRow(self.next_button("export", "On to the report and the figures"))
+
+    def is_open(self) -> bool:
+        return bool(self.logic.resultNodes())
+
+    def is_reached(self) -> bool:
+        return self.panel.steps.answers_the_question() and bool(self.panel.presentation["findings"])
+
+    def _add_findings(self) -> None:
+        """Rows that follow the regions."""
+
+    def _add_views(self) -> None:
         tip = (
             "Keep the shape at the slider's zero, such as the first group's mean, as a "
             "transparent copy"
         )
         overlay = self._switch("overlay", "Overlay", tip)
         tip = "The mean scan behind the slices, with the groups' outlines and the map on them"
-        self.whose = self.menu("whose", "The subject whose own shape is shown")
-        self.whose.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
-        own = self.button("Own shape", "Show this subject's shapes over its fit", self._own_shape)
-        self.row(self._switch("scan", "Mean scan", tip), self.whose, own)
+        scan = self._switch("scan", "Mean scan", tip)
+        delete = self.button("Delete result", "Take this result out of the scene", self._delete)
+        self.row(overlay, scan, delete)
         self.key = self.text("key")
-        self._add_tools(overlay)
+        self._add_tools()
 
-    def _own_shape(self) -> None:
-        if self.logic.viewer.view.get("own") == self.whose.currentText:
+    def _turn(self, row: int) -> None:
+        self.logic.showRegion(row)
+        self.regions.setCurrentRow(row)
+
+    def _own_shape(self, row: int) -> None:
+        subject = self.panel.presentation["subjects"][row]
+        if self.logic.viewer.view.get("own") == subject:
             self.logic.showSubject(None)
         elif self.panel.ready():
-            self.logic.showSubject(self.whose.currentText, wait=False)
+            self.logic.showSubject(subject, wait=False)
 
     def _refresh_key(self, view: dict[str, Any], motion: dict[str, Any]) -> None:
         """What the white shapes and the outlines are."""
         own, ends, subjects = view.get("own"), motion["ends"], self.panel.presentation["subjects"]
-        whose = own or (ends[0] if motion["kind"] == "subject" else None)
-        if self.changed("whose", whose) and whose in subjects:
-            self.whose.setCurrentText(whose)
-        lines = [f"White: the own shape of {own}, aligned to the template."] * bool(own)
+        over_scan = bool(self.logic.state.node(OWN_SCAN))
+        if self.changed("whose", (own, over_scan)):
+            self.whose.setCurrentRow(list(subjects).index(own) if own else -1)
+            lines = [f"White: the own shape of {own}. In colour: the template, fitted to it."]
+            say(self.own_key, [*lines, *[_NO_SCAN] * (not over_scan)] if own else [])
+        lines = []
         if view["scan"] and self.logic.state.node(f"{OUTLINE}0"):
             means = ", ".join(f"{e} in {c}" for e, c in zip(ends, OUTLINE_COLOURS, strict=False))
             lines.append(f"Thin outlines on the slices: the mean of {means}.")
         if self.changed("key", lines):
             say(self.key, lines)
 
-    def _add_tools(self, overlay: Any) -> None:
+    def _add_tools(self) -> None:
         logic = self.logic
         self.row(
-            overlay,
             self._switch("arrows", "Momenta", "Control points, and momenta as magnified arrows"),
             self.button(
                 "Scores", "A table and a plot of the subjects along the modes", logic.showScores
@@ -213,7 +241,7 @@ class Explore(Section):
         if node and slicer.util.confirmOkCancelDisplay("Delete this result from the scene?"):
             self.logic.deleteResult(node)
 
-    def stop(self) -> None:
+    def leave(self) -> None:
         for track in self.tracks.values():
             track.stop()
 
@@ -224,9 +252,9 @@ class Explore(Section):
         index = nodes.index(chosen) if chosen in nodes else -1
         if self.changed("results", (names, index)):
             fill(self.results, names, index)
-        self.box.setEnabled(bool(nodes) and not logic.runner.job)
+            self.results.setVisible(len(nodes) > 1 or index < 0)
         if not presentation or logic.runner.job:
-            self.stop()
+            self.leave()
         revision = logic.state.text("revision") if presentation else None
         if self.changed("presentation", revision):
             self._describe(presentation)
@@ -241,6 +269,7 @@ class Explore(Section):
             fill(self.colourings, titles, titles.index(view["colouring"]))
             for track in self.tracks.values():
                 track.list_motions(view)
+            self.regions.setCurrentRow(-1)
         for name, track in self.tracks.items():
             track.follow(pose.sliders[name])
         self._refresh_key(view, pose.sliders[GLOBAL].motion)
@@ -249,25 +278,37 @@ class Explore(Section):
                 self.controls[name].setChecked(view[name])
 
     def _describe(self, presentation: dict[str, Any]) -> None:
-        self.changed("menus", None)
+        for shown in ("menus", "key", "whose"):
+            self.changed(shown, None)
         self._refresh_tools(presentation)
         self.controls["scan"].setEnabled(bool(presentation.get("scan")))
-        fill(self.whose, presentation.get("subjects", ()))
-        self.changed("key", None)
         say(self.key, [])
-        headlines, details = [], []
-        if presentation:
-            count, error = len(presentation["subjects"]), mean(presentation["fit_errors"])
-            fitted = f"{counted(count, 'subject')}, fitted to {error:.2g} mm."
-            findings = presentation["findings"] or [[*presentation["overview"], fitted]]
-            headlines = [lines[0] for lines in findings]
-            for lines in findings:  # the count of regions, and the strongest with its size
-                has_room = len(findings) == 1 or "".join(lines[2:3]).startswith("Region")
-                details += lines[1 : 2 + has_room]
-            details += [f"Note: {note}" for note in self.panel.worded(presentation["notes"])]
-        else:
+        say(self.own_key, [])
+        if not presentation:
             fill(self.colourings, [])
             for track in self.tracks.values():
                 track.clear()
-        say(self.headline, headlines, len(headlines))
+        self._tell(presentation)
+        regions = presentation.get("regions", ())
+        say(self.on_regions, [_REGIONS] * bool(regions))
+        list_rows(self.regions, [region["title"] for region in regions], _MOST_REGIONS)
+        for row, region in enumerate(regions):
+            self.regions.item(row).setToolTip(f"<p>{escape(region['sentence'])}</p>")
+        fits = zip(
+            presentation.get("subjects", ()), presentation.get("fit_errors", ()), strict=True
+        )
+        list_rows(self.whose, [f"{s}: fitted to {mm:.2g} mm" for s, mm in fits], _MOST_SUBJECTS)
+
+    def _tell(self, presentation: dict[str, Any]) -> None:
+        """Above the slider: each headline, and of a single finding also where it lies."""
+        findings = presentation.get("findings") or [about_the_fit(presentation)]
+        told = 3 if len(findings) == 1 else 1
+        say(self.headline, [line for lines in findings for line in lines[:1]], len(findings))
+        say(self.where, findings[0][1:told])
+        warnings = presentation.get("warnings", ())
+        say(self.warnings, self.panel.worded(warnings), _MOST_WARNINGS)
+        notes = [n for n in presentation.get("notes", ()) if n not in warnings[:_MOST_WARNINGS]]
+        details = [line for lines in findings for line in lines[told:]]
+        details += [f"Note: {note}" for note in self.panel.worded(notes)]
         say(self.details, details, len(details))  # any note may be the one that matters
+        self._details_fold.setVisible(bool(details))

@@ -1,4 +1,4 @@
-"""Step 5: take the result elsewhere."""
+"""The last step: take the result elsewhere."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,39 +8,45 @@ import qt
 import slicer
 
 from shapecomplex.panels.scene.state import nodes_of
-from shapecomplex.panels.widgets.parts import Section, fill, say, where_to_open
+from shapecomplex.panels.widgets.parts import Step, fill, label, say, where_to_open
 
 _TRANSFORM = "vtkMRMLTransformNode"
 _ADDED = 'Added "{}". Apply it in the Transforms module.'
 
 
-class Export(Section):
-    title = "5. Export"
+class Export(Step):
+    title = "Export"
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
-        self.row(
-            self.button("Report", "Open the report in the web browser", self._report),
-            self.button("Result...", "Save the whole result as a folder", self._result),
-            self.button("Meshes...", "Save the models as they are shown", self._meshes),
-            self.button("Figure...", "Save the 3-D view as a picture", self._figure),
-        )
-        self.row(
-            self.button(
-                "Figure for print...", "Save standard views of this map, for a journal", self._print
-            ),
-            self.button(
-                "Values...", "Save each subject's value at each point, as for R", self._values
-            ),
-        )
+        self.hint("The report has the findings, their tables and figures, and the methods.")
+        self.layout.addRow(self.main_button("Report", "Open it in the web browser", self._report))
+        for text, what, action in (
+            ("Figure for print...", "Standard views of this map, for a journal", self._print),
+            ("Figure...", "The 3-D view as it is", self._figure),
+            ("Result...", "A folder with every number and mesh", self._result),
+            ("Meshes...", "The models as they are shown", self._meshes),
+            ("Values...", "Each subject's value at each point, as for R", self._values),
+        ):
+            say(about := label(), [what])
+            self.layout.addRow(
+                self.button(text, f"Save {what[0].lower()}{what[1:]}", action), about
+            )
+        with self.folded("Transforms"):
+            self._add_transforms()
+        self.saved = self.text("saved")
+        self._transforms: list[Any] | None = None  # the scene's, while one more is on its way
+
+    def is_open(self) -> bool:
+        return bool(self.panel.presentation)
+
+    def _add_transforms(self) -> None:
         self.subject = self.menu("subject", "Whose transform is added")
         self.direction = self.menu("direction", "Onto the subject, or its scan onto the template")
         fill(self.direction, ["from template", "to template"])
         tip = "Put this subject's deformation into the scene, to warp a volume or a model"
         self.row(self.subject, self.direction, self.button("Add transform", tip, self._transform))
-        say(self.text("transform note"), filter(None, [panel.transform_note]))
-        self.saved = self.text("saved")
-        self._transforms: list[Any] | None = None  # the scene's, while one more is on its way
+        say(self.text("transform note"), filter(None, [self.panel.transform_note]))
 
     def button(self, text: str, tip: str, action: Callable[[], object], name: str = "") -> Any:
         def afresh() -> None:  # or a failure would stand beside the last success
@@ -51,7 +57,6 @@ class Export(Section):
 
     def refresh(self) -> None:
         presentation = self.panel.presentation
-        self.box.setEnabled(bool(presentation) and not self.logic.runner.job)
         if self.changed("result", presentation and self.logic.state.text("revision")):
             fill(self.subject, presentation.get("subjects", ()))
             say(self.saved, [])

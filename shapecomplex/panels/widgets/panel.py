@@ -1,6 +1,6 @@
-"""The panel of a module: its steps from top to bottom, kept in line with the scene."""
+"""The panel of a module: its steps, kept in line with the scene."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,12 +14,9 @@ from shapecomplex.errors import InputError, reworded
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.panels.scene import camera, results
-from shapecomplex.panels.widgets.explore import Explore
-from shapecomplex.panels.widgets.export import Export
-from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, in_panels_words, label, say
-from shapecomplex.panels.widgets.run import Run
+from shapecomplex.panels.widgets.parts import Section, Step, in_panels_words, label, say
 from shapecomplex.panels.widgets.settings import SettingsForm
-from shapecomplex.panels.widgets.subjects import Subjects
+from shapecomplex.panels.widgets.steps import Question, Steps
 from shapecomplex.report.words import duration
 
 _NEEDS = (
@@ -30,28 +27,27 @@ _GPU_NEEDS = (
     "To compute on an NVIDIA GPU, ShapeComplex needs numba-cuda and NVIDIA's compiler (about "
     "800 MB on disk). They go into a folder of its own. The GPU's driver must be installed already."
 )
+_STYLE_CHANGED = "paletteChanged(QPalette)"
+_SETTLING_MS = 50  # for a layout to take in a label that has grown
 _ASK = "\n\nDownload and install them now?"
 
 
-class Status:
+class Status(Section):
+    """Progress and problems, below the step that is shown."""
+
     def __init__(self, panel: Any) -> None:
-        self.panel, self.box = panel, qt.QWidget()
-        self.stage, self.problems = label(), label(f"color: {WARNING_COLOUR}")
-        self.bar, self.cancel = qt.QProgressBar(), qt.QPushButton("Cancel")
-        self.cancel.setToolTip("Stop, and leave the scene as it was")
-        self.cancel.connect("clicked()", panel.logic.cancel)
-        self.controls = {"stage": self.stage, "problems": self.problems, "Cancel": self.cancel}
-        layout, row = qt.QVBoxLayout(self.box), qt.QHBoxLayout()
-        row.addWidget(self.bar)
-        row.addWidget(self.cancel)
-        layout.addWidget(self.stage)
-        layout.addLayout(row)
-        layout.addWidget(self.problems)
+        super().__init__(panel)
+        self.stage, self.bar = self.text("stage"), qt.QProgressBar()
+        self.cancel = self.button(
+            "Cancel", "Stop, and leave the scene as it was", panel.logic.cancel
+        )
+        self.row(self.bar, self.cancel)
+        self.problems = self.text("problems", warning=True)
 
     def refresh(self) -> None:
-        job = self.panel.logic.runner.job
-        self.box.setVisible(bool(job or self.panel.problems))
-        say(self.problems, self.panel.worded(self.panel.problems))
+        job, problems = self.logic.runner.job, self.panel.problems
+        self.box.setVisible(bool(job or problems))
+        say(self.problems, self.panel.worded(problems))
         for widget in (self.stage, self.bar, self.cancel):
             widget.setVisible(bool(job))
         if job:
@@ -62,18 +58,29 @@ class Status:
             total = step["total"] if step["total"] > 1 else 0  # with no range, it only moves
             self.bar.setRange(0, total)
             self.bar.setValue(step["done"])
+        is_long = bool(job) and job.task != "subject"  # a list must not move under the pointer
+        if self.changed("news", (is_long, problems)) and (is_long or problems):
+            qt.QTimer.singleShot(_SETTLING_MS, self._scroll_here)
+
+    def _scroll_here(self) -> None:
+        """An open fold may have pushed it out of sight."""
+        area = self.box
+        while area and not area.inherits("QScrollArea"):
+            area = area.parentWidget()
+        if area and self.box.visible:
+            area.ensureWidgetVisible(self.box, 0, 0)
 
 
 class StudyPanel(ScriptedLoadableModuleWidget):
     logic_kind: type[FittingLogic]
-    run_kind, explore_kind = Run, Explore
+    questions: Sequence[Question]
+    build_text = "Build the atlas"
     sliders: Mapping[str, str] = {GLOBAL: "Move"}  # their labels, by deformation
     basic_settings: tuple[str, ...] = ("time", "person", "time_unit", "align", "deformation_width")
     tips: Mapping[str, str] = {
         "cross-validate": "Classify held-out subjects. It builds many atlases."
     }
     transform_note = ""
-    further_steps: tuple[type[Section], ...] = ()
 
     def setup(self) -> None:
         super().setup()
@@ -83,22 +90,26 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         self._then: Callable[[], object] | None = None  # what waits for the installation
         self._action: Callable[[], object] | None = None
         self._observed: list[tuple[Any, int]] = []
+        self._styling: list[Callable[[], None]] = []
         self._add_banner()
-        self.settings, self.explore = SettingsForm(self), self.explore_kind(self)
-        self.status = Status(self)
-        subjects, run, export = Subjects(self), self.run_kind(self), Export(self)
-        self.sections: list[Any] = [subjects, self.settings, run, self.status, self.explore, export]
-        self.sections += [kind(self) for kind in self.further_steps]
-        for section in self.sections:
+        self.settings, pages = SettingsForm(self), dict[type[Step], Step]()
+        self.steps = Steps(self, pages)
+        for kind in dict.fromkeys(kind for question in self.questions for kind in question.steps):
+            pages[kind] = kind(self)
+        self.pages, self.status = list(pages.values()), Status(self)
+        for section in (self.steps, *self.pages, self.status):
             self.layout.addWidget(section.box)
         self.layout.addStretch(1)
+        self.sections: list[Section] = [self.steps, self.settings, *self.pages, self.status]
         self.logic.runner.listeners.append(self._on_job)
+        slicer.app.connect(_STYLE_CHANGED, self._on_style)
         self._on_scene()
 
     def cleanup(self) -> None:
-        self.explore.stop()
+        self.exit()
         self.logic.runner.listeners.clear()
         self.logic.cancel()
+        slicer.app.disconnect(_STYLE_CHANGED, self._on_style)
         self._stop_observing()
 
     def enter(self) -> None:
@@ -106,10 +117,25 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         shows_a_patient = self.logic.state.shows_the_patient()
         if self.presentation and not (self.logic.runner.job or shows_a_patient):
             self.logic.state.take_turn()
-        self._refresh_further()  # segments may have been drawn or renamed meanwhile
+        self._refresh_for_nodes()  # segments may have been drawn or renamed meanwhile
 
     def exit(self) -> None:
-        self.explore.stop()
+        for page in self.pages:
+            page.leave()
+
+    def on_step(self) -> None:
+        """Another step is to be shown. A problem stays, since its remedy may lie there."""
+        self.exit()
+        self._refresh()
+
+    def follow_style(self, apply: Callable[[], None]) -> None:
+        """Calls it now, and whenever Slicer's style changes."""
+        self._styling.append(apply)
+        apply()
+
+    def _on_style(self, *_: object) -> None:
+        for apply in self._styling:
+            apply()
 
     def control(self, name: str) -> Any:
         """A widget by its text or name, for tests."""
@@ -121,14 +147,8 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         change = partial(in_panels_words, labels=labels, basic=self.basic_settings)
         return [reworded(message, change) for message in messages]
 
-    def attempt(self, action: Callable[[], object], section: Section | None = None) -> None:
-        """Run what the user asked for, and show in the panel why if it cannot be done.
-
-        Progress and problems go below ``section``, since the rest may be scrolled out of sight.
-        """
-        if section:
-            self.layout.removeWidget(self.status.box)
-            self.layout.insertWidget(self.layout.indexOf(section.box) + 1, self.status.box)
+    def attempt(self, action: Callable[[], object]) -> None:
+        """Run what the user asked for, and show in the panel why if it cannot be done."""
         self._action, had, self.problems = action, self.problems, ()
         try:
             action()
@@ -171,6 +191,8 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         if not runner.job:
             self.problems, missing = runner.problems, dependencies.missing()
             self.banner.setVisible(bool(missing))
+            self._refresh()
+            self.steps.follow(runner.finished)
             then, self._then = self._then, None
             if then and not missing:
                 self.attempt(then)
@@ -193,7 +215,8 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         results.migrate_storage()
         self.logic.viewer.forget()
         self.attempt(self.logic.viewer.update)
-        self._refresh()
+        self._read_presentation()
+        self.steps.start_over()
         if self.presentation:
             qt.QTimer.singleShot(0, camera.unclip)  # the view does not listen during an import
 
@@ -204,17 +227,22 @@ class StudyPanel(ScriptedLoadableModuleWidget):
 
     def _refresh_soon(self, *_: object) -> None:
         """A node that was just added has no name or segments yet."""
-        if self.further_steps and not slicer.mrmlScene.IsBatchProcessing():
-            qt.QTimer.singleShot(0, self._refresh_further)
+        wanted = any(page.lists_nodes for page in self.pages)
+        if wanted and not slicer.mrmlScene.IsBatchProcessing():
+            qt.QTimer.singleShot(0, self._refresh_for_nodes)
 
-    def _refresh_further(self) -> None:
-        for section in self.sections if self._observed else ():
-            if isinstance(section, self.further_steps):
-                section.refresh()
+    def _refresh_for_nodes(self) -> None:
+        for page in self.pages if self._observed else ():
+            if page.lists_nodes:
+                page.refresh()
 
     def _refresh(self, *_: object) -> None:
-        if slicer.mrmlScene.IsBatchProcessing():
-            return
+        if not slicer.mrmlScene.IsBatchProcessing():
+            self._read_presentation()
+            for section in self.sections:
+                section.refresh()
+
+    def _read_presentation(self) -> None:
         had = self.presentation
         try:
             self.presentation = self.logic.viewer.presentation
@@ -222,5 +250,3 @@ class StudyPanel(ScriptedLoadableModuleWidget):
             self.presentation, self.problems = {}, error.problems
         if had and not self.presentation:  # the result was deleted, so what showed it goes too
             self.logic.viewer.clear()
-        for section in self.sections:
-            section.refresh()

@@ -10,10 +10,15 @@ from typing import Any
 import ctk
 import qt
 
-WARNING_COLOUR = "#d9480f"  # legible on Slicer's light and dark styles
+_WARNING_ON_LIGHT, _WARNING_ON_DARK = "#b03000", "#ffb070"
+_MAIN_BUTTON = (
+    "QPushButton { font-weight: bold; padding: 6px 14px } QPushButton:enabled { "
+    "background: palette(highlight); color: palette(highlighted-text) }"
+)
 _MOST_IN_A_TIP = 15  # more would run off the screen
-_QUESTION = {"groups": "Groups", "adjust": "Adjust for", "blocks": "Blocks", "only": "Only"}
-QUESTION_TITLE, EXPERT_TITLE = "Groups, covariates and pairs", "Expert settings"
+_QUESTION = {"groups": "Groups", "blocks": "Blocks", "only": "Only"}
+_IN_SIGHT = {"adjust": "Adjust for"}
+QUESTION_TITLE, EXPERT_TITLE = "Groups, pairs and more", "Expert settings"
 _VALUE = r'[^\s=]+=\S*\w|(?:ras|lps)\b|(?<=blocks )\w+|(?<=groups )[^\s"]+ [^\s"]+$'
 _FLAG = re.compile(
     rf"(?P<verb>\b(?:[Pp]ass|[Uu]se|as in) )?(?<!\S)--(?P<name>[a-z][a-z-]*)"
@@ -23,13 +28,13 @@ _KEYWORD = re.compile(r'(?<=^Setting )"(\w+)"|(?<!\S)([a-z]+(?:_[a-z]+)+)(?=[:,]
 
 
 class Section:
-    """One numbered step of a panel. ``controls`` are its widgets by name."""
-
-    title: str
+    """A part of a panel. ``controls`` are its widgets by name."""
 
     def __init__(self, panel: Any) -> None:
         self.panel, self.logic = panel, panel.logic
-        self.box, self.layout = folding(self.title)
+        self.box = qt.QWidget()
+        self.layout = form_in(self.box)
+        self.layout.setContentsMargins(0, 0, 0, 0)
         self.controls: dict[str, Any] = {}
         self._seen: dict[str, Any] = {}
 
@@ -44,7 +49,13 @@ class Section:
     def button(self, text: str, tip: str, action: Callable[[], object], name: str = "") -> Any:
         button = self.controls[name or text] = qt.QPushButton(text)
         button.setToolTip(tip)
-        button.connect("clicked()", lambda: self.panel.attempt(action, self))
+        button.connect("clicked()", lambda: self.panel.attempt(action))
+        return button
+
+    def main_button(self, text: str, tip: str, action: Callable[[], object]) -> Any:
+        """The one that a step is there for."""
+        button = self.button(text, tip, action)
+        self.panel.follow_style(lambda: _restyle(button, _MAIN_BUTTON))
         return button
 
     def menu(self, name: str, tip: str, on_choice: Callable[[int], object] | None = None) -> Any:
@@ -65,11 +76,33 @@ class Section:
         line.setToolTip(tip)
         return line
 
-    def text(self, name: str, style: str = "") -> Any:
+    def listing(self, name: str, tip: str, on_click: Callable[[int], object]) -> Any:
+        """A list whose rows act when they are clicked, or entered from the keyboard."""
+        rows = self.controls[name] = qt.QListWidget()
+        rows.setToolTip(tip)
+        rows.setHorizontalScrollBarPolicy(qt.Qt.ScrollBarAlwaysOff)
+        rows.setTextElideMode(qt.Qt.ElideMiddle)
+
+        def act(item: Any) -> None:
+            if not self.logic.runner.job:  # a double click sends both signals
+                self.panel.attempt(lambda: on_click(rows.row(item)))
+
+        for signal in ("itemClicked", "itemActivated"):
+            rows.connect(f"{signal}(QListWidgetItem*)", act)
+        return rows
+
+    def text(self, name: str, bold: bool = False, warning: bool = False) -> Any:
         """Adds a label in a row of its own."""
-        self.controls[name] = label(style)
-        self.layout.addRow(self.controls[name])
-        return self.controls[name]
+        made = self.controls[name] = label(bold)
+        if warning:
+            self.panel.follow_style(lambda: _restyle(made, f"color: {warning_colour()}"))
+        self.layout.addRow(made)
+        return made
+
+    def hint(self, text: str) -> None:
+        """Adds a sentence that stays."""
+        say(made := label(), [text])
+        self.layout.addRow(made)
 
     def row(self, *widgets: Any) -> Any:
         row = qt.QHBoxLayout()
@@ -79,25 +112,77 @@ class Section:
         self.layout.addRow(row)
         return row
 
+    @contextmanager
+    def folded(self, title: str) -> Iterator[Any]:
+        """Rows that are added meanwhile go into a fold, which is closed at first."""
+        box, layout = folding(title)
+        outer, self.layout = self.layout, layout
+        try:
+            yield box
+        finally:
+            self.layout = outer
+        outer.addRow(box)
 
-def folding(title: str, collapsed: bool = False) -> tuple[Any, Any]:
-    box = ctk.ctkCollapsibleButton()
-    box.text = title
+
+class Step(Section):
+    """A page of a panel. Only one is shown at a time."""
+
+    title: str
+    follows: tuple[str, ...] = ()  # the worker's tasks that lead here
+    lists_nodes = False  # it is then refreshed when the scene gains one
+
+    def is_open(self) -> bool:
+        """Whether the steps before it have given it something to work on."""
+        return True
+
+    def is_reached(self) -> bool:
+        """Whether the work has come this far. A panel opens on the last such step."""
+        return False
+
+    def leave(self) -> None:
+        """Stop what runs by itself."""
+
+    def next_button(self, to: str, tip: str) -> Any:
+        return self.main_button(f"Next: {to}", tip, self.panel.steps.forward)
+
+
+def warning_colour() -> str:
+    is_dark = qt.QApplication.palette().color(qt.QPalette.Window).lightness() < 128
+    return _WARNING_ON_DARK if is_dark else _WARNING_ON_LIGHT
+
+
+def _restyle(widget: Any, sheet: str) -> None:
+    """A style sheet keeps the colours that it first found, unless it is set anew."""
+    widget.setStyleSheet("")
+    widget.setStyleSheet(sheet)
+
+
+def form_in(box: Any) -> Any:
     layout = qt.QFormLayout(box)
     layout.setFieldGrowthPolicy(qt.QFormLayout.AllNonFixedFieldsGrow)
     layout.setVerticalSpacing(4)
-    box.collapsed = collapsed
+    return layout
+
+
+def folding(title: str) -> tuple[Any, Any]:
+    box = ctk.ctkCollapsibleButton()
+    box.text = title
+    layout = form_in(box)
+    box.collapsed = True
     return box, layout
 
 
-def label(style: str = "") -> Any:
+def label(bold: bool = False) -> Any:
     """For text that may hold users' words, which must not be taken for markup."""
     made = qt.QLabel()
     made.setTextFormat(qt.Qt.PlainText)
     made.setWordWrap(True)
     made.setTextInteractionFlags(qt.Qt.TextSelectableByMouse)
     made.setSizePolicy(qt.QSizePolicy.Ignored, qt.QSizePolicy.Preferred)
-    made.setStyleSheet(style)
+    if bold:
+        font = made.font
+        font.setBold(True)
+        made.setFont(font)
     made.setVisible(False)  # until it has something to say
     return made
 
@@ -117,6 +202,15 @@ def where_to_open(page: Path) -> str:
 
 def parts_of_text(text: str, separator: str) -> list[str]:
     return list(filter(None, map(str.strip, text.split(separator))))
+
+
+def list_rows(rows: Any, texts: Sequence[str], most: int) -> None:
+    """Fills a list, and makes it as tall as its rows, up to ``most``."""
+    rows.clear()
+    rows.addItems(list(texts))
+    rows.setVisible(bool(texts))
+    if texts:
+        rows.setFixedHeight(rows.sizeHintForRow(0) * min(len(texts), most) + 2 * rows.frameWidth)
 
 
 def tabulate(table: Any, header: Sequence[str], rows: Sequence[Sequence[str]], naming: int) -> None:
@@ -154,7 +248,7 @@ def fill(menu: Any, texts: Iterable[str], chosen: int | None = None) -> None:
 
 def in_panels_words(message: str, labels: Mapping[str, str], basic: Collection[str]) -> str:
     """Puts ``labels`` in place of flags and keywords, and says where one is folded away."""
-    labels, named = {**labels, **_QUESTION}, list[str]()
+    labels, named = {**labels, **_QUESTION, **_IN_SIGHT}, list[str]()
 
     def field(name: str) -> str:
         named.append(name)
@@ -178,5 +272,6 @@ def in_panels_words(message: str, labels: Mapping[str, str], basic: Collection[s
         return field(name) if (name := found[1] or found[2]) in labels else found[0]
 
     message = _FLAG.sub(of_flag, _KEYWORD.sub(of_keyword, message))
-    folds = [QUESTION_TITLE if n in _QUESTION else EXPERT_TITLE for n in named if n not in basic]
+    hidden = (name for name in named if name not in (*basic, *_IN_SIGHT))
+    folds = [QUESTION_TITLE if name in _QUESTION else EXPERT_TITLE for name in hidden]
     return f'{message.removesuffix(".")}. See "{folds[0]}".' if folds else message

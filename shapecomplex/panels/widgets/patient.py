@@ -1,4 +1,4 @@
-"""The last step of the atlas's panel: one patient against norms."""
+"""The steps for one patient: norms, the patient's shapes, and the finding."""
 
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,9 @@ import slicer
 from shapecomplex.errors import InputError
 from shapecomplex.io.store.folder import NORMS
 from shapecomplex.panels.scene.subjects import matching_part, patients_in_scene
+from shapecomplex.panels.widgets.build import about_the_fit
 from shapecomplex.panels.widgets.parts import (
-    Section,
+    Step,
     fill,
     parts_of_text,
     quietly,
@@ -19,14 +20,17 @@ from shapecomplex.panels.widgets.parts import (
 )
 
 _LACKING, _TICKS = "(none)", 100
+_NOBODY = "Load the patient's segmentation, label map or models into the scene first."
 
 
-class Patient(Section):
-    title = "6. One patient"
+class Norms(Step):
+    title, follows = "Norms", ("fit", "open")
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
-        self.box.collapsed = True
+        self.hint("Norms say which shapes are usual. If your lab has some, open them.")
+        self.layout.addRow(self.main_button("Open norms...", "A folder of norms", self._open))
+        self.source = self.text("source")
         self.adjust = self.line(
             "allow for", "as in: spline(age), sex", "The covariates of new norms"
         )
@@ -35,11 +39,43 @@ class Patient(Section):
         )
         self.layout.addRow("Allow for", self.adjust)
         self.layout.addRow("Controls", self.only)
-        self.row(
-            self.button("Make norms...", "Of the selected result, into a folder", self._make),
-            self.button("Open norms...", "A folder of norms", self._open),
+        self.make = self.button(
+            "Make norms...", "Of the selected result, into a folder", self._make
         )
-        self.about = self.text("norms")
+        self.layout.addRow(self.make)
+
+    def is_reached(self) -> bool:
+        return True  # most who come here have norms, and need no fit
+
+    def refresh(self) -> None:
+        fitted = about_the_fit(self.panel.presentation)[-1:]
+        if self.changed("fit", fitted):
+            made_of = [f"Or make them from the atlas: {line}" for line in fitted]
+            say(self.source, made_of or ["To make them, first do steps 1 and 2 with controls."])
+            for widget in (self.adjust, self.only, self.make):
+                widget.setEnabled(bool(fitted))
+
+    def _make(self) -> None:
+        folder = qt.QFileDialog.getExistingDirectory(self.box, "Folder for the norms")
+        taken = bool(folder) and Path(folder, NORMS).exists()
+        if taken and not slicer.util.confirmOkCancelDisplay(f"Replace the norms in {folder}?"):
+            return
+        if folder and self.panel.ready():
+            asked = parts_of_text(self.adjust.text, ","), parts_of_text(self.only.text, ";")
+            self.logic.makeNorms(folder, *asked, overwrite=taken, wait=False)
+
+    def _open(self) -> None:
+        folder = qt.QFileDialog.getExistingDirectory(self.box, "Folder of norms")
+        if folder and self.panel.ready():
+            self.logic.openNorms(folder, wait=False)
+
+
+class Patient(Step):
+    title, follows, lists_nodes = "Patient", ("norms", "open norms"), True
+
+    def __init__(self, panel: Any) -> None:
+        super().__init__(panel)
+        self.about, self.missing = self.text("norms"), self.text("no patient")
         self.who = self.menu(
             "patient",
             "A segmentation, a label map or the models of the scene",
@@ -51,64 +87,30 @@ class Patient(Section):
         self.layout.addRow(self._holder)
         self.mirror = self.controls["mirror patient"] = qt.QCheckBox("Of the other side")
         self.mirror.setToolTip("Mirrors the patient, to meet norms of the other side")
-        assess = self.button("Assess", "Find where this patient is unusual", self._assess)
-        assess.setStyleSheet("font-weight: bold")
-        self.row(self.mirror, assess)
-        self.finding, self.details = (
-            self.text("finding", "font-weight: bold"),
-            self.text("patient details"),
-        )
-        self.slider = self.controls["patient slider"] = qt.QSlider(qt.Qt.Horizontal)
-        self.slider.setToolTip("Moves from the expected shape to the patient's own")
-        self.slider.setRange(0, _TICKS)
-        self.slider.connect(
-            "valueChanged(int)",
-            lambda tick: panel.attempt(lambda: self.logic.showPatient(tick / _TICKS)),
-        )
-        self.row(qt.QLabel("Expected"), self.slider, qt.QLabel("Observed"))
-        self.maps = self.menu(
-            "patient map",
-            "What the colours show",
-            lambda _: self.logic.showPatient(colouring=self.maps.currentText),
-        )
-        self.maps.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
-        self.row(
-            self.maps,
-            self.button("Page", "Open the page to print in the web browser", self._page),
-            self.button("Clear", "Take the finding out of the scene", self.logic.clearPatient),
-        )
-        self.page = self.text("page file")
+        tip = "Find where this patient is unusual"
+        self.row(self.mirror, self.main_button("Assess", tip, self._assess))
         self._parts: dict[str, Any] = {}
         self._covariates: dict[str, Any] = {}
         self._patients: dict[str, dict[str, Any]] = {}
 
+    def is_open(self) -> bool:
+        return bool(self.logic.state.get("norms"))
+
+    def is_reached(self) -> bool:
+        return self.is_open()
+
     def refresh(self) -> None:
         state = self.logic.state
-        self.box.setEnabled(not self.logic.runner.job)
-        self.controls["Make norms..."].setEnabled(bool(self.panel.presentation))
         if anew := self.changed("norms", state.text("norms")):
             norms = state.get("norms") or {}
             say(self.about, [f"{norms['title']}.", *norms["notes"]] if norms else [])
             self._build_form(norms)
         self._patients = patients_in_scene() if self._parts else {}
         if self.changed("patients", {n: list(own) for n, own in self._patients.items()}) or anew:
+            say(self.missing, [_NOBODY] * (not self._patients))
             fill(self.who, self._patients)
             self._offer_parts()
-        self.controls["Assess"].setEnabled(bool(self._parts))
-        found, view = state.get("assessment") or {}, state.get("assessment_view", {})
-        if self.changed("finding", (state.text("assessment"), view.get("colouring"))):
-            titles = [own["title"] for own in found.get("maps", ())]
-            say(self.finding, [found["finding"]] if found else [])
-            say(self.details, [*found.get("notes", ()), *found.get("sentences", ())], 8)
-            say(self.page, [])
-            fill(self.maps, titles, titles.index(view["colouring"]) if view else 0)
-            for widget in (self.slider, self.maps, self.controls["Page"], self.controls["Clear"]):
-                widget.setEnabled(bool(found))
-        with quietly(self.slider):
-            self.slider.setValue(round(_TICKS * view.get("position", 1)))
-
-    def _page(self) -> None:
-        say(self.page, [where_to_open(self.logic.openPatientPage())])
+        self.controls["Assess"].setEnabled(bool(self._patients))
 
     def _build_form(self, norms: dict[str, Any]) -> None:
         """A menu for each structure, and a field for each covariate."""
@@ -150,23 +152,9 @@ class Patient(Section):
         for field in self._covariates.values() if other else ():
             field.setText("") if _is_line(field) else field.setCurrentIndex(0)
 
-    def _make(self) -> None:
-        folder = qt.QFileDialog.getExistingDirectory(self.box, "Folder for the norms")
-        taken = bool(folder) and Path(folder, NORMS).exists()
-        if taken and not slicer.util.confirmOkCancelDisplay(f"Replace the norms in {folder}?"):
-            return
-        if folder and self.panel.ready():
-            asked = parts_of_text(self.adjust.text, ","), parts_of_text(self.only.text, ";")
-            self.logic.makeNorms(folder, *asked, overwrite=taken, wait=False)
-
-    def _open(self) -> None:
-        folder = qt.QFileDialog.getExistingDirectory(self.box, "Folder of norms")
-        if folder and self.panel.ready():
-            self.logic.openNorms(folder, wait=False)
-
     def _assess(self) -> None:
         if not (parts := patients_in_scene().get(self.who.currentText)):
-            raise InputError("Load the patient's segmentation, label map or models first.")
+            raise InputError(_NOBODY)
         chosen = {name: menu.currentText for name, menu in self._parts.items()}
         shapes = {name: parts[part] for name, part in chosen.items() if part in parts}
         typed = {
@@ -178,6 +166,57 @@ class Patient(Section):
             )
         if self.panel.ready():
             self.logic.assess(shapes, typed, self.who.currentText, self.mirror.checked, wait=False)
+
+
+class Assessment(Step):
+    title, follows = "Finding", ("assess",)
+
+    def __init__(self, panel: Any) -> None:
+        super().__init__(panel)
+        self.finding = self.text("finding", bold=True)
+        self.notes = self.text("patient notes", warning=True)
+        self.slider = self.controls["patient slider"] = qt.QSlider(qt.Qt.Horizontal)
+        self.slider.setToolTip("Moves from the expected shape to the patient's own")
+        self.slider.setRange(0, _TICKS)
+        self.slider.connect(
+            "valueChanged(int)",
+            lambda tick: panel.attempt(lambda: self.logic.showPatient(tick / _TICKS)),
+        )
+        self.row(qt.QLabel("Expected"), self.slider, qt.QLabel("Observed"))
+        self.maps = self.menu(
+            "patient map",
+            "What the colours show",
+            lambda _: self.logic.showPatient(colouring=self.maps.currentText),
+        )
+        self.layout.addRow("Colour", self.maps)
+        self.details = self.text("patient details")
+        self.row(
+            self.button("Clear", "Take the finding out of the scene", self.logic.clearPatient),
+            self.main_button("Page", "Open the page to print in the web browser", self._page),
+        )
+        self.page = self.text("page file")
+
+    def is_open(self) -> bool:
+        return bool(self.logic.state.get("assessment"))
+
+    def is_reached(self) -> bool:
+        return self.is_open()
+
+    def refresh(self) -> None:
+        state = self.logic.state
+        found, view = state.get("assessment") or {}, state.get("assessment_view", {})
+        if self.changed("finding", (state.text("assessment"), view.get("colouring"))):
+            titles = [own["title"] for own in found.get("maps", ())]
+            say(self.finding, [found["finding"]] if found else [])
+            say(self.notes, found.get("notes", ()))
+            say(self.details, found.get("sentences", ()), 8)
+            say(self.page, [])
+            fill(self.maps, titles, titles.index(view["colouring"]) if view else 0)
+        with quietly(self.slider):
+            self.slider.setValue(round(_TICKS * view.get("position", 1)))
+
+    def _page(self) -> None:
+        say(self.page, [where_to_open(self.logic.openPatientPage())])
 
 
 def _is_line(widget: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Step 2: the settings, as a form made from their description."""
+"""The settings, as a form made from their description."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -27,13 +27,12 @@ _EXAMPLES = {
 }
 _KINDS = (
     "<p>A mesh suits shapes that are alike in every subject. Currents need no mesh: they suit "
-    "curves in pieces, such as sulcal lines, and surfaces whose topology differs. Change over "
-    "time is for people who were scanned more than once.</p>"
+    "curves in pieces, such as sulcal lines, and surfaces whose topology differs.</p>"
 )
 
 
 class SettingsForm(Section):
-    title = "2. Settings"
+    """The basic ones are in ``box``, and the rest in the fold ``expert``."""
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
@@ -41,14 +40,16 @@ class SettingsForm(Section):
         self._titles: dict[str, Any] = {}
         # Never in the scene, or one from elsewhere could send the subjects to its own address.
         self._scheduler = ""
-        if len(kinds := list(self.logic.methods)) > 1:
+        of_questions = [question.template_kind for question in panel.questions]
+        self._kinds = kinds = [kind for kind in self.logic.methods if kind not in of_questions]
+        if len(kinds) > 1:
             menu = self.menu(
                 "template kind", _KINDS, lambda index: self.logic.setTemplateKind(kinds[index])
             )
-            fill(menu, kinds)
-            self.layout.addRow("Model", menu)
+            self._model = qt.QLabel("Model"), menu
+            self.layout.addRow(*self._model)
         self._read(*self.logic.methods.values())
-        expert, expert_layout = folding(EXPERT_TITLE, collapsed=True)
+        self.expert, expert_layout = folding(EXPERT_TITLE)
         expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
         columns = [name for name, about in self._about.items() if about.metavar == COLUMN]
         first = [name for name in panel.basic_settings if name in self._about] * bool(columns)
@@ -58,7 +59,6 @@ class SettingsForm(Section):
             layout = self.layout if name in panel.basic_settings else expert_layout
             layout.addRow(self._titles[name], self._field(name))
             self.controls[name].setToolTip(f"<p>{self._about[name].help}</p>")
-        self.layout.addRow(expert)
 
     def _read(self, *offered: Method) -> None:
         """A setting that several have is taken as the first has it."""
@@ -77,8 +77,11 @@ class SettingsForm(Section):
     def _show_method(self, method: Method) -> None:
         """What was typed into a hidden field stays, for when it applies again."""
         self._read(method)
-        if len(offered := self.logic.methods) > 1:
-            fill(self.controls["template kind"], offered, list(offered.values()).index(method))
+        if len(self._kinds) > 1:
+            chosen = [self.logic.methods[kind] is method for kind in self._kinds]
+            fill(self._model[1], self._kinds, chosen.index(any(chosen)))
+            for widget in self._model:
+                widget.setVisible(any(chosen))
         for name, title in self._titles.items():
             for widget in (title, self.controls[name]):
                 widget.setVisible(name in self._about)
@@ -154,7 +157,6 @@ class SettingsForm(Section):
 
     def refresh(self) -> None:
         state = self.logic.state
-        self.box.setEnabled(not self.logic.runner.job)
         sources = ("settings", "check", "roster", "template_kind")
         if not self.changed("form", tuple(map(state.text, sources))):
             return

@@ -1,4 +1,4 @@
-"""Step 1: who is in the study."""
+"""The first step: who is in the study."""
 
 import os
 from html import escape
@@ -9,22 +9,23 @@ import qt
 
 from shapecomplex.errors import InputError, Note
 from shapecomplex.panels import inputs
-from shapecomplex.panels.widgets.parts import WARNING_COLOUR, Section, quietly, say
+from shapecomplex.panels.widgets.parts import Step, quietly, say, warning_colour
 from shapecomplex.shapes.anatomy import PARCELLATION, SCAN
 
 
-class Subjects(Section):
-    title = "1. Subjects"
+class Subjects(Step):
+    title, follows = "Subjects", ("gather",)
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
-        logic = self.logic
         self.row(
             self.button(
                 "Table...", "A CSV or Excel file with one row per subject", self._from_table
             ),
             self.button("Folder...", "A folder with a subfolder per subject", self._from_folder),
-            self.button("Scene", "The scene's nodes, with a folder per subject", logic.useScene),
+            self.button(
+                "Scene", "The scene's nodes, with a folder per subject", panel.logic.useScene
+            ),
             self.button("Example", "A made-up study with a planted difference", self._example),
         )
         self.table = self.controls["subjects"] = qt.QTableWidget()
@@ -37,19 +38,28 @@ class Subjects(Section):
         self.name = self.controls["covariate"] = qt.QLineEdit()
         self.name.setPlaceholderText("new covariate")
         self.name.setToolTip("The name of a column to add, such as age")
-        self.row(
+        self._editors = [
             self.name,
             self.button("Add", "Add a column for this covariate", self._add),
             self.button("Remove", "Take the selected rows or columns off the list", self._remove),
             self.button("Check", "Read every shape, and show any problems", self._check),
-        )
+        ]
+        self.row(*self._editors)
         self.summary = self.text("summary")
+        self.next = self.next_button("build", "On to the mean anatomy of these subjects")
+        opener = self.button("Open a result...", "A folder that was saved before", self._open)
+        self.row(opener, self.next)
         self._columns: list[str | None] = []
         self._editing = self._built = False
+        panel.follow_style(self._recolour)
+
+    def _recolour(self) -> None:
+        for row in range(self.table.rowCount if self._columns[:1] == [None] else 0):
+            with quietly(self.table):
+                self.table.item(row, 0).setForeground(qt.QBrush(qt.QColor(warning_colour())))
 
     def refresh(self) -> None:
         state = self.logic.state
-        self.box.setEnabled(not self.logic.runner.job)
         listed = state.text("roster"), state.text("check"), self.panel.problems
         anew, checked = self.changed("table", listed), self.changed("check", listed[1])
         other = self.changed("result", self.panel.presentation and state.text("revision"))
@@ -63,10 +73,13 @@ class Subjects(Section):
         if anew and not self._editing:  # Qt would lose the cell that is being left
             self._fill(roster, by_subject)
         say(self.summary, self._summary(roster, check, by_subject), 4)
+        for widget in (self.table, *self._editors):
+            widget.setVisible(bool(roster.cells))
+        self.next.setEnabled(bool(roster.cells))
 
     def _summary(self, roster: Any, check: dict[str, Any], by_subject: dict[str, Any]) -> list[str]:
         if not roster.cells:
-            return ["Choose where the subjects are, or try the example."]
+            return ["Choose where the subjects' files are, or try the example."]
         count, built = len(roster.cells), self._built and self.logic.lists_the_result()
         shapes = [n for n in roster.structures if n.casefold() not in (SCAN, PARCELLATION)]
         lines = [
@@ -104,6 +117,7 @@ class Subjects(Section):
         for column, name in enumerate(self._columns):
             width = 70 if name in roster.covariates else 130 if name else 330
             self.table.setColumnWidth(column, width)
+        self._recolour()
         if problems:
             first = list(roster.cells).index(next(iter(problems)))
             self.table.scrollToItem(self.table.item(first, 0))
@@ -114,8 +128,6 @@ class Subjects(Section):
         if name not in roster.covariates:
             item.setFlags(qt.Qt.ItemIsEnabled | qt.Qt.ItemIsSelectable)
             item.setToolTip(f"<p>{escape(shown)}</p>" if shown else "")
-        if name is None:
-            item.setForeground(qt.QBrush(qt.QColor(WARNING_COLOUR)))
         return item
 
     def _on_edit(self, row: int, column: int) -> None:
@@ -145,7 +157,12 @@ class Subjects(Section):
 
     def _example(self) -> None:
         if self.panel.ready():
-            self.logic.loadExample(wait=False)
+            self.panel.steps.question.example(self.logic, wait=False)
+
+    def _open(self) -> None:
+        path = qt.QFileDialog.getExistingDirectory(self.box, "Result folder")
+        if path and self.panel.ready():
+            self.logic.openResult(path, wait=False)
 
     def _check(self) -> None:
         if self.panel.ready():

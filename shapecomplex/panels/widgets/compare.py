@@ -1,69 +1,61 @@
-"""Step 3: fit, and ask the question."""
+"""The step that asks the question of a fit."""
 
 from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import qt
-import slicer
 
+from shapecomplex.analyses.compare import ANALYSIS as COMPARE
 from shapecomplex.analyses.compare import CompareSettings
 from shapecomplex.errors import InputError
-from shapecomplex.panels.widgets.parts import (
-    QUESTION_TITLE,
-    Section,
-    fill,
-    folding,
-    parts_of_text,
-    say,
-)
+from shapecomplex.panels.widgets.build import about_the_fit, start_fit
+from shapecomplex.panels.widgets.parts import QUESTION_TITLE, Step, fill, parts_of_text, say
 from shapecomplex.plugins.registry import MOMENTA, Analysis, analyses, methods
 from shapecomplex.report.words import capital
 from shapecomplex.stats.terms import columns_in
 
 _NONE, _AUTOMATIC = "(none)", "(automatic)"
-_IN_A_ROW = 3
-_GO_ON = (
-    "<p>Resume goes on with a fit that was cancelled or has crashed. Extend goes on from the "
-    "selected result, once Most iterations is raised among the expert settings. Both need the "
-    "subjects and the other settings as they were.</p>"
-)
 _ANATOMY = (
     'A table with a column "scan" or "parcellation". A dseg.tsv beside the files names parts.'
 )
-_INTERRUPTED = "A fit of these subjects was interrupted."
-_GIVE_UP = (
-    "A fit of these subjects was interrupted, and could be resumed. Give it up, and start anew?"
-)
+_OTHERS = "Other analyses"
 
 
-class Run(Section):
-    title = "3. Run"
-    build_text = "Build the atlas"
+class Compare(Step):
+    title, follows = "Compare", ("fit", "open")
     measure_tip = "What is compared. Thickness needs a closed surface."
+    measure_is_basic = False
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
-        build = self.button(self.build_text, "Fit the template and every subject", self._fit)
-        build.setStyleSheet("font-weight: bold")
-        self.go_on = self.button("Resume", _GO_ON, self._go_on)
-        opener = self.button("Open a result...", "A folder that was saved before", self._open)
-        self.row(build, self.go_on, opener)
-        self.interrupted = self.text("interrupted")
-        self.by = self.menu("by", "The column to test: groups, or a number such as age")
+        self.fitted, self.warnings = self.text("fitted"), self.text("fit warnings", warning=True)
+        tip = "The column to test: groups, or a number such as age"
+        self.by = self.menu("by", tip, lambda _: self._hide_the_tested())
         self.measure, self._offered = self.menu("measure", self.measure_tip), self._measures({})
-        self._menus = [self.by, *self._choices()]
+        self.adjust = self._ticks(
+            "adjust", "Tick what the test must allow for, such as age or head size"
+        )
+        self.layout.addRow("Test", self.by)
+        if self.measure_is_basic:
+            self.layout.addRow("Measure", self.measure)
+        self.layout.addRow("Adjust for", self.adjust)
         offered = (a for a in analyses().values() if any(map(a.takes, self.logic.methods.values())))
         self._buttons = {analysis.name: self._button_for(analysis) for analysis in offered}
-        controls = [*self._menus, *self._buttons.values()]
-        self.row(qt.QLabel("Test"), *controls[:_IN_A_ROW])
-        self.by.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
-        self.layout.addRow(self._details())
-        if rest := controls[_IN_A_ROW:]:
-            self.row(qt.QLabel("Further analyses"), *rest)
+        self.layout.addRow(self._buttons[COMPARE.name])
+        with self.folded(QUESTION_TITLE):
+            self._add_design()
+        if others := [own for name, own in self._buttons.items() if name != COMPARE.name]:
+            with self.folded(_OTHERS):
+                self.row(*others)
 
-    def _details(self) -> Any:
-        more, layout = folding(QUESTION_TITLE, collapsed=True)
+    def is_open(self) -> bool:
+        return bool(self.panel.presentation)
+
+    def is_reached(self) -> bool:
+        return self.is_open() and self.panel.steps.answers_the_question()
+
+    def _add_design(self) -> None:
         self.groups = self.line(
             "groups",
             "all; or as in: control, MCI+AD",
@@ -71,9 +63,6 @@ class Run(Section):
         )
         self.modifier = self.menu(
             "modifier", "Tests whether this column's effect depends on the tested one"
-        )
-        self.adjust = self._ticks(
-            "adjust", "Tick what the test must allow for, such as age or head size"
         )
         self.terms = self.line(
             "terms",
@@ -96,7 +85,6 @@ class Run(Section):
         rows = [
             ("Groups", self.groups),
             ("Interaction with", self.modifier),
-            ("Adjust for", self.adjust),
             ("Further terms", self.terms),
             ("Blocks", self.blocks),
             ("Only", self.only),
@@ -106,7 +94,7 @@ class Run(Section):
         if any(method.measures == MOMENTA for method in self.logic.methods.values()):
             rows += [(about.label, self.anchor), ("Measure", self.measure)]
         for title, widget in [*rows, ("Directions", self.axes)]:
-            layout.addRow(title, widget)
+            self.layout.addRow(title, widget)
         files = qt.QHBoxLayout()
         for text, tip, add in (
             ("Add measures...", "A table with each subject's images", self.logic.addMeasures),
@@ -118,18 +106,13 @@ class Run(Section):
             ),
         ):
             files.addWidget(self.button(text, tip, partial(self._add, add)))
-        layout.addRow(files)
-        return more
+        self.layout.addRow(files)
 
     def _ticks(self, name: str, tip: str) -> Any:
         ticks = self.controls[name] = qt.QListWidget()
         ticks.setFixedHeight(62)
         ticks.setToolTip(tip)
         return ticks
-
-    def _choices(self) -> list[Any]:
-        """Menus that stand between the column and the buttons."""
-        return []
 
     def _measures(self, further: Mapping[str, str]) -> dict[str | None, str]:
         """The titles of what can be compared, by the setting's value."""
@@ -140,15 +123,16 @@ class Run(Section):
 
     def _button_for(self, analysis: Analysis) -> Any:
         tip = self.panel.tips.get(analysis.name, capital(analysis.purpose))
-        return self.button(capital(analysis.name), tip, lambda: self._ask(analysis.name))
+        make = self.main_button if analysis is COMPARE else self.button
+        return make(capital(analysis.name), tip, lambda: self._ask(analysis.name))
 
     def refresh(self) -> None:
         state, presentation = self.logic.state, self.panel.presentation
-        self.box.setEnabled(not self.logic.runner.job)
-        self._refresh_going_on()
         sources = map(state.text, ("roster", "question", "revision"))
         if not self.changed("columns", (bool(presentation), *sources)):
             return
+        say(self.fitted, about_the_fit(presentation))
+        say(self.warnings, self.panel.worded(presentation.get("warnings", ())), 2)
         roster, asked = state.roster, state.get("question", {})
         from_table = not presentation or self.logic.lists_the_result()
         known = list(presentation["covariates"]) if presentation else []
@@ -178,6 +162,7 @@ class Run(Section):
             )
         anew = self.changed("asked", asked)
         _tick(self.adjust, columns, asked.get("adjust", ()) if anew else _ticked(self.adjust))
+        self._hide_the_tested()
         subjects = presentation.get("subjects", ())
         out = asked.get("exclude", ()) if anew else _ticked(self.included, False)
         _tick(self.included, subjects, [subject for subject in subjects if subject not in out])
@@ -185,46 +170,15 @@ class Run(Section):
         for name in ("groups", "terms", "only", "anchor", "axes"):
             if self.changed(name, (typed.get(name, ""), bool(roster.cells or presentation))):
                 self.controls[name].setText(typed.get(name, ""))
-        adding = (f"Add {what}..." for what in ("measures", "anatomy", "covariates"))
-        for name in ("Refit without the unticked", *adding):
-            self.controls[name].setEnabled(bool(presentation))
-        self.controls[self.build_text].setEnabled(bool(roster.cells))
         method = methods().get(presentation.get("model", "")) if columns else None
-        for menu in self._menus:
+        for menu in (self.by, self.measure):
             menu.setEnabled(bool(method))
         for name, button in self._buttons.items():
             button.setEnabled(bool(method and analyses()[name].takes(method)))
 
-    def _refresh_going_on(self) -> None:
-        state, idle = self.logic.state, not self.logic.runner.job
-        shown = bool(self.panel.presentation)
-        now = (idle, shown, *map(state.text, ("roster", "template_kind")))
-        if self.changed("going on", now) or self.interrupted.text:  # a checkpoint goes unannounced
-            interrupted = idle and self.logic.is_interrupted()
-            say(self.interrupted, [_INTERRUPTED] * interrupted)
-            if idle:
-                self.go_on.setText("Extend" if shown and not interrupted else "Resume")
-                self.go_on.setEnabled(interrupted or (shown and bool(state.roster.cells)))
-
-    def _fit(self) -> None:
-        if self.panel.ready() and (
-            not self.logic.is_interrupted() or slicer.util.confirmOkCancelDisplay(_GIVE_UP)
-        ):
-            self._start(self.logic.fit)
-
-    def _go_on(self) -> None:
-        if self.panel.ready():
-            self._start(self.logic.go_on)
-
-    def _start(self, fit: Any) -> None:
-        fit(wait=False, **self.panel.settings.given())
-        if self.logic.state.get("check", {}).get("problems"):  # it tells of those that remain
-            self.logic.state.set(check={})
-
-    def _open(self) -> None:
-        path = qt.QFileDialog.getExistingDirectory(self.box, "Result folder")
-        if path and self.panel.ready():
-            self.logic.openResult(path, wait=False)
+    def _hide_the_tested(self) -> None:
+        for item in map(self.adjust.item, range(self.adjust.count)):
+            item.setHidden(item.text() == self.by.currentText)
 
     def _add(self, add: Any) -> None:
         kinds = "Tables (*.csv *.tsv *.txt *.xlsx)"
@@ -236,7 +190,7 @@ class Run(Section):
         if not (without := _ticked(self.included, False)):
             raise InputError("Untick the subjects to leave out first.")
         if self.panel.ready():
-            self._start(partial(self.logic.refit, without))
+            start_fit(self.panel, partial(self.logic.refit, without))
 
     def _ask(self, analysis: str) -> None:
         by = self.by.currentText

@@ -1,0 +1,178 @@
+"""A panel leads from its question to a finding, one step at a time."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from application.navigation import main_button
+from support.shapes import ellipsoid
+
+import shapecomplex as sc
+
+STORED = Path(__file__).parents[1] / "stored"
+DENTS = {
+    "big": np.array([0.0, 0, -1]),
+    "small": np.array([-1.0, 0, 0]),
+}  # the second faces the first
+
+
+def follow(host, panel, count):
+    """Presses that button so often, and returns the steps that this led to."""
+    titles = []
+    for _ in range(count):
+        host.click(panel, main_button(panel))
+        assert not panel.problems
+        assert [page for page in panel.pages if page.box.visible] == [panel.steps.shown]
+        titles.append(panel.steps.shown.title)
+    return titles
+
+
+def load(host, tmp_path, version):
+    host.load_scene(shutil.copy(STORED / f"scene-{version}.mrb", tmp_path))
+    host.idle()
+
+
+def test_the_coloured_button_alone_leads_from_the_subjects_to_the_report(
+    host, panel, nuclei, tmp_path
+):
+    from shapecomplex.io.study.demo import write_demo
+
+    assert not panel.control("Next: build").enabled
+    panel.logic.loadTable(write_demo(nuclei, tmp_path, False))
+    for name, text in {"iterations": "2", "deformation_width": "8"}.items():
+        panel.control(name).setText(text)
+    assert follow(host, panel, 3) == ["Build", "Compare", "Explore"]
+    host.idle()
+    headline, slider = panel.control("headline"), panel.control("slider")
+    assert "differs" in headline.text and headline.y < slider.y
+    assert follow(host, panel, 2) == ["Export", "Export"]
+    assert "report.html" in panel.control("saved").text
+
+
+def test_the_example_for_one_patient_ends_in_a_finding(host, panel, tmp_path):
+    from host import strict_qt
+
+    host.click(panel, "One patient")
+    assert main_button(panel) == "Open norms..."
+    host.click(panel, "Example")
+    for name, text in {"iterations": "4", "deformation_width": "9"}.items():
+        panel.control(name).setText(text)
+    assert follow(host, panel, 2) == ["Build", "Norms"]
+    strict_qt.answers.append(tmp_path)
+    panel.control("allow for").setText("age")
+    host.click(panel, "Make norms...")
+    assert panel.control("patient").currentText == "Example patient, age 71"
+    panel.control("patient's age").setText("71")
+    assert follow(host, panel, 1) == ["Finding"]
+    assert "unusual" in panel.control("finding").text
+    host.click(panel, "Compare groups")
+    assert panel.steps.shown.title == "Compare"
+
+
+@pytest.mark.parametrize(
+    ("version", "question", "step"),
+    [(1, "Compare groups", "Explore"), (6, "One patient", "Finding")],
+)
+def test_a_scene_opens_where_its_work_has_come(
+    host, slicer, panel, tmp_path, version, question, step
+):
+    load(host, tmp_path, version)
+    assert panel.control(question).checked and panel.steps.shown.title == step
+    slicer.mrmlScene.Clear()
+    assert panel.control("Compare groups").checked and panel.steps.shown.title == "Subjects"
+
+
+def test_the_question_and_the_kind_of_template_follow_each_other(host, panel, tmp_path):
+    load(host, tmp_path, 1)
+    host.click(panel, "Change over time")
+    assert panel.logic.method.name == "longitudinal"
+    assert panel.steps.shown.title == "Subjects"  # the result there answers another question
+    assert panel.control("template kind").isHidden()
+    panel.logic.setTemplateKind("currents")
+    assert panel.control("Compare groups").checked and panel.steps.shown.title == "Explore"
+    host.click(panel, "One patient")
+    assert panel.logic.method.name == "currents"
+
+
+def test_leaving_the_step_stops_the_slider(host, panel, tmp_path):
+    load(host, tmp_path, 1)
+    host.click(panel, "Play")
+    host.click(panel, "Next: export")
+    assert panel.control("Play").text == "Play"
+
+
+@pytest.fixture(scope="module")
+def dented(tmp_path_factory):
+    """One dent is underneath, and the other looks at its neighbour across a narrow gap."""
+    random, shapes = np.random.default_rng(0), {}
+    balls = {"big": ((12, 12, 12), 0), "small": ((7, 7, 7), 24)}
+    for index in range(16):
+        shapes[f"s{index}"] = own = {}
+        for name, (radii, x) in balls.items():
+            ball = ellipsoid(radii, count=300)
+            outward = ball.points / radii
+            depth = 2 * (index % 2) * np.exp(-((outward - DENTS[name]) ** 2).sum(axis=1) / 0.25)
+            points = ball.points - outward * depth[:, None] + (x, 0, 0)
+            own[name] = ball.with_points(points * random.normal(1, 0.01, 3))
+    study = sc.Study(shapes, {"group": {s: "ab"[i % 2] for i, s in enumerate(shapes)}})
+    result = sc.fit_atlas(study, iterations=10, deformation_width=5, align="none", progress=False)
+    test = sc.compare(result, by="group")
+    result.save(folder := tmp_path_factory.mktemp("dented"))
+    return folder, test.regions
+
+
+def test_a_click_on_a_region_shows_it_in_the_middle_of_the_view(host, panel, dented):
+    from shapecomplex.panels.scene import camera
+
+    folder, regions = dented
+    panel.logic.openResult(folder)
+    inward = {r.structure: (row, r) for row, r in enumerate(regions) if r.direction == "inward"}
+    assert inward.keys() == DENTS.keys()
+    for name, (row, region) in inward.items():
+        panel.logic.show("Mode 1", colouring="By structure")
+        host.click_row(panel, "regions", row)
+        line = panel.control("regions").item(row).text()
+        assert line.startswith(f"{row + 1}. {name}")
+        assert line.endswith(f"inward by {-region.effect:.2g} mm")
+        assert panel.control("colouring").currentText == "Outward shift, where significant"
+        focus = camera.camera_node().GetFocalPoint()
+        assert focus == pytest.approx(region.peak, abs=1.5)
+        red, _, blue = host.pixels()[235:245, 315:325].mean(axis=(0, 1))
+        assert blue > 1.5 * red  # neither grey nor the background
+
+
+def test_a_result_without_regions_offers_none(host, panel, tmp_path):
+    load(host, tmp_path, 1)
+    assert not panel.control("regions").visible
+    with pytest.raises(sc.InputError, match="No region"):
+        panel.logic.showRegion()
+
+
+def test_a_scene_of_format_nine_opens_whole(host, slicer, panel, tmp_path):
+    load(host, tmp_path, 9)
+    assert panel.control("regions").count == len(panel.logic.regions()) > 0
+    assert slicer.util.arrayFromVolume(scan := slicer.util.getNode("scan of s1")).max() > 50
+    assert panel.presentation["scan_files"]["s1"].endswith("s1_T1w.nii")
+    panel.logic.showRegion(0)
+    assert not scan.GetScene()
+    assert panel.control("colouring").currentText.endswith("where significant")
+
+
+def test_warnings_can_be_read_on_a_light_and_on_a_dark_style(host, panel):
+    from host.strict_qt import QtGui, application, raw
+
+    def luminance(colour):
+        values = np.array(colour.getRgbF()[:3])
+        return ((values + 0.055) / 1.055) ** 2.4 @ (0.2126, 0.7152, 0.0722) + 0.05
+
+    before = application.palette()
+    host.click(panel, "Scene")
+    try:
+        for window in map(QtGui.QColor, ("#323232", "#ffffff")):
+            application.setPalette(QtGui.QPalette(window))
+            host.idle()
+            text = raw(panel.control("problems")).palette().color(QtGui.QPalette.WindowText)
+            assert abs(np.log(luminance(text) / luminance(window))) > np.log(4.5)
+    finally:
+        application.setPalette(before)
