@@ -1,5 +1,6 @@
 import gc
 import os
+import uuid
 from pathlib import Path
 
 import pytest
@@ -40,6 +41,14 @@ def pytest_collection_modifyitems(config, items):
         for item in items:
             if item.get_closest_marker("full_size"):
                 item.add_marker(pytest.mark.skip("a slow repeat, which --full-size runs"))
+
+
+@pytest.fixture(autouse=True)
+def cache(monkeypatch, tmp_path_factory):
+    """No test finds what another's check has left. The folder is made only when it is needed."""
+    folder = tmp_path_factory.getbasetemp() / f"cache-{uuid.uuid4().hex}"
+    monkeypatch.setenv("SHAPECOMPLEX_CACHE", str(folder))
+    return folder
 
 
 @pytest.fixture(scope="session")

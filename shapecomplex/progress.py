@@ -73,6 +73,7 @@ class Job:
     preview: Preview | None = None
     warn: Warn | None = None
     announce: Callable[[str], None] = lambda text: None  # what the work will cost
+    hands_over: bool = False  # it is a check, which leaves its slow parts for the fit
 
     def map(
         self,

@@ -46,7 +46,7 @@ def named(notes, code):
 def suspects_of(shapes, corresponding=()):
     job = Job()
     aligned = align_group([*shapes.values()], "similarity", corresponding, job)
-    return suspect_notes(sc.Study(shapes), *aligned, job.workers)
+    return suspect_notes(sc.Study(shapes), *aligned, job)
 
 
 def marks(count):

@@ -1,4 +1,4 @@
-"""The most that one file may hold: well above real studies. docs/files.md lists the same."""
+"""The most that one file may hold: well above real studies. docs/file-details.md lists the same."""
 
 import math
 from collections.abc import Iterable

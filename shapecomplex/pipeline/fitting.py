@@ -108,7 +108,7 @@ def forecast_of(study: Study, settings: FitSettings) -> Forecast | None:
 def notes_ahead(study: Study, settings: FitSettings, report: Report | None = None) -> list[Note]:
     """What is known without a fit. With ``report``, that includes what takes seconds to find."""
     with Workers(settings.threads) as workers:
-        job = Job(workers, report) if report else None
+        job = Job(workers, report, hands_over=True) if report else None
         notes = loaded(method_of(settings).model).notes_ahead(study, settings, job)
         notes += anatomy.notes_ahead(study, job)
         return notes + (_handedness(study, settings, workers) if job else [])

@@ -7,9 +7,9 @@ from itertools import compress
 import numpy as np
 
 from shapecomplex.alignment.groupwise import Aligner
-from shapecomplex.alignment.suspects import suspects
-from shapecomplex.compute.workers import Workers
+from shapecomplex.alignment.suspects import Suspect, suspects
 from shapecomplex.errors import InputError, Note, Problems, listed, suggestion
+from shapecomplex.io.store.handover import handed_over
 from shapecomplex.methods.atlas import control_points
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import Term, path_width
@@ -19,6 +19,7 @@ from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.metrics import WEIGHTED_CURRENT
 from shapecomplex.metrics.distances import Width
 from shapecomplex.plugins import checks
+from shapecomplex.progress import Job
 from shapecomplex.settings import for_structure
 from shapecomplex.shapes.correspondence import out_of_order
 from shapecomplex.shapes.crossings import crossings
@@ -217,11 +218,10 @@ def _check_shape(shape: Shape, usual: Shape, metric: str, whose: str) -> None:
         )
 
 
-def suspect_notes(
-    study: Study, aligner: Aligner, poses: Sequence[Array], workers: Workers
-) -> list[Note]:
-    found = suspects(list(study.values()), aligner, poses, workers)
-    named, notes = {study.subjects[index]: why for index, why in found.items()}, []
+def suspect_notes(study: Study, aligner: Aligner, poses: Sequence[Array], job: Job) -> list[Note]:
+    inputs = list(study.values()), aligner, poses
+    found = handed_over(inputs, lambda: [*suspects(*inputs, job.workers).items()], job.hands_over)
+    named, notes = {study.subjects[index]: Suspect(*why) for index, why in found}, []
     if mirrored := [subject for subject, why in named.items() if why.mirrored]:
         text = (
             "Left and right may be swapped in {subjects}, who fit the others better in a mirror. "

@@ -10,6 +10,7 @@ from shapecomplex.alignment.groupwise import Aligner, align_group
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.errors import InputError
+from shapecomplex.io.store.handover import handed_over
 from shapecomplex.methods.atlas import defaults, objective
 from shapecomplex.methods.atlas.atlas import Atlas, Fit
 from shapecomplex.methods.atlas.cost import SubjectCost
@@ -219,7 +220,16 @@ def align_by_grey(
     """Aligns without the white matter, so that a bundle's slide does not turn into a pose."""
     corresponding = [name for name, metric in metrics.items() if metric == "landmark"]
     grey = [{name: shapes[name] for name in shapes if name not in white} for shapes in subjects]
-    return align_group(grey, align, corresponding, job)
+    return aligned_once(grey, align, corresponding, job)
+
+
+def aligned_once(
+    subjects: Sequence[Complex], align: str, corresponding: Sequence[str], job: Job
+) -> tuple[Aligner, list[Array]]:
+    """As ``align_group``, which a check and the fit after it then run only once between them."""
+    inputs = subjects, align, corresponding
+    aligner, poses = handed_over(inputs, lambda: align_group(*inputs, job), job.hands_over)
+    return aligner, list(poses)
 
 
 def _align(

@@ -28,7 +28,6 @@ from shapecomplex.methods.atlas.cost import Term
 from shapecomplex.methods.atlas.defaults import metrics_of, sampled_rows, white_of
 from shapecomplex.methods.atlas.estimate import Estimates, Position
 from shapecomplex.methods.atlas.fit import (
-    align_by_grey,
     atlas_alignment,
     extend_atlas,
     fit_atlas,
@@ -141,8 +140,9 @@ class AtlasModel(Model):
         metrics, white = metrics_of(subjects, settings), white_of(subjects, settings)
         notes = study_notes(study, study.structures) + cls.layout_notes(study, metrics, white)
         if job:
-            aligned = align_by_grey(subjects, settings.align, metrics, white, job)
-            notes += checks.suspect_notes(study, *aligned, job.workers)
+            ready = cls.prepared(study, settings, job.workers)
+            aligner, poses = cls.align(list(ready.values()), settings, job)
+            notes += checks.suspect_notes(ready, aligner, poses, job)
         return notes
 
     @classmethod
@@ -155,9 +155,11 @@ class AtlasModel(Model):
         study = cls.prepared(study, settings, job.workers)
         subjects = list(study.values())
         suspects = None
-        if job.warn and not settings.takes_a_sample(len(study)):  # before the long work
+        if not settings.takes_a_sample(len(study)):  # before the long work
             aligner, poses = cls.align(subjects, settings, job)
-            job.warn(suspects := checks.suspect_notes(study, aligner, poses, job.workers))
+            suspects = checks.suspect_notes(study, aligner, poses, job)
+            if job.warn:
+                job.warn(suspects)
             if not job.journal.is_kept:  # so that the fit finds the alignment there
                 job = replace(job, journal=Journal({"alignment": (aligner, poses)}))
         model = cls._of(study, settings, cls.estimate(subjects, settings, job), job, suspects)
@@ -237,7 +239,7 @@ class AtlasModel(Model):
         fit, each = cls.measured(study, fit, job)
         errors, poses = dict(zip(study, each, strict=True)), list(np.linalg.inv(fit.alignments))
         if suspects is None:
-            suspects = checks.suspect_notes(study, atlas.aligner, poses, job.workers)
+            suspects = checks.suspect_notes(study, atlas.aligner, poses, job)
         notes = (
             *study_notes(study, list(atlas.template)),
             *suspects,

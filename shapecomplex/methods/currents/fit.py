@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from shapecomplex.alignment.groupwise import Aligner, align_group
+from shapecomplex.alignment.groupwise import Aligner
 from shapecomplex.compute.workers import Workers
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.deformation.geodesic import Deformation, Stage
@@ -17,7 +17,7 @@ from shapecomplex.methods.atlas.cost import Term, as_compared, path_width
 from shapecomplex.methods.atlas.defaults import coarse_levels
 from shapecomplex.methods.atlas.estimate import at_rest
 from shapecomplex.methods.atlas.first_atlas import default_widths
-from shapecomplex.methods.atlas.fit import register
+from shapecomplex.methods.atlas.fit import aligned_once, register
 from shapecomplex.methods.atlas.settings import AtlasSettings
 from shapecomplex.methods.currents import alternation
 from shapecomplex.methods.currents.alternation import Round, width_of
@@ -53,7 +53,7 @@ def fit_currents(subjects: Sequence[Complex], settings: AtlasSettings, job: Job)
 def currents_alignment(
     subjects: Sequence[Complex], settings: AtlasSettings, job: Job
 ) -> tuple[Aligner, list[Array]]:
-    return job.journal.once("alignment", lambda: align_group(subjects, settings.align, (), job))
+    return job.journal.once("alignment", lambda: aligned_once(subjects, settings.align, (), job))
 
 
 def extend_currents(
