@@ -34,7 +34,7 @@ class Application:
         options = ["--no-splash", "--testing", *["--keep-temporary-settings"] * (not fresh)]
         with (self.home / f"{scenario}.log").open("w+", encoding="utf-8", errors="replace") as log:
             ended = subprocess.run(
-                [self.executable, *options, "--python-script", Path(__file__).with_name(script)],
+                [self.executable, *options, "--python-script", Path(__file__).parent / script],
                 env=environment,
                 cwd=self.home,
                 stdin=subprocess.DEVNULL,

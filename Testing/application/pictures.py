@@ -8,7 +8,15 @@ import slicer
 
 sys.path.append(str(Path(__file__).parents[1]))
 from application.navigation import main_button
-from application.window import click, click_in_list, open_module, save_window, serve, set_style
+from application.window import (
+    click,
+    click_in_list,
+    idle,
+    open_module,
+    save_window,
+    serve,
+    set_style,
+)
 
 _MODULES = {"double": "DoubleDiffeo", "mixture": "HybridMixtureRegistration"}
 _QUESTIONS = {"longitudinal": "Change over time", "norms": "One patient"}
@@ -16,6 +24,7 @@ _QUESTIONS = {"longitudinal": "Change over time", "norms": "One patient"}
 
 def walk_through(name: str, folder: str, views: list[dict[str, Any]]) -> None:
     """Saves NAME.png, and the 3-D view after each call of ``show`` as NAME-0.png and so on."""
+    slicer.util.setStatusBarVisible(False)
     if name == "double":
         set_style("Dark Slicer")
     panel = open_module(_MODULES.get(name, "ShapeComplexAtlas"))
@@ -23,7 +32,7 @@ def walk_through(name: str, folder: str, views: list[dict[str, Any]]) -> None:
         click(panel, _QUESTIONS[name])
     click(panel, "Example")
     if name == "atlas":
-        save_window(Path(folder, "atlas-subjects.png"))
+        panel.parent.grab(panel.parent.childrenRect).save(str(Path(folder, "atlas-subjects.png")))
     for _ in range(2):
         click(panel, main_button(panel))
     if name == "norms":
@@ -41,6 +50,7 @@ def walk_through(name: str, folder: str, views: list[dict[str, Any]]) -> None:
     slicer.app.layoutManager().setLayout(slicer.vtkMRMLLayoutNode.SlicerLayoutOneUp3DView)
     for index, view in enumerate(views):
         panel.logic.show(**view)
+        idle(1)
         panel.logic.saveFigure(f"{name}-{index}.png")
     if name == "atlas":
         click_in_list(panel, "whose", 14)

@@ -75,6 +75,7 @@ def logged_errors() -> list[str]:
         log.logEntryDescription(row)
         for row in range(log.logEntryCount())
         if entries.index(row, _LEVEL).data() in ("Error", "Critical", "Fatal")
+        and log.logEntryDescription(row).strip()  # CTK logs a bare newline of its own as it starts
     ]
 
 

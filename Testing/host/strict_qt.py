@@ -112,7 +112,9 @@ class Class:
 
 
 class _CollapsibleButton(QtWidgets.QGroupBox):
-    """ctkCollapsibleButton's two properties that we use, on a box with a title."""
+    """ctkCollapsibleButton's members that we use, on a box with a title."""
+
+    contentsCollapsed = QtCore.pyqtSignal(bool)
 
     def __init__(self):
         super().__init__()
@@ -126,10 +128,13 @@ class _CollapsibleButton(QtWidgets.QGroupBox):
         self._collapsed = collapsed
         self._set_text(self._text)
         self.setFlat(collapsed)
-        self.setMaximumHeight(20 if collapsed else 16777215)
+        for child in self.findChildren(QtWidgets.QWidget, options=QtCore.Qt.FindDirectChildrenOnly):
+            child.setVisible(not collapsed)
+        self.contentsCollapsed.emit(collapsed)
 
     text = QtCore.pyqtProperty(str, lambda self: self._text, _set_text)
     collapsed = QtCore.pyqtProperty(bool, lambda self: self._collapsed, _collapse)
+    collapsedHeight = QtCore.pyqtProperty(int, lambda _: 0, lambda *_: None)
 
 
 def _answer(*_):

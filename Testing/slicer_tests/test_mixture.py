@@ -111,6 +111,22 @@ def test_the_fit_takes_the_nodes_and_the_form(mixture, study, result):
     assert float(table.item(0, 2).text().split()[0]) == pytest.approx(np.mean(errors), rel=0.05)
 
 
+def test_a_subject_is_shown_over_its_own_fa_and_the_map_then_comes_back(host, slicer, mixture):
+    with host.slice_view() as view:
+        painted = mixture.logic.addMap()
+        host.click_row(mixture, "whose", 6)
+        fa = view.GetBackgroundLayer().GetVolumeNode()
+        assert fa.GetName() == "FA of s07" and not view.GetForegroundLayer().GetVolumeNode()
+        own = slicer.util.arrayFromModelPoints(slicer.util.getNode("callosum of s07 (own shape)"))
+        fa.GetRASToIJKMatrix(matrix := slicer.vtkMRMLTransformNode().GetMatrixTransformToParent())
+        to_voxels = slicer.util.arrayFromVTKMatrix(matrix)
+        at = (own[::2] + own[1::2]) / 2 @ to_voxels[:3, :3].T + to_voxels[:3, 3]
+        np.testing.assert_allclose(at, np.rint(at), atol=0.01)  # each line is a voxel of the scan
+        assert slicer.util.arrayFromVolume(fa).T[tuple(np.rint(at).astype(int).T)].min() > 0.1
+        host.click_row(mixture, "whose", 6)
+        assert view.GetForegroundLayer().GetVolumeNode() is painted
+
+
 def test_the_slider_takes_the_glyphs_onto_a_subject(host, slicer, mixture, result):
     choose(mixture.control("motion"), "Onto s07")
     assert mixture.control("colouring").currentText == "Direction"

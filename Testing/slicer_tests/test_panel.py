@@ -127,7 +127,7 @@ def test_groups_that_are_typed_after_the_fit_are_compared(host, panel, nuclei, t
     host.click(panel, "Compare")
     assert (
         panel.control("headline").text
-        == "Shape differs between <b>well</b> (n = 4) and ill; 5% (n = 4): p = 0.029."
+        == "Shape differs between <b>well</b> (n = 4) and ill; 5% (n = 4): p\xa0=\xa00.029."
     )
     assert "held still, as asked: big." in " ".join(panel.presentation["findings"][0])
     assert panel.control("anchor").text == "big"

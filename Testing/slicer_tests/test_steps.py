@@ -133,8 +133,7 @@ def test_a_click_on_a_region_shows_it_in_the_middle_of_the_view(host, panel, den
         panel.logic.show("Mode 1", colouring="By structure")
         host.click_row(panel, "regions", row)
         line = panel.control("regions").item(row).text()
-        assert line.startswith(f"{row + 1}. {name}")
-        assert line.endswith(f"inward by {-region.effect:.2g} mm")
+        assert line == f"{row + 1}. {name}: inward by {-region.effect:.2g} mm ({region.place})"
         assert panel.control("colouring").currentText == "Outward shift, where significant"
         focus = camera.camera_node().GetFocalPoint()
         assert focus == pytest.approx(region.peak, abs=1.5)

@@ -251,13 +251,13 @@ def _size(each: Described, test: Outcome) -> str:
 
 
 def in_a_line(each: Described, test: Outcome) -> str:
-    """As in "1. hippocampus, anterior third: inward by 1.5 mm". Earlier formats have no size."""
+    """As in "1. hippocampus: inward by 1.5 mm (anterior third)". Earlier formats have no size."""
     region, bundle = each.region, each.patch.bundle
-    where = ", ".join(
-        filter(None, [region.structure, bundle and f"ends of {bundle}", region.place])
-    )
+    what = region.structure + f", ends of {bundle}" * bool(bundle)
     size = f" {_size(each, test)}" * bool(each.patch.mean)
-    return f"{each.number}. {where}: {region.direction}{size}"
+    return f"{each.number}. {what}: {region.direction}{size}" + f" ({region.place})" * bool(
+        region.place
+    )
 
 
 def _p_text(p: float) -> str:

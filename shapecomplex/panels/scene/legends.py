@@ -10,7 +10,8 @@ import slicer
 from shapecomplex.report.colours import GREY, UNCOVERED, channels, colours_of
 
 _COLUMNS = 34
-_LINE, _TOP = 0.037, 0.86  # of the view's height. The title goes above the top.
+_LINE, _TITLE_LINE, _TALLEST = 0.05, 0.035, 0.7  # of the view's height
+_CHARACTER = 0.016  # of its width
 _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)  # between labels, times a power of ten
 # A legend can only print values, here -log10 p, or the names of a few colours. So p comes in
 # classes, each one unit wide. Only what is significant has a value.
@@ -65,14 +66,17 @@ def show_legend(node: Any, colouring: dict[str, Any]) -> None:
     classes = [*[_NO_P] * is_patchy(colouring), *_P_CLASSES]
     labels = classes if of_p else [f"{value:g}" for value in _ticks(colouring)]
     legend = slicer.modules.colors.logic().AddDefaultColorLegendDisplayNode(node)
-    legend.SetTitleText(_title(colouring))
+    legend.SetTitleText(title := _title(colouring))
     legend.SetUseColorNamesForLabels(of_p)
     legend.SetLabelFormat("%s" if of_p else "%g")
     legend.GetLabelTextProperty().SetFontFamilyToArial()
     legend.SetNumberOfLabels(len(labels))
-    height = _LINE * len(labels) * (1.6 if of_p else 1)  # a class is taller than its name
-    legend.SetSize(0.02 * max(4, *map(len, labels)), height)  # the font grows to fill it
-    legend.SetPosition(0.02, (_TOP - height) / (1 - height))  # as a share of the room that is left
+    # The font grows to fill the box. Unless the width limits it, a small view leaves it no room.
+    lines = len(title.splitlines())
+    height = min(_LINE * (len(labels) + lines), _TALLEST)
+    top = max(0.98 - _TITLE_LINE * lines, height)  # the title goes above it
+    legend.SetSize(_CHARACTER * max(4, *map(len, labels)), height)
+    legend.SetPosition(0.02, (top - height) / (1 - height))  # as a share of the room that is left
     legend.SetVisibility(True)
 
 

@@ -8,13 +8,13 @@ import slicer
 from shapecomplex.deformation import GLOBAL
 from shapecomplex.panels.scene import legends, models, volumes
 from shapecomplex.panels.scene.pose import Pose, Slider, is_direction
-from shapecomplex.panels.scene.state import State
+from shapecomplex.panels.scene.state import State, nodes_of
 from shapecomplex.report.colours import SERIES, channels
 from shapecomplex.shapes.types import Array, Complex, Surface
 
 OUTLINE = "outline"  # roles, each with a number
 _SCAN, _MAP, _COLOURS = "scan", "scan-map", "scan-colours"
-OWN_SCAN = "own-scan"
+OWN_SCAN, _LAYERS = "own-scan", ("background", "foreground", "label")
 _AROUND = 0.4  # of the shapes' longest side. The rest of a scan, as the face, stays out of a scene.
 _RUN = "ShapeComplex.ScanOf"
 _MAP_WIDTH, _OUTLINE_WIDTH = 8, 2  # pixels
@@ -79,16 +79,22 @@ def show_own(state: State, name: str, values: Array, affine: Array, shapes: Comp
     affine = np.column_stack([affine[:, :3], affine @ [*low, 1]])
     first = next(iter(shapes.values())).points
     node = _scan(state, OWN_SCAN, part.astype(np.float32), affine, name)
+    for layers in nodes_of("vtkMRMLSliceCompositeNode")[:1]:
+        for layer in _LAYERS:
+            covered = getattr(layers, f"Get{layer.title()}VolumeID")()
+            node.SetNodeReferenceID(f"ShapeComplex.{layer}", covered)
     volumes.show_in_slices(node, None, first.mean(axis=0))
     return True
 
 
 def clear_own(state: State) -> bool:
-    """Returns whether a subject's scan was shown."""
-    if shown := bool(state.node(OWN_SCAN)):
+    """Brings back the volumes that a subject's scan had replaced. Returns whether one had."""
+    if node := state.node(OWN_SCAN):
+        covered = {layer: node.GetNodeReference(f"ShapeComplex.{layer}") for layer in _LAYERS}
+        slicer.util.setSliceViewerLayers(**covered)
         _take_models_off(state)
         state.remove(OWN_SCAN)
-    return shown
+    return bool(node)
 
 
 def _take_models_off(state: State) -> None:

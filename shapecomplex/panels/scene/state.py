@@ -173,7 +173,8 @@ def remove_node(node: Any) -> None:
         helpers.insert(0, display.GetDiffusionTensorDisplayPropertiesNode())
     if node.IsA("vtkMRMLStorableNode"):
         helpers.append(node.GetStorageNode())
-    for part in (*helpers[::-1], node):
+    # The node first: the Data module logs an error for a model that has lost its display.
+    for part in (node, *helpers[::-1]):
         if part and part.GetScene():
             slicer.mrmlScene.RemoveNode(part)
 

@@ -114,7 +114,7 @@ class Viewer:
             models.show_shape(node, shape, index, opacity=0.45)
             node.GetDisplayNode().SetColor(1, 1, 1)
             slices.on_slices(node, over_scan or self.view["scan"], 1 if glyphs else 2)
-            if over_scan:
+            if over_scan and not glyphs:  # Slicer's slices cannot colour by direction
                 slices.on_slices(fits[name], True, 2)
 
     def turn_to(self, structure: str, points: Array) -> None:

@@ -80,6 +80,10 @@ def show_in_slices(background: Any, foreground: Any, place: Array) -> None:
     )
     for view in nodes_of("vtkMRMLSliceNode"):
         view.JumpSliceByOffsetting(*place)
+    if foreground and (
+        legend := slicer.modules.colors.logic().GetColorLegendDisplayNode(foreground)
+    ):
+        legend.Modified()  # or the slices would not notice that it is theirs now
 
 
 def transform_node(grid: dict[str, Any], name: str) -> Any:

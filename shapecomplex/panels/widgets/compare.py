@@ -110,6 +110,7 @@ class Compare(Step):
 
     def _ticks(self, name: str, tip: str) -> Any:
         ticks = self.controls[name] = qt.QListWidget()
+        ticks.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
         ticks.setFixedHeight(62)
         ticks.setToolTip(tip)
         return ticks

@@ -303,7 +303,11 @@ class Explore(Step):
         """Above the slider: each headline, and of a single finding also where it lies."""
         findings = presentation.get("findings") or [about_the_fit(presentation)]
         told = 3 if len(findings) == 1 else 1
-        say(self.headline, [line for lines in findings for line in lines[:1]], len(findings))
+        headlines = (line for lines in findings for line in lines[:1])
+        unbroken = (
+            line.replace("p = ", "p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}") for line in headlines
+        )
+        say(self.headline, unbroken, len(findings))
         say(self.where, findings[0][1:told])
         warnings = presentation.get("warnings", ())
         say(self.warnings, self.panel.worded(warnings), _MOST_WARNINGS)

@@ -14,7 +14,14 @@ from shapecomplex.errors import InputError, reworded
 from shapecomplex.panels import dependencies
 from shapecomplex.panels.logic.fitting import FittingLogic
 from shapecomplex.panels.scene import camera, results
-from shapecomplex.panels.widgets.parts import Section, Step, in_panels_words, label, say
+from shapecomplex.panels.widgets.parts import (
+    Section,
+    Step,
+    bring_into_sight,
+    in_panels_words,
+    label,
+    say,
+)
 from shapecomplex.panels.widgets.settings import SettingsForm
 from shapecomplex.panels.widgets.steps import Question, Steps
 from shapecomplex.report.words import duration
@@ -28,7 +35,6 @@ _GPU_NEEDS = (
     "800 MB on disk). They go into a folder of its own. The GPU's driver must be installed already."
 )
 _STYLE_CHANGED = "paletteChanged(QPalette)"
-_SETTLING_MS = 50  # for a layout to take in a label that has grown
 _ASK = "\n\nDownload and install them now?"
 
 
@@ -60,15 +66,7 @@ class Status(Section):
             self.bar.setValue(step["done"])
         is_long = bool(job) and job.task != "subject"  # a list must not move under the pointer
         if self.changed("news", (is_long, problems)) and (is_long or problems):
-            qt.QTimer.singleShot(_SETTLING_MS, self._scroll_here)
-
-    def _scroll_here(self) -> None:
-        """An open fold may have pushed it out of sight."""
-        area = self.box
-        while area and not area.inherits("QScrollArea"):
-            area = area.parentWidget()
-        if area and self.box.visible:
-            area.ensureWidgetVisible(self.box, 0, 0)
+            bring_into_sight(self.box)  # an open fold may have pushed it away
 
 
 class StudyPanel(ScriptedLoadableModuleWidget):
@@ -98,6 +96,7 @@ class StudyPanel(ScriptedLoadableModuleWidget):
             pages[kind] = kind(self)
         self.pages, self.status = list(pages.values()), Status(self)
         for section in (self.steps, *self.pages, self.status):
+            section.layout.setContentsMargins(5, 0, 5, 0)  # Slicer leaves a module none
             self.layout.addWidget(section.box)
         self.layout.addStretch(1)
         self.sections: list[Section] = [self.steps, self.settings, *self.pages, self.status]

@@ -15,6 +15,7 @@ _MAIN_BUTTON = (
     "QPushButton { font-weight: bold; padding: 6px 14px } QPushButton:enabled { "
     "background: palette(highlight); color: palette(highlighted-text) }"
 )
+_SETTLING_MS = 100
 _MOST_IN_A_TIP = 15  # more would run off the screen
 _QUESTION = {"groups": "Groups", "blocks": "Blocks", "only": "Only"}
 _IN_SIGHT = {"adjust": "Adjust for"}
@@ -81,7 +82,7 @@ class Section:
         rows = self.controls[name] = qt.QListWidget()
         rows.setToolTip(tip)
         rows.setHorizontalScrollBarPolicy(qt.Qt.ScrollBarAlwaysOff)
-        rows.setTextElideMode(qt.Qt.ElideMiddle)
+        rows.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
 
         def act(item: Any) -> None:
             if not self.logic.runner.job:  # a double click sends both signals
@@ -165,11 +166,29 @@ def form_in(box: Any) -> Any:
 
 
 def folding(title: str) -> tuple[Any, Any]:
-    box = ctk.ctkCollapsibleButton()
-    box.text = title
-    layout = form_in(box)
-    box.collapsed = True
-    return box, layout
+    """A closed fold, and the layout of its rows."""
+    box, inside = ctk.ctkCollapsibleButton(), qt.QWidget()  # or a row that is shown would peep out
+    around = qt.QVBoxLayout(box)
+    around.setContentsMargins(0, 0, 0, 0)
+    around.addWidget(inside)
+    box.text, box.collapsedHeight, box.collapsed = title, 0, True
+    box.connect("contentsCollapsed(bool)", lambda closed: closed or bring_into_sight(box))
+    return box, form_in(inside)
+
+
+def bring_into_sight(widget: Any) -> None:
+    """Scrolls the panel to it, once the layout has settled. Of a tall one, the top is shown."""
+
+    def scroll() -> None:
+        area = widget
+        while area and not area.inherits("QScrollArea"):
+            area = area.parentWidget()
+        if area and widget.visible:
+            top = widget.mapTo(area.widget(), qt.QPoint(0, 0)).y()
+            for y in (top + widget.height, top):
+                area.ensureVisible(0, y, 0, 0)
+
+    qt.QTimer.singleShot(_SETTLING_MS, scroll)
 
 
 def label(bold: bool = False) -> Any:

@@ -29,6 +29,7 @@ class Subjects(Step):
             self.button("Example", "A made-up study with a planted difference", self._example),
         )
         self.table = self.controls["subjects"] = qt.QTableWidget()
+        self.table.setSizePolicy(qt.QSizePolicy.Expanding, qt.QSizePolicy.Fixed)
         self.table.setFixedHeight(174)
         self.table.setWordWrap(False)
         self.table.setToolTip("Type groups and covariates here. It fills all selected cells.")
