@@ -164,11 +164,11 @@ def colour(state: State, nodes: list[Any], colouring: dict[str, Any] | None) -> 
     colours = slicer.modules.colors.logic()
     for node in nodes:
         display = node.GetDisplayNode()
+        if legend := colours.GetColorLegendDisplayNode(node):
+            legend.SetVisibility(False)  # first, or it would be drawn without a range
         if node.IsA(FIBRES):  # it would go by orientation. This resets the range, too.
             (display.SetColorModeToScalarData if colouring else display.SetColorModeToSolid)()
         display.SetScalarVisibility(colouring is not None)
-        if legend := colours.GetColorLegendDisplayNode(node):
-            legend.SetVisibility(False)
     if colouring is None:
         return
     if is_direction(colouring):

@@ -11,10 +11,13 @@ import ctk
 import qt
 
 _WARNING_ON_LIGHT, _WARNING_ON_DARK = "#b03000", "#ffb070"
-_MAIN_BUTTON = (
-    "QPushButton { font-weight: bold; padding: 6px 14px } QPushButton:enabled { "
-    "background: palette(highlight); color: palette(highlighted-text) }"
-)
+# White is hard to read on the highlight of Slicer's dark style, and easy on this blue in both.
+_MAIN_BUTTON = """
+QPushButton { font-weight: bold; padding: 6px 14px }
+QPushButton:enabled { background: #1c6dc0; color: white; border: none; border-radius: 3px }
+QPushButton:enabled:hover, QPushButton:enabled:focus { background: #155a9f }
+QPushButton:enabled:pressed { background: #0f4478 }
+"""
 _SETTLING_MS = 100
 _MOST_IN_A_TIP = 15  # more would run off the screen
 _QUESTION = {"groups": "Groups", "blocks": "Blocks", "only": "Only"}
@@ -56,7 +59,7 @@ class Section:
     def main_button(self, text: str, tip: str, action: Callable[[], object]) -> Any:
         """The one that a step is there for."""
         button = self.button(text, tip, action)
-        self.panel.follow_style(lambda: _restyle(button, _MAIN_BUTTON))
+        button.setStyleSheet(_MAIN_BUTTON)
         return button
 
     def menu(self, name: str, tip: str, on_choice: Callable[[int], object] | None = None) -> Any:
@@ -96,7 +99,7 @@ class Section:
         """Adds a label in a row of its own."""
         made = self.controls[name] = label(bold)
         if warning:
-            self.panel.follow_style(lambda: _restyle(made, f"color: {warning_colour()}"))
+            self.panel.follow_style(lambda: made.setStyleSheet(f"color: {warning_colour()}"))
         self.layout.addRow(made)
         return made
 
@@ -150,12 +153,6 @@ class Step(Section):
 def warning_colour() -> str:
     is_dark = qt.QApplication.palette().color(qt.QPalette.Window).lightness() < 128
     return _WARNING_ON_DARK if is_dark else _WARNING_ON_LIGHT
-
-
-def _restyle(widget: Any, sheet: str) -> None:
-    """A style sheet keeps the colours that it first found, unless it is set anew."""
-    widget.setStyleSheet("")
-    widget.setStyleSheet(sheet)
 
 
 def form_in(box: Any) -> Any:
