@@ -121,7 +121,7 @@ def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
     if design.groups is None and design.uneven_spreads(features) is not None:
         text = (
             'The subjects at the far end of "{by}" vary more than the rest. The headline test '
-            "allows for that only approximately, and the paper's T² not at all, so distrust a "
+            "allows for that only approximately, and Durrleman's T² not at all, so distrust a "
             "p-value near 0.05."
         )
         return [Note("unequal-spreads", text, by=question.factor)]
@@ -141,7 +141,7 @@ def _spreads(question: Question, design: Design, features: Array) -> list[Note]:
             text = (
                 'The groups differ in both size and spread: "{smaller}" has {few} against {many}, '
                 'and {ratio:.2f} times the spread of "{larger}". The headline test allows for that '
-                "only approximately, and the paper's T² not at all, so distrust a p-value near "
+                "only approximately, and Durrleman's T² not at all, so distrust a p-value near "
                 "0.05."
             )
             notes.append(Note("unequal-spreads", text, few=few, many=many, ratio=ratio, **names))
