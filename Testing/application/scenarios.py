@@ -113,9 +113,9 @@ def contrasts(module: str) -> dict[str, float]:
     panel.control("Scene").click()
     for style in ("Dark Slicer", "Light Slicer"):
         set_style(style)
-        image, label = slicer.util.mainWindow().grab().toImage(), panel.control("problems")
-        corner = label.mapTo(slicer.util.mainWindow(), qt.QPoint(0, 0))
-        cells = np.indices((label.width, label.height)).reshape(2, -1).T + (corner.x(), corner.y())
+        window, label = slicer.util.mainWindow(), panel.control("problems")
+        image = window.grab(qt.QRect(label.mapTo(window, qt.QPoint(0, 0)), label.size)).toImage()
+        cells = np.indices((image.width(), image.height())).reshape(2, -1).T
         colours = np.array([image.pixel(*cell) for cell in cells.tolist()], np.uint32)
         values = colours.view(np.uint8).reshape(-1, 4)[:, 2::-1] / 255
         light = ((values + 0.055) / 1.055) ** 2.4 @ (0.2126, 0.7152, 0.0722) + 0.05

@@ -122,7 +122,8 @@ def test_the_example_gives_a_finding_and_a_slider_that_a_new_process_opens(
         assert seen["moved in mm"] > least_mm and seen["changed pixels"] > 500
     assert list(made["buttons in sight"].values()) == [True] * 3
     assert made["region off centre"] < 1e-3
-    assert made["scan"] == {MODULES[0]: "scan of s02", MODULES[2]: "FA of s02"}.get(module)
+    scans = {MODULES[0]: "scan of s02 (aligned)", MODULES[2]: "FA of s02 (aligned)"}
+    assert made["scan"] == scans.get(module)
     assert opened["arrived at the upper end"]
     for name in ("headline", "points", "nodes", "models"):
         assert opened[name] == made[name]

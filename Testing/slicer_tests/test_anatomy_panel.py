@@ -102,16 +102,20 @@ def test_a_click_on_a_subject_shows_it_over_its_own_scan(scanned, host, slicer, 
         mean = view.GetBackgroundLayer().GetVolumeNode()
         host.click_row(panel, "whose", row)
         scan = view.GetBackgroundLayer().GetVolumeNode()
-        assert scan.GetName() == f"scan of {subject}"
+        assert scan.GetName() == f"scan of {subject} (aligned)"
         assert "Add anatomy" not in panel.control("own key").text
         spot = place_of(slicer, scan, lambda values: values > 0.8 * values.max()).mean(axis=0)
         to_template = np.linalg.solve(result.alignment("s0"), poses["s0"])
         assert spot == pytest.approx(apply_affine(to_template, MARKER), abs=1.5)
         own = slicer.util.getNode(f"nucleus of {subject} (own shape)")
-        assert own.GetDisplayNode().GetVisibility2D()
+        for node in (own, logic.modelNodes()["nucleus"]):
+            assert node.GetDisplayNode().GetVisibility2D()
         host.click_row(panel, "whose", row)
         assert not (scan.GetScene() or own.GetScene())
         assert view.GetBackgroundLayer().GetVolumeNode() is mean
+        logic.showSubject(subject)
+        logic.show(scan=True)  # which must not come to lie behind that subject's outlines
+        assert not slicer.util.getNodes("* (own shape)")
 
 
 def test_a_scan_that_has_gone_is_named_and_the_shape_is_still_shown(scanned, slicer, panel):
@@ -140,10 +144,14 @@ def test_a_segmentation_is_shown_over_the_volume_that_it_was_drawn_on(slicer, pa
     panel.logic.setSubjects(subjects)
     panel.logic.fit(iterations=1)
     panel.logic.showSubject("s2")
-    scan, own = map(slicer.util.getNode, ("scan of s2", "egg of s2 (own shape)"))
+    scan, own = map(slicer.util.getNode, ("T1 2 (aligned)", "egg of s2 (own shape)"))
     middle = slicer.util.arrayFromModelPoints(own).mean(axis=0)
     assert place_of(slicer, scan, lambda a: a > 50).mean(axis=0) == pytest.approx(middle, abs=0.2)
     assert scan.GetImageData().GetDimensions()[0] < 45  # what lies far away stays out
+    volume.SetOrigin(5, 0, 0)
+    with pytest.raises(sc.InputError, match="T1 2 has moved since the fit"):
+        panel.logic.showSubject("s2")
+    assert not scan.GetScene()
 
 
 def test_what_a_map_leaves_out_is_not_the_grey_of_what_is_not_significant(

@@ -116,7 +116,9 @@ def test_a_subject_is_shown_over_its_own_fa_and_the_map_then_comes_back(host, sl
         painted = mixture.logic.addMap()
         host.click_row(mixture, "whose", 6)
         fa = view.GetBackgroundLayer().GetVolumeNode()
-        assert fa.GetName() == "FA of s07" and not view.GetForegroundLayer().GetVolumeNode()
+        assert (
+            fa.GetName() == "FA of s07 (aligned)" and not view.GetForegroundLayer().GetVolumeNode()
+        )
         own = slicer.util.arrayFromModelPoints(slicer.util.getNode("callosum of s07 (own shape)"))
         fa.GetRASToIJKMatrix(matrix := slicer.vtkMRMLTransformNode().GetMatrixTransformToParent())
         to_voxels = slicer.util.arrayFromVTKMatrix(matrix)

@@ -1,6 +1,7 @@
 """A panel leads from its question to a finding, one step at a time."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -139,6 +140,61 @@ def test_a_click_on_a_region_shows_it_in_the_middle_of_the_view(host, panel, den
         assert focus == pytest.approx(region.peak, abs=1.5)
         red, _, blue = host.pixels()[235:245, 315:325].mean(axis=(0, 1))
         assert blue > 1.5 * red  # neither grey nor the background
+
+
+def test_regions_are_listed_only_under_their_own_significant_headline(panel, dented):
+    logic = panel.logic
+    logic.openResult(dented[0])
+    logic.crossValidate("group", folds="leave-one-out", permutations=19)
+    assert logic.regions()
+    (table := dented[0].with_name("sex.csv")).write_text(
+        "subject,sex\n" + "".join(f"s{i},{'FM'[i // 8]}\n" for i in range(16))
+    )
+    logic.addCovariates(table)
+    logic.crossValidate("sex", folds="leave-one-out", permutations=19)
+    assert logic.regions() == []
+    result = sc.load(dented[0])
+    (test,), measure = result._findings, result._model.measures["global"]
+    assert test.listed_regions(measure, False)
+    assert replace(test, p_value=0.06).listed_regions(measure, False) == []
+
+
+def test_a_patient_is_never_drawn_over_the_scan_of_a_subject(host, slicer, panel, tmp_path):
+    load(host, tmp_path, 6)
+    panel.logic.showSubject(panel.presentation["subjects"][0])
+    assert slicer.util.getNodes("* (own shape)")
+    panel.logic.showPatient(1)
+    assert not slicer.util.getNodes("* (own shape)")
+    assert panel.logic.patientNodes()[0].GetDisplayVisibility()
+
+
+def test_only_a_point_on_a_course_counts_as_a_visits_fit(host, panel, tmp_path):
+    from shapecomplex.panels.scene.pose import fit_of
+
+    load(host, tmp_path, 6)
+    panel.logic.showSubject(visit := panel.presentation["subjects"][1])
+    assert (
+        panel.control("motion").currentText
+        == f"Person {panel.presentation['covariates']['person'][visit]}"
+    )
+    assert fit_of(panel.presentation, visit, 1.5 * panel.logic.viewer.pose.points()) == {}
+
+
+def test_opening_a_panel_flashes_no_other_window(host):
+    from host.strict_qt import QtCore, application
+
+    shown = []
+
+    class Watcher(QtCore.QObject):
+        def eventFilter(self, target, event):
+            if event.type() == QtCore.QEvent.Show and target.isWidgetType() and target.isWindow():
+                shown.append(target)
+            return False
+
+    application.installEventFilter(watcher := Watcher())
+    with host.opened(host.module), host.opened(host.mixture):
+        application.removeEventFilter(watcher)
+    assert len(shown) == 2
 
 
 def test_a_result_without_regions_offers_none(host, panel, tmp_path):

@@ -11,7 +11,7 @@ from typing import Any
 
 from shapecomplex.errors import InputError, Place, Problems, suggestion
 from shapecomplex.io.study.roster import Roster
-from shapecomplex.panels.scene.export import export
+from shapecomplex.panels.scene.export import export, source_volume
 from shapecomplex.panels.scene.state import State
 from shapecomplex.panels.scene.subjects import LABELLED, MESHES, NO_TENSORS, SERIES, TENSORS
 from shapecomplex.stats.question import label_of
@@ -50,10 +50,19 @@ def _roster(
     return roster
 
 
-def nodes_in(state: State, subject: str | None = None) -> dict[Any, str]:
-    """The listed nodes, of everyone or of one subject, with their roles."""
-    rows = (row for name, row in state.roster.cells.items() if subject in (None, name))
-    cells = (cell for row in rows for cell in row.values())
+def source_volumes(state: State) -> dict[str, dict[str, Any]]:
+    """By subject, the volume that one of its listed segmentations was drawn on, if any was."""
+    found = {}
+    for subject, row in state.roster.cells.items():
+        nodes = (state.node(match[1]) for match in map(_NODE.fullmatch, row.values()) if match)
+        if volume := next(filter(None, map(source_volume, filter(None, nodes))), None):
+            found[subject] = volume
+    return found
+
+
+def nodes_in(state: State) -> dict[Any, str]:
+    """The listed nodes, with their roles."""
+    cells = (cell for row in state.roster.cells.values() for cell in row.values())
     roles = {match[1] for match in map(_NODE.fullmatch, cells) if match}
     return {node: role for role in roles if (node := state.node(role))}
 

@@ -150,8 +150,8 @@ def presentation_of(
 def _listed_regions(
     model: Model, findings: Sequence[Finding], views: Sequence[View]
 ) -> list[dict[str, Any]]:
-    """Of the last question that was tested, with their layers counted through all ``views``."""
-    tests = next(iter(_latest([f for f in findings if f.is_test]).values()), [])
+    """Of the last question, whatever analysis it was put to. Layers count through all ``views``."""
+    tests = [f for f in findings if f.is_test and f.asked.question == findings[0].asked.question]
     starts = accumulate((len(view.layers) for view in views), initial=0)
     return [
         vars(region) | {"layer": start + region.layer}

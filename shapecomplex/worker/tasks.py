@@ -286,12 +286,17 @@ def own_shapes(task: Task) -> Reply:
     if file := task.request["scan_files"].get(subject):
         try:
             scan = checked_scan(Path(file), model.study[subject], mirrored)
-            reply["scan"] = {"values": scan.values, "affine": scan.image.affine, "title": "scan"}
+            name = f"scan of {subject}"
+            reply["scan"] = {"values": scan.values, "affine": scan.image.affine, "name": name}
         except InputError as error:
             reply["fault"] = f"{file} {error}"
     elif paint := getattr(model, "painted", None):
         image = paint(np.zeros(len(stacked(model.template))), subject)
-        reply["scan"] = {"values": image["fa"], "affine": image["affine"], "title": "FA"}
+        reply["scan"] = {
+            "values": image["fa"],
+            "affine": image["affine"],
+            "name": f"FA of {subject}",
+        }
         mirrored = False  # it is made from the shapes themselves
     return reply | {"to_template": pose @ MIRROR if mirrored else pose}
 

@@ -100,6 +100,8 @@ class MappedTest(Outcome):
         return regions.opening(self.lead(groups), clauses, others, plain)
 
     def listed_regions(self, measure: Any, among_others: bool) -> list[ListedRegion]:
+        if not is_significant(self.p_value):  # the sentences then tell of none either
+            return []
         every, found = self.described(measure), []
         for index, contrast in enumerate(self.contrasts):
             if not (own := _of(every, index)[: regions.LISTED]):

@@ -8,13 +8,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from shapecomplex.errors import InputError, suggestion
 from shapecomplex.io.store.folder import CHECKPOINT
 from shapecomplex.panels import dependencies, inputs
 from shapecomplex.panels.logic.subjects import File
 from shapecomplex.panels.logic.viewing import ViewingLogic
-from shapecomplex.panels.scene import export, results
-from shapecomplex.panels.scene.pose import fit_of
+from shapecomplex.panels.scene import results
+from shapecomplex.panels.scene.pose import fit_of, shows
 from shapecomplex.panels.scene.state import as_check, shown_nodes
 from shapecomplex.panels.scene.viewer import Preview
 from shapecomplex.panels.scene.volumes import transform_node
@@ -87,12 +89,13 @@ class FittingLogic(ViewingLogic):
     ) -> Any:
         folder = self._checkpoints()
         listed = [n for n in inputs.nodes_in(self.state) if not n.IsA("vtkMRMLVolumeNode")]
-        preview = Preview([*shown_nodes(), *listed])
+        preview, volumes = Preview([*shown_nodes(), *listed]), inputs.source_volumes(self.state)
 
         def finish(job: Job, reply: dict[str, Any]) -> Any:
             for node in listed:  # they lie where the template is, and would cover it
                 node.SetDisplayVisibility(False)
             added = self._add_result(job, reply)
+            results.keep_volume_places(added, {s: own["affine"] for s, own in volumes.items()})
             shutil.rmtree(folder, ignore_errors=True)
             return added
 
@@ -140,20 +143,29 @@ class FittingLogic(ViewingLogic):
             return self.viewer.update()
 
         def finish(job: Job, reply: dict[str, Any]) -> None:
-            for slider, (motion, at) in fit_of(presentation, subject, reply["fitted"]).items():
+            sliders = fit_of(presentation, subject, reply["fitted"])
+            for slider, (motion, at) in sliders.items():
                 self.show(motion, at, deformation=slider)
-            scan = reply["scan"] or self._scan_in_scene(subject)
+            scan, fault = reply["scan"], reply["fault"]
+            if not (scan or fault):
+                scan, fault = self._scan_in_scene(subject)
             self.state.set(view=self.viewer.view | {"own": subject})
-            self.viewer.show_own(subject, reply["shapes"], scan, reply["to_template"])
-            if reply["fault"]:
-                raise InputError(f"The scan of {subject} cannot be shown: {reply['fault']}")
+            is_fit = shows(presentation, sliders, reply["fitted"])
+            self.viewer.show_own(subject, reply["shapes"], scan, reply["to_template"], is_fit)
+            if fault:
+                raise InputError(f"The scan of {subject} cannot be shown: {fault}")
 
         self._on_result({"task": "subject", "subject": subject}, finish, wait)
 
-    def _scan_in_scene(self, subject: str) -> dict[str, Any] | None:
-        """The volume that one of the subject's listed segmentations was drawn on."""
-        nodes = inputs.nodes_in(self.state, subject) if self.lists_the_result() else ()
-        return next(filter(None, map(export.source_volume, nodes)), None)
+    def _scan_in_scene(self, subject: str) -> tuple[dict[str, Any] | None, str]:
+        """The volume that the subject's segmentation was drawn on, or else any reason why not."""
+        then = results.volume_places(self.state.node("result")).get(subject)
+        scan = inputs.source_volumes(self.state).get(subject)
+        if not (then and scan and self.lists_the_result()):
+            return None, ""
+        if not np.allclose(scan["affine"], then, atol=1e-3):
+            return None, f"{scan['name']} has moved since the fit. Move it back, or fit again."
+        return scan, ""
 
     def savePrintFigure(self, path: File, wait: bool = True, **options: Any) -> Any:
         """The finding and map in the view as PNG, PDF or SVG, for a journal. Returns the caption.

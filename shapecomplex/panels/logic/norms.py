@@ -104,6 +104,9 @@ class NormsLogic(FittingLogic):
         maps = {own["title"]: own for own in self._assessment()["maps"]}
         if colouring is not None and colouring not in maps:
             raise InputError(f"There is no map {colouring!r}. {suggestion(str(colouring), maps)}")
+        if (shown := self.viewer.view).pop("own", None) or shown["scan"]:  # of other people
+            self.state.set(view=shown | {"scan": False})
+            self.viewer.update()
         view = self.state.get("assessment_view", {})
         view |= {"position": min(max(float(position), 0), 1)} if position is not None else {}
         view |= {"colouring": colouring} if colouring else {}

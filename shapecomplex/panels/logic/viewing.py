@@ -100,6 +100,8 @@ class ViewingLogic(SubjectsLogic):
             raise InputError("This result has no momenta to show as arrows. Leave that out.")
         if scan and not self._presentation()["scan"]:
             raise InputError("This result has no scans. Add a table of them, with Add anatomy.")
+        if scan is not None:
+            view.pop("own", None)  # the slices have room for one scan
         switches = {"overlay": overlay, "arrows": arrows, "scan": scan}
         view |= {name: bool(on) for name, on in switches.items() if on is not None}
         self.state.set(view=view)

@@ -183,7 +183,7 @@ def _handedness(file: Path) -> float:
 
 
 def source_volume(node: Any) -> dict[str, Any] | None:
-    """The values and affine of the volume that a segmentation was drawn on, where it is shown."""
+    """The name, values and affine to the world of the volume that a segmentation was drawn on."""
     role = slicer.vtkMRMLSegmentationNode.GetReferenceImageGeometryReferenceRole()
     volume = node.GetNodeReference(role)
     if not (
@@ -192,7 +192,11 @@ def source_volume(node: Any) -> dict[str, Any] | None:
         return None
     with suppress(InputError):  # a warping transform
         affine = _to_world(volume) @ _matrix(volume.GetIJKToRASMatrix)
-        return {"values": slicer.util.arrayFromVolume(volume).T, "affine": affine, "title": "scan"}
+        return {
+            "values": slicer.util.arrayFromVolume(volume).T,
+            "affine": affine,
+            "name": volume.GetName(),
+        }
     return None
 
 

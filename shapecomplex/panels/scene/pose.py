@@ -9,6 +9,7 @@ from shapecomplex.report.fields import displaced
 from shapecomplex.shapes.types import Array, Surface
 
 BY_STRUCTURE, BY_MOVEMENT = "By structure", "Distance from the template"
+_NEAR = 0.005  # of a fit's longest side: the slider's frames are only interpolated
 
 
 def key(slider: str, name: str) -> str:
@@ -145,4 +146,15 @@ def fit_of(
         for index, motion in enumerate(presentation["motions"][GLOBAL])
         for at in np.linspace(0, 1, 101).tolist() * (motion["kind"] == "time")
     }
-    return {GLOBAL: min(gaps, key=gaps.__getitem__)} if gaps else {}
+    found = {GLOBAL: min(gaps, key=gaps.__getitem__)} if gaps else {}
+    return found if found and shows(presentation, found, fitted) else {}  # one visit has no course
+
+
+def shows(presentation: dict[str, Any], sliders: dict[str, tuple[int, float]], fit: Array) -> bool:
+    """Whether these motions and positions bring the template to the points of that fit."""
+    view: dict[str, Any] = {key(name, "motion"): motion for name, (motion, _) in sliders.items()}
+    view |= {key(name, "position"): at for name, (_, at) in sliders.items()}
+    points = Pose(presentation, view).points()
+    if not sliders or points.shape != fit.shape:
+        return False
+    return bool(np.abs(points - fit).max() < _NEAR * np.ptp(fit, axis=0).max())

@@ -7,6 +7,7 @@ after the scene up to its first dot, and saving study.v2.mrml would clear that o
 import base64
 import binascii
 import io
+import json
 import tempfile
 import uuid
 import zipfile
@@ -26,7 +27,7 @@ from shapecomplex.shapes.anatomy import SCAN
 from shapecomplex.worker import PRESENTATION, PRESENTATION_VERSION, RESULT
 
 _MODULE, _REVISION = "ShapeComplex.Module", "ShapeComplex.Revision"
-_ARCHIVE = "ShapeComplex.Archive"
+_ARCHIVE, _PLACES = "ShapeComplex.Archive", "ShapeComplex.VolumePlaces"
 
 
 def results_of(module: str | None = None) -> list[Any]:
@@ -53,6 +54,16 @@ def store(node: Any, archive: Path) -> None:
     node.SetAttribute(_REVISION, uuid.uuid4().hex)
     if not node.GetScene():
         slicer.mrmlScene.AddNode(node)
+
+
+def keep_volume_places(node: Any, affines: dict[str, Any]) -> None:
+    """By subject, where its volume node lay at the fit, for which alone the alignment holds."""
+    text = json.dumps({subject: affine.tolist() for subject, affine in affines.items()})
+    node.SetAttribute(_PLACES, base64.b64encode(text.encode()).decode("ascii"))
+
+
+def volume_places(node: Any) -> dict[str, Any]:
+    return dict(json.loads(base64.b64decode(node.GetAttribute(_PLACES) or "") or "{}"))
 
 
 def migrate_storage() -> None:

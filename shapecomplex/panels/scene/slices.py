@@ -91,7 +91,9 @@ def clear_own(state: State) -> bool:
     """Brings back the volumes that a subject's scan had replaced. Returns whether one had."""
     if node := state.node(OWN_SCAN):
         covered = {layer: node.GetNodeReference(f"ShapeComplex.{layer}") for layer in _LAYERS}
-        slicer.util.setSliceViewerLayers(**covered)
+        views = nodes_of("vtkMRMLSliceCompositeNode")
+        if any(layers.GetBackgroundVolumeID() == node.GetID() for layers in views):
+            slicer.util.setSliceViewerLayers(**covered)
         _take_models_off(state)
         state.remove(OWN_SCAN)
     return bool(node)

@@ -95,27 +95,32 @@ class Viewer:
         camera.unclip()
 
     def show_own(
-        self, subject: str, shapes: Complex, scan: dict[str, Any] | None, to_template: Array
+        self,
+        subject: str,
+        shapes: Complex,
+        scan: dict[str, Any] | None,
+        to_template: Array,
+        with_fit: bool,
     ) -> None:
         """Beside the models, until the view no longer names the subject.
 
-        The shapes are in template space, and ``to_template`` takes the scan there.
+        The shapes are in template space, and ``to_template`` takes the scan there. ``with_fit``
+        says that the models are this subject's fit, and so belong on its scan too.
         """
         state, over_scan = self._state, False
         state.remove_from(_OWN, 0)
         slices.clear_own(state)
         if scan:
-            title = f"{scan['title']} of {subject}"
-            affine = to_template @ scan["affine"]
-            over_scan = slices.show_own(state, title, scan["values"], affine, shapes)
-        fits, glyphs = self.model_nodes(), self.presentation["glyphs"]
+            name, affine = f"{scan['name']} (aligned)", to_template @ scan["affine"]
+            over_scan = slices.show_own(state, name, scan["values"], affine, shapes)
+        glyphs = self.presentation["glyphs"]  # Slicer's slices cannot colour them by direction
         for index, (name, shape) in enumerate(shapes.items()):
             node = state.node_for(f"{_OWN}{index}", MODEL, f"{name} of {subject} (own shape)")
             models.show_shape(node, shape, index, opacity=0.45)
             node.GetDisplayNode().SetColor(1, 1, 1)
             slices.on_slices(node, over_scan or self.view["scan"], 1 if glyphs else 2)
-            if over_scan and not glyphs:  # Slicer's slices cannot colour by direction
-                slices.on_slices(fits[name], True, 2)
+        for name, node in self.model_nodes().items() if over_scan else ():
+            slices.on_slices(node, with_fit and name in shapes and not glyphs, 2)
 
     def turn_to(self, structure: str, points: Array) -> None:
         """Puts these points of a structure in the middle of the view, and of the slices."""

@@ -195,7 +195,7 @@ class Explore(Step):
         over_scan = bool(self.logic.state.node(OWN_SCAN))
         if self.changed("whose", (own, over_scan)):
             self.whose.setCurrentRow(list(subjects).index(own) if own else -1)
-            lines = [f"White: the own shape of {own}. In colour: the template, fitted to it."]
+            lines = [f"White: the own shape of {own}, aligned to the template."]
             say(self.own_key, [*lines, *[_NO_SCAN] * (not over_scan)] if own else [])
         lines = []
         if view["scan"] and self.logic.state.node(f"{OUTLINE}0"):

@@ -28,10 +28,9 @@ class Export(Step):
             ("Meshes...", "The models as they are shown", self._meshes),
             ("Values...", "Each subject's value at each point, as for R", self._values),
         ):
-            say(about := label(), [what])
-            self.layout.addRow(
-                self.button(text, f"Save {what[0].lower()}{what[1:]}", action), about
-            )
+            button = self.button(text, f"Save {what[0].lower()}{what[1:]}", action)
+            self.layout.addRow(button, about := label())
+            say(about, [what])
         with self.folded("Transforms"):
             self._add_transforms()
         self.saved = self.text("saved")

@@ -105,8 +105,8 @@ class Section:
 
     def hint(self, text: str) -> None:
         """Adds a sentence that stays."""
-        say(made := label(), [text])
-        self.layout.addRow(made)
+        self.layout.addRow(made := label())  # first, or it would flash as a window of its own
+        say(made, [text])
 
     def row(self, *widgets: Any) -> Any:
         row = qt.QHBoxLayout()
@@ -169,7 +169,7 @@ def folding(title: str) -> tuple[Any, Any]:
     around.setContentsMargins(0, 0, 0, 0)
     around.addWidget(inside)
     box.text, box.collapsedHeight, box.collapsed = title, 0, True
-    box.connect("contentsCollapsed(bool)", lambda closed: closed or bring_into_sight(box))
+    box.connect("contentsCollapsed(bool)", lambda closed: None if closed else bring_into_sight(box))
     return box, form_in(inside)
 
 

@@ -67,7 +67,8 @@ class Steps(Section):
         return next((k for k in kinds if k and self.logic.methods[k].name == model), "")
 
     def forward(self) -> None:
-        self.tabs.setCurrentIndex(self.tabs.currentIndex + 1)
+        if self.tabs.isTabEnabled(index := self.tabs.currentIndex + 1):
+            self.tabs.setCurrentIndex(index)
 
     def catch_up(self) -> None:
         """Shows the furthest step of the question that the work has reached."""
@@ -75,9 +76,11 @@ class Steps(Section):
         self._show((reached or self.listed[:1])[-1])
 
     def start_over(self) -> None:
-        """For another scene. The question is the one whose last step its work has reached."""
+        """For another scene. It takes the question whose last steps its work has reached."""
         suiting = [question for question in self._questions if self._suits(question)]
         done = [q for q in suiting if self._pages[q.steps[-1]].is_reached()]
+        if self.question in suiting and self.listed[-2].is_reached():
+            done.append(self.question)  # as when a patient's scene is added to open norms
         self.question = (done or suiting)[0]
         self.catch_up()
 
