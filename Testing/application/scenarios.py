@@ -204,12 +204,13 @@ def tour(scene: str, folder: str) -> list[str]:
                 menu.setCurrentIndex(index)
                 idle()
                 assert not panel.problems, panel.problems
-        offered = panel.explore.controls | {"Add transform": panel.control("Add transform")}
+        offered = {name: own for page in panel.pages for name, own in page.controls.items()}
         for name in (*_TOOLS, "Add sequence", "Add transform"):
             if name in offered and reveal(panel, name).enabled and offered[name].visible:
                 click(panel, name)
                 idle(0.3)
                 used.append(name)
+        panel.presentation["scan_files"] = {}  # a stored scene has travelled without them
         for name in (name for name in ("whose", "regions") if panel.control(name).count):
             click_in_list(panel, name, 0)
             used.append(name)

@@ -121,9 +121,7 @@ def test_a_click_on_a_subject_shows_it_over_its_own_scan(scanned, host, slicer, 
 def test_a_scan_that_has_gone_is_named_and_the_shape_is_still_shown(scanned, slicer, panel):
     panel.logic.openResult(scanned[0] / "result")
     panel.presentation["scan_files"] = {"s3": str(scanned[0] / "gone.nii")}
-    with pytest.raises(
-        sc.InputError, match=r"scan of s3 cannot be shown: .*gone.nii does not exist"
-    ):
+    with pytest.raises(sc.InputError, match=r"scan of s3 cannot be shown: .*gone.nii is not there"):
         panel.logic.showSubject("s3")
     assert slicer.util.getNode("nucleus of s3 (own shape)")
 

@@ -18,6 +18,7 @@ from shapecomplex.compute.devices import backend, device_line
 from shapecomplex.compute.workers import Workers
 from shapecomplex.errors import InputError, Note, Problems, count_warnings
 from shapecomplex.io.atomic import check_unclaimed, staged
+from shapecomplex.io.references import is_file
 from shapecomplex.io.store.arrays import read_arrays, write_arrays
 from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, SUMMARY
 from shapecomplex.io.study import sources
@@ -289,7 +290,8 @@ def own_shapes(task: Task) -> Reply:
             name = f"scan of {subject}"
             reply["scan"] = {"values": scan.values, "affine": scan.image.affine, "name": name}
         except InputError as error:
-            reply["fault"] = f"{file} {error}"
+            gone = "is not there now. Give Add anatomy a table of where the scans are."
+            reply["fault"] = f"{file} {error if is_file(Path(file)) else gone}"
     elif paint := getattr(model, "painted", None):
         image = paint(np.zeros(len(stacked(model.template))), subject)
         reply["scan"] = {
