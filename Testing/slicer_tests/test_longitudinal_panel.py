@@ -25,6 +25,9 @@ def test_from_the_question_to_a_sequence_in_a_saved_scene(host, slicer, panel, t
     panel.control("person").setCurrentText("person")
     host.click(panel, "Build the atlas")
     assert "changes the radius of marks by +" in panel.control("fitted").text
+    assert (
+        panel.control("by").currentText != "person" and " scans, " in panel.control("fitted").text
+    )
     panel.control("by").setCurrentText("group")
     host.click(panel, "Compare")
     assert "rate of change in shape differs" in panel.control("headline").text

@@ -82,6 +82,9 @@ def test_problems_show_beside_their_subject(host, panel, nuclei, tmp_path):
     subjects = panel.control("subjects")
     assert [row for row in range(8) if subjects.item(row, 0).text()] == [3, 5]
     assert subjects.item(3, 0).text().startswith('"small": s3_small.vtk is empty')
+    subjects.selectColumn(0)
+    host.click(panel, "Remove")
+    assert "click its name" in panel.control("problems").text and subjects.item(3, 0).text()
     panel.control("noise").setText("big=2; smal=3")
     subjects.selectRow(3)
     host.click(panel, "Remove")

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from application.navigation import main_button
+from application.navigation import main_button, reveal
+from support.scanned import write_scanned
 from support.shapes import ellipsoid
 
 import shapecomplex as sc
@@ -50,6 +51,15 @@ def test_the_coloured_button_alone_leads_from_the_subjects_to_the_report(
     assert follow(host, panel, 2) == ["Export", "Export"]
     assert "report.html" in panel.control("saved").text
 
+    panel.logic.setCovariate("age", {f"s{index}": 60 + index**2 % 7 for index in range(8)})
+    panel.logic.leaveOut("s7")
+    assert panel.control("caution").visible  # also beside the exports
+    panel.logic.compare("group", adjust="age")
+    assert panel.control("where").text.startswith("Adjusted for age, without s7.")
+    notes = " ".join(panel.presentation["notes"])
+    assert "after the fit: age." in notes and "no value" not in notes
+    assert panel.control("whose").item(1).text().startswith("s1 (b): fitted to")
+
 
 def test_the_example_for_one_patient_ends_in_a_finding(host, panel, tmp_path):
     from host import strict_qt
@@ -62,13 +72,17 @@ def test_the_example_for_one_patient_ends_in_a_finding(host, panel, tmp_path):
     assert follow(host, panel, 2) == ["Build", "Norms"]
     strict_qt.answers.append(tmp_path)
     panel.control("allow for").setText("age")
-    host.click(panel, "Make norms...")
+    assert follow(host, panel, 1) == ["Patient"]
     assert panel.control("patient").currentText == "Example patient, age 71"
     panel.control("patient's age").setText("71")
     assert follow(host, panel, 1) == ["Finding"]
     assert "unusual" in panel.control("finding").text
-    host.click(panel, "Compare groups")
-    assert panel.steps.shown.title == "Compare"
+    assert "Assessed with age 71." in panel.control("patient details").text
+    nodes = panel.logic.patientNodes()[0], panel.logic.modelNodes()["hippocampus"]
+    for question, step, shown in (("Compare groups", "Compare", 1), ("One patient", "Finding", 0)):
+        host.click(panel, question)
+        assert panel.steps.shown.title == step
+        assert [node for node in nodes if node.GetDisplayVisibility()] == [nodes[shown]]
 
 
 @pytest.mark.parametrize(
@@ -90,10 +104,21 @@ def test_the_question_and_the_kind_of_template_follow_each_other(host, panel, tm
     assert panel.logic.method.name == "longitudinal"
     assert panel.steps.shown.title == "Subjects"  # the result there answers another question
     assert panel.control("template kind").isHidden()
+    reveal(panel, "headline")
+    assert panel.control("caution").visible and "another question" in panel.control("caution").text
     panel.logic.setTemplateKind("currents")
     assert panel.control("Compare groups").checked and panel.steps.shown.title == "Explore"
     host.click(panel, "One patient")
     assert panel.logic.method.name == "currents"
+
+
+def test_label_maps_under_the_heading_scan_are_named_among_the_structures(panel, tmp_path):
+    table = write_scanned(tmp_path, 3)[0]
+    panel.logic.loadTable(table)
+    assert "with nucleus, satellite." in panel.control("summary").text
+    table.write_text(table.read_text().replace("_T1w", "_labels"))
+    panel.logic.loadTable(table)
+    assert "with nucleus, satellite, scan." in panel.control("summary").text
 
 
 def test_leaving_the_step_stops_the_slider(host, panel, tmp_path):
@@ -207,7 +232,9 @@ def test_a_result_without_regions_offers_none(host, panel, tmp_path):
 def test_a_scene_of_format_nine_opens_whole(host, slicer, panel, tmp_path):
     load(host, tmp_path, 9)
     assert panel.control("regions").count == len(panel.logic.regions()) > 0
-    assert slicer.util.arrayFromVolume(scan := slicer.util.getNode("scan of s1")).max() > 50
+    assert (
+        slicer.util.arrayFromVolume(scan := slicer.util.getNode("scan of s1 (aligned)")).max() > 50
+    )
     assert panel.presentation["scan_files"]["s1"].endswith("s1_T1w.nii")
     panel.logic.showRegion(0)
     assert not scan.GetScene()

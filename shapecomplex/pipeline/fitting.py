@@ -316,6 +316,7 @@ class Fitting:
         begun, earlier = self._checkpoint, self.extended
         with Workers.of(settings, job.report) as workers:
             job, started = replace(job, workers=workers), load_kernels(job.report)
+            job.report("Checking the subjects", 0, 1)
             handed = _handedness(study, settings, workers)
             if handed and job.warn:
                 job.warn(handed)

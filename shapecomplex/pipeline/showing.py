@@ -17,6 +17,7 @@ from shapecomplex.report.content import Section
 from shapecomplex.report.directions import ANATOMICAL
 from shapecomplex.report.page import Answered, Page
 from shapecomplex.report.view import View
+from shapecomplex.report.words import capital, qualifications
 from shapecomplex.shapes.geometry import transformed_complex
 from shapecomplex.shapes.types import Array, Complex
 
@@ -131,6 +132,7 @@ def presentation_of(
         "fit_errors": [np.mean(list(errors.values())) for errors in model.fit_errors.values()],
         "notes": list(map(str, notes)),
         "warnings": [str(note) for note in notes if count_warnings([note])],
+        "qualified": [f"{capital(_qualifications(f))}." for f in last[:1] if _qualifications(f)],
         "regions": _listed_regions(model, findings, views),
         "template": model.drawn,
         "camera": model.camera,
@@ -145,6 +147,11 @@ def presentation_of(
     for answers in latest.values():
         found |= answers[0].for_panel(model, answers)
     return found | model.for_panel(findings, view)
+
+
+def _qualifications(finding: Finding) -> str:
+    """What a headline leaves unsaid, as in "adjusted for age, without s03"."""
+    return qualifications(finding.asked).removeprefix(", ")
 
 
 def _listed_regions(

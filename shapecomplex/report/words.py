@@ -76,11 +76,15 @@ def title_of(asked: Asked, aspect: str) -> str:
         title = f"{asked.by}: {joined(groups) if groups[2:] else ' against '.join(groups[::-1])}"
     if asked.aspect:
         title += f", in {aspect}"
-    if asked.adjust:
-        title += f", adjusted for {joined(asked.adjust)}"
-    title += f", in blocks of {asked.blocks}" if asked.blocks else ""
-    title += "".join(f", where {name} is {' or '.join(kept)}" for name, kept in asked.only)
-    return title + (f", without {listed(asked.exclude, 4)}" if asked.exclude else "")
+    return title + qualifications(asked)
+
+
+def qualifications(asked: Asked) -> str:
+    """The end of a question's title, as in ", adjusted for age"."""
+    words = f", adjusted for {joined(asked.adjust)}" if asked.adjust else ""
+    words += f", in blocks of {asked.blocks}" if asked.blocks else ""
+    words += "".join(f", where {name} is {' or '.join(kept)}" for name, kept in asked.only)
+    return words + (f", without {listed(asked.exclude, 4)}" if asked.exclude else "")
 
 
 def over_deformations(p: float, deformations: int) -> str:

@@ -22,6 +22,7 @@ from shapecomplex.io.references import is_file
 from shapecomplex.io.store.arrays import read_arrays, write_arrays
 from shapecomplex.io.store.folder import ARRAYS, CHECKPOINT, SUMMARY
 from shapecomplex.io.study import sources
+from shapecomplex.io.study.anatomy_columns import role_of
 from shapecomplex.io.study.demo import write_demo
 from shapecomplex.io.study.roster import Roster
 from shapecomplex.norms import pages
@@ -35,6 +36,7 @@ from shapecomplex.pipeline.saving import task_checkpoint
 from shapecomplex.pipeline.showing import presentation_of
 from shapecomplex.plugins.added import measure_of
 from shapecomplex.plugins.forecast import may_run_out
+from shapecomplex.plugins.interface import Model
 from shapecomplex.plugins.mean_scan import checked_scan
 from shapecomplex.plugins.registry import READING, Method, analyses, loaded, methods
 from shapecomplex.progress import Job, Report
@@ -114,6 +116,12 @@ def check_roster(task: Task) -> Reply:
 
 
 def _check(task: Task, roster: Roster, notes: list[Note], aligning: bool = False) -> Reply:
+    reply = _checked(task, roster, notes, aligning)
+    shapes = [n.values["column"] for n in reply["notes"] if n.code == "anatomy-is-a-structure"]
+    return reply | {"anatomy": [c for c in roster.structures if role_of(c) and c not in shapes]}
+
+
+def _checked(task: Task, roster: Roster, notes: list[Note], aligning: bool) -> Reply:
     try:
         study, settings = _inputs(task, roster, notes)
         notes = notes_ahead(study, settings, task.report if aligning else None)
@@ -231,7 +239,8 @@ def analyse_result(task: Task) -> Reply:
     model, analysis = model_of(result), analyses()[request["analysis"]]
     by, groups, adjust, blocks = request["asked"]
     every = not analysis.varies_the_fit
-    asked = Request(by, groups, adjust, blocks, None, request["settings"], every)
+    settings = request["settings"] | _excluding(task, model, request["settings"].get("exclude"))
+    asked = Request(by, groups, adjust, blocks, None, settings, every)
     folder = Path(request["checkpoints"])
     found = analyse(result, analysis, asked, Job(report=task.report), Problems(), folder)
     notes = [
@@ -349,6 +358,7 @@ def make_norms(task: Task) -> Reply:
     norms.check_target(folder := Path(task.request["path"]), task.request["overwrite"])
     model = model_of(_unpacked(task)[0])
     adjust, only, exclude = task.request["asked"]
+    exclude = _excluding(task, model, exclude).get("exclude")
     made = norms.norms_of(model, adjust, only, exclude, None, Job(report=task.report))
     made.save(folder, overwrite=True)
     return open_norms(task) | {"notes": made.notes}
@@ -396,6 +406,22 @@ def _archived(task: Task, result: Result, roster: Reply, notes: Sequence[str] = 
     return {"node": model.method.node}
 
 
+def _listed_as(task: Task, model: Model) -> dict[str, str]:
+    """Each row's name in the panel's table. By side, s01 was fitted as s01_left and s01_right."""
+    by_side = task.roster.cells.keys().isdisjoint(model.study)
+    return {row: row.rpartition("_")[0] if by_side else row for row in model.study}
+
+
+def _excluding(task: Task, model: Model, given: Any) -> dict[str, Any]:
+    """The setting "exclude", with those who were taken off the list since the fit."""
+    if "roster" in task.request:
+        listed = task.roster.cells
+        if gone := [s for s, row in _listed_as(task, model).items() if row not in listed]:
+            given = [given] if isinstance(given, str) else list(given or ())
+            given = list(dict.fromkeys([*given, *gone]))
+    return {} if given is None else {"exclude": given}
+
+
 def _unpacked(task: Task) -> tuple[Result, Reply]:
     """The result that was sent, with the panel's covariates if it sent any, and its roster."""
     with ZipFile(task.folder / ARCHIVE) as archive:
@@ -404,11 +430,11 @@ def _unpacked(task: Task) -> tuple[Result, Reply]:
     if "roster" not in task.request:
         return result, read_arrays(task.folder / "before" / PRESENTATION)["roster"]
     model, listed = model_of(result), task.roster.cells
-    rows = {subject: subject for subject in model.study}
-    if by_side := listed.keys().isdisjoint(rows):  # s01 was fitted as s01_left and s01_right
-        rows = {row: row.rpartition("_")[0] for row in rows}
-    edited = {
-        name: {subject: by[row] for subject, row in rows.items() if row in by}
+    rows, stored = _listed_as(task, model), model.study.covariates
+    by_side = listed.keys().isdisjoint(model.study)
+    edited = {  # who was taken off the list keeps their values, and is excluded
+        name: {s: value for s, value in stored.get(name, {}).items() if rows[s] not in listed}
+        | {subject: by[row] for subject, row in rows.items() if row in by}
         for name, by in sources.covariates_of(task.roster).items()
     }
     before = Roster.of(read_arrays(task.folder / "before" / PRESENTATION)["roster"]).covariates

@@ -111,7 +111,7 @@ class MappedTest(Outcome):
             which += [contrast_title(contrast.groups)] * (len(self.contrasts) > 1)
             for each in own:
                 label = _label(each, measure.model, colourings)
-                title = f"{', '.join(which)} {regions.in_a_line(each, self)}".lstrip()
+                title = " · ".join([*which, regions.in_a_line(each, self)])
                 sentence = f"{self.lead(contrast.groups)}: {regions.clause(each, self, measure)}"
                 shown = [colouring["title"] for colouring in colourings].index(label.map)
                 found.append(

@@ -90,6 +90,7 @@ class NormsLogic(FittingLogic):
             patient.uncover([node for node in given if hasattr(node, "IsA")])
             maps = [own | {"values": None} for own in reply["maps"]]
             told = {key: reply[key] for key in ("finding", "sentences", "notes")}
+            told["covariates"] = {n: str(value) for n, value in (covariates or {}).items()}
             self.state.set(
                 assessment=told | {"maps": maps}, assessment_page=reply["page"], assessment_view={}
             )
@@ -112,6 +113,13 @@ class NormsLogic(FittingLogic):
         view |= {"colouring": colouring} if colouring else {}
         patient.show(self.state, view["position"], maps[view["colouring"]], bool(colouring))
         self.state.set(assessment_view=view)
+
+    def take_view(self, of_patient: bool = False) -> None:
+        if not of_patient:
+            super().take_view()
+        elif self.patientNodes() and not self.state.shows_the_patient():
+            self.showPatient()
+            patient.look_at(self.state)
 
     def patientNodes(self) -> list[Any]:
         """The models that carry the map."""

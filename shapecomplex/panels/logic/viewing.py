@@ -33,6 +33,12 @@ class ViewingLogic(SubjectsLogic):
         camera.clear_the_view()
         camera.look_at(presentation["template"], **presentation["camera"])
 
+    def take_view(self) -> None:
+        """Brings the selected result back into the view, if something else has taken its place."""
+        if (presentation := self.viewer.presentation) and self.state.is_waiting():
+            self.state.take_turn()
+            camera.look_at(presentation["template"], **presentation["camera"])
+
     def _refer_to(self, node: Any) -> dict[str, Any]:
         """Returns its presentation, which the viewer reads once. A refusal changes nothing."""
         if node not in results.results_of():
@@ -179,7 +185,7 @@ class ViewingLogic(SubjectsLogic):
         """Where the table and the selected result disagree."""
         presentation, now = self._presentation(), self.state.roster
         if not self.lists_the_result():
-            other = "This result is not from the table of subjects, and keeps its own covariates."
+            other = "This result is not from the table of subjects, so edits there do not reach it."
             return other if now.cells else ""
         then, subjects = Roster.of(presentation["roster"]), presentation["subjects"]
         used = presentation["columns_used"]

@@ -11,7 +11,7 @@ from shapecomplex.report.colours import GREY, UNCOVERED, channels, colours_of
 
 _COLUMNS = 34
 _LINE, _TITLE_LINE, _TALLEST = 0.05, 0.035, 0.7  # of the view's height
-_CHARACTER = 0.016  # of its width
+_DIGIT = 0.017  # of its width
 _STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)  # between labels, times a power of ten
 # A legend can only print values, here -log10 p, or the names of a few colours. So p comes in
 # classes, each one unit wide. Only what is significant has a value.
@@ -75,7 +75,8 @@ def show_legend(node: Any, colouring: dict[str, Any]) -> None:
     lines = len(title.splitlines())
     height = min(_LINE * (len(labels) + lines), _TALLEST)
     top = max(0.98 - _TITLE_LINE * lines, height)  # the title goes above it
-    legend.SetSize(_CHARACTER * max(4, *map(len, labels)), height)
+    digits = max(len(text) - (text.count(".") + text.count("-")) / 2 for text in labels)
+    legend.SetSize(_DIGIT * (digits + 0.5), height)
     legend.SetPosition(0.02, (top - height) / (1 - height))  # as a share of the room that is left
     legend.SetVisibility(True)
 

@@ -10,7 +10,7 @@ from shapecomplex.panels.scene import camera, models
 from shapecomplex.panels.scene.state import EXPECTED, PATIENT, State
 from shapecomplex.report.colours import channels
 from shapecomplex.shapes.polydata import to_polydata
-from shapecomplex.shapes.types import Array, Complex, Surface
+from shapecomplex.shapes.types import Array, Complex, Landmarks, Surface
 
 _OBSERVED = "observed points"  # the nodes hold all that the slider needs, so that a scene does too
 _HIDDEN = "ShapeComplex.Hidden"
@@ -63,6 +63,11 @@ def turn_to(observed: Complex, place: Array, seen_from: dict[str, Any]) -> None:
     camera.clear_the_view()
     camera.look_at(observed, **seen_from)
     camera.centre_slices(place)
+
+
+def look_at(state: State) -> None:
+    shown = map(slicer.util.arrayFromModelPoints, nodes(state))
+    camera.look_at({"": Landmarks(np.concatenate(list(shown)))})
 
 
 def nodes(state: State) -> list[Any]:

@@ -164,7 +164,8 @@ def _from_version_8(presentation: dict[str, Any]) -> dict[str, Any]:
     """It listed no regions, any note may be a warning, and only the table names the scans."""
     rows = presentation["roster"]["cells"].items() if presentation["scan"] else ()
     scans = {s: cell for s, row in rows for name, cell in row.items() if name.casefold() == SCAN}
-    return presentation | {"regions": (), "warnings": presentation["notes"], "scan_files": scans}
+    unknown = {"regions": (), "qualified": (), "warnings": presentation["notes"]}
+    return presentation | unknown | {"scan_files": scans}
 
 
 def unpack(node: Any, folder: Path) -> None:

@@ -36,14 +36,18 @@ class Build(Step):
     def refresh(self) -> None:
         state, idle = self.logic.state, not self.logic.runner.job
         shown = bool(self.panel.presentation)
-        now = (idle, shown, *map(state.text, ("roster", "template_kind")))
+        now = (idle, shown, *map(state.text, ("roster", "template_kind", "revision")))
         if self.changed("going on", now) or self.interrupted.text:  # a checkpoint goes unannounced
             interrupted, listed = idle and self.logic.is_interrupted(), bool(state.roster.cells)
             say(self.interrupted, [_INTERRUPTED] * interrupted)
             self.build.setEnabled(listed)
             if idle:
                 self.go_on.setText("Extend" if shown and not interrupted else "Resume")
-                self.go_on.setVisible(interrupted or (shown and listed))
+                self.go_on.setVisible(interrupted or (shown and listed and self._may_extend()))
+
+    def _may_extend(self) -> bool:
+        """A result from a folder has no list, so only the worker can tell whose it is."""
+        return self.logic.lists_the_result() or not self.panel.presentation["roster"]["cells"]
 
     def _fit(self) -> None:
         if self.panel.ready() and (
@@ -68,4 +72,5 @@ def about_the_fit(presentation: dict[str, Any]) -> list[str]:
     if not presentation:
         return []
     count, error = len(presentation["subjects"]), mean(presentation["fit_errors"])
-    return [*presentation["overview"], f"{counted(count, 'subject')}, fitted to {error:.2g} mm."]
+    who = counted(count, "scan" if presentation["settings"].get("person") else "subject")
+    return [*presentation["overview"], f"{who}, fitted to {error:.2g} mm."]

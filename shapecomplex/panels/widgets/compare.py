@@ -24,6 +24,7 @@ _OTHERS = "Other analyses"
 
 class Compare(Step):
     title, follows = "Compare", ("fit", "open")
+    uses_result = True
     measure_tip = "What is compared. Thickness needs a closed surface."
     measure_is_basic = False
 
@@ -152,6 +153,9 @@ class Compare(Step):
         }
         menus["measure"] = list(self._offered.values())
         wanted = asked | {"measure": self._offered.get(asked.get("measure"))}
+        person = presentation.get("settings", {}).get("person")
+        if person and self.by.currentText == person != asked.get("by"):  # it only came first
+            wanted["by"] = next((name for name in columns if name != person), None)
         wanted["blocks"] = _NONE if asked.get("blocks") is False else asked.get("blocks")
         for name, texts in menus.items():
             menu = self.controls[name]

@@ -115,19 +115,21 @@ def _in_words(motion: dict[str, Any], at: float) -> str:
     return f"Exaggerated: {max(at - 1, -at):.0%} beyond {ends[at > 1]}"
 
 
+def _subject_lines(presentation: dict[str, Any]) -> list[str]:
+    groups = presentation["covariates"].get(presentation["by"], {})
+    return [
+        subject + f" ({groups.get(subject)})" * (subject in groups) + f": fitted to {error:.2g} mm"
+        for subject, error in zip(presentation["subjects"], presentation["fit_errors"], strict=True)
+    ]
+
+
 class Explore(Step):
     title, follows = "Explore", ("open", "analyse", "anatomy")
+    uses_result = True
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
         logic, self._switches = self.logic, list[str]()
-        self.results = self.menu(
-            "result",
-            "All that is shown belongs to this result",
-            lambda index: logic.selectResult(logic.resultNodes()[index]),
-        )
-        self.layout.addRow(self.results)
-        self.caution = self.text("caution", warning=True)
         self.headline, self.where = self.text("headline", bold=True), self.text("where")
         self.tracks = {name: Track(self, name) for name in panel.sliders}
         for name, track in self.tracks.items():
@@ -143,6 +145,7 @@ class Explore(Step):
         self.on_regions = self.text("on regions")
         self.regions = self.listing("regions", "Click one to turn the view to it", self._turn)
         self.layout.addRow(self.regions)
+        self.on_region = self.text("region")
         self._add_findings()
         self.warnings = self.text("warnings", warning=True)
         with self.folded(_DETAILS) as self._details_fold:
@@ -181,6 +184,9 @@ class Explore(Step):
     def _turn(self, row: int) -> None:
         self.logic.showRegion(row)
         self.regions.setCurrentRow(row)
+        sentence = self.panel.presentation["regions"][row]["sentence"]
+        is_told = sentence.partition(": ")[2].casefold() in self.where.text.casefold()
+        say(self.on_region, [] if is_told else [sentence])
 
     def _own_shape(self, row: int) -> None:
         subject = self.panel.presentation["subjects"][row]
@@ -247,19 +253,11 @@ class Explore(Step):
 
     def refresh(self) -> None:
         logic, presentation = self.logic, self.panel.presentation
-        nodes, chosen = logic.resultNodes(), logic.state.node("result")
-        names = [node.GetName() for node in nodes]
-        index = nodes.index(chosen) if chosen in nodes else -1
-        if self.changed("results", (names, index)):
-            fill(self.results, names, index)
-            self.results.setVisible(len(nodes) > 1 or index < 0)
         if not presentation or logic.runner.job:
             self.leave()
         revision = logic.state.text("revision") if presentation else None
         if self.changed("presentation", revision):
             self._describe(presentation)
-        if self.changed("caution", (revision, logic.state.text("roster"))):
-            say(self.caution, filter(None, [logic.caution() if presentation else ""]))
         if not presentation:
             return
         view, pose = logic.viewer.view, logic.viewer.pose
@@ -270,6 +268,7 @@ class Explore(Step):
             for track in self.tracks.values():
                 track.list_motions(view)
             self.regions.setCurrentRow(-1)
+            say(self.on_region, [])
         for name, track in self.tracks.items():
             track.follow(pose.sliders[name])
         self._refresh_key(view, pose.sliders[GLOBAL].motion)
@@ -294,10 +293,7 @@ class Explore(Step):
         list_rows(self.regions, [region["title"] for region in regions], _MOST_REGIONS)
         for row, region in enumerate(regions):
             self.regions.item(row).setToolTip(f"<p>{escape(region['sentence'])}</p>")
-        fits = zip(
-            presentation.get("subjects", ()), presentation.get("fit_errors", ()), strict=True
-        )
-        list_rows(self.whose, [f"{s}: fitted to {mm:.2g} mm" for s, mm in fits], _MOST_SUBJECTS)
+        list_rows(self.whose, _subject_lines(presentation) if presentation else [], _MOST_SUBJECTS)
 
     def _tell(self, presentation: dict[str, Any]) -> None:
         """Above the slider: each headline, and of a single finding also where it lies."""
@@ -308,7 +304,7 @@ class Explore(Step):
             line.replace("p = ", "p\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}") for line in headlines
         )
         say(self.headline, unbroken, len(findings))
-        say(self.where, findings[0][1:told])
+        say(self.where, [*presentation.get("qualified", ()), *findings[0][1:told]])
         warnings = presentation.get("warnings", ())
         say(self.warnings, self.panel.worded(warnings), _MOST_WARNINGS)
         notes = [n for n in presentation.get("notes", ()) if n not in warnings[:_MOST_WARNINGS]]

@@ -15,7 +15,7 @@ _ADDED = 'Added "{}". Apply it in the Transforms module.'
 
 
 class Export(Step):
-    title = "Export"
+    title, uses_result = "Export", True
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)

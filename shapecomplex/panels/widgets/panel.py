@@ -23,7 +23,7 @@ from shapecomplex.panels.widgets.parts import (
     say,
 )
 from shapecomplex.panels.widgets.settings import SettingsForm
-from shapecomplex.panels.widgets.steps import Question, Steps
+from shapecomplex.panels.widgets.steps import ChosenResult, Question, Steps
 from shapecomplex.report.words import duration
 
 _NEEDS = (
@@ -95,11 +95,11 @@ class StudyPanel(ScriptedLoadableModuleWidget):
         for kind in dict.fromkeys(kind for question in self.questions for kind in question.steps):
             pages[kind] = kind(self)
         self.pages, self.status = list(pages.values()), Status(self)
-        for section in (self.steps, *self.pages, self.status):
-            section.layout.setContentsMargins(5, 0, 5, 0)  # Slicer leaves a module none
+        for section in (self.steps, chosen := ChosenResult(self), *self.pages, self.status):
+            section.layout.grid.setContentsMargins(5, 0, 5, 0)  # Slicer leaves a module none
             self.layout.addWidget(section.box)
         self.layout.addStretch(1)
-        self.sections: list[Section] = [self.steps, self.settings, *self.pages, self.status]
+        self.sections: list[Section] = [self.steps, chosen, self.settings, *self.pages, self.status]
         self.logic.runner.listeners.append(self._on_job)
         slicer.app.connect(_STYLE_CHANGED, self._on_style)
         self._on_scene()

@@ -37,8 +37,8 @@ class Section:
     def __init__(self, panel: Any) -> None:
         self.panel, self.logic = panel, panel.logic
         self.box = qt.QWidget()
-        self.layout = form_in(self.box)
-        self.layout.setContentsMargins(0, 0, 0, 0)
+        self.layout = Form(self.box)
+        self.layout.grid.setContentsMargins(0, 0, 0, 0)
         self.controls: dict[str, Any] = {}
         self._seen: dict[str, Any] = {}
 
@@ -59,7 +59,8 @@ class Section:
     def main_button(self, text: str, tip: str, action: Callable[[], object]) -> Any:
         """The one that a step is there for."""
         button = self.button(text, tip, action)
-        button.setStyleSheet(_MAIN_BUTTON)
+        set_main(button, True)
+        self.panel.follow_style(lambda: set_main(button, bool(button.styleSheet)))
         return button
 
     def menu(self, name: str, tip: str, on_choice: Callable[[int], object] | None = None) -> Any:
@@ -133,6 +134,7 @@ class Step(Section):
 
     title: str
     follows: tuple[str, ...] = ()  # the worker's tasks that lead here
+    uses_result = False  # the panel then says which result that is
     lists_nodes = False  # it is then refreshed when the scene gains one
 
     def is_open(self) -> bool:
@@ -143,6 +145,15 @@ class Step(Section):
         """Whether the work has come this far. A panel opens on the last such step."""
         return False
 
+    def is_in_view(self) -> bool:
+        """Whether the 3-D view shows what only this step is about."""
+        return False
+
+    def arrive(self) -> None:
+        """The user has come here, so the view must show what the step speaks of."""
+        if self.uses_result:
+            self.logic.take_view()
+
     def leave(self) -> None:
         """Stop what runs by itself."""
 
@@ -150,19 +161,34 @@ class Step(Section):
         return self.main_button(f"Next: {to}", tip, self.panel.steps.forward)
 
 
+def set_main(button: Any, is_main: bool) -> None:
+    button.setStyleSheet("")  # or it would keep the colours of an earlier style
+    button.setStyleSheet(_MAIN_BUTTON * is_main)
+
+
 def warning_colour() -> str:
     is_dark = qt.QApplication.palette().color(qt.QPalette.Window).lightness() < 128
     return _WARNING_ON_DARK if is_dark else _WARNING_ON_LIGHT
 
 
-def form_in(box: Any) -> Any:
-    layout = qt.QFormLayout(box)
-    layout.setFieldGrowthPolicy(qt.QFormLayout.AllNonFixedFieldsGrow)
-    layout.setVerticalSpacing(4)
-    return layout
+class Form:
+    """Rows of a title and a field. QFormLayout would give wrapped text the wrong height."""
+
+    def __init__(self, box: Any) -> None:
+        self.grid, self._rows = qt.QGridLayout(box), 0
+        self.grid.setVerticalSpacing(4)
+        self.grid.setColumnStretch(1, 1)
+
+    def addRow(self, *parts: Any) -> None:
+        """One widget or layout across the row, or else a title and a field."""
+        for column, part in enumerate(parts):
+            part = qt.QLabel(part) if isinstance(part, str) else part
+            add = self.grid.addLayout if part.inherits("QLayout") else self.grid.addWidget
+            add(part, self._rows, column, 1, 3 - len(parts))
+        self._rows += 1
 
 
-def folding(title: str) -> tuple[Any, Any]:
+def folding(title: str) -> tuple[Any, Form]:
     """A closed fold, and the layout of its rows."""
     box, inside = ctk.ctkCollapsibleButton(), qt.QWidget()  # or a row that is shown would peep out
     around = qt.QVBoxLayout(box)
@@ -170,7 +196,7 @@ def folding(title: str) -> tuple[Any, Any]:
     around.addWidget(inside)
     box.text, box.collapsedHeight, box.collapsed = title, 0, True
     box.connect("contentsCollapsed(bool)", lambda closed: None if closed else bring_into_sight(box))
-    return box, form_in(inside)
+    return box, Form(inside)
 
 
 def bring_into_sight(widget: Any) -> None:
@@ -287,6 +313,7 @@ def in_panels_words(message: str, labels: Mapping[str, str], basic: Collection[s
     def of_keyword(found: re.Match[str]) -> str:
         return field(name) if (name := found[1] or found[2]) in labels else found[0]
 
+    message = message.replace("with shapecomplex anatomy", 'with "Add anatomy", in step 3')
     message = _FLAG.sub(of_flag, _KEYWORD.sub(of_keyword, message))
     hidden = (name for name in named if name not in (*basic, *_IN_SIGHT))
     folds = [QUESTION_TITLE if name in _QUESTION else EXPERT_TITLE for name in hidden]

@@ -16,6 +16,7 @@ from shapecomplex.panels.widgets.parts import (
     parts_of_text,
     quietly,
     say,
+    set_main,
     where_to_open,
 )
 
@@ -25,11 +26,13 @@ _NOBODY = "Load the patient's segmentation, label map or models into the scene f
 
 class Norms(Step):
     title, follows = "Norms", ("fit", "open")
+    uses_result = True
 
     def __init__(self, panel: Any) -> None:
         super().__init__(panel)
         self.hint("Norms say which shapes are usual. If your lab has some, open them.")
-        self.layout.addRow(self.main_button("Open norms...", "A folder of norms", self._open))
+        self.open = self.main_button("Open norms...", "A folder of norms", self._open)
+        self.layout.addRow(self.open)
         self.source = self.text("source")
         self.adjust = self.line(
             "allow for", "as in: spline(age), sex", "The covariates of new norms"
@@ -54,6 +57,8 @@ class Norms(Step):
             say(self.source, made_of or ["To make them, first do steps 1 and 2 with controls."])
             for widget in (self.adjust, self.only, self.make):
                 widget.setEnabled(bool(fitted))
+            set_main(self.make, bool(fitted))
+            set_main(self.open, not fitted)
 
     def _make(self) -> None:
         folder = qt.QFileDialog.getExistingDirectory(self.box, "Folder for the norms")
@@ -202,6 +207,12 @@ class Assessment(Step):
     def is_reached(self) -> bool:
         return self.is_open()
 
+    def is_in_view(self) -> bool:
+        return bool(self.logic.state.shows_the_patient())
+
+    def arrive(self) -> None:
+        self.logic.take_view(of_patient=True)
+
     def refresh(self) -> None:
         state = self.logic.state
         found, view = state.get("assessment") or {}, state.get("assessment_view", {})
@@ -209,7 +220,9 @@ class Assessment(Step):
             titles = [own["title"] for own in found.get("maps", ())]
             say(self.finding, [found["finding"]] if found else [])
             say(self.notes, found.get("notes", ()))
-            say(self.details, found.get("sentences", ()), 8)
+            given = [f"{name} {value}" for name, value in found.get("covariates", {}).items()]
+            allowed = [f"Assessed with {', '.join(given)}."] * bool(given)
+            say(self.details, [*allowed, *found.get("sentences", ())], 8)
             say(self.page, [])
             fill(self.maps, titles, titles.index(view["colouring"]) if view else 0)
         with quietly(self.slider):

@@ -50,14 +50,16 @@ class SettingsForm(Section):
             self.layout.addRow(*self._model)
         self._read(*self.logic.methods.values())
         self.expert, expert_layout = folding(EXPERT_TITLE)
-        expert_layout.setRowWrapPolicy(qt.QFormLayout.WrapAllRows)
         columns = [name for name, about in self._about.items() if about.metavar == COLUMN]
         first = [name for name in panel.basic_settings if name in self._about] * bool(columns)
         rest = sorted(self._about, key=lambda key: key in ("threads", "device", _SCHEDULER))
         for name in dict.fromkeys([*first, *rest]):
             self._titles[name] = qt.QLabel()
-            layout = self.layout if name in panel.basic_settings else expert_layout
-            layout.addRow(self._titles[name], self._field(name))
+            if name in panel.basic_settings:
+                self.layout.addRow(self._titles[name], self._field(name))
+            else:
+                expert_layout.addRow(self._titles[name])
+                expert_layout.addRow(self._field(name))
             self.controls[name].setToolTip(f"<p>{self._about[name].help}</p>")
 
     def _read(self, *offered: Method) -> None:

@@ -1,4 +1,4 @@
-"""The head of a panel: the question, and its steps, of which one is shown."""
+"""The head of a panel: the question, and its steps, and the result that they work on."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import qt
 
 from shapecomplex.panels.logic.subjects import SubjectsLogic
-from shapecomplex.panels.widgets.parts import Section, Step, quietly, say
+from shapecomplex.panels.widgets.parts import Section, Step, fill, quietly, say
+from shapecomplex.plugins.registry import methods
 
 
 class Question(NamedTuple):
@@ -33,7 +34,7 @@ class Steps(Section):
         self.tabs.setToolTip("A step opens once the steps before it are done")
         self.tabs.setUsesScrollButtons(False)
         self.tabs.setElideMode(qt.Qt.ElideNone)
-        self.tabs.connect("currentChanged(int)", lambda index: self._show(self.listed[index]))
+        self.tabs.connect("currentChanged(int)", self._on_tab)
         self.layout.addRow(self.tabs)
 
     def _choice(self, question: Question) -> Any:
@@ -51,6 +52,15 @@ class Steps(Section):
             self.logic.setTemplateKind(question.template_kind or next(iter(self.logic.methods)))
         self.question = question
         self.catch_up()
+        self._arrive()
+
+    def _on_tab(self, index: int) -> None:
+        self._show(self.listed[index])
+        self._arrive()
+
+    def _arrive(self) -> None:
+        if self.shown and not self.logic.runner.job:
+            self.shown.arrive()
 
     def _suits(self, question: Question) -> bool:
         """Whether the next fit would answer it."""
@@ -76,10 +86,11 @@ class Steps(Section):
         self._show((reached or self.listed[:1])[-1])
 
     def start_over(self) -> None:
-        """For another scene. It takes the question whose last steps its work has reached."""
+        """For another scene. It takes the question whose last step is in the view."""
         suiting = [question for question in self._questions if self._suits(question)]
-        done = [q for q in suiting if self._pages[q.steps[-1]].is_reached()]
-        if self.question in suiting and self.listed[-2].is_reached():
+        done = [q for q in suiting if self._pages[q.steps[-1]].is_in_view()]
+        *_, last_but_one, last = self.listed
+        if self.question in suiting and last_but_one.is_reached() and not last.is_reached():
             done.append(self.question)  # as when a patient's scene is added to open norms
         self.question = (done or suiting)[0]
         self.catch_up()
@@ -119,3 +130,37 @@ class Steps(Section):
         for step in sorted(self._pages.values(), key=lambda step: step is self.shown):
             step.box.setVisible(step is self.shown)
             step.box.setEnabled(not busy)
+
+
+class ChosenResult(Section):
+    """Above each step that uses a result: the choice among several, and any caution."""
+
+    def __init__(self, panel: Any) -> None:
+        super().__init__(panel)
+        logic = self.logic
+        self.results = self.menu(
+            "result",
+            "All that is shown, compared and exported belongs to this result",
+            lambda index: logic.selectResult(logic.resultNodes()[index]),
+        )
+        self.layout.addRow(self.results)
+        self.caution = self.text("caution", warning=True)
+
+    def refresh(self) -> None:
+        logic, presentation, steps = self.logic, self.panel.presentation, self.panel.steps
+        nodes, chosen = logic.resultNodes(), logic.state.node("result")
+        names = [node.GetName() for node in nodes]
+        index = nodes.index(chosen) if chosen in nodes else -1
+        if self.changed("results", (names, index)):
+            fill(self.results, names, index)
+            self.results.setVisible(bool(nodes) and (len(nodes) > 1 or index < 0))
+        sources = map(logic.state.text, ("revision", "roster"))
+        if self.changed("caution", (bool(presentation), steps.question, *sources)):
+            lines = [logic.caution()] if presentation else []
+            if presentation and not steps.answers_the_question():
+                title = methods()[presentation["model"]].title
+                lines.insert(0, f"This result is {title}, and answers another question.")
+            say(self.caution, filter(None, lines))
+        has_content = not (self.results.isHidden() and self.caution.isHidden())
+        self.box.setVisible(has_content and bool(steps.shown and steps.shown.uses_result))
+        self.box.setEnabled(not logic.runner.job)

@@ -10,7 +10,6 @@ import qt
 from shapecomplex.errors import InputError, Note
 from shapecomplex.panels import inputs
 from shapecomplex.panels.widgets.parts import Step, quietly, say, warning_colour
-from shapecomplex.shapes.anatomy import PARCELLATION, SCAN
 
 
 class Subjects(Step):
@@ -82,7 +81,7 @@ class Subjects(Step):
         if not roster.cells:
             return ["Choose where the subjects' files are, or try the example."]
         count, built = len(roster.cells), self._built and self.logic.lists_the_result()
-        shapes = [n for n in roster.structures if n.casefold() not in (SCAN, PARCELLATION)]
+        shapes = [name for name in roster.structures if name not in check.get("anatomy", ())]
         lines = [
             f"{count} subject{'s' * (count != 1)}, with {', '.join(shapes or roster.structures)}."
         ]
@@ -121,7 +120,12 @@ class Subjects(Step):
         self._recolour()
         if problems:
             first = list(roster.cells).index(next(iter(problems)))
-            self.table.scrollToItem(self.table.item(first, 0))
+            self.table.scrollToItem(
+                self.table.item(first, 0), qt.QAbstractItemView.PositionAtCenter
+            )
+        elif self.changed("study", (roster.structures, next(iter(roster.cells), None))):
+            for bar in (self.table.horizontalScrollBar(), self.table.verticalScrollBar()):
+                bar.setValue(0)
 
     def _item(self, text: str, name: str | None, roster: Any) -> Any:
         shown = inputs.describe(self.logic.state, text) if name in roster.structures else text
@@ -180,8 +184,10 @@ class Subjects(Step):
         subjects = list(self.logic.state.roster.cells)
         rows = range(len(subjects))
         whole = [n for c, n in enumerate(self._columns) if all((r, c) in chosen for r in rows)]
+        if whole == [None]:
+            raise InputError("To leave a subject out, click its name, and press Remove.")
         if 0 < len(whole) < len(self._columns):
-            self.logic.leaveOut(columns=whole)
+            self.logic.leaveOut(columns=list(filter(None, whole)))
         else:
             self.logic.leaveOut(subjects=[subjects[row] for row, _ in chosen])
 
