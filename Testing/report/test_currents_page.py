@@ -17,7 +17,7 @@ def folder(tmp_path_factory, sized):
 def test_diracs_move_under_the_slider_beside_the_arrows(opened, folder):
     page, result = opened("demo"), sc.load(folder / "demo")
     test = sc.compare(result, "group")
-    assert "the template of central differs" in page.locator(".finding").first.inner_text()
+    assert "the template of central differs" in page.locator(".finding").first.inner_text().lower()
 
     def drawn(trace):
         return np.array([page.evaluate(f"view.data[{trace}].{axis}") for axis in "xyz"], float).T

@@ -84,7 +84,8 @@ def fresh(session_host, tmp_path_factory, sized):
     with archive(folder) as zipped:
         zipped.extractall(folder / "unpacked")
     (module,) = folder.glob(f"unpacked/*/{MODULES}ShapeComplexAtlas.py")
-    shutil.copytree(ROOT / "Testing/host", folder / "host")
+    for name in ("host", "application"):
+        shutil.copytree(ROOT / "Testing" / name, folder / name)
     clean = {n: v for n, v in os.environ.items() if n not in ("PYTHONPATH", "NUMBA_CACHE_DIR")}
     python = python_with_what_slicer_ships(folder / "slicer-python", clean)
     lend_kernels(folder / KERNELS, module.with_name("shapecomplex"))

@@ -38,10 +38,7 @@ _ENHANCING = (
     "smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44."
 )
 SIZES = ("95% interval", "g")
-PICKED = (
-    "A place that is picked where the map is strongest looks larger than it is. The sizes in the "
-    "text are corrected for that, so they are less than the map's."
-)
+PICKED = "Sizes allow for having been picked from the map, so they are less than its extreme."
 _INTERVALS = (
     "Maps were also corrected by threshold-free cluster enhancement (Smith and Nichols 2009). "
     "Intervals are 95% and uncorrected, and standardised effects are Hedges' g. Effects that were "
