@@ -119,6 +119,7 @@ def test_the_example_is_shown_and_its_slider_works_in_a_saved_scene(
     shutil.rmtree(fresh / "home/cache/ShapeComplex/example")  # as on another machine
     empty = host.pixels()
     host.load_scene(fresh / "example.mrb")
+    host.idle()  # the view hears of its new depth only after the import
     assert (host.pixels() != empty).any(axis=2).mean() > 0.05
     panel.control("iterations").setText("10")
     panel.logic.saveResult(tmp_path / "result")
@@ -138,7 +139,7 @@ def test_the_example_is_shown_and_its_slider_works_in_a_saved_scene(
     before = slide()
     host.save_scene(tmp_path / "scene.mrb")
     slicer.mrmlScene.Clear()
-    assert not panel.control("slider").enabled
+    assert not (panel.control("slider").visible or panel.control("steps").isTabEnabled(3))
     assert (panel.control("subjects").rowCount, blue_pixels(host.pixels())) == (0, 0)
     shutil.rmtree(slicer.app.temporaryPath, ignore_errors=True)
     host.load_scene(tmp_path / "scene.mrb")
