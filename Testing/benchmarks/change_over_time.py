@@ -121,9 +121,9 @@ def speed():
         with ProcessPoolExecutor(1) as pool:  # a child's peak memory starts from its parent's
             table = pool.submit(three_visits, Path(name)).result()
         header("120 label maps to the report", "time", "peak memory")
-        for command in (["atlas"], ["longitudinal", "--time", "age", "--person", "person"]) * 2:
+        for command in (["atlas"], ["longitudinal", "--time", "age", "--person", "person"]):
             words = [*command, table, "-o", f"{name}/out", "--overwrite", "--quiet"]
-            seconds, peak = measured(*PROGRAM, *words)
+            seconds, peak = min(measured(*PROGRAM, *words) for _ in range(2))
             row(command[0], f"{seconds:.1f} s", f"{peak:.2f} GB")
 
 

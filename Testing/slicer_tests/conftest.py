@@ -32,9 +32,12 @@ def session_host(tmp_path_factory):
 
 
 @pytest.fixture
-def host(session_host):
+def host(session_host, monkeypatch):
     import slicer
+    from host.strict_qt import slot_errors
 
+    # VTK only prints an observer's exception, which in Slicer is an error in the log.
+    monkeypatch.setattr(sys, "excepthook", lambda _, error, __: slot_errors.append(error))
     slicer.mrmlScene.Clear()
     session_host.consent, session_host.questions = True, []
     yield session_host

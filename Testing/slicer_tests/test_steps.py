@@ -11,6 +11,7 @@ from support.scanned import write_scanned
 from support.shapes import ellipsoid
 
 import shapecomplex as sc
+from shapecomplex.worker import PRESENTATION_VERSION
 
 STORED = Path(__file__).parents[1] / "stored"
 DENTS = {
@@ -227,6 +228,13 @@ def test_a_result_without_regions_offers_none(host, panel, tmp_path):
     assert not panel.control("regions").visible
     with pytest.raises(sc.InputError, match="No region"):
         panel.logic.showRegion()
+
+
+@pytest.mark.parametrize("version", range(1, PRESENTATION_VERSION + 1))
+def test_a_panel_that_opens_after_its_scene_shows_the_subjects(host, tmp_path, version):
+    load(host, tmp_path, version)
+    with host.opened({2: host.double, 3: host.mixture}.get(version, host.module)) as panel:
+        assert panel.control("whose").count == len(panel.presentation["subjects"]) > 0
 
 
 def test_a_scene_of_format_nine_opens_whole(host, slicer, panel, tmp_path):

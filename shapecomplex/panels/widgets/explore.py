@@ -116,7 +116,7 @@ def _in_words(motion: dict[str, Any], at: float) -> str:
 
 
 def _subject_lines(presentation: dict[str, Any]) -> list[str]:
-    groups = presentation["covariates"].get(presentation["by"], {})
+    groups = presentation["covariates"].get(presentation.get("by"), {})
     return [
         subject + f" ({groups.get(subject)})" * (subject in groups) + f": fitted to {error:.2g} mm"
         for subject, error in zip(presentation["subjects"], presentation["fit_errors"], strict=True)
