@@ -62,7 +62,7 @@ def main(names):
     if names == ["thousand"]:
         seconds, peak = apart("subjects", 1000)
         print(
-            f"1,000 subjects of three structures take {seconds / 60:.0f} minutes and {peak:.1f} GB."
+            f"1,000 subjects of three structures take {seconds:.0f} s and {peak:.1f} GB."
         )
         return
     header("size", "from", "to", "seconds", "factor", "peak GB", "factor")
