@@ -61,9 +61,7 @@ def apart(*words):
 def main(names):
     if names == ["thousand"]:
         seconds, peak = apart("subjects", 1000)
-        print(
-            f"1,000 subjects of three structures take {seconds:.0f} s and {peak:.1f} GB."
-        )
+        print(f"1,000 subjects of three structures take {seconds:.0f} s and {peak:.1f} GB.")
         return
     header("size", "from", "to", "seconds", "factor", "peak GB", "factor")
     for name in names or JOBS:
