@@ -47,6 +47,7 @@ from shapecomplex.shapes.geometry import stacked, transformed_complex
 from shapecomplex.shapes.sides import MIRROR, mirrored_rows
 from shapecomplex.shapes.study import Study
 from shapecomplex.shapes.types import Complex
+from shapecomplex.stats.question import as_list
 from shapecomplex.worker import ARCHIVE, PRESENTATION, PRESENTATION_VERSION, PREVIEW, RESULT, START
 
 Reply: TypeAlias = dict[str, Any]
@@ -117,7 +118,8 @@ def check_roster(task: Task) -> Reply:
 
 def _check(task: Task, roster: Roster, notes: list[Note], aligning: bool = False) -> Reply:
     reply = _checked(task, roster, notes, aligning)
-    shapes = [n.values["column"] for n in reply["notes"] if n.code == "anatomy-is-a-structure"]
+    coded = (note for note in reply["notes"] if isinstance(note, Note))  # a plug-in's may be plain
+    shapes = [note.values["column"] for note in coded if note.code == "anatomy-is-a-structure"]
     return reply | {"anatomy": [c for c in roster.structures if role_of(c) and c not in shapes]}
 
 
@@ -417,8 +419,7 @@ def _excluding(task: Task, model: Model, given: Any) -> dict[str, Any]:
     if "roster" in task.request:
         listed = task.roster.cells
         if gone := [s for s, row in _listed_as(task, model).items() if row not in listed]:
-            given = [given] if isinstance(given, str) else list(given or ())
-            given = list(dict.fromkeys([*given, *gone]))
+            given = [*as_list(given), *gone]
     return {} if given is None else {"exclude": given}
 
 

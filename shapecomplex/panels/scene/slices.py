@@ -15,7 +15,7 @@ from shapecomplex.shapes.types import Array, Complex, Surface
 OUTLINE = "outline"  # roles, each with a number
 _SCAN, _MAP, _COLOURS = "scan", "scan-map", "scan-colours"
 OWN_SCAN, _LAYERS = "own-scan", ("background", "foreground", "label")
-_AROUND = 0.4  # of the shapes' longest side. The rest of a scan, as the face, stays out of a scene.
+_AROUND = 0.4  # of the shapes' longest side. The rest of a scan stays out of the scene.
 _RUN = "ShapeComplex.ScanOf"
 _MAP_WIDTH, _OUTLINE_WIDTH = 8, 2  # pixels
 # Neither is in a colour map, and both stand out from grey.
