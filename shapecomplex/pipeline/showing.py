@@ -132,7 +132,7 @@ def presentation_of(
         "fit_errors": [np.mean(list(errors.values())) for errors in model.fit_errors.values()],
         "notes": list(map(str, notes)),
         "warnings": [str(note) for note in notes if count_warnings([note])],
-        "qualified": [f"{capital(_qualifications(f))}." for f in last[:1] if _qualifications(f)],
+        "qualified": _qualified(last),
         "regions": _listed_regions(model, findings, views),
         "template": model.drawn,
         "camera": model.camera,
@@ -149,9 +149,10 @@ def presentation_of(
     return found | model.for_panel(findings, view)
 
 
-def _qualifications(finding: Finding) -> str:
-    """What a headline leaves unsaid, as in "adjusted for age, without s03"."""
-    return qualifications(finding.asked).removeprefix(", ")
+def _qualified(last: Sequence[Finding]) -> list[str]:
+    """What the headlines leave unsaid, if anything, as in "Adjusted for age, without s03."."""
+    words = qualifications(last[0].asked).removeprefix(", ") if last else ""
+    return [f"{capital(words)}."] if words else []
 
 
 def _listed_regions(

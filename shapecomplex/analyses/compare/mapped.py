@@ -23,7 +23,7 @@ from shapecomplex.report.directions import Directions
 from shapecomplex.report.figure import Figure, Label
 from shapecomplex.report.places import side_of
 from shapecomplex.report.view import Colouring, ListedRegion
-from shapecomplex.report.words import capital, joined
+from shapecomplex.report.words import capital, joined, qualifications
 from shapecomplex.shapes.types import Array, Complex
 from shapecomplex.stats import is_significant
 from shapecomplex.stats.intervals import Picked
@@ -190,7 +190,7 @@ class MappedTest(Outcome):
         own, colourings = _of(every, contrast), self.colourings(measure, contrast)
         section = self.section(measure)
         asked, pair = self.asked, self.contrasts[contrast].groups
-        is_qualified = bool(asked.adjust or asked.blocks or asked.only or asked.exclude)
+        is_qualified = bool(qualifications(asked))
         colours = [asked.groups.index(name) for name in pair] if asked.groups else [0, 1]
         # Three regions and a total, or a profile, say more than four regions.
         keep = any(is_significant(self._p_of_total(name)) for name in self.totals)

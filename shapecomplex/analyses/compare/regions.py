@@ -106,6 +106,11 @@ class Described(NamedTuple):
         return f"Region {self.number}: {self.region.structure}"
 
     @property
+    def lies_on(self) -> str:
+        """The structure, and for a map of density the bundle whose ends it counts."""
+        return self.region.structure + f", ends of {self.patch.bundle}" * bool(self.patch.bundle)
+
+    @property
     def part_names(self) -> str:
         return joined([name for name, share in self.region.parts.items() if share >= _NAMED_PART])
 
@@ -252,12 +257,10 @@ def _size(each: Described, test: Outcome) -> str:
 
 def in_a_line(each: Described, test: Outcome) -> str:
     """As in "1. hippocampus: inward by 1.5 mm (anterior third)". Earlier formats have no size."""
-    region, bundle = each.region, each.patch.bundle
-    what = region.structure + f", ends of {bundle}" * bool(bundle)
+    region = each.region
     size = f" {_size(each, test)}" * bool(each.patch.mean)
-    return f"{each.number}. {what}: {region.direction}{size}" + f" ({region.place})" * bool(
-        region.place
-    )
+    place = f" ({region.place})" * bool(region.place)
+    return f"{each.number}. {each.lies_on}: {region.direction}{size}{place}"
 
 
 def _p_text(p: float) -> str:
@@ -310,7 +313,7 @@ def table(regions: Sequence[Described], test: Outcome, topic: str) -> Table:
         rows.append(
             [
                 str(each.number),
-                region.structure + f", ends of {patch.bundle}" * bool(patch.bundle),
+                each.lies_on,
                 region.place + f" ({each.part_names or 'no part'})" * has_parts,
                 region.direction,
                 each.extent.removeprefix("a stretch of "),

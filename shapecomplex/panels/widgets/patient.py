@@ -51,8 +51,9 @@ class Norms(Step):
         return True  # most who come here have norms, and need no fit
 
     def refresh(self) -> None:
-        fitted = about_the_fit(self.panel.presentation)[-1:]
-        if self.changed("fit", fitted):
+        presentation = self.panel.presentation
+        if self.changed("fit", (bool(presentation), self.logic.state.text("revision"))):
+            fitted = about_the_fit(presentation)[-1:]
             made_of = [f"Or make them from the atlas: {line}" for line in fitted]
             say(self.source, made_of or ["To make them, first do steps 1 and 2 with controls."])
             for widget in (self.adjust, self.only, self.make):
